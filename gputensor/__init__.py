@@ -1,0 +1,82 @@
+"""Bayesian forecasting of count time series, batched in PyTorch.
+
+The names in `__all__` are the public interface. They load on first use, so importing the package
+imports neither torch, Numba nor matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gputensor import terminal
+from gputensor.models import progress as _progress
+
+if TYPE_CHECKING:
+    from gputensor import plot, scores
+    from gputensor.backtesting import backtest
+    from gputensor.forecasting import forecast
+    from gputensor.kernels.errors import InputError
+    from gputensor.models.dglm.components import Level, Regression, Season, Slope
+    from gputensor.models.dglm.fit import DGLMFit
+    from gputensor.models.dglm.models import DCMM, BernoulliDGLM, NormalDLM, PoissonDGLM
+    from gputensor.models.dglm.prior import Prior
+    from gputensor.models.empirical import Empirical
+    from gputensor.models.forecast import Forecast
+    from gputensor.models.loading import load
+    from gputensor.models.marginals import Marginals
+    from gputensor.models.rolling import rolling_forecasts
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DCMM",
+    "BernoulliDGLM",
+    "DGLMFit",
+    "Empirical",
+    "Forecast",
+    "InputError",
+    "Level",
+    "Marginals",
+    "NormalDLM",
+    "PoissonDGLM",
+    "Prior",
+    "Regression",
+    "Season",
+    "Slope",
+    "backtest",
+    "forecast",
+    "load",
+    "plot",
+    "rolling_forecasts",
+    "scores",
+]
+
+_SUBMODULES = ("plot", "scores")
+_HOMES = {
+    "backtesting": ("backtest",),
+    "forecasting": ("forecast",),
+    "kernels.errors": ("InputError",),
+    "models.dglm.components": ("Level", "Regression", "Season", "Slope"),
+    "models.dglm.fit": ("DGLMFit",),
+    "models.dglm.models": ("DCMM", "BernoulliDGLM", "NormalDLM", "PoissonDGLM"),
+    "models.dglm.prior": ("Prior",),
+    "models.empirical": ("Empirical",),
+    "models.forecast": ("Forecast",),
+    "models.loading": ("load",),
+    "models.marginals": ("Marginals",),
+    "models.rolling": ("rolling_forecasts",),
+}
+
+_progress.open_bar = terminal.progress_bar
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"gputensor.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"gputensor.{home}"), name)
+    raise AttributeError(f"module 'gputensor' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

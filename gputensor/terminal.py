@@ -1,0 +1,60 @@
+"""Progress bars, notes and score tables for a terminal."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on standard error. Where that is not a terminal, it prints one line at the end."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), TimeElapsedColumn()
+    with Progress(*columns, console=console, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(label), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+class _NoteHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time: a live progress bar swaps sys.stderr to keep notes above it.
+        print(f"note: {record.getMessage()}", file=sys.stderr)
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Print the package's log on standard error."""
+    logger, handler = logging.getLogger("gputensor"), _NoteHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def print_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    def cell(value: Any) -> Text:
+        return Text(
+            f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
+        )
+
+    table = Table(box=box.SIMPLE_HEAD)
+    for position, name in enumerate(columns):
+        table.add_column(Text(name), justify="right" if position else "left")
+    for row in rows:
+        table.add_row(*map(cell, row))
+    Console().print(table)

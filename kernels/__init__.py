@@ -1,0 +1,1 @@
+"""Hot operations and random draws: each has a torch definition, and a fused launch beside it."""

@@ -1,0 +1,30 @@
+"""Numbers that the torch definitions and the scalar functions must share."""
+
+# Above this, float64 no longer holds every whole number.
+MAX_COUNT = 2.0**53
+
+# The asymptotic series below reach float64 precision from this argument on.
+SERIES_START = 10.0
+# Coefficients in powers of 1/x², highest first, from the Bernoulli numbers B₂ … B₁₄.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_ORDERS = tuple(enumerate(_BERNOULLI, start=1))[::-1]
+DIGAMMA_SERIES = tuple(b / (2 * k) for k, b in _ORDERS)
+TRIGAMMA_SERIES = tuple(b for _, b in _ORDERS)
+TETRAGAMMA_SERIES = tuple(b * (2 * k + 1) for k, b in _ORDERS)
+STIRLING_SERIES = tuple(b / (2 * k * (2 * k - 1)) for k, b in _ORDERS)
+
+# Observation families of the filter.
+BERNOULLI, POISSON, NORMAL = 0, 1, 2
+
+# The conjugate solves are tested inside these bounds, and clamp to them.
+MIN_VARIANCE = 1e-18
+MAX_LOGIT = 100.0
+MAX_LOGIT_VARIANCE = 1e4
+# One observation leaves at least this share of the predictor's variance: less is rounding error,
+# and could make the covariance indefinite.
+MIN_VARIANCE_KEPT = 1e-12
+# A surprise multiplies the level's variance by this, so that a lasting change is learnt quickly.
+SURPRISE_INFLATION = 4.0
+# Over a gap, degrees of freedom stop falling here, where Student's t still has a variance.
+MIN_GAP_DOF = 3.0
+MIN_NOISE_VARIANCE = 1e-100

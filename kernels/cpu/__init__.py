@@ -1,0 +1,1 @@
+"""Fused CPU launches: they split the work over threads, and call the scalar functions."""

@@ -1,0 +1,52 @@
+"""Joint paths by forward simulation: draw a value, update on it as if it were data, and go on."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.constants import BERNOULLI, POISSON
+from gputensor.kernels.dglm_step import evolve, predict, update
+from gputensor.kernels.dglm_types import Inputs, Law, Settings, State, Structure, take_rows
+from gputensor.kernels.rng import Rng
+
+
+def _draw(family: int, law: Law, rng: Rng) -> Tensor:
+    if family == BERNOULLI:
+        return (draws.uniform(law.first, rng) * (law.first + law.second) <= law.first).double()
+    if family == POISSON:
+        return draws.negative_binomial(law.first, law.second, rng)
+    half_dof = law.first / 2
+    precision = draws.log_gamma(half_dof, rng).exp() / half_dof
+    return law.mean + draws.normal(law.mean, rng) * (law.second / precision).sqrt()
+
+
+def dglm_paths(
+    structure: Structure, settings: Settings, state: State, inputs: Inputs, gate: Tensor, rng: Rng
+) -> Tensor:
+    """Simulate [series, horizon, sample] values (Berry and West 2018, A.3).
+
+    gate: boolean, of that shape. Where it is false the step is missing, and the result is NaN.
+    """
+    series, horizon, samples = gate.shape
+    paths = state.mean.new_empty(gate.shape)
+    # Synthetic values are draws from the prior as it stands, so they must not place it anew.
+    structure = structure._replace(window=0)
+    if rng.fused:
+        from gputensor.kernels.cpu.dglm_paths import launch
+
+        launch(structure, settings, state, inputs, gate, rng.next_key(), paths)
+        return paths
+
+    owner = torch.arange(series * samples, device=gate.device) // samples
+    settings, state = take_rows(settings, owner), take_rows(state, owner)
+    for step in range(horizon):
+        regressors = inputs.regressors[:, step].expand(series, -1)[owner]
+        state, prediction = predict(structure, settings, state, inputs.design[step], regressors)
+        observed = gate[:, step].flatten()
+        y = torch.where(observed, _draw(structure.family, prediction.law, rng), math.nan)
+        paths[:, step] = y.view(series, samples)
+        state, variance, surprise = update(structure, settings, state, prediction, y)
+        state = evolve(structure, settings, state, observed, variance, surprise)
+    return paths

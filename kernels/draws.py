@@ -1,0 +1,83 @@
+"""Random draws that hold at extreme parameters. The leading axis is the chain or series.
+
+Gamma, beta and Dirichlet draws are made in log space: at shape 1e-5 a gamma draw is about
+exp(−1e5), which no float holds.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.constants import MAX_COUNT
+from gputensor.kernels.rng import Rng
+
+# torch.poisson loses accuracy at large rates. From here on a skew-corrected normal takes over,
+# whose cdf is off by about 1/rate.
+_NORMAL_FROM = 2.0**24
+
+
+def _noise(sampler: Callable[..., Tensor], like: Tensor, rng: Rng) -> Tensor:
+    return sampler(like.shape, dtype=like.dtype, device=like.device, generator=rng.generator)
+
+
+def _fused(name: str, parameter: Tensor, rng: Rng) -> Tensor:
+    from gputensor.kernels.cpu import draws
+
+    rows = torch.atleast_1d(parameter).unsqueeze(-1).flatten(1).double().contiguous()
+    out = torch.empty_like(rows)
+    getattr(draws, name)(rows, rng.next_key(), out)
+    return out.view(parameter.shape).to(parameter.dtype)
+
+
+def uniform(like: Tensor, rng: Rng) -> Tensor:
+    """Uniform draws above 0 and up to 1, with the shape, type and device of `like`."""
+    return _fused("uniform", like, rng) if rng.fused else 1 - _noise(torch.rand, like, rng)
+
+
+def normal(like: Tensor, rng: Rng) -> Tensor:
+    """Standard normal draws with the shape, type and device of `like`."""
+    return _fused("normal", like, rng) if rng.fused else _noise(torch.randn, like, rng)
+
+
+def log_gamma(shape: Tensor, rng: Rng) -> Tensor:
+    """ln G for G ~ Gamma(shape, 1), as ln Gamma(shape + 1) + ln U / shape. Shape 0 gives −inf."""
+    if rng.fused:
+        return _fused("log_gamma", shape, rng)
+    boosted = torch._standard_gamma(shape + 1, generator=rng.generator)
+    return torch.where(shape == 0, -math.inf, boosted.log() + uniform(shape, rng).log() / shape)
+
+
+def log_dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
+    """Logs of a Dirichlet draw over the last axis."""
+    return log_gamma(concentration, rng).log_softmax(-1)
+
+
+def dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
+    """A Dirichlet draw over the last axis."""
+    return log_gamma(concentration, rng).softmax(-1)
+
+
+def log_beta(a: Tensor, b: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """ln B and ln(1 − B) for B ~ Beta(a, b), each precise where B rounds to 0 or 1."""
+    a, b = torch.broadcast_tensors(a, b)
+    logit = log_gamma(a, rng) - log_gamma(b, rng)
+    return torch.nn.functional.logsigmoid(logit), torch.nn.functional.logsigmoid(-logit)
+
+
+def poisson(rate: Tensor, rng: Rng) -> Tensor:
+    """Poisson draws, as whole numbers of the type of `rate`. Rates are capped at 2⁵³."""
+    if rng.fused:
+        return _fused("poisson", rate, rng)
+    exact = rate.double().clamp(max=MAX_COUNT)
+    small = torch.poisson(exact.nan_to_num().clamp(max=_NORMAL_FROM), generator=rng.generator)
+    z = normal(exact, rng)
+    large = (exact + (exact.sqrt() * z + (z * z - 1) / 6)).round()
+    return torch.where(exact < _NORMAL_FROM, small, large).to(rate.dtype)
+
+
+def negative_binomial(shape: Tensor, log_mean: Tensor, rng: Rng) -> Tensor:
+    """Poisson draws whose rate is gamma with this shape and mean."""
+    shape, log_mean = torch.broadcast_tensors(shape, log_mean)
+    return poisson((log_gamma(shape, rng) - shape.log() + log_mean).exp(), rng)

@@ -1,0 +1,17 @@
+"""The errors that every layer raises for something the caller can put right."""
+
+
+class InputError(ValueError):
+    """Bad data or settings. The message names the cause and the place."""
+
+
+class CellError(InputError):
+    """A fault in one cell of a [series, time] array. A table puts its own names on the place."""
+
+    def __init__(self, problem: str, series: int | None, step: int) -> None:
+        super().__init__(problem, series, step)
+        self.problem, self.series, self.step = problem, series, step
+
+    def __str__(self) -> str:
+        series = "" if self.series is None else f"series {self.series}, "
+        return f"{series}step {self.step}: {self.problem}"

@@ -1,0 +1,50 @@
+"""A source of random numbers that touches no global state."""
+
+import numbers
+import secrets
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from gputensor.kernels.backend import Backend, is_fused
+from gputensor.kernels.errors import InputError
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return `seed` checked, or a fresh one from the operating system."""
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= seed < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}")
+    return int(seed)
+
+
+class Rng:
+    """Random numbers for the rows (chains or series) from `first_row` on.
+
+    A fused launch keys Philox by (seed, global row, launch number, element), so a row's draws
+    do not depend on threads or on the rows beside it. The torch definitions use `generator`,
+    and agree with the fused launches in distribution.
+    """
+
+    def __init__(
+        self, seed: int, device: torch.device, *, backend: Backend = "auto", first_row: int = 0
+    ) -> None:
+        self.seed = seed
+        self.device = device
+        self.fused = is_fused(backend, device)
+        self.first_row = first_row
+        self.launches = 0
+
+    @cached_property
+    def generator(self) -> torch.Generator | None:
+        if self.device.type == "meta":
+            return None
+        mixed = np.random.SeedSequence([self.first_row, self.seed]).generate_state(1, np.uint64)
+        return torch.Generator(self.device).manual_seed(int(mixed[0]))
+
+    def next_key(self) -> tuple[int, int, int]:
+        """(seed, first row, launch number) for one fused launch; never the same twice."""
+        self.launches += 1
+        return self.seed, self.first_row, self.launches - 1

@@ -1,0 +1,22 @@
+"""Scalar Numba functions for every fused launch, whatever the device.
+
+They use only `math`, tuples and array indexing, and allocate nothing, so that a CUDA kernel can
+call them. Each mirrors the torch definition of the same name one folder up.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def scalar(function: Function) -> Function:
+    """Compile a function of numbers."""
+    return cast(Function, numba.njit(error_model="numpy")(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function into its callers: a real call would copy every array descriptor."""
+    return cast(Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))

@@ -1,0 +1,43 @@
+"""Filter one series: the work of one thread."""
+
+import math
+
+from gputensor.kernels.dglm_types import Array, Inputs, Law, Posterior, Settings, State, Structure
+from gputensor.kernels.scalar import inlined
+from gputensor.kernels.scalar.dglm_step import evolve, predict, update
+
+
+@inlined
+def filter_series(
+    structure: Structure,
+    settings: Settings,
+    series: int,
+    state: State,
+    work: Array,
+    inputs: Inputs,
+    y: Array,
+    laws: Law,
+    posteriors: Posterior,
+) -> None:
+    """Advance `state` in place. Fills `laws` and `posteriors` if they have any steps."""
+    states = state.mean.shape[1]
+    for step in range(y.shape[1]):
+        value = y[series, step]
+        law, variance = predict(structure, settings, series, state, series, work, inputs, step)
+        variance, surprise = update(
+            structure, settings, series, state, series, work, law, variance, value
+        )
+        if laws.mean.shape[1]:
+            laws.mean[series, step], laws.variance[series, step] = law.mean, law.variance
+            laws.first[series, step], laws.second[series, step] = law.first, law.second
+        if posteriors.mean.shape[1]:
+            for i in range(states):
+                posteriors.mean[series, step, i] = state.mean[series, i]
+                for j in range(states):
+                    posteriors.covariance[series, step, i, j] = (
+                        state.covariance[series, i, j] * state.noise_variance[series]
+                    )
+            for i in range(state.centre.shape[1]):
+                posteriors.centre[series, step, i] = state.centre[series, i]
+        observed = not math.isnan(value)
+        evolve(structure, settings, series, state, series, work, observed, variance, surprise)

@@ -1,0 +1,256 @@
+"""One predict, update and evolve cycle, in place on one row of the state.
+
+`series` indexes the settings and `row` the state: a simulated path works on a copy of its series.
+`work` is scratch space, [row, 2, state].
+"""
+
+import math
+
+from gputensor.kernels.constants import (
+    BERNOULLI,
+    MIN_GAP_DOF,
+    MIN_NOISE_VARIANCE,
+    MIN_VARIANCE,
+    MIN_VARIANCE_KEPT,
+    NORMAL,
+    POISSON,
+    SURPRISE_INFLATION,
+)
+from gputensor.kernels.dglm_types import Array, Inputs, Law, Settings, State, Structure
+from gputensor.kernels.scalar import inlined, scalar
+from gputensor.kernels.scalar.conjugate import match_beta, match_gamma
+from gputensor.kernels.scalar.special import gap_and_trigamma, softplus
+
+_DESIGN, _LINK = 0, 1
+_GROWTH = _DESIGN  # the regression vector is spent by the time the state evolves
+
+
+@inlined
+def _scale_state(state: State, row: int, index: int, mean_factor: float, factor: float) -> None:
+    state.mean[row, index] *= mean_factor
+    for other in range(state.mean.shape[1]):
+        state.covariance[row, index, other] *= factor
+        state.covariance[row, other, index] *= factor
+
+
+@inlined
+def _add_to_level(state: State, row: int, index: int, weight: float) -> None:
+    covariance = state.covariance
+    state.mean[row, 0] += weight * state.mean[row, index]
+    covariance[row, 0, 0] += weight * (
+        2 * covariance[row, 0, index] + weight * covariance[row, index, index]
+    )
+    for other in range(1, state.mean.shape[1]):
+        covariance[row, 0, other] += weight * covariance[row, index, other]
+        covariance[row, other, 0] = covariance[row, 0, other]
+
+
+@inlined
+def _widen_range(
+    state: State, row: int, column: int, index: int, value: float, ceiling: float
+) -> None:
+    low, high = state.low[row, column], state.high[row, column]
+    if low <= value <= high:
+        return
+    state.low[row, column], state.high[row, column] = min(low, value), max(high, value)
+    span = max(high, value) - min(low, value)
+    ratio = ceiling / (span * span * max(state.covariance[row, index, index], MIN_NOISE_VARIANCE))
+    if low == high or ratio < 1:
+        _scale_state(state, row, index, 1.0 if low == high else ratio, math.sqrt(ratio))
+
+
+@inlined
+def predict(
+    structure: Structure,
+    settings: Settings,
+    series: int,
+    state: State,
+    row: int,
+    work: Array,
+    inputs: Inputs,
+    step: int,
+) -> tuple[Law, float]:
+    """The one-step law and F′RF. Leaves RF in `work`."""
+    states, first = state.mean.shape[1], 1 + structure.has_slope
+    for i in range(states):
+        work[row, _DESIGN, i] = inputs.design[step, i]
+    source = series if inputs.regressors.shape[0] > 1 else 0
+    for column in range(state.centre.shape[1]):
+        value = inputs.regressors[source, step, column]
+        if math.isnan(value):
+            value = state.centre[row, column]
+        if not structure.automatic:
+            work[row, _DESIGN, first + column] = value
+        elif state.seen[row] == 0:
+            state.centre[row, column] = state.low[row, column] = state.high[row, column] = value
+        elif value != state.centre[row, column]:
+            index = first + column
+            _widen_range(state, row, column, index, value, settings.ceiling[series, index])
+            _add_to_level(state, row, index, value - state.centre[row, column])
+            state.centre[row, column] = value
+
+    mean = state_variance = 0.0
+    for i in range(states):
+        link = 0.0
+        for j in range(states):
+            link += state.covariance[row, i, j] * work[row, _DESIGN, j]
+        work[row, _LINK, i] = link
+        mean += state.mean[row, i] * work[row, _DESIGN, i]
+        state_variance += link * work[row, _DESIGN, i]
+    state_variance = max(state_variance, MIN_VARIANCE)
+    variance = (
+        state_variance / settings.random_effect[series] + settings.random_effect_variance[series]
+    )
+    if structure.family == NORMAL:
+        noise = state.noise_variance[row]
+        return Law(mean, variance * noise, state.dof[row], (variance + 1) * noise), state_variance
+    if structure.family == BERNOULLI:
+        alpha, beta = match_beta(mean, variance)
+        return Law(mean, variance, alpha, beta), state_variance
+    shape, log_mean = match_gamma(mean, variance)
+    return Law(mean, variance, shape, log_mean), state_variance
+
+
+@inlined
+def _place_prior(family: int, limit: float, state: State, row: int, law: Law, y: float) -> None:
+    count = state.seen[row]
+    if family == NORMAL:
+        error = y - law.mean
+        state.mean[row, 0] += error / count
+        if count == 1:
+            noise = max(0.01 * y * y, 0.01)
+        else:
+            noise = (count - 2) / (count - 1) * state.noise_variance[row] + error * error / count
+        state.noise_variance[row] = max(noise, MIN_NOISE_VARIANCE)
+        return
+    total, largest = state.window_total[row] + y, max(state.window_largest[row], y)
+    state.window_total[row], state.window_largest[row] = total, largest
+    rate = (total + 0.5) / count
+    if count > 1:
+        rest = (total - largest + 0.5) / (count - 1)
+        if largest > limit * (1 + rest):
+            rate = rest
+    state.mean[row, 0] += math.log(rate) - law.second
+
+
+@scalar
+def _poisson_gains(
+    law: Law, y: float, outlier_limit: float, forgetting: float
+) -> tuple[float, float, bool]:
+    shape, rate = law.first, math.exp(law.second)
+    limit = outlier_limit * (1 + rate + math.sqrt(rate + rate * rate / shape))
+    surprise = y > limit or rate < forgetting * y
+    y = min(y, limit)
+    gap, trigamma = gap_and_trigamma(shape + y)
+    change = gap - (law.mean - law.second)
+    if rate < shape:
+        change += math.log1p((y - rate) / (shape + rate))
+    else:
+        change += math.log1p(y / shape) - softplus(law.second - math.log(shape))
+    kept = min(max(trigamma / law.variance, MIN_VARIANCE_KEPT), 1.0)
+    return change / law.variance, (1 - kept) / law.variance, surprise
+
+
+@inlined
+def update(
+    structure: Structure,
+    settings: Settings,
+    series: int,
+    state: State,
+    row: int,
+    work: Array,
+    law: Law,
+    state_variance: float,
+    y: float,
+) -> tuple[float, bool]:
+    """Condition on y. Returns F′CF, and whether y was a surprise."""
+    if math.isnan(y):
+        return state_variance, False
+    state.seen[row] += 1
+    if state.seen[row] <= structure.window:
+        _place_prior(structure.family, settings.outlier_limit[series], state, row, law, y)
+        return state_variance, False
+
+    surprise = False
+    held = 2 * state.covariance[row, 0, 0] > settings.ceiling[series, 0]
+    forgetting = settings.growth[series, 0] ** 2 if held else 0.0
+    if structure.family == BERNOULLI:
+        shift = 1 / ((law.first if y > 0 else -law.second) * law.variance)
+        shrink = shift * shift
+        surprise = (law.first if y > 0 else law.second) < forgetting * (law.first + law.second)
+    elif structure.family == POISSON:
+        shift, shrink, surprise = _poisson_gains(law, y, settings.outlier_limit[series], forgetting)
+    else:
+        noise, dof = state.noise_variance[row], state.dof[row]
+        shrink = noise / law.second
+        shift = (y - law.mean) * shrink
+        noise = (dof * noise + (y - law.mean) * shift) / (dof + 1)
+        state.noise_variance[row], state.dof[row] = max(noise, MIN_NOISE_VARIANCE), dof + 1
+    states = state.mean.shape[1]
+    for i in range(states):
+        link = work[row, _LINK, i]
+        state.mean[row, i] += link * shift
+        for j in range(states):
+            state.covariance[row, i, j] -= link * work[row, _LINK, j] * shrink
+    return state_variance * (1 - state_variance * shrink), surprise
+
+
+@inlined
+def _capped_growth(growth: float, variance: float, ceiling: float) -> float:
+    if variance * (1 + growth * growth) <= ceiling:
+        return growth
+    return math.sqrt(max(ceiling / variance - 1, 0.0))
+
+
+@inlined
+def evolve(
+    structure: Structure,
+    settings: Settings,
+    series: int,
+    state: State,
+    row: int,
+    work: Array,
+    observed: bool,
+    predictor_variance: float,
+    surprise: bool,
+) -> None:
+    """Move the posterior on to the prior for the next step."""
+    if state.seen[row] <= structure.window:
+        return
+    covariance, growth, ceiling = state.covariance, settings.growth, settings.ceiling
+    first = 1 + structure.has_slope
+    seasons = first + state.centre.shape[1]
+    for i in range(seasons):
+        variance = covariance[row, i, i]
+        if i == 0:
+            variance = min(variance, predictor_variance)
+        elif i >= first and state.high[row, i - first] > state.low[row, i - first]:
+            variance *= (state.high[row, i - first] - state.low[row, i - first]) ** 2
+        work[row, _GROWTH, i] = _capped_growth(growth[series, i], variance, ceiling[series, i])
+    if structure.has_slope:
+        level = min(covariance[row, 0, 0], predictor_variance)
+        if level * (1 + growth[series, 0] ** 2) <= ceiling[series, 0]:
+            _add_to_level(state, row, 1, 1.0)
+        _scale_state(state, row, 1, settings.damping[series], settings.damping[series])
+    if not (observed or structure.discount_missing):
+        return
+
+    for block in range(structure.blocks.shape[0] - 1):
+        start, stop = structure.blocks[block], structure.blocks[block + 1]
+        if start >= seasons:
+            total = limit = 0.0
+            for i in range(start, stop):
+                total += covariance[row, i, i]
+                limit += ceiling[series, i]
+            shared = _capped_growth(growth[series, start], total, limit)
+            for i in range(start, stop):
+                work[row, _GROWTH, i] = shared
+        for i in range(start, stop):
+            own = work[row, _GROWTH, i]
+            for j in range(start, stop):
+                covariance[row, i, j] *= 1 + own * work[row, _GROWTH, j]
+    if surprise:
+        level = covariance[row, 0, 0]
+        covariance[row, 0, 0] = max(level, min(level * SURPRISE_INFLATION, ceiling[series, 0]))
+    dof = state.dof[row] * settings.volatility_discount[series]
+    state.dof[row] = dof if observed else max(dof, min(state.dof[row], MIN_GAP_DOF))

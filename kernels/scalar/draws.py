@@ -1,0 +1,115 @@
+"""Exact random draws from a Philox stream. Each returns its value and the stream after it."""
+
+import math
+
+from gputensor.kernels.constants import MAX_COUNT
+from gputensor.kernels.scalar import inlined, scalar
+from gputensor.kernels.scalar.philox import Stream, uniform
+from gputensor.kernels.scalar.special import log_poisson_pmf
+
+# Below this mean, walking up the cdf is quicker than rejection.
+_WALK_BELOW = 10.0
+
+
+@inlined
+def _floor(x: float) -> float:
+    # math.floor gives an integer on the CPU and a float under CUDA.
+    return x // 1.0
+
+
+@scalar
+def normal(stream: Stream) -> tuple[float, Stream]:
+    """Marsaglia's polar method."""
+    while True:
+        u, stream = uniform(stream)
+        v, stream = uniform(stream)
+        u, v = 2 * u - 1, 2 * v - 1
+        radius = u * u + v * v
+        if radius < 1:
+            return u * math.sqrt(-2 * math.log(radius) / radius), stream
+
+
+@scalar
+def _gamma_from_one(shape: float, stream: Stream) -> tuple[float, Stream]:
+    """Marsaglia and Tsang (2000), for shape ≥ 1."""
+    centre = shape - 1 / 3
+    spread = 1 / math.sqrt(9 * centre)
+    while True:
+        z, stream = normal(stream)
+        w = spread * z
+        if w <= -1:
+            continue
+        u, stream = uniform(stream)
+        excess = w * (3 + w * (3 + w))  # (1 + w)³ − 1, without cancellation at a large shape
+        if u < 1 - 0.0331 * (z * z) * (z * z) or (
+            math.log(u) < 0.5 * z * z + centre * (3 * math.log1p(w) - excess)
+        ):
+            return centre * (1 + w) * (1 + w) * (1 + w), stream
+
+
+@scalar
+def log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
+    if not 0 < shape < math.inf:
+        return (-math.inf if shape == 0 else math.nan), stream
+    value, stream = _gamma_from_one(shape if shape >= 1 else shape + 1, stream)
+    if shape >= 1:
+        return math.log(value), stream
+    u, stream = uniform(stream)
+    return math.log(value) + math.log(u) / shape, stream
+
+
+@inlined
+def _walk_cdf(u: float, mass: float, start: float, slope: float) -> float:
+    """Invert a law with P(0) = mass and P(k + 1)/P(k) = (start + slope·k)/(k + 1)."""
+    count = 0.0
+    # The mass test ends the walk if rounding leaves u above the whole cdf.
+    while u > mass and mass > 1e-20:
+        u -= mass
+        mass *= (start + slope * count) / (count + 1)
+        count += 1
+    return count
+
+
+@scalar
+def poisson(rate: float, stream: Stream) -> tuple[float, Stream]:
+    """Inversion at small rates; Hörmann's (1993) transformed rejection at large ones."""
+    if not rate >= 0:
+        return math.nan, stream
+    if rate < _WALK_BELOW:
+        u, stream = uniform(stream)
+        return _walk_cdf(u, math.exp(-rate), rate, 0.0), stream
+    rate = min(rate, MAX_COUNT)
+    b = 0.931 + 2.53 * math.sqrt(rate)
+    a = -0.059 + 0.02483 * b
+    while True:
+        u, stream = uniform(stream)
+        v, stream = uniform(stream)
+        u -= 0.5
+        edge = 0.5 - abs(u)
+        count = _floor(rate + ((2 * a / edge + b) * u + 0.43))
+        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return count, stream
+        if count < 0 or (edge < 0.013 and v > edge):
+            continue
+        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+        if math.log(v * hat) <= log_poisson_pmf(count, rate):
+            return count, stream
+
+
+@scalar
+def negative_binomial(shape: float, log_mean: float, stream: Stream) -> tuple[float, Stream]:
+    mean = math.exp(log_mean)
+    # The second test bounds the tail, and so the length of the walk.
+    if mean < _WALK_BELOW and mean < _WALK_BELOW * shape:
+        u, stream = uniform(stream)
+        odds = mean / (shape + mean)
+        return _walk_cdf(u, math.exp(-shape * math.log1p(mean / shape)), shape * odds, odds), stream
+    log_rate, stream = log_gamma(shape, stream)
+    return poisson(math.exp(log_rate - math.log(shape) + log_mean), stream)
+
+
+@scalar
+def student_t(dof: float, stream: Stream) -> tuple[float, Stream]:
+    z, stream = normal(stream)
+    log_precision, stream = log_gamma(dof / 2, stream)
+    return z * math.sqrt(dof / 2) * math.exp(-log_precision / 2), stream

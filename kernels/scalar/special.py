@@ -1,0 +1,114 @@
+"""Digamma, trigamma, their inverses and the Poisson log pmf, for one number at a time."""
+
+import math
+
+from gputensor.kernels.constants import (
+    DIGAMMA_SERIES,
+    SERIES_START,
+    STIRLING_SERIES,
+    TETRAGAMMA_SERIES,
+    TRIGAMMA_SERIES,
+)
+from gputensor.kernels.scalar import inlined, scalar
+
+# Newton's method converges quadratically, so a relative step this small leaves about 1e-14.
+LAST_STEP = 1e-7
+MAX_ITERATIONS = 40
+
+
+@inlined
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    # Written in pairs, whose products do not wait for each other as Horner's do.
+    square = x * x
+    high = c[0] * square + (c[1] * x + c[2])
+    return high * (square * square) + ((c[3] * x + c[4]) * square + (c[5] * x + c[6]))
+
+
+@inlined
+def shifted_polygamma(x: float) -> tuple[float, float, float, float]:
+    """(z, ψ(x) − ln z, ψ′(x), ψ″(x)) for some z ≥ x. The caller takes the log, if it needs one."""
+    rest = first = second = 0.0
+    while x < SERIES_START:
+        inverse = 1 / x
+        rest += inverse
+        first += inverse * inverse
+        second += inverse * inverse * inverse
+        x += 1
+    inverse = 1 / x
+    square = inverse * inverse
+    rest += 0.5 * inverse + square * _polynomial(DIGAMMA_SERIES, square)
+    first += inverse + square * (0.5 + inverse * _polynomial(TRIGAMMA_SERIES, square))
+    second = 2 * second + square * (1 + inverse + square * _polynomial(TETRAGAMMA_SERIES, square))
+    return x, -rest, first, -second
+
+
+@inlined
+def gap_and_trigamma(x: float) -> tuple[float, float]:
+    """ψ(x) − ln x and ψ′(x)."""
+    shifted, rest, first, _ = shifted_polygamma(x)
+    return (rest + math.log(shifted / x) if shifted > x else rest), first
+
+
+@scalar
+def digamma(x: float) -> float:
+    shifted, rest, _, _ = shifted_polygamma(x)
+    return math.log(shifted) + rest
+
+
+@scalar
+def trigamma(x: float) -> float:
+    return shifted_polygamma(x)[2]
+
+
+@inlined
+def softplus(x: float) -> float:
+    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+
+
+@inlined
+def rescale(x: float, step: float) -> float:
+    return x * (1 + step) if step > 0 else x / (1 - step)
+
+
+@inlined
+def guess_inverse_digamma(y: float) -> float:
+    return 1 / softplus(-y)
+
+
+@inlined
+def guess_inverse_trigamma(y: float) -> float:
+    return math.sqrt(1 + y) / y
+
+
+@scalar
+def inverse_digamma(y: float) -> float:
+    x = guess_inverse_digamma(y)
+    for _ in range(MAX_ITERATIONS):
+        shifted, rest, first, _second = shifted_polygamma(x)
+        step = (y - math.log(shifted) - rest) / (x * first)
+        x = rescale(x, step)
+        if abs(step) < LAST_STEP:
+            break
+    return x
+
+
+@scalar
+def inverse_trigamma(y: float) -> float:
+    x = guess_inverse_trigamma(y)
+    for _ in range(MAX_ITERATIONS):
+        _shifted, _rest, first, second = shifted_polygamma(x)
+        step = first * (y - first) / (y * second)
+        x += step
+        if abs(step) < LAST_STEP * x:
+            break
+    return x
+
+
+@scalar
+def log_poisson_pmf(count: float, rate: float) -> float:
+    """Written around count = rate, where the usual three terms cancel to nothing at large rates."""
+    if count < SERIES_START:
+        return count * math.log(rate) - rate - math.lgamma(count + 1)
+    deviance = count * math.log1p((count - rate) / rate) - (count - rate)
+    stirling_error = _polynomial(STIRLING_SERIES, 1 / (count * count)) / count
+    return -deviance - stirling_error - 0.5 * math.log(2 * math.pi * count)

@@ -1,0 +1,99 @@
+"""Digamma, trigamma, their inverses and the pieces of a stable log pmf, batched in torch.
+
+Iteration counts are fixed, so nothing here reads a value back from the device.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.constants import (
+    DIGAMMA_SERIES,
+    SERIES_START,
+    STIRLING_SERIES,
+    TETRAGAMMA_SERIES,
+    TRIGAMMA_SERIES,
+)
+
+
+class Polygamma(NamedTuple):
+    gap: Tensor  # ψ(x) − ln x, which keeps its precision where ψ(x) and ln x nearly agree
+    trigamma: Tensor
+    tetragamma: Tensor
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
+    total = torch.zeros_like(x)
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+def polygamma(x: Tensor) -> Polygamma:
+    """ψ(x) − ln x, ψ′(x) and ψ″(x) for x > 0; torch's own trigamma is good to 5e-10 only."""
+    steps = 1 / (x[..., None] + torch.arange(SERIES_START, dtype=x.dtype, device=x.device))
+    inverse = 1 / (x + SERIES_START)
+    square = inverse * inverse
+    gap = -0.5 * inverse - square * _polynomial(DIGAMMA_SERIES, square)
+    first = inverse + square * (0.5 + inverse * _polynomial(TRIGAMMA_SERIES, square))
+    second = square * (1 + inverse + square * _polynomial(TETRAGAMMA_SERIES, square))
+    return Polygamma(
+        gap + torch.log1p(SERIES_START / x) - steps.sum(-1),
+        first + steps.square().sum(-1),
+        -second - 2 * steps.pow(3).sum(-1),
+    )
+
+
+def digamma(x: Tensor) -> Tensor:
+    """ψ(x) for x > 0."""
+    return torch.special.digamma(x)
+
+
+def trigamma(x: Tensor) -> Tensor:
+    """ψ′(x) for x > 0."""
+    return polygamma(x).trigamma
+
+
+def softplus(x: Tensor) -> Tensor:
+    """ln(1 + eˣ); torch's own switches to x at 20, an error of 2e-9."""
+    return torch.logaddexp(x, torch.zeros_like(x))
+
+
+def rescale(x: Tensor, step: Tensor) -> Tensor:
+    """Take a Newton step in ln x: x·exp(step) to first order, damped and always positive."""
+    return torch.where(step > 0, x * (1 + step), x / (1 + step.abs()))
+
+
+def guess_inverse_digamma(y: Tensor) -> Tensor:
+    """Exact in both limits: eʸ + ½ above and −1/y below."""
+    return 1 / softplus(-y)
+
+
+def guess_inverse_trigamma(y: Tensor) -> Tensor:
+    """Exact in both limits: 1/y + ½ for small y and 1/√y for large."""
+    return (1 + y).sqrt() / y
+
+
+def inverse_digamma(y: Tensor) -> Tensor:
+    """The x > 0 with ψ(x) = y."""
+    x = guess_inverse_digamma(y)
+    for _ in range(5):
+        x = rescale(x, (y - digamma(x)) / (x * trigamma(x)))
+    return x
+
+
+def inverse_trigamma(y: Tensor) -> Tensor:
+    """The x > 0 with ψ′(x) = y, by Newton's method on the nearly linear 1/ψ′."""
+    x = guess_inverse_trigamma(y)
+    for _ in range(4):
+        at = polygamma(x)
+        x = x + at.trigamma * (1 - at.trigamma / y) / at.tetragamma
+    return x
+
+
+def stirling_error(x: Tensor) -> Tensor:
+    """ln Γ(x + 1) less Stirling's approximation to it, for x > 0."""
+    direct = torch.lgamma(x + 1) - (x + 0.5) * x.log() + x - 0.5 * math.log(2 * math.pi)
+    return torch.where(x < SERIES_START, direct, _polynomial(STIRLING_SERIES, x**-2) / x)

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import torch
+from agreement import assert_uniform
+
+from gputensor.kernels import draws
+from gputensor.kernels.rng import Rng
+from gputensor.kernels.scalar.philox import philox
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(
+    ("counter", "key", "expected"),
+    [  # the known-answer vectors of Random123
+        ((0, 0, 0, 0), (0, 0), (0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8)),
+        ((0xFFFFFFFF,) * 4, (0xFFFFFFFF,) * 2, (0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD)),
+        (
+            (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344),
+            (0xA4093822, 0x299F31D0),
+            (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1),
+        ),
+    ],
+)
+def test_known_answers(counter, key, expected):
+    assert philox(counter, key) == expected
+
+
+def test_every_part_of_the_key_gives_its_own_stream():
+    like = torch.empty(100, 100, dtype=torch.float64)
+    rng = Rng(1, CPU)
+    others = [Rng(2, CPU), Rng(1 + 2**32, CPU), Rng(1, CPU, first_row=100)]
+    values = torch.stack([draws.uniform(like, one).flatten() for one in [rng, rng, *others]])
+    assert len(values.unique()) == values.numel()
+    assert np.abs(np.corrcoef(values.numpy()) - np.eye(5)).max() < 0.05
+    assert_uniform(values)
+
+
+def test_draws_do_not_depend_on_chunks_or_threads():
+    shape = torch.full((9, 50), 0.7, dtype=torch.float64)
+    whole = draws.log_gamma(shape, Rng(3, CPU))
+    assert torch.equal(whole[4:], draws.log_gamma(shape[4:], Rng(3, CPU, first_row=4)))
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)
+        assert torch.equal(whole, draws.log_gamma(shape, Rng(3, CPU)))
+    finally:
+        torch.set_num_threads(threads)

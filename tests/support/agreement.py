@@ -1,0 +1,18 @@
+"""Compare samples with a known law, at a false alarm rate of one in a million for each check."""
+
+import numpy as np
+from scipy import stats
+
+FALSE_ALARM = 1e-6
+
+
+def assert_uniform(values):
+    assert stats.kstest(np.asarray(values).ravel(), "uniform").pvalue > FALSE_ALARM
+
+
+def assert_counts_follow(counts, cdf):
+    """The randomised probability integral transform of true draws is uniform."""
+    counts = np.asarray(counts)
+    assert (counts == np.floor(counts)).all()
+    below, upto = np.asarray(cdf(counts - 1)), np.asarray(cdf(counts))
+    assert_uniform(below + np.random.default_rng(0).random(counts.shape) * (upto - below))
