@@ -1,0 +1,1 @@
+"""The statistics: tensors in, tensors out."""

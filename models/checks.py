@@ -1,0 +1,87 @@
+"""Checks on settings and arguments, shared by all models."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputensor.kernels.errors import InputError
+
+# One number for all series, or one for each. A model stores it as a float or a tuple.
+PerSeries = Any
+
+
+def whole_number(name: str, value: object, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def per_series(name: str, value: PerSeries, interval: str) -> float | tuple[float, ...]:
+    """Check a setting against an interval written like "(0, 1]", and make it immutable."""
+    try:
+        values = np.asarray(value.tolist() if isinstance(value, Tensor) else value)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "iuf" or values.ndim > 1 or values.size == 0:
+        raise InputError(f"{name} must be a number, or one number for each series, not {value!r}")
+    low, high = map(float, interval[1:-1].split(","))
+    above = values >= low if interval[0] == "[" else values > low
+    below = values <= high if interval[-1] == "]" else values < high
+    for position in np.flatnonzero(~(above & below))[:1]:
+        place = f" at position {position}" if values.ndim else ""
+        raise InputError(f"{name} must lie in {interval}, not {values.flat[position]}{place}")
+    return tuple(values.astype(float).tolist()) if values.ndim else float(values)
+
+
+def number(name: str, value: object, interval: str) -> float:
+    """Check a setting that all series share."""
+    if not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number in {interval}, not {value!r}")
+    per_series(name, float(value), interval)
+    return float(value)
+
+
+def is_scalar(value: object) -> bool:
+    return not isinstance(value, Sequence) and getattr(value, "ndim", 0) == 0
+
+
+def probabilities(name: str, levels: object) -> tuple[float, ...]:
+    """One level or several, each strictly between 0 and 1."""
+    listed = np.atleast_1d(np.asarray(levels.tolist() if isinstance(levels, Tensor) else levels))
+    if not listed.size:
+        raise InputError(f"{name} must not be empty")
+    return tuple(number(name, level, "(0, 1)") for level in listed.tolist())
+
+
+def spread_over_series(name: str, value: PerSeries, series: int, device: torch.device) -> Tensor:
+    """[series] float64, from a checked setting."""
+    if isinstance(value, tuple) and len(value) != series:
+        raise InputError(f"{name} has {len(value)} values, but there are {series} series")
+    return torch.tensor(value, dtype=torch.float64, device=device).expand(series).contiguous()
+
+
+def result_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
+    return dtype or torch.float64
+
+
+def largest_exact_count(dtype: torch.dtype) -> float:
+    return math.ldexp(1, 24 if dtype == torch.float32 else 53)
+
+
+def set_fields(settings: object, **values: object) -> None:
+    """Store checked values on a frozen dataclass, from its `__post_init__`."""
+    for name, value in values.items():
+        object.__setattr__(settings, name, value)

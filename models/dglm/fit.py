@@ -1,0 +1,301 @@
+"""A dynamic model after some data: forecast from it, update it, read it or intervene on it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.dglm_filter import Filtered
+from gputensor.kernels.dglm_types import Law, State
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng
+from gputensor.models.checks import PerSeries, per_series, spread_over_series
+from gputensor.models.chunks import row_chunks
+from gputensor.models.dglm import mixture
+from gputensor.models.dglm.layout import arrange
+from gputensor.models.dglm.part import Moments, Part, PartSpec
+from gputensor.models.dglm.prior import Prior
+from gputensor.models.files import PathLike
+from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.marginals import Marginals
+from gputensor.models.observations import Support
+from gputensor.models.progress import Progress, tracked
+from gputensor.models.regressors import Columns, read_regressors
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import write_fit
+
+
+class Specified(Protocol):
+    @property
+    def _support(self) -> Support: ...
+
+    def _parts(self) -> dict[str, PartSpec]: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DGLMFit:
+    """The prior for the next step of every series. It never changes: methods return new fits.
+
+    Where a method takes `part`, a DCMM has "occurrence" and "count", and None means "count".
+    """
+
+    model: Specified
+    steps: int
+    _options: RunOptions
+    _parts: Mapping[str, Part]
+    _regressors: tuple[str, ...]
+    _history: Mapping[str, Tensor] | None  # by part: [series, time, term, 2]
+
+    def __repr__(self) -> str:
+        return f"DGLMFit({type(self.model).__name__}, {self.series} series, {self.steps} steps)"
+
+    @property
+    def series(self) -> int:
+        return len(next(iter(self._parts.values())).state.mean)
+
+    def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
+        values = self._options.read(y, self.model._support, self.series)
+        device, names = self._options.device, self._regressors
+        return values, read_regressors(regressors, values.shape, device, y=values, names=names)
+
+    def _read_future(self, horizon: int, regressors: Any) -> Columns:
+        shape, device = (self.series, horizon), self._options.device
+        columns = read_regressors(regressors, shape, device, names=self._regressors)
+        # A large forecast draws its paths later, when the caller's arrays may have changed.
+        return {name: column.clone() for name, column in columns.items()}
+
+    def _passes(
+        self, y: Tensor, columns: Columns, progress: Progress = False, **keep: bool
+    ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
+        """Filter y from the current prior, a chunk of series at a time."""
+        square = max(part.layout.states for part in self._parts.values()) ** 2
+        per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
+        chunks = row_chunks(self.series, y.shape[1] * per_step + square)
+        for rows in tracked(chunks, progress, "filtering"):
+            observed, backend = mixture.split(self._parts, y[rows]), self._options.backend
+            yield (
+                rows,
+                {
+                    name: part.filter(rows, self.steps, observed[name], columns, backend, **keep)
+                    for name, part in self._parts.items()
+                },
+            )
+
+    def _advance(self, y: Tensor, columns: Columns, progress: Progress) -> "DGLMFit":
+        states: dict[str, list[State]] = {name: [] for name in self._parts}
+        history = self._history and {
+            name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, y.shape[1]))
+            for name, kept in self._history.items()
+        }
+        for rows, filtered in self._passes(y, columns, progress, keep_posteriors=bool(history)):
+            for name, part in self._parts.items():
+                states[name].append(filtered[name].state)
+                if history:
+                    moments = part.read_components(filtered[name].posteriors, self.steps)
+                    history[name][rows, self.steps :] = moments
+        parts = {
+            name: replace(part, state=State(*map(torch.cat, zip(*states[name], strict=True))))
+            for name, part in self._parts.items()
+        }
+        return replace(self, steps=self.steps + y.shape[1], _parts=parts, _history=history)
+
+    def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
+        """The fit on the series continued by y [series, time]; the same as fitting them whole."""
+        return self._advance(*self._read(y, regressors), progress)
+
+    def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
+        """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
+        values, columns = self._read(y, regressors)
+        scores = [
+            mixture.join({name: one.laws for name, one in filtered.items()}).log_prob(values[rows])
+            for rows, filtered in self._passes(values, columns, keep_laws=True)
+        ]
+        return torch.cat(scores).to(self._options.dtype)
+
+    def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
+        """The closed-form law of each of the next steps on its own, [series, horizon]."""
+        horizon, _ = check_size(horizon, 1)
+        columns = self._read_future(horizon, regressors)
+        unseen = torch.full(
+            (1, horizon), math.nan, dtype=torch.float64, device=self._options.device
+        )
+        passes = [
+            one for _, one in self._passes(unseen.expand(self.series, -1), columns, keep_laws=True)
+        ]
+        return mixture.join(
+            {
+                name: Law(*map(torch.cat, zip(*(one[name].laws for one in passes), strict=True)))
+                for name in self._parts
+            }
+        )
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        seed: int | None = None,
+        regressors: Any = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Joint paths over the next steps. `regressors` holds their values over the horizon."""
+        horizon, samples = check_size(horizon, samples)
+        columns = self._read_future(horizon, regressors)
+        options, seed = self._options, self._options.seed_for(seed)
+
+        def draw(rows: slice) -> Tensor:
+            rng = Rng(seed, options.device, backend=options.backend, first_row=rows.start)
+            paths = mixture.simulate(
+                self._parts, rows, self.steps, (horizon, samples), columns, rng
+            )
+            return paths.permute(2, 0, 1).to(options.dtype)
+
+        # The torch definition holds a covariance for every path at once.
+        square = 0 if options.fused else max(p.layout.states for p in self._parts.values()) ** 2
+        chunks = row_chunks(self.series, samples * (horizon + square))
+        return Forecast._from_source(
+            draw, (samples, self.series, horizon), chunks, options.device, progress
+        )
+
+    def _part_name(self, part: str | None) -> str:
+        if part is not None and part not in self._parts:
+            raise InputError(f"there is no part {part!r}; this model has {list(self._parts)}")
+        return part or list(self._parts)[-1]
+
+    def components(self, *, part: str | None = None) -> dict[str, Moments]:
+        """Each component after each step, on the linear predictor's scale.
+
+        The keys are "level", "slope", each regressor's name (its coefficient) and names like
+        "season_7" (its effect). The fit must have been made with `keep_components=True`.
+        """
+        name = self._part_name(part)
+        if self._history is None:
+            raise InputError("this fit kept no components; fit with keep_components=True")
+        return {
+            term.name: Moments(*self._history[name][:, :, index].clone().unbind(-1))
+            for index, term in enumerate(self._parts[name].layout.terms)
+        }
+
+    def prior(self, *, part: str | None = None) -> Prior:
+        """The state's prior for the next step."""
+        return self._parts[self._part_name(part)].prior(self.steps)
+
+    def with_prior(self, prior: Prior, *, part: str | None = None) -> "DGLMFit":
+        """Intervene by replacing the prior for the next step."""
+        name = self._part_name(part)
+        return replace(
+            self, _parts={**self._parts, name: self._parts[name].with_prior(prior, self.steps)}
+        )
+
+    def intervene(
+        self,
+        component: str = "level",
+        *,
+        shift: PerSeries = 0.0,
+        variance: PerSeries = 0.0,
+        part: str | None = None,
+    ) -> "DGLMFit":
+        """Add to one component's prior mean and variance; either may differ by series.
+
+        Both are on the linear predictor's scale: a shift of ln 2 doubles a Poisson rate.
+        """
+        name, device = self._part_name(part), self._options.device
+        shifts, variances = (
+            spread_over_series(label, per_series(label, value, interval), self.series, device)
+            for label, value, interval in (
+                ("shift", shift, "(-inf, inf)"),
+                ("variance", variance, "[0, inf)"),
+            )
+        )
+        nudged = self._parts[name].nudged(component, shifts, variances)
+        return replace(self, _parts={**self._parts, name: nudged})
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
+        details = {
+            "series": self.series,
+            "steps": self.steps,
+            "regressors": self._regressors,
+            "own_priors": [name for name, p in self._parts.items() if not p.structure.automatic],
+        }
+        tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
+        for name, part in self._parts.items():
+            fields = part.state._asdict() | {"ceiling": part.settings.ceiling}
+            tensors |= {f"{name}.{field}": tensor for field, tensor in fields.items()}
+        write_fit(path, self.model, self._options, details, tensors)
+
+
+def _before_data(
+    model: Specified,
+    options: RunOptions,
+    series: int,
+    regressors: Sequence[str],
+    own_priors: Sequence[str],
+) -> DGLMFit:
+    parts = {
+        name: Part.start(
+            spec,
+            arrange(spec.components, regressors),
+            series,
+            options.device,
+            automatic=name not in own_priors,
+        )
+        for name, spec in model._parts().items()
+    }
+    used = {name for part in parts.values() for name in part.layout.regressors}
+    if unused := [name for name in regressors if name not in used]:
+        raise InputError(f"no Regression of the model uses the regressors {unused}")
+    return DGLMFit(model, 0, options, parts, tuple(regressors), None)
+
+
+def start_fit(
+    model: Specified,
+    options: RunOptions,
+    y: Any,
+    regressors: Any,
+    prior: Prior | Mapping[str, Prior] | None,
+    keep_components: bool,
+    progress: Progress,
+) -> DGLMFit:
+    values = options.read(y, model._support)
+    columns = read_regressors(regressors, values.shape, options.device, y=values)
+    if not isinstance(prior, Mapping):
+        prior = {} if prior is None else {list(model._parts())[-1]: prior}
+    fit = _before_data(model, options, len(values), list(columns), list(prior))
+    for name, own in prior.items():
+        fit = fit.with_prior(own, part=name)
+    if keep_components:
+        history = {
+            name: values.new_empty(len(values), 0, len(part.layout.terms), 2, dtype=options.dtype)
+            for name, part in fit._parts.items()
+        }
+        fit = replace(fit, _history=history)
+    return fit._advance(values, columns, progress)
+
+
+def restore(
+    model: Specified, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
+) -> DGLMFit:
+    """The fit that `DGLMFit.save` wrote."""
+    fit = _before_data(model, options, header["series"], header["regressors"], header["own_priors"])
+
+    def stored(name: str, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
+        # The fused kernels trust these shapes.
+        if tensors[name].shape != tuple(shape) or not tensors[name].isfinite().all():
+            raise InputError(f"{name} is not a finite tensor of the shape {list(shape)}")
+        return tensors[name].to(options.device, dtype)
+
+    parts, history = {}, {}
+    for name, part in fit._parts.items():
+        state = State(
+            *(stored(f"{name}.{key}", like.shape) for key, like in part.state._asdict().items())
+        )
+        ceiling = stored(f"{name}.ceiling", part.settings.ceiling.shape)
+        parts[name] = replace(part, state=state, settings=part.settings._replace(ceiling=ceiling))
+        if f"{name}.history" in tensors:
+            shape = fit.series, header["steps"], len(part.layout.terms), 2
+            history[name] = stored(f"{name}.history", shape, options.dtype)
+    return replace(fit, steps=header["steps"], _parts=parts, _history=history or None)

@@ -1,0 +1,47 @@
+"""How a model's parts share its observations, and how their laws join into one."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.dglm_types import Law
+from gputensor.kernels.rng import Rng
+from gputensor.models.dglm.part import Part
+from gputensor.models.marginals import BetaBernoulli, Hurdle, Marginals, NegativeBinomial, StudentT
+from gputensor.models.regressors import Columns
+
+
+def split(parts: Mapping[str, Part], y: Tensor) -> dict[str, Tensor]:
+    """What each part observes. A DCMM's count part sees y − 1, and a zero as missing."""
+    if len(parts) == 1:
+        return dict.fromkeys(parts, y)
+    return {"occurrence": y.clamp(max=1), "count": (y - 1).masked_fill_(y == 0, math.nan)}
+
+
+def join(laws: Mapping[str, Law]) -> Marginals:
+    """The predictive law of y."""
+    if law := laws.get("normal"):
+        return StudentT(law.mean, law.second.sqrt(), law.first)
+    if "count" not in laws:
+        return BetaBernoulli(*laws["occurrence"][2:])
+    count = NegativeBinomial(*laws["count"][2:])
+    return Hurdle(BetaBernoulli(*laws["occurrence"][2:]), count) if "occurrence" in laws else count
+
+
+def simulate(
+    parts: Mapping[str, Part],
+    rows: slice,
+    first_step: int,
+    shape: tuple[int, int],
+    columns: Columns,
+    rng: Rng,
+) -> Tensor:
+    """[rows, horizon, sample] paths of y, for (horizon, samples) = `shape`."""
+    gate = torch.ones(rows.stop - rows.start, *shape, dtype=torch.bool, device=rng.device)
+    first, *rest = parts.values()
+    paths = first.simulate(rows, first_step, gate, columns, rng)
+    if rest:
+        paths += rest[0].simulate(rows, first_step, paths > 0, columns, rng).nan_to_num_()
+    return paths

@@ -1,0 +1,224 @@
+"""The model classes: immutable, checked settings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.constants import BERNOULLI, NORMAL, POISSON
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import PerSeries, flag, per_series, set_fields, whole_number
+from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
+from gputensor.models.dglm.fit import DGLMFit, restore, start_fit
+from gputensor.models.dglm.part import PartSpec
+from gputensor.models.dglm.prior import Prior
+from gputensor.models.observations import Support
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+
+_COMPONENTS = (Level, Slope, Regression, Season)
+
+
+def _listed(value: Any) -> Iterable[Any]:
+    return value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicModel(ABC):
+    """Settings that all dynamic models share.
+
+    seasons: periods, or `Season`s. None means none for a tensor, and the frequency's for a table.
+    components: `Level`, `Slope`, `Regression`s and `Season`s with settings of their own.
+    discount: δ of each component that has none of its own.
+    discount_missing: whether a missing step is discounted too.
+    """
+
+    seasons: Sequence[float | Season] | None = None
+    components: Sequence[Component] = ()
+    discount: PerSeries = 0.99
+    discount_missing: bool = True
+
+    _support: ClassVar[Support] = "count"
+
+    def __post_init__(self) -> None:
+        components = tuple(_listed(self.components))
+        for component in components:
+            if type(component) not in _COMPONENTS:
+                raise InputError(
+                    f"components are Level(), Slope(), Regression() or Season(), not {component!r}"
+                )
+        if self.seasons is not None:
+            seasons = (s if isinstance(s, Season) else Season(s) for s in _listed(self.seasons))
+            set_fields(self, seasons=tuple(seasons))
+        set_fields(
+            self,
+            components=components,
+            discount=per_series("discount", self.discount, "(0, 1]"),
+            discount_missing=flag("discount_missing", self.discount_missing),
+        )
+
+    @abstractmethod
+    def _parts(self) -> dict[str, PartSpec]:
+        """The model's DGLMs by name, the main one last."""
+
+    def _spec(self, family: int, **settings: Any) -> PartSpec:
+        seasons = [season for season in self.seasons or () if isinstance(season, Season)]
+        return PartSpec(
+            family=family,
+            components=(*self.components, *seasons),
+            discount=self.discount,
+            discount_missing=self.discount_missing,
+            **settings,
+        )
+
+    def _with_default_seasons(self, seasons: Sequence[float | Season]) -> Self:
+        chosen = self.seasons is not None or any(isinstance(c, Season) for c in self.components)
+        return self if chosen else replace(self, seasons=seasons)
+
+    def _restore(
+        self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]
+    ) -> DGLMFit:
+        return restore(self, options, header, tensors)
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        regressors: Any = None,
+        prior: Prior | Mapping[str, Prior] | None = None,
+        keep_components: bool = False,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> DGLMFit:
+        """Filter y: [series, time], or [time] for one series. NaN is missing.
+
+        regressors: a mapping from names to [time] (shared) or [series, time] values; or one
+            array, [time, regressor] or [series, time, regressor], named "0", "1", ….
+        prior: the state's prior at the first step, in place of the automatic one. A DCMM takes a
+            mapping with the keys "occurrence" and "count"; a part left out stays automatic.
+        keep_components: keep each step's filtered components, for `DGLMFit.components`.
+        dtype: of the results. The filter itself always runs in float64.
+        seed: the default seed of the fit's forecasts. Filtering draws nothing.
+        """
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        return start_fit(
+            self, options, y, regressors, prior, flag("keep_components", keep_components), progress
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BernoulliDGLM(DynamicModel):
+    """Dynamic logistic regression for series of zeros and ones."""
+
+    _support: ClassVar[Support] = "binary"
+
+    def _parts(self) -> dict[str, PartSpec]:
+        return {"occurrence": self._spec(BERNOULLI)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CountModel(DynamicModel):
+    random_effect: PerSeries = 1.0
+    random_effect_variance: PerSeries = 0.0
+    outlier_limit: PerSeries = 10.0
+    prior_window: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_fields(
+            self,
+            random_effect=per_series("random_effect", self.random_effect, "(0, 1]"),
+            random_effect_variance=per_series(
+                "random_effect_variance", self.random_effect_variance, "[0, inf)"
+            ),
+            outlier_limit=per_series("outlier_limit", self.outlier_limit, "[1, inf]"),
+            prior_window=whole_number("prior_window", self.prior_window),
+        )
+
+    def _parts(self) -> dict[str, PartSpec]:
+        spec = self._spec(
+            POISSON,
+            random_effect=self.random_effect,
+            random_effect_variance=self.random_effect_variance,
+            outlier_limit=self.outlier_limit,
+            prior_window=self.prior_window,
+        )
+        return {"count": spec}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoissonDGLM(_CountModel):
+    """Dynamic log-linear Poisson regression, with negative binomial forecasts.
+
+    random_effect: ρ. The linear predictor's variance q becomes q/ρ, so 1 means none.
+    random_effect_variance: a fixed variance added to q/ρ.
+    outlier_limit: the update takes a count as at most this many times 1 + mean + standard
+        deviation of its forecast. `math.inf` turns the guard off.
+    prior_window: this many first observations place the level's automatic prior.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class DCMM(_CountModel):
+    """A dynamic count mixture: a Bernoulli DGLM for whether y > 0, a Poisson DGLM for y − 1.
+
+    The settings are `PoissonDGLM`'s. Both parts take the components and discounts, unless
+    `occurrence` gives the Bernoulli part its own; seasons and components that it leaves unset
+    are still this model's.
+    """
+
+    discount: PerSeries = 0.98
+    random_effect: PerSeries = 0.5
+    occurrence: BernoulliDGLM | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.occurrence, BernoulliDGLM | None):
+            raise InputError(f"occurrence must be a BernoulliDGLM, not {self.occurrence!r}")
+
+    def _parts(self) -> dict[str, PartSpec]:
+        own = self.occurrence or BernoulliDGLM(
+            discount=self.discount, discount_missing=self.discount_missing
+        )
+        own = own._with_default_seasons(self.seasons or ())
+        own = replace(own, components=own.components or self.components)
+        return own._parts() | super()._parts()
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalDLM(DynamicModel):
+    """The normal dynamic linear model, with Student t forecasts.
+
+    volatility_discount: β, which lets the observation variance drift; 1 holds it constant.
+    prior_window: this many first observations place the level and the observation variance.
+    """
+
+    volatility_discount: PerSeries = 0.99
+    prior_window: int = 3
+
+    _support: ClassVar[Support] = "real"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_fields(
+            self,
+            volatility_discount=per_series(
+                "volatility_discount", self.volatility_discount, "(0, 1]"
+            ),
+            prior_window=whole_number("prior_window", self.prior_window),
+        )
+
+    def _parts(self) -> dict[str, PartSpec]:
+        spec = self._spec(
+            NORMAL, volatility_discount=self.volatility_discount, prior_window=self.prior_window
+        )
+        return {"normal": spec}
+
+
+SETTINGS_CLASSES = (*_COMPONENTS, BernoulliDGLM, PoissonDGLM, DCMM, NormalDLM)

@@ -1,0 +1,216 @@
+"""One DGLM over all series: its layout, settings and current state. A DCMM has two."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.constants import BERNOULLI, MIN_GAP_DOF, NORMAL, POISSON
+from gputensor.kernels.dglm_filter import Filtered, dglm_filter
+from gputensor.kernels.dglm_paths import dglm_paths
+from gputensor.kernels.dglm_types import Inputs, Posterior, Settings, State, Structure, take_rows
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng
+from gputensor.models.checks import PerSeries, spread_over_series
+from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
+from gputensor.models.dglm.layout import Layout, Term
+from gputensor.models.dglm.prior import Prior, check_prior
+from gputensor.models.regressors import Columns, stack_columns
+
+# On the logit scale, on the log scale, and in units of the observation variance. π²/3 is the
+# variance of the logit of a uniform probability.
+DEFAULT_VARIANCES: dict[int, dict[type, float]] = {
+    BERNOULLI: {Level: math.pi**2 / 3, Slope: 1e-4, Regression: 1.0, Season: 0.1},
+    POISSON: {Level: 1.0, Slope: 1e-4, Regression: 0.5, Season: 0.1},
+    NORMAL: {Level: 100.0, Slope: 1.0, Regression: 100.0, Season: 100.0},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartSpec:
+    """A model's settings for one part, before the number of series is known."""
+
+    family: int
+    components: tuple[Component, ...]
+    discount: PerSeries
+    discount_missing: bool
+    prior_window: int = 0
+    random_effect: PerSeries = 1.0
+    random_effect_variance: PerSeries = 0.0
+    outlier_limit: PerSeries = math.inf
+    volatility_discount: PerSeries = 1.0
+
+
+class Moments(NamedTuple):
+    """A filtered component: its posterior mean and variance at each step, [series, time]."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+def _harmonics(term: Term, layout: Layout) -> int:
+    """How many of a term's states add their variance to the predictor: cos² + sin² is 1."""
+    if not isinstance(term.component, Season):
+        return 1
+    first = term.states.start - layout.first_wave
+    return sum(not wave.sine for wave in layout.waves[first : term.states.stop - layout.first_wave])
+
+
+def _settings(spec: PartSpec, layout: Layout, series: int, device: torch.device) -> Settings:
+    def each(name: str, value: PerSeries) -> Tensor:
+        return spread_over_series(name, value, series, device)
+
+    growth, ceiling = torch.empty(2, series, layout.states, dtype=torch.float64, device=device)
+    for term in layout.terms:
+        own, defaults = term.component, DEFAULT_VARIANCES[spec.family]
+        discount = each(f"the discount of {term.name}", own.discount or spec.discount)
+        variance = each(f"the variance of {term.name}", own.variance or defaults[type(own)])
+        growth[:, term.states] = (1 / discount - 1).sqrt()[:, None]
+        ceiling[:, term.states] = variance[:, None] / _harmonics(term, layout)
+    damping = each("damping", layout.slope.damping if layout.slope else 1.0)
+    rest = (each(name, getattr(spec, name)) for name in Settings._fields[3:])
+    return Settings(growth, ceiling, damping, *rest)
+
+
+def _transform(matrix: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    moved = matrix @ covariance @ matrix.mT
+    return (matrix @ mean[..., None])[..., 0], (moved + moved.mT) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    layout: Layout
+    structure: Structure
+    settings: Settings
+    state: State
+
+    @classmethod
+    def start(
+        cls, spec: PartSpec, layout: Layout, series: int, device: torch.device, *, automatic: bool
+    ) -> "Part":
+        """The part before any data, with the automatic prior's moments."""
+        settings = _settings(spec, layout, series, device)
+        structure = Structure(
+            family=spec.family,
+            has_slope=layout.slope is not None,
+            automatic=automatic,
+            discount_missing=spec.discount_missing,
+            window=spec.prior_window if automatic else 0,
+            blocks=torch.tensor(layout.blocks, device=device),
+        )
+        zeros = settings.ceiling.new_zeros(series)
+        by_regressor = zeros.new_zeros(series, len(layout.regressors))
+        state = State(
+            mean=torch.zeros_like(settings.ceiling),
+            covariance=settings.ceiling.diag_embed(),
+            seen=zeros,
+            centre=by_regressor,
+            low=by_regressor,
+            high=by_regressor,
+            window_total=zeros,
+            window_largest=zeros,
+            noise_variance=zeros + 1,
+            dof=zeros + MIN_GAP_DOF,
+        )
+        return cls(layout, structure, settings, state)
+
+    def _inputs(self, rows: slice, first_step: int, steps: int, columns: Columns) -> Inputs:
+        design = self.layout.design(first_step, steps, self.state.mean.device)
+        return Inputs(design, stack_columns(columns, self.layout.regressors, rows, design))
+
+    def filter(
+        self,
+        rows: slice,
+        first_step: int,
+        y: Tensor,
+        columns: Columns,
+        backend: Backend,
+        **keep: bool,
+    ) -> Filtered:
+        """Filter y [rows, time] from the current state."""
+        settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
+        inputs = self._inputs(rows, first_step, y.shape[1], columns)
+        return dglm_filter(self.structure, settings, state, inputs, y, backend=backend, **keep)
+
+    def simulate(
+        self, rows: slice, first_step: int, gate: Tensor, columns: Columns, rng: Rng
+    ) -> Tensor:
+        """[rows, horizon, sample] paths from the current state, NaN where `gate` is false."""
+        settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
+        inputs = self._inputs(rows, first_step, gate.shape[1], columns)
+        return dglm_paths(self.structure, settings, state, inputs, gate, rng)
+
+    def read_components(self, posterior: Posterior, first_step: int) -> Tensor:
+        """[series, time, term, 2]: each term's mean and variance; a season's is its effect."""
+        design = self.layout.design(first_step, posterior.mean.shape[1], posterior.mean.device)
+        terms = []
+        for term in self.layout.terms:
+            weights = torch.zeros_like(posterior.mean)
+            weights[..., term.states] = (
+                design[:, term.states] if isinstance(term.component, Season) else 1
+            )
+            if isinstance(term.component, Level):
+                weights[..., self.layout.regressor_states] = -posterior.centre
+            link = (posterior.covariance @ weights[..., None])[..., 0]
+            moments = (weights * posterior.mean).sum(-1), (weights * link).sum(-1).clamp(min=0)
+            terms.append(torch.stack(moments, -1))
+        return torch.stack(terms, -2)
+
+    def _centring(self, sign: int) -> Tensor:
+        """[series, state, state]: adds the regressors' latest effect, signed, to the level."""
+        matrix = torch.ones_like(self.state.mean).diag_embed()
+        matrix[:, 0, self.layout.regressor_states] = sign * self.state.centre
+        return matrix
+
+    def prior(self, step: int) -> Prior:
+        """The current prior, in the paper's coordinates."""
+        state = self.state
+        matrix = self.layout.rotation(step, state.mean.device) @ self._centring(-1)
+        mean, covariance = _transform(matrix, state.mean, state.covariance)
+        if self.structure.family != NORMAL:
+            return Prior(mean, covariance)
+        noise, dof = state.noise_variance.clone(), state.dof.clone()
+        return Prior(mean, covariance * noise[:, None, None], noise_variance=noise, dof=dof)
+
+    def with_prior(self, prior: Prior, step: int) -> "Part":
+        """Replace the current prior. An initial one also raises the ceilings to its variances."""
+        series, device = len(self.state.mean), self.state.mean.device
+        prior = check_prior(prior, self.layout, series, self.structure.family == NORMAL, device)
+        matrix = self._centring(1) @ self.layout.rotation(step, device).T
+        scale_free = prior.covariance / prior.noise_variance[:, None, None]
+        mean, covariance = _transform(matrix, prior.mean, scale_free)
+        state = self.state._replace(
+            mean=mean,
+            covariance=covariance,
+            seen=self.state.seen.clamp(min=self.structure.window),
+            noise_variance=prior.noise_variance,
+            dof=prior.dof,
+        )
+        settings = self.settings
+        if step == 0:
+            variances = covariance.diagonal(dim1=1, dim2=2)
+            settings = settings._replace(ceiling=torch.maximum(settings.ceiling, variances))
+        return replace(self, settings=settings, state=state)
+
+    def nudged(self, name: str, shift: Tensor, variance: Tensor) -> "Part":
+        """Add shift [series] to one term's prior mean, and variance [series] to its variance."""
+        term, state = self.layout.term(name), self.state
+        if isinstance(term.component, Season) and shift.any():
+            raise InputError(
+                f"{name} has no single mean to shift; use with_prior to change its shape"
+            )
+        mean, added = torch.zeros_like(state.mean), torch.zeros_like(state.mean)
+        mean[:, term.states] = shift[:, None]
+        share = variance / (state.noise_variance * _harmonics(term, self.layout))
+        added[:, term.states] = share[:, None]
+        mean, covariance = _transform(self._centring(1), mean, added.diag_embed())
+        # The rest of the prior window would place the level anew, and undo the intervention.
+        touched = (shift != 0) | (variance != 0)
+        seen = torch.where(touched, state.seen.clamp(min=self.structure.window), state.seen)
+        state = state._replace(
+            mean=state.mean + mean, covariance=state.covariance + covariance, seen=seen
+        )
+        return replace(self, state=state)

@@ -1,0 +1,83 @@
+"""Turn what a caller passes as data into a checked tensor."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import resolve_device
+from gputensor.kernels.errors import CellError, InputError
+from gputensor.models.checks import largest_exact_count
+from gputensor.models.chunks import row_chunks
+
+Support = Literal["count", "binary", "real"]
+
+# Squares of real data must stay finite.
+MAX_MAGNITUDE = 1e100
+
+
+def choose_device(device: str | torch.device | None, data: object) -> torch.device:
+    """The device asked for, or else the one that the data are on."""
+    if device is not None:
+        return resolve_device(device)
+    return data.device if isinstance(data, Tensor) else torch.device("cpu")
+
+
+def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
+    """A float64 tensor that may share memory with `values`. Masked cells and None become NaN."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise InputError(f"{name} must hold real numbers, not {values.dtype}")
+        return values.detach().to_dense().to(device, torch.float64)
+    if hasattr(values, "columns"):
+        raise InputError(
+            f"{name} is a table, but a tensor or array is needed here; "
+            "gt.forecast and gt.backtest take tables"
+        )
+    try:
+        array = np.asanyarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {array.dtype}")
+        array = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    return torch.from_numpy(np.require(array, requirements=["C", "W", "E"])).to(device)
+
+
+def refuse_cells(bad: Tensor, values: Tensor, problem: str, first_row: int | None = 0) -> None:
+    """Raise for the first true cell of `bad` [series, time]. `problem` has a {} for its value."""
+    if bad.device.type != "meta" and bad.any():
+        row, step = divmod(int(bad.flatten().byte().argmax()), bad.shape[1])
+        series = None if first_row is None else first_row + row
+        raise CellError(problem.replace("{}", f"{values[row, step].item():.15g}"), series, step)
+
+
+def _faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tensor, str]]:
+    if support == "binary":
+        return [((y != 0) & (y != 1) & ~y.isnan(), "the value {} is neither 0 nor 1")]
+    infinite = y.isinf(), "the value {} is infinite; mark a missing value as NaN or leave it empty"
+    if support == "real":
+        limit = min(MAX_MAGNITUDE, torch.finfo(dtype).max)
+        return [infinite, (y.abs() > limit, f"the value {{}} is past the limit of {limit:g}")]
+    return [
+        infinite,
+        (y < 0, "the count {} is negative"),
+        (y.frac() > 0, "the count {} is not a whole number"),
+        (y >= largest_exact_count(dtype), f"the count {{}} is too large to be exact in {dtype}"),
+    ]
+
+
+def as_series(y: Any, support: Support, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """[series, time] float64, with NaN for missing. A 1-D `y` is one series."""
+    values = as_tensor("y", y, device)
+    if values.ndim not in (1, 2) or values.numel() == 0:
+        raise InputError(
+            f"y must have the shape [series, time] or [time], with at least one value, "
+            f"not {list(values.shape)}"
+        )
+    values = torch.atleast_2d(values)
+    for rows in row_chunks(*values.shape):
+        for bad, problem in _faults(values[rows], support, dtype):
+            refuse_cells(bad, values[rows], problem, rows.start)
+    return values

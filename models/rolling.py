@@ -1,0 +1,97 @@
+"""Forecasts from a rolling origin, for any model."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import whole_number
+from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.marginals import Marginals
+from gputensor.models.protocols import Model, accepts, check_model
+from gputensor.models.regressors import Columns, read_regressors, regressor_argument
+from gputensor.models.run_options import RunOptions
+
+
+class Window(NamedTuple):
+    origin: int  # the number of steps that the model has seen
+    forecast: Forecast
+    marginals: Marginals | None  # if the model has closed-form ones
+    observed: Tensor  # [series, horizon]
+
+
+def origins(steps: int, horizon: int, windows: int, step: int | None) -> range:
+    """The origins of windows `step` apart, the last ending where the data do."""
+    horizon, windows = whole_number("horizon", horizon), whole_number("windows", windows)
+    step = horizon if step is None else whole_number("step", step)
+    held_out = horizon + (windows - 1) * step
+    if held_out >= steps:
+        raise InputError(
+            f"{windows} windows of {horizon} steps, {step} apart, need more than {held_out} steps "
+            f"of data, but there are {steps}; use fewer windows or a shorter horizon"
+        )
+    return range(steps - held_out, steps - horizon + 1, step)
+
+
+def rolling_forecasts(
+    y: Any,
+    model: Model,
+    *,
+    horizon: int,
+    windows: int = 1,
+    step: int | None = None,
+    samples: int = 1000,
+    regressors: Any = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+) -> Iterator[Window]:
+    """Forecast the last `windows` stretches of y [series, time], each from the data before it.
+
+    Origins are `step` apart (default: the horizon). A fit with `update` is carried from one to
+    the next, so it meets each observation once; any other model is fitted again at each.
+    """
+    options = RunOptions.resolve(y, device, dtype, backend, seed)
+    horizon, samples = check_size(horizon, samples)
+    values = options.read(y, getattr(check_model(model), "_support", "real"))
+    starts = origins(values.shape[1], horizon, windows, step)
+    columns = read_regressors(regressors, values.shape, options.device, y=values)
+    if columns and not accepts(model.fit, "regressors"):
+        raise InputError(f"{type(model).__name__} takes no regressors")
+    return _roll(model, values, columns, starts, horizon, samples, options)
+
+
+def _carry_forward(column: Tensor) -> Tensor:
+    """Fill each gap with the value before it, and a leading one with 0."""
+    steps = torch.arange(column.shape[1], device=column.device)
+    return column.gather(1, (steps * ~column.isnan()).cummax(1).values).nan_to_num()
+
+
+def _roll(
+    model: Model,
+    y: Tensor,
+    columns: Columns,
+    starts: range,
+    horizon: int,
+    samples: int,
+    options: RunOptions,
+) -> Iterator[Window]:
+    # A regressor may be absent where y is. Such a step is not scored, but paths pass through it.
+    known = {name: _carry_forward(column) for name, column in columns.items()}
+    fit: Any = None
+    seen = 0
+    for origin in starts:
+        if hasattr(fit, "update"):
+            fit = fit.update(y[:, seen:origin], **regressor_argument(columns, slice(seen, origin)))
+        else:
+            past = regressor_argument(columns, slice(origin))
+            fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
+        seen, ahead = origin, slice(origin, origin + horizon)
+        future = regressor_argument(known, ahead)
+        forecast = fit.forecast(horizon, samples=samples, seed=options.seed, **future)
+        marginals = fit.marginals(horizon, **future) if hasattr(fit, "marginals") else None
+        yield Window(origin, forecast, marginals, y[:, ahead])

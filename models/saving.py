@@ -1,0 +1,81 @@
+"""The saved format: tensors in safetensors, and a JSON header. See docs/saved-format.md."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.files import PathLike, replacing
+from gputensor.models.run_options import RunOptions
+
+FORMAT_VERSION = 1
+_HEADER_KEY = "gputensor"
+
+
+def encode_settings(value: Any) -> Any:
+    """A model's settings as JSON values."""
+    if dataclasses.is_dataclass(value):
+        fields = {
+            f.name: encode_settings(getattr(value, f.name)) for f in dataclasses.fields(value)
+        }
+        return {"class": type(value).__name__, "settings": fields}
+    return [encode_settings(item) for item in value] if isinstance(value, tuple) else value
+
+
+def decode_settings(value: Any, classes: Iterable[type]) -> Any:
+    """Rebuild settings, through the constructors of `classes` and of nothing else."""
+    if isinstance(value, dict):
+        fields = {name: decode_settings(item, classes) for name, item in value["settings"].items()}
+        return {cls.__name__: cls for cls in classes}[value["class"]](**fields)
+    if isinstance(value, list):
+        return tuple(decode_settings(item, classes) for item in value)
+    return value
+
+
+def write_fit(
+    path: PathLike,
+    model: Any,
+    options: RunOptions,
+    details: Mapping[str, Any],
+    tensors: Mapping[str, Tensor],
+) -> None:
+    """details: the header's fields beyond those that every fit has."""
+    header = {
+        "model": encode_settings(model),
+        "dtype": str(options.dtype),
+        "seed": options.seed,
+        **details,
+    }
+    metadata = {_HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION, **header})}
+    # safetensors refuses tensors that share memory.
+    own = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
+    with replacing(path) as draft:
+        draft.write_bytes(safetensors.torch.save(own, metadata))
+
+
+def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"cannot read {path}: there is no such file")
+    try:
+        with safetensors.safe_open(source, "pt") as file:
+            header = json.loads((file.metadata() or {})[_HEADER_KEY])
+            if header["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {header['format_version']}, and this gputensor "
+                    f"reads up to {FORMAT_VERSION}; upgrade gputensor"
+                )
+            # Copied, because the file is mapped into memory and may be overwritten later.
+            return header, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (KeyError, TypeError, json.JSONDecodeError):
+        raise InputError(
+            f"{path} is a safetensors file, but not a fit saved by gputensor"
+        ) from None
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(f"{path} is cut short, unreadable or not a saved fit: {error}") from None

@@ -1,0 +1,58 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from gputensor.models.marginals import BetaBernoulli, Hurdle, NegativeBinomial
+
+
+def cell(value):
+    return torch.tensor([[value]], dtype=torch.float64)
+
+
+def negative_binomial(shape, mean):
+    return NegativeBinomial(cell(shape), cell(math.log(mean)))
+
+
+@pytest.mark.parametrize("shape", [1e-6, 0.3, 7.0, 1e4, 1e12])
+@pytest.mark.parametrize("mean", [1e-9, 0.4, 55.0, 1e9])
+def test_negative_binomial_log_prob_keeps_its_digits(shape, mean):
+    for count in (0, 1, 12, math.ceil(mean + math.sqrt(mean)), 10**10):
+        with mpmath.workdps(60):
+            a, m = mpmath.mpf(shape), mpmath.mpf(mean)
+            exact = mpmath.loggamma(a + count) - mpmath.loggamma(a) - mpmath.loggamma(count + 1)
+            exact += a * mpmath.log(a / (a + m)) + count * mpmath.log(m / (a + m))
+        found = negative_binomial(shape, mean).log_prob(count).item()
+        assert found == pytest.approx(float(exact), rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize(("shape", "mean"), [(0.05, 3.0), (2.0, 0.01), (9.0, 400.0), (1e5, 1e9)])
+def test_negative_binomial_cdf_and_quantiles(shape, mean):
+    law, reference = negative_binomial(shape, mean), stats.nbinom(shape, shape / (shape + mean))
+    levels = [0.001, 0.3, 0.5, 0.999]
+    quantiles = law.quantile(levels)
+    np.testing.assert_array_equal(quantiles.flatten(), reference.ppf(levels))
+    np.testing.assert_allclose(law.cdf(quantiles), reference.cdf(quantiles), 1e-9)
+
+
+@given(st.floats(0.01, 50), st.floats(0.5, 100), st.floats(0.01, 10), st.floats(0.001, 0.999))
+def test_a_hurdle_law_is_consistent_with_its_own_pmf(alpha, shape, mean, level):
+    law = Hurdle(BetaBernoulli(cell(alpha), cell(1.234)), negative_binomial(shape, mean))
+    support = torch.arange(900.0).double()[:, None, None]
+    pmf = law.pmf(support)
+    torch.testing.assert_close(pmf.cumsum(0), law.cdf(support))
+    torch.testing.assert_close((pmf * support).sum(0), law.mean)
+    torch.testing.assert_close((pmf * (support - law.mean) ** 2).sum(0), law.variance)
+    assert law.quantile(level) == (pmf.cumsum(0) < level).sum()
+
+
+def test_values_off_the_support():
+    law = Hurdle(BetaBernoulli(cell(1), cell(3)), negative_binomial(2, 2))
+    values = [-1, 0.5, math.inf, math.nan]
+    np.testing.assert_array_equal(law.pmf(values), [[0, 0, 0, math.nan]])
+    np.testing.assert_array_equal(law.cdf(values), [[0, 0.75, 1, math.nan]])
