@@ -1,0 +1,100 @@
+"""Forecast a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import probabilities
+from gputensor.models.dglm.models import DCMM
+from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.progress import Progress
+from gputensor.models.protocols import Model, accepts
+from gputensor.models.regressors import read_regressors, regressor_argument
+from gputensor.table_job import open_panel, suit_to, table_options
+from gputensor.tables.future import with_future
+from gputensor.tables.panel import MAX_CELLS, Names, Panel
+from gputensor.tables.table import from_frame, to_frame
+
+_FUTURE_HINT = "; give its future values in the future table, or in rows whose count is empty"
+
+
+def forecast(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    horizon: int,
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    samples: int = 1000,
+    regressors: Sequence[str] = (),
+    future: Any = None,
+    freq: str | int | None = None,
+    id_column: str | None = None,
+    time_column: str | None = None,
+    value_column: str | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+) -> Any:
+    """Forecast every series of a long or wide table, from the last time that has any count.
+
+    Returns the same kind of frame, with the columns unique_id, ds, mean, q0.05, ….
+
+    model: the default is `DCMM()`. Seasons left as None follow the frequency.
+    regressors: names of columns. Their values over the horizon come from rows of `frame` whose
+        count is empty, or from the table `future`.
+    freq: such as "1d", "1w", "1mo" or "15min"; inferred if None.
+    id_column, time_column, value_column: if they are not called unique_id, ds and y.
+    """
+    horizon, samples = check_size(horizon, samples)
+    levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles)))
+    options = table_options(device, dtype, backend, seed)
+    table, panel = open_panel(frame, Names(id_column, time_column, value_column), regressors, freq)
+    model = suit_to(DCMM() if model is None else model, panel)
+    series, steps = panel.y.shape
+    if series * horizon * (1 + len(levels)) > MAX_CELLS:
+        raise InputError(
+            f"the forecast table would pass the limit of {MAX_CELLS:,} cells; shorten the horizon"
+        )
+    if panel.regressors and not accepts(model.fit, "regressors"):
+        raise InputError(f"{type(model).__name__} takes no regressors")
+    future = None if future is None else from_frame(future, "the future table", panel.names.time)
+    panel = with_future(panel, horizon, future)
+    past, ahead = (
+        regressor_argument(panel.regressors, s) for s in (slice(steps), slice(steps, None))
+    )
+    with panel.naming_cells(steps, _FUTURE_HINT):  # before the fit, which may take long
+        read_regressors(ahead.get("regressors"), (series, horizon), options.device)
+    with panel.naming_cells():
+        fit = model.fit(
+            options.read(panel.y, "real"), **past, **options.as_arguments(), progress=progress
+        )
+    if accepts(fit.forecast, "progress"):
+        ahead["progress"] = progress
+    paths = fit.forecast(horizon, samples=samples, seed=seed, **ahead)
+    return to_frame(_tabulate(panel, paths, levels), table)
+
+
+def _tabulate(panel: Panel, paths: Forecast, levels: Sequence[float]) -> pl.DataFrame:
+    _, series, horizon = paths.shape
+    summaries = paths._summarise(
+        lambda chunk, _: torch.cat([chunk.mean[None], chunk.quantile(levels)])
+    )
+    mean, quantiles = np.split(summaries.flatten(1).cpu().numpy(), [1])
+    if (quantiles % 1 == 0).all() and np.abs(quantiles).max() < 2**62:
+        quantiles = quantiles.astype(np.int64)
+    steps = np.arange(horizon)
+    return pl.DataFrame(
+        {
+            "unique_id": panel.ids.gather(np.arange(series).repeat(horizon)),
+            "ds": panel.calendar.times(panel.y.shape[1] + steps).gather(np.tile(steps, series)),
+            "mean": mean[0],
+            **{f"q{level}": values for level, values in zip(levels, quantiles, strict=True)},
+        }
+    )

@@ -1,0 +1,259 @@
+"""Scores, calibration checks and optimal point forecasts (Berry and West 2018, §3.3, §3.4, §5.2).
+
+A score has one value for each cell, [series, horizon], and lower is better. It is NaN where the
+observation is missing or the score is undefined: average with `nanmean`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng, resolve_seed
+from gputensor.models.checks import number, probabilities, whole_number
+from gputensor.models.forecast import Forecast
+from gputensor.models.marginals import Marginals
+from gputensor.models.observations import as_tensor, choose_device
+
+__all__ = [
+    "Calibration",
+    "absolute_error",
+    "ape",
+    "binary_calibration",
+    "central_coverage",
+    "crps",
+    "hpd_coverage",
+    "log_score",
+    "minus_one_median",
+    "pinball",
+    "randomized_pit",
+    "relative_error",
+    "relative_error_point",
+    "rps",
+    "scaled_squared_error",
+    "zape",
+    "zape_point",
+]
+
+_CRPS_LEVELS = tuple(step / 20 for step in range(1, 20))
+
+
+def _observed(values: Any, shape: Sequence[int], device: torch.device) -> Tensor:
+    observed = as_tensor("observed", values, device)
+    if len(shape) == 2:
+        observed = torch.atleast_2d(observed)
+    if observed.shape != tuple(shape):
+        raise InputError(
+            f"observed has the shape {list(observed.shape)}, but the forecast has {list(shape)}"
+        )
+    return observed
+
+
+def _beside(forecast: Forecast | Marginals, values: Any) -> Tensor:
+    if isinstance(forecast, Forecast):
+        return _observed(values, forecast.shape[1:], forecast.device)
+    if not isinstance(forecast, Marginals):
+        raise InputError(f"a Forecast or Marginals is needed, not {type(forecast).__name__}")
+    return _observed(values, forecast.mean.shape, forecast.mean.device)
+
+
+def _pair(point: Any, observed: Any) -> tuple[Tensor, Tensor]:
+    point = as_tensor("the point forecast", point, choose_device(None, point))
+    return point, _observed(observed, point.shape, point.device)
+
+
+def _paths(forecast: Forecast) -> Forecast:
+    if not isinstance(forecast, Forecast):
+        raise InputError(f"this needs sample paths, a Forecast, not {type(forecast).__name__}")
+    return forecast
+
+
+def _from_ordered(
+    forecast: Forecast, observed: Any, score: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
+    """score(sorted samples [series, horizon, sample], y [series, horizon, 1]), chunk by chunk."""
+    y = _beside(_paths(forecast), observed)
+    values = forecast._summarise(
+        lambda chunk, rows: score(chunk._ordered.double(), y[rows, :, None])
+    )
+    return values.masked_fill(y.isnan(), torch.nan)
+
+
+def log_score(marginals: Marginals, observed: Any) -> Tensor:
+    """−ln p(y). For one-step scores over a continuation, negate the fit's `log_prob`."""
+    if not isinstance(marginals, Marginals):
+        raise InputError("the log score needs a closed-form law: pass fit.marginals(horizon)")
+    return -marginals.log_prob(_beside(marginals, observed))
+
+
+def pinball(forecast: Forecast | Marginals, observed: Any, levels: Sequence[float]) -> Tensor:
+    """[level, series, horizon]: (1(f ≥ y) − α)(f − y), where f is the α-quantile."""
+    y, checked = _beside(forecast, observed), probabilities("levels", levels)
+    excess = forecast.quantile(checked) - y
+    return ((excess >= 0).double() - y.new_tensor(checked)[:, None, None]) * excess
+
+
+def crps(forecast: Forecast | Marginals, observed: Any) -> Tensor:
+    """Twice the mean pinball loss over the levels 0.05, 0.10, …, 0.95."""
+    return 2 * pinball(forecast, observed, _CRPS_LEVELS).mean(0)
+
+
+def rps(forecast: Forecast, observed: Any) -> Tensor:
+    """Σⱼ (P(j) − 1(y ≤ j))² for the paths' cdf P; for real values, the exact CRPS."""
+
+    def score(ordered: Tensor, y: Tensor) -> Tensor:
+        samples = ordered.shape[-1]
+        levels = (torch.arange(samples, dtype=y.dtype, device=y.device) + 0.5) / samples
+        return 2 * (((ordered >= y).double() - levels) * (ordered - y)).mean(-1)
+
+    return _from_ordered(forecast, observed, score)
+
+
+def scaled_squared_error(point: Any, observed: Any, history: Any) -> Tensor:
+    """(y − f)² / ȳ², ȳ being each series' mean over `history`. Its mean is the sMSE.
+
+    The predictive mean is optimal. Undefined where ȳ is 0.
+    """
+    point, y = _pair(
+        torch.atleast_2d(as_tensor("the point forecast", point, choose_device(None, point))),
+        observed,
+    )
+    past = torch.atleast_2d(as_tensor("history", history, y.device))
+    if past.ndim != 2 or len(past) != len(y):
+        raise InputError(f"history must be [{len(y)}, time], not {list(past.shape)}")
+    scale = past.nanmean(1, keepdim=True)
+    return ((y - point) / scale).square().masked_fill(scale == 0, torch.nan)
+
+
+def absolute_error(point: Any, observed: Any) -> Tensor:
+    """|y − f|. Its mean is the MAD, and the median is optimal."""
+    point, y = _pair(point, observed)
+    return (y - point).abs()
+
+
+def relative_error(point: Any, observed: Any) -> Tensor:
+    """|y − f| / (1 + y). Its mean is the MRE, and `relative_error_point` is optimal."""
+    point, y = _pair(point, observed)
+    return (y - point).abs() / (1 + y.abs())
+
+
+def ape(point: Any, observed: Any) -> Tensor:
+    """|1 − f/y|, undefined at y = 0. `minus_one_median` is optimal."""
+    point, y = _pair(point, observed)
+    return (1 - point / y).abs().masked_fill(y == 0, torch.nan)
+
+
+def zape(point: Any, observed: Any, *, zero_cost: float = 1.0) -> Tensor:
+    """APE, with the loss `zero_cost` · f at y = 0. `zape_point` is optimal."""
+    point, y = _pair(point, observed)
+    return torch.where(
+        y == 0, number("zero_cost", zero_cost, "(0, inf)") * point.abs(), ape(point, y)
+    )
+
+
+def _weighted_median(forecast: Forecast, weigh: Callable[[Tensor], Tensor]) -> Tensor:
+    """The f that minimises Σ weigh(y) |y − f| over the paths."""
+
+    def median(chunk: Forecast, _: slice) -> Tensor:
+        mass = weigh(chunk._ordered.double().abs()).cumsum(-1)
+        return chunk._ordered.gather(-1, torch.searchsorted(mass, mass[..., -1:] / 2))[..., 0]
+
+    return _paths(forecast)._summarise(median)
+
+
+def relative_error_point(forecast: Forecast) -> Tensor:
+    """The median of p(y) / (1 + y)."""
+    return _weighted_median(forecast, lambda y: 1 / (1 + y))
+
+
+def minus_one_median(forecast: Forecast) -> Tensor:
+    """The median of p(y) / y over y > 0; it is 1 where every path is zero."""
+    median = _weighted_median(forecast, lambda y: torch.where(y > 0, 1 / y, 0.0))
+    return median.masked_fill(median == 0, 1.0)
+
+
+def zape_point(forecast: Forecast, *, zero_cost: float = 1.0) -> Tensor:
+    """The median of p(y) / y, with the weight `zero_cost` · p(0) at zero."""
+    cost = number("zero_cost", zero_cost, "(0, inf)")
+    return _weighted_median(forecast, lambda y: torch.where(y > 0, 1 / y, cost))
+
+
+def randomized_pit(
+    forecast: Forecast | Marginals, observed: Any, *, seed: int | None = None
+) -> Tensor:
+    """A uniform draw between P(Y < y) and P(Y ≤ y): uniform on (0, 1) for a calibrated model."""
+    y = _beside(forecast, observed)
+    below, upto = forecast.cdf(y.nextafter(y.new_tensor(-torch.inf))), forecast.cdf(y)
+    return below + (upto - below) * draws.uniform(
+        y, Rng(resolve_seed(seed), y.device, backend="torch")
+    )
+
+
+def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:
+    """1 where y is in the equal-tailed interval, ends included. Counts over-cover."""
+    y, tail = _beside(forecast, observed), (1 - number("level", level, "(0, 1)")) / 2
+    low, high = forecast.quantile([tail, 1 - tail])
+    return ((low <= y) & (y <= high)).double().masked_fill(y.isnan(), torch.nan)
+
+
+def hpd_coverage(forecast: Forecast, observed: Any, level: float) -> Tensor:
+    """1 where y is among the most probable values that together reach `level`.
+
+    Real values, and counts too spread out for the paths to tell apart, are binned first, at the
+    Freedman–Diaconis width. Of equally frequent bins, the one nearer the median comes first.
+    """
+    level = number("level", level, "(0, 1)")
+
+    def covered(ordered: Tensor, y: Tensor) -> Tensor:
+        samples = ordered.shape[-1]
+        low, median, high = (ordered[..., samples * k // 4, None] for k in (1, 2, 3))
+        width = 2 * (high - low) / samples ** (1 / 3)
+        whole = (ordered.frac() == 0).all(-1, keepdim=True)
+        width = torch.where(whole | (width == 0), width.round().clamp(min=1), width)
+        bins, own = ((ordered - median) / width + 0.5).floor(), ((y - median) / width + 0.5).floor()
+
+        def rank(values: Tensor) -> Tensor:
+            count = torch.searchsorted(bins, values, right=True) - torch.searchsorted(bins, values)
+            return count + 0.5 / (1 + (values + 0.25).abs())
+
+        return ((rank(bins) > rank(own)).sum(-1) < level * samples).double()
+
+    return _from_ordered(forecast, observed, covered)
+
+
+class Calibration(NamedTuple):
+    """One value for each bin of forecast probability that is not empty."""
+
+    probability: Tensor  # the mean forecast
+    frequency: Tensor  # the share of events
+    cells: Tensor
+    low: Tensor  # Wilson's 95% interval for the frequency
+    high: Tensor
+
+
+def binary_calibration(probability: Any, observed: Any, *, bins: int = 10) -> Calibration:
+    """Compare forecasts of P(y > 0) with how often y > 0, in equal bins over their range."""
+    probability, y = _pair(probability, observed)
+    probability, event = probability[~y.isnan()], y[~y.isnan()] > 0
+    if not len(event) or not ((probability >= 0) & (probability <= 1)).all():
+        raise InputError(
+            "calibration needs at least one observation, and probabilities from 0 to 1"
+        )
+    edges = torch.linspace(
+        probability.min(),
+        probability.max(),
+        whole_number("bins", bins) + 1,
+        dtype=y.dtype,
+        device=y.device,
+    )
+    _, index, cells = torch.bucketize(probability, edges[1:-1]).unique(
+        return_inverse=True, return_counts=True
+    )
+    mean, frequency = (index.bincount(values) / cells for values in (probability, event.double()))
+    pull = 1.959963984540054**2 / cells.double()
+    centre = (frequency + pull / 2) / (1 + pull)
+    half = (pull * frequency * (1 - frequency) + pull * pull / 4).sqrt() / (1 + pull)
+    return Calibration(mean, frequency, cells, centre - half, centre + half)

@@ -1,0 +1,43 @@
+"""What forecasting and backtesting a table share: its panel, the device, the default seasons."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from gputensor.kernels.backend import Backend
+from gputensor.models.protocols import Model, check_model
+from gputensor.models.run_options import RunOptions
+from gputensor.tables.panel import Names, Panel, read_panel
+from gputensor.tables.table import Table, from_frame
+
+
+def open_panel(
+    frame: Any, names: Names, regressors: str | Sequence[str], freq: str | int | None
+) -> tuple[Table, Panel]:
+    table = from_frame(frame, "the table", names.time)
+    columns = [regressors] if isinstance(regressors, str) else list(map(str, regressors))
+    panel = read_panel(table, names, columns, freq)
+    logging.getLogger("gputensor").info(
+        "%s series over %s steps of %s",
+        *(f"{size:,}" for size in panel.y.shape),
+        panel.calendar.frequency,
+    )
+    return table, panel
+
+
+def table_options(
+    device: str | torch.device | None, dtype: torch.dtype | None, backend: Backend, seed: int | None
+) -> RunOptions:
+    """A table is on no device, so it goes to CUDA where there is one."""
+    if device is None and backend != "fused" and torch.cuda.is_available():
+        device = "cuda"
+    return RunOptions.resolve(None, device, dtype, backend, seed)
+
+
+def suit_to(model: Any, panel: Panel) -> Model:
+    """The model, with the calendar's seasons if it has left them open."""
+    if hasattr(check_model(model), "_with_default_seasons"):
+        return model._with_default_seasons(panel.calendar.seasons)
+    return model

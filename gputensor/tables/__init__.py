@@ -1,0 +1,1 @@
+"""Tables in and out: files and data frames, their calendars, and the arrays that they hold."""

@@ -1,0 +1,194 @@
+"""Find the regular grid that a table's times lie on, and continue it."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.errors import InputError
+
+Unit = Literal["step", "microsecond", "day", "business day", "month"]
+
+MAX_STEPS = 10_000_000
+# An inferred grid with fewer than one time in this many steps suggests a mistyped date.
+_MAX_SPARSITY = 10
+_EPOCH = np.datetime64("1970-01-01")
+_DAY = 86_400_000_000
+_UNITS: dict[str, tuple[Unit, int]] = {
+    "": ("step", 1),
+    "s": ("microsecond", _DAY // 86_400),
+    "min": ("microsecond", _DAY // 1_440),
+    "h": ("microsecond", _DAY // 24),
+    "d": ("day", 1),
+    "w": ("day", 7),
+    "b": ("business day", 1),
+    "mo": ("month", 1),
+    "q": ("month", 3),
+    "y": ("month", 12),
+}
+# The cycles that a unit has, in that unit.
+_CYCLES: dict[Unit, tuple[float, ...]] = {
+    "step": (),
+    "microsecond": (_DAY, 7 * _DAY),
+    "day": (7, 365.25),
+    "business day": (5,),
+    "month": (12,),
+}
+
+
+class OffGrid(Exception):
+    """A time that does not fit the calendar; the caller knows its row."""
+
+    def __init__(self, time: object, problem: str) -> None:
+        self.time, self.problem = time, problem
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Step i lies `stride` · i units after `start`."""
+
+    start: pl.Series  # one value, which carries the type and the time zone
+    unit: Unit
+    stride: int
+    day_of_month: int = 0  # for months; 31 is the last day
+
+    @property
+    def frequency(self) -> str:
+        """As the `freq` option writes it."""
+        for suffix, (unit, size) in reversed(_UNITS.items()):
+            if unit == self.unit and self.stride % size == 0:
+                return f"{self.stride // size}{suffix}"
+        return f"{self.stride / 1e6:g}s"
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """The default seasons: day and week below a day, the week for days, or else the year."""
+        periods = [cycle / self.stride for cycle in _CYCLES[self.unit] if cycle >= 2 * self.stride]
+        return tuple(periods if self.unit == "microsecond" else periods[:1])
+
+    def times(self, steps: np.ndarray) -> pl.Series:
+        ticks = _ticks(self.start, self.unit)[0] + steps.astype(np.int64) * self.stride
+        if self.unit in ("step", "microsecond"):
+            return pl.Series(ticks).cast(self.start.dtype)
+        if self.unit == "month":
+            months = ticks.astype("datetime64[M]")
+            last_days = (months + 1).astype("datetime64[D]") - 1
+            days = np.minimum(months.astype("datetime64[D]") + self.day_of_month - 1, last_days)
+        elif self.unit == "business day":
+            days = np.busday_offset(_EPOCH, ticks)
+        else:
+            days = ticks.astype("datetime64[D]")
+        if self.start.dtype == pl.Date:
+            return pl.Series(days)
+        local = pl.Series(days + np.timedelta64(_clock(self.start)[0] % _DAY, "us"))
+        zone = getattr(self.start.dtype, "time_zone", None)
+        first, later = (
+            times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+            for times in (local, local.dt.offset_by("1h"))
+        )
+        return first.fill_null(later)  # an hour that daylight saving skips
+
+    def steps(self, times: pl.Series) -> np.ndarray:
+        """The step of each time; for one off the grid, that of a neighbour."""
+        return (_ticks(times, self.unit) - _ticks(self.start, self.unit)[0]) // self.stride
+
+
+def _clock(times: pl.Series) -> np.ndarray:
+    """Microseconds on the local wall clock."""
+    return (
+        times.cast(pl.Datetime("us")).to_physical().to_numpy()
+        if times.dtype == pl.Date
+        else times.dt.replace_time_zone(None).to_physical().to_numpy()
+    )
+
+
+def _ticks(times: pl.Series, unit: Unit) -> np.ndarray:
+    if unit in ("step", "microsecond"):
+        return times.to_physical().to_numpy()
+    days = (_clock(times) // _DAY).astype("datetime64[D]")
+    if unit == "business day":
+        return np.busday_count(_EPOCH, days)
+    return (days.astype("datetime64[M]") if unit == "month" else days).astype(np.int64)
+
+
+def _commonest(values: np.ndarray) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])
+
+
+def _day_of_month(times: pl.Series) -> tuple[int, float]:
+    """The day of the month that most times fall on, and their share."""
+    days = times.dt.day().to_numpy()
+    at_end = days == times.dt.month_end().dt.day().to_numpy()
+    day = _commonest(days)
+    fits = (days == day) | (at_end & (days < day))
+    return (31, at_end.mean()) if at_end.sum() >= fits.sum() else (day, fits.mean())
+
+
+def _infer_unit(times: pl.Series) -> Unit:
+    if times.dtype == pl.Int64:
+        if times.cast(pl.String).str.contains(r"^(19|20)\d\d(0[1-9]|1[0-2])(\d\d)?$").all():
+            raise OffGrid(
+                times[0],
+                "looks like a date; write it with dashes, or set freq to 1 if it counts steps",
+            )
+        return "step"
+    if len(times) == 1:
+        raise OffGrid(
+            times[0], "is the only time, so the frequency is unknown; set freq, such as 1d"
+        )
+    gap = _commonest(np.diff(_clock(times)))
+    if gap == 0 or gap % _DAY:
+        return "microsecond"
+    if gap >= 28 * _DAY and _day_of_month(times)[1] > 0.5:
+        return "month"
+    weekdays = times.dt.weekday().to_numpy()
+    # Two weekends with no row at all are a working week; one may be chance.
+    working_week = gap == _DAY and weekdays.max() <= 5 and (np.diff(weekdays) < 0).sum() >= 2
+    return "business day" if working_week else "day"
+
+
+def _parse_frequency(freq: str | int, times: pl.Series) -> tuple[Unit, int]:
+    match = re.fullmatch(r"([1-9]\d{0,5})?([a-z]*)", str(freq).strip().lower())
+    if not match or not match[0] or match[2] not in _UNITS:
+        raise InputError(
+            f"freq must be like 1d, 2w, 1mo, 1q, 1y, 1b (business days), 1h, 15min or 30s, "
+            f"or a whole number for whole-number times, not {freq!r}"
+        )
+    unit, size = _UNITS[match[2]]
+    if (unit == "step") != (times.dtype == pl.Int64) or (
+        unit == "microsecond" and times.dtype == pl.Date
+    ):
+        raise InputError(f"freq {freq!r} does not suit times like {times[0]}")
+    return unit, size * int(match[1] or 1)
+
+
+def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
+    """The calendar of sorted, distinct `times`. Without `freq`, the commonest gap is one step."""
+    if freq is None:
+        unit = _infer_unit(times)
+        gaps = np.diff(_ticks(times, unit))
+        stride = _commonest(gaps[gaps > 0]) if gaps.any() else 1
+    else:
+        unit, stride = _parse_frequency(freq, times)
+    calendar = Calendar(times[:1], unit, stride, _day_of_month(times)[0] if unit == "month" else 0)
+    steps = calendar.steps(times)
+    off_grid = (calendar.times(steps) != times).to_numpy()
+    if off_grid.any():
+        # If most times disagree with the first, the first is the odd one.
+        odd = 0 if off_grid.mean() > 0.5 and len(times) > 2 else int(off_grid.argmax())
+        raise OffGrid(
+            times[odd], f"does not fit the frequency {calendar.frequency}; correct it, or set freq"
+        )
+    span = int(steps[-1]) + 1
+    if span > MAX_STEPS or (freq is None and span > _MAX_SPARSITY * len(times)):
+        widest = int(np.diff(steps).argmax())
+        remedy = f"the limit is {MAX_STEPS:,}" if span > MAX_STEPS else "set freq if that is right"
+        raise OffGrid(
+            times[widest + (2 * widest + 2 >= len(times))],
+            f"is far from the other times: {len(times):,} times span "
+            f"{span:,} steps of {calendar.frequency}; {remedy}",
+        )
+    return calendar

@@ -1,0 +1,151 @@
+import gzip
+import io
+import subprocess
+import sys
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from typer.testing import CliRunner
+
+import gputensor as gt
+from gputensor.cli import app
+
+DAYS = [date(2024, 1, 1) + timedelta(day) for day in range(33)]
+Y = np.random.default_rng(0).poisson(3, (3, 30))
+LONG = pl.DataFrame(
+    {"unique_id": np.repeat(["007", "NA", "crème, 1"], 30), "ds": DAYS[:30] * 3, "y": Y.ravel()}
+)
+CSV = LONG.write_csv()
+
+
+@pytest.fixture
+def invoke(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(content, arguments):
+        if content is not None:
+            (tmp_path / "sales.csv").write_bytes(
+                content.encode() if isinstance(content, str) else content
+            )
+        return CliRunner().invoke(app, arguments.split(), catch_exceptions=False)
+
+    return run
+
+
+def table(result):
+    assert result.exit_code == 0, result.stderr
+    return pl.read_csv(result.stdout_bytes, try_parse_dates=True)
+
+
+def parquet(frame):
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "long": CSV,
+    "wide": LONG.pivot("unique_id", index="ds").rename({"ds": "day"}).write_csv(),
+    "parquet": parquet(LONG),
+    "gzip": gzip.compress(CSV.encode()),
+    "byte-order mark and CRLF": "\ufeff" + CSV.replace("\n", "\r\n"),
+    "CR": CSV.replace("\n", "\r"),
+    "empty rows and columns": "\n" + CSV.replace("\n", ",\n") + ",,,\n\n",
+    "floats": LONG.cast({"y": pl.Float64}).write_csv(),
+    "capitals and spaces": CSV.replace("unique_id,ds,y", "Unique_ID, DS ,Y").replace(
+        "007,", " 007 , "
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forecast_writes_what_the_library_returns(invoke, form):
+    result = invoke(FORMS[form], "forecast sales.csv --horizon 3 --quantiles 0.1,0.975 --seed 4")
+    assert_frame_equal(table(result), gt.forecast(LONG, horizon=3, quantiles=[0.1, 0.975], seed=4))
+    assert result.stdout.startswith("unique_id,ds,mean,q0.1,q0.975\n007,2024-01-31,")
+
+
+def test_options_reach_the_model(invoke):
+    priced = LONG.with_columns(price=pl.int_range(90) % 4)
+    future = pl.DataFrame({"ds": DAYS[30:], "price": [0, 3, 1]})
+    future.rename({"ds": "day"}).write_csv("future.csv")
+    result = invoke(
+        priced.rename({"unique_id": "item", "ds": "day", "y": "sold"}).write_csv(),
+        "forecast sales.csv --horizon 3 --model poisson --seasons 5,7 --samples 50 --backend torch "
+        "--id item --time day --value sold --regressors price --future future.csv "
+        "--out result.parquet --progress",
+    )
+    expected = gt.forecast(
+        priced,
+        gt.PoissonDGLM(seasons=(5, 7)),
+        horizon=3,
+        samples=50,
+        backend="torch",
+        regressors=["price"],
+        future=future,
+    )
+    assert (result.exit_code, result.stdout) == (0, "")
+    assert "100%" in result.stderr
+    assert_frame_equal(pl.read_parquet("result.parquet"), expected)
+
+
+def test_backtest(invoke):
+    result = invoke(CSV, "backtest sales.csv --horizon 3 --windows 2 --step 5 --by window")
+    models = {"dcmm": gt.DCMM(), "empirical": gt.Empirical()}
+    assert_frame_equal(
+        table(result), gt.backtest(LONG, models, horizon=3, windows=2, step=5, by="window")
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (None, "", "cannot read sales.csv: No such file"),
+        ("", "", "is empty"),
+        ("unique_id,ds,y\n", "", "no rows"),
+        (CSV + "\nx,2024-01-01,lots\n", "", "row 93, column 'y': 'lots' is not a number"),
+        (CSV + "x,2024-01-02,-1\n", "", "series 'x' at 2024-01-02: the count -1 is negative"),
+        (CSV + "x,2024-01-02,inf\n", "", "series 'x' at 2024-01-02: the value inf is infinite"),
+        (CSV + "x,2024-01-02,1,234\n", "", "row 92: it has 4 cells, but the header has 3"),
+        (CSV + "x,2024-01-02\n", "", "row 92: it has 2 cells, but the header has 3"),
+        (CSV + '"x,2024-01-02,1\n', "", "row 92"),
+        (CSV + "x,2024-01-02,1.000\n", "", "row 92, column 'y': '1.000' may mean 1 or 1000"),
+        (CSV.replace(",", ";"), "", "separated by commas"),
+        (CSV.encode("cp1252"), "", "row 62: the text is not UTF-8"),
+        (CSV.encode("utf-16-le"), "", "UTF-8"),
+        ("ds,a,a\n1,2,3\n", "", "two columns called 'a'"),
+        (",ds,a\n0,1,3\n1,2,3\n", "", "column 1 has values but no name"),
+        (parquet(LONG)[:-20], "", "cannot read sales.csv"),
+        (gzip.compress(CSV.encode())[:-20], "", "cannot read sales.csv"),
+        (CSV, "--model arima", "no model 'arima'"),
+        (CSV, "--quantiles 5%", "--quantiles takes numbers"),
+        (CSV, "--quantiles 95", "quantiles must lie in (0, 1)"),
+        (CSV, "--device cuda:99", "not available"),
+        (CSV, "--out result.xlsx", "must end in .csv or .parquet"),
+        (CSV, "--out nowhere/result.csv", "does not exist"),
+        (CSV, "--out ./sales.csv", "it is an input file"),
+    ],
+    ids=lambda value: value[-20:] if isinstance(value, str) else "bytes",
+)
+def test_bad_input_exits_2_with_one_message(invoke, content, options, message):
+    result = invoke(content, f"forecast sales.csv --horizon 3 {options}")
+    (line,) = [line for line in result.stderr.splitlines() if not line.startswith("note: ")]
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert line.startswith("error: ")
+    assert message in line
+
+
+def test_help_and_import_load_nothing_heavy():
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "gputensor", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+    assert "backtest" in run.stdout
+    assert "typer" in imported
+    assert not imported & {"torch", "numba", "matplotlib", "polars"}

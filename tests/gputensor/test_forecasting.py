@@ -1,0 +1,205 @@
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pandas.testing import assert_frame_equal
+
+import gputensor as gt
+
+RNG = np.random.default_rng(0)
+DAYS = pd.date_range("2024-01-01", periods=45)
+IDS = ["b", "007"]
+PRICE = RNG.choice([1.0, 2.0], (2, 45))
+Y = RNG.poisson(12 / PRICE)[:, :40]
+LONG = pd.DataFrame({"unique_id": np.repeat(IDS, 40), "ds": np.tile(DAYS[:40], 2), "y": Y.ravel()})
+WIDE = pd.DataFrame(Y.T, index=DAYS[:40], columns=IDS)
+FUTURE = pd.DataFrame(
+    {"unique_id": np.repeat(IDS, 5), "ds": np.tile(DAYS[40:], 2), "price": PRICE[:, 40:].ravel()}
+)
+PRICED = LONG.assign(price=PRICE[:, :40].ravel())
+
+
+def as_polars(frame):
+    columns = {name: list(values) for name, values in frame.items()}
+    return pl.DataFrame(columns | {"ds": frame["ds"].dt.date.tolist()})
+
+
+def run(frame, model=None, **options):
+    return gt.forecast(frame, model, horizon=5, samples=200, **options)
+
+
+def paths(y=Y, seasons=(7,), past=None, future=None):
+    fit = gt.DCMM(seasons=seasons).fit(y, regressors=past)
+    return fit.forecast(5, samples=200, seed=0, regressors=future)
+
+
+def assert_means(result, expected):
+    np.testing.assert_array_equal(result["mean"], expected.mean.flatten())
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        LONG,
+        LONG.sort_values("ds", ascending=False, kind="stable"),
+        LONG.set_index(["unique_id", "ds"]),
+        LONG.astype({"unique_id": "category", "y": "Int64"}),
+        LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d")),
+        WIDE,
+        WIDE.to_period("D"),
+        WIDE.rename_axis("day").reset_index(),
+        as_polars(LONG),
+        as_polars(LONG).lazy(),
+        as_polars(WIDE.rename_axis("ds").reset_index()),
+    ],
+)
+def test_every_form_of_table_gives_the_tensor_forecast(frame):
+    result, expected = run(frame), paths()
+    assert isinstance(result, pd.DataFrame if isinstance(frame, pd.DataFrame) else pl.DataFrame)
+    assert list(result.columns) == ["unique_id", "ds", "mean", "q0.05", "q0.5", "q0.95"]
+    assert list(result["unique_id"]) == ["b"] * 5 + ["007"] * 5
+    assert [pd.Timestamp(day) for day in result["ds"]] == list(DAYS[40:]) * 2
+    assert_means(result, expected)
+    np.testing.assert_array_equal(result["q0.95"], expected.quantile(0.95).flatten())
+    assert np.asarray(result["q0.5"]).dtype == np.int64
+
+
+def test_other_column_names_and_whole_number_ids():
+    frame = pd.DataFrame({"item": np.repeat([20, 7], 40), "day": LONG["ds"], "sold": LONG["y"]})
+    before = frame.copy()
+    result = run(frame, id_column="item", time_column="day", value_column="sold")
+    assert result["unique_id"].unique().tolist() == [20, 7]
+    assert_means(result, paths())
+    assert_frame_equal(frame, before)
+
+
+def test_seasons_that_the_model_sets_are_kept():
+    assert_means(run(LONG, gt.DCMM(seasons=())), paths(seasons=()))
+    assert_means(run(LONG, gt.DCMM(components=[gt.Season(4)])), paths(seasons=(4,)))
+
+
+def test_absent_rows_are_missing_and_noted(caplog):
+    y = Y.astype(float)
+    y[0, :10] = y[0, 20] = y[1, -3:] = np.nan
+    assert_means(run(LONG[~np.isnan(y.ravel())]), paths(y))
+    assert "4 steps after a series' start have no value" in caplog.text
+
+
+def test_future_regressors_from_a_table_or_from_empty_rows():
+    expected = paths(past={"price": PRICE[:, :40]}, future={"price": PRICE[:, 40:]})
+    assert_means(run(PRICED, regressors=["price"], future=as_polars(FUTURE[::-1])), expected)
+    assert_means(run(pd.concat([PRICED, FUTURE]), regressors="price"), expected)
+
+
+def test_a_wide_table_shares_its_regressors():
+    expected = paths(past={"price": PRICE[0, :40]}, future={"price": PRICE[0, 40:]})
+    future = pd.DataFrame({"price": PRICE[0, 40:]}, index=DAYS[40:])
+    assert_means(
+        run(WIDE.assign(price=PRICE[0, :40]), regressors=["price"], future=future), expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "seasons"),
+    [
+        (pd.date_range("2024-01-03", periods=45, freq="B"), (5,)),
+        (pd.date_range("2024-01-07", periods=45, freq="W"), (365.25 / 7,)),
+        (pd.date_range("2020-01-01", periods=45, freq="MS"), (12,)),
+        (pd.date_range("2020-02-29", periods=45, freq="ME"), (12,)),
+        (
+            pd.DatetimeIndex(
+                [pd.Timestamp("2020-01-30") + pd.DateOffset(months=k) for k in range(45)]
+            ),
+            (12,),
+        ),
+        (pd.date_range("2010-03-31", periods=45, freq="QE"), (4,)),
+        (pd.date_range("1980-01-01", periods=45, freq="YS"), ()),
+        (pd.date_range("2024-01-01", periods=45, freq="h"), (24, 168)),
+        (pd.date_range("2024-01-01", periods=45, freq="12h"), (2, 14)),
+        (pd.date_range("2024-01-01", periods=45, freq="15min"), (96, 672)),
+        (pd.date_range("2024-10-26", periods=45, freq="h", tz="Europe/Berlin"), (24, 168)),
+        (pd.date_range("2024-02-19 09:00", periods=45, freq="D", tz="Europe/Berlin"), (7,)),
+        (pd.Index(range(10, 235, 5)), ()),
+    ],
+)
+def test_frequency_and_default_season_are_inferred(times, seasons):
+    result = run(pd.DataFrame({"ds": times[:40], "a": Y[0]}))
+    assert list(result["ds"]) == list(times[40:])
+    assert_means(result, paths(Y[:1], seasons))
+
+
+def test_freq_settles_what_the_times_cannot():
+    frame = pl.DataFrame({"ds": [date(2024, 1, 1)], "a": [3]})
+    with pytest.raises(gt.InputError, match="only time"):
+        run(frame)
+    assert run(frame, freq="2w")["ds"][0] == date(2024, 1, 1) + timedelta(14)
+
+
+def changed(row, column, value, frame=LONG):
+    frame = frame.astype({column: object})
+    frame.loc[row, column] = value
+    return frame
+
+
+TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "message"),
+    [
+        (changed(43, "y", -2), {}, "series '007' at 2024-01-04.*count -2 is negative"),
+        (changed(43, "y", 0.5), {}, "series '007' at 2024-01-04.*0.5 is not a whole"),
+        (changed(43, "y", "many"), {}, "row 43, column 'y': 'many' is not a number"),
+        (changed(3, "unique_id", None), {}, "row 3, column 'unique_id': the cell is empty"),
+        (
+            changed(3, "ds", "04/01/2024", TEXT),
+            {},
+            "row 3, column 'ds': '04/01/2024' is not an ISO",
+        ),
+        (changed(3, "ds", "17", TEXT), {}, "row 3.*'17' is a whole number, but '2024-01-01'"),
+        (changed(3, "ds", "9024-01-04", TEXT), {}, "row 3.*9024-01-04 is far from the other times"),
+        (changed(3, "ds", "1024-01-04", TEXT), {}, "row 3.*1024-01-04 is far from the other times"),
+        (changed(3, "ds", "2024-01-04 07:00", TEXT), {}, "row 3.*does not fit the frequency 1d"),
+        (changed(3, "ds", "2024-01-03", TEXT), {}, "rows 2 and 3 have the same series and time"),
+        (LONG.assign(ds=LONG["ds"].dt.strftime("%Y%m%d")), {}, "20240101 looks like a date"),
+        (LONG, {"freq": "1w"}, "does not fit the frequency 1w"),
+        (LONG, {"freq": "fortnight"}, "freq must be like"),
+        (LONG.rename(columns={"unique_id": "item"}), {}, "read as wide"),
+        (LONG.drop(columns="y"), {}, r"value column \(y\)"),
+        (LONG[:0], {}, "no rows"),
+        (LONG.assign(y=np.nan), {}, "every value is missing"),
+        (LONG, {"regressors": ["price"]}, "no column 'price'"),
+        (LONG, {"regressors": ["y"]}, "cannot be a regressor"),
+        (LONG, {"future": FUTURE}, "no regressors are named"),
+        (PRICED, {"regressors": ["price"]}, "'b' at 2024-02-10.*'price' has no value.*future"),
+        (PRICED, {"regressors": ["price"], "future": FUTURE[:-1]}, "'007' at 2024-02-14"),
+        (PRICED, {"regressors": ["price"], "future": pd.concat([FUTURE] * 2)}, "rows 0 and 10"),
+        (
+            changed(41, "price", None, PRICED),
+            {"regressors": ["price"], "future": FUTURE},
+            "'007' at 2024-01-02",
+        ),
+        (PRICED, {"regressors": ["price"], "model": gt.Empirical()}, "takes no regressors"),
+        (LONG, {"model": gt.DCMM}, "a model is an object"),
+        (LONG, {"device": "cuda:99"}, "not available"),
+        (Y, {}, "must be a pandas or polars data frame"),
+    ],
+)
+def test_errors(frame, options, message):
+    with pytest.raises(gt.InputError, match=message):
+        run(frame, **options)
+
+
+def test_a_fan_chart_draws_the_history_and_the_bands():
+    result = run(LONG.replace({"b": "$x^$"}), quantiles=[0.05, 0.25, 0.75, 0.95])
+    figure = gt.plot.fan(LONG.replace({"b": "$x^$"}), result, series=["$x^$"], history=10)
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    observed, mean = axes.lines
+    np.testing.assert_array_equal(observed.get_ydata(), Y[0, -10:])
+    np.testing.assert_array_equal(mean.get_ydata(), result["mean"][:5])
+    assert [band.get_label() for band in axes.collections] == ["5% to 95%", "25% to 75%"]
+    with pytest.raises(gt.InputError, match="'zz' is not in both"):
+        gt.plot.fan(LONG, result, series=["zz"])

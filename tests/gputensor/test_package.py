@@ -1,0 +1,110 @@
+"""The package as users get it, and the examples that they copy."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import gputensor as gt
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def sources():
+    """Each file that must be installed, by its installed name."""
+    for folder, package in (("gputensor", ""), ("kernels", "kernels/"), ("models", "models/")):
+        for parent, _, names in os.walk(ROOT / folder):
+            for path in (Path(parent, name) for name in names if "__pycache__" not in parent):
+                yield f"gputensor/{package}{path.relative_to(ROOT / folder).as_posix()}"
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """A copy of the project without the two symlinks, on which no build may depend."""
+    copy = tmp_path / "checkout"
+    for name in ("gputensor", "kernels", "models"):
+        shutil.copytree(
+            ROOT / name,
+            copy / name,
+            ignore=shutil.ignore_patterns("__pycache__", "kernels", "models"),
+        )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    return copy
+
+
+def test_a_wheel_built_from_the_sdist_holds_every_file(checkout):
+    run(sys.executable, "-m", "build", "--no-isolation", cwd=checkout)
+    with zipfile.ZipFile(next(checkout.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == set(sources())
+
+
+def test_the_demo_runs_when_installed_from_a_git_url(checkout, tmp_path):
+    git = [
+        "git",
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.invalid",
+        "-c",
+        "commit.gpgsign=false",
+    ]
+    for command in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+        run(*git, *command, cwd=checkout)
+    site, offline = tmp_path / "site", ["--no-deps", "--no-build-isolation", "--no-index"]
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        *offline,
+        "--target",
+        site,
+        f"git+{checkout.as_uri()}",
+    )
+    shutil.rmtree(checkout)
+    elsewhere = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": ""},
+    }
+    demo = run(site / "bin" / "gputensor", "demo", **elsewhere)
+
+    assert re.search(r"DCMM +1\.\d{3}.*naive", demo.stdout, re.DOTALL)
+    assert pl.read_csv(tmp_path / "gputensor-demo" / "forecast.csv").shape == (200 * 14, 8)
+    assert (tmp_path / "gputensor-demo" / "forecast.png").read_bytes().startswith(b"\x89PNG")
+    # The installed copy compiled its own kernels, and a second run finds them.
+    assert "compiling" in demo.stderr
+    assert list(site.glob("gputensor/kernels/cpu/__pycache__/*.nbi"))
+    sales = site / "gputensor" / "data" / "grocery_sales.csv.gz"
+    again = run(sys.executable, "-m", "gputensor", "forecast", sales, "--horizon", "1", **elsewhere)
+    assert "compiling" not in again.stderr
+
+
+def test_every_public_name_loads():
+    assert [getattr(gt, name).__name__.rpartition(".")[2] for name in gt.__all__] == gt.__all__
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(example, page.name, "exec"), names)
+    assert names["gt"] is gt
