@@ -25,6 +25,10 @@ MAX_LOGIT_VARIANCE = 1e4
 MIN_VARIANCE_KEPT = 1e-12
 # A surprise multiplies the level's variance by this, so that a lasting change is learnt quickly.
 SURPRISE_INFLATION = 4.0
-# Over a gap, degrees of freedom stop falling here, where Student's t still has a variance.
-MIN_GAP_DOF = 3.0
+# A logit effect's ceiling grows by this times its squared size. Effects such as "closed on Sundays"
+# are infinite on that scale, and a fixed ceiling would let them grow only by tiny steps.
+LOGIT_CEILING_GROWTH = 0.5
+# The fewest degrees of freedom at which Student's t has a variance. The automatic prior starts
+# here, and a gap lowers them no further.
+MIN_DOF = 3.0
 MIN_NOISE_VARIANCE = 1e-100

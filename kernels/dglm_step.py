@@ -11,7 +11,8 @@ from torch import Tensor
 from gputensor.kernels.conjugate import match_beta, match_gamma
 from gputensor.kernels.constants import (
     BERNOULLI,
-    MIN_GAP_DOF,
+    LOGIT_CEILING_GROWTH,
+    MIN_DOF,
     MIN_NOISE_VARIANCE,
     MIN_VARIANCE,
     MIN_VARIANCE_KEPT,
@@ -54,16 +55,23 @@ def _add_to_level(state: State, weights: Tensor) -> State:
     return state._replace(mean=mean, covariance=covariance)
 
 
+def _size_allowance(structure: Structure, mean: Tensor) -> Tensor:
+    return mean * mean * (LOGIT_CEILING_GROWTH if structure.family == BERNOULLI else 0.0)
+
+
 def _recentre(structure: Structure, settings: Settings, state: State, values: Tensor) -> State:
     """Fold the regressors' change into the level, and fit each coefficient to its range."""
     where, states = _regressor_states(structure, state), state.mean.shape[1]
     fresh = (state.seen == 0)[:, None]
     low = torch.where(fresh, values, torch.minimum(state.low, values))
     high = torch.where(fresh, values, torch.maximum(state.high, values))
-    widened = high - low > state.high - state.low
+    widened = (high - low > state.high - state.low) & (state.pinned == 0)
     variance = state.covariance.diagonal(dim1=1, dim2=2)[:, where]
     span = torch.where(widened, high - low, 1.0)
-    ratio = settings.ceiling[:, where] / (span * span * variance.clamp(min=MIN_NOISE_VARIANCE))
+    ceiling = settings.ceiling[:, where] + _size_allowance(
+        structure, state.mean[:, where] * (state.high - state.low)
+    )
+    ratio = ceiling / (span * span * variance.clamp(min=MIN_NOISE_VARIANCE))
     first_change = widened & (state.high == state.low)
     shrink = torch.where(widened & ~first_change, ratio.clamp(max=1.0), 1.0)
     factor = torch.where(first_change, ratio, shrink).sqrt()
@@ -85,6 +93,7 @@ def predict(
         if structure.automatic:
             state = _recentre(structure, settings, state, values)
         else:
+            state = state._replace(high=torch.maximum(state.high, values.abs()))
             design = design + _pad(values, _regressor_states(structure, state), len(design))
     link = (state.covariance * design[..., None, :]).sum(-1)
     mean = (state.mean * design).sum(-1)
@@ -169,10 +178,13 @@ def update(
     else:
         shrink = state.noise_variance / law.second
         shift = (y - law.mean) * shrink
-        noise = (state.dof * state.noise_variance + (y - law.mean) * shift) / (state.dof + 1)
-        after = state._replace(
-            noise_variance=noise.clamp(min=MIN_NOISE_VARIANCE), dof=state.dof + 1
-        )
+        # Until the states are identified, trend and season pass for noise: start the estimate anew.
+        since = state.seen - structure.identified
+        anew = (since >= 0) & (since < MIN_DOF)
+        weight = torch.where(anew, since, state.dof)
+        noise = (weight * state.noise_variance + (y - law.mean) * shift) / (weight + 1)
+        dof = torch.where(anew, MIN_DOF, state.dof + 1)
+        after = state._replace(noise_variance=noise.clamp(min=MIN_NOISE_VARIANCE), dof=dof)
     outer = link[:, :, None] * link[:, None, :]
     after = after._replace(
         mean=state.mean + link * shift[:, None],
@@ -192,12 +204,16 @@ def _headroom(structure: Structure, settings: Settings, state: State, level: Ten
     where, states = _regressor_states(structure, state), state.mean.shape[1]
     variance = torch.cat([level[:, None], state.covariance.diagonal(dim1=1, dim2=2)[:, 1:]], 1)
     span = torch.where(state.high > state.low, state.high - state.low, 1.0)
-    variance = variance * _pad(span * span, where, states, 1.0)
+    span = _pad(span, where, states, 1.0)
+    variance = variance * span * span
     # A season has one ceiling on its total variance, which does not depend on its phase.
     index = torch.arange(states, device=level.device)
     pooled = _same_block(structure, states) & (index >= where.stop) | (index[:, None] == index)
     load = (variance[:, None, :] * pooled).sum(-1).clamp(min=MIN_NOISE_VARIANCE)
-    return (settings.ceiling[:, None, :] * pooled).sum(-1) / load - 1
+    ceiling = settings.ceiling + _size_allowance(structure, state.mean * span) * (
+        index >= where.start
+    )
+    return (ceiling[:, None, :] * pooled).sum(-1) / load - 1
 
 
 def _same_block(structure: Structure, states: int) -> Tensor:
@@ -216,18 +232,24 @@ def evolve(
 ) -> State:
     """a = Gm and R = GCG′ + W, with W from the discounts (A.2.1) and held under the ceilings."""
     states = state.mean.shape[1]
-    # A level that is vague only because it trades off against another state must keep adapting.
+    # A level may be vague only because it trades off against another state, such as a long season.
     level = torch.minimum(state.covariance[:, 0, 0], predictor_variance)
     headroom = _headroom(structure, settings, state, level)
     after = state
     if structure.has_slope:
-        moving = headroom[:, :1] >= settings.growth[:, :1].square()
+        moving = (headroom[:, :1] >= settings.growth[:, :1].square()) | (structure.family == NORMAL)
         after = _add_to_level(after, _pad(moving.double(), slice(1, 2), states))
         damping = _pad(settings.damping[:, None], slice(1, 2), states, 1.0)
         after = _scale_states(after, damping, damping)
+        # Evolution noise makes up what damping takes, or the slope would die out for good.
+        after.covariance[:, 1, 1] = state.covariance[:, 1, 1]
     discounting = observed | structure.discount_missing
     room = headroom.clamp(min=0).sqrt()
     growth = torch.minimum(settings.growth, room) * discounting[:, None]
+    if structure.automatic:
+        growth[:, 0] *= (
+            level.clamp(min=0) / state.covariance[:, 0, 0].clamp(min=MIN_NOISE_VARIANCE)
+        ).sqrt()
     inflation = growth[:, :, None] * growth[:, None, :] * _same_block(structure, states)
     covariance = after.covariance * (1 + inflation)
     level = covariance[:, 0, 0]
@@ -236,6 +258,6 @@ def evolve(
     )
     covariance[:, 0, 0] = torch.where(surprise, loosened, level)
     dof = state.dof * torch.where(discounting, settings.volatility_discount, 1.0)
-    dof = torch.where(observed, dof, torch.maximum(dof, state.dof.clamp(max=MIN_GAP_DOF)))
+    dof = torch.where(observed, dof, torch.maximum(dof, state.dof.clamp(max=MIN_DOF)))
     after = after._replace(covariance=covariance, dof=dof)
     return _choose(state.seen > structure.window, after, state)

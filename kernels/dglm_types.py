@@ -23,6 +23,7 @@ class State(NamedTuple):
     centre: Array  # [series, regressor] values that the level already includes
     low: Array  # [series, regressor] least value met
     high: Array  # [series, regressor] greatest value met
+    pinned: Array  # [series, regressor] 1 where the user has set the coefficient's scale
     window_total: Array  # [series] Poisson family: sum of the counts in the prior window
     window_largest: Array  # [series] Poisson family: the largest of them
     noise_variance: Array  # [series] normal family: estimate s of the observation variance
@@ -49,6 +50,7 @@ class Structure(NamedTuple):
     automatic: bool  # centre and scale the regressors as they arrive
     discount_missing: bool
     window: int  # this many first observations only place the prior
+    identified: int  # normal family: the noise is estimated afresh after this many observations
     blocks: Array  # [block + 1] int64 bounds of the blocks that are discounted together
 
 

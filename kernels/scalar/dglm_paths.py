@@ -18,6 +18,7 @@ def _copy_row(source: State, series: int, target: State, row: int) -> None:
             target.covariance[row, i, j] = source.covariance[series, i, j]
     for i in range(source.centre.shape[1]):
         target.centre[row, i] = source.centre[series, i]
+        target.pinned[row, i] = source.pinned[series, i]
         target.low[row, i], target.high[row, i] = source.low[series, i], source.high[series, i]
     target.seen[row], target.dof[row] = source.seen[series], source.dof[series]
     target.noise_variance[row] = source.noise_variance[series]

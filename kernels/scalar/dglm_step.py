@@ -8,7 +8,8 @@ import math
 
 from gputensor.kernels.constants import (
     BERNOULLI,
-    MIN_GAP_DOF,
+    LOGIT_CEILING_GROWTH,
+    MIN_DOF,
     MIN_NOISE_VARIANCE,
     MIN_VARIANCE,
     MIN_VARIANCE_KEPT,
@@ -46,14 +47,22 @@ def _add_to_level(state: State, row: int, index: int, weight: float) -> None:
 
 
 @inlined
+def _size_allowance(family: int, mean: float) -> float:
+    return mean * mean * LOGIT_CEILING_GROWTH if family == BERNOULLI else 0.0
+
+
+@inlined
 def _widen_range(
-    state: State, row: int, column: int, index: int, value: float, ceiling: float
+    family: int, state: State, row: int, column: int, index: int, value: float, ceiling: float
 ) -> None:
     low, high = state.low[row, column], state.high[row, column]
     if low <= value <= high:
         return
     state.low[row, column], state.high[row, column] = min(low, value), max(high, value)
+    if state.pinned[row, column]:
+        return
     span = max(high, value) - min(low, value)
+    ceiling += _size_allowance(family, state.mean[row, index] * (high - low))
     ratio = ceiling / (span * span * max(state.covariance[row, index, index], MIN_NOISE_VARIANCE))
     if low == high or ratio < 1:
         _scale_state(state, row, index, 1.0 if low == high else ratio, math.sqrt(ratio))
@@ -81,11 +90,14 @@ def predict(
             value = state.centre[row, column]
         if not structure.automatic:
             work[row, _DESIGN, first + column] = value
+            state.high[row, column] = max(state.high[row, column], abs(value))
         elif state.seen[row] == 0:
             state.centre[row, column] = state.low[row, column] = state.high[row, column] = value
         elif value != state.centre[row, column]:
             index = first + column
-            _widen_range(state, row, column, index, value, settings.ceiling[series, index])
+            _widen_range(
+                structure.family, state, row, column, index, value, settings.ceiling[series, index]
+            )
             _add_to_level(state, row, index, value - state.centre[row, column])
             state.centre[row, column] = value
 
@@ -184,8 +196,10 @@ def update(
         noise, dof = state.noise_variance[row], state.dof[row]
         shrink = noise / law.second
         shift = (y - law.mean) * shrink
-        noise = (dof * noise + (y - law.mean) * shift) / (dof + 1)
-        state.noise_variance[row], state.dof[row] = max(noise, MIN_NOISE_VARIANCE), dof + 1
+        since = state.seen[row] - 1 - structure.identified
+        weight, dof = (since, MIN_DOF) if 0 <= since < MIN_DOF else (dof, dof + 1)
+        noise = (weight * noise + (y - law.mean) * shift) / (weight + 1)
+        state.noise_variance[row], state.dof[row] = max(noise, MIN_NOISE_VARIANCE), dof
     states = state.mean.shape[1]
     for i in range(states):
         link = work[row, _LINK, i]
@@ -220,18 +234,24 @@ def evolve(
     covariance, growth, ceiling = state.covariance, settings.growth, settings.ceiling
     first = 1 + structure.has_slope
     seasons = first + state.centre.shape[1]
-    for i in range(seasons):
-        variance = covariance[row, i, i]
-        if i == 0:
-            variance = min(variance, predictor_variance)
-        elif i >= first and state.high[row, i - first] > state.low[row, i - first]:
-            variance *= (state.high[row, i - first] - state.low[row, i - first]) ** 2
-        work[row, _GROWTH, i] = _capped_growth(growth[series, i], variance, ceiling[series, i])
+    level = min(covariance[row, 0, 0], predictor_variance)
+    work[row, _GROWTH, 0] = _capped_growth(growth[series, 0], level, ceiling[series, 0])
+    if structure.automatic and level < covariance[row, 0, 0]:
+        work[row, _GROWTH, 0] *= math.sqrt(max(level, 0.0) / covariance[row, 0, 0])
+    for i in range(first, seasons):
+        span = state.high[row, i - first] - state.low[row, i - first]
+        span = span if span > 0 else 1.0
+        limit = ceiling[series, i] + _size_allowance(structure.family, state.mean[row, i] * span)
+        work[row, _GROWTH, i] = _capped_growth(
+            growth[series, i], covariance[row, i, i] * span * span, limit
+        )
     if structure.has_slope:
-        level = min(covariance[row, 0, 0], predictor_variance)
-        if level * (1 + growth[series, 0] ** 2) <= ceiling[series, 0]:
+        slope = covariance[row, 1, 1]
+        work[row, _GROWTH, 1] = _capped_growth(growth[series, 1], slope, ceiling[series, 1])
+        if structure.family == NORMAL or level * (1 + growth[series, 0] ** 2) <= ceiling[series, 0]:
             _add_to_level(state, row, 1, 1.0)
         _scale_state(state, row, 1, settings.damping[series], settings.damping[series])
+        covariance[row, 1, 1] = slope
     if not (observed or structure.discount_missing):
         return
 
@@ -241,7 +261,7 @@ def evolve(
             total = limit = 0.0
             for i in range(start, stop):
                 total += covariance[row, i, i]
-                limit += ceiling[series, i]
+                limit += ceiling[series, i] + _size_allowance(structure.family, state.mean[row, i])
             shared = _capped_growth(growth[series, start], total, limit)
             for i in range(start, stop):
                 work[row, _GROWTH, i] = shared
@@ -253,4 +273,4 @@ def evolve(
         level = covariance[row, 0, 0]
         covariance[row, 0, 0] = max(level, min(level * SURPRISE_INFLATION, ceiling[series, 0]))
     dof = state.dof[row] * settings.volatility_discount[series]
-    state.dof[row] = dof if observed else max(dof, min(state.dof[row], MIN_GAP_DOF))
+    state.dof[row] = dof if observed else max(dof, min(state.dof[row], MIN_DOF))

@@ -223,7 +223,7 @@ class DGLMFit:
         }
         tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
         for name, part in self._parts.items():
-            fields = part.state._asdict() | {"ceiling": part.settings.ceiling}
+            fields = part.state._asdict()
             tensors |= {f"{name}.{field}": tensor for field, tensor in fields.items()}
         write_fit(path, self.model, self._options, details, tensors)
 
@@ -293,8 +293,7 @@ def restore(
         state = State(
             *(stored(f"{name}.{key}", like.shape) for key, like in part.state._asdict().items())
         )
-        ceiling = stored(f"{name}.ceiling", part.settings.ceiling.shape)
-        parts[name] = replace(part, state=state, settings=part.settings._replace(ceiling=ceiling))
+        parts[name] = replace(part, state=state)
         if f"{name}.history" in tensors:
             shape = fit.series, header["steps"], len(part.layout.terms), 2
             history[name] = stored(f"{name}.history", shape, options.dtype)

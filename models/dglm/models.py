@@ -32,7 +32,8 @@ class DynamicModel(ABC):
 
     seasons: periods, or `Season`s. None means none for a tensor, and the frequency's for a table.
     components: `Level`, `Slope`, `Regression`s and `Season`s with settings of their own.
-    discount: δ of each component that has none of its own.
+    discount: δ of each component that has none of its own; a season of a period p over 7 takes
+        δ^(7/p), so that it remembers as many cycles as a weekly one.
     discount_missing: whether a missing step is discounted too.
     """
 
@@ -196,6 +197,7 @@ class NormalDLM(DynamicModel):
     """The normal dynamic linear model, with Student t forecasts.
 
     volatility_discount: β, which lets the observation variance drift; 1 holds it constant.
+        Below 0.75 the forecasts would have no variance.
     prior_window: this many first observations place the level and the observation variance.
     """
 
@@ -209,7 +211,7 @@ class NormalDLM(DynamicModel):
         set_fields(
             self,
             volatility_discount=per_series(
-                "volatility_discount", self.volatility_discount, "(0, 1]"
+                "volatility_discount", self.volatility_discount, "[0.75, 1]"
             ),
             prior_window=whole_number("prior_window", self.prior_window),
         )

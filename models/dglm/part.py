@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
-from gputensor.kernels.constants import BERNOULLI, MIN_GAP_DOF, NORMAL, POISSON
+from gputensor.kernels.constants import BERNOULLI, MIN_DOF, NORMAL, POISSON
 from gputensor.kernels.dglm_filter import Filtered, dglm_filter
 from gputensor.kernels.dglm_paths import dglm_paths
 from gputensor.kernels.dglm_types import Inputs, Posterior, Settings, State, Structure, take_rows
@@ -23,10 +23,15 @@ from gputensor.models.regressors import Columns, stack_columns
 # On the logit scale, on the log scale, and in units of the observation variance. π²/3 is the
 # variance of the logit of a uniform probability.
 DEFAULT_VARIANCES: dict[int, dict[type, float]] = {
-    BERNOULLI: {Level: math.pi**2 / 3, Slope: 1e-4, Regression: 1.0, Season: 0.1},
+    BERNOULLI: {Level: math.pi**2 / 3, Slope: 1e-4, Regression: 4.0, Season: 1.0},
     POISSON: {Level: 1.0, Slope: 1e-4, Regression: 0.5, Season: 0.1},
-    NORMAL: {Level: 100.0, Slope: 1.0, Regression: 100.0, Season: 100.0},
+    NORMAL: {Level: 100.0, Slope: 100.0, Regression: 100.0, Season: 100.0},
 }
+
+# A longer season with no discount of its own forgets as much in a cycle as one of this period.
+REFERENCE_PERIOD = 7
+# Past this variance on the log or logit scale, the conjugate step throws the state far off.
+MAX_PRIOR_VARIANCE = 100.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +73,8 @@ def _settings(spec: PartSpec, layout: Layout, series: int, device: torch.device)
         own, defaults = term.component, DEFAULT_VARIANCES[spec.family]
         discount = each(f"the discount of {term.name}", own.discount or spec.discount)
         variance = each(f"the variance of {term.name}", own.variance or defaults[type(own)])
+        if isinstance(own, Season) and own.discount is None:
+            discount = discount ** min(1, REFERENCE_PERIOD / own.period)
         growth[:, term.states] = (1 / discount - 1).sqrt()[:, None]
         ceiling[:, term.states] = variance[:, None] / _harmonics(term, layout)
     damping = each("damping", layout.slope.damping if layout.slope else 1.0)
@@ -99,6 +106,7 @@ class Part:
             automatic=automatic,
             discount_missing=spec.discount_missing,
             window=spec.prior_window if automatic else 0,
+            identified=spec.prior_window + layout.states if automatic else -int(MIN_DOF),
             blocks=torch.tensor(layout.blocks, device=device),
         )
         zeros = settings.ceiling.new_zeros(series)
@@ -110,10 +118,11 @@ class Part:
             centre=by_regressor,
             low=by_regressor,
             high=by_regressor,
+            pinned=by_regressor,
             window_total=zeros,
             window_largest=zeros,
             noise_variance=zeros + 1,
-            dof=zeros + MIN_GAP_DOF,
+            dof=zeros + MIN_DOF,
         )
         return cls(layout, structure, settings, state)
 
@@ -176,7 +185,7 @@ class Part:
         return Prior(mean, covariance * noise[:, None, None], noise_variance=noise, dof=dof)
 
     def with_prior(self, prior: Prior, step: int) -> "Part":
-        """Replace the current prior. An initial one also raises the ceilings to its variances."""
+        """Replace the current prior, and end the start-up that would place it anew."""
         series, device = len(self.state.mean), self.state.mean.device
         prior = check_prior(prior, self.layout, series, self.structure.family == NORMAL, device)
         matrix = self._centring(1) @ self.layout.rotation(step, device).T
@@ -185,15 +194,39 @@ class Part:
         state = self.state._replace(
             mean=mean,
             covariance=covariance,
-            seen=self.state.seen.clamp(min=self.structure.window),
+            seen=self.state.seen.clamp(min=self.structure.identified + MIN_DOF),
             noise_variance=prior.noise_variance,
             dof=prior.dof,
         )
-        settings = self.settings
-        if step == 0:
-            variances = covariance.diagonal(dim1=1, dim2=2)
-            settings = settings._replace(ceiling=torch.maximum(settings.ceiling, variances))
-        return replace(self, settings=settings, state=state)
+        return self._revised(state)
+
+    def _revised(self, state: State) -> "Part":
+        """Take on the user's state, and stop scaling the coefficients that they have changed."""
+        where, before = self.layout.regressor_states, self.state
+        if self.structure.family != NORMAL:
+            self._refuse_vague(state)
+
+        def changed(new: Tensor, old: Tensor) -> Tensor:
+            return ~new[:, where].isclose(old[:, where], rtol=1e-9, atol=0)
+
+        variance = changed(*(one.covariance.diagonal(dim1=1, dim2=2) for one in (state, before)))
+        # A regressor that has never moved has no scale yet; a new mean alone does not give it one.
+        mean = changed(state.mean, before.mean) & (before.high > before.low)
+        return replace(
+            self, state=state._replace(pinned=before.pinned.masked_fill(variance | mean, 1))
+        )
+
+    def _refuse_vague(self, state: State) -> None:
+        variances = state.covariance.diagonal(dim1=1, dim2=2)
+        vague = variances > self.state.covariance.diagonal(dim1=1, dim2=2) + MAX_PRIOR_VARIANCE
+        for term in self.layout.terms:
+            if not isinstance(term.component, Regression):  # whose scale is the regressor's
+                for row, _ in vague[:, term.states].nonzero()[:1].tolist():
+                    raise InputError(
+                        f"series {row}: a variance of {variances[row, term.states].max():.3g} for "
+                        f"{term.name} is too vague on a log or logit scale; "
+                        f"use at most {MAX_PRIOR_VARIANCE:g}, and about 1 for little knowledge"
+                    )
 
     def nudged(self, name: str, shift: Tensor, variance: Tensor) -> "Part":
         """Add shift [series] to one term's prior mean, and variance [series] to its variance."""
@@ -213,4 +246,4 @@ class Part:
         state = state._replace(
             mean=state.mean + mean, covariance=state.covariance + covariance, seen=seen
         )
-        return replace(self, state=state)
+        return self._revised(state)

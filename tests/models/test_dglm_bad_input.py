@@ -102,6 +102,27 @@ def test_a_constant_regressor_under_ones_own_prior_does_not_freeze_the_level(bac
     assert 11 < fit.marginals(1, regressors=[1]).mean < 19
 
 
+def test_a_regressor_under_ones_own_prior_survives_a_run_of_zeros(backend):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(20, 5, 503), np.r_[rng.poisson(5, 100), np.zeros(400) * np.nan]
+    prior = gt.Prior([1, 0], np.diag([0.5, 1e-4]))
+    fit = gt.PoissonDGLM(discount=0.95).fit(y, regressors=x[:500], prior=prior, backend=backend)
+    assert fit.marginals(3, regressors=x[500:]).mean.max() < 20
+
+
+def test_a_shop_that_closes_on_sundays():
+    y = np.random.default_rng(0).poisson(100, 364) * (np.arange(364) % 7 != 6)
+    law = gt.DCMM(seasons=(7,)).fit(y).marginals(7)
+    assert law.quantile(0.95)[0, 6] == 0
+    assert (law.quantile(0.05)[0, :6] > 70).all()
+
+
+@pytest.mark.parametrize(("seasons", "steps"), [((24, 168), 24 * 28), ((7, 365.25), 1100)])
+def test_a_long_season_that_is_not_there_does_little_harm(seasons, steps):
+    law = gt.DCMM(seasons=seasons).fit(np.random.default_rng(0).poisson(500, steps)).marginals(28)
+    np.testing.assert_allclose(law.quantile([0.05, 0.95]), 500, rtol=0.2)
+
+
 def test_a_regressor_that_separates_sales_from_zeros(backend):
     x = np.arange(300) % 2
     fit = gt.DCMM().fit(3 * x, regressors=x, backend=backend)
@@ -218,6 +239,9 @@ def priced():
         (lambda: gt.DCMM(seasons=(14, 7), components=[gt.Slope]), "components are"),
         (lambda: gt.DCMM(seasons=(14, 7)).fit(Y), "season 7 is in an earlier season"),
         (lambda: gt.DCMM(seasons=[gt.Season(2000, harmonics=999)]).fit(Y), "over 512 states"),
+        (lambda: fit_with(prior=gt.Prior([0], [[1e6]])), "series 0: a variance of 1e.06 for level"),
+        (lambda: fit_with().intervene(variance=[0, 500, 0]), "series 1: .* too vague"),
+        (lambda: gt.NormalDLM(volatility_discount=0.5), r"\[0.75, 1\]"),
         (lambda: gt.Season(7, harmonics=4), "harmonics 1 to 3"),
     ],
 )

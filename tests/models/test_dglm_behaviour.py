@@ -187,6 +187,38 @@ def test_added_variance_is_in_the_prior_and_speeds_adaptation(backend):
     assert quick.min() > 14
 
 
+def test_an_intervention_on_a_regressor_is_taken_at_its_word(backend):
+    x = np.stack([np.zeros(100), np.arange(100) % 2])  # one has never moved; one will move further
+    fit = gt.PoissonDGLM().fit(counts(2, 100, mean=20), regressors={"x": x}, backend=backend)
+    fit = fit.intervene("x", shift=0.4, variance=0.3)
+    prior, design = fit.prior(), torch.tensor([1.0, 3.0]).double()
+    law = fit.marginals(1, regressors={"x": [3]})
+    torch.testing.assert_close(law.shape.polygamma(1)[:, 0], prior.covariance @ design @ design)
+    expected = prior.mean @ design + (law.shape.log() - law.shape.digamma())[:, 0]
+    torch.testing.assert_close(law.mean.log()[:, 0], expected)
+
+
+def test_a_normal_trend_goes_on_and_is_not_taken_for_noise(backend):
+    time = np.arange(120)
+    y = (
+        100 * time
+        + 100 * np.sin(2 * np.pi * time / 7)
+        + np.random.default_rng(0).normal(size=(30, 120))
+    )
+    fit = gt.NormalDLM(components=[gt.Slope(discount=0.9)], seasons=(7,)).fit(y, backend=backend)
+    assert fit.prior().noise_variance.mean() == pytest.approx(1, abs=0.2)
+    ahead = fit.intervene(variance=500).marginals(70).mean
+    np.testing.assert_allclose(ahead[:, -1], 100 * 189, rtol=0.01)
+
+
+def test_a_damped_slope_fades_in_forecasts_but_can_still_be_learnt(backend):
+    y = np.r_[np.zeros(200), np.arange(40)] + np.random.default_rng(0).normal(0, 0.1, 240)
+    fit = gt.NormalDLM(components=[gt.Slope(damping=0.9)], discount=0.9).fit(y, backend=backend)
+    rises = fit.marginals(4).mean[0].diff()
+    np.testing.assert_allclose(rises[1:] / rises[:-1], 0.9)
+    assert rises[0] > 0.3
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_a_prior_can_be_read_changed_and_put_back(model):
     x = counts(2, 45, 1, seed=3)
