@@ -18,8 +18,9 @@ from gputensor.models.progress import Progress, reporting
 from gputensor.models.protocols import Model, accepts
 from gputensor.models.rolling import Window, origins, rolling_forecasts
 from gputensor.table_job import open_panel, suit_to, table_options
-from gputensor.tables.panel import Names, Panel
-from gputensor.tables.table import to_frame
+from gputensor.tables.frames import to_frame
+from gputensor.tables.panel import Panel
+from gputensor.tables.roles import Names
 
 Grouping = Literal["series", "horizon", "window"]
 

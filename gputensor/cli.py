@@ -37,7 +37,8 @@ Seasons = Annotated[
     str | None, Option(help="Periods, such as 7,365.25, or none. Default: by the frequency.")
 ]
 Regressors = Annotated[
-    str, Option(help="Names of regressor columns, such as price,promo.", show_default=False)
+    list[str] | None,
+    Option(help="Names of regressor columns, such as price,promo.", show_default=False),
 ]
 Freq = Annotated[str | None, Option(help="Such as 1d, 1w, 1mo or 15min. Default: inferred.")]
 IdColumn = Annotated[str | None, Option("--id", help="The column of series names.")]
@@ -65,8 +66,8 @@ def _running() -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
-def _items(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",") if item.strip()]
+def _items(*texts: str) -> list[str]:
+    return [item.strip() for item in ",".join(texts).split(",") if item.strip()]
 
 
 def _numbers(option: str, text: str) -> list[float]:
@@ -113,7 +114,7 @@ def forecast(
     model: Annotated[str, Option(help=f"One of {', '.join(_MODELS)}.")] = "dcmm",
     quantiles: Annotated[str, Option(help="Levels between 0 and 1.")] = "0.05,0.5,0.95",
     seasons: Seasons = None,
-    regressors: Regressors = "",
+    regressors: Regressors = None,
     future: Annotated[Path | None, Option(help="The regressors' values over the horizon.")] = None,
     freq: Freq = None,
     id_column: IdColumn = None,
@@ -137,7 +138,7 @@ def forecast(
             horizon=horizon,
             quantiles=_numbers("--quantiles", quantiles),
             samples=samples,
-            regressors=_items(regressors),
+            regressors=_items(*regressors or ()),
             future=future and read_table(future),
             freq=freq,
             id_column=id_column,
@@ -162,7 +163,7 @@ def backtest(
     step: Annotated[int | None, Option(help="Steps between origins. Default: the horizon.")] = None,
     by: Annotated[str | None, Option(help="Split the scores by series, horizon or window.")] = None,
     seasons: Seasons = None,
-    regressors: Regressors = "",
+    regressors: Regressors = None,
     freq: Freq = None,
     id_column: IdColumn = None,
     time_column: TimeColumn = None,
@@ -181,13 +182,13 @@ def backtest(
         check_output(out, [file])
         result = gputensor.backtest(
             read_table(file),
-            {name: _model(name, seasons) for name in _items(",".join(model or ["dcmm,empirical"]))},
+            {name: _model(name, seasons) for name in _items(*model or ["dcmm,empirical"])},
             horizon=horizon,
             windows=windows,
             step=step,
             by=by,  # type: ignore[arg-type]
             samples=samples,
-            regressors=_items(regressors),
+            regressors=_items(*regressors or ()),
             freq=freq,
             id_column=id_column,
             time_column=time_column,

@@ -16,9 +16,10 @@ from gputensor.models.progress import Progress
 from gputensor.models.protocols import Model, accepts
 from gputensor.models.regressors import read_regressors, regressor_argument
 from gputensor.table_job import open_panel, suit_to, table_options
+from gputensor.tables.frames import from_frame, to_frame
 from gputensor.tables.future import with_future
-from gputensor.tables.panel import MAX_CELLS, Names, Panel
-from gputensor.tables.table import from_frame, to_frame
+from gputensor.tables.panel import MAX_CELLS, Panel
+from gputensor.tables.roles import Names
 
 _FUTURE_HINT = "; give its future values in the future table, or in rows whose count is empty"
 

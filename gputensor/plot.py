@@ -1,6 +1,7 @@
 """Pictures. Each function returns a matplotlib figure, and leaves pyplot's state alone."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,36 +9,67 @@ import polars as pl
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import whole_number
-from gputensor.tables.panel import Names, positions, read_panel
-from gputensor.tables.table import from_frame
+from gputensor.tables.frames import from_frame
+from gputensor.tables.panel import positions, read_panel
+from gputensor.tables.roles import Names
+from gputensor.tables.times import read_times
 
 __all__ = ["fan"]
 
 _MAX_PANELS = 24
 
 
-def _draw_forecast(axes: Axes, rows: pl.DataFrame, quantiles: Sequence[str]) -> None:
-    times = rows["ds"].to_numpy()
-    for band in range(len(quantiles) // 2):
-        low, high = quantiles[band], quantiles[-1 - band]
-        label = f"{float(low[1:]) * 100:g}% to {float(high[1:]) * 100:g}%"
-        axes.fill_between(
-            times,
-            rows[low],
-            rows[high],
-            step="mid",
-            color="C0",
-            alpha=0.2 + 0.15 * min(band, 3),
-            lw=0,
-            label=label,
-        )
-    axes.plot(times, rows["mean"], color="navy", drawstyle="steps-mid", label="mean")
+def _read_forecast(forecast: Any) -> pl.DataFrame:
+    """unique_id as text, ds, mean, then the quantiles from the lowest."""
+    table = from_frame(forecast, "the forecast")
+    levels = [name for name in table.frame.columns if re.fullmatch(r"q0\.\d+", name)]
+    columns = {name: table.numbers(name) for name in ["mean", *sorted(levels)]}
+    ids = table.column("unique_id").cast(pl.String)
+    return pl.DataFrame({"unique_id": ids, "ds": read_times(table, "ds"), **columns}).sort("ds")
+
+
+def _choose(series: Any, ahead: pl.DataFrame) -> pl.Series:
+    if series is None:
+        sizes = ahead.group_by("unique_id").agg(pl.sum("mean"))
+        ranked = sizes.sort("mean", "unique_id", descending=True)["unique_id"]
+        return ranked.gather(np.unique(np.linspace(0, len(ranked) - 1, 6).astype(int)))
+    names = series if isinstance(series, Iterable) and not isinstance(series, str) else [series]
+    chosen = pl.Series(list(map(str, names)), dtype=pl.String)
+    if not 1 <= len(chosen) <= _MAX_PANELS:
+        raise InputError(f"a fan chart shows 1 to {_MAX_PANELS} series, not {len(chosen)}")
+    return chosen
+
+
+def _draw_series(axes: Axes, past: np.ndarray, y: np.ndarray, ahead: pl.DataFrame) -> None:
+    axes.plot(past, y, ".-", color="0.25", lw=0.6, label="observed")
+    times, quantiles = ahead["ds"].to_numpy(), ahead.columns[3:]
     if times.dtype.kind == "M":
+        past, times = dates.date2num(past), dates.date2num(times)
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    half_steps = np.diff(times, prepend=past[-1]) / 2
+    edges = np.append(times - half_steps, times[-1] + half_steps[-1])
+    for band in range(len(quantiles) // 2):
+        low, high = quantiles[band], quantiles[-1 - band]
+        style: dict[str, Any] = {
+            "fill": True,
+            "color": "C0",
+            "alpha": 0.2 + 0.15 * min(band, 3),
+            "lw": 0,
+        }
+        label = f"{float(low[1:]) * 100:g}% to {float(high[1:]) * 100:g}%"
+        axes.stairs(ahead[high], edges, baseline=ahead[low].to_numpy(), label=label, **style)
+    axes.stairs(ahead["mean"], edges, baseline=None, color="navy", lw=1.5, label="mean")
+    axes.use_sticky_edges = False
+    if not (np.nan_to_num(y) % 1).any():  # counts get whole ticks, and an axis that reaches 1
+        axes.update_datalim([(edges[0], 1.0)] if np.nan_to_num(y).max() < 1 else [])
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.autoscale_view()
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 def fan(
@@ -57,55 +89,23 @@ def fan(
     """
     names = Names(id_column, time_column, value_column)
     panel = read_panel(from_frame(frame, "the table", time_column), names, (), freq)
-    table = from_frame(forecast, "the forecast")
-    ahead = table.frame.with_columns(
-        table.column("unique_id").cast(pl.String), table.column("mean")
-    )
-    quantiles = sorted(
-        (c for c in ahead.columns if c.startswith("q0.")), key=lambda c: float(c[1:])
-    )
-    if series is None:
-        sizes = (
-            ahead.group_by("unique_id")
-            .agg(pl.sum("mean"))
-            .sort("mean", "unique_id", descending=True)
-        )
-        series = (
-            sizes["unique_id"]
-            .gather(np.unique(np.linspace(0, len(sizes) - 1, 6).astype(int)))
-            .to_list()
-        )
-    chosen = pl.Series(
-        [series] if isinstance(series, str) else list(map(str, series)), dtype=pl.String
-    )
-    if not 1 <= len(chosen) <= _MAX_PANELS:
-        raise InputError(f"a fan chart shows 1 to {_MAX_PANELS} series, not {len(chosen)}")
+    ahead = _read_forecast(forecast)
+    chosen = _choose(series, ahead)
     steps = np.arange(panel.y.shape[1])[-whole_number("history", history) :]
+    past, rows = (
+        panel.calendar.times(steps).to_numpy(),
+        positions(chosen, panel.ids.cast(pl.String)),
+    )
     columns = min(2, len(chosen))
     lines = -(-len(chosen) // columns)
     figure = Figure(figsize=(5.5 * columns, 2.4 * lines + 0.5), layout="constrained")
-    for place, (name, row) in enumerate(
-        zip(chosen, positions(chosen, panel.ids.cast(pl.String)), strict=True)
-    ):
-        rows = ahead.filter(pl.col("unique_id") == name)
-        if row < 0 or rows.is_empty():
+    for place, name in enumerate(chosen):
+        own = ahead.filter(pl.col("unique_id") == name)
+        if rows[place] < 0 or own.is_empty():
             raise InputError(f"the series {name!r} is not in both the table and the forecast")
         axes = figure.add_subplot(lines, columns, place + 1)
-        axes.plot(
-            panel.calendar.times(steps).to_numpy(),
-            panel.y[row, steps],
-            ".-",
-            color="0.25",
-            lw=0.6,
-            label="observed",
-        )
-        _draw_forecast(axes, rows, quantiles)
         axes.set_title(name, loc="left", fontsize="medium", parse_math=False)
-        axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-        if axes.get_ylim()[0] > -0.5 and (rows[quantiles].to_numpy() % 1 == 0).all():
-            axes.set_ylim(top=max(1.0, axes.get_ylim()[1]))  # a count axis reaches 1
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
+        _draw_series(axes, past, panel.y[rows[place], steps], own)
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
     return figure

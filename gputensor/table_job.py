@@ -4,25 +4,33 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from gputensor.kernels.backend import Backend
 from gputensor.models.protocols import Model, check_model
 from gputensor.models.run_options import RunOptions
-from gputensor.tables.panel import Names, Panel, read_panel
-from gputensor.tables.table import Table, from_frame
+from gputensor.tables.frames import from_frame
+from gputensor.tables.panel import Panel, read_panel
+from gputensor.tables.roles import Names
+from gputensor.tables.table import Table
 
 
 def open_panel(
-    frame: Any, names: Names, regressors: str | Sequence[str], freq: str | int | None
+    frame: Any, names: Names, regressors: str | Sequence[str] | None, freq: str | int | None
 ) -> tuple[Table, Panel]:
     table = from_frame(frame, "the table", names.time)
-    columns = [regressors] if isinstance(regressors, str) else list(map(str, regressors))
+    columns = (
+        [regressors]
+        if isinstance(regressors, str)
+        else list(map(str, () if regressors is None else regressors))
+    )
     panel = read_panel(table, names, columns, freq)
     logging.getLogger("gputensor").info(
-        "%s series over %s steps of %s",
+        "%s series over %s steps of %s, from %s to %s",
         *(f"{size:,}" for size in panel.y.shape),
         panel.calendar.frequency,
+        *panel.calendar.times(np.array([0, panel.y.shape[1] - 1])),
     )
     return table, panel
 

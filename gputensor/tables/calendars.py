@@ -129,10 +129,10 @@ def _day_of_month(times: pl.Series) -> tuple[int, float]:
 
 def _infer_unit(times: pl.Series) -> Unit:
     if times.dtype == pl.Int64:
-        if times.cast(pl.String).str.contains(r"^(19|20)\d\d(0[1-9]|1[0-2])(\d\d)?$").all():
+        if times.cast(pl.String).str.contains(r"^(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])(\d\d)?$").all():
             raise OffGrid(
                 times[0],
-                "looks like a date; write it with dashes, or set freq to 1 if it counts steps",
+                "looks like a date; write it as 2017-03-31, or set freq to 1 if it counts steps",
             )
         return "step"
     if len(times) == 1:
@@ -146,7 +146,9 @@ def _infer_unit(times: pl.Series) -> Unit:
         return "month"
     weekdays = times.dt.weekday().to_numpy()
     # Two weekends with no row at all are a working week; one may be chance.
-    working_week = gap == _DAY and weekdays.max() <= 5 and (np.diff(weekdays) < 0).sum() >= 2
+    working_week = (
+        set(weekdays) == {1, 2, 3, 4, 5} and (np.diff(weekdays) < 0).sum() >= 2 and gap == _DAY
+    )
     return "business day" if working_week else "day"
 
 
@@ -179,12 +181,16 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
     if off_grid.any():
         # If most times disagree with the first, the first is the odd one.
         odd = 0 if off_grid.mean() > 0.5 and len(times) > 2 else int(off_grid.argmax())
-        raise OffGrid(
-            times[odd], f"does not fit the frequency {calendar.frequency}; correct it, or set freq"
-        )
+        if freq is not None and (np.diff(steps) == 0).mean() > 0.3:
+            raise OffGrid(times[1], f"is less than {freq} after others; add the counts up first")
+        remedy = "correct it, or set freq" if freq is None else "correct it"
+        raise OffGrid(times[odd], f"does not fit the frequency {calendar.frequency}; {remedy}")
     span = int(steps[-1]) + 1
-    if span > MAX_STEPS or (freq is None and span > _MAX_SPARSITY * len(times)):
-        widest = int(np.diff(steps).argmax())
+    gaps = np.diff(steps)
+    # One stray time at the end would move the origin of every forecast.
+    stray_end = len(gaps) > 1 and gaps[-1] >= _MAX_SPARSITY * gaps[:-1].max()
+    if span > MAX_STEPS or (freq is None and (stray_end or span > _MAX_SPARSITY * len(times))):
+        widest = int(gaps.argmax())
         remedy = f"the limit is {MAX_STEPS:,}" if span > MAX_STEPS else "set freq if that is right"
         raise OffGrid(
             times[widest + (2 * widest + 2 >= len(times))],

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import json
 import sys
 import zlib
 from pathlib import Path
@@ -68,11 +69,33 @@ def _read_csv(content: bytes, source: str) -> Table:
     cells = cells[1:]
     # Spreadsheets leave empty columns and rows behind.
     kept = [i for i, name in enumerate(names) if name or cells[:, i].null_count() < len(cells)]
+    if sum(not names[i] for i in kept) > 1:
+        raise InputError(f"{source}, row {header_row}: expected a name for every column")
     check_names([names[i] for i in kept], source)
     frame = pl.DataFrame({names[i]: cells[:, i] for i in kept})
     filled = frame.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
     rows = filled.arg_true().to_numpy()
     return Table(frame[rows], source, rows + header_row + 1, tuple(frame.columns))
+
+
+def _read_parquet(content: bytes, source: str) -> Table:
+    frame = pl.read_parquet(content)
+    # pandas stores its index last, or as a mere range. A named or dated one belongs first.
+    written_by_pandas = json.loads(
+        pl.read_parquet_metadata(io.BytesIO(content)).get("pandas", "{}")
+    )
+    for index in reversed(written_by_pandas.get("index_columns", [])):
+        if isinstance(index, dict):
+            values = np.arange(index["start"], index["stop"], index["step"])
+            if index["name"] not in (None, *frame.columns) and len(values) == len(frame):
+                frame.insert_column(0, pl.Series(str(index["name"]), values))
+        elif index in frame.columns:
+            column = frame.drop_in_place(index)
+            if not index.startswith("__index_level_"):
+                frame.insert_column(0, column)
+            elif not column.dtype.is_numeric() and "ds" not in frame.columns:
+                frame.insert_column(0, column.rename("ds"))
+    return Table(frame, source, np.arange(1, len(frame) + 1), tuple(frame.columns))
 
 
 def read_table(path: Path) -> Table:
@@ -84,17 +107,10 @@ def read_table(path: Path) -> Table:
             content = gzip.decompress(content)
         if not content.strip():
             raise InputError(f"{source} is empty")
-        if not content.startswith(b"PAR1"):
-            return _read_csv(content, source)
-        frame = pl.read_parquet(content)
+        return (_read_parquet if content.startswith(b"PAR1") else _read_csv)(content, source)
     except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
         reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
         raise InputError(f"cannot read {source}: {reason}") from None
-    if "__index_level_0__" in frame.columns:  # an unnamed pandas index: the times, or row numbers
-        index = frame.drop_in_place("__index_level_0__")
-        if index.dtype.is_temporal() and "ds" not in frame.columns:
-            frame.insert_column(0, index.rename("ds"))
-    return Table(frame, source, np.arange(1, len(frame) + 1), tuple(frame.columns))
 
 
 def check_output(path: Path | None, inputs: list[Path | None]) -> None:

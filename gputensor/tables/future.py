@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.tables.panel import Names, Panel, find_column, positions, refuse_duplicates
+from gputensor.tables.panel import Panel, positions, refuse_duplicates
+from gputensor.tables.roles import note_unused
 from gputensor.tables.table import Table
 from gputensor.tables.times import read_times
 
@@ -20,29 +21,44 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
         regressors[name][:, : known.shape[1]] = known[:, : steps + horizon]
     if future is None:
         return replace(panel, regressors=regressors)
+    if future.frame.is_empty():
+        raise InputError(f"{future.source} has no rows")
     if not regressors:
         raise InputError(f"{future.source} is given, but no regressors are named")
 
-    wanted = panel.calendar.times(np.arange(steps, steps + horizon))
-    ahead = positions(_comparable(future, panel.names.time or "", wanted), wanted)
-    id_ = (
-        panel.names.id
-        if panel.names.id in future.frame.columns
-        else find_column(future, None, "unique_id")
+    id_, time = future.find(panel.names.id, "unique_id"), future.find(panel.names.time, "ds")
+    columns = {name: column for name in regressors if (column := future.find(name))}
+    if time is None or not columns:
+        raise InputError(
+            f"{future.source} needs the time column {panel.names.time!r} and any of the regressors "
+            f"{list(regressors)}; {future.describe_columns()}"
+        )
+    note_unused(
+        future, [c for c in future.frame.columns if c not in (id_, time, *columns.values())]
     )
+    wanted = panel.calendar.times(np.arange(steps, steps + horizon))
+    ahead = positions(_comparable(future, time, wanted), wanted)
     owners = np.zeros_like(ahead)
     if id_:
         owners = positions(future.filled(id_).cast(pl.String), panel.ids.cast(pl.String))
     rows = np.flatnonzero((ahead >= 0) & (owners >= 0))
-    refuse_duplicates(future, Names(id_), owners[rows] * horizon + ahead[rows], rows)
-    for name in regressors:
-        if name not in future.frame.columns:
-            continue
+    if not len(rows):
+        series = f" for a series such as {panel.ids[0]!r}" if id_ else ""
+        raise InputError(f"{future.source} has no row from {wanted[0]} to {wanted[-1]}{series}")
+    same = (
+        "series and time"
+        if id_
+        else f"time, and there is no column {panel.names.id or 'unique_id'!r}"
+    )
+    refuse_duplicates(future, owners[rows] * horizon + ahead[rows], rows, same)
+    for name, column in columns.items():
         if id_ and len(regressors[name]) == 1:
             regressors[name] = regressors[name].repeat(len(panel.ids), 0)
-        regressors[name][owners[rows] if id_ else slice(None), steps + ahead[rows]] = (
-            future.numbers(name)[rows]
-        )
+        values = future.numbers(column)
+        given = rows[~np.isnan(values[rows])]
+        regressors[name][owners[given] if id_ else slice(None), steps + ahead[given]] = values[
+            given
+        ]
     return replace(panel, regressors=regressors)
 
 

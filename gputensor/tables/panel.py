@@ -10,21 +10,13 @@ import polars as pl
 
 from gputensor.kernels.errors import CellError, InputError
 from gputensor.tables.calendars import Calendar, OffGrid, infer_calendar
+from gputensor.tables.roles import LAYOUT_HINT, Names, count_columns, resolve_names
 from gputensor.tables.table import Table
 from gputensor.tables.times import read_times
 
 MAX_CELLS = 1_000_000_000
 
 _log = logging.getLogger("gputensor")
-
-
-@dataclass(frozen=True)
-class Names:
-    """The columns of a table by role. None means the usual name."""
-
-    id: str | None = None
-    time: str | None = None
-    value: str | None = None
 
 
 @dataclass(frozen=True)
@@ -49,51 +41,37 @@ class Panel:
             raise InputError(f"{self.source}, {series}{time}: {error.problem}{hint}") from None
 
 
-def find_column(table: Table, given: str | None, usual: str) -> str | None:
-    if given is not None:
-        return table.column(str(given)).name
-    return next((name for name in table.frame.columns if name.lower() == usual), None)
-
-
-def _resolve(table: Table, names: Names) -> Names:
-    id_, time = find_column(table, names.id, "unique_id"), find_column(table, names.time, "ds")
-    value = find_column(table, names.value, "y")
-    if id_ is None:
-        time = table.frame.columns[0] if time is None else time
-        return Names(None, time, None if names.value is None else value)
-    if time is None or value is None or len({id_, time, value}) < 3:
-        raise InputError(
-            f"{table.source} has the ID column {id_!r}, so it needs a time column (ds) and a value "
-            f"column (y) too, or their names; {table.describe_columns()}"
-        )
-    return Names(id_, time, value)
-
-
-_LAYOUT_HINT = (
-    "; with no unique_id column the table is read as wide, one row for each time: "
-    "for a long table, name its ID, time and value columns"
-)
-
-
 def _place_rows(table: Table, names: Names, freq: str | int | None) -> tuple[Calendar, np.ndarray]:
     assert names.time is not None
     try:
         times = read_times(table, names.time)
     except InputError as error:
-        raise InputError(f"{error}{'' if names.id else _LAYOUT_HINT}") from None
+        raise InputError(f"{error}{'' if names.id else LAYOUT_HINT}") from None
     try:
         calendar = infer_calendar(times.unique().sort(), freq)
     except OffGrid as fault:
         row = (times == fault.time).arg_true()[0]
-        hint = _LAYOUT_HINT if not names.id and times.is_duplicated().any() else ""
+        hint = LAYOUT_HINT if not names.id and times.is_duplicated().any() else ""
         raise table.fault(row, names.time, f"{fault.time} {fault.problem}{hint}") from None
     return calendar, calendar.steps(times)
 
 
-def refuse_duplicates(table: Table, names: Names, cells: np.ndarray, rows: np.ndarray) -> None:
+def _refuse_interleaving(
+    table: Table, calendar: Calendar, owners: np.ndarray, steps: np.ndarray
+) -> None:
+    """Weekly series on different weekdays would pass, together, for daily ones."""
+    any_own_step = np.zeros(owners.max() + 1, steps.dtype)
+    any_own_step[owners] = steps
+    if (stride := np.gcd.reduce(steps - any_own_step[owners])) > 1:
+        raise InputError(
+            f"{table.source}: each series has a row every {stride} steps of {calendar.frequency}, "
+            "but not on the same ones; align their times, or set freq"
+        )
+
+
+def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: str) -> None:
     for later in (~pl.Series(cells).is_first_distinct()).arg_true()[:1]:
         first, row = (table.row_numbers[rows[i]] for i in ((cells == cells[later]).argmax(), later))
-        what = "series and time; keep one, or add them up" if names.id else f"time{_LAYOUT_HINT}"
         raise InputError(f"{table.source}: rows {first} and {row} have the same {what}")
 
 
@@ -116,41 +94,30 @@ def read_panel(
     """A long table has a row for each series and time; a wide one a column for each series."""
     if table.frame.is_empty():
         raise InputError(f"{table.source} has no rows")
-    names = _resolve(table, names)
-    if taken := [name for name in regressors if name in (names.id, names.time, names.value)]:
-        raise InputError(
-            f"the column {taken[0]!r} is the ID, time or value, and cannot be a regressor"
-        )
-    others = [
-        c for c in table.frame.columns if c not in (names.id, names.time, names.value, *regressors)
-    ]
+    names = resolve_names(table, names)
     calendar, steps = _place_rows(table, names, freq)
-    span, columns = int(steps.max()) + 1, [names.value] if names.value else others
+    span, columns = int(steps.max()) + 1, count_columns(table, names, regressors)
     if names.id:
         row_ids = table.filled(names.id)
         ids = row_ids.unique(maintain_order=True)
         owners = positions(row_ids, ids)
+        if freq is None:
+            _refuse_interleaving(table, calendar, owners, steps)
     else:
-        if "" in columns:
-            place = table.frame.columns.index("") + 1
-            raise InputError(
-                f"{table.source}: column {place} has values but no name; name or drop it"
-            )
         ids, owners = _wide_ids(table, columns), np.zeros_like(steps)
     if len(ids) * span > MAX_CELLS:
         raise InputError(
             f"{table.source} has {len(ids):,} series over {span:,} steps of {calendar.frequency}, "
             f"past the limit of {MAX_CELLS:,} cells; split it by series"
         )
-    refuse_duplicates(table, names, owners * span + steps, np.arange(len(steps)))
+    same = "series and time; keep one, or add them up" if names.id else f"time{LAYOUT_HINT}"
+    refuse_duplicates(table, owners * span + steps, np.arange(len(steps)), same)
 
     def grid(name: str) -> np.ndarray:
         values = np.full((owners.max() + 1, span), np.nan)
         values[owners, steps] = table.numbers(name)
         return values
 
-    if not columns:
-        raise InputError(f"{table.source} has no column of counts; {table.describe_columns()}")
     y = np.concatenate([grid(name) for name in columns])
     observed_steps = np.flatnonzero(~np.isnan(y).all(0))
     if not len(observed_steps):
@@ -158,10 +125,6 @@ def read_panel(
     y = y[:, : observed_steps[-1] + 1]
     panel = Panel(table.source, names, ids, calendar, y, {name: grid(name) for name in regressors})
     _note_gaps(panel)
-    if names.value and others:
-        _log.warning(
-            "%s: the columns %s are not used; name any that are regressors", table.source, others
-        )
     return panel
 
 
@@ -174,6 +137,15 @@ def _note_gaps(panel: Panel) -> None:
             "%s: %s steps after a series' start have no value; they count as missing, not as zero",
             panel.source,
             f"{after_start:,}",
+        )
+    if 2 * (current := (~missing[:, -1]).sum()) < len(missing):
+        last = panel.calendar.times(np.array([missing.shape[1] - 1]))[0]
+        _log.warning(
+            "%s ends at %s, where only %d of %d series have a value",
+            panel.source,
+            last,
+            current,
+            len(missing),
         )
     if empty.any():
         first = panel.ids[int(empty.argmax())]

@@ -1,6 +1,7 @@
 """Read a table's time column as whole numbers, dates or instants."""
 
 from datetime import UTC, date, datetime
+from typing import Any
 
 import polars as pl
 
@@ -15,8 +16,7 @@ def _parse(text: str) -> int | date | datetime:
         return int(text)
     if len(text) <= len("2017-03-31"):
         return date.fromisoformat(f"{text}-01" if len(text) == len("2017-03") else text)
-    moment = datetime.fromisoformat(text)
-    return moment.astimezone(UTC) if moment.tzinfo else moment
+    return datetime.fromisoformat(text)
 
 
 def _kind(time: int | date | datetime) -> str:
@@ -29,9 +29,16 @@ def _kind(time: int | date | datetime) -> str:
     )
 
 
+def _without_offsets(moments: list[datetime]) -> list[datetime]:
+    """Offsets name no zone to continue in: keep the local clock for whole days, or else use UTC."""
+    if len({moment.time() for moment in moments}) == 1:
+        return [moment.replace(tzinfo=None) for moment in moments]
+    return [moment.astimezone(UTC) if moment.tzinfo else moment for moment in moments]
+
+
 def _parse_text(table: Table, name: str, text: pl.Series) -> pl.Series:
     distinct = text.unique(maintain_order=True)
-    times: list[int | date | datetime] = []
+    times: list[Any] = []
     for item in distinct:
         try:
             times.append(_parse(item))
@@ -43,7 +50,9 @@ def _parse_text(table: Table, name: str, text: pl.Series) -> pl.Series:
             problem = f"{item!r} is {_kind(times[-1])}, but {distinct[0]!r} is {_kind(times[0])}"
         raise table.fault((text == item).arg_true()[0], name, problem)
     if any(isinstance(time, datetime) for time in times):
-        times = [datetime(t.year, t.month, t.day) if type(t) is date else t for t in times]
+        times = _without_offsets(
+            [datetime(t.year, t.month, t.day) if type(t) is date else t for t in times]
+        )
     return pl.Series(times).gather(text.cast(pl.Enum(distinct)).to_physical())
 
 
@@ -60,5 +69,7 @@ def read_times(table: Table, name: str) -> pl.Series:
     if times.dtype == pl.Datetime:
         return times.dt.cast_time_unit("us")
     if times.dtype != pl.Date:
-        raise InputError(f"{table.source}, column {name!r}: it holds {times.dtype}, not times")
+        raise InputError(
+            f"{table.source}, column {name!r}: it holds {times.dtype}, not dates or whole numbers"
+        )
     return times

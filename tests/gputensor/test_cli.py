@@ -5,6 +5,7 @@ import sys
 from datetime import date, timedelta
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -66,6 +67,20 @@ def test_forecast_writes_what_the_library_returns(invoke, form):
     result = invoke(FORMS[form], "forecast sales.csv --horizon 3 --quantiles 0.1,0.975 --seed 4")
     assert_frame_equal(table(result), gt.forecast(LONG, horizon=3, quantiles=[0.1, 0.975], seed=4))
     assert result.stdout.startswith("unique_id,ds,mean,q0.1,q0.975\n007,2024-01-31,")
+
+
+@pytest.mark.parametrize(
+    ("index", "next_time"),
+    [
+        (pd.DatetimeIndex(DAYS[:30]), "2024-01-31T00:00:00"),
+        (pd.Index(DAYS[:30], name="day"), "2024-01-31"),
+        (pd.RangeIndex(1990, 2020, name="year"), "2020"),
+    ],
+)
+def test_parquet_with_a_pandas_index(invoke, index, next_time):
+    content = pd.DataFrame(Y.T, index=index, columns=list("abc")).to_parquet()
+    rows = invoke(content, "forecast sales.csv --horizon 1").stdout.splitlines()[1:]
+    assert [row.split(",")[:2] for row in rows] == [[name, next_time] for name in "abc"]
 
 
 def test_options_reach_the_model(invoke):

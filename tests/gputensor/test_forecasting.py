@@ -1,4 +1,5 @@
-from datetime import date, timedelta
+import uuid
+from datetime import date, timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -130,6 +131,29 @@ def test_frequency_and_default_season_are_inferred(times, seasons):
     assert_means(result, paths(Y[:1], seasons))
 
 
+@pytest.mark.parametrize(
+    "zone", [timezone(timedelta(hours=9, minutes=30)), "dateutil/Europe/Paris"]
+)
+@pytest.mark.parametrize("as_text", [False, True])
+def test_days_with_a_bare_offset_follow_the_local_clock(zone, as_text):
+    times = pd.date_range("2024-03-04", periods=45, freq="B", tz=zone)
+    result = run(pd.DataFrame({"ds": times[:40].astype(str) if as_text else times[:40], "a": Y[0]}))
+    assert [day.date() for day in result["ds"]] == list(times[40:].date)
+
+
+def test_arrow_columns_and_unusual_objects():
+    arrow = LONG.astype({"ds": "date32[pyarrow]", "y": "int64[pyarrow]"})
+    assert_means(run(arrow, regressors=None), paths())
+    ids = np.repeat([uuid.UUID(int=2), uuid.UUID(int=1)], 40)
+    assert_means(run(LONG.assign(unique_id=ids, extra=[np.ones(2), None] * 40)), paths())
+
+
+def test_the_future_table_matches_names_in_any_case_and_erases_nothing():
+    expected = paths(past={"price": PRICE[:, :40]}, future={"price": PRICE[:, 40:]})
+    future = changed(0, "price", None, FUTURE).rename(columns=str.upper)
+    assert_means(run(pd.concat([PRICED, FUTURE[:1]]), regressors="price", future=future), expected)
+
+
 def test_freq_settles_what_the_times_cannot():
     frame = pl.DataFrame({"ds": [date(2024, 1, 1)], "a": [3]})
     with pytest.raises(gt.InputError, match="only time"):
@@ -164,7 +188,27 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
         (changed(3, "ds", "2024-01-04 07:00", TEXT), {}, "row 3.*does not fit the frequency 1d"),
         (changed(3, "ds", "2024-01-03", TEXT), {}, "rows 2 and 3 have the same series and time"),
         (LONG.assign(ds=LONG["ds"].dt.strftime("%Y%m%d")), {}, "20240101 looks like a date"),
-        (LONG, {"freq": "1w"}, "does not fit the frequency 1w"),
+        (LONG, {"freq": "1w"}, "add the counts up first"),
+        (changed(3, "ds", "2025-01-04", TEXT), {}, "row 3.*2025-01-04 is far from the other times"),
+        (pd.DataFrame({"a": [12, 15, 11, 13, 14], "b": 1}), {}, "'a' is not rising times"),
+        (pd.DataFrame({"sku": [1, 2], "2024-01-01": 1, "2024-01-02": 1}), {}, "transpose"),
+        (pd.DataFrame({"ds": [202351, 202352, 202401], "a": 1}), {}, "looks like a date"),
+        (pd.concat([LONG[:40:7], LONG[41::7]]), {}, "a row every 7 steps of 1d"),
+        (
+            PRICED,
+            {"regressors": ["price"], "future": FUTURE.drop(columns="price")},
+            "future table needs",
+        ),
+        (
+            PRICED,
+            {"regressors": ["price"], "future": FUTURE.assign(unique_id="z")},
+            "has no row from",
+        ),
+        (
+            PRICED,
+            {"regressors": ["price"], "future": FUTURE.rename(columns={"unique_id": "sku"})},
+            "no column 'unique_id'",
+        ),
         (LONG, {"freq": "fortnight"}, "freq must be like"),
         (LONG.rename(columns={"unique_id": "item"}), {}, "read as wide"),
         (LONG.drop(columns="y"), {}, r"value column \(y\)"),
@@ -194,12 +238,13 @@ def test_errors(frame, options, message):
 
 def test_a_fan_chart_draws_the_history_and_the_bands():
     result = run(LONG.replace({"b": "$x^$"}), quantiles=[0.05, 0.25, 0.75, 0.95])
-    figure = gt.plot.fan(LONG.replace({"b": "$x^$"}), result, series=["$x^$"], history=10)
+    reread = result.astype({"ds": str})
+    figure = gt.plot.fan(LONG.replace({"b": "$x^$"}), reread, series=["$x^$"], history=10)
     figure.draw_without_rendering()
     (axes,) = figure.axes
-    observed, mean = axes.lines
+    (observed,), (*bands, mean) = axes.lines, axes.patches
     np.testing.assert_array_equal(observed.get_ydata(), Y[0, -10:])
-    np.testing.assert_array_equal(mean.get_ydata(), result["mean"][:5])
-    assert [band.get_label() for band in axes.collections] == ["5% to 95%", "25% to 75%"]
+    np.testing.assert_array_equal(mean.get_data().values, result["mean"][:5])
+    assert [band.get_label() for band in bands] == ["5% to 95%", "25% to 75%"]
     with pytest.raises(gt.InputError, match="'zz' is not in both"):
         gt.plot.fan(LONG, result, series=["zz"])
