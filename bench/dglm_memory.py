@@ -1,0 +1,38 @@
+"""Peak memory of filtering many long series and forecasting them to quantiles."""
+
+import argparse
+import resource
+import sys
+import time
+
+import torch
+from common import grocery_counts, seconds
+
+import gputensor as gt
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, default=30_000)
+    parser.add_argument("--days", type=int, default=2_000)
+    arguments = parser.parse_args()
+    whole_weeks = grocery_counts()[:, :364]
+    y = whole_weeks[:, torch.arange(arguments.days) % 364][torch.arange(arguments.series) % 200]
+    start = time.perf_counter()
+    fit = gt.DCMM(seasons=(7,)).fit(y)
+    filtering = time.perf_counter() - start
+    forecasting = seconds(
+        lambda: fit.forecast(28, samples=1000, seed=0).quantile([0.05, 0.5, 0.95])
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(f"{len(y):,} series × {y.shape[1]:,} days: filter {filtering:.0f} s")
+    print(f"28 days × 1,000 paths to quantiles: {forecasting:.0f} s")
+    print(
+        f"peak resident memory: {peak / 1e9:.2f} GB, of which the input is {y.nbytes / 1e9:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    main()
