@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from gputensor import scores
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
+from gputensor.models.checks import listed
 from gputensor.models.forecast import Forecast
 from gputensor.models.progress import Progress, reporting
 from gputensor.models.protocols import Model, accepts
@@ -97,9 +98,7 @@ def _label(models: Any) -> dict[str, Any]:
     if isinstance(models, Mapping):
         return {str(name): model for name, model in models.items()}
     labelled, seen = {}, Counter[str]()
-    for model in (
-        models if isinstance(models, Iterable) and not isinstance(models, str) else [models]
-    ):
+    for model in listed(models):
         name = type(model).__name__
         seen[name] += 1
         labelled[name if seen[name] == 1 else f"{name} {seen[name]}"] = model

@@ -13,7 +13,7 @@ from gputensor.models.checks import probabilities
 from gputensor.models.dglm.models import DCMM
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.progress import Progress
-from gputensor.models.protocols import Model, accepts
+from gputensor.models.protocols import Model, accepts, check_regressors
 from gputensor.models.regressors import read_regressors, regressor_argument
 from gputensor.table_job import open_panel, suit_to, table_options
 from gputensor.tables.frames import from_frame, to_frame
@@ -63,8 +63,7 @@ def forecast(
         raise InputError(
             f"the forecast table would pass the limit of {MAX_CELLS:,} cells; shorten the horizon"
         )
-    if panel.regressors and not accepts(model.fit, "regressors"):
-        raise InputError(f"{type(model).__name__} takes no regressors")
+    check_regressors(model, panel.regressors)
     future = None if future is None else from_frame(future, "the future table", panel.names.time)
     panel = with_future(panel, horizon, future)
     past, ahead = (

@@ -1,7 +1,7 @@
 """Pictures. Each function returns a matplotlib figure, and leaves pyplot's state alone."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.checks import whole_number
+from gputensor.models.checks import listed, whole_number
 from gputensor.tables.frames import from_frame
 from gputensor.tables.panel import positions, read_panel
 from gputensor.tables.roles import Names
@@ -37,8 +37,7 @@ def _choose(series: Any, ahead: pl.DataFrame) -> pl.Series:
         sizes = ahead.group_by("unique_id").agg(pl.sum("mean"))
         ranked = sizes.sort("mean", "unique_id", descending=True)["unique_id"]
         return ranked.gather(np.unique(np.linspace(0, len(ranked) - 1, 6).astype(int)))
-    names = series if isinstance(series, Iterable) and not isinstance(series, str) else [series]
-    chosen = pl.Series(list(map(str, names)), dtype=pl.String)
+    chosen = pl.Series(list(map(str, listed(series))), dtype=pl.String)
     if not 1 <= len(chosen) <= _MAX_PANELS:
         raise InputError(f"a fan chart shows 1 to {_MAX_PANELS} series, not {len(chosen)}")
     return chosen

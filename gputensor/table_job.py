@@ -4,10 +4,10 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from gputensor.kernels.backend import Backend
+from gputensor.models.checks import listed
 from gputensor.models.protocols import Model, check_model
 from gputensor.models.run_options import RunOptions
 from gputensor.tables.frames import from_frame
@@ -20,17 +20,14 @@ def open_panel(
     frame: Any, names: Names, regressors: str | Sequence[str] | None, freq: str | int | None
 ) -> tuple[Table, Panel]:
     table = from_frame(frame, "the table", names.time)
-    columns = (
-        [regressors]
-        if isinstance(regressors, str)
-        else list(map(str, () if regressors is None else regressors))
-    )
+    columns = [] if regressors is None else list(map(str, listed(regressors)))
     panel = read_panel(table, names, columns, freq)
     logging.getLogger("gputensor").info(
         "%s series over %s steps of %s, from %s to %s",
         *(f"{size:,}" for size in panel.y.shape),
         panel.calendar.frequency,
-        *panel.calendar.times(np.array([0, panel.y.shape[1] - 1])),
+        panel.calendar.time(0),
+        panel.calendar.time(panel.y.shape[1] - 1),
     )
     return table, panel
 

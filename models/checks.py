@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from gputensor.kernels.errors import InputError
 PerSeries = Any
 
 
-def whole_number(name: str, value: object, *, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+def whole_number(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
     return int(value)
 
 
@@ -27,10 +27,20 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def listed(value: Any) -> list[Any]:
+    """The items of a collection; anything else, text included, is one item."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def as_array(value: Any) -> np.ndarray:
+    """A small argument as an array, from a tensor on any device too."""
+    return np.asarray(value.tolist() if isinstance(value, Tensor) else value)
+
+
 def per_series(name: str, value: PerSeries, interval: str) -> float | tuple[float, ...]:
     """Check a setting against an interval written like "(0, 1]", and make it immutable."""
     try:
-        values = np.asarray(value.tolist() if isinstance(value, Tensor) else value)
+        values = as_array(value)
     except ValueError:
         values = np.asarray(None)
     if values.dtype.kind not in "iuf" or values.ndim > 1 or values.size == 0:
@@ -58,10 +68,10 @@ def is_scalar(value: object) -> bool:
 
 def probabilities(name: str, levels: object) -> tuple[float, ...]:
     """One level or several, each strictly between 0 and 1."""
-    listed = np.atleast_1d(np.asarray(levels.tolist() if isinstance(levels, Tensor) else levels))
-    if not listed.size:
+    values = np.atleast_1d(as_array(levels))
+    if not values.size:
         raise InputError(f"{name} must not be empty")
-    return tuple(number(name, level, "(0, 1)") for level in listed.tolist())
+    return tuple(number(name, level, "(0, 1)") for level in values.tolist())
 
 
 def spread_over_series(name: str, value: PerSeries, series: int, device: torch.device) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.checks import is_scalar, probabilities, whole_number
+from gputensor.models.checks import as_array, is_scalar, probabilities, whole_number
 from gputensor.models.chunks import row_chunks
 from gputensor.models.observations import as_tensor, choose_device
 from gputensor.models.progress import Progress, tracked
@@ -169,7 +169,7 @@ class Forecast:
         """
         if groups is None:
             groups = np.zeros(self.shape[1])
-        labels = np.asarray(groups.tolist() if isinstance(groups, Tensor) else groups)
+        labels = as_array(groups)
         if labels.shape != self.shape[1:2]:
             raise InputError(
                 f"groups must hold one label for each of the {self.shape[1]} series, "

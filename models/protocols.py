@@ -1,7 +1,7 @@
 """What tables and backtests need from a model. Any class with these methods will do."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, Protocol
 
 from gputensor.kernels.errors import InputError
@@ -27,3 +27,8 @@ def check_model(model: Any) -> Model:
 def accepts(method: Callable[..., Any], option: str) -> bool:
     """Whether a model's method names an option that not every model has."""
     return option in inspect.signature(method).parameters
+
+
+def check_regressors(model: Model, regressors: Sized) -> None:
+    if len(regressors) and not accepts(model.fit, "regressors"):
+        raise InputError(f"{type(model).__name__} takes no regressors")

@@ -11,7 +11,7 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import whole_number
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.marginals import Marginals
-from gputensor.models.protocols import Model, accepts, check_model
+from gputensor.models.protocols import Model, check_model, check_regressors
 from gputensor.models.regressors import Columns, read_regressors, regressor_argument
 from gputensor.models.run_options import RunOptions
 
@@ -60,8 +60,7 @@ def rolling_forecasts(
     values = options.read(y, getattr(check_model(model), "_support", "real"))
     starts = origins(values.shape[1], horizon, windows, step)
     columns = read_regressors(regressors, values.shape, options.device, y=values)
-    if columns and not accepts(model.fit, "regressors"):
-        raise InputError(f"{type(model).__name__} takes no regressors")
+    check_regressors(model, columns)
     return _roll(model, values, columns, starts, horizon, samples, options)
 
 

@@ -90,6 +90,9 @@ class Calendar:
         )
         return first.fill_null(later)  # an hour that daylight saving skips
 
+    def time(self, step: int) -> object:
+        return self.times(np.array([step]))[0]
+
     def steps(self, times: pl.Series) -> np.ndarray:
         """The step of each time; for one off the grid, that of a neighbour."""
         return (_ticks(times, self.unit) - _ticks(self.start, self.unit)[0]) // self.stride

@@ -37,7 +37,7 @@ class Panel:
             yield
         except CellError as error:
             series = "" if error.series is None else f"series {self.ids[error.series]!r} at "
-            time = self.calendar.times(np.array([first_step + error.step]))[0]
+            time = self.calendar.time(first_step + error.step)
             raise InputError(f"{self.source}, {series}{time}: {error.problem}{hint}") from None
 
 
@@ -139,7 +139,7 @@ def _note_gaps(panel: Panel) -> None:
             f"{after_start:,}",
         )
     if 2 * (current := (~missing[:, -1]).sum()) < len(missing):
-        last = panel.calendar.times(np.array([missing.shape[1] - 1]))[0]
+        last = panel.calendar.time(missing.shape[1] - 1)
         _log.warning(
             "%s ends at %s, where only %d of %d series have a value",
             panel.source,

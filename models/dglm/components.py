@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.checks import PerSeries, number, per_series, set_fields, whole_number
+from gputensor.models.checks import PerSeries, listed, number, per_series, set_fields, whole_number
 
 # Every harmonic of a weekly or monthly cycle; a smooth shape for longer ones.
 DEFAULT_HARMONICS = 6
@@ -55,8 +55,7 @@ class Regression(Component):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.columns is not None:
-            names = [self.columns] if isinstance(self.columns, str | int) else self.columns
-            set_fields(self, columns=tuple(map(str, names)))
+            set_fields(self, columns=tuple(map(str, listed(self.columns))))
 
 
 @dataclass(frozen=True)

@@ -223,8 +223,7 @@ class DGLMFit:
         }
         tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
         for name, part in self._parts.items():
-            fields = part.state._asdict()
-            tensors |= {f"{name}.{field}": tensor for field, tensor in fields.items()}
+            tensors |= {f"{name}.{key}": tensor for key, tensor in part.state._asdict().items()}
         write_fit(path, self.model, self._options, details, tensors)
 
 

@@ -1,7 +1,7 @@
 """The model classes: immutable, checked settings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -10,7 +10,7 @@ import torch
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.constants import BERNOULLI, NORMAL, POISSON
 from gputensor.kernels.errors import InputError
-from gputensor.models.checks import PerSeries, flag, per_series, set_fields, whole_number
+from gputensor.models.checks import PerSeries, flag, listed, per_series, set_fields, whole_number
 from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
 from gputensor.models.dglm.fit import DGLMFit, restore, start_fit
 from gputensor.models.dglm.part import PartSpec
@@ -20,10 +20,6 @@ from gputensor.models.progress import Progress
 from gputensor.models.run_options import RunOptions
 
 _COMPONENTS = (Level, Slope, Regression, Season)
-
-
-def _listed(value: Any) -> Iterable[Any]:
-    return value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,14 +41,14 @@ class DynamicModel(ABC):
     _support: ClassVar[Support] = "count"
 
     def __post_init__(self) -> None:
-        components = tuple(_listed(self.components))
+        components = tuple(listed(self.components))
         for component in components:
             if type(component) not in _COMPONENTS:
                 raise InputError(
                     f"components are Level(), Slope(), Regression() or Season(), not {component!r}"
                 )
         if self.seasons is not None:
-            seasons = (s if isinstance(s, Season) else Season(s) for s in _listed(self.seasons))
+            seasons = (s if isinstance(s, Season) else Season(s) for s in listed(self.seasons))
             set_fields(self, seasons=tuple(seasons))
         set_fields(
             self,
