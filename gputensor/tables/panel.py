@@ -113,17 +113,18 @@ def read_panel(
     same = "series and time; keep one, or add them up" if names.id else f"time{LAYOUT_HINT}"
     refuse_duplicates(table, owners * span + steps, np.arange(len(steps)), same)
 
-    def grid(name: str) -> np.ndarray:
-        values = np.full((owners.max() + 1, span), np.nan)
-        values[owners, steps] = table.numbers(name)
-        return values
+    def grid(matrix: np.ndarray) -> np.ndarray:
+        values = np.full((len(matrix), owners.max() + 1, span), np.nan)
+        values[:, owners, steps] = matrix
+        return values.reshape(-1, span)
 
-    y = np.concatenate([grid(name) for name in columns])
+    y = grid(table.matrix(columns))
     observed_steps = np.flatnonzero(~np.isnan(y).all(0))
     if not len(observed_steps):
         raise InputError(f"{table.source} has no counts: every value is missing")
     y = y[:, : observed_steps[-1] + 1]
-    panel = Panel(table.source, names, ids, calendar, y, {name: grid(name) for name in regressors})
+    known = {name: grid(table.numbers(name)[None]) for name in regressors}
+    panel = Panel(table.source, names, ids, calendar, y, known)
     _note_gaps(panel)
     return panel
 

@@ -1,5 +1,6 @@
 """A table from a file or a data frame, which can name the place of any of its cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,27 +54,48 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as float64, with NaN for a missing value."""
-        values = self.column(name)
-        if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null):
-            return values.cast(pl.Float64).to_numpy()
-        if values.dtype not in (pl.String, pl.Categorical, pl.Enum):
-            raise InputError(
-                f"{self.source}, column {name!r}: it holds {values.dtype}, not numbers"
-            )
-        text = values.cast(pl.String).str.strip_chars()
-        numbers = text.cast(pl.Float64, strict=False)
+        return self.matrix([self.column(name).name])[0]
+
+    def matrix(self, names: Sequence[str]) -> np.ndarray:
+        """[column, row] float64. All text is parsed in one go: a wide table has many columns."""
+        columns = self.frame[list(names)].get_columns()
+        text = np.array([one.dtype in (pl.String, pl.Categorical, pl.Enum) for one in columns])
+        values = np.empty((len(columns), len(self.frame)))
+        for index in np.flatnonzero(~text):
+            column = columns[index]
+            if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null)):
+                raise InputError(
+                    f"{self.source}, column {column.name!r}: it holds {column.dtype}, not numbers"
+                )
+            values[index] = column.cast(pl.Float64).to_numpy()
+        if text.any():
+            values[text] = self._parse([columns[index] for index in np.flatnonzero(text)])
+        return values
+
+    def _parse(self, columns: Sequence[pl.Series]) -> np.ndarray:
+        text = pl.concat(
+            [column.cast(pl.String) for column in columns], rechunk=True
+        ).str.strip_chars()
+        numbers, shape = text.cast(pl.Float64, strict=False), (len(columns), len(self.frame))
+
+        def by_column(flags: pl.Series) -> np.ndarray:
+            return flags.fill_null(False).to_numpy().reshape(shape)
+
+        def fault(cell: int, problem: str) -> InputError:
+            column, row = divmod(cell, shape[1])
+            return self.fault(row, columns[column].name, f"{text[cell]!r} {problem}")
+
         if numbers.null_count() > text.null_count():
             unread = numbers.is_null() & ~text.str.to_lowercase().is_in(_MISSING)
-            for row in unread.arg_true()[:1]:
-                raise self.fault(row, name, f"{text[row]!r} is not a number")
-        thousands = text.str.ends_with(".000") & numbers.is_between(1, 999)
-        if thousands.any() and text.str.contains(r"^\d+$").any():
-            row = thousands.arg_true()[0]
-            meanings = f"{numbers[row]:.0f} or {numbers[row] * 1000:.0f}"
-            raise self.fault(
-                row, name, f"{text[row]!r} may mean {meanings}; write it without the point"
-            )
-        return numbers.to_numpy()
+            for cell in unread.arg_true()[:1]:
+                raise fault(cell, "is not a number")
+        thousands = by_column(text.str.ends_with(".000") & numbers.is_between(1, 999))
+        if thousands.any():
+            plain = by_column(text.str.contains(r"^\d+$")).any(1, keepdims=True)
+            for cell in np.flatnonzero(thousands & plain)[:1].tolist():
+                meanings = f"{numbers[cell]:.0f} or {numbers[cell] * 1000:.0f}"
+                raise fault(cell, f"may mean {meanings}; write it without the point")
+        return numbers.to_numpy().reshape(shape)
 
 
 def check_names(names: list[str], source: str) -> None:

@@ -131,6 +131,8 @@ def test_backtest(invoke):
         (CSV.replace(",", ";"), "", "separated by commas"),
         (CSV.encode("cp1252"), "", "row 62: the text is not UTF-8"),
         (CSV.encode("utf-16-le"), "", "UTF-8"),
+        ("ds,a,b\n1,2,3\n2,NA,x\n", "", "row 3, column 'b': 'x' is not a number"),
+        ("ds,a,b\n1,2.000,3\n2,1.000,4.000\n", "", "row 3, column 'b': '4.000' may mean"),
         ("ds,a,a\n1,2,3\n", "", "two columns called 'a'"),
         (",ds,a\n0,1,3\n1,2,3\n", "", "column 1 has values but no name"),
         (parquet(LONG)[:-20], "", "cannot read sales.csv"),
