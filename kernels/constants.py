@@ -3,6 +3,16 @@
 # Above this, float64 no longer holds every whole number.
 MAX_COUNT = 2.0**53
 
+# The least value of a scale or a weight: the product of two is still an ordinary float.
+MIN_POSITIVE = 1e-100
+# A factor below exp of this is zero. It could never receive a count, and subnormals are slow.
+LOG_NEGLIGIBLE = -300.0
+
+# A CRT draw seats this many customers one by one, and the others in blocks.
+CRT_SINGLES = 64.0
+# A block is so long that about this many of its customers need a draw of their own.
+CRT_BLOCK_DOUBTS = 4.0
+
 # The asymptotic series below reach float64 precision from this argument on.
 SERIES_START = 10.0
 # Coefficients in powers of 1/x², highest first, from the Bernoulli numbers B₂ … B₁₄.

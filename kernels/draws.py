@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MAX_COUNT
+from gputensor.kernels.constants import MAX_COUNT, MIN_POSITIVE
 from gputensor.kernels.rng import Rng
 
 # torch.poisson loses accuracy at large rates. From here on a skew-corrected normal takes over,
@@ -49,14 +49,19 @@ def log_gamma(shape: Tensor, rng: Rng) -> Tensor:
     return torch.where(shape == 0, -math.inf, boosted.log() + uniform(shape, rng).log() / shape)
 
 
+def gamma(shape: Tensor, rate: Tensor | float, rng: Rng) -> Tensor:
+    """Gamma draws, raised to MIN_POSITIVE where they are smaller, so that they can divide."""
+    return (log_gamma(shape, rng).exp() / rate).clamp(min=MIN_POSITIVE)
+
+
 def log_dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
     """Logs of a Dirichlet draw over the last axis."""
     return log_gamma(concentration, rng).log_softmax(-1)
 
 
-def dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
-    """A Dirichlet draw over the last axis."""
-    return log_gamma(concentration, rng).softmax(-1)
+def dirichlet(concentration: Tensor, rng: Rng, *, dim: int = -1) -> Tensor:
+    """A Dirichlet draw over the axis `dim`."""
+    return log_gamma(concentration, rng).softmax(dim)
 
 
 def log_beta(a: Tensor, b: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -75,6 +80,30 @@ def poisson(rate: Tensor, rng: Rng) -> Tensor:
     z = normal(exact, rng)
     large = (exact + (exact.sqrt() * z + (z * z - 1) / 6)).round()
     return torch.where(exact < _NORMAL_FROM, small, large).to(rate.dtype)
+
+
+def positive_poisson(rate: Tensor, rng: Rng) -> Tensor:
+    """Poisson draws given that they are at least 1: a first arrival, and those after it."""
+    first_arrival = -torch.log1p((1 - uniform(rate, rng)) * torch.expm1(-rate))
+    return 1 + poisson((rate - first_arrival).clamp(min=0), rng)
+
+
+def bessel(root: Tensor, rng: Rng) -> Tensor:
+    """Draws of n ≥ 1 with P(n) ∝ root²ⁿ / (n! (n − 1)!).
+
+    That is a product of two Poisson pmfs, at n − 1 and at n: one proposes, and the other accepts.
+    """
+    if rng.fused:
+        return _fused("bessel", root, rng)
+    mode = root.floor().clamp(min=1)
+    counts = torch.where(root <= MAX_COUNT, 0.0, math.nan).to(root.dtype)
+    while (waiting := counts == 0).any():  # a host read
+        proposal = 1 + poisson(root, rng)
+        log_ratio = (
+            torch.xlogy(proposal - mode, root) - (proposal + 1).lgamma() + (mode + 1).lgamma()
+        )
+        counts = torch.where(waiting & (uniform(root, rng).log() <= log_ratio), proposal, counts)
+    return counts
 
 
 def negative_binomial(shape: Tensor, log_mean: Tensor, rng: Rng) -> Tensor:

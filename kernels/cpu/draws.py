@@ -35,3 +35,11 @@ def poisson(rate: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
         row, element = divmod(int64(cell), out.shape[1])
         stream = philox.open_stream(key, row, element)
         out[row, element] = draws.poisson(rate[row, element], stream)[0]
+
+
+@cpu_launch
+def bessel(root: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
+    for cell in prange(out.size):
+        row, element = divmod(int64(cell), out.shape[1])
+        stream = philox.open_stream(key, row, element)
+        out[row, element] = draws.bessel(root[row, element], stream)[0]

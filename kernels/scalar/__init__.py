@@ -1,6 +1,6 @@
 """Scalar Numba functions for every fused launch, whatever the device.
 
-They use only `math`, tuples and array indexing, and allocate nothing, so that a CUDA kernel can
+They use only `math`, tuples, bit casts and array indexing, and allocate nothing, so that a CUDA kernel can
 call them. Each mirrors the torch definition of the same name one folder up.
 """
 
@@ -15,6 +15,12 @@ Function = TypeVar("Function", bound=Callable[..., object])
 def scalar(function: Function) -> Function:
     """Compile a function of numbers."""
     return cast(Function, numba.njit(error_model="numpy")(function))
+
+
+def reordered(function: Function) -> Function:
+    """As `inlined`, with sums taken in any order, which lets them use vector instructions."""
+    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
 
 
 def inlined(function: Function) -> Function:

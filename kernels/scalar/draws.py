@@ -12,7 +12,7 @@ _WALK_BELOW = 10.0
 
 
 @inlined
-def _floor(x: float) -> float:
+def floor(x: float) -> float:
     # math.floor gives an integer on the CPU and a float under CUDA.
     return x // 1.0
 
@@ -47,15 +47,33 @@ def _gamma_from_one(shape: float, stream: Stream) -> tuple[float, Stream]:
             return centre * (1 + w) * (1 + w) * (1 + w), stream
 
 
-@scalar
+@inlined
+def _log_gamma_below_one(shape: float, stream: Stream) -> tuple[float, Stream]:
+    """Ahrens and Dieter's (1974) rejection, kept in log space."""
+    tail = shape / math.e
+    while True:
+        u, stream = uniform(stream)
+        v, stream = uniform(stream)
+        if u * (1 + tail) <= 1:
+            depth = -math.log(u * (1 + tail)) / shape
+            # exp(depth) is at least this cubic, so the first test nearly always spares the second.
+            cubic = 1 + depth * (1 + depth * (0.5 + depth * (1 / 6)))
+            if (1 - v) * cubic >= 1 or math.log(v) <= -math.exp(-depth):
+                return -depth, stream
+        else:
+            log_value = math.log(-math.log((1 - u) * (1 + tail) / shape))
+            if math.log(v) <= (shape - 1) * log_value:
+                return log_value, stream
+
+
+@inlined
 def log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
     if not 0 < shape < math.inf:
         return (-math.inf if shape == 0 else math.nan), stream
-    value, stream = _gamma_from_one(shape if shape >= 1 else shape + 1, stream)
-    if shape >= 1:
-        return math.log(value), stream
-    u, stream = uniform(stream)
-    return math.log(value) + math.log(u) / shape, stream
+    if shape < 1:
+        return _log_gamma_below_one(shape, stream)
+    value, stream = _gamma_from_one(shape, stream)
+    return math.log(value), stream
 
 
 @inlined
@@ -86,7 +104,7 @@ def poisson(rate: float, stream: Stream) -> tuple[float, Stream]:
         v, stream = uniform(stream)
         u -= 0.5
         edge = 0.5 - abs(u)
-        count = _floor(rate + ((2 * a / edge + b) * u + 0.43))
+        count = floor(rate + ((2 * a / edge + b) * u + 0.43))
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
             return count, stream
         if count < 0 or (edge < 0.013 and v > edge):
@@ -94,6 +112,57 @@ def poisson(rate: float, stream: Stream) -> tuple[float, Stream]:
         hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
         if math.log(v * hat) <= log_poisson_pmf(count, rate):
             return count, stream
+
+
+@scalar
+def _binomial_to_half(trials: float, chance: float, stream: Stream) -> tuple[float, Stream]:
+    """Inversion at small means; Hörmann's (1993) transformed rejection at large ones."""
+    mean, odds = trials * chance, chance / (1 - chance)
+    if mean < _WALK_BELOW:
+        u, stream = uniform(stream)
+        none = math.exp(trials * math.log1p(-chance))
+        return min(_walk_cdf(u, none, trials * odds, -odds), trials), stream
+    spread = math.sqrt(mean * (1 - chance))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * chance
+    mode = floor((trials + 1) * chance)
+    while True:
+        u, stream = uniform(stream)
+        v, stream = uniform(stream)
+        u -= 0.5
+        edge = 0.5 - abs(u)
+        count = floor(mean + ((2 * a / edge + b) * u + 0.5))
+        if count < 0 or count > trials:
+            continue
+        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+            return count, stream
+        hat = (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
+        # The binomial pmf is proportional to a product of two Poisson ones.
+        hits = log_poisson_pmf(count, mean) - log_poisson_pmf(mode, mean)
+        rest = trials - mean
+        misses = log_poisson_pmf(trials - count, rest) - log_poisson_pmf(trials - mode, rest)
+        if math.log(v * hat) <= hits + misses:
+            return count, stream
+
+
+@scalar
+def binomial(trials: float, chance: float, stream: Stream) -> tuple[float, Stream]:
+    if not (trials >= 0 and 0 <= chance <= 1):
+        return math.nan, stream
+    rarer, stream = _binomial_to_half(trials, min(chance, 1 - chance), stream)
+    return (rarer if chance <= 0.5 else trials - rarer), stream
+
+
+@scalar
+def bessel(root: float, stream: Stream) -> tuple[float, Stream]:
+    if not 0 < root <= MAX_COUNT:
+        return (1.0 if root == 0 else math.nan), stream
+    peak = log_poisson_pmf(max(floor(root), 1.0), root)
+    while True:
+        count, stream = poisson(root, stream)
+        u, stream = uniform(stream)
+        if math.log(u) <= log_poisson_pmf(count + 1, root) - peak:
+            return count + 1, stream
 
 
 @scalar

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numba import int64, uint64
 
 from gputensor.kernels.scalar import inlined
@@ -48,8 +49,18 @@ def open_stream(key: tuple[int, int, int], row: int, element: int) -> Stream:
 
 @inlined
 def _to_unit(high: int, low: int) -> float:
-    # 52 bits and a half: the sum is exact, and strictly between 0 and 1.
-    return (int64((high << uint64(20)) | (low >> uint64(12))) + 0.5) * 2.0**-52
+    # 52 bits and a half, so strictly between 0 and 1. The bits become the mantissa of a number
+    # from 1 to 2: unlike a conversion from an integer, that has a vector instruction.
+    bits = uint64(0x3FF << 52) | (high << uint64(20)) | (low >> uint64(12))
+    return float(np.uint64(bits).view(np.float64)) - (1 - 2.0**-53)
+
+
+@inlined
+def uniform_pair(stream: Stream, block: int) -> tuple[float, float]:
+    """The two draws of any one block of a stream, without going through those before it."""
+    counter = block & _LOW, stream.element, stream.launch, stream.row
+    a, b, c, d = philox(counter, (stream.seed & _LOW, stream.seed >> 32))
+    return _to_unit(a, b), _to_unit(c, d)
 
 
 @inlined
@@ -58,5 +69,5 @@ def uniform(stream: Stream) -> tuple[float, Stream]:
     seed, row, launch, element, block, spare = stream
     if spare > 0:
         return spare, Stream(seed, row, launch, element, block, 0.0)
-    a, b, c, d = philox((block & _LOW, element, launch, row), (seed & _LOW, seed >> 32))
-    return _to_unit(a, b), Stream(seed, row, launch, element, block + 1, _to_unit(c, d))
+    first, second = uniform_pair(stream, block)
+    return first, Stream(seed, row, launch, element, block + 1, second)

@@ -12,12 +12,7 @@ from gputensor.kernels.scalar import draws as scalar_draws
 from gputensor.kernels.scalar.philox import open_stream
 
 DRAWS = 100_000
-SHAPES = [1e-8, 1e-5, 1e-2, 0.5, 1.0, 3.7, 1e3, 1e8]
-
-
-@pytest.fixture
-def rng(backend):
-    return Rng(0, torch.device("cpu"), backend=backend)
+SHAPES = [1e-8, 1e-5, 1e-2, 0.1, 0.5, 0.99, 1.0, 3.7, 1e3, 1e8]
 
 
 def full(value):
@@ -83,6 +78,26 @@ def test_negative_binomial(rng, shape, mean):
     assert_counts_follow(counts, stats.nbinom(shape, shape / (shape + mean)).cdf)
 
 
+@pytest.mark.parametrize("rate", [0.0, 1e-12, 0.3, 4.0, 1e6])
+def test_positive_poisson(rng, rate):
+    counts = draws.positive_poisson(full(rate), rng)
+    if rate < 1e-9:
+        assert (counts == 1).all()
+    else:
+        law = stats.poisson(rate)
+        assert_counts_follow(counts, lambda n: (law.cdf(n) - law.cdf(0)) / law.sf(0))
+
+
+@pytest.mark.parametrize("root", [1e-30, 0.4, 1.0, 2.5, 30.0, 1e4])
+def test_bessel(rng, root):
+    n = np.arange(1, 20_000)
+    # The normalising constant is root × I₁(2 root).
+    log_total = np.log(root * special.i1e(2 * root)) + 2 * root
+    pmf = np.exp(2 * n * np.log(root) - special.gammaln(n + 1) - special.gammaln(n) - log_total)
+    cdf = np.append(0, pmf.cumsum())
+    assert_counts_follow(draws.bessel(full(root), rng), lambda count: cdf[count.astype(int)])
+
+
 def scalar_sample(draw, *parameters):
     return [draw(*parameters, open_stream((0, 0, 0), 0, element))[0] for element in range(10_000)]
 
@@ -92,6 +107,13 @@ def scalar_sample(draw, *parameters):
 def test_the_path_simulators_negative_binomial(shape, mean):
     counts = scalar_sample(scalar_draws.negative_binomial, shape, math.log(mean))
     assert_counts_follow(counts, stats.nbinom(shape, shape / (shape + mean)).cdf)
+
+
+@pytest.mark.parametrize("trials", [1.0, 12.0, 25.0, 1e3, 1e9])
+@pytest.mark.parametrize("chance", [0.0, 1e-9, 0.02, 0.45, 0.5, 0.97, 1.0])
+def test_the_fused_binomial(trials, chance):
+    counts = scalar_sample(scalar_draws.binomial, trials, chance)
+    assert_counts_follow(counts, stats.binom(int(trials), chance).cdf)
 
 
 @pytest.mark.parametrize("dof", [0.5, 3.0, 1e8])
@@ -110,6 +132,8 @@ def test_degenerate_parameters(rng):
     assert (draws.poisson(zero, rng) == 0).all()
     assert draws.poisson(zero + math.inf, rng).isfinite().all()
     assert draws.poisson(zero + math.nan, rng).isnan().all()
+    assert (draws.bessel(zero, rng) == 1).all()
+    assert draws.bessel(zero + math.nan, rng).isnan().all()
     assert draws.log_gamma(zero + math.nan, rng).isnan().all()
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from agreement import assert_uniform
+from agreement import assert_uniform, on_threads
 
 from gputensor.kernels import draws
 from gputensor.kernels.rng import Rng
@@ -40,9 +40,5 @@ def test_draws_do_not_depend_on_chunks_or_threads():
     shape = torch.full((9, 50), 0.7, dtype=torch.float64)
     whole = draws.log_gamma(shape, Rng(3, CPU))
     assert torch.equal(whole[4:], draws.log_gamma(shape[4:], Rng(3, CPU, first_row=4)))
-    threads = torch.get_num_threads()
-    try:
-        torch.set_num_threads(1)
+    with on_threads(1):
         assert torch.equal(whole, draws.log_gamma(shape, Rng(3, CPU)))
-    finally:
-        torch.set_num_threads(threads)

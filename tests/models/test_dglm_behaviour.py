@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from agreement import on_threads
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -264,18 +265,15 @@ def test_fused_paths_do_not_depend_on_chunks_threads_or_storage(monkeypatch):
             5, samples=33, seed=0, regressors=x[:, 40:]
         )
 
-    expected, threads = run(), torch.get_num_threads()
+    expected = run()
     monkeypatch.setattr(chunks, "CHUNK_CELLS", 400)
     monkeypatch.setattr(forecast, "KEPT_CELLS", 0)
-    try:
-        torch.set_num_threads(1)
+    with on_threads(1):
         streamed = run()
         x += 5  # the forecast must not look at the caller's array again
         assert torch.equal(streamed.quantile([0.1, 0.9]), expected.quantile([0.1, 0.9]))
         assert "samples" not in vars(streamed)
         assert torch.equal(streamed.samples, expected.samples)
-    finally:
-        torch.set_num_threads(threads)
 
 
 def test_streamed_torch_paths_are_the_same_on_each_pass(monkeypatch):

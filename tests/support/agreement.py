@@ -1,6 +1,9 @@
 """Compare samples with a known law, at a false alarm rate of one in a million for each check."""
 
+from contextlib import contextmanager
+
 import numpy as np
+import torch
 from scipy import stats
 
 FALSE_ALARM = 1e-6
@@ -16,3 +19,13 @@ def assert_counts_follow(counts, cdf):
     assert (counts == np.floor(counts)).all()
     below, upto = np.asarray(cdf(counts - 1)), np.asarray(cdf(counts))
     assert_uniform(below + np.random.default_rng(0).random(counts.shape) * (upto - below))
+
+
+@contextmanager
+def on_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

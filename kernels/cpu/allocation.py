@@ -1,0 +1,89 @@
+"""Fused allocation. A thread takes whole chains, or whole features of one, so none needs a lock."""
+
+import math
+
+import numpy as np
+import torch
+from numba import int64, prange
+from torch import Tensor
+
+from gputensor.kernels.allocation import Cells, Tally
+from gputensor.kernels.cpu.launcher import cpu_launch
+from gputensor.kernels.scalar import scalar
+from gputensor.kernels.scalar.allocation import Scratch, allocate_run, dot, most_tokens, slot_size
+
+# The running totals of this many cells fit in the first-level cache at rank 100.
+_CELLS_AT_ONCE = 16
+
+
+@scalar
+def new_scratch(rank: int) -> Scratch:
+    tokens = _CELLS_AT_ONCE * most_tokens(rank)
+    sums = np.zeros(_CELLS_AT_ONCE * slot_size(rank))
+    slots, places = np.empty(tokens, np.uint64), np.empty(tokens, np.uint64)
+    return Scratch(sums, np.empty(_CELLS_AT_ONCE), slots, places, np.empty(tokens))
+
+
+@cpu_launch
+def _rates(
+    cells: Cells, loadings: np.ndarray, factors: np.ndarray, pieces: int, rates: np.ndarray
+) -> None:
+    chains, count = rates.shape
+    for job in prange(chains * pieces):
+        chain, piece = divmod(int64(job), pieces)
+        for cell in range(piece * count // pieces, (piece + 1) * count // pieces):
+            rates[chain, cell] = dot(
+                loadings[chain, cells.feature[cell]], factors[chain, cells.step[cell]]
+            )
+
+
+@cpu_launch
+def _allocate(
+    cells: Cells,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    loadings: np.ndarray,
+    factors: np.ndarray,
+    by_feature: np.ndarray,
+    by_step: np.ndarray,
+    key: tuple[int, int, int],
+) -> None:
+    chains, pieces, _, rank = by_step.shape
+    for job in prange(chains * pieces):
+        chain, piece = divmod(int64(job), pieces)
+        start, stop = edges[piece], edges[piece + 1]
+        allocate_run(
+            cells.feature[start:stop], cells.step[start:stop],
+            counts[chain % len(counts), start:stop], loadings[chain], factors[chain],
+            by_feature[chain], by_step[chain, piece], new_scratch(rank), key, chain, start,
+        )  # fmt: skip
+
+
+def _pieces(chains: int) -> int:
+    """Into how many pieces to cut each chain, so that all threads have about the same work."""
+    threads = torch.get_num_threads()
+    return min(threads // math.gcd(chains, threads), math.ceil(4 * threads / chains))
+
+
+def launch_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:
+    _rates(cells, loadings, factors, _pieces(len(rates)), rates)
+
+
+def launch(
+    cells: Cells,
+    counts: Tensor,
+    loadings: Tensor,
+    factors: Tensor,
+    tally: Tally,
+    key: tuple[int, int, int],
+) -> None:
+    features = cells.feature.numpy()
+    pieces = _pieces(len(factors)) if len(features) else 1
+    cuts = features[np.arange(1, pieces) * len(features) // pieces]
+    edges = np.array([0, *features.searchsorted(cuts), len(features)])
+    by_step = tally.by_step[:, None]
+    if pieces > 1:
+        by_step = factors.new_zeros(len(factors), pieces, *factors.shape[1:])
+    _allocate(cells, edges, counts, loadings, factors, tally.by_feature, by_step, key)
+    if pieces > 1:
+        tally.by_step.add_(by_step.sum(1))

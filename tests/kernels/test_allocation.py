@@ -1,0 +1,84 @@
+import pytest
+import torch
+from agreement import assert_counts_follow, on_threads
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from gputensor.kernels.allocation import Cells, Tally, allocate, cell_rates
+from gputensor.kernels.rng import Rng
+
+
+def random_problem(chains, features, steps, rank, seed=0):
+    """Cells, counts from 0 to a million, loadings and factors, some of which are zero."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def rand(*shape):
+        return torch.rand(shape, dtype=torch.float64, generator=generator)
+
+    cells = Cells(*(rand(features, steps) < 0.7).nonzero().T.contiguous())
+    counts = (10 ** (6 * rand(chains, len(cells.step)) ** 4) - 1).round()
+    used = (rand(chains, 1, rank) < 0.7).index_fill(2, torch.tensor(seed % rank), True)
+    return cells, counts, rand(chains, features, rank) * used, rand(chains, steps, rank)
+
+
+def allocated(cells, counts, loadings, factors, rng):
+    tally = Tally(loadings.new_zeros(loadings.shape), factors.new_zeros(factors.shape))
+    allocate(cells, counts, loadings, factors, tally, rng)
+    return tally
+
+
+@pytest.mark.parametrize("rank", [2, 16, 37])
+@pytest.mark.parametrize("count", [1, 9, 150, 10**7])
+def test_shares_are_multinomial(rng, rank, count):
+    """Each feature has one cell, so the tally by feature holds independent draws."""
+    features = 6000
+    weights = torch.linspace(0.2, 3, rank, dtype=torch.float64) ** 3
+    factors = torch.linspace(2, 1, rank, dtype=torch.float64)
+    cells = Cells(torch.arange(features), torch.zeros(features, dtype=torch.int64))
+    counts = torch.full((1, features), count, dtype=torch.float64)
+    loadings = (weights / factors).expand(1, features, rank)
+    shares = allocated(cells, counts, loadings, factors[None, None], rng).by_feature[0]
+    chances = (weights / weights.sum()).numpy()
+    for k in range(rank):
+        assert_counts_follow(shares[:, k], stats.binom(count, chances[k]).cdf)
+    # Sums of shares are binomial only if the shares depend on each other as they should.
+    for group in (slice(rank // 2), slice(None, None, 2)):
+        assert_counts_follow(shares[:, group].sum(1), stats.binom(count, chances[group].sum()).cdf)
+
+
+@given(*(st.integers(1, most) for most in (3, 9, 7, 40)), st.integers(0, 100))
+def test_counts_are_kept_and_none_goes_to_a_zero_weight(
+    backend, chains, features, steps, rank, seed
+):
+    cells, counts, loadings, factors = random_problem(chains, features, steps, rank, seed)
+    tally = allocated(cells, counts, loadings, factors, Rng(0, counts.device, backend=backend))
+    dense = counts.new_zeros(chains, features, steps)
+    dense[:, cells.feature, cells.step] = counts
+    assert torch.equal(tally.by_feature.sum(2), dense.sum(2))
+    assert torch.equal(tally.by_step.sum(2), dense.sum(1))
+    assert torch.equal(tally.by_feature.sum(1), tally.by_step.sum(1))
+    assert not tally.by_feature[loadings == 0].any()
+
+
+@pytest.mark.parametrize("weight", [0.0, 5e-324])
+def test_counts_are_kept_where_all_weights_underflow(rng, weight):
+    cells, counts, loadings, factors = random_problem(2, 9, 7, 21)
+    tally = allocated(cells, counts, loadings * 0 + weight, factors, rng)
+    assert torch.equal(tally.by_feature.sum((1, 2)), counts.sum(1))
+
+
+def test_fused_shares_do_not_depend_on_threads_or_on_the_other_chains():
+    cells, counts, loadings, factors = random_problem(4, 30, 20, 5)
+    with on_threads(1):
+        together = allocated(cells, counts, loadings, factors, Rng(0, counts.device))
+    with on_threads(2):
+        rng = Rng(0, counts.device, first_row=3)
+        alone = allocated(cells, counts[3:], loadings[3:], factors[3:], rng)
+    assert all(torch.equal(whole[3:], part) for whole, part in zip(together, alone, strict=True))
+
+
+def test_rates_are_cells_of_the_matrix_product(rng):
+    cells, _, loadings, factors = random_problem(3, 30, 20, 37)
+    rates = cell_rates(cells, loadings, factors, fused=rng.fused)
+    torch.testing.assert_close(rates, (loadings @ factors.mT)[:, cells.feature, cells.step])
