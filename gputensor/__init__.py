@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gputensor.backtesting import backtest
     from gputensor.forecasting import forecast
     from gputensor.kernels.errors import InputError
+    from gputensor.models.chains.summary import Summary
     from gputensor.models.dglm.components import Level, Regression, Season, Slope
     from gputensor.models.dglm.fit import DGLMFit
     from gputensor.models.dglm.models import DCMM, BernoulliDGLM, NormalDLM, PoissonDGLM
@@ -23,12 +24,15 @@ if TYPE_CHECKING:
     from gputensor.models.forecast import Forecast
     from gputensor.models.loading import load
     from gputensor.models.marginals import Marginals
+    from gputensor.models.pgds.fit import PGDSFit
+    from gputensor.models.pgds.model import PGDS
     from gputensor.models.rolling import rolling_forecasts
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DCMM",
+    "PGDS",
     "BernoulliDGLM",
     "DGLMFit",
     "Empirical",
@@ -37,11 +41,13 @@ __all__ = [
     "Level",
     "Marginals",
     "NormalDLM",
+    "PGDSFit",
     "PoissonDGLM",
     "Prior",
     "Regression",
     "Season",
     "Slope",
+    "Summary",
     "backtest",
     "forecast",
     "load",
@@ -55,6 +61,7 @@ _HOMES = {
     "backtesting": ("backtest",),
     "forecasting": ("forecast",),
     "kernels.errors": ("InputError",),
+    "models.chains.summary": ("Summary",),
     "models.dglm.components": ("Level", "Regression", "Season", "Slope"),
     "models.dglm.fit": ("DGLMFit",),
     "models.dglm.models": ("DCMM", "BernoulliDGLM", "NormalDLM", "PoissonDGLM"),
@@ -63,6 +70,8 @@ _HOMES = {
     "models.forecast": ("Forecast",),
     "models.loading": ("load",),
     "models.marginals": ("Marginals",),
+    "models.pgds.fit": ("PGDSFit",),
+    "models.pgds.model": ("PGDS",),
     "models.rolling": ("rolling_forecasts",),
 }
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from gputensor.kernels.backend import Array
 from gputensor.kernels.multinomial import split_counts
 from gputensor.kernels.rng import Rng
 
@@ -19,8 +20,8 @@ WEIGHTS_AT_ONCE = 2**21
 class Cells(NamedTuple):
     """Places in a [feature, time] matrix, as two [cell] int64 tensors, in order of feature."""
 
-    feature: Tensor
-    step: Tensor
+    feature: Array
+    step: Array
 
 
 class Tally(NamedTuple):

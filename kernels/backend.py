@@ -1,12 +1,14 @@
 """Choose the device, and between the torch definitions and the fused launches."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
 from gputensor.kernels.errors import InputError
 
 Backend = Literal["auto", "torch", "fused"]
+# A tensor, or inside a fused launch the array that shares its memory.
+Array = Any
 
 
 def resolve_device(device: str | torch.device) -> torch.device:

@@ -7,11 +7,11 @@ model as a rotating state, without the two matrix products a step.
 The fields hold float64 tensors, or inside a fused launch the arrays that share their memory.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-Array = Any
+from gputensor.kernels.backend import Array
 
 
 class State(NamedTuple):

@@ -31,6 +31,14 @@ def _fused(name: str, parameter: Tensor, rng: Rng) -> Tensor:
     return out.view(parameter.shape).to(parameter.dtype)
 
 
+def _fused_log_gamma_(values: Tensor, rng: Rng) -> Tensor:
+    from gputensor.kernels.cpu import gamma
+
+    rows = torch.atleast_1d(values).unsqueeze(-1).flatten(1)
+    gamma.log_gamma(rows, rng.next_key(), torch.get_num_threads())
+    return values
+
+
 def uniform(like: Tensor, rng: Rng) -> Tensor:
     """Uniform draws above 0 and up to 1, with the shape, type and device of `like`."""
     return _fused("uniform", like, rng) if rng.fused else 1 - _noise(torch.rand, like, rng)
@@ -44,7 +52,8 @@ def normal(like: Tensor, rng: Rng) -> Tensor:
 def log_gamma(shape: Tensor, rng: Rng) -> Tensor:
     """ln G for G ~ Gamma(shape, 1), as ln Gamma(shape + 1) + ln U / shape. Shape 0 gives −inf."""
     if rng.fused:
-        return _fused("log_gamma", shape, rng)
+        logs = shape.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+        return _fused_log_gamma_(logs, rng).to(shape.dtype)
     boosted = torch._standard_gamma(shape + 1, generator=rng.generator)
     return torch.where(shape == 0, -math.inf, boosted.log() + uniform(shape, rng).log() / shape)
 
@@ -59,9 +68,20 @@ def log_dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
     return log_gamma(concentration, rng).log_softmax(-1)
 
 
-def dirichlet(concentration: Tensor, rng: Rng, *, dim: int = -1) -> Tensor:
-    """A Dirichlet draw over the axis `dim`."""
-    return log_gamma(concentration, rng).softmax(dim)
+def dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
+    """A Dirichlet draw over the last axis."""
+    return log_gamma(concentration, rng).softmax(-1)
+
+
+def dirichlet_columns_(concentration: Tensor, rng: Rng) -> Tensor:
+    """Dirichlet draws over the middle axis of three. It may overwrite its float64 argument."""
+    if not rng.fused:
+        return log_gamma(concentration, rng).softmax(1)
+    from gputensor.kernels.cpu import gamma
+
+    shares = _fused_log_gamma_(concentration.contiguous(), rng)
+    gamma.softmax(shares)
+    return shares
 
 
 def log_beta(a: Tensor, b: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.backend import Array
 from gputensor.kernels.crt import crt
 from gputensor.kernels.multinomial import split_counts
 from gputensor.kernels.rng import Rng
@@ -13,9 +14,9 @@ from gputensor.kernels.rng import Rng
 class Messages(NamedTuple):
     """What the data from each step on say about that step."""
 
-    counts: Tensor  # m: [chain, time, component], its own counts and those passed back to it
-    exposure: Tensor  # ζ: [chain, time + 1]
-    transitions: Tensor  # l: [chain, component, source component], summed over time
+    counts: Array  # m: [chain, time, component], its own counts and those passed back to it
+    exposure: Array  # ζ: [chain, time + 1]
+    transitions: Array  # l: [chain, component, source component], summed over time
 
 
 def backward_pass(

@@ -48,3 +48,15 @@ class Rng:
         """(seed, first row, launch number) for one fused launch; never the same twice."""
         self.launches += 1
         return self.seed, self.first_row, self.launches - 1
+
+    def get_state(self) -> torch.Tensor:
+        """The position in the stream, for `set_state`."""
+        if self.fused or self.generator is None:
+            return torch.tensor(self.launches)
+        return self.generator.get_state()
+
+    def set_state(self, state: torch.Tensor) -> None:
+        if self.fused or self.generator is None:
+            self.launches = int(state)
+        else:
+            self.generator.set_state(state.clone())  # it misreads a view into a larger tensor

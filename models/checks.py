@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,10 +15,25 @@ from gputensor.kernels.errors import InputError
 PerSeries = Any
 
 
-def whole_number(name: str, value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def position(name: str, value: object, size: int) -> int:
+    """An index into `size` items, which may count from the end."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not -size <= (index := int(cast(int, value))) < size:
+        raise InputError(f"{name} must be a whole number from 0 to {size - 1}, not {value!r}")
+    return index % size
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def flag(name: str, value: object) -> bool:

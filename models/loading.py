@@ -9,10 +9,11 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import PathLike
+from gputensor.models.pgds.model import PGDS
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import decode_settings, read_file
 
-_CLASSES = (*dglm_models.SETTINGS_CLASSES, Empirical)
+_CLASSES = (*dglm_models.SETTINGS_CLASSES, Empirical, PGDS)
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
 
@@ -20,11 +21,13 @@ def load(path: PathLike, *, device: str | torch.device = "cpu", backend: Backend
     """Open a fit that its `save` wrote, on any device."""
     RunOptions.resolve(None, device, None, backend, None)
     header, tensors = read_file(path)
+    if "checkpoint" in header:
+        raise InputError(f"{path} is a checkpoint; pass it to the same fit as checkpoint=")
     try:
         options = RunOptions.resolve(
             None, device, _DTYPES[header["dtype"]], backend, header["seed"]
         )
         model = decode_settings(header["model"], _CLASSES)
         return model._restore(options, header, tensors)
-    except (KeyError, TypeError, AttributeError, InputError) as error:
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None

@@ -11,7 +11,7 @@ from gputensor.kernels.errors import CellError, InputError
 from gputensor.models.checks import largest_exact_count
 from gputensor.models.chunks import row_chunks
 
-Support = Literal["count", "binary", "real"]
+Support = Literal["count", "binary", "nonnegative", "real"]
 
 # Squares of real data must stay finite.
 MAX_MAGNITUDE = 1e100
@@ -36,7 +36,7 @@ def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
             "gt.forecast and gt.backtest take tables"
         )
     try:
-        array = np.asanyarray(values)
+        array = np.asanyarray(values.toarray() if hasattr(values, "toarray") else values)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"it holds {array.dtype}")
         array = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
@@ -50,16 +50,22 @@ def refuse_cells(bad: Tensor, values: Tensor, problem: str, first_row: int | Non
     if bad.device.type != "meta" and bad.any():
         row, step = divmod(int(bad.flatten().byte().argmax()), bad.shape[1])
         series = None if first_row is None else first_row + row
-        raise CellError(problem.replace("{}", f"{values[row, step].item():.15g}"), series, step)
+        raise cell_error(problem, values[row, step], series, step)
 
 
-def _faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tensor, str]]:
+def cell_error(problem: str, value: Tensor, series: int | None, step: int) -> CellError:
+    return CellError(problem.replace("{}", f"{value.item():.15g}"), series, step)
+
+
+def faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tensor, str]]:
+    """Each way in which values can be bad: where they are, and the message for it."""
     if support == "binary":
         return [((y != 0) & (y != 1) & ~y.isnan(), "the value {} is neither 0 nor 1")]
     infinite = y.isinf(), "the value {} is infinite; mark a missing value as NaN or leave it empty"
-    if support == "real":
+    if support != "count":
         limit = min(MAX_MAGNITUDE, torch.finfo(dtype).max)
-        return [infinite, (y.abs() > limit, f"the value {{}} is past the limit of {limit:g}")]
+        found = [infinite, (y.abs() > limit, f"the value {{}} is past the limit of {limit:g}")]
+        return found if support == "real" else [*found, (y < 0, "the value {} is negative")]
     return [
         infinite,
         (y < 0, "the count {} is negative"),
@@ -68,16 +74,20 @@ def _faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tenso
     ]
 
 
+def series_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise InputError(
+            f"y must have the shape [series, time] or [time], with at least one value, "
+            f"not {list(shape)}"
+        )
+    return (shape[0] if len(shape) == 2 else 1), shape[-1]
+
+
 def as_series(y: Any, support: Support, device: torch.device, dtype: torch.dtype) -> Tensor:
     """[series, time] float64, with NaN for missing. A 1-D `y` is one series."""
     values = as_tensor("y", y, device)
-    if values.ndim not in (1, 2) or values.numel() == 0:
-        raise InputError(
-            f"y must have the shape [series, time] or [time], with at least one value, "
-            f"not {list(values.shape)}"
-        )
-    values = torch.atleast_2d(values)
+    values = values.reshape(series_shape(values.shape))
     for rows in row_chunks(*values.shape):
-        for bad, problem in _faults(values[rows], support, dtype):
+        for bad, problem in faults(values[rows], support, dtype):
             refuse_cells(bad, values[rows], problem, rows.start)
     return values

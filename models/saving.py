@@ -2,7 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +53,47 @@ def write_fit(
         "seed": options.seed,
         **details,
     }
+    write_file(path, header, tensors)
+
+
+def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """safetensors refuses tensors that share memory. Only those are copied: draws are large."""
+    own, storages = {}, set()
+    for name, tensor in tensors.items():
+        tensor = tensor.cpu().contiguous()
+        storage = tensor.untyped_storage().data_ptr()
+        own[name] = tensor.clone() if storage in storages else tensor
+        storages.add(storage)
+    return own
+
+
+def write_file(path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
     metadata = {_HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION, **header})}
-    # safetensors refuses tensors that share memory.
-    own = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
     with replacing(path) as draft:
-        draft.write_bytes(safetensors.torch.save(own, metadata))
+        if not draft.is_file():  # a pipe
+            draft.write_bytes(safetensors.torch.save(_unshared(tensors), metadata))
+            return
+        mode = draft.stat().st_mode
+        try:
+            safetensors.torch.save_file(_unshared(tensors), draft, metadata)
+        except safetensors.SafetensorError as error:
+            raise OSError(str(error)) from None
+        draft.chmod(mode)  # some releases of safetensors make the file private
 
 
-def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
+
+
+def unprefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of `prefixed`, which leaves out the tensors with another prefix."""
+    head = f"{prefix}."
+    return {name.removeprefix(head): tensors[name] for name in tensors if name.startswith(head)}
+
+
+@contextmanager
+def open_file(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+    """Yield the header and the tensors. These are mapped from the file: copy what is to be kept."""
     source = Path(path).expanduser()
     if not source.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
@@ -71,11 +105,15 @@ def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
                     f"{path} has format version {header['format_version']}, and this gputensor "
                     f"reads up to {FORMAT_VERSION}; upgrade gputensor"
                 )
-            # Copied, because the file is mapped into memory and may be overwritten later.
-            return header, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            yield header, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (KeyError, TypeError, json.JSONDecodeError):
         raise InputError(
             f"{path} is a safetensors file, but not a fit saved by gputensor"
         ) from None
     except (safetensors.SafetensorError, OSError) as error:
         raise InputError(f"{path} is cut short, unreadable or not a saved fit: {error}") from None
+
+
+def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    with open_file(path) as (header, tensors):
+        return header, {name: tensor.clone() for name, tensor in tensors.items()}

@@ -22,14 +22,6 @@ def normal(_: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
 
 
 @cpu_launch
-def log_gamma(shape: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
-    for cell in prange(out.size):
-        row, element = divmod(int64(cell), out.shape[1])
-        stream = philox.open_stream(key, row, element)
-        out[row, element] = draws.log_gamma(shape[row, element], stream)[0]
-
-
-@cpu_launch
 def poisson(rate: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
     for cell in prange(out.size):
         row, element = divmod(int64(cell), out.shape[1])

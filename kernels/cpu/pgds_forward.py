@@ -3,10 +3,10 @@
 from numba import prange
 from numpy import ndarray
 
+from gputensor.kernels.cpu.gamma import new_scratch
 from gputensor.kernels.cpu.launcher import cpu_launch
 from gputensor.kernels.scalar.allocation import dot
-from gputensor.kernels.scalar.pgds_forward import draw_factor
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.scalar.pgds_forward import draw_factors
 
 
 @cpu_launch
@@ -21,13 +21,11 @@ def launch(
 ) -> None:
     chains, steps, rank = factors.shape
     for chain in prange(chains):
+        scratch = new_scratch(rank)
         for step in range(steps):
             for k in range(rank):
                 mean = first_mean[chain, k]
                 if step:
                     mean = dot(transition[chain, k], factors[chain, step - 1])
-                factors[chain, step, k] = draw_factor(
-                    counts[chain, step, k] + concentration * mean,
-                    rates[chain, step],
-                    open_stream(key, chain, step * rank + k),
-                )
+                factors[chain, step, k] = counts[chain, step, k] + concentration * mean
+            draw_factors(factors[chain, step], rates[chain, step], scratch, key, chain, step * rank)

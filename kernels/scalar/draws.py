@@ -4,6 +4,7 @@ import math
 
 from gputensor.kernels.constants import MAX_COUNT
 from gputensor.kernels.scalar import inlined, scalar
+from gputensor.kernels.scalar.gamma import log_gamma
 from gputensor.kernels.scalar.philox import Stream, uniform
 from gputensor.kernels.scalar.special import log_poisson_pmf
 
@@ -27,53 +28,6 @@ def normal(stream: Stream) -> tuple[float, Stream]:
         radius = u * u + v * v
         if radius < 1:
             return u * math.sqrt(-2 * math.log(radius) / radius), stream
-
-
-@scalar
-def _gamma_from_one(shape: float, stream: Stream) -> tuple[float, Stream]:
-    """Marsaglia and Tsang (2000), for shape ≥ 1."""
-    centre = shape - 1 / 3
-    spread = 1 / math.sqrt(9 * centre)
-    while True:
-        z, stream = normal(stream)
-        w = spread * z
-        if w <= -1:
-            continue
-        u, stream = uniform(stream)
-        excess = w * (3 + w * (3 + w))  # (1 + w)³ − 1, without cancellation at a large shape
-        if u < 1 - 0.0331 * (z * z) * (z * z) or (
-            math.log(u) < 0.5 * z * z + centre * (3 * math.log1p(w) - excess)
-        ):
-            return centre * (1 + w) * (1 + w) * (1 + w), stream
-
-
-@inlined
-def _log_gamma_below_one(shape: float, stream: Stream) -> tuple[float, Stream]:
-    """Ahrens and Dieter's (1974) rejection, kept in log space."""
-    tail = shape / math.e
-    while True:
-        u, stream = uniform(stream)
-        v, stream = uniform(stream)
-        if u * (1 + tail) <= 1:
-            depth = -math.log(u * (1 + tail)) / shape
-            # exp(depth) is at least this cubic, so the first test nearly always spares the second.
-            cubic = 1 + depth * (1 + depth * (0.5 + depth * (1 / 6)))
-            if (1 - v) * cubic >= 1 or math.log(v) <= -math.exp(-depth):
-                return -depth, stream
-        else:
-            log_value = math.log(-math.log((1 - u) * (1 + tail) / shape))
-            if math.log(v) <= (shape - 1) * log_value:
-                return log_value, stream
-
-
-@inlined
-def log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
-    if not 0 < shape < math.inf:
-        return (-math.inf if shape == 0 else math.nan), stream
-    if shape < 1:
-        return _log_gamma_below_one(shape, stream)
-    value, stream = _gamma_from_one(shape, stream)
-    return math.log(value), stream
 
 
 @inlined

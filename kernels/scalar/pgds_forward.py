@@ -1,14 +1,24 @@
-"""One factor of the forward pass."""
+"""One step of one chain's forward pass."""
 
-import math
+from numba import uint64
+from numpy import ndarray
 
 from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.scalar import inlined
-from gputensor.kernels.scalar.draws import log_gamma
-from gputensor.kernels.scalar.philox import Stream
+from gputensor.kernels.scalar.elementary import exp
+from gputensor.kernels.scalar.gamma import Scratch, log_gamma_run
 
 
 @inlined
-def draw_factor(shape: float, rate: float, stream: Stream) -> float:
-    log_value = log_gamma(shape, stream)[0]
-    return 0.0 if log_value < LOG_NEGLIGIBLE else math.exp(log_value) / rate
+def draw_factors(
+    values: ndarray,
+    rate: float,
+    scratch: Scratch,
+    key: tuple[int, int, int],
+    chain: int,
+    first: int,
+) -> None:
+    """Replace each shape in `values` by a gamma draw. first: the stream of the first."""
+    log_gamma_run(values, scratch, key, chain, first)
+    for k in range(uint64(len(values))):
+        values[k] = 0.0 if values[k] < LOG_NEGLIGIBLE else exp(values[k]) / rate

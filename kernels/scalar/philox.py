@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from numba import int64, uint64
 
 from gputensor.kernels.scalar import inlined
+from gputensor.kernels.scalar.elementary import from_bits
 
 _LOW = 0xFFFFFFFF
 
@@ -52,7 +52,7 @@ def _to_unit(high: int, low: int) -> float:
     # 52 bits and a half, so strictly between 0 and 1. The bits become the mantissa of a number
     # from 1 to 2: unlike a conversion from an integer, that has a vector instruction.
     bits = uint64(0x3FF << 52) | (high << uint64(20)) | (low >> uint64(12))
-    return float(np.uint64(bits).view(np.float64)) - (1 - 2.0**-53)
+    return from_bits(bits) - (1 - 2.0**-53)
 
 
 @inlined

@@ -1,0 +1,107 @@
+"""A file from which a run goes on to the very draws that it would have made."""
+
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.chains.ensemble import Ensemble
+from gputensor.models.chains.plan import Plan
+from gputensor.models.chains.sampler import Sampler
+from gputensor.models.checks import number
+from gputensor.models.files import PathLike, check_destination
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import encode_settings, open_file, write_file
+
+_log = logging.getLogger("gputensor")
+
+
+def _digest(tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name, tensor in tensors.items():
+        digest.update(f"{name}{list(tensor.shape)}".encode())
+        digest.update(tensor.cpu().contiguous().numpy().data)
+    return digest.hexdigest()[:16]
+
+
+def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> dict[str, Any]:
+    """All that decides a run's draws, but its seed."""
+    identity = {
+        "model": type(model).__name__,
+        **encode_settings(model)["settings"],
+        "the digest of y": _digest(sampler.data),
+        **{name: value for name, value in vars(plan).items() if name != "chunk"},
+        "dtype": str(options.dtype),
+        "backend": "fused" if options.fused else f"torch on {options.device.type}",
+        "the chains in a chunk, which memory_budget sets,": None if options.fused else plan.chunk,
+    }
+    return json.loads(json.dumps(identity))
+
+
+class Checkpoint:
+    def __init__(
+        self,
+        path: PathLike,
+        seconds: float,
+        model: Any,
+        sampler: Sampler,
+        plan: Plan,
+        options: RunOptions,
+    ) -> None:
+        self.path = check_destination(path)
+        self.seconds = number("checkpoint_every", seconds, "[0, inf]")
+        self.run = sampler, plan, options
+        self.identity = _identity(model, *self.run)
+        self.saved_sweeps, self.saved_at = -1, time.monotonic()
+
+    def begin(self) -> Ensemble:
+        """The ensemble that the file holds; if there is no file, a new one, saved at once."""
+        options = self.run[2]
+        if not self.path.exists():
+            ensemble = Ensemble(*self.run, options.seed_for(None))
+            self.save(ensemble)
+            return ensemble
+        with open_file(self.path) as (header, tensors):
+            if "checkpoint" not in header:
+                raise InputError(f"{self.path} is a saved fit, not a checkpoint; name another file")
+            self._check_identity(header["checkpoint"] | {"seed": header["seed"]})
+            ensemble = Ensemble(*self.run, header["seed"])
+            try:
+                ensemble.restore(header["sweeps"], tensors)
+            except (KeyError, IndexError, RuntimeError) as error:
+                raise InputError(f"the checkpoint {self.path} is damaged: {error}") from None
+        _log.info("resuming after sweep %d of %d", ensemble.sweeps, ensemble.plan.sweeps)
+        self.saved_sweeps = ensemble.sweeps
+        return ensemble
+
+    def _check_identity(self, saved: Mapping[str, Any]) -> None:
+        seed = self.run[2].seed
+        for name, value in (self.identity | ({} if seed is None else {"seed": seed})).items():
+            if saved.get(name) != value:
+                raise InputError(
+                    f"the checkpoint {self.path} is of another run: {name} was "
+                    f"{saved.get(name)!r} there, and is {value!r} here; delete it or name another"
+                )
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self.saved_at >= self.seconds
+
+    def save(self, ensemble: Ensemble) -> None:
+        if ensemble.sweeps != self.saved_sweeps:
+            header = {"checkpoint": self.identity, "seed": ensemble.seed, "sweeps": ensemble.sweeps}
+            write_file(self.path, header, ensemble.tensors())
+            self.saved_sweeps, self.saved_at = ensemble.sweeps, time.monotonic()
+
+    def try_to_save(self, ensemble: Ensemble) -> None:
+        """A disk that fills up during a run must not cost its draws."""
+        try:
+            self.save(ensemble)
+        except InputError as error:
+            _log.warning("%s; the run goes on", error)
+            self.saved_at = time.monotonic()

@@ -1,0 +1,98 @@
+"""What the fit of every sampler offers."""
+
+import logging
+import warnings
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+from torch import Tensor
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.summary import Summary, summarise
+from gputensor.models.files import PathLike
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import prefixed, write_fit
+
+
+class _Draws(dict[str, Tensor]):
+    def __missing__(self, name: str) -> Tensor:
+        raise KeyError(f"no draws of {name!r} were kept, only of {list(self)}; see keep and means")
+
+
+class SampledFit:
+    """Draws from a posterior. `interrupted` says whether Ctrl-C ended the run."""
+
+    def __init__(
+        self, model: Any, options: RunOptions, sampler: Sampler, record: Record, interrupted: bool
+    ) -> None:
+        self.model, self.interrupted = model, interrupted
+        self._options, self._sampler, self._record = options, sampler, record
+
+    def _in_order(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {name: tensors[name] for name in self._sampler.variables if name in tensors}
+
+    @property
+    def draws(self) -> Mapping[str, Tensor]:
+        """The variables that were kept, each as [chain, draw, ...]."""
+        return MappingProxyType(_Draws(self._in_order(self._record.draws)))
+
+    @property
+    def means(self) -> Mapping[str, Tensor]:
+        """Every variable's mean over the draws of each chain, as [chain, ...]."""
+        return MappingProxyType(self._in_order(self._record.means))
+
+    def __repr__(self) -> str:
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        return f"{type(self).__name__}({self.model!r}, {chains} chains, {draws} draws)"
+
+    def summary(self) -> Summary:
+        """R-hat and effective sample sizes of quantities that no relabelling affects."""
+        variables = self._sampler.variables
+        return summarise(
+            {name: self.draws[name] for name in variables if variables[name].monitored}
+        )
+
+    def _with_warning_logged(self) -> Self:
+        if warning := self.summary().warning:
+            logging.getLogger("gputensor").warning("%s: %s", type(self.model).__name__, warning)
+        return self
+
+    def _check_shapes(self) -> Self:
+        """A loaded record must hold what the sampler would have put in it."""
+        chains, draws = next(iter(self.draws.values()), Tensor()).shape[:2]
+        for name, variable in self._sampler.variables.items():
+            shape = tuple(variable.axes.values())
+            checks = [(self.means[name], (chains, *shape))]
+            if variable.monitored or name in self.draws:
+                checks.append((self.draws[name], (chains, draws, *shape)))
+            if any(tensor.shape != expected for tensor, expected in checks):
+                raise InputError(f"{name} has the wrong shape")
+        return self
+
+    def to_arviz(self) -> Any:
+        """The kept draws as the posterior of an `InferenceData`, or from ArviZ 1 a `DataTree`."""
+        try:
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                import arviz
+            import xarray
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ; install it with: pip install arviz") from None
+        variables = self._sampler.variables
+        posterior = xarray.Dataset(
+            {
+                name: (("chain", "draw", *variables[name].axes), values.cpu().numpy())
+                for name, values in self.draws.items()
+            }
+        )
+        posterior = posterior.assign_coords({axis: range(n) for axis, n in posterior.sizes.items()})
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(posterior=posterior)
+        return xarray.DataTree.from_dict({"posterior": posterior})
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit as safetensors, for `gt.load`."""
+        tensors = self._record.flattened() | prefixed("data", self._sampler.data)
+        write_fit(path, self.model, self._options, {"interrupted": self.interrupted}, tensors)

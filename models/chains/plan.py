@@ -1,0 +1,118 @@
+"""The size of a run: its chains and sweeps, what it keeps, and the memory that this takes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.chains.sampler import Sampler
+from gputensor.models.checks import listed, number, one_of, whole_number
+from gputensor.models.memory import describe_bytes, require_memory
+from gputensor.models.run_options import RunOptions
+
+CPU_BUDGET = 2**29
+DEFAULT_SNAPSHOTS = 32  # over all chains
+# A fused launch's number has 32 bits, and a sweep makes fewer than 64.
+MAX_SWEEPS = 2**26
+
+
+@dataclass(frozen=True)
+class Plan:
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    keep: tuple[str, ...]
+    snapshots: int  # whole states kept for each chain
+    chunk: int  # chains in one sweep
+
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+    @property
+    def chunks(self) -> list[slice]:
+        starts = range(0, self.chains, self.chunk)
+        return [slice(start, min(start + self.chunk, self.chains)) for start in starts]
+
+    def drawn(self, sweeps: int) -> int:
+        """The number of draws after so many sweeps."""
+        return max(sweeps - self.warmup, 0) // self.thin
+
+    def snapshot_of(self, draw: int) -> int:
+        """The draws are cut into stretches, and each snapshot holds the latest of its stretch."""
+        return draw * self.snapshots // self.draws
+
+
+def _kept_names(sampler: Sampler, keep: str | Iterable[str] | None) -> tuple[str, ...]:
+    variables = sampler.variables
+    names = [name for name in variables if variables[name].kept] if keep is None else listed(keep)
+    for name in names:
+        one_of("each name in keep", name, variables)
+    return tuple(name for name in variables if name in names or variables[name].monitored)
+
+
+def _chunk_size(sampler: Sampler, chains: int, budget: float | None, device: torch.device) -> int:
+    if budget is None:
+        budget = torch.cuda.mem_get_info(device)[1] / 4 if device.type == "cuda" else CPU_BUDGET
+    elif number("memory_budget", budget, "(0, inf)") < sampler.working_bytes:
+        raise InputError(
+            f"memory_budget is {budget:,.0f} bytes, but a sweep of one chain needs "
+            f"{sampler.working_bytes:,} ({describe_bytes(sampler.working_bytes)}); raise it"
+        )
+    chunks = -(-chains // max(int(budget // sampler.working_bytes), 1))
+    return -(-chains // chunks)
+
+
+def _check_memory(sampler: Sampler, plan: Plan, options: RunOptions) -> None:
+    sizes = {name: math.prod(one.axes.values()) for name, one in sampler.variables.items()}
+    needs = {
+        f"the draws of {name!r}: leave it out of keep, or use fewer chains or draws": (
+            plan.chains * plan.draws * sizes[name] * options.dtype.itemsize
+        )
+        for name in plan.keep
+    }
+    needs["the chains' states and means: use fewer chains or a smaller model"] = plan.chains * (
+        sampler.state_bytes + 8 * sum(sizes.values())
+    )
+    needs["the snapshots: use fewer snapshots or chains, or a smaller model"] = (
+        plan.chains * plan.snapshots * sampler.state_bytes
+    )
+    remedy = "lower memory_budget" if plan.chunk > 1 else "use a smaller model"
+    needs[f"the work of a sweep: {remedy}"] = plan.chunk * sampler.working_bytes
+    require_memory("this run", needs, options.device)
+
+
+def make_plan(
+    sampler: Sampler,
+    options: RunOptions,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    thin: int,
+    keep: str | Iterable[str] | None,
+    snapshots: int | None,
+    memory_budget: float | None,
+) -> Plan:
+    """Check a request, and refuse one that cannot fit in memory."""
+    chains, draws = whole_number("chains", chains), whole_number("draws", draws)
+    if snapshots is None:
+        snapshots = -(-DEFAULT_SNAPSHOTS // chains)
+    plan = Plan(
+        chains,
+        whole_number("warmup", warmup, least=0),
+        draws,
+        whole_number("thin", thin),
+        _kept_names(sampler, keep),
+        min(whole_number("snapshots", snapshots), draws),
+        _chunk_size(sampler, chains, memory_budget, options.device),
+    )
+    _check_memory(sampler, plan, options)
+    if plan.sweeps > MAX_SWEEPS:
+        raise InputError(
+            f"warmup + draws × thin is {plan.sweeps:,} sweeps, past the limit of {MAX_SWEEPS:,}"
+        )
+    return plan

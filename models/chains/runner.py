@@ -1,0 +1,76 @@
+"""The loop over sweeps, with its progress bar, checkpoints and Ctrl-C."""
+
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gputensor.models.chains.checkpoint import Checkpoint
+from gputensor.models.chains.ensemble import Ensemble
+from gputensor.models.chains.plan import Plan
+from gputensor.models.chains.record import Record, finished
+from gputensor.models.chains.sampler import Sampler
+from gputensor.models.files import PathLike
+from gputensor.models.progress import Progress, reporting
+from gputensor.models.run_options import RunOptions
+
+
+@contextmanager
+def _deferring_ctrl_c() -> Iterator[threading.Event]:
+    """The first Ctrl-C sets the event, so that the sweep can end. A second acts at once."""
+    stop = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield stop
+        return
+
+    def ask_to_stop(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        stop.set()
+
+    signal.signal(signal.SIGINT, ask_to_stop)
+    try:
+        yield stop
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def run_chains(
+    model: Any,
+    sampler: Sampler,
+    plan: Plan,
+    options: RunOptions,
+    *,
+    checkpoint: PathLike | None,
+    checkpoint_every: float,
+    progress: Progress,
+) -> tuple[Record, bool]:
+    """Return the record, and whether Ctrl-C cut it short. Before any draw, Ctrl-C is raised."""
+    file = None
+    if checkpoint is not None:
+        file = Checkpoint(checkpoint, checkpoint_every, model, sampler, plan, options)
+    with reporting(progress, "sampling") as report:
+        ensemble = (
+            file.begin() if file else Ensemble(sampler, plan, options, options.seed_for(None))
+        )
+        with _deferring_ctrl_c() as stop:
+            while ensemble.sweeps < plan.sweeps and not stop.is_set():
+                ensemble.advance()
+                if file and file.due:
+                    file.try_to_save(ensemble)
+                try:
+                    report(ensemble.sweeps, plan.sweeps)
+                except KeyboardInterrupt:  # the caller's function may stop the run
+                    stop.set()
+            if file:
+                file.try_to_save(ensemble)
+    if stop.is_set():
+        logging.getLogger("gputensor").warning(
+            "stopped after sweep %d of %d, with %d of %d draws",
+            *(ensemble.sweeps, plan.sweeps, ensemble.drawn, plan.draws),
+        )
+    if not ensemble.drawn:
+        raise KeyboardInterrupt
+    return finished(ensemble.record, plan, ensemble.drawn, options.dtype), stop.is_set()

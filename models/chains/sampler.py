@@ -1,0 +1,46 @@
+"""What the chain runner needs from a model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from gputensor.kernels.rng import Rng
+
+# A named tuple of tensors, each with the chain as its first axis.
+State = Any
+
+
+class Variable(NamedTuple):
+    """Something that a sampler reports at each draw."""
+
+    axes: dict[str, int]  # names and sizes, after the chain's
+    kept: bool = True  # whether its draws are kept by default; a mean always is
+    monitored: bool = False  # whether the summary lists it; labels must not affect it
+
+
+class Sampler(Protocol):
+    """Its fused launches must be the same in number for every chunk of chains, and every state."""
+
+    @property
+    def variables(self) -> Mapping[str, Variable]: ...
+
+    @property
+    def state_bytes(self) -> int:
+        """The size of one chain's state."""
+
+    @property
+    def working_bytes(self) -> int:
+        """What a sweep or a report needs beyond that, for each chain."""
+
+    @property
+    def data(self) -> Mapping[str, Tensor]:
+        """The data, by which a checkpoint knows its run."""
+
+    def start(self, chains: int, rng: Rng) -> State: ...
+
+    def sweep(self, state: State, rng: Rng) -> State:
+        """The next state. It may share memory with `state`, or overwrite it."""
+
+    def report(self, state: State) -> dict[str, Tensor]:
+        """Every variable, as [chain, ...]."""

@@ -1,0 +1,1 @@
+"""Poisson–gamma dynamical systems (Schein, Zhou and Wallach 2016)."""

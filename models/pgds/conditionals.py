@@ -1,0 +1,126 @@
+"""The full conditionals. Shapes are those of `Parameters`; `strength` is ε₀."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.crt import crt
+from gputensor.kernels.pgds_backward import Messages
+from gputensor.kernels.pgds_forward import forward_pass
+from gputensor.kernels.pgds_weights import rescale_weights
+from gputensor.kernels.rng import Rng
+
+_NEWTON_STEPS = 6
+
+
+def sample_link_rate(
+    counts: Tensor, values: Tensor, strength: float, unit: float, rng: Rng
+) -> Tensor:
+    """c ~ Gamma(ε₀ + Σ n, ε₀ unit + Σ r), from latent counts and real values [chain, cell]."""
+    rate = strength * unit + values.sum(1, keepdim=True)
+    return draws.gamma(strength + counts.sum(1, keepdim=True), 1.0, rng) / rate
+
+
+def sample_loadings(counts: Tensor, concentration: float, rng: Rng) -> Tensor:
+    """φₖ ~ Dirichlet(η₀ + counts), from counts [chain, series, component], which it overwrites."""
+    return draws.dirichlet_columns_(counts.add_(concentration), rng)
+
+
+def sample_scale(
+    counts: Tensor, factors: Tensor, observed: Tensor, stationary: bool, strength: float, rng: Rng
+) -> Tensor:
+    """δ ~ Gamma(ε₀ + Σ y, ε₀ + Σ θ), over all the observed steps or over each.
+
+    counts: [chain, time, component]. observed: [time].
+    """
+    totals = torch.stack([counts.sum(2), factors.sum(2) * observed])
+    shape, rate = strength + (totals.sum(2, keepdim=True) if stationary else totals)
+    return draws.gamma(shape, rate, rng)
+
+
+def steady_exposure(exposure: Tensor) -> Tensor:
+    """ζ*, which solves ζ = ln(1 + δ/τ₀ + ζ), by Newton's method from above. exposure: δ/τ₀."""
+    start = zeta = (exposure + (2 * exposure).sqrt()).log1p()
+    for _ in range(_NEWTON_STEPS):
+        inner = exposure + zeta
+        zeta = zeta - (zeta - inner.log1p()) * (1 + inner) / inner
+    # Below this the start is right to eight digits, and rounding would spoil the steps.
+    return torch.where(exposure < 1e-16, start, zeta)
+
+
+def transition_prior(weights: Tensor, persistence: Tensor) -> Tensor:
+    """The Dirichlet parameters of Π: νⱼ νₖ, and ξ νₖ on the diagonal."""
+    outer = weights[:, :, None] * weights[:, None, :]
+    return outer.diagonal_scatter(persistence * weights, dim1=1, dim2=2)
+
+
+class Evidence(NamedTuple):
+    """With Π and Θ integrated out, counts that are Poisson in ξ and ν."""
+
+    tables: Tensor  # h: [chain, component, source]
+    coupling: Tensor  # w = −ln(1 − q): [chain, source]
+    first_tables: Tensor  # l⁽¹⁾: [chain, component]
+    first_exposure: Tensor  # τ₀ ζ⁽¹⁾: [chain, 1]
+
+
+def sample_evidence(
+    messages: Messages, weights: Tensor, persistence: Tensor, concentration: float, rng: Rng
+) -> Evidence:
+    """qₖ ~ Beta(l·ₖ, α·ₖ), hⱼₖ ~ CRT(lⱼₖ, αⱼₖ) and l⁽¹⁾ₖ ~ CRT(m⁽¹⁾ₖ, τ₀ νₖ).
+
+    α is the prior of Π, which is symmetric.
+    """
+    prior = transition_prior(weights, persistence)
+    return Evidence(
+        crt(messages.transitions, prior, rng),
+        -draws.log_beta(messages.transitions.sum(1), prior.sum(2), rng)[1],
+        crt(messages.counts[:, 0], concentration * weights, rng),
+        concentration * messages.exposure[:, :1],
+    )
+
+
+def sample_persistence(evidence: Evidence, weights: Tensor, strength: float, rng: Rng) -> Tensor:
+    """ξ ~ Gamma(ε₀ + Σ hₖₖ, ε₀ + Σ νₖ wₖ)."""
+    stays = evidence.tables.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
+    rate = strength + (weights * evidence.coupling).sum(1, keepdim=True)
+    return draws.gamma(strength + stays, rate, rng)
+
+
+def sample_weights(
+    evidence: Evidence,
+    weights: Tensor,
+    persistence: Tensor,
+    weight_rate: Tensor,
+    mass: float,
+    rng: Rng,
+) -> Tensor:
+    """One k after another, with sums over j ≠ k:
+
+    νₖ ~ Gamma(γ₀/K + l⁽¹⁾ₖ + hₖₖ + Σ (hⱼₖ + hₖⱼ), β + τ₀ ζ⁽¹⁾ + wₖ ξ + Σ νⱼ (wₖ + wⱼ)).
+    """
+    tables, coupling = evidence.tables, evidence.coupling
+    counts = evidence.first_tables + tables.sum(1) + tables.sum(2) - tables.diagonal(dim1=1, dim2=2)
+    gammas = draws.gamma(mass / weights.shape[1] + counts, 1.0, rng)
+    own_rates = weight_rate + evidence.first_exposure + coupling * persistence
+    return rescale_weights(gammas, own_rates, coupling, weights, fused=rng.fused)
+
+
+def sample_transition(counts: Tensor, weights: Tensor, persistence: Tensor, rng: Rng) -> Tensor:
+    """πₖ ~ Dirichlet(prior + l·ₖ), from counts [chain, component, source]."""
+    return draws.dirichlet_columns_(transition_prior(weights, persistence) + counts, rng)
+
+
+def sample_factors(
+    messages: Messages, weights: Tensor, transition: Tensor, concentration: float, rng: Rng
+) -> Tensor:
+    """The forward pass. Its rate τ₀ + δ⁽ᵗ⁾ + τ₀ ζ⁽ᵗ⁺¹⁾ equals τ₀ exp ζ⁽ᵗ⁾."""
+    rates = concentration * messages.exposure[:, :-1].exp()
+    return forward_pass(messages.counts, rates, weights, transition, concentration, rng)
+
+
+def sample_weight_rate(weights: Tensor, mass: float, strength: float, rng: Rng) -> Tensor:
+    """β ~ Gamma(ε₀ + γ₀, ε₀ + Σ ν)."""
+    rate = strength + weights.sum(1, keepdim=True)
+    return draws.gamma(torch.full_like(rate, strength + mass), rate, rng)

@@ -1,0 +1,95 @@
+"""The data as the sampler sees them: positive cells, missing cells and missing steps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.allocation import Cells
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import as_array, listed, position
+from gputensor.models.entries import Entries
+from gputensor.models.memory import require_memory
+
+_BYTES_PER_GAP = 64
+
+
+@dataclass(frozen=True)
+class Data:
+    shape: tuple[int, int]
+    cells: Cells  # the observed cells that may be positive; the other observed ones are zero
+    values: Tensor  # [1, cell], or [chain, cell] if chains have their own
+    missing: Cells  # the missing cells of steps that are partly observed
+    observed_steps: Tensor  # [time] bool: whether any cell is observed
+    sparse: bool = False  # whether the caller's matrix was
+
+    @cached_property
+    def gaps(self) -> Cells:
+        """All missing cells, those of missing steps too."""
+        series, steps = self.shape
+        (absent,) = (~self.observed_steps).nonzero(as_tuple=True)
+        needs = {"the missing steps: leave some out": series * len(absent) * _BYTES_PER_GAP}
+        require_memory("imputing", needs, absent.device)
+        whole = torch.arange(series, device=absent.device)[:, None] * steps + absent
+        partly = self.missing.feature * steps + self.missing.step
+        flat = torch.cat([whole.flatten(), partly]).sort().values
+        return Cells(flat // steps, flat % steps)
+
+    @cached_property
+    def neighbours(self) -> Tensor:
+        """[2, time]: the nearest observed step on each side; at either end, on the other side."""
+        (observed,) = self.observed_steps.nonzero(as_tuple=True)
+        steps = torch.arange(self.shape[1], device=observed.device)
+        before = torch.searchsorted(observed, steps, right=True) - 1
+        after = torch.searchsorted(observed, steps)
+        return observed[torch.stack([before, after]).clamp(0, len(observed) - 1)]
+
+    def filled(self, gap_values: Tensor) -> Tensor:
+        """[series, time], with these values in the gaps: sparse COO if the caller's was sparse."""
+        places = torch.cat([torch.stack(self.cells), torch.stack(self.gaps)], 1)
+        values = torch.cat([self.values[0].to(gap_values.dtype), gap_values])
+        matrix = torch.sparse_coo_tensor(places, values, self.shape, check_invariants=True)
+        return matrix.coalesce() if self.sparse else matrix.to_dense()
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {
+            "layout": torch.tensor([self.shape[0], self.sparse]),
+            "cells": torch.stack(self.cells),
+            "values": self.values[0],
+            "missing": torch.stack(self.missing),
+            "observed_steps": self.observed_steps,
+        }
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Data":
+        (series, sparse), observed = tensors["layout"].tolist(), tensors["observed_steps"]
+        cells, missing = Cells(*tensors["cells"]), Cells(*tensors["missing"])
+        shape = series, len(observed)
+        for index, size in zip((*cells, *missing), shape * 2, strict=True):
+            if ((index < 0) | (index >= size)).any():
+                raise InputError("a cell lies outside the matrix")
+        return cls(shape, cells, tensors["values"][None], missing, observed, bool(sparse))
+
+
+def arrange(entries: Entries, missing_steps: Any) -> Data:
+    (series, steps), (feature, step) = entries.shape, entries.places
+    is_missing = entries.values.isnan()
+    observed_steps = torch.bincount(step[is_missing], minlength=steps) < series
+    if hasattr(missing_steps, "ndim"):
+        missing_steps = as_array(missing_steps).tolist()
+    hidden = [position("each of missing_steps", one, steps) for one in listed(missing_steps)]
+    observed_steps[hidden] = False
+    if not observed_steps.any():
+        raise InputError("y has no observed value: every cell is missing")
+    seen, partly = ~is_missing & observed_steps[step], is_missing & observed_steps[step]
+    return Data(
+        entries.shape,
+        Cells(feature[seen], step[seen]),
+        entries.values[None, seen],
+        Cells(feature[partly], step[partly]),
+        observed_steps,
+        entries.sparse,
+    )

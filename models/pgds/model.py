@@ -1,0 +1,125 @@
+"""The Poisson–gamma dynamical system, as users see it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.rng import Rng
+from gputensor.models.chains.plan import make_plan
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.runner import run_chains
+from gputensor.models.checks import whole_number
+from gputensor.models.entries import read_entries
+from gputensor.models.files import PathLike
+from gputensor.models.memory import require_memory
+from gputensor.models.pgds.data import Data, arrange
+from gputensor.models.pgds.fit import PGDSFit
+from gputensor.models.pgds.links import LINKS
+from gputensor.models.pgds.sampler import PGDSSampler
+from gputensor.models.pgds.settings import Settings, parameter_axes, shown
+from gputensor.models.pgds.simulation import Simulation, read_given, sample_prior
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import unprefixed
+
+
+@dataclass(frozen=True, kw_only=True)
+class PGDS(Settings):
+    """Counts y[v, t] ~ Poisson(δ Σₖ φ[v, k] θ[t, k]), with θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀).
+
+    rank: K, the most components that may be used. Default: the least of 100, series and steps.
+    link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
+    stationary: whether all steps share the scale δ.
+    steady_state: start the backward pass from its fixed point ζ*. The posterior is the same.
+    concentration: τ₀. The larger, the smoother the factors.
+    mass: γ₀. The larger, the more components have weight.
+    loading_concentration: η₀. The smaller, the fewer series in a component.
+    hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
+    """
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        missing_steps: Iterable[int] = (),
+        chains: int = 4,
+        warmup: int = 1000,
+        draws: int = 100,
+        thin: int = 10,
+        keep: Iterable[str] | None = None,
+        snapshots: int | None = None,
+        memory_budget: float | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 300.0,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> PGDSFit:
+        """Sample the posterior, in warmup + draws × thin sweeps of each chain.
+
+        y: [series, time]; dense, SciPy sparse or torch sparse. NaN is missing.
+        missing_steps: steps to treat as missing, whatever y holds there.
+        keep: the variables whose draws are kept. Default: all but the large ones.
+        snapshots: whole states kept of each chain, for forecasts. Default: about 32 in all.
+        memory_budget: bytes for the work of a sweep; chains take turns in chunks that fit.
+        checkpoint: a file that is written every `checkpoint_every` seconds. If it exists, the run
+            goes on from it.
+        """
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        data = arrange(read_entries(y, self._support, options), missing_steps)
+        sampler = PGDSSampler(self, data, fused=options.fused)
+        plan = make_plan(
+            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
+            snapshots=snapshots, memory_budget=memory_budget,
+        )  # fmt: skip
+        record, interrupted = run_chains(
+            self, sampler, plan, options,
+            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
+        )  # fmt: skip
+        return PGDSFit(self, options, sampler, record, interrupted)._with_warning_logged()
+
+    def simulate(
+        self,
+        series: int,
+        steps: int,
+        *,
+        samples: int = 1,
+        given: Mapping[str, Any] | None = None,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+    ) -> Simulation:
+        """Draw parameters from the prior, and y [sample, series, time] from them.
+
+        given: parameters to hold fixed, by their names in a fit's `means`.
+        """
+        options = RunOptions.resolve(None, device, dtype, backend, seed)
+        series, steps = whole_number("series", series), whole_number("steps", steps)
+        samples, rank = whole_number("samples", samples), self._rank_for(series, steps)
+        size = 32 * samples * (series * steps + (series + steps + rank) * rank)
+        needs = {"y and its parameters: use fewer samples, series or steps": size}
+        require_memory("this simulation", needs, options.device)
+        axes = parameter_axes(self, series, steps)
+        fixed = read_given({} if given is None else given, axes, samples, options.device)
+        rng = Rng(options.seed_for(None), options.device, backend=backend)
+        drawn = sample_prior(self, samples, series, steps, fixed, rng)
+        rates = drawn.loadings @ (drawn.scale[..., None] * drawn.factors).mT
+        y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
+        parameters = {name: value.to(options.dtype) for name, value in shown(drawn, axes).items()}
+        return Simulation(y.to(options.dtype), parameters)
+
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> PGDSFit:
+        tensors = {name: tensor.to(options.device) for name, tensor in tensors.items()}
+        data = Data.from_tensors(unprefixed("data", tensors))
+        sampler = PGDSSampler(self, data, fused=options.fused)
+        record = Record.unflattened(tensors)
+        return PGDSFit(self, options, sampler, record, header["interrupted"])._check_shapes()

@@ -1,0 +1,69 @@
+"""Joint forecast paths, from the states that a run has kept."""
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.rng import Rng
+from gputensor.models.chunks import row_chunks
+from gputensor.models.forecast import Forecast
+from gputensor.models.memory import require_memory
+from gputensor.models.pgds.sampler import PGDSSampler
+from gputensor.models.pgds.settings import Parameters
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+
+# A time-varying scale has only its vague prior in the future, so one of the latest stands in.
+RECENT_SCALES = 10
+
+
+def _future_scaled_factors(
+    sampler: PGDSSampler, states: Parameters, paths: int, horizon: int, rng: Rng
+) -> Tensor:
+    """δ θ: [state, path, horizon, component]."""
+    concentration = sampler.settings.concentration
+    factors = states.factors[:, -1:].expand(-1, paths, -1)
+    future = factors.new_empty(len(factors), paths, horizon, sampler.rank)
+    for step in range(horizon):
+        shape = concentration * factors @ states.transition.mT
+        factors = future[:, :, step] = draws.log_gamma(shape, rng).exp() / concentration
+    if sampler.settings.stationary:
+        return future.mul_(states.scale[..., None, None])
+    recent = states.scale[:, sampler.matrix.observed_steps][:, -RECENT_SCALES:]
+    choice = (draws.uniform(future[..., 0], rng) * recent.shape[1]).ceil().long() - 1
+    return future.mul_(recent.gather(1, choice.flatten(1)).view(*choice.shape, 1))
+
+
+def simulate_paths(
+    sampler: PGDSSampler,
+    states: Parameters,
+    horizon: int,
+    samples: int,
+    seed: int,
+    options: RunOptions,
+    progress: Progress,
+) -> Forecast:
+    """The paths take turns among the states. All series of a path share its factors."""
+    count, series = len(states.weights), sampler.matrix.shape[0]
+    if samples < count:
+        spread = torch.arange(samples, device=options.device) * count // samples
+        states, count = Parameters(*(field[spread] for field in states)), samples
+    paths = -(-samples // count)
+    size = 8 * count * paths * (horizon + 4) * sampler.rank
+    needs = {"the factors' paths: use fewer samples or a shorter horizon": size}
+    require_memory("this forecast", needs, options.device)
+
+    def rng_from(row: int) -> Rng:
+        return Rng(seed, options.device, backend=options.backend, first_row=row)
+
+    # The rows past the last series are the factors' own.
+    future = _future_scaled_factors(sampler, states, paths, horizon, rng_from(series)).flatten(1, 2)
+
+    def draw(rows: slice) -> Tensor:
+        rates = (states.loadings[:, rows] @ future.mT).transpose(0, 1)
+        values = sampler.link.observe(rates, states.link_rate, rng_from(rows.start))
+        by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
+        return by_path.flatten(0, 1)[:samples].to(options.dtype)
+
+    chunks = row_chunks(series, count * paths * horizon)
+    return Forecast._from_source(draw, (samples, series, horizon), chunks, options.device, progress)

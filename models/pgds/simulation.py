@@ -1,0 +1,79 @@
+"""Simulate from the prior."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.pgds_forward import forward_pass
+from gputensor.kernels.rng import Rng
+from gputensor.models.checks import one_of
+from gputensor.models.observations import as_tensor
+from gputensor.models.pgds.conditionals import sample_loadings, sample_transition
+from gputensor.models.pgds.settings import Parameters, Settings
+
+
+class Simulation(NamedTuple):
+    y: Tensor  # [sample, series, time]
+    parameters: dict[str, Tensor]  # each [sample, ...]
+
+
+def read_given(
+    given: Mapping[str, Any], axes: dict[str, dict[str, int]], samples: int, device: torch.device
+) -> dict[str, Tensor]:
+    """Check the parameters that the caller has fixed, and shape them as `Parameters` does."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"given must map names of parameters to values, not {given!r}")
+    fixed = {}
+    for name, value in given.items():
+        one_of("each name in given", name, axes)
+        values, shape = as_tensor(name, value, device), (samples, *axes[name].values())
+        try:
+            values = values.expand(shape)
+        except RuntimeError:
+            raise InputError(
+                f"{name} has the shape {list(values.shape)}, which does not broadcast to "
+                f"[{', '.join(['sample', *axes[name]])}] = {list(shape)}"
+            ) from None
+        is_matrix = len(shape) == 3
+        if not (values.isfinite() & (values >= 0 if is_matrix else values > 0)).all():
+            raise InputError(f"{name} must be finite and {'at least' if is_matrix else 'above'} 0")
+        if name in ("loadings", "transition") and ((values.sum(1) - 1).abs() > 1e-4).any():
+            raise InputError(f"each column of {name} must sum to 1")
+        fixed[name] = (values if axes[name] else values[:, None]).clone()
+    return fixed
+
+
+def sample_prior(
+    settings: Settings, samples: int, series: int, steps: int, fixed: dict[str, Tensor], rng: Rng
+) -> Parameters:
+    """Each parameter is drawn given those above it, unless it is fixed."""
+    rank, strength = settings._rank_for(series, steps), settings.hyperprior_strength
+
+    def zeros(*shape: int) -> Tensor:
+        return torch.zeros(samples, *shape, dtype=torch.float64, device=rng.device)
+
+    def vague(name: str, size: int = 1) -> Tensor:
+        return fixed.get(name, draws.gamma(zeros(size) + strength, strength, rng))
+
+    scale = vague("scale", 1 if settings.stationary else steps)
+    persistence, weight_rate = vague("persistence"), vague("weight_rate")
+    link_rate = vague("link_rate") if settings.link == "real" else zeros(1) + 1
+    weights = fixed.get(
+        "weights", draws.gamma(zeros(rank) + settings.mass / rank, weight_rate, rng)
+    )
+    transition = fixed.get(
+        "transition", sample_transition(zeros(rank, rank), weights, persistence, rng)
+    )
+    concentration = settings.concentration
+    factors = forward_pass(
+        zeros(steps, rank), zeros(steps) + concentration, weights, transition, concentration, rng
+    )
+    loadings = sample_loadings(zeros(series, rank), settings.loading_concentration, rng)
+    drawn = Parameters(
+        loadings, factors, transition, weights, scale, persistence, weight_rate, link_rate
+    )
+    return drawn._replace(**fixed)

@@ -1,0 +1,157 @@
+"""The sampler against a forward simulation that is written here, in NumPy, from the paper."""
+
+import numpy as np
+import pytest
+import torch
+from geweke import differing
+from scipy import special, stats
+
+import gputensor as gt
+from gputensor.kernels.allocation import Cells
+from gputensor.kernels.rng import Rng
+from gputensor.models.pgds import conditionals
+from gputensor.models.pgds.data import Data
+from gputensor.models.pgds.sampler import PGDSSampler
+from gputensor.models.pgds.settings import Parameters
+
+CHAINS, SWEEPS = 6000, 15
+SERIES, STEPS, RANK = 3, 4, 3
+TAU, GAMMA, ETA, EPSILON = 1.5, 4.0, 0.7, 3.0
+VARIANTS = {"stationary": {}, "varying": {"stationary": False}, "steady": {"steady_state": True}}
+
+# One whole step is missing, and two cells of others.
+OBSERVED = np.ones((SERIES, STEPS), bool)
+OBSERVED[:, 1] = OBSERVED[0, 0] = OBSERVED[2, 3] = False
+
+
+def model_of(variant="stationary", link="count"):
+    priors = {"concentration": TAU, "mass": GAMMA, "loading_concentration": ETA}
+    return gt.PGDS(rank=RANK, link=link, hyperprior_strength=EPSILON, **priors, **VARIANTS[variant])
+
+
+def draw_parameters(model, random):
+    def vague(size=1):
+        return random.gamma(EPSILON, 1 / EPSILON, (CHAINS, size))
+
+    def dirichlet(concentration):
+        return special.softmax(stats.loggamma.rvs(concentration, random_state=random), 1)
+
+    xi, beta = vague(), vague()
+    nu = random.gamma(GAMMA / RANK, 1 / beta, (CHAINS, RANK))
+    pi = dirichlet(np.where(np.eye(RANK), xi[:, None], nu[:, :, None]) * nu[:, None])
+    theta = [random.gamma(TAU * nu, 1 / TAU)]
+    while len(theta) < STEPS:
+        theta.append(random.gamma(TAU * np.einsum("ckj,cj->ck", pi, theta[-1]), 1 / TAU))
+    phi = dirichlet(np.full((CHAINS, SERIES, RANK), ETA))
+    delta = vague(1 if model.stationary else STEPS)
+    c = vague() if model.link == "real" else np.ones((CHAINS, 1))
+    return Parameters(phi, np.stack(theta, 1), pi, nu, delta, xi, beta, c)
+
+
+def rates_of(p):
+    return np.einsum("cvk,ctk->cvt", p.loadings, p.factors * p.scale[..., None])
+
+
+def draw_data(model, p, random):
+    counts = random.poisson(rates_of(p)).astype(float)
+    if model.link == "real":
+        return random.gamma(counts, 1 / p.link_rate[..., None])
+    return np.minimum(counts, 1) if model.link == "binary" else counts
+
+
+def statistics(p, y):
+    """Marginals, and ratios that depend on how the parameters and the data hang together."""
+    carried = np.einsum("ckj,ctj->ctk", p.transition, p.factors[:, :-1])
+    shares = p.weights / p.weights.sum(1, keepdims=True)
+    values = {
+        "loading": p.loadings[:, 0, 0],
+        "sharpness of loadings": (p.loadings**2).sum((1, 2)),
+        "sharpness of transitions": np.einsum("ckj,cj->c", p.transition**2, shares),
+        "first factor": p.factors[:, 0, 0],
+        "missing step's factor": p.factors[:, 1, 1],
+        "last factors": p.factors[:, -1].sum(1),
+        "stay": p.transition[:, 0, 0],
+        "move": p.transition[:, 2, 1],
+        "first weight": p.weights[:, 0],
+        "last weight": p.weights[:, -1],
+        "total weight times rate": p.weights.sum(1) * p.weight_rate[:, 0],
+        "first scale": p.scale[:, 0],
+        "mean scale": p.scale.mean(1),
+        "persistence": p.persistence[:, 0],
+        "weight rate": p.weight_rate[:, 0],
+        "link rate": p.link_rate[:, 0],
+        "start over weights": p.factors[:, 0].sum(1) / p.weights.sum(1),
+        "jumps": np.abs(p.factors[:, 1:] - carried).sum((1, 2)),
+        "inflow times weight": (p.transition.sum(2) * shares).sum(1),
+        "total": y.sum((1, 2)),
+        "misfit": np.abs(y - rates_of(p))[:, OBSERVED].sum(1),
+    }
+    # Values that underflow in one program and not in the other must tie.
+    return {name: value.round(8) for name, value in values.items()}
+
+
+def forward_statistics(model):
+    random = np.random.default_rng(1)
+    parameters = draw_parameters(model, random)
+    return statistics(parameters, draw_data(model, parameters, random))
+
+
+def failures(model, backend):
+    random, rng = np.random.default_rng(0), Rng(0, torch.device("cpu"), backend=backend)
+    steps = OBSERVED.any(0)
+    cells, missing = (
+        Cells(*torch.tensor(np.array(mask.nonzero()))) for mask in (OBSERVED, ~OBSERVED & steps)
+    )
+    parameters = draw_parameters(model, random)
+    for _ in range(SWEEPS):
+        y = draw_data(model, parameters, random)
+        values = torch.tensor(y[:, OBSERVED])
+        data = Data((SERIES, STEPS), cells, values, missing, torch.tensor(steps))
+        sampler = PGDSSampler(model, data, fused=rng.fused, unit=1.0)
+        state = sampler.sweep(Parameters(*map(torch.tensor, parameters)), rng)
+        parameters = Parameters(*(field.numpy() for field in state))
+    y = np.where(OBSERVED, y, draw_data(model, parameters, random))
+    return differing(forward_statistics(model), statistics(parameters, y))
+
+
+@pytest.mark.parametrize("link", ["count", "binary", "real"])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_sweeps_keep_the_joint_distribution(variant, link, backend):
+    assert failures(model_of(variant, link), backend) == []
+
+
+@pytest.mark.parametrize(
+    ("conditional", "variant", "link"),
+    [
+        ("sample_scale", "stationary", "count"),
+        ("sample_scale", "varying", "binary"),
+        ("sample_persistence", "varying", "count"),
+        ("sample_weights", "steady", "binary"),
+        ("sample_factors", "stationary", "binary"),
+        ("sample_factors", "steady", "real"),
+        ("sample_weight_rate", "steady", "count"),
+        ("sample_link_rate", "stationary", "real"),
+        ("sample_link_rate", "varying", "real"),
+    ],
+)
+def test_a_conditional_that_is_ten_percent_off_is_caught(monkeypatch, conditional, variant, link):
+    right = getattr(conditionals, conditional)
+    monkeypatch.setattr(conditionals, conditional, lambda *arguments: 1.1 * right(*arguments))
+    assert failures(model_of(variant, link), "fused")
+
+
+@pytest.mark.parametrize("conditional", ["sample_loadings", "sample_transition"])
+def test_a_conditional_that_counts_twice_is_caught(monkeypatch, conditional, backend):
+    right = getattr(conditionals, conditional)
+    monkeypatch.setattr(conditionals, conditional, lambda counts, *rest: right(2 * counts, *rest))
+    assert failures(model_of(), backend)
+
+
+@pytest.mark.parametrize(("variant", "link"), [("stationary", "real"), ("varying", "binary")])
+def test_simulate_draws_from_the_prior(variant, link, backend):
+    model = model_of(variant, link)
+    y, named = model.simulate(SERIES, STEPS, samples=CHAINS, seed=0, backend=backend)
+    fields = {"link_rate": torch.ones(CHAINS)} | named
+    columns = {name: one[:, None] if one.ndim == 1 else one for name, one in fields.items()}
+    parameters = Parameters(**{name: one.numpy() for name, one in columns.items()})
+    assert differing(forward_statistics(model), statistics(parameters, y.numpy())) == []

@@ -1,0 +1,19 @@
+"""The joint-distribution test of Geweke (2004), with chains as the batch axis.
+
+Every chain starts from a forward draw of parameters and data, and then alternates a sweep with new
+data. If the sweep is right, the chains end as independent forward draws.
+"""
+
+import numpy as np
+from agreement import FALSE_ALARM
+from scipy import stats
+
+
+def differing(forward, alternated):
+    """The names of the statistics, each [chain], whose two samples are not of one law."""
+    assert all(np.isfinite(values).all() for values in (*forward.values(), *alternated.values()))
+    return [
+        name
+        for name in forward
+        if stats.ks_2samp(forward[name], alternated[name], method="asymp").pvalue < FALSE_ALARM
+    ]
