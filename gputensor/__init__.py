@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gputensor import plot, scores
     from gputensor.backtesting import backtest
     from gputensor.forecasting import forecast
+    from gputensor.imputing import impute
     from gputensor.kernels.errors import InputError
     from gputensor.models.chains.summary import Summary
     from gputensor.models.dglm.components import Level, Regression, Season, Slope
@@ -50,6 +51,7 @@ __all__ = [
     "Summary",
     "backtest",
     "forecast",
+    "impute",
     "load",
     "plot",
     "rolling_forecasts",
@@ -60,6 +62,7 @@ _SUBMODULES = ("plot", "scores")
 _HOMES = {
     "backtesting": ("backtest",),
     "forecasting": ("forecast",),
+    "imputing": ("impute",),
     "kernels.errors": ("InputError",),
     "models.chains.summary": ("Summary",),
     "models.dglm.components": ("Level", "Regression", "Season", "Slope"),

@@ -16,7 +16,7 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
 from gputensor.models.forecast import Forecast
 from gputensor.models.progress import Progress, reporting
-from gputensor.models.protocols import Model, accepts
+from gputensor.models.protocols import Model, accepts, check_fit_options
 from gputensor.models.rolling import Window, origins, rolling_forecasts
 from gputensor.table_job import open_panel, suit_to, table_options
 from gputensor.tables.frames import to_frame
@@ -105,6 +105,20 @@ def _label(models: Any) -> dict[str, Any]:
     return labelled
 
 
+def _share_out(
+    options: Mapping[str, Any] | None, models: Mapping[str, Model]
+) -> dict[str, dict[str, Any]]:
+    """The options that each model has. One that none has is an error."""
+    first = next(iter(models.values()))
+    given = options if isinstance(options, Mapping) else check_fit_options(first, options)
+    shares = {
+        label: {name: value for name, value in given.items() if accepts(model.fit, name)}
+        for label, model in models.items()
+    }
+    check_fit_options(first, dict.fromkeys(set(given).difference(*shares.values())))
+    return shares
+
+
 def backtest(
     frame: Any,
     models: Model | Sequence[Model] | Mapping[str, Model],
@@ -115,6 +129,7 @@ def backtest(
     by: Grouping | None = None,
     samples: int = 1000,
     regressors: Sequence[str] = (),
+    fit_options: Mapping[str, Any] | None = None,
     freq: str | int | None = None,
     id_column: str | None = None,
     time_column: str | None = None,
@@ -128,28 +143,30 @@ def backtest(
     """Score models on the table's last `windows` stretches of `horizon` steps, `step` apart.
 
     Returns the same kind of frame, with a row of mean scores for each model; `by` splits it by
-    "series", "horizon" or "window". A mapping names the models. Other options are `forecast`'s.
+    "series", "horizon" or "window". A mapping names the models. Each of `fit_options` goes to the
+    models that have it. Other options are `forecast`'s.
     """
     if by not in (None, "series", "horizon", "window"):
         raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")
     options = table_options(device, dtype, backend, seed)
     table, panel = open_panel(frame, Names(id_column, time_column, value_column), regressors, freq)
     starts = origins(panel.y.shape[1], horizon, windows, step)
+    labelled = {name: suit_to(model, panel) for name, model in _label(models).items()}
+    if not labelled:
+        raise InputError("there is no model to backtest")
+    extras = _share_out(fit_options, labelled)
     runs = {}
     with panel.naming_cells():  # every model checks the data before the first one starts
         y = options.read(panel.y, "real")
-        for name, given in _label(models).items():
-            model = suit_to(given, panel)
+        for name, model in labelled.items():
             columns = {key: column[:, : y.shape[1]] for key, column in panel.regressors.items()}
             if columns and not accepts(model.fit, "regressors"):
                 logging.getLogger("gputensor").warning("%s runs without the regressors", name)
                 columns = {}
             runs[name] = rolling_forecasts(
                 y, model, horizon=horizon, windows=windows, step=step, samples=samples,
-                regressors=columns, **options.as_arguments(),
+                regressors=columns, fit_options=extras[name], **options.as_arguments(),
             )  # fmt: skip
-    if not runs:
-        raise InputError("there is no model to backtest")
 
     results: list[pl.DataFrame] = []
     with reporting(progress, "backtesting") as report, panel.naming_cells():

@@ -1,6 +1,6 @@
 """Forecast a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from gputensor.models.checks import probabilities
 from gputensor.models.dglm.models import DCMM
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.progress import Progress
-from gputensor.models.protocols import Model, accepts, check_regressors
+from gputensor.models.protocols import Model, accepts, check_fit_options, check_regressors
 from gputensor.models.regressors import read_regressors, regressor_argument
 from gputensor.table_job import open_panel, suit_to, table_options
 from gputensor.tables.frames import from_frame, to_frame
@@ -33,6 +33,7 @@ def forecast(
     samples: int = 1000,
     regressors: Sequence[str] = (),
     future: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
     freq: str | int | None = None,
     id_column: str | None = None,
     time_column: str | None = None,
@@ -50,6 +51,7 @@ def forecast(
     model: the default is `DCMM()`. Seasons left as None follow the frequency.
     regressors: names of columns. Their values over the horizon come from rows of `frame` whose
         count is empty, or from the table `future`.
+    fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     freq: such as "1d", "1w", "1mo" or "15min"; inferred if None.
     id_column, time_column, value_column: if they are not called unique_id, ds and y.
     """
@@ -64,6 +66,7 @@ def forecast(
             f"the forecast table would pass the limit of {MAX_CELLS:,} cells; shorten the horizon"
         )
     check_regressors(model, panel.regressors)
+    extra = check_fit_options(model, fit_options)
     future = None if future is None else from_frame(future, "the future table", panel.names.time)
     panel = with_future(panel, horizon, future)
     past, ahead = (
@@ -73,7 +76,11 @@ def forecast(
         read_regressors(ahead.get("regressors"), (series, horizon), options.device)
     with panel.naming_cells():
         fit = model.fit(
-            options.read(panel.y, "real"), **past, **options.as_arguments(), progress=progress
+            options.read(panel.y, "real"),
+            **past,
+            **extra,
+            **options.as_arguments(),
+            progress=progress,
         )
     if accepts(fit.forecast, "progress"):
         ahead["progress"] = progress

@@ -1,4 +1,4 @@
-"""What forecasting and backtesting a table share: its panel, the device, the default seasons."""
+"""What the jobs on a table share: its panel, the device, the default seasons."""
 
 import logging
 from collections.abc import Sequence
@@ -17,11 +17,16 @@ from gputensor.tables.table import Table
 
 
 def open_panel(
-    frame: Any, names: Names, regressors: str | Sequence[str] | None, freq: str | int | None
+    frame: Any,
+    names: Names,
+    regressors: str | Sequence[str] | None,
+    freq: str | int | None,
+    *,
+    whole: bool = False,
 ) -> tuple[Table, Panel]:
     table = from_frame(frame, "the table", names.time)
     columns = [] if regressors is None else list(map(str, listed(regressors)))
-    panel = read_panel(table, names, columns, freq)
+    panel = read_panel(table, names, columns, freq, whole=whole)
     logging.getLogger("gputensor").info(
         "%s series over %s steps of %s, from %s to %s",
         *(f"{size:,}" for size in panel.y.shape),

@@ -15,23 +15,24 @@ def forward_pass(
     transition: Tensor,
     concentration: float,
     rng: Rng,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """θₖ⁽ᵗ⁾ ~ Gamma(mₖ⁽ᵗ⁾ + τ₀ Σⱼ πₖⱼ θⱼ⁽ᵗ⁻¹⁾, rate⁽ᵗ⁾), with `first_mean` as the first sum.
 
-    With no counts and the rate τ₀, this simulates the prior.
+    With no counts and the rate τ₀, this simulates the prior. Returns θ and ln θ.
 
-    counts: m, [chain, time, component], like the result. rates: [chain, time].
+    counts: m, [chain, time, component], like the results. rates: [chain, time].
     first_mean: [chain, component]. transition: [chain, component, source].
     """
-    factors = counts.new_empty(counts.shape)
+    factors, logs = counts.new_empty(counts.shape), counts.new_empty(counts.shape)
     if rng.fused:
         from gputensor.kernels.cpu.pgds_forward import launch
 
-        launch(counts, rates, first_mean, transition, concentration, rng.next_key(), factors)
-        return factors
+        launch(counts, rates, first_mean, transition, concentration, rng.next_key(), factors, logs)
+        return factors, logs
     mean = first_mean
     for step in range(counts.shape[1]):
-        logs = draws.log_gamma(counts[:, step] + concentration * mean, rng)
-        factors[:, step] = torch.where(logs < LOG_NEGLIGIBLE, 0, logs.exp() / rates[:, step, None])
+        shapes = counts[:, step] + concentration * mean
+        logs[:, step] = draws.log_gamma(shapes, rng) - rates[:, step, None].log()
+        factors[:, step] = torch.where(logs[:, step] < LOG_NEGLIGIBLE, 0, logs[:, step].exp())
         mean = (transition @ factors[:, step, :, None])[..., 0]
-    return factors
+    return factors, logs

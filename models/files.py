@@ -14,6 +14,8 @@ PathLike = str | os.PathLike[str]
 
 def check_destination(path: PathLike) -> Path:
     """Refuse a path that cannot become a file, before any work is spent on its contents."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a file to write must be a path, not {path!r}")
     target = Path(path).expanduser()
     if target.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")

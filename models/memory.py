@@ -22,7 +22,7 @@ def available_bytes(device: torch.device) -> int:
             available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
         except (OSError, ValueError):  # there is no such file, or it says "max"
             continue
-    return available
+    return max(available, 0)
 
 
 def describe_bytes(size: float) -> str:

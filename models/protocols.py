@@ -1,16 +1,19 @@
 """What tables and backtests need from a model. Any class with these methods will do."""
 
 import inspect
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from typing import Any, Protocol
 
 from gputensor.kernels.errors import InputError
+
+# Tables and backtests pass these to `fit` themselves.
+_OWN_OPTIONS = ("y", "regressors", "device", "dtype", "seed", "backend", "progress")
 
 
 class Model(Protocol):
     """`fit` returns an object with `forecast(horizon, *, samples, seed)`, giving a `Forecast`.
 
-    That object may also have `update(y)` and `marginals(horizon)`.
+    That object may also have `update(y)`, `marginals(horizon)` and `impute()`.
     """
 
     def fit(
@@ -32,3 +35,20 @@ def accepts(method: Callable[..., Any], option: str) -> bool:
 def check_regressors(model: Model, regressors: Sized) -> None:
     if len(regressors) and not accepts(model.fit, "regressors"):
         raise InputError(f"{type(model).__name__} takes no regressors")
+
+
+def can_impute(model: Model) -> bool:
+    """The package's own models say so before they are fitted. Others are taken on trust."""
+    return getattr(model, "_imputes", not type(model).__module__.startswith("gputensor."))
+
+
+def check_fit_options(model: Model, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Further arguments of the model's `fit`, such as the number of chains."""
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"fit_options must map names to values, not {options!r}")
+    for name in options or ():
+        if name in _OWN_OPTIONS:
+            raise InputError(f"{name} is not one of the fit_options; pass it as its own argument")
+        if not accepts(model.fit, name):
+            raise InputError(f"{type(model).__name__}.fit has no option {name!r}")
+    return dict(options or {})

@@ -1,6 +1,6 @@
 """Forecasts from a rolling origin, for any model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import whole_number
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.marginals import Marginals
-from gputensor.models.protocols import Model, check_model, check_regressors
+from gputensor.models.protocols import Model, check_fit_options, check_model, check_regressors
 from gputensor.models.regressors import Columns, read_regressors, regressor_argument
 from gputensor.models.run_options import RunOptions
 
@@ -45,6 +45,7 @@ def rolling_forecasts(
     step: int | None = None,
     samples: int = 1000,
     regressors: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
     seed: int | None = 0,
@@ -54,6 +55,8 @@ def rolling_forecasts(
 
     Origins are `step` apart (default: the horizon). A fit with `update` is carried from one to
     the next, so it meets each observation once; any other model is fitted again at each.
+
+    fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     """
     options = RunOptions.resolve(y, device, dtype, backend, seed)
     horizon, samples = check_size(horizon, samples)
@@ -61,7 +64,10 @@ def rolling_forecasts(
     starts = origins(values.shape[1], horizon, windows, step)
     columns = read_regressors(regressors, values.shape, options.device, y=values)
     check_regressors(model, columns)
-    return _roll(model, values, columns, starts, horizon, samples, options)
+    extra = check_fit_options(model, fit_options)
+    if extra.get("checkpoint") is not None and windows > 1:
+        raise InputError("a checkpoint holds one run, but each of the windows has its own")
+    return _roll(model, values, columns, starts, horizon, samples, options, extra)
 
 
 def _carry_forward(column: Tensor) -> Tensor:
@@ -78,6 +84,7 @@ def _roll(
     horizon: int,
     samples: int,
     options: RunOptions,
+    fit_options: dict[str, Any],
 ) -> Iterator[Window]:
     # A regressor may be absent where y is. Such a step is not scored, but paths pass through it.
     known = {name: _carry_forward(column) for name, column in columns.items()}
@@ -87,8 +94,10 @@ def _roll(
         if hasattr(fit, "update"):
             fit = fit.update(y[:, seen:origin], **regressor_argument(columns, slice(seen, origin)))
         else:
-            past = regressor_argument(columns, slice(origin))
+            past = regressor_argument(columns, slice(origin)) | fit_options
             fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
+            if getattr(fit, "interrupted", False):  # scores of a run cut short would mislead
+                raise KeyboardInterrupt
         seen, ahead = origin, slice(origin, origin + horizon)
         future = regressor_argument(known, ahead)
         forecast = fit.forecast(horizon, samples=samples, seed=options.seed, **future)

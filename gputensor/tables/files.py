@@ -113,7 +113,9 @@ def read_table(path: Path) -> Table:
         raise InputError(f"cannot read {source}: {reason}") from None
 
 
-def check_output(path: Path | None, inputs: list[Path | None]) -> None:
+def check_output(
+    path: Path | None, inputs: list[Path | None], checkpoint: Path | None = None
+) -> None:
     """Refuse an output path before the work starts."""
     if path is None:
         return
@@ -122,6 +124,8 @@ def check_output(path: Path | None, inputs: list[Path | None]) -> None:
     target = check_destination(path)
     if target.exists() and any(one and one.exists() and target.samefile(one) for one in inputs):
         raise InputError(f"cannot write {path}: it is an input file")
+    if checkpoint and checkpoint.expanduser().resolve() == target.resolve():
+        raise InputError(f"cannot write {path}: it is the file of --checkpoint")
 
 
 def write_table(frame: pl.DataFrame, path: Path | None) -> None:

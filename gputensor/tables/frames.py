@@ -92,4 +92,8 @@ def to_frame(result: pl.DataFrame, like: Table) -> Any:
             frame = frame.with_columns(
                 nw.col(name).dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
             )
+    if like.library is nw.Implementation.PANDAS:
+        return frame.to_native().rename(
+            columns=dict(zip(like.frame.columns, like.labels, strict=True))
+        )
     return frame.to_native()

@@ -21,7 +21,7 @@ _log = logging.getLogger("gputensor")
 
 @dataclass(frozen=True)
 class Panel:
-    """Series on one calendar, which ends at the last step where any of them has a value."""
+    """Series on one calendar."""
 
     source: str
     names: Names  # as found; a wide table has only `time`
@@ -29,6 +29,8 @@ class Panel:
     calendar: Calendar
     y: np.ndarray  # [series, time]
     regressors: dict[str, np.ndarray]  # [series or 1, time]; they may run on past y
+    columns: Sequence[str]  # those that y came from
+    row_cells: np.ndarray  # each row's step; in a long table, plus its series × all the steps
 
     @contextmanager
     def naming_cells(self, first_step: int = 0, hint: str = "") -> Iterator[None]:
@@ -89,9 +91,17 @@ def _wide_ids(table: Table, columns: Sequence[str]) -> pl.Series:
 
 
 def read_panel(
-    table: Table, names: Names, regressors: Sequence[str], freq: str | int | None
+    table: Table,
+    names: Names,
+    regressors: Sequence[str],
+    freq: str | int | None,
+    *,
+    whole: bool = False,
 ) -> Panel:
-    """A long table has a row for each series and time; a wide one a column for each series."""
+    """A long table has a row for each series and time; a wide one a column for each series.
+
+    whole: keep the steps after the last one at which any series has a value.
+    """
     if table.frame.is_empty():
         raise InputError(f"{table.source} has no rows")
     names = resolve_names(table, names)
@@ -111,7 +121,8 @@ def read_panel(
             f"past the limit of {MAX_CELLS:,} cells; split it by series"
         )
     same = "series and time; keep one, or add them up" if names.id else f"time{LAYOUT_HINT}"
-    refuse_duplicates(table, owners * span + steps, np.arange(len(steps)), same)
+    row_cells = owners * span + steps
+    refuse_duplicates(table, row_cells, np.arange(len(steps)), same)
 
     def grid(matrix: np.ndarray) -> np.ndarray:
         values = np.full((len(matrix), owners.max() + 1, span), np.nan)
@@ -122,14 +133,14 @@ def read_panel(
     observed_steps = np.flatnonzero(~np.isnan(y).all(0))
     if not len(observed_steps):
         raise InputError(f"{table.source} has no counts: every value is missing")
-    y = y[:, : observed_steps[-1] + 1]
+    y = y if whole else y[:, : observed_steps[-1] + 1]
     known = {name: grid(table.numbers(name)[None]) for name in regressors}
-    panel = Panel(table.source, names, ids, calendar, y, known)
-    _note_gaps(panel)
+    panel = Panel(table.source, names, ids, calendar, y, known, columns, row_cells)
+    _note_gaps(panel, whole)
     return panel
 
 
-def _note_gaps(panel: Panel) -> None:
+def _note_gaps(panel: Panel, whole: bool) -> None:
     missing = np.isnan(panel.y)
     empty = missing.all(1)
     after_start = (missing.sum(1) - missing.argmin(1))[~empty].sum()
@@ -139,7 +150,7 @@ def _note_gaps(panel: Panel) -> None:
             panel.source,
             f"{after_start:,}",
         )
-    if 2 * (current := (~missing[:, -1]).sum()) < len(missing):
+    if not whole and 2 * (current := (~missing[:, -1]).sum()) < len(missing):
         last = panel.calendar.time(missing.shape[1] - 1)
         _log.warning(
             "%s ends at %s, where only %d of %d series have a value",

@@ -18,6 +18,7 @@ def launch(
     concentration: float,
     key: tuple[int, int, int],
     factors: ndarray,
+    logs: ndarray,
 ) -> None:
     chains, steps, rank = factors.shape
     for chain in prange(chains):
@@ -27,5 +28,8 @@ def launch(
                 mean = first_mean[chain, k]
                 if step:
                     mean = dot(transition[chain, k], factors[chain, step - 1])
-                factors[chain, step, k] = counts[chain, step, k] + concentration * mean
-            draw_factors(factors[chain, step], rates[chain, step], scratch, key, chain, step * rank)
+                logs[chain, step, k] = counts[chain, step, k] + concentration * mean
+            draw_factors(
+                logs[chain, step], factors[chain, step], rates[chain, step], scratch, key, chain,
+                step * rank,
+            )  # fmt: skip

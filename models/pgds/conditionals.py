@@ -114,8 +114,8 @@ def sample_transition(counts: Tensor, weights: Tensor, persistence: Tensor, rng:
 
 def sample_factors(
     messages: Messages, weights: Tensor, transition: Tensor, concentration: float, rng: Rng
-) -> Tensor:
-    """The forward pass. Its rate τ₀ + δ⁽ᵗ⁾ + τ₀ ζ⁽ᵗ⁺¹⁾ equals τ₀ exp ζ⁽ᵗ⁾."""
+) -> tuple[Tensor, Tensor]:
+    """Θ and ln Θ, by the forward pass. Its rate τ₀ + δ⁽ᵗ⁾ + τ₀ ζ⁽ᵗ⁺¹⁾ equals τ₀ exp ζ⁽ᵗ⁾."""
     rates = concentration * messages.exposure[:, :-1].exp()
     return forward_pass(messages.counts, rates, weights, transition, concentration, rng)
 

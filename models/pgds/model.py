@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -40,6 +40,8 @@ class PGDS(Settings):
     loading_concentration: η₀. The smaller, the fewer series in a component.
     hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
     """
+
+    _imputes: ClassVar[bool] = True
 
     def fit(
         self,

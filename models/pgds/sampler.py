@@ -14,6 +14,7 @@ from gputensor.models.pgds import conditionals
 from gputensor.models.pgds.components import effective_rank
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS
+from gputensor.models.pgds.rescaling import rescale
 from gputensor.models.pgds.settings import Parameters, Settings, parameter_axes, shown
 
 # The summary follows the fitted means of this many cells.
@@ -59,7 +60,7 @@ class PGDSSampler:
     @property
     def working_bytes(self) -> int:
         (series, steps), cells = self.matrix.shape, len(self.matrix.cells.step)
-        per_component = 4 * series + 6 * steps + 8 * self.rank
+        per_component = 4 * series + 12 * steps + 8 * self.rank
         per_cell = (3 if self.settings.link == "count" else 8) * cells
         numbers = per_component * self.rank + per_cell + 5 * len(self.matrix.gaps.step)
         if not self.fused:
@@ -106,11 +107,14 @@ class PGDSSampler:
             evidence, old.weights, persistence, old.weight_rate, settings.mass, rng
         )
         transition = conditionals.sample_transition(messages.transitions, weights, persistence, rng)
-        factors = conditionals.sample_factors(messages, weights, transition, concentration, rng)
+        factors, logs = conditionals.sample_factors(
+            messages, weights, transition, concentration, rng
+        )
         weight_rate = conditionals.sample_weight_rate(weights, settings.mass, strength, rng)
-        return Parameters(
+        new = Parameters(
             loadings, factors, transition, weights, scale, persistence, weight_rate, link_rate
         )
+        return rescale(new, logs, concentration, strength, rng)
 
     def _allocate(self, state: Parameters, rng: Rng) -> tuple[Tally, Tensor]:
         """Draw the counts that are not observed, and share all out. Returns the link's rate too."""

@@ -69,7 +69,7 @@ def sample_prior(
         "transition", sample_transition(zeros(rank, rank), weights, persistence, rng)
     )
     concentration = settings.concentration
-    factors = forward_pass(
+    factors, _ = forward_pass(
         zeros(steps, rank), zeros(steps) + concentration, weights, transition, concentration, rng
     )
     loadings = sample_loadings(zeros(series, rank), settings.loading_concentration, rng)

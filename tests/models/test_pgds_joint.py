@@ -11,6 +11,7 @@ from gputensor.kernels.allocation import Cells
 from gputensor.kernels.rng import Rng
 from gputensor.models.pgds import conditionals
 from gputensor.models.pgds.data import Data
+from gputensor.models.pgds.rescaling import rescale
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters
 
@@ -127,8 +128,8 @@ def test_sweeps_keep_the_joint_distribution(variant, link, backend):
         ("sample_scale", "varying", "binary"),
         ("sample_persistence", "varying", "count"),
         ("sample_weights", "steady", "binary"),
-        ("sample_factors", "stationary", "binary"),
-        ("sample_factors", "steady", "real"),
+        ("sample_weights", "stationary", "binary"),
+        ("sample_persistence", "steady", "real"),
         ("sample_weight_rate", "steady", "count"),
         ("sample_link_rate", "stationary", "real"),
         ("sample_link_rate", "varying", "real"),
@@ -145,6 +146,31 @@ def test_a_conditional_that_counts_twice_is_caught(monkeypatch, conditional, bac
     right = getattr(conditionals, conditional)
     monkeypatch.setattr(conditionals, conditional, lambda counts, *rest: right(2 * counts, *rest))
     assert failures(model_of(), backend)
+
+
+def test_a_forward_pass_with_too_low_a_rate_is_caught(monkeypatch):
+    right = conditionals.sample_factors
+
+    def broken(messages, *rest):
+        return right(messages._replace(exposure=0.9 * messages.exposure), *rest)
+
+    monkeypatch.setattr(conditionals, "sample_factors", broken)
+    assert failures(model_of(), "fused")
+
+
+@pytest.mark.parametrize("variant", ["stationary", "varying"])
+@pytest.mark.parametrize(
+    ("tau", "epsilon", "right"), [(TAU, EPSILON, True), (TAU, 0.0, False), (1.0, EPSILON, False)]
+)
+def test_rescaling_alone_keeps_the_prior_if_it_is_right(variant, tau, epsilon, right, rng):
+    model, random = model_of(variant), np.random.default_rng(0)
+    state = start = Parameters(*map(torch.tensor, draw_parameters(model, random)))
+    for _ in range(SWEEPS):
+        state = rescale(state, state.factors.log(), tau, epsilon, rng)
+    assert (state.scale != start.scale).double().mean() > 0.99
+    parameters = Parameters(*(field.numpy() for field in state))
+    moved = statistics(parameters, draw_data(model, parameters, random))
+    assert (differing(forward_statistics(model), moved) == []) == right
 
 
 @pytest.mark.parametrize(("variant", "link"), [("stationary", "real"), ("varying", "binary")])

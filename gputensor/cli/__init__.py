@@ -1,0 +1,229 @@
+"""The command line. Heavy imports wait inside the commands, so that --help is quick."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import gputensor
+from gputensor.cli import options as opt
+from gputensor.cli.choices import MODELS, build_models, given, items, numbers
+from gputensor.kernels.errors import InputError
+from gputensor.terminal import showing_notes
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@contextmanager
+def _running() -> Iterator[None]:
+    """Show notes, and turn bad input into one message and the exit code 2."""
+    try:
+        with showing_notes():
+            yield
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(2) from None
+
+
+def _wants_bar(progress: bool | None) -> bool:
+    return sys.stderr.isatty() if progress is None else progress
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gputensor {gputensor.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bayesian forecasting and imputation of count time series."""
+
+
+@app.command()
+def forecast(
+    file: opt.File,
+    horizon: opt.Horizon,
+    model: Annotated[str, Option(help=f"One of {', '.join(MODELS)}.")] = "dcmm",
+    quantiles: Annotated[str, Option(help="Levels between 0 and 1.")] = "0.05,0.5,0.95",
+    seasons: opt.Seasons = None,
+    rank: opt.Rank = None,
+    link: opt.Link = None,
+    chains: opt.Chains = None,
+    warmup: opt.Warmup = None,
+    draws: opt.Draws = None,
+    thin: opt.Thin = None,
+    checkpoint: opt.Checkpoint = None,
+    regressors: opt.Regressors = None,
+    future: Annotated[Path | None, Option(help="The regressors' values over the horizon.")] = None,
+    freq: opt.Freq = None,
+    id_column: opt.IdColumn = None,
+    time_column: opt.TimeColumn = None,
+    value_column: opt.ValueColumn = None,
+    samples: opt.Samples = 1000,
+    seed: opt.Seed = 0,
+    device: opt.Device = None,
+    backend: opt.Backend = "auto",
+    out: opt.Out = None,
+    progress: opt.ShowProgress = None,
+) -> None:
+    """Forecast every series of a table."""
+    from gputensor.tables.files import check_output, read_table, write_table
+
+    with _running():
+        check_output(out, [file, future], checkpoint)
+        result = gputensor.forecast(
+            read_table(file),
+            build_models([model], seasons=seasons, rank=rank, link=link)[model],
+            horizon=horizon,
+            quantiles=numbers("--quantiles", quantiles),
+            samples=samples,
+            regressors=items(*regressors or ()),
+            future=future and read_table(future),
+            fit_options=given(
+                chains=chains, warmup=warmup, draws=draws, thin=thin, checkpoint=checkpoint
+            ),
+            freq=freq,
+            id_column=id_column,
+            time_column=time_column,
+            value_column=value_column,
+            device=device,
+            seed=seed,
+            backend=backend,  # type: ignore[arg-type]
+            progress=_wants_bar(progress),
+        )
+        write_table(result, out)
+
+
+@app.command()
+def backtest(
+    file: opt.File,
+    horizon: opt.Horizon,
+    model: Annotated[
+        list[str] | None, Option(help=f"Any of {', '.join(MODELS)}. Default: dcmm,empirical.")
+    ] = None,
+    windows: Annotated[int, Option(help="Number of forecast origins.")] = 4,
+    step: Annotated[int | None, Option(help="Steps between origins. Default: the horizon.")] = None,
+    by: Annotated[str | None, Option(help="Split the scores by series, horizon or window.")] = None,
+    seasons: opt.Seasons = None,
+    rank: opt.Rank = None,
+    link: opt.Link = None,
+    chains: opt.Chains = None,
+    warmup: opt.Warmup = None,
+    draws: opt.Draws = None,
+    thin: opt.Thin = None,
+    regressors: opt.Regressors = None,
+    freq: opt.Freq = None,
+    id_column: opt.IdColumn = None,
+    time_column: opt.TimeColumn = None,
+    value_column: opt.ValueColumn = None,
+    samples: opt.Samples = 1000,
+    seed: opt.Seed = 0,
+    device: opt.Device = None,
+    backend: opt.Backend = "auto",
+    out: opt.Out = None,
+    progress: opt.ShowProgress = None,
+) -> None:
+    """Score models on the end of a table, from a rolling origin."""
+    from gputensor.tables.files import check_output, read_table, write_table
+
+    with _running():
+        check_output(out, [file])
+        result = gputensor.backtest(
+            read_table(file),
+            build_models(
+                items(*model or ["dcmm,empirical"]), seasons=seasons, rank=rank, link=link
+            ),
+            horizon=horizon,
+            windows=windows,
+            step=step,
+            by=by,  # type: ignore[arg-type]
+            fit_options=given(chains=chains, warmup=warmup, draws=draws, thin=thin),
+            samples=samples,
+            regressors=items(*regressors or ()),
+            freq=freq,
+            id_column=id_column,
+            time_column=time_column,
+            value_column=value_column,
+            device=device,
+            seed=seed,
+            backend=backend,  # type: ignore[arg-type]
+            progress=_wants_bar(progress),
+        )
+        write_table(result, out)
+
+
+@app.command()
+def impute(
+    file: opt.File,
+    model: Annotated[str, Option(help="A model that can impute: pgds.")] = "pgds",
+    rank: opt.Rank = None,
+    link: opt.Link = None,
+    chains: opt.Chains = None,
+    warmup: opt.Warmup = None,
+    draws: opt.Draws = None,
+    thin: opt.Thin = None,
+    checkpoint: opt.Checkpoint = None,
+    freq: opt.Freq = None,
+    id_column: opt.IdColumn = None,
+    time_column: opt.TimeColumn = None,
+    value_column: opt.ValueColumn = None,
+    seed: opt.Seed = 0,
+    device: opt.Device = None,
+    backend: opt.Backend = "auto",
+    out: opt.Out = None,
+    progress: opt.ShowProgress = None,
+) -> None:
+    """Fill a table's empty cells and absent rows with posterior means."""
+    from gputensor.tables.files import check_output, read_table, write_table
+
+    with _running():
+        check_output(out, [file], checkpoint)
+        result = gputensor.impute(
+            read_table(file),
+            build_models([model], seasons=None, rank=rank, link=link)[model],
+            fit_options=given(
+                chains=chains, warmup=warmup, draws=draws, thin=thin, checkpoint=checkpoint
+            ),
+            freq=freq,
+            id_column=id_column,
+            time_column=time_column,
+            value_column=value_column,
+            device=device,
+            seed=seed,
+            backend=backend,  # type: ignore[arg-type]
+            progress=_wants_bar(progress),
+        )
+        write_table(result, out)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(help="The folder for the table and the chart.")] = Path(
+        "gputensor-demo"
+    ),
+    device: opt.Device = None,
+    progress: opt.ShowProgress = None,
+) -> None:
+    """Backtest and forecast real grocery sales."""
+    from gputensor.demo import run_demo
+
+    with _running():
+        run_demo(out, device, _wants_bar(progress))
+
+
+def main() -> None:
+    app(prog_name="gputensor")

@@ -1,0 +1,42 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+File = Annotated[
+    Path, Argument(help="CSV or Parquet: long (unique_id, ds, y), or wide with the times first.")
+]
+Horizon = Annotated[int, Option(help="Steps to forecast.")]
+Seasons = Annotated[
+    str | None, Option(help="Periods, such as 7,365.25, or none. Default: by the frequency.")
+]
+Regressors = Annotated[
+    list[str] | None,
+    Option(help="Names of regressor columns, such as price,promo.", show_default=False),
+]
+Freq = Annotated[str | None, Option(help="Such as 1d, 1w, 1mo or 15min. Default: inferred.")]
+IdColumn = Annotated[str | None, Option("--id", help="The column of series names.")]
+TimeColumn = Annotated[str | None, Option("--time", help="The column of times.")]
+ValueColumn = Annotated[str | None, Option("--value", help="The column of counts.")]
+Samples = Annotated[int, Option(help="Paths to simulate for each series.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Device = Annotated[str | None, Option(help="cpu or cuda. Default: cuda if there is one.")]
+Backend = Annotated[str, Option(help="auto, fused or torch.")]
+Out = Annotated[Path | None, Option(help="A .csv or .parquet file. Default: standard output.")]
+ShowProgress = Annotated[
+    bool | None,
+    Option("--progress/--no-progress", help="Default: on in a terminal.", show_default=False),
+]
+
+_SAMPLER = "For a sampler such as pgds:"
+Rank = Annotated[int | None, Option(help="For pgds: the most components. Default: up to 100.")]
+Link = Annotated[str | None, Option(help="For pgds: count (default), binary or real data.")]
+Chains = Annotated[int | None, Option(help=f"{_SAMPLER} the number of chains.")]
+Warmup = Annotated[int | None, Option(help=f"{_SAMPLER} sweeps before the first draw.")]
+Draws = Annotated[int | None, Option(help=f"{_SAMPLER} the draws of each chain.")]
+Thin = Annotated[int | None, Option(help=f"{_SAMPLER} sweeps for each draw.")]
+Checkpoint = Annotated[
+    Path | None, Option(help=f"{_SAMPLER} a file from which the same command can resume.")
+]

@@ -1,0 +1,278 @@
+"""The runner, through the PGDS sampler, and its diagnostics on draws with known properties."""
+
+import logging
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+from agreement import on_threads
+from scipy import signal as filters
+
+import gputensor as gt
+from gputensor.models import memory
+from gputensor.models.chains.summary import summarise
+
+Y = np.random.default_rng(0).poisson(3, (7, 6)).astype(float)
+Y[2, 3] = Y[:, 4] = np.nan
+MODEL = gt.PGDS(rank=3)
+RUN = {"chains": 3, "warmup": 4, "draws": 6, "thin": 2, "seed": 0}
+SMALL_BUDGET = {"fused": 5_000, "torch": 15_000}  # one chain at a time
+
+
+def fit(model=MODEL, y=Y, **options):
+    return model.fit(y, **RUN | options)
+
+
+def assert_same(one, other):
+    for group in ("draws", "means"):
+        torch.testing.assert_close(
+            dict(getattr(one, group)), dict(getattr(other, group)), rtol=0, atol=0
+        )
+    assert torch.equal(*(each.forecast(2, samples=40, seed=0).samples for each in (one, other)))
+
+
+def ctrl_c_at(sweep):
+    def progress(done, total):
+        if done == sweep:
+            signal.raise_signal(signal.SIGINT)
+
+    return progress
+
+
+def test_warmup_and_thinning_pick_sweeps_of_one_run(backend):
+    every = fit(warmup=0, draws=16, thin=1, backend=backend).draws["transition"]
+    assert torch.equal(fit(backend=backend).draws["transition"], every[:, 5::2])
+
+
+def test_means_are_kept_of_variables_whose_draws_are_not():
+    lean, full = fit(keep=()), fit(keep=["loadings", "imputed"])
+    assert "transition" not in lean.draws
+    with pytest.raises(KeyError, match="see keep"):
+        lean.draws["loadings"]
+    for name in ("loadings", "imputed"):
+        torch.testing.assert_close(lean.means[name], full.draws[name].mean(1))
+
+
+def test_snapshots_are_evenly_spaced_draws():
+    run = fit(keep="loadings", snapshots=3)
+    assert torch.equal(run._snapshots.loadings, run.draws["loadings"][:, 1::2])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"stationary": False, "link": "real"}, {"steady_state": True, "link": "binary"}],
+)
+def test_fused_chains_do_not_depend_on_chunks_threads_or_other_chains(settings):
+    model = gt.PGDS(rank=19, **settings)
+    y = np.tile(Y, (9, 5)).clip(max=1 if model.link == "binary" else None)
+    with on_threads(2):
+        whole = fit(model, y, chains=9)
+    with on_threads(1):
+        pieces = fit(model, y, chains=9, memory_budget=whole._sampler.working_bytes)
+    assert_same(whole, pieces)
+    assert torch.equal(fit(model, y, chains=2).draws["weights"], whole.draws["weights"][:2])
+
+
+def test_chunks_stay_under_the_budget_and_chains_differ(monkeypatch, backend):
+    sampler, sizes = fit(backend=backend)._sampler, set()
+    sweep = type(sampler).sweep
+
+    def recording(self, state, rng):
+        sizes.add(len(state.weights))
+        return sweep(self, state, rng)
+
+    monkeypatch.setattr(type(sampler), "sweep", recording)
+    run = fit(chains=8, memory_budget=3.5 * sampler.working_bytes, backend=backend)
+    assert sizes == {3, 2}
+    assert len(run.means["scale"].unique()) == 8
+
+
+def test_progress_counts_every_sweep():
+    calls = []
+    fit(progress=lambda done, total: calls.append((done, total)))
+    assert calls == [(done, 16) for done in range(1, 17)]
+
+
+def test_ctrl_c_keeps_what_was_drawn(caplog):
+    cut = fit(progress=ctrl_c_at(11))
+    assert cut.interrupted
+    assert "stopped after sweep 11 of 16, with 3 of 6 draws" in caplog.text
+    assert_same(cut, fit(draws=3))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_ends_a_backtest_instead_of_scoring_a_short_run(monkeypatch):
+    sampler = type(fit()._sampler)
+    report = sampler.report
+    monkeypatch.setattr(sampler, "report", lambda *given: ctrl_c_at(0)(0, 0) or report(*given))
+    options = {"chains": 1, "warmup": 0, "draws": 5}
+    with pytest.raises(KeyboardInterrupt):
+        list(gt.rolling_forecasts(Y, MODEL, horizon=1, fit_options=options))
+
+
+@pytest.mark.parametrize("sweep", [2, 11])
+def test_a_stopped_run_resumes_to_the_same_draws(tmp_path, backend, sweep):
+    options = {"backend": backend, "memory_budget": SMALL_BUDGET[backend]}
+    path, resumed_at = tmp_path / "run.safetensors", []
+    if sweep <= RUN["warmup"]:
+        with pytest.raises(KeyboardInterrupt):
+            fit(checkpoint=path, progress=ctrl_c_at(sweep), **options)
+    else:
+        fit(checkpoint=path, progress=ctrl_c_at(sweep), **options)
+    resumed = fit(
+        checkpoint=path, seed=None, progress=lambda done, _: resumed_at.append(done), **options
+    )
+    assert resumed_at[0] == sweep + 1
+    assert not resumed.interrupted
+    assert_same(resumed, fit(**options))
+    assert_same(resumed, fit(checkpoint=path, progress=lambda *_: pytest.fail("swept"), **options))
+
+
+def test_a_run_killed_while_it_saves_resumes_to_the_same_draws(tmp_path):
+    program = f"""
+import os, numpy, gputensor as gt
+saves = []
+def killing(_):
+    saves.append(1)
+    if len(saves) == 12:
+        os.kill(os.getpid(), 9)
+os.fsync = killing
+gt.PGDS(rank=3).fit(numpy.load("y.npy"), checkpoint="run", checkpoint_every=0, **{RUN})
+"""
+    expected, done = fit(), []
+    np.save(tmp_path / "y.npy", Y)
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == -9
+    options = {"memory_budget": SMALL_BUDGET["fused"], "progress": lambda at, _: done.append(at)}
+    assert_same(fit(checkpoint=tmp_path / "run", **options), expected)
+    assert done[0] == 11
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed was 0 there, and is 1 here"),
+        ({"draws": 7}, "draws was 6"),
+        ({"y": Y + 1}, "digest of y"),
+        ({"missing_steps": [0]}, "digest of y"),
+        ({"model": gt.PGDS(rank=4)}, "rank was 3"),
+        ({"backend": "torch"}, "backend was 'fused'"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused_and_left_alone(tmp_path, change, message):
+    fit(checkpoint=(path := tmp_path / "run"))
+    before = path.read_bytes()
+    with pytest.raises(gt.InputError, match=message):
+        fit(checkpoint=path, **change)
+    assert path.read_bytes() == before
+
+
+def test_other_files_are_not_taken_for_checkpoints_nor_the_reverse(tmp_path):
+    fit(checkpoint=tmp_path / "run").save(tmp_path / "fit")
+    (tmp_path / "cut").write_bytes((tmp_path / "run").read_bytes()[:-9])
+    (tmp_path / "notes").write_text("my notes")
+    for name, message in (("fit", "a saved fit"), ("cut", "cut short"), ("notes", "not a saved")):
+        with pytest.raises(gt.InputError, match=message):
+            fit(checkpoint=tmp_path / name)
+    assert (tmp_path / "notes").read_text() == "my notes"
+    with pytest.raises(gt.InputError, match="is a checkpoint"):
+        gt.load(tmp_path / "run")
+
+
+def test_a_disk_that_fills_up_does_not_end_the_run(tmp_path, monkeypatch, caplog):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    def fill(*_):
+        monkeypatch.setattr(os, "fsync", full_disk)
+
+    assert_same(fit(checkpoint=tmp_path / "run", checkpoint_every=0, progress=fill), fit())
+    assert "No space left on device; the run goes on" in caplog.text
+    with pytest.raises(gt.InputError, match="No space left"):
+        fit(checkpoint=tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chains": 0}, "chains must be a whole number of at least 1"),
+        ({"warmup": -1}, "warmup must be a whole number of at least 0"),
+        ({"thin": 1.5}, "thin must be"),
+        ({"thin": 10**8}, "past the limit"),
+        ({"keep": ["theta"]}, "'loadings', 'factors'.*not 'theta'"),
+        ({"memory_budget": 4}, "memory_budget is 4 bytes, but a sweep of one chain needs"),
+        ({"memory_budget": "4GB"}, "memory_budget must be a number"),
+        ({"checkpoint": "no/such/folder"}, "does not exist"),
+        ({"checkpoint": True}, "must be a path"),
+        ({"chains": 10**7, "draws": 10**6}, r"needs [\d,.]+ TB.*draws of 'transition'.*keep"),
+        ({"model": gt.PGDS(rank=10**6), "keep": ()}, r"needs [\d,.]+ TB.*smaller model"),
+    ],
+)
+def test_bad_requests(options, message):
+    with pytest.raises(gt.InputError, match=message):
+        fit(**options)
+
+
+def test_a_containers_limit_counts(tmp_path, monkeypatch):
+    limit = tmp_path / "memory.max"
+    monkeypatch.setattr(memory, "_LIMIT_FILES", [limit])
+    limit.write_text("max\n")
+    assert fit().draws["scale"].shape == (3, 6)
+    limit.write_text("1000\n")
+    with pytest.raises(gt.InputError, match=r"has 0\.0 kB free"):
+        fit()
+
+
+def autoregression(correlation, chains=4, draws=5000):
+    noise = np.random.default_rng(0).normal(size=(chains, draws))
+    return torch.tensor(filters.lfilter([1], [1, -correlation], noise))
+
+
+def test_the_effective_size_of_an_autoregression_is_its_closed_form():
+    values = autoregression(0.6)
+    summary = summarise({"x": torch.stack([values, (5 * values).exp()], -1), "one": values * 0 + 1})
+    assert summary.names == ("x[0]", "x[1]", "one")
+    assert summary.ess_bulk[0] == pytest.approx(20_000 * 0.4 / 1.6, rel=0.1)
+    assert summary.ess_bulk[1] == summary.ess_bulk[0]  # only ranks count
+    assert summary.rhat == pytest.approx(1, abs=0.005)
+    assert summary.warning is None
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (autoregression(0) + torch.eye(4)[:, :1], "the chains disagree.*for x"),
+        (autoregression(0) * (1 + 4 * torch.eye(4)[:, :1]), "the chains disagree"),
+        (autoregression(0, 1) + torch.linspace(0, 3, 5000), "earlier and later draws disagree"),
+        (autoregression(0, 2, 30), r"worth only \d+ independent"),
+        (autoregression(0, 4, 3), "too few draws"),
+        (autoregression(0).log(), "not finite"),
+    ],
+)
+def test_warnings(values, message):
+    summary = summarise({"x": values})
+    assert re.search(message, summary.warning)
+    assert summary.warning in str(summary)
+
+
+def test_a_fit_logs_the_warning_of_its_summary(caplog):
+    with caplog.at_level(logging.WARNING, "gputensor"):
+        summary = fit().summary()
+    assert summary.warning in caplog.text
+    assert pl.DataFrame(summary.to_dict()).shape == (13, 6)
+
+
+def test_arviz_gets_the_draws_with_named_axes_and_agrees_on_rhat():
+    run = fit(draws=20)
+    data, summary = run.to_arviz(), run.summary()
+    import arviz
+
+    assert data.posterior["transition"].dims == ("chain", "draw", "component", "source")
+    np.testing.assert_array_equal(data.posterior["weights"], run.draws["weights"])
+    rhat = float(arviz.rhat(data, var_names=["scale"])["scale"])
+    assert summary.rhat[summary.names.index("scale")] == pytest.approx(rhat)
