@@ -1,13 +1,17 @@
-"""What the benchmarks share: timing, the grocery sales, and the call into a peer's environment."""
+"""What the benchmarks share: timing, data, and the call into a peer's environment."""
 
 import json
 import os
+import resource
 import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
+import numpy as np
 import polars as pl
 import torch
 
@@ -26,14 +30,37 @@ def grocery_counts() -> torch.Tensor:
     return torch.tensor(sales["y"].to_numpy()).double().view(sales["unique_id"].n_unique(), -1)
 
 
-def ask_pybats(python: Path, task: str, request: dict[str, Any]) -> dict[str, Any]:
-    """Run a task of pybats_peer.py, on one thread, with an interpreter that has PyBATS."""
+def ask_peer(
+    python: Path, script: str, task: str, request: dict[str, Any], threads: int = 1
+) -> dict[str, Any]:
+    """Run a task of a script in this folder, with an interpreter that has the peer."""
     answer = subprocess.run(
-        [python, Path(__file__).with_name("pybats_peer.py"), task],
+        [python, Path(__file__).with_name(script), task],
         input=json.dumps(request),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
-        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads)),
     )
     return json.loads(answer.stdout)
+
+
+def word_counts(folder: Path) -> torch.Tensor:
+    """[7518, 220]: the State of the Union addresses, the most frequent word first."""
+    return torch.tensor(np.load(folder / "sotu_words.npz")["counts"]).double()
+
+
+def peak_gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def spread(values: Sequence[float], digits: int = 1) -> str:
+    """The median and the range."""
+    return f"{median(values):.{digits}f} ({min(values):.{digits}f}–{max(values):.{digits}f})"
+
+
+def sweep_clock() -> tuple[list[float], Callable[[int, int], None]]:
+    """A list, and a `progress` function that adds the time to it after each sweep."""
+    times: list[float] = []
+    return times, lambda done, total: times.append(time.perf_counter())

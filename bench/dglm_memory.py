@@ -1,12 +1,10 @@
 """Peak memory of filtering many long series and forecasting them to quantiles."""
 
 import argparse
-import resource
-import sys
 import time
 
 import torch
-from common import grocery_counts, seconds
+from common import grocery_counts, peak_gigabytes, seconds
 
 import gputensor as gt
 
@@ -24,13 +22,11 @@ def main() -> None:
     forecasting = seconds(
         lambda: fit.forecast(28, samples=1000, seed=0).quantile([0.05, 0.5, 0.95])
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     print(f"{len(y):,} series × {y.shape[1]:,} days: filter {filtering:.0f} s")
     print(f"28 days × 1,000 paths to quantiles: {forecasting:.0f} s")
     print(
-        f"peak resident memory: {peak / 1e9:.2f} GB, of which the input is {y.nbytes / 1e9:.2f} GB"
+        f"peak resident memory: {peak_gigabytes():.2f} GB, "
+        f"of which the input is {y.nbytes / 1e9:.2f} GB"
     )
 
 

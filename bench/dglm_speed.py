@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import median
 
 import torch
-from common import ask_pybats, grocery_counts, seconds
+from common import ask_peer, grocery_counts, seconds
 
 import gputensor as gt
 
@@ -44,7 +44,7 @@ def main() -> None:
         "torch": lambda: measure(model, y, "torch", len(grocery)),
     }
     if arguments.pybats:
-        runs["PyBATS"] = lambda: ask_pybats(arguments.pybats, "speed", request)
+        runs["PyBATS"] = lambda: ask_peer(arguments.pybats, "pybats_peer.py", "speed", request)
     else:
         print("PyBATS: skipped; pass --pybats")
     rounds = [{name: run() for name, run in runs.items()} for _ in range(arguments.repeats)]

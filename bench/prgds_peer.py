@@ -1,13 +1,15 @@
-"""Time aschein/prgds. This runs in the peer's own interpreter: JSON in, JSON out."""
+"""Run aschein/prgds. This runs in the peer's own interpreter: JSON in, JSON out."""
 
 import json
 import sys
 import time
+import warnings
 
 import numpy as np
 
 
-def speed(request: dict) -> dict:
+def sample(request: dict) -> dict:
+    """The seconds that the sweeps after the warm-up take, and at each the rates of some cells."""
     sys.path.insert(0, request["source"])
     from apf.models.pgds import PGDS
 
@@ -20,17 +22,21 @@ def speed(request: dict) -> dict:
         tau=1.0,
         gam=50.0,
         eps=0.1,
-        seed=0,
+        seed=1,
         n_threads=request["threads"],
     )
     model.fit(counts, n_itns=request["warmup"], verbose=0)
-    rounds = []
-    for _ in range(request["rounds"]):
+    seconds, rates = 0.0, []
+    for _ in range(request["sweeps"]):
         start = time.perf_counter()
-        model.update(request["sweeps"], 0)
-        rounds.append((time.perf_counter() - start) / request["sweeps"])
-    return {"seconds": rounds}
+        model.update(1, 0)
+        seconds += time.perf_counter() - start
+        if request["cells"]:
+            words, years = request["cells"]
+            rates.append(model.reconstruct()[years, words].tolist())
+    return {"seconds": seconds, "rates": rates}
 
 
 if __name__ == "__main__":
-    json.dump({"speed": speed}[sys.argv[1]](json.load(sys.stdin)), sys.stdout)
+    warnings.simplefilter("ignore", DeprecationWarning)
+    json.dump({"sample": sample}[sys.argv[1]](json.load(sys.stdin)), sys.stdout)

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from common import ask_pybats
+from common import ask_peer
 
 FIXTURE = Path(__file__).parents[1] / "tests" / "fixtures" / "pybats_moments.json"
 
@@ -27,7 +27,7 @@ def main() -> None:
         "random_effect": 0.6,
         "volatility": {"dof": 4.0, "noise": 0.3, "beta": 0.97},
     }
-    answer = ask_pybats(python, "moments", request)
+    answer = ask_peer(python, "pybats_peer.py", "moments", request)
     FIXTURE.write_text(
         json.dumps({"peer": "PyBATS 0.0.5", "request": request, "answer": answer}) + "\n"
     )
