@@ -13,9 +13,14 @@ from gputensor.models import progress as _progress
 if TYPE_CHECKING:
     from gputensor import plot, scores
     from gputensor.backtesting import backtest
+    from gputensor.calendar_tensors import count_events, fold_calendar
     from gputensor.forecasting import forecast
     from gputensor.imputing import impute
     from gputensor.kernels.errors import InputError
+    from gputensor.models.blrhs.fit import BLRHSFit
+    from gputensor.models.blrhs.least_squares import LeastSquares
+    from gputensor.models.blrhs.model import BLRHS
+    from gputensor.models.blrhs.structure import Structure
     from gputensor.models.chains.summary import Summary
     from gputensor.models.dglm.components import Level, Regression, Season, Slope
     from gputensor.models.dglm.fit import DGLMFit
@@ -28,19 +33,25 @@ if TYPE_CHECKING:
     from gputensor.models.pgds.fit import PGDSFit
     from gputensor.models.pgds.model import PGDS
     from gputensor.models.rolling import rolling_forecasts
+    from gputensor.models.tensors.folding import fold, unfold
+    from gputensor.models.tensors.named import NamedTensor
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BLRHS",
     "DCMM",
     "PGDS",
+    "BLRHSFit",
     "BernoulliDGLM",
     "DGLMFit",
     "Empirical",
     "Forecast",
     "InputError",
+    "LeastSquares",
     "Level",
     "Marginals",
+    "NamedTensor",
     "NormalDLM",
     "PGDSFit",
     "PoissonDGLM",
@@ -48,22 +59,32 @@ __all__ = [
     "Regression",
     "Season",
     "Slope",
+    "Structure",
     "Summary",
     "backtest",
+    "count_events",
+    "fold",
+    "fold_calendar",
     "forecast",
     "impute",
     "load",
     "plot",
     "rolling_forecasts",
     "scores",
+    "unfold",
 ]
 
 _SUBMODULES = ("plot", "scores")
 _HOMES = {
     "backtesting": ("backtest",),
+    "calendar_tensors": ("count_events", "fold_calendar"),
     "forecasting": ("forecast",),
     "imputing": ("impute",),
     "kernels.errors": ("InputError",),
+    "models.blrhs.fit": ("BLRHSFit",),
+    "models.blrhs.least_squares": ("LeastSquares",),
+    "models.blrhs.model": ("BLRHS",),
+    "models.blrhs.structure": ("Structure",),
     "models.chains.summary": ("Summary",),
     "models.dglm.components": ("Level", "Regression", "Season", "Slope"),
     "models.dglm.fit": ("DGLMFit",),
@@ -76,6 +97,8 @@ _HOMES = {
     "models.pgds.fit": ("PGDSFit",),
     "models.pgds.model": ("PGDS",),
     "models.rolling": ("rolling_forecasts",),
+    "models.tensors.folding": ("fold", "unfold"),
+    "models.tensors.named": ("NamedTensor",),
 }
 
 _progress.open_bar = terminal.progress_bar

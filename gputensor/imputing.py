@@ -1,7 +1,7 @@
 """Fill the gaps of a table."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ import torch
 
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
+from gputensor.models.checks import probabilities
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.progress import Progress
-from gputensor.models.protocols import Model, can_impute, check_fit_options
+from gputensor.models.protocols import Model, check_fit_options, check_imputing
 from gputensor.table_job import open_panel, suit_to, table_options
-from gputensor.tables.frames import to_frame
+from gputensor.tables.frames import revised
 from gputensor.tables.panel import Panel
 from gputensor.tables.roles import Names
 from gputensor.tables.table import Table
@@ -26,6 +27,7 @@ def impute(
     frame: Any,
     model: Model | None = None,
     *,
+    quantiles: Sequence[float] = (),
     fit_options: Mapping[str, Any] | None = None,
     freq: str | int | None = None,
     id_column: str | None = None,
@@ -41,41 +43,49 @@ def impute(
 
     Rows are in order of series and time. A long table gains the column `imputed`.
 
-    model: the default is `PGDS()`. Other options are `forecast`'s.
+    model: the default is `PGDS()`.
+    quantiles: levels for further columns, q0.05 in a long table and NAME_q0.05 in a wide one.
+    Other options are `forecast`'s.
     """
+    levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles, optional=True)))
     options = table_options(device, dtype, backend, seed)
     names = Names(id_column, time_column, value_column)
     table, panel = open_panel(frame, names, None, freq, whole=True)
     model = suit_to(PGDS() if model is None else model, panel)
-    if not can_impute(model):
-        raise InputError(f"{type(model).__name__} cannot impute; use a model such as PGDS")
-    if panel.names.id and _FLAG in table.frame.columns:
-        raise InputError(f"{table.source} has a column {_FLAG!r}, as the result will; rename it")
+    check_imputing(model, levels)
+    added = [_FLAG] * bool(panel.names.id) + [n for one in levels for n in _names(panel, one)]
+    for name in sorted({*added} & {*table.frame.columns})[:1]:
+        raise InputError(f"{table.source} has a column {name!r}, as the result will; rename it")
     extra = check_fit_options(model, fit_options)
     with panel.naming_cells():
         y = options.read(panel.y, getattr(model, "_support", "real"))
-        filled, gaps = panel.y, np.isnan(panel.y)
+        filled, gaps = np.broadcast_to(panel.y, (1 + len(levels), *y.shape)), np.isnan(panel.y)
         if gaps.any():
             fit = model.fit(y, **extra, **options.as_arguments(), progress=progress)
-            filled = np.where(gaps, fit.impute().cpu().numpy(), panel.y)
+            results = [fit.impute(), *(fit.impute(quantiles=levels) if levels else ())]
+            filled = np.where(gaps, torch.stack(results).cpu().numpy(), panel.y)
     logging.getLogger("gputensor").info(
         "filled %s of %s cells", f"{gaps.sum():,}", f"{gaps.size:,}"
     )
-    return to_frame(_lay_out(table, panel, filled), table)
+    return _lay_out(table, panel, filled, levels)
 
 
-def _lay_out(table: Table, panel: Panel, filled: np.ndarray) -> pl.DataFrame:
-    """Other columns are carried over, and are empty in the rows that were absent."""
-    names, (series, span) = panel.names, filled.shape
+def _names(panel: Panel, level: float) -> list[str]:
+    return [f"q{level}"] if panel.names.id else [f"{name}_q{level}" for name in panel.columns]
+
+
+def _lay_out(table: Table, panel: Panel, filled: np.ndarray, levels: Sequence[float]) -> Any:
+    """filled: the means, then each level. Other columns are empty in the rows that were absent."""
+    names, (series, span) = panel.names, panel.y.shape
     assert names.time is not None
     repeats = series if names.id else 1
-    source = np.full(repeats * span, np.nan)
+    source = np.full(repeats * span, -1)
     source[panel.row_cells] = np.arange(len(panel.row_cells))
-    result = table.frame.select(pl.all().gather(pl.Series(source, nan_to_null=True).cast(pl.Int64)))
     steps = np.arange(span)
     new = {names.time: panel.calendar.times(steps).gather(np.tile(steps, repeats))}
-    new |= zip(panel.columns, map(pl.Series, filled.reshape(len(panel.columns), -1)), strict=True)
+    columns = [*panel.columns, *(name for level in levels for name in _names(panel, level))]
+    new |= zip(columns, map(pl.Series, filled.reshape(len(columns), -1)), strict=True)
     if names.id:
         new[names.id] = panel.ids.gather(np.arange(series).repeat(span))
         new[_FLAG] = pl.Series(np.isnan(panel.y).ravel())
-    return pl.DataFrame(result.to_dict() | new)
+    return revised(table, source, pl.DataFrame(new))

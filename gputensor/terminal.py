@@ -21,21 +21,24 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-class _NoteHandler(logging.Handler):
+class Notes(logging.Handler):
+    interrupted = False  # whether a note said that Ctrl-C cut a run short
+
     def emit(self, record: logging.LogRecord) -> None:
+        self.interrupted |= getattr(record, "interrupted", False)
         # Looked up each time: a live progress bar swaps sys.stderr to keep notes above it.
         print(f"note: {record.getMessage()}", file=sys.stderr)
 
 
 @contextmanager
-def showing_notes() -> Iterator[None]:
+def showing_notes() -> Iterator[Notes]:
     """Print the package's log on standard error."""
-    logger, handler = logging.getLogger("gputensor"), _NoteHandler()
+    logger, handler = logging.getLogger("gputensor"), Notes()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        yield
+        yield handler
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

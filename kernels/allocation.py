@@ -31,7 +31,9 @@ class Tally(NamedTuple):
     by_step: Tensor  # [chain, time, component]
 
 
-def _weights(cells: Cells, loadings: Tensor, factors: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def weights_in_pieces(
+    cells: Cells, loadings: Tensor, factors: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
     """Yield (some cells, their weights [chain, cell, component])."""
     size = max(1, WEIGHTS_AT_ONCE // (len(loadings) * loadings.shape[2]))
     for start in range(0, len(cells.step), size):
@@ -47,7 +49,7 @@ def cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, *, fused: bool) 
 
         launch_rates(cells, loadings, factors, rates)
     else:
-        for some, weights in _weights(cells, loadings, factors):
+        for some, weights in weights_in_pieces(cells, loadings, factors):
             rates[:, some] = weights.sum(-1)
     return rates
 
@@ -64,7 +66,7 @@ def allocate(
 
         launch(cells, counts, loadings, factors, tally, rng.next_key())
         return
-    for some, weights in _weights(cells, loadings, factors):
+    for some, weights in weights_in_pieces(cells, loadings, factors):
         shares = split_counts(counts[:, some], weights, rng)
         tally.by_feature.index_add_(1, cells.feature[some], shares)
         tally.by_step.index_add_(1, cells.step[some], shares)

@@ -81,10 +81,10 @@ def is_scalar(value: object) -> bool:
     return not isinstance(value, Sequence) and getattr(value, "ndim", 0) == 0
 
 
-def probabilities(name: str, levels: object) -> tuple[float, ...]:
+def probabilities(name: str, levels: object, *, optional: bool = False) -> tuple[float, ...]:
     """One level or several, each strictly between 0 and 1."""
     values = np.atleast_1d(as_array(levels))
-    if not values.size:
+    if not values.size and not optional:
         raise InputError(f"{name} must not be empty")
     return tuple(number(name, level, "(0, 1)") for level in values.tolist())
 

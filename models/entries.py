@@ -18,7 +18,11 @@ class Entries(NamedTuple):
     sparse: bool  # whether the caller's matrix was
 
 
-def _stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+def is_sparse(y: Any) -> bool:
+    return y.layout != torch.strided if isinstance(y, Tensor) else scipy.sparse.issparse(y)
+
+
+def stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
     """Places [axis, entry] and values of a sparse matrix. A place may be listed twice."""
     if isinstance(y, Tensor):
         y = y.detach().to_sparse()
@@ -29,18 +33,20 @@ def _stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
         else:
             places, values = y._indices(), y._values()
     else:
-        y = y.tocoo()
+        y = y.tocoo(copy=y.dtype == bool)
+        if y.dtype == bool:  # True twice is True
+            y.sum_duplicates()
         places, values = torch.from_numpy(np.stack(y.coords).astype(np.int64)), y.data
     return places.to(device), as_tensor("y", values, device)
 
 
 def read_entries(y: Any, support: Support, options: RunOptions) -> Entries:
     """Check dense, SciPy sparse or torch sparse data. Sparse data are never made dense."""
-    if not (y.layout != torch.strided if isinstance(y, Tensor) else scipy.sparse.issparse(y)):
+    if not is_sparse(y):
         dense = options.read(y, support)
         return Entries(series_shape(dense.shape), dense.nonzero().T, dense[dense != 0], False)
     shape = series_shape(y.shape)
-    places, values = _stored_entries(y, options.device)
+    places, values = stored_entries(y, options.device)
     places = torch.nn.functional.pad(places, (0, 0, 2 - len(places), 0))
     # Both libraries mean the sum where a place is listed twice.
     summed = torch.sparse_coo_tensor(places, values, shape, check_invariants=True).coalesce()

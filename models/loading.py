@@ -6,6 +6,9 @@ import torch
 
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
+from gputensor.models.blrhs.least_squares import LeastSquares
+from gputensor.models.blrhs.model import BLRHS
+from gputensor.models.blrhs.structure import Structure
 from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import PathLike
@@ -13,7 +16,7 @@ from gputensor.models.pgds.model import PGDS
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import decode_settings, read_file
 
-_CLASSES = (*dglm_models.SETTINGS_CLASSES, Empirical, PGDS)
+_CLASSES = (*dglm_models.SETTINGS_CLASSES, Empirical, PGDS, BLRHS, LeastSquares, Structure)
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
 
@@ -28,6 +31,7 @@ def load(path: PathLike, *, device: str | torch.device = "cpu", backend: Backend
             None, device, _DTYPES[header["dtype"]], backend, header["seed"]
         )
         model = decode_settings(header["model"], _CLASSES)
+        tensors = {name: tensor.to(options.device) for name, tensor in tensors.items()}
         return model._restore(options, header, tensors)
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
+    except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None

@@ -37,9 +37,14 @@ def check_regressors(model: Model, regressors: Sized) -> None:
         raise InputError(f"{type(model).__name__} takes no regressors")
 
 
-def can_impute(model: Model) -> bool:
-    """The package's own models say so before they are fitted. Others are taken on trust."""
-    return getattr(model, "_imputes", not type(model).__module__.startswith("gputensor."))
+def check_imputing(model: Model, quantiles: Sized) -> None:
+    """The package's own models say what they impute before a fit. Others are taken on trust."""
+    own, name = type(model).__module__.startswith("gputensor."), type(model).__name__
+    imputes = getattr(model, "_imputes", None if own else "quantiles")
+    if imputes is None:
+        raise InputError(f"{name} cannot impute; use PGDS or BLRHS")
+    if len(quantiles) and imputes != "quantiles":
+        raise InputError(f"{name} imputes means only; BLRHS gives quantiles")
 
 
 def check_fit_options(model: Model, options: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import gputensor
 from gputensor.cli import options as opt
@@ -27,11 +27,13 @@ app = typer.Typer(
 def _running() -> Iterator[None]:
     """Show notes, and turn bad input into one message and the exit code 2."""
     try:
-        with showing_notes():
+        with showing_notes() as notes:
             yield
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         raise typer.Exit(2) from None
+    if notes.interrupted:  # the result is written, but a script must not take it for a whole run
+        raise typer.Exit(130)
 
 
 def _wants_bar(progress: bool | None) -> bool:
@@ -66,6 +68,8 @@ def forecast(
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
     thin: opt.Thin = None,
+    restarts: opt.Restarts = None,
+    epochs: opt.Epochs = None,
     checkpoint: opt.Checkpoint = None,
     regressors: opt.Regressors = None,
     future: Annotated[Path | None, Option(help="The regressors' values over the horizon.")] = None,
@@ -94,7 +98,13 @@ def forecast(
             regressors=items(*regressors or ()),
             future=future and read_table(future),
             fit_options=given(
-                chains=chains, warmup=warmup, draws=draws, thin=thin, checkpoint=checkpoint
+                chains=chains,
+                warmup=warmup,
+                draws=draws,
+                thin=thin,
+                restarts=restarts,
+                epochs=epochs,
+                checkpoint=checkpoint,
             ),
             freq=freq,
             id_column=id_column,
@@ -125,6 +135,8 @@ def backtest(
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
     thin: opt.Thin = None,
+    restarts: opt.Restarts = None,
+    epochs: opt.Epochs = None,
     regressors: opt.Regressors = None,
     freq: opt.Freq = None,
     id_column: opt.IdColumn = None,
@@ -151,7 +163,14 @@ def backtest(
             windows=windows,
             step=step,
             by=by,  # type: ignore[arg-type]
-            fit_options=given(chains=chains, warmup=warmup, draws=draws, thin=thin),
+            fit_options=given(
+                chains=chains,
+                warmup=warmup,
+                draws=draws,
+                thin=thin,
+                restarts=restarts,
+                epochs=epochs,
+            ),
             samples=samples,
             regressors=items(*regressors or ()),
             freq=freq,
@@ -168,14 +187,21 @@ def backtest(
 
 @app.command()
 def impute(
-    file: opt.File,
-    model: Annotated[str, Option(help="A model that can impute: pgds.")] = "pgds",
+    file: Annotated[Path, Argument(help="A table, or a .npy or .npz tensor with NaN for missing.")],
+    model: Annotated[
+        str | None, Option(help="pgds (default for tables), blrhs (for tensors) or least-squares.")
+    ] = None,
+    quantiles: Annotated[str, Option(help="For blrhs on a table: levels for more columns.")] = "",
+    array: Annotated[str | None, Option(help="The tensor's name in a .npz file.")] = None,
+    seasons: opt.Seasons = None,
     rank: opt.Rank = None,
     link: opt.Link = None,
     chains: opt.Chains = None,
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
     thin: opt.Thin = None,
+    restarts: opt.Restarts = None,
+    epochs: opt.Epochs = None,
     checkpoint: opt.Checkpoint = None,
     freq: opt.Freq = None,
     id_column: opt.IdColumn = None,
@@ -184,30 +210,43 @@ def impute(
     seed: opt.Seed = 0,
     device: opt.Device = None,
     backend: opt.Backend = "auto",
-    out: opt.Out = None,
+    out: Annotated[
+        Path | None,
+        Option(help="A .csv or .parquet file, by default standard output; or .npy or .npz."),
+    ] = None,
     progress: opt.ShowProgress = None,
 ) -> None:
-    """Fill a table's empty cells and absent rows with posterior means."""
+    """Fill the gaps of a table or a tensor with posterior means."""
+    from gputensor.cli.arrays import SUFFIXES, impute_array
+    from gputensor.table_job import table_options
     from gputensor.tables.files import check_output, read_table, write_table
 
     with _running():
-        check_output(out, [file], checkpoint)
-        result = gputensor.impute(
-            read_table(file),
-            build_models([model], seasons=None, rank=rank, link=link)[model],
-            fit_options=given(
-                chains=chains, warmup=warmup, draws=draws, thin=thin, checkpoint=checkpoint
-            ),
-            freq=freq,
-            id_column=id_column,
-            time_column=time_column,
-            value_column=value_column,
-            device=device,
-            seed=seed,
-            backend=backend,  # type: ignore[arg-type]
-            progress=_wants_bar(progress),
-        )
-        write_table(result, out)
+        is_tensor = file.suffix.lower() in SUFFIXES
+        name = model or ("blrhs" if is_tensor else "pgds")
+        chosen = build_models([name], seasons=seasons, rank=rank, link=link)[name]
+        fit_options = given(
+            chains=chains, warmup=warmup, draws=draws, thin=thin, restarts=restarts, epochs=epochs,
+            checkpoint=checkpoint,
+        )  # fmt: skip
+        run = table_options(device, None, backend, seed).as_arguments()  # type: ignore[arg-type]
+        run["progress"] = _wants_bar(progress)
+        for_tables = given(
+            quantiles=numbers("--quantiles", quantiles) or None, freq=freq, id_column=id_column,
+            time_column=time_column, value_column=value_column,
+        )  # fmt: skip
+        for option in for_tables if is_tensor else given(array=array):
+            raise InputError(f"--{option.removesuffix('_column')} does not apply to {file}")
+        if not is_tensor:
+            check_output(out, [file], checkpoint)
+            table = read_table(file)
+            result = gputensor.impute(table, chosen, fit_options=fit_options, **for_tables, **run)
+            write_table(result, out)
+        elif out is None:
+            raise InputError("a tensor needs --out, a .npy or .npz file")
+        else:
+            check_output(out, [file], checkpoint, SUFFIXES)
+            impute_array(file, array, out, chosen, fit_options, run)
 
 
 @app.command()

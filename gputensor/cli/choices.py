@@ -13,6 +13,8 @@ MODELS = {
     "bernoulli": "BernoulliDGLM",
     "normal": "NormalDLM",
     "pgds": "PGDS",
+    "blrhs": "BLRHS",
+    "least-squares": "LeastSquares",
     "empirical": "Empirical",
 }
 
@@ -32,11 +34,16 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def build_models(names: Iterable[str], *, seasons: str | None, **options: Any) -> dict[str, Any]:
+def build_models(
+    names: Iterable[str], *, seasons: str | None, rank: str | None, **options: Any
+) -> dict[str, Any]:
     """Each setting goes to the models that have it. One that none has is an error."""
     settings, models = given(**options), {}
     if seasons is not None:
         settings["seasons"] = [] if seasons.lower() == "none" else numbers("--seasons", seasons)
+    if rank is not None:
+        parts = [int(part) if part.is_integer() else part for part in numbers("--rank", rank)]
+        settings["rank"] = parts[0] if len(parts) == 1 else tuple(parts)
     for name in names:
         if name.lower() not in MODELS:
             raise InputError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")

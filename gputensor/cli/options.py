@@ -10,7 +10,11 @@ File = Annotated[
 ]
 Horizon = Annotated[int, Option(help="Steps to forecast.")]
 Seasons = Annotated[
-    str | None, Option(help="Periods, such as 7,365.25, or none. Default: by the frequency.")
+    str | None,
+    Option(
+        help="Periods, such as 7,365.25, or none; for blrhs nested, such as 24,7. "
+        "Default: by the frequency."
+    ),
 ]
 Regressors = Annotated[
     list[str] | None,
@@ -31,8 +35,13 @@ ShowProgress = Annotated[
 ]
 
 _SAMPLER = "For a sampler such as pgds:"
-Rank = Annotated[int | None, Option(help="For pgds: the most components. Default: up to 100.")]
-Link = Annotated[str | None, Option(help="For pgds: count (default), binary or real data.")]
+Rank = Annotated[
+    str | None,
+    Option(help="For pgds and blrhs: components, such as 30; or Tucker's, such as 4,5,2."),
+]
+Link = Annotated[str | None, Option(help="count (default) or real data; for pgds also binary.")]
+Restarts = Annotated[int | None, Option(help="For blrhs: the number of random starts.")]
+Epochs = Annotated[int | None, Option(help="For blrhs: the most epochs of a run.")]
 Chains = Annotated[int | None, Option(help=f"{_SAMPLER} the number of chains.")]
 Warmup = Annotated[int | None, Option(help=f"{_SAMPLER} sweeps before the first draw.")]
 Draws = Annotated[int | None, Option(help=f"{_SAMPLER} the draws of each chain.")]

@@ -114,13 +114,16 @@ def read_table(path: Path) -> Table:
 
 
 def check_output(
-    path: Path | None, inputs: list[Path | None], checkpoint: Path | None = None
+    path: Path | None,
+    inputs: list[Path | None],
+    checkpoint: Path | None = None,
+    suffixes: tuple[str, ...] = _WRITABLE,
 ) -> None:
     """Refuse an output path before the work starts."""
     if path is None:
         return
-    if path.suffix.lower() not in _WRITABLE:
-        raise InputError(f"cannot write {path}: the name must end in {' or '.join(_WRITABLE)}")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
     target = check_destination(path)
     if target.exists() and any(one and one.exists() and target.samefile(one) for one in inputs):
         raise InputError(f"cannot write {path}: it is an input file")

@@ -69,15 +69,17 @@ def _from_pandas(frame: Any, source: str, time_column: str | None) -> Table:
     named = any(name is not None for name in index.names)
     # An unnamed index counts only if it holds the times; row numbers left by a filter do not.
     dated = not named and index.dtype.kind in "MO" and (time_column or "ds") not in frame.columns
+    index_names = ()
     if (named and not set(index.names) <= set(frame.columns)) or dated:
+        index_names = tuple(index.names)
         frame = frame.rename_axis(time_column or "ds") if dated and index.nlevels == 1 else frame
         frame = frame.reset_index(allow_duplicates=True)
     names = list(map(str, frame.columns))
     check_names(names, source)
     columns = {str(label): _from_pandas_column(values) for label, values in frame.items()}
-    rows = np.arange(len(frame))
+    rows, library = np.arange(len(frame)), nw.Implementation.PANDAS
     return Table(
-        pl.DataFrame(columns), source, rows, tuple(frame.columns), nw.Implementation.PANDAS
+        pl.DataFrame(columns), source, rows, tuple(frame.columns), library, frame, index_names
     )
 
 
@@ -92,8 +94,25 @@ def to_frame(result: pl.DataFrame, like: Table) -> Any:
             frame = frame.with_columns(
                 nw.col(name).dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
             )
-    if like.library is nw.Implementation.PANDAS:
-        return frame.to_native().rename(
-            columns=dict(zip(like.frame.columns, like.labels, strict=True))
-        )
     return frame.to_native()
+
+
+def revised(table: Table, rows: np.ndarray, new: pl.DataFrame) -> Any:
+    """The caller's frame with these rows, where −1 is an empty one, and with the `new` columns."""
+    if table.native is None:
+        picks = pl.Series(rows).replace(-1, None)
+        kept = table.frame.select(pl.all().gather(picks))
+        return to_frame(pl.DataFrame(kept.to_dict() | new.to_dict()), table)
+    own = dict(zip(table.frame.columns, table.labels, strict=True))
+    columns = {}
+    for name, label in own.items():
+        column = None if name in new else table.native[label].reset_index(drop=True)
+        if column is not None and column.dtype.kind in "biu" and (rows < 0).any():
+            column = column.convert_dtypes()  # an empty row would make floats of whole numbers
+        columns[label] = None if column is None else column.reindex(rows).reset_index(drop=True)
+    columns |= {own.get(name, name): values for name, values in to_frame(new, table).items()}
+    frame = type(table.native)(columns)
+    if not table.index_names:
+        return frame
+    index = list(table.labels[: len(table.index_names)])
+    return frame.set_index(index).rename_axis(list(table.index_names))

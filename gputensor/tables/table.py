@@ -19,6 +19,8 @@ class Table:
     row_numbers: np.ndarray  # what it calls each row
     labels: tuple[Any, ...]  # the columns' own names, which pandas does not keep to text
     library: Any = None  # the caller's data frame library, if it is not polars
+    native: Any = None  # a pandas frame itself, with any index that counts as its first columns
+    index_names: tuple[Any, ...] = ()  # that index's
 
     def fault(self, row: int, column: str, problem: str) -> InputError:
         return InputError(

@@ -65,6 +65,14 @@ def _pieces(chains: int) -> int:
     return min(threads // math.gcd(chains, threads), math.ceil(4 * threads / chains))
 
 
+def cut_by_feature(cells: Cells, chains: int) -> np.ndarray:
+    """The edges of pieces of the cells, no two of which share a feature."""
+    features = cells.feature.numpy()
+    pieces = _pieces(chains) if len(features) else 1
+    cuts = features[np.arange(1, pieces) * len(features) // pieces]
+    return np.array([0, *features.searchsorted(cuts), len(features)])
+
+
 def launch_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:
     _rates(cells, loadings, factors, _pieces(len(rates)), rates)
 
@@ -77,11 +85,8 @@ def launch(
     tally: Tally,
     key: tuple[int, int, int],
 ) -> None:
-    features = cells.feature.numpy()
-    pieces = _pieces(len(factors)) if len(features) else 1
-    cuts = features[np.arange(1, pieces) * len(features) // pieces]
-    edges = np.array([0, *features.searchsorted(cuts), len(features)])
-    by_step = tally.by_step[:, None]
+    edges = cut_by_feature(cells, len(factors))
+    pieces, by_step = len(edges) - 1, tally.by_step[:, None]
     if pieces > 1:
         by_step = factors.new_zeros(len(factors), pieces, *factors.shape[1:])
     _allocate(cells, edges, counts, loadings, factors, tally.by_feature, by_step, key)

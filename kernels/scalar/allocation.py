@@ -155,11 +155,12 @@ def allocate_run(
                     by_step[steps[cell]], open_stream(key, chain, first_element + int64(cell)),
                 )  # fmt: skip
                 continue
+            count = uint64(counts[cell] if counts[cell] > 0 else 0.0)  # NaN must not size a loop
             for token in range(uint64(_LISTED_BLINDLY)):
                 slots[tokens + token], places[tokens + token] = slot, token
-            for token in range(uint64(_LISTED_BLINDLY), uint64(counts[cell])):
+            for token in range(uint64(_LISTED_BLINDLY), count):
                 slots[tokens + token], places[tokens + token] = slot, token
-            tokens += uint64(counts[cell])
+            tokens += count
 
         for token in range(tokens):
             stream = open_stream(key, chain, first_element + index + int64(slots[token]))

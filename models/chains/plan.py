@@ -8,11 +8,10 @@ import torch
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.checks import listed, number, one_of, whole_number
-from gputensor.models.memory import describe_bytes, require_memory
+from gputensor.models.checks import listed, one_of, whole_number
+from gputensor.models.memory import describe_bytes, require_memory, working_budget
 from gputensor.models.run_options import RunOptions
 
-CPU_BUDGET = 2**29
 DEFAULT_SNAPSHOTS = 32  # over all chains
 # A fused launch's number has 32 bits, and a sweep makes fewer than 64.
 MAX_SWEEPS = 2**26
@@ -54,15 +53,14 @@ def _kept_names(sampler: Sampler, keep: str | Iterable[str] | None) -> tuple[str
     return tuple(name for name in variables if name in names or variables[name].monitored)
 
 
-def _chunk_size(sampler: Sampler, chains: int, budget: float | None, device: torch.device) -> int:
-    if budget is None:
-        budget = torch.cuda.mem_get_info(device)[1] / 4 if device.type == "cuda" else CPU_BUDGET
-    elif number("memory_budget", budget, "(0, inf)") < sampler.working_bytes:
+def _chunk_size(sampler: Sampler, chains: int, given: float | None, device: torch.device) -> int:
+    budget = working_budget(given, device)
+    if given is not None and budget < sampler.working_bytes:
         raise InputError(
-            f"memory_budget is {budget:,.0f} bytes, but a sweep of one chain needs "
+            f"memory_budget is {budget:,} bytes, but a sweep of one chain needs "
             f"{sampler.working_bytes:,} ({describe_bytes(sampler.working_bytes)}); raise it"
         )
-    chunks = -(-chains // max(int(budget // sampler.working_bytes), 1))
+    chunks = -(-chains // max(budget // sampler.working_bytes, 1))
     return -(-chains // chunks)
 
 

@@ -66,11 +66,13 @@ def run_chains(
                     stop.set()
             if file:
                 file.try_to_save(ensemble)
-    if stop.is_set():
+    interrupted = ensemble.sweeps < plan.sweeps
+    if interrupted:
         logging.getLogger("gputensor").warning(
             "stopped after sweep %d of %d, with %d of %d draws",
             *(ensemble.sweeps, plan.sweeps, ensemble.drawn, plan.draws),
+            extra={"interrupted": True},
         )
     if not ensemble.drawn:
         raise KeyboardInterrupt
-    return finished(ensemble.record, plan, ensemble.drawn, options.dtype), stop.is_set()
+    return finished(ensemble.record, plan, ensemble.drawn, options.dtype), interrupted

@@ -15,12 +15,11 @@ from gputensor.kernels.rng import Rng
 _NEWTON_STEPS = 6
 
 
-def sample_link_rate(
-    counts: Tensor, values: Tensor, strength: float, unit: float, rng: Rng
-) -> Tensor:
-    """c ~ Gamma(ε₀ + Σ n, ε₀ unit + Σ r), from latent counts and real values [chain, cell]."""
-    rate = strength * unit + values.sum(1, keepdim=True)
-    return draws.gamma(strength + counts.sum(1, keepdim=True), 1.0, rng) / rate
+def sample_link_rate(counts: Tensor, values: Tensor, strength: float, rng: Rng) -> Tensor:
+    """c ~ Gamma(ε₀ + Σ n, ε₀ + Σ r), from latent counts and real values [chain, cell]."""
+    # Unlike sum, cumsum rounds in the same way on any number of threads.
+    rate = strength + values.cumsum(1)[:, -1:]
+    return draws.gamma(strength + counts.sum(1, keepdim=True), rate, rng)
 
 
 def sample_loadings(counts: Tensor, concentration: float, rng: Rng) -> Tensor:

@@ -41,7 +41,7 @@ class PGDS(Settings):
     hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
     """
 
-    _imputes: ClassVar[bool] = True
+    _imputes: ClassVar[str] = "means"
 
     def fit(
         self,
@@ -66,7 +66,7 @@ class PGDS(Settings):
         """Sample the posterior, in warmup + draws × thin sweeps of each chain.
 
         y: [series, time]; dense, SciPy sparse or torch sparse. NaN is missing.
-        missing_steps: steps to treat as missing, whatever y holds there.
+        missing_steps: steps to treat as missing, though y has values there.
         keep: the variables whose draws are kept. Default: all but the large ones.
         snapshots: whole states kept of each chain, for forecasts. Default: about 32 in all.
         memory_budget: bytes for the work of a sweep; chains take turns in chunks that fit.
@@ -74,7 +74,11 @@ class PGDS(Settings):
             goes on from it.
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        data = arrange(read_entries(y, self._support, options), missing_steps)
+        entries = read_entries(y, self._support, options)
+        size = 8 * sum(entries.shape) * self._rank_for(*entries.shape)
+        needs = {"one chain's state: leave out empty series or steps, or lower the rank": size}
+        require_memory("this run", needs, options.device)
+        data = arrange(entries, missing_steps)
         sampler = PGDSSampler(self, data, fused=options.fused)
         plan = make_plan(
             sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
@@ -120,7 +124,6 @@ class PGDS(Settings):
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> PGDSFit:
-        tensors = {name: tensor.to(options.device) for name, tensor in tensors.items()}
         data = Data.from_tensors(unprefixed("data", tensors))
         sampler = PGDSSampler(self, data, fused=options.fused)
         record = Record.unflattened(tensors)

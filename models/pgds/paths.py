@@ -62,6 +62,7 @@ def simulate_paths(
     def draw(rows: slice) -> Tensor:
         rates = (states.loadings[:, rows] @ future.mT).transpose(0, 1)
         values = sampler.link.observe(rates, states.link_rate, rng_from(rows.start))
+        values *= sampler.units[rows, None, None]
         by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
         return by_path.flatten(0, 1)[:samples].to(options.dtype)
 

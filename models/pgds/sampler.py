@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.allocation import WEIGHTS_AT_ONCE, Cells, Tally, allocate, cell_rates
+from gputensor.kernels.constants import MIN_POSITIVE
 from gputensor.kernels.pgds_backward import Messages, backward_pass
 from gputensor.kernels.rng import Rng
 from gputensor.models.chains.sampler import Variable
@@ -22,16 +23,20 @@ _PROBES = 8
 
 
 class PGDSSampler:
-    """unit: the prior of the real link's c is on values of this size. Default: the data's."""
+    """units: [series], in which the real link measures each. Default: its mean positive value."""
 
     def __init__(
-        self, settings: Settings, data: Data, *, fused: bool, unit: float | None = None
+        self, settings: Settings, data: Data, *, fused: bool, units: Tensor | None = None
     ) -> None:
         self.settings, self.matrix, self.fused = settings, data, fused
         self.link, self.rank = LINKS[settings.link], settings._rank_for(*data.shape)
         self.axes = parameter_axes(settings, *data.shape)
         cells = len(data.cells.step)
-        self.unit = unit or (data.values.mean().item() if cells else 1.0)
+        self.values, self.units = data.values, data.values.new_ones(data.shape[0])
+        if settings.link == "real":
+            self.units = _mean_positive_values(data) if units is None else units
+            relative = (data.values / self.units[data.cells.feature]).clamp(min=MIN_POSITIVE)
+            self.values = relative * (data.values > 0)
         probes = torch.arange(min(_PROBES, cells)) * cells // min(_PROBES, max(cells, 1))
         self.probes = Cells(*(index[probes] for index in data.cells))
 
@@ -69,12 +74,14 @@ class PGDSSampler:
 
     def start(self, chains: int, rng: Rng) -> Parameters:
         """A random state of the data's scale. A draw from the vague prior could be far from it."""
-        (series, steps), rank, values = self.matrix.shape, self.rank, self.matrix.values
+        (series, steps), rank, values = self.matrix.shape, self.rank, self.values
 
         def ones(*shape: int) -> Tensor:
             return values.new_ones(chains, *shape)
 
-        link_rate = _link_rate_by_moments(self.matrix) if self.settings.link == "real" else 1.0
+        link_rate = values.new_ones(())
+        if self.settings.link == "real":
+            link_rate = _link_rate_by_moments(values, self.matrix.cells.feature)
         total = (link_rate * values.sum()).clamp(min=1) / self.matrix.observed_steps.sum()
         return Parameters(
             loadings=draws.dirichlet_columns_(ones(series, rank), rng),
@@ -123,13 +130,13 @@ class PGDSSampler:
         if len(data.missing.step):
             counts = draws.poisson(self._rates(data.missing, state), rng)
             allocate(data.missing, counts, loadings, state.factors, tally, rng)
-        counts = data.values
+        counts = self.values
         if self.settings.link != "count":
             counts = self.link.latent(counts, self._rates(data.cells, state), link_rate, rng)
-        if self.settings.link == "real":
-            link_rate = conditionals.sample_link_rate(
-                counts, data.values, self.settings.hyperprior_strength, self.unit, rng
-            )
+        # With no positive value, c would keep a prior under which 1/c has no mean.
+        if self.settings.link == "real" and len(data.cells.step):
+            strength = self.settings.hyperprior_strength
+            link_rate = conditionals.sample_link_rate(counts, self.values, strength, rng)
         allocate(data.cells, counts, loadings, state.factors, tally, rng)
         return tally, link_rate
 
@@ -155,25 +162,35 @@ class PGDSSampler:
     def _rates(self, cells: Cells, state: Parameters) -> Tensor:
         return cell_rates(cells, state.loadings, self._scaled_factors(state), fused=self.fused)
 
+    def _means(self, cells: Cells, state: Parameters) -> Tensor:
+        return (
+            self.link.mean(self._rates(cells, state), state.link_rate) * self.units[cells.feature]
+        )
+
     def report(self, state: Parameters) -> dict[str, Tensor]:
         data, scaled = self.matrix, self._scaled_factors(state)
         totals = (scaled * data.observed_steps[:, None]).sum(1)
-        log_odds = self.link.log_odds(data.values, self._rates(data.cells, state), state.link_rate)
+        log_odds = self.link.log_odds(self.values, self._rates(data.cells, state), state.link_rate)
+        log_units = self.units.log()[data.cells.feature].sum()
         observed_rate = totals.sum(1) - self._rates(data.missing, state).sum(1)
         return shown(state, self.axes) | {
             "time_courses": scaled / state.link_rate[..., None],
-            "log_likelihood": log_odds.sum(1) - observed_rate,
+            "log_likelihood": log_odds.sum(1) - log_units - observed_rate,
             "effective_rank": effective_rank(totals),
-            "fitted": self.link.mean(self._rates(self.probes, state), state.link_rate),
-            "imputed": self.link.mean(self._rates(data.gaps, state), state.link_rate),
+            "fitted": self._means(self.probes, state),
+            "imputed": self._means(data.gaps, state),
         }
 
 
-def _link_rate_by_moments(data: Data) -> Tensor | float:
-    """A value has the variance 2 mean / c; successive positive values of a series estimate it."""
-    values, feature = data.values[0], data.cells.feature
-    if not len(values):
-        return 1.0
-    relative = values / values.mean()
-    squares = (relative.diff().square() * (feature.diff() == 0)).mean().nan_to_num()
-    return (4 / squares).clamp(1, 1e4) / values.mean()
+def _mean_positive_values(data: Data) -> Tensor:
+    """[series]. A series without one takes the least of the others'."""
+    feature, series = data.cells.feature, data.shape[0]
+    totals = data.values.new_zeros(series).index_add_(0, feature, data.values[0])
+    means = totals / feature.bincount(minlength=series)
+    return means.where(totals > 0, means[totals > 0].min() if len(feature) else 1.0)
+
+
+def _link_rate_by_moments(values: Tensor, feature: Tensor) -> Tensor:
+    """A value of mean one has the variance 2 / c, which successive ones of a series estimate."""
+    squares = (values[0].diff().square() * (feature.diff() == 0)).mean()
+    return (4 / squares).nan_to_num(1).clamp(1, 1e4)

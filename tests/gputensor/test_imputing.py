@@ -1,3 +1,4 @@
+import signal
 from datetime import date, timedelta
 
 import numpy as np
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 import gputensor as gt
 from gputensor.cli import app
+from gputensor.models.pgds.sampler import PGDSSampler
 
 DAYS = [date(2024, 1, 1) + timedelta(day) for day in range(12)]
 Y = np.random.default_rng(0).poisson(9, (3, 12)).astype(float)
@@ -44,8 +46,19 @@ def test_a_wide_pandas_table_stays_wide_and_keeps_its_labels(fit):
         pd.Timestamp(DAYS[6])
     )
     result = gt.impute(given, MODEL, fit_options=RUN)
-    assert list(result.columns) == ["ds", 7, 8, 9]
-    np.testing.assert_array_equal(result[[7, 8, 9]].T, fit.impute())
+    assert list(result.columns) == [7, 8, 9]
+    assert (result.index.name, result.index.date.tolist()) == (None, DAYS)
+    np.testing.assert_array_equal(result.T, fit.impute())
+
+
+def test_other_columns_of_a_pandas_table_keep_their_values_and_types():
+    others = {"code": 2**60 + 1, "kind": pd.Categorical(["x"] * 36), "any": [1, "a", {}] * 12}
+    given = LONG.to_pandas().assign(**others).drop(5)
+    result = gt.impute(given, MODEL, fit_options=RUN, **NAMES)
+    pd.testing.assert_frame_equal(
+        result[list(others)].drop(5), given[list(others)].astype({"code": "Int64"})
+    )
+    assert result.loc[5, list(others)].isna().all()
 
 
 def test_a_table_without_gaps_is_not_fitted():
@@ -89,6 +102,17 @@ def test_the_impute_command_fills_and_resumes(invoke, fit):
     assert "filled 7 of 36 cells" in first.stderr
     assert "resuming after sweep 15 of 15" in second.stderr
     assert first.stdout == second.stdout
+
+
+def test_after_ctrl_c_the_command_writes_what_it_has_and_says_so(invoke, monkeypatch):
+    report = PGDSSampler.report
+    monkeypatch.setattr(
+        PGDSSampler, "report", lambda *given: signal.raise_signal(signal.SIGINT) or report(*given)
+    )
+    result = invoke(f"impute sales.csv {FLAGS}")
+    assert result.exit_code == 130
+    assert "with 1 of 5 draws" in result.stderr
+    assert pl.read_csv(result.stdout_bytes).null_count().sum_horizontal().item() == 0
 
 
 def test_the_forecast_command_runs_pgds(invoke):

@@ -68,6 +68,13 @@ def test_counts_are_kept_where_all_weights_underflow(rng, weight):
     assert torch.equal(tally.by_feature.sum((1, 2)), counts.sum(1))
 
 
+def test_a_count_of_nan_is_left_out(rng):
+    cells, counts, loadings, factors = random_problem(2, 9, 7, 21)
+    counts[:, ::2] = torch.nan
+    tally = allocated(cells, counts, loadings, factors, rng)
+    assert torch.equal(tally.by_feature.sum((1, 2)), counts.nansum(1))
+
+
 def test_fused_shares_do_not_depend_on_threads_or_on_the_other_chains():
     cells, counts, loadings, factors = random_problem(4, 30, 20, 5)
     with on_threads(1):

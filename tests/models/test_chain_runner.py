@@ -107,6 +107,10 @@ def test_ctrl_c_keeps_what_was_drawn(caplog):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_ctrl_c_in_the_last_sweep_costs_nothing():
+    assert not fit(progress=ctrl_c_at(16)).interrupted
+
+
 def test_ctrl_c_ends_a_backtest_instead_of_scoring_a_short_run(monkeypatch):
     sampler = type(fit()._sampler)
     report = sampler.report

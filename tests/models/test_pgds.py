@@ -90,7 +90,8 @@ def test_the_log_likelihood_and_the_imputed_means_are_those_of_the_draws(link, b
     d = {name: values.numpy() for name, values in fit.draws.items()}
     rates = np.einsum("cd,cdvk,cdtk->cdvt", d["scale"], d["loadings"], d["factors"])
     if link == "real":
-        c, n = d["link_rate"][..., None, None], np.arange(1, 200).reshape(-1, 1, 1, 1, 1)
+        units = np.nanmean(np.where(y > 0, y, np.nan), 1, keepdims=True)
+        c, n = d["link_rate"][..., None, None] / units, np.arange(1, 200).reshape(-1, 1, 1, 1, 1)
         density = (stats.poisson(rates).pmf(n) * stats.gamma(n, scale=1 / c).pdf(y)).sum(0)
         means, logs = rates / c, np.log(np.where(y == 0, np.exp(-rates), density))
     else:
@@ -119,7 +120,8 @@ def test_paths_follow_the_closed_form_of_one_component(link, backend):
     elif link == "binary":
         assert_counts_follow(paths[..., 0].max(1), stats.bernoulli(total.sf(0)).cdf)
     else:
-        sums, n = paths[:2000, :, 0].sum(1), np.arange(1, total.isf(1e-9))[:, None]
+        units = np.nanmean(np.where(y > 0, y, np.nan), 1)
+        sums, n = (paths[:2000, :, 0] / units).sum(1), np.arange(1, total.isf(1e-9))[:, None]
         cdf = (total.pmf(n) * special.gammainc(n, sums[sums > 0] * state["link_rate"])).sum(0)
         assert_uniform(cdf / total.sf(0))
 
@@ -154,17 +156,20 @@ def test_a_varying_scale_is_borrowed_for_missing_and_future_steps():
     assert fit.forecast(2, seed=0).mean.mean() == pytest.approx(200, rel=0.2)
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e12])
-def test_the_real_link_does_not_depend_on_the_unit(unit):
-    model = gt.PGDS(rank=2, link="real")
-    plain, scaled = (model.fit(Y * factor, **SHORT).impute() for factor in (1, unit))
-    torch.testing.assert_close(scaled / unit, plain)
+def test_the_real_link_does_not_depend_on_the_unit_of_any_series():
+    model, units = gt.PGDS(rank=2, link="real"), 2.0 ** np.array([[-1030, -90, 0, 1, 40, 300]]).T
+    plain, scaled = (model.fit(Y * factor, **SHORT).impute() for factor in (1, units))
+    np.testing.assert_allclose(scaled.numpy() / units, plain)
+
+
+def test_the_real_link_imputes_zeros_as_nearly_zero():
+    assert gt.PGDS(link="real").fit(Y * 0, **SHORT | {"warmup": 100}).impute().max() < 0.1
 
 
 def test_the_real_link_recovers_its_rate():
     random = np.random.default_rng(0)
-    y = random.gamma(random.poisson(planted_data(0.3)[0]), 1 / 7.0)
-    fit = gt.PGDS(rank=3, link="real").fit(y, chains=2, warmup=300, draws=40, thin=5, seed=0)
+    y = random.gamma(random.poisson(np.full((30, 40), 7.0)), 0.01)  # in units of 7 counts
+    fit = gt.PGDS(rank=1, link="real").fit(y, chains=2, warmup=300, draws=40, thin=5, seed=0)
     assert fit.means["link_rate"].mean() == pytest.approx(7, rel=0.15)
 
 
@@ -208,6 +213,11 @@ def test_a_sparse_matrix_far_too_large_to_be_dense_is_fitted():
     y = scipy.sparse.coo_array((np.ones(1000), places), (1_000_000, 100_000))
     fit = gt.PGDS(rank=1).fit(y, chains=1, warmup=0, draws=1, thin=1, seed=0)
     assert fit.impute().values().sum() == 1000
+
+
+def test_true_twice_in_a_sparse_matrix_is_true():
+    y = scipy.sparse.coo_array(([True, True], ([0, 0], [1, 1])), (2, 2))
+    assert gt.PGDS(link="binary").fit(y, **SHORT).impute().sum() == 1
 
 
 def test_missing_steps_hide_what_is_there():
@@ -267,6 +277,7 @@ def test_extreme_priors_give_finite_results(link, priors, empty):
         (scipy.sparse.csr_array([[1j]]), "count", "complex"),
         (scipy.sparse.csr_array((0, 3)), "count", r"not \[0, 3\]"),
         (torch.ones(2, 2, 2).to_sparse(), "count", r"not \[2, 2, 2\]"),
+        (scipy.sparse.coo_array(([1], ([0], [0])), (10, 10**12)), "count", "TB"),
         ([[np.nan, np.nan]], "count", "no observed value"),
     ],
 )

@@ -108,7 +108,7 @@ def failures(model, backend):
         y = draw_data(model, parameters, random)
         values = torch.tensor(y[:, OBSERVED])
         data = Data((SERIES, STEPS), cells, values, missing, torch.tensor(steps))
-        sampler = PGDSSampler(model, data, fused=rng.fused, unit=1.0)
+        sampler = PGDSSampler(model, data, fused=rng.fused, units=torch.ones(SERIES))
         state = sampler.sweep(Parameters(*map(torch.tensor, parameters)), rng)
         parameters = Parameters(*(field.numpy() for field in state))
     y = np.where(OBSERVED, y, draw_data(model, parameters, random))

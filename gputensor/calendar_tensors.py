@@ -1,0 +1,94 @@
+"""Tables as tensors with the calendar's modes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import listed
+from gputensor.models.memory import require_memory
+from gputensor.models.tensors.named import NamedTensor
+from gputensor.table_job import open_panel
+from gputensor.tables.calendar_modes import CalendarModes, in_zone, whole_days
+from gputensor.tables.frames import from_frame
+from gputensor.tables.panel import positions
+from gputensor.tables.roles import Names
+from gputensor.tables.times import read_times
+
+
+def fold_calendar(
+    frame: Any,
+    modes: Sequence[str],
+    *,
+    time_zone: str | None = None,
+    freq: str | int | None = None,
+    id_column: str | None = None,
+    time_column: str | None = None,
+    value_column: str | None = None,
+) -> NamedTensor:
+    """A long or wide table as a dense tensor [series, *modes].
+
+    Steps that fall in one cell are added, and the cell is missing if any of them is.
+
+    modes: any of "hour", "weekday", "day", "week", "month" and "year", in any order.
+    time_zone: the clock to read, if the times have another zone or an offset.
+    Other options are `forecast`'s.
+    """
+    _, panel = open_panel(
+        frame, Names(id_column, time_column, value_column), None, freq, whole=True
+    )
+    times = in_zone(panel.calendar.times(np.arange(panel.y.shape[1])), time_zone)
+    calendar = CalendarModes(times, modes)
+    needs = {"the tensor: use fewer modes or series": 8 * len(panel.y) * calendar.absent.numel()}
+    require_memory("folding", needs, torch.device("cpu"))
+    values = torch.zeros(len(panel.y), *calendar.absent.shape, dtype=torch.float64)
+    values.flatten(1).index_add_(1, calendar.cell_of_step, torch.from_numpy(panel.y))
+    labels = {"series": panel.ids.to_list(), **calendar.labels}
+    return NamedTensor(
+        values.masked_fill_(calendar.absent, torch.nan),
+        labels,
+        calendar.absent,
+        calendar.cell_of_step,
+    )
+
+
+def count_events(
+    frame: Any,
+    modes: Sequence[str],
+    *,
+    time_column: str = "ds",
+    by: Sequence[str] = (),
+    time_zone: str | None = None,
+) -> NamedTensor:
+    """A table with a row for each event as a sparse tensor of counts, [*by, *modes].
+
+    The record is taken to run from the start of the first event's day to the end of the last's.
+
+    by: columns of categories. Their labels are sorted.
+    Other options are `fold_calendar`'s.
+    """
+    table = from_frame(frame, "the table", time_column)
+    if table.frame.is_empty():
+        raise InputError(f"{table.source} has no rows")
+    times = in_zone(read_times(table, table.column(time_column).name), time_zone)
+    calendar = CalendarModes(whole_days(times, "hour" in listed(modes)), modes)
+    labels, indices = {}, []
+    for name in map(str, listed(by)):
+        if name in labels or name in calendar.labels:
+            raise InputError(f"two modes would be called {name!r}; rename the column")
+        column = table.filled(name)
+        column = column.cast(pl.String) if column.dtype == pl.Categorical else column
+        known = column.unique().sort()
+        labels[name] = known.to_list()
+        indices.append(positions(column, known))
+    labels |= calendar.labels
+    counts = torch.sparse_coo_tensor(
+        torch.from_numpy(np.stack([*indices, *calendar.indices(times)])),
+        torch.ones(len(times), dtype=torch.float64),
+        tuple(map(len, labels.values())),
+        check_invariants=True,
+    )
+    return NamedTensor(counts.coalesce(), labels, calendar.absent, calendar.cell_of_step)

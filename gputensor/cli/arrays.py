@@ -1,0 +1,88 @@
+"""Impute a tensor in a .npy or .npz file."""
+
+import logging
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.files import replacing
+from gputensor.models.protocols import check_fit_options, check_imputing
+from gputensor.models.tensors.dense import slabs
+from gputensor.models.tensors.reading import map_array
+
+SUFFIXES = (".npy", ".npz")
+
+
+def _read_archive(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with path.expanduser().open("rb") as file:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not a zip archive")
+            file.seek(0)
+            return dict(np.load(file))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path} as .npz arrays: {reason}") from None
+
+
+def _choose(path: Path, arrays: Mapping[str, np.ndarray], name: str | None) -> str:
+    """The array that is named, or else the only one of numbers with the most axes."""
+    numeric = {key: one.ndim for key, one in arrays.items() if np.asarray(one).dtype.kind in "biuf"}
+    fitting = [key for key in numeric if numeric[key] == max(numeric.values())]
+    if name is None and len(fitting) == 1:
+        return fitting[0]
+    if name is None or name not in numeric:
+        raise InputError(f"{path} has the arrays of numbers {list(numeric)}; name one with --array")
+    return name
+
+
+def _fill(target: np.ndarray, y: np.ndarray, fit: Any) -> None:
+    if not hasattr(fit, "gaps"):
+        target[...] = fit.impute().cpu().numpy().reshape(y.shape)
+        return
+    for slab in slabs(y.shape):
+        target[slab] = y[slab]
+    gaps = fit.gaps()
+    target[tuple(gaps.indices.cpu().numpy())] = gaps.mean.cpu().numpy()
+
+
+def impute_array(
+    path: Path,
+    name: str | None,
+    out: Path,
+    model: Any,
+    fit_options: Mapping[str, Any],
+    run_options: Mapping[str, Any],
+) -> None:
+    """A .npy file goes through in slabs. A .npz result keeps the archive's other arrays."""
+    check_imputing(model, ())
+    if path.suffix.lower() == ".npz":
+        arrays = _read_archive(path)
+        name = _choose(path, arrays, name)
+    else:
+        arrays = {(name := name or "counts"): map_array(path)}
+    y = arrays[name]
+    try:
+        fit = model.fit(y, **check_fit_options(model, fit_options), **run_options)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if y.dtype.kind != "f":
+        logging.getLogger("gputensor").warning(
+            "%s holds %s, so no cell is NaN or filled", path, y.dtype
+        )
+    with replacing(out) as draft:
+        if out.suffix.lower() == ".npy":
+            filled = np.lib.format.open_memmap(draft, "w+", np.float64, y.shape)
+            _fill(filled, y, fit)
+            filled.flush()
+        else:
+            arrays[name] = np.empty(y.shape)
+            _fill(arrays[name], y, fit)
+            with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
+                for key, array in arrays.items():  # np.savez cannot take every name
+                    with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array)

@@ -1,0 +1,136 @@
+"""A product of tensors summed over some axes, with its derivative by each of them.
+
+opt_einsum chooses the order of the pairwise products once. Each is one batched matrix product, and
+the derivatives walk the same products backward, so all of them together cost two more passes.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import opt_einsum
+import torch
+from torch import Tensor
+
+Axes = tuple[Hashable, ...]
+# From the derivative by the result, the derivatives by the operands.
+Pullback = Callable[[Tensor], list[Tensor]]
+
+
+class _Operand(NamedTuple):
+    """How to see a tensor as [batch, own, shared], after summing the axes that nothing needs."""
+
+    source: int
+    order: tuple[int, ...]  # the axes that stay, and then those that are summed
+    summed: tuple[int, ...]  # their places after reordering
+    own: tuple[int, ...]  # sizes
+    batch_axes: int
+    shared_size: int
+
+    def matrices(self, tensor: Tensor) -> Tensor:
+        tensor = tensor.permute(self.order)
+        tensor = tensor.sum(self.summed) if self.summed else tensor
+        return tensor.reshape(-1, math.prod(self.own), self.shared_size)
+
+    def restore(self, derivative: Tensor, like: Tensor) -> Tensor:
+        shape = like.permute(self.order).shape
+        kept = derivative.reshape(*shape[: len(shape) - len(self.summed)], *[1] * len(self.summed))
+        return kept.expand(shape).movedim(tuple(range(len(shape))), self.order)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    return left * right if left.shape[2] == 1 else left @ right
+
+
+class Contraction:
+    """Operands and result have a leading batch axis of any size, which `inputs` and `output` omit.
+
+    The result's axes are in the order of the attribute `output`, which spares a copy.
+    """
+
+    def __init__(self, inputs: Sequence[Axes], output: Axes, sizes: Mapping[Hashable, int]) -> None:
+        # A product takes two operands, so a lone one is paired with a one.
+        self._lone = len(inputs) == 1
+        axes = [*inputs, ()] if self._lone else list(inputs)
+        symbol = {axis: opt_einsum.get_symbol(index) for index, axis in enumerate(sizes)}
+        *terms, result = ("".join(symbol[axis] for axis in term) for term in (*axes, output))
+        path, _ = opt_einsum.contract_path(
+            f"{','.join(terms)}->{result}",
+            *([sizes[axis] for axis in term] for term in axes),
+            shapes=True,
+            optimize="optimal" if len(axes) <= 7 else "greedy",
+        )
+        self._steps: list[tuple[_Operand, _Operand]] = []
+        self.numbers = 0  # in all the products, for one batch member
+        waiting = list(range(len(axes)))
+        for places in path:
+            group = [waiting.pop(place) for place in sorted(places, reverse=True)]
+            while len(group) > 1:
+                pair = group.pop(), group.pop()
+                needed = {axis for index in (*waiting, *group) for axis in axes[index]} | {*output}
+                axes.append(self._add_step(pair, axes, needed, sizes))
+                self.numbers += math.prod(sizes[axis] for axis in axes[-1])
+                group.append(len(axes) - 1)
+            waiting += group
+        self.output = axes[-1]
+
+    def _add_step(
+        self,
+        pair: tuple[int, int],
+        axes: list[Axes],
+        needed: set[Hashable],
+        sizes: Mapping[Hashable, int],
+    ) -> Axes:
+        common = [axis for axis in axes[pair[0]] if axis in axes[pair[1]]]
+        batch = [axis for axis in common if axis in needed]
+        shared = [axis for axis in common if axis not in needed]
+        operands, result = [], list(batch)
+        for index in pair:
+            own = [axis for axis in axes[index] if axis not in common and axis in needed]
+            summed = [axis for axis in axes[index] if axis not in common and axis not in needed]
+            order = (0, *(1 + axes[index].index(axis) for axis in batch + own + shared + summed))
+            operands.append(
+                _Operand(
+                    index,
+                    order,
+                    tuple(range(len(order) - len(summed), len(order))),
+                    tuple(sizes[axis] for axis in own),
+                    1 + len(batch),
+                    math.prod(sizes[axis] for axis in shared),
+                )
+            )
+            result += own
+        self._steps.append((operands[0], operands[1]))
+        return tuple(result)
+
+    def __call__(self, operands: Sequence[Tensor]) -> tuple[Tensor, Pullback]:
+        """The result, which the caller may overwrite, and the function that gives derivatives."""
+        values = list(operands)
+        if self._lone:
+            values.append(operands[0].new_ones(len(operands[0])))
+        given, matrices = len(values), []
+        for left, right in self._steps:
+            first, second = left.matrices(values[left.source]), right.matrices(values[right.source])
+            batch = [values[left.source].shape[axis] for axis in left.order[: left.batch_axes]]
+            values.append(_product(first, second.mT).reshape(*batch, *left.own, *right.own))
+            matrices.append((first, second))
+
+        def pullback(derivative: Tensor) -> list[Tensor]:
+            derivatives = {len(values) - 1: derivative}
+            for step in reversed(range(len(self._steps))):
+                (left, right), (first, second) = self._steps[step], matrices[step]
+                whole = derivatives.pop(given + step).reshape(len(first), first.shape[1], -1)
+                derivatives[left.source] = left.restore(
+                    _product(whole, second), values[left.source]
+                )
+                by_right = _product(whole.mT, first)
+                derivatives[right.source] = right.restore(by_right, values[right.source])
+            return [derivatives[index] for index in range(len(operands))]
+
+        return values[-1], pullback
+
+
+def arranged(tensor: Tensor, axes: Axes, wanted: Axes) -> Tensor:
+    """A view with the trailing `axes` in the order of `wanted`."""
+    lead = tensor.ndim - len(axes)
+    return torch.permute(tensor, (*range(lead), *(lead + axes.index(axis) for axis in wanted)))

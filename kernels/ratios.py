@@ -1,0 +1,41 @@
+"""One pass over a list of cells for the multiplicative updates of a Poisson factorisation."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.allocation import Cells, weights_in_pieces
+
+
+class Ratios(NamedTuple):
+    """With m = Σₖ left[i, k] right[j, k] at the cell (i, j), and r = value / m."""
+
+    by_left: Tensor  # Σⱼ r right[j, k]: [batch, i, k]
+    by_right: Tensor  # Σᵢ r left[i, k]: [batch, j, k]
+    log_score: Tensor  # Σ value ln m, in float64: [batch]
+
+
+def sum_ratios(
+    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, *, fused: bool
+) -> Ratios:
+    """A cell whose value is NaN has the ratio `missing_ratio` [batch], and no score.
+
+    values: [cell]. left, right: [batch, i or j, k].
+    """
+    if fused:
+        from gputensor.kernels.cpu.ratios import launch
+
+        return Ratios(*launch(cells, values, left, right, missing_ratio))
+    sums = Ratios(
+        left.new_zeros(left.shape),
+        right.new_zeros(right.shape),
+        left.new_zeros(len(left), dtype=torch.float64),
+    )
+    for some, weights in weights_in_pieces(cells, left, right):
+        model, value, i, j = weights.sum(-1), values[some], cells.feature[some], cells.step[some]
+        ratio = torch.where(value.isnan(), missing_ratio[:, None], value / model)[..., None]
+        sums.by_left.index_add_(1, i, ratio * right[:, j])
+        sums.by_right.index_add_(1, j, ratio * left[:, i])
+        sums.log_score.add_((value * model.log()).nansum(1, dtype=torch.float64))
+    return sums

@@ -1,0 +1,1 @@
+"""Bayesian low-rank hierarchical seasonality (Barsbey and Cemgil 2023)."""

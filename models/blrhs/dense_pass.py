@@ -1,0 +1,97 @@
+"""A pass over a dense tensor, in slabs."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.contraction import Contraction, arranged
+from gputensor.models.blrhs.structure import Graph
+from gputensor.models.tensors.dense import DenseTensor, Slab, slabs
+
+# Larger slabs gain nothing on a CPU, where they leave the cache.
+_CPU_NUMBERS = 2**21
+# A slab's products, their derivatives, and a logarithm.
+_COPIES = 3
+
+
+class PassResult(NamedTuple):
+    """With m the product of the tables, and r = value / m at each cell."""
+
+    derivatives: list[Tensor]  # of Σ r m with r held fixed, by each table
+    log_score: Tensor  # Σ value ln m: [batch], or zeros if it was not asked for
+
+
+class SlabProducts:
+    """The product of a graph's tables on each slab. Slabs of one shape share a plan."""
+
+    def __init__(self, graph: Graph, batch: int, budget: int, device: torch.device) -> None:
+        self.graph, self._plans = graph, dict[tuple[int, ...], Contraction]()
+        numbers = max(budget // (8 * _COPIES * batch), 1)
+        shape = graph.shape(graph.modes)
+        cells = min(numbers, max(_CPU_NUMBERS // batch, 2**16)) if device.type == "cpu" else numbers
+        while cells > 1 and self.plan(next(slabs(shape, cells))).numbers > numbers:
+            cells //= 2
+        self.slabs = list(slabs(shape, cells))
+
+    def plan(self, slab: Slab) -> Contraction:
+        graph, shape = self.graph, tuple(part.stop - part.start for part in slab)
+        if shape not in self._plans:
+            sizes = graph.sizes | dict(zip(graph.modes, shape, strict=True))
+            self._plans[shape] = Contraction([t.axes for t in graph.tables], graph.modes, sizes)
+        return self._plans[shape]
+
+    def cut(self, tables: Sequence[Tensor], slab: Slab) -> list[Tensor]:
+        """Views of the parts of the tables that a slab uses."""
+        parts = dict(zip(self.graph.modes, slab, strict=True))
+        return [
+            values[(slice(None), *(parts.get(axis, slice(None)) for axis in table.axes))]
+            for table, values in zip(self.graph.tables, tables, strict=True)
+        ]
+
+    def product(self, tables: Sequence[Tensor], slab: Slab) -> Tensor:
+        """[batch, *the slab's shape]"""
+        plan = self.plan(slab)
+        return arranged(plan(self.cut(tables, slab))[0], plan.output, self.graph.modes)
+
+
+class DensePass:
+    """Data in memory are laid out once, as the products will be. Mapped data are read each time."""
+
+    def __init__(self, data: DenseTensor, graph: Graph, batch: int, budget: int) -> None:
+        self.data, self.products = data, SlabProducts(graph, batch, budget, data.options.device)
+        self._laid_out = None if data.mapped else list(self._lay_out())
+
+    def _lay_out(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """For each slab its values, with zero for missing, and ones at the missing cells if any."""
+        for slab in self.products.slabs:
+            order = self.products.graph.modes, self.products.plan(slab).output
+            values = arranged(self.data.read(slab), *order).to(self.data.options.dtype).contiguous()
+            if self.data.has_missing:
+                yield values.nan_to_num(), values.isnan().to(values.dtype)
+            else:
+                yield values, None
+
+    def __call__(self, tables: list[Tensor], missing_ratio: Tensor, score: bool) -> PassResult:
+        products = self.products
+        result = PassResult(
+            [torch.zeros_like(table) for table in tables],
+            missing_ratio.new_zeros(len(missing_ratio), dtype=torch.float64),
+        )
+        for slab, (values, missing) in zip(
+            products.slabs, self._laid_out or self._lay_out(), strict=True
+        ):
+            model, pullback = products.plan(slab)(products.cut(tables, slab))
+            if score:
+                result.log_score.add_(
+                    model.log().mul_(values).flatten(1).sum(1, dtype=torch.float64)
+                )
+            ratio = torch.div(values, model, out=model)
+            if missing is not None:
+                ratio.addcmul_(missing, missing_ratio.view(-1, *[1] * missing.ndim))
+            for total, part in zip(
+                products.cut(result.derivatives, slab), pullback(ratio), strict=True
+            ):
+                total += part
+        return result

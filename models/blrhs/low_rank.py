@@ -1,0 +1,266 @@
+"""What every low-rank fit of a tensor offers: its means, imputations and forecasts."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng
+from gputensor.models.blrhs import cycles
+from gputensor.models.blrhs.dense_pass import SlabProducts
+from gputensor.models.blrhs.noise import Noise, estimate_noise
+from gputensor.models.blrhs.sparse_pass import CellProducts
+from gputensor.models.blrhs.structure import Graph, Rank, Structure
+from gputensor.models.checks import is_scalar, number, probabilities
+from gputensor.models.files import PathLike
+from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.memory import require_memory, working_budget
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import (
+    decode_settings,
+    encode_settings,
+    prefixed,
+    unprefixed,
+    write_fit,
+)
+from gputensor.models.tensors.dense import DenseTensor, slabs
+from gputensor.models.tensors.holdout import observed_sample
+from gputensor.models.tensors.places import coordinates
+from gputensor.models.tensors.reading import (
+    CountTensor,
+    read_tensor,
+    restored_tensor,
+    stored_tensors,
+)
+
+_NOISE_SAMPLE = 50_000
+_MOST_INFLATION = 4.0
+
+
+class Gaps(NamedTuple):
+    """The missing cells of y."""
+
+    indices: Tensor  # [axis of y, gap]
+    mean: Tensor  # [gap]
+    quantiles: Tensor  # [level, gap]
+
+
+def mean_counts(graph: Graph, tables: list[Tensor], places: Tensor, options: RunOptions) -> Tensor:
+    """At flat places: the mean over members of their tables' product, and at least zero."""
+    budget = working_budget(None, options.device)
+    products = CellProducts(graph, places, len(tables[0]), budget, options.fused)
+    return products(tables).mean(0).clamp(min=0)
+
+
+def residual_noise(
+    data: CountTensor, graph: Graph, tables: list[Tensor], counts: bool, rng: Rng
+) -> Noise:
+    """From a sample of the fitted cells, with an allowance for the parameters that they fixed."""
+    places, values = observed_sample(data, _NOISE_SAMPLE, [], rng)
+    noise = estimate_noise(values, mean_counts(graph, tables, places, data.options), counts)
+    return noise.inflated(1 / max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRankFit:
+    model: Any
+    _data: CountTensor
+    _graph: Graph
+    _tables: list[Tensor]  # [member, ...]: the mean of the members' products is the mean count
+    _noise: Noise
+    _gap_noise: Noise
+
+    @property
+    def rank(self) -> Rank:
+        return self._graph.rank
+
+    @property
+    def modes(self) -> Mapping[str, int]:
+        """The sizes of the folded tensor's modes, by name."""
+        return dict(zip(self._graph.modes, self._data.shape, strict=True))
+
+    @property
+    def parameters(self) -> int:
+        return self._graph.parameters
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(rank {self.rank}, modes {self.modes})"
+
+    def _in_units(self, counts: Tensor) -> Tensor:
+        """A floored count stands for the middle of its interval."""
+        values = counts if self.model.scale is None else (counts + 0.5) / self.model.scale
+        return values.to(self._data.options.dtype)
+
+    def _require_dense(self, copies: int) -> None:
+        size = 8 * copies * math.prod(self._data.shape)
+        needs = {"the dense tensor: `gaps` gives the missing cells alone": size}
+        require_memory("this result", needs, self._data.options.device)
+
+    def reconstruct(self) -> Tensor:
+        """The fitted mean of every cell, dense and in the shape of y."""
+        self._require_dense(2)
+        data, means = self._data, self._tables[0].new_empty(self._data.shape)
+        budget = working_budget(None, means.device)
+        products = SlabProducts(self._graph, len(self._tables[0]), budget, means.device)
+        for slab in products.slabs:
+            means[slab] = products.product(self._tables, slab).mean(0).clamp(min=0)
+        return self._in_units(data.folding.unfold(means) if data.folding else means)
+
+    def gaps(self, *, quantiles: Sequence[float] = ()) -> Gaps:
+        """Each missing cell's mean, and quantiles of the value that it might have had."""
+        data, places = self._data, self._data.gaps
+        means = mean_counts(self._graph, self._tables, places, data.options)
+        levels = probabilities("quantiles", quantiles, optional=True)
+        bounds = self._gap_noise.quantile(means, levels)
+        places = data.folding.unfold_places(places) if data.folding else places
+        indices = torch.stack(coordinates(places, data.y.shape))
+        return Gaps(indices, self._in_units(means), self._in_units(bounds))
+
+    def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
+        """y, its missing cells replaced by their means. It is sparse COO if y was sparse.
+
+        quantiles: replace them by these instead, as [level, ...]. One number adds no axis.
+        """
+        data = self._data
+        gaps = self.gaps(
+            quantiles=() if quantiles is None else probabilities("quantiles", quantiles)
+        )
+        values = gaps.mean[None] if quantiles is None else gaps.quantiles
+        if isinstance(data, DenseTensor):
+            self._require_dense(len(values))
+            filled = values.new_empty(len(values), *data.y.shape)
+            for slab in slabs(data.y.shape):
+                filled[(slice(None), *slab)] = data.given(slab)
+            filled[(slice(None), *gaps.indices)] = values
+        else:
+            known = ~data.y.values().isnan()
+            indices = torch.cat([data.y.indices()[:, known], gaps.indices], 1)
+            values = torch.cat(
+                [data.y.values()[known].to(values).expand(len(values), -1), values], 1
+            )
+            level = torch.arange(len(values), device=values.device).repeat_interleave(
+                values.shape[1]
+            )
+            indices = torch.cat([level[None], indices.repeat(1, len(values))])
+            shape = len(values), *data.y.shape
+            filled = torch.sparse_coo_tensor(
+                indices, values.flatten(), shape, check_invariants=True
+            )
+        filled = filled[0] if quantiles is None or is_scalar(quantiles) else filled
+        return filled.coalesce() if filled.is_sparse else filled
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        smoothing: float | None = None,
+        seed: int | None = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Paths along the last axis of y. Its other axes, flattened, are the series.
+
+        smoothing: the weight of the last cycle; at 1 the mean repeats it. Default: the best so far.
+        """
+        data, size = self._data, check_size(horizon, samples)
+        options, steps = data.options, data.y.shape[-1]
+        period = data.folding.cycle if data.folding else 1
+        shape = math.prod(data.y.shape[:-1]), min(steps // period, cycles.MOST_CYCLES), period
+        if shape[1] == 1:
+            logging.getLogger("gputensor").warning(
+                "y has fewer than two whole cycles, so the paths have no change from cycle to cycle"
+            )
+
+        def history(series: Tensor) -> Tensor:
+            last = torch.arange(steps - shape[1] * period, steps, device=options.device)
+            places = (series[:, None] * steps + last).flatten()
+            places = data.folding.fold_places(places) if data.folding else places
+            return mean_counts(self._graph, self._tables, places, options).view(-1, *shape[1:])
+
+        if smoothing is None:
+            smoothing = cycles.choose_smoothing(history, shape, options.device)
+        return cycles.simulate_cycles(
+            history, self._observe, shape, number("smoothing", smoothing, "[0, 1]"), size,
+            options.seed_for(seed), options, progress,
+        )  # fmt: skip
+
+    def _observe(self, means: Tensor, rng: Rng) -> Tensor:
+        values = self._noise.draw(means, rng)
+        if self.model.scale is None:
+            return values
+        return (values + 1 - draws.uniform(values, rng)) / self.model.scale
+
+    def _decomposition(self, tables: list[Tensor]) -> Any:
+        """tables: one member's, the weights or the core first."""
+        from tensorly.cp_tensor import CPTensor
+        from tensorly.tucker_tensor import TuckerTensor
+
+        if not isinstance(self.rank, int | tuple):
+            raise InputError("only a CP or Tucker rank has a TensorLy form; see `tables` instead")
+        first, *factors = (table.to(self._data.options.dtype, copy=True) for table in tables)
+        with torch_backend():
+            container = CPTensor if isinstance(self.rank, int) else TuckerTensor
+            return container((first / (self.model.scale or 1), factors))
+
+    def to_tensorly(self) -> Any:
+        """The folded tensor's means as a `CPTensor` or `TuckerTensor` of torch tensors."""
+        return self._decomposition([table[0] for table in self._tables])
+
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        header = {
+            "modes": self._graph.modes,
+            "rank": encode_settings(self.rank),
+            "start": self._data.folding.start if self._data.folding else 0,
+            "noise": self._noise,
+            "gap_noise": self._gap_noise,
+        }
+        tables = {str(index): table for index, table in enumerate(self._tables)}
+        return header, prefixed("data", stored_tensors(self._data)) | prefixed("tables", tables)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit, with y, as safetensors, for `gt.load`."""
+        write_fit(path, self.model, self._data.options, *self._saved())
+
+
+@contextmanager
+def torch_backend() -> Iterator[None]:
+    """TensorLy on torch, in this thread only. Its own context manager resets every thread's."""
+    import tensorly
+
+    before = tensorly.get_backend()
+    tensorly.set_backend("pytorch", local_threadsafe=True)
+    try:
+        yield
+    finally:
+        tensorly.set_backend(before, local_threadsafe=True)
+
+
+def saved_tables(name: str, graph: Graph, tensors: Mapping[str, Tensor]) -> list[Tensor]:
+    tables = [tensors[f"{name}.{index}"] for index in range(len(graph.tables))]
+    for table, values in zip(graph.tables, tables, strict=True):
+        if values.shape != (len(tables[0]), *graph.shape(table.axes)):
+            raise InputError(f"the table {table} has the wrong shape")
+    return tables
+
+
+def saved_fields(
+    model: Any, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+) -> tuple[Any, CountTensor, Graph, list[Tensor], Noise, Noise]:
+    """The fields of a `LowRankFit`, from what `save` wrote."""
+    y, absent = restored_tensor(unprefixed("data", tensors))
+    data = read_tensor(
+        y, model._support, options,
+        seasons=model.seasons, start=header["start"], absent=absent, scale=model.scale,
+    )  # fmt: skip
+    modes = dict(zip(header["modes"], data.shape, strict=True))
+    graph = Graph(decode_settings(header["rank"], [Structure]), modes)
+    noises = Noise(*header["noise"]), Noise(*header["gap_noise"])
+    return model, data, graph, saved_tables("tables", graph, tensors), *noises

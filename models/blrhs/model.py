@@ -1,0 +1,163 @@
+"""Bayesian low-rank hierarchical seasonality, as users see it."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng
+from gputensor.models.blrhs.ascent import Control
+from gputensor.models.blrhs.fit import BLRHSFit
+from gputensor.models.blrhs.low_rank import residual_noise, saved_fields, saved_tables
+from gputensor.models.blrhs.noise import estimate_noise
+from gputensor.models.blrhs.selection import Candidate, HeldOut, Search, predictive_tables
+from gputensor.models.blrhs.settings import TensorSettings
+from gputensor.models.blrhs.structure import Rank, Structure, check_rank
+from gputensor.models.blrhs.updates import Posterior
+from gputensor.models.checks import as_array, listed, number, one_of, set_fields, whole_number
+from gputensor.models.memory import working_budget
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import decode_settings
+from gputensor.models.tensors.holdout import hold_out
+from gputensor.models.tensors.reading import CountTensor
+
+# The default candidates for a, as shares of the tensor's total.
+_STRENGTH_SHARES = (1e-4, 1e-3, 1e-2, 1e-1)
+
+_log = logging.getLogger("gputensor")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BLRHS(TensorSettings):
+    """A count tensor as Poisson draws around λ times a low-rank table of probabilities.
+
+    rank: a whole number for CP, a tuple for Tucker, or a `Structure`. None selects a CP rank.
+    candidates: such ranks to select among, in place of `rank`.
+    prior_strength: a, the prior's weight in counts; or several to select among. None tries four.
+    criterion: "elbo", or "holdout", which also stops early. Default: "holdout" if y has gaps.
+    combine: predict by the "average" of the restarts, or by the "best".
+    seasons: nested periods by which the last axis is folded, such as (24, 7).
+    link: "count", or "real" for continuous values from 0 on.
+    scale: multiply real values by this and round them down. None takes them as they are.
+    """
+
+    rank: Rank | None = None
+    candidates: Sequence[Rank] | None = None
+    prior_strength: float | Sequence[float] | None = None
+    criterion: Literal["elbo", "holdout"] | None = None
+    combine: Literal["average", "best"] = "average"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("combine", self.combine, ("average", "best"))
+        if self.criterion is not None:
+            one_of("criterion", self.criterion, ("elbo", "holdout"))
+        if self.rank is not None:
+            set_fields(self, rank=check_rank("rank", self.rank))
+        if self.candidates is not None:
+            ranks = [check_rank("each of candidates", rank) for rank in listed(self.candidates)]
+            if self.rank is not None or not ranks:
+                raise InputError("give either a rank or at least one of candidates, not both")
+            set_fields(self, candidates=tuple(dict.fromkeys(ranks)))
+        if self.prior_strength is not None:
+            given = listed(as_array(self.prior_strength).tolist()) or [None]
+            strengths = tuple(number("prior_strength", one, "[1e-30, 1e15]") for one in given)
+            set_fields(self, prior_strength=strengths if strengths[1:] else strengths[0])
+
+    def _held_out(self, data: CountTensor, share: float, rng: Rng) -> HeldOut | None:
+        wanted = len(data.gaps) > 0 or not self._has_counts
+        if not (self.criterion == "holdout" or (self.criterion is None and wanted)):
+            return None
+        places, values = hold_out(data, share, rng)
+        rest = data.hiding(places)
+        if len(places) and rest.totals.total > 0:
+            return HeldOut(places, values, rest)
+        _log.warning("y has too few observed cells to hold any out, so the ELBO decides")
+        return None
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        modes: Sequence[str] | None = None,
+        start: int = 0,
+        restarts: int = 4,
+        epochs: int = 1000,
+        tolerance: float = 1e-6,
+        check_every: int = 10,
+        holdout: float = 0.1,
+        patience: int = 100,
+        memory_budget: float | None = None,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> BLRHSFit:
+        """Fit by variational inference.
+
+        y: dense, sparse, a memory map, the path of a .npy file, or a `NamedTensor`. NaN is missing.
+        modes: names for the modes of the folded tensor.
+        start: with seasons, the place of the first step in its cycle.
+        epochs, tolerance: the most epochs, and the ELBO's relative change in one that ends a run.
+        check_every: the epochs between evaluations of the ELBO and the held-out error.
+        holdout, patience: the share of cells to hide, and the epochs to wait for a better error.
+        memory_budget: bytes for the work of an epoch, which takes the tensor in parts that fit.
+        """
+        options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
+        control = Control(
+            whole_number("epochs", epochs),
+            number("tolerance", tolerance, "[0, inf)"),
+            whole_number("check_every", check_every),
+            whole_number("patience", patience),
+        )
+        restarts, holdout = (
+            whole_number("restarts", restarts),
+            number("holdout", holdout, "(0, 0.5]"),
+        )
+        budget, seed = working_budget(memory_budget, options.device), options.seed_for(None)
+        data, sizes = self._read(y, modes, start, options)
+        rng = Rng(seed, options.device, backend=backend)
+        held, average = self._held_out(data, holdout, rng), self.combine == "average"
+        defaults = [share * data.totals.total for share in _STRENGTH_SHARES]
+        strengths = tuple(listed(self.prior_strength or defaults))
+        search = Search(
+            data, held, sizes, strengths, restarts, average, control, budget, seed, progress
+        )
+        graph, ascent, rows = search.choose(self.candidates if self.rank is None else [self.rank])
+        if len(rows) > 1 and not (held or self._has_counts):
+            _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
+
+        gap_noise = None
+        if held:
+            means = search.held_out_means(graph, restarts)(ascent.posterior, ascent.elbo)[0]
+            gap_noise = estimate_noise(held.values, means, self._has_counts)
+            ascent = search.absorb_held_out(graph, ascent)
+        if not ascent.settled and control.tolerance:
+            _log.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
+        tables = predictive_tables(
+            graph, ascent.posterior, data.marginals(), None if average else ascent.elbo
+        )
+        noise = residual_noise(data, graph, tables, self._has_counts, rng)
+        history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
+        return BLRHSFit(
+            self, data, graph, tables, noise, gap_noise or noise, ascent.posterior, history,
+            int(ascent.epochs), bool(ascent.settled), rows,
+        )  # fmt: skip
+
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> BLRHSFit:
+        fields = saved_fields(self, options, header, tensors)
+        rest = (tensors[f"posterior.{name}"] for name in Posterior._fields[1:])
+        posterior = Posterior(saved_tables("posterior", fields[2], tensors), *rest)
+        rows = tuple(Candidate(*row) for row in decode_settings(header["candidates"], [Structure]))
+        return BLRHSFit(
+            *fields, posterior, tensors["elbo"], header["epochs"], header["converged"], rows
+        )

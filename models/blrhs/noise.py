@@ -1,0 +1,77 @@
+"""How values scatter around a fitted mean. Real data scatter more than the model's Poisson law."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+import scipy.stats
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.rng import Rng
+
+_LEAST_MEAN = 1e-9
+# A negative binomial with a larger shape is Poisson.
+_MOST_SHAPE = 1e10
+
+
+class Noise(NamedTuple):
+    """At the mean m the variance is linear·m + quadratic·m², and for counts m more.
+
+    Counts are negative binomial, and other values gamma.
+    """
+
+    counts: bool
+    linear: float
+    quadratic: float
+
+    def _shape(self, mean: Tensor) -> Tensor:
+        """Of the gamma law: that of the value, or of a count's Poisson rate."""
+        return (mean / (self.linear + self.quadratic * mean)).clamp(max=_MOST_SHAPE)
+
+    def draw(self, mean: Tensor, rng: Rng) -> Tensor:
+        mean = mean.clamp(min=_LEAST_MEAN)
+        shape = self._shape(mean)
+        values = draws.log_gamma(shape, rng).exp() * (mean / shape)
+        return draws.poisson(values, rng) if self.counts else values
+
+    def quantile(self, mean: Tensor, levels: tuple[float, ...]) -> Tensor:
+        """[level, cell]"""
+        floored = mean.clamp(min=_LEAST_MEAN).cpu()
+        shape, m, at = self._shape(floored).numpy(), floored.numpy(), np.array(levels)[:, None]
+        if self.counts:
+            return mean.new_tensor(scipy.stats.nbinom.ppf(at, shape, shape / (shape + m)))
+        return mean.new_tensor(scipy.stats.gamma.ppf(at, shape, scale=m / shape))
+
+    def inflated(self, factor: float) -> "Noise":
+        """With the whole variance multiplied by `factor`."""
+        linear = factor * (self.linear + self.counts) - self.counts
+        return Noise(self.counts, linear, factor * self.quadratic)
+
+
+def estimate_noise(values: Tensor, means: Tensor, counts: bool) -> Noise:
+    """By maximum likelihood. Real values may be zero, so theirs is a normal one."""
+    y, m = values.cpu().numpy(), means.double().clamp(min=_LEAST_MEAN).cpu().numpy()
+    if not len(y):
+        return Noise(counts, 1e-9 if counts else 1.0, 0.0)
+    typical = m.mean()
+    unit = np.array([1.0 if counts else typical, 1.0])
+
+    def cost(logs: np.ndarray) -> float:
+        linear, quadratic = np.exp(logs) * unit
+        if counts:
+            odds = linear + quadratic * m
+            shape = m / odds
+            # −ln of the negative binomial pmf, less the terms without a parameter.
+            terms = (y + shape) * np.log1p(odds) - y * np.log(odds)
+            terms += np.where(y > 0, scipy.special.betaln(shape, np.maximum(y, 1)), 0)
+        else:
+            floored = np.maximum(m, 0.01 * typical)
+            variance = (linear + quadratic * floored) * floored
+            terms = ((y - m) ** 2 / variance + np.log(variance)) / 2
+        # The last term keeps a parameter small where the data say nothing of it.
+        return float(terms.sum() + np.logaddexp(0, logs).sum())
+
+    best = scipy.optimize.minimize(cost, [-1.0, -4.0], method="L-BFGS-B", bounds=[(-18, 18)] * 2)
+    return Noise(counts, *(np.exp(best.x) * unit).tolist())

@@ -1,0 +1,131 @@
+"""A dense tensor that is read in slabs, from memory or from a mapped file."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputensor.models.chunks import CHUNK_CELLS
+from gputensor.models.observations import Support, as_tensor
+from gputensor.models.run_options import RunOptions
+from gputensor.models.tensors.folding import Folding
+from gputensor.models.tensors.places import coordinates, flat_places
+from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values, sums_of
+
+# A slice of every mode. Its cells are consecutive in row-major order.
+Slab = tuple[slice, ...]
+
+
+def slabs(shape: Sequence[int], cells: int = CHUNK_CELLS) -> Iterator[Slab]:
+    """Cover a tensor in row-major order with slabs of at most so many cells."""
+    cut = next(mode for mode in range(len(shape)) if math.prod(shape[mode + 1 :]) <= cells)
+    pieces = -(-shape[cut] // (cells // math.prod(shape[cut + 1 :])))
+    length, rest = -(-shape[cut] // pieces), [slice(0, size) for size in shape[cut + 1 :]]
+    for lead in itertools.product(*map(range, shape[:cut])):
+        for start in range(0, shape[cut], length):
+            part = slice(start, min(start + length, shape[cut]))
+            yield *(slice(index, index + 1) for index in lead), part, *rest
+
+
+def first_place(slab: Slab, shape: Sequence[int]) -> int:
+    return int(flat_places(torch.tensor([part.start for part in slab]), shape))
+
+
+@dataclass(frozen=True, eq=False)
+class DenseTensor:
+    """Counts in the folded shape. Absent and hidden cells read as NaN, like the missing ones."""
+
+    y: Any  # as given: a float64 tensor, or a memory map
+    folding: Folding | None
+    absent: Tensor | None  # over the last modes: cells that do not exist
+    scale: float | None
+    options: RunOptions
+    hidden: Tensor | None = None  # sorted flat places
+
+    @property
+    def mapped(self) -> bool:
+        return not isinstance(self.y, Tensor)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.y.shape[:-1], *self.folding.shape) if self.folding else tuple(self.y.shape)
+
+    @property
+    def has_missing(self) -> bool:
+        return self.totals.observed < self.totals.cells
+
+    def given(self, index: tuple[Any, ...]) -> Tensor:
+        """y[index], as the caller gave it."""
+        if self.mapped:
+            index = tuple(i.cpu().numpy() if isinstance(i, Tensor) else i for i in index)
+        return as_tensor("y", self.y[index], self.options.device)
+
+    def check(self, support: Support) -> None:
+        for slab in slabs(self.y.shape):
+            start = first_place(slab, self.y.shape)
+            values = self.given(slab).flatten()
+            refuse_bad_values(values, support, self.y.shape, lambda i, start=start: start + i)  # type: ignore[misc]
+
+    @cached_property
+    def _steps(self) -> Tensor:
+        assert self.folding is not None
+        return self.folding.step_of_cells(self.options.device)
+
+    def read(self, slab: Slab) -> Tensor:
+        """It may share memory with y."""
+        index: tuple[Any, ...] = slab
+        if self.folding:
+            lead = self.y.ndim - 1
+            index = (*slab[:lead], self._steps[slab[lead:]])
+        values = as_counts(self.given(index), self.scale)
+        if self.absent is not None:
+            values = values.masked_fill(self.absent[slab[-self.absent.ndim :]], torch.nan)
+        if self.hidden is not None:
+            start = first_place(slab, self.shape)
+            bounds = self.hidden.new_tensor([start, start + values.numel()])
+            inside = self.hidden[slice(*torch.searchsorted(self.hidden, bounds).tolist())]
+            values = values.flatten().index_fill(0, inside - start, torch.nan).view(values.shape)
+        return values
+
+    @cached_property
+    def totals(self) -> Totals:
+        total, logs, missing = sum(sums_of(self.read(slab)) for slab in slabs(self.shape)).tolist()  # type: ignore[union-attr]
+        return Totals(total, logs, math.prod(self.shape) - int(missing), math.prod(self.shape))
+
+    @cached_property
+    def gaps(self) -> Tensor:
+        """The sorted flat places of the cells that exist and are missing."""
+        found = []
+        for slab in slabs(self.shape):
+            missing = self.read(slab).isnan()
+            if self.absent is not None:
+                missing &= ~self.absent[slab[-self.absent.ndim :]]
+            found.append(missing.flatten().nonzero()[:, 0] + first_place(slab, self.shape))
+        return torch.cat(found)
+
+    def marginals(self) -> list[Tensor]:
+        """For each mode, the mean count at each index; NaN where no cell is observed."""
+        shape = self.shape
+        sums = [torch.zeros(2, n, dtype=torch.float64, device=self.options.device) for n in shape]
+        for slab in slabs(shape):
+            values = self.read(slab)
+            both = torch.stack([values.nan_to_num(), ~values.isnan()])[..., None]
+            for mode, part in enumerate(slab):
+                sums[mode][:, part] += both.sum([1 + m for m in range(len(shape) + 1) if m != mode])
+        return [total / count for total, count in sums]
+
+    def at(self, places: Tensor) -> Tensor:
+        """The counts at flat places, hidden or not."""
+        unfolded = self.folding.unfold_places(places) if self.folding else places
+        values = as_counts(self.given(tuple(coordinates(unfolded, self.y.shape))), self.scale)
+        if self.absent is None:
+            return values
+        return values.masked_fill(self.absent.flatten()[places % self.absent.numel()], torch.nan)
+
+    def hiding(self, places: Tensor) -> "DenseTensor":
+        return replace(self, hidden=places)

@@ -1,0 +1,26 @@
+"""A cell's place as one number, in row-major order."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def flat_places(indices: Sequence[Tensor] | Tensor, shape: Sequence[int]) -> Tensor:
+    places = indices[0]
+    for index, size in zip(indices[1:], shape[1:], strict=True):
+        places = places * size + index
+    return places
+
+
+def coordinates(places: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    return [places // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
+
+
+def find(places: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether each place is among some sorted ones, and where it is if so."""
+    if not len(among):
+        return torch.zeros_like(places, dtype=torch.bool), torch.zeros_like(places)
+    index = torch.searchsorted(among, places).clamp_(max=len(among) - 1)
+    return among[index] == places, index

@@ -1,0 +1,47 @@
+"""What a tensor's values mean, and their checks and totals."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.observations import Support, cell_error, faults
+from gputensor.models.tensors.places import coordinates
+
+
+class Totals(NamedTuple):
+    total: float  # of the observed cells
+    log_factorials: float  # Σ ln Γ(value + 1)
+    observed: int
+    cells: int
+
+    @property
+    def observed_share(self) -> float:
+        return self.observed / self.cells
+
+
+def sums_of(values: Tensor) -> Tensor:
+    """The total, the log factorials and the number missing."""
+    return torch.stack([values.nansum(), (values + 1).lgamma().nansum(), values.isnan().sum()])
+
+
+def as_counts(values: Tensor, scale: float | None) -> Tensor:
+    """With a scale, the floor of the scaled values. The allowance keeps 0.29 × 100 at 29."""
+    return values if scale is None else (values * (scale * (1 + 1e-12))).floor()
+
+
+def refuse_bad_values(
+    values: Tensor, support: Support, shape: Sequence[int], place_of: Callable[[Tensor], Tensor]
+) -> None:
+    """values: flat. place_of: turns an index into them into a flat place in the caller's y."""
+    for bad, problem in faults(values, support, torch.float64):
+        if bad.any():
+            entry = bad.byte().argmax()
+            index = [int(one) for one in coordinates(place_of(entry), shape)]
+            hint = "; for continuous data use the link 'real'" * ("whole" in problem)
+            error = cell_error(
+                problem + hint, values[entry], index[0] * (len(shape) > 1), index[-1]
+            )
+            raise error if len(shape) <= 2 else InputError(f"y{index}: {error.problem}")

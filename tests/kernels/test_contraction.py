@@ -1,0 +1,49 @@
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gputensor.kernels.allocation import Cells
+from gputensor.kernels.contraction import Contraction, arranged
+from gputensor.kernels.ratios import sum_ratios
+
+SIZES = {"a": 2, "b": 3, "c": 1, "d": 4, "e": 5}
+TERMS = st.lists(st.sampled_from(list(SIZES)), max_size=4, unique=True).map(tuple)
+
+
+def random(*shape):
+    generator = torch.Generator().manual_seed(sum(shape))
+    return torch.rand(shape, dtype=torch.float64, generator=generator)
+
+
+@given(st.lists(TERMS, min_size=1, max_size=9), TERMS)
+def test_any_contraction_equals_einsum_and_its_derivatives_autograds(inputs, wanted):
+    output = tuple(axis for axis in wanted if any(axis in term for term in inputs))
+    operands = [random(2, *map(SIZES.get, term)).requires_grad_() for term in inputs]
+    equation = ",".join("z" + "".join(term) for term in inputs) + "->z" + "".join(output)
+    expected = torch.einsum(equation, *operands)
+    weights = random(*expected.shape)
+
+    plan = Contraction(inputs, output, SIZES)
+    result, pullback = plan([operand.detach() for operand in operands])
+    torch.testing.assert_close(arranged(result, plan.output, output), expected)
+    result.zero_()  # the caller may overwrite it
+    derivatives = pullback(arranged(weights, output, plan.output))
+    torch.testing.assert_close(derivatives, list(torch.autograd.grad(expected, operands, weights)))
+
+
+def test_a_cp_product_never_holds_cells_times_rank():
+    sizes = {"i": 80, "j": 25, "k": 108, "r": 30}
+    plan = Contraction([("r",), ("i", "r"), ("j", "r"), ("k", "r")], ("i", "j", "k"), sizes)
+    assert plan.numbers < 1.5 * 80 * 25 * 108
+
+
+def test_ratio_sums_are_the_derivatives_of_the_log_score(rng):
+    left, right = random(3, 9, 5).requires_grad_(), random(3, 7, 5).requires_grad_()
+    cells = Cells(*(random(9, 7) < 0.6).nonzero().T.contiguous())
+    values, missing_ratio = random(len(cells.step)), random(3)
+    values[::4] = torch.nan
+    model, known = (left @ right.mT)[:, cells.feature, cells.step], ~values.isnan()
+    score = (values[known] * model[:, known].log()).sum(1)
+    objective = score.sum() + (missing_ratio[:, None] * model[:, ~known]).sum()
+    sums = sum_ratios(cells, values, left.detach(), right.detach(), missing_ratio, fused=rng.fused)
+    torch.testing.assert_close(tuple(sums), (*torch.autograd.grad(objective, (left, right)), score))
