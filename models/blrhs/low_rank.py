@@ -64,7 +64,7 @@ def residual_noise(
     data: CountTensor, graph: Graph, tables: list[Tensor], counts: bool, rng: Rng
 ) -> Noise:
     """From a sample of the fitted cells, with an allowance for the parameters that they fixed."""
-    places, values = observed_sample(data, _NOISE_SAMPLE, [], rng)
+    places, values = observed_sample(data, _NOISE_SAMPLE, rng)
     noise = estimate_noise(values, mean_counts(graph, tables, places, data.options), counts)
     return noise.inflated(1 / max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION))
 

@@ -15,16 +15,17 @@ from gputensor.models.blrhs.ascent import Control
 from gputensor.models.blrhs.fit import BLRHSFit
 from gputensor.models.blrhs.low_rank import residual_noise, saved_fields, saved_tables
 from gputensor.models.blrhs.noise import estimate_noise
-from gputensor.models.blrhs.selection import Candidate, HeldOut, Search, predictive_tables
+from gputensor.models.blrhs.selection import Candidate, Search
 from gputensor.models.blrhs.settings import TensorSettings
 from gputensor.models.blrhs.structure import Rank, Structure, check_rank
+from gputensor.models.blrhs.training import Trainer, predictive_tables
 from gputensor.models.blrhs.updates import Posterior
 from gputensor.models.checks import as_array, listed, number, one_of, set_fields, whole_number
 from gputensor.models.memory import working_budget
 from gputensor.models.progress import Progress
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import decode_settings
-from gputensor.models.tensors.holdout import hold_out
+from gputensor.models.tensors.holdout import Fold, hold_out
 from gputensor.models.tensors.reading import CountTensor
 
 # The default candidates for a, as shares of the tensor's total.
@@ -37,7 +38,7 @@ _log = logging.getLogger("gputensor")
 class BLRHS(TensorSettings):
     """A count tensor as Poisson draws around λ times a low-rank table of probabilities.
 
-    rank: a whole number for CP, a tuple for Tucker, or a `Structure`. None selects a CP rank.
+    rank: a whole number for CP, a tuple for Tucker, or a `Structure`. None selects one.
     candidates: such ranks to select among, in place of `rank`.
     prior_strength: a, the prior's weight in counts; or several to select among. None tries four.
     criterion: "elbo", or "holdout", which also stops early. Default: "holdout" if y has gaps.
@@ -70,16 +71,13 @@ class BLRHS(TensorSettings):
             strengths = tuple(number("prior_strength", one, "[1e-30, 1e15]") for one in given)
             set_fields(self, prior_strength=strengths if strengths[1:] else strengths[0])
 
-    def _held_out(self, data: CountTensor, share: float, rng: Rng) -> HeldOut | None:
+    def _folds(self, data: CountTensor, share: float | None, rng: Rng) -> list[Fold]:
         wanted = len(data.gaps) > 0 or not self._has_counts
         if not (self.criterion == "holdout" or (self.criterion is None and wanted)):
-            return None
-        places, values = hold_out(data, share, rng)
-        rest = data.hiding(places)
-        if len(places) and rest.totals.total > 0:
-            return HeldOut(places, values, rest)
-        _log.warning("y has too few observed cells to hold any out, so the ELBO decides")
-        return None
+            return []
+        if not (folds := hold_out(data, share, rng)):
+            _log.warning("y has too few observed cells to hold any out, so the ELBO decides")
+        return folds
 
     def fit(
         self,
@@ -91,7 +89,7 @@ class BLRHS(TensorSettings):
         epochs: int = 1000,
         tolerance: float = 1e-6,
         check_every: int = 10,
-        holdout: float = 0.1,
+        holdout: float | None = None,
         patience: int = 100,
         memory_budget: float | None = None,
         device: str | torch.device | None = None,
@@ -107,7 +105,8 @@ class BLRHS(TensorSettings):
         start: with seasons, the place of the first step in its cycle.
         epochs, tolerance: the most epochs, and the ELBO's relative change in one that ends a run.
         check_every: the epochs between evaluations of the ELBO and the held-out error.
-        holdout, patience: the share of cells to hide, and the epochs to wait for a better error.
+        holdout: the share of cells to hide at a time. Default: a tenth, or a fifth of whole slices.
+        patience: the epochs to wait for a better held-out error.
         memory_budget: bytes for the work of an epoch, which takes the tensor in parts that fit.
         """
         options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
@@ -117,32 +116,29 @@ class BLRHS(TensorSettings):
             whole_number("check_every", check_every),
             whole_number("patience", patience),
         )
-        restarts, holdout = (
-            whole_number("restarts", restarts),
-            number("holdout", holdout, "(0, 0.5]"),
-        )
+        holdout = None if holdout is None else number("holdout", holdout, "(0, 0.5]")
+        restarts, average = whole_number("restarts", restarts), self.combine == "average"
         budget, seed = working_budget(memory_budget, options.device), options.seed_for(None)
         data, sizes = self._read(y, modes, start, options)
         rng = Rng(seed, options.device, backend=backend)
-        held, average = self._held_out(data, holdout, rng), self.combine == "average"
+        folds = self._folds(data, holdout, rng)
+        trainer = Trainer(data, restarts, average, control, budget, seed, progress)
         defaults = [share * data.totals.total for share in _STRENGTH_SHARES]
-        strengths = tuple(listed(self.prior_strength or defaults))
-        search = Search(
-            data, held, sizes, strengths, restarts, average, control, budget, seed, progress
-        )
+        search = Search(trainer, folds, sizes, listed(self.prior_strength or defaults))
         graph, ascent, rows = search.choose(self.candidates if self.rank is None else [self.rank])
-        if len(rows) > 1 and not (held or self._has_counts):
+        if len(rows) > 1 and not (folds or self._has_counts):
             _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
 
         gap_noise = None
-        if held:
-            means = search.held_out_means(graph, restarts)(ascent.posterior, ascent.elbo)[0]
-            gap_noise = estimate_noise(held.values, means, self._has_counts)
-            ascent = search.absorb_held_out(graph, ascent)
+        if folds:
+            predict = trainer.held_out_means(graph, folds[0], restarts)
+            means = predict(ascent.posterior, ascent.elbo)[0]
+            gap_noise = estimate_noise(folds[0].values, means, self._has_counts)
+            ascent = trainer.absorb_held_out(graph, ascent)
         if not ascent.settled and control.tolerance:
             _log.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
         tables = predictive_tables(
-            graph, ascent.posterior, data.marginals(), None if average else ascent.elbo
+            graph, ascent.posterior, data.marginals, None if average else ascent.elbo
         )
         noise = residual_noise(data, graph, tables, self._has_counts, rng)
         history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]

@@ -77,6 +77,9 @@ class Structure:
         sizes = tuple((name, whole_number(f"the size of {name!r}", latent[name])) for name in names)
         set_fields(self, latent=sizes, tables=tuple(map(str, tables)))
 
+    def __str__(self) -> str:
+        return "[" + ", ".join(f"{name} {size}" for name, size in self.latent) + "]"
+
 
 # A whole number is CP, and a tuple Tucker.
 Rank = int | tuple[int, ...] | Structure
@@ -104,6 +107,15 @@ def structure_of(rank: Rank, modes: Mapping[str, int]) -> Structure:
     latent = {f"{mode}_{COMPONENT}": size for mode, size in zip(modes, rank, strict=True)}
     tables = [f"{mode} | {name}" for mode, name in zip(modes, latent, strict=True)]
     return Structure(latent=latent, tables=[", ".join(latent), *tables])
+
+
+def narrowed(rank: int, modes: Mapping[str, int], mode: str, kinds: int) -> Structure:
+    """CP in which the components mix only a few kinds of profile over one mode."""
+    kind = f"{mode}_{COMPONENT}"
+    tables = [f"{name} | {kind if name == mode else COMPONENT}" for name in modes]
+    return Structure(
+        latent={COMPONENT: rank, kind: kinds}, tables=[COMPONENT, f"{kind} | {COMPONENT}", *tables]
+    )
 
 
 class Graph:

@@ -108,6 +108,7 @@ class DenseTensor:
             found.append(missing.flatten().nonzero()[:, 0] + first_place(slab, self.shape))
         return torch.cat(found)
 
+    @cached_property
     def marginals(self) -> list[Tensor]:
         """For each mode, the mean count at each index; NaN where no cell is observed."""
         shape = self.shape

@@ -1,6 +1,7 @@
 """Choose observed cells: to hide, in the pattern of the real gaps, or as a sample."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from gputensor.models.tensors.reading import CountTensor
 
 MOST_HELD_OUT = 2**18
 _FEWEST_SLICES = 20
+# Slices are few, and a handful can decide the error, so by default each is held out once.
+_CELL_SHARE, _SLICE_FOLDS = 0.1, 5
 
 
 def gap_modes(gaps: Tensor, shape: tuple[int, ...]) -> list[int]:
@@ -38,19 +41,15 @@ def gap_modes(gaps: Tensor, shape: tuple[int, ...]) -> list[int]:
 
 
 def _some_of(count: int, size: int, like: Tensor, rng: Rng) -> Tensor:
-    """About `count` distinct numbers below `size`, sorted."""
+    """About `count` distinct numbers below `size`, in random order."""
     if 4 * count > size:
-        return draws.uniform(like.new_empty(1, size), rng)[0].argsort()[:count].sort().values
-    return (draws.uniform(like.new_empty(1, count), rng) * size).long().clamp(max=size - 1).unique()
+        return draws.uniform(like.new_empty(1, size), rng)[0].argsort()[:count]
+    some = (draws.uniform(like.new_empty(1, count), rng) * size).long().clamp(max=size - 1).unique()
+    return some[_some_of(len(some), len(some), like, rng)]
 
 
-def observed_sample(
-    data: CountTensor, cells: float, whole: list[int], rng: Rng
-) -> tuple[Tensor, Tensor]:
-    """The sorted places and the counts of the observed ones among about so many random cells.
-
-    whole: the modes along which they come as whole slices.
-    """
+def _random_slices(data: CountTensor, cells: float, whole: list[int], rng: Rng) -> Tensor:
+    """[slice, cell of it]: the places of about so many cells, in slices along the modes `whole`."""
     shape, device = data.shape, data.options.device
     others = [mode for mode in range(len(shape)) if mode not in whole]
     outer, inner = ([shape[mode] for mode in modes] for modes in (others, whole))
@@ -59,12 +58,34 @@ def observed_sample(
     within = torch.arange(math.prod(inner), device=device)
     where = dict(zip(others, coordinates(chosen[:, None], outer), strict=True))
     where |= zip(whole, coordinates(within, inner), strict=True)
-    places = flat_places([where[mode] for mode in range(len(shape))], shape).flatten().sort().values
+    return flat_places([where[mode] for mode in range(len(shape))], shape)
+
+
+def _observed(data: CountTensor, places: Tensor) -> tuple[Tensor, Tensor]:
+    places = places.flatten().sort().values
     values = data.at(places)
     return places[~values.isnan()], values[~values.isnan()]
 
 
-def hold_out(data: CountTensor, share: float, rng: Rng) -> tuple[Tensor, Tensor]:
-    """About this share of the observed cells, up to MOST_HELD_OUT."""
-    cells = min(share * data.totals.cells, MOST_HELD_OUT)
-    return observed_sample(data, cells, gap_modes(data.gaps, data.shape), rng)
+def observed_sample(data: CountTensor, cells: int, rng: Rng) -> tuple[Tensor, Tensor]:
+    """The sorted places and the counts of the observed ones among about so many random cells."""
+    return _observed(data, _random_slices(data, cells, [], rng))
+
+
+class Fold(NamedTuple):
+    places: Tensor
+    values: Tensor
+    rest: CountTensor  # the data with those cells missing
+    free_modes: list[int]  # if the cells come as slices, the modes that tell one from another
+
+
+def hold_out(data: CountTensor, share: float | None, rng: Rng) -> list[Fold]:
+    """Disjoint folds, each with this share of the cells. One that leaves no count is left out."""
+    whole = gap_modes(data.gaps, data.shape)
+    share = share or (1 / _SLICE_FOLDS if whole else _CELL_SHARE)
+    count = min(_SLICE_FOLDS, int(1 / share)) if whole else 1
+    slices = _random_slices(data, count * min(share * data.totals.cells, MOST_HELD_OUT), whole, rng)
+    free = [mode for mode in range(len(data.shape)) if whole and mode not in whole]
+    parts = (_observed(data, part) for part in slices.tensor_split(count))
+    folds = (Fold(places, values, data.hiding(places), free) for places, values in parts)
+    return [fold for fold in folds if len(fold.places) and fold.rest.totals.total > 0]

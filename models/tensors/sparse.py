@@ -40,6 +40,7 @@ class SparseTensor:
     def gaps(self) -> Tensor:
         return self.places[self.values.isnan()]
 
+    @cached_property
     def marginals(self) -> list[Tensor]:
         shape, known, missing = self.shape, self.values.nan_to_num(), self.values.isnan().double()
         exists = known.new_ones(()) if self.absent is None else (~self.absent).double()

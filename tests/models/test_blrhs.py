@@ -84,10 +84,25 @@ def test_held_out_cells_take_the_pattern_of_the_gaps(whole):
     y, model = np.where(missing, np.nan, 5.0), gt.BLRHS()
     data, _ = model._read(y, None, 0, model.fit(y[:2, :2], epochs=1)._data.options)
     held = np.zeros(shape, bool)
-    held.flat[model._held_out(data, 0.2, Rng(0, torch.device("cpu"))).places] = True
+    folds = model._folds(data, 0.2, Rng(0, torch.device("cpu")))
+    held.flat[folds[0].places] = True
+    if whole:
+        every = torch.cat([fold.places for fold in folds]).sort().values
+        np.testing.assert_array_equal(every, np.flatnonzero(~missing))
     assert not (held & missing).any()
     assert 0.1 < held.sum() / (~missing).sum() < 0.3
     assert ((held | missing).all(tuple(whole)) >= held.any(tuple(whole))).all()
+
+
+def test_with_whole_slices_missing_the_default_search_also_narrows_a_mode():
+    y = planted(6, (12, 9, 20), 50.0)[1]
+    missing = np.random.default_rng(0).random((12, 9, 1)) < 0.2
+    fit = gt.BLRHS(prior_strength=10).fit(
+        np.where(missing, np.nan, y), modes=["station", "day", "hour"], epochs=40, seed=0
+    )
+    narrow = [row.rank for row in fit.candidates if isinstance(row.rank, gt.Structure)]
+    assert dict(narrow[0].latent)["day_component"] == 3
+    assert "day | day_component" in narrow[0].tables
 
 
 def test_intervals_of_overdispersed_gaps_cover_at_their_level():

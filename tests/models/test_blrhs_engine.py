@@ -84,7 +84,7 @@ def test_an_epoch_equals_the_explicit_computation(rank, missing, way):
     graph = Graph(RANKS[rank], dict(zip(MODES, y.shape, strict=True)))
     engine = Engine(data, graph, 4, 2**29 if way == "dense" else 5000)
     strengths = torch.tensor([3.0, 40.0], dtype=torch.float64)
-    old = random_start(engine, data.marginals(), strengths, 2, Rng(0, options.device))
+    old = random_start(engine, data.marginals, strengths, 2, Rng(0, options.device))
     new, elbo = engine.epoch(old, score=True)
     for member, a in enumerate([3.0, 3.0, 40.0, 40.0]):
         tables = [table[member].numpy() for table in old.tables]
