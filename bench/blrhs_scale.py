@@ -35,7 +35,7 @@ def simulated_trips(non_zeros: int) -> torch.Tensor:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--non-zeros", type=int, default=10_000_000)
-    parser.add_argument("--epochs", type=int, default=100)
+    parser.add_argument("--epochs", type=int, default=200)
     parser.add_argument("--backend", default="fused")
     arguments = parser.parse_args()
     y, (times, clock) = simulated_trips(arguments.non_zeros), sweep_clock()

@@ -39,7 +39,12 @@ class _Operand(NamedTuple):
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    return left * right if left.shape[2] == 1 else left @ right
+    """torch's batched product is slow where the matrices are vectors."""
+    if left.shape[2] == 1:
+        return left * right
+    if left.shape[1] == 1:
+        return (left.mT * right).sum(1, keepdim=True)
+    return (left * right.mT).sum(2, keepdim=True) if right.shape[2] == 1 else left @ right
 
 
 class Contraction:
@@ -120,11 +125,10 @@ class Contraction:
             for step in reversed(range(len(self._steps))):
                 (left, right), (first, second) = self._steps[step], matrices[step]
                 whole = derivatives.pop(given + step).reshape(len(first), first.shape[1], -1)
-                derivatives[left.source] = left.restore(
-                    _product(whole, second), values[left.source]
-                )
-                by_right = _product(whole.mT, first)
-                derivatives[right.source] = right.restore(by_right, values[right.source])
+                # Taken transposed: BLAS is twice as fast when the result has few, long rows.
+                by_left, by_right = _product(second.mT, whole.mT), _product(first.mT, whole)
+                derivatives[left.source] = left.restore(by_left.mT, values[left.source])
+                derivatives[right.source] = right.restore(by_right.mT, values[right.source])
             return [derivatives[index] for index in range(len(operands))]
 
         return values[-1], pullback

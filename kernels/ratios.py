@@ -1,4 +1,4 @@
-"""One pass over a list of cells for the multiplicative updates of a Poisson factorisation."""
+"""Values over their model, on which the multiplicative updates of a Poisson factorisation rest."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,25 @@ class Ratios(NamedTuple):
     by_left: Tensor  # Σⱼ r right[j, k]: [batch, i, k]
     by_right: Tensor  # Σᵢ r left[i, k]: [batch, j, k]
     log_score: Tensor  # Σ value ln m, in float64: [batch]
+
+
+def to_ratios_(
+    model: Tensor, values: Tensor, missing_ratio: Tensor, *, score: bool, fused: bool
+) -> Tensor:
+    """Overwrite m by value / m, or at a NaN by `missing_ratio` [batch].
+
+    model: [batch, cell], contiguous. values: [cell].
+    Returns Σ value ln m as [batch] in float64, or zeros unless `score`.
+    """
+    if fused:
+        from gputensor.kernels.cpu.ratios import launch_dense
+
+        return launch_dense(model, values, missing_ratio, score)
+    scores = missing_ratio.new_zeros(len(model), dtype=torch.float64)
+    if score:
+        scores = model.log().mul_(values).nansum(1, dtype=torch.float64)
+    torch.where(values.isnan(), missing_ratio[:, None], values / model, out=model)
+    return scores
 
 
 def sum_ratios(

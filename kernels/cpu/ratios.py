@@ -1,4 +1,4 @@
-"""The fused pass over cells. A thread takes whole left rows, and has its own right sums."""
+"""Fused ratios. Over a list of cells, a thread takes whole left rows and has its own right sums."""
 
 import numpy as np
 import torch
@@ -8,7 +8,31 @@ from torch import Tensor
 from gputensor.kernels.allocation import Cells
 from gputensor.kernels.cpu.allocation import cut_by_feature
 from gputensor.kernels.cpu.launcher import cpu_launch
-from gputensor.kernels.scalar.ratios import add_ratio
+from gputensor.kernels.scalar.ratios import add_ratio, log_score, to_ratios
+
+# Dense cells are taken in runs that stay in the first-level cache between the two loops.
+_RUN = 1024
+
+
+@cpu_launch
+def _to_ratios(
+    model: np.ndarray,
+    values: np.ndarray,
+    missing_ratio: np.ndarray,
+    score: bool,
+    scores: np.ndarray,
+) -> None:
+    for job in prange(scores.size):
+        member, run = divmod(int64(job), scores.shape[1])
+        some = slice(run * _RUN, (run + 1) * _RUN)
+        scores[member, run] = log_score(model[member, some], values[some]) if score else 0.0
+        to_ratios(model[member, some], values[some], missing_ratio[member])
+
+
+def launch_dense(model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool) -> Tensor:
+    scores = model.new_empty(len(model), -(-len(values) // _RUN), dtype=torch.float64)
+    _to_ratios(model, values, missing_ratio, score, scores)
+    return scores.sum(1)
 
 
 @cpu_launch

@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., object])
+_INLINED = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
 def scalar(function: Function) -> Function:
@@ -19,10 +20,10 @@ def scalar(function: Function) -> Function:
 
 def reordered(function: Function) -> Function:
     """As `inlined`, with sums taken in any order, which lets them use vector instructions."""
-    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **_INLINED)(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a function into its callers: a real call would copy every array descriptor."""
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    # Left unset, fastmath would be inherited from a `reordered` caller.
+    return cast(Function, numba.njit(fastmath=False, **_INLINED)(function))

@@ -1,12 +1,29 @@
-"""The ratio of one cell."""
+"""Ratios of values to their model."""
 
 import math
 
-from numba import uint64
+from numba import float64, uint64
 from numpy import ndarray
 
-from gputensor.kernels.scalar import inlined
+from gputensor.kernels.scalar import inlined, reordered
 from gputensor.kernels.scalar.allocation import dot
+from gputensor.kernels.scalar.elementary import log
+
+
+@reordered
+def log_score(model: ndarray, values: ndarray) -> float:
+    total = 0.0
+    for cell in range(uint64(len(values))):
+        value = float64(values[cell])
+        total += (value if value > 0 else 0.0) * log(float64(model[cell]))
+    return total
+
+
+@inlined
+def to_ratios(model: ndarray, values: ndarray, missing_ratio: float) -> None:
+    for cell in range(uint64(len(values))):
+        ratio = values[cell] / model[cell]
+        model[cell] = missing_ratio if math.isnan(values[cell]) else ratio
 
 
 @inlined

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.contraction import Contraction, arranged
+from gputensor.kernels.ratios import to_ratios_
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.dense import DenseTensor, Slab, slabs
 
@@ -63,33 +64,25 @@ class DensePass:
         self.data, self.products = data, SlabProducts(graph, batch, budget, data.options.device)
         self._laid_out = None if data.mapped else list(self._lay_out())
 
-    def _lay_out(self) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """For each slab its values, with zero for missing, and ones at the missing cells if any."""
+    def _lay_out(self) -> Iterator[Tensor]:
         for slab in self.products.slabs:
             order = self.products.graph.modes, self.products.plan(slab).output
-            values = arranged(self.data.read(slab), *order).to(self.data.options.dtype).contiguous()
-            if self.data.has_missing:
-                yield values.nan_to_num(), values.isnan().to(values.dtype)
-            else:
-                yield values, None
+            yield arranged(self.data.read(slab), *order).to(self.data.options.dtype).flatten()
 
     def __call__(self, tables: list[Tensor], missing_ratio: Tensor, score: bool) -> PassResult:
-        products = self.products
+        products, fused = self.products, self.data.options.fused
         result = PassResult(
             [torch.zeros_like(table) for table in tables],
             missing_ratio.new_zeros(len(missing_ratio), dtype=torch.float64),
         )
-        for slab, (values, missing) in zip(
-            products.slabs, self._laid_out or self._lay_out(), strict=True
-        ):
+        for slab, values in zip(products.slabs, self._laid_out or self._lay_out(), strict=True):
             model, pullback = products.plan(slab)(products.cut(tables, slab))
-            if score:
-                result.log_score.add_(
-                    model.log().mul_(values).flatten(1).sum(1, dtype=torch.float64)
+            ratio = model.contiguous()
+            result.log_score.add_(
+                to_ratios_(
+                    ratio.view(len(ratio), -1), values, missing_ratio, score=score, fused=fused
                 )
-            ratio = torch.div(values, model, out=model)
-            if missing is not None:
-                ratio.addcmul_(missing, missing_ratio.view(-1, *[1] * missing.ndim))
+            )
             for total, part in zip(
                 products.cut(result.derivatives, slab), pullback(ratio), strict=True
             ):

@@ -64,6 +64,8 @@ class Engine:
         self.floor = math.log(_LEAST_PRODUCT[self.dtype]) / len(graph.tables)
         # A table is multiplied by the number of its children's values, which centres it on one.
         self.log_sizes = [math.log(graph.size(table.children)) for table in graph.tables]
+        sizes = [[graph.size(table.parents), graph.size(table.axes)] for table in graph.tables]
+        self.sizes = torch.tensor(sizes, dtype=torch.float64, device=data.options.device)
 
     def prior_rate(self, strength: Tensor) -> Tensor:
         """b, which centres λ on what the total would be if no cell were missing."""
@@ -100,15 +102,16 @@ class Engine:
         # The entropy of q(S). Missing cells are Poisson, and their ln S! cancels the model's.
         entropy = result.log_score + (total - self.totals.total) * (1 - log_ratio)
         entropy -= sum((c * log).flatten(1).sum(1) for c, log in zip(counts, logs, strict=True))
-        return new, entropy + self._log_normalisers(new, priors) - self.totals.log_factorials
+        return new, entropy + self._log_normalisers(new) - self.totals.log_factorials
 
-    def _log_normalisers(self, posterior: Posterior, priors: list[Tensor]) -> Tensor:
+    def _log_normalisers(self, posterior: Posterior) -> Tensor:
         """The log ratios of the posterior's normalising constants to the prior's."""
         _, a, shape, b = posterior
         result = a * b.log() - a.lgamma() + shape.lgamma() - shape * b.log1p()
-        for table, values, prior in zip(self.graph.tables, posterior.tables, priors, strict=True):
-            columns = self.graph.size(table.parents)
-            result += values.lgamma().flatten(1).sum(1) - values[0].numel() * prior.lgamma()
-            result -= _over_children(values, table).lgamma().flatten(1).sum(1)
-            result += columns * (a / columns).lgamma()
-        return result
+        columns, entries = (self.sizes * (a[:, None, None] / self.sizes).lgamma()).sum(1).T
+        pairs = zip(self.graph.tables, posterior.tables, strict=True)
+        sums = [_over_children(values, table).flatten(1) for table, values in pairs]
+        taus = torch.cat([values.flatten(1) for values in posterior.tables], 1)
+        return (
+            result + taus.lgamma().sum(1) - entries - torch.cat(sums, 1).lgamma().sum(1) + columns
+        )

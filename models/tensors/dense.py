@@ -55,10 +55,6 @@ class DenseTensor:
     def shape(self) -> tuple[int, ...]:
         return (*self.y.shape[:-1], *self.folding.shape) if self.folding else tuple(self.y.shape)
 
-    @property
-    def has_missing(self) -> bool:
-        return self.totals.observed < self.totals.cells
-
     def given(self, index: tuple[Any, ...]) -> Tensor:
         """y[index], as the caller gave it."""
         if self.mapped:

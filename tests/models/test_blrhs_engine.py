@@ -75,7 +75,7 @@ def explicit_epoch(graph, y, tables, a, shape, b):
 
 @pytest.mark.parametrize("rank", RANKS)
 @pytest.mark.parametrize("missing", [0, 0.3])
-@pytest.mark.parametrize("way", ["dense", "slabs", "sparse fused", "sparse torch"])
+@pytest.mark.parametrize("way", ["dense", "slabs", "slabs torch", "sparse fused", "sparse torch"])
 def test_an_epoch_equals_the_explicit_computation(rank, missing, way):
     y, backend = counts(missing), "torch" if "torch" in way else "fused"
     options = RunOptions.resolve(None, None, None, backend, 0)
