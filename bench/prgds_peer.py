@@ -33,7 +33,8 @@ def sample(request: dict) -> dict:
         seconds += time.perf_counter() - start
         if request["cells"]:
             words, years = request["cells"]
-            rates.append(model.reconstruct()[years, words].tolist())
+            courses, loadings = model.get_matrices()  # the first includes δ
+            rates.append((courses[:, years] * loadings[:, words]).sum(0).tolist())
     return {"seconds": seconds, "rates": rates}
 
 
