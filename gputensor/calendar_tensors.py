@@ -42,6 +42,12 @@ def fold_calendar(
     )
     times = in_zone(panel.calendar.times(np.arange(panel.y.shape[1])), time_zone)
     calendar = CalendarModes(times, modes)
+    ends = np.array([-1, 0, len(times) - 1, len(times)])
+    calendar.note_partial_cells(
+        panel.calendar.times(ends)
+        if time_zone is None
+        else in_zone(panel.calendar.times(ends), time_zone)
+    )
     needs = {"the tensor: use fewer modes or series": 8 * len(panel.y) * calendar.absent.numel()}
     require_memory("folding", needs, torch.device("cpu"))
     values = torch.zeros(len(panel.y), *calendar.absent.shape, dtype=torch.float64)
@@ -74,7 +80,12 @@ def count_events(
     if table.frame.is_empty():
         raise InputError(f"{table.source} has no rows")
     times = in_zone(read_times(table, table.column(time_column).name), time_zone)
-    calendar = CalendarModes(whole_days(times, "hour" in listed(modes)), modes)
+    steps = whole_days(times, "hour" in listed(modes))
+    calendar = CalendarModes(steps, modes)
+    if steps.dtype == pl.Date:
+        calendar.note_partial_cells(
+            (steps.gather([0, 0, -1, -1]).to_physical() + pl.Series([-1, 0, 0, 1])).cast(pl.Date)
+        )
     labels, indices = {}, []
     for name in map(str, listed(by)):
         if name in labels or name in calendar.labels:

@@ -49,5 +49,11 @@ def table_options(
 def suit_to(model: Any, panel: Panel) -> Model:
     """The model, with the calendar's seasons if it has left them open."""
     if hasattr(check_model(model), "_with_default_seasons"):
-        return model._with_default_seasons(panel.calendar.seasons)
+        model = model._with_default_seasons(panel.calendar.seasons)
+    if getattr(model, "seasons", None) and panel.calendar.clock_changes(panel.y.shape[1]):
+        logging.getLogger("gputensor").warning(
+            "daylight saving changes the clock within %s, but seasons count elapsed steps; "
+            "to follow the wall clock, give the times without their zone",
+            panel.source,
+        )
     return model

@@ -91,3 +91,12 @@ def as_series(y: Any, support: Support, device: torch.device, dtype: torch.dtype
         for bad, problem in faults(values[rows], support, dtype):
             refuse_cells(bad, values[rows], problem, rows.start)
     return values
+
+
+def nearest_observed(is_observed: Tensor) -> Tensor:
+    """[2, time]: the nearest observed step on each side; at either end, on the other side."""
+    (observed,) = is_observed.nonzero(as_tuple=True)
+    steps = torch.arange(len(is_observed), device=observed.device)
+    before = torch.searchsorted(observed, steps, right=True) - 1
+    after = torch.searchsorted(observed, steps)
+    return observed[torch.stack([before, after]).clamp(0, len(observed) - 1)]

@@ -72,6 +72,15 @@ class CalendarModes:
         self.absent = torch.ones(shape, dtype=torch.bool)
         self.absent.view(-1)[self.cell_of_step] = False
 
+    def note_partial_cells(self, ends: pl.Series) -> None:
+        """ends: the steps before the first, the first, the last, and the one after it."""
+        before, first, last, after = zip(*self.indices(ends), strict=True)
+        if before == first or last == after:
+            logging.getLogger("gputensor").warning(
+                "the record covers only part of its first or last cell, which will look low; "
+                "cut it to whole ones"
+            )
+
     def _read(self, times: pl.Series, mode: str) -> np.ndarray:
         field = "iso_year" if mode == "year" and "week" in self.modes else mode
         return getattr(times.dt, field)().cast(pl.Int64).to_numpy()

@@ -90,6 +90,12 @@ class Calendar:
         )
         return first.fill_null(later)  # an hour that daylight saving skips
 
+    def clock_changes(self, steps: int) -> bool:
+        """Whether the first steps, if they count elapsed time, drift against the wall clock."""
+        if self.unit != "microsecond" or not getattr(self.start.dtype, "time_zone", None):
+            return False
+        return len(np.unique(np.diff(_clock(self.times(np.arange(steps)))))) > 1
+
     def time(self, step: int) -> object:
         return self.times(np.array([step]))[0]
 

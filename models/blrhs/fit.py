@@ -55,15 +55,23 @@ class BLRHSFit(LowRankFit):
         return {str(table): values[0].to(self._data.options.dtype) for table, values in pairs}
 
     def conditional(self, query: str, *, restart: int | None = None) -> Tensor:
-        """Any table of the fitted network, such as "weekday, hour | component", in that order."""
+        """Any table of the fitted network, such as "weekday, hour | component", in that order.
+
+        An index whose cells are all absent, such as a week outside the record, has zeros.
+        """
         graph, table = self._graph, parse_table(query)
         for name in table.axes:
             one_of("each name in the query", name, graph.sizes)
-        plan = Contraction([one.axes for one in graph.tables], table.axes, graph.sizes)
+        inputs, operands = [one.axes for one in graph.tables], self._means(restart)
+        if (absent := self._data.absent) is not None:
+            for axis, mode in enumerate(graph.modes[-absent.ndim :]):
+                exists = ~absent.movedim(axis, 0).reshape(graph.sizes[mode], -1).all(1)
+                inputs, operands = [*inputs, (mode,)], [*operands, exists[None].double()]
+        plan = Contraction(inputs, table.axes, graph.sizes)
         require_memory("this query", {"its table: name less": 16 * plan.numbers}, self.elbo.device)
-        joint = arranged(plan(self._means(restart))[0][0], plan.output, table.axes)
+        joint = arranged(plan(operands)[0][0], plan.output, table.axes)
         given = joint.sum(tuple(range(len(table.children))), keepdim=True)
-        return (joint / given).to(self._data.options.dtype)
+        return (joint / given).where(given > 0, 0.0).to(self._data.options.dtype)
 
     def to_tensorly(self, *, restart: int | None = None) -> Any:
         """One restart's means of the folded tensor, as a `CPTensor` or `TuckerTensor` on torch."""

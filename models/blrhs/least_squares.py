@@ -97,8 +97,8 @@ class LeastSquares(TensorSettings):
             tables = [one[None] for one in _decompose(values, graph.rank, epochs, tolerance, seed)]
             report(1, 1)
         rng = Rng(seed, options.device, backend=backend)
-        noise = residual_noise(data, graph, tables, self._has_counts, rng)
-        return LowRankFit(self, data, graph, tables, noise, noise)
+        noises = residual_noise(data, graph, tables, self._has_counts, rng)
+        return LowRankFit(self, data, graph, tables, *noises)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

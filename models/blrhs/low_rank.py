@@ -62,11 +62,17 @@ def mean_counts(graph: Graph, tables: list[Tensor], places: Tensor, options: Run
 
 def residual_noise(
     data: CountTensor, graph: Graph, tables: list[Tensor], counts: bool, rng: Rng
-) -> Noise:
-    """From a sample of the fitted cells, with an allowance for the parameters that they fixed."""
+) -> tuple[Noise, Noise]:
+    """For paths and for gaps, from a sample of the fitted cells.
+
+    Gaps get an allowance for the noise that the parameters took up. Paths have that noise already,
+    in the change from cycle to cycle.
+    """
     places, values = observed_sample(data, _NOISE_SAMPLE, rng)
     noise = estimate_noise(values, mean_counts(graph, tables, places, data.options), counts)
-    return noise.inflated(1 / max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION))
+    return noise, noise.inflated(
+        1 / max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,13 +111,15 @@ class LowRankFit:
         require_memory("this result", needs, self._data.options.device)
 
     def reconstruct(self) -> Tensor:
-        """The fitted mean of every cell, dense and in the shape of y."""
+        """The fitted mean of every cell, dense and in the shape of y. Absent cells are NaN."""
         self._require_dense(2)
         data, means = self._data, self._tables[0].new_empty(self._data.shape)
         budget = working_budget(None, means.device)
         products = SlabProducts(self._graph, len(self._tables[0]), budget, means.device)
         for slab in products.slabs:
             means[slab] = products.product(self._tables, slab).mean(0).clamp(min=0)
+        if data.absent is not None:
+            means.masked_fill_(data.absent, torch.nan)
         return self._in_units(data.folding.unfold(means) if data.folding else means)
 
     def gaps(self, *, quantiles: Sequence[float] = ()) -> Gaps:

@@ -103,7 +103,7 @@ class BLRHS(TensorSettings):
         y: dense, sparse, a memory map, the path of a .npy file, or a `NamedTensor`. NaN is missing.
         modes: names for the modes of the folded tensor.
         start: with seasons, the place of the first step in its cycle.
-        epochs, tolerance: the most epochs, and the ELBO's relative change in one that ends a run.
+        epochs, tolerance: a run's most epochs, and the ELBO's relative change in one that ends it.
         check_every: the epochs between evaluations of the ELBO and the held-out error.
         holdout: the share of cells to hide at a time. Default: a tenth, or a fifth of whole slices.
         patience: the epochs to wait for a better held-out error.
@@ -140,10 +140,10 @@ class BLRHS(TensorSettings):
         tables = predictive_tables(
             graph, ascent.posterior, data.marginals, None if average else ascent.elbo
         )
-        noise = residual_noise(data, graph, tables, self._has_counts, rng)
+        noise, widened = residual_noise(data, graph, tables, self._has_counts, rng)
         history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
         return BLRHSFit(
-            self, data, graph, tables, noise, gap_noise or noise, ascent.posterior, history,
+            self, data, graph, tables, noise, gap_noise or widened, ascent.posterior, history,
             int(ascent.epochs), bool(ascent.settled), rows,
         )  # fmt: skip
 

@@ -21,6 +21,8 @@ _FINE_UP_TO = 12
 _PRUNE_FROM = 8
 # Several structures are compared with this many runs over all folds, and to a looser tolerance.
 _SEARCH_RUNS, _SEARCH_SLACK = 2, 10
+# A prior strength is out if its squared error in ln(1 + y) is this many times another's.
+_VETO = 1.25
 # The tables of a batch exist in about this many versions at once.
 _TABLE_COPIES = 10
 
@@ -35,10 +37,6 @@ class Candidate(NamedTuple):
     chosen: bool = False
 
 
-def _loss(row: Candidate) -> float:
-    return -row.elbo if row.holdout_rmse is None else row.holdout_rmse
-
-
 class Search:
     """The candidates tried so far, in `rows`."""
 
@@ -51,6 +49,7 @@ class Search:
     ) -> None:
         self.trainer, self.folds, self.modes, self.strengths = trainer, folds, modes, strengths
         self.rows: list[Candidate] = []
+        self._vetoed: list[Candidate] = []
         self._quick = replace(
             trainer,
             restarts=min(trainer.restarts, math.ceil(_SEARCH_RUNS / max(len(folds), 1))),
@@ -59,7 +58,22 @@ class Search:
 
     @property
     def best(self) -> Candidate:
-        return min(self.rows, key=_loss)
+        return min(self.rows, key=self._loss)
+
+    def _loss(self, row: Candidate) -> tuple[bool, float]:
+        return row in self._vetoed, -row.elbo if row.holdout_rmse is None else row.holdout_rmse
+
+    def _veto(self, graph: Graph, ascents: list[Ascent]) -> None:
+        """RMSE sees only the large counts, and so not a prior that swamps the small ones."""
+        errors = []
+        for fold, ascent in zip(self.folds, ascents, strict=False):
+            predict = self.trainer.held_out_means(graph, fold, ascent.elbo.numel())
+            logs = predict(ascent.posterior, ascent.elbo).log1p()
+            errors.append((logs - fold.values.log1p()).square().mean(1))
+        if errors:
+            total, latest = torch.stack(errors).sum(0), self.rows[-len(self.strengths) :]
+            too_high = (total > _VETO * total.min()).tolist()
+            self._vetoed += [row for row, veto in zip(latest, too_high, strict=True) if veto]
 
     def _graph(self, rank: Rank) -> Graph:
         """Checked against the tensor and the free memory."""
@@ -79,6 +93,7 @@ class Search:
             self.rows.append(
                 Candidate(graph.rank, strength, graph.parameters, elbo, error, round(epochs))
             )
+        self._veto(graph, ascents)
 
     def _try(self, graph: Graph) -> None:
         folds: Sequence[Fold | None] = self.folds or [None]
@@ -96,7 +111,7 @@ class Search:
                 break
             self._try(graph)
             if rank >= _PRUNE_FROM:
-                latest = sorted(self.rows[-len(self.strengths) :], key=_loss)
+                latest = sorted(self.rows[-len(self.strengths) :], key=self._loss)
                 self.strengths = sorted(row.prior_strength for row in latest[:2])
         while (best := self._best_rank()) <= _FINE_UP_TO and (
             untried := {max(best - 1, 1), best + 1} - {row.rank for row in self.rows}

@@ -12,6 +12,7 @@ from gputensor.models.blrhs.ascent import Ascent, Control, Judge, ascend, random
 from gputensor.models.blrhs.sparse_pass import CellProducts
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.blrhs.updates import Engine, Posterior, mean_tables, per_member
+from gputensor.models.observations import nearest_observed
 from gputensor.models.progress import Progress, reporting
 from gputensor.models.tensors.holdout import Fold
 from gputensor.models.tensors.reading import CountTensor
@@ -22,7 +23,8 @@ def predictive_tables(
 ) -> list[Tensor]:
     """Tables whose product is the mean count: of every restart, or given `elbo` of the best.
 
-    The updates leave an index with no observed cell to drift, so it gets the others' mean.
+    The updates leave an index with no observed cell to drift, so it gets the others' mean; in
+    the last mode, which is time, that of its nearest observed neighbours.
     """
     if elbo is not None:
         firsts = torch.arange(len(elbo), device=elbo.device) * elbo.shape[1]
@@ -35,7 +37,10 @@ def predictive_tables(
                     marginals[graph.modes.index(name)].isnan(),
                     values.movedim(axis, 0),
                 )
-                by_index[empty] = by_index[~empty].mean(0)
+                if name == graph.modes[-1]:
+                    by_index[empty] = by_index[nearest_observed(~empty)[:, empty]].mean(0)
+                else:
+                    by_index[empty] = by_index[~empty].mean(0)
     tables[0] *= per_member(posterior.total, tables[0])
     return tables
 

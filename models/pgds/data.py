@@ -13,6 +13,7 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import as_array, listed, position
 from gputensor.models.entries import Entries
 from gputensor.models.memory import require_memory
+from gputensor.models.observations import nearest_observed
 
 _BYTES_PER_GAP = 64
 
@@ -40,12 +41,7 @@ class Data:
 
     @cached_property
     def neighbours(self) -> Tensor:
-        """[2, time]: the nearest observed step on each side; at either end, on the other side."""
-        (observed,) = self.observed_steps.nonzero(as_tuple=True)
-        steps = torch.arange(self.shape[1], device=observed.device)
-        before = torch.searchsorted(observed, steps, right=True) - 1
-        after = torch.searchsorted(observed, steps)
-        return observed[torch.stack([before, after]).clamp(0, len(observed) - 1)]
+        return nearest_observed(self.observed_steps)
 
     def filled(self, gap_values: Tensor) -> Tensor:
         """[series, time], with these values in the gaps: sparse COO if the caller's was sparse."""

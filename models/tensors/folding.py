@@ -34,7 +34,8 @@ class Folding:
             raise InputError(
                 f"the series has {steps:,} steps, which is less than one cycle of "
                 f"{' × '.join(map(str, periods))}{f' = {cycle:,}' * (len(periods) > 1)}; each "
-                "period counts in units of the one before, so hours in a week are 24, 7"
+                "period counts in units of the one before, so hours in a week are 24, 7. "
+                "Give shorter seasons, or none: seasons=() or --seasons none"
             )
         return cls(periods, position("start", start, cycle), steps)
 

@@ -28,8 +28,11 @@ def sums_of(values: Tensor) -> Tensor:
 
 
 def as_counts(values: Tensor, scale: float | None) -> Tensor:
-    """With a scale, the floor of the scaled values. The allowance keeps 0.29 × 100 at 29."""
-    return values if scale is None else (values * (scale * (1 + 1e-12))).floor()
+    """With a scale, the floor of the scaled values. The allowance keeps float32's 0.7 × 10 at 7."""
+    if scale is None:
+        return values
+    scaled = values * scale
+    return (scaled + (2e-7 * scaled).clamp(max=0.01)).floor()
 
 
 def refuse_bad_values(

@@ -68,6 +68,27 @@ def test_events_become_a_sparse_tensor(as_text):
     same = fit.model.fit(dense, epochs=20, seed=0)
     torch.testing.assert_close(fit.elbo, same.elbo)
     assert fit.conditional("weekday, hour | component").shape == (7, 24, 2)
+    weeks = sorted({time.isocalendar().week - 1 for time in LOCAL})
+    assert fit.conditional("week")[weeks].sum() == pytest.approx(1)
+    assert torch.equal(fit.reconstruct().isnan(), dense.isnan())
+
+
+def test_partly_covered_cells_are_noted(caplog):
+    days = pl.DataFrame(
+        {"ds": pl.date_range(date(2021, 1, 1), date(2021, 3, 2), eager=True), "a": 1}
+    )
+    for make in (gt.fold_calendar, gt.count_events):
+        for rows, partial in ((days, True), (days[1:-2], True), (days[:-2], False)):
+            caplog.clear()
+            make(rows, ["month", "year"])
+            assert ("only part" in caplog.text) == partial
+
+
+def test_seasons_across_a_clock_change_are_noted(caplog):
+    for steps, changes in ((200, False), (400, True)):
+        frame = pl.DataFrame({"ds": LOCAL[:steps], "a": COUNTS[:steps]})
+        gt.forecast(frame, gt.BLRHS(rank=1), horizon=1, samples=1, fit_options={"epochs": 1})
+        assert ("daylight saving" in caplog.text) == changes
 
 
 def test_months_and_days_use_the_civil_year():

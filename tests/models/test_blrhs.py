@@ -186,7 +186,9 @@ def test_continuous_data(scale):
 
 
 def test_flooring_is_the_fit_of_the_floored_counts():
-    floored = gt.BLRHS(rank=2, link="real", scale=100).fit(Y / 100 + 0.004 * GAPS, **QUICK)
+    floored = gt.BLRHS(rank=2, link="real", scale=100).fit(
+        (Y / 100 + 0.004 * GAPS).astype(np.float32), **QUICK
+    )
     torch.testing.assert_close(floored.elbo, gt.BLRHS(rank=2).fit(Y, **QUICK).elbo)
 
 
@@ -297,9 +299,32 @@ def test_awkward_data_give_finite_results(y, settings, dtype):
 @pytest.mark.parametrize("strength", [1e-3, 100.0])
 def test_a_wholly_missing_slice_gets_the_mean_of_the_others(strength):
     y = np.random.default_rng(0).poisson(2, (6, 5, 8)).astype(float)
-    y[:, :, 3] = np.nan
+    y[:, 3] = np.nan
     filled = gt.BLRHS(rank=1, prior_strength=strength).fit(y, seed=0).impute()
-    assert filled[:, :, 3].mean() == pytest.approx(np.nanmean(y), rel=0.05)
+    assert filled[:, 3].mean() == pytest.approx(np.nanmean(y), rel=0.05)
+
+
+def test_a_wholly_missing_cycle_follows_its_neighbours():
+    rates = np.outer([500, 800], np.linspace(1, 4, 140))
+    y = np.random.default_rng(0).poisson(rates).astype(float)
+    y[:, 112:119] = y[:, 133:] = np.nan
+    fit = gt.BLRHS(rank=1, seasons=(7,), prior_strength=10).fit(y, seed=0)
+    np.testing.assert_allclose(fit.impute()[:, 112:119], rates[:, 112:119], rtol=0.05)
+    np.testing.assert_allclose(fit.forecast(7, seed=0).mean, rates[:, 126:133], rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_chosen_prior_does_not_swamp_a_small_series(seed):
+    random, means = np.random.default_rng(0), np.array([[0.2, 1, 5, 1000, 2000]]).T
+    y = random.poisson(means * random.gamma(5, 0.2, (5, 140))).astype(float)
+    y[0, 50] = np.nan
+    assert gt.BLRHS(rank=1, seasons=(7,)).fit(y, seed=seed).gaps().mean < 1
+
+
+def test_a_saturated_fit_does_not_count_its_noise_four_times():
+    y = np.random.default_rng(0).poisson(100, 60)
+    paths = gt.BLRHS(rank=1).fit(y, seed=0).forecast(1, samples=4000, seed=0).samples
+    assert 10 < paths.std() < 16  # once as noise, and once as change: √200
 
 
 def structure(*tables):
