@@ -1,4 +1,4 @@
-"""Bayesian forecasting of count time series, batched in PyTorch.
+"""Bayesian forecasting, imputation and factorisation of count time series, batched in PyTorch.
 
 The names in `__all__` are the public interface. They load on first use, so importing the package
 imports neither torch, Numba nor matplotlib.
