@@ -38,7 +38,8 @@ def test_every_part_of_the_key_gives_its_own_stream():
 
 def test_draws_do_not_depend_on_chunks_or_threads():
     shape = torch.full((9, 50), 0.7, dtype=torch.float64)
-    whole = draws.log_gamma(shape, Rng(3, CPU))
+    with on_threads(2):
+        whole = draws.log_gamma(shape, Rng(3, CPU))
     assert torch.equal(whole[4:], draws.log_gamma(shape[4:], Rng(3, CPU, first_row=4)))
     with on_threads(1):
         assert torch.equal(whole, draws.log_gamma(shape, Rng(3, CPU)))

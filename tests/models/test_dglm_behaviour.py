@@ -265,7 +265,8 @@ def test_fused_paths_do_not_depend_on_chunks_threads_or_storage(monkeypatch):
             5, samples=33, seed=0, regressors=x[:, 40:]
         )
 
-    expected = run()
+    with on_threads(2):
+        expected = run()
     monkeypatch.setattr(chunks, "CHUNK_CELLS", 400)
     monkeypatch.setattr(forecast, "KEPT_CELLS", 0)
     with on_threads(1):
