@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.backend import Backend
-from gputensor.kernels.rng import Rng
 from gputensor.models.checks import set_fields, whole_number
 from gputensor.models.chunks import row_chunks
 from gputensor.models.files import PathLike
@@ -96,7 +95,7 @@ class EmpiricalFit:
 
         def draw(rows: slice) -> Tensor:
             ordered = self._recent[rows].sort(1).values  # NaN goes last
-            rng = Rng(seed, options.device, backend=options.backend, first_row=rows.start)
+            rng = options.rng(seed, first_row=rows.start)
             ranks = draws.uniform(ordered.new_empty(len(ordered), horizon, samples), rng).argsort(
                 -1
             )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gputensor.kernels.backend import Backend, is_fused
 from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import resolve_seed
+from gputensor.kernels.rng import Rng, resolve_seed
 from gputensor.models.checks import result_dtype
 from gputensor.models.observations import Support, as_series, choose_device
 
@@ -46,6 +46,9 @@ class RunOptions:
     def seed_for(self, seed: int | None) -> int:
         """The seed given, or else the fit's, or else a fresh one."""
         return resolve_seed(self.seed if seed is None else seed)
+
+    def rng(self, seed: int, first_row: int = 0) -> Rng:
+        return Rng(seed, self.device, backend=self.backend, first_row=first_row)
 
     def read(self, y: Any, support: Support, series: int | None = None) -> Tensor:
         """Checked data, [series, time]. A continuation must have the fit's number of series."""

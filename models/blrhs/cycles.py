@@ -60,12 +60,9 @@ def simulate_cycles(
     }
     require_memory("this forecast", needs, options.device)
 
-    def rng_from(row: int) -> Rng:
-        return Rng(seed, options.device, backend=options.backend, first_row=row)
-
     like = torch.empty(samples, ahead, cycles - 1, dtype=torch.float64, device=options.device)
     # The rows past the last series are the weights' own. A change stays in the level in part.
-    shocks = draws.normal(like, rng_from(series)) / max(cycles - 1, 1) ** 0.5
+    shocks = draws.normal(like, options.rng(seed, series)) / max(cycles - 1, 1) ** 0.5
     weights = shocks + smoothing * (shocks.cumsum(1) - shocks)
     growth = 1 + smoothing**2 * torch.arange(ahead, device=options.device)[:, None]
 
@@ -77,7 +74,7 @@ def simulate_cycles(
         # Squaring adds the variance to the mean, which this takes off again.
         keep_mean = (level[:, None] / (level[:, None] + variance)).nan_to_num()
         rates = (roots.square() * keep_mean[:, None]).flatten(2)[..., :horizon]
-        return observe(rates, rng_from(rows.start)).transpose(0, 1).to(options.dtype)
+        return observe(rates, options.rng(seed, rows.start)).transpose(0, 1).to(options.dtype)
 
     chunks = row_chunks(series, max(samples * ahead * used, 8 * cycles * period))
     return Forecast._from_source(draw, (samples, series, horizon), chunks, options.device, progress)

@@ -13,7 +13,7 @@ from gputensor.models.tensors.dense import DenseTensor, Slab, slabs
 
 # Larger slabs gain nothing on a CPU, where they leave the cache.
 _CPU_NUMBERS = 2**21
-# A slab's products, their derivatives, and a logarithm.
+# A slab's products, their derivatives, and the torch definition's logarithm.
 _COPIES = 3
 
 

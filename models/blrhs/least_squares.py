@@ -10,7 +10,6 @@ from torch import Tensor
 
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
 from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise, saved_fields, torch_backend
 from gputensor.models.blrhs.settings import TensorSettings
 from gputensor.models.blrhs.structure import Graph, Structure, check_rank
@@ -96,7 +95,7 @@ class LeastSquares(TensorSettings):
             values = data.read(tuple(slice(0, size) for size in data.shape))
             tables = [one[None] for one in _decompose(values, graph.rank, epochs, tolerance, seed)]
             report(1, 1)
-        rng = Rng(seed, options.device, backend=backend)
+        rng = options.rng(seed)
         noises = residual_noise(data, graph, tables, self._has_counts, rng)
         return LowRankFit(self, data, graph, tables, *noises)
 

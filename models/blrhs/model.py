@@ -120,7 +120,7 @@ class BLRHS(TensorSettings):
         restarts, average = whole_number("restarts", restarts), self.combine == "average"
         budget, seed = working_budget(memory_budget, options.device), options.seed_for(None)
         data, sizes = self._read(y, modes, start, options)
-        rng = Rng(seed, options.device, backend=backend)
+        rng = options.rng(seed)
         folds = self._folds(data, holdout, rng)
         trainer = Trainer(data, restarts, average, control, budget, seed, progress)
         defaults = [share * data.totals.total for share in _STRENGTH_SHARES]

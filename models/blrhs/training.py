@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
 from gputensor.models.blrhs.ascent import Ascent, Control, Judge, ascend, random_start
 from gputensor.models.blrhs.sparse_pass import CellProducts
 from gputensor.models.blrhs.structure import Graph
@@ -69,7 +68,7 @@ class Trainer:
     def train(self, graph: Graph, strengths: Sequence[float], fold: Fold | None) -> Ascent:
         data, batch = fold.rest if fold else self.data, len(strengths) * self.restarts
         engine, options = Engine(data, graph, batch, self.budget), data.options
-        rng = Rng(self.seed, options.device, backend=options.backend, first_row=1)
+        rng = options.rng(self.seed, first_row=1)
         start = random_start(
             engine, data.marginals, data.marginals[0].new_tensor(strengths), self.restarts, rng
         )

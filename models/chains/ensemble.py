@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gputensor.kernels.rng import Rng
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.record import add_draw, empty_record
 from gputensor.models.chains.sampler import Sampler
@@ -20,10 +19,7 @@ class Ensemble:
         self.sampler, self.plan, self.seed = sampler, plan, seed
         self.sweeps = 0
         self.chunks = plan.chunks
-        self.rngs = [
-            Rng(seed, options.device, backend=options.backend, first_row=chunk.start)
-            for chunk in self.chunks
-        ]
+        self.rngs = [options.rng(seed, first_row=chunk.start) for chunk in self.chunks]
         self.states = [
             sampler.start(chunk.stop - chunk.start, rng)
             for chunk, rng in zip(self.chunks, self.rngs, strict=True)

@@ -11,7 +11,6 @@ from torch import Tensor
 from gputensor.kernels.dglm_filter import Filtered
 from gputensor.kernels.dglm_types import Law, State
 from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
 from gputensor.models.checks import PerSeries, per_series, spread_over_series
 from gputensor.models.chunks import row_chunks
 from gputensor.models.dglm import mixture
@@ -147,7 +146,7 @@ class DGLMFit:
         options, seed = self._options, self._options.seed_for(seed)
 
         def draw(rows: slice) -> Tensor:
-            rng = Rng(seed, options.device, backend=options.backend, first_row=rows.start)
+            rng = options.rng(seed, first_row=rows.start)
             paths = mixture.simulate(
                 self._parts, rows, self.steps, (horizon, samples), columns, rng
             )

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
-from gputensor.kernels.rng import Rng
 from gputensor.models.chains.plan import make_plan
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import run_chains
@@ -114,7 +113,7 @@ class PGDS(Settings):
         require_memory("this simulation", needs, options.device)
         axes = parameter_axes(self, series, steps)
         fixed = read_given({} if given is None else given, axes, samples, options.device)
-        rng = Rng(options.seed_for(None), options.device, backend=backend)
+        rng = options.rng(options.seed_for(None))
         drawn = sample_prior(self, samples, series, steps, fixed, rng)
         rates = drawn.loadings @ (drawn.scale[..., None] * drawn.factors).mT
         y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)

@@ -53,15 +53,14 @@ def simulate_paths(
     needs = {"the factors' paths: use fewer samples or a shorter horizon": size}
     require_memory("this forecast", needs, options.device)
 
-    def rng_from(row: int) -> Rng:
-        return Rng(seed, options.device, backend=options.backend, first_row=row)
-
     # The rows past the last series are the factors' own.
-    future = _future_scaled_factors(sampler, states, paths, horizon, rng_from(series)).flatten(1, 2)
+    future = _future_scaled_factors(
+        sampler, states, paths, horizon, options.rng(seed, series)
+    ).flatten(1, 2)
 
     def draw(rows: slice) -> Tensor:
         rates = (states.loadings[:, rows] @ future.mT).transpose(0, 1)
-        values = sampler.link.observe(rates, states.link_rate, rng_from(rows.start))
+        values = sampler.link.observe(rates, states.link_rate, options.rng(seed, rows.start))
         values *= sampler.units[rows, None, None]
         by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
         return by_path.flatten(0, 1)[:samples].to(options.dtype)

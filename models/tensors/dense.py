@@ -14,7 +14,7 @@ from gputensor.models.chunks import CHUNK_CELLS
 from gputensor.models.observations import Support, as_tensor
 from gputensor.models.run_options import RunOptions
 from gputensor.models.tensors.folding import Folding
-from gputensor.models.tensors.places import coordinates, flat_places
+from gputensor.models.tensors.places import coordinates, flat_places, is_marked
 from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values, sums_of
 
 # A slice of every mode. Its cells are consecutive in row-major order.
@@ -122,7 +122,7 @@ class DenseTensor:
         values = as_counts(self.given(tuple(coordinates(unfolded, self.y.shape))), self.scale)
         if self.absent is None:
             return values
-        return values.masked_fill(self.absent.flatten()[places % self.absent.numel()], torch.nan)
+        return values.masked_fill(is_marked(places, self.absent), torch.nan)
 
     def hiding(self, places: Tensor) -> "DenseTensor":
         return replace(self, hidden=places)

@@ -24,3 +24,8 @@ def find(places: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(places, dtype=torch.bool), torch.zeros_like(places)
     index = torch.searchsorted(among, places).clamp_(max=len(among) - 1)
     return among[index] == places, index
+
+
+def is_marked(places: Tensor, mask: Tensor) -> Tensor:
+    """mask: over the last modes, and the same for every index of the others."""
+    return mask.flatten()[places % mask.numel()]

@@ -18,7 +18,7 @@ from gputensor.models.observations import Support, as_tensor
 from gputensor.models.run_options import RunOptions
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.models.tensors.folding import Folding
-from gputensor.models.tensors.places import flat_places
+from gputensor.models.tensors.places import flat_places, is_marked
 from gputensor.models.tensors.sparse import SparseTensor
 from gputensor.models.tensors.values import as_counts, refuse_bad_values
 
@@ -64,7 +64,7 @@ def _read_sparse(
     values = as_counts(values, scale)
     kept = values != 0
     if absent is not None:
-        kept &= ~absent.flatten()[places % absent.numel()]
+        kept &= ~is_marked(places, absent)
     return SparseTensor(given, folding, absent, scale, options, places[kept], values[kept])
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gputensor.models.run_options import RunOptions
 from gputensor.models.tensors.folding import Folding
-from gputensor.models.tensors.places import find
+from gputensor.models.tensors.places import find, is_marked
 from gputensor.models.tensors.values import Totals, sums_of
 
 
@@ -58,7 +58,7 @@ class SparseTensor:
         values = torch.where(stored, self.values[index], 0.0)
         if self.absent is None:
             return values
-        return values.masked_fill(self.absent.flatten()[places % self.absent.numel()], torch.nan)
+        return values.masked_fill(is_marked(places, self.absent), torch.nan)
 
     def hiding(self, places: Tensor) -> "SparseTensor":
         kept = ~find(self.places, places)[0]
