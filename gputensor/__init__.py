@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from gputensor.models.blrhs.least_squares import LeastSquares
     from gputensor.models.blrhs.model import BLRHS
     from gputensor.models.blrhs.structure import Structure
+    from gputensor.models.btf.fit import BTFFit
+    from gputensor.models.btf.model import BTF
     from gputensor.models.chains.summary import Summary
     from gputensor.models.dglm.components import Level, Regression, Season, Slope
     from gputensor.models.dglm.fit import DGLMFit
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from gputensor.models.forecast import Forecast
     from gputensor.models.loading import load
     from gputensor.models.marginals import Marginals
+    from gputensor.models.par.fit import PARFit
+    from gputensor.models.par.model import PAR
     from gputensor.models.pgds.fit import PGDSFit
     from gputensor.models.pgds.model import PGDS
     from gputensor.models.rolling import rolling_forecasts
@@ -40,9 +44,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BLRHS",
+    "BTF",
     "DCMM",
+    "PAR",
     "PGDS",
     "BLRHSFit",
+    "BTFFit",
     "BernoulliDGLM",
     "DGLMFit",
     "Empirical",
@@ -53,6 +60,7 @@ __all__ = [
     "Marginals",
     "NamedTensor",
     "NormalDLM",
+    "PARFit",
     "PGDSFit",
     "PoissonDGLM",
     "Prior",
@@ -85,6 +93,8 @@ _HOMES = {
     "models.blrhs.least_squares": ("LeastSquares",),
     "models.blrhs.model": ("BLRHS",),
     "models.blrhs.structure": ("Structure",),
+    "models.btf.fit": ("BTFFit",),
+    "models.btf.model": ("BTF",),
     "models.chains.summary": ("Summary",),
     "models.dglm.components": ("Level", "Regression", "Season", "Slope"),
     "models.dglm.fit": ("DGLMFit",),
@@ -94,6 +104,8 @@ _HOMES = {
     "models.forecast": ("Forecast",),
     "models.loading": ("load",),
     "models.marginals": ("Marginals",),
+    "models.par.fit": ("PARFit",),
+    "models.par.model": ("PAR",),
     "models.pgds.fit": ("PGDSFit",),
     "models.pgds.model": ("PGDS",),
     "models.rolling": ("rolling_forecasts",),

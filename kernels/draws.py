@@ -130,3 +130,15 @@ def negative_binomial(shape: Tensor, log_mean: Tensor, rng: Rng) -> Tensor:
     """Poisson draws whose rate is gamma with this shape and mean."""
     shape, log_mean = torch.broadcast_tensors(shape, log_mean)
     return poisson((log_gamma(shape, rng) - shape.log() + log_mean).exp(), rng)
+
+
+def index_below(count: Tensor, rng: Rng) -> Tensor:
+    """Whole numbers from 0 to count − 1, all equally likely; 0 where count is 0."""
+    return ((1 - uniform(count.double(), rng)) * count).long()
+
+
+def categorical(weights: Tensor, rng: Rng) -> Tensor:
+    """An index into the last axis, drawn in proportion to its weights."""
+    cumulative = weights.cumsum(-1)
+    total = cumulative[..., -1:]
+    return (cumulative < uniform(total, rng) * total).sum(-1)

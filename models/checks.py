@@ -77,6 +77,16 @@ def number(name: str, value: object, interval: str) -> float:
     return float(value)
 
 
+def gamma_prior(name: str, value: Any) -> tuple[float, float] | None:
+    """A gamma law's (shape, rate), or None for one that suits the data."""
+    if value is None:
+        return None
+    if len(parts := listed(value)) != 2:
+        raise InputError(f"{name} must be a gamma law's (shape, rate), not {value!r}")
+    shape, rate = (number(f"each part of {name}", part, "[1e-12, 1e12]") for part in parts)
+    return shape, rate
+
+
 def is_scalar(value: object) -> bool:
     return not isinstance(value, Sequence) and getattr(value, "ndim", 0) == 0
 

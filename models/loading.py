@@ -9,14 +9,25 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.blrhs.least_squares import LeastSquares
 from gputensor.models.blrhs.model import BLRHS
 from gputensor.models.blrhs.structure import Structure
+from gputensor.models.btf.model import BTF
 from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import PathLike
+from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import decode_settings, read_file
 
-_CLASSES = (*dglm_models.SETTINGS_CLASSES, Empirical, PGDS, BLRHS, LeastSquares, Structure)
+_CLASSES = (
+    *dglm_models.SETTINGS_CLASSES,
+    Empirical,
+    PGDS,
+    BLRHS,
+    LeastSquares,
+    Structure,
+    BTF,
+    PAR,
+)
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
 

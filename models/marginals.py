@@ -58,6 +58,12 @@ class Marginals(ABC):
             ) from None
         return function(values.nan_to_num(0.0, 1e150, -1e150)).masked_fill(values.isnan(), math.nan)
 
+    def _count_bounds(self, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Cantelli's bounds for a law of counts: cdf(low) < level ≤ cdf(high)."""
+        mean, deviation, odds = self.mean, self.variance.sqrt(), (level / (1 - level)).sqrt()
+        low = (mean - deviation / odds - 1).floor().nan_to_num(-1.0).clamp(-1, MAX_COUNT - 1)
+        return low, (mean + deviation * odds).ceil().nan_to_num(MAX_COUNT).clamp(max=MAX_COUNT)
+
     def log_prob(self, value: Any) -> Tensor:
         """The log probability of a count, or the log density of a real value."""
         return self._at(self._log_prob, value)
@@ -156,10 +162,7 @@ class NegativeBinomial(Marginals):
         return cdf * (value >= 0)
 
     def _quantile(self, level: Tensor) -> Tensor:
-        # Bisection, from Cantelli's bounds: cdf(low) < level ≤ cdf(high).
-        deviation, odds = self.variance.sqrt(), (level / (1 - level)).sqrt()
-        low = (self.mean - deviation / odds - 1).floor().nan_to_num(-1.0).clamp(-1, MAX_COUNT - 1)
-        high = (self.mean + deviation * odds).ceil().nan_to_num(MAX_COUNT).clamp(max=MAX_COUNT)
+        low, high = self._count_bounds(level)
         level, shape, log_mean = torch.broadcast_tensors(level, self.shape, self.log_mean)
         while (wide := high - low > 1).any():
             middle = (low[wide] + (high[wide] - low[wide]) / 2).floor()

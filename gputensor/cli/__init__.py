@@ -64,6 +64,8 @@ def forecast(
     seasons: opt.Seasons = None,
     rank: opt.Rank = None,
     link: opt.Link = None,
+    max_lag: opt.MaxLag = None,
+    order: opt.Order = None,
     chains: opt.Chains = None,
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
@@ -91,7 +93,9 @@ def forecast(
         check_output(out, [file, future], checkpoint)
         result = gputensor.forecast(
             read_table(file),
-            build_models([model], seasons=seasons, rank=rank, link=link)[model],
+            build_models(
+                [model], seasons=seasons, rank=rank, link=link, max_lag=max_lag, order=order
+            )[model],
             horizon=horizon,
             quantiles=numbers("--quantiles", quantiles),
             samples=samples,
@@ -131,6 +135,8 @@ def backtest(
     seasons: opt.Seasons = None,
     rank: opt.Rank = None,
     link: opt.Link = None,
+    max_lag: opt.MaxLag = None,
+    order: opt.Order = None,
     chains: opt.Chains = None,
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
@@ -157,7 +163,12 @@ def backtest(
         result = gputensor.backtest(
             read_table(file),
             build_models(
-                items(*model or ["dcmm,empirical"]), seasons=seasons, rank=rank, link=link
+                items(*model or ["dcmm,empirical"]),
+                seasons=seasons,
+                rank=rank,
+                link=link,
+                max_lag=max_lag,
+                order=order,
             ),
             horizon=horizon,
             windows=windows,

@@ -15,6 +15,8 @@ MODELS = {
     "pgds": "PGDS",
     "blrhs": "BLRHS",
     "least-squares": "LeastSquares",
+    "btf": "BTF",
+    "par": "PAR",
     "empirical": "Empirical",
 }
 
@@ -52,5 +54,6 @@ def build_models(
         models[name] = replace(model, **own)
     for key in settings:
         if not any(hasattr(model, key) for model in models.values()):
-            raise InputError(f"--{key} does not apply to --model {','.join(models)}")
+            option = key.replace("_", "-")
+            raise InputError(f"--{option} does not apply to --model {','.join(models)}")
     return models

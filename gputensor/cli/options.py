@@ -40,6 +40,8 @@ Rank = Annotated[
     Option(help="For pgds and blrhs: components, such as 30; or Tucker's, such as 4,5,2."),
 ]
 Link = Annotated[str | None, Option(help="count (default) or real data; for pgds also binary.")]
+MaxLag = Annotated[int | None, Option(help="For btf and par: the longest lag. Default: 10.")]
+Order = Annotated[int | None, Option(help="For par, inar and pyinar: the number of lags.")]
 Restarts = Annotated[int | None, Option(help="For blrhs: the number of random starts.")]
 Epochs = Annotated[int | None, Option(help="For blrhs: the most epochs of a run.")]
 Chains = Annotated[int | None, Option(help=f"{_SAMPLER} the number of chains.")]

@@ -10,12 +10,21 @@ from typing import TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., object])
-_INLINED = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED = {"forceinline": True, "_nrt": False, **_COMMON}
 
 
 def scalar(function: Function) -> Function:
     """Compile a function of numbers."""
-    return cast(Function, numba.njit(error_model="numpy")(function))
+    return cast(Function, numba.njit(**_COMMON)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile a long function of arrays, which counts no references to them.
+
+    Python must not call it: the wrapper for that would take most of the time to compile.
+    """
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_COMMON)(function))
 
 
 def reordered(function: Function) -> Function:

@@ -8,6 +8,8 @@ from gputensor.kernels.scalar import inlined
 from gputensor.kernels.scalar.elementary import from_bits
 
 _LOW = 0xFFFFFFFF
+# Seed, first row, launch number.
+Key = tuple[int, int, int]
 
 
 class Stream(NamedTuple):
@@ -45,6 +47,13 @@ def open_stream(key: tuple[int, int, int], row: int, element: int) -> Stream:
     return Stream(
         key[0], (key[1] + int64(row)) & _LOW, key[2] & _LOW, int64(element) & _LOW, 0, 0.0
     )
+
+
+@inlined
+def key_of_part(key: Key, part: int) -> Key:
+    """A key for one part of a launch, such as a series, with all the elements to itself."""
+    a, b, _, _ = philox((part & _LOW, _LOW, _LOW, _LOW), (key[0] & _LOW, key[0] >> 32))
+    return int64((a << uint64(31)) ^ b), key[1], key[2]
 
 
 @inlined

@@ -10,6 +10,7 @@ from gputensor.kernels.constants import (
     TRIGAMMA_SERIES,
 )
 from gputensor.kernels.scalar import inlined, scalar
+from gputensor.kernels.scalar.elementary import log
 
 # Newton's method converges quadratically, so a relative step this small leaves about 1e-14.
 LAST_STEP = 1e-7
@@ -102,6 +103,16 @@ def inverse_trigamma(y: float) -> float:
         if abs(step) < LAST_STEP * x:
             break
     return x
+
+
+@inlined
+def lgamma(x: float) -> float:
+    """ln Γ(x) for x > 0. Stirling's series is several times as fast as the C library."""
+    if x < SERIES_START:
+        return math.lgamma(x)
+    inverse = 1 / x
+    error = _polynomial(STIRLING_SERIES, inverse * inverse) * inverse
+    return (x - 0.5) * log(x) - x + (error + 0.5 * math.log(2 * math.pi))
 
 
 @scalar

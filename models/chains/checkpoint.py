@@ -43,6 +43,16 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
     return json.loads(json.dumps(identity))
 
 
+def seed_of_run(checkpoint: PathLike | None, options: RunOptions) -> int:
+    """For a run with stages before the one that it saves: a resumed run must repeat them."""
+    if options.seed is None and checkpoint is not None:
+        path = check_destination(checkpoint)
+        if path.exists():
+            with open_file(path) as (header, _):
+                return options.seed_for(header["seed"])
+    return options.seed_for(None)
+
+
 class Checkpoint:
     def __init__(
         self,

@@ -37,7 +37,7 @@ class Ensemble:
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
             state = self.states[index] = self.sampler.sweep(self.states[index], rng)
             if self.drawn > draw:
-                add_draw(self.record, self.plan, draw, chunk, state, self.sampler.report(state))
+                add_draw(self.record, self.sampler, self.plan, draw, chunk, state)
 
     def tensors(self) -> dict[str, Tensor]:
         """Everything that `restore` needs, but the number of sweeps."""

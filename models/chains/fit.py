@@ -50,10 +50,15 @@ class SampledFit:
 
     def summary(self) -> Summary:
         """R-hat and effective sample sizes of quantities that no relabelling affects."""
+        return summarise(self._monitored())
+
+    def _monitored(self) -> dict[str, Tensor]:
         variables = self._sampler.variables
-        return summarise(
-            {name: self.draws[name] for name in variables if variables[name].monitored}
-        )
+        return {name: self.draws[name] for name in variables if variables[name].monitored}
+
+    def _states(self) -> dict[str, Tensor]:
+        """The snapshots of all chains, each field as [snapshot, ...]."""
+        return {name: field.flatten(0, 1) for name, field in self._record.snapshots.items()}
 
     def _with_warning_logged(self) -> Self:
         if warning := self.summary().warning:
@@ -65,7 +70,7 @@ class SampledFit:
         chains, draws = next(iter(self.draws.values()), Tensor()).shape[:2]
         for name, variable in self._sampler.variables.items():
             shape = tuple(variable.axes.values())
-            checks = [(self.means[name], (chains, *shape))]
+            checks = [(self.means[name], (1 if variable.pooled else chains, *shape))]
             if variable.monitored or name in self.draws:
                 checks.append((self.draws[name], (chains, draws, *shape)))
             if any(tensor.shape != expected for tensor, expected in checks):

@@ -46,7 +46,7 @@ class Plan:
 
 
 def _kept_names(sampler: Sampler, keep: str | Iterable[str] | None) -> tuple[str, ...]:
-    variables = sampler.variables
+    variables = {name: one for name, one in sampler.variables.items() if not one.pooled}
     names = [name for name in variables if variables[name].kept] if keep is None else listed(keep)
     for name in names:
         one_of("each name in keep", name, variables)
@@ -72,8 +72,11 @@ def _check_memory(sampler: Sampler, plan: Plan, options: RunOptions) -> None:
         )
         for name in plan.keep
     }
-    needs["the chains' states and means: use fewer chains or a smaller model"] = plan.chains * (
-        sampler.state_bytes + 8 * sum(sizes.values())
+    means = sum(
+        sizes[name] * (2 if one.pooled else plan.chains) for name, one in sampler.variables.items()
+    )
+    needs["the chains' states and means: use fewer chains or a smaller model"] = (
+        plan.chains * sampler.state_bytes + 8 * means
     )
     needs["the snapshots: use fewer snapshots or chains, or a smaller model"] = (
         plan.chains * plan.snapshots * sampler.state_bytes
@@ -81,6 +84,15 @@ def _check_memory(sampler: Sampler, plan: Plan, options: RunOptions) -> None:
     remedy = "lower memory_budget" if plan.chunk > 1 else "use a smaller model"
     needs[f"the work of a sweep: {remedy}"] = plan.chunk * sampler.working_bytes
     require_memory("this run", needs, options.device)
+
+
+def check_run(chains: int, warmup: int, draws: int, thin: int) -> tuple[int, int, int, int]:
+    return (
+        whole_number("chains", chains),
+        whole_number("warmup", warmup, least=0),
+        whole_number("draws", draws),
+        whole_number("thin", thin),
+    )
 
 
 def make_plan(
@@ -94,16 +106,17 @@ def make_plan(
     keep: str | Iterable[str] | None,
     snapshots: int | None,
     memory_budget: float | None,
+    default_snapshots: int = DEFAULT_SNAPSHOTS,
 ) -> Plan:
     """Check a request, and refuse one that cannot fit in memory."""
-    chains, draws = whole_number("chains", chains), whole_number("draws", draws)
+    chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
     if snapshots is None:
-        snapshots = -(-DEFAULT_SNAPSHOTS // chains)
+        snapshots = -(-default_snapshots // chains)
     plan = Plan(
         chains,
-        whole_number("warmup", warmup, least=0),
+        warmup,
         draws,
-        whole_number("thin", thin),
+        thin,
         _kept_names(sampler, keep),
         min(whole_number("snapshots", snapshots), draws),
         _chunk_size(sampler, chains, memory_budget, options.device),

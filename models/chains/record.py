@@ -27,30 +27,41 @@ class Record(NamedTuple):
 
 
 def empty_record(sampler: Sampler, plan: Plan, state: State, options: RunOptions) -> Record:
-    def zeros(*shape: int, dtype: torch.dtype) -> Tensor:
-        return torch.zeros(plan.chains, *shape, dtype=dtype, device=options.device)
+    def zeros(*shape: int, dtype: torch.dtype, pooled: bool = False) -> Tensor:
+        return torch.zeros(1 if pooled else plan.chains, *shape, dtype=dtype, device=options.device)
 
-    shapes = {name: one.axes.values() for name, one in sampler.variables.items()}
+    variables = sampler.variables
+    shapes = {name: one.axes.values() for name, one in variables.items()}
     return Record(
         {name: zeros(plan.draws, *shapes[name], dtype=options.dtype) for name in plan.keep},
-        {name: zeros(*shape, dtype=torch.float64) for name, shape in shapes.items()},
+        {
+            name: zeros(*shape, dtype=torch.float64, pooled=variables[name].pooled)
+            for name, shape in shapes.items()
+        },
         {
             name: zeros(plan.snapshots, *field.shape[1:], dtype=field.dtype)
             for name, field in state._asdict().items()
+            if name not in getattr(state, "latent", ())
         },
     )
 
 
 def add_draw(
-    record: Record, plan: Plan, draw: int, chains: slice, state: State, report: dict[str, Tensor]
+    record: Record, sampler: Sampler, plan: Plan, draw: int, chains: slice, state: State
 ) -> None:
-    for name, value in report.items():
+    variables = sampler.variables
+    for name, value in sampler.report(state).items():
+        if variables[name].pooled:
+            earlier = draw * plan.chains + chains.start
+            seen = earlier + chains.stop - chains.start
+            record.means[name].mul_(earlier / seen).add_(value, alpha=1 / seen)
+            continue
         mean = record.means[name][chains]
         mean += (value - mean) / (draw + 1)
         if name in record.draws:
             record.draws[name][chains, draw] = value
-    for name, field in state._asdict().items():
-        record.snapshots[name][chains, plan.snapshot_of(draw)] = field
+    for name, snapshots in record.snapshots.items():
+        snapshots[chains, plan.snapshot_of(draw)] = getattr(state, name)
 
 
 def finished(record: Record, plan: Plan, drawn: int, dtype: torch.dtype) -> Record:

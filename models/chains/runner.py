@@ -5,11 +5,15 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import torch
 
 from gputensor.models.chains.checkpoint import Checkpoint
 from gputensor.models.chains.ensemble import Ensemble
-from gputensor.models.chains.plan import Plan
+from gputensor.models.chains.plan import Plan, make_plan
 from gputensor.models.chains.record import Record, finished
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.files import PathLike
@@ -46,12 +50,13 @@ def run_chains(
     checkpoint: PathLike | None,
     checkpoint_every: float,
     progress: Progress,
+    label: str = "sampling",
 ) -> tuple[Record, bool]:
     """Return the record, and whether Ctrl-C cut it short. Before any draw, Ctrl-C is raised."""
     file = None
     if checkpoint is not None:
         file = Checkpoint(checkpoint, checkpoint_every, model, sampler, plan, options)
-    with reporting(progress, "sampling") as report:
+    with reporting(progress, label) as report:
         ensemble = (
             file.begin() if file else Ensemble(sampler, plan, options, options.seed_for(None))
         )
@@ -76,3 +81,35 @@ def run_chains(
     if not ensemble.drawn:
         raise KeyboardInterrupt
     return finished(ensemble.record, plan, ensemble.drawn, options.dtype), interrupted
+
+
+def run_stage(
+    sampler: Sampler,
+    options: RunOptions,
+    stage: int,
+    label: str,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    thin: int = 1,
+    memory_budget: float | None,
+    progress: Progress,
+) -> Record:
+    """A run that prepares another, whose seed `options` must hold. It keeps each last state."""
+    plan = make_plan(
+        sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=None,
+        snapshots=1, memory_budget=memory_budget,
+    )  # fmt: skip
+    seed = int(
+        np.random.SeedSequence([stage, options.seed_for(None)]).generate_state(1, np.uint64)[0]
+    )
+    own = replace(options, seed=seed >> 1, dtype=torch.float64)
+    # The caller's function counts the sweeps of the main run alone.
+    shown = not callable(progress) and progress
+    record, interrupted = run_chains(
+        None, sampler, plan, own, checkpoint=None, checkpoint_every=0, progress=shown, label=label
+    )
+    if interrupted:
+        raise KeyboardInterrupt
+    return record

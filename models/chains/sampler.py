@@ -7,7 +7,8 @@ from torch import Tensor
 
 from gputensor.kernels.rng import Rng
 
-# A named tuple of tensors, each with the chain as its first axis.
+# A named tuple of tensors, each with the chain as its first axis. Snapshots leave out the fields
+# that it names in `latent`, if it has that.
 State = Any
 
 
@@ -17,6 +18,7 @@ class Variable(NamedTuple):
     axes: dict[str, int]  # names and sizes, after the chain's
     kept: bool = True  # whether its draws are kept by default; a mean always is
     monitored: bool = False  # whether the summary lists it; labels must not affect it
+    pooled: bool = False  # too large to have for each chain: only one mean over all is kept
 
 
 class Sampler(Protocol):
@@ -43,4 +45,4 @@ class Sampler(Protocol):
         """The next state. It may share memory with `state`, or overwrite it."""
 
     def report(self, state: State) -> dict[str, Tensor]:
-        """Every variable, as [chain, ...]."""
+        """Every variable, as [chain, ...]; a pooled one as its sum over the chains."""

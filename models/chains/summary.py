@@ -60,6 +60,13 @@ def _warning(names: list[str], values: np.ndarray, rhat: np.ndarray, ess: np.nda
     return None
 
 
+def frequencies(draws: Tensor) -> Tensor:
+    """Whole-number draws [chain, draw, series] as the shares of 0, 1, 2, …: [series, value]."""
+    values = draws.flatten(0, 1).T.long()
+    shares = draws.new_zeros(len(values), int(values.max()) + 1)
+    return shares.scatter_add_(1, values, shares.new_ones(values.shape)) / values.shape[1]
+
+
 def summarise(draws: Mapping[str, Tensor]) -> Summary:
     """draws: [chain, draw, ...]. Each element of a variable gets a row."""
     from arviz_stats.base import array_stats

@@ -19,11 +19,6 @@ class PGDSFit(SampledFit):
 
     _sampler: PGDSSampler
 
-    @property
-    def _snapshots(self) -> Parameters:
-        """Each field as [chain, snapshot, ...]."""
-        return Parameters(**self._record.snapshots)
-
     def impute(self) -> Tensor:
         """y as [series, time], its missing cells replaced by posterior means.
 
@@ -41,7 +36,7 @@ class PGDSFit(SampledFit):
     ) -> Forecast:
         """Paths that are joint over series and steps, each from one of the run's snapshots."""
         horizon, samples = check_size(horizon, samples)
-        states = Parameters(*(field.flatten(0, 1) for field in self._snapshots))
+        states = Parameters(**self._states())
         seed = self._options.seed_for(seed)
         return simulate_paths(
             self._sampler, states, horizon, samples, seed, self._options, progress

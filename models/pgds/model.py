@@ -20,10 +20,11 @@ from gputensor.models.pgds.fit import PGDSFit
 from gputensor.models.pgds.links import LINKS
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Settings, parameter_axes, shown
-from gputensor.models.pgds.simulation import Simulation, read_given, sample_prior
+from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.progress import Progress
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import unprefixed
+from gputensor.models.simulation import Simulation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,13 +113,12 @@ class PGDS(Settings):
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
         axes = parameter_axes(self, series, steps)
-        fixed = read_given({} if given is None else given, axes, samples, options.device)
+        fixed = read_parameters(given, axes, samples, options.device)
         rng = options.rng(options.seed_for(None))
         drawn = sample_prior(self, samples, series, steps, fixed, rng)
         rates = drawn.loadings @ (drawn.scale[..., None] * drawn.factors).mT
         y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
-        parameters = {name: value.to(options.dtype) for name, value in shown(drawn, axes).items()}
-        return Simulation(y.to(options.dtype), parameters)
+        return Simulation(y, shown(drawn, axes)).to(options.dtype)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -1,7 +1,7 @@
 """Simulate from the prior."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,40 +10,26 @@ from gputensor.kernels import draws
 from gputensor.kernels.errors import InputError
 from gputensor.kernels.pgds_forward import forward_pass
 from gputensor.kernels.rng import Rng
-from gputensor.models.checks import one_of
-from gputensor.models.observations import as_tensor
 from gputensor.models.pgds.conditionals import sample_loadings, sample_transition
 from gputensor.models.pgds.settings import Parameters, Settings
+from gputensor.models.simulation import read_given
 
 
-class Simulation(NamedTuple):
-    y: Tensor  # [sample, series, time]
-    parameters: dict[str, Tensor]  # each [sample, ...]
-
-
-def read_given(
-    given: Mapping[str, Any], axes: dict[str, dict[str, int]], samples: int, device: torch.device
+def read_parameters(
+    given: Mapping[str, Any] | None,
+    axes: dict[str, dict[str, int]],
+    samples: int,
+    device: torch.device,
 ) -> dict[str, Tensor]:
     """Check the parameters that the caller has fixed, and shape them as `Parameters` does."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"given must map names of parameters to values, not {given!r}")
     fixed = {}
-    for name, value in given.items():
-        one_of("each name in given", name, axes)
-        values, shape = as_tensor(name, value, device), (samples, *axes[name].values())
-        try:
-            values = values.expand(shape)
-        except RuntimeError:
-            raise InputError(
-                f"{name} has the shape {list(values.shape)}, which does not broadcast to "
-                f"[{', '.join(['sample', *axes[name]])}] = {list(shape)}"
-            ) from None
-        is_matrix = len(shape) == 3
-        if not (values.isfinite() & (values >= 0 if is_matrix else values > 0)).all():
+    for name, values in read_given(given, axes, samples, device).items():
+        is_matrix = values.ndim == 3
+        if not (values >= 0 if is_matrix else values > 0).all():
             raise InputError(f"{name} must be finite and {'at least' if is_matrix else 'above'} 0")
         if name in ("loadings", "transition") and ((values.sum(1) - 1).abs() > 1e-4).any():
             raise InputError(f"each column of {name} must sum to 1")
-        fixed[name] = (values if axes[name] else values[:, None]).clone()
+        fixed[name] = values if axes[name] else values[:, None]
     return fixed
 
 

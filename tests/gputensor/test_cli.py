@@ -166,3 +166,13 @@ def test_help_and_import_load_nothing_heavy():
     assert "backtest" in run.stdout
     assert "typer" in imported
     assert not imported & {"torch", "numba", "matplotlib", "polars"}
+
+
+@pytest.mark.parametrize(
+    ("options", "model"),
+    [("btf --max-lag 2", gt.BTF(max_lag=2)), ("par --order 2", gt.PAR(order=2))],
+)
+def test_autoregressions_forecast_as_in_the_library(invoke, options, model):
+    result = invoke(CSV, f"forecast sales.csv --horizon 2 --warmup 5 --draws 5 --model {options}")
+    expected = gt.forecast(LONG, model, horizon=2, fit_options={"warmup": 5, "draws": 5}, seed=0)
+    assert_frame_equal(table(result), expected)

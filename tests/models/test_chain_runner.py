@@ -61,7 +61,7 @@ def test_means_are_kept_of_variables_whose_draws_are_not():
 
 def test_snapshots_are_evenly_spaced_draws():
     run = fit(keep="loadings", snapshots=3)
-    assert torch.equal(run._snapshots.loadings, run.draws["loadings"][:, 1::2])
+    assert torch.equal(run._record.snapshots["loadings"], run.draws["loadings"][:, 1::2])
 
 
 @pytest.mark.parametrize(

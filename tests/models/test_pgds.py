@@ -108,7 +108,7 @@ def test_paths_follow_the_closed_form_of_one_component(link, backend):
     fit = gt.PGDS(rank=1, link=link, concentration=0.7).fit(
         y, backend=backend, snapshots=1, **SHORT | {"chains": 1}
     )
-    state = {name: field[0, 0].numpy() for name, field in fit._snapshots._asdict().items()}
+    state = {name: field[0].numpy() for name, field in fit._states().items()}
     paths = fit.forecast(2, samples=20_000, seed=0).samples.numpy()
     shape, scales = 0.7 * state["factors"][-1, 0], state["scale"] * state["loadings"][:, 0] / 0.7
     first, total = (stats.nbinom(shape, 1 / (1 + one)) for one in (scales[0], scales.sum()))
@@ -128,7 +128,7 @@ def test_paths_follow_the_closed_form_of_one_component(link, backend):
 
 def test_forecast_means_follow_the_transition_matrix(planted):
     fit = planted[2]
-    states = {name: field.flatten(0, 1) for name, field in fit._snapshots._asdict().items()}
+    states = fit._states()
     paths, factors = fit.forecast(3, samples=6400, seed=0), states["factors"][:, -1, :, None]
     for step in range(3):
         factors = states["transition"] @ factors

@@ -50,6 +50,26 @@ def test_the_baseline_saves_too(tmp_path):
     assert torch.equal(gt.load(tmp_path / "fit").forecast(3).samples, fit.forecast(3).samples)
 
 
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (
+            gt.BTF(max_lag=2, levels="mixture"),
+            {"mixture_sweeps": (5, 5), "selection_sweeps": (5, 5)},
+        ),
+        (gt.BTF.paper(max_lag=2, levels=(1, 3), classes=[[[2, 1]], [[1, 3]]]), {}),
+        (gt.PAR(max_lag=3, others="last"), {"dtype": torch.float32}),
+    ],
+)
+def test_a_loaded_autoregression_predicts_as_the_original_does(tmp_path, model, options):
+    fit = model.fit(np.where(np.arange(30) == 9, np.nan, Y), warmup=5, draws=5, seed=3, **options)
+    fit.save(tmp_path / "fit")
+    loaded = gt.load(tmp_path / "fit")
+    assert loaded.model == model
+    assert torch.equal(loaded.log_prob(Y), fit.log_prob(Y))
+    assert torch.equal(*(one.forecast(3, samples=9).samples for one in (fit, loaded)))
+
+
 def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     before = saved.read_bytes()
 

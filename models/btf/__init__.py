@@ -1,0 +1,1 @@
+"""Bayesian tensor factorisation (Wang, Dellaportas and Kosmidis 2023)."""

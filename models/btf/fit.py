@@ -1,0 +1,141 @@
+"""A fitted Bayesian tensor factorisation."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.btf_rows import add_up
+from gputensor.models.btf.levels import level_of
+from gputensor.models.btf.prediction import Transitions
+from gputensor.models.btf.sampler import BTFSampler
+from gputensor.models.chains.fit import SampledFit
+from gputensor.models.chains.summary import Summary, frequencies, summarise
+from gputensor.models.checks import one_of
+from gputensor.models.chunks import row_chunks
+from gputensor.models.count_mixture import CountMixture
+from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.lagged import average_logs, read_counts
+from gputensor.models.memory import require_memory
+from gputensor.models.progress import Progress
+
+
+class BTFFit(SampledFit):
+    """What `BTF.fit` returns."""
+
+    _sampler: BTFSampler
+
+    @property
+    def _y(self) -> Tensor:
+        return self._sampler.data["y"]
+
+    @property
+    def lag_inclusion(self) -> Tensor:
+        """[series, source series, lag]: the probability that a lag matters. Lag 1 comes first.
+
+        If the series are not joint, each has one source: itself.
+        """
+        inclusion = self._sampler.data["inclusion"].mean(0).to(self._options.dtype)
+        return inclusion.view(self.model._predictor_shape(len(inclusion)))
+
+    @property
+    def classes(self) -> Tensor:
+        """[chain, series, source series, lag]: the numbers k on which each chain settled."""
+        classes = self._sampler.chosen.classes.clone()
+        return classes.view(-1, *self.model._predictor_shape(len(self._y)))
+
+    @property
+    def thresholds(self) -> Tensor:
+        """[series, threshold]: the least count of each level but the first. Infinity pads."""
+        return self._sampler.data["thresholds"].to(self._options.dtype, copy=True)
+
+    def distribution(
+        self, name: Literal["important_lags", "core_size", "distinct_rates"]
+    ) -> Tensor:
+        """[series, value]: the posterior probabilities of 0, 1, 2, … The paper's Figure 3."""
+        one_of("name", name, ("important_lags", "core_size", "distinct_rates"))
+        found = self.draws[name] if name == "distinct_rates" else self._sampler.data[name]
+        return frequencies(found).to(self._options.dtype)
+
+    def summary(self) -> Summary:
+        """Chains with other partitions have other posteriors, so each is compared with itself."""
+        monitored = {name: one.double() for name, one in self._monitored().items()}
+        return summarise(
+            {name: one - one.mean(1, True) + one.mean((0, 1)) for name, one in monitored.items()}
+        )
+
+    @cached_property
+    def _transitions(self) -> Transitions:
+        thresholds, observed = self._sampler.data["thresholds"], ~self._y.isnan()
+        counts = add_up(self._sampler.rows.levels, observed, thresholds.shape[1] + 1)
+        shares = counts / counts.sum(1, keepdim=True)
+        return Transitions(
+            self.model, self._states(), self._sampler.prior.sizes, thresholds, shares
+        )
+
+    def _continued(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The levels of the last lags and of y, and the places of y's among them."""
+        lags = self.model.max_lag
+        levels = level_of(torch.cat([self._y[:, -lags:], y], 1), self._transitions.thresholds)
+        return levels, torch.arange(lags, levels.shape[1], device=y.device)
+
+    def _laws(self, y: Tensor) -> Iterator[tuple[slice, slice, CountMixture]]:
+        """Yield (series, steps, their laws) in pieces of bounded size."""
+        (levels, times), work = self._continued(y), self._transitions.numbers_per_step
+        for series in row_chunks(len(y), work * len(times)):
+            for steps in row_chunks(len(times), work):
+                yield series, steps, self._transitions.law(levels, series, times[steps])
+
+    def log_prob(self, y: Any, *, average: Literal["probability", "log"] = "probability") -> Tensor:
+        """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
+
+        average: over the draws. "log" is the paper's score, which is never the higher.
+        """
+        one_of("average", average, ("probability", "log"))
+        values = read_counts(y, self._options, len(self._y))
+        scores = torch.empty_like(values)
+        for series, steps, law in self._laws(values):
+            scores[series, steps] = average_logs(law._log_probs(values[series, steps]), average)
+        return scores.to(self._options.dtype)
+
+    def one_step(self, y: Any = None) -> CountMixture:
+        """The law of each step of a continuation y, given its lags. Default: of the next step.
+
+        It has the members of `Marginals`, and `highest_density(level)`.
+        """
+        values = self._y[:, :1] if y is None else read_counts(y, self._options, len(self._y))
+        log_rates, sizes = self._transitions.log_rates, self._transitions.sizes
+        needs = {
+            "the weights: pass fewer steps at a time": 48 * values.shape[1] * log_rates.numel()
+        }
+        require_memory("this law", needs, values.device)
+        weights = values.new_empty(*values.shape, *log_rates.shape[1:])
+        for series, steps, law in self._laws(values):
+            weights[series, steps] = law.weights
+        return CountMixture(weights, log_rates[:, None], sizes[:, None, :, None])
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        seed: int | None = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Paths that are joint over steps and joint series, each from one of the snapshots."""
+        horizon, samples = check_size(horizon, samples)
+        options, seed, transitions = self._options, self._options.seed_for(seed), self._transitions
+        series, recent = len(self._y), self._continued(self._y[:, :0])[0]
+        work = samples * (horizon + 3 * transitions.shares[0, 0, :, 0].numel())
+        chunks = [slice(0, series)] if self.model._is_joint(series) else row_chunks(series, work)
+        needs = {"the paths: use fewer samples or a shorter horizon": 24 * work * chunks[0].stop}
+        require_memory("this forecast", needs, options.device)
+
+        def draw(rows: slice) -> Tensor:
+            rng = options.rng(seed, rows.start)
+            return transitions.paths(recent, rows, horizon, samples, rng).to(options.dtype)
+
+        shape = samples, series, horizon
+        return Forecast._from_source(draw, shape, chunks, options.device, progress)

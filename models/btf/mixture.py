@@ -1,0 +1,63 @@
+"""Stage one: the Poisson mixture whose components label the counts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.poisson_mixture import Histogram, Mixture, log_terms, sweep_mixture
+from gputensor.kernels.rng import Rng
+from gputensor.models.btf.histogram import compact, histogram, quantiles
+from gputensor.models.btf.regression import mean_prior
+from gputensor.models.btf.settings import Settings
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.sampler import Variable
+
+_COMPONENTS = 10
+
+
+class MixtureSampler:
+    def __init__(self, settings: Settings, y: Tensor) -> None:
+        components, prior = (
+            settings.max_levels or _COMPONENTS,
+            mean_prior(y, settings.mixture_prior),
+        )
+        self.histogram = Histogram(*histogram(y)[:2], *prior, settings.mixture_concentration)
+        self.centres = quantiles(y, components)
+        self.data = {"y": y}
+        axes = {"series": len(y), "component": components}
+        self.variables = {
+            "log_rates": Variable(axes),
+            "log_weights": Variable(axes),
+            "log_likelihood": Variable({"series": len(y)}),
+        }
+        self.state_bytes = 16 * len(y) * components
+        self.working_bytes = 64 * components * self.histogram.values.numel()
+
+    def start(self, chains: int, rng: Rng) -> Mixture:
+        """At the quantiles: under a prior that is far from the data, no component is ever born."""
+        log_rates = draws.log_gamma(self.centres.expand(chains, -1, -1) + 1, rng)
+        return Mixture(log_rates, torch.full_like(log_rates, -math.log(log_rates.shape[2])))
+
+    def sweep(self, state: Mixture, rng: Rng) -> Mixture:
+        return sweep_mixture(self.histogram, state, rng)
+
+    def report(self, state: Mixture) -> dict[str, Tensor]:
+        """The log likelihood lacks its constant."""
+        log_likelihood = log_terms(self.histogram, state).logsumexp(-1) * self.histogram.frequencies
+        return state._asdict() | {"log_likelihood": log_likelihood.sum(-1)}
+
+
+def supported_rates(record: Record, observations: Tensor) -> Tensor:
+    """[series, component]: the rates of the draw with the best BIC, ascending, padded by infinity.
+
+    The sampler has more components than it needs. Those that it has emptied do not count.
+    """
+    log_rates, log_weights, log_likelihood = (one.flatten(0, 1) for one in record.draws.values())
+    # An empty component has the weight of one observation at most, on average.
+    least = (5 / observations[:, None]).log().minimum(log_weights.amax(2, keepdim=True))
+    filled = log_weights >= least
+    best = (log_likelihood - filled.sum(2) * observations.double().log()).argmax(0)
+    series = torch.arange(len(best), device=best.device)
+    return compact(log_rates[best, series].exp(), filled[best, series])

@@ -1,0 +1,199 @@
+"""The Bayesian tensor factorisation, as users see it."""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.btf_rows import RatePrior, Rows
+from gputensor.kernels.btf_selection import Partitions
+from gputensor.kernels.errors import InputError
+from gputensor.models.btf import levels, simulation
+from gputensor.models.btf.fit import BTFFit
+from gputensor.models.btf.mixture import MixtureSampler, supported_rates
+from gputensor.models.btf.regression import arrange
+from gputensor.models.btf.sampler import BTFSampler
+from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions
+from gputensor.models.btf.settings import JOINT_UP_TO, PAPER, Settings
+from gputensor.models.chains.checkpoint import seed_of_run
+from gputensor.models.chains.plan import check_run, make_plan
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.runner import run_chains, run_stage
+from gputensor.models.checks import listed, whole_number
+from gputensor.models.files import PathLike
+from gputensor.models.lagged import SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.memory import require_memory
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import unprefixed
+from gputensor.models.simulation import Simulation
+
+_log = logging.getLogger("gputensor")
+# All chains share the levels, so these do not depend on how many there are.
+_MIXTURE_CHAINS = 4
+Stage = Callable[..., Record]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BTF(Settings):
+    """Each lag's level picks one of its k classes at random, and the classes pick the count's rate.
+
+    max_lag: q.
+    joint: whether each series may depend on the others' lags. Default: for up to 10 series.
+    kernel: the law of a count given its rate. The negative binomial learns its dispersion.
+    levels: how counts become levels: "quantile", "mixture", "raw", or their thresholds.
+    max_levels: c. Default: by the length for quantiles, and 10 for the mixture.
+    pretraining: the first steps, or their share, that set the levels and are not fitted.
+        With 0, all steps do both.
+    ordered: whether lag selection puts only adjacent levels in one class.
+    classes: k, as [lag] or [series, source series, lag], in place of lag selection.
+    max_core: the bound on the number of cells, ∏ k.
+    atoms: L, the most distinct rates.
+    lag_penalty, class_concentration, atom_concentration: φ, γ and α₀.
+    rate_prior, mixture_prior: gamma (shape, rate). Default: exponential, with the series' mean.
+    mixture_concentration: of the weights. A small one empties the components that are not needed.
+    """
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The settings of the paper's experiments, changed by those given."""
+        return cls(**PAPER | settings)
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        chains: int = 8,
+        warmup: int = 500,
+        draws: int = 100,
+        thin: int = 5,
+        mixture_sweeps: tuple[int, int] = (3000, 200),
+        selection_sweeps: tuple[int, int] = (200, 200),
+        keep: Iterable[str] | None = None,
+        snapshots: int | None = None,
+        memory_budget: float | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 300.0,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> BTFFit:
+        """Set the levels, select the lags, and sample the rest in warmup + draws × thin sweeps.
+
+        y: [series, time]. NaN is missing.
+        mixture_sweeps, selection_sweeps: the warm-up and the draws of the first two stages.
+        snapshots: whole states kept of each chain, for predictions. Default: about 128 in all.
+
+        The other options are those of `PGDS.fit`. A checkpoint holds the last stage.
+        """
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        check_run(chains, warmup, draws, thin)
+        mixing = _sweeps("mixture_sweeps", mixture_sweeps)
+        selecting = _sweeps("selection_sweeps", selection_sweeps)
+        values = read_counts(y, options)
+        if self.joint is None and len(values) > JOINT_UP_TO:
+            _log.info("BTF fits each series alone; joint=True lets them depend on each other")
+        others = self.max_lag * self._is_joint(len(values))
+        first = self._pretraining_steps(values.shape[1])
+        complete = complete_rows(values, self.max_lag, others, "max_lag", first)
+        seeded = replace(options, seed=seed_of_run(checkpoint, options))
+        stage = partial(run_stage, options=seeded, memory_budget=memory_budget, progress=progress)
+
+        thresholds = self._find_levels(values, partial(stage, chains=_MIXTURE_CHAINS, **mixing))
+        rows, prior = arrange(self, values, thresholds, complete)
+        data = {"y": values, "thresholds": thresholds, "complete": complete}
+        data |= self._select(rows, prior, chains, options, partial(stage, **selecting))
+        sampler = self._sampler(rows, prior, data, options)
+        plan = make_plan(
+            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
+            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
+        )  # fmt: skip
+        record, interrupted = run_chains(
+            self, sampler, plan, seeded,
+            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
+        )  # fmt: skip
+        return BTFFit(self, options, sampler, record, interrupted)._with_warning_logged()
+
+    def _find_levels(self, y: Tensor, run: Stage) -> Tensor:
+        stretch = levels.pretraining_stretch(self, y)
+        if self.levels != "mixture":
+            return levels.thresholds_without_mixture(self, stretch)
+        record = run(MixtureSampler(self, stretch), stage=1, label="finding levels")
+        return levels.between_rates(supported_rates(record, (~stretch.isnan()).sum(1)))
+
+    def _select(
+        self, rows: Rows, prior: RatePrior, chains: int, options: RunOptions, run: Stage
+    ) -> dict[str, Tensor]:
+        """The partitions at which the chains end, and what they saw on the way."""
+        if self.classes is not None:
+            classes = self._fixed_classes(len(rows.levels), options.device)
+            chosen = even_partitions(rows, prior, classes, chains)
+            seen = describe(chosen.classes)
+            sizes = {name: one[:, None] for name, one in seen.items()}
+            return chosen._asdict() | sizes | {"inclusion": seen["inclusion"]}
+        sampler = SelectionSampler(self, rows, prior, fused=options.fused)
+        record = run(sampler, stage=2, label="selecting lags", chains=chains)
+        for (series,) in (
+            (record.means["core_size"].mean(0) > self.max_core / 2).nonzero()[:1].tolist()
+        ):
+            _log.warning(
+                "lag selection for series %d presses against max_core=%d, so its lags are in "
+                "doubt; use the negative binomial kernel for overdispersed counts, or raise it",
+                *(series, self.max_core),
+            )
+        chosen_fields = {name: field[:, 0] for name, field in record.snapshots.items()}
+        return chosen_fields | record.draws | {"inclusion": record.means["inclusion"]}
+
+    def _sampler(
+        self, rows: Rows, prior: RatePrior, data: dict[str, Tensor], options: RunOptions
+    ) -> BTFSampler:
+        chosen = Partitions(*(data[name] for name in Partitions._fields))
+        return BTFSampler(self, rows, prior, chosen, data, fused=options.fused)
+
+    def simulate(
+        self,
+        series: int,
+        steps: int,
+        *,
+        samples: int = 1,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+    ) -> Simulation:
+        """Draw parameters from the prior, and y [sample, series, time] from them.
+
+        Unless they are set, the rates are Gamma(1, 0.1), and its quartiles part the levels.
+        """
+        options = RunOptions.resolve(None, device, dtype, backend, seed)
+        series, steps = whole_number("series", series), whole_number("steps", steps)
+        samples = whole_number("samples", samples)
+        size = 32 * samples * series * (steps + self.max_core + self.atoms)
+        needs = {"y and its parameters: use fewer samples, series or steps": size}
+        require_memory("this simulation", needs, options.device)
+        rng = options.rng(options.seed_for(None))
+        return simulation.simulate(self, samples, series, steps, rng).to(options.dtype)
+
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> BTFFit:
+        data = unprefixed("data", tensors)
+        rows, prior = arrange(self, data["y"], data["thresholds"], data["complete"])
+        sampler, record = self._sampler(rows, prior, data, options), Record.unflattened(tensors)
+        return BTFFit(self, options, sampler, record, header["interrupted"])._check_shapes()
+
+
+def _sweeps(name: str, value: Any) -> dict[str, int]:
+    if len(parts := listed(value)) != 2:
+        raise InputError(f"{name} must be (warm-up, draws), not {value!r}")
+    return {
+        "warmup": whole_number(f"the warm-up of {name}", parts[0], least=0),
+        "draws": whole_number(f"the draws of {name}", parts[1]),
+    }

@@ -1,0 +1,99 @@
+"""The law of the next count under each of some draws, and paths from it."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.btf_gibbs import strides_of
+from gputensor.kernels.btf_rows import add_up
+from gputensor.kernels.count_family import sample_counts
+from gputensor.kernels.rng import Rng
+from gputensor.models.btf.levels import level_of
+from gputensor.models.btf.regression import predictors
+from gputensor.models.btf.sampler import in_core
+from gputensor.models.btf.settings import Settings
+from gputensor.models.count_mixture import CountMixture
+from gputensor.models.lagged import spread_draws
+
+
+class Transitions:
+    """Its tensors are [series, draw, ...].
+
+    states: the fields of `Factorisation`, [draw, series, ...]. sizes: the grid, [series, point].
+    frequencies: [series, level], by which a missing count's level is averaged over.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        states: Mapping[str, Tensor],
+        sizes: Tensor,
+        thresholds: Tensor,
+        frequencies: Tensor,
+    ) -> None:
+        own = {name: field.transpose(0, 1) for name, field in states.items()}
+        self.thresholds, self.classes = thresholds, own["classes"]
+        sources, lags = predictors(settings, len(sizes), sizes.device)
+        self.sources = sources[:, None].take_along_dim(own["predictors"], 2)
+        self.lags, self.sizes = lags[own["predictors"]], sizes.gather(1, own["size_index"])
+        unknown = frequencies[self.sources][..., None, :] @ own["shares"]
+        self.shares = torch.cat([own["shares"], unknown], 3)
+        # Few of the atoms are in use, so those are numbered anew.
+        labels, self.in_core = own["labels"].long(), in_core(self.classes, own["labels"].shape[2])
+        used = add_up(labels, self.in_core, settings.atoms) > 0
+        order = (~used).argsort(dim=2, stable=True)[..., : int(used.sum(2).max())]
+        self.log_rates = own["log_rates"].gather(2, order)
+        self.labels = (used.cumsum(2) - 1).gather(2, labels) * self.in_core
+
+    @property
+    def numbers_per_step(self) -> int:
+        """The work of `law`, for each series and step."""
+        return self.labels[0].numel()
+
+    def law(self, levels: Tensor, series: slice, times: Tensor) -> CountMixture:
+        """Of some series at some times. levels: [all series, time]."""
+        classes = self.classes[series]
+        weights = self.in_core[series, :, None].double().repeat(1, 1, len(times), 1)
+        cells = torch.arange(weights.shape[-1], device=times.device)
+        for slot, stride in enumerate(strides_of(classes)[..., None].unbind(2)):
+            seen = levels[
+                self.sources[series, :, slot, None], times - self.lags[series, :, slot, None]
+            ]
+            shares = self.shares[series, :, slot].take_along_dim(seen[..., None].long(), 2)
+            digits = cells // stride % classes[:, :, slot, None]
+            weights *= shares.gather(3, digits[:, :, None].expand_as(weights))
+        labels = self.labels[series, :, None].expand_as(weights)
+        return CountMixture(
+            add_up(labels, weights, self.log_rates.shape[2]).transpose(1, 2),
+            self.log_rates[series, None],
+            self.sizes[series, None, :, None],
+        )
+
+    def paths(self, recent: Tensor, series: slice, horizon: int, samples: int, rng: Rng) -> Tensor:
+        """[sample, series, horizon], after the levels `recent` [all series, lag].
+
+        The slice must hold every series that its own depend on.
+        """
+        device, (count, lags) = recent.device, recent[series].shape
+        local = torch.arange(count, device=device)[:, None]
+        own = local + series.start, spread_draws(self.sizes.shape[1], samples, device)
+        sources, back = self.sources[own] - series.start, self.lags[own]
+        strides, sizes = strides_of(self.classes[own]), self.sizes[own]
+        sample, slot = (
+            torch.arange(samples, device=device)[:, None],
+            torch.arange(back.shape[2], device=device),
+        )
+        levels = recent.new_empty(count, samples, lags + horizon)
+        levels[..., :lags] = recent[series, None]
+        paths = sizes.new_empty(count, horizon, samples)
+        for step in range(horizon):
+            seen = levels[sources, sample, lags + step - back].long()
+            shares = self.shares[own[0][..., None], own[1][:, None], slot, seen]
+            cells = (draws.categorical(shares, rng) * strides).sum(-1)
+            paths[:, step] = sample_counts(
+                self.log_rates[*own, self.labels[*own, cells]], sizes, rng
+            )
+            levels[..., lags + step] = level_of(paths[:, step], self.thresholds[series])
+        return paths.permute(2, 0, 1)

@@ -1,0 +1,72 @@
+"""Lay the data out as the kernels take them, with the prior of the rates."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.btf_rows import RatePrior, Rows
+from gputensor.kernels.count_family import log_base
+from gputensor.models.btf.histogram import histogram
+from gputensor.models.btf.levels import count_levels, level_of
+from gputensor.models.btf.settings import Settings
+from gputensor.models.chunks import row_chunks
+
+_SIZES = 64
+_LEAST_SIZE, _MOST_SIZE = 0.05, 1e9
+
+
+def predictors(settings: Settings, series: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The source [series, predictor] and the lag [predictor] of each."""
+    _, sources, lags = settings._predictor_shape(series)
+    index = torch.arange(sources * lags, device=device)
+    first = torch.arange(series, device=device)[:, None] * (sources == 1)
+    return first + index // lags, index % lags + 1
+
+
+def mean_prior(y: Tensor, given: tuple[float, float] | None) -> tuple[Tensor, Tensor]:
+    """A gamma prior for each series: the one given, or else the exponential law of its mean."""
+    ones = y.new_ones(len(y))
+    if given is not None:
+        return given[0] * ones, given[1] * ones
+    return ones, (~y.isnan()).sum(1) / y.nansum(1).clamp(min=0.5)
+
+
+def size_grid(settings: Settings, mean: Tensor) -> Tensor:
+    """[series, grid point]: up to a size at which the variance is 0.1% above Poisson's."""
+    if settings.kernel == "poisson":
+        return torch.full_like(mean[:, None], math.inf)
+    top = (1000 * (mean[:, None] + 1)).clamp(max=_MOST_SIZE)
+    steps = torch.linspace(0, 1, _SIZES, dtype=mean.dtype, device=mean.device)
+    return _LEAST_SIZE * (top / _LEAST_SIZE) ** steps
+
+
+def arrange(
+    settings: Settings, y: Tensor, thresholds: Tensor, complete: Tensor
+) -> tuple[Rows, RatePrior]:
+    """complete: [series, time], the steps that are rows."""
+    row_counts = complete.sum(1)
+    times = (~complete).argsort(dim=1, stable=True)[:, : int(row_counts.max())]
+    counted = complete.gather(1, times)
+    targets = y.gather(1, times).where(counted, math.nan)
+    values, frequencies, outcomes = histogram(targets)
+    rows = Rows(
+        level_of(y.nan_to_num(0.0), thresholds),
+        count_levels(thresholds),
+        *predictors(settings, len(y), y.device),
+        row_counts,
+        times.where(counted, times[:, :1]).int(),
+        outcomes.int(),
+        values,
+    )
+    if isinstance(settings.rate_prior, str):
+        half_range = (values.amax(1) - values[:, 0]) / 2
+        shape, rate = half_range.clamp(min=0.5), torch.ones_like(half_range)
+    else:
+        shape, rate = mean_prior(targets, settings.rate_prior)
+    sizes = size_grid(settings, shape / rate)
+    log_bases = [
+        (frequencies[some, None] * log_base(values[some, None], sizes[some, :, None])).sum(-1)
+        for some in row_chunks(len(y), _SIZES * values.shape[1])
+    ]
+    return rows, RatePrior(shape, rate, sizes, torch.cat(log_bases))

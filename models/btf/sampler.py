@@ -1,0 +1,116 @@
+"""Stage three: the Gibbs sampler, in the form that the chain runner takes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.btf_gibbs import (
+    Concentrations,
+    Factorisation,
+    sample_parameters,
+    strides_of,
+    sweep_factorisation,
+)
+from gputensor.kernels.btf_rows import (
+    RatePrior,
+    Rows,
+    add_up,
+    predictor_levels,
+    size_at,
+    tally_cells,
+)
+from gputensor.kernels.btf_selection import Partitions
+from gputensor.kernels.count_family import natural
+from gputensor.kernels.rng import Rng
+from gputensor.models.btf.settings import Settings
+from gputensor.models.chains.sampler import Variable
+
+
+def fill_slots(classes: Tensor) -> tuple[Tensor, Tensor]:
+    """The predictors with several classes, first; and their numbers of classes: [..., slot]."""
+    slots = max(int((classes > 1).sum(-1).max()), 1)
+    predictors = (classes == 1).argsort(dim=-1, stable=True)[..., :slots]
+    return predictors, classes.gather(-1, predictors)
+
+
+def in_core(classes: Tensor, cells: int) -> Tensor:
+    """[..., cell]: false for the padding up to the largest core."""
+    return torch.arange(cells, device=classes.device) < classes.prod(-1, keepdim=True)
+
+
+class BTFSampler:
+    """Each chain goes on from the partitions at which its lag selection ended."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        rows: Rows,
+        prior: RatePrior,
+        chosen: Partitions,
+        data: dict[str, Tensor],
+        *,
+        fused: bool,
+    ) -> None:
+        self.rows, self.prior, self.chosen, self.data = rows, prior, chosen, data
+        self.concentrations = Concentrations(
+            settings.class_concentration, settings.atom_concentration
+        )
+        self.predictors, self.classes = fill_slots(chosen.classes)
+        self.atoms, self.core = settings.atoms, int(self.classes.prod(-1).max())
+        self.shares = self.classes.shape[2], chosen.members.shape[3], int(self.classes.max())
+        series, count = rows.times.shape
+        each, by_atom = {"series": series}, {"series": series, "atom": self.atoms}
+        self.variables = {
+            "rates": Variable(by_atom, kept=False),
+            "weights": Variable(by_atom, kept=False),
+            "distinct_rates": Variable(each, monitored=True),
+            "log_likelihood": Variable(each, monitored=True),
+        }
+        if settings.kernel == "negative_binomial":
+            self.variables["dispersion"] = Variable(each, monitored=True)
+        shares = math.prod(self.shares)
+        self.state_bytes = series * (4 * (count + self.core) + 8 * (shares + 2 * self.atoms))
+        # `start` runs the torch definitions on either backend.
+        numbers = 6 * count + 4 * self.core * self.atoms + 6 * shares
+        self.working_bytes = 8 * series * (numbers + (0 if fused else 8 * count * self.shares[2]))
+
+    def start(self, chains: int, rng: Rng) -> Factorisation:
+        own, rows = slice(rng.first_row, rng.first_row + chains), self.rows
+        predictors, classes = self.predictors[own].contiguous(), self.classes[own].contiguous()
+        members = self.chosen.members[own].take_along_dim(predictors[..., None], 2)
+        cells = rows.times.new_zeros(chains, *rows.times.shape)
+        for slot, stride in enumerate(strides_of(classes)[..., None].unbind(2)):
+            levels = predictor_levels(rows, predictors[:, :, slot])
+            cells += (stride * members[:, :, slot].gather(2, levels)).int()
+
+        def zeros(*shape: int) -> Tensor:
+            return rows.values.new_zeros(chains, len(rows.values), *shape)
+
+        # Atoms that span the counts give each cell a fitting one, whatever the prior.
+        spread = (torch.arange(self.atoms, device=cells.device).double() + 0.5) / self.atoms
+        low, high = rows.values[:, :1].sqrt(), (rows.values.amax(1, keepdim=True) + 1).sqrt()
+        log_rates = zeros(self.atoms) + 2 * (low + (high - low) * spread).log()
+        state = Factorisation(
+            predictors, classes, cells, zeros(*self.shares), zeros(self.core).int(),
+            zeros(self.atoms), log_rates, self.chosen.size_index[own],
+        )  # fmt: skip
+        return sample_parameters(rows, self.prior, self.concentrations, state, rng)
+
+    def sweep(self, state: Factorisation, rng: Rng) -> Factorisation:
+        return sweep_factorisation(self.rows, self.prior, self.concentrations, state, rng)
+
+    def report(self, state: Factorisation) -> dict[str, Tensor]:
+        counts, totals = tally_cells(self.rows, state.cells, self.core)
+        size = size_at(self.prior, state.size_index)
+        slopes, offsets = natural(state.log_rates.gather(2, state.labels.long()), size)
+        log_bases = self.prior.log_bases.T.gather(0, state.size_index)
+        in_use = add_up(state.labels, in_core(state.classes, self.core), self.atoms) > 0
+        reported = {
+            "rates": state.log_rates.exp(),
+            "weights": state.log_weights.exp(),
+            "distinct_rates": in_use.sum(-1).double(),
+            "log_likelihood": (totals * slopes - counts * offsets).sum(-1) + log_bases,
+            "dispersion": 1 / size[..., 0],
+        }
+        return {name: reported[name] for name in self.variables}

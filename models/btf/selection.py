@@ -1,0 +1,89 @@
+"""Stage two: which lags matter, and into how many classes each one's levels fall."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.btf_rows import RatePrior, Rows, is_row, row_values
+from gputensor.kernels.btf_selection import Partitions, Rules, sweep_partitions
+from gputensor.kernels.count_family import log_evidence
+from gputensor.kernels.rng import Rng
+from gputensor.models.btf.settings import Settings
+from gputensor.models.chains.sampler import Variable
+
+# Tabulating the rows by a predictor's levels costs about as much as this many moves on it.
+_MOVES = 6
+
+
+def log_partition_counts(levels: int, ordered: bool) -> Tensor:
+    """[levels + 1, levels + 1]: ln of the ways to cut c levels into k classes.
+
+    A new level starts a class, or joins the last one (binomial) or any (Stirling numbers).
+    """
+    logs = torch.full((levels + 1, levels + 1), -math.inf, dtype=torch.float64)
+    logs[0, 0] = 0
+    joins = torch.arange(1, levels + 1, dtype=torch.float64).log() * (not ordered)
+    for count in range(1, levels + 1):
+        logs[count, 1:] = torch.logaddexp(logs[count - 1, :-1], logs[count - 1, 1:] + joins)
+    return logs
+
+
+def even_partitions(rows: Rows, prior: RatePrior, classes: Tensor, chains: int) -> Partitions:
+    """classes: [series, predictor]. Each gets equally many adjacent levels, as far as they go."""
+    counts = rows.level_counts[rows.sources][..., None]
+    classes = classes.minimum(counts[..., 0])
+    level = torch.arange(int(rows.level_counts.max()), device=classes.device)
+    members = (level * classes[..., None] // counts * (level < counts)).to(torch.uint8)
+    # The size that suits one rate for all rows is the smallest in question, and so the most wary.
+    tally = (
+        rows.row_counts[:, None].double(),
+        (row_values(rows) * is_row(rows)).sum(1, keepdim=True),
+    )
+    evidence = log_evidence(*tally, prior.shape[:, None], prior.rate[:, None], prior.sizes)
+    fields = members, classes, (evidence + prior.log_bases).argmax(1)
+    return Partitions(
+        *(
+            one.expand(chains, *one.shape).clone(memory_format=torch.contiguous_format)
+            for one in fields
+        )
+    )
+
+
+def describe(classes: Tensor) -> dict[str, Tensor]:
+    """classes: [chain, series, predictor]."""
+    included = (classes > 1).double()
+    return {
+        "inclusion": included,
+        "important_lags": included.sum(-1),
+        "core_size": classes.prod(-1).double(),
+    }
+
+
+class SelectionSampler:
+    def __init__(self, settings: Settings, rows: Rows, prior: RatePrior, *, fused: bool) -> None:
+        self.rows, self.prior, self.data = rows, prior, rows._asdict()
+        (series, predictors), levels = rows.sources.shape, int(rows.level_counts.max())
+        ways = log_partition_counts(levels, settings.ordered).to(rows.levels.device)
+        core = min(settings.max_core, levels ** min(predictors, 16))
+        self.rules = Rules(
+            settings.lag_penalty, ways[rows.level_counts], settings.ordered, core, _MOVES
+        )
+        self.variables = {
+            "inclusion": Variable({"series": series, "predictor": predictors}, kept=False),
+            "important_lags": Variable({"series": series}),
+            "core_size": Variable({"series": series}),
+        }
+        self.state_bytes = series * predictors * (levels + 8)
+        self.working_bytes = 32 * series * predictors
+        if not fused:
+            self.working_bytes += 8 * series * (8 * rows.times.shape[1] + 12 * core)
+
+    def start(self, chains: int, rng: Rng) -> Partitions:
+        return even_partitions(self.rows, self.prior, torch.ones_like(self.rows.sources), chains)
+
+    def sweep(self, state: Partitions, rng: Rng) -> Partitions:
+        return sweep_partitions(self.rows, self.prior, self.rules, state, rng)
+
+    def report(self, state: Partitions) -> dict[str, Tensor]:
+        return describe(state.classes)

@@ -1,0 +1,69 @@
+"""What the autoregressive models share: their counts, their rows, and the draws behind paths."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.errors import CellError, InputError
+from gputensor.models.observations import refuse_cells
+from gputensor.models.run_options import RunOptions
+
+# Likelihoods are differences of log gammas, which run out of digits beyond this.
+MAX_COUNT = 1e9
+# Predictions average over so many snapshots, of all chains together.
+SNAPSHOTS = 128
+
+
+def read_counts(y: Any, options: RunOptions, series: int | None = None) -> Tensor:
+    values = options.read(y, "count", series)
+    refuse_cells(
+        values > MAX_COUNT, values, f"the count {{}} is past the limit of {MAX_COUNT:,.0f}"
+    )
+    return values.clone()
+
+
+def ends_run(observed: Tensor, length: int) -> Tensor:
+    """[series, time]: whether a step is the last of `length` observed ones."""
+    steps = torch.arange(observed.shape[1], device=observed.device)
+    return steps - steps.where(~observed, -1).cummax(1).values >= length
+
+
+def complete_rows(y: Tensor, lags: int, other_lags: int, setting: str, first: int = 0) -> Tensor:
+    """[series, time]: the steps that are observed with all their lags, none before `first`.
+
+    other_lags: how many of every other series a row needs too. setting: the name of `lags`.
+    """
+    if y.shape[1] - first <= lags:
+        after = f" after the {first} of pre-training" if first else ""
+        raise InputError(
+            f"{setting}={lags} needs more than {lags} steps{after}, but y has "
+            f"{max(y.shape[1] - first, 0)}; lower it, or give a longer series"
+        )
+    observed = ~y.isnan()
+    observed[:, :first] = False
+    complete = ends_run(observed, lags + 1)
+    complete[:, 1:] &= ends_run(observed, other_lags).all(0)[:-1]
+    for (series,) in (~complete.any(1)).nonzero()[:1].tolist():
+        others = " and those of the other series" if other_lags and len(y) > 1 else ""
+        problem = f"no step up to this last one is observed with its {lags} lags{others}"
+        raise CellError(f"{problem}; lower {setting}, or fill the gaps", series, y.shape[1] - 1)
+    if lost := int(observed[:, first + lags :].sum() - complete.sum()):
+        logging.getLogger("gputensor").warning(
+            "%s observed steps are left out, because a lag that they need is missing; %s are used",
+            *(f"{count:,}" for count in (lost, int(complete.sum()))),
+        )
+    return complete
+
+
+def spread_draws(draws: int, samples: int, device: torch.device) -> Tensor:
+    """[sample]: the draw that each path uses."""
+    return torch.arange(samples, device=device) * draws // samples
+
+
+def average_logs(logs: Tensor, average: str) -> Tensor:
+    """Log probabilities by draw, on the last axis, as one: of their mean, or the mean of them."""
+    if average == "log":
+        return logs.mean(-1)
+    return logs.logsumexp(-1) - logs.new_tensor(logs.shape[-1]).log()

@@ -1,0 +1,78 @@
+"""The settings of the model, and its regressors."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from gputensor.models.checks import number, one_of, set_fields, whole_number
+from gputensor.models.observations import Support
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    order: int | None = None
+    max_lag: int = 10
+    criterion: Literal["bic", "aic"] = "bic"
+    others: Literal["none", "lags", "last"] = "none"
+    intercept_sd: float = 10.0
+    coefficient_sd: float = 1.0
+
+    _support: ClassVar[Support] = "count"
+
+    def __post_init__(self) -> None:
+        one_of("criterion", self.criterion, ("bic", "aic"))
+        one_of("others", self.others, ("none", "lags", "last"))
+        priors = "intercept_sd", "coefficient_sd"
+        set_fields(
+            self,
+            order=None if self.order is None else whole_number("order", self.order),
+            max_lag=whole_number("max_lag", self.max_lag),
+            **{name: number(name, getattr(self, name), "[1e-6, 1e6]") for name in priors},
+        )
+
+    @property
+    def _lags(self) -> int:
+        return self.order or self.max_lag
+
+    def _axes(self, series: int) -> dict[str, dict[str, int]]:
+        """Of the parameters, in the order of the regressors."""
+        sources = {"source": series} if self.others == "lags" else {}
+        axes = {"intercept": {}, "coefficients": sources | {"lag": self._lags}}
+        axes |= {"cross": {"source": series}} if self.others == "last" else {}
+        return {name: {"series": series} | own for name, own in axes.items()}
+
+
+def regressors(settings: Settings, windows: Tensor) -> Tensor:
+    """windows: [series, ..., lag], oldest first. Returns [series, ..., regressor]."""
+    each = *windows.shape[:-1], -1
+    logs = windows.movedim(0, -2) if settings.others == "lags" else windows[..., None, :]
+    parts = [torch.ones_like(windows[..., :1]), logs.flip(-1).log1p().flatten(-2).expand(each)]
+    if settings.others == "last":
+        parts.append(windows[..., -1].movedim(0, -1).expand(each))
+    return torch.cat(parts, -1)
+
+
+def least_orders(settings: Settings, series: int, device: torch.device) -> Tensor:
+    """[series, regressor]: the order from which each is in the model; past every order, never."""
+    lags = torch.arange(1, settings._lags + 1, device=device).repeat(series, 1)
+    parts = [lags[:, :1] * 0, lags.repeat(1, series if settings.others == "lags" else 1)]
+    if settings.others == "last":
+        parts.append(torch.eye(series, dtype=lags.dtype, device=device) * (settings._lags + 1))
+    return torch.cat(parts, 1)
+
+
+def prior_deviations(settings: Settings, count: int, device: torch.device) -> Tensor:
+    deviations = [settings.intercept_sd] + [settings.coefficient_sd] * (count - 1)
+    return torch.tensor(deviations, dtype=torch.float64, device=device)
+
+
+def named(settings: Settings, coefficients: Tensor) -> dict[str, Tensor]:
+    """[draw, series, regressor] as views of the parameters."""
+    axes = settings._axes(coefficients.shape[1])
+    shapes = [tuple(own.values()) for own in axes.values()]
+    parts = coefficients.split([torch.Size(shape[1:]).numel() for shape in shapes], 2)
+    return {
+        name: part.view(-1, *shape) for name, part, shape in zip(axes, parts, shapes, strict=True)
+    }

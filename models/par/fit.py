@@ -1,0 +1,115 @@
+"""A fitted Poisson autoregression."""
+
+import math
+from functools import cached_property
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.count_family import log_pmf
+from gputensor.models.chains.fit import SampledFit
+from gputensor.models.checks import one_of
+from gputensor.models.chunks import row_chunks
+from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.lagged import average_logs, ends_run, read_counts, spread_draws
+from gputensor.models.memory import require_memory
+from gputensor.models.par.paths import fill_forward, log_rates
+from gputensor.models.par.sampler import PARSampler
+from gputensor.models.progress import Progress
+
+# No predicted rate passes this multiple of a series' largest count, plus one.
+_CEILING = 100
+
+
+class PARFit(SampledFit):
+    """What `PAR.fit` returns."""
+
+    _sampler: PARSampler
+
+    @property
+    def order(self) -> Tensor:
+        """[series]. The coefficients of later lags are zero."""
+        return self._sampler.laplace.order.clone()
+
+    @property
+    def criteria(self) -> Tensor:
+        """[series, order]: the AIC or BIC of each order from 1, or of the one that was set."""
+        return self._sampler.laplace.criteria.to(self._options.dtype, copy=True)
+
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return self._sampler.coefficients(self._states()["noise"])
+
+    @cached_property
+    def _recent(self) -> Tensor:
+        """y from the last lags that each series has observed in a row. Later gaps stay."""
+        y, lags = self._sampler.data["y"], self.model._lags
+        steps = torch.arange(y.shape[1], device=y.device)
+        ends = (ends_run(~y.isnan(), lags) * steps).amax(1, keepdim=True)
+        if self.model.others != "none":
+            ends = ends.min()
+        # Linked series may have no common run to start from, so a gap there takes the series' mean.
+        filler = y.nanmean(1, keepdim=True)
+        return y.where((steps > ends) | ~y.isnan(), filler)[:, int(ends.min()) - lags + 1 :]
+
+    def _paths(
+        self, y: Tensor, rows: slice, coefficients: Tensor, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        """The last lags and y, with their gaps drawn; and the ceiling of the rates."""
+        ceiling = _CEILING * (self._sampler.data["y"][rows].nan_to_num().amax(1) + 1)
+        joined, rng = torch.cat([self._recent[rows], y], 1), self._options.rng(seed, rows.start)
+        paths = fill_forward(self.model, coefficients, joined, ceiling, rng)
+        return paths[..., -self.model._lags - y.shape[1] :], ceiling
+
+    def _chunks(self, steps: int, samples: int) -> list[slice]:
+        series, _, count = self._coefficients.shape
+        work = samples * (self._recent.shape[1] + steps + 3 * count)
+        chunks = row_chunks(series, work) if self.model.others == "none" else [slice(0, series)]
+        needs = {"the paths: use fewer samples or steps": 24 * work * chunks[0].stop}
+        require_memory("this prediction", needs, self._options.device)
+        return chunks
+
+    def log_prob(self, y: Any, *, average: Literal["probability", "log"] = "probability") -> Tensor:
+        """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
+
+        A missing lag is simulated. average: over the draws, as in `BTFFit.log_prob`.
+        """
+        one_of("average", average, ("probability", "log"))
+        values = read_counts(y, self._options, len(self._recent))
+        scores, lags, poisson = (
+            torch.empty_like(values),
+            self.model._lags,
+            values.new_tensor(math.inf),
+        )
+        for rows in self._chunks(values.shape[1], self._coefficients.shape[1]):
+            coefficients = self._coefficients[rows]
+            paths, ceiling = self._paths(values[rows], rows, coefficients, self._options.seed or 0)
+            for step in range(values.shape[1]):
+                logs = log_rates(self.model, coefficients, paths[..., step : step + lags], ceiling)
+                scores[rows, step] = average_logs(
+                    log_pmf(values[rows, step, None], logs, poisson), average
+                )
+        return scores.to(self._options.dtype)
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        seed: int | None = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Paths that are joint over steps and linked series, each from one of the snapshots."""
+        horizon, samples = check_size(horizon, samples)
+        options, seed = self._options, self._options.seed_for(seed)
+        chunks = self._chunks(horizon, samples)
+        used = spread_draws(self._coefficients.shape[1], samples, options.device)
+
+        def draw(rows: slice) -> Tensor:
+            unknown = self._recent.new_full((rows.stop - rows.start, horizon), math.nan)
+            paths, _ = self._paths(unknown, rows, self._coefficients[rows, used], seed)
+            return paths[..., -horizon:].transpose(0, 1).to(options.dtype)
+
+        shape = samples, len(self._recent), horizon
+        return Forecast._from_source(draw, shape, chunks, options.device, progress)

@@ -1,0 +1,143 @@
+"""The Bayesian Poisson autoregression, as users see it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws as random
+from gputensor.kernels.backend import Backend
+from gputensor.models.chains.plan import make_plan
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.runner import run_chains
+from gputensor.models.checks import whole_number
+from gputensor.models.files import PathLike
+from gputensor.models.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.memory import require_memory
+from gputensor.models.par.design import Settings, least_orders, named, prior_deviations, regressors
+from gputensor.models.par.fit import PARFit
+from gputensor.models.par.laplace import Laplace, Regression, approximate
+from gputensor.models.par.paths import fill_forward
+from gputensor.models.par.sampler import PARSampler
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import unprefixed
+from gputensor.models.simulation import Simulation, read_given
+
+
+@dataclass(frozen=True, kw_only=True)
+class PAR(Settings):
+    """Counts yₜ ~ Poisson(λₜ), with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1).
+
+    order: q. Default: for each series, the best by `criterion` from 1 to `max_lag`.
+    others: what a series takes from the others: "none"; "lags", as from itself; or "last", their
+        last counts without a logarithm.
+    intercept_sd, coefficient_sd: of the normal priors, whose mean is zero.
+    """
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The vague priors of the BTF paper's experiments."""
+        return cls(**{"intercept_sd": 1000.0, "coefficient_sd": 100.0} | settings)
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        chains: int = 4,
+        warmup: int = 200,
+        draws: int = 200,
+        thin: int = 4,
+        keep: Iterable[str] | None = None,
+        snapshots: int | None = None,
+        memory_budget: float | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 300.0,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> PARFit:
+        """Choose the orders and sample the posterior. The options are those of `BTF.fit`."""
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        values, lags = read_counts(y, options), self._lags
+        others = {"none": 0, "last": 1, "lags": lags}[self.others]
+        complete = complete_rows(values, lags, others, "order" if self.order else "max_lag")
+        orders = torch.arange(self.order or 1, lags + 1, device=options.device)
+        count = self._regressor_count(len(values))
+        size = 8 * count * (values.shape[1] + count) * (3 * len(values) + 4 * len(orders))
+        needs = {"the regressors: use fewer lags or series, or others='none'": size}
+        require_memory("this run", needs, options.device)
+        regression = self._regression(values, complete)
+        least = least_orders(self, len(values), options.device)
+        laplace = approximate(regression, least, orders, self.criterion)
+        data = {"y": values, "complete": complete} | laplace._asdict()
+        sampler = PARSampler(self, regression, laplace, data)
+        plan = make_plan(
+            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
+            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
+        )  # fmt: skip
+        record, interrupted = run_chains(
+            self, sampler, plan, options,
+            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
+        )  # fmt: skip
+        return PARFit(self, options, sampler, record, interrupted)._with_warning_logged()
+
+    def _regressor_count(self, series: int) -> int:
+        return sum(math.prod(axes.values()) for axes in self._axes(series).values()) // series
+
+    def _regression(self, y: Tensor, complete: Tensor) -> Regression:
+        y, lags = y.nan_to_num(), self._lags
+        x = regressors(self, y[:, :-1].unfold(1, lags, 1))
+        precision = prior_deviations(self, x.shape[2], y.device) ** -2
+        return Regression(x, y[:, lags:], complete[:, lags:].double(), precision)
+
+    def simulate(
+        self,
+        series: int,
+        steps: int,
+        *,
+        samples: int = 1,
+        given: Mapping[str, Any] | None = None,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+    ) -> Simulation:
+        """Draw parameters from the prior, and y [sample, series, time] from them, after zeros.
+
+        given: parameters to hold fixed, by their names in a fit's `draws`.
+        """
+        options = RunOptions.resolve(None, device, dtype, backend, seed)
+        series, steps = whole_number("series", series), whole_number("steps", steps)
+        samples, count = whole_number("samples", samples), self._regressor_count(series)
+        size = 32 * samples * series * (steps + count)
+        needs = {"y and its parameters: use fewer samples, series or steps": size}
+        require_memory("this simulation", needs, options.device)
+        rng, deviations = (
+            options.rng(options.seed_for(None)),
+            prior_deviations(self, count, options.device),
+        )
+        coefficients = deviations * random.normal(deviations.expand(samples, series, -1), rng)
+        parameters = named(self, coefficients)
+        for name, value in read_given(given, self._axes(series), samples, options.device).items():
+            parameters[name].copy_(value)
+        coefficients *= least_orders(self, series, options.device) <= self._lags
+        unknown = deviations.new_full((series, self._lags + steps), math.nan)
+        unknown[:, : self._lags] = 0
+        ceiling = deviations.new_full((series,), MAX_COUNT / 2)
+        y = fill_forward(self, coefficients.transpose(0, 1), unknown, ceiling, rng)[..., -steps:]
+        return Simulation(y.transpose(0, 1), parameters).to(options.dtype)
+
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> PARFit:
+        data = unprefixed("data", tensors)
+        laplace = Laplace(*(data[name] for name in Laplace._fields))
+        sampler = PARSampler(self, self._regression(data["y"], data["complete"]), laplace, data)
+        record = Record.unflattened(tensors)
+        return PARFit(self, options, sampler, record, header["interrupted"])._check_shapes()

@@ -1,0 +1,29 @@
+"""Run the autoregression forward."""
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.rng import Rng
+from gputensor.models.par.design import Settings, regressors
+
+
+def log_rates(settings: Settings, coefficients: Tensor, windows: Tensor, ceiling: Tensor) -> Tensor:
+    """coefficients: [series, sample, regressor]. windows: [series, sample, lag]."""
+    logs = (regressors(settings, windows) * coefficients).sum(-1)
+    return logs.minimum(ceiling.log()[:, None])
+
+
+def fill_forward(
+    settings: Settings, coefficients: Tensor, y: Tensor, ceiling: Tensor, rng: Rng
+) -> Tensor:
+    """[series, sample, time]: y [series, time], each missing value drawn given those before it.
+
+    The first lags must be observed. ceiling: [series], on the rates, since a path may explode.
+    """
+    lags, paths = settings._lags, y[:, None].repeat(1, coefficients.shape[1], 1)
+    for (step,) in y.isnan().any(0).nonzero().tolist():
+        logs = log_rates(settings, coefficients, paths[..., step - lags : step], ceiling)
+        known = y[:, step, None]
+        paths[..., step] = torch.where(known.isnan(), draws.poisson(logs.exp(), rng), known)
+    return paths

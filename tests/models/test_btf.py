@@ -1,0 +1,255 @@
+import itertools
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from agreement import assert_counts_follow, on_threads
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import gputensor as gt
+from gputensor.models.btf.levels import between_rates, level_of, thresholds_without_mixture
+from gputensor.models.btf.selection import log_partition_counts
+
+RUN = {"chains": 3, "warmup": 20, "draws": 4, "thin": 1, "selection_sweeps": (15, 5), "seed": 0}
+RUN["mixture_sweeps"] = (20, 5)
+
+
+def linked(steps, seed=0):
+    """The first series switches on its own second lag, and the second on the first's last count."""
+    random, y = np.random.default_rng(seed), np.full((2, steps), 10.0)
+    for t in range(2, steps):
+        y[:, t] = random.poisson([10 if y[0, t - 2] >= 10 else 25, 3 if y[0, t - 1] < 17 else 12])
+    return y
+
+
+Y = linked(330)
+PAST, NEXT = Y[:, :300], Y[:, 300:]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return gt.BTF(max_lag=3, max_levels=6).fit(PAST, **RUN)
+
+
+def equation_14(fit, series, recent, counts):
+    """[draw, count]: the pmf after the counts `recent` [series, time], a cell at a time."""
+    states = {name: field[:, series].numpy() for name, field in fit._states().items()}
+    sizes, laws = fit._sampler.prior.sizes[series].numpy()[states["size_index"]], []
+    for draw, size in enumerate(sizes):
+        one, law = {name: field[draw] for name, field in states.items()}, 0
+        for digits in itertools.product(*map(range, one["classes"])):
+            weight = 1
+            for slot, digit in enumerate(digits):
+                source, lag = divmod(one["predictors"][slot], fit.model.max_lag)
+                level = (fit.thresholds[source].numpy() <= recent[source, -1 - lag]).sum()
+                weight *= one["shares"][slot, level, digit]
+            cell = np.ravel_multi_index(digits, one["classes"], order="F")
+            rate = np.exp(one["log_rates"][one["labels"][cell]])
+            kernel = (
+                stats.poisson(rate) if size == np.inf else stats.nbinom(size, size / (size + rate))
+            )
+            law = law + weight * kernel.pmf(counts)
+        laws.append(law)
+    return np.array(laws)
+
+
+@pytest.mark.parametrize("model", [gt.BTF(max_lag=3), gt.BTF.paper(max_lag=3, pretraining=0.3)])
+def test_the_true_lags_are_found(model):
+    found = model.fit(linked(1500), **RUN | {"selection_sweeps": (40, 40)})
+    expected = torch.zeros(2, 2, 3, dtype=torch.bool)
+    expected[0, 0, 1] = expected[1, 0, 0] = True
+    assert (found.lag_inclusion[expected] > 0.9).all()
+    assert found.classes.shape == (3, 2, 2, 3)
+    if model.levels == "quantile":
+        assert torch.equal(found.lag_inclusion > 0.5, expected)
+        assert (found.distribution("important_lags").argmax(1) == 1).all()
+        later = linked(500, seed=1)
+        true = stats.poisson.logpmf(later[0, 2:], np.where(later[0, :-2] >= 10, 10, 25))
+        assert found.log_prob(later)[0, 2:].mean() > true.mean() - 0.05
+
+
+@pytest.mark.parametrize("kernel", ["poisson", "negative_binomial"])
+def test_log_prob_is_equation_14(kernel, backend):
+    fit = gt.BTF(max_lag=2, max_levels=4, max_core=12, kernel=kernel).fit(
+        PAST, **RUN, backend=backend
+    )
+    for series, step in itertools.product(range(2), (0, 1, 5)):
+        chances = equation_14(fit, series, Y[:, : 300 + step], NEXT[series, step])
+        assert fit.log_prob(NEXT)[series, step] == pytest.approx(np.log(chances.mean()))
+        assert fit.log_prob(NEXT, average="log")[series, step] == pytest.approx(
+            np.log(chances).mean()
+        )
+    law, pmf = fit.one_step(), equation_14(fit, 0, PAST, np.arange(400)).mean(0)
+    assert law.mean[0, 0] == pytest.approx(pmf @ np.arange(400))
+    assert law.variance[0, 0] == pytest.approx(pmf @ np.arange(400) ** 2 - law.mean[0, 0] ** 2)
+    assert law.cdf(12)[0, 0] == pytest.approx(pmf[:13].sum())
+    assert (
+        law.quantile([0.1, 0.9])[:, 0, 0].tolist()
+        == np.searchsorted(pmf.cumsum(), [0.1, 0.9]).tolist()
+    )
+    paths = fit.forecast(2, samples=6000, seed=0).samples.numpy()
+    assert_counts_follow(paths[:, 0, 0], lambda y: np.append(0, pmf.cumsum())[y.astype(int) + 1])
+
+
+def test_a_later_step_of_a_path_follows_the_law_given_the_path():
+    one_draw = gt.BTF(max_lag=3, max_levels=6).fit(PAST, **RUN | {"chains": 1, "draws": 1})
+    paths = one_draw.forecast(3, samples=300, seed=0).samples
+    laws = [one_draw.one_step(path) for path in paths]
+    assert_counts_follow(
+        paths, lambda y: np.array([a.cdf(b) for a, b in zip(laws, y, strict=True)])
+    )
+
+
+def test_regions_hold_the_most_probable_counts(fit):
+    law, counts = fit.one_step(NEXT), torch.arange(300.0)
+    regions, pmf = law.highest_density(0.8), law.pmf(counts[:, None, None]).permute(1, 2, 0)
+    inside = ((regions[..., :1] <= counts) & (counts <= regions[..., 1:])).any(2)
+    assert (pmf.where(inside, 1).amin(2) >= pmf.where(~inside, 0).amax(2)).all()
+    mass = (pmf * inside).sum(2)
+    assert ((mass >= 0.8) & (mass - pmf.where(inside, 1).amin(2) < 0.8)).all()
+    assert regions.shape[2] > 1
+    torch.testing.assert_close(law.log_prob(NEXT), fit.log_prob(NEXT))
+
+
+def test_a_region_of_large_counts_has_the_poisson_width():
+    y = np.random.default_rng(0).poisson(1e6, 200)
+    law = gt.BTF(max_lag=1, kernel="poisson").fit(y, **RUN).one_step()
+    np.testing.assert_allclose(law.highest_density(0.95)[0, 0], [[998_040, 1_001_960]], atol=300)
+
+
+def test_the_dispersion_is_learnt():
+    y = np.random.default_rng(0).negative_binomial(10, 10 / 5010, 1000)
+    fit = gt.BTF(max_lag=2).fit(y, **RUN)
+    assert fit.means["dispersion"].mean() == pytest.approx(0.1, rel=0.2)
+    assert (fit.lag_inclusion < 0.5).all()
+
+
+def test_the_mixture_finds_its_components_and_labels_unseen_counts():
+    y = np.random.default_rng(0).poisson(np.tile([2, 30, 90], 200))
+    model = gt.BTF(max_lag=1, levels="mixture", pretraining=300)
+    (thresholds,) = model.fit(y, **RUN | {"mixture_sweeps": (1000, 50)}).thresholds
+    levels = level_of(torch.tensor([[2.0, 30, 90, 1e6]]), thresholds[None])[0].tolist()
+    assert levels[0] < levels[1] < levels[2] == levels[3] == len(thresholds) == 2
+
+
+@given(st.lists(st.floats(0.01, 500), min_size=1, max_size=6, unique=True))
+def test_mixture_levels_change_where_the_likeliest_component_does(rates):
+    rates, counts = np.unique(np.round(rates, 2) + np.pi / 100), np.arange(600.0)
+    levels = level_of(torch.tensor(counts[None]), between_rates(torch.tensor(rates[None])))
+    likeliest = stats.poisson.logpmf(counts[:, None], rates).argmax(1)
+    assert (levels[0].diff() > 0).tolist() == (np.diff(likeliest) > 0).tolist()
+
+
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=60), st.sampled_from(["raw", "quantile"]))
+def test_every_level_holds_a_count(values, levels):
+    y = torch.tensor([values]).double()
+    model = gt.BTF(levels=levels, max_levels=None if levels == "raw" else 5)
+    thresholds = thresholds_without_mixture(model, y)
+    found = len(level_of(y, thresholds).unique())
+    assert found == thresholds.shape[1] + 1 <= (model.max_levels or 41)
+    assert found == len(set(values)) or (found > 1 and levels == "quantile")
+
+
+def test_partitions_are_counted():
+    levels, classes = np.ogrid[1:9, 1:9]
+    for ordered, ways in (
+        (True, special.comb(levels - 1, classes - 1)),
+        (False, special.stirling2(levels, classes)),
+    ):
+        np.testing.assert_allclose(log_partition_counts(8, ordered)[1:, 1:].exp(), ways)
+
+
+def test_figure_3_counts_what_the_chains_hold():
+    fit = gt.BTF(max_lag=3, classes=(2, 1, 3), joint=False).fit(PAST, **RUN)
+    assert fit.lag_inclusion.tolist() == [[[1, 0, 1]]] * 2
+    assert fit.distribution("important_lags").tolist() == [[0, 0, 1]] * 2
+    assert fit.distribution("core_size").tolist() == [[0] * 6 + [1]] * 2
+    distinct = [len(set(labels)) for labels in fit._states()["labels"][:, 0].tolist()]
+    shares = fit.distribution("distinct_rates")[0]
+    np.testing.assert_allclose(shares, np.bincount(distinct, minlength=len(shares)) / 12)
+
+
+def test_simulation_follows_the_prior(backend):
+    model = gt.BTF(max_lag=2, kernel="poisson", rate_prior=(3, 0.5), max_levels=3)
+    y, parameters = model.simulate(1, 4, samples=3000, seed=0, backend=backend)
+    assert_counts_follow(y[:, 0, 0], stats.nbinom(3, 1 / 3).cdf)
+    cdf = np.append([0, 0], special.softmax(-np.arange(3.0)).cumsum())
+    assert_counts_follow(parameters["classes"][:, 0, 0, 1], lambda k: cdf[k.astype(int) + 1])
+
+
+@pytest.mark.parametrize("value", [0, 7, 10**9])
+@pytest.mark.parametrize(
+    "model", [gt.BTF(max_lag=2), gt.BTF.paper(max_lag=2), gt.BTF(levels="raw")]
+)
+def test_a_constant_series_is_forecast_as_it_is(model, value):
+    fit = model.fit(np.full(400, value), **RUN)
+    assert fit.forecast(3, seed=0).quantile(0.5).numpy() == pytest.approx(value, rel=0.02, abs=1)
+    assert fit.log_prob([value, 10**6, 0]).isfinite().all()
+
+
+def test_gaps_cost_their_rows_and_are_averaged_over(fit, caplog):
+    y = PAST.copy()
+    y[0, 100] = y[1, -1] = np.nan
+    with caplog.at_level(logging.WARNING, "gputensor"):
+        gappy = fit.model.fit(y, **RUN)
+    assert "6 observed steps are left out" in caplog.text
+    assert gappy.forecast(2, seed=0).samples.isfinite().all()
+    assert gappy.log_prob([[np.nan, 9], [3, 4]]).isnan().tolist() == [[True, False], [False] * 2]
+    by_value = [fit.one_step([[value, 0], [3, 0]]).mean[1, 1] for value in PAST[0]]
+    assert fit.one_step([[np.nan, 0], [3, 0]]).mean[1, 1] == pytest.approx(np.mean(by_value))
+
+
+@pytest.mark.parametrize(
+    ("settings", "y", "message"),
+    [
+        ({}, PAST[:, :10], "max_lag=10 needs more than 10 steps, but y has 10"),
+        ({"pretraining": 295}, PAST, "after the 295 of pre-training, but y has 5"),
+        (
+            {"joint": False},
+            np.where([[0], [1]] * (np.arange(300) % 9 == 0), np.nan, PAST),
+            "series 1",
+        ),
+        ({"classes": [3] * 10}, PAST[0], "a core of 59,049 cells, past max_core=1,024"),
+        ({"classes": [[[1] * 10]] * 3}, PAST, "does not broadcast"),
+        ({"classes": [1, 2]}, PAST, "each of the 10 lags"),
+        ({"max_core": 10**6}, PAST, "past the limit of 65,536"),
+        ({"levels": "raw"}, np.arange(300), "300 different counts"),
+        ({"levels": 5}, PAST, "see max_levels"),
+        ({"levels": (3, 2)}, PAST, "increasing"),
+        ({"rate_prior": (1, 0)}, PAST, "rate_prior"),
+        ({"pretraining": 1.0}, PAST, "share of the steps"),
+        ({}, PAST + 1e9, "series 0, step 0: the count 1000000010 is past the limit"),
+    ],
+)
+def test_bad_input_is_named(settings, y, message):
+    with pytest.raises(gt.InputError, match=message):
+        gt.BTF(**settings).fit(y, **RUN)
+
+
+def test_selection_stays_within_the_bound_and_says_so(caplog):
+    with caplog.at_level(logging.WARNING, "gputensor"):
+        fit = gt.BTF(max_lag=3, max_core=2).fit(PAST, **RUN)
+    assert (fit.classes.flatten(2).prod(2) == 2).all()
+    assert "presses against max_core=2" in caplog.text
+
+
+def test_a_chain_depends_on_neither_threads_nor_chunks_nor_other_chains(fit):
+    with on_threads(1):
+        more = fit.model.fit(PAST, **RUN | {"chains": 5}, memory_budget=400_000)
+    assert torch.equal(more.classes[:3], fit.classes)
+    torch.testing.assert_close(more.draws["log_likelihood"][:3], fit.draws["log_likelihood"])
+
+
+def test_a_resumed_run_repeats_its_first_stages_with_the_files_seed(fit, tmp_path):
+    def stop(done, total):
+        if done == 22:
+            raise KeyboardInterrupt
+
+    model, path = replace(fit.model, levels="mixture"), tmp_path / "run"
+    assert model.fit(PAST, **RUN, checkpoint=path, progress=stop).interrupted
+    resumed = model.fit(PAST, **RUN | {"seed": None}, checkpoint=path)
+    assert torch.equal(resumed.log_prob(NEXT), model.fit(PAST, **RUN).log_prob(NEXT))
