@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from gputensor.models.dglm.prior import Prior
     from gputensor.models.empirical import Empirical
     from gputensor.models.forecast import Forecast
+    from gputensor.models.inar.fit import INARFit, PYINARFit
+    from gputensor.models.inar.model import INAR, PYINAR
     from gputensor.models.loading import load
     from gputensor.models.marginals import Marginals
     from gputensor.models.par.fit import PARFit
@@ -46,14 +48,17 @@ __all__ = [
     "BLRHS",
     "BTF",
     "DCMM",
+    "INAR",
     "PAR",
     "PGDS",
+    "PYINAR",
     "BLRHSFit",
     "BTFFit",
     "BernoulliDGLM",
     "DGLMFit",
     "Empirical",
     "Forecast",
+    "INARFit",
     "InputError",
     "LeastSquares",
     "Level",
@@ -62,6 +67,7 @@ __all__ = [
     "NormalDLM",
     "PARFit",
     "PGDSFit",
+    "PYINARFit",
     "PoissonDGLM",
     "Prior",
     "Regression",
@@ -102,6 +108,8 @@ _HOMES = {
     "models.dglm.prior": ("Prior",),
     "models.empirical": ("Empirical",),
     "models.forecast": ("Forecast",),
+    "models.inar.fit": ("INARFit", "PYINARFit"),
+    "models.inar.model": ("INAR", "PYINAR"),
     "models.loading": ("load",),
     "models.marginals": ("Marginals",),
     "models.par.fit": ("PARFit",),

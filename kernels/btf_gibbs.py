@@ -14,7 +14,6 @@ from gputensor.kernels.backend import Array
 from gputensor.kernels.btf_rows import (
     RatePrior,
     Rows,
-    add_up,
     is_row,
     predictor_levels,
     row_values,
@@ -24,6 +23,7 @@ from gputensor.kernels.btf_rows import (
 )
 from gputensor.kernels.count_family import log_evidence, natural, sample_log_mean
 from gputensor.kernels.rng import Rng
+from gputensor.kernels.tallies import add_up
 
 LABEL_MOVES = 8
 
@@ -102,8 +102,7 @@ def sample_parameters(
     log_rates = sample_log_mean(
         *tallies, prior.shape[:, None], prior.rate[:, None], size_at(prior, size_index), rng
     )
-    cumulative = log_weights.exp().cumsum(-1)
-    unseen = torch.searchsorted(cumulative, draws.uniform(counts, rng) * cumulative[..., -1:])
+    unseen = draws.categoricals(log_weights.exp(), labels.shape[2], rng)
     return state._replace(
         shares=sample_shares(
             tally_classes(rows, state), state.classes, concentrations.classes, rng

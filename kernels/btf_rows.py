@@ -9,6 +9,7 @@ from gputensor.kernels import draws
 from gputensor.kernels.backend import Array
 from gputensor.kernels.count_family import log_evidence
 from gputensor.kernels.rng import Rng
+from gputensor.kernels.tallies import add_up
 
 # A Metropolis step moves at most this far along the grid of sizes.
 SIZE_JUMP = 4
@@ -54,12 +55,6 @@ def predictor_levels(rows: Rows, predictors: Tensor) -> Tensor:
     """predictors: [..., series]. Returns their levels, [..., series, row]."""
     sources = rows.sources[series_index(rows), predictors]
     return rows.levels[sources[..., None], rows.times - rows.lags[predictors][..., None]].long()
-
-
-def add_up(index: Tensor, amounts: Tensor, size: int) -> Tensor:
-    """Sums of `amounts` by `index`, along the last axis."""
-    totals = torch.zeros(*index.shape[:-1], size, dtype=torch.float64, device=index.device)
-    return totals.scatter_add_(-1, index.long(), amounts.double().expand(index.shape))
 
 
 def tally_cells(rows: Rows, cells: Tensor, core: int) -> tuple[Tensor, Tensor]:

@@ -25,10 +25,10 @@ SPLIT, MERGE, ADJUST = 0, 1, 2
 
 
 class Rules(NamedTuple):
-    """p(k) ∝ exp(−penalty × lag × k), and given k every partition is equally likely."""
+    """A partition into k classes has the log prior −penalty × lag × k − costs[source, k]."""
 
     penalty: float  # φ
-    log_partitions: Array  # [series, k]: ln of the number of partitions of its levels
+    costs: Array  # [series, k]
     ordered: bool  # whether a class is a run of adjacent levels
     max_core: int
     moves: int  # for each predictor in a sweep
@@ -86,7 +86,7 @@ def _visit(
     def log_posterior(members: Tensor, classes: Tensor) -> Tensor:
         tallies = tally_cells(rows, cells_of(members), rules.max_core)
         penalty = rules.penalty * (rows.lags[predictor] * classes).double()
-        log_prior = -penalty - rules.log_partitions[sources, classes]
+        log_prior = -penalty - rules.costs[sources, classes]
         return log_prior + total_evidence(*tallies, prior, state.size_index)
 
     current = log_posterior(members, classes)

@@ -5,6 +5,8 @@ MAX_COUNT = 2.0**53
 
 # The least value of a scale or a weight: the product of two is still an ordinary float.
 MIN_POSITIVE = 1e-100
+# A thinning probability's odds must be finite.
+MAX_THINNING = 1 - 2.0**-50
 # A factor below exp of this is zero. It could never receive a count, and subnormals are slow.
 LOG_NEGLIGIBLE = -300.0
 

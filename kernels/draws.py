@@ -22,12 +22,15 @@ def _noise(sampler: Callable[..., Tensor], like: Tensor, rng: Rng) -> Tensor:
     return sampler(like.shape, dtype=like.dtype, device=like.device, generator=rng.generator)
 
 
-def _fused(name: str, parameter: Tensor, rng: Rng) -> Tensor:
+def _fused(name: str, parameter: Tensor, rng: Rng, *more: Tensor) -> Tensor:
     from gputensor.kernels.cpu import draws
 
-    rows = torch.atleast_1d(parameter).unsqueeze(-1).flatten(1).double().contiguous()
-    out = torch.empty_like(rows)
-    getattr(draws, name)(rows, rng.next_key(), out)
+    rows = [
+        torch.atleast_1d(one).unsqueeze(-1).flatten(1).double().contiguous()
+        for one in (parameter, *more)
+    ]
+    out = torch.empty_like(rows[0])
+    getattr(draws, name)(*rows, rng.next_key(), out)
     return out.view(parameter.shape).to(parameter.dtype)
 
 
@@ -102,6 +105,13 @@ def poisson(rate: Tensor, rng: Rng) -> Tensor:
     return torch.where(exact < _NORMAL_FROM, small, large).to(rate.dtype)
 
 
+def binomial(trials: Tensor, chance: Tensor, rng: Rng) -> Tensor:
+    """Binomial draws. The two arguments are of one shape."""
+    if rng.fused:
+        return _fused("binomial", trials, rng, chance)
+    return torch.binomial(trials, chance, generator=rng.generator)
+
+
 def positive_poisson(rate: Tensor, rng: Rng) -> Tensor:
     """Poisson draws given that they are at least 1: a first arrival, and those after it."""
     first_arrival = -torch.log1p((1 - uniform(rate, rng)) * torch.expm1(-rate))
@@ -137,8 +147,12 @@ def index_below(count: Tensor, rng: Rng) -> Tensor:
     return ((1 - uniform(count.double(), rng)) * count).long()
 
 
+def categoricals(weights: Tensor, count: int, rng: Rng) -> Tensor:
+    """[..., count]: indices into the last axis, drawn in proportion to its weights."""
+    cumulative = weights.cumsum(-1).contiguous()
+    total = cumulative[..., -1:].expand(*weights.shape[:-1], count)
+    return torch.searchsorted(cumulative, (uniform(total, rng) * total).contiguous())
+
+
 def categorical(weights: Tensor, rng: Rng) -> Tensor:
-    """An index into the last axis, drawn in proportion to its weights."""
-    cumulative = weights.cumsum(-1)
-    total = cumulative[..., -1:]
-    return (cumulative < uniform(total, rng) * total).sum(-1)
+    return categoricals(weights, 1, rng)[..., 0]

@@ -13,6 +13,7 @@ from gputensor.models.btf.model import BTF
 from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import PathLike
+from gputensor.models.inar.model import INAR, PYINAR
 from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.run_options import RunOptions
@@ -20,13 +21,7 @@ from gputensor.models.saving import decode_settings, read_file
 
 _CLASSES = (
     *dglm_models.SETTINGS_CLASSES,
-    Empirical,
-    PGDS,
-    BLRHS,
-    LeastSquares,
-    Structure,
-    BTF,
-    PAR,
+    *(Empirical, PGDS, BLRHS, LeastSquares, Structure, BTF, PAR, INAR, PYINAR),
 )
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 

@@ -66,6 +66,7 @@ def forecast(
     link: opt.Link = None,
     max_lag: opt.MaxLag = None,
     order: opt.Order = None,
+    joint: opt.Joint = None,
     chains: opt.Chains = None,
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
@@ -94,7 +95,13 @@ def forecast(
         result = gputensor.forecast(
             read_table(file),
             build_models(
-                [model], seasons=seasons, rank=rank, link=link, max_lag=max_lag, order=order
+                [model],
+                seasons=seasons,
+                rank=rank,
+                link=link,
+                max_lag=max_lag,
+                order=order,
+                joint=joint,
             )[model],
             horizon=horizon,
             quantiles=numbers("--quantiles", quantiles),
@@ -137,6 +144,7 @@ def backtest(
     link: opt.Link = None,
     max_lag: opt.MaxLag = None,
     order: opt.Order = None,
+    joint: opt.Joint = None,
     chains: opt.Chains = None,
     warmup: opt.Warmup = None,
     draws: opt.Draws = None,
@@ -169,6 +177,7 @@ def backtest(
                 link=link,
                 max_lag=max_lag,
                 order=order,
+                joint=joint,
             ),
             horizon=horizon,
             windows=windows,

@@ -17,6 +17,8 @@ MODELS = {
     "least-squares": "LeastSquares",
     "btf": "BTF",
     "par": "PAR",
+    "inar": "INAR",
+    "pyinar": "PYINAR",
     "empirical": "Empirical",
 }
 

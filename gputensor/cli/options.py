@@ -41,6 +41,14 @@ Rank = Annotated[
 ]
 Link = Annotated[str | None, Option(help="count (default) or real data; for pgds also binary.")]
 MaxLag = Annotated[int | None, Option(help="For btf and par: the longest lag. Default: 10.")]
+Joint = Annotated[
+    bool | None,
+    Option(
+        "--joint/--no-joint",
+        help="For btf: whether series depend on each other.",
+        show_default=False,
+    ),
+]
 Order = Annotated[int | None, Option(help="For par, inar and pyinar: the number of lags.")]
 Restarts = Annotated[int | None, Option(help="For blrhs: the number of random starts.")]
 Epochs = Annotated[int | None, Option(help="For blrhs: the most epochs of a run.")]

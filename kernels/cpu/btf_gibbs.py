@@ -9,6 +9,7 @@ from gputensor.kernels.cpu.gamma import new_scratch
 from gputensor.kernels.cpu.launcher import allocating, cpu_launch
 from gputensor.kernels.scalar.btf_classes import RowScratch
 from gputensor.kernels.scalar.btf_gibbs import Scratch, sweep_factorisation
+from gputensor.kernels.scalar.philox import Key
 
 # A table of more likelihoods than this for each row costs more than it saves.
 _TABLE_PER_ROW = 32
@@ -22,7 +23,7 @@ def _sweep_jobs(
     prior: RatePrior,
     concentrations: Concentrations,
     state: Factorisation,
-    key: tuple[int, int, int],
+    key: Key,
     thread: int,
     threads: int,
 ) -> None:
@@ -62,7 +63,7 @@ def launch(
     prior: RatePrior,
     concentrations: Concentrations,
     state: Factorisation,
-    key: tuple[int, int, int],
+    key: Key,
     threads: int,
 ) -> None:
     for thread in prange(threads):

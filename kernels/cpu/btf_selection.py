@@ -7,7 +7,7 @@ from gputensor.kernels.btf_rows import RatePrior, Rows
 from gputensor.kernels.btf_selection import Partitions, Rules
 from gputensor.kernels.cpu.launcher import allocating, cpu_launch
 from gputensor.kernels.scalar.btf_selection import Scratch, sweep_partitions
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.scalar.philox import Key, open_stream
 
 
 @allocating
@@ -16,7 +16,7 @@ def _sweep_jobs(
     prior: RatePrior,
     rules: Rules,
     state: Partitions,
-    key: tuple[int, int, int],
+    key: Key,
     thread: int,
     threads: int,
 ) -> None:
@@ -42,7 +42,7 @@ def launch(
     prior: RatePrior,
     rules: Rules,
     state: Partitions,
-    key: tuple[int, int, int],
+    key: Key,
     threads: int,
 ) -> None:
     for thread in prange(threads):

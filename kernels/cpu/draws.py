@@ -35,3 +35,11 @@ def bessel(root: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
         row, element = divmod(int64(cell), out.shape[1])
         stream = philox.open_stream(key, row, element)
         out[row, element] = draws.bessel(root[row, element], stream)[0]
+
+
+@cpu_launch
+def binomial(trials: ndarray, chance: ndarray, key: tuple[int, int, int], out: ndarray) -> None:
+    for cell in prange(out.size):
+        row, element = divmod(int64(cell), out.shape[1])
+        stream = philox.open_stream(key, row, element)
+        out[row, element] = draws.binomial(trials[row, element], chance[row, element], stream)[0]

@@ -182,7 +182,7 @@ def sweep_partitions(
                 _tabulate(rows, series, predictor, groups, scratch)
                 tabulated = True
             gain = _gain(scratch.table, groups, scratch.pair, size, prior)
-            gain += rules.log_partitions[source, k] - rules.log_partitions[source, new_k]
+            gain += rules.costs[source, k] - rules.costs[source, new_k]
             ratio = _log_split_ratio(min(k, new_k), size, rules.ordered)
             gain += (new_k - k) * (ratio - rules.penalty * rows.lags[predictor])
             u, stream = uniform(stream)

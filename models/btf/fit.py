@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf_rows import add_up
+from gputensor.kernels.tallies import add_up
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import BTFSampler
@@ -38,13 +38,13 @@ class BTFFit(SampledFit):
         If the series are not joint, each has one source: itself.
         """
         inclusion = self._sampler.data["inclusion"].mean(0).to(self._options.dtype)
-        return inclusion.view(self.model._predictor_shape(len(inclusion)))
+        return inclusion.view(self._sampler.settings._predictor_shape(len(inclusion)))
 
     @property
     def classes(self) -> Tensor:
         """[chain, series, source series, lag]: the numbers k on which each chain settled."""
         classes = self._sampler.chosen.classes.clone()
-        return classes.view(-1, *self.model._predictor_shape(len(self._y)))
+        return classes.view(-1, *self._sampler.settings._predictor_shape(len(self._y)))
 
     @property
     def thresholds(self) -> Tensor:
@@ -61,10 +61,7 @@ class BTFFit(SampledFit):
 
     def summary(self) -> Summary:
         """Chains with other partitions have other posteriors, so each is compared with itself."""
-        monitored = {name: one.double() for name, one in self._monitored().items()}
-        return summarise(
-            {name: one - one.mean(1, True) + one.mean((0, 1)) for name, one in monitored.items()}
-        )
+        return summarise(self._monitored(), each_alone=self.model.classes is None)
 
     @cached_property
     def _transitions(self) -> Transitions:
@@ -72,7 +69,7 @@ class BTFFit(SampledFit):
         counts = add_up(self._sampler.rows.levels, observed, thresholds.shape[1] + 1)
         shares = counts / counts.sum(1, keepdim=True)
         return Transitions(
-            self.model, self._states(), self._sampler.prior.sizes, thresholds, shares
+            self._sampler.settings, self._states(), self._sampler.prior.sizes, thresholds, shares
         )
 
     def _continued(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,7 +126,7 @@ class BTFFit(SampledFit):
         options, seed, transitions = self._options, self._options.seed_for(seed), self._transitions
         series, recent = len(self._y), self._continued(self._y[:, :0])[0]
         work = samples * (horizon + 3 * transitions.shares[0, 0, :, 0].numel())
-        chunks = [slice(0, series)] if self.model._is_joint(series) else row_chunks(series, work)
+        chunks = [slice(0, series)] if self._sampler.settings.joint else row_chunks(series, work)
         needs = {"the paths: use fewer samples or a shorter horizon": 24 * work * chunks[0].stop}
         require_memory("this forecast", needs, options.device)
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf_rows import add_up
+from gputensor.kernels.tallies import add_up
 
 
 def compact(values: Tensor, kept: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from gputensor.kernels import draws
 from gputensor.kernels.poisson_mixture import Histogram, Mixture, log_terms, sweep_mixture
 from gputensor.kernels.rng import Rng
 from gputensor.models.btf.histogram import compact, histogram, quantiles
-from gputensor.models.btf.regression import mean_prior
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.sampler import Variable
+from gputensor.models.lagged import mean_prior
 
 _COMPONENTS = 10
 
@@ -50,14 +50,16 @@ class MixtureSampler:
 
 
 def supported_rates(record: Record, observations: Tensor) -> Tensor:
-    """[series, component]: the rates of the draw with the best BIC, ascending, padded by infinity.
+    """[series, component]: rates in ascending order, with infinity after them.
 
-    The sampler has more components than it needs. Those that it has emptied do not count.
+    The sampler has more components than it needs, and empties some. Of the draws with the most
+    frequent number of filled ones, the likeliest is taken.
     """
     log_rates, log_weights, log_likelihood = (one.flatten(0, 1) for one in record.draws.values())
     # An empty component has the weight of one observation at most, on average.
     least = (5 / observations[:, None]).log().minimum(log_weights.amax(2, keepdim=True))
     filled = log_weights >= least
-    best = (log_likelihood - filled.sum(2) * observations.double().log()).argmax(0)
+    typical = filled.sum(2) == filled.sum(2).mode(0).values
+    best = log_likelihood.where(typical, -math.inf).argmax(0)
     series = torch.arange(len(best), device=best.device)
     return compact(log_rates[best, series].exp(), filled[best, series])

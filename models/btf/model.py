@@ -1,7 +1,6 @@
 """The Bayesian tensor factorisation, as users see it."""
 
-import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -10,16 +9,12 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
-from gputensor.kernels.btf_rows import RatePrior, Rows
-from gputensor.kernels.btf_selection import Partitions
 from gputensor.kernels.errors import InputError
-from gputensor.models.btf import levels, simulation
+from gputensor.models.btf import simulation, stages
 from gputensor.models.btf.fit import BTFFit
-from gputensor.models.btf.mixture import MixtureSampler, supported_rates
 from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import BTFSampler
-from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions
-from gputensor.models.btf.settings import JOINT_UP_TO, PAPER, Settings
+from gputensor.models.btf.settings import PAPER, Settings
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.plan import check_run, make_plan
 from gputensor.models.chains.record import Record
@@ -33,18 +28,14 @@ from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import unprefixed
 from gputensor.models.simulation import Simulation
 
-_log = logging.getLogger("gputensor")
-# All chains share the levels, so these do not depend on how many there are.
-_MIXTURE_CHAINS = 4
-Stage = Callable[..., Record]
-
 
 @dataclass(frozen=True, kw_only=True)
 class BTF(Settings):
     """Each lag's level picks one of its k classes at random, and the classes pick the count's rate.
 
     max_lag: q.
-    joint: whether each series may depend on the others' lags. Default: for up to 10 series.
+    joint: whether each series may depend on the others' lags. Default: for up to 10 series,
+        unless their gaps differ much.
     kernel: the law of a count given its rate. The negative binomial learns its dispersion.
     levels: how counts become levels: "quantile", "mixture", "raw", or their thresholds.
     max_levels: c. Default: by the length for quantiles, and 10 for the mixture.
@@ -98,19 +89,22 @@ class BTF(Settings):
         mixing = _sweeps("mixture_sweeps", mixture_sweeps)
         selecting = _sweeps("selection_sweeps", selection_sweeps)
         values = read_counts(y, options)
-        if self.joint is None and len(values) > JOINT_UP_TO:
-            _log.info("BTF fits each series alone; joint=True lets them depend on each other")
-        others = self.max_lag * self._is_joint(len(values))
-        first = self._pretraining_steps(values.shape[1])
+        settings = stages.settle_joint(self, values)
+        others, first = (
+            self.max_lag * bool(settings.joint),
+            self._pretraining_steps(values.shape[1]),
+        )
         complete = complete_rows(values, self.max_lag, others, "max_lag", first)
         seeded = replace(options, seed=seed_of_run(checkpoint, options))
-        stage = partial(run_stage, options=seeded, memory_budget=memory_budget, progress=progress)
+        run = partial(run_stage, options=seeded, memory_budget=memory_budget, progress=progress)
 
-        thresholds = self._find_levels(values, partial(stage, chains=_MIXTURE_CHAINS, **mixing))
-        rows, prior = arrange(self, values, thresholds, complete)
+        thresholds = stages.find_thresholds(settings, values, partial(run, **mixing))
+        rows, prior = arrange(settings, values, thresholds, complete)
         data = {"y": values, "thresholds": thresholds, "complete": complete}
-        data |= self._select(rows, prior, chains, options, partial(stage, **selecting))
-        sampler = self._sampler(rows, prior, data, options)
+        data |= stages.select_lags(
+            settings, rows, prior, chains, options.fused, partial(run, **selecting)
+        )
+        sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
         plan = make_plan(
             sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
             snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
@@ -120,42 +114,6 @@ class BTF(Settings):
             checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
         )  # fmt: skip
         return BTFFit(self, options, sampler, record, interrupted)._with_warning_logged()
-
-    def _find_levels(self, y: Tensor, run: Stage) -> Tensor:
-        stretch = levels.pretraining_stretch(self, y)
-        if self.levels != "mixture":
-            return levels.thresholds_without_mixture(self, stretch)
-        record = run(MixtureSampler(self, stretch), stage=1, label="finding levels")
-        return levels.between_rates(supported_rates(record, (~stretch.isnan()).sum(1)))
-
-    def _select(
-        self, rows: Rows, prior: RatePrior, chains: int, options: RunOptions, run: Stage
-    ) -> dict[str, Tensor]:
-        """The partitions at which the chains end, and what they saw on the way."""
-        if self.classes is not None:
-            classes = self._fixed_classes(len(rows.levels), options.device)
-            chosen = even_partitions(rows, prior, classes, chains)
-            seen = describe(chosen.classes)
-            sizes = {name: one[:, None] for name, one in seen.items()}
-            return chosen._asdict() | sizes | {"inclusion": seen["inclusion"]}
-        sampler = SelectionSampler(self, rows, prior, fused=options.fused)
-        record = run(sampler, stage=2, label="selecting lags", chains=chains)
-        for (series,) in (
-            (record.means["core_size"].mean(0) > self.max_core / 2).nonzero()[:1].tolist()
-        ):
-            _log.warning(
-                "lag selection for series %d presses against max_core=%d, so its lags are in "
-                "doubt; use the negative binomial kernel for overdispersed counts, or raise it",
-                *(series, self.max_core),
-            )
-        chosen_fields = {name: field[:, 0] for name, field in record.snapshots.items()}
-        return chosen_fields | record.draws | {"inclusion": record.means["inclusion"]}
-
-    def _sampler(
-        self, rows: Rows, prior: RatePrior, data: dict[str, Tensor], options: RunOptions
-    ) -> BTFSampler:
-        chosen = Partitions(*(data[name] for name in Partitions._fields))
-        return BTFSampler(self, rows, prior, chosen, data, fused=options.fused)
 
     def simulate(
         self,
@@ -185,8 +143,10 @@ class BTF(Settings):
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> BTFFit:
         data = unprefixed("data", tensors)
-        rows, prior = arrange(self, data["y"], data["thresholds"], data["complete"])
-        sampler, record = self._sampler(rows, prior, data, options), Record.unflattened(tensors)
+        settings = replace(self, joint=data["classes"].shape[2] > self.max_lag)
+        rows, prior = arrange(settings, data["y"], data["thresholds"], data["complete"])
+        sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
+        record = Record.unflattened(tensors)
         return BTFFit(self, options, sampler, record, header["interrupted"])._check_shapes()
 
 

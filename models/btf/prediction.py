@@ -7,9 +7,9 @@ from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.btf_gibbs import strides_of
-from gputensor.kernels.btf_rows import add_up
 from gputensor.kernels.count_family import sample_counts
 from gputensor.kernels.rng import Rng
+from gputensor.kernels.tallies import add_up
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.regression import predictors
 from gputensor.models.btf.sampler import in_core

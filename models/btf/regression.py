@@ -11,6 +11,7 @@ from gputensor.models.btf.histogram import histogram
 from gputensor.models.btf.levels import count_levels, level_of
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chunks import row_chunks
+from gputensor.models.lagged import mean_prior
 
 _SIZES = 64
 _LEAST_SIZE, _MOST_SIZE = 0.05, 1e9
@@ -22,14 +23,6 @@ def predictors(settings: Settings, series: int, device: torch.device) -> tuple[T
     index = torch.arange(sources * lags, device=device)
     first = torch.arange(series, device=device)[:, None] * (sources == 1)
     return first + index // lags, index % lags + 1
-
-
-def mean_prior(y: Tensor, given: tuple[float, float] | None) -> tuple[Tensor, Tensor]:
-    """A gamma prior for each series: the one given, or else the exponential law of its mean."""
-    ones = y.new_ones(len(y))
-    if given is not None:
-        return given[0] * ones, given[1] * ones
-    return ones, (~y.isnan()).sum(1) / y.nansum(1).clamp(min=0.5)
 
 
 def size_grid(settings: Settings, mean: Tensor) -> Tensor:

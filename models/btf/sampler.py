@@ -15,7 +15,6 @@ from gputensor.kernels.btf_gibbs import (
 from gputensor.kernels.btf_rows import (
     RatePrior,
     Rows,
-    add_up,
     predictor_levels,
     size_at,
     tally_cells,
@@ -23,6 +22,7 @@ from gputensor.kernels.btf_rows import (
 from gputensor.kernels.btf_selection import Partitions
 from gputensor.kernels.count_family import natural
 from gputensor.kernels.rng import Rng
+from gputensor.kernels.tallies import add_up
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import Variable
 
@@ -47,12 +47,12 @@ class BTFSampler:
         settings: Settings,
         rows: Rows,
         prior: RatePrior,
-        chosen: Partitions,
         data: dict[str, Tensor],
         *,
         fused: bool,
     ) -> None:
-        self.rows, self.prior, self.chosen, self.data = rows, prior, chosen, data
+        self.settings, self.rows, self.prior, self.data = settings, rows, prior, data
+        self.chosen = chosen = Partitions(*(data[name] for name in Partitions._fields))
         self.concentrations = Concentrations(
             settings.class_concentration, settings.atom_concentration
         )

@@ -29,10 +29,14 @@ def log_partition_counts(levels: int, ordered: bool) -> Tensor:
     return logs
 
 
+def source_penalty(settings: Settings, predictors: int) -> float:
+    """For each class. With it, many sources expect about as many lags in all as one does."""
+    return math.log(predictors // settings.max_lag)
+
+
 def even_partitions(rows: Rows, prior: RatePrior, classes: Tensor, chains: int) -> Partitions:
-    """classes: [series, predictor]. Each gets equally many adjacent levels, as far as they go."""
+    """classes: [series, predictor]. Each gets equally many adjacent levels."""
     counts = rows.level_counts[rows.sources][..., None]
-    classes = classes.minimum(counts[..., 0])
     level = torch.arange(int(rows.level_counts.max()), device=classes.device)
     members = (level * classes[..., None] // counts * (level < counts)).to(torch.uint8)
     # The size that suits one rate for all rows is the smallest in question, and so the most wary.
@@ -65,6 +69,7 @@ class SelectionSampler:
         self.rows, self.prior, self.data = rows, prior, rows._asdict()
         (series, predictors), levels = rows.sources.shape, int(rows.level_counts.max())
         ways = log_partition_counts(levels, settings.ordered).to(rows.levels.device)
+        ways += source_penalty(settings, predictors) * torch.arange(levels + 1).to(ways)
         core = min(settings.max_core, levels ** min(predictors, 16))
         self.rules = Rules(
             settings.lag_penalty, ways[rows.level_counts], settings.ordered, core, _MOVES

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import InputError
@@ -101,17 +100,24 @@ class Settings:
         return _as_tuples(classes.tolist())
 
     def _is_joint(self, series: int) -> bool:
-        return series <= JOINT_UP_TO if self.joint is None else self.joint
+        if self.joint is not None:
+            return self.joint
+        return (
+            series <= JOINT_UP_TO if self.classes is None else np.shape(self.classes)[-2:-1] > (1,)
+        )
 
     def _predictor_shape(self, series: int) -> tuple[int, int, int]:
         """[series, source series, lag]"""
         return series, series if self._is_joint(series) else 1, self.max_lag
 
-    def _fixed_classes(self, series: int, device: torch.device) -> Tensor:
-        """[series, predictor]"""
-        classes, shape = torch.tensor(self.classes, device=device), self._predictor_shape(series)
+    def _fixed_classes(self, level_counts: Tensor) -> Tensor:
+        """[series, predictor], like the predictors' numbers of levels, which bound them."""
+        classes, shape = (
+            level_counts.new_tensor(self.classes),
+            self._predictor_shape(len(level_counts)),
+        )
         try:
-            classes = classes.expand(shape).flatten(1)
+            classes = classes.expand(shape).flatten(1).minimum(level_counts)
         except RuntimeError:
             raise InputError(
                 f"classes has the shape {list(classes.shape)}, which does not broadcast to "

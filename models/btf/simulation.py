@@ -13,6 +13,7 @@ from gputensor.models.btf.histogram import distinct
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.regression import predictors, size_grid
 from gputensor.models.btf.sampler import fill_slots
+from gputensor.models.btf.selection import source_penalty
 from gputensor.models.btf.settings import Settings
 from gputensor.models.simulation import Simulation
 
@@ -30,10 +31,11 @@ def _thresholds(settings: Settings, shape: float, rate: float) -> Tensor:
 
 def _sample_classes(settings: Settings, samples: int, series: int, levels: int, rng: Rng) -> Tensor:
     """[sample, series, predictor]. Those that would take a core past its bound are left out."""
+    sources, lags = predictors(settings, series, rng.device)
     if settings.classes is not None:
-        return settings._fixed_classes(series, rng.device).repeat(samples, 1, 1)
-    lags = predictors(settings, series, rng.device)[1].double()
-    logits = -settings.lag_penalty * lags[:, None] * torch.arange(levels, device=rng.device)
+        return settings._fixed_classes(torch.full_like(sources, levels)).repeat(samples, 1, 1)
+    penalties = settings.lag_penalty * lags.double() + source_penalty(settings, len(lags))
+    logits = -penalties[:, None] * torch.arange(levels, device=rng.device)
     classes = 1 + draws.categorical(logits.exp().expand(samples, series, -1, -1), rng)
     return classes.where(classes.double().cumprod(-1) <= settings.max_core, 1)
 
@@ -54,14 +56,12 @@ def simulate(settings: Settings, samples: int, series: int, steps: int, rng: Rng
     size_index = draws.index_below(zeros().long() + grid.shape[1], rng)
     size, none = grid.T.gather(0, size_index), zeros(settings.atoms)
     log_weights = sample_sticks(none, settings.atom_concentration, rng)
-    cumulative = log_weights.exp().cumsum(-1)
-    places = draws.uniform(zeros(int(classes.prod(-1).max())), rng) * cumulative[..., -1:]
     tallies = zeros(classes.shape[2], levels, int(classes.max()))
     state = {
         "predictors": chosen,
         "classes": classes,
         "shares": sample_shares(tallies, classes, settings.class_concentration, rng),
-        "labels": torch.searchsorted(cumulative, places),
+        "labels": draws.categoricals(log_weights.exp(), int(classes.prod(-1).max()), rng),
         "log_rates": sample_log_mean(none, none, shape, rate, size[..., None], rng),
         "size_index": size_index,
     }

@@ -67,8 +67,11 @@ def frequencies(draws: Tensor) -> Tensor:
     return shares.scatter_add_(1, values, shares.new_ones(values.shape)) / values.shape[1]
 
 
-def summarise(draws: Mapping[str, Tensor]) -> Summary:
-    """draws: [chain, draw, ...]. Each element of a variable gets a row."""
+def summarise(draws: Mapping[str, Tensor], *, each_alone: bool = False) -> Summary:
+    """draws: [chain, draw, ...]. Each element of a variable gets a row.
+
+    each_alone: take the chains' differences in level out of the diagnostics.
+    """
     from arviz_stats.base import array_stats
 
     names = [
@@ -78,15 +81,18 @@ def summarise(draws: Mapping[str, Tensor]) -> Summary:
     ]
     columns = [one.cpu().double().numpy().reshape(*one.shape[:2], -1) for one in draws.values()]
     values = np.concatenate(columns, 2).transpose(2, 0, 1)
+    with np.errstate(all="ignore"):
+        mean, sd = values.mean((1, 2)), values.std((1, 2))
+        if each_alone:
+            values = values - values.mean(2, keepdims=True) + mean[:, None, None]
     compared = values
     if values.shape[1] == 1:  # R-hat needs two chains, so a lone one is cut in half
         compared = values[..., values.shape[2] % 2 :].reshape(len(values), 2, -1)
     rhat, bulk, tail = np.full((3, len(names)), np.nan)
     with np.errstate(all="ignore"):
-        mean, sd = values.mean((1, 2)), values.std((1, 2))
         if compared.shape[2] >= _MIN_DRAWS:
             # A quantity that is constant but for rounding has nothing to converge to.
-            constant = sd <= 1e-12 * np.abs(mean)
+            constant = values.std((1, 2)) <= 1e-12 * np.abs(mean)
             rhat = np.where(constant, 1.0, array_stats.rhat(compared, method="rank"))
             bulk = np.where(constant, values[0].size, array_stats.ess(values, method="bulk"))
             tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))

@@ -17,7 +17,7 @@ class Settings:
     criterion: Literal["bic", "aic"] = "bic"
     others: Literal["none", "lags", "last"] = "none"
     intercept_sd: float = 10.0
-    coefficient_sd: float = 1.0
+    coefficient_sd: float = 0.3
 
     _support: ClassVar[Support] = "count"
 

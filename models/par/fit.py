@@ -1,5 +1,6 @@
 """A fitted Poisson autoregression."""
 
+import logging
 import math
 from functools import cached_property
 from typing import Any, Literal
@@ -18,8 +19,8 @@ from gputensor.models.par.paths import fill_forward, log_rates
 from gputensor.models.par.sampler import PARSampler
 from gputensor.models.progress import Progress
 
-# No predicted rate passes this multiple of a series' largest count, plus one.
-_CEILING = 100
+# No simulated rate passes this multiple of a series' largest count, plus one.
+_CEILING = 10
 
 
 class PARFit(SampledFit):
@@ -53,14 +54,15 @@ class PARFit(SampledFit):
         filler = y.nanmean(1, keepdim=True)
         return y.where((steps > ends) | ~y.isnan(), filler)[:, int(ends.min()) - lags + 1 :]
 
-    def _paths(
-        self, y: Tensor, rows: slice, coefficients: Tensor, seed: int
-    ) -> tuple[Tensor, Tensor]:
-        """The last lags and y, with their gaps drawn; and the ceiling of the rates."""
-        ceiling = _CEILING * (self._sampler.data["y"][rows].nan_to_num().amax(1) + 1)
+    @cached_property
+    def _ceiling(self) -> Tensor:
+        return _CEILING * (self._sampler.data["y"].nan_to_num().amax(1) + 1)
+
+    def _paths(self, y: Tensor, rows: slice, coefficients: Tensor, seed: int) -> Tensor:
+        """The last lags and y, with their gaps drawn."""
         joined, rng = torch.cat([self._recent[rows], y], 1), self._options.rng(seed, rows.start)
-        paths = fill_forward(self.model, coefficients, joined, ceiling, rng)
-        return paths[..., -self.model._lags - y.shape[1] :], ceiling
+        paths = fill_forward(self.model, coefficients, joined, self._ceiling[rows], rng)
+        return paths[..., -self.model._lags - y.shape[1] :]
 
     def _chunks(self, steps: int, samples: int) -> list[slice]:
         series, _, count = self._coefficients.shape
@@ -77,16 +79,13 @@ class PARFit(SampledFit):
         """
         one_of("average", average, ("probability", "log"))
         values = read_counts(y, self._options, len(self._recent))
-        scores, lags, poisson = (
-            torch.empty_like(values),
-            self.model._lags,
-            values.new_tensor(math.inf),
-        )
+        scores, lags = torch.empty_like(values), self.model._lags
+        poisson = values.new_tensor(math.inf)
         for rows in self._chunks(values.shape[1], self._coefficients.shape[1]):
             coefficients = self._coefficients[rows]
-            paths, ceiling = self._paths(values[rows], rows, coefficients, self._options.seed or 0)
+            paths = self._paths(values[rows], rows, coefficients, self._options.seed or 0)
             for step in range(values.shape[1]):
-                logs = log_rates(self.model, coefficients, paths[..., step : step + lags], ceiling)
+                logs = log_rates(self.model, coefficients, paths[..., step : step + lags])
                 scores[rows, step] = average_logs(
                     log_pmf(values[rows, step, None], logs, poisson), average
                 )
@@ -105,10 +104,19 @@ class PARFit(SampledFit):
         options, seed = self._options, self._options.seed_for(seed)
         chunks = self._chunks(horizon, samples)
         used = spread_draws(self._coefficients.shape[1], samples, options.device)
+        exploding: list[int] = []
 
         def draw(rows: slice) -> Tensor:
             unknown = self._recent.new_full((rows.stop - rows.start, horizon), math.nan)
-            paths, _ = self._paths(unknown, rows, self._coefficients[rows, used], seed)
+            paths = self._paths(unknown, rows, self._coefficients[rows, used], seed)
+            share = (paths[..., -1] > self._ceiling[rows, None] / 2).double().mean(1)
+            if not exploding and share.max() > 0.01:
+                exploding.append(rows.start + int(share.argmax()))
+                logging.getLogger("gputensor").warning(
+                    "PAR: %.0f%% of the paths of series %d explode, and are held at %d times its "
+                    "largest count; lower coefficient_sd or the order, or shorten the horizon",
+                    *(100 * float(share.max()), exploding[0], _CEILING),
+                )
             return paths[..., -horizon:].transpose(0, 1).to(options.dtype)
 
         shape = samples, len(self._recent), horizon

@@ -1,17 +1,19 @@
 """Run the autoregression forward."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from gputensor.kernels import draws
+from gputensor.kernels.constants import MAX_COUNT
 from gputensor.kernels.rng import Rng
 from gputensor.models.par.design import Settings, regressors
 
 
-def log_rates(settings: Settings, coefficients: Tensor, windows: Tensor, ceiling: Tensor) -> Tensor:
+def log_rates(settings: Settings, coefficients: Tensor, windows: Tensor) -> Tensor:
     """coefficients: [series, sample, regressor]. windows: [series, sample, lag]."""
-    logs = (regressors(settings, windows) * coefficients).sum(-1)
-    return logs.minimum(ceiling.log()[:, None])
+    return (regressors(settings, windows) * coefficients).sum(-1).clamp(max=math.log(MAX_COUNT))
 
 
 def fill_forward(
@@ -23,7 +25,8 @@ def fill_forward(
     """
     lags, paths = settings._lags, y[:, None].repeat(1, coefficients.shape[1], 1)
     for (step,) in y.isnan().any(0).nonzero().tolist():
-        logs = log_rates(settings, coefficients, paths[..., step - lags : step], ceiling)
+        logs = log_rates(settings, coefficients, paths[..., step - lags : step])
+        logs = logs.minimum(ceiling.log()[:, None])
         known = y[:, step, None]
         paths[..., step] = torch.where(known.isnan(), draws.poisson(logs.exp(), rng), known)
     return paths

@@ -170,7 +170,12 @@ def test_help_and_import_load_nothing_heavy():
 
 @pytest.mark.parametrize(
     ("options", "model"),
-    [("btf --max-lag 2", gt.BTF(max_lag=2)), ("par --order 2", gt.PAR(order=2))],
+    [
+        ("btf --max-lag 2 --no-joint", gt.BTF(max_lag=2, joint=False)),
+        ("inar --order 2", gt.INAR(order=2)),
+        ("pyinar", gt.PYINAR()),
+        ("par --order 2", gt.PAR(order=2)),
+    ],
 )
 def test_autoregressions_forecast_as_in_the_library(invoke, options, model):
     result = invoke(CSV, f"forecast sales.csv --horizon 2 --warmup 5 --draws 5 --model {options}")

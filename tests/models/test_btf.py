@@ -253,3 +253,26 @@ def test_a_resumed_run_repeats_its_first_stages_with_the_files_seed(fit, tmp_pat
     assert model.fit(PAST, **RUN, checkpoint=path, progress=stop).interrupted
     resumed = model.fit(PAST, **RUN | {"seed": None}, checkpoint=path)
     assert torch.equal(resumed.log_prob(NEXT), model.fit(PAST, **RUN).log_prob(NEXT))
+
+
+def test_a_short_series_does_not_cost_the_others_their_rows(tmp_path):
+    y = np.where([[0], [1]] * (np.arange(300) < 290), np.nan, PAST)
+    gt.BTF(max_lag=3).fit(y, **RUN).save(tmp_path / "fit")
+    assert gt.load(tmp_path / "fit").lag_inclusion[0, :, 1] == 1
+    y[0, 285:] = np.nan
+    with pytest.raises(gt.InputError, match=r"series 1.*fit each alone"):
+        gt.BTF(max_lag=3, joint=True).fit(y, **RUN)
+
+
+def test_many_sources_bring_no_more_lags_than_one():
+    y, run = np.random.default_rng(0).poisson(0.1, (10, 50)), RUN | {"selection_sweeps": (20, 20)}
+    assert gt.BTF().fit(y, **run).lag_inclusion.sum((1, 2)).mean() < 2
+
+
+def test_chains_are_compared_if_they_share_their_classes(fit):
+    fixed = gt.BTF(max_lag=2, classes=[1, 500]).fit(PAST[0], **RUN | {"draws": 40})
+    fixed.draws["log_likelihood"][0] += 1000
+    assert fixed.summary().rhat[1] > 1.4
+    assert fit.summary().sd[2] == pytest.approx(
+        fit.draws["log_likelihood"][..., 0].std(correction=0)
+    )

@@ -215,7 +215,8 @@ def enumerate_partitions(model, y, sizes):
                 sum(log_evidence(counts[cells == c], size) for c in set(cells)) for size in sizes
             ]
             prior = sum(
-                model.lag_penalty * max(one) + np.log(ways[max(one)]) for one in (first, second)
+                (model.lag_penalty + np.log(2)) * max(one) + np.log(ways[max(one)])
+                for one in (first, second)
             )
             logs[first, second] = special.logsumexp(by_size) - prior
     return dict(zip(logs, special.softmax(list(logs.values())), strict=True))

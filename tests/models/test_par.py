@@ -101,3 +101,10 @@ def test_bad_input_is_named():
         gt.PAR(order=3).fit([1, 2, 3])
     with pytest.raises(gt.InputError, match="criterion must be one of"):
         gt.PAR(criterion="dic")
+
+
+def test_paths_that_explode_are_held_and_reported(caplog):
+    y = np.round(1.5 ** (1.2 ** np.arange(16)))
+    paths = gt.PAR(order=1, coefficient_sd=10).fit(y, **RUN).forecast(9, seed=0)
+    assert paths.mean[0, -1] == pytest.approx(10 * y.max(), rel=0.01)
+    assert "100% of the paths of series 0 explode" in caplog.text

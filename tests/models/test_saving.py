@@ -59,6 +59,8 @@ def test_the_baseline_saves_too(tmp_path):
         ),
         (gt.BTF.paper(max_lag=2, levels=(1, 3), classes=[[[2, 1]], [[1, 3]]]), {}),
         (gt.PAR(max_lag=3, others="last"), {"dtype": torch.float32}),
+        (gt.INAR(order=2, thinning_prior=[2, 1]), {}),
+        (gt.PYINAR(discount=[0, 0.5]), {}),
     ],
 )
 def test_a_loaded_autoregression_predicts_as_the_original_does(tmp_path, model, options):

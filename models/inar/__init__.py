@@ -1,0 +1,1 @@
+"""INAR(p), and PY-INAR(p) (Graziadei, Lijoi, Lopes, Marques and Prünster 2019)."""

@@ -1,0 +1,330 @@
+"""INAR and PY-INAR, as users see them."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.inar_gibbs import Prior
+from gputensor.models.chains.checkpoint import seed_of_run
+from gputensor.models.chains.plan import check_run, make_plan
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.runner import run_chains, run_stage
+from gputensor.models.chains.summary import frequencies
+from gputensor.models.checks import flag, listed, number, per_series, whole_number
+from gputensor.models.files import PathLike
+from gputensor.models.inar import pitman_yor, simulation
+from gputensor.models.inar.data import find_steps, note_gaps, read_series
+from gputensor.models.inar.fit import INARFit, PYINARFit
+from gputensor.models.inar.sampler import INARSampler
+from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, find_elbow
+from gputensor.models.inar.settings import Settings, UrnSettings
+from gputensor.models.lagged import SNAPSHOTS, mean_prior
+from gputensor.models.memory import require_memory
+from gputensor.models.progress import Progress
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import prefixed, unprefixed
+from gputensor.models.simulation import Simulation
+
+# Stands in for the prior that a fit takes from its data.
+_SIMULATED_RATE_PRIOR = (1.0, 0.1)
+# The run from which a fit takes its elbow. It does not depend on the fit's own chains.
+_PILOT = {"chains": 2, "warmup": 200, "draws": 50, "thin": 4}
+# By default, the dissimilarities are kept if there are at most so many.
+_MAX_PAIRS = 2**24
+
+
+class _Model(Settings):
+    _fit_class: ClassVar[type[INARFit]]
+
+    def _read(self, y: Any, options: RunOptions) -> tuple[Tensor, Prior]:
+        """The counts, and the prior with `rate_prior` or its default as the base measure."""
+        values = read_series(y, options)
+        steps = find_steps(values, self.order)
+        note_gaps(values, steps, self.order)
+        return values, self._prior(mean_prior(values, self.rate_prior), steps.stop - steps.first)
+
+    def _given_base(self, prior: Prior) -> Prior:
+        return prior
+
+    def simulate(
+        self,
+        series: int,
+        steps: int,
+        *,
+        samples: int = 1,
+        given: Mapping[str, Any] | None = None,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+    ) -> Simulation:
+        """Draw parameters from the prior, and y [sample, series, time] from them, after zeros.
+
+        given: "thinning", and "rate" or for PYINAR "rates", to hold fixed. Unless the model sets
+            the prior of the rates, it is Gamma(1, 0.1).
+        """
+        options = RunOptions.resolve(None, device, dtype, backend, seed)
+        series, steps = whole_number("series", series), whole_number("steps", steps)
+        samples = whole_number("samples", samples)
+        needs = {
+            "y and its rates: use fewer samples, series or steps": 48 * samples * series * steps
+        }
+        require_memory("this simulation", needs, options.device)
+        ones = torch.ones(series, dtype=torch.float64, device=options.device)
+        shape, rate = self.rate_prior or _SIMULATED_RATE_PRIOR
+        prior = self._given_base(self._prior((shape * ones, rate * ones), ones.long() * steps))
+        rng, clustered = options.rng(options.seed_for(None)), isinstance(self, UrnSettings)
+        return simulation.simulate(prior, clustered, samples, steps, given, rng).to(options.dtype)
+
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> INARFit:
+        data, record = unprefixed("data", tensors), Record.unflattened(tensors)
+        sampler = INARSampler(
+            data["y"], Prior(*(data[name] for name in Prior._fields)), fused=options.fused,
+            clustered=isinstance(self, UrnSettings), paired="dissimilarity" in record.means,
+        )  # fmt: skip
+        sampler.data |= data
+        return self._fit_class(
+            self, options, sampler, record, header["interrupted"]
+        )._check_shapes()
+
+
+@dataclass(frozen=True, kw_only=True)
+class INAR(_Model):
+    """Counts yₜ = Σᵢ Binomial(yₜ₋ᵢ, αᵢ) + Poisson(λ).
+
+    order: p.
+    thinning_prior: aᵢ in α ~ Dirichlet(a₁, …, aₚ; 1); one number, or one for each lag.
+    rate_prior: the gamma (shape, rate) of λ. Default: exponential, with the series' mean.
+    """
+
+    _fit_class = INARFit
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        chains: int = 4,
+        warmup: int = 1000,
+        draws: int = 200,
+        thin: int = 10,
+        keep: Iterable[str] | None = None,
+        snapshots: int | None = None,
+        memory_budget: float | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 300.0,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> INARFit:
+        """Sample each series' posterior. The options are those of `BTF.fit`.
+
+        y: [series, time], with NaN for missing; or a list of series that end together.
+        """
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        sampler = INARSampler(*self._read(y, options), clustered=False, fused=options.fused)
+        plan = make_plan(
+            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
+            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
+        )  # fmt: skip
+        record, interrupted = run_chains(
+            self, sampler, plan, options,
+            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
+        )  # fmt: skip
+        return INARFit(self, options, sampler, record, interrupted)._with_warning_logged()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PYINAR(UrnSettings, _Model):
+    """An INAR whose steps have rates of their own, clustered by a Pitman–Yor process.
+
+    discount: σ. Zero gives the Dirichlet process.
+    expected_clusters: k₀, the prior mean of their number. Default: 4. Or give `concentration`, τ.
+    max_rate: λ_max, which sets the base measure. Default: at the elbow. Or give `rate_prior`.
+
+    Each of those four is one number, or one for each series. The others are as in `INAR`.
+    """
+
+    _fit_class = PYINARFit
+
+    def _given_base(self, prior: Prior) -> Prior:
+        if self.max_rate is None:
+            return prior
+        shape, rate = pitman_yor.base_measure(
+            self._each("max_rate", len(prior.shape), prior.shape.device)
+        )
+        return prior._replace(shape=shape, rate=rate)
+
+    def _settle_base(
+        self, y: Tensor, prior: Prior, options: RunOptions, **run: Any
+    ) -> tuple[Prior, Elbow | None]:
+        if self.max_rate is not None or self.rate_prior is not None:
+            return self._given_base(prior), None
+        stage = partial(run_stage, options=options, stage=1, label="finding the elbow", **run)
+        elbow = find_elbow(y, prior, default_grid(y), options.fused, stage)
+        shape, rate = pitman_yor.base_measure(elbow.chosen)
+        return prior._replace(shape=shape, rate=rate), elbow
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        chains: int = 4,
+        warmup: int = 1000,
+        draws: int = 200,
+        thin: int = 10,
+        dissimilarity: bool | None = None,
+        keep: Iterable[str] | None = None,
+        snapshots: int | None = None,
+        memory_budget: float | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 300.0,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> PYINARFit:
+        """As `INAR.fit`, after a short run that finds the elbow if the model has no base measure.
+
+        dissimilarity: whether to accumulate that matrix. Default: if series × time² ≤ 2²⁴.
+        """
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        check_run(chains, warmup, draws, thin)
+        values, prior = self._read(y, options)
+        small = values.numel() * values.shape[1] <= _MAX_PAIRS
+        paired = small if dissimilarity is None else flag("dissimilarity", dissimilarity)
+        seeded = replace(options, seed=seed_of_run(checkpoint, options))
+        prior, elbow = self._settle_base(
+            values, prior, seeded, **_PILOT, memory_budget=memory_budget, progress=progress
+        )
+        sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
+        sampler.data |= prefixed("elbow", elbow._asdict() if elbow else {})
+        plan = make_plan(
+            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
+            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
+        )  # fmt: skip
+        record, interrupted = run_chains(
+            self, sampler, plan, seeded,
+            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
+        )  # fmt: skip
+        return PYINARFit(self, options, sampler, record, interrupted)._with_warning_logged()
+
+    def _rates_in(self, steps: int) -> Tensor:
+        """[setting]: the number of rates in a series of so many steps."""
+        settings = max(
+            len(listed(one)) for one in (self.discount, self.expected_clusters, self.concentration)
+        )
+        return torch.full((settings,), whole_number("steps", steps, self.order + 1) - self.order)
+
+    def concentration_for(self, steps: int) -> Tensor:
+        """[series]: τ for series of so many steps. There is one, unless the settings differ."""
+        return self._urn(self._rates_in(steps))[1]
+
+    def prior_clusters(self, steps: int) -> Tensor:
+        """[series, k]: the prior probability of k clusters in so many steps, from k = 0."""
+        discount, concentration = self._urn(self._rates_in(steps))
+        return pitman_yor.cluster_law(concentration, discount, steps - self.order)
+
+    @staticmethod
+    def base_measure(max_rate: float) -> tuple[float, float]:
+        """The (shape, rate) of the gamma law nearest to the uniform one up to λ_max."""
+        checked = torch.tensor(number("max_rate", max_rate, "[1e-6, 1e12]"), dtype=torch.float64)
+        shape, rate = pitman_yor.base_measure(checked)
+        return float(shape), float(rate)
+
+    def elbow(
+        self,
+        y: Any,
+        *,
+        max_rates: Sequence[float] | None = None,
+        chains: int = 4,
+        warmup: int = 1000,
+        draws: int = 200,
+        thin: int = 10,
+        memory_budget: float | None = None,
+        device: str | torch.device | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> Elbow:
+        """E[K | y] against λ_max, in one run. Pass its choice, or another, as `max_rate`.
+
+        max_rates: default: from half to 16 times each series' largest count.
+        """
+        options = RunOptions.resolve(y, device, None, backend, seed)
+        values, prior = self._read(y, options)
+        grid = default_grid(values)
+        if max_rates is not None:
+            points = sorted(listed(per_series("max_rates", max_rates, "[1e-6, 1e12]")))
+            grid = values.new_tensor(points).repeat(len(values), 1)
+        stage = partial(
+            run_stage, options=options, stage=1, label="finding the elbow", chains=chains,
+            warmup=warmup, draws=draws, thin=thin, memory_budget=memory_budget, progress=progress,
+        )  # fmt: skip
+        return find_elbow(values, prior, grid, options.fused, stage)
+
+    def sensitivity(
+        self,
+        y: Any,
+        *,
+        expected_clusters: Sequence[float] = (4, 10, 16, 30),
+        discounts: Sequence[float] = (0, 0.25, 0.5, 0.75),
+        chains: int = 4,
+        warmup: int = 1000,
+        draws: int = 200,
+        thin: int = 10,
+        memory_budget: float | None = None,
+        device: str | torch.device | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> Sensitivity:
+        """The posterior of K for every pair (k₀, σ), in one run; by default each at its elbow."""
+        options = RunOptions.resolve(y, device, None, backend, seed)
+        means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
+        sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))
+        values = read_series(y, options)
+        shape = len(values), len(means), len(sigmas)
+        _, each_mean, each_sigma = zip(*itertools.product(values, means, sigmas), strict=True)
+        max_rate = self.max_rate and self._each("max_rate", len(values)).repeat_interleave(
+            shape[1] * shape[2]
+        )
+        grid = replace(
+            self,
+            expected_clusters=each_mean,
+            discount=each_sigma,
+            concentration=None,
+            max_rate=max_rate,
+        )
+        values, prior = grid._read(values.repeat_interleave(shape[1] * shape[2], 0), options)
+        run: dict[str, Any] = {"memory_budget": memory_budget, "progress": progress}
+        prior, elbow = grid._settle_base(values, prior, options, **_PILOT, **run)
+        sampler = INARSampler(values, prior, clustered=True, fused=options.fused)
+        record = run_stage(
+            sampler,
+            options,
+            2,
+            "sampling",
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            thin=thin,
+            **run,
+        )
+        return Sensitivity(
+            means,
+            sigmas,
+            frequencies(record.draws["clusters"]).unflatten(0, shape),
+            (2 * prior.shape / prior.rate).view(shape),
+            elbow and Elbow(*(field.unflatten(0, shape) for field in elbow)),
+        )

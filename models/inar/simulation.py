@@ -1,0 +1,56 @@
+"""Simulate from the prior."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from gputensor.kernels import draws
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.inar_gibbs import Prior
+from gputensor.kernels.rng import Rng
+from gputensor.models.inar.paths import fill_forward, urn_rates
+from gputensor.models.simulation import Simulation, read_given
+
+
+def simulate(
+    prior: Prior,
+    clustered: bool,
+    samples: int,
+    steps: int,
+    given: Mapping[str, Any] | None,
+    rng: Rng,
+) -> Simulation:
+    series, order, rate_name = (
+        len(prior.shape),
+        len(prior.thinning),
+        "rates" if clustered else "rate",
+    )
+    axes = {
+        "thinning": {"series": series, "lag": order},
+        rate_name: {"series": series} | ({"time": steps} if clustered else {}),
+    }
+    fixed = read_given(given, axes, samples, rng.device)
+    for name, value in fixed.items():
+        if (value < 0).any() or (name == "thinning" and (value.sum(2) >= 1).any()):
+            raise InputError(f"{name} must be at least 0, and thinning must sum to less than 1")
+    concentrations = torch.nn.functional.pad(prior.thinning, (0, 1), value=1.0)
+    thinning = draws.dirichlet(concentrations.expand(samples, series, -1), rng)[..., :-1]
+    thinning = fixed.get("thinning", thinning)
+    if rate_name in fixed:
+        rates = fixed[rate_name].view(samples, series, -1).expand(-1, -1, steps).transpose(0, 1)
+    else:
+        none = prior.shape.new_zeros(series, samples, 1)
+        rates = torch.stack(list(urn_rates(prior, none, none, steps, rng)), 2)
+    unknown, zeros = (
+        rates.new_full((series, steps), math.nan),
+        rates.new_zeros(series, samples, order),
+    )
+    y = fill_forward(zeros, unknown, thinning.transpose(0, 1), iter(rates.unbind(2)), rng)[
+        ..., order:
+    ]
+    shown = rates.transpose(0, 1)
+    return Simulation(
+        y.transpose(0, 1), {"thinning": thinning, rate_name: shown if clustered else shown[..., 0]}
+    )
