@@ -40,7 +40,7 @@ def peer_microseconds(library: Path, y: torch.Tensor) -> float:
     answer = subprocess.run(
         ["Rscript", "-e", "; ".join(PEER.format(sweeps=300_000 // len(y)).strip().splitlines())],
         input=" ".join(map(str, y.long().tolist())),
-        stdout=subprocess.PIPE,
+        capture_output=True,
         text=True,
         check=True,
         env=os.environ | {"R_LIBS": str(library)},
