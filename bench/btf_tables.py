@@ -10,9 +10,9 @@ from btf_scenarios import TABLES, TRAINING, Scenario, max_lag, simulate
 
 import gputensor as gt
 
-# The paper's numbers of sweeps. It runs one chain.
+# The paper's numbers of sweeps.
 PAPER_RUN = {
-    "chains": 2,
+    "chains": 1,
     "mixture_sweeps": (2000, 5000),
     "selection_sweeps": (1000, 2000),
     "warmup": 2000,
@@ -21,13 +21,20 @@ PAPER_RUN = {
 }
 
 
+def both_scores(fit: gt.BTFFit | gt.PARFit, y: torch.Tensor) -> torch.Tensor:
+    """What `log_prob` gives with either average. For a BTF, one pass serves both."""
+    if isinstance(fit, gt.PARFit):
+        return torch.stack([fit.log_prob(y, average=way) for way in ("probability", "log")])
+    by_draw = fit.one_step(y)._log_probs(y)
+    return torch.stack([by_draw.logsumexp(2) - np.log(by_draw.shape[2]), by_draw.mean(2)])
+
+
 def evaluate(model: gt.BTF | gt.PAR, y: np.ndarray, scenario: Scenario, **run: object) -> str:
     """The mean score of the first series, with its sd over data sets; then the paper's score."""
     linked, scores, inclusion = scenario.series > 1, [], []
     for batch in y if linked else [y[:, 0]]:
         fit, scored = model.fit(batch[:, :TRAINING], seed=0, **run), slice(1 if linked else None)
-        both = [fit.log_prob(batch[:, TRAINING:], average=way) for way in ("probability", "log")]
-        scores.append(-torch.stack(both)[:, scored].mean(2))
+        scores.append(-both_scores(fit, torch.tensor(batch[:, TRAINING:]))[:, scored].mean(2))
         if isinstance(model, gt.BTF):
             inclusion.append(fit.lag_inclusion[scored] > 0.5)
     proper, papers = torch.cat(scores, 1)

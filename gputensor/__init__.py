@@ -34,6 +34,10 @@ if TYPE_CHECKING:
     from gputensor.models.inar.model import INAR, PYINAR
     from gputensor.models.loading import load
     from gputensor.models.marginals import Marginals
+    from gputensor.models.multiscale.auto import Auto, AutoFit
+    from gputensor.models.multiscale.candidates import Candidate
+    from gputensor.models.multiscale.fit import MultiScaleFit
+    from gputensor.models.multiscale.model import MultiScale
     from gputensor.models.par.fit import PARFit
     from gputensor.models.par.model import PAR
     from gputensor.models.pgds.fit import PGDSFit
@@ -41,6 +45,7 @@ if TYPE_CHECKING:
     from gputensor.models.rolling import rolling_forecasts
     from gputensor.models.tensors.folding import fold, unfold
     from gputensor.models.tensors.named import NamedTensor
+    from gputensor.monitoring import unusual
 
 __version__ = "0.1.0"
 
@@ -52,9 +57,12 @@ __all__ = [
     "PAR",
     "PGDS",
     "PYINAR",
+    "Auto",
+    "AutoFit",
     "BLRHSFit",
     "BTFFit",
     "BernoulliDGLM",
+    "Candidate",
     "DGLMFit",
     "Empirical",
     "Forecast",
@@ -63,6 +71,8 @@ __all__ = [
     "LeastSquares",
     "Level",
     "Marginals",
+    "MultiScale",
+    "MultiScaleFit",
     "NamedTensor",
     "NormalDLM",
     "PARFit",
@@ -86,6 +96,7 @@ __all__ = [
     "rolling_forecasts",
     "scores",
     "unfold",
+    "unusual",
 ]
 
 _SUBMODULES = ("plot", "scores")
@@ -112,6 +123,10 @@ _HOMES = {
     "models.inar.model": ("INAR", "PYINAR"),
     "models.loading": ("load",),
     "models.marginals": ("Marginals",),
+    "models.multiscale.auto": ("Auto", "AutoFit"),
+    "models.multiscale.candidates": ("Candidate",),
+    "models.multiscale.fit": ("MultiScaleFit",),
+    "models.multiscale.model": ("MultiScale",),
     "models.par.fit": ("PARFit",),
     "models.par.model": ("PAR",),
     "models.pgds.fit": ("PGDSFit",),
@@ -119,6 +134,7 @@ _HOMES = {
     "models.rolling": ("rolling_forecasts",),
     "models.tensors.folding": ("fold", "unfold"),
     "models.tensors.named": ("NamedTensor",),
+    "monitoring": ("unusual",),
 }
 
 _progress.open_bar = terminal.progress_bar

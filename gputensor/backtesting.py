@@ -18,7 +18,8 @@ from gputensor.models.forecast import Forecast
 from gputensor.models.progress import Progress, reporting
 from gputensor.models.protocols import Model, accepts, check_fit_options
 from gputensor.models.rolling import Window, origins, rolling_forecasts
-from gputensor.table_job import open_panel, suit_to, table_options
+from gputensor.table_job import group_argument, open_panel, suit_to, table_options
+from gputensor.tables.context import Context, apply_context, read_groups
 from gputensor.tables.frames import to_frame
 from gputensor.tables.panel import Panel
 from gputensor.tables.roles import Names
@@ -129,6 +130,10 @@ def backtest(
     by: Grouping | None = None,
     samples: int = 1000,
     regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
     fit_options: Mapping[str, Any] | None = None,
     freq: str | int | None = None,
     id_column: str | None = None,
@@ -149,12 +154,20 @@ def backtest(
     if by not in (None, "series", "horizon", "window"):
         raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")
     options = table_options(device, dtype, backend, seed)
-    table, panel = open_panel(frame, Names(id_column, time_column, value_column), regressors, freq)
+    names, context = (
+        Names(id_column, time_column, value_column),
+        Context(group, holidays, unavailable, closed),
+    )
+    table, panel = open_panel(frame, names, regressors, freq, context=context)
+    panel, _ = apply_context(table, panel, context, 0)
     starts = origins(panel.y.shape[1], horizon, windows, step)
     labelled = {name: suit_to(model, panel) for name, model in _label(models).items()}
     if not labelled:
         raise InputError("there is no model to backtest")
-    extras = _share_out(fit_options, labelled)
+    extras, groups = _share_out(fit_options, labelled), read_groups(table, panel, context)
+    grouped = [name for name, model in labelled.items() if accepts(model.fit, "groups")]
+    for name in grouped or labelled:
+        extras[name] |= group_argument(labelled[name], groups)
     runs = {}
     with panel.naming_cells():  # every model checks the data before the first one starts
         y = options.read(panel.y, "real")
@@ -176,9 +189,7 @@ def backtest(
                 cells = _score_window(window, y[:, : window.origin], seed)
                 totals.append(_totals(cells, by))
                 report(len(results) * windows + len(totals), len(runs) * windows)
-            groups = _group_column(panel, starts, horizon, by)
+            keys = _group_column(panel, starts, horizon, by)
             means = _tabulate(list(cells), totals, by)
-            results.append(
-                pl.DataFrame({"model": [name] * len(means), **groups, **means.to_dict()})
-            )
+            results.append(pl.DataFrame({"model": [name] * len(means), **keys, **means.to_dict()}))
     return to_frame(pl.concat(results), table)

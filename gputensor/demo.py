@@ -7,9 +7,9 @@ from gputensor.backtesting import backtest
 from gputensor.data import GROCERY_CREDIT, GROCERY_SALES
 from gputensor.forecasting import forecast
 from gputensor.kernels.errors import InputError
-from gputensor.models.dglm.models import DCMM
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import replacing
+from gputensor.models.multiscale.auto import Auto
 from gputensor.models.protocols import Model
 from gputensor.tables.files import read_table, write_table
 from gputensor.terminal import print_table
@@ -25,7 +25,7 @@ def run_demo(folder: Path, device: str | None, progress: bool) -> None:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
     sales = read_table(GROCERY_SALES)
     models: dict[str, Model] = {
-        "DCMM": DCMM(),
+        "Auto": Auto(),
         "naive: last 112 days": Empirical(),
         "naive: last day": Empirical(window=1),
     }

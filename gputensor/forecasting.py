@@ -10,12 +10,13 @@ import torch
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import probabilities
-from gputensor.models.dglm.models import DCMM
 from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.multiscale.auto import Auto
 from gputensor.models.progress import Progress
 from gputensor.models.protocols import Model, accepts, check_fit_options, check_regressors
 from gputensor.models.regressors import read_regressors, regressor_argument
-from gputensor.table_job import open_panel, suit_to, table_options
+from gputensor.table_job import group_argument, open_panel, suit_to, table_options
+from gputensor.tables.context import Context, apply_context, read_groups
 from gputensor.tables.frames import from_frame, to_frame
 from gputensor.tables.future import with_future
 from gputensor.tables.panel import MAX_CELLS, Panel
@@ -32,6 +33,10 @@ def forecast(
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     samples: int = 1000,
     regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
     future: Any = None,
     fit_options: Mapping[str, Any] | None = None,
     freq: str | int | None = None,
@@ -48,9 +53,13 @@ def forecast(
 
     Returns the same kind of frame, with the columns unique_id, ds, mean, q0.05, ….
 
-    model: the default is `DCMM()`. Seasons left as None follow the frequency.
+    model: the default is `Auto()`. Seasons left as None follow the frequency.
     regressors: names of columns. Their values over the horizon come from rows of `frame` whose
         count is empty, or from the table `future`.
+    group: columns whose values group the series, for the factors of Auto and MultiScale.
+    holidays: a country such as "US" or "DE-BY", whose holidays become regressors.
+    unavailable: a column that is 1 or true where a series could not be sold.
+    closed: dates on which none could. Such counts are missing, and such forecasts zero.
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     freq: such as "1d", "1w", "1mo" or "15min"; inferred if None.
     id_column, time_column, value_column: if they are not called unique_id, ds and y.
@@ -58,17 +67,23 @@ def forecast(
     horizon, samples = check_size(horizon, samples)
     levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles)))
     options = table_options(device, dtype, backend, seed)
-    table, panel = open_panel(frame, Names(id_column, time_column, value_column), regressors, freq)
-    model = suit_to(DCMM() if model is None else model, panel)
+    names, context = (
+        Names(id_column, time_column, value_column),
+        Context(group, holidays, unavailable, closed),
+    )
+    table, panel = open_panel(frame, names, regressors, freq, context=context)
+    model = suit_to(Auto() if model is None else model, panel)
     series, steps = panel.y.shape
     if series * horizon * (1 + len(levels)) > MAX_CELLS:
         raise InputError(
             f"the forecast table would pass the limit of {MAX_CELLS:,} cells; shorten the horizon"
         )
-    check_regressors(model, panel.regressors)
-    extra = check_fit_options(model, fit_options)
+    extra = check_fit_options(model, fit_options) | group_argument(
+        model, read_groups(table, panel, context)
+    )
     future = None if future is None else from_frame(future, "the future table", panel.names.time)
-    panel = with_future(panel, horizon, future)
+    panel, shut = apply_context(table, with_future(panel, horizon, future), context, horizon)
+    check_regressors(model, panel.regressors)
     past, ahead = (
         regressor_argument(panel.regressors, s) for s in (slice(steps), slice(steps, None))
     )
@@ -85,15 +100,19 @@ def forecast(
     if accepts(fit.forecast, "progress"):
         ahead["progress"] = progress
     paths = fit.forecast(horizon, samples=samples, seed=seed, **ahead)
-    return to_frame(_tabulate(panel, paths, levels), table)
+    return to_frame(_tabulate(panel, paths, levels, shut), table)
 
 
-def _tabulate(panel: Panel, paths: Forecast, levels: Sequence[float]) -> pl.DataFrame:
+def _tabulate(
+    panel: Panel, paths: Forecast, levels: Sequence[float], shut: np.ndarray
+) -> pl.DataFrame:
     _, series, horizon = paths.shape
     summaries = paths._summarise(
         lambda chunk, _: torch.cat([chunk.mean[None], chunk.quantile(levels)])
     )
-    mean, quantiles = np.split(summaries.flatten(1).cpu().numpy(), [1])
+    mean, quantiles = np.split(
+        np.where(shut, 0, summaries.cpu().numpy()).reshape(len(summaries), -1), [1]
+    )
     if (quantiles % 1 == 0).all() and np.abs(quantiles).max() < 2**62:
         quantiles = quantiles.astype(np.int64)
     steps = np.arange(horizon)

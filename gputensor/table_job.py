@@ -1,15 +1,17 @@
 """What the jobs on a table share: its panel, the device, the default seasons."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
 from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
-from gputensor.models.protocols import Model, check_model
+from gputensor.models.protocols import Model, accepts, check_model
 from gputensor.models.run_options import RunOptions
+from gputensor.tables.context import Context
 from gputensor.tables.frames import from_frame
 from gputensor.tables.panel import Panel, read_panel
 from gputensor.tables.roles import Names
@@ -23,10 +25,12 @@ def open_panel(
     freq: str | int | None,
     *,
     whole: bool = False,
+    context: Context | None = None,
 ) -> tuple[Table, Panel]:
     table = from_frame(frame, "the table", names.time)
     columns = [] if regressors is None else list(map(str, listed(regressors)))
-    panel = read_panel(table, names, columns, freq, whole=whole)
+    others = [table.column(name).name for name in context.columns] if context else []
+    panel = read_panel(table, names, columns, freq, whole=whole, others=others)
     logging.getLogger("gputensor").info(
         "%s series over %s steps of %s, from %s to %s",
         *(f"{size:,}" for size in panel.y.shape),
@@ -44,6 +48,13 @@ def table_options(
     if device is None and backend != "fused" and torch.cuda.is_available():
         device = "cuda"
     return RunOptions.resolve(None, device, dtype, backend, seed)
+
+
+def group_argument(model: Model, groups: Mapping[str, Any]) -> dict[str, Any]:
+    """`groups=` for the model's `fit`, or no argument if there are none."""
+    if groups and not accepts(model.fit, "groups"):
+        raise InputError(f"{type(model).__name__} takes no groups; use Auto or MultiScale")
+    return {"groups": groups} if groups else {}
 
 
 def suit_to(model: Any, panel: Panel) -> Model:

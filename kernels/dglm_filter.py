@@ -26,8 +26,12 @@ def dglm_filter(
     backend: Backend = "auto",
     keep_laws: bool = False,
     keep_posteriors: bool = False,
+    before: bool = False,
 ) -> Filtered:
-    """Filter y [series, time], NaN being missing. `state` is left as it was."""
+    """Filter y [series, time], NaN being missing. `state` is left as it was.
+
+    before: keep each step's prior in place of its posterior.
+    """
     series, steps = y.shape
     states, regressors = state.mean.shape[1], state.centre.shape[1]
     laws = Law(*y.new_empty(4, series, steps * keep_laws))
@@ -41,20 +45,19 @@ def dglm_filter(
         from gputensor.kernels.cpu.dglm_filter import launch
 
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
-        launch(structure, settings, state, inputs, y, laws, posteriors)
+        launch(structure, settings, state, inputs, y, laws, posteriors, before)
         return Filtered(state, laws, posteriors)
 
     for step in range(steps):
-        state, prediction = predict(
-            structure, settings, state, inputs.design[step], inputs.regressors[:, step]
-        )
-        state, variance, surprise = update(structure, settings, state, prediction, y[:, step])
+        prior, prediction = predict(structure, settings, state, inputs, step)
+        state, variance, surprise = update(structure, settings, prior, prediction, y[:, step])
         if keep_laws:
             for record, value in zip(laws, prediction.law, strict=True):
                 record[:, step] = value
         if keep_posteriors:
-            posteriors.mean[:, step] = state.mean
-            posteriors.covariance[:, step] = state.covariance * state.noise_variance[:, None, None]
-            posteriors.centre[:, step] = state.centre
+            shown = prior if before else state
+            posteriors.mean[:, step] = shown.mean
+            posteriors.covariance[:, step] = shown.covariance * shown.noise_variance[:, None, None]
+            posteriors.centre[:, step] = shown.centre
         state = evolve(structure, settings, state, ~y[:, step].isnan(), variance, surprise)
     return Filtered(state, laws, posteriors)

@@ -41,9 +41,12 @@ def dglm_paths(
 
     owner = torch.arange(series * samples, device=gate.device) // samples
     settings, state = take_rows(settings, owner), take_rows(state, owner)
+    if len(inputs.regressors) > 1:
+        inputs = inputs._replace(regressors=inputs.regressors[owner])
+    if len(inputs.factor_sources):
+        inputs = inputs._replace(factor_sources=inputs.factor_sources[owner])
     for step in range(horizon):
-        regressors = inputs.regressors[:, step].expand(series, -1)[owner]
-        state, prediction = predict(structure, settings, state, inputs.design[step], regressors)
+        state, prediction = predict(structure, settings, state, inputs, step)
         observed = gate[:, step].flatten()
         y = torch.where(observed, _draw(structure.family, prediction.law, rng), math.nan)
         paths[:, step] = y.view(series, samples)

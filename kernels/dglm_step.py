@@ -20,7 +20,7 @@ from gputensor.kernels.constants import (
     POISSON,
     SURPRISE_INFLATION,
 )
-from gputensor.kernels.dglm_types import Law, Settings, State, Structure
+from gputensor.kernels.dglm_types import Inputs, Law, Settings, State, Structure
 from gputensor.kernels.special import polygamma, softplus
 
 
@@ -82,23 +82,38 @@ def _recentre(structure: Structure, settings: Settings, state: State, values: Te
 
 
 def predict(
-    structure: Structure, settings: Settings, state: State, design: Tensor, regressors: Tensor
+    structure: Structure, settings: Settings, state: State, inputs: Inputs, step: int
 ) -> tuple[State, Prediction]:
     """f = F′a and q = F′RF/ρ, and the conjugate prior with those moments (A.1, steps 3 to 5).
 
-    design: [state]. regressors: [series or 1, regressor].
+    Factors of covariance V add E[β′Vβ] to q, like a random effect.
     """
+    design, regressors, states = (
+        inputs.design[step],
+        inputs.regressors[:, step],
+        state.mean.shape[1],
+    )
     if regressors.shape[1]:
         values = torch.where(regressors.isnan(), state.centre, regressors)
         if structure.automatic:
             state = _recentre(structure, settings, state, values)
         else:
             state = state._replace(high=torch.maximum(state.high, values.abs()))
-            design = design + _pad(values, _regressor_states(structure, state), len(design))
+            design = design + _pad(values, _regressor_states(structure, state), states)
+    first, unknown = _regressor_states(structure, state).stop, settings.random_effect_variance
+    where = slice(first, first + inputs.factors.shape[2])
+    if inputs.factors.shape[2]:
+        design = design + _pad(inputs.factors[inputs.factor_sources, step], where, states)
+    if len(inputs.factor_covariance):
+        loadings = state.mean[:, where]
+        squares = state.covariance[:, where, where] + loadings[:, :, None] * loadings[:, None]
+        unknown = unknown + (squares * inputs.factor_covariance[inputs.factor_sources, step]).sum(
+            (1, 2)
+        )
     link = (state.covariance * design[..., None, :]).sum(-1)
     mean = (state.mean * design).sum(-1)
     state_variance = (link * design).sum(-1).clamp(min=MIN_VARIANCE)
-    variance = state_variance / settings.random_effect + settings.random_effect_variance
+    variance = state_variance / settings.random_effect + unknown
     if structure.family == NORMAL:
         noise = state.noise_variance
         law = Law(mean, variance * noise, state.dof, (variance + 1) * noise)
@@ -177,12 +192,14 @@ def update(
         shift, shrink = _poisson_gains(law, torch.minimum(y, limit))
     else:
         shrink = state.noise_variance / law.second
-        shift = (y - law.mean) * shrink
+        limit = settings.outlier_limit * law.second.sqrt()
+        error = (y - law.mean).clamp(-limit, limit)
+        shift = error * shrink
         # Until the states are identified, trend and season pass for noise: start the estimate anew.
         since = state.seen - structure.identified
         anew = (since >= 0) & (since < MIN_DOF)
         weight = torch.where(anew, since, state.dof)
-        noise = (weight * state.noise_variance + (y - law.mean) * shift) / (weight + 1)
+        noise = (weight * state.noise_variance + error * shift) / (weight + 1)
         dof = torch.where(anew, MIN_DOF, state.dof + 1)
         after = state._replace(noise_variance=noise.clamp(min=MIN_NOISE_VARIANCE), dof=dof)
     outer = link[:, :, None] * link[:, None, :]

@@ -1,6 +1,7 @@
 """What the filter and the path simulator take and give.
 
-The states are ordered: level, slope (if any), regressor coefficients, Fourier coefficients.
+The states are ordered: level, slope (if any), regressor coefficients, loadings on latent factors,
+Fourier coefficients.
 Fourier coefficients do not rotate; the regression vector (cos ωt, sin ωt) does. That is the same
 model as a rotating state, without the two matrix products a step.
 
@@ -57,8 +58,11 @@ class Structure(NamedTuple):
 class Inputs(NamedTuple):
     """The known part of the regression vector over a stretch of time."""
 
-    design: Array  # [time, state], zero at the regressors
+    design: Array  # [time, state], zero at the regressors and factors
     regressors: Array  # [series or 1, time, regressor]; NaN repeats the last value
+    factors: Array  # [source, time, factor]
+    factor_covariance: Array  # [source, time, factor, factor]; no source if the factors are known
+    factor_sources: Array  # [series], if there are factors
 
 
 class Law(NamedTuple):
@@ -75,7 +79,7 @@ class Law(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The state after each observation, the covariance in the data's units."""
+    """The state after each observation, or before it. The covariance is in the data's units."""
 
     mean: Array  # [series, time, state]
     covariance: Array  # [series, time, state, state]

@@ -52,12 +52,7 @@ class CountMixture(Marginals):
         return self._expect(components._cdf(value[..., None, None])).clamp(max=1)
 
     def _quantile(self, level: Tensor) -> Tensor:
-        low, high = self._count_bounds(level)
-        while (high - low > 1).any():
-            middle = (low + (high - low) / 2).ceil()
-            reached = self._cdf(middle) >= level
-            low, high = low.where(reached | (middle == high), middle), middle.where(reached, high)
-        return high
+        return self._bisect(level)
 
     def highest_density(self, level: float) -> Tensor:
         """[series, time, interval, 2]: the first and last counts of each interval of the region.

@@ -14,6 +14,9 @@ from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import PathLike
 from gputensor.models.inar.model import INAR, PYINAR
+from gputensor.models.multiscale.auto import Auto
+from gputensor.models.multiscale.candidates import Candidate
+from gputensor.models.multiscale.model import MultiScale
 from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.run_options import RunOptions
@@ -22,6 +25,7 @@ from gputensor.models.saving import decode_settings, read_file
 _CLASSES = (
     *dglm_models.SETTINGS_CLASSES,
     *(Empirical, PGDS, BLRHS, LeastSquares, Structure, BTF, PAR, INAR, PYINAR),
+    *(Auto, Candidate, MultiScale),
 )
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 

@@ -64,6 +64,15 @@ class Marginals(ABC):
         low = (mean - deviation / odds - 1).floor().nan_to_num(-1.0).clamp(-1, MAX_COUNT - 1)
         return low, (mean + deviation * odds).ceil().nan_to_num(MAX_COUNT).clamp(max=MAX_COUNT)
 
+    def _bisect(self, level: Tensor) -> Tensor:
+        """The quantile of a law of counts, from its cdf."""
+        low, high = self._count_bounds(level)
+        while (high - low > 1).any():
+            middle = (low + (high - low) / 2).ceil()
+            reached = self._cdf(middle) >= level
+            low, high = low.where(reached | (middle == high), middle), middle.where(reached, high)
+        return high
+
     def log_prob(self, value: Any) -> Tensor:
         """The log probability of a count, or the log density of a real value."""
         return self._at(self._log_prob, value)
@@ -75,6 +84,13 @@ class Marginals(ABC):
     def cdf(self, value: Any) -> Tensor:
         """P(y ≤ value)."""
         return self._at(self._cdf, value)
+
+    def tail_probability(self, value: Any) -> Tensor:
+        """The smaller of P(y ≤ value) and P(y ≥ value): how unlikely a value is."""
+        return self._at(self._tail, value)
+
+    def _tail(self, value: Tensor) -> Tensor:
+        return self._cdf(value).minimum(1 - self._cdf(value.ceil() - 1)).clamp(min=0)
 
     def quantile(self, levels: float | Sequence[float] | Tensor) -> Tensor:
         """[level, series, horizon]: the least value whose cdf reaches each level.
@@ -225,3 +241,6 @@ class StudentT(Marginals):
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self.location + self.scale * _in_scipy(scipy.special.stdtrit, self.dof, level)
+
+    def _tail(self, value: Tensor) -> Tensor:
+        return self._cdf(self.location - (value - self.location).abs())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -89,6 +89,13 @@ def unprefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The inverse of `prefixed`, which leaves out the tensors with another prefix."""
     head = f"{prefix}."
     return {name.removeprefix(head): tensors[name] for name in tensors if name.startswith(head)}
+
+
+def stored(tensors: Mapping[str, Tensor], name: str, shape: Sequence[int]) -> Tensor:
+    """A loaded tensor, checked: the fused kernels trust its shape."""
+    if tensors[name].shape != tuple(shape) or not tensors[name].isfinite().all():
+        raise InputError(f"{name} is not a finite tensor of the shape {list(shape)}")
+    return tensors[name]
 
 
 @contextmanager

@@ -59,7 +59,7 @@ def _root(
 def forecast(
     file: opt.File,
     horizon: opt.Horizon,
-    model: Annotated[str, Option(help=f"One of {', '.join(MODELS)}.")] = "dcmm",
+    model: Annotated[str, Option(help=f"One of {', '.join(MODELS)}.")] = "auto",
     quantiles: Annotated[str, Option(help="Levels between 0 and 1.")] = "0.05,0.5,0.95",
     seasons: opt.Seasons = None,
     rank: opt.Rank = None,
@@ -75,6 +75,10 @@ def forecast(
     epochs: opt.Epochs = None,
     checkpoint: opt.Checkpoint = None,
     regressors: opt.Regressors = None,
+    group: opt.Group = None,
+    holidays: opt.Holidays = None,
+    unavailable: opt.Unavailable = None,
+    closed: opt.Closed = None,
     future: Annotated[Path | None, Option(help="The regressors' values over the horizon.")] = None,
     freq: opt.Freq = None,
     id_column: opt.IdColumn = None,
@@ -107,6 +111,10 @@ def forecast(
             quantiles=numbers("--quantiles", quantiles),
             samples=samples,
             regressors=items(*regressors or ()),
+            group=items(*group or ()),
+            holidays=holidays,
+            unavailable=unavailable,
+            closed=items(*closed or ()),
             future=future and read_table(future),
             fit_options=given(
                 chains=chains,
@@ -134,7 +142,7 @@ def backtest(
     file: opt.File,
     horizon: opt.Horizon,
     model: Annotated[
-        list[str] | None, Option(help=f"Any of {', '.join(MODELS)}. Default: dcmm,empirical.")
+        list[str] | None, Option(help=f"Any of {', '.join(MODELS)}. Default: auto,empirical.")
     ] = None,
     windows: Annotated[int, Option(help="Number of forecast origins.")] = 4,
     step: Annotated[int | None, Option(help="Steps between origins. Default: the horizon.")] = None,
@@ -152,6 +160,10 @@ def backtest(
     restarts: opt.Restarts = None,
     epochs: opt.Epochs = None,
     regressors: opt.Regressors = None,
+    group: opt.Group = None,
+    holidays: opt.Holidays = None,
+    unavailable: opt.Unavailable = None,
+    closed: opt.Closed = None,
     freq: opt.Freq = None,
     id_column: opt.IdColumn = None,
     time_column: opt.TimeColumn = None,
@@ -171,7 +183,7 @@ def backtest(
         result = gputensor.backtest(
             read_table(file),
             build_models(
-                items(*model or ["dcmm,empirical"]),
+                items(*model or ["auto,empirical"]),
                 seasons=seasons,
                 rank=rank,
                 link=link,
@@ -193,6 +205,59 @@ def backtest(
             ),
             samples=samples,
             regressors=items(*regressors or ()),
+            group=items(*group or ()),
+            holidays=holidays,
+            unavailable=unavailable,
+            closed=items(*closed or ()),
+            freq=freq,
+            id_column=id_column,
+            time_column=time_column,
+            value_column=value_column,
+            device=device,
+            seed=seed,
+            backend=backend,  # type: ignore[arg-type]
+            progress=_wants_bar(progress),
+        )
+        write_table(result, out)
+
+
+@app.command()
+def unusual(
+    file: opt.File,
+    last: Annotated[int, Option(help="The number of steps to check, at the end.")] = 1,
+    level: Annotated[float, Option(help="List tail probabilities below this.")] = 0.001,
+    model: Annotated[str, Option(help="auto, multiscale, btf or a dynamic model.")] = "auto",
+    seasons: opt.Seasons = None,
+    regressors: opt.Regressors = None,
+    group: opt.Group = None,
+    holidays: opt.Holidays = None,
+    unavailable: opt.Unavailable = None,
+    closed: opt.Closed = None,
+    freq: opt.Freq = None,
+    id_column: opt.IdColumn = None,
+    time_column: opt.TimeColumn = None,
+    value_column: opt.ValueColumn = None,
+    seed: opt.Seed = 0,
+    device: opt.Device = None,
+    backend: opt.Backend = "auto",
+    out: opt.Out = None,
+    progress: opt.ShowProgress = None,
+) -> None:
+    """List the latest counts that their one-step forecasts found very unlikely."""
+    from gputensor.tables.files import check_output, read_table, write_table
+
+    with _running():
+        check_output(out, [file])
+        result = gputensor.unusual(
+            read_table(file),
+            build_models([model], seasons=seasons, rank=None)[model],
+            last=last,
+            level=level,
+            regressors=items(*regressors or ()),
+            group=items(*group or ()),
+            holidays=holidays,
+            unavailable=unavailable,
+            closed=items(*closed or ()),
             freq=freq,
             id_column=id_column,
             time_column=time_column,

@@ -8,6 +8,8 @@ import gputensor
 from gputensor.kernels.errors import InputError
 
 MODELS = {
+    "auto": "Auto",
+    "multiscale": "MultiScale",
     "dcmm": "DCMM",
     "poisson": "PoissonDGLM",
     "bernoulli": "BernoulliDGLM",

@@ -20,6 +20,18 @@ Regressors = Annotated[
     list[str] | None,
     Option(help="Names of regressor columns, such as price,promo.", show_default=False),
 ]
+Group = Annotated[
+    list[str] | None,
+    Option(help="For auto and multiscale: columns that group the series.", show_default=False),
+]
+Holidays = Annotated[str | None, Option(help="A country such as US or DE-BY: adds regressors.")]
+Unavailable = Annotated[
+    str | None, Option(help="A column that is 1 on stock-outs: those are missing.")
+]
+Closed = Annotated[
+    list[str] | None,
+    Option(help="Dates such as 2017-12-25,2018-01-01: those are missing.", show_default=False),
+]
 Freq = Annotated[str | None, Option(help="Such as 1d, 1w, 1mo or 15min. Default: inferred.")]
 IdColumn = Annotated[str | None, Option("--id", help="The column of series names.")]
 TimeColumn = Annotated[str | None, Option("--time", help="The column of times.")]

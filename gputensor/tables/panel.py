@@ -30,7 +30,8 @@ class Panel:
     y: np.ndarray  # [series, time]
     regressors: dict[str, np.ndarray]  # [series or 1, time]; they may run on past y
     columns: Sequence[str]  # those that y came from
-    row_cells: np.ndarray  # each row's step; in a long table, plus its series × all the steps
+    row_cells: np.ndarray  # each row's step; in a long table, plus its series × span
+    span: int  # the steps that have rows, with or without counts
 
     @contextmanager
     def naming_cells(self, first_step: int = 0, hint: str = "") -> Iterator[None]:
@@ -97,16 +98,18 @@ def read_panel(
     freq: str | int | None,
     *,
     whole: bool = False,
+    others: Sequence[str] = (),
 ) -> Panel:
     """A long table has a row for each series and time; a wide one a column for each series.
 
     whole: keep the steps after the last one at which any series has a value.
+    others: columns that hold no counts, and that the caller reads.
     """
     if table.frame.is_empty():
         raise InputError(f"{table.source} has no rows")
     names = resolve_names(table, names)
     calendar, steps = _place_rows(table, names, freq)
-    span, columns = int(steps.max()) + 1, count_columns(table, names, regressors)
+    span, columns = int(steps.max()) + 1, count_columns(table, names, [*regressors, *others])
     if names.id:
         row_ids = table.filled(names.id)
         ids = row_ids.unique(maintain_order=True)
@@ -135,7 +138,7 @@ def read_panel(
         raise InputError(f"{table.source} has no counts: every value is missing")
     y = y if whole else y[:, : observed_steps[-1] + 1]
     known = {name: grid(table.numbers(name)[None]) for name in regressors}
-    panel = Panel(table.source, names, ids, calendar, y, known, columns, row_cells)
+    panel = Panel(table.source, names, ids, calendar, y, known, columns, row_cells, span)
     _note_gaps(panel, whole)
     return panel
 

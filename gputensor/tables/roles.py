@@ -71,7 +71,7 @@ def count_columns(table: Table, names: Names, regressors: Sequence[str]) -> list
     roles = names.id, names.time, names.value
     if taken := [name for name in regressors if name in roles]:
         raise InputError(
-            f"the column {taken[0]!r} is the ID, time or value, and cannot be a regressor"
+            f"the column {taken[0]!r} is the ID, time or value, and can have no other role"
         )
     others = [name for name in table.frame.columns if name not in (*roles, *regressors)]
     if names.value:

@@ -17,7 +17,10 @@ def launch(
     y: np.ndarray,
     laws: Law,
     posteriors: Posterior,
+    before: bool,
 ) -> None:
     work = np.empty((y.shape[0], 2, state.mean.shape[1]))
     for series in prange(y.shape[0]):
-        filter_series(structure, settings, int64(series), state, work, inputs, y, laws, posteriors)
+        filter_series(
+            structure, settings, int64(series), state, work, inputs, y, laws, posteriors, before
+        )

@@ -1,4 +1,7 @@
-"""The fused path simulator: samples are split over threads, so each has the same mix of series."""
+"""The fused path simulator: samples are split over threads, so each has the same mix of series.
+
+With one sample for each series, the series are split instead.
+"""
 
 import numpy as np
 import torch
@@ -26,12 +29,14 @@ def _simulate(
 ) -> None:
     rows, states = scratch.mean.shape
     work = np.empty((rows, 2, states))
-    shares, samples = rows // _ROW_STRIDE, paths.shape[2]
+    shares, count, samples = rows // _ROW_STRIDE, paths.shape[0], paths.shape[2]
     for index in prange(shares):
         share = int64(index)
         row = share * _ROW_STRIDE
-        for series in range(paths.shape[0]):
-            for sample in range(share * samples // shares, (share + 1) * samples // shares):
+        split = samples if samples > 1 else count
+        low, high = share * split // shares, (share + 1) * split // shares
+        for series in range(0 if samples > 1 else low, count if samples > 1 else high):
+            for sample in range(low if samples > 1 else 0, high if samples > 1 else 1):
                 simulate_path(
                     structure, settings, series, start, scratch, row, work,
                     inputs, gate, key, sample, paths,

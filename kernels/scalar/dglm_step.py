@@ -101,6 +101,15 @@ def predict(
             _add_to_level(state, row, index, value - state.centre[row, column])
             state.centre[row, column] = value
 
+    first, unknown = first + state.centre.shape[1], settings.random_effect_variance[series]
+    for i in range(inputs.factors.shape[2]):
+        source = inputs.factor_sources[series]
+        work[row, _DESIGN, first + i] = inputs.factors[source, step, i]
+        for j in range(inputs.factors.shape[2] if inputs.factor_covariance.shape[0] else 0):
+            square = state.mean[row, first + i] * state.mean[row, first + j]
+            square += state.covariance[row, first + i, first + j]
+            unknown += square * inputs.factor_covariance[source, step, i, j]
+
     mean = state_variance = 0.0
     for i in range(states):
         link = 0.0
@@ -110,9 +119,7 @@ def predict(
         mean += state.mean[row, i] * work[row, _DESIGN, i]
         state_variance += link * work[row, _DESIGN, i]
     state_variance = max(state_variance, MIN_VARIANCE)
-    variance = (
-        state_variance / settings.random_effect[series] + settings.random_effect_variance[series]
-    )
+    variance = state_variance / settings.random_effect[series] + unknown
     if structure.family == NORMAL:
         noise = state.noise_variance[row]
         return Law(mean, variance * noise, state.dof[row], (variance + 1) * noise), state_variance
@@ -195,10 +202,12 @@ def update(
     else:
         noise, dof = state.noise_variance[row], state.dof[row]
         shrink = noise / law.second
-        shift = (y - law.mean) * shrink
+        limit = settings.outlier_limit[series] * math.sqrt(law.second)
+        error = min(max(y - law.mean, -limit), limit)
+        shift = error * shrink
         since = state.seen[row] - 1 - structure.identified
         weight, dof = (since, MIN_DOF) if 0 <= since < MIN_DOF else (dof, dof + 1)
-        noise = (weight * noise + (y - law.mean) * shift) / (weight + 1)
+        noise = (weight * noise + error * shift) / (weight + 1)
         state.noise_variance[row], state.dof[row] = max(noise, MIN_NOISE_VARIANCE), dof
     states = state.mean.shape[1]
     for i in range(states):

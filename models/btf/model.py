@@ -64,7 +64,7 @@ class BTF(Settings):
         draws: int = 100,
         thin: int = 5,
         mixture_sweeps: tuple[int, int] = (3000, 200),
-        selection_sweeps: tuple[int, int] = (200, 200),
+        selection_sweeps: tuple[int, int] = (100, 100),
         keep: Iterable[str] | None = None,
         snapshots: int | None = None,
         memory_budget: float | None = None,

@@ -43,6 +43,14 @@ class Slope(Component):
         set_fields(self, damping=per_series("damping", self.damping, "(0, 1]"))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Loadings(Component):
+    """Dynamic coefficients on latent factors, each with the prior mean `mean`."""
+
+    count: int
+    mean: float
+
+
 @dataclass(frozen=True)
 class Regression(Component):
     """Dynamic coefficients on the named regressors; None means all, and () none.

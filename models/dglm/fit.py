@@ -24,7 +24,7 @@ from gputensor.models.observations import Support
 from gputensor.models.progress import Progress, tracked
 from gputensor.models.regressors import Columns, read_regressors
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import write_fit
+from gputensor.models.saving import prefixed, stored, write_fit
 
 
 class Specified(Protocol):
@@ -78,7 +78,9 @@ class DGLMFit:
             yield (
                 rows,
                 {
-                    name: part.filter(rows, self.steps, observed[name], columns, backend, **keep)
+                    name: part.filter(
+                        rows, self.steps, observed[name], columns, backend, None, **keep
+                    )
                     for name, part in self._parts.items()
                 },
             )
@@ -114,6 +116,10 @@ class DGLMFit:
         ]
         return torch.cat(scores).to(self._options.dtype)
 
+    def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
+        """The law of each step of a continuation y, given all before it."""
+        return self._laws(*self._read(y, regressors))
+
     def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
         """The closed-form law of each of the next steps on its own, [series, horizon]."""
         horizon, _ = check_size(horizon, 1)
@@ -121,9 +127,10 @@ class DGLMFit:
         unseen = torch.full(
             (1, horizon), math.nan, dtype=torch.float64, device=self._options.device
         )
-        passes = [
-            one for _, one in self._passes(unseen.expand(self.series, -1), columns, keep_laws=True)
-        ]
+        return self._laws(unseen.expand(self.series, -1), columns)
+
+    def _laws(self, y: Tensor, columns: Columns) -> Marginals:
+        passes = [one for _, one in self._passes(y, columns, keep_laws=True)]
         return mixture.join(
             {
                 name: Law(*map(torch.cat, zip(*(one[name].laws for one in passes), strict=True)))
@@ -222,7 +229,7 @@ class DGLMFit:
         }
         tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
         for name, part in self._parts.items():
-            tensors |= {f"{name}.{key}": tensor for key, tensor in part.state._asdict().items()}
+            tensors |= prefixed(name, part.state._asdict())
         write_fit(path, self.model, self._options, details, tensors)
 
 
@@ -280,19 +287,10 @@ def restore(
     """The fit that `DGLMFit.save` wrote."""
     fit = _before_data(model, options, header["series"], header["regressors"], header["own_priors"])
 
-    def stored(name: str, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
-        # The fused kernels trust these shapes.
-        if tensors[name].shape != tuple(shape) or not tensors[name].isfinite().all():
-            raise InputError(f"{name} is not a finite tensor of the shape {list(shape)}")
-        return tensors[name].to(options.device, dtype)
-
     parts, history = {}, {}
     for name, part in fit._parts.items():
-        state = State(
-            *(stored(f"{name}.{key}", like.shape) for key, like in part.state._asdict().items())
-        )
-        parts[name] = replace(part, state=state)
+        parts[name] = part.restored(name, tensors)
         if f"{name}.history" in tensors:
             shape = fit.series, header["steps"], len(part.layout.terms), 2
-            history[name] = stored(f"{name}.history", shape, options.dtype)
+            history[name] = stored(tensors, f"{name}.history", shape).to(options.dtype)
     return replace(fit, steps=header["steps"], _parts=parts, _history=history or None)

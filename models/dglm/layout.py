@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
+from gputensor.models.dglm.components import Component, Level, Loadings, Regression, Season, Slope
 
 # Time and memory grow with the square of this.
 MAX_STATES = 512
@@ -48,7 +48,12 @@ class Layout:
 
     @property
     def regressor_states(self) -> slice:
-        return slice(self.first_wave - len(self.regressors), self.first_wave)
+        return slice(self.loading_states.start - len(self.regressors), self.loading_states.start)
+
+    @property
+    def loading_states(self) -> slice:
+        count = sum(isinstance(term.component, Loadings) for term in self.terms)
+        return slice(self.first_wave - count, self.first_wave)
 
     @property
     def slope(self) -> Slope | None:
@@ -94,7 +99,7 @@ def _waves(season: Season, taken: Sequence[Wave]) -> list[Wave]:
 
 
 def arrange(components: Sequence[Component], regressors: Sequence[str]) -> Layout:
-    """Order the states: level, slope, the regressions' columns, then the seasons as listed."""
+    """Order the states: level, slope, the regressions' columns, loadings, the seasons."""
     terms: list[Term] = []
     blocks, waves, used = [0], list[Wave](), list[str]()
 
@@ -128,6 +133,10 @@ def arrange(components: Sequence[Component], regressors: Sequence[str]) -> Layou
                 )
             add(name, regression)
             used.append(name)
+        close_block()
+    for loadings in [c for c in components if isinstance(c, Loadings)]:
+        for factor in range(loadings.count):
+            add(f"loading_{factor}", loadings)
         close_block()
     for season in [c for c in components if isinstance(c, Season)]:
         own = _waves(season, waves)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gputensor.kernels.dglm_types import Law
 from gputensor.kernels.rng import Rng
-from gputensor.models.dglm.part import Part
+from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.marginals import BetaBernoulli, Hurdle, Marginals, NegativeBinomial, StudentT
 from gputensor.models.regressors import Columns
 
@@ -37,11 +37,12 @@ def simulate(
     shape: tuple[int, int],
     columns: Columns,
     rng: Rng,
+    factors: Factors | None = None,
 ) -> Tensor:
     """[rows, horizon, sample] paths of y, for (horizon, samples) = `shape`."""
     gate = torch.ones(rows.stop - rows.start, *shape, dtype=torch.bool, device=rng.device)
     first, *rest = parts.values()
-    paths = first.simulate(rows, first_step, gate, columns, rng)
+    paths = first.simulate(rows, first_step, gate, columns, rng, factors)
     if rest:
-        paths += rest[0].simulate(rows, first_step, paths > 0, columns, rng).nan_to_num_()
+        paths += rest[0].simulate(rows, first_step, paths > 0, columns, rng, factors).nan_to_num_()
     return paths

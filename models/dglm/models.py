@@ -1,5 +1,6 @@
 """The model classes: immutable, checked settings."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -194,10 +195,12 @@ class NormalDLM(DynamicModel):
 
     volatility_discount: β, which lets the observation variance drift; 1 holds it constant.
         Below 0.75 the forecasts would have no variance.
+    outlier_limit: the update takes an error as at most this many times the forecast's scale.
     prior_window: this many first observations place the level and the observation variance.
     """
 
     volatility_discount: PerSeries = 0.99
+    outlier_limit: PerSeries = math.inf
     prior_window: int = 3
 
     _support: ClassVar[Support] = "real"
@@ -209,12 +212,16 @@ class NormalDLM(DynamicModel):
             volatility_discount=per_series(
                 "volatility_discount", self.volatility_discount, "[0.75, 1]"
             ),
+            outlier_limit=per_series("outlier_limit", self.outlier_limit, "[1, inf]"),
             prior_window=whole_number("prior_window", self.prior_window),
         )
 
     def _parts(self) -> dict[str, PartSpec]:
         spec = self._spec(
-            NORMAL, volatility_discount=self.volatility_discount, prior_window=self.prior_window
+            NORMAL,
+            volatility_discount=self.volatility_discount,
+            outlier_limit=self.outlier_limit,
+            prior_window=self.prior_window,
         )
         return {"normal": spec}
 

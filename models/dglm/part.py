@@ -1,6 +1,7 @@
 """One DGLM over all series: its layout, settings and current state. A DCMM has two."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,16 +16,17 @@ from gputensor.kernels.dglm_types import Inputs, Posterior, Settings, State, Str
 from gputensor.kernels.errors import InputError
 from gputensor.kernels.rng import Rng
 from gputensor.models.checks import PerSeries, spread_over_series
-from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
+from gputensor.models.dglm.components import Component, Level, Loadings, Regression, Season, Slope
 from gputensor.models.dglm.layout import Layout, Term
 from gputensor.models.dglm.prior import Prior, check_prior
 from gputensor.models.regressors import Columns, stack_columns
+from gputensor.models.saving import stored
 
 # On the logit scale, on the log scale, and in units of the observation variance. π²/3 is the
 # variance of the logit of a uniform probability.
 DEFAULT_VARIANCES: dict[int, dict[type, float]] = {
-    BERNOULLI: {Level: math.pi**2 / 3, Slope: 1e-4, Regression: 4.0, Season: 1.0},
-    POISSON: {Level: 1.0, Slope: 1e-4, Regression: 0.5, Season: 0.1},
+    BERNOULLI: {Level: math.pi**2 / 3, Slope: 1e-4, Regression: 4.0, Season: 1.0, Loadings: 1.0},
+    POISSON: {Level: 1.0, Slope: 1e-4, Regression: 0.5, Season: 0.1, Loadings: 0.25},
     NORMAL: {Level: 100.0, Slope: 100.0, Regression: 100.0, Season: 100.0},
 }
 
@@ -54,6 +56,18 @@ class Moments(NamedTuple):
 
     mean: Tensor
     variance: Tensor
+
+
+class Factors(NamedTuple):
+    """The last three fields of `Inputs`."""
+
+    values: Tensor
+    covariance: Tensor
+    sources: Tensor
+
+    @classmethod
+    def known(cls, values: Tensor, sources: Tensor) -> "Factors":
+        return cls(values, values.new_empty(0, 0, 0, 0), sources)
 
 
 def _harmonics(term: Term, layout: Layout) -> int:
@@ -111,8 +125,12 @@ class Part:
         )
         zeros = settings.ceiling.new_zeros(series)
         by_regressor = zeros.new_zeros(series, len(layout.regressors))
+        mean = torch.zeros_like(settings.ceiling)
+        for term in layout.terms:
+            if isinstance(term.component, Loadings):
+                mean[:, term.states] = term.component.mean
         state = State(
-            mean=torch.zeros_like(settings.ceiling),
+            mean=mean,
             covariance=settings.ceiling.diag_embed(),
             seen=zeros,
             centre=by_regressor,
@@ -126,9 +144,28 @@ class Part:
         )
         return cls(layout, structure, settings, state)
 
-    def _inputs(self, rows: slice, first_step: int, steps: int, columns: Columns) -> Inputs:
+    def restored(self, name: str, tensors: Mapping[str, Tensor]) -> "Part":
+        """With the state that was saved under `name`."""
+        fields = self.state._asdict().items()
+        state = State(
+            *(stored(tensors, f"{name}.{key}", like.shape).double() for key, like in fields)
+        )
+        return replace(self, state=state)
+
+    def take(self, rows: slice | Tensor) -> "Part":
+        settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
+        return replace(self, settings=settings, state=state)
+
+    def _inputs(
+        self, rows: slice, first_step: int, steps: int, columns: Columns, factors: Factors | None
+    ) -> Inputs:
+        """factors: their sources are those of `rows` alone."""
         design = self.layout.design(first_step, steps, self.state.mean.device)
-        return Inputs(design, stack_columns(columns, self.layout.regressors, rows, design))
+        if factors is None or self.layout.loading_states.start == self.layout.first_wave:
+            factors = Factors.known(design.new_empty(0, 0, 0), design.new_empty(0).long())
+        return Inputs(
+            design, stack_columns(columns, self.layout.regressors, rows, design), *factors
+        )
 
     def filter(
         self,
@@ -137,19 +174,26 @@ class Part:
         y: Tensor,
         columns: Columns,
         backend: Backend,
+        factors: Factors | None = None,
         **keep: bool,
     ) -> Filtered:
         """Filter y [rows, time] from the current state."""
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
-        inputs = self._inputs(rows, first_step, y.shape[1], columns)
+        inputs = self._inputs(rows, first_step, y.shape[1], columns, factors)
         return dglm_filter(self.structure, settings, state, inputs, y, backend=backend, **keep)
 
     def simulate(
-        self, rows: slice, first_step: int, gate: Tensor, columns: Columns, rng: Rng
+        self,
+        rows: slice,
+        first_step: int,
+        gate: Tensor,
+        columns: Columns,
+        rng: Rng,
+        factors: Factors | None = None,
     ) -> Tensor:
         """[rows, horizon, sample] paths from the current state, NaN where `gate` is false."""
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
-        inputs = self._inputs(rows, first_step, gate.shape[1], columns)
+        inputs = self._inputs(rows, first_step, gate.shape[1], columns, factors)
         return dglm_paths(self.structure, settings, state, inputs, gate, rng)
 
     def read_components(self, posterior: Posterior, first_step: int) -> Tensor:

@@ -18,15 +18,22 @@ from gputensor.models.run_options import RunOptions
 _RIDGE_ALWAYS_FROM = 100
 
 
-def read_series(y: Any, options: RunOptions) -> Tensor:
-    """A list may hold series of unequal length. They are taken to end together."""
+def read_series(y: Any, options: RunOptions, continued: int | None = None) -> Tensor:
+    """A list may hold series of unequal length. They end together; or if they continue so many
+    others, they start together.
+    """
     if isinstance(y, list | tuple) and y and all(_is_series(one) for one in y):
         rows = [as_tensor("y", one, options.device) for one in y]
         if all(row.ndim == 1 for row in rows):
             steps = max(map(len, rows))
             pad = torch.nn.functional.pad
-            y = torch.stack([pad(row, (steps - len(row), 0), value=math.nan) for row in rows])
-    return read_counts(y, options)
+            y = torch.stack(
+                [
+                    pad(row, (steps - len(row), 0)[:: -1 if continued else 1], value=math.nan)
+                    for row in rows
+                ]
+            )
+    return read_counts(y, options, continued)
 
 
 def _is_series(value: Any) -> bool:
@@ -45,12 +52,22 @@ def find_steps(y: Tensor, order: int) -> Steps:
     stop = (after * observed).amax(1)
     for (series,) in (first >= stop).nonzero()[:1].tolist():
         problem = (
-            f"order={order} needs {order} observed in a row and a later one, by this last step"
+            f"it ends here with {int(observed[series].sum())} count(s), but order={order} needs "
+            f"{order} in a row and a later one; lower the order, or leave the series out"
         )
         raise CellError(problem, series, y.shape[1] - 1)
     missing = ~observed & (after > first[:, None]) & (after <= stop[:, None])
     ridge_chance = (y.nanmean(1) / _RIDGE_ALWAYS_FROM).clamp(0.1, 1)
     return Steps(first, stop, missing, ridge_chance, bool(missing.any()))
+
+
+def interpolated(y: Tensor) -> Tensor:
+    """With whole numbers on a line across each gap: from far off, one would never move."""
+    time, last = torch.arange(y.shape[1], device=y.device), y.shape[1] - 1
+    before = time.where(~y.isnan(), 0).cummax(1).values
+    after = time.where(~y.isnan(), last).flip(1).cummin(1).values.flip(1)
+    along = (time - before).double() / (after - before).clamp(min=1)
+    return y.gather(1, before).lerp(y.gather(1, after), along).round().nan_to_num()
 
 
 def note_gaps(y: Tensor, steps: Steps, order: int) -> None:

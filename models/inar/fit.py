@@ -16,10 +16,11 @@ from gputensor.models.checks import position, whole_number
 from gputensor.models.chunks import row_chunks
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.inar.clustering import cut_dendrogram, scale_to_plane
+from gputensor.models.inar.data import read_series
 from gputensor.models.inar.paths import fill_forward, urn_rates
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow
-from gputensor.models.lagged import average_logs, read_counts, spread_draws
+from gputensor.models.lagged import average_logs, spread_draws
 from gputensor.models.memory import require_memory
 from gputensor.models.progress import Progress
 from gputensor.models.saving import unprefixed
@@ -73,7 +74,7 @@ class INARFit(SampledFit):
 
         It is exact under each snapshot, new clusters included. A missing lag is simulated.
         """
-        values = read_counts(y, self._options, len(self._sampler.y))
+        values = read_series(y, self._options, continued=len(self._sampler.y))
         (_, draws, clusters), order = self._snapshots.rates.shape, self.model.order
         used, scores = torch.arange(draws, device=values.device), []
         work = draws * (clusters + 1) * (int(self._gaps().max()) + values.shape[1]) * order

@@ -259,7 +259,7 @@ class PYINAR(UrnSettings, _Model):
     ) -> Elbow:
         """E[K | y] against λ_max, in one run. Pass its choice, or another, as `max_rate`.
 
-        max_rates: default: from half to 16 times each series' largest count.
+        max_rates: default: twice each series' mean, and 1 to 16 times its largest count.
         """
         options = RunOptions.resolve(y, device, None, backend, seed)
         values, prior = self._read(y, options)
@@ -293,7 +293,9 @@ class PYINAR(UrnSettings, _Model):
         options = RunOptions.resolve(y, device, None, backend, seed)
         means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
         sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))
-        values = read_series(y, options)
+        # Errors must name the caller's series, not their copies.
+        widest = replace(self, expected_clusters=max(means), discount=0, concentration=None)
+        values, _ = widest._read(y, options)
         shape = len(values), len(means), len(sigmas)
         _, each_mean, each_sigma = zip(*itertools.product(values, means, sigmas), strict=True)
         max_rate = self.max_rate and self._each("max_rate", len(values)).repeat_interleave(

@@ -17,7 +17,7 @@ from gputensor.kernels.inar_gibbs import (
 from gputensor.kernels.rng import Rng
 from gputensor.kernels.tallies import add_up, count_disagreements
 from gputensor.models.chains.sampler import Variable
-from gputensor.models.inar.data import find_steps
+from gputensor.models.inar.data import find_steps, interpolated
 
 _FIRST_CLUSTERS = 4
 
@@ -67,7 +67,7 @@ class INARSampler:
 
     def start(self, chains: int, rng: Rng) -> Chain:
         """Near the least-squares fit, with the innovations in a few clusters by size."""
-        y, modelled = self.y.where(~self.y.isnan(), self.y.nanmean(1, True).round()), self.modelled
+        y, modelled = interpolated(self.y), self.modelled
         earlier = torch.stack([y.roll(lag, 1) for lag in range(1, self.order + 1)], 2)
         thinning = self._regressed_thinning(y, earlier).expand(chains, -1, -1)
         thinning = (thinning * (1 - draws.uniform(thinning, rng) / 3)).contiguous()

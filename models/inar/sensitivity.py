@@ -10,9 +10,12 @@ from gputensor.kernels.inar_gibbs import Prior
 from gputensor.models.chains.record import Record
 from gputensor.models.inar.pitman_yor import base_measure
 from gputensor.models.inar.sampler import INARSampler
+from gputensor.models.lagged import mean_prior
 
-# The default values of λ_max, as multiples of a series' largest count.
-_GRID = (0.5, 1, 1.5, 2, 3, 4, 8, 16)
+# The default values of λ_max, as multiples of a series' largest count. Twice its mean is one more.
+_GRID = (1, 1.5, 2, 3, 4, 8, 16)
+# A curve that has no more than so many clusters left to lose has levelled off.
+_LEVEL_WITHIN = 1.5
 
 
 class Elbow(NamedTuple):
@@ -30,7 +33,10 @@ class Sensitivity(NamedTuple):
 
 
 def default_grid(y: Tensor) -> Tensor:
-    return y.nan_to_num().amax(1, keepdim=True).clamp(min=1) * y.new_tensor(_GRID)
+    multiples = y.nan_to_num().amax(1, keepdim=True).clamp(min=1) * y.new_tensor(_GRID)
+    return (
+        torch.cat([2 * mean_prior(y, None)[1][:, None].reciprocal(), multiples], 1).sort(1).values
+    )
 
 
 def knee(x: Tensor, curve: Tensor) -> Tensor:
@@ -42,6 +48,16 @@ def knee(x: Tensor, curve: Tensor) -> Tensor:
     return x.gather(-1, sag.where(x >= x_peak, -torch.inf).argmax(-1, keepdim=True))[..., 0]
 
 
+def levelling_point(x: Tensor, clusters: Tensor) -> Tensor:
+    """The knee of the log curve: on a linear scale, a high peak makes the rest look level too soon.
+
+    A nearly flat curve has none, and a base measure wider than it needs would inflate forecasts.
+    """
+    ahead = clusters.flip(-1).cummax(-1).values.flip(-1)
+    flat_from = x.where(ahead - clusters[..., -1:] <= _LEVEL_WITHIN, torch.inf).amin(-1)
+    return knee(x, clusters.log()).minimum(flat_from)
+
+
 def find_elbow(
     y: Tensor, prior: Prior, grid: Tensor, fused: bool, run: Callable[[INARSampler], Record]
 ) -> Elbow:
@@ -51,5 +67,4 @@ def find_elbow(
     each = Prior(prior.thinning, *base_measure(grid.flatten()), *urn)
     sampler = INARSampler(y.repeat_interleave(points, 0), each, clustered=True, fused=fused)
     clusters = run(sampler).means["clusters"].mean(0).view_as(grid)
-    # On a linear scale, a high peak would make the rest look level long before it is.
-    return Elbow(grid, clusters, knee(grid, clusters.log()))
+    return Elbow(grid, clusters, levelling_point(grid, clusters))

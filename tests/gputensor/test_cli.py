@@ -109,7 +109,7 @@ def test_options_reach_the_model(invoke):
 
 def test_backtest(invoke):
     result = invoke(CSV, "backtest sales.csv --horizon 3 --windows 2 --step 5 --by window")
-    models = {"dcmm": gt.DCMM(), "empirical": gt.Empirical()}
+    models = {"auto": gt.Auto(), "empirical": gt.Empirical()}
     assert_frame_equal(
         table(result), gt.backtest(LONG, models, horizon=3, windows=2, step=5, by="window")
     )

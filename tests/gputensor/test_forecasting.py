@@ -31,8 +31,8 @@ def run(frame, model=None, **options):
     return gt.forecast(frame, model, horizon=5, samples=200, **options)
 
 
-def paths(y=Y, seasons=(7,), past=None, future=None):
-    fit = gt.DCMM(seasons=seasons).fit(y, regressors=past)
+def paths(y=Y, seasons=(7,), past=None, future=None, model=gt.Auto):
+    fit = model(seasons=seasons).fit(y, regressors=past)
     return fit.forecast(5, samples=200, seed=0, regressors=future)
 
 
@@ -77,8 +77,8 @@ def test_other_column_names_and_whole_number_ids():
 
 
 def test_seasons_that_the_model_sets_are_kept():
-    assert_means(run(LONG, gt.DCMM(seasons=())), paths(seasons=()))
-    assert_means(run(LONG, gt.DCMM(components=[gt.Season(4)])), paths(seasons=(4,)))
+    assert_means(run(LONG, gt.DCMM(seasons=())), paths(seasons=(), model=gt.DCMM))
+    assert_means(run(LONG, gt.DCMM(components=[gt.Season(4)])), paths(seasons=(4,), model=gt.DCMM))
 
 
 def test_absent_rows_are_missing_and_noted(caplog):
@@ -215,7 +215,7 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
         (LONG[:0], {}, "no rows"),
         (LONG.assign(y=np.nan), {}, "every value is missing"),
         (LONG, {"regressors": ["price"]}, "no column 'price'"),
-        (LONG, {"regressors": ["y"]}, "cannot be a regressor"),
+        (LONG, {"regressors": ["y"]}, "can have no other role"),
         (LONG, {"future": FUTURE}, "no regressors are named"),
         (PRICED, {"regressors": ["price"]}, "'b' at 2024-02-10.*'price' has no value.*future"),
         (PRICED, {"regressors": ["price"], "future": FUTURE[:-1]}, "'007' at 2024-02-14"),

@@ -124,8 +124,8 @@ def test_the_forecast_command_runs_pgds(invoke):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("forecast sales.csv --horizon 1 --rank 2", "--rank does not apply to --model dcmm"),
-        ("backtest sales.csv --horizon 1 --chains 2", "DCMM.fit has no option 'chains'"),
+        ("forecast sales.csv --horizon 1 --rank 2", "--rank does not apply to --model auto"),
+        ("backtest sales.csv --horizon 1 --chains 2", "Auto.fit has no option 'chains'"),
         ("impute sales.csv --link binary", "neither 0 nor 1"),
         ("impute sales.csv --chains 100000000000", "TB of memory"),
         ("impute sales.csv --checkpoint sales.csv", "not a saved"),

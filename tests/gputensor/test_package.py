@@ -86,7 +86,7 @@ def test_the_demo_runs_when_installed_from_a_git_url(checkout, tmp_path):
     }
     demo = run(site / "bin" / "gputensor", "demo", **elsewhere)
 
-    assert re.search(r"DCMM +1\.\d{3}.*naive", demo.stdout, re.DOTALL)
+    assert re.search(r"Auto +1\.\d{3}.*naive", demo.stdout, re.DOTALL)
     assert pl.read_csv(tmp_path / "gputensor-demo" / "forecast.csv").shape == (200 * 14, 8)
     assert (tmp_path / "gputensor-demo" / "forecast.png").read_bytes().startswith(b"\x89PNG")
     # The installed copy compiled its own kernels, and a second run finds them.

@@ -241,10 +241,27 @@ def test_counts_that_cannot_be_used_are_reported(caplog):
         ({"expected_clusters": 3, "concentration": 1}, Y, "only one"),
         ({"discount": [0, 0.5]}, Y, "2 values, but there are 1 series"),
         ({"order": 3}, Y[:3], "order=3 needs more than 3 steps"),
-        ({"order": 2}, [Y[:5], [1, np.nan, 2, np.nan, 3]], "series 1.*2 observed in a row"),
+        ({"order": 2}, [Y[:5], [1, np.nan, 2, np.nan, 3]], "series 1.*3 count.*2 in a row"),
         ({"order": 2, "thinning_prior": [1, 1, 1]}, Y, "3 values, but the order is 2"),
     ],
 )
 def test_bad_input_is_named(settings, y, message):
     with pytest.raises(gt.InputError, match=message):
         gt.PYINAR(**settings).fit(y, **RUN)
+
+
+def test_a_gap_in_large_trending_counts_is_bridged():
+    y = gt.INAR().simulate(1, 60, given={"thinning": 0.98, "rate": 2000}, seed=1).y[0, 0]
+    fit = gt.INAR().fit(y.index_fill(0, torch.arange(50, 55), np.nan), **LONGER, keep=["counts"])
+    assert fit.means["thinning"].mean() == pytest.approx(0.98, abs=0.002)
+    drawn = fit.draws["counts"][:, :, 0, 52]
+    assert (drawn.mean() - y[52]).abs() < 300
+    assert (drawn.std(1) > 10).all()
+
+
+def test_short_series_do_not_get_a_wide_base_measure():
+    fit = gt.PYINAR().fit([[5, 4, 6], [0, 0, 1, 0, 0, 0, 3, 0, 0, 0]], **LONGER)
+    np.testing.assert_allclose(fit.forecast(3, seed=0).mean.mean(1), [5, 0.4], rtol=0.5)
+    assert fit.log_prob([[1, 2], [1]]).isnan().tolist() == [[False, False], [False, True]]
+    with pytest.raises(gt.InputError, match="series 1 has 19"):
+        gt.PYINAR().sensitivity([Y[:40], Y[:20]])

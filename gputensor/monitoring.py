@@ -1,0 +1,89 @@
+"""Find the recent counts of a table that their one-step forecasts found very unlikely."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+import torch
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import number, whole_number
+from gputensor.models.multiscale.auto import Auto
+from gputensor.models.progress import Progress
+from gputensor.models.protocols import Model, check_regressors
+from gputensor.models.regressors import regressor_argument
+from gputensor.table_job import group_argument, open_panel, suit_to, table_options
+from gputensor.tables.context import Context, apply_context, read_groups
+from gputensor.tables.frames import to_frame
+from gputensor.tables.roles import Names
+
+
+def unusual(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    last: int = 1,
+    level: float = 0.001,
+    regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
+    freq: str | int | None = None,
+    id_column: str | None = None,
+    time_column: str | None = None,
+    value_column: str | None = None,
+    device: str | torch.device | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+) -> Any:
+    """The counts of the `last` steps whose tail probability, high or low, is below `level`.
+
+    Returns the same kind of frame, the least likely first, with the columns unique_id, ds, y,
+    mean and tail_probability. The other options are `forecast`'s.
+    """
+    last, level = whole_number("last", last), number("level", level, "(0, 1)")
+    options, context = (
+        table_options(device, None, backend, seed),
+        Context(group, holidays, unavailable, closed),
+    )
+    names = Names(id_column, time_column, value_column)
+    table, panel = open_panel(frame, names, regressors, freq, context=context)
+    model, (panel, _) = (
+        suit_to(Auto() if model is None else model, panel),
+        apply_context(table, panel, context, 0),
+    )
+    origin = panel.y.shape[1] - last
+    if origin < 1:
+        raise InputError(f"last={last} needs more steps than that, but there are {origin + last}")
+    check_regressors(model, panel.regressors)
+    past = regressor_argument(panel.regressors, slice(origin)) | group_argument(
+        model, read_groups(table, panel, context)
+    )
+    with panel.naming_cells():
+        y = options.read(panel.y, getattr(model, "_support", "real"))
+        fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=progress)
+    if not hasattr(fit, "one_step"):
+        raise InputError(
+            f"{type(model).__name__} has no one-step laws; use Auto or a dynamic model"
+        )
+    with panel.naming_cells(origin):
+        law = fit.one_step(
+            y[:, origin:], **regressor_argument(panel.regressors, slice(origin, origin + last))
+        )
+    tails = law.tail_probability(y[:, origin:])
+    # A series' first count has no forecast of its own to be judged by.
+    started = (~y.isnan()).cumsum(1)[:, origin:] > 1
+    series, steps = found = ((tails < level) & started).nonzero(as_tuple=True)
+    flagged = pl.DataFrame(
+        {
+            "unique_id": panel.ids.gather(series.cpu().numpy()),
+            "ds": panel.calendar.times(origin + steps.cpu().numpy()),
+            "y": y[:, origin:][found].cpu().numpy(),
+            "mean": law.mean[found].cpu().numpy(),
+            "tail_probability": tails[found].cpu().numpy(),
+        }
+    )
+    return to_frame(flagged.sort("tail_probability", maintain_order=True), table)

@@ -1,0 +1,121 @@
+"""What a table's user knows beyond its counts: groups, holidays, and when nothing could be sold."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import listed
+from gputensor.tables.holidays import holiday_regressors, local_days
+from gputensor.tables.panel import Panel, positions
+from gputensor.tables.table import Table
+
+_WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+
+
+@dataclass(frozen=True)
+class Context:
+    group: str | Sequence[str] = ()
+    holidays: str | None = None
+    unavailable: str | None = None
+    closed: Any = ()
+
+    @property
+    def group_columns(self) -> list[str]:
+        return [] if self.group is None else list(map(str, listed(self.group)))
+
+    @property
+    def columns(self) -> list[str]:
+        return self.group_columns + ([] if self.unavailable is None else [str(self.unavailable)])
+
+
+def _owners(table: Table, panel: Panel) -> np.ndarray:
+    """Each row's series; 0 in a wide table."""
+    if panel.names.id is None:
+        return np.zeros(len(table.frame), np.int64)
+    return positions(table.filled(panel.names.id), panel.ids)
+
+
+def read_groups(table: Table, panel: Panel, context: Context) -> dict[str, np.ndarray]:
+    """By column, a number for each series' group."""
+    groups = {}
+    for name in context.group_columns:
+        if panel.names.id is None:
+            raise InputError(f"{table.source} is wide, and has no place for groups; make it long")
+        labels, owners = table.filled(name), _owners(table, panel)
+        numbers = positions(labels, labels.unique(maintain_order=True))
+        first_rows = np.unique(owners, return_index=True)[1]
+        for row in np.flatnonzero(numbers != numbers[first_rows][owners])[:1].tolist():
+            series, earlier = int(owners[row]), labels[int(first_rows[owners[row]])]
+            problem = (
+                f"series {panel.ids[series]!r} is in {labels[row]!r} here, but {earlier!r} before"
+            )
+            raise table.fault(row, name, problem)
+        groups[name] = numbers[first_rows]
+    return groups
+
+
+def _flags(table: Table, name: str) -> np.ndarray:
+    column = table.column(name)
+    if column.dtype == pl.String:
+        table = replace(
+            table, frame=column.str.strip_chars().str.to_lowercase().replace(_WORDS).to_frame()
+        )
+    values = np.nan_to_num(table.numbers(name))
+    for row in np.flatnonzero((values != 0) & (values != 1))[:1].tolist():
+        raise table.fault(row, name, f"{values[row]:g} is neither 1 (unavailable) nor 0")
+    return values == 1
+
+
+def _closed_days(closed: Any) -> np.ndarray:
+    days = pl.Series([str(day).strip()[:10] for day in listed(closed)], dtype=pl.String)
+    dates = days.str.to_date("%Y-%m-%d", strict=False)
+    for place in dates.is_null().arg_true()[:1]:
+        raise InputError(f"closed must be dates such as 2017-12-25, not {days[place]!r}")
+    return dates.to_numpy()
+
+
+def find_unavailable(table: Table, panel: Panel, context: Context, steps: int) -> np.ndarray:
+    """[series or 1, steps]: where nothing could be sold. The steps may run on past the counts."""
+    marked = np.zeros(
+        (len(panel.ids) if context.unavailable and panel.names.id else 1, steps), bool
+    )
+    if context.unavailable is not None:
+        own = panel.row_cells % panel.span
+        rows = _flags(table, str(context.unavailable)) & (own < steps)
+        marked[_owners(table, panel)[rows], own[rows]] = True
+    if context.closed is not None and len(closed := _closed_days(context.closed)):
+        days = local_days(panel.calendar, steps, "closed days")
+        if panel.calendar.unit == "month" or np.diff(days).min() > np.timedelta64(1, "D"):
+            raise InputError(
+                f"closed days need steps of a day or less, not {panel.calendar.frequency}"
+            )
+        marked |= np.isin(days[:-1], closed)
+    return marked
+
+
+def apply_context(
+    table: Table, panel: Panel, context: Context, horizon: int
+) -> tuple[Panel, np.ndarray]:
+    """The panel with its unavailable counts missing, and with holidays over the horizon too.
+
+    Also returns where the horizon is unavailable, [series or 1, horizon].
+    """
+    steps, regressors = panel.y.shape[1], panel.regressors
+    marked = find_unavailable(table, panel, context, steps + horizon)
+    if marked[:, :steps].any():
+        hidden = (marked[:, :steps] & ~np.isnan(panel.y)).sum()
+        logging.getLogger("gputensor").info(
+            "%s closed or unavailable counts are taken as missing", f"{hidden:,}"
+        )
+        panel = replace(panel, y=np.where(marked[:, :steps], np.nan, panel.y))
+    if context.holidays is not None:
+        added = holiday_regressors(panel.calendar, steps + horizon, context.holidays)
+        for name in added.keys() & regressors.keys():
+            raise InputError(f"holidays add the regressor {name!r}; rename that column")
+        regressors = regressors | added
+    return replace(panel, regressors=regressors), marked[:, steps:]

@@ -1,0 +1,173 @@
+"""The model M₀: a normal DLM of each group's log total, whose seasons are the shared factors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.dglm_filter import Filtered
+from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng
+from gputensor.models.chunks import row_chunks
+from gputensor.models.dglm.components import Level, Season
+from gputensor.models.dglm.layout import arrange
+from gputensor.models.dglm.models import NormalDLM
+from gputensor.models.dglm.part import Factors, Part
+from gputensor.models.multiscale.groups import Groups
+from gputensor.models.regressors import Columns
+from gputensor.models.saving import prefixed, stored
+
+# A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
+_MAX_FACTOR_VARIANCE = 0.25
+# Of a season, in units of the noise. With more, the noise of a first cycle would pass for one.
+_SEASON_VARIANCE = 10.0
+
+
+def default_aggregate(seasons: Sequence[Season]) -> NormalDLM:
+    """A quick level keeps trends out of the seasons, and a limit keeps one closed day out."""
+    own = [replace(season, variance=_SEASON_VARIANCE, discount=None) for season in seasons]
+    return NormalDLM(components=[Level(discount=0.9), *own], discount=0.997, outlier_limit=5)
+
+
+def root(covariance: Tensor) -> Tensor:
+    """A with AA′ = covariance, which may be singular. Unlike the eigenvectors, it is unique."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp(min=0).sqrt()[..., None, :] @ vectors.mT
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregate:
+    part: Part  # over groups
+    groups: Groups
+    masks: Tensor  # [factor, state]: the states whose effect is each factor
+    noisy: Tensor  # [factor]: 1 for the one that is the step's noise
+    history: Tensor  # [2, series]: the sum and the number of each one's counts
+
+    @classmethod
+    def start(
+        cls, model: NormalDLM, factors: Sequence[str], groups: Groups, regressors: Sequence[str]
+    ) -> "Aggregate":
+        (spec,), device = model._parts().values(), groups.sources.device
+        layout = arrange(spec.components, regressors)
+        part = Part.start(spec, layout, groups.count, device, automatic=True)
+        states = {t.name: t.states for t in layout.terms if isinstance(t.component, Season)}
+        states |= {"season": slice(layout.first_wave, None)} if states else {}
+        states["noise"] = slice(0)
+        masks = part.state.mean.new_zeros(len(factors), layout.states)
+        for index, name in enumerate(factors):
+            if name not in states:
+                hint = "; set seasons" if len(states) == 1 else ""
+                raise InputError(f"there is no factor {name!r}, only {list(states)}{hint}")
+            masks[index, states[name]] = 1
+        noisy = masks.new_tensor([name == "noise" for name in factors])
+        return cls(part, groups, masks, noisy, masks.new_zeros(2, len(groups.sources)))
+
+    @property
+    def width(self) -> int:
+        """The number of factors that a series sees."""
+        return len(self.masks) * self.groups.members.shape[1]
+
+    def tensors(self) -> dict[str, Tensor]:
+        return prefixed("aggregate", self.part.state._asdict() | {"history": self.history})
+
+    def restored(self, tensors: Mapping[str, Tensor]) -> "Aggregate":
+        history = stored(tensors, "aggregate.history", self.history.shape)
+        return replace(self, part=self.part.restored("aggregate", tensors), history=history)
+
+    def _add_up(self, sums: Tensor, rows: slice, values: Tensor) -> None:
+        """values: [kind, series of rows, time], into sums [kind, group, time]."""
+        for groups in self.groups.members[self.groups.sources[rows]].T:
+            sums.index_add_(1, groups, values)
+
+    def _log_totals(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """[group, time], and the history after it.
+
+        A total is scaled up for its missing series, by their means so far.
+        """
+        sums, history = y.new_zeros(4, self.groups.count, y.shape[1]), self.history.clone()
+        for rows in row_chunks(len(y), 4 * y.shape[1]):
+            counts, seen = y[rows].nan_to_num(), (~y[rows].isnan()).double()
+            running = history[:, rows, None] + torch.stack([counts, seen]).cumsum(2)
+            means, history[:, rows] = running[0] / running[1].clamp(min=1), running[..., -1]
+            self._add_up(sums, rows, torch.stack([counts, means * seen, means, seen]))
+        total, observed_means, all_means = (sums[:3] + 0.5).log()
+        return (total - observed_means + all_means).where(sums[3] > 0, math.nan), history
+
+    def _group_means(self, columns: Columns) -> Columns:
+        means = dict(columns)
+        for name, column in columns.items():
+            if len(column) > 1:
+                sums = column.new_zeros(2, self.groups.count, column.shape[1])
+                for rows in row_chunks(*column.shape):
+                    some = column[rows]
+                    self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
+                means[name] = sums[0] / sums[1]
+        return means
+
+    def _filter(self, step: int, logs: Tensor, columns: Columns, backend: Backend) -> Filtered:
+        keep = {"keep_laws": True, "keep_posteriors": True, "before": True}
+        return self.part.filter(slice(None), step, logs, columns, backend, None, **keep)
+
+    def _moments(self, step: int, filtered: Filtered) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The factors' weights on the states [time, factor, state]; and by group and time, their
+        means, their covariance, and the scale that holds their variances under the bound.
+        """
+        priors, noise = filtered.posteriors, filtered.laws.second - filtered.laws.variance
+        weights = self.part.layout.design(step, noise.shape[1], noise.device)[:, None] * self.masks
+        covariance = (
+            weights @ priors.covariance @ weights.mT + (noise[..., None] * self.noisy).diag_embed()
+        )
+        scale = (_MAX_FACTOR_VARIANCE / covariance.diagonal(0, 2, 3)).clamp(max=1).sqrt()
+        means = (weights @ priors.mean[..., None])[..., 0]
+        return weights, means, covariance * scale[..., None] * scale[..., None, :], scale
+
+    def _by_source(self, values: Tensor) -> Tensor:
+        """[group, ..., factor] as [source, ..., the factors of each grouping in turn]."""
+        return values[self.groups.members].movedim(1, -2).flatten(-2)
+
+    def advance(
+        self, step: int, y: Tensor, columns: Columns, backend: Backend
+    ) -> tuple["Aggregate", Factors]:
+        """The aggregate after y, and the law of each step's factors given the steps before it."""
+        (logs, history), columns = self._log_totals(y), self._group_means(columns)
+        after, moments = self, []
+        for some in row_chunks(y.shape[1], self.part.state.covariance.numel()):
+            stretch = {name: column[:, some] for name, column in columns.items()}
+            filtered = after._filter(step + some.start, logs[:, some], stretch, backend)
+            moments.append(self._moments(step + some.start, filtered)[1:3])
+            after = replace(after, part=replace(self.part, state=filtered.state))
+        means, covariance = (torch.cat(parts, 1) for parts in zip(*moments, strict=True))
+        # The groupings' models are independent.
+        apart = torch.eye(self.groups.members.shape[1], dtype=y.dtype, device=y.device)
+        joint = torch.einsum("sgtij,gh->stgihj", covariance[self.groups.members], apart)
+        joint = joint.reshape(*joint.shape[:2], self.width, self.width)
+        factors = Factors(self._by_source(means), joint, self.groups.sources)
+        return replace(after, history=history), factors
+
+    def paths(self, step: int, shape: tuple[int, int], columns: Columns, rng: Rng) -> Tensor:
+        """[source, sample, time, factor], for (horizon, samples) = `shape`.
+
+        The seasonal states walk at random, by the growth of their prior covariance.
+        """
+        horizon, samples = shape
+        backend: Backend = "fused" if rng.fused else "torch"
+        unseen = self.masks.new_full((self.groups.count, horizon), math.nan)
+        filtered = self._filter(step, unseen, self._group_means(columns), backend)
+        weights, means, covariance, scale = self._moments(step, filtered)
+        seasons = slice(self.part.layout.first_wave, None)
+        spread = filtered.posteriors.covariance[..., seasons, seasons]
+        roots = root(spread.diff(dim=1, prepend=torch.zeros_like(spread[:, :1])))
+        paths = means.new_empty(len(means), samples, *means.shape[1:])
+        walk = means.new_zeros(len(means), samples, roots.shape[-1])
+        noise = covariance.diagonal(0, 2, 3).sqrt() * self.noisy
+        for time in range(horizon):
+            walk += draws.normal(walk, rng) @ roots[:, time]
+            moved = walk @ weights[time, :, seasons].T * scale[:, None, time]
+            paths[:, :, time] = (
+                means[:, None, time] + moved + noise[:, None, time] * draws.normal(moved, rng)
+            )
+        return self._by_source(paths)

@@ -1,0 +1,67 @@
+"""A weighted mixture of count laws, worked out for a chunk of series at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gputensor.models.marginals import Marginals
+
+
+@dataclass(frozen=True, eq=False)
+class Mix(Marginals):
+    laws: Sequence[Marginals]  # each [component, series, time]
+    weights: Tensor  # [all their components, series, time or 1]
+
+    def _each(self, function: Callable[[Marginals], Tensor]) -> Tensor:
+        return torch.cat([function(law) for law in self.laws], -3)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return (self.weights * self._each(lambda law: law.mean)).sum(0)
+
+    @property
+    def variance(self) -> Tensor:
+        squares = self._each(lambda law: law.variance + (law.mean - self.mean).square())
+        return (self.weights * squares).sum(0)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        logs = self._each(lambda law: law._log_prob(value[..., None, :, :]))
+        return (self.weights.log() + logs).logsumexp(-3)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        cdfs = self._each(lambda law: law._cdf(value[..., None, :, :]))
+        return (self.weights * cdfs).sum(-3).clamp(max=1)
+
+    def _quantile(self, level: Tensor) -> Tensor:
+        return self._bisect(level)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Marginals):
+    """All candidates' laws at once would not fit in memory, so each question filters anew."""
+
+    mix: Callable[[slice], Mix]
+    chunks: Sequence[slice]
+
+    def _join(self, function: Callable[[Mix, slice], Tensor]) -> Tensor:
+        return torch.cat([function(self.mix(rows), rows) for rows in self.chunks], -2)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._join(lambda mix, _: mix.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._join(lambda mix, _: mix.variance)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self._join(lambda mix, rows: mix._log_prob(value[..., rows, :]))
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return self._join(lambda mix, rows: mix._cdf(value[..., rows, :]))
+
+    def _quantile(self, level: Tensor) -> Tensor:
+        return self._join(lambda mix, _: mix._quantile(level))

@@ -1,0 +1,212 @@
+"""What the fits of MultiScale and Auto share: families of filters under one set of factors."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels import draws
+from gputensor.kernels.dglm_filter import Filtered
+from gputensor.models.chunks import row_chunks
+from gputensor.models.dglm import mixture
+from gputensor.models.dglm.part import Factors
+from gputensor.models.files import PathLike
+from gputensor.models.forecast import Forecast
+from gputensor.models.memory import require_memory
+from gputensor.models.multiscale.aggregate import Aggregate
+from gputensor.models.multiscale.blend import Blend, Mix
+from gputensor.models.multiscale.family import Family, Stretch, columns_of, laws_of
+from gputensor.models.multiscale.groups import Groups
+from gputensor.models.progress import Progress
+from gputensor.models.regressors import Columns, read_regressors
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import prefixed, stored, write_fit
+
+# The working arrays of a filter pass, for each row and step.
+_COPIES = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EnsembleFit(ABC):
+    """It never changes: `update` returns a new fit."""
+
+    model: Any
+    steps: int
+    _options: RunOptions
+    _regressors: tuple[str, ...]
+    _groups: Groups
+    _aggregate: Aggregate | None
+    _families: Sequence[Family]
+    _totals: Tensor  # [2, series]: the sum and the number of each one's counts
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.series} series, {self.steps} steps)"
+
+    @property
+    def series(self) -> int:
+        return len(self._groups.sources)
+
+    @property
+    @abstractmethod
+    def _weights(self) -> Tensor:
+        """[series, candidate of each family in turn]"""
+
+    @cached_property
+    def _stand_ins(self) -> Tensor:
+        """[series]: each itself; but one with no count yet is its source's median series."""
+        (total, seen), sources = self._totals, self._groups.sources
+        ranked = (total / seen).nan_to_num(math.inf).argsort(stable=True)
+        ranked = ranked[sources[ranked].argsort(stable=True)]
+        sizes, started = sources.bincount(), sources.bincount((seen > 0).double()).long()
+        medians = ranked[sizes.cumsum(0) - sizes + started // 2]
+        own = torch.arange(self.series, device=seen.device)
+        return own.where((seen > 0) | (started[sources] == 0), medians[sources])
+
+    def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
+        values, device = self._options.read(y, "count", self.series), self._options.device
+        return values, read_regressors(
+            regressors, values.shape, device, y=values, names=self._regressors
+        )
+
+    def _read_future(self, horizon: int, regressors: Any) -> tuple[Tensor, Columns]:
+        shape, device = (self.series, horizon), self._options.device
+        columns = read_regressors(regressors, shape, device, names=self._regressors)
+        unseen = self._totals.new_full((1, horizon), math.nan).expand(shape)
+        return unseen, {name: column.clone() for name, column in columns.items()}
+
+    def _stretch(self, y: Tensor, columns: Columns) -> tuple[Aggregate | None, Stretch]:
+        """The aggregate after y, and y with its factors."""
+        if self._aggregate is None:
+            return None, Stretch(self.steps, y, columns, None)
+        after, factors = self._aggregate.advance(self.steps, y, columns, self._options.backend)
+        return after, Stretch(self.steps, y, columns, factors)
+
+    def _chunks(self, steps: int, copies: int = 1) -> list[slice]:
+        per_step = _COPIES + len(self._regressors)
+        work = sum(one.size * (steps * per_step + one.numbers_per_row) for one in self._families)
+        return row_chunks(self.series, work * copies)
+
+    def _index(self, rows: slice) -> Tensor:
+        return torch.arange(rows.start, rows.stop, device=self._options.device)
+
+    def _filter(
+        self, stretch: Stretch, rows: slice, states: Tensor | None = None
+    ) -> list[dict[str, Filtered]]:
+        """states: the series whose states these start from. Default: their own."""
+        series, backend = self._index(rows), self._options.backend
+        starts = series if states is None else states
+        return [one.take(starts).filter(stretch, series, backend) for one in self._families]
+
+    def _advanced(self, aggregate: Aggregate | None, y: Tensor) -> Self:
+        """A copy that has counted y, and whose states `_store` may overwrite."""
+        every, totals = self._index(slice(0, self.series)), self._totals.clone()
+        for rows in row_chunks(*y.shape):
+            totals[:, rows] += torch.stack([y[rows].nansum(1), (~y[rows].isnan()).sum(1)])
+        families = [family.take(every) for family in self._families]
+        steps = self.steps + y.shape[1]
+        return replace(self, steps=steps, _aggregate=aggregate, _families=families, _totals=totals)
+
+    def _store(self, rows: slice, passes: Sequence[Mapping[str, Filtered]]) -> None:
+        for family, filtered in zip(self._families, passes, strict=True):
+            for name, part in family.parts.items():
+                for field, value in zip(part.state, filtered[name].state, strict=True):
+                    field[rows.start * family.size : rows.stop * family.size] = value
+
+    def _marginals(self, stretch: Stretch) -> Blend:
+        def mix(rows: slice) -> Mix:
+            states = self._stand_ins[rows]
+            passes = self._filter(stretch, rows, states)
+            laws = [mixture.join(laws_of(one, len(states))) for one in passes]
+            return Mix(laws, self._weights[states].T[..., None])
+
+        return Blend(mix, self._chunks(stretch.y.shape[1], copies=4))
+
+    def _log_prob(self, law: Blend, y: Any) -> Tensor:
+        """Without the pass over all chunks that `Marginals.log_prob` makes for the shape."""
+        values = self._options.read(y, "count")
+        return (
+            law._log_prob(values.nan_to_num())
+            .where(~values.isnan(), math.nan)
+            .to(self._options.dtype)
+        )
+
+    def _factor_paths(self, shape: tuple[int, int], columns: Columns, seed: int) -> Tensor | None:
+        if self._aggregate is None:
+            return None
+        size = 24 * math.prod(shape) * self._aggregate.width * len(self._groups.members)
+        needs = {"the factors' paths: use fewer samples or groups, or a shorter horizon": size}
+        require_memory("this forecast", needs, self._options.device)
+        # The rows past the last path are the factors' own.
+        rng = self._options.rng(seed, self.series * shape[1])
+        return self._aggregate.paths(self.steps, shape, columns, rng)
+
+    def _forecast(
+        self,
+        shape: tuple[int, int],
+        columns: Columns,
+        factors: Tensor | None,
+        seed: int,
+        progress: Progress,
+    ) -> Forecast:
+        """Each path follows one candidate. factors: [source, sample, time, factor]."""
+        (horizon, samples), options = shape, self._options
+
+        def draw(rows: slice) -> Tensor:
+            rng, states = options.rng(seed, rows.start * samples), self._stand_ins[rows]
+            chosen = draws.categoricals(self._weights[states], samples, rng)
+            paths = self._totals.new_empty(len(states), samples, horizon)
+            for family in self._families:
+                local, sample = ((chosen >= 0) & (chosen < family.size)).nonzero(as_tuple=True)
+                series, known = local + rows.start, None
+                if factors is not None:
+                    known = Factors.known(
+                        factors.flatten(0, 1), self._groups.sources[series] * samples + sample
+                    )
+                if len(series):
+                    starts = states[local] * family.size + chosen[local, sample]
+                    own = columns_of(columns, series)
+                    paths[local, sample] = family.simulate(
+                        starts, self.steps, horizon, own, known, rng
+                    )
+                chosen = chosen - family.size
+            return paths.transpose(0, 1).to(options.dtype)
+
+        state = max(family.numbers_per_row for family in self._families)
+        chunks = row_chunks(self.series, samples * (horizon * (1 + len(columns)) + state // 2))
+        return Forecast._from_source(
+            draw, (samples, self.series, horizon), chunks, options.device, progress
+        )
+
+    def _save(self, path: PathLike, details: Mapping[str, Any], tensors: dict[str, Tensor]) -> None:
+        tensors |= prefixed("groups", self._groups._asdict()) | {"totals": self._totals}
+        tensors |= self._aggregate.tensors() if self._aggregate else {}
+        for index, family in enumerate(self._families):
+            for name, part in family.parts.items():
+                tensors |= prefixed(f"{index}.{name}", part.state._asdict())
+        header = {"steps": self.steps, "regressors": self._regressors, **details}
+        write_fit(path, self.model, self._options, header, tensors)
+
+    def _restored(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        """Of a fit before any data, of the saved one's sizes."""
+        families = [
+            replace(
+                one,
+                parts={
+                    name: part.restored(f"{index}.{name}", tensors)
+                    for name, part in one.parts.items()
+                },
+            )
+            for index, one in enumerate(self._families)
+        ]
+        return replace(
+            self,
+            steps=header["steps"],
+            _aggregate=self._aggregate and self._aggregate.restored(tensors),
+            _families=families,
+            _totals=stored(tensors, "totals", self._totals.shape),
+        )

@@ -1,0 +1,139 @@
+"""Candidates of one structure, filtered as one batch. Its rows run over series, then candidates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.constants import POISSON
+from gputensor.kernels.count_family import log_pmf
+from gputensor.kernels.dglm_filter import Filtered
+from gputensor.kernels.dglm_types import Law
+from gputensor.kernels.rng import Rng
+from gputensor.models.dglm import mixture
+from gputensor.models.dglm.components import Loadings
+from gputensor.models.dglm.layout import arrange
+from gputensor.models.dglm.part import Factors, Part, PartSpec
+from gputensor.models.regressors import Columns
+
+
+class Stretch(NamedTuple):
+    """Some steps of all series."""
+
+    first_step: int
+    y: Tensor  # [series, time]
+    columns: Columns
+    factors: Factors | None
+
+
+def columns_of(columns: Columns, series: Tensor) -> Columns:
+    return {name: one if len(one) == 1 else one[series] for name, one in columns.items()}
+
+
+def with_loadings(specs: Mapping[str, PartSpec], loadings: Loadings) -> dict[str, PartSpec]:
+    """A DCMM's parts share the factors' effect, so its count part expects half of it."""
+    halved = replace(loadings, mean=loadings.mean / len(specs))
+    return {
+        name: replace(
+            spec, components=(*spec.components, halved if spec.family == POISSON else loadings)
+        )
+        for name, spec in specs.items()
+    }
+
+
+def laws_of(filtered: Mapping[str, Filtered], series: int) -> dict[str, Law]:
+    """Each field as [candidate or sample, series, time]."""
+    return {
+        name: Law(*(field.unflatten(0, (series, -1)).transpose(0, 1) for field in one.laws))
+        for name, one in filtered.items()
+    }
+
+
+def log_likelihood(laws: Mapping[str, Law], y: Tensor) -> Tensor:
+    """ln p(y), or 0 if y is missing. Quicker than `Marginals`, and precise enough to weigh by."""
+    count, y_or_zero = laws["count"], y.nan_to_num()
+    if "occurrence" not in laws:
+        return log_pmf(y_or_zero, count.second, count.first).where(~y.isnan(), 0.0)
+    _, _, alpha, beta = laws["occurrence"]
+    extra = log_pmf((y_or_zero - 1).clamp(min=0), count.second, count.first).where(y > 0, 0.0)
+    return (extra + (alpha.where(y > 0, beta) / (alpha + beta)).log()).where(~y.isnan(), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    parts: Mapping[str, Part]
+    size: int  # candidates
+
+    @classmethod
+    def start(
+        cls,
+        specs: Mapping[str, PartSpec],
+        regressors: Sequence[str],
+        size: int,
+        series: int,
+        device: torch.device,
+    ) -> "Family":
+        """With several candidates, a setting has one value for each; else one for each series."""
+        rows = size if size > 1 else series
+        tiled = torch.arange(size * series, device=device) % rows
+        parts = {
+            name: Part.start(
+                spec, arrange(spec.components, regressors), rows, device, automatic=True
+            )
+            for name, spec in specs.items()
+        }
+        return cls({name: part.take(tiled) for name, part in parts.items()}, size)
+
+    @property
+    def numbers_per_row(self) -> int:
+        return sum((part.layout.states + 2) ** 2 + 8 for part in self.parts.values())
+
+    def take(self, series: Tensor) -> "Family":
+        """A copy of some series' rows."""
+        rows = (
+            series[:, None] * self.size + torch.arange(self.size, device=series.device)
+        ).flatten()
+        return replace(self, parts={name: part.take(rows) for name, part in self.parts.items()})
+
+    def filter(
+        self, stretch: Stretch, series: Tensor, backend: Backend, **keep: bool
+    ) -> dict[str, Filtered]:
+        """Of a family that holds just these series of the stretch."""
+        owners, factors = series.repeat_interleave(self.size), stretch.factors
+        observed, columns = (
+            mixture.split(self.parts, stretch.y[owners]),
+            columns_of(stretch.columns, owners),
+        )
+        factors = factors and factors._replace(sources=factors.sources[owners])
+        return {
+            name: part.filter(
+                slice(None),
+                stretch.first_step,
+                observed[name],
+                columns,
+                backend,
+                factors,
+                keep_laws=True,
+                **keep,
+            )
+            for name, part in self.parts.items()
+        }
+
+    def simulate(
+        self,
+        rows: Tensor,
+        first_step: int,
+        horizon: int,
+        columns: Columns,
+        factors: Factors | None,
+        rng: Rng,
+    ) -> Tensor:
+        """[path, horizon]: one path from each of `rows`. The columns and factors are theirs."""
+        parts = {name: part.take(rows) for name, part in self.parts.items()}
+        paths = mixture.simulate(
+            parts, slice(0, len(rows)), first_step, (horizon, 1), columns, rng, factors
+        )
+        return paths[..., 0]

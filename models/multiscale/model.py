@@ -1,0 +1,120 @@
+"""The multi-scale DCMM."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import flag, number, one_of, set_fields, whole_number
+from gputensor.models.dglm.models import DCMM, PoissonDGLM
+from gputensor.models.multiscale.family import Family, with_loadings
+from gputensor.models.multiscale.fit import MultiScaleFit, read_samples
+from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
+from gputensor.models.multiscale.settings import LOADING_DISCOUNT, Sharing, loadings_on
+from gputensor.models.progress import Progress
+from gputensor.models.regressors import read_regressors
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import stored
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiScale(Sharing):
+    """Each series' DCMM loads, with dynamic coefficients β, on factors φ from its group's total.
+
+    seasons: of the aggregate model. None means none for a tensor, and the frequency's for a table.
+    factors: "season", the sum of the aggregate's seasons; one of them, such as "season_7"; and
+        "noise", its irregular part.
+    aggregate: the model of each group's log total.
+    series_model: the `DCMM` or `PoissonDGLM` of each series, without the loadings.
+    update: "sampled" weighs `samples` draws of the factors; "moments" is many times as fast.
+    loading_discount: δ of β.
+    """
+
+    series_model: DCMM | PoissonDGLM = field(default_factory=DCMM)
+    update: Literal["sampled", "moments"] = "sampled"
+    samples: int = 32
+    loading_discount: float = LOADING_DISCOUNT
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("update", self.update, ("sampled", "moments"))
+        if not isinstance(self.series_model, DCMM | PoissonDGLM):
+            raise InputError(
+                f"series_model must be a DCMM or a PoissonDGLM, not {self.series_model!r}"
+            )
+        set_fields(
+            self,
+            samples=whole_number("samples", self.samples),
+            loading_discount=number("loading_discount", self.loading_discount, "(0, 1]"),
+        )
+
+    def _before_data(
+        self,
+        options: RunOptions,
+        groups: Groups,
+        regressors: Sequence[str],
+        own_factors: int | None,
+        keep: bool,
+    ) -> MultiScaleFit:
+        aggregate = None if own_factors else self._start_aggregate(groups, regressors)
+        width, series = aggregate.width if aggregate else own_factors or 0, len(groups.sources)
+        specs = with_loadings(
+            self.series_model._parts(), loadings_on(width, groups, self.loading_discount)
+        )
+        family = Family.start(specs, regressors, 1, series, options.device)
+        totals = torch.zeros(2, series, dtype=torch.float64, device=options.device)
+        history = {name: totals.new_zeros(2, series, 0, width) for name in specs} if keep else None
+        return MultiScaleFit(
+            self, 0, options, tuple(regressors), groups, aggregate, [family], totals, history
+        )
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        groups: Any = None,
+        regressors: Any = None,
+        factor_samples: Any = None,
+        keep_loadings: bool = False,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> MultiScaleFit:
+        """Filter y: [series, time]. NaN is missing.
+
+        groups: a label for each series; or several groupings, as {"store": …, "category": …},
+            each with factors of its own. Default: one group.
+        regressors: as in `DCMM.fit`. The aggregate model gets their means over each group.
+        factor_samples: in place of the aggregate model: [sample, time], [sample, time, factor] or
+            [sample, group, time, factor], the groups in sorted order.
+        keep_loadings: keep each step's β, for `MultiScaleFit.loadings`.
+        seed: of the factors' samples, and the default of the fit's forecasts.
+        """
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        options = replace(options, seed=options.seed_for(None))
+        values = options.read(y, self._support)
+        columns = read_regressors(regressors, values.shape, options.device, y=values)
+        grouped, own = read_groups(groups, len(values), options.device), None
+        if factor_samples is not None:
+            own = read_samples(factor_samples, grouped, values.shape[1], None)
+        width, keep = None if own is None else own.shape[3], flag("keep_loadings", keep_loadings)
+        return self._before_data(options, grouped, list(columns), width, keep)._advance(
+            values, columns, own, progress
+        )
+
+    def _restore(
+        self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> MultiScaleFit:
+        groups, keep = saved_groups(tensors), "count.history" in tensors
+        fit = self._before_data(options, groups, header["regressors"], header["own_factors"], keep)
+        shape = 2, fit.series, header["steps"], fit._width
+        history = fit._history and {
+            name: stored(tensors, f"{name}.history", shape) for name in fit._history
+        }
+        return replace(fit._restored(header, tensors), _history=history)
