@@ -14,9 +14,7 @@ COLUMNS = ("model", "crps", "rmse", "log_score", "pit90")
 def main() -> None:
     sales = pl.read_csv(GROCERY_SALES, try_parse_dates=True)
     sales = sales.filter(pl.col("ds") < date(2017, 1, 1) + timedelta(days=309 + 14))
-    scores = gt.backtest(
-        sales, [gt.DCMM(), gt.PoissonDGLM(), gt.Empirical()], horizon=14, windows=4
-    )
+    scores = gt.backtest(sales, [gt.DCMM(), gt.PoissonDGLM()], horizon=14, windows=4)
     print_table(COLUMNS, scores.select(COLUMNS).rows())
 
 

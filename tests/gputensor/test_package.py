@@ -56,7 +56,7 @@ def test_a_wheel_built_from_the_sdist_holds_every_file(checkout):
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == set(sources())
 
 
-def test_the_demo_runs_when_installed_from_a_git_url(checkout, tmp_path):
+def test_the_command_runs_when_installed_from_a_git_url(checkout, tmp_path):
     git = [
         "git",
         "-c",
@@ -84,17 +84,23 @@ def test_the_demo_runs_when_installed_from_a_git_url(checkout, tmp_path):
         "cwd": tmp_path,
         "env": os.environ | {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": ""},
     }
-    demo = run(site / "bin" / "gputensor", "demo", **elsewhere)
+    sales = site / "gputensor" / "data" / "grocery_sales.csv.gz"
+    arguments = "forecast", sales, "--horizon", "1", "--model", "empirical"
+    first = run(site / "bin" / "gputensor", *arguments, **elsewhere)
 
-    assert re.search(r"Auto +1\.\d{3}.*naive", demo.stdout, re.DOTALL)
+    assert pl.read_csv(first.stdout.encode()).shape == (200, 6)
+    # The installed copy compiled its own kernel, and a second run finds it.
+    assert "compiling" in first.stderr
+    assert list(site.glob("gputensor/kernels/cpu/__pycache__/*.nbi"))
+    assert "compiling" not in run(sys.executable, "-m", "gputensor", *arguments, **elsewhere).stderr
+
+
+def test_the_demo_beats_its_baselines_and_writes_its_files(tmp_path):
+    demo = run(sys.executable, "-m", "gputensor", "demo", cwd=tmp_path)
+    auto, *naive = map(float, re.findall(r"(?:Auto|days?) +(\d\.\d{3})", demo.stdout))
+    assert auto < min(naive)
     assert pl.read_csv(tmp_path / "gputensor-demo" / "forecast.csv").shape == (200 * 14, 8)
     assert (tmp_path / "gputensor-demo" / "forecast.png").read_bytes().startswith(b"\x89PNG")
-    # The installed copy compiled its own kernels, and a second run finds them.
-    assert "compiling" in demo.stderr
-    assert list(site.glob("gputensor/kernels/cpu/__pycache__/*.nbi"))
-    sales = site / "gputensor" / "data" / "grocery_sales.csv.gz"
-    again = run(sys.executable, "-m", "gputensor", "forecast", sales, "--horizon", "1", **elsewhere)
-    assert "compiling" not in again.stderr
 
 
 def test_every_public_name_loads():

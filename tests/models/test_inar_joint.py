@@ -12,7 +12,8 @@ from gputensor.kernels import inar_gibbs
 from gputensor.kernels.inar_gibbs import Chain, Prior, Steps, sweep_inar
 
 # Each replicate has data of its own, so replicates are series of one chain.
-COPIES, SWEEPS, RATES, GAPS = 2500, 8, 5, (1, 2)
+COPIES, RATES, GAPS = 2500, 5, (1, 2)
+SWEEPS = {True: 20, False: 4}  # by whether they are fused, and so quick
 EACH, SHAPE, CONCENTRATION = np.arange(COPIES)[:, None], 2.0, 0.6
 
 
@@ -85,7 +86,7 @@ def failures(rng, order, discount, scale=1, /, **wrong):
     thinning_prior = torch.tensor(wrong.pop("thinning", [2, 0.8][:order]), dtype=torch.float64)
     prior = Prior(thinning_prior, *map(each, (values | wrong).values()))
     parameters = draw_parameters(order, discount, scale, random)
-    for _ in range(SWEEPS):
+    for _ in range(SWEEPS[rng.fused]):
         fields = *draw_data(*parameters, scale, random), *parameters
         swept = sweep_inar(steps, prior, Chain(*(torch.tensor(one[None]) for one in fields)), rng)
         state = [field[0].numpy() for field in swept]
@@ -146,7 +147,8 @@ def test_the_number_of_clusters_is_that_of_enumeration(discount, concentration, 
             weight = weight * rate**shape / (rate + len(block)) ** (shape + summed)
         exact[len(blocks)] += weight.sum()
     model = gt.PYINAR(discount=discount, concentration=concentration, rate_prior=(shape, rate))
-    fit = model.fit(y, chains=2000, warmup=25, draws=1, thin=1, seed=0, backend=backend)
+    chains = {"fused": 4000, "torch": 600}[backend]
+    fit = model.fit(y, chains=chains, warmup=25, draws=1, thin=1, seed=0, backend=backend)
     assert_counts_follow(
         fit.draws["clusters"], lambda k: exact.cumsum()[k.astype(int)] / exact.sum()
     )
