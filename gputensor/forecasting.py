@@ -1,6 +1,7 @@
 """Forecast a table."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.multiscale.auto import Auto
 from gputensor.models.progress import Progress
 from gputensor.models.protocols import Model, accepts, check_fit_options, check_regressors
-from gputensor.models.regressors import read_regressors, regressor_argument
+from gputensor.models.regressors import carry_forward, read_regressors, regressor_argument
 from gputensor.table_job import group_argument, open_panel, suit_to, table_options
-from gputensor.tables.context import Context, apply_context, read_groups
+from gputensor.tables.context import Context, apply_context, read_groups, split_future
 from gputensor.tables.frames import from_frame, to_frame
 from gputensor.tables.future import with_future
 from gputensor.tables.panel import MAX_CELLS, Panel
@@ -82,7 +83,10 @@ def forecast(
         model, read_groups(table, panel, context)
     )
     future = None if future is None else from_frame(future, "the future table", panel.names.time)
-    panel, shut = apply_context(table, with_future(panel, horizon, future), context, horizon)
+    future, flagged = split_future(future, panel, context, horizon)
+    panel, marked = apply_context(table, with_future(panel, horizon, future), context, horizon)
+    shut = flagged | marked
+    panel = _without_gaps_when_shut(panel, shut)
     check_regressors(model, panel.regressors)
     past, ahead = (
         regressor_argument(panel.regressors, s) for s in (slice(steps), slice(steps, None))
@@ -101,6 +105,19 @@ def forecast(
         ahead["progress"] = progress
     paths = fit.forecast(horizon, samples=samples, seed=seed, **ahead)
     return to_frame(_tabulate(panel, paths, levels, shut), table)
+
+
+def _without_gaps_when_shut(panel: Panel, shut: np.ndarray) -> Panel:
+    """A step whose forecast is zero needs no regressors, but paths pass through it."""
+    regressors, steps = dict(panel.regressors), panel.y.shape[1]
+    for name, known in panel.regressors.items():
+        gaps = np.isnan(known[:, steps:]) & (shut if len(known) > 1 else shut.all(0))
+        if gaps.any():
+            carried = carry_forward(torch.from_numpy(known)).numpy()
+            regressors[name] = np.hstack(
+                [known[:, :steps], np.where(gaps, carried[:, steps:], known[:, steps:])]
+            )
+    return replace(panel, regressors=regressors)
 
 
 def _tabulate(

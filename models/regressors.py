@@ -69,6 +69,12 @@ def read_regressors(
     return columns
 
 
+def carry_forward(column: Tensor) -> Tensor:
+    """Fill each gap with the value before it, and a leading one with 0."""
+    steps = torch.arange(column.shape[1], device=column.device)
+    return column.gather(1, (steps * ~column.isnan()).cummax(1).values).nan_to_num()
+
+
 def stack_columns(columns: Columns, names: Sequence[str], rows: slice, like: Tensor) -> Tensor:
     """[series or 1, time, regressor] for the chosen series. like: any [time, ...] tensor."""
     chosen = [columns[name] if len(columns[name]) == 1 else columns[name][rows] for name in names]

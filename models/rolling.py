@@ -12,7 +12,7 @@ from gputensor.models.checks import whole_number
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.marginals import Marginals
 from gputensor.models.protocols import Model, check_fit_options, check_model, check_regressors
-from gputensor.models.regressors import Columns, read_regressors, regressor_argument
+from gputensor.models.regressors import Columns, carry_forward, read_regressors, regressor_argument
 from gputensor.models.run_options import RunOptions
 
 
@@ -70,12 +70,6 @@ def rolling_forecasts(
     return _roll(model, values, columns, starts, horizon, samples, options, extra)
 
 
-def _carry_forward(column: Tensor) -> Tensor:
-    """Fill each gap with the value before it, and a leading one with 0."""
-    steps = torch.arange(column.shape[1], device=column.device)
-    return column.gather(1, (steps * ~column.isnan()).cummax(1).values).nan_to_num()
-
-
 def _roll(
     model: Model,
     y: Tensor,
@@ -87,7 +81,7 @@ def _roll(
     fit_options: dict[str, Any],
 ) -> Iterator[Window]:
     # A regressor may be absent where y is. Such a step is not scored, but paths pass through it.
-    known = {name: _carry_forward(column) for name, column in columns.items()}
+    known = {name: carry_forward(column) for name, column in columns.items()}
     fit: Any = None
     seen = 0
     for origin in starts:

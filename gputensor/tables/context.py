@@ -10,6 +10,7 @@ import polars as pl
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
+from gputensor.tables.future import with_future
 from gputensor.tables.holidays import holiday_regressors, local_days
 from gputensor.tables.panel import Panel, positions
 from gputensor.tables.table import Table
@@ -46,7 +47,19 @@ def read_groups(table: Table, panel: Panel, context: Context) -> dict[str, np.nd
     for name in context.group_columns:
         if panel.names.id is None:
             raise InputError(f"{table.source} is wide, and has no place for groups; make it long")
-        labels, owners = table.filled(name), _owners(table, panel)
+        labels, owners = table.column(name), _owners(table, panel)
+        if labels.dtype == pl.String:
+            labels = labels.str.strip_chars().replace("", None)
+        (rows,) = (
+            (labels.fill_nan(None) if labels.dtype.is_float() else labels)
+            .is_not_null()
+            .to_numpy()
+            .nonzero()
+        )
+        for series in np.setdiff1d(owners, owners[rows])[:1].tolist():
+            problem = f"series {panel.ids[series]!r} has no group in any row"
+            raise table.fault(int((owners == series).argmax()), name, problem)
+        labels, owners = labels.gather(rows), owners[rows]
         numbers = positions(labels, labels.unique(maintain_order=True))
         first_rows = np.unique(owners, return_index=True)[1]
         for row in np.flatnonzero(numbers != numbers[first_rows][owners])[:1].tolist():
@@ -54,7 +67,7 @@ def read_groups(table: Table, panel: Panel, context: Context) -> dict[str, np.nd
             problem = (
                 f"series {panel.ids[series]!r} is in {labels[row]!r} here, but {earlier!r} before"
             )
-            raise table.fault(row, name, problem)
+            raise table.fault(rows[row], name, problem)
         groups[name] = numbers[first_rows]
     return groups
 
@@ -72,8 +85,8 @@ def _flags(table: Table, name: str) -> np.ndarray:
 
 
 def _closed_days(closed: Any) -> np.ndarray:
-    days = pl.Series([str(day).strip()[:10] for day in listed(closed)], dtype=pl.String)
-    dates = days.str.to_date("%Y-%m-%d", strict=False)
+    days = pl.Series([str(day).strip() for day in listed(closed)], dtype=pl.String)
+    dates = days.str.replace(r"[T ]\d\d:[\d:.+Z-]+$", "").str.to_date("%Y-%m-%d", strict=False)
     for place in dates.is_null().arg_true()[:1]:
         raise InputError(f"closed must be dates such as 2017-12-25, not {days[place]!r}")
     return dates.to_numpy()
@@ -96,6 +109,25 @@ def find_unavailable(table: Table, panel: Panel, context: Context, steps: int) -
             )
         marked |= np.isin(days[:-1], closed)
     return marked
+
+
+def split_future(
+    future: Table | None, panel: Panel, context: Context, horizon: int
+) -> tuple[Table | None, np.ndarray]:
+    """The future table for the regressors, if any is left; and the steps that it flags."""
+    name = future and context.unavailable and future.find(str(context.unavailable))
+    if future is None or not name:
+        return future, np.zeros((1, horizon), bool)
+    keys = [future.find(panel.names.id, "unique_id"), future.find(panel.names.time, "ds")]
+    own = future.frame.select(key for key in keys if key).with_columns(
+        pl.Series(name, _flags(future, name))
+    )
+    blank = replace(panel, regressors={name: np.zeros((1, 0))})
+    flagged = (
+        with_future(blank, horizon, replace(future, frame=own)).regressors[name][:, -horizon:] == 1
+    )
+    rest = replace(future, frame=future.frame.drop(name))
+    return rest if panel.regressors else None, flagged
 
 
 def apply_context(

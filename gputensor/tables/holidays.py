@@ -26,7 +26,8 @@ def _public_holidays(place: str, years: range) -> np.ndarray:
         ) from None
     country, _, region = str(place).strip().upper().partition("-")
     try:
-        found = holidays.country_holidays(country, subdiv=region or None, years=years)
+        regions = {name.upper(): name for name in holidays.country_holidays(country).subdivisions}
+        found = holidays.country_holidays(country, regions.get(region, region) or None, years)
     except (NotImplementedError, TypeError):
         raise InputError(
             f"there are no holidays for {place!r}; give a country code such as US, or one with "
@@ -38,6 +39,9 @@ def _public_holidays(place: str, years: range) -> np.ndarray:
 def holiday_regressors(calendar: Calendar, steps: int, place: str) -> dict[str, np.ndarray]:
     """Each [1, steps]. A step longer than a day counts the holidays from its date to the next."""
     days = local_days(calendar, steps, "holidays")
+    if calendar.day_of_month == 31:  # a month's end stands for the time up to it
+        months = days.astype("datetime64[M]") + 1 - calendar.stride
+        days = months.astype("datetime64[D]")
     first, last = days[[0, -1]].astype("datetime64[Y]").astype(int) + 1970
     dates = _public_holidays(place, range(first, last + 2))
 

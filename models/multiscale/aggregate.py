@@ -33,6 +33,11 @@ def default_aggregate(seasons: Sequence[Season]) -> NormalDLM:
     return NormalDLM(components=[Level(discount=0.9), *own], discount=0.997, outlier_limit=5)
 
 
+def steps_to_learn(period: float) -> float:
+    """Until then a season cannot be told from a trend: one short cycle, or nearly two long ones."""
+    return max(period, 2 * period - 14)
+
+
 def root(covariance: Tensor) -> Tensor:
     """A with AA′ = covariance, which may be singular. Unlike the eigenvectors, it is unique."""
     values, vectors = torch.linalg.eigh(covariance)
@@ -53,14 +58,14 @@ class Aggregate:
     ) -> "Aggregate":
         (spec,), device = model._parts().values(), groups.sources.device
         layout = arrange(spec.components, regressors)
-        part = Part.start(spec, layout, groups.count, device, automatic=True)
+        part = Part.start(spec, layout, groups.total, device, automatic=True)
         states = {t.name: t.states for t in layout.terms if isinstance(t.component, Season)}
         states |= {"season": slice(layout.first_wave, None)} if states else {}
         states["noise"] = slice(0)
         masks = part.state.mean.new_zeros(len(factors), layout.states)
         for index, name in enumerate(factors):
             if name not in states:
-                hint = "; set seasons" if len(states) == 1 else ""
+                hint = "; it needs seasons, such as seasons=[7]" if len(states) == 1 else ""
                 raise InputError(f"there is no factor {name!r}, only {list(states)}{hint}")
             masks[index, states[name]] = 1
         noisy = masks.new_tensor([name == "noise" for name in factors])
@@ -88,7 +93,7 @@ class Aggregate:
 
         A total is scaled up for its missing series, by their means so far.
         """
-        sums, history = y.new_zeros(4, self.groups.count, y.shape[1]), self.history.clone()
+        sums, history = y.new_zeros(4, self.groups.total, y.shape[1]), self.history.clone()
         for rows in row_chunks(len(y), 4 * y.shape[1]):
             counts, seen = y[rows].nan_to_num(), (~y[rows].isnan()).double()
             running = history[:, rows, None] + torch.stack([counts, seen]).cumsum(2)
@@ -101,7 +106,7 @@ class Aggregate:
         means = dict(columns)
         for name, column in columns.items():
             if len(column) > 1:
-                sums = column.new_zeros(2, self.groups.count, column.shape[1])
+                sums = column.new_zeros(2, self.groups.total, column.shape[1])
                 for rows in row_chunks(*column.shape):
                     some = column[rows]
                     self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
@@ -112,12 +117,16 @@ class Aggregate:
         keep = {"keep_laws": True, "keep_posteriors": True, "before": True}
         return self.part.filter(slice(None), step, logs, columns, backend, None, **keep)
 
-    def _moments(self, step: int, filtered: Filtered) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The factors' weights on the states [time, factor, state]; and by group and time, their
-        means, their covariance, and the scale that holds their variances under the bound.
+    def _moments(self, step: int, logs: Tensor, filtered: Filtered) -> tuple[Tensor, ...]:
+        """By group and time: the factors' weights on the states, their means, their covariance,
+        and the scale that holds their variances under the bound.
         """
         priors, noise = filtered.posteriors, filtered.laws.second - filtered.laws.variance
-        weights = self.part.layout.design(step, noise.shape[1], noise.device)[:, None] * self.masks
+        layout, observed = self.part.layout, (~logs.isnan()).double()
+        seen = self.part.state.seen[:, None] + observed.cumsum(1) - observed
+        needed = [0.0] * layout.first_wave + [steps_to_learn(wave.period) for wave in layout.waves]
+        design = layout.design(step, logs.shape[1], logs.device)
+        weights = (design * (seen[..., None] >= logs.new_tensor(needed)))[:, :, None] * self.masks
         covariance = (
             weights @ priors.covariance @ weights.mT + (noise[..., None] * self.noisy).diag_embed()
         )
@@ -138,7 +147,7 @@ class Aggregate:
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel()):
             stretch = {name: column[:, some] for name, column in columns.items()}
             filtered = after._filter(step + some.start, logs[:, some], stretch, backend)
-            moments.append(self._moments(step + some.start, filtered)[1:3])
+            moments.append(after._moments(step + some.start, logs[:, some], filtered)[1:3])
             after = replace(after, part=replace(self.part, state=filtered.state))
         means, covariance = (torch.cat(parts, 1) for parts in zip(*moments, strict=True))
         # The groupings' models are independent.
@@ -155,9 +164,9 @@ class Aggregate:
         """
         horizon, samples = shape
         backend: Backend = "fused" if rng.fused else "torch"
-        unseen = self.masks.new_full((self.groups.count, horizon), math.nan)
+        unseen = self.masks.new_full((self.groups.total, horizon), math.nan)
         filtered = self._filter(step, unseen, self._group_means(columns), backend)
-        weights, means, covariance, scale = self._moments(step, filtered)
+        weights, means, covariance, scale = self._moments(step, unseen, filtered)
         seasons = slice(self.part.layout.first_wave, None)
         spread = filtered.posteriors.covariance[..., seasons, seasons]
         roots = root(spread.diff(dim=1, prepend=torch.zeros_like(spread[:, :1])))
@@ -166,7 +175,7 @@ class Aggregate:
         noise = covariance.diagonal(0, 2, 3).sqrt() * self.noisy
         for time in range(horizon):
             walk += draws.normal(walk, rng) @ roots[:, time]
-            moved = walk @ weights[time, :, seasons].T * scale[:, None, time]
+            moved = walk @ weights[:, time, :, seasons].mT * scale[:, None, time]
             paths[:, :, time] = (
                 means[:, None, time] + moved + noise[:, None, time] * draws.normal(moved, rng)
             )

@@ -17,6 +17,7 @@ from gputensor.models.files import PathLike
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.marginals import Marginals
 from gputensor.models.memory import require_memory
+from gputensor.models.multiscale.aggregate import steps_to_learn
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.candidates import (
     Candidate,
@@ -39,6 +40,8 @@ _UNSCORED = 3
 _MAX_REGRET = 20.0
 # Steps of EM for the weights that a series has before its own record counts.
 _POOLING_STEPS = 3
+# More than any difference of records. If every candidate is barred, none is.
+_BARRED = 1e7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,12 +53,18 @@ class AutoFit(EnsembleFit):
 
     @cached_property
     def _log_prior(self) -> Tensor:
-        """[candidate]: the series' mean weights, with one more series that has equal ones."""
-        count = len(self.candidates)
+        """[series, candidate]: all series' mean weights, with one more series that has equal ones.
+
+        A season of its own does not count before a series has had the time to learn it.
+        """
+        count, periods = len(self.candidates), [season.period for season in self.model._seasons]
+        own = self._record.new_tensor([one.season == "own" for one in self.candidates])
+        early = self._totals[1, :, None] < steps_to_learn(max(periods, default=0))
+        barred = -_BARRED * own * early
         logs, scored = self._record.new_zeros(count), self._totals[1] > _UNSCORED
         for _ in range(_POOLING_STEPS):
-            logs = ((self._record[scored] + logs).softmax(1).sum(0) + 1 / count).log()
-        return logs
+            logs = (((self._record + barred)[scored] + logs).softmax(1).sum(0) + 1 / count).log()
+        return logs + barred
 
     @cached_property
     def _weights(self) -> Tensor:
@@ -102,7 +111,7 @@ class AutoFit(EnsembleFit):
                 added, records[..., time] = records[..., time].clone(), record
                 record = (self.model.memory * record).where(observed, record) + added
             laws = [mixture.join(laws_of(one, len(own))) for one in passes]
-            return Mix(laws, (records + self._log_prior[:, None, None]).softmax(0))
+            return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
 
         return Blend(mix, self._chunks(values.shape[1], copies=4))
 

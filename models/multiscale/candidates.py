@@ -56,6 +56,9 @@ def default_candidates() -> list[Candidate]:
         *_grid(discount=[0.9], random_effect_variance=(0.03, 0.4, 1.5)),
         *_grid(discount=(0.9, 0.98), random_effect=[0.5]),
         *_grid(model=["dcmm"], discount=(0.95, 0.99), random_effect_variance=(0.1, 0.5, 1.5)),
+        # For an item that stops or starts selling.
+        *_grid(model=["dcmm"], discount=(0.7, 0.95, 0.99), random_effect_variance=[0.003]),
+        *_grid(model=["dcmm"], discount=[0.7], random_effect_variance=[0.1]),
         *_grid(model=["dcmm"], season=["own"], random_effect=[0.6], random_effect_variance=[0.3]),
     ]
 

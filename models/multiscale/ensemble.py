@@ -20,7 +20,7 @@ from gputensor.models.forecast import Forecast
 from gputensor.models.memory import require_memory
 from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.family import Family, Stretch, columns_of, laws_of
+from gputensor.models.multiscale.family import Family, Stretch, columns_of
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.progress import Progress
 from gputensor.models.regressors import Columns, read_regressors
@@ -58,14 +58,20 @@ class EnsembleFit(ABC):
 
     @cached_property
     def _stand_ins(self) -> Tensor:
-        """[series]: each itself; but one with no count yet is its source's median series."""
+        """[series]: each itself; but for one with no count yet, the median series of its source,
+        or if none of those has a count, of all.
+        """
         (total, seen), sources = self._totals, self._groups.sources
-        ranked = (total / seen).nan_to_num(math.inf).argsort(stable=True)
-        ranked = ranked[sources[ranked].argsort(stable=True)]
-        sizes, started = sources.bincount(), sources.bincount((seen > 0).double()).long()
-        medians = ranked[sizes.cumsum(0) - sizes + started // 2]
-        own = torch.arange(self.series, device=seen.device)
-        return own.where((seen > 0) | (started[sources] == 0), medians[sources])
+        means, started = (total / seen).nan_to_num(math.inf), (seen > 0).double()
+
+        def medians(labels: Tensor) -> Tensor:
+            ranked = means.argsort(stable=True)
+            ranked, sizes = ranked[labels[ranked].argsort(stable=True)], labels.bincount()
+            return ranked[sizes.cumsum(0) - sizes + labels.bincount(started).long() // 2][labels]
+
+        near = medians(sources)
+        others = near.where(seen[near] > 0, medians(torch.zeros_like(sources)))
+        return torch.arange(self.series, device=seen.device).where(seen > 0, others)
 
     def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
         values, device = self._options.read(y, "count", self.series), self._options.device
@@ -94,13 +100,9 @@ class EnsembleFit(ABC):
     def _index(self, rows: slice) -> Tensor:
         return torch.arange(rows.start, rows.stop, device=self._options.device)
 
-    def _filter(
-        self, stretch: Stretch, rows: slice, states: Tensor | None = None
-    ) -> list[dict[str, Filtered]]:
-        """states: the series whose states these start from. Default: their own."""
+    def _filter(self, stretch: Stretch, rows: slice) -> list[dict[str, Filtered]]:
         series, backend = self._index(rows), self._options.backend
-        starts = series if states is None else states
-        return [one.take(starts).filter(stretch, series, backend) for one in self._families]
+        return [one.take(series).filter(stretch, series, backend) for one in self._families]
 
     def _advanced(self, aggregate: Aggregate | None, y: Tensor) -> Self:
         """A copy that has counted y, and whose states `_store` may overwrite."""
@@ -119,9 +121,11 @@ class EnsembleFit(ABC):
 
     def _marginals(self, stretch: Stretch) -> Blend:
         def mix(rows: slice) -> Mix:
-            states = self._stand_ins[rows]
-            passes = self._filter(stretch, rows, states)
-            laws = [mixture.join(laws_of(one, len(states))) for one in passes]
+            series, states = self._index(rows), self._stand_ins[rows]
+            laws = [
+                mixture.join(family.take(states).laws_ahead(stretch, series, self._options.backend))
+                for family in self._families
+            ]
             return Mix(laws, self._weights[states].T[..., None])
 
         return Blend(mix, self._chunks(stretch.y.shape[1], copies=4))

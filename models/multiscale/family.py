@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
+from gputensor.kernels.conjugate import match_beta, match_gamma
 from gputensor.kernels.constants import POISSON
 from gputensor.kernels.count_family import log_pmf
 from gputensor.kernels.dglm_filter import Filtered
@@ -121,6 +122,28 @@ class Family:
             )
             for name, part in self.parts.items()
         }
+
+    def laws_ahead(self, stretch: Stretch, series: Tensor, backend: Backend) -> dict[str, Law]:
+        """As `laws_of` a stretch with no counts, but each step adds the same variance to the level.
+
+        Paths do that too. Discounting would compound, and soon leave a quick filter nothing.
+        """
+        still = {
+            name: replace(part, structure=part.structure._replace(discount_missing=False))
+            for name, part in self.parts.items()
+        }
+        filtered = replace(self, parts=still).filter(stretch, series, backend)
+        later = torch.arange(stretch.y.shape[1], device=series.device)
+        for name, part in self.parts.items():
+            (mean, variance, *_), growth = filtered[name].laws, part.settings.growth[:, :1].square()
+            level = part.state.covariance[:, :1, 0]
+            room = (part.settings.ceiling[:, :1] - level).clamp(min=0)
+            variance = variance + (later * level * growth / (1 + growth)).minimum(room)
+            match = match_gamma if part.structure.family == POISSON else match_beta
+            filtered[name] = filtered[name]._replace(
+                laws=Law(mean, variance, *match(mean, variance))
+            )
+        return laws_of(filtered, len(series))
 
     def simulate(
         self,

@@ -19,7 +19,7 @@ class Groups(NamedTuple):
     sources: Tensor  # [series]
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return int(self.members.max()) + 1
 
 

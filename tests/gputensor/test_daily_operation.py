@@ -75,6 +75,10 @@ def test_holidays_become_regressors():
 @pytest.mark.parametrize(
     ("times", "counts"),
     [
+        (
+            [date(2023, month, 1) - timedelta(1) for month in range(3, 11)],
+            [0, 0, 2, 3, 0, 0, 0, 0, 1, 0],
+        ),
         ([date(2023, month, 1) for month in range(2, 10)], [0, 0, 2, 3, 0, 0, 0, 0, 1, 0]),
         (
             [datetime(2023, 10, 2) + timedelta(hours=12 * n) for n in range(8)],
@@ -142,6 +146,8 @@ def test_unusual_counts_are_listed_with_their_tail_probabilities(tmp_path):
         (PLAIN, {"holidays": "US", "model": gt.Empirical()}, "takes no regressors"),
         (pl.DataFrame({"ds": [1, 2, 3], "y": [1, 2, 3]}), {"holidays": "US"}, "need dates"),
         (PLAIN, {"closed": "25/12/2023"}, "closed must be dates"),
+        (PLAIN, {"closed": "2023-12-25,2023-12-26"}, "closed must be dates"),
+        (LONG.with_columns(aisle=None), {"group": "aisle"}, "'a' has no group"),
         (PLAIN[:56:7], {"closed": "2023-12-25"}, "steps of a day or less, not 1w"),
         (PLAIN.with_columns(out=2), {"unavailable": "out"}, "row 0, column 'out': 2 is neither"),
     ],
@@ -149,3 +155,11 @@ def test_unusual_counts_are_listed_with_their_tail_probabilities(tmp_path):
 def test_bad_input_is_named(frame, options, message):
     with pytest.raises(gt.InputError, match=message):
         gt.forecast(frame, horizon=2, **options)
+
+
+def test_the_future_table_may_flag_steps_and_a_shut_step_needs_no_regressors():
+    frame = LONG.with_columns(out=0, price=1.0, aisle=pl.when(pl.col("ds") > DAYS[0]).then("aisle"))
+    future = pl.DataFrame({"ds": DAYS[56:], "out": [1] + [0] * 9, "price": [None] * 2 + [1.0] * 8})
+    shut = {"unavailable": "out", "closed": DAYS[57], "group": "aisle"}
+    for options in ({"regressors": ["price"], "future": future}, {"future": future.drop("price")}):
+        assert ((means(frame, **shut, **options) == 0) == (np.arange(10) < 2)).all()

@@ -251,7 +251,7 @@ def test_odd_series_give_finite_forecasts(model):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: gt.MultiScale().fit(Y), "no factor 'season'.*set seasons"),
+        (lambda: gt.MultiScale().fit(Y), "no factor 'season'.*needs seasons"),
         (lambda: gt.Auto(seasons=(7,), factors="season_12").fit(Y), "only .'season_7'"),
         (lambda: gt.Auto().fit(Y, groups=[1, 2]), "one label for each of the 4 series"),
         (lambda: gt.Auto().fit(Y, groups=[1, 2, np.nan, 2]), "none missing"),
@@ -273,3 +273,18 @@ def test_a_normal_update_takes_an_outlier_as_at_its_limit(backend):
     torch.testing.assert_close(priors[0].mean, priors[1].mean)
     torch.testing.assert_close(priors[0].covariance, priors[1].covariance)
     assert law.tail_probability(law.quantile(0.98)) == pytest.approx(0.02)
+
+
+def test_a_trend_is_not_taken_for_a_season_that_has_not_come_round():
+    y = np.random.default_rng(0).poisson(np.linspace(50, 150, 50), (4, 50)).astype(float)
+    y[3] = np.nan
+    fit = gt.Auto(seasons=[365.25 / 7]).fit(y, groups=[0, 0, 0, 1])
+    paths, law = fit.forecast(20, samples=500, seed=0), fit.marginals(20)
+    np.testing.assert_allclose(paths.mean, 145, rtol=0.15)
+    np.testing.assert_allclose(law.quantile([0.1, 0.9]), paths.quantile([0.1, 0.9]), rtol=0.15)
+
+
+def test_an_old_stock_out_leaves_intervals_narrow():
+    y = np.random.default_rng(0).poisson(200, 200) * (np.abs(np.arange(200) - 115) > 15)
+    low, high = gt.Auto(seasons=[7]).fit(y).marginals(1).quantile([0.05, 0.95]).flatten()
+    assert 150 < low < high < 260
