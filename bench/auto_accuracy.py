@@ -73,10 +73,8 @@ def compare_scales(history: int | None) -> None:
         fit, cells = None, []
         # Origins on every weekday, so that no horizon stands for one of them.
         for origin in range(267, 310, 6):
-            past, y = (
-                data.y[:, origin - (history or origin) : origin],
-                data.y[:, origin : origin + 14],
-            )
+            past = data.y[:, origin - (history or origin) : origin]
+            y = data.y[:, origin : origin + 14]
             fit = (
                 model.fit(past, seed=0) if history or not fit else fit.update(past[:, fit.steps :])
             )

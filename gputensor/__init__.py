@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from gputensor.models.empirical import Empirical
     from gputensor.models.forecast import Forecast
     from gputensor.models.inar.fit import INARFit, PYINARFit
-    from gputensor.models.inar.model import INAR, PYINAR
+    from gputensor.models.inar.model import INAR
+    from gputensor.models.inar.pyinar import PYINAR
     from gputensor.models.loading import load
     from gputensor.models.marginals import Marginals
     from gputensor.models.multiscale.auto import Auto, AutoFit
@@ -120,7 +121,8 @@ _HOMES = {
     "models.empirical": ("Empirical",),
     "models.forecast": ("Forecast",),
     "models.inar.fit": ("INARFit", "PYINARFit"),
-    "models.inar.model": ("INAR", "PYINAR"),
+    "models.inar.model": ("INAR",),
+    "models.inar.pyinar": ("PYINAR",),
     "models.loading": ("load",),
     "models.marginals": ("Marginals",),
     "models.multiscale.auto": ("Auto", "AutoFit"),

@@ -154,10 +154,8 @@ def backtest(
     if by not in (None, "series", "horizon", "window"):
         raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")
     options = table_options(device, dtype, backend, seed)
-    names, context = (
-        Names(id_column, time_column, value_column),
-        Context(group, holidays, unavailable, closed),
-    )
+    names = Names(id_column, time_column, value_column)
+    context = Context(group, holidays, unavailable, closed)
     table, panel = open_panel(frame, names, regressors, freq, context=context)
     panel, _ = apply_context(table, panel, context, 0)
     starts = origins(panel.y.shape[1], horizon, windows, step)

@@ -68,10 +68,8 @@ def forecast(
     horizon, samples = check_size(horizon, samples)
     levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles)))
     options = table_options(device, dtype, backend, seed)
-    names, context = (
-        Names(id_column, time_column, value_column),
-        Context(group, holidays, unavailable, closed),
-    )
+    names = Names(id_column, time_column, value_column)
+    context = Context(group, holidays, unavailable, closed)
     table, panel = open_panel(frame, names, regressors, freq, context=context)
     model = suit_to(Auto() if model is None else model, panel)
     series, steps = panel.y.shape

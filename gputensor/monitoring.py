@@ -45,16 +45,12 @@ def unusual(
     mean and tail_probability. The other options are `forecast`'s.
     """
     last, level = whole_number("last", last), number("level", level, "(0, 1)")
-    options, context = (
-        table_options(device, None, backend, seed),
-        Context(group, holidays, unavailable, closed),
-    )
+    options = table_options(device, None, backend, seed)
+    context = Context(group, holidays, unavailable, closed)
     names = Names(id_column, time_column, value_column)
     table, panel = open_panel(frame, names, regressors, freq, context=context)
-    model, (panel, _) = (
-        suit_to(Auto() if model is None else model, panel),
-        apply_context(table, panel, context, 0),
-    )
+    model = suit_to(Auto() if model is None else model, panel)
+    (panel, _) = apply_context(table, panel, context, 0)
     origin = panel.y.shape[1] - last
     if origin < 1:
         raise InputError(f"last={last} needs more steps than that, but there are {origin + last}")

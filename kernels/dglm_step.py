@@ -88,11 +88,9 @@ def predict(
 
     Factors of covariance V add E[β′Vβ] to q, like a random effect.
     """
-    design, regressors, states = (
-        inputs.design[step],
-        inputs.regressors[:, step],
-        state.mean.shape[1],
-    )
+    design = inputs.design[step]
+    regressors = inputs.regressors[:, step]
+    states = state.mean.shape[1]
     if regressors.shape[1]:
         values = torch.where(regressors.isnan(), state.centre, regressors)
         if structure.automatic:

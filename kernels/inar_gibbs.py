@@ -106,10 +106,8 @@ def move_gaps(steps: Steps, state: Chain, rng: Rng) -> None:
     Steps more than p apart do not meet, so they move together.
     """
     order, modelled = state.thinning.shape[2], is_modelled(steps)
-    time, thinning = (
-        torch.arange(modelled.shape[1], device=modelled.device),
-        state.thinning[:, :, None],
-    )
+    time = torch.arange(modelled.shape[1], device=modelled.device)
+    thinning = state.thinning[:, :, None]
     for phase in range(order + 1):
         counts, lags = state.counts.double(), range(1, order + 1)
         earlier = torch.stack([counts.roll(lag, 2) for lag in lags], 3)

@@ -13,7 +13,8 @@ from gputensor.models.btf.model import BTF
 from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical import Empirical
 from gputensor.models.files import PathLike
-from gputensor.models.inar.model import INAR, PYINAR
+from gputensor.models.inar.model import INAR
+from gputensor.models.inar.pyinar import PYINAR
 from gputensor.models.multiscale.auto import Auto
 from gputensor.models.multiscale.candidates import Candidate
 from gputensor.models.multiscale.model import MultiScale

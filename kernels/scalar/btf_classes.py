@@ -139,10 +139,8 @@ def _redraw(
         row = run[index]
         levels[index] = slot.levels[uint64(rows.times[series, row] - slot.lag)]
         olds[index] = old = digits[uint32(cells[row])]
-        firsts[index], outcomes[index] = (
-            uint32(cells[row]) - old * stride,
-            rows.outcomes[series, row],
-        )
+        firsts[index] = uint32(cells[row]) - old * stride
+        outcomes[index] = rows.outcomes[series, row]
         sums[0, index], news[index] = 0.0, 0
     for digit in range(classes):
         before, after, shifted = sums[digit], sums[digit + uint64(1)], places[digit * stride :]
@@ -185,10 +183,8 @@ def sample_digits(
     """Draw every row's class in one slot, and tally them."""
     for cell in range(len(labels)):
         scratch.by_cell[1, cell] = uint32(cell) // uint32(slot.stride) % uint32(slot.classes)
-    waiting, length = (
-        int64(_find_doubtful(rows, series, slot, cells, scratch, stream)),
-        scratch.by_run.shape[1],
-    )
+    waiting = int64(_find_doubtful(rows, series, slot, cells, scratch, stream))
+    length = scratch.by_run.shape[1]
     for start in range(0, waiting, length):
         run = scratch.doubtful[start : min(start + length, waiting)]
         _redraw(rows, series, slot, cells, labels, run, scratch)

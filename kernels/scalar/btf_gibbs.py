@@ -210,10 +210,8 @@ def sweep_factorisation(
     gammas, stride = _Gammas(key, chain), 1
     for slot in range(len(classes)):
         if classes[slot] > 1:
-            predictor, shares = (
-                state.predictors[chain, series, slot],
-                state.shares[chain, series, slot],
-            )
+            predictor = state.predictors[chain, series, slot]
+            shares = state.shares[chain, series, slot]
             source, lag = rows.sources[series, predictor], rows.lags[predictor]
             own = Slot(rows.levels[source], lag, classes[slot], stride, shares)
             sample_digits(

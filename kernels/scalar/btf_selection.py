@@ -72,12 +72,10 @@ def _gain(table: ndarray, groups: int, pair: ndarray, size: int, prior: Prior) -
         rows = total = old_rows = old_total = new_rows = new_total = 0.0
         for place in range(uint64(size)):
             level = uint32(pair[0, place])
-            n, y, old, new = (
-                table[group, level, 0],
-                table[group, level, 1],
-                pair[1, place],
-                pair[2, place],
-            )
+            n = table[group, level, 0]
+            y = table[group, level, 1]
+            old = pair[1, place]
+            new = pair[2, place]
             rows, old_rows, new_rows = rows + n, old_rows + old * n, new_rows + new * n
             total, old_total, new_total = total + y, old_total + old * y, new_total + new * y
         was_cut, is_cut = 0 < old_rows < rows, 0 < new_rows < rows

@@ -84,12 +84,10 @@ def _move_along_ridge(
     scratch: Scratch,
     stream: Stream,
 ) -> Stream:
-    means, z, rates, old = (
-        scratch.by_cluster[0],
-        scratch.innovations,
-        state.rates,
-        state.thinning[lag],
-    )
+    means = scratch.by_cluster[0]
+    z = scratch.innovations
+    rates = state.rates
+    old = state.thinning[lag]
     for cluster in range(used):
         means[cluster] = 0.0
     left = spread = 0.0
@@ -211,10 +209,8 @@ def _sample_rates(
         state.labels[time] = label = uint32(places[uint32(state.labels[time])])
         totals[label] += scratch.innovations[time]
     for cluster in range(clusters):
-        shape, rate = (
-            prior.shape[series] + totals[cluster],
-            prior.rate[series] + state.sizes[cluster],
-        )
+        shape = prior.shape[series] + totals[cluster]
+        rate = prior.rate[series] + state.sizes[cluster]
         state.rates[cluster], stream = _gamma(shape, rate, stream)
 
 

@@ -53,10 +53,8 @@ def _walk(n: float, s: float, odds: float) -> float:
 def _log_sum_from_mode(n: float, s: float, odds: float) -> float:
     """The log of the same sum."""
     (mode, deviation), log_odds = _mode_and_deviation(n, s, odds), math.log(odds)
-    stride, peak = (
-        max(floor(deviation / POINTS_PER_DEVIATION), 1.0),
-        _log_weight(mode, n, s, log_odds),
-    )
+    stride = max(floor(deviation / POINTS_PER_DEVIATION), 1.0)
+    peak = _log_weight(mode, n, s, log_odds)
     total = 1.0
     for step in (-stride, stride):
         m, weight = mode, 1.0

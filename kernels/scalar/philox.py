@@ -31,12 +31,10 @@ def philox(counter: tuple[int, int, int, int], key: tuple[int, int]) -> tuple[in
     key_a, key_c = uint64(key[0]), uint64(key[1])
     for _ in range(10):
         first, second = uint64(0xD2511F53) * a, uint64(0xCD9E8D57) * c
-        a, b, c, d = (
-            (second >> half) ^ b ^ key_a,
-            second & low,
-            (first >> half) ^ d ^ key_c,
-            first & low,
-        )
+        a = (second >> half) ^ b ^ key_a
+        b = second & low
+        c = (first >> half) ^ d ^ key_c
+        d = first & low
         key_a, key_c = (key_a + uint64(0x9E3779B9)) & low, (key_c + uint64(0xBB67AE85)) & low
     return a, b, c, d
 

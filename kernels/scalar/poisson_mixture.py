@@ -23,13 +23,8 @@ def sweep_mixture(
     stream: Stream,
 ) -> None:
     """scratch: zeros, [5, component]."""
-    rows, totals, rates, weights, running = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-    )
+    rows, totals, rates = scratch[0], scratch[1], scratch[2]
+    weights, running = scratch[3], scratch[4]
     components = len(log_rates)
     for k in range(components):
         rates[k] = math.exp(log_rates[k])

@@ -76,10 +76,8 @@ class LeastSquares(TensorSettings):
     ) -> LowRankFit:
         """Fit by alternating least squares. y must be dense; the options are `BLRHS.fit`'s."""
         options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
-        epochs, tolerance = (
-            whole_number("epochs", epochs),
-            number("tolerance", tolerance, "[0, inf)"),
-        )
+        epochs = whole_number("epochs", epochs)
+        tolerance = number("tolerance", tolerance, "[0, inf)")
         data, sizes = self._read(y, modes, start, options)
         if not isinstance(data, DenseTensor) or len(sizes) < 2:
             raise InputError("least squares needs a dense tensor of two modes or more; use BLRHS")

@@ -32,10 +32,8 @@ def predictive_tables(
     for table, values in zip(graph.tables, tables, strict=True):
         for axis, name in enumerate(table.children, 1):
             if name in graph.modes:
-                empty, by_index = (
-                    marginals[graph.modes.index(name)].isnan(),
-                    values.movedim(axis, 0),
-                )
+                empty = marginals[graph.modes.index(name)].isnan()
+                by_index = values.movedim(axis, 0)
                 if name == graph.modes[-1]:
                     by_index[empty] = by_index[nearest_observed(~empty)[:, empty]].mean(0)
                 else:

@@ -19,10 +19,8 @@ _COMPONENTS = 10
 
 class MixtureSampler:
     def __init__(self, settings: Settings, y: Tensor) -> None:
-        components, prior = (
-            settings.max_levels or _COMPONENTS,
-            mean_prior(y, settings.mixture_prior),
-        )
+        components = settings.max_levels or _COMPONENTS
+        prior = mean_prior(y, settings.mixture_prior)
         self.histogram = Histogram(*histogram(y)[:2], *prior, settings.mixture_concentration)
         self.centres = quantiles(y, components)
         self.data = {"y": y}

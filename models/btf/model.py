@@ -90,10 +90,8 @@ class BTF(Settings):
         selecting = _sweeps("selection_sweeps", selection_sweeps)
         values = read_counts(y, options)
         settings = stages.settle_joint(self, values)
-        others, first = (
-            self.max_lag * bool(settings.joint),
-            self._pretraining_steps(values.shape[1]),
-        )
+        others = self.max_lag * bool(settings.joint)
+        first = self._pretraining_steps(values.shape[1])
         complete = complete_rows(values, self.max_lag, others, "max_lag", first)
         seeded = replace(options, seed=seed_of_run(checkpoint, options))
         run = partial(run_stage, options=seeded, memory_budget=memory_budget, progress=progress)

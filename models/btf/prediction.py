@@ -81,10 +81,8 @@ class Transitions:
         own = local + series.start, spread_draws(self.sizes.shape[1], samples, device)
         sources, back = self.sources[own] - series.start, self.lags[own]
         strides, sizes = strides_of(self.classes[own]), self.sizes[own]
-        sample, slot = (
-            torch.arange(samples, device=device)[:, None],
-            torch.arange(back.shape[2], device=device),
-        )
+        sample = torch.arange(samples, device=device)[:, None]
+        slot = torch.arange(back.shape[2], device=device)
         levels = recent.new_empty(count, samples, lags + horizon)
         levels[..., :lags] = recent[series, None]
         paths = sizes.new_empty(count, horizon, samples)

@@ -112,10 +112,8 @@ class Settings:
 
     def _fixed_classes(self, level_counts: Tensor) -> Tensor:
         """[series, predictor], like the predictors' numbers of levels, which bound them."""
-        classes, shape = (
-            level_counts.new_tensor(self.classes),
-            self._predictor_shape(len(level_counts)),
-        )
+        classes = level_counts.new_tensor(self.classes)
+        shape = self._predictor_shape(len(level_counts))
         try:
             classes = classes.expand(shape).flatten(1).minimum(level_counts)
         except RuntimeError:

@@ -1,9 +1,7 @@
-"""INAR and PY-INAR, as users see them."""
+"""INAR as users see it, and what PY-INAR shares with it."""
 
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -11,35 +9,28 @@ from torch import Tensor
 
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.inar_gibbs import Prior
-from gputensor.models.chains.checkpoint import seed_of_run
-from gputensor.models.chains.plan import check_run, make_plan
+from gputensor.models.chains.plan import make_plan
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import run_chains, run_stage
-from gputensor.models.chains.summary import frequencies
-from gputensor.models.checks import flag, listed, number, per_series, whole_number
+from gputensor.models.chains.runner import run_chains
+from gputensor.models.checks import whole_number
 from gputensor.models.files import PathLike
-from gputensor.models.inar import pitman_yor, simulation
+from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
-from gputensor.models.inar.fit import INARFit, PYINARFit
+from gputensor.models.inar.fit import INARFit
 from gputensor.models.inar.sampler import INARSampler
-from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, find_elbow
 from gputensor.models.inar.settings import Settings, UrnSettings
 from gputensor.models.lagged import SNAPSHOTS, mean_prior
 from gputensor.models.memory import require_memory
 from gputensor.models.progress import Progress
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, unprefixed
+from gputensor.models.saving import unprefixed
 from gputensor.models.simulation import Simulation
 
 # Stands in for the prior that a fit takes from its data.
 _SIMULATED_RATE_PRIOR = (1.0, 0.1)
-# The run from which a fit takes its elbow. It does not depend on the fit's own chains.
-_PILOT = {"chains": 2, "warmup": 200, "draws": 50, "thin": 4}
-# By default, the dissimilarities are kept if there are at most so many.
-_MAX_PAIRS = 2**24
 
 
-class _Model(Settings):
+class Autoregression(Settings):
     _fit_class: ClassVar[type[INARFit]]
 
     def _read(self, y: Any, options: RunOptions) -> tuple[Tensor, Prior]:
@@ -97,7 +88,7 @@ class _Model(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class INAR(_Model):
+class INAR(Autoregression):
     """Counts yₜ = Σᵢ Binomial(yₜ₋ᵢ, αᵢ) + Poisson(λ).
 
     order: p.
@@ -141,192 +132,3 @@ class INAR(_Model):
             checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
         )  # fmt: skip
         return INARFit(self, options, sampler, record, interrupted)._with_warning_logged()
-
-
-@dataclass(frozen=True, kw_only=True)
-class PYINAR(UrnSettings, _Model):
-    """An INAR whose steps have rates of their own, clustered by a Pitman–Yor process.
-
-    discount: σ. Zero gives the Dirichlet process.
-    expected_clusters: k₀, the prior mean of their number. Default: 4. Or give `concentration`, τ.
-    max_rate: λ_max, which sets the base measure. Default: at the elbow. Or give `rate_prior`.
-
-    Each of those four is one number, or one for each series. The others are as in `INAR`.
-    """
-
-    _fit_class = PYINARFit
-
-    def _given_base(self, prior: Prior) -> Prior:
-        if self.max_rate is None:
-            return prior
-        shape, rate = pitman_yor.base_measure(
-            self._each("max_rate", len(prior.shape), prior.shape.device)
-        )
-        return prior._replace(shape=shape, rate=rate)
-
-    def _settle_base(
-        self, y: Tensor, prior: Prior, options: RunOptions, **run: Any
-    ) -> tuple[Prior, Elbow | None]:
-        if self.max_rate is not None or self.rate_prior is not None:
-            return self._given_base(prior), None
-        stage = partial(run_stage, options=options, stage=1, label="finding the elbow", **run)
-        elbow = find_elbow(y, prior, default_grid(y), options.fused, stage)
-        shape, rate = pitman_yor.base_measure(elbow.chosen)
-        return prior._replace(shape=shape, rate=rate), elbow
-
-    def fit(
-        self,
-        y: Any,
-        *,
-        chains: int = 4,
-        warmup: int = 1000,
-        draws: int = 200,
-        thin: int = 10,
-        dissimilarity: bool | None = None,
-        keep: Iterable[str] | None = None,
-        snapshots: int | None = None,
-        memory_budget: float | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 300.0,
-        device: str | torch.device | None = None,
-        dtype: torch.dtype | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
-    ) -> PYINARFit:
-        """As `INAR.fit`, after a short run that finds the elbow if the model has no base measure.
-
-        dissimilarity: whether to accumulate that matrix. Default: if series × time² ≤ 2²⁴.
-        """
-        options = RunOptions.resolve(y, device, dtype, backend, seed)
-        check_run(chains, warmup, draws, thin)
-        values, prior = self._read(y, options)
-        small = values.numel() * values.shape[1] <= _MAX_PAIRS
-        paired = small if dissimilarity is None else flag("dissimilarity", dissimilarity)
-        seeded = replace(options, seed=seed_of_run(checkpoint, options))
-        prior, elbow = self._settle_base(
-            values, prior, seeded, **_PILOT, memory_budget=memory_budget, progress=progress
-        )
-        sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
-        sampler.data |= prefixed("elbow", elbow._asdict() if elbow else {})
-        plan = make_plan(
-            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
-            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
-        )  # fmt: skip
-        record, interrupted = run_chains(
-            self, sampler, plan, seeded,
-            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
-        )  # fmt: skip
-        return PYINARFit(self, options, sampler, record, interrupted)._with_warning_logged()
-
-    def _rates_in(self, steps: int) -> Tensor:
-        """[setting]: the number of rates in a series of so many steps."""
-        settings = max(
-            len(listed(one)) for one in (self.discount, self.expected_clusters, self.concentration)
-        )
-        return torch.full((settings,), whole_number("steps", steps, self.order + 1) - self.order)
-
-    def concentration_for(self, steps: int) -> Tensor:
-        """[series]: τ for series of so many steps. There is one, unless the settings differ."""
-        return self._urn(self._rates_in(steps))[1]
-
-    def prior_clusters(self, steps: int) -> Tensor:
-        """[series, k]: the prior probability of k clusters in so many steps, from k = 0."""
-        discount, concentration = self._urn(self._rates_in(steps))
-        return pitman_yor.cluster_law(concentration, discount, steps - self.order)
-
-    @staticmethod
-    def base_measure(max_rate: float) -> tuple[float, float]:
-        """The (shape, rate) of the gamma law nearest to the uniform one up to λ_max."""
-        checked = torch.tensor(number("max_rate", max_rate, "[1e-6, 1e12]"), dtype=torch.float64)
-        shape, rate = pitman_yor.base_measure(checked)
-        return float(shape), float(rate)
-
-    def elbow(
-        self,
-        y: Any,
-        *,
-        max_rates: Sequence[float] | None = None,
-        chains: int = 4,
-        warmup: int = 1000,
-        draws: int = 200,
-        thin: int = 10,
-        memory_budget: float | None = None,
-        device: str | torch.device | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
-    ) -> Elbow:
-        """E[K | y] against λ_max, in one run. Pass its choice, or another, as `max_rate`.
-
-        max_rates: default: twice each series' mean, and 1 to 16 times its largest count.
-        """
-        options = RunOptions.resolve(y, device, None, backend, seed)
-        values, prior = self._read(y, options)
-        grid = default_grid(values)
-        if max_rates is not None:
-            points = sorted(listed(per_series("max_rates", max_rates, "[1e-6, 1e12]")))
-            grid = values.new_tensor(points).repeat(len(values), 1)
-        stage = partial(
-            run_stage, options=options, stage=1, label="finding the elbow", chains=chains,
-            warmup=warmup, draws=draws, thin=thin, memory_budget=memory_budget, progress=progress,
-        )  # fmt: skip
-        return find_elbow(values, prior, grid, options.fused, stage)
-
-    def sensitivity(
-        self,
-        y: Any,
-        *,
-        expected_clusters: Sequence[float] = (4, 10, 16, 30),
-        discounts: Sequence[float] = (0, 0.25, 0.5, 0.75),
-        chains: int = 4,
-        warmup: int = 1000,
-        draws: int = 200,
-        thin: int = 10,
-        memory_budget: float | None = None,
-        device: str | torch.device | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
-    ) -> Sensitivity:
-        """The posterior of K for every pair (k₀, σ), in one run; by default each at its elbow."""
-        options = RunOptions.resolve(y, device, None, backend, seed)
-        means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
-        sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))
-        # Errors must name the caller's series, not their copies.
-        widest = replace(self, expected_clusters=max(means), discount=0, concentration=None)
-        values, _ = widest._read(y, options)
-        shape = len(values), len(means), len(sigmas)
-        _, each_mean, each_sigma = zip(*itertools.product(values, means, sigmas), strict=True)
-        max_rate = self.max_rate and self._each("max_rate", len(values)).repeat_interleave(
-            shape[1] * shape[2]
-        )
-        grid = replace(
-            self,
-            expected_clusters=each_mean,
-            discount=each_sigma,
-            concentration=None,
-            max_rate=max_rate,
-        )
-        values, prior = grid._read(values.repeat_interleave(shape[1] * shape[2], 0), options)
-        run: dict[str, Any] = {"memory_budget": memory_budget, "progress": progress}
-        prior, elbow = grid._settle_base(values, prior, options, **_PILOT, **run)
-        sampler = INARSampler(values, prior, clustered=True, fused=options.fused)
-        record = run_stage(
-            sampler,
-            options,
-            2,
-            "sampling",
-            chains=chains,
-            warmup=warmup,
-            draws=draws,
-            thin=thin,
-            **run,
-        )
-        return Sensitivity(
-            means,
-            sigmas,
-            frequencies(record.draws["clusters"]).unflatten(0, shape),
-            (2 * prior.shape / prior.rate).view(shape),
-            elbow and Elbow(*(field.unflatten(0, shape) for field in elbow)),
-        )

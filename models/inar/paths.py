@@ -20,17 +20,13 @@ def urn_rates(prior: Prior, rates: Tensor, sizes: Tensor, steps: int, rng: Rng) 
     seen, old = sizes.sum(2), cumulative[..., -1]
     # A path's own steps weigh 1 − σ if they opened a cluster, and else 1. The first kind are
     # listed from the front, and the second from the back.
-    own, opened, last = (
-        rates.new_zeros(*seen.shape, steps),
-        torch.zeros_like(seen).long(),
-        steps - 1,
-    )
+    own = rates.new_zeros(*seen.shape, steps)
+    opened = torch.zeros_like(seen).long()
+    last = steps - 1
     for step in range(steps):
         place, repeated = draws.uniform(old, rng) * (concentration + seen + step), step - opened
-        among_opened, among_repeated = (
-            (place - old) / (1 - discount),
-            place - old - opened * (1 - discount),
-        )
+        among_opened = (place - old) / (1 - discount)
+        among_repeated = place - old - opened * (1 - discount)
         is_new = (among_repeated > repeated) | (seen + step == 0)
         index = torch.where(
             among_repeated > 0, steps - among_repeated.ceil(), among_opened.ceil() - 1

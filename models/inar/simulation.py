@@ -22,11 +22,9 @@ def simulate(
     given: Mapping[str, Any] | None,
     rng: Rng,
 ) -> Simulation:
-    series, order, rate_name = (
-        len(prior.shape),
-        len(prior.thinning),
-        "rates" if clustered else "rate",
-    )
+    series = len(prior.shape)
+    order = len(prior.thinning)
+    rate_name = "rates" if clustered else "rate"
     axes = {
         "thinning": {"series": series, "lag": order},
         rate_name: {"series": series} | ({"time": steps} if clustered else {}),
@@ -43,10 +41,8 @@ def simulate(
     else:
         none = prior.shape.new_zeros(series, samples, 1)
         rates = torch.stack(list(urn_rates(prior, none, none, steps, rng)), 2)
-    unknown, zeros = (
-        rates.new_full((series, steps), math.nan),
-        rates.new_zeros(series, samples, order),
-    )
+    unknown = rates.new_full((series, steps), math.nan)
+    zeros = rates.new_zeros(series, samples, order)
     y = fill_forward(zeros, unknown, thinning.transpose(0, 1), iter(rates.unbind(2)), rng)[
         ..., order:
     ]

@@ -104,10 +104,8 @@ class Family:
     ) -> dict[str, Filtered]:
         """Of a family that holds just these series of the stretch."""
         owners, factors = series.repeat_interleave(self.size), stretch.factors
-        observed, columns = (
-            mixture.split(self.parts, stretch.y[owners]),
-            columns_of(stretch.columns, owners),
-        )
+        observed = mixture.split(self.parts, stretch.y[owners])
+        columns = columns_of(stretch.columns, owners)
         factors = factors and factors._replace(sources=factors.sources[owners])
         return {
             name: part.filter(

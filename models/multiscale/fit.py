@@ -35,10 +35,8 @@ _MAX_FACTOR = 100.0
 
 def read_samples(given: Any, groups: Groups, steps: int, width: int | None) -> Tensor:
     """[source, sample, time, factor]"""
-    samples, sources = (
-        as_tensor("factor_samples", given, groups.sources.device),
-        len(groups.members),
-    )
+    samples = as_tensor("factor_samples", given, groups.sources.device)
+    sources = len(groups.members)
     shape = list(samples.shape)
     if samples.ndim in (2, 3):
         samples = samples.reshape(len(samples), 1, *samples.shape[1:], *[1][: 3 - samples.ndim])
@@ -104,10 +102,8 @@ class MultiScaleFit(EnsembleFit):
 
         if self.model.update == "moments":
             return by_moments, family.numbers_per_row if self._history else 1
-        samples, roots = (
-            self.model.samples if own is None else own.shape[1],
-            root(factors.covariance),
-        )
+        samples = self.model.samples if own is None else own.shape[1]
+        roots = root(factors.covariance)
 
         def sampling(time: int) -> Tensor:
             if own is not None:
@@ -136,10 +132,8 @@ class MultiScaleFit(EnsembleFit):
             filtered = run(rows)
             after._store(rows, [filtered])
             for name, kept in (history or {}).items():
-                where, priors = (
-                    self._families[0].parts[name].layout.loading_states,
-                    filtered[name].posteriors,
-                )
+                where = self._families[0].parts[name].layout.loading_states
+                priors = filtered[name].posteriors
                 moments = priors.mean, priors.covariance.diagonal(0, 2, 3)
                 kept[:, rows, self.steps :] = torch.stack(moments)[..., where]
         return after
@@ -160,10 +154,8 @@ class MultiScaleFit(EnsembleFit):
 
     def _one_step(self, y: Any, regressors: Any, factor_samples: Any) -> Blend:
         values, columns = self._read(y, regressors)
-        own, columns = (
-            self._own_samples(factor_samples, values.shape[1]),
-            {name: one.clone() for name, one in columns.items()},
-        )
+        own = self._own_samples(factor_samples, values.shape[1])
+        columns = {name: one.clone() for name, one in columns.items()}
         run, copies = self._pass(self._with_factors(values.clone(), columns, own)[1], own)
 
         def mix(rows: slice) -> Mix:
@@ -201,10 +193,8 @@ class MultiScaleFit(EnsembleFit):
     ) -> Forecast:
         """Joint paths. Within a sample, all series of a group see one path of its factors."""
         shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
-        (_, columns), own = (
-            self._read_future(shape[0], regressors),
-            self._own_samples(factor_samples, shape[0]),
-        )
+        (_, columns) = self._read_future(shape[0], regressors)
+        own = self._own_samples(factor_samples, shape[0])
         if own is None:
             own = self._factor_paths(shape, columns, seed)
         else:

@@ -118,10 +118,8 @@ class PAR(Settings):
         size = 32 * samples * series * (steps + count)
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
-        rng, deviations = (
-            options.rng(options.seed_for(None)),
-            prior_deviations(self, count, options.device),
-        )
+        rng = options.rng(options.seed_for(None))
+        deviations = prior_deviations(self, count, options.device)
         coefficients = deviations * random.normal(deviations.expand(samples, series, -1), rng)
         parameters = named(self, coefficients)
         for name, value in read_given(given, self._axes(series), samples, options.device).items():

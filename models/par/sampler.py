@@ -24,21 +24,17 @@ class PARSampler:
     def __init__(
         self, settings: Settings, regression: Regression, laplace: Laplace, data: dict[str, Tensor]
     ) -> None:
-        self.settings, self.regression, self.laplace, self.data = (
-            settings,
-            regression,
-            laplace,
-            data,
-        )
+        self.settings = settings
+        self.regression = regression
+        self.laplace = laplace
+        self.data = data
         series, rows, count = regression.x.shape
         self.variables = {
             name: Variable(axes, monitored=name == "intercept")
             for name, axes in settings._axes(series).items()
         } | {"log_likelihood": Variable({"series": series}, monitored=True)}
-        self.state_bytes, self.working_bytes = (
-            8 * series * (count + 1),
-            56 * series * (rows + count),
-        )
+        self.state_bytes = 8 * series * (count + 1)
+        self.working_bytes = 56 * series * (rows + count)
         self.dof, self.saturated = _DOF + laplace.active.sum(1).double(), saturated(regression)
 
     def coefficients(self, noise: Tensor) -> Tensor:

@@ -21,10 +21,8 @@ def draw_parameters(order, discount, scale, random):
     """A discount of None gives the plain INAR. The first `order` labels are not used."""
     thinning = random.dirichlet([*[2, 0.8][:order], 1], COPIES)[:, :order]
     places = 1 if discount is None else RATES
-    labels, sizes = (
-        np.zeros((COPIES, order + RATES), np.int32),
-        np.zeros((COPIES, places), np.int32),
-    )
+    labels = np.zeros((COPIES, order + RATES), np.int32)
+    sizes = np.zeros((COPIES, places), np.int32)
     for step in range(order, order + RATES):
         if step > order and places > 1:
             clusters = (sizes > 0).sum(1, keepdims=True)
@@ -38,10 +36,8 @@ def draw_parameters(order, discount, scale, random):
 
 def draw_data(thinning, labels, rates, _, scale, random):
     order = thinning.shape[1]
-    y, matured = (
-        np.full(labels.shape, 5 * scale, np.int32),
-        np.zeros((*labels.shape, order), np.int32),
-    )
+    y = np.full(labels.shape, 5 * scale, np.int32)
+    matured = np.zeros((*labels.shape, order), np.int32)
     for step in range(order, order + RATES):
         matured[:, step] = random.binomial(y[:, step - order : step][:, ::-1], thinning)
         y[:, step] = matured[:, step].sum(1) + random.poisson(rates[EACH[:, 0], labels[:, step]])
@@ -157,10 +153,8 @@ def test_the_number_of_clusters_is_that_of_enumeration(discount, concentration, 
 @pytest.mark.parametrize("scale", [1, 30])
 def test_the_plain_posterior_with_a_gap_is_that_of_quadrature(scale):
     y = np.round(scale * np.array([4, 6, np.nan, 7, 5, 5, 4, 6]) ** (1 / scale**0.5))
-    thinning, rates = (
-        np.linspace(0, 1, 101)[1::2, None, None],
-        np.linspace(0, 16 + 1.2 * scale, 161)[1::2, None],
-    )
+    thinning = np.linspace(0, 1, 101)[1::2, None, None]
+    rates = np.linspace(0, 16 + 1.2 * scale, 161)[1::2, None]
     counts = np.arange(30 + 1.5 * scale)
 
     def transition(before, after):

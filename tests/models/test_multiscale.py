@@ -45,11 +45,9 @@ def conjugate_step(mean, covariance, design, y, binary):
     else:
         a = optimize.brentq(lambda a: trigamma(a) - q, 1e-3, 1e9, xtol=1e-14)
         b = np.exp(psi(a) - f)
-        chance, g, p = (
-            stats.nbinom.pmf(y, a, b / (1 + b)),
-            psi(a + y) - np.log(b + 1),
-            trigamma(a + y),
-        )
+        chance = stats.nbinom.pmf(y, a, b / (1 + b))
+        g = psi(a + y) - np.log(b + 1)
+        p = trigamma(a + y)
     return chance, mean + link * (g - f) / q, covariance - np.outer(link, link) * (1 - p / q) / q
 
 
@@ -74,10 +72,8 @@ def test_an_update_weighs_the_samples_as_the_paper_does(backend):
     assert fit.log_prob([7], factor_samples=factors[:, 40:]) == pytest.approx(
         np.log(likelihoods.mean())
     )
-    after, weights = (
-        fit.update([7], factor_samples=factors[:, 40:]),
-        likelihoods / likelihoods.sum(),
-    )
+    after = fit.update([7], factor_samples=factors[:, 40:])
+    weights = likelihoods / likelihoods.sum()
     for name, (_, means, covariances) in steps.items():
         covariance = np.tensordot(weights, covariances, 1) + np.cov(
             means.T, aweights=weights, bias=True
