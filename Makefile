@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint
+# Setup compiles no bytecode, so each import must be free to keep its own.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup demo test test-all lint
 
 setup: $(READY)
 
@@ -18,6 +21,9 @@ demo: $(READY)
 # The tests are small, so two processes of one thread beat one of two.
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-all: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --all
 
 lint: $(READY)
 	$(BIN)/ruff check .

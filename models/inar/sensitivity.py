@@ -14,8 +14,8 @@ from gputensor.models.lagged import mean_prior
 
 # The default values of λ_max, as multiples of a series' largest count. Twice its mean is one more.
 _GRID = (1, 1.5, 2, 3, 4, 8, 16)
-# A curve that has no more than so many clusters left to lose has levelled off.
-_LEVEL_WITHIN = 1.5
+# A curve has levelled off if it has no more than so many clusters left to lose, or so few in all.
+_LEVEL_WITHIN, _FEW = 1.5, 4.5
 
 
 class Elbow(NamedTuple):
@@ -54,7 +54,9 @@ def levelling_point(x: Tensor, clusters: Tensor) -> Tensor:
     A nearly flat curve has none, and a base measure wider than it needs would inflate forecasts.
     """
     ahead = clusters.flip(-1).cummax(-1).values.flip(-1)
-    flat_from = x.where(ahead - clusters[..., -1:] <= _LEVEL_WITHIN, torch.inf).amin(-1)
+    flat_from = x.where(
+        ahead <= (clusters[..., -1:] + _LEVEL_WITHIN).clamp(min=_FEW), torch.inf
+    ).amin(-1)
     return knee(x, clusters.log()).minimum(flat_from)
 
 

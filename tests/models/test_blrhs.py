@@ -33,6 +33,7 @@ QUICK = {"epochs": 30, "restarts": 2, "seed": 0}
 
 
 @pytest.mark.parametrize("rank", [1, 3, 5])
+@pytest.mark.slow("5")
 def test_the_default_search_picks_a_planted_rank(rank):
     fit = gt.BLRHS().fit(planted(rank)[1], seed=0)
     table = pd.DataFrame(fit.candidates)

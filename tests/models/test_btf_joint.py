@@ -151,6 +151,7 @@ def factorisation_failures(rng, kernel, scale=1, concentrations=(GAMMA, ALPHA)):
 @pytest.mark.parametrize(
     ("kernel", "scale"), [("poisson", 1), ("negative_binomial", 1), ("negative_binomial", 2000)]
 )
+@pytest.mark.slow("torch", "2000")
 def test_main_sweeps_keep_the_joint_distribution(kernel, scale, rng):
     assert factorisation_failures(rng, kernel, scale) == []
 

@@ -50,6 +50,7 @@ PANEL = np.stack([np.r_[np.full(STEPS - len(y), np.nan), y] for y, _, _ in ODD.v
         ("torch", gt.DCMM(seasons=(7,))),
     ],
 )
+@pytest.mark.slow("torch", "model3")
 def test_odd_series_give_sensible_forecasts(backend, model):
     fit = model.fit(PANEL, backend=backend)
     paths, law = fit.forecast(14, samples=400, seed=0), fit.marginals(14)

@@ -33,6 +33,7 @@ def assert_same_prior(first, second, tolerance=0.0, part=None):
 
 
 @given(st.sampled_from(MODELS), PANELS, REGRESSORS, st.integers(1, 23))
+@pytest.mark.slow("torch")
 def test_update_equals_refitting(backend, model, y, x, cut):
     options = {"backend": backend, "keep_components": True}
     whole = model.fit(y, regressors=x, **options)

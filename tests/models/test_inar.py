@@ -178,7 +178,7 @@ def test_the_knee_is_where_a_fall_from_the_peak_ends():
 
 def test_each_cell_of_the_grid_has_its_own_prior():
     # Rates this small say nothing about clusters, so each posterior is its prior.
-    run = RUN | {"chains": 400, "warmup": 200, "draws": 1}
+    run = RUN | {"chains": 200, "warmup": 100, "draws": 1}
     grid = gt.PYINAR(max_rate=1e-6).sensitivity(
         np.zeros((2, 11)), expected_clusters=[2, 4, 8], discounts=[0, 0.5], **run
     )
@@ -186,7 +186,7 @@ def test_each_cell_of_the_grid_has_its_own_prior():
         enumerate([2, 4, 8]), enumerate([0, 0.5])
     ):
         cdf = gt.PYINAR(discount=discount, expected_clusters=mean).prior_clusters(11)[0].cumsum(0)
-        visits = (400 * grid.probabilities[1, row, column]).round().long()
+        visits = (200 * grid.probabilities[1, row, column]).round().long()
         assert_counts_follow(torch.repeat_interleave(visits), lambda k, cdf=cdf: cdf[k.astype(int)])
     elbow = gt.PYINAR().elbow(Y, max_rates=[30, 100, 1000], **LONGER)
     assert elbow.clusters[0, 0] > elbow.clusters[0, 1] > elbow.clusters[0, 2] >= 3

@@ -95,6 +95,9 @@ def failures(rng, order, discount, scale=1, /, **wrong):
     ("order", "discount", "scale"),
     [(1, 0, 1), (1, 0.75, 1), (2, 0, 1), (2, 0.75, 1), (2, None, 1), (2, 0.5, 300)],
 )
+@pytest.mark.slow("torch-2-None")
+@pytest.mark.slow("torch-2-0-1")
+@pytest.mark.slow("torch-1-0.75")
 def test_sweeps_keep_the_joint_distribution(order, discount, scale, rng):
     assert failures(rng, order, discount, scale) == []
 
@@ -124,6 +127,7 @@ def partitions(items):
 
 
 @pytest.mark.parametrize(("discount", "concentration"), [(0, 1.0), (0.75, -0.5)])
+@pytest.mark.slow("torch-0-1.0")
 def test_the_number_of_clusters_is_that_of_enumeration(discount, concentration, backend):
     y, shape, rate = np.array([2, 0, 7, 3, 1, 9]), 1.5, 0.4
     matured = np.stack(np.meshgrid(*map(np.arange, np.minimum(y[1:], y[:-1]) + 1)), -1).reshape(

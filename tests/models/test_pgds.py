@@ -75,6 +75,7 @@ def test_imputed_cells_are_close_to_the_true_rates(planted):
     assert np.sqrt(((filled - rates) ** 2)[gaps].sum() / rates[gaps].sum()) < 0.45
 
 
+@pytest.mark.slow
 def test_spare_components_are_switched_off():
     fit = gt.PGDS(rank=10, mass=1.0).fit(
         planted_data(0.3)[1], chains=2, warmup=3500, draws=9, seed=0

@@ -117,6 +117,12 @@ def failures(model, backend):
 
 @pytest.mark.parametrize("link", ["count", "binary", "real"])
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow("torch-steady-real")
+@pytest.mark.slow("torch-steady-count")
+@pytest.mark.slow("torch-varying-real")
+@pytest.mark.slow("torch-varying-binary")
+@pytest.mark.slow("torch-stationary-count")
+@pytest.mark.slow("torch-stationary-binary")
 def test_sweeps_keep_the_joint_distribution(variant, link, backend):
     assert failures(model_of(variant, link), backend) == []
 
