@@ -14,8 +14,10 @@ from gputensor.models.lagged import mean_prior
 
 # The default values of λ_max, as multiples of a series' largest count. Twice its mean is one more.
 _GRID = (1, 1.5, 2, 3, 4, 8, 16)
-# A curve has levelled off if it has no more than so many clusters left to lose, or so few in all.
-_LEVEL_WITHIN, _FEW = 1.5, 4.5
+# A curve that has no more than so many clusters left to lose has levelled off.
+_LEVEL_WITHIN = 1.5
+# With fewer rates the curve shows the prior, not the data, and the least λ_max is taken.
+_MIN_RATES = 30
 
 
 class Elbow(NamedTuple):
@@ -55,7 +57,7 @@ def levelling_point(x: Tensor, clusters: Tensor) -> Tensor:
     """
     ahead = clusters.flip(-1).cummax(-1).values.flip(-1)
     flat_from = x.where(
-        ahead <= (clusters[..., -1:] + _LEVEL_WITHIN).clamp(min=_FEW), torch.inf
+        ahead - clusters[..., -1:] <= _LEVEL_WITHIN, torch.inf
     ).amin(-1)
     return knee(x, clusters.log()).minimum(flat_from)
 
@@ -69,4 +71,5 @@ def find_elbow(
     each = Prior(prior.thinning, *base_measure(grid.flatten()), *urn)
     sampler = INARSampler(y.repeat_interleave(points, 0), each, clustered=True, fused=fused)
     clusters = run(sampler).means["clusters"].mean(0).view_as(grid)
-    return Elbow(grid, clusters, levelling_point(grid, clusters))
+    telling = sampler.modelled[::points].sum(1) >= _MIN_RATES
+    return Elbow(grid, clusters, levelling_point(grid, clusters).where(telling, grid[:, 0]))
