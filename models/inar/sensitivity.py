@@ -56,9 +56,7 @@ def levelling_point(x: Tensor, clusters: Tensor) -> Tensor:
     A nearly flat curve has none, and a base measure wider than it needs would inflate forecasts.
     """
     ahead = clusters.flip(-1).cummax(-1).values.flip(-1)
-    flat_from = x.where(
-        ahead - clusters[..., -1:] <= _LEVEL_WITHIN, torch.inf
-    ).amin(-1)
+    flat_from = x.where(ahead - clusters[..., -1:] <= _LEVEL_WITHIN, torch.inf).amin(-1)
     return knee(x, clusters.log()).minimum(flat_from)
 
 
