@@ -11,7 +11,8 @@ from torch import Tensor
 
 from gputensor.kernels.backend import Array
 from gputensor.kernels.multinomial import split_counts
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 
 # The torch definitions hold about this many weights at a time.
 WEIGHTS_AT_ONCE = 2**21
@@ -25,10 +26,20 @@ class Cells(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Allocated counts, summed over time and over features. Both are contiguous."""
+    """Allocated counts, summed over time and over features."""
 
-    by_feature: Tensor  # [chain, feature, component]
-    by_step: Tensor  # [chain, time, component]
+    by_feature: Array  # [chain, feature, component]
+    by_step: Array  # [chain, time, component]
+
+
+@operation(writes=["rates"])
+def _fused_cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None: ...
+
+
+@operation(writes=["tally"])
+def _fused_allocate(
+    cells: Cells, counts: Tensor, loadings: Tensor, factors: Tensor, tally: Tally, key: Key
+) -> None: ...
 
 
 def weights_in_pieces(
@@ -44,10 +55,8 @@ def weights_in_pieces(
 def cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, *, fused: bool) -> Tensor:
     """[chain, cell], from loadings [chain, feature, component] and factors [chain, time, …]."""
     rates = loadings.new_empty(len(loadings), len(cells.step))
-    if fused:
-        from gputensor.kernels.cpu.allocation import launch_rates
-
-        launch_rates(cells, loadings, factors, rates)
+    if fused and _fused_cell_rates.runs_on(rates.device):
+        _fused_cell_rates(cells, loadings, factors, rates)
     else:
         for some, weights in weights_in_pieces(cells, loadings, factors):
             rates[:, some] = weights.sum(-1)
@@ -61,10 +70,8 @@ def allocate(
 
     counts: [chain, cell], or [1, cell] if all chains have the same.
     """
-    if rng.fused:
-        from gputensor.kernels.cpu.allocation import launch
-
-        launch(cells, counts, loadings, factors, tally, rng.next_key())
+    if rng.fuses(_fused_allocate):
+        _fused_allocate(cells, counts, loadings, factors, tally, rng.next_key())
         return
     for some, weights in weights_in_pieces(cells, loadings, factors):
         shares = split_counts(counts[:, some], weights, rng)

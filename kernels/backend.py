@@ -1,5 +1,8 @@
 """Choose the device, and between the torch definitions and the fused launches."""
 
+import logging
+from functools import cache
+from importlib.util import find_spec
 from typing import Any, Literal
 
 import torch
@@ -30,10 +33,32 @@ def resolve_device(device: str | torch.device) -> torch.device:
         ) from None
 
 
+CUDA_REMEDY = "install numba-cuda, as with pip install '.[cuda]' in a clone of gputensor"
+
+
+@cache
+def has_cuda_extra() -> bool:
+    return find_spec("numba_cuda") is not None
+
+
+@cache
+def _note_slow_cuda() -> None:
+    logging.getLogger("gputensor").warning(
+        "CUDA runs the plain torch definitions; for the faster fused kernels, %s", CUDA_REMEDY
+    )
+
+
 def is_fused(backend: Backend, device: torch.device) -> bool:
     """Whether `backend` means the fused launches on `device`."""
     if backend not in ("auto", "torch", "fused"):
         raise InputError(f"backend must be 'auto', 'torch' or 'fused', not {backend!r}")
-    if backend == "fused" and device.type != "cpu":
-        raise InputError(f"backend 'fused' runs on the CPU only; use 'torch' on '{device}'")
-    return backend != "torch" and device.type == "cpu"
+    if backend == "torch":
+        return False
+    if device.type == "cpu" or (device.type == "cuda" and has_cuda_extra()):
+        return True
+    if backend == "fused" and device.type != "meta":
+        remedy = CUDA_REMEDY if device.type == "cuda" else "use the backend 'torch'"
+        raise InputError(f"there are no fused kernels for '{device}'; {remedy}")
+    if device.type == "cuda":
+        _note_slow_cuda()
+    return backend == "fused"

@@ -22,7 +22,8 @@ from gputensor.kernels.btf_rows import (
     tally_cells,
 )
 from gputensor.kernels.count_family import log_evidence, natural, sample_log_mean
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 from gputensor.kernels.tallies import add_up
 
 LABEL_MOVES = 8
@@ -50,14 +51,18 @@ class Factorisation(NamedTuple):
         return ("cells",)
 
 
+@operation(writes=["state"])
+def _fused_btf_sweep(
+    rows: Rows, prior: RatePrior, concentrations: Concentrations, state: Factorisation, key: Key
+) -> None: ...
+
+
 def sweep_factorisation(
     rows: Rows, prior: RatePrior, concentrations: Concentrations, state: Factorisation, rng: Rng
 ) -> Factorisation:
     """The next state. It may overwrite `state`."""
-    if rng.fused:
-        from gputensor.kernels.cpu.btf_gibbs import launch
-
-        launch(rows, prior, concentrations, state, rng.next_key(), torch.get_num_threads())
+    if rng.fuses(_fused_btf_sweep):
+        _fused_btf_sweep(rows, prior, concentrations, state, rng.next_key())
         return state
     state = state._replace(cells=sample_cells(rows, prior, state, rng))
     return sample_parameters(rows, prior, concentrations, state, rng)

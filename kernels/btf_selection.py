@@ -19,7 +19,8 @@ from gputensor.kernels.btf_rows import (
     tally_cells,
     total_evidence,
 )
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 
 SPLIT, MERGE, ADJUST = 0, 1, 2
 
@@ -40,14 +41,18 @@ class Partitions(NamedTuple):
     size_index: Array  # [chain, series]
 
 
+@operation(writes=["state"])
+def _fused_selection_sweep(
+    rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, key: Key
+) -> None: ...
+
+
 def sweep_partitions(
     rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, rng: Rng
 ) -> Partitions:
     """Moves on each predictor in turn, then on the size. It overwrites `state`."""
-    if rng.fused:
-        from gputensor.kernels.cpu.btf_selection import launch
-
-        launch(rows, prior, rules, state, rng.next_key(), torch.get_num_threads())
+    if rng.fuses(_fused_selection_sweep):
+        _fused_selection_sweep(rows, prior, rules, state, rng.next_key())
         return state
     predictors = range(len(rows.lags))
     # A cell's number has a digit for each predictor. The lowest leaves, and returns as the highest.

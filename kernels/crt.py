@@ -11,17 +11,23 @@ from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.constants import CRT_BLOCK_DOUBTS, CRT_SINGLES
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
+
+
+@operation(writes=["tables"])
+def _fused_crt(customers: Tensor, concentration: Tensor, key: Key, tables: Tensor) -> None:
+    """The tensors are [row, element]."""
 
 
 def crt(customers: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
     """The number of tables. Both arguments are float64 and of one shape, with the chain first."""
-    if rng.fused:
-        from gputensor.kernels.cpu.crt import launch
-
+    if rng.fuses(_fused_crt):
         tables = customers.new_empty(customers.shape)
-        flat = (one.reshape(len(tables), -1) for one in (customers, concentration, tables))
-        launch(*flat, rng.next_key())
+        counts, weights, out = (
+            one.reshape(len(tables), -1) for one in (customers, concentration, tables)
+        )
+        _fused_crt(counts, weights, rng.next_key(), out)
         return tables
     # The sizes of this definition's tensors depend on the counts, so it reads them on the host.
     tables = customers.clamp(max=1).flatten()

@@ -9,7 +9,21 @@ from gputensor.kernels import draws
 from gputensor.kernels.constants import BERNOULLI, POISSON
 from gputensor.kernels.dglm_step import evolve, predict, update
 from gputensor.kernels.dglm_types import Inputs, Law, Settings, State, Structure, take_rows
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
+
+
+@operation(writes=["paths"])
+def _fused_dglm_paths(
+    structure: Structure,
+    settings: Settings,
+    start: State,
+    inputs: Inputs,
+    gate: Tensor,
+    streams: Tensor,
+    key: Key,
+    paths: Tensor,
+) -> None: ...
 
 
 def _draw(family: int, law: Law, rng: Rng) -> Tensor:
@@ -17,26 +31,34 @@ def _draw(family: int, law: Law, rng: Rng) -> Tensor:
         return (draws.uniform(law.first, rng) * (law.first + law.second) <= law.first).double()
     if family == POISSON:
         return draws.negative_binomial(law.first, law.second, rng)
-    half_dof = law.first / 2
-    precision = draws.log_gamma(half_dof, rng).exp() / half_dof
-    return law.mean + draws.normal(law.mean, rng) * (law.second / precision).sqrt()
+    return law.mean + draws.student_t(law.first, rng) * law.second.sqrt()
 
 
 def dglm_paths(
-    structure: Structure, settings: Settings, state: State, inputs: Inputs, gate: Tensor, rng: Rng
+    structure: Structure,
+    settings: Settings,
+    state: State,
+    inputs: Inputs,
+    gate: Tensor,
+    rng: Rng,
+    streams: Tensor | None = None,
 ) -> Tensor:
     """Simulate [series, horizon, sample] values (Berry and West 2018, A.3).
 
     gate: boolean, of that shape. Where it is false the step is missing, and the result is NaN.
+    streams: [series, 2], the row and the first element of each one's fused draws, if those are
+        not its own place and zero.
     """
     series, horizon, samples = gate.shape
     paths = state.mean.new_empty(gate.shape)
     # Synthetic values are draws from the prior as it stands, so they must not place it anew.
     structure = structure._replace(window=0)
-    if rng.fused:
-        from gputensor.kernels.cpu.dglm_paths import launch
-
-        launch(structure, settings, state, inputs, gate, rng.next_key(), paths)
+    if rng.fuses(_fused_dglm_paths):
+        if streams is None:
+            streams = torch.nn.functional.pad(
+                torch.arange(series, device=gate.device)[:, None], (0, 1)
+            )
+        _fused_dglm_paths(structure, settings, state, inputs, gate, streams, rng.next_key(), paths)
         return paths
 
     owner = torch.arange(series * samples, device=gate.device) // samples

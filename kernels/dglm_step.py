@@ -155,6 +155,11 @@ def _poisson_gains(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
     return change / law.variance, (1 - kept) / law.variance
 
 
+def _finite_limit(settings: Settings) -> Tensor:
+    """An infinite factor would make gradients NaN."""
+    return settings.outlier_limit.clamp(max=1e150)
+
+
 def _choose(mask: Tensor, chosen: State, other: State) -> State:
     return State(
         *(
@@ -185,12 +190,12 @@ def update(
         surprise = torch.where(y > 0, law.first, law.second) < forgetting * (law.first + law.second)
     elif structure.family == POISSON:
         rate = law.second.exp()
-        limit = settings.outlier_limit * (1 + rate + (rate + rate * rate / law.first).sqrt())
+        limit = _finite_limit(settings) * (1 + rate + (rate + rate * rate / law.first).sqrt())
         surprise = (y > limit) | (rate < forgetting * y)
         shift, shrink = _poisson_gains(law, torch.minimum(y, limit))
     else:
         shrink = state.noise_variance / law.second
-        limit = settings.outlier_limit * law.second.sqrt()
+        limit = _finite_limit(settings) * law.second.sqrt()
         error = (y - law.mean).clamp(-limit, limit)
         shift = error * shrink
         # Until the states are identified, trend and season pass for noise: start the estimate anew.
@@ -223,7 +228,7 @@ def _headroom(structure: Structure, settings: Settings, state: State, level: Ten
     variance = variance * span * span
     # A season has one ceiling on its total variance, which does not depend on its phase.
     index = torch.arange(states, device=level.device)
-    pooled = _same_block(structure, states) & (index >= where.stop) | (index[:, None] == index)
+    pooled = same_block(structure, states) & (index >= where.stop) | (index[:, None] == index)
     load = (variance[:, None, :] * pooled).sum(-1).clamp(min=MIN_NOISE_VARIANCE)
     ceiling = settings.ceiling + _size_allowance(structure, state.mean * span) * (
         index >= where.start
@@ -231,7 +236,12 @@ def _headroom(structure: Structure, settings: Settings, state: State, level: Ten
     return (ceiling[:, None, :] * pooled).sum(-1) / load - 1
 
 
-def _same_block(structure: Structure, states: int) -> Tensor:
+def _root(x: Tensor) -> Tensor:
+    """√x, or next to nothing below zero. At zero itself it would have no gradient."""
+    return x.clamp(min=1e-300).sqrt()
+
+
+def same_block(structure: Structure, states: int) -> Tensor:
     index = torch.arange(states, device=structure.blocks.device)
     block = (index[:, None] >= structure.blocks).sum(-1)
     return block[:, None] == block
@@ -259,15 +269,14 @@ def evolve(
         # Evolution noise makes up what damping takes, or the slope would die out for good.
         after.covariance[:, 1, 1] = state.covariance[:, 1, 1]
     discounting = observed | structure.discount_missing
-    room = headroom.clamp(min=0).sqrt()
+    room = _root(headroom)
     growth = torch.minimum(settings.growth, room) * discounting[:, None]
     if structure.automatic:
-        growth[:, 0] *= (
-            level.clamp(min=0) / state.covariance[:, 0, 0].clamp(min=MIN_NOISE_VARIANCE)
-        ).sqrt()
-    inflation = growth[:, :, None] * growth[:, None, :] * _same_block(structure, states)
+        share = _root(level / state.covariance[:, 0, 0].clamp(min=MIN_NOISE_VARIANCE))
+        growth = growth * _pad(share[:, None], slice(0, 1), states, 1.0)
+    inflation = growth[:, :, None] * growth[:, None, :] * same_block(structure, states)
     covariance = after.covariance * (1 + inflation)
-    level = covariance[:, 0, 0]
+    level = covariance[:, 0, 0].clone()
     loosened = torch.maximum(
         level, torch.minimum(level * SURPRISE_INFLATION, settings.ceiling[:, 0])
     )

@@ -10,6 +10,7 @@ The fields hold float64 tensors, or inside a fused launch the arrays that share 
 
 from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Array
@@ -92,3 +93,7 @@ BySeries = TypeVar("BySeries", State, Settings)
 def take_rows(fields: BySeries, rows: slice | Tensor) -> BySeries:
     """The chosen series of a state or of settings."""
     return type(fields)(*(field[rows] for field in fields))
+
+
+def join_rows(parts: list[BySeries]) -> BySeries:
+    return type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))

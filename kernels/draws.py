@@ -11,52 +11,68 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.constants import MAX_COUNT, MIN_POSITIVE
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 
 # torch.poisson loses accuracy at large rates. From here on a skew-corrected normal takes over,
 # whose cdf is off by about 1/rate.
 _NORMAL_FROM = 2.0**24
+
+UNIFORM, NORMAL, POISSON, BESSEL, BINOMIAL = range(5)
 
 
 def _noise(sampler: Callable[..., Tensor], like: Tensor, rng: Rng) -> Tensor:
     return sampler(like.shape, dtype=like.dtype, device=like.device, generator=rng.generator)
 
 
-def _fused(name: str, parameter: Tensor, rng: Rng, *more: Tensor) -> Tensor:
-    from gputensor.kernels.cpu import draws
-
-    rows = [
-        torch.atleast_1d(one).unsqueeze(-1).flatten(1).double().contiguous()
-        for one in (parameter, *more)
-    ]
-    out = torch.empty_like(rows[0])
-    getattr(draws, name)(*rows, rng.next_key(), out)
-    return out.view(parameter.shape).to(parameter.dtype)
+@operation(writes=["out"])
+def _fused_draw(law: int, first: Tensor, second: Tensor, key: Key, out: Tensor) -> None:
+    """The tensors are [row, element]. Parameters that the law does not have are not read."""
 
 
-def _fused_log_gamma_(values: Tensor, rng: Rng) -> Tensor:
-    from gputensor.kernels.cpu import gamma
+@operation(writes=["values"], module="gamma")
+def _fused_log_gamma(values: Tensor, key: Key) -> None:
+    """Replace shapes [row, element] by their draws."""
 
-    rows = torch.atleast_1d(values).unsqueeze(-1).flatten(1)
-    gamma.log_gamma(rows, rng.next_key(), torch.get_num_threads())
+
+@operation(writes=["logs"], module="gamma")
+def _fused_softmax(logs: Tensor) -> None:
+    """Over the middle axis of three. torch's would round differently on other threads."""
+
+
+def _as_rows(values: Tensor) -> Tensor:
+    return torch.atleast_1d(values).unsqueeze(-1).flatten(1)
+
+
+def _draw(law: int, like: Tensor, rng: Rng, *parameters: Tensor) -> Tensor:
+    out = _as_rows(like.new_empty(like.shape, dtype=torch.float64))
+    given = [_as_rows(one).double() for one in parameters] or [out.new_empty(0, 0)]
+    _fused_draw(law, given[0], given[-1], rng.next_key(), out)
+    return out.view(like.shape).to(like.dtype)
+
+
+def _log_gamma_(values: Tensor, rng: Rng) -> Tensor:
+    _fused_log_gamma(_as_rows(values), rng.next_key())
     return values
 
 
 def uniform(like: Tensor, rng: Rng) -> Tensor:
     """Uniform draws above 0 and up to 1, with the shape, type and device of `like`."""
-    return _fused("uniform", like, rng) if rng.fused else 1 - _noise(torch.rand, like, rng)
+    return (
+        _draw(UNIFORM, like, rng) if rng.fuses(_fused_draw) else 1 - _noise(torch.rand, like, rng)
+    )
 
 
 def normal(like: Tensor, rng: Rng) -> Tensor:
     """Standard normal draws with the shape, type and device of `like`."""
-    return _fused("normal", like, rng) if rng.fused else _noise(torch.randn, like, rng)
+    return _draw(NORMAL, like, rng) if rng.fuses(_fused_draw) else _noise(torch.randn, like, rng)
 
 
 def log_gamma(shape: Tensor, rng: Rng) -> Tensor:
     """ln G for G ~ Gamma(shape, 1), as ln Gamma(shape + 1) + ln U / shape. Shape 0 gives −inf."""
-    if rng.fused:
+    if rng.fuses(_fused_log_gamma):
         logs = shape.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
-        return _fused_log_gamma_(logs, rng).to(shape.dtype)
+        return _log_gamma_(logs, rng).to(shape.dtype)
     boosted = torch._standard_gamma(shape + 1, generator=rng.generator)
     return torch.where(shape == 0, -math.inf, boosted.log() + uniform(shape, rng).log() / shape)
 
@@ -78,12 +94,10 @@ def dirichlet(concentration: Tensor, rng: Rng) -> Tensor:
 
 def dirichlet_columns_(concentration: Tensor, rng: Rng) -> Tensor:
     """Dirichlet draws over the middle axis of three. It may overwrite its float64 argument."""
-    if not rng.fused:
+    if not (rng.fuses(_fused_log_gamma) and rng.fuses(_fused_softmax)):
         return log_gamma(concentration, rng).softmax(1)
-    from gputensor.kernels.cpu import gamma
-
-    shares = _fused_log_gamma_(concentration.contiguous(), rng)
-    gamma.softmax(shares)
+    shares = _log_gamma_(concentration.contiguous(), rng)
+    _fused_softmax(shares)
     return shares
 
 
@@ -96,8 +110,8 @@ def log_beta(a: Tensor, b: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
 
 def poisson(rate: Tensor, rng: Rng) -> Tensor:
     """Poisson draws, as whole numbers of the type of `rate`. Rates are capped at 2⁵³."""
-    if rng.fused:
-        return _fused("poisson", rate, rng)
+    if rng.fuses(_fused_draw):
+        return _draw(POISSON, rate, rng, rate)
     exact = rate.double().clamp(max=MAX_COUNT)
     small = torch.poisson(exact.nan_to_num().clamp(max=_NORMAL_FROM), generator=rng.generator)
     z = normal(exact, rng)
@@ -107,8 +121,8 @@ def poisson(rate: Tensor, rng: Rng) -> Tensor:
 
 def binomial(trials: Tensor, chance: Tensor, rng: Rng) -> Tensor:
     """Binomial draws. The two arguments are of one shape."""
-    if rng.fused:
-        return _fused("binomial", trials, rng, chance)
+    if rng.fuses(_fused_draw):
+        return _draw(BINOMIAL, trials, rng, trials, chance)
     return torch.binomial(trials, chance, generator=rng.generator)
 
 
@@ -123,8 +137,8 @@ def bessel(root: Tensor, rng: Rng) -> Tensor:
 
     That is a product of two Poisson pmfs, at n − 1 and at n: one proposes, and the other accepts.
     """
-    if rng.fused:
-        return _fused("bessel", root, rng)
+    if rng.fuses(_fused_draw):
+        return _draw(BESSEL, root, rng, root)
     mode = root.floor().clamp(min=1)
     counts = torch.where(root <= MAX_COUNT, 0.0, math.nan).to(root.dtype)
     while (waiting := counts == 0).any():  # a host read
@@ -140,6 +154,10 @@ def negative_binomial(shape: Tensor, log_mean: Tensor, rng: Rng) -> Tensor:
     """Poisson draws whose rate is gamma with this shape and mean."""
     shape, log_mean = torch.broadcast_tensors(shape, log_mean)
     return poisson((log_gamma(shape, rng) - shape.log() + log_mean).exp(), rng)
+
+
+def student_t(dof: Tensor, rng: Rng) -> Tensor:
+    return normal(dof, rng) * (dof / 2 / log_gamma(dof / 2, rng).exp()).sqrt()
 
 
 def index_below(count: Tensor, rng: Rng) -> Tensor:

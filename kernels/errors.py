@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Bad data or settings. The message names the cause and the place."""
 
 
+class TeamError(RuntimeError):
+    """Another of the processes that share a fit has stopped, or cannot be reached."""
+
+
 class CellError(InputError):
     """A fault in one cell of a [series, time] array. A table puts its own names on the place."""
 

@@ -13,7 +13,8 @@ from gputensor.kernels import draws
 from gputensor.kernels.backend import Array
 from gputensor.kernels.constants import MAX_THINNING, MIN_POSITIVE
 from gputensor.kernels.maturation import log_likelihood, sample_maturation
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 from gputensor.kernels.tallies import add_up
 from gputensor.kernels.truncated_beta import truncated_beta
 
@@ -54,12 +55,14 @@ class Chain(NamedTuple):
         return "maturations", "labels"
 
 
+@operation(writes=["state"])
+def _fused_inar_sweep(steps: Steps, prior: Prior, state: Chain, key: Key) -> None: ...
+
+
 def sweep_inar(steps: Steps, prior: Prior, state: Chain, rng: Rng) -> Chain:
     """The next state. It overwrites `state`."""
-    if rng.fused:
-        from gputensor.kernels.cpu.inar_gibbs import launch
-
-        launch(steps, prior, state, rng.next_key(), torch.get_num_threads())
+    if rng.fuses(_fused_inar_sweep):
+        _fused_inar_sweep(steps, prior, state, rng.next_key())
         return state
     modelled, lags = is_modelled(steps), range(state.thinning.shape[2])
     if steps.any_missing:

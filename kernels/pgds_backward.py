@@ -8,7 +8,8 @@ from torch import Tensor
 from gputensor.kernels.backend import Array
 from gputensor.kernels.crt import crt
 from gputensor.kernels.multinomial import split_counts
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 
 
 class Messages(NamedTuple):
@@ -17,6 +18,17 @@ class Messages(NamedTuple):
     counts: Array  # m: [chain, time, component], its own counts and those passed back to it
     exposure: Array  # ζ: [chain, time + 1]
     transitions: Array  # l: [chain, component, source component], summed over time
+
+
+@operation(writes=["messages"])
+def _fused_pgds_backward(
+    messages: Messages,
+    factors: Tensor,
+    transition: Tensor,
+    concentration: float,
+    table_key: Key,
+    split_key: Key,
+) -> None: ...
 
 
 def backward_pass(
@@ -41,10 +53,10 @@ def backward_pass(
         torch.cat([exposure, last_exposure[:, None]], 1),
         transition.new_zeros(transition.shape),
     )
-    if rng.fused:
-        from gputensor.kernels.cpu.pgds_backward import launch
-
-        launch(messages, factors, transition, concentration, rng.next_key(), rng.next_key())
+    if rng.fuses(_fused_pgds_backward):
+        _fused_pgds_backward(
+            messages, factors, transition, concentration, rng.next_key(), rng.next_key()
+        )
         return messages
     for step in reversed(range(counts.shape[1])):
         messages.exposure[:, step] = messages.exposure[:, step : step + 2].sum(1).log1p()

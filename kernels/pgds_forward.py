@@ -5,7 +5,21 @@ from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.constants import LOG_NEGLIGIBLE
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
+
+
+@operation(writes=["factors", "logs"])
+def _fused_pgds_forward(
+    counts: Tensor,
+    rates: Tensor,
+    first_mean: Tensor,
+    transition: Tensor,
+    concentration: float,
+    key: Key,
+    factors: Tensor,
+    logs: Tensor,
+) -> None: ...
 
 
 def forward_pass(
@@ -24,10 +38,10 @@ def forward_pass(
     first_mean: [chain, component]. transition: [chain, component, source].
     """
     factors, logs = counts.new_empty(counts.shape), counts.new_empty(counts.shape)
-    if rng.fused:
-        from gputensor.kernels.cpu.pgds_forward import launch
-
-        launch(counts, rates, first_mean, transition, concentration, rng.next_key(), factors, logs)
+    if rng.fuses(_fused_pgds_forward):
+        _fused_pgds_forward(
+            counts, rates, first_mean, transition, concentration, rng.next_key(), factors, logs
+        )
         return factors, logs
     mean = first_mean
     for step in range(counts.shape[1]):

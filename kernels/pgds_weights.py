@@ -4,6 +4,13 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.constants import MIN_POSITIVE
+from gputensor.kernels.operation import operation
+
+
+@operation(writes=["weights"])
+def _fused_pgds_weights(
+    gammas: Tensor, own_rates: Tensor, coupling: Tensor, weights: Tensor
+) -> None: ...
 
 
 def rescale_weights(
@@ -14,10 +21,8 @@ def rescale_weights(
     All are [chain, component]. gammas: unit-rate draws. coupling: w. weights: the present ν.
     """
     weights = weights.clone(memory_format=torch.contiguous_format)
-    if fused:
-        from gputensor.kernels.cpu.pgds_weights import launch
-
-        launch(gammas, own_rates, coupling, weights)
+    if fused and _fused_pgds_weights.runs_on(weights.device):
+        _fused_pgds_weights(gammas, own_rates, coupling, weights)
         return weights
     for k in range(weights.shape[1]):
         weights[:, k] = 0

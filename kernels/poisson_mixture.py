@@ -6,7 +6,8 @@ from gputensor.kernels import draws
 from gputensor.kernels.backend import Array
 from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.multinomial import split_counts
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.operation import operation
+from gputensor.kernels.rng import Key, Rng
 
 
 class Histogram(NamedTuple):
@@ -22,6 +23,10 @@ class Mixture(NamedTuple):
     log_weights: Array  # ln w
 
 
+@operation(writes=["mixture"])
+def _fused_mixture_sweep(data: Histogram, mixture: Mixture, key: Key) -> None: ...
+
+
 def log_terms(data: Histogram, mixture: Mixture) -> Array:
     """[chain, series, value, component]: ln(w μʸ exp(−μ))."""
     log_rates, log_weights = (field[:, :, None] for field in mixture)
@@ -33,10 +38,8 @@ def sweep_mixture(data: Histogram, mixture: Mixture, rng: Rng) -> Mixture:
 
     It may overwrite `mixture`.
     """
-    if rng.fused:
-        from gputensor.kernels.cpu.poisson_mixture import launch
-
-        launch(data, mixture, rng.next_key())
+    if rng.fuses(_fused_mixture_sweep):
+        _fused_mixture_sweep(data, mixture, rng.next_key())
         return mixture
     shares = split_counts(data.frequencies, log_terms(data, mixture).softmax(-1), rng)
     rows, totals = shares.sum(2), (shares * data.values[..., None]).sum(2)

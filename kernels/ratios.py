@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.allocation import Cells, weights_in_pieces
+from gputensor.kernels.operation import operation
 
 
 class Ratios(NamedTuple):
@@ -16,6 +17,18 @@ class Ratios(NamedTuple):
     log_score: Tensor  # Σ value ln m, in float64: [batch]
 
 
+@operation(writes=["model", "scores"])
+def _fused_dense_ratios(
+    model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool, scores: Tensor
+) -> None: ...
+
+
+@operation(writes=["sums"])
+def _fused_sparse_ratios(
+    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, sums: Ratios
+) -> None: ...
+
+
 def to_ratios_(
     model: Tensor, values: Tensor, missing_ratio: Tensor, *, score: bool, fused: bool
 ) -> Tensor:
@@ -24,11 +37,10 @@ def to_ratios_(
     model: [batch, cell], contiguous. values: [cell].
     Returns Σ value ln m as [batch] in float64, or zeros unless `score`.
     """
-    if fused:
-        from gputensor.kernels.cpu.ratios import launch_dense
-
-        return launch_dense(model, values, missing_ratio, score)
     scores = missing_ratio.new_zeros(len(model), dtype=torch.float64)
+    if fused and _fused_dense_ratios.runs_on(model.device):
+        _fused_dense_ratios(model, values, missing_ratio, score, scores)
+        return scores
     if score:
         scores = model.log().mul_(values).nansum(1, dtype=torch.float64)
     torch.where(values.isnan(), missing_ratio[:, None], values / model, out=model)
@@ -42,15 +54,14 @@ def sum_ratios(
 
     values: [cell]. left, right: [batch, i or j, k].
     """
-    if fused:
-        from gputensor.kernels.cpu.ratios import launch
-
-        return Ratios(*launch(cells, values, left, right, missing_ratio))
     sums = Ratios(
         left.new_zeros(left.shape),
         right.new_zeros(right.shape),
         left.new_zeros(len(left), dtype=torch.float64),
     )
+    if fused and _fused_sparse_ratios.runs_on(left.device):
+        _fused_sparse_ratios(cells, values, left, right, missing_ratio, sums)
+        return sums
     for some, weights in weights_in_pieces(cells, left, right):
         model, value, i, j = weights.sum(-1), values[some], cells.feature[some], cells.step[some]
         ratio = torch.where(value.isnan(), missing_ratio[:, None], value / model)[..., None]

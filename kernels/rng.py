@@ -2,13 +2,16 @@
 
 import numbers
 import secrets
-from functools import cached_property
 
 import numpy as np
 import torch
 
 from gputensor.kernels.backend import Backend, is_fused
 from gputensor.kernels.errors import InputError
+from gputensor.kernels.operation import Operation
+
+# Seed, first row, launch number.
+Key = tuple[int, int, int]
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -36,16 +39,22 @@ class Rng:
         self.fused = is_fused(backend, device)
         self.first_row = first_row
         self.launches = 0
+        self._generator: torch.Generator | None = None
 
-    @cached_property
+    def fuses(self, operation: Operation[...]) -> bool:
+        return self.fused and operation.runs_on(self.device)
+
+    @property
     def generator(self) -> torch.Generator | None:
-        if self.device.type == "meta":
-            return None
-        mixed = np.random.SeedSequence([self.first_row, self.seed]).generate_state(1, np.uint64)
-        return torch.Generator(self.device).manual_seed(int(mixed[0]))
+        """Where a torch definition stands in for a launch, the position seeds it too."""
+        if self._generator is None and self.device.type != "meta":
+            words = [self.first_row, self.seed] + [self.launches] * bool(self.launches)
+            mixed = np.random.SeedSequence(words).generate_state(1, np.uint64)
+            self._generator = torch.Generator(self.device).manual_seed(int(mixed[0]))
+        return self._generator
 
-    def next_key(self) -> tuple[int, int, int]:
-        """(seed, first row, launch number) for one fused launch; never the same twice."""
+    def next_key(self) -> Key:
+        """For one fused launch; never the same twice."""
         self.launches += 1
         return self.seed, self.first_row, self.launches - 1
 
@@ -57,6 +66,6 @@ class Rng:
 
     def set_state(self, state: torch.Tensor) -> None:
         if self.fused or self.generator is None:
-            self.launches = int(state)
+            self.launches, self._generator = int(state), None
         else:
-            self.generator.set_state(state.clone())  # it misreads a view into a larger tensor
+            self.generator.set_state(state.cpu().clone())  # it misreads a view into a larger tensor

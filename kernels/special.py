@@ -4,6 +4,7 @@ Iteration counts are fixed, so nothing here reads a value back from the device.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -31,18 +32,27 @@ def _polynomial(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
     return total
 
 
+@cache
+def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The shifts that take x to the series, and the three series' coefficients, lowest first."""
+    with torch.inference_mode(False):
+        series = [DIGAMMA_SERIES, TRIGAMMA_SERIES, TETRAGAMMA_SERIES]
+        coefficients = torch.tensor(series, dtype=dtype, device=device).flip(1).T
+        return torch.arange(SERIES_START, dtype=dtype, device=device), coefficients
+
+
 def polygamma(x: Tensor) -> Polygamma:
     """ψ(x) − ln x, ψ′(x) and ψ″(x) for x > 0; torch's own trigamma is good to 5e-10 only."""
-    steps = 1 / (x[..., None] + torch.arange(SERIES_START, dtype=x.dtype, device=x.device))
-    inverse = 1 / (x + SERIES_START)
-    square = inverse * inverse
-    gap = -0.5 * inverse - square * _polynomial(DIGAMMA_SERIES, square)
-    first = inverse + square * (0.5 + inverse * _polynomial(TRIGAMMA_SERIES, square))
-    second = square * (1 + inverse + square * _polynomial(TETRAGAMMA_SERIES, square))
+    shifts, coefficients = _tables(x.device, x.dtype)
+    steps, inverse = (x[..., None] + shifts).reciprocal(), (x + SERIES_START).reciprocal()
+    square, squares = inverse * inverse, steps * steps
+    # One product for all terms: a filter's step is bound by its number of operations.
+    powers = square[..., None].expand(*x.shape, len(coefficients)).cumprod(-1)
+    gap, first, second = (powers @ coefficients).unbind(-1)
     return Polygamma(
-        gap + torch.log1p(SERIES_START / x) - steps.sum(-1),
-        first + steps.square().sum(-1),
-        -second - 2 * steps.pow(3).sum(-1),
+        torch.log1p(SERIES_START / x) - (0.5 * inverse + gap + steps.sum(-1)),
+        inverse * (1 + 0.5 * inverse + first) + squares.sum(-1),
+        -square * (1 + inverse + second) - 2 * (squares * steps).sum(-1),
     )
 
 

@@ -1,22 +1,22 @@
-"""Fused allocation. A thread takes whole chains, or whole features of one, so none needs a lock."""
+"""Allocation. A thread takes whole chains, or whole features of one, so none needs a lock."""
 
 import math
 
 import numpy as np
 import torch
-from numba import int64, prange
 from torch import Tensor
 
 from gputensor.kernels.allocation import Cells, Tally
-from gputensor.kernels.cpu.launcher import cpu_launch
-from gputensor.kernels.scalar import scalar
+from gputensor.kernels.cpu.launcher import allocating, run
+from gputensor.kernels.rng import Key
+from gputensor.kernels.scalar import Share
 from gputensor.kernels.scalar.allocation import Scratch, allocate_run, dot, most_tokens, slot_size
 
 # The running totals of this many cells fit in the first-level cache at rank 100.
 _CELLS_AT_ONCE = 16
 
 
-@scalar
+@allocating
 def new_scratch(rank: int) -> Scratch:
     tokens = _CELLS_AT_ONCE * most_tokens(rank)
     sums = np.zeros(_CELLS_AT_ONCE * slot_size(rank))
@@ -24,21 +24,27 @@ def new_scratch(rank: int) -> Scratch:
     return Scratch(sums, np.empty(_CELLS_AT_ONCE), slots, places, np.empty(tokens))
 
 
-@cpu_launch
-def _rates(
-    cells: Cells, loadings: np.ndarray, factors: np.ndarray, pieces: int, rates: np.ndarray
+@allocating
+def _rate_pieces(
+    share: Share,
+    cells: Cells,
+    loadings: np.ndarray,
+    factors: np.ndarray,
+    pieces: int,
+    rates: np.ndarray,
 ) -> None:
-    chains, count = rates.shape
-    for job in prange(chains * pieces):
-        chain, piece = divmod(int64(job), pieces)
+    count = rates.shape[1]
+    for job in range(share.start, share.stop):
+        chain, piece = divmod(job, pieces)
         for cell in range(piece * count // pieces, (piece + 1) * count // pieces):
             rates[chain, cell] = dot(
                 loadings[chain, cells.feature[cell]], factors[chain, cells.step[cell]]
             )
 
 
-@cpu_launch
-def _allocate(
+@allocating
+def _allocate_pieces(
+    share: Share,
     cells: Cells,
     edges: np.ndarray,
     counts: np.ndarray,
@@ -46,16 +52,17 @@ def _allocate(
     factors: np.ndarray,
     by_feature: np.ndarray,
     by_step: np.ndarray,
-    key: tuple[int, int, int],
+    key: Key,
 ) -> None:
-    chains, pieces, _, rank = by_step.shape
-    for job in prange(chains * pieces):
-        chain, piece = divmod(int64(job), pieces)
+    _, pieces, _, rank = by_step.shape
+    scratch = new_scratch(rank)
+    for job in range(share.start, share.stop):
+        chain, piece = divmod(job, pieces)
         start, stop = edges[piece], edges[piece + 1]
         allocate_run(
             cells.feature[start:stop], cells.step[start:stop],
             counts[chain % len(counts), start:stop], loadings[chain], factors[chain],
-            by_feature[chain], by_step[chain, piece], new_scratch(rank), key, chain, start,
+            by_feature[chain], by_step[chain, piece], scratch, key, chain, start,
         )  # fmt: skip
 
 
@@ -73,22 +80,21 @@ def cut_by_feature(cells: Cells, chains: int) -> np.ndarray:
     return np.array([0, *features.searchsorted(cuts), len(features)])
 
 
-def launch_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:
-    _rates(cells, loadings, factors, _pieces(len(rates)), rates)
+def cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:
+    pieces = _pieces(len(rates))
+    run(_rate_pieces, len(rates) * pieces, cells, loadings, factors, pieces, rates)
 
 
-def launch(
-    cells: Cells,
-    counts: Tensor,
-    loadings: Tensor,
-    factors: Tensor,
-    tally: Tally,
-    key: tuple[int, int, int],
+def allocate(
+    cells: Cells, counts: Tensor, loadings: Tensor, factors: Tensor, tally: Tally, key: Key
 ) -> None:
     edges = cut_by_feature(cells, len(factors))
     pieces, by_step = len(edges) - 1, tally.by_step[:, None]
     if pieces > 1:
         by_step = factors.new_zeros(len(factors), pieces, *factors.shape[1:])
-    _allocate(cells, edges, counts, loadings, factors, tally.by_feature, by_step, key)
+    run(
+        _allocate_pieces, len(factors) * pieces,
+        cells, edges, counts, loadings, factors, tally.by_feature, by_step, key,
+    )  # fmt: skip
     if pieces > 1:
         tally.by_step.add_(by_step.sum(1))

@@ -1,10 +1,11 @@
-"""Gamma and Dirichlet draws, in the place of their parameters."""
+"""Gamma draws in runs that fill the vectors, and shares from them."""
 
 import numpy as np
-from numba import int64, prange
+from torch import Tensor
 
-from gputensor.kernels.cpu.launcher import cpu_launch
-from gputensor.kernels.scalar import scalar
+from gputensor.kernels.cpu.launcher import allocating, run
+from gputensor.kernels.rng import Key
+from gputensor.kernels.scalar import Share
 from gputensor.kernels.scalar.gamma import Scratch, log_gamma_run, softmax_columns
 
 # Long enough to fill the vectors on later attempts too, and short enough for the first-level cache.
@@ -12,25 +13,29 @@ from gputensor.kernels.scalar.gamma import Scratch, log_gamma_run, softmax_colum
 _RUN = 488
 
 
-@scalar
+@allocating
 def new_scratch(size: int) -> Scratch:
     return Scratch(np.empty((2, size), np.uint64), np.empty((7, size)))
 
 
-@cpu_launch
-def log_gamma(values: np.ndarray, key: tuple[int, int, int], threads: int) -> None:
-    """values: [row, element]."""
+@allocating
+def _draw_runs(share: Share, values: np.ndarray, key: Key, runs: int) -> None:
+    scratch = new_scratch(_RUN)
+    for job in range(share.start, share.stop):
+        row, start = job // runs, job % runs * _RUN
+        log_gamma_run(values[row, start : start + _RUN], scratch, key, row, start)
+
+
+def log_gamma(values: Tensor, key: Key) -> None:
     runs = -(-values.shape[1] // _RUN)
-    jobs = len(values) * runs
-    for thread in prange(threads):
-        scratch = new_scratch(_RUN)
-        for job in range(int64(thread) * jobs // threads, (int64(thread) + 1) * jobs // threads):
-            row, start = job // runs, job % runs * _RUN
-            log_gamma_run(values[row, start : start + _RUN], scratch, key, row, start)
+    run(_draw_runs, len(values) * runs, values, key, runs)
 
 
-@cpu_launch
-def softmax(logs: np.ndarray) -> None:
-    """Over the middle axis of three. torch's would round differently on other threads."""
-    for row in prange(len(logs)):
+@allocating
+def _to_shares(share: Share, logs: np.ndarray) -> None:
+    for row in range(share.start, share.stop):
         softmax_columns(logs[row], np.empty(logs.shape[2]), np.empty(logs.shape[2]))
+
+
+def softmax(logs: Tensor) -> None:
+    run(_to_shares, len(logs), logs)

@@ -1,80 +1,78 @@
-"""Turn a `prange` loop into a function of tensors, compiled once and cached on disk."""
+"""Run jobs on as many threads as torch uses. This is the CPU's `Launcher`."""
 
-import hashlib
-import logging
-from collections.abc import Callable
-from pathlib import Path
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, cast
 
 import numba
+import numpy as np
 import torch
-from numba.core import event
+from torch import Tensor
 
+from gputensor.kernels.compiling import around, cached, noticing
+from gputensor.kernels.cpu.threads import as_callback, share_out
+from gputensor.kernels.operation import map_tensors
+from gputensor.kernels.portable import Need
 from gputensor.kernels.scalar import Function
 
-
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
-_DIGEST = _source_digest()
-
-
-class _CompileNotice(event.Listener):
-    given = False
-
-    def on_start(self, _: object) -> None:
-        if not self.given:
-            self.given = True
-            logging.getLogger("gputensor").info("compiling the CPU kernels; later runs reuse them")
-
-    def on_end(self, _: object) -> None:
-        """Numba requires the method; the end of a compilation needs no notice."""
-
-
-_NOTICE = _CompileNotice()
-
-
-def _as_arrays(value: Any) -> Any:
-    """Contiguous tensors share their memory with the array, so outputs must be contiguous."""
-    if isinstance(value, torch.Tensor):
-        return (value.detach() if value.requires_grad else value).contiguous().numpy()
-    if hasattr(value, "_fields"):
-        return type(value)(*map(_as_arrays, value))
-    return value
+# Threads' rows of a small array lie this far apart, so that no two share a cache line.
+SPACING = 32
+_CACHE_LINES = 128  # bytes: a processor fetches them in pairs
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_work: Any = None  # see `around`
 
 
 def allocating(function: Function) -> Function:
-    """Compile a thread's part of a launch, which may allocate. Python must not call it."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    """Compile a share of jobs that only the CPU runs, and that may so allocate."""
+    return cast(Function, numba.njit(_nrt=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def cpu_launch(loop: Callable[..., None]) -> Callable[..., None]:
-    """Compile `loop`, and run it on as many threads as torch uses."""
-    # Numba checks only the loop's own file for changes, not the scalar functions that it calls.
-    loop.__qualname__ += f"_{_DIGEST}"
-    options = {"parallel": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+def _entry(arguments: tuple[Any, ...], jobs: int, workers: int) -> None:
+    callback, address = as_callback(_work, arguments)
+    share_out(callback, address, jobs, workers)
+
+
+@cache
+def _entry_of(work: Any) -> Any:
+    before = torch.get_num_threads()
+    numba.get_num_threads()
+    # Starting Numba's pool resets the OpenMP thread count that torch shares with it.
+    if torch.get_num_threads() != before:
+        torch.set_num_threads(before)
+    return cached(numba.njit, around(work, _entry), nogil=True, _nrt=False, **_OPTIONS)
+
+
+def workers(jobs: int, bytes_each: int = 0) -> int:
+    return max(min(jobs, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS), 1)
+
+
+def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
+    count = workers(jobs)
+    return [
+        np.empty((count, 2 + _CACHE_LINES // (4 * math.prod(shape)), *shape), dtype)
+        for dtype, *shape in needs
+    ]
+
+
+def by_row(value: Any, *, written: bool = False) -> Any:
+    return value
+
+
+def run(
+    work: Callable[..., None], jobs: int, *arguments: Any, threads: int = 0, uneven: bool = False
+) -> None:
+    entry, threads = _entry_of(work), threads or workers(jobs)
+    arrays = map_tensors(Tensor.numpy, arguments)
+    if not entry.overloads:
+        with noticing():
+            entry(arrays, 0, 1)
+    if threads == 1:
+        entry(arrays, jobs, 1)
+        return
+    before = numba.get_num_threads()
+    numba.set_num_threads(threads)
     try:
-        compiled = numba.njit(cache=True, **options)(loop)
-    except RuntimeError:  # no folder can be written
-        compiled = numba.njit(**options)(loop)
-
-    def launch(*arguments: Any) -> None:
-        threads = torch.get_num_threads()
-        before = numba.get_num_threads()
-        # Starting Numba's pool resets the OpenMP thread count that torch shares with it.
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        try:
-            if compiled.overloads:
-                compiled(*map(_as_arrays, arguments))
-            else:
-                with event.install_listener("numba:compile", _NOTICE):
-                    compiled(*map(_as_arrays, arguments))
-        finally:
-            numba.set_num_threads(before)
-
-    return launch
+        entry(arrays, jobs, threads)
+    finally:
+        numba.set_num_threads(before)

@@ -1,56 +1,47 @@
-"""The fused backward pass: a thread takes whole chains."""
+"""The backward pass: a thread takes whole chains."""
 
 import numpy as np
-from numba import prange
 
 from gputensor.kernels.cpu.allocation import new_scratch
-from gputensor.kernels.cpu.launcher import cpu_launch
+from gputensor.kernels.cpu.launcher import allocating, run
 from gputensor.kernels.pgds_backward import Messages
-from gputensor.kernels.scalar import scalar
+from gputensor.kernels.rng import Key
+from gputensor.kernels.scalar import Share
 from gputensor.kernels.scalar.allocation import allocate_run
 from gputensor.kernels.scalar.pgds_backward import draw_tables, pass_exposure
 from gputensor.kernels.scalar.philox import open_stream
 
 
-@scalar
-def _pass_chain(
+@allocating
+def _pass_backward(
+    share: Share,
     messages: Messages,
-    factors: np.ndarray,
-    transition: np.ndarray,
+    all_factors: np.ndarray,
+    transitions: np.ndarray,
     concentration: float,
-    table_key: tuple[int, int, int],
-    split_key: tuple[int, int, int],
-    chain: int,
+    table_key: Key,
+    split_key: Key,
 ) -> None:
-    counts, (steps, rank) = messages.counts[chain], factors.shape
-    components, earlier = np.arange(rank), np.empty(rank, np.int64)
+    _, steps, rank = all_factors.shape
+    components, earlier = np.empty(rank, np.int64), np.empty(rank, np.int64)
     tables, scratch = np.empty(rank), new_scratch(rank)
-    for step in range(steps - 1, 0, -1):
-        pass_exposure(messages.exposure[chain], step)
-        for k in range(rank):
-            stream = open_stream(table_key, chain, step * rank + k)
-            tables[k] = draw_tables(
-                counts[step, k], transition[k], factors[step - 1], concentration, stream
-            )
-            earlier[k] = step - 1
-        # Splitting tables over sources is an allocation, with the transition matrix as loadings.
-        allocate_run(
-            components, earlier, tables, transition, factors, messages.transitions[chain], counts,
-            scratch, split_key, chain, step * rank,
-        )  # fmt: skip
-    pass_exposure(messages.exposure[chain], 0)
+    for chain in range(share.start, share.stop):
+        counts, factors, transition = messages.counts[chain], all_factors[chain], transitions[chain]
+        for step in range(steps - 1, 0, -1):
+            pass_exposure(messages.exposure[chain], step)
+            for k in range(rank):
+                stream = open_stream(table_key, chain, step * rank + k)
+                tables[k] = draw_tables(
+                    counts[step, k], transition[k], factors[step - 1], concentration, stream
+                )
+                components[k], earlier[k] = k, step - 1
+            # Splitting tables over sources is an allocation, with the transitions as loadings.
+            allocate_run(
+                components, earlier, tables, transition, factors, messages.transitions[chain],
+                counts, scratch, split_key, chain, step * rank,
+            )  # fmt: skip
+        pass_exposure(messages.exposure[chain], 0)
 
 
-@cpu_launch
-def launch(
-    messages: Messages,
-    factors: np.ndarray,
-    transition: np.ndarray,
-    concentration: float,
-    table_key: tuple[int, int, int],
-    split_key: tuple[int, int, int],
-) -> None:
-    for chain in prange(len(factors)):
-        _pass_chain(
-            messages, factors[chain], transition[chain], concentration, table_key, split_key, chain
-        )
+def pgds_backward(messages: Messages, *rest: object) -> None:
+    run(_pass_backward, len(messages.counts), messages, *rest)

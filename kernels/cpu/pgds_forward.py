@@ -1,35 +1,41 @@
-"""The fused forward pass: a thread takes whole chains."""
+"""The forward pass: a thread takes whole chains."""
 
-from numba import prange
 from numpy import ndarray
+from torch import Tensor
 
 from gputensor.kernels.cpu.gamma import new_scratch
-from gputensor.kernels.cpu.launcher import cpu_launch
-from gputensor.kernels.scalar.allocation import dot
-from gputensor.kernels.scalar.pgds_forward import draw_factors
+from gputensor.kernels.cpu.launcher import allocating, run
+from gputensor.kernels.rng import Key
+from gputensor.kernels.scalar import Share
+from gputensor.kernels.scalar.gamma import log_gamma_run
+from gputensor.kernels.scalar.pgds_forward import factor_shape, settle_factor
 
 
-@cpu_launch
-def launch(
+@allocating
+def _pass_forward(
+    share: Share,
     counts: ndarray,
     rates: ndarray,
     first_mean: ndarray,
     transition: ndarray,
     concentration: float,
-    key: tuple[int, int, int],
+    key: Key,
     factors: ndarray,
     logs: ndarray,
 ) -> None:
-    chains, steps, rank = factors.shape
-    for chain in prange(chains):
-        scratch = new_scratch(rank)
+    _, steps, rank = factors.shape
+    scratch = new_scratch(rank)
+    for chain in range(share.start, share.stop):
         for step in range(steps):
+            drawn, own, rate = logs[chain, step], factors[chain, step], rates[chain, step]
             for k in range(rank):
-                mean = first_mean[chain, k]
-                if step:
-                    mean = dot(transition[chain, k], factors[chain, step - 1])
-                logs[chain, step, k] = counts[chain, step, k] + concentration * mean
-            draw_factors(
-                logs[chain, step], factors[chain, step], rates[chain, step], scratch, key, chain,
-                step * rank,
-            )  # fmt: skip
+                drawn[k] = factor_shape(
+                    counts, first_mean, transition, concentration, factors, chain, step, k
+                )
+            log_gamma_run(drawn, scratch, key, chain, step * rank)
+            for k in range(rank):
+                drawn[k], own[k] = settle_factor(drawn[k], rate)
+
+
+def pgds_forward(counts: Tensor, *rest: object) -> None:
+    run(_pass_forward, len(counts), counts, *rest)

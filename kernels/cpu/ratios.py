@@ -1,42 +1,46 @@
-"""Fused ratios. Over a list of cells, a thread takes whole left rows and has its own right sums."""
+"""Ratios. Over a list of cells, a thread takes whole left rows and has its own right sums."""
 
 import numpy as np
-import torch
-from numba import int64, prange
 from torch import Tensor
 
 from gputensor.kernels.allocation import Cells
 from gputensor.kernels.cpu.allocation import cut_by_feature
-from gputensor.kernels.cpu.launcher import cpu_launch
+from gputensor.kernels.cpu.launcher import allocating, run
+from gputensor.kernels.ratios import Ratios
+from gputensor.kernels.scalar import Share
 from gputensor.kernels.scalar.ratios import add_ratio, log_score, to_ratios
 
 # Dense cells are taken in runs that stay in the first-level cache between the two loops.
 _RUN = 1024
 
 
-@cpu_launch
-def _to_ratios(
+@allocating
+def _divide_runs(
+    share: Share,
     model: np.ndarray,
     values: np.ndarray,
     missing_ratio: np.ndarray,
     score: bool,
     scores: np.ndarray,
 ) -> None:
-    for job in prange(scores.size):
-        member, run = divmod(int64(job), scores.shape[1])
-        some = slice(run * _RUN, (run + 1) * _RUN)
-        scores[member, run] = log_score(model[member, some], values[some]) if score else 0.0
+    for job in range(share.start, share.stop):
+        member, index = divmod(job, scores.shape[1])
+        some = slice(index * _RUN, (index + 1) * _RUN)
+        scores[member, index] = log_score(model[member, some], values[some]) if score else 0.0
         to_ratios(model[member, some], values[some], missing_ratio[member])
 
 
-def launch_dense(model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool) -> Tensor:
-    scores = model.new_empty(len(model), -(-len(values) // _RUN), dtype=torch.float64)
-    _to_ratios(model, values, missing_ratio, score, scores)
-    return scores.sum(1)
+def dense_ratios(
+    model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool, scores: Tensor
+) -> None:
+    by_run = scores.new_empty(len(model), -(-len(values) // _RUN))
+    run(_divide_runs, by_run.numel(), model, values, missing_ratio, score, by_run)
+    scores += by_run.sum(1)
 
 
-@cpu_launch
-def _sum_ratios(
+@allocating
+def _sum_pieces(
+    share: Share,
     cells: Cells,
     edges: np.ndarray,
     values: np.ndarray,
@@ -47,9 +51,8 @@ def _sum_ratios(
     by_right: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    members, pieces = scores.shape
-    for job in prange(members * pieces):
-        member, piece = divmod(int64(job), pieces)
+    for job in range(share.start, share.stop):
+        member, piece = divmod(job, scores.shape[1])
         score = 0.0
         for cell in range(edges[piece], edges[piece + 1]):
             i, j = cells.feature[cell], cells.step[cell]
@@ -60,12 +63,15 @@ def _sum_ratios(
         scores[member, piece] = score
 
 
-def launch(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def sparse_ratios(
+    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, sums: Ratios
+) -> None:
     edges = cut_by_feature(cells, len(left))
-    by_left = left.new_zeros(left.shape)
     by_right = right.new_zeros(len(right), len(edges) - 1, *right.shape[1:])
-    scores = left.new_empty(by_right.shape[:2], dtype=torch.float64)
-    _sum_ratios(cells, edges, values, left, right, missing_ratio, by_left, by_right, scores)
-    return by_left, by_right.sum(1), scores.sum(1)
+    scores = sums.log_score.new_empty(by_right.shape[:2])
+    run(
+        _sum_pieces, scores.numel(),
+        cells, edges, values, left, right, missing_ratio, sums.by_left, by_right, scores,
+    )  # fmt: skip
+    sums.by_right.add_(by_right.sum(1))
+    sums.log_score.add_(scores.sum(1))

@@ -5,13 +5,29 @@ kernel can call them. Each mirrors the torch definition of the same name one fol
 """
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numba
+
+from gputensor.kernels.compiling import cached
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INLINED = {"forceinline": True, "_nrt": False, **_COMMON}
+
+
+class Share(NamedTuple):
+    """A worker's jobs, as a range: a stretch of them on a CPU, and evenly spaced ones on a GPU."""
+
+    worker: int
+    start: int
+    stop: int
+    step: int
+
+
+def jobs(function: Function) -> Function:
+    """Compile a function whose first argument is a `Share`, for a launcher to run."""
+    return cast(Function, cached(numba.njit, function, _nrt=False, **_COMMON))
 
 
 def scalar(function: Function) -> Function:

@@ -54,6 +54,31 @@ def dot(first: ndarray, second: ndarray) -> float:
 
 
 @inlined
+def lane_sum(first: ndarray, second: ndarray, stop: int) -> float:
+    """What `sums[stop]` holds, for a launch that has no room for them."""
+    total = 0.0
+    for k in range(stop % LANES, stop, LANES):
+        total += first[k] * second[k]
+    return total
+
+
+@inlined
+def find_component(first: ndarray, second: ndarray, before: ndarray, u: float) -> int:
+    """`_find_components` for one token. before: the totals before each lane, and then of all."""
+    rank, target, place = len(first), u * before[LANES], 0
+    while place < LANES - 1 and before[place + 1] <= target:
+        place += 1
+    target = min(target - before[place], lane_sum(first, second, rank + place) * (1 - 2.0**-52))
+    k, total = (rank + place) % LANES, 0.0
+    while k < rank:
+        total += first[k] * second[k]
+        if total > target or k + LANES >= (rank + LANES - 1) // LANES * LANES:
+            break
+        k += LANES
+    return min(k, rank - 1)
+
+
+@inlined
 def _run_lanes(first: ndarray, second: ndarray, sums: ndarray) -> None:
     for k in range(uint64(len(first))):
         sums[k + uint64(LANES)] = sums[k] + first[k] * second[k]

@@ -9,6 +9,7 @@ from numpy import ndarray
 from gputensor.kernels.btf_gibbs import LABEL_MOVES, Concentrations, Factorisation
 from gputensor.kernels.btf_rows import RatePrior, Rows
 from gputensor.kernels.constants import LOG_NEGLIGIBLE
+from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import inlined, routine
 from gputensor.kernels.scalar.btf_classes import RowScratch, Slot, sample_digits, tabulate
 from gputensor.kernels.scalar.btf_rows import clear, prior_at, sample_size, tally_cells
@@ -17,7 +18,7 @@ from gputensor.kernels.scalar.count_family import Prior, beta_prior, log_constan
 from gputensor.kernels.scalar.elementary import exp, log, log1p
 from gputensor.kernels.scalar.gamma import Scratch as GammaScratch
 from gputensor.kernels.scalar.gamma import log_gamma_run
-from gputensor.kernels.scalar.philox import Key, Stream, key_of_part, open_stream, uniform
+from gputensor.kernels.scalar.philox import Stream, key_of_part, open_stream, uniform
 
 
 class Scratch(NamedTuple):

@@ -1,9 +1,9 @@
-"""Filter one series: the work of one thread."""
+"""Filter whole series."""
 
 import math
 
 from gputensor.kernels.dglm_types import Array, Inputs, Law, Posterior, Settings, State, Structure
-from gputensor.kernels.scalar import inlined
+from gputensor.kernels.scalar import Share, inlined, jobs
 from gputensor.kernels.scalar.dglm_step import evolve, predict, update
 
 
@@ -19,11 +19,11 @@ def _record(state: State, series: int, step: int, posteriors: Posterior) -> None
         posteriors.centre[series, step, i] = state.centre[series, i]
 
 
-@inlined
+@jobs
 def filter_series(
+    share: Share,
     structure: Structure,
     settings: Settings,
-    series: int,
     state: State,
     work: Array,
     inputs: Inputs,
@@ -33,18 +33,19 @@ def filter_series(
     before: bool,
 ) -> None:
     """Advance `state` in place. Fills `laws` and `posteriors` if they have any steps."""
-    for step in range(y.shape[1]):
-        value = y[series, step]
-        law, variance = predict(structure, settings, series, state, series, work, inputs, step)
-        if posteriors.mean.shape[1] and before:
-            _record(state, series, step, posteriors)
-        variance, surprise = update(
-            structure, settings, series, state, series, work, law, variance, value
-        )
-        if laws.mean.shape[1]:
-            laws.mean[series, step], laws.variance[series, step] = law.mean, law.variance
-            laws.first[series, step], laws.second[series, step] = law.first, law.second
-        if posteriors.mean.shape[1] and not before:
-            _record(state, series, step, posteriors)
-        observed = not math.isnan(value)
-        evolve(structure, settings, series, state, series, work, observed, variance, surprise)
+    for series in range(share.start, share.stop, share.step):
+        for step in range(y.shape[1]):
+            value = y[series, step]
+            law, variance = predict(structure, settings, series, state, series, work, inputs, step)
+            if posteriors.mean.shape[1] and before:
+                _record(state, series, step, posteriors)
+            variance, surprise = update(
+                structure, settings, series, state, series, work, law, variance, value
+            )
+            if laws.mean.shape[1]:
+                laws.mean[series, step], laws.variance[series, step] = law.mean, law.variance
+                laws.first[series, step], laws.second[series, step] = law.first, law.second
+            if posteriors.mean.shape[1] and not before:
+                _record(state, series, step, posteriors)
+            observed = not math.isnan(value)
+            evolve(structure, settings, series, state, series, work, observed, variance, surprise)

@@ -27,6 +27,22 @@ _GROWTH = _DESIGN  # the regression vector is spent by the time the state evolve
 
 
 @inlined
+def copy_row(source: State, series: int, target: State, row: int) -> None:
+    for i in range(source.mean.shape[1]):
+        target.mean[row, i] = source.mean[series, i]
+        for j in range(source.mean.shape[1]):
+            target.covariance[row, i, j] = source.covariance[series, i, j]
+    for i in range(source.centre.shape[1]):
+        target.centre[row, i] = source.centre[series, i]
+        target.pinned[row, i] = source.pinned[series, i]
+        target.low[row, i], target.high[row, i] = source.low[series, i], source.high[series, i]
+    target.seen[row], target.dof[row] = source.seen[series], source.dof[series]
+    target.noise_variance[row] = source.noise_variance[series]
+    target.window_total[row] = source.window_total[series]
+    target.window_largest[row] = source.window_largest[series]
+
+
+@inlined
 def _scale_state(state: State, row: int, index: int, mean_factor: float, factor: float) -> None:
     state.mean[row, index] *= mean_factor
     for other in range(state.mean.shape[1]):

@@ -1,26 +1,30 @@
-"""One step of one chain's forward pass."""
+"""One factor of one chain's forward pass."""
 
-from numba import uint64
 from numpy import ndarray
 
 from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.scalar import inlined
+from gputensor.kernels.scalar.allocation import dot
 from gputensor.kernels.scalar.elementary import exp, log
-from gputensor.kernels.scalar.gamma import Scratch, log_gamma_run
 
 
 @inlined
-def draw_factors(
-    logs: ndarray,
+def factor_shape(
+    counts: ndarray,
+    first_mean: ndarray,
+    transition: ndarray,
+    concentration: float,
     factors: ndarray,
-    rate: float,
-    scratch: Scratch,
-    key: tuple[int, int, int],
     chain: int,
-    first_element: int,
-) -> None:
-    """`logs` holds the shapes at first, and at the end the logs of the gamma draws."""
-    log_gamma_run(logs, scratch, key, chain, first_element)
-    for k in range(uint64(len(logs))):
-        logs[k] -= log(rate)
-        factors[k] = 0.0 if logs[k] < LOG_NEGLIGIBLE else exp(logs[k])
+    step: int,
+    k: int,
+) -> float:
+    mean = dot(transition[chain, k], factors[chain, step - 1]) if step else first_mean[chain, k]
+    return counts[chain, step, k] + concentration * mean
+
+
+@inlined
+def settle_factor(log_gamma: float, rate: float) -> tuple[float, float]:
+    """The factor's log and the factor, from a gamma draw of unit rate."""
+    scaled = log_gamma - log(rate)
+    return scaled, 0.0 if scaled < LOG_NEGLIGIBLE else exp(scaled)

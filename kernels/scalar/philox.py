@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import inlined
 from gputensor.kernels.scalar.elementary import from_bits
 
 _LOW = 0xFFFFFFFF
-# Seed, first row, launch number.
-Key = tuple[int, int, int]
 
 
 class Stream(NamedTuple):

@@ -22,12 +22,12 @@ def sweep_mixture(
     scratch: ndarray,
     stream: Stream,
 ) -> None:
-    """scratch: zeros, [5, component]."""
+    """scratch: [5, component]."""
     rows, totals, rates = scratch[0], scratch[1], scratch[2]
     weights, running = scratch[3], scratch[4]
     components = len(log_rates)
     for k in range(components):
-        rates[k] = math.exp(log_rates[k])
+        rows[k], totals[k], rates[k] = 0.0, 0.0, math.exp(log_rates[k])
     for index in range(data.values.shape[1]):
         value, left = data.values[series, index], data.frequencies[series, index]
         if left == 0:

@@ -27,6 +27,17 @@ def to_ratios(model: ndarray, values: ndarray, missing_ratio: float) -> None:
 
 
 @inlined
+def cell_ratio(
+    value: float, missing_ratio: float, left: ndarray, right: ndarray
+) -> tuple[float, float]:
+    """The arrays are the cell's rows. Returns its ratio, and its term of the log score."""
+    if math.isnan(value):
+        return missing_ratio, 0.0
+    model = dot(left, right)
+    return value / model, value * math.log(model)
+
+
+@inlined
 def add_ratio(
     value: float,
     missing_ratio: float,
@@ -35,11 +46,7 @@ def add_ratio(
     by_left: ndarray,
     by_right: ndarray,
 ) -> float:
-    """The arrays are the cell's rows. Returns its term of the log score."""
-    ratio, score = missing_ratio, 0.0
-    if not math.isnan(value):
-        model = dot(left, right)
-        ratio, score = value / model, value * math.log(model)
+    ratio, score = cell_ratio(value, missing_ratio, left, right)
     for k in range(uint64(len(left))):
         by_left[k] += ratio * right[k]
         by_right[k] += ratio * left[k]

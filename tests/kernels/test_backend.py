@@ -14,8 +14,9 @@ def test_backend_choice():
     cpu, other = torch.device("cpu"), torch.device("meta")
     assert [is_fused(name, cpu) for name in ("auto", "fused", "torch")] == [True, True, False]
     assert not is_fused("auto", other)
-    with pytest.raises(InputError, match="CPU only"):
-        is_fused("fused", other)
+    assert is_fused("fused", other)
+    with pytest.raises(InputError, match="no fused kernels for 'mps'"):
+        is_fused("fused", torch.device("mps"))
     with pytest.raises(InputError, match="'numba'"):
         is_fused("numba", cpu)
 
@@ -42,17 +43,16 @@ def test_bad_seed(seed):
 def test_a_launch_follows_torchs_thread_count_and_leaves_it_alone():
     program = """
 import numba, numpy, torch
-from gputensor.kernels.cpu.launcher import cpu_launch
+from gputensor.kernels.cpu.launcher import allocating, run
 
-@cpu_launch
-def record(out):
-    for index in numba.prange(len(out)):
-        out[index] = numba.get_thread_id()
+@allocating
+def record(share, out):
+    out[share.start : share.stop] = numba.get_thread_id()
 
 for threads in (1, 2):
     torch.set_num_threads(threads)
     out = torch.empty(1000)
-    record(out)
+    run(record, len(out), out)
     print(torch.get_num_threads(), len(out.unique()))
 """
     run = subprocess.run(

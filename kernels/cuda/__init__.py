@@ -1,0 +1,1 @@
+"""The launches whose work is split for a GPU. They need the extra `cuda`."""

@@ -1,0 +1,166 @@
+"""A fused operation: a `torch.library` op that runs the launch of its tensors' device."""
+
+import logging
+import pkgutil
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, Generic, ParamSpec, get_args, get_origin, get_type_hints
+
+import torch
+from torch import Tensor
+
+_Arguments = ParamSpec("_Arguments")
+_SCALARS = {int: "int", float: "float", bool: "bool"}
+_LIBRARY = torch.library.Library("gputensor", "DEF")
+
+_OPERATIONS: dict[str, "Operation[...]"] = {}
+
+
+@cache
+def _fields(kind: Any) -> dict[str, Any]:
+    """The types of a tuple's items by name; none if it is a tensor or a number."""
+    if get_origin(kind) is tuple:
+        return {str(index): item for index, item in enumerate(get_args(kind))}
+    return get_type_hints(kind) if hasattr(kind, "_fields") else {}
+
+
+def _leaf_types(name: str, kind: Any) -> Iterator[tuple[str, Any]]:
+    for field, item in _fields(kind).items():
+        yield from _leaf_types(f"{name}_{field}", item)
+    if not _fields(kind):
+        yield name, kind
+
+
+def leaves(value: Any) -> list[Any]:
+    """The tensors and numbers in nested tuples."""
+    return (
+        [leaf for item in value for leaf in leaves(item)] if isinstance(value, tuple) else [value]
+    )
+
+
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Nested tuples, with `function` applied to each tensor."""
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), [map_tensors(function, item) for item in value])
+    return function(value) if isinstance(value, Tensor) else value
+
+
+def _rebuild(kind: Any, tensors: Iterator[Tensor], numbers: Iterator[Any]) -> Any:
+    if fields := _fields(kind):
+        items = [_rebuild(item, tensors, numbers) for item in fields.values()]
+        return tuple.__new__(get_origin(kind) or kind, items)
+    return next(numbers if kind in _SCALARS else tensors)
+
+
+class Operation(Generic[_Arguments]):
+    """Its op has a list of tensors for each argument that holds any, and then all the numbers.
+
+    It returns nothing: the caller allocates the results.
+    """
+
+    def __init__(
+        self, declaration: Callable[_Arguments, None], writes: Sequence[str], module: str | None
+    ) -> None:
+        self.name = declaration.__name__.removeprefix("_fused_")
+        self._module = module or declaration.__module__.rpartition(".")[2]
+        self._types = get_type_hints(declaration)
+        del self._types["return"]
+        self._is_tensor, lists, numbers = [], [], []
+        for name, kind in self._types.items():
+            own = dict(_leaf_types(name, kind))
+            self._is_tensor.append([one not in _SCALARS for one in own.values()])
+            numbers += [f"{_SCALARS[one]} {leaf}" for leaf, one in own.items() if one in _SCALARS]
+            lists += [name] * any(self._is_tensor[-1])
+        self._written = [name in writes for name in lists]
+        typed = [
+            f"Tensor({name}!)[] {name}" if name in writes else f"Tensor[] {name}" for name in lists
+        ]
+        _LIBRARY.define(f"{self.name}({', '.join(typed + numbers)}) -> ()")
+        for device in ("cpu", "cuda"):
+            _LIBRARY.impl(self.name, partial(self.launch, device), device.upper())
+        torch.library.register_fake(f"gputensor::{self.name}", self._check_devices, lib=_LIBRARY)
+        self.op = getattr(torch.ops.gputensor, self.name).default
+        self._verdicts: dict[torch.device, bool] = {}
+        _OPERATIONS[self.name] = self
+
+    def flatten(self, arguments: Sequence[Any]) -> list[Any]:
+        """The op's arguments."""
+        lists, numbers = [], list[Any]()
+        for argument, is_tensor in zip(arguments, self._is_tensor, strict=True):
+            tensors: list[Tensor] = []
+            for leaf, tensor in zip(leaves(argument), is_tensor, strict=True):
+                (tensors if tensor else numbers).append(leaf)
+            lists += [tensors] * bool(tensors)
+        return lists + numbers
+
+    def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> None:
+        self.op(*self.flatten(arguments))
+
+    def _check_devices(self, *flat: Any) -> None:
+        """Outside the CPU, a stray tensor would be read as an address on the device."""
+        devices = {tensor.device for tensors in flat[: len(self._written)] for tensor in tensors}
+        if len(devices) > 1:
+            raise RuntimeError(f"{self.name} got tensors on {sorted(map(str, devices))}")
+
+    def launch(self, kind: str, *flat: Any) -> None:
+        """Run the launch for "cpu" or "cuda" on the op's arguments."""
+        if kind != "cpu":
+            self._check_devices(*flat)
+        tensors, copies = [], []
+        for given, written in zip(flat, self._written, strict=False):
+            for tensor in given:
+                tensors.append((tensor.detach() if tensor.requires_grad else tensor).contiguous())
+                if written and not tensor.is_contiguous():
+                    copies.append((tensor, tensors[-1]))
+        sources = iter(tensors), iter(flat[len(self._written) :])
+        _find_launch(kind, self._module, self.name)(
+            *(_rebuild(one, *sources) for one in self._types.values())
+        )
+        for tensor, copy in copies:
+            tensor.copy_(copy)
+
+    def runs_on(self, device: torch.device) -> bool:
+        """On a GPU, the first call checks the launch against the CPU's, and warns if it fails."""
+        if device.type != "cuda":
+            return True
+        if device not in self._verdicts:
+            from gputensor.kernels.verification import find_fault
+
+            if fault := find_fault(self, device):
+                logging.getLogger("gputensor").warning(
+                    "the fused kernel %s failed its check on %s, so its slower torch definition "
+                    "takes over: %s", self.name, device, fault,
+                )  # fmt: skip
+            self._verdicts[device] = not fault
+        return self._verdicts[device]
+
+
+def all_operations() -> dict[str, Operation[...]]:
+    """By name. Each is declared in the module of its torch definition."""
+    package = import_module("gputensor.kernels")
+    for module in pkgutil.iter_modules(package.__path__):
+        if not module.ispkg:
+            import_module(f"{package.__name__}.{module.name}")
+    return dict(sorted(_OPERATIONS.items()))
+
+
+@cache
+def _find_launch(kind: str, module: str, name: str) -> Callable[..., None]:
+    """The device's own launch if it has one, or else the portable one with its launcher."""
+    if find_spec(own := f"gputensor.kernels.{kind}.{module}"):
+        return getattr(import_module(own), name)
+    launcher = import_module(f"gputensor.kernels.{kind}.launcher")
+    return partial(getattr(import_module(f"gputensor.kernels.portable.{module}"), name), launcher)
+
+
+def operation(
+    *, writes: Sequence[str], module: str | None = None
+) -> Callable[[Callable[_Arguments, None]], Operation[_Arguments]]:
+    """Declare `_fused_NAME`, whose launches are called NAME.
+
+    writes: the arguments whose tensors it overwrites.
+    module: the name of the launches' modules, if it is not that of the declaration's.
+    """
+    return partial(Operation, writes=writes, module=module)

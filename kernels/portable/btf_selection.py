@@ -1,0 +1,45 @@
+"""Lag selection: a job is a chain of a series."""
+
+from gputensor.kernels.btf_rows import RatePrior, Rows
+from gputensor.kernels.btf_selection import Partitions, Rules
+from gputensor.kernels.portable import Launcher
+from gputensor.kernels.rng import Key
+from gputensor.kernels.scalar import Share, jobs
+from gputensor.kernels.scalar.btf_selection import Scratch, sweep_partitions
+from gputensor.kernels.scalar.philox import open_stream
+
+
+@jobs
+def _select(
+    share: Share,
+    rows: Rows,
+    prior: RatePrior,
+    rules: Rules,
+    state: Partitions,
+    key: Key,
+    room: Scratch,
+) -> None:
+    mine = share.worker, 0
+    scratch = Scratch(room[0][mine], room[1][mine], room[2][mine], room[3][mine], room[4][mine])
+    for job in range(share.start, share.stop, share.step):
+        chain, series = divmod(job, len(rows.times))
+        stream = open_stream(key, chain, series)
+        sweep_partitions(rows, prior, rules, state, chain, series, scratch, stream)
+
+
+def selection_sweep(
+    launcher: Launcher, rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, key: Key
+) -> None:
+    count, levels, pairs = rows.times.shape[1], state.members.shape[3], state.size_index.numel()
+    groups = min(count, rules.max_core)
+    needs = [
+        ("int32", count),
+        ("int32", rules.max_core),
+        ("float64", groups, levels, 2),
+        ("float64", groups, 2),
+        ("int32", 3, levels),
+    ]
+    room = Scratch(*launcher.scratch(pairs, needs, rows.times.device))
+    launcher.run(
+        _select, pairs, rows, prior, rules, state, key, room, threads=len(room[0]), uneven=True
+    )

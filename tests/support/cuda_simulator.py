@@ -1,0 +1,42 @@
+"""Run with NUMBA_ENABLE_CUDASIM=1. Prints how far each CUDA launch is from the CPU's, as JSON."""
+
+import json
+
+import numpy as np
+
+from gputensor.kernels.cases import small_cases
+from gputensor.kernels.compiling import around
+from gputensor.kernels.cuda import launcher
+from gputensor.kernels.operation import all_operations, leaves, map_tensors
+from gputensor.kernels.verification import outcome
+
+
+def start(work, template, _, grid, arguments):
+    """On row-major copies, for which the CPU's launches have compiled the scalar functions."""
+    arrays = map_tensors(lambda tensor: np.ascontiguousarray(tensor.numpy()), arguments)
+    launcher.cuda.jit(around(work, template))[grid](arrays)
+    for tensor, array in zip(leaves(arguments), leaves(arrays), strict=True):
+        if isinstance(array, np.ndarray):
+            tensor.numpy()[...] = array
+
+
+def distance(operation, case):
+    def simulate(*arguments):
+        operation.launch("cuda", *operation.flatten(arguments))
+
+    pairs = zip(outcome(simulate, case, "cpu"), outcome(operation, case, "cpu"), strict=True)
+    return max(
+        float(((a - b).abs() / (1 + b.abs())).max())
+        for a, b in ((x.double().nan_to_num(-7), y.double().nan_to_num(-7)) for x, y in pairs)
+        if a.numel()
+    )
+
+
+launcher.start = start
+cases, distances = small_cases(), {name: [] for name in all_operations()}
+# As shipped; and then so few threads that each takes several jobs.
+for sizes in ({}, {"BLOCK": 4, "WARP": 2, "MAX_THREADS": 7, "_WARPS": 2}):
+    vars(launcher).update(sizes)
+    for name, operation in all_operations().items():
+        distances[name] += [distance(operation, case) for case in cases[name]]
+print(json.dumps(distances))
