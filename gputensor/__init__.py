@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from gputensor import plot, scores
     from gputensor.backtesting import backtest
     from gputensor.calendar_tensors import count_events, fold_calendar
-    from gputensor.forecasting import forecast
+    from gputensor.forecasting import fit, forecast
     from gputensor.imputing import impute
     from gputensor.kernels.errors import InputError
+    from gputensor.loading import load
     from gputensor.models.blrhs.fit import BLRHSFit
     from gputensor.models.blrhs.least_squares import LeastSquares
     from gputensor.models.blrhs.model import BLRHS
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from gputensor.models.chains.summary import Summary
     from gputensor.models.dglm.components import Level, Regression, Season, Slope
     from gputensor.models.dglm.fit import DGLMFit
+    from gputensor.models.dglm.layers import DCMMLayer, DGLMLayer
     from gputensor.models.dglm.models import DCMM, BernoulliDGLM, NormalDLM, PoissonDGLM
     from gputensor.models.dglm.prior import Prior
     from gputensor.models.empirical import Empirical
@@ -33,7 +35,6 @@ if TYPE_CHECKING:
     from gputensor.models.inar.fit import INARFit, PYINARFit
     from gputensor.models.inar.model import INAR
     from gputensor.models.inar.pyinar import PYINAR
-    from gputensor.models.loading import load
     from gputensor.models.marginals import Marginals
     from gputensor.models.multiscale.auto import Auto, AutoFit
     from gputensor.models.multiscale.candidates import Candidate
@@ -44,9 +45,11 @@ if TYPE_CHECKING:
     from gputensor.models.pgds.fit import PGDSFit
     from gputensor.models.pgds.model import PGDS
     from gputensor.models.rolling import rolling_forecasts
+    from gputensor.models.team import distributed
     from gputensor.models.tensors.folding import fold, unfold
     from gputensor.models.tensors.named import NamedTensor
     from gputensor.monitoring import unusual
+    from gputensor.table_fit import TableFit
 
 __version__ = "0.1.0"
 
@@ -64,7 +67,9 @@ __all__ = [
     "BTFFit",
     "BernoulliDGLM",
     "Candidate",
+    "DCMMLayer",
     "DGLMFit",
+    "DGLMLayer",
     "Empirical",
     "Forecast",
     "INARFit",
@@ -86,8 +91,11 @@ __all__ = [
     "Slope",
     "Structure",
     "Summary",
+    "TableFit",
     "backtest",
     "count_events",
+    "distributed",
+    "fit",
     "fold",
     "fold_calendar",
     "forecast",
@@ -104,7 +112,8 @@ _SUBMODULES = ("plot", "scores")
 _HOMES = {
     "backtesting": ("backtest",),
     "calendar_tensors": ("count_events", "fold_calendar"),
-    "forecasting": ("forecast",),
+    "forecasting": ("fit", "forecast"),
+    "table_fit": ("TableFit",),
     "imputing": ("impute",),
     "kernels.errors": ("InputError",),
     "models.blrhs.fit": ("BLRHSFit",),
@@ -116,6 +125,7 @@ _HOMES = {
     "models.chains.summary": ("Summary",),
     "models.dglm.components": ("Level", "Regression", "Season", "Slope"),
     "models.dglm.fit": ("DGLMFit",),
+    "models.dglm.layers": ("DCMMLayer", "DGLMLayer"),
     "models.dglm.models": ("DCMM", "BernoulliDGLM", "NormalDLM", "PoissonDGLM"),
     "models.dglm.prior": ("Prior",),
     "models.empirical": ("Empirical",),
@@ -123,7 +133,6 @@ _HOMES = {
     "models.inar.fit": ("INARFit", "PYINARFit"),
     "models.inar.model": ("INAR",),
     "models.inar.pyinar": ("PYINAR",),
-    "models.loading": ("load",),
     "models.marginals": ("Marginals",),
     "models.multiscale.auto": ("Auto", "AutoFit"),
     "models.multiscale.candidates": ("Candidate",),
@@ -136,6 +145,8 @@ _HOMES = {
     "models.rolling": ("rolling_forecasts",),
     "models.tensors.folding": ("fold", "unfold"),
     "models.tensors.named": ("NamedTensor",),
+    "models.team": ("distributed",),
+    "loading": ("load",),
     "monitoring": ("unusual",),
 }
 

@@ -1,7 +1,7 @@
 """Tables as tensors with the calendar's modes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -11,34 +11,31 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
 from gputensor.models.memory import require_memory
 from gputensor.models.tensors.named import NamedTensor
-from gputensor.table_job import open_panel
+from gputensor.table_job import open_grid
 from gputensor.tables.calendar_modes import CalendarModes, in_zone, whole_days
-from gputensor.tables.frames import from_frame
-from gputensor.tables.panel import positions
-from gputensor.tables.roles import Names
+from gputensor.tables.files import open_table
+from gputensor.tables.gridding import Wanted
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.table import positions
 from gputensor.tables.times import read_times
 
 
 def fold_calendar(
     frame: Any,
     modes: Sequence[str],
-    *,
-    time_zone: str | None = None,
-    freq: str | int | None = None,
-    id_column: str | None = None,
-    time_column: str | None = None,
-    value_column: str | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> NamedTensor:
     """A long or wide table as a dense tensor [series, *modes].
 
     Steps that fall in one cell are added, and the cell is missing if any of them is.
 
     modes: any of "hour", "weekday", "day", "week", "month" and "year", in any order.
-    time_zone: the clock to read, if the times have another zone or an offset.
-    Other options are `forecast`'s.
+    reading: as in `forecast`. `time_zone` is the clock to read.
     """
-    _, panel = open_panel(
-        frame, Names(id_column, time_column, value_column), None, freq, whole=True
+    options = Reading.of(reading)
+    time_zone, panel = (
+        options.time_zone,
+        open_grid(frame, options, Wanted(whole=True, keep_order=True)).panel,
     )
     times = in_zone(panel.calendar.times(np.arange(panel.y.shape[1])), time_zone)
     calendar = CalendarModes(times, modes)
@@ -67,6 +64,7 @@ def count_events(
     *,
     time_column: str = "ds",
     by: Sequence[str] = (),
+    date_format: str | None = None,
     time_zone: str | None = None,
 ) -> NamedTensor:
     """A table with a row for each event as a sparse tensor of counts, [*by, *modes].
@@ -76,9 +74,7 @@ def count_events(
     by: columns of categories. Their labels are sorted.
     Other options are `fold_calendar`'s.
     """
-    table = from_frame(frame, "the table", time_column)
-    if table.frame.is_empty():
-        raise InputError(f"{table.source} has no rows")
+    table = open_table(frame, Reading(time_column=time_column, date_format=date_format))
     times = in_zone(read_times(table, table.column(time_column).name), time_zone)
     steps = whole_days(times, "hour" in listed(modes))
     calendar = CalendarModes(steps, modes)

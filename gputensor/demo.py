@@ -1,45 +1,110 @@
-"""The main job from end to end, on the grocery sales that ship with the package."""
+"""Each model from end to end, on real data that ship with the package."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from gputensor import plot
-from gputensor.backtesting import backtest
-from gputensor.data import GROCERY_CREDIT, GROCERY_SALES
-from gputensor.forecasting import forecast
+import polars as pl
+
+from gputensor import data, reports
+from gputensor.evaluation import BANDS
+from gputensor.horizon import Request, look_ahead
 from gputensor.kernels.errors import InputError
-from gputensor.models.empirical import Empirical
 from gputensor.models.files import replacing
-from gputensor.models.multiscale.auto import Auto
-from gputensor.models.protocols import Model
-from gputensor.tables.files import read_table, write_table
+from gputensor.plot.forecasts import draw_fans
+from gputensor.table_fit import Job
+from gputensor.table_job import table_options
+from gputensor.tables.context import Context
+from gputensor.tables.options import Reading
+from gputensor.tables.writing import write_table
 from gputensor.terminal import print_table
 
-_HORIZON, _WINDOWS = 14, 4
 _SHOWN = ("model", "crps", "rmse", "mad", "zape", "pit90")
 
 
-def run_demo(folder: Path, device: str | None, progress: bool) -> None:
+class _Demo(NamedTuple):
+    what: str
+    credit: str
+    file: Path
+    horizon: int
+    settings: Mapping[str, Any] = {}
+    change: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+
+
+_SALES = _Demo("Daily sales of grocery items", data.GROCERY_CREDIT, data.GROCERY_SALES, 14)
+_WORDS = _Demo(
+    "Words in the State of the Union addresses",
+    data.WORDS_CREDIT,
+    data.ADDRESS_WORDS,
+    1,
+    {"rank": 25},
+)
+_DEPARTURES = _Demo(
+    "Hourly departures from New York by airport and airline",
+    data.FLIGHTS_CREDIT,
+    data.DEPARTURES,
+    48,
+    {"rank": 8},
+)
+_LATE = _Demo(
+    "Hourly late departures from New York's airports",
+    data.FLIGHTS_CREDIT,
+    data.LATE_DEPARTURES,
+    24,
+    {"max_lag": 24},
+)
+_CANCELLED = _Demo(
+    "Daily cancelled flights at New York's airports", data.FLIGHTS_CREDIT, data.CANCELLATIONS, 14
+)
+_DEMOS = {
+    "bernoulli": _SALES._replace(
+        what="Whether grocery items sold on a day",
+        change=lambda sales: sales.with_columns(pl.col("y").clip(0, 1)),
+    ),
+    "normal": _SALES._replace(
+        what="Total daily grocery sales",
+        change=lambda sales: sales.group_by("ds").agg(total=pl.sum("y")),
+    ),
+    "pgds": _WORDS,
+    "blrhs": _DEPARTURES,
+    "least-squares": _DEPARTURES,
+    "btf": _LATE,
+    "par": _LATE,
+    "inar": _CANCELLED,
+    "pyinar": _CANCELLED,
+}
+
+
+def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: bool) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    sales = read_table(GROCERY_SALES)
-    models: dict[str, Model] = {
-        "Auto": Auto(),
-        "naive: last 112 days": Empirical(),
-        "naive: last day": Empirical(window=1),
-    }
-    scores = backtest(
-        sales, models, horizon=_HORIZON, windows=_WINDOWS, device=device, progress=progress
-    )
-    levels = (0.05, 0.25, 0.5, 0.75, 0.95)
-    ahead = forecast(sales, horizon=_HORIZON, quantiles=levels, device=device, progress=progress)
+    demo, options = _DEMOS.get(name, _SALES), table_options(device, None, "auto", 0)
+    table = demo.file if demo.change is None else demo.change(pl.read_csv(demo.file))
+    request = Request(demo.horizon, 1000, tuple(sorted((*BANDS, 0.5))))
+    with reports.writing(folder / "report.html", []) as page:
+        assert page is not None
+        job = Job.open(
+            table, replace(model, **demo.settings), (), Context(), None, options, Reading()
+        )
+        fitted = job.run(progress)
+        ahead = fitted._table(request, look_ahead(job.panel, Context(), request, None), 0, progress)
+        page.page.paragraph(f"{demo.what} ({demo.credit}).")
+        evaluation = page.forecast(fitted, ahead, job, request, progress)
     write_table(ahead, folder / "forecast.csv")
     with replacing(folder / "forecast.png") as draft:
-        plot.fan(sales, ahead).savefig(draft, dpi=120)
+        draw_fans(job.panel, ahead, None, max(56, 2 * demo.horizon)).savefig(draft, dpi=120)
 
-    print(f"Daily sales of {ahead['unique_id'].n_unique()} grocery items ({GROCERY_CREDIT}).")
-    print(f"Backtest over the last {_WINDOWS} windows of {_HORIZON} days:")
-    print_table(_SHOWN, scores.select(_SHOWN).rows())
+    assert evaluation is not None
+    print(f"{demo.what}: {len(job.panel.y)} series ({demo.credit}).")
+    print(f"Backtest over the last {len(evaluation.starts)} window(s) of {demo.horizon} step(s):")
+    print_table(_SHOWN, evaluation.table(None).select(_SHOWN).rows())
     print("Lower is better, except that pit90 is 0.9 for a calibrated forecast.")
-    print(f"Forecast table: {folder / 'forecast.csv'}\nFan chart:      {folder / 'forecast.png'}")
+    for label, file in (
+        ("Forecast table", "forecast.csv"),
+        ("Fan chart", "forecast.png"),
+        ("Report", "report.html"),
+    ):
+        print(f"{label + ':':<16}{folder / file}")

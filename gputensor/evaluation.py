@@ -1,9 +1,8 @@
-"""Score models on a table, from a rolling origin."""
+"""The scores of some models on a panel's last windows."""
 
 import logging
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,26 +10,32 @@ import torch
 from torch import Tensor
 
 from gputensor import scores
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import listed
+from gputensor.horizon import summarise, tabulate
 from gputensor.models.forecast import Forecast
 from gputensor.models.progress import Progress, reporting
-from gputensor.models.protocols import Model, accepts, check_fit_options
-from gputensor.models.rolling import Window, origins, rolling_forecasts
-from gputensor.table_job import group_argument, open_panel, suit_to, table_options
-from gputensor.tables.context import Context, apply_context, read_groups
-from gputensor.tables.frames import to_frame
+from gputensor.models.protocols import Model, accepts
+from gputensor.models.rolling import Window, origins, rolling_fits
+from gputensor.models.run_options import RunOptions
+from gputensor.table_job import group_argument
 from gputensor.tables.panel import Panel
-from gputensor.tables.roles import Names
 
 Grouping = Literal["series", "horizon", "window"]
+BANDS = (0.05, 0.25, 0.75, 0.95)
+# Of a cell, what is no score: its randomised PIT, and the forecast chance of a count above zero.
+_DETAILS = ("pit", "positive")
+
+
+class Origins(NamedTuple):
+    horizon: int
+    windows: int
+    step: int | None
+    samples: int
 
 
 def _score_chunk(
     paths: Forecast, y: Tensor, history: Tensor, seed: int | None
 ) -> dict[str, Tensor]:
-    """Every score of every cell, each point score at its own optimal point forecast."""
+    """Every score of every cell, each point score at its own optimum; and `_DETAILS`."""
     pit = scores.randomized_pit(paths, y, seed=seed)
     return {
         "crps": scores.crps(paths, y),
@@ -44,6 +49,8 @@ def _score_chunk(
         "central90": scores.central_coverage(paths, y, 0.9),
         "hpd90": scores.hpd_coverage(paths, y, 0.9),
         "pit90": ((pit > 0.05) & (pit < 0.95)).double().masked_fill(y.isnan(), torch.nan),
+        "pit": pit,
+        "positive": paths.exceedance(0).double(),
     }
 
 
@@ -65,129 +72,94 @@ def _score_window(window: Window, history: Tensor, seed: int | None) -> dict[str
     }
 
 
-def _totals(cells: Mapping[str, Tensor], by: Grouping | None) -> Tensor:
-    """[2, score, group]: the sum and the number of the defined scores in each group."""
-    values = torch.stack(list(cells.values()))
-    both = torch.stack([values.masked_fill(values.isnan(), 0), (~values.isnan()).double()])
-    if by in ("series", "horizon"):
-        return both.sum(3 if by == "series" else 2)
-    return both.sum((2, 3))[..., None]
+class Evaluation:
+    """runs: by label, each model and its fit options. detailed: keep what a report shows.
 
-
-def _tabulate(names: Sequence[str], totals: Sequence[Tensor], by: Grouping | None) -> pl.DataFrame:
-    sums, counts = (
-        torch.cat(list(totals), -1) if by == "window" else torch.stack(list(totals)).sum(0)
-    )
-    means = dict(zip(names, (sums / counts).cpu().numpy(), strict=True))
-    cells = counts[names.index("crps")].long().cpu().numpy()
-    return (
-        pl.DataFrame({"cells": cells, **means}).with_columns(pl.col("rmse").sqrt()).fill_nan(None)
-    )
-
-
-def _group_column(
-    panel: Panel, starts: range, horizon: int, by: Grouping | None
-) -> dict[str, pl.Series]:
-    if by == "series":
-        return {"unique_id": panel.ids}
-    if by == "window":
-        return {"cutoff": panel.calendar.times(np.array(starts) - 1)}
-    return {"horizon": pl.Series(np.arange(1, horizon + 1))} if by else {}
-
-
-def _label(models: Any) -> dict[str, Any]:
-    if isinstance(models, Mapping):
-        return {str(name): model for name, model in models.items()}
-    labelled, seen = {}, Counter[str]()
-    for model in listed(models):
-        name = type(model).__name__
-        seen[name] += 1
-        labelled[name if seen[name] == 1 else f"{name} {seen[name]}"] = model
-    return labelled
-
-
-def _share_out(
-    options: Mapping[str, Any] | None, models: Mapping[str, Model]
-) -> dict[str, dict[str, Any]]:
-    """The options that each model has. One that none has is an error."""
-    first = next(iter(models.values()))
-    given = options if isinstance(options, Mapping) else check_fit_options(first, options)
-    shares = {
-        label: {name: value for name, value in given.items() if accepts(model.fit, name)}
-        for label, model in models.items()
-    }
-    check_fit_options(first, dict.fromkeys(set(given).difference(*shares.values())))
-    return shares
-
-
-def backtest(
-    frame: Any,
-    models: Model | Sequence[Model] | Mapping[str, Model],
-    *,
-    horizon: int,
-    windows: int = 4,
-    step: int | None = None,
-    by: Grouping | None = None,
-    samples: int = 1000,
-    regressors: Sequence[str] = (),
-    group: str | Sequence[str] = (),
-    holidays: str | None = None,
-    unavailable: str | None = None,
-    closed: Any = (),
-    fit_options: Mapping[str, Any] | None = None,
-    freq: str | int | None = None,
-    id_column: str | None = None,
-    time_column: str | None = None,
-    value_column: str | None = None,
-    device: str | torch.device | None = None,
-    dtype: torch.dtype | None = None,
-    seed: int | None = 0,
-    backend: Backend = "auto",
-    progress: Progress = False,
-) -> Any:
-    """Score models on the table's last `windows` stretches of `horizon` steps, `step` apart.
-
-    Returns the same kind of frame, with a row of mean scores for each model; `by` splits it by
-    "series", "horizon" or "window". A mapping names the models. Each of `fit_options` goes to the
-    models that have it. Other options are `forecast`'s.
+    That is of the first model: the `details` of its cells, and its last window's `fit` and `bands`.
     """
-    if by not in (None, "series", "horizon", "window"):
-        raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")
-    options = table_options(device, dtype, backend, seed)
-    names = Names(id_column, time_column, value_column)
-    context = Context(group, holidays, unavailable, closed)
-    table, panel = open_panel(frame, names, regressors, freq, context=context)
-    panel, _ = apply_context(table, panel, context, 0)
-    starts = origins(panel.y.shape[1], horizon, windows, step)
-    labelled = {name: suit_to(model, panel) for name, model in _label(models).items()}
-    if not labelled:
-        raise InputError("there is no model to backtest")
-    extras, groups = _share_out(fit_options, labelled), read_groups(table, panel, context)
-    grouped = [name for name, model in labelled.items() if accepts(model.fit, "groups")]
-    for name in grouped or labelled:
-        extras[name] |= group_argument(labelled[name], groups)
-    runs = {}
-    with panel.naming_cells():  # every model checks the data before the first one starts
-        y = options.read(panel.y, "real")
-        for name, model in labelled.items():
-            columns = {key: column[:, : y.shape[1]] for key, column in panel.regressors.items()}
-            if columns and not accepts(model.fit, "regressors"):
-                logging.getLogger("gputensor").warning("%s runs without the regressors", name)
-                columns = {}
-            runs[name] = rolling_forecasts(
-                y, model, horizon=horizon, windows=windows, step=step, samples=samples,
-                regressors=columns, fit_options=extras[name], **options.as_arguments(),
-            )  # fmt: skip
 
-    results: list[pl.DataFrame] = []
-    with reporting(progress, "backtesting") as report, panel.naming_cells():
-        for name, run in runs.items():
-            totals = []
-            for window in run:
-                cells = _score_window(window, y[:, : window.origin], seed)
-                totals.append(_totals(cells, by))
-                report(len(results) * windows + len(totals), len(runs) * windows)
-            keys = _group_column(panel, starts, horizon, by)
-            means = _tabulate(list(cells), totals, by)
-            results.append(pl.DataFrame({"model": [name] * len(means), **keys, **means.to_dict()}))
-    return to_frame(pl.concat(results), table)
+    def __init__(
+        self,
+        panel: Panel,
+        runs: Mapping[str, tuple[Model, dict[str, Any]]],
+        plan: Origins,
+        options: RunOptions,
+        detailed: bool,
+    ) -> None:
+        self.panel, self.plan, self.options, self.detailed = panel, plan, options, detailed
+        self.starts = origins(panel.steps, plan.horizon, plan.windows, plan.step)
+        self.details: list[Tensor] = []  # by window: [PIT, chance or count; series, horizon]
+        self.fit: Any = None
+        self.bands = pl.DataFrame()
+        self._names: list[str] = []
+        self._totals: dict[str, list[tuple[Tensor, Tensor]]] = {name: [] for name in runs}
+        grouped = any(accepts(model.fit, "groups") for model, _ in runs.values())
+        with panel.naming_cells():  # every model checks the data before the first one starts
+            self._y = options.read(panel.y, "real")
+            self._runs = {name: self._start(name, *run, grouped) for name, run in runs.items()}
+
+    def _start(
+        self, name: str, model: Model, extra: dict[str, Any], grouped: bool
+    ) -> Iterator[tuple[Window, Any]]:
+        panel = self.panel
+        if accepts(model.fit, "groups") or not grouped:
+            extra = extra | group_argument(model, panel)
+        columns = {key: column[:, : panel.steps] for key, column in panel.regressors.items()}
+        if columns and not accepts(model.fit, "regressors"):
+            logging.getLogger("gputensor").warning("%s runs without the regressors", name)
+            columns = {}
+        return rolling_fits(self._y, model, *self.plan, columns, extra, self.options)
+
+    def run(self, progress: Progress) -> None:
+        windows = len(self.starts)
+        with reporting(progress, "backtesting") as report, self.panel.naming_cells():
+            for place, (name, run) in enumerate(self._runs.items()):
+                for window, fit in run:
+                    cells = _score_window(window, self._y[:, : window.origin], self.options.seed)
+                    details = [cells.pop(key) for key in _DETAILS]
+                    self._add(name, cells)
+                    if self.detailed and not place:
+                        self._keep(window, fit, details, cells["crps"].isnan())
+                    report(place * windows + len(self._totals[name]), len(self._runs) * windows)
+
+    def _add(self, name: str, cells: Mapping[str, Tensor]) -> None:
+        """[sum or number, score, series or horizon] of the scores that are defined."""
+        self._names, values = list(cells), torch.stack(list(cells.values()))
+        both = torch.stack([values.masked_fill(values.isnan(), 0), (~values.isnan()).double()])
+        self._totals[name].append((both.sum(3).cpu(), both.sum(2).cpu()))
+
+    def _keep(self, window: Window, fit: Any, details: list[Tensor], unscored: Tensor) -> None:
+        self.details.append(
+            torch.stack([*details, window.observed]).masked_fill(unscored, torch.nan).cpu()
+        )
+        if window.origin == self.starts[-1]:
+            summaries = summarise(window.forecast, BANDS, np.zeros(1, bool))
+            self.fit, self.bands = fit, tabulate(self.panel, window.origin, summaries, BANDS)
+
+    def _keys(self, by: Grouping | None) -> dict[str, pl.Series]:
+        if by == "series":
+            return {"unique_id": self.panel.ids.gather(self.panel.order)}
+        if by == "window":
+            return {"cutoff": self.panel.calendar.times(np.array(self.starts) - 1)}
+        return {"horizon": pl.Series(np.arange(1, self.plan.horizon + 1))} if by else {}
+
+    def table(self, by: Grouping | None) -> pl.DataFrame:
+        """A row of mean scores for each model, and with `by` for each of its groups."""
+        results = []
+        for name, windows in self._totals.items():
+            each = torch.stack([totals[by != "series"] for totals in windows], 3).numpy()
+            totals = each.sum(2 if by == "window" else 3)
+            totals = totals[..., self.panel.order] if by == "series" else totals
+            sums, counts = totals if by else totals.sum(2, keepdims=True)
+            means = dict(zip(self._names, sums / np.where(counts > 0, counts, np.nan), strict=True))
+            cells = counts[self._names.index("crps")].astype(np.int64)
+            results.append(
+                pl.DataFrame(
+                    {"model": [name] * len(cells), **self._keys(by), "cells": cells, **means}
+                )
+            )
+        return (
+            pl.concat(results)
+            .with_columns(pl.col("rmse").sqrt())
+            .with_columns(pl.col(self._names).fill_nan(None))
+        )

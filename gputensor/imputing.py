@@ -2,23 +2,27 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 import torch
 
+from gputensor import reports
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import probabilities
+from gputensor.models.files import PathLike
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.progress import Progress
 from gputensor.models.protocols import Model, check_fit_options, check_imputing
-from gputensor.table_job import open_panel, suit_to, table_options
+from gputensor.table_job import open_grid, suit_to, table_options, wanted_by
+from gputensor.tables.context import Context
 from gputensor.tables.frames import revised
+from gputensor.tables.gridding import Grid
+from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel import Panel
-from gputensor.tables.roles import Names
-from gputensor.tables.table import Table
 
 _FLAG = "imputed"
 
@@ -29,15 +33,13 @@ def impute(
     *,
     quantiles: Sequence[float] = (),
     fit_options: Mapping[str, Any] | None = None,
-    freq: str | int | None = None,
-    id_column: str | None = None,
-    time_column: str | None = None,
-    value_column: str | None = None,
+    report: PathLike | None = None,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
     seed: int | None = 0,
     backend: Backend = "auto",
     progress: Progress = False,
+    **reading: Unpack[ReadOptions],
 ) -> Any:
     """The table, in its own layout, with posterior means for its empty cells and absent rows.
 
@@ -49,43 +51,78 @@ def impute(
     """
     levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles, optional=True)))
     options = table_options(device, dtype, backend, seed)
-    names = Names(id_column, time_column, value_column)
-    table, panel = open_panel(frame, names, None, freq, whole=True)
-    model = suit_to(PGDS() if model is None else model, panel)
+    model = PGDS() if model is None else model
+    wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True)
     check_imputing(model, levels)
-    added = [_FLAG] * bool(panel.names.id) + [n for one in levels for n in _names(panel, one)]
-    for name in sorted({*added} & {*table.frame.columns})[:1]:
-        raise InputError(f"{table.source} has a column {name!r}, as the result will; rename it")
     extra = check_fit_options(model, fit_options)
-    with panel.naming_cells():
-        y = options.read(panel.y, getattr(model, "_support", "real"))
-        filled, gaps = np.broadcast_to(panel.y, (1 + len(levels), *y.shape)), np.isnan(panel.y)
-        if gaps.any():
-            fit = model.fit(y, **extra, **options.as_arguments(), progress=progress)
+    with reports.writing(report, [frame]) as page:
+        grid = open_grid(frame, Reading.of(reading), wanted)
+        panel, model = grid.panel, suit_to(model, grid.panel)
+        _check_layout(grid, levels)
+
+        def fit_of(y: np.ndarray, extra: Mapping[str, Any]) -> Any:
+            return model.fit(
+                options.read(y, "real"), **extra, **options.as_arguments(), progress=progress
+            )
+
+        with panel.naming_cells():
+            options.read(panel.y, getattr(model, "_support", "real"))
+            gaps = np.isnan(panel.y)
+            fit = fit_of(panel.y, extra) if gaps.any() else None
+        filled = np.broadcast_to(panel.y, (1 + len(levels), *gaps.shape))
+        if fit is not None:
             results = [fit.impute(), *(fit.impute(quantiles=levels) if levels else ())]
             filled = np.where(gaps, torch.stack(results).cpu().numpy(), panel.y)
-    logging.getLogger("gputensor").info(
-        "filled %s of %s cells", f"{gaps.sum():,}", f"{gaps.size:,}"
-    )
-    return _lay_out(table, panel, filled, levels)
+        logging.getLogger("gputensor").info(
+            "filled %s of %s cells", f"{gaps.sum():,}", f"{gaps.size:,}"
+        )
+        if page:
+            again = {name: value for name, value in extra.items() if name != "checkpoint"}
+            page.imputation(panel, type(model).__name__, fit, lambda y: fit_of(y, again))
+    return _lay_out(grid, filled, levels)
 
 
 def _names(panel: Panel, level: float) -> list[str]:
-    return [f"q{level}"] if panel.names.id else [f"{name}_q{level}" for name in panel.columns]
+    long = panel.roles.layout == "long"
+    return [f"q{level}"] if long else [f"{name}_q{level}" for name in panel.roles.counts]
 
 
-def _lay_out(table: Table, panel: Panel, filled: np.ndarray, levels: Sequence[float]) -> Any:
+def _check_layout(grid: Grid, levels: Sequence[float]) -> None:
+    table, layout = grid.table, grid.panel.roles.layout
+    if layout == "events" or table.matrix is not None:
+        what = (
+            "an event log, which has no gaps"
+            if layout == "events"
+            else "an array: use a model's own fit"
+        )
+        raise InputError(f"{table.source} is {what}")
+    added = [_FLAG] * (layout == "long") + [
+        name for one in levels for name in _names(grid.panel, one)
+    ]
+    for name in sorted({*added} & {*table.frame.columns})[:1]:
+        raise InputError(f"{table.source} has a column {name!r}, as the result will; rename it")
+
+
+def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
     """filled: the means, then each level. Other columns are empty in the rows that were absent."""
-    names, (series, span) = panel.names, panel.y.shape
-    assert names.time is not None
-    repeats = series if names.id else 1
-    source = np.full(repeats * span, -1)
-    source[panel.row_cells] = np.arange(len(panel.row_cells))
-    steps = np.arange(span)
-    new = {names.time: panel.calendar.times(steps).gather(np.tile(steps, repeats))}
-    columns = [*panel.columns, *(name for level in levels for name in _names(panel, level))]
-    new |= zip(columns, map(pl.Series, filled.reshape(len(columns), -1)), strict=True)
-    if names.id:
-        new[names.id] = panel.ids.gather(np.arange(series).repeat(span))
-        new[_FLAG] = pl.Series(np.isnan(panel.y).ravel())
-    return revised(table, source, pl.DataFrame(new))
+    table, panel, owners, steps = grid
+    roles, order, span = panel.roles, panel.order, panel.steps
+    columns = [*roles.counts, *(name for level in levels for name in _names(panel, level))]
+    new: dict[str, pl.Series] = {}
+    if roles.layout == "transposed":
+        source = np.unique(owners, return_index=True)[1][order]
+        values = filled[:, order][..., steps].transpose(0, 2, 1)
+    else:
+        repeats = len(order) if roles.id else 1
+        source = np.full((repeats, span), -1)
+        source[owners, steps] = np.arange(len(steps))
+        source, values = (source[order], filled[:, order]) if roles.id else (source, filled)
+        if roles.time is not None:
+            new[roles.time] = panel.calendar.times(np.arange(span)).gather(
+                np.tile(np.arange(span), repeats)
+            )
+    new |= zip(columns, map(pl.Series, values.reshape(len(columns), -1)), strict=True)
+    if roles.layout == "long":
+        new[str(roles.id)] = panel.ids.gather(order.repeat(span))
+        new[_FLAG] = pl.Series(np.isnan(panel.y[order]).ravel())
+    return revised(table, source.ravel(), pl.DataFrame(new))

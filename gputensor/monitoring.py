@@ -1,7 +1,8 @@
 """Find the recent counts of a table that their one-step forecasts found very unlikely."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
 
 import polars as pl
 import torch
@@ -11,12 +12,14 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import number, whole_number
 from gputensor.models.multiscale.auto import Auto
 from gputensor.models.progress import Progress
-from gputensor.models.protocols import Model, check_regressors
+from gputensor.models.protocols import Model
 from gputensor.models.regressors import regressor_argument
-from gputensor.table_job import group_argument, open_panel, suit_to, table_options
-from gputensor.tables.context import Context, apply_context, read_groups
+from gputensor.models.team import ALONE, working_in
+from gputensor.table_fit import Job
+from gputensor.table_job import table_options
+from gputensor.tables.context import Context, apply_context
 from gputensor.tables.frames import to_frame
-from gputensor.tables.roles import Names
+from gputensor.tables.options import Reading, ReadOptions
 
 
 def unusual(
@@ -30,14 +33,12 @@ def unusual(
     holidays: str | None = None,
     unavailable: str | None = None,
     closed: Any = (),
-    freq: str | int | None = None,
-    id_column: str | None = None,
-    time_column: str | None = None,
-    value_column: str | None = None,
+    fit_options: Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,
     seed: int | None = 0,
     backend: Backend = "auto",
     progress: Progress = False,
+    **reading: Unpack[ReadOptions],
 ) -> Any:
     """The counts of the `last` steps whose tail probability, high or low, is below `level`.
 
@@ -47,20 +48,16 @@ def unusual(
     last, level = whole_number("last", last), number("level", level, "(0, 1)")
     options = table_options(device, None, backend, seed)
     context = Context(group, holidays, unavailable, closed)
-    names = Names(id_column, time_column, value_column)
-    table, panel = open_panel(frame, names, regressors, freq, context=context)
-    model = suit_to(Auto() if model is None else model, panel)
-    (panel, _) = apply_context(table, panel, context, 0)
-    origin = panel.y.shape[1] - last
-    if origin < 1:
-        raise InputError(f"last={last} needs more steps than that, but there are {origin + last}")
-    check_regressors(model, panel.regressors)
-    past = regressor_argument(panel.regressors, slice(origin)) | group_argument(
-        model, read_groups(table, panel, context)
-    )
-    with panel.naming_cells():
-        y = options.read(panel.y, getattr(model, "_support", "real"))
-        fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=progress)
+    with working_in(ALONE):
+        model = Auto() if model is None else model
+        job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
+        panel, _ = apply_context(job.panel, context, 0)
+        origin = panel.steps - last
+        if origin < 1:
+            raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
+        with panel.naming_cells():
+            y = options.read(panel.y, getattr(model, "_support", "real"))
+        fit = job._fit_of(replace(panel, y=panel.y[:, :origin]), progress)
     if not hasattr(fit, "one_step"):
         raise InputError(
             f"{type(model).__name__} has no one-step laws; use Auto or a dynamic model"
@@ -82,4 +79,4 @@ def unusual(
             "tail_probability": tails[found].cpu().numpy(),
         }
     )
-    return to_frame(flagged.sort("tail_probability", maintain_order=True), table)
+    return to_frame(flagged.sort("tail_probability", maintain_order=True), panel.library)

@@ -57,7 +57,7 @@ def _beside(forecast: Forecast | Marginals, values: Any) -> Tensor:
         return _observed(values, forecast.shape[1:], forecast.device)
     if not isinstance(forecast, Marginals):
         raise InputError(f"a Forecast or Marginals is needed, not {type(forecast).__name__}")
-    return _observed(values, forecast.mean.shape, forecast.mean.device)
+    return _observed(values, forecast.batch_shape, forecast._like.device)
 
 
 def _pair(point: Any, observed: Any) -> tuple[Tensor, Tensor]:

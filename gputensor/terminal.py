@@ -1,10 +1,16 @@
 """Progress bars, notes and score tables for a terminal."""
 
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out: in a user's text they could command a terminal."""
+    return re.sub(r"[\0-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
 @contextmanager
@@ -23,11 +29,13 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
 class Notes(logging.Handler):
     interrupted = False  # whether a note said that Ctrl-C cut a run short
+    quiet = False
 
     def emit(self, record: logging.LogRecord) -> None:
         self.interrupted |= getattr(record, "interrupted", False)
         # Looked up each time: a live progress bar swaps sys.stderr to keep notes above it.
-        print(f"note: {record.getMessage()}", file=sys.stderr)
+        if not self.quiet:
+            print(f"note: {printable(record.getMessage())}", file=sys.stderr)
 
 
 @contextmanager
@@ -52,7 +60,11 @@ def print_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
     def cell(value: Any) -> Text:
         return Text(
-            f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
+            f"{value:.3f}"
+            if isinstance(value, float)
+            else ""
+            if value is None
+            else printable(str(value))
         )
 
     table = Table(box=box.SIMPLE_HEAD)

@@ -52,6 +52,26 @@ def as_array(value: Any) -> np.ndarray:
     return np.asarray(value.tolist() if isinstance(value, Tensor) else value)
 
 
+def number_labels(name: str, labels: Any, series: int) -> np.ndarray:
+    """[series]: the place of each one's label among the sorted distinct labels."""
+    labels = as_array(labels)
+    if labels.shape != (series,):
+        raise InputError(
+            f"{name} must hold one label for each of the {series} series, "
+            f"but has the shape {list(labels.shape)}"
+        )
+    try:
+        if (labels != labels).any():
+            raise TypeError
+        return np.unique(labels, return_inverse=True)[1]
+    except TypeError:
+        raise InputError(f"{name} must be all text or all numbers, with none missing") from None
+
+
+class EachSeries(tuple[float, ...]):
+    """A setting with one value for each series, which so depends on their order."""
+
+
 def per_series(name: str, value: PerSeries, interval: str) -> float | tuple[float, ...]:
     """Check a setting against an interval written like "(0, 1]", and make it immutable."""
     try:
@@ -66,7 +86,7 @@ def per_series(name: str, value: PerSeries, interval: str) -> float | tuple[floa
     for position in np.flatnonzero(~(above & below))[:1]:
         place = f" at position {position}" if values.ndim else ""
         raise InputError(f"{name} must lie in {interval}, not {values.flat[position]}{place}")
-    return tuple(values.astype(float).tolist()) if values.ndim else float(values)
+    return EachSeries(values.astype(float).tolist()) if values.ndim else float(values)
 
 
 def number(name: str, value: object, interval: str) -> float:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gputensor.kernels.count_family import log_pmf
+from gputensor.kernels import draws
+from gputensor.kernels.count_family import log_pmf, sample_counts
+from gputensor.kernels.rng import Rng
 from gputensor.models.checks import number
 from gputensor.models.chunks import row_chunks
 from gputensor.models.marginals import Marginals, NegativeBinomial
@@ -24,6 +26,10 @@ class CountMixture(Marginals):
     weights: Tensor  # [series, time, draw, component]
     log_means: Tensor  # [series, 1, draw, component]
     sizes: Tensor  # [series, 1, draw, 1]; infinite for Poisson components
+
+    @property
+    def _like(self) -> Tensor:
+        return self.weights[:, :, 0, 0]
 
     def _expect(self, values: Tensor) -> Tensor:
         return (self.weights * values).sum(-1).mean(-1)
@@ -53,6 +59,14 @@ class CountMixture(Marginals):
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self._bisect(level)
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        chosen = draws.categoricals(self.weights.flatten(2), count, rng)
+        log_means, sizes = (
+            one.flatten(2).take_along_dim(chosen, 2)
+            for one in torch.broadcast_tensors(self.log_means, self.sizes)
+        )
+        return sample_counts(log_means, sizes, rng).movedim(2, 0)
 
     def highest_density(self, level: float) -> Tensor:
         """[series, time, interval, 2]: the first and last counts of each interval of the region.

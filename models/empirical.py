@@ -10,12 +10,11 @@ from gputensor.kernels import draws
 from gputensor.kernels.backend import Backend
 from gputensor.models.checks import set_fields, whole_number
 from gputensor.models.chunks import row_chunks
-from gputensor.models.files import PathLike
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.observations import Support
 from gputensor.models.progress import Progress, reporting
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import write_fit
+from gputensor.models.stored_fit import Saved, StoredFit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +27,7 @@ class Empirical:
     window: int = 112
 
     _support: ClassVar[Support] = "count"
+    _by_series: ClassVar[bool] = True  # a team shares out its series
 
     def __post_init__(self) -> None:
         set_fields(self, window=whole_number("window", self.window))
@@ -49,7 +49,9 @@ class Empirical:
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         with reporting(progress, "fitting") as report:
             values = options.read(y, self._support)
-            fit = EmpiricalFit(self, options, _last_observed(values, self.window))
+            fit = EmpiricalFit(
+                self, options.in_team(len(values)), _last_observed(values, self.window)
+            )
             report(len(values), len(values))
         return fit
 
@@ -65,7 +67,7 @@ def _last_observed(y: Tensor, window: int) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class EmpiricalFit:
+class EmpiricalFit(StoredFit):
     model: Empirical
     _options: RunOptions = field(repr=False)
     _recent: Tensor = field(repr=False)
@@ -77,9 +79,8 @@ class EmpiricalFit:
         )
         return EmpiricalFit(self.model, self._options, _last_observed(joined, self.model.window))
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit as safetensors, for `gt.load`."""
-        write_fit(path, self.model, self._options, {}, {"recent": self._recent})
+    def _saved(self) -> Saved:
+        return {}, {"recent": self._recent}
 
     def forecast(
         self,
@@ -95,7 +96,7 @@ class EmpiricalFit:
 
         def draw(rows: slice) -> Tensor:
             ordered = self._recent[rows].sort(1).values  # NaN goes last
-            rng = options.rng(seed, first_row=rows.start)
+            rng = options.rng(seed, first_row=options.first_row + rows.start)
             ranks = draws.uniform(ordered.new_empty(len(ordered), horizon, samples), rng).argsort(
                 -1
             )

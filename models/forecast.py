@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.checks import as_array, is_scalar, probabilities, whole_number
+from gputensor.models.checks import is_scalar, number_labels, probabilities, whole_number
 from gputensor.models.chunks import row_chunks
 from gputensor.models.observations import as_tensor, choose_device
 from gputensor.models.progress import Progress, tracked
@@ -167,20 +167,10 @@ class Forecast:
 
         groups: a label for each series. The result's rows follow the sorted distinct labels.
         """
-        if groups is None:
-            groups = np.zeros(self.shape[1])
-        labels = as_array(groups)
-        if labels.shape != self.shape[1:2]:
-            raise InputError(
-                f"groups must hold one label for each of the {self.shape[1]} series, "
-                f"but has the shape {list(labels.shape)}"
-            )
-        try:
-            names, index = np.unique(labels, return_inverse=True)
-        except TypeError:
-            raise InputError("groups must be all text or all numbers, with none missing") from None
+        series = self.shape[1]
+        index = number_labels("groups", np.zeros(series) if groups is None else groups, series)
         owner = torch.as_tensor(index, device=self.device)
-        shape = len(names), self.shape[2], self.shape[0]
+        shape = index.max() + 1, self.shape[2], self.shape[0]
         totals = torch.zeros(shape, dtype=torch.float64, device=self.device)
         for rows, chunk in self.chunks():
             totals.index_add_(0, owner[rows], chunk.samples.permute(1, 2, 0).double())

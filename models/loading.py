@@ -1,8 +1,13 @@
 """Open a saved fit of any model."""
 
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
@@ -21,7 +26,8 @@ from gputensor.models.multiscale.model import MultiScale
 from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import decode_settings, read_file
+from gputensor.models.saving import HEADER_KEY, decode_settings, read_file, read_header
+from gputensor.models.stored_fit import Saved
 
 _CLASSES = (
     *dglm_models.SETTINGS_CLASSES,
@@ -31,18 +37,36 @@ _CLASSES = (
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
 
-def load(path: PathLike, *, device: str | torch.device = "cpu", backend: Backend = "auto") -> Any:
-    """Open a fit that its `save` wrote, on any device."""
-    RunOptions.resolve(None, device, None, backend, None)
-    header, tensors = read_file(path)
-    if "checkpoint" in header:
-        raise InputError(f"{path} is a checkpoint; pass it to the same fit as checkpoint=")
+def read_saved(source: PathLike | Mapping[str, Tensor]) -> Saved:
+    """The contents of a file or a state dict."""
+    if isinstance(source, str | os.PathLike):
+        header, tensors = read_file(source)
+        if "checkpoint" in header:
+            raise InputError(f"{source} is a checkpoint; pass it to the same fit as checkpoint=")
+        return header, tensors
     try:
-        options = RunOptions.resolve(
-            None, device, _DTYPES[header["dtype"]], backend, header["seed"]
-        )
-        model = decode_settings(header["model"], _CLASSES)
-        tensors = {name: tensor.to(options.device) for name, tensor in tensors.items()}
-        return model._restore(options, header, tensors)
-    except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+        tensors = {name: tensor.detach().clone() for name, tensor in source.items()}
+        return read_header(tensors.pop(HEADER_KEY).cpu().numpy().tobytes(), "the state"), tensors
+    except (AttributeError, KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError):
+        raise InputError(
+            "a fit is loaded from a path, or from a fit's whole state_dict()"
+        ) from None
+
+
+@contextmanager
+def reporting_damage(source: object) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, ValueError, RuntimeError) as error:
+        name = "the state" if isinstance(source, Mapping) else source
+        raise InputError(f"{name} is damaged: {type(error).__name__}: {error}") from None
+
+
+def restore(saved: Saved, device: torch.device, backend: Backend) -> Any:
+    """The fit of any model."""
+    header, tensors = saved
+    options = RunOptions.resolve(None, device, _DTYPES[header["dtype"]], backend, header["seed"])
+    moved = {
+        name: tensor.to(device) for name, tensor in tensors.items() if not name.startswith("table.")
+    }
+    return decode_settings(header["model"], _CLASSES)._restore(options, header, moved)

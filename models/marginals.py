@@ -8,26 +8,46 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import scipy.special
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
+from gputensor.kernels import draws
 from gputensor.kernels.constants import MAX_COUNT
 from gputensor.kernels.errors import InputError
+from gputensor.kernels.rng import Rng, resolve_seed
 from gputensor.kernels.special import softplus, stirling_error
 from gputensor.models.checks import is_scalar, probabilities
+from gputensor.models.chunks import row_chunks
 from gputensor.models.observations import as_tensor
+
+# A mixture draws from all its components.
+_DRAW_COPIES = 64
 
 
 def _in_scipy(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
-    result = function(*(argument.cpu().numpy() for argument in arguments))
+    result = function(*(argument.detach().cpu().numpy() for argument in arguments))
     return torch.as_tensor(result, device=arguments[0].device)
 
 
-class Marginals(ABC):
-    """Predictive laws of shape [series, horizon]. Values broadcast against it; NaN gives NaN."""
+class Marginals(Distribution, ABC):
+    """Predictive laws of the batch shape [series, horizon]. Values broadcast; NaN gives NaN."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support: Any = constraints.nonnegative_integer
+    _event_shape, _validate_args = torch.Size(), False
+
+    @property
+    def _like(self) -> Tensor:
+        """Any float64 tensor of the batch shape, on the laws' device."""
+        return self.mean
+
+    @property
+    def _batch_shape(self) -> torch.Size:  # type: ignore[override]
+        return self._like.shape
 
     @property
     @abstractmethod
@@ -46,8 +66,12 @@ class Marginals(ABC):
     @abstractmethod
     def _quantile(self, level: Tensor) -> Tensor: ...
 
+    @abstractmethod
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        """[count, *batch shape]"""
+
     def _at(self, function: Callable[[Tensor], Tensor], value: Any) -> Tensor:
-        mean = self.mean
+        mean = self._like
         values = as_tensor("value", value, mean.device)
         try:
             values = torch.broadcast_tensors(values, mean)[0]
@@ -97,15 +121,34 @@ class Marginals(ABC):
 
         A single number gives [series, horizon].
         """
-        level = self.mean.new_tensor(probabilities("levels", levels))
+        level = self._like.new_tensor(probabilities("levels", levels))
         values = self._quantile(level[:, None, None])
         return values[0] if is_scalar(levels) else values
+
+    def icdf(self, value: Any) -> Tensor:
+        """As `quantile`, with levels that broadcast against the laws."""
+        levels = as_tensor("value", value, self._like.device)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError("each level must lie in (0, 1)")
+        return self._at(self._quantile, levels)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
+        """Independent draws of each law; a forecast's paths are joint. It uses no global state."""
+        shape, like = torch.Size(sample_shape), self._like
+        rng = Rng(resolve_seed(seed), like.device, backend="torch")
+        values = like.new_empty(shape.numel(), *like.shape)
+        for some in row_chunks(len(values), _DRAW_COPIES * like.numel()):
+            values[some] = self._draw(some.stop - some.start, rng)
+        return values.view(shape + like.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class BetaBernoulli(Marginals):
     alpha: Tensor
     beta: Tensor
+
+    support = constraints.boolean
 
     @property
     def mean(self) -> Tensor:
@@ -127,6 +170,9 @@ class BetaBernoulli(Marginals):
 
     def _quantile(self, level: Tensor) -> Tensor:
         return (level > self.zero_probability).double()
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return self._quantile(draws.uniform(self.mean.expand(count, *self.mean.shape), rng))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +197,7 @@ class NegativeBinomial(Marginals):
         total, excess = shape + count, count - mean
 
         def log_ratio(less_one: Tensor, direct: Tensor) -> Tensor:
-            return torch.where(less_one.abs() < 0.5, less_one.log1p(), direct)
+            return torch.where(less_one.abs() < 0.5, less_one.clamp(min=-0.5).log1p(), direct)
 
         failures = log_ratio(excess / (shape + mean), (count / shape).log1p() - softplus(log_odds))
         successes = log_ratio(
@@ -187,6 +233,11 @@ class NegativeBinomial(Marginals):
             low[wide] = torch.where(reached, low[wide], middle)
         return high
 
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return draws.negative_binomial(
+            self.shape, self.log_mean.expand(count, *self.mean.shape), rng
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Hurdle(Marginals):
@@ -217,12 +268,17 @@ class Hurdle(Marginals):
         positive = 1 + self.extra._quantile(torch.where(rest > 0, rest, 0.5))
         return torch.where(rest > 0, positive, 0.0)
 
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return self.occurrence._draw(count, rng) * (1 + self.extra._draw(count, rng))
+
 
 @dataclass(frozen=True, eq=False)
 class StudentT(Marginals):
     location: Tensor
     scale: Tensor
     dof: Tensor
+
+    support = constraints.real
 
     @property
     def mean(self) -> Tensor:
@@ -241,6 +297,10 @@ class StudentT(Marginals):
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self.location + self.scale * _in_scipy(scipy.special.stdtrit, self.dof, level)
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        dof = self.dof.expand(count, *self.location.shape)
+        return self.location + self.scale * draws.student_t(dof, rng)
 
     def _tail(self, value: Tensor) -> Tensor:
         return self._cdf(self.location - (value - self.location).abs())

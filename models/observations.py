@@ -100,3 +100,13 @@ def nearest_observed(is_observed: Tensor) -> Tensor:
     before = torch.searchsorted(observed, steps, right=True) - 1
     after = torch.searchsorted(observed, steps)
     return observed[torch.stack([before, after]).clamp(0, len(observed) - 1)]
+
+
+def interpolated(y: Tensor) -> Tensor:
+    """[series, time], with a line across each gap, and the nearest value beyond either end."""
+    time, last = torch.arange(y.shape[1], device=y.device), y.shape[1] - 1
+    before = time.where(~y.isnan(), 0).cummax(1).values
+    after = time.where(~y.isnan(), last).flip(1).cummin(1).values.flip(1)
+    start, end = y.gather(1, before), y.gather(1, after)
+    along = (time - before).double() / (after - before).clamp(min=1)
+    return start.where(~start.isnan(), end).lerp(end.where(~end.isnan(), start), along)

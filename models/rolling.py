@@ -14,6 +14,7 @@ from gputensor.models.marginals import Marginals
 from gputensor.models.protocols import Model, check_fit_options, check_model, check_regressors
 from gputensor.models.regressors import Columns, carry_forward, read_regressors, regressor_argument
 from gputensor.models.run_options import RunOptions
+from gputensor.models.team import ALONE, working_in
 
 
 class Window(NamedTuple):
@@ -59,6 +60,22 @@ def rolling_forecasts(
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     """
     options = RunOptions.resolve(y, device, dtype, backend, seed)
+    fits = rolling_fits(y, model, horizon, windows, step, samples, regressors, fit_options, options)
+    return (window for window, _ in fits)
+
+
+def rolling_fits(
+    y: Any,
+    model: Model,
+    horizon: int,
+    windows: int,
+    step: int | None,
+    samples: int,
+    regressors: Any,
+    fit_options: Mapping[str, Any] | None,
+    options: RunOptions,
+) -> Iterator[tuple[Window, Any]]:
+    """Each window with its fit. The arguments are checked at once."""
     horizon, samples = check_size(horizon, samples)
     values = options.read(y, getattr(check_model(model), "_support", "real"))
     starts = origins(values.shape[1], horizon, windows, step)
@@ -79,7 +96,7 @@ def _roll(
     samples: int,
     options: RunOptions,
     fit_options: dict[str, Any],
-) -> Iterator[Window]:
+) -> Iterator[tuple[Window, Any]]:
     # A regressor may be absent where y is. Such a step is not scored, but paths pass through it.
     known = {name: carry_forward(column) for name, column in columns.items()}
     fit: Any = None
@@ -89,11 +106,12 @@ def _roll(
             fit = fit.update(y[:, seen:origin], **regressor_argument(columns, slice(seen, origin)))
         else:
             past = regressor_argument(columns, slice(origin)) | fit_options
-            fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
+            with working_in(ALONE):  # each process has all the series
+                fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
             if getattr(fit, "interrupted", False):  # scores of a run cut short would mislead
                 raise KeyboardInterrupt
         seen, ahead = origin, slice(origin, origin + horizon)
         future = regressor_argument(known, ahead)
         forecast = fit.forecast(horizon, samples=samples, seed=options.seed, **future)
         marginals = fit.marginals(horizon, **future) if hasattr(fit, "marginals") else None
-        yield Window(origin, forecast, marginals, y[:, ahead])
+        yield Window(origin, forecast, marginals, y[:, ahead]), fit

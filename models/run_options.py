@@ -1,6 +1,6 @@
 """The options that every `fit` takes, checked once and kept with the fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from gputensor.kernels.errors import InputError
 from gputensor.kernels.rng import Rng, resolve_seed
 from gputensor.models.checks import result_dtype
 from gputensor.models.observations import Support, as_series, choose_device
+from gputensor.models.team import ALONE, Team, current_team
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class RunOptions:
     dtype: torch.dtype
     backend: Backend
     seed: int | None
+    team: Team = ALONE
+    first_row: int = 0  # where this process's series begin among the team's
 
     @classmethod
     def resolve(
@@ -37,7 +40,16 @@ class RunOptions:
 
     def as_arguments(self) -> dict[str, Any]:
         """The keyword arguments of a `fit` that runs with these options."""
-        return dict(vars(self))
+        return {name: getattr(self, name) for name in ("device", "dtype", "backend", "seed")}
+
+    def in_team(self, series: int | None = None) -> "RunOptions":
+        """For a fit that the current team shares. series: how many are this process's own."""
+        team = current_team()
+        team._same("seed", self.seed)
+        return replace(self, team=team, first_row=team._first_row(series) if series else 0)
+
+    def alone(self) -> "RunOptions":
+        return replace(self, team=ALONE, first_row=0)
 
     @property
     def fused(self) -> bool:
@@ -45,10 +57,13 @@ class RunOptions:
 
     def seed_for(self, seed: int | None) -> int:
         """The seed given, or else the fit's, or else a fresh one."""
-        return resolve_seed(self.seed if seed is None else seed)
+        given = self.seed if seed is None else seed
+        return self.team._collect(resolve_seed(None))[0] if given is None else resolve_seed(given)
 
-    def rng(self, seed: int, first_row: int = 0) -> Rng:
-        return Rng(seed, self.device, backend=self.backend, first_row=first_row)
+    def rng(self, seed: int, first_row: int = 0, *, first_launch: int = 0) -> Rng:
+        rng = Rng(seed, self.device, backend=self.backend, first_row=first_row)
+        rng.launches = first_launch
+        return rng
 
     def read(self, y: Any, support: Support, series: int | None = None) -> Tensor:
         """Checked data, [series, time]. A continuation must have the fit's number of series."""

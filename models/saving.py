@@ -13,10 +13,9 @@ from torch import Tensor
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.files import PathLike, replacing
-from gputensor.models.run_options import RunOptions
 
 FORMAT_VERSION = 1
-_HEADER_KEY = "gputensor"
+HEADER_KEY = "gputensor"
 
 
 def encode_settings(value: Any) -> Any:
@@ -39,23 +38,6 @@ def decode_settings(value: Any, classes: Iterable[type]) -> Any:
     return value
 
 
-def write_fit(
-    path: PathLike,
-    model: Any,
-    options: RunOptions,
-    details: Mapping[str, Any],
-    tensors: Mapping[str, Tensor],
-) -> None:
-    """details: the header's fields beyond those that every fit has."""
-    header = {
-        "model": encode_settings(model),
-        "dtype": str(options.dtype),
-        "seed": options.seed,
-        **details,
-    }
-    write_file(path, header, tensors)
-
-
 def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """safetensors refuses tensors that share memory. Only those are copied: draws are large."""
     own, storages = {}, set()
@@ -68,7 +50,7 @@ def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def write_file(path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-    metadata = {_HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION, **header})}
+    metadata = {HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION, **header})}
     with replacing(path) as draft:
         if not draft.is_file():  # a pipe
             draft.write_bytes(safetensors.torch.save(_unshared(tensors), metadata))
@@ -98,6 +80,16 @@ def stored(tensors: Mapping[str, Tensor], name: str, shape: Sequence[int]) -> Te
     return tensors[name]
 
 
+def read_header(text: str | bytes, source: object) -> dict[str, Any]:
+    header = json.loads(text)
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {header['format_version']}, and this gputensor "
+            f"reads up to {FORMAT_VERSION}; upgrade gputensor"
+        )
+    return header
+
+
 @contextmanager
 def open_file(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
     """Yield the header and the tensors. These are mapped from the file: copy what is to be kept."""
@@ -106,12 +98,7 @@ def open_file(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor
         raise InputError(f"cannot read {path}: there is no such file")
     try:
         with safetensors.safe_open(source, "pt") as file:
-            header = json.loads((file.metadata() or {})[_HEADER_KEY])
-            if header["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {header['format_version']}, and this gputensor "
-                    f"reads up to {FORMAT_VERSION}; upgrade gputensor"
-                )
+            header = read_header((file.metadata() or {})[HEADER_KEY], path)
             yield header, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (KeyError, TypeError, json.JSONDecodeError):
         raise InputError(

@@ -1,25 +1,53 @@
+import gc
 import signal
+from contextlib import nullcontext
 
 import pytest
 import torch
+from devices import kernels_on, pretend_gpu
 from hypothesis import settings
 
+from gputensor.kernels.backend import resolve_device
 from gputensor.kernels.rng import Rng
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # A job in the background inherits an ignored Ctrl-C, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# With torch and Numba loaded, every full collection walks millions of objects.
+gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow cases too")
+    parser.addoption(
+        "--device",
+        help="such as cuda: run every fused kernel of every test there, and the whole models too",
+    )
 
 
 def pytest_collection_modifyitems(config, items):
     for item in [] if config.getoption("--all") else items:
         if any(all(word in item.name for word in mark.args) for mark in item.iter_markers("slow")):
             item.add_marker(pytest.mark.skip(reason="slow; make test-all runs it"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _kernels_on_the_device(request):
+    """The tests' own tensors stay on the CPU, where SciPy can judge them."""
+    device = request.config.getoption("--device")
+    with kernels_on(device) if device else nullcontext():
+        yield
+
+
+@pytest.fixture
+def device(request):
+    """The GPU that was named, or else a pretended one."""
+    if named := request.config.getoption("--device"):
+        yield resolve_device(named)
+    else:
+        with pretend_gpu() as pretended:
+            yield pretended
 
 
 @pytest.fixture(params=["fused", "torch"], scope="session")

@@ -1,8 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that --help is quick."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -11,9 +9,9 @@ from typer import Argument, Option
 
 import gputensor
 from gputensor.cli import options as opt
-from gputensor.cli.choices import MODELS, build_models, given, items, numbers
+from gputensor.cli.choices import MODELS, given, items, numbers
+from gputensor.cli.running import check_files, running, write_result
 from gputensor.kernels.errors import InputError
-from gputensor.terminal import showing_notes
 
 app = typer.Typer(
     add_completion=False,
@@ -21,23 +19,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-@contextmanager
-def _running() -> Iterator[None]:
-    """Show notes, and turn bad input into one message and the exit code 2."""
-    try:
-        with showing_notes() as notes:
-            yield
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        raise typer.Exit(2) from None
-    if notes.interrupted:  # the result is written, but a script must not take it for a whole run
-        raise typer.Exit(130)
-
-
-def _wants_bar(progress: bool | None) -> bool:
-    return sys.stderr.isatty() if progress is None else progress
 
 
 def _print_version(asked: bool) -> None:
@@ -56,89 +37,116 @@ def _root(
 
 
 @app.command()
+@opt.with_groups
 def forecast(
-    file: opt.File,
+    *,
+    file: opt.OptionalFile = None,
     horizon: opt.Horizon,
-    model: Annotated[str, Option(help=f"One of {', '.join(MODELS)}.")] = "auto",
+    saved: Annotated[
+        Path | None, Option("--from", help="A fit that `fit` saved, in place of FILE.")
+    ] = None,
+    model: opt.ModelName = None,
     quantiles: Annotated[str, Option(help="Levels between 0 and 1.")] = "0.05,0.5,0.95",
-    seasons: opt.Seasons = None,
-    rank: opt.Rank = None,
-    link: opt.Link = None,
-    max_lag: opt.MaxLag = None,
-    order: opt.Order = None,
-    joint: opt.Joint = None,
-    chains: opt.Chains = None,
-    warmup: opt.Warmup = None,
-    draws: opt.Draws = None,
-    thin: opt.Thin = None,
-    restarts: opt.Restarts = None,
-    epochs: opt.Epochs = None,
-    checkpoint: opt.Checkpoint = None,
-    regressors: opt.Regressors = None,
-    group: opt.Group = None,
-    holidays: opt.Holidays = None,
-    unavailable: opt.Unavailable = None,
-    closed: opt.Closed = None,
-    future: Annotated[Path | None, Option(help="The regressors' values over the horizon.")] = None,
-    freq: opt.Freq = None,
-    id_column: opt.IdColumn = None,
-    time_column: opt.TimeColumn = None,
-    value_column: opt.ValueColumn = None,
     samples: opt.Samples = 1000,
-    seed: opt.Seed = 0,
-    device: opt.Device = None,
-    backend: opt.Backend = "auto",
+    future: Annotated[Path | None, Option(help="The regressors' values over the horizon.")] = None,
     out: opt.Out = None,
-    progress: opt.ShowProgress = None,
+    report: opt.Report = None,
+    reading: opt.Reading,
+    context: opt.Context,
+    settings: opt.Settings,
+    run: opt.Run,
 ) -> None:
-    """Forecast every series of a table."""
-    from gputensor.tables.files import check_output, read_table, write_table
-
-    with _running():
-        check_output(out, [file, future], checkpoint)
-        result = gputensor.forecast(
-            read_table(file),
-            build_models(
-                [model],
-                seasons=seasons,
-                rank=rank,
-                link=link,
-                max_lag=max_lag,
-                order=order,
-                joint=joint,
-            )[model],
+    """Forecast every series of a table, or of a saved fit."""
+    with running(shared=saved is None):
+        if (file is None) == (saved is None):
+            raise InputError("give either a FILE, or a saved fit with --from")
+        check_files(out, file, saved, future, settings.checkpoint)
+        request = given(
             horizon=horizon,
             quantiles=numbers("--quantiles", quantiles),
             samples=samples,
-            regressors=items(*regressors or ()),
-            group=items(*group or ()),
-            holidays=holidays,
-            unavailable=unavailable,
-            closed=items(*closed or ()),
-            future=future and read_table(future),
-            fit_options=given(
-                chains=chains,
-                warmup=warmup,
-                draws=draws,
-                thin=thin,
-                restarts=restarts,
-                epochs=epochs,
-                checkpoint=checkpoint,
-            ),
-            freq=freq,
-            id_column=id_column,
-            time_column=time_column,
-            value_column=value_column,
-            device=device,
-            seed=seed,
-            backend=backend,  # type: ignore[arg-type]
-            progress=_wants_bar(progress),
+            future=future,
         )
-        write_table(result, out)
+        request |= context.arguments() | run.arguments() | {"report": report}
+        if saved is None:
+            result = gputensor.forecast(
+                file, **settings.arguments(model or "auto"), **request, **reading.arguments()
+            )
+        else:
+            from gputensor.cli.saved import forecast_from
+
+            fixed = vars(reading) | vars(settings) | vars(context) | {"closed": None}
+            for name in given(model=model, **fixed):
+                flag = name.removesuffix("_column").replace("_", "-")
+                raise InputError(f"--{flag} does not apply to --from, because the fit has its own")
+            result = forecast_from(saved, **request)
+        write_result(result, out)
 
 
 @app.command()
+@opt.with_groups
+def fit(
+    *,
+    file: opt.File,
+    out: Annotated[Path, Option(help="The file for the fit, such as sales.safetensors.")],
+    model: opt.ModelName = None,
+    reading: opt.Reading,
+    context: opt.Context,
+    settings: opt.Settings,
+    run: opt.Run,
+) -> None:
+    """Fit a table and save the fit, for `update` and `forecast --from`."""
+    from gputensor.models.team import current_team
+
+    with running(shared=True):
+        check_files(out, file, settings.checkpoint, suffixes=())
+        options = reading.arguments() | context.arguments() | run.arguments()
+        fitted = gputensor.fit(file, **settings.arguments(model or "auto"), **options)
+        if fitted._job.wanted.team.size > 1 or current_team().rank == 0:
+            fitted.save(out)
+        logging.getLogger("gputensor").info("saved the fit up to %s in %s", fitted.last_time, out)
+
+
+@app.command()
+@opt.with_groups
+def update(
+    *,
+    saved: Annotated[Path, Argument(metavar="FIT", help="A fit that `fit` or `update` saved.")],
+    file: Annotated[Path, Argument(help="The rows that follow the fit's, in any kind of file.")],
+    out: Annotated[
+        Path | None, Option(help="The file for the new fit. Default: FIT itself.")
+    ] = None,
+    closed: opt.Closed = None,
+    reading: opt.Reading,
+    device: opt.Device = None,
+    backend: opt.Backend = "auto",
+    progress: opt.ShowProgress = None,
+) -> None:
+    """Add later rows to a saved fit. If anything is wrong with them, the fit stays as it was."""
+    from gputensor.cli.saved import open_fit
+
+    with running():
+        check_files(out or saved, file, suffixes=())
+        fitted = open_fit(saved, device, backend).update(
+            file,
+            closed=items(*closed or ()),
+            progress=opt.wants_bar(progress),
+            **reading.arguments(),
+        )
+        if getattr(
+            fitted.fit, "interrupted", False
+        ):  # a run cut short must not replace a whole one
+            raise typer.Exit(130)
+        fitted.save(out or saved)
+        logging.getLogger("gputensor").info(
+            "saved the fit up to %s in %s", fitted.last_time, out or saved
+        )
+
+
+@app.command()
+@opt.with_groups
 def backtest(
+    *,
     file: opt.File,
     horizon: opt.Horizon,
     model: Annotated[
@@ -147,206 +155,122 @@ def backtest(
     windows: Annotated[int, Option(help="Number of forecast origins.")] = 4,
     step: Annotated[int | None, Option(help="Steps between origins. Default: the horizon.")] = None,
     by: Annotated[str | None, Option(help="Split the scores by series, horizon or window.")] = None,
-    seasons: opt.Seasons = None,
-    rank: opt.Rank = None,
-    link: opt.Link = None,
-    max_lag: opt.MaxLag = None,
-    order: opt.Order = None,
-    joint: opt.Joint = None,
-    chains: opt.Chains = None,
-    warmup: opt.Warmup = None,
-    draws: opt.Draws = None,
-    thin: opt.Thin = None,
-    restarts: opt.Restarts = None,
-    epochs: opt.Epochs = None,
-    regressors: opt.Regressors = None,
-    group: opt.Group = None,
-    holidays: opt.Holidays = None,
-    unavailable: opt.Unavailable = None,
-    closed: opt.Closed = None,
-    freq: opt.Freq = None,
-    id_column: opt.IdColumn = None,
-    time_column: opt.TimeColumn = None,
-    value_column: opt.ValueColumn = None,
     samples: opt.Samples = 1000,
-    seed: opt.Seed = 0,
-    device: opt.Device = None,
-    backend: opt.Backend = "auto",
     out: opt.Out = None,
-    progress: opt.ShowProgress = None,
+    report: opt.Report = None,
+    reading: opt.Reading,
+    context: opt.Context,
+    settings: opt.Settings,
+    run: opt.Run,
 ) -> None:
     """Score models on the end of a table, from a rolling origin."""
-    from gputensor.tables.files import check_output, read_table, write_table
-
-    with _running():
-        check_output(out, [file])
-        result = gputensor.backtest(
-            read_table(file),
-            build_models(
-                items(*model or ["auto,empirical"]),
-                seasons=seasons,
-                rank=rank,
-                link=link,
-                max_lag=max_lag,
-                order=order,
-                joint=joint,
-            ),
-            horizon=horizon,
-            windows=windows,
-            step=step,
-            by=by,  # type: ignore[arg-type]
-            fit_options=given(
-                chains=chains,
-                warmup=warmup,
-                draws=draws,
-                thin=thin,
-                restarts=restarts,
-                epochs=epochs,
-            ),
-            samples=samples,
-            regressors=items(*regressors or ()),
-            group=items(*group or ()),
-            holidays=holidays,
-            unavailable=unavailable,
-            closed=items(*closed or ()),
-            freq=freq,
-            id_column=id_column,
-            time_column=time_column,
-            value_column=value_column,
-            device=device,
-            seed=seed,
-            backend=backend,  # type: ignore[arg-type]
-            progress=_wants_bar(progress),
+    with running():
+        check_files(out, file, settings.checkpoint)
+        models, fit_options = settings.build(items(*model or ["auto,empirical"]))
+        options = given(windows=windows, step=step, by=by, samples=samples, report=report)
+        options |= reading.arguments() | context.arguments() | run.arguments()
+        write_result(
+            gputensor.backtest(file, models, horizon=horizon, fit_options=fit_options, **options),
+            out,
         )
-        write_table(result, out)
 
 
 @app.command()
+@opt.with_groups
 def unusual(
+    *,
     file: opt.File,
     last: Annotated[int, Option(help="The number of steps to check, at the end.")] = 1,
     level: Annotated[float, Option(help="List tail probabilities below this.")] = 0.001,
     model: Annotated[str, Option(help="auto, multiscale, btf or a dynamic model.")] = "auto",
-    seasons: opt.Seasons = None,
-    regressors: opt.Regressors = None,
-    group: opt.Group = None,
-    holidays: opt.Holidays = None,
-    unavailable: opt.Unavailable = None,
-    closed: opt.Closed = None,
-    freq: opt.Freq = None,
-    id_column: opt.IdColumn = None,
-    time_column: opt.TimeColumn = None,
-    value_column: opt.ValueColumn = None,
-    seed: opt.Seed = 0,
-    device: opt.Device = None,
-    backend: opt.Backend = "auto",
     out: opt.Out = None,
-    progress: opt.ShowProgress = None,
+    reading: opt.Reading,
+    context: opt.Context,
+    settings: opt.Settings,
+    run: opt.Run,
 ) -> None:
     """List the latest counts that their one-step forecasts found very unlikely."""
-    from gputensor.tables.files import check_output, read_table, write_table
-
-    with _running():
-        check_output(out, [file])
-        result = gputensor.unusual(
-            read_table(file),
-            build_models([model], seasons=seasons, rank=None)[model],
-            last=last,
-            level=level,
-            regressors=items(*regressors or ()),
-            group=items(*group or ()),
-            holidays=holidays,
-            unavailable=unavailable,
-            closed=items(*closed or ()),
-            freq=freq,
-            id_column=id_column,
-            time_column=time_column,
-            value_column=value_column,
-            device=device,
-            seed=seed,
-            backend=backend,  # type: ignore[arg-type]
-            progress=_wants_bar(progress),
+    with running():
+        check_files(out, file, settings.checkpoint)
+        options = (
+            settings.arguments(model) | reading.arguments() | context.arguments() | run.arguments()
         )
-        write_table(result, out)
+        write_result(gputensor.unusual(file, last=last, level=level, **options), out)
 
 
 @app.command()
+@opt.with_groups
 def impute(
+    *,
     file: Annotated[Path, Argument(help="A table, or a .npy or .npz tensor with NaN for missing.")],
     model: Annotated[
         str | None, Option(help="pgds (default for tables), blrhs (for tensors) or least-squares.")
     ] = None,
     quantiles: Annotated[str, Option(help="For blrhs on a table: levels for more columns.")] = "",
-    array: Annotated[str | None, Option(help="The tensor's name in a .npz file.")] = None,
-    seasons: opt.Seasons = None,
-    rank: opt.Rank = None,
-    link: opt.Link = None,
-    chains: opt.Chains = None,
-    warmup: opt.Warmup = None,
-    draws: opt.Draws = None,
-    thin: opt.Thin = None,
-    restarts: opt.Restarts = None,
-    epochs: opt.Epochs = None,
-    checkpoint: opt.Checkpoint = None,
-    freq: opt.Freq = None,
-    id_column: opt.IdColumn = None,
-    time_column: opt.TimeColumn = None,
-    value_column: opt.ValueColumn = None,
-    seed: opt.Seed = 0,
-    device: opt.Device = None,
-    backend: opt.Backend = "auto",
     out: Annotated[
         Path | None,
         Option(help="A .csv or .parquet file, by default standard output; or .npy or .npz."),
     ] = None,
-    progress: opt.ShowProgress = None,
+    report: opt.Report = None,
+    reading: opt.Reading,
+    settings: opt.Settings,
+    run: opt.Run,
 ) -> None:
     """Fill the gaps of a table or a tensor with posterior means."""
     from gputensor.cli.arrays import SUFFIXES, impute_array
     from gputensor.table_job import table_options
-    from gputensor.tables.files import check_output, read_table, write_table
 
-    with _running():
+    with running(shared=True):
         is_tensor = file.suffix.lower() in SUFFIXES
-        name = model or ("blrhs" if is_tensor else "pgds")
-        chosen = build_models([name], seasons=seasons, rank=rank, link=link)[name]
-        fit_options = given(
-            chains=chains, warmup=warmup, draws=draws, thin=thin, restarts=restarts, epochs=epochs,
-            checkpoint=checkpoint,
-        )  # fmt: skip
-        run = table_options(device, None, backend, seed).as_arguments()  # type: ignore[arg-type]
-        run["progress"] = _wants_bar(progress)
-        for_tables = given(
-            quantiles=numbers("--quantiles", quantiles) or None, freq=freq, id_column=id_column,
-            time_column=time_column, value_column=value_column,
-        )  # fmt: skip
-        for option in for_tables if is_tensor else given(array=array):
-            raise InputError(f"--{option.removesuffix('_column')} does not apply to {file}")
+        chosen = settings.arguments(model or ("blrhs" if is_tensor else "pgds"))
+        levels = numbers("--quantiles", quantiles) or None
+        for_tables = given(**vars(reading) | {"array": None}, quantiles=levels, report=report)
+        for option in for_tables if is_tensor else given(array=reading.array):
+            raise InputError(
+                f"--{option.removesuffix('_column').replace('_', '-')} does not apply to {file}"
+            )
+        check_files(out, file, settings.checkpoint, suffixes=SUFFIXES if is_tensor else None)
         if not is_tensor:
-            check_output(out, [file], checkpoint)
-            table = read_table(file)
-            result = gputensor.impute(table, chosen, fit_options=fit_options, **for_tables, **run)
-            write_table(result, out)
+            write_result(gputensor.impute(file, **chosen, **for_tables, **run.arguments()), out)
         elif out is None:
             raise InputError("a tensor needs --out, a .npy or .npz file")
         else:
-            check_output(out, [file], checkpoint, SUFFIXES)
-            impute_array(file, array, out, chosen, fit_options, run)
+            options = run.arguments()
+            options["device"] = table_options(run.device, None, options["backend"], run.seed).device
+            impute_array(file, reading.array, out, **chosen, run_options=options)
 
 
 @app.command()
 def demo(
-    out: Annotated[Path, Option(help="The folder for the table and the chart.")] = Path(
+    model: opt.ModelName = None,
+    out: Annotated[Path, Option(help="The folder for the table, the chart and the report.")] = Path(
         "gputensor-demo"
     ),
     device: opt.Device = None,
     progress: opt.ShowProgress = None,
 ) -> None:
-    """Backtest and forecast real grocery sales."""
+    """Backtest and forecast real data that suit a model: by default, grocery sales."""
     from gputensor.demo import run_demo
 
-    with _running():
-        run_demo(out, device, _wants_bar(progress))
+    with running():
+        name = (model or "auto").lower()
+        run_demo(
+            name, opt.Settings().arguments(name)["model"], out, device, opt.wants_bar(progress)
+        )
+
+
+@app.command()
+def doctor(
+    compile: Annotated[
+        bool, Option("--compile", help="Also compile every CPU kernel now, so that no run waits.")
+    ] = False,
+) -> None:
+    """Report the devices and backends, and check every CUDA kernel against the CPU."""
+    from gputensor.doctor import examine
+
+    with running():
+        if not examine(compile):
+            raise typer.Exit(1)
 
 
 def main() -> None:

@@ -11,33 +11,12 @@ import numpy as np
 from gputensor.kernels.errors import InputError
 from gputensor.models.files import replacing
 from gputensor.models.protocols import check_fit_options, check_imputing
+from gputensor.models.team import current_team
 from gputensor.models.tensors.dense import slabs
 from gputensor.models.tensors.reading import map_array
+from gputensor.tables.arrays import choose_array, read_archive
 
 SUFFIXES = (".npy", ".npz")
-
-
-def _read_archive(path: Path) -> dict[str, np.ndarray]:
-    try:
-        with path.expanduser().open("rb") as file:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a zip archive")
-            file.seek(0)
-            return dict(np.load(file))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read {path} as .npz arrays: {reason}") from None
-
-
-def _choose(path: Path, arrays: Mapping[str, np.ndarray], name: str | None) -> str:
-    """The array that is named, or else the only one of numbers with the most axes."""
-    numeric = {key: one.ndim for key, one in arrays.items() if np.asarray(one).dtype.kind in "biuf"}
-    fitting = [key for key in numeric if numeric[key] == max(numeric.values())]
-    if name is None and len(fitting) == 1:
-        return fitting[0]
-    if name is None or name not in numeric:
-        raise InputError(f"{path} has the arrays of numbers {list(numeric)}; name one with --array")
-    return name
 
 
 def _fill(target: np.ndarray, y: np.ndarray, fit: Any) -> None:
@@ -61,8 +40,8 @@ def impute_array(
     """A .npy file goes through in slabs. A .npz result keeps the archive's other arrays."""
     check_imputing(model, ())
     if path.suffix.lower() == ".npz":
-        arrays = _read_archive(path)
-        name = _choose(path, arrays, name)
+        arrays = read_archive(path, path)
+        name = choose_array(path, arrays, name)
     else:
         arrays = {(name := name or "counts"): map_array(path)}
     y = arrays[name]
@@ -70,6 +49,8 @@ def impute_array(
         fit = model.fit(y, **check_fit_options(model, fit_options), **run_options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if current_team().rank:
+        return
     if y.dtype.kind != "f":
         logging.getLogger("gputensor").warning(
             "%s holds %s, so no cell is NaN or filled", path, y.dtype

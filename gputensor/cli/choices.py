@@ -1,7 +1,10 @@
 """Turn the text of options into models and arguments."""
 
+import ast
+import inspect
+import math
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
 
 import gputensor
@@ -23,6 +26,8 @@ MODELS = {
     "pyinar": "PYINAR",
     "empirical": "Empirical",
 }
+_PARTS = ("Candidate", "Level", "Regression", "Season", "Slope", "Structure")
+_WORDS = {"true": True, "false": False, "inf": math.inf}
 
 
 def items(*texts: str) -> list[str]:
@@ -40,24 +45,67 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def _value(node: ast.expr) -> Any:
+    """Numbers, words, lists, and settings objects. Nothing else is evaluated."""
+    if isinstance(node, ast.Name):
+        return _WORDS.get(node.id.lower(), node.id)
+    if isinstance(node, ast.Tuple | ast.List):
+        return tuple(map(_value, node.elts))
+    if isinstance(node, ast.Dict):
+        return {
+            _value(key): _value(item)
+            for key, item in zip(node.keys, node.values, strict=True)
+            if key
+        }
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) in (*MODELS.values(), *_PARTS):
+        keywords = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
+        return getattr(gputensor, ast.unparse(node.func))(*map(_value, node.args), **keywords)
+    return ast.literal_eval(node)
+
+
+def assignments(texts: Iterable[str]) -> dict[str, Any]:
+    """From --set NAME=VALUE."""
+    found = {}
+    for text in texts:
+        name, _, value = text.partition("=")
+        try:
+            found[name.strip().replace("-", "_")] = _value(
+                ast.parse(value.strip(), mode="eval").body
+            )
+        except InputError:
+            raise
+        except (SyntaxError, ValueError, TypeError, RecursionError) as error:
+            reason = f": {error}" * isinstance(error, TypeError)
+            raise InputError(
+                "--set takes NAME=VALUE, such as discount=0.95 or "
+                f"'components=Slope(damping=0.9)', not {text!r}{reason}"
+            ) from None
+    return found
+
+
+def _settings_of(model: Any) -> list[str]:
+    return [field.name for field in fields(model)]
+
+
 def build_models(
-    names: Iterable[str], *, seasons: str | None, rank: str | None, **options: Any
-) -> dict[str, Any]:
-    """Each setting goes to the models that have it. One that none has is an error."""
-    settings, models = given(**options), {}
-    if seasons is not None:
-        settings["seasons"] = [] if seasons.lower() == "none" else numbers("--seasons", seasons)
-    if rank is not None:
-        parts = [int(part) if part.is_integer() else part for part in numbers("--rank", rank)]
-        settings["rank"] = parts[0] if len(parts) == 1 else tuple(parts)
+    names: Iterable[str], options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The models, and the options of their fits. Each setting goes to the models that have it."""
+    classes = {}
     for name in names:
         if name.lower() not in MODELS:
             raise InputError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
-        model = getattr(gputensor, MODELS[name.lower()])()
-        own = {key: value for key, value in settings.items() if hasattr(model, key)}
-        models[name] = replace(model, **own)
-    for key in settings:
-        if not any(hasattr(model, key) for model in models.values()):
-            option = key.replace("_", "-")
-            raise InputError(f"--{option} does not apply to --model {','.join(models)}")
-    return models
+        classes[name] = getattr(gputensor, MODELS[name.lower()])
+    settings = list(dict.fromkeys(key for one in classes.values() for key in _settings_of(one)))
+    of_fits = {key for one in classes.values() for key in inspect.signature(one.fit).parameters}
+    for key in options:
+        if key not in (*settings, *of_fits):
+            raise InputError(
+                f"--{key.replace('_', '-')} does not apply to --model {','.join(classes)}, "
+                f"whose settings are {', '.join(settings)}"
+            )
+    models = {
+        name: one(**{key: value for key, value in options.items() if key in _settings_of(one)})
+        for name, one in classes.items()
+    }
+    return models, {key: value for key, value in options.items() if key not in settings}

@@ -1,73 +1,206 @@
-"""The options that several commands share."""
+"""The options that several commands share, in groups. A command takes a group as one argument."""
 
+import inspect
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-File = Annotated[
-    Path, Argument(help="CSV or Parquet: long (unique_id, ds, y), or wide with the times first.")
-]
+from gputensor.cli.choices import MODELS, assignments, build_models, given, items, numbers
+
+_FILE = "CSV, TSV, gzip, Parquet, xlsx, npy or npz; or - for standard input."
+File = Annotated[Path, Argument(help=_FILE)]
+OptionalFile = Annotated[Path | None, Argument(help=_FILE)]
 Horizon = Annotated[int, Option(help="Steps to forecast.")]
-Seasons = Annotated[
-    str | None,
-    Option(
-        help="Periods, such as 7,365.25, or none; for blrhs nested, such as 24,7. "
-        "Default: by the frequency."
-    ),
-]
-Regressors = Annotated[
-    list[str] | None,
-    Option(help="Names of regressor columns, such as price,promo.", show_default=False),
-]
-Group = Annotated[
-    list[str] | None,
-    Option(help="For auto and multiscale: columns that group the series.", show_default=False),
-]
-Holidays = Annotated[str | None, Option(help="A country such as US or DE-BY: adds regressors.")]
-Unavailable = Annotated[
-    str | None, Option(help="A column that is 1 on stock-outs: those are missing.")
-]
+Samples = Annotated[int, Option(help="Paths to simulate for each series.")]
+ModelName = Annotated[str | None, Option(help=f"One of {', '.join(MODELS)}. Default: auto.")]
+Out = Annotated[Path | None, Option(help="A .csv or .parquet file. Default: standard output.")]
+Report = Annotated[Path | None, Option(help="An .html file for scores, diagnostics and pictures.")]
 Closed = Annotated[
     list[str] | None,
-    Option(help="Dates such as 2017-12-25,2018-01-01: those are missing.", show_default=False),
+    Option(help="Dates such as 2017-12-25,2018-01-01, with no sales.", show_default=False),
 ]
-Freq = Annotated[str | None, Option(help="Such as 1d, 1w, 1mo or 15min. Default: inferred.")]
-IdColumn = Annotated[str | None, Option("--id", help="The column of series names.")]
-TimeColumn = Annotated[str | None, Option("--time", help="The column of times.")]
-ValueColumn = Annotated[str | None, Option("--value", help="The column of counts.")]
-Samples = Annotated[int, Option(help="Paths to simulate for each series.")]
-Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Device = Annotated[str | None, Option(help="cpu or cuda. Default: cuda if there is one.")]
 Backend = Annotated[str, Option(help="auto, fused or torch.")]
-Out = Annotated[Path | None, Option(help="A .csv or .parquet file. Default: standard output.")]
 ShowProgress = Annotated[
     bool | None,
     Option("--progress/--no-progress", help="Default: on in a terminal.", show_default=False),
 ]
-
 _SAMPLER = "For a sampler such as pgds:"
-Rank = Annotated[
-    str | None,
-    Option(help="For pgds and blrhs: components, such as 30; or Tucker's, such as 4,5,2."),
-]
-Link = Annotated[str | None, Option(help="count (default) or real data; for pgds also binary.")]
-MaxLag = Annotated[int | None, Option(help="For btf and par: the longest lag. Default: 10.")]
-Joint = Annotated[
-    bool | None,
-    Option(
-        "--joint/--no-joint",
-        help="For btf: whether series depend on each other.",
-        show_default=False,
-    ),
-]
-Order = Annotated[int | None, Option(help="For par, inar and pyinar: the number of lags.")]
-Restarts = Annotated[int | None, Option(help="For blrhs: the number of random starts.")]
-Epochs = Annotated[int | None, Option(help="For blrhs: the most epochs of a run.")]
-Chains = Annotated[int | None, Option(help=f"{_SAMPLER} the number of chains.")]
-Warmup = Annotated[int | None, Option(help=f"{_SAMPLER} sweeps before the first draw.")]
-Draws = Annotated[int | None, Option(help=f"{_SAMPLER} the draws of each chain.")]
-Thin = Annotated[int | None, Option(help=f"{_SAMPLER} sweeps for each draw.")]
-Checkpoint = Annotated[
-    Path | None, Option(help=f"{_SAMPLER} a file from which the same command can resume.")
-]
+
+
+def wants_bar(progress: bool | None) -> bool:
+    from gputensor.models.team import current_team
+
+    return current_team().rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+
+
+@dataclass(frozen=True)
+class Reading:
+    id_column: Annotated[
+        str | None,
+        Option("--id", help="The column of series names; or several, such as store,item."),
+    ] = None
+    time_column: Annotated[str | None, Option("--time", help="The column of times.")] = None
+    value_column: Annotated[str | None, Option("--value", help="The column of counts.")] = None
+    layout: Annotated[
+        str | None, Option(help="long, wide, transposed, column or events. Default: inferred.")
+    ] = None
+    freq: Annotated[str | None, Option(help="Such as 1d, 1w, 1mo or 15min. Default: inferred.")] = (
+        None
+    )
+    date_format: Annotated[
+        str | None, Option(help="dmy, mdy, ymd, excel, or such as %d.%m.%Y.")
+    ] = None
+    time_zone: Annotated[str | None, Option(help="The clock, such as Europe/Paris.")] = None
+    absent: Annotated[
+        str | None, Option(help="What an absent row means: zero or missing (default).")
+    ] = None
+    duplicates: Annotated[str | None, Option(help="sum or last. Default: an error.")] = None
+    negative: Annotated[
+        str | None, Option(help="For negative counts: zero or missing. Default: an error.")
+    ] = None
+    decimal: Annotated[
+        str | None, Option(help="The decimal mark, . or , where it is in doubt.")
+    ] = None
+    encoding: Annotated[str | None, Option(help="Of text, such as cp1251. Default: inferred.")] = (
+        None
+    )
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None
+    array: Annotated[str | None, Option(help="The array of a .npz file.")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return given(**vars(self))
+
+
+@dataclass(frozen=True)
+class Context:
+    regressors: Annotated[
+        list[str] | None,
+        Option(help="Names of regressor columns, such as price,promo.", show_default=False),
+    ] = None
+    group: Annotated[
+        list[str] | None,
+        Option(help="For auto and multiscale: columns that group the series.", show_default=False),
+    ] = None
+    holidays: Annotated[
+        str | None, Option(help="A country such as US or DE-BY: adds regressors.")
+    ] = None
+    unavailable: Annotated[
+        str | None, Option(help="A column that is 1 on stock-outs: those are missing.")
+    ] = None
+    closed: Closed = None
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            name: items(*one) if isinstance(one, list) else one
+            for name, one in given(**vars(self)).items()
+        }
+
+
+@dataclass(frozen=True)
+class Settings:
+    seasons: Annotated[
+        str | None,
+        Option(
+            help=(
+                "Periods, such as 7,365.25, or none; for blrhs nested, such as 24,7. "
+                "Default: by the frequency."
+            )
+        ),
+    ] = None
+    rank: Annotated[
+        str | None,
+        Option(help="For pgds and blrhs: components, such as 30; or Tucker's, such as 4,5,2."),
+    ] = None
+    link: Annotated[
+        str | None, Option(help="count (default) or real data; for pgds also binary.")
+    ] = None
+    max_lag: Annotated[
+        int | None, Option(help="For btf and par: the longest lag. Default: 10.")
+    ] = None
+    order: Annotated[int | None, Option(help="For par, inar and pyinar: the number of lags.")] = (
+        None
+    )
+    joint: Annotated[
+        bool | None,
+        Option(
+            "--joint/--no-joint",
+            help="For btf: whether series depend on each other.",
+            show_default=False,
+        ),
+    ] = None
+    chains: Annotated[int | None, Option(help=f"{_SAMPLER} the number of chains.")] = None
+    warmup: Annotated[int | None, Option(help=f"{_SAMPLER} sweeps before the first draw.")] = None
+    draws: Annotated[int | None, Option(help=f"{_SAMPLER} the draws of each chain.")] = None
+    thin: Annotated[int | None, Option(help=f"{_SAMPLER} sweeps for each draw.")] = None
+    checkpoint: Annotated[
+        Path | None, Option(help=f"{_SAMPLER} a file from which the same command can resume.")
+    ] = None
+    restarts: Annotated[int | None, Option(help="For blrhs: the number of random starts.")] = None
+    epochs: Annotated[int | None, Option(help="For blrhs: the most epochs of a run.")] = None
+    set: Annotated[
+        list[str] | None,
+        Option(
+            help=(
+                "NAME=VALUE: any other setting of the model or option of its fit, such "
+                "as discount=0.95."
+            ),
+            show_default=False,
+        ),
+    ] = None
+
+    def build(self, names: Iterable[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The models, and the options of their fits."""
+        options = given(**vars(self) | {"set": None})
+        if self.seasons is not None:
+            options["seasons"] = (
+                [] if self.seasons.lower() == "none" else numbers("--seasons", self.seasons)
+            )
+        if self.rank is not None:
+            parts = [int(one) if one.is_integer() else one for one in numbers("--rank", self.rank)]
+            options["rank"] = parts[0] if len(parts) == 1 else tuple(parts)
+        return build_models(names, options | assignments(self.set or ()))
+
+    def arguments(self, name: str) -> dict[str, Any]:
+        models, fit_options = self.build([name])
+        return {"model": models[name], "fit_options": fit_options}
+
+
+@dataclass(frozen=True)
+class Run:
+    seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
+    device: Device = None
+    backend: Backend = "auto"
+    progress: ShowProgress = None
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"progress": wants_bar(self.progress)}
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each group's fields in place of the group."""
+    parameters, groups = list[inspect.Parameter](), {}
+    for parameter in inspect.signature(command).parameters.values():
+        if is_dataclass(parameter.annotation) and isinstance(parameter.annotation, type):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        own = {
+            name: group(*(values.pop(one.name) for one in fields(group)))
+            for name, group in groups.items()
+        }
+        command(**own, **values)
+
+    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in parameters]
+    vars(run)["__signature__"] = inspect.Signature(keywords)
+    run.__annotations__ = {one.name: one.annotation for one in parameters}
+    return run

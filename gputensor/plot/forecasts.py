@@ -1,33 +1,41 @@
-"""Pictures. Each function returns a matplotlib figure, and leaves pyplot's state alone."""
+"""Fan charts."""
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed, whole_number
-from gputensor.tables.frames import from_frame
-from gputensor.tables.panel import positions, read_panel
-from gputensor.tables.roles import Names
+from gputensor.plot.canvas import (
+    MAX_PANELS,
+    legend_below,
+    panels,
+    time_axis,
+    title,
+    wall_clock,
+    whole_ticks,
+)
+from gputensor.tables.files import open_table
+from gputensor.tables.gridding import Wanted, read_grid
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel import Panel
+from gputensor.tables.table import positions
 from gputensor.tables.times import read_times
-
-__all__ = ["fan"]
-
-_MAX_PANELS = 24
 
 
 def _read_forecast(forecast: Any) -> pl.DataFrame:
     """unique_id as text, ds, mean, then the quantiles from the lowest."""
-    table = from_frame(forecast, "the forecast")
-    levels = [name for name in table.frame.columns if re.fullmatch(r"q0\.\d+", name)]
-    columns = {name: table.numbers(name) for name in ["mean", *sorted(levels)]}
+    table = open_table(forecast, Reading(), "the forecast")
+    levels = [name for name in table.frame.columns if re.fullmatch(r"q(0\.\d+|[\d.]+e-\d+)", name)]
+    columns = {
+        name: table.numbers(name)
+        for name in ["mean", *sorted(levels, key=lambda name: float(name[1:]))]
+    }
     ids = table.column("unique_id").cast(pl.String)
     return pl.DataFrame({"unique_id": ids, "ds": read_times(table, "ds"), **columns}).sort("ds")
 
@@ -38,19 +46,16 @@ def _choose(series: Any, ahead: pl.DataFrame) -> pl.Series:
         ranked = sizes.sort("mean", "unique_id", descending=True)["unique_id"]
         return ranked.gather(np.unique(np.linspace(0, len(ranked) - 1, 6).astype(int)))
     chosen = pl.Series(list(map(str, listed(series))), dtype=pl.String)
-    if not 1 <= len(chosen) <= _MAX_PANELS:
-        raise InputError(f"a fan chart shows 1 to {_MAX_PANELS} series, not {len(chosen)}")
+    if not 1 <= len(chosen) <= MAX_PANELS:
+        raise InputError(f"a fan chart shows 1 to {MAX_PANELS} series, not {len(chosen)}")
     return chosen
 
 
 def _draw_series(axes: Axes, past: np.ndarray, y: np.ndarray, ahead: pl.DataFrame) -> None:
-    axes.plot(past, y, ".-", color="0.25", lw=0.6, label="observed")
-    times, quantiles = ahead["ds"].to_numpy(), ahead.columns[3:]
-    if times.dtype.kind == "M":
-        past, times = dates.date2num(past), dates.date2num(times)
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    half_steps = np.diff(times, prepend=past[-1]) / 2
+    past, times = (time_axis(axes, one) for one in (past, wall_clock(ahead["ds"])))
+    axes.plot(past, y, ".-", color="0.25", lw=0.6, ms=6 if len(y) < 100 else 2, label="observed")
+    quantiles, earlier = ahead.columns[3:], past[past < times[0]]
+    half_steps = np.diff(times, prepend=earlier[-1] if len(earlier) else times[0] - 1) / 2
     edges = np.append(times - half_steps, times[-1] + half_steps[-1])
     for band in range(len(quantiles) // 2):
         low, high = quantiles[band], quantiles[-1 - band]
@@ -66,9 +71,26 @@ def _draw_series(axes: Axes, past: np.ndarray, y: np.ndarray, ahead: pl.DataFram
     axes.use_sticky_edges = False
     if not (np.nan_to_num(y) % 1).any():  # counts get whole ticks, and an axis that reaches 1
         axes.update_datalim([(edges[0], 1.0)] if np.nan_to_num(y).max() < 1 else [])
-        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        whole_ticks(axes.yaxis, 5)
     axes.autoscale_view()
-    axes.spines[["top", "right"]].set_visible(False)
+
+
+def draw_fans(panel: Panel, forecast: Any, series: Any, history: int) -> Figure:
+    ahead = _read_forecast(forecast)
+    chosen, steps = _choose(series, ahead), np.arange(panel.steps)[-history:]
+    past, rows = (
+        wall_clock(panel.calendar.times(steps)),
+        positions(chosen, panel.ids.cast(pl.String)),
+    )
+    figure, every = panels(len(chosen))
+    for axes, name, row in zip(every, chosen, rows, strict=True):
+        own = ahead.filter(pl.col("unique_id") == name)
+        if row < 0 or own.is_empty():
+            raise InputError(f"the series {name!r} is not in both the table and the forecast")
+        title(axes, name)
+        _draw_series(axes, past, panel.y[row, steps], own)
+    legend_below(figure, axes)
+    return figure
 
 
 def fan(
@@ -77,34 +99,11 @@ def fan(
     *,
     series: Sequence[Any] | None = None,
     history: int = 56,
-    freq: str | int | None = None,
-    id_column: str | None = None,
-    time_column: str | None = None,
-    value_column: str | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Figure:
     """The last `history` steps of `frame`, and the bands of the table that `gt.forecast` gave.
 
     series: the IDs to draw. The default is six, from the largest forecasts to the smallest.
     """
-    names = Names(id_column, time_column, value_column)
-    panel = read_panel(from_frame(frame, "the table", time_column), names, (), freq)
-    ahead = _read_forecast(forecast)
-    chosen = _choose(series, ahead)
-    steps = np.arange(panel.y.shape[1])[-whole_number("history", history) :]
-    past, rows = (
-        panel.calendar.times(steps).to_numpy(),
-        positions(chosen, panel.ids.cast(pl.String)),
-    )
-    columns = min(2, len(chosen))
-    lines = -(-len(chosen) // columns)
-    figure = Figure(figsize=(5.5 * columns, 2.4 * lines + 0.5), layout="constrained")
-    for place, name in enumerate(chosen):
-        own = ahead.filter(pl.col("unique_id") == name)
-        if rows[place] < 0 or own.is_empty():
-            raise InputError(f"the series {name!r} is not in both the table and the forecast")
-        axes = figure.add_subplot(lines, columns, place + 1)
-        axes.set_title(name, loc="left", fontsize="medium", parse_math=False)
-        _draw_series(axes, past, panel.y[rows[place], steps], own)
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
-    return figure
+    panel = read_grid(open_table(frame, Reading.of(reading)), Wanted()).panel
+    return draw_fans(panel, forecast, series, whole_number("history", history))

@@ -1,19 +1,22 @@
 """Find the regular grid that a table's times lie on, and continue it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
+from gputensor.tables.options import spelled
 
 Unit = Literal["step", "microsecond", "day", "business day", "month"]
 
 MAX_STEPS = 10_000_000
 # An inferred grid with fewer than one time in this many steps suggests a mistyped date.
 _MAX_SPARSITY = 10
+# A longer gap in an update suggests one too, after which the true dates would all be refused.
+_MAX_GAP = 360
 _EPOCH = np.datetime64("1970-01-01")
 _DAY = 86_400_000_000
 _UNITS: dict[str, tuple[Unit, int]] = {
@@ -99,6 +102,20 @@ class Calendar:
     def time(self, step: int) -> object:
         return self.times(np.array([step]))[0]
 
+    def check_reach(self, steps: int) -> None:
+        """Refuse a calendar whose times Python could not hold."""
+        per_year = {"microsecond": 365 * _DAY, "day": 365, "business day": 260, "month": 12}
+        if (
+            self.unit != "step"
+            and self.start[0].year + steps * self.stride / per_year[self.unit] > 9990
+        ):
+            raise InputError(
+                f"{steps:,} steps of {self.frequency} run past the year 9990; shorten the horizon"
+            )
+
+    def from_step(self, step: int) -> "Calendar":
+        return replace(self, start=self.times(np.array([step])))
+
     def steps(self, times: pl.Series) -> np.ndarray:
         """The step of each time; for one off the grid, that of a neighbour."""
         return (_ticks(times, self.unit) - _ticks(self.start, self.unit)[0]) // self.stride
@@ -138,15 +155,24 @@ def _day_of_month(times: pl.Series) -> tuple[int, float]:
 
 def _infer_unit(times: pl.Series) -> Unit:
     if times.dtype == pl.Int64:
-        if times.cast(pl.String).str.contains(r"^(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])(\d\d)?$").all():
+        weeks_or_months = r"^(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])(\d\d)?$"
+        formats = {
+            "%Y%m": times.cast(pl.String).str.contains(weeks_or_months),
+            "excel": times.is_between(30_000, 55_000),
+            "%s": times.is_between(6 * 10**8, 25 * 10**8),
+        }
+        for pattern in (one for one, fits in formats.items() if fits.all()):
             raise OffGrid(
                 times[0],
-                "looks like a date; write it as 2017-03-31, or set freq to 1 if it counts steps",
+                f"looks like a date; set {spelled('date_format', pattern)} or the like, or "
+                f"{spelled('freq', '1')} if it counts steps",
             )
         return "step"
     if len(times) == 1:
         raise OffGrid(
-            times[0], "is the only time, so the frequency is unknown; set freq, such as 1d"
+            times[0],
+            "is the only time, so the frequency is unknown; set "
+            f"{spelled('freq', '1d')} or the like",
         )
     gap = _commonest(np.diff(_clock(times)))
     if gap == 0 or gap % _DAY:
@@ -165,7 +191,8 @@ def _parse_frequency(freq: str | int, times: pl.Series) -> tuple[Unit, int]:
     match = re.fullmatch(r"([1-9]\d{0,5})?([a-z]*)", str(freq).strip().lower())
     if not match or not match[0] or match[2] not in _UNITS:
         raise InputError(
-            f"freq must be like 1d, 2w, 1mo, 1q, 1y, 1b (business days), 1h, 15min or 30s, "
+            f"{spelled('freq')} must be like 1d, 2w, 1mo, 1q, 1y, 1b (business "
+            "days), 1h, 15min or 30s, "
             f"or a whole number for whole-number times, not {freq!r}"
         )
     unit, size = _UNITS[match[2]]
@@ -174,6 +201,36 @@ def _parse_frequency(freq: str | int, times: pl.Series) -> tuple[Unit, int]:
     ):
         raise InputError(f"freq {freq!r} does not suit times like {times[0]}")
     return unit, size * int(match[1] or 1)
+
+
+def step_starts(times: pl.Series, freq: str | int) -> pl.Series:
+    """The start of the step that each event falls in. Weeks start on Monday."""
+    unit, stride = _parse_frequency(freq, times)
+    if unit == "step":
+        return times // stride * stride
+    if unit == "microsecond":
+        return times.dt.truncate(f"{stride}us")
+    days = times.dt.date() if times.dtype == pl.Datetime else times
+    if unit == "business day":  # a weekend counts for its Friday
+        ticks = np.busday_count(_EPOCH, np.busday_offset(days.to_numpy(), 0, roll="backward"))
+        return pl.Series(np.busday_offset(_EPOCH, ticks // stride * stride))
+    if unit == "month":
+        return days.dt.truncate(f"{stride}mo")
+    return days.dt.truncate(f"{stride // 7}w" if stride % 7 == 0 else f"{stride}d")
+
+
+def check_steps(calendar: Calendar, times: pl.Series) -> None:
+    """For sorted times that continue a calendar."""
+    steps = calendar.steps(times)
+    for odd in np.flatnonzero((calendar.times(steps) != times).to_numpy())[:1].tolist():
+        raise OffGrid(times[odd], f"does not fit the frequency {calendar.frequency}; correct it")
+    gaps = np.diff(steps.clip(min=-1), prepend=-1)
+    if gaps.max() > _MAX_GAP:
+        raise OffGrid(
+            times[int(gaps.argmax())],
+            f"comes {gaps.max():,} steps of {calendar.frequency} after the time before it; correct "
+            f"it, or if it is right add an empty row every {_MAX_GAP} steps",
+        )
 
 
 def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
@@ -191,8 +248,12 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
         # If most times disagree with the first, the first is the odd one.
         odd = 0 if off_grid.mean() > 0.5 and len(times) > 2 else int(off_grid.argmax())
         if freq is not None and (np.diff(steps) == 0).mean() > 0.3:
-            raise OffGrid(times[1], f"is less than {freq} after others; add the counts up first")
-        remedy = "correct it, or set freq" if freq is None else "correct it"
+            raise OffGrid(
+                times[1],
+                f"is less than {freq} after others; to add such rows up, set "
+                f"{spelled('layout', 'events')}",
+            )
+        remedy = f"correct it, or set {spelled('freq')}" if freq is None else "correct it"
         raise OffGrid(times[odd], f"does not fit the frequency {calendar.frequency}; {remedy}")
     span = int(steps[-1]) + 1
     gaps = np.diff(steps)
@@ -200,7 +261,11 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
     stray_end = len(gaps) > 1 and gaps[-1] >= _MAX_SPARSITY * gaps[:-1].max()
     if span > MAX_STEPS or (freq is None and (stray_end or span > _MAX_SPARSITY * len(times))):
         widest = int(gaps.argmax())
-        remedy = f"the limit is {MAX_STEPS:,}" if span > MAX_STEPS else "set freq if that is right"
+        remedy = (
+            f"the limit is {MAX_STEPS:,}"
+            if span > MAX_STEPS
+            else f"set {spelled('freq')} if that is right"
+        )
         raise OffGrid(
             times[widest + (2 * widest + 2 >= len(times))],
             f"is far from the other times: {len(times):,} times span "

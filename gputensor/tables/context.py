@@ -12,7 +12,8 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
 from gputensor.tables.future import with_future
 from gputensor.tables.holidays import holiday_regressors, local_days
-from gputensor.tables.panel import Panel, positions
+from gputensor.tables.panel import Panel
+from gputensor.tables.roles import Roles
 from gputensor.tables.table import Table
 
 _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
@@ -29,50 +30,38 @@ class Context:
     def group_columns(self) -> list[str]:
         return [] if self.group is None else list(map(str, listed(self.group)))
 
+    def as_json(self) -> dict[str, Any]:
+        closed = [] if self.closed is None else _closed_days(self.closed).astype(str).tolist()
+        return vars(self) | {"group": self.group_columns, "closed": closed}
+
     @property
     def columns(self) -> list[str]:
         return self.group_columns + ([] if self.unavailable is None else [str(self.unavailable)])
 
 
-def _owners(table: Table, panel: Panel) -> np.ndarray:
-    """Each row's series; 0 in a wide table."""
-    if panel.names.id is None:
-        return np.zeros(len(table.frame), np.int64)
-    return positions(table.filled(panel.names.id), panel.ids)
+def read_groups(
+    table: Table, name: str, ids: pl.Series, owners: np.ndarray, roles: Roles
+) -> np.ndarray:
+    """Each series' label, as text. owners: each row's series."""
+    if roles.id is None:
+        raise InputError(f"{table.source} is wide, and has no place for groups; make it long")
+    labels = table.column(name)
+    labels = labels.fill_nan(None) if labels.dtype.is_float() else labels
+    labels = labels.cast(pl.String).str.strip_chars().replace("", None)
+    (rows,) = labels.is_not_null().to_numpy().nonzero()
+    for series in np.setdiff1d(owners, owners[rows])[:1].tolist():
+        problem = f"series {ids[series]!r} has no group in any row"
+        raise table.fault(int((owners == series).argmax()), name, problem)
+    labels, owners = labels.gather(rows), owners[rows]
+    own = labels.gather(np.unique(owners, return_index=True)[1])
+    for row in (labels != own.gather(owners)).arg_true()[:1]:
+        series = int(owners[row])
+        problem = f"series {ids[series]!r} is in {labels[row]!r} here, but {own[series]!r} before"
+        raise table.fault(rows[row], name, problem)
+    return own.to_numpy().astype(str)
 
 
-def read_groups(table: Table, panel: Panel, context: Context) -> dict[str, np.ndarray]:
-    """By column, a number for each series' group."""
-    groups = {}
-    for name in context.group_columns:
-        if panel.names.id is None:
-            raise InputError(f"{table.source} is wide, and has no place for groups; make it long")
-        labels, owners = table.column(name), _owners(table, panel)
-        if labels.dtype == pl.String:
-            labels = labels.str.strip_chars().replace("", None)
-        (rows,) = (
-            (labels.fill_nan(None) if labels.dtype.is_float() else labels)
-            .is_not_null()
-            .to_numpy()
-            .nonzero()
-        )
-        for series in np.setdiff1d(owners, owners[rows])[:1].tolist():
-            problem = f"series {panel.ids[series]!r} has no group in any row"
-            raise table.fault(int((owners == series).argmax()), name, problem)
-        labels, owners = labels.gather(rows), owners[rows]
-        numbers = positions(labels, labels.unique(maintain_order=True))
-        first_rows = np.unique(owners, return_index=True)[1]
-        for row in np.flatnonzero(numbers != numbers[first_rows][owners])[:1].tolist():
-            series, earlier = int(owners[row]), labels[int(first_rows[owners[row]])]
-            problem = (
-                f"series {panel.ids[series]!r} is in {labels[row]!r} here, but {earlier!r} before"
-            )
-            raise table.fault(rows[row], name, problem)
-        groups[name] = numbers[first_rows]
-    return groups
-
-
-def _flags(table: Table, name: str) -> np.ndarray:
+def read_flags(table: Table, name: str) -> np.ndarray:
     column = table.column(name)
     if column.dtype == pl.String:
         table = replace(
@@ -92,15 +81,10 @@ def _closed_days(closed: Any) -> np.ndarray:
     return dates.to_numpy()
 
 
-def find_unavailable(table: Table, panel: Panel, context: Context, steps: int) -> np.ndarray:
+def find_unavailable(panel: Panel, context: Context, steps: int) -> np.ndarray:
     """[series or 1, steps]: where nothing could be sold. The steps may run on past the counts."""
-    marked = np.zeros(
-        (len(panel.ids) if context.unavailable and panel.names.id else 1, steps), bool
-    )
-    if context.unavailable is not None:
-        own = panel.row_cells % panel.span
-        rows = _flags(table, str(context.unavailable)) & (own < steps)
-        marked[_owners(table, panel)[rows], own[rows]] = True
+    flagged = panel.unavailable[:, :steps]
+    marked = np.pad(flagged, [(0, 0), (0, steps - flagged.shape[1])])
     if context.closed is not None and len(closed := _closed_days(context.closed)):
         days = local_days(panel.calendar, steps, "closed days")
         if panel.calendar.unit == "month" or np.diff(days).min() > np.timedelta64(1, "D"):
@@ -118,10 +102,9 @@ def split_future(
     name = future and context.unavailable and future.find(str(context.unavailable))
     if future is None or not name:
         return future, np.zeros((1, horizon), bool)
-    keys = [future.find(panel.names.id, "unique_id"), future.find(panel.names.time, "ds")]
-    own = future.frame.select(key for key in keys if key).with_columns(
-        pl.Series(name, _flags(future, name))
-    )
+    keys = [future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")]
+    flags = pl.Series(name, read_flags(future, name))
+    own = pl.DataFrame([*(future.frame[key] for key in keys if key), flags])
     blank = replace(panel, regressors={name: np.zeros((1, 0))})
     flagged = (
         with_future(blank, horizon, replace(future, frame=own)).regressors[name][:, -horizon:] == 1
@@ -131,19 +114,20 @@ def split_future(
 
 
 def apply_context(
-    table: Table, panel: Panel, context: Context, horizon: int
+    panel: Panel, context: Context, horizon: int, first_new: int = 0
 ) -> tuple[Panel, np.ndarray]:
     """The panel with its unavailable counts missing, and with holidays over the horizon too.
 
     Also returns where the horizon is unavailable, [series or 1, horizon].
+    first_new: the step from which the user has not been told of them.
     """
     steps, regressors = panel.y.shape[1], panel.regressors
-    marked = find_unavailable(table, panel, context, steps + horizon)
+    marked = find_unavailable(panel, context, steps + horizon)
     if marked[:, :steps].any():
-        hidden = (marked[:, :steps] & ~np.isnan(panel.y)).sum()
-        logging.getLogger("gputensor").info(
-            "%s closed or unavailable counts are taken as missing", f"{hidden:,}"
-        )
+        if hidden := (marked[:, :steps] & ~np.isnan(panel.y))[:, first_new:].sum():
+            logging.getLogger("gputensor").info(
+                "%s closed or unavailable counts are taken as missing", f"{hidden:,}"
+            )
         panel = replace(panel, y=np.where(marked[:, :steps], np.nan, panel.y))
     if context.holidays is not None:
         added = holiday_regressors(panel.calendar, steps + horizon, context.holidays)

@@ -1,148 +1,148 @@
-"""Read and write CSV and Parquet files."""
+"""Open a file of any kind that holds a table. Its first bytes say which kind it is."""
 
-import codecs
-import csv
 import gzip
 import io
 import json
+import os
 import sys
+import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.files import check_destination, replacing
-from gputensor.tables.table import Table, check_names
+from gputensor.models.tensors.reading import map_array
+from gputensor.tables.arrays import array_table, read_archive
+from gputensor.tables.frames import from_frame
+from gputensor.tables.headers import from_cells
+from gputensor.tables.options import Reading, spelled
+from gputensor.tables.table import Table, named
+from gputensor.tables.text_files import read_text
 
-_WRITABLE = (".csv", ".parquet")
-
-
-def _check_text(content: bytes, source: str) -> None:
-    try:
-        content.decode()
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{source}, row {line}: the text is not UTF-8; save it as CSV UTF-8"
-        ) from None
-    if b"\0" in content:
-        raise InputError(f"{source} is neither UTF-8 text nor Parquet; save it as CSV UTF-8")
-
-
-def _check_rows(content: bytes, source: str) -> None:
-    """Name the first malformed row. polars names none, and pads a short one without a word."""
-    reader = csv.reader(io.TextIOWrapper(io.BytesIO(content), "utf-8", newline=""), strict=True)
-    width, row = 0, 1
-    try:
-        for cells in reader:
-            width = width or len(cells)
-            if len(cells) != width and "".join(cells).strip():
-                raise csv.Error(f"it has {len(cells)} cells, but the header has {width}")
-            row += 1
-    except csv.Error as error:
-        raise InputError(f"{source}, row {row}: {error}") from None
+_GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
+    b"\x1f\x8b",
+    b"PAR1",
+    b"PK\x03\x04",
+    b"\xd0\xcf\x11\xe0",
+    b"\x93NUMPY",
+)
+# The rows by which the columns of a Parquet file are known, if it is read in parts.
+_FIRST_ROWS = 10_000
 
 
-def _read_csv(content: bytes, source: str) -> Table:
-    _check_text(content, source)
-    content = content.removeprefix(codecs.BOM_UTF8)
-    if b"\n" not in content:
-        content = content.replace(b"\r", b"\n")
-    text = content.lstrip(b"\r\n")
-    header_row = content.count(b"\n", 0, len(content) - len(text)) + 1
-    if b"," not in text[: text.find(b"\n")]:
-        raise InputError(
-            f"{source}, row {header_row}: expected column names separated by commas, "
-            "such as unique_id,ds,y"
-        )
-    # Everything is read as text, so that the ID 007 stays 007 and a bad cell can be named.
-    try:
-        cells = pl.read_csv(text, has_header=False, infer_schema=False)
-    except pl.exceptions.PolarsError:
-        _check_rows(content, source)
-        raise
-    if cells[:, -1].has_nulls():
-        _check_rows(content, source)
-    names = [(name or "").strip() for name in cells.row(0)]
-    cells = cells[1:]
-    # Spreadsheets leave empty columns and rows behind.
-    kept = [i for i, name in enumerate(names) if name or cells[:, i].null_count() < len(cells)]
-    if sum(not names[i] for i in kept) > 1:
-        raise InputError(f"{source}, row {header_row}: expected a name for every column")
-    check_names([names[i] for i in kept], source)
-    frame = pl.DataFrame({names[i]: cells[:, i] for i in kept})
-    filled = frame.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
-    rows = filled.arg_true().to_numpy()
-    return Table(frame[rows], source, rows + header_row + 1, tuple(frame.columns))
-
-
-def _read_parquet(content: bytes, source: str) -> Table:
-    frame = pl.read_parquet(content)
-    # pandas stores its index last, or as a mere range. A named or dated one belongs first.
-    written_by_pandas = json.loads(
-        pl.read_parquet_metadata(io.BytesIO(content)).get("pandas", "{}")
-    )
-    for index in reversed(written_by_pandas.get("index_columns", [])):
+def _with_index_first(rows: pl.LazyFrame, metadata: dict[str, str]) -> pl.LazyFrame:
+    """pandas stores its index last, or as a mere range. A named or dated one belongs first."""
+    for index in reversed(json.loads(metadata.get("pandas", "{}")).get("index_columns", [])):
+        schema = rows.collect_schema()
         if isinstance(index, dict):
-            values = np.arange(index["start"], index["stop"], index["step"])
-            if index["name"] not in (None, *frame.columns) and len(values) == len(frame):
-                frame.insert_column(0, pl.Series(str(index["name"]), values))
-        elif index in frame.columns:
-            column = frame.drop_in_place(index)
-            if not index.startswith("__index_level_"):
-                frame.insert_column(0, column)
-            elif not column.dtype.is_numeric() and "ds" not in frame.columns:
-                frame.insert_column(0, column.rename("ds"))
-    return Table(frame, source, np.arange(1, len(frame) + 1), tuple(frame.columns))
+            if index["name"] not in (None, *schema):
+                values = index["start"] + index["step"] * pl.int_range(pl.len(), dtype=pl.Int64)
+                rows = rows.select(values.alias(str(index["name"])), pl.all())
+        elif index in schema:
+            first = [named(index)]
+            if index.startswith("__index_level_"):
+                first = [first[0].alias("ds")] * (
+                    not schema[index].is_numeric() and "ds" not in schema
+                )
+            rows = rows.select(*first, *(named(name) for name in schema if name != index))
+    return rows
 
 
-def read_table(path: Path) -> Table:
-    """Read a CSV, gzipped CSV or Parquet file. Its first bytes say which it is."""
-    source = str(path)
+def _read_parquet(file: Path | io.BytesIO, source: str, in_parts: bool) -> Table:
+    rows = _with_index_first(pl.scan_parquet(file, glob=False), pl.read_parquet_metadata(file))
+    frame = (rows.head(_FIRST_ROWS) if in_parts else rows).collect()
+    numbers, unread = np.arange(1, len(frame) + 1), rows if in_parts else None
+    return Table(frame, source, numbers, tuple(frame.columns), unread=unread)
+
+
+def _read_workbook(content: bytes, source: str, sheet: str | None) -> Table:
     try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-        if not content.strip():
+        import fastexcel
+    except ImportError:
+        raise InputError(
+            f"{source} is a workbook, which needs the extra excel: pip install fastexcel"
+        ) from None
+    try:
+        book = fastexcel.read_excel(content)
+        if sheet is not None and sheet not in book.sheet_names:
+            raise InputError(f"{source} has no sheet {sheet!r}, only {book.sheet_names}")
+        sheets = [
+            book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+            for name in ([sheet] if sheet else book.sheet_names)
+        ]
+        filled = [one for one in sheets if one.height and one.width]
+        if len(filled) > 1:
+            names = [one.name for one in filled]
+            raise InputError(f"{source} has the sheets {names}; name one with {spelled('sheet')}")
+        if not filled:
             raise InputError(f"{source} is empty")
-        return (_read_parquet if content.startswith(b"PAR1") else _read_csv)(content, source)
-    except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
+        return from_cells(filled[0].to_polars(), source, 1, None)
+    except fastexcel.FastExcelError as error:
+        raise InputError(
+            f"cannot read {source} as a workbook: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def _from_bytes(content: bytes, source: str, reading: Reading) -> Table:
+    if content.startswith(_GZIP):
+        content = gzip.decompress(content)
+    if content.startswith(_PARQUET):
+        return _read_parquet(io.BytesIO(content), source, False)
+    if content.startswith(_NPY):
+        return array_table({"": np.load(io.BytesIO(content))}, source, None)
+    if content.startswith(_ZIP):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names = archive.namelist()
+            if all(name.endswith(".npy") for name in names):
+                return array_table(read_archive(io.BytesIO(content), source), source, reading.array)
+            if len(names) == 1:
+                return read_text(archive.read(names[0]), source, reading.encoding)
+    if content.startswith((_ZIP, _OLD_EXCEL)):
+        return _read_workbook(content, source, reading.sheet)
+    return read_text(content, source, reading.encoding)
+
+
+def _read_file(path: Path, reading: Reading, in_parts: bool) -> Table:
+    source = "standard input" if str(path) == "-" else str(path)
+    try:
+        if str(path) == "-":
+            return _from_bytes(sys.stdin.buffer.read(), source, reading)
+        with (path := path.expanduser()).open("rb") as file:
+            start = file.peek(8) if path.is_file() else b""
+            if start.startswith(_NPY):
+                return array_table({"": map_array(path)}, source, None)
+            if start.startswith(_PARQUET):
+                return _read_parquet(path, source, in_parts)
+            return _from_bytes(file.read(), source, reading)
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        zlib.error,
+        zipfile.BadZipFile,
+        pl.exceptions.PolarsError,
+    ) as error:
         reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
         raise InputError(f"cannot read {source}: {reason}") from None
 
 
-def check_output(
-    path: Path | None,
-    inputs: list[Path | None],
-    checkpoint: Path | None = None,
-    suffixes: tuple[str, ...] = _WRITABLE,
-) -> None:
-    """Refuse an output path before the work starts."""
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
-    target = check_destination(path)
-    if target.exists() and any(one and one.exists() and target.samefile(one) for one in inputs):
-        raise InputError(f"cannot write {path}: it is an input file")
-    if checkpoint and checkpoint.expanduser().resolve() == target.resolve():
-        raise InputError(f"cannot write {path}: it is the file of --checkpoint")
+def open_table(
+    given: Any, reading: Reading, name: str = "the table", *, in_parts: bool = False
+) -> Table:
+    """given: a data frame, a path, or "-" for standard input.
 
-
-def write_table(frame: pl.DataFrame, path: Path | None) -> None:
-    """Write CSV or Parquet, by the name's ending; None is CSV on standard output."""
-    if path is not None and path.suffix.lower() == ".parquet":
-        with replacing(path) as draft:
-            frame.write_parquet(draft)
-        return
-    zoned = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
-    time_format = "%Y-%m-%dT%H:%M:%S%.f" + "%:z" * zoned
-    content = frame.write_csv(datetime_format=time_format).encode()
-    if path is None:
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
-        return
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+    in_parts: leave a Parquet file unread, for `Table.take`.
+    """
+    if isinstance(given, str | os.PathLike):
+        table = _read_file(Path(given), reading, in_parts)
+    else:
+        table = from_frame(given, name, reading.time_column)
+    if table.frame.is_empty():
+        raise InputError(f"{table.source} has no rows")
+    return replace(table, reading=reading)

@@ -55,7 +55,8 @@ def from_frame(frame: Any, source: str, time_column: str | None = None) -> Table
         wrapped = nw.from_native(frame, eager_only=True)
     except TypeError:
         raise InputError(
-            f"{source} must be a pandas or polars data frame, not {type(frame).__name__}; "
+            f"{source} must be a pandas or polars data frame, or a path, not "
+            f"{type(frame).__name__}; "
             "a model's own fit takes arrays"
         ) from None
     library = None if isinstance(frame, pl.DataFrame) else wrapped.implementation
@@ -83,12 +84,12 @@ def _from_pandas(frame: Any, source: str, time_column: str | None) -> Table:
     )
 
 
-def to_frame(result: pl.DataFrame, like: Table) -> Any:
-    """`result` in the library that `like` came from."""
-    if like.library is None:
+def to_frame(result: pl.DataFrame, library: Any) -> Any:
+    """`result` in a table's library."""
+    if library is None:
         return result
     columns = {name: values.to_numpy() for name, values in result.to_dict().items()}
-    frame = nw.from_dict(columns, backend=like.library)
+    frame = nw.from_dict(columns, backend=library)
     for name, dtype in result.schema.items():
         if zone := getattr(dtype, "time_zone", None):
             frame = frame.with_columns(
@@ -101,16 +102,18 @@ def revised(table: Table, rows: np.ndarray, new: pl.DataFrame) -> Any:
     """The caller's frame with these rows, where −1 is an empty one, and with the `new` columns."""
     if table.native is None:
         picks = pl.Series(rows).replace(-1, None)
-        kept = table.frame.select(pl.all().gather(picks))
-        return to_frame(pl.DataFrame(kept.to_dict() | new.to_dict()), table)
-    own = dict(zip(table.frame.columns, table.labels, strict=True))
+        kept = table.frame[:, : len(table.labels)].select(pl.all().gather(picks))
+        return to_frame(pl.DataFrame(kept.to_dict() | new.to_dict()), table.library)
+    own = dict(zip(table.frame.columns, table.labels, strict=False))
     columns = {}
     for name, label in own.items():
         column = None if name in new else table.native[label].reset_index(drop=True)
         if column is not None and column.dtype.kind in "biu" and (rows < 0).any():
             column = column.convert_dtypes()  # an empty row would make floats of whole numbers
         columns[label] = None if column is None else column.reindex(rows).reset_index(drop=True)
-    columns |= {own.get(name, name): values for name, values in to_frame(new, table).items()}
+    columns |= {
+        own.get(name, name): values for name, values in to_frame(new, table.library).items()
+    }
     frame = type(table.native)(columns)
     if not table.index_names:
         return frame

@@ -6,9 +6,11 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.tables.panel import Panel, positions, refuse_duplicates
+from gputensor.tables.cleaning import refuse_duplicates
+from gputensor.tables.panel import Panel
+from gputensor.tables.placing import comparable
 from gputensor.tables.roles import note_unused
-from gputensor.tables.table import Table
+from gputensor.tables.table import Table, positions
 from gputensor.tables.times import read_times
 
 
@@ -21,23 +23,21 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
         regressors[name][:, : known.shape[1]] = known[:, : steps + horizon]
     if future is None:
         return replace(panel, regressors=regressors)
-    if future.frame.is_empty():
-        raise InputError(f"{future.source} has no rows")
     if not regressors:
         raise InputError(f"{future.source} is given, but no regressors are named")
 
-    id_, time = future.find(panel.names.id, "unique_id"), future.find(panel.names.time, "ds")
+    id_, time = future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")
     columns = {name: column for name in regressors if (column := future.find(name))}
     if time is None or not columns:
         raise InputError(
-            f"{future.source} needs the time column {panel.names.time!r} and any of the regressors "
+            f"{future.source} needs the time column {panel.roles.time!r} and any of the regressors "
             f"{list(regressors)}; {future.describe_columns()}"
         )
     note_unused(
         future, [c for c in future.frame.columns if c not in (id_, time, *columns.values())]
     )
     wanted = panel.calendar.times(np.arange(steps, steps + horizon))
-    ahead = positions(_comparable(future, time, wanted), wanted)
+    ahead = positions(comparable(future, time, read_times(future, time), wanted), wanted)
     owners = np.zeros_like(ahead)
     if id_:
         owners = positions(future.filled(id_).cast(pl.String), panel.ids.cast(pl.String))
@@ -48,7 +48,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     same = (
         "series and time"
         if id_
-        else f"time, and there is no column {panel.names.id or 'unique_id'!r}"
+        else f"time, and there is no column {panel.roles.id or 'unique_id'!r}"
     )
     refuse_duplicates(future, owners[rows] * horizon + ahead[rows], rows, same)
     for name, column in columns.items():
@@ -60,14 +60,3 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
             given
         ]
     return replace(panel, regressors=regressors)
-
-
-def _comparable(future: Table, name: str, like: pl.Series) -> pl.Series:
-    """The future table's times, in the type of the main table's."""
-    times = read_times(future, name)
-    zone, own_zone = (getattr(one.dtype, "time_zone", None) for one in (like, times))
-    if times.dtype.is_temporal() != like.dtype.is_temporal() or bool(zone) != bool(own_zone):
-        raise future.fault(
-            0, name, f"{times[0]} is not the same kind of time as the data's {like[0]}"
-        )
-    return times.dt.convert_time_zone(zone) if zone else times.cast(like.dtype)

@@ -1,98 +1,273 @@
-"""Decide which columns of a table hold the IDs, the times and the counts."""
+"""Decide a table's layout, and which of its columns hold the IDs, the times and the counts."""
 
 import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.tables.table import Table
+from gputensor.models.checks import listed
+from gputensor.tables.numbers import is_number
+from gputensor.tables.options import Layout, spelled
+from gputensor.tables.table import TEXT_TYPES, Table, named
+from gputensor.tables.times import is_date
 
-LAYOUT_HINT = (
-    "; with no unique_id column the table is read as wide, one row for each time: "
-    "for a long table, name its ID, time and value columns"
-)
+# In letters and digits only. A name in an earlier group wins; two in one group are an error.
+_USUAL = {
+    "id": [
+        "uniqueid",
+        "series seriesid item itemid sku product productid article part",
+        "id key name",
+    ],
+    "time": ["ds", "date datetime timestamp", "time", "day week month quarter year period step t"],
+    "value": [
+        "y",
+        "value count counts sales quantity qty units demand sold target",
+        "n orders cases",
+    ],
+}
+_SAMPLE = 200  # cells by which a column is known
 
 _log = logging.getLogger("gputensor")
 
 
 @dataclass(frozen=True)
-class Names:
-    """The columns of a table by role. None means the usual name."""
-
-    id: str | None = None
-    time: str | None = None
-    value: str | None = None
-
-
-def _named(table: Table, given: str | None, usual: str) -> str | None:
-    return table.find(usual) if given is None else table.column(str(given)).name
+class Roles:
+    layout: Layout
+    id: str | None
+    time: str | None
+    counts: tuple[str, ...]  # the value column; or one for each series, or for each time
 
 
-def _guess_time(table: Table) -> str:
-    """The only column of a date type, or else the first."""
-    dated = [name for name, dtype in table.frame.schema.items() if dtype in (pl.Date, pl.Datetime)]
+def layout_hint() -> str:
+    names = ", ".join(spelled(f"{role}_column") for role in _USUAL)
+    return f"; with no ID column the table is read as wide: for a long one, set {names}"
+
+
+def note_unused(table: Table, columns: Sequence[str]) -> None:
+    if columns:
+        shown = ", ".join(map(repr, columns[:8])) + ", …" * (len(columns) > 8)
+        _log.warning(
+            "%s: the columns %s are not used; name any that are regressors", table.source, shown
+        )
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _usual(table: Table, role: str, free: Sequence[str]) -> str | None:
+    for group in _USUAL[role]:
+        found = [name for name in free if _plain(name) in group.split()]
+        if len(found) > 1:
+            option = spelled(f"{role}_column")
+            raise InputError(
+                f"{table.source}: any of {found} may be the {role} column; set {option}"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def _word_share(column: pl.Series) -> float:
+    """Of the first cells that are not missing, the share that are not numbers."""
+    if column.dtype not in TEXT_TYPES:
+        return 0.0
+    numbers = is_number(column.head(_SAMPLE).cast(pl.String))
+    return (numbers.count() - int(numbers.sum())) / max(numbers.count(), 1)
+
+
+def _holds_dates(column: pl.Series) -> bool:
+    if column.dtype not in TEXT_TYPES:
+        return column.dtype in (pl.Date, pl.Datetime)
+    return _word_share(first := column.drop_nulls().head(1)) == 1 and is_date(first[0])
+
+
+def _joined(table: Table, names: Sequence[str], separator: str) -> tuple[Table, str]:
+    """With one more column, of the texts of others."""
+    parts, name = (named(one).cast(pl.String).str.strip_chars() for one in names), ",".join(names)
+    return table.with_column(pl.concat_str(parts, separator=separator).alias(name)), name
+
+
+def _time_names(table: Table, free: Sequence[str], has_id: bool) -> list[str]:
+    """The columns whose names are times, if the table is laid out so."""
+    if dated := [name for name in free[:_SAMPLE] if is_date(name)]:
+        return dated + [name for name in free[_SAMPLE:] if is_date(name)]
+    numbered = {name: found for name in free if (found := re.fullmatch(r"(\D*)(\d+)(\.0)?", name))}
+    first = table.frame[free[0]]
+    if table.reading.layout == "transposed":
+        return list(numbered) if free[0] not in numbered else list(free[1:])
+    steps = np.diff([int(found[2]) for found in numbered.values()])
+    named_first = has_id or (_word_share(first) == 1 and not _holds_dates(first))
+    return list(numbered) if named_first and len(steps) > 1 and (steps > 0).all() else []
+
+
+def _guess_time(table: Table, free: Sequence[str]) -> str:
+    """The only column of dates, or else the first."""
+    dated = [name for name in free[:8] if _holds_dates(table.frame[name])]
+    dated += (
+        [name for name in free[8:] if table.frame.schema[name] in (pl.Date, pl.Datetime)]
+        if len(free) < _SAMPLE
+        else []
+    )
     if len(dated) == 1:
         return dated[0]
-    first = table.frame.to_series()
-    if any(re.fullmatch(r"\d{4}-\d\d(-\d\d.*)?", name) for name in table.frame.columns):
-        raise InputError(f"{table.source} has dates as column names; transpose it, or make it long")
-    numbers = (
-        first.cast(pl.String).cast(pl.Float64, strict=False) if first.dtype == pl.String else first
-    )
-    if numbers.dtype.is_numeric() and not numbers.has_nulls():
+    first = table.frame[free[0]]
+    numbers = first.cast(pl.Float64, strict=False) if first.dtype == pl.String else first
+    if numbers.dtype.is_numeric() and not numbers.has_nulls() and not table.reading.date_format:
         if not (numbers.cast(pl.Float64).diff().drop_nulls() > 0).all():
             raise InputError(
-                f"{table.source} has no column ds, and its first column {first.name!r} is not "
-                f"rising times; name the time column, or a pandas index of times{LAYOUT_HINT}"
+                f"{table.source} has no column of dates, and {first.name!r} is not rising times; "
+                f"set {spelled('time_column')}{layout_hint()}"
             )
         _log.warning("%s: the first column, %r, is read as the times", table.source, first.name)
     return first.name
 
 
-def resolve_names(table: Table, names: Names) -> Names:
-    """The columns as found. A wide table has no ID, and a value column only if one is named."""
-    id_, time = _named(table, names.id, "unique_id"), _named(table, names.time, "ds")
-    value = _named(table, names.value, "y")
-    if id_ is None:
-        return Names(None, _guess_time(table) if time is None else time, names.value and value)
-    if time is None or value is None or len({id_, time, value}) < 3:
-        raise InputError(
-            f"{table.source} has the ID column {id_!r}, so it needs a time column (ds) and a value "
-            f"column (y) too, or their names; {table.describe_columns()}"
-        )
-    return Names(id_, time, value)
+def _guess_id(table: Table, time: str, free: Sequence[str]) -> str | None:
+    """A series of a wide table may be called "item" too, but there the times do not repeat."""
+    name, repeats = _usual(table, "id", free), table.frame[time].n_unique() < len(table.frame)
+    if name and (repeats or _plain(name) == "uniqueid" or _word_share(table.frame[name])):
+        return name
+    if name and (len(free) == 1 or (len(free) == 2 and _usual(table, "value", free))):
+        return name
+    shares = {one: _word_share(table.frame[one]) for one in (free if len(free) <= 8 else ())}
+    worded = [one for one, share in shares.items() if share == 1 or (share and repeats)]
+    plausible = (
+        repeats or len(free) > 1 or table.reading.freq
+    )  # or else it is a series with a fault
+    return worded[0] if len(worded) == 1 and plausible else None
 
 
-def count_columns(table: Table, names: Names, regressors: Sequence[str]) -> list[str]:
-    """The value column of a long table, or every series of a wide one."""
-    roles = names.id, names.time, names.value
-    if taken := [name for name in regressors if name in roles]:
-        raise InputError(
-            f"the column {taken[0]!r} is the ID, time or value, and can have no other role"
-        )
-    others = [name for name in table.frame.columns if name not in (*roles, *regressors)]
-    if names.value:
-        note_unused(table, others)
-        return [names.value]
-    if not others:
+def _guess_value(table: Table, free: Sequence[str]) -> str | None:
+    if name := _usual(table, "value", free):
+        return name
+    if (
+        len(free) == 1
+        and _word_share(table.frame[free[0]]) < 1
+        and not re.search(r"(id|no|number)$", _plain(free[0]))
+    ):
+        return free[0]
+    return None
+
+
+def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: list[str]) -> Roles:
+    """A table with a column of times."""
+    layout = table.reading.layout
+    if id_ is None and layout != "wide":
+        id_ = _guess_id(table, time, free)
+        free = [name for name in free if name != id_]
+    if value is None and (id_ or layout == "events"):
+        value = _usual(table, "value", free) if layout == "events" else _guess_value(table, free)
+        free = [name for name in free if name != value]
+    if layout == "events" or (layout is None and value is None and (id_ or not free)):
+        if table.reading.freq is None:
+            raise InputError(
+                f"{table.source} has no value column (y): set "
+                f"{spelled('value_column')}; or if each "
+                f"row is an event, set {spelled('freq')} to count them. Now "
+                f"{table.describe_columns()}"
+            )
+        if (
+            id_
+            and not table.reading.id_column
+            and _plain(id_) == "id"
+            and table.frame[id_].is_unique().all()
+        ):
+            id_ = None  # it numbers the events
+        _log.info("%s: the rows are events, and are added up in each step", table.source)
+        return Roles("events", id_, time, (value,) if value else ())
+    if id_ or layout == "long":
+        if id_ is None or value is None:
+            option = spelled("value_column" if id_ else "id_column")
+            raise InputError(
+                f"{table.source} is long, but lacks a column: set {option}; "
+                f"{table.describe_columns()}"
+            )
+        note_unused(table, free)
+        return Roles("long", id_, time, (value,))
+    if value:
+        note_unused(table, free)
+        return Roles("wide", None, time, (value,))
+    if not free:
         raise InputError(f"{table.source} has no column of counts; {table.describe_columns()}")
-    if "" in others:
+    if "" in free:
         place = table.frame.columns.index("") + 1
         raise InputError(f"{table.source}: column {place} has values but no name; name or drop it")
-    if len(others) > 1 and table.find("y"):
+    if len(free) > 1 and (
+        usual := [name for name in free if _plain(name) in ("y", "sales", "value")]
+    ):
         _log.warning(
-            "%s: y is read as one of %d series; name it as the value column if the others are not",
-            table.source,
-            len(others),
+            "%s: %s is read as one of %d series; if the others are not, set %s",
+            *(table.source, usual[0], len(free), spelled("value_column")),
         )
-    return others
+    return Roles("wide", None, time, tuple(free))
 
 
-def note_unused(table: Table, columns: Sequence[str]) -> None:
-    if columns:
-        _log.warning(
-            "%s: the columns %s are not used; name any that are regressors", table.source, columns
+def find_roles(table: Table, reserved: Sequence[str]) -> tuple[Table, Roles]:
+    """reserved: columns with other roles. The table gains a column if several make up one."""
+    reading, used = table.reading, list(reserved)
+    if table.matrix is not None:
+        return table, Roles("transposed", "unique_id", None, ())
+    time, value = (
+        None if one is None else table.column(str(one)).name
+        for one in (reading.time_column, reading.value_column)
+    )
+    id_ = None
+    if reading.id_column is not None:
+        given = list(map(str, listed(reading.id_column)))
+        parts = [
+            table.column(one).name
+            for one in (given if table.find(given[0]) else ",".join(given).split(","))
+        ]
+        table, id_ = _joined(table, parts, "/") if parts[1:] else (table, parts[0])
+        used += parts * bool(parts[1:])
+    roles = [name for name in (id_, time, value) if name is not None]
+    usual = [name for name in reserved if _plain(name) in ("uniqueid", "ds", "y")]
+    for name in [one for one in roles if one in reserved or roles.count(one) > 1] + usual * (
+        not roles
+    ):
+        raise InputError(
+            f"the column {name!r} is the ID, time or value, and can have no other role"
         )
+    taken = {*used, *roles}
+    free = [name for name in table.frame.columns if name not in taken]
+
+    alone = value or (free[0] if len(free) == 1 else None)
+    if reading.layout == "column" and alone is None:
+        raise InputError(f"{table.source} has several columns; set {spelled('value_column')}")
+    bare = not (reading.layout or id_ or time) and len(free) + bool(value) == 1
+    if alone and (
+        reading.layout == "column"
+        or (bare and not _holds_dates(table.frame[alone]) and not reading.date_format)
+    ):
+        return table, Roles("column", None, None, (alone,))
+    if time is None and not free:
+        raise InputError(f"{table.source} has no column of times; {table.describe_columns()}")
+    time = time or (None if reading.layout == "transposed" else _usual(table, "time", free))
+    if time is None and reading.layout in (None, "transposed"):
+        id_ = id_ or _usual(table, "id", free[:8])
+        if times := _time_names(table, free, id_ is not None):
+            dated = set(times)
+            rest = [name for name in free if name not in dated and name != id_]
+            if id_ is None and not rest:
+                raise InputError(f"{table.source} has times as column names, but no column of IDs")
+            note_unused(table, rest if id_ else rest[1:])
+            return table, Roles("transposed", id_ or rest[0], None, tuple(times))
+        if reading.layout:
+            raise InputError(
+                f"{table.source} has no times as column names; {table.describe_columns()}"
+            )
+    free = [name for name in free if name != id_]
+    time = time or _guess_time(table, free or table.frame.columns)
+    free = [name for name in free if name != time]
+    clock = next((name for name in free if _plain(name) in ("time", "hour")), None)
+    if clock and re.fullmatch(r"\s*\d{1,2}:\d\d.*", str(table.frame[clock][0])):
+        (table, time), free = (
+            _joined(table, [time, clock], " "),
+            [name for name in free if name != clock],
+        )
+    return table, _by_time(table, time, id_, value, free)

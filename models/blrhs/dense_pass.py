@@ -9,7 +9,8 @@ from torch import Tensor
 from gputensor.kernels.contraction import Contraction, arranged
 from gputensor.kernels.ratios import to_ratios_
 from gputensor.models.blrhs.structure import Graph
-from gputensor.models.tensors.dense import DenseTensor, Slab, slabs
+from gputensor.models.team import ALONE, Team
+from gputensor.models.tensors.dense import DenseTensor, Slab, own_slabs, slabs
 
 # Larger slabs gain nothing on a CPU, where they leave the cache.
 _CPU_NUMBERS = 2**21
@@ -23,18 +24,30 @@ class PassResult(NamedTuple):
     derivatives: list[Tensor]  # of Σ r m with r held fixed, by each table
     log_score: Tensor  # Σ value ln m: [batch], or zeros if it was not asked for
 
+    def over(self, team: Team) -> "PassResult":
+        """Summed over the processes, in one exchange."""
+        if team.size == 1:
+            return self
+        parts = [*self.derivatives, self.log_score]
+        totals = team._total(torch.cat([part.flatten().double() for part in parts]))
+        pieces = zip(totals.split([part.numel() for part in parts]), parts, strict=True)
+        *derivatives, log_score = (piece.view(part.shape) for piece, part in pieces)
+        return PassResult(derivatives, log_score)
+
 
 class SlabProducts:
-    """The product of a graph's tables on each slab. Slabs of one shape share a plan."""
+    """A graph's product on each of this process's slabs. Those of one shape share a plan."""
 
-    def __init__(self, graph: Graph, batch: int, budget: int, device: torch.device) -> None:
+    def __init__(
+        self, graph: Graph, batch: int, budget: int, device: torch.device, team: Team = ALONE
+    ) -> None:
         self.graph, self._plans = graph, dict[tuple[int, ...], Contraction]()
         numbers = max(budget // (8 * _COPIES * batch), 1)
         shape = graph.shape(graph.modes)
         cells = min(numbers, max(_CPU_NUMBERS // batch, 2**16)) if device.type == "cpu" else numbers
         while cells > 1 and self.plan(next(slabs(shape, cells))).numbers > numbers:
             cells //= 2
-        self.slabs = list(slabs(shape, cells))
+        self.slabs = own_slabs(shape, team, cells)
 
     def plan(self, slab: Slab) -> Contraction:
         graph, shape = self.graph, tuple(part.stop - part.start for part in slab)
@@ -61,7 +74,8 @@ class DensePass:
     """Data in memory are laid out once, as the products will be. Mapped data are read each time."""
 
     def __init__(self, data: DenseTensor, graph: Graph, batch: int, budget: int) -> None:
-        self.data, self.products = data, SlabProducts(graph, batch, budget, data.options.device)
+        self.data = data
+        self.products = SlabProducts(graph, batch, budget, data.options.device, data.options.team)
         self._laid_out = None if data.mapped else list(self._lay_out())
 
     def _lay_out(self) -> Iterator[Tensor]:

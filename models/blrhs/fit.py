@@ -14,6 +14,7 @@ from gputensor.models.blrhs.updates import Posterior, mean_tables
 from gputensor.models.checks import one_of, position
 from gputensor.models.memory import require_memory
 from gputensor.models.saving import encode_settings, prefixed
+from gputensor.models.stored_fit import Saved
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +81,7 @@ class BLRHSFit(LowRankFit):
             [first * self._posterior.total[self._restart(restart)], *factors]
         )
 
-    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def _saved(self) -> Saved:
         header, tensors = super()._saved()
         header |= {"epochs": self.epochs, "converged": self.converged}
         header["candidates"] = encode_settings(self.candidates)

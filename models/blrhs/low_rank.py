@@ -19,7 +19,6 @@ from gputensor.models.blrhs.noise import Noise, estimate_noise
 from gputensor.models.blrhs.sparse_pass import CellProducts
 from gputensor.models.blrhs.structure import Graph, Rank, Structure
 from gputensor.models.checks import is_scalar, number, probabilities
-from gputensor.models.files import PathLike
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.memory import require_memory, working_budget
 from gputensor.models.progress import Progress
@@ -29,8 +28,8 @@ from gputensor.models.saving import (
     encode_settings,
     prefixed,
     unprefixed,
-    write_fit,
 )
+from gputensor.models.stored_fit import Saved, StoredFit
 from gputensor.models.tensors.dense import DenseTensor, slabs
 from gputensor.models.tensors.holdout import observed_sample
 from gputensor.models.tensors.places import coordinates
@@ -76,13 +75,17 @@ def residual_noise(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LowRankFit:
+class LowRankFit(StoredFit):
     model: Any
     _data: CountTensor
     _graph: Graph
     _tables: list[Tensor]  # [member, ...]: the mean of the members' products is the mean count
     _noise: Noise
     _gap_noise: Noise
+
+    @property
+    def _options(self) -> RunOptions:  # type: ignore[override]
+        return self._data.options
 
     @property
     def rank(self) -> Rank:
@@ -222,7 +225,7 @@ class LowRankFit:
         """The folded tensor's means as a `CPTensor` or `TuckerTensor` of torch tensors."""
         return self._decomposition([table[0] for table in self._tables])
 
-    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def _saved(self) -> Saved:
         header = {
             "modes": self._graph.modes,
             "rank": encode_settings(self.rank),
@@ -232,10 +235,6 @@ class LowRankFit:
         }
         tables = {str(index): table for index, table in enumerate(self._tables)}
         return header, prefixed("data", stored_tensors(self._data)) | prefixed("tables", tables)
-
-    def save(self, path: PathLike) -> None:
-        """Write the fit, with y, as safetensors, for `gt.load`."""
-        write_fit(path, self.model, self._data.options, *self._saved())
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -109,7 +110,9 @@ class BLRHS(TensorSettings):
         patience: the epochs to wait for a better held-out error.
         memory_budget: bytes for the work of an epoch, which takes the tensor in parts that fit.
         """
-        options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
+        options = RunOptions.resolve(
+            getattr(y, "absent", y), device, dtype, backend, seed
+        ).in_team()
         control = Control(
             whole_number("epochs", epochs),
             number("tolerance", tolerance, "[0, inf)"),
@@ -118,8 +121,10 @@ class BLRHS(TensorSettings):
         )
         holdout = None if holdout is None else number("holdout", holdout, "(0, 0.5]")
         restarts, average = whole_number("restarts", restarts), self.combine == "average"
-        budget, seed = working_budget(memory_budget, options.device), options.seed_for(None)
+        budget = min(options.team._collect(working_budget(memory_budget, options.device)))
+        seed = options.seed_for(None)
         data, sizes = self._read(y, modes, start, options)
+        options.team._same("the shape of y, of which each is given all", data.shape)
         rng = options.rng(seed)
         folds = self._folds(data, holdout, rng)
         trainer = Trainer(data, restarts, average, control, budget, seed, progress)
@@ -140,6 +145,8 @@ class BLRHS(TensorSettings):
         tables = predictive_tables(
             graph, ascent.posterior, data.marginals, None if average else ascent.elbo
         )
+        data = copy(data)  # with what the team has worked out, for use without the team
+        set_fields(data, options=options.alone())
         noise, widened = residual_noise(data, graph, tables, self._has_counts, rng)
         history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
         return BLRHSFit(

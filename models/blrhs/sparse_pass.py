@@ -154,14 +154,15 @@ class CellProducts:
 
 class SparsePass:
     def __init__(self, data: SparseTensor, graph: Graph, batch: int, budget: int) -> None:
-        self.products = CellProducts(graph, data.places, batch, budget, data.options.fused)
+        own = data.options.team.share(len(data.places))
+        self.products = CellProducts(graph, data.places[own], batch, budget, data.options.fused)
         self.values = [
-            data.values[some][block.order].to(data.options.dtype)
+            data.values[own][some][block.order].to(data.options.dtype)
             for some, block in self.products.blocks
         ]
         # Absent cells repeat over the leading modes, so their sum needs only a marginal product.
         self.absent = None
-        if data.absent is not None:
+        if data.absent is not None and data.options.team.rank == 0:
             modes = graph.modes[-data.absent.ndim :]
             self.marginal = Contraction([table.axes for table in graph.tables], modes, graph.sizes)
             self.absent = arranged(data.absent, modes, self.marginal.output).to(data.options.dtype)

@@ -75,7 +75,9 @@ class Trainer:
             predict, truth = self.held_out_means(graph, fold, batch), fold.values
 
             def judge(posterior: Posterior, elbo: Tensor) -> Tensor:
-                return (predict(posterior, elbo) - truth).square().mean(1).sqrt()
+                return options.team._agreed(
+                    (predict(posterior, elbo) - truth).square().mean(1).sqrt()
+                )
 
         with reporting(self.progress, f"fitting rank {graph.rank}") as report:
             ascent = ascend(engine, start, len(strengths), self.control, judge, report)

@@ -56,6 +56,7 @@ def mean_tables(graph: Graph, posterior: Posterior) -> list[Tensor]:
 class Engine:
     def __init__(self, data: CountTensor, graph: Graph, batch: int, budget: int) -> None:
         self.graph, self.dtype, self.totals = graph, data.options.dtype, data.totals
+        self.team = data.options.team
         self.run_pass: Callable[[list[Tensor], Tensor, bool], PassResult] = (
             DensePass(data, graph, batch, budget)
             if isinstance(data, DenseTensor)
@@ -90,6 +91,7 @@ class Engine:
         result = self.run_pass(
             [values.to(self.dtype) for values in geometric], log_ratio.exp().to(self.dtype), score
         )
+        result = result.over(self.team)
         counts = [one.mul_(other) for one, other in zip(geometric, result.derivatives, strict=True)]
         priors = [old.strength / values[0].numel() for values in counts]
         total = counts[0].flatten(1).sum(1)
@@ -102,7 +104,8 @@ class Engine:
         # The entropy of q(S). Missing cells are Poisson, and their ln S! cancels the model's.
         entropy = result.log_score + (total - self.totals.total) * (1 - log_ratio)
         entropy -= sum((c * log).flatten(1).sum(1) for c, log in zip(counts, logs, strict=True))
-        return new, entropy + self._log_normalisers(new) - self.totals.log_factorials
+        elbo = entropy + self._log_normalisers(new) - self.totals.log_factorials
+        return new, self.team._agreed(elbo)
 
     def _log_normalisers(self, posterior: Posterior) -> Tensor:
         """The log ratios of the posterior's normalising constants to the prior's."""

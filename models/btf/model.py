@@ -16,9 +16,8 @@ from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.btf.settings import PAPER, Settings
 from gputensor.models.chains.checkpoint import seed_of_run
-from gputensor.models.chains.plan import check_run, make_plan
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import run_chains, run_stage
+from gputensor.models.chains.runner import Request, run_stage
 from gputensor.models.checks import listed, whole_number
 from gputensor.models.files import PathLike
 from gputensor.models.lagged import SNAPSHOTS, complete_rows, read_counts
@@ -84,8 +83,11 @@ class BTF(Settings):
 
         The other options are those of `PGDS.fit`. A checkpoint holds the last stage.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed)
-        check_run(chains, warmup, draws, thin)
+        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
+        request = Request(
+            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
+            checkpoint_every, progress,
+        )  # fmt: skip
         mixing = _sweeps("mixture_sweeps", mixture_sweeps)
         selecting = _sweeps("selection_sweeps", selection_sweeps)
         values = read_counts(y, options)
@@ -103,14 +105,7 @@ class BTF(Settings):
             settings, rows, prior, chains, options.fused, partial(run, **selecting)
         )
         sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
-        plan = make_plan(
-            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
-            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
-        )  # fmt: skip
-        record, interrupted = run_chains(
-            self, sampler, plan, seeded,
-            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
-        )  # fmt: skip
+        record, interrupted = request.run(self, sampler, seeded, SNAPSHOTS)
         return BTFFit(self, options, sampler, record, interrupted)._with_warning_logged()
 
     def simulate(
@@ -144,7 +139,7 @@ class BTF(Settings):
         settings = replace(self, joint=data["classes"].shape[2] > self.max_lag)
         rows, prior = arrange(settings, data["y"], data["thresholds"], data["complete"])
         sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
-        record = Record.unflattened(tensors)
+        record = Record.unflattened(tensors, options.dtype)
         return BTFFit(self, options, sampler, record, header["interrupted"])._check_shapes()
 
 

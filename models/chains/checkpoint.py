@@ -5,6 +5,7 @@ import json
 import logging
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -21,12 +22,12 @@ from gputensor.models.saving import encode_settings, open_file, write_file
 _log = logging.getLogger("gputensor")
 
 
-def _digest(tensors: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256()
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    hashed = hashlib.sha256()
     for name, tensor in tensors.items():
-        digest.update(f"{name}{list(tensor.shape)}".encode())
-        digest.update(tensor.cpu().contiguous().numpy().data)
-    return digest.hexdigest()[:16]
+        hashed.update(f"{name}{list(tensor.shape)}".encode())
+        hashed.update(tensor.cpu().contiguous().numpy().data)
+    return hashed.hexdigest()[:16]
 
 
 def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> dict[str, Any]:
@@ -34,20 +35,28 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
     identity = {
         "model": type(model).__name__,
         **encode_settings(model)["settings"],
-        "the digest of y": _digest(sampler.data),
-        **{name: value for name, value in vars(plan).items() if name != "chunk"},
+        "the digest of y": digest(sampler.data),
+        **{name: value for name, value in vars(plan).items() if name not in ("chunk", "own")},
         "dtype": str(options.dtype),
         "backend": "fused" if options.fused else f"torch on {options.device.type}",
-        "the chains in a chunk, which memory_budget sets,": None if options.fused else plan.chunk,
+        "each process's chains in a chunk, which memory_budget sets,": None
+        if options.fused
+        else options.team._collect(plan.chunk),
     }
     return json.loads(json.dumps(identity))
+
+
+def _exists(path: Path, options: RunOptions) -> bool:
+    exists = path.exists()
+    options.team._same(f"whether they see {path}, which must be on a shared disk", exists)
+    return exists
 
 
 def seed_of_run(checkpoint: PathLike | None, options: RunOptions) -> int:
     """For a run with stages before the one that it saves: a resumed run must repeat them."""
     if options.seed is None and checkpoint is not None:
         path = check_destination(checkpoint)
-        if path.exists():
+        if _exists(path, options):
             with open_file(path) as (header, _):
                 return options.seed_for(header["seed"])
     return options.seed_for(None)
@@ -72,7 +81,7 @@ class Checkpoint:
     def begin(self) -> Ensemble:
         """The ensemble that the file holds; if there is no file, a new one, saved at once."""
         options = self.run[2]
-        if not self.path.exists():
+        if not _exists(self.path, options):
             ensemble = Ensemble(*self.run, options.seed_for(None))
             self.save(ensemble)
             return ensemble
@@ -105,8 +114,10 @@ class Checkpoint:
     def save(self, ensemble: Ensemble) -> None:
         if ensemble.sweeps != self.saved_sweeps:
             header = {"checkpoint": self.identity, "seed": ensemble.seed, "sweeps": ensemble.sweeps}
-            write_file(self.path, header, ensemble.tensors())
-            self.saved_sweeps, self.saved_at = ensemble.sweeps, time.monotonic()
+            self.saved_sweeps, tensors = ensemble.sweeps, ensemble.tensors()
+            if ensemble.team.rank == 0:
+                write_file(self.path, header, tensors)
+            self.saved_at = time.monotonic()
 
     def try_to_save(self, ensemble: Ensemble) -> None:
         """A disk that fills up during a run must not cost its draws."""

@@ -1,4 +1,4 @@
-"""All the chains of a run, between two sweeps."""
+"""This process's chains of a run, between two sweeps."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.models.chains.plan import Plan
-from gputensor.models.chains.record import add_draw, empty_record
+from gputensor.models.chains.record import add_draw, empty_record, gathered
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import prefixed, unprefixed
@@ -16,7 +16,7 @@ class Ensemble:
     """Chunks of chains take turns at each sweep, so all chains always have the same draws."""
 
     def __init__(self, sampler: Sampler, plan: Plan, options: RunOptions, seed: int) -> None:
-        self.sampler, self.plan, self.seed = sampler, plan, seed
+        self.sampler, self.plan, self.seed, self.team = sampler, plan, seed, options.team
         self.sweeps = 0
         self.chunks = plan.chunks
         self.rngs = [options.rng(seed, first_row=chunk.start) for chunk in self.chunks]
@@ -40,18 +40,23 @@ class Ensemble:
                 add_draw(self.record, self.sampler, self.plan, draw, chunk, state)
 
     def tensors(self) -> dict[str, Tensor]:
-        """Everything that `restore` needs, but the number of sweeps."""
+        """Everything that `restore` needs, but the number of sweeps, for all the team's chains."""
         fields = zip(self.states[0]._fields, zip(*self.states, strict=True), strict=True)
         tensors = prefixed("state", {name: torch.cat(parts) for name, parts in fields})
-        tensors["random"] = torch.stack([rng.get_state() for rng in self.rngs])
-        return tensors | (self.record.flattened() if self.drawn else {})
+        # By chain, because fused chunks may be cut otherwise than they were.
+        positions = [rng.get_state() for rng in self.rngs]
+        sizes = torch.tensor([chunk.stop - chunk.start for chunk in self.chunks], device="cpu")
+        tensors["random"] = torch.stack(positions).repeat_interleave(sizes, 0)
+        tensors = {name: self.team._join(tensor) for name, tensor in tensors.items()}
+        if self.drawn:
+            tensors |= gathered(self.record, self.sampler, self.team).flattened()
+        return tensors
 
     def restore(self, sweeps: int, tensors: Mapping[str, Tensor]) -> None:
         self.sweeps = sweeps
         saved = unprefixed("state", tensors)
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
-            # Fused chunks all have the same position, and may be cut otherwise than they were.
-            rng.set_state(tensors["random"][0 if rng.fused else index])
+            rng.set_state(tensors["random"][chunk.start])
             state = self.states[index]
             self.states[index] = type(state)(
                 *(
@@ -60,5 +65,9 @@ class Ensemble:
                 )
             )
         if self.drawn:
+            pooled = {f"means.{name}" for name, one in self.sampler.variables.items() if one.pooled}
             for name, tensor in self.record.flattened().items():
-                tensor.copy_(tensors[name])
+                if name not in pooled:
+                    tensor.copy_(tensors[name][self.plan.own])
+                elif self.team.rank == 0:
+                    tensor.copy_(tensors[name])

@@ -12,9 +12,9 @@ from gputensor.kernels.errors import InputError
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.chains.summary import Summary, summarise
-from gputensor.models.files import PathLike
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, write_fit
+from gputensor.models.saving import prefixed
+from gputensor.models.stored_fit import Saved, StoredFit
 
 
 class _Draws(dict[str, Tensor]):
@@ -22,14 +22,14 @@ class _Draws(dict[str, Tensor]):
         raise KeyError(f"no draws of {name!r} were kept, only of {list(self)}; see keep and means")
 
 
-class SampledFit:
+class SampledFit(StoredFit):
     """Draws from a posterior. `interrupted` says whether Ctrl-C ended the run."""
 
     def __init__(
         self, model: Any, options: RunOptions, sampler: Sampler, record: Record, interrupted: bool
     ) -> None:
         self.model, self.interrupted = model, interrupted
-        self._options, self._sampler, self._record = options, sampler, record
+        self._options, self._sampler, self._record = options.alone(), sampler, record
 
     def _in_order(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return {name: tensors[name] for name in self._sampler.variables if name in tensors}
@@ -97,7 +97,6 @@ class SampledFit:
             return arviz.InferenceData(posterior=posterior)
         return xarray.DataTree.from_dict({"posterior": posterior})
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit as safetensors, for `gt.load`."""
+    def _saved(self) -> Saved:
         tensors = self._record.flattened() | prefixed("data", self._sampler.data)
-        write_fit(path, self.model, self._options, {"interrupted": self.interrupted}, tensors)
+        return {"interrupted": self.interrupted}, tensors

@@ -26,6 +26,7 @@ class Plan:
     keep: tuple[str, ...]
     snapshots: int  # whole states kept for each chain
     chunk: int  # chains in one sweep
+    own: slice  # the chains of this process
 
     @property
     def sweeps(self) -> int:
@@ -33,8 +34,8 @@ class Plan:
 
     @property
     def chunks(self) -> list[slice]:
-        starts = range(0, self.chains, self.chunk)
-        return [slice(start, min(start + self.chunk, self.chains)) for start in starts]
+        starts = range(self.own.start, self.own.stop, self.chunk)
+        return [slice(start, min(start + self.chunk, self.own.stop)) for start in starts]
 
     def drawn(self, sweeps: int) -> int:
         """The number of draws after so many sweeps."""
@@ -112,6 +113,7 @@ def make_plan(
     chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
     if snapshots is None:
         snapshots = -(-default_snapshots // chains)
+    own = options.team._share_of(chains, "chains")
     plan = Plan(
         chains,
         warmup,
@@ -119,7 +121,8 @@ def make_plan(
         thin,
         _kept_names(sampler, keep),
         min(whole_number("snapshots", snapshots), draws),
-        _chunk_size(sampler, chains, memory_budget, options.device),
+        _chunk_size(sampler, own.stop - own.start, memory_budget, options.device),
+        own,
     )
     _check_memory(sampler, plan, options)
     if plan.sweeps > MAX_SWEEPS:

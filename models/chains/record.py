@@ -10,11 +10,12 @@ from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler, State
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import prefixed, unprefixed
+from gputensor.models.team import Team
 
 
 class Record(NamedTuple):
     draws: dict[str, Tensor]  # [chain, draw, ...]
-    means: dict[str, Tensor]  # [chain, ...]
+    means: dict[str, Tensor]  # [chain, ...]; during a run, a pooled one is a sum
     snapshots: dict[str, Tensor]  # the fields of the state, [chain, snapshot, ...]
 
     def flattened(self) -> dict[str, Tensor]:
@@ -22,13 +23,16 @@ class Record(NamedTuple):
         return {name: tensor for group in groups for name, tensor in group.items()}
 
     @classmethod
-    def unflattened(cls, tensors: Mapping[str, Tensor]) -> "Record":
-        return cls(*(unprefixed(group, tensors) for group in cls._fields))
+    def unflattened(cls, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> "Record":
+        *reported, snapshots = (unprefixed(group, tensors) for group in cls._fields)
+        draws, means = ({name: one.to(dtype) for name, one in group.items()} for group in reported)
+        return cls(draws, means, snapshots)
 
 
 def empty_record(sampler: Sampler, plan: Plan, state: State, options: RunOptions) -> Record:
     def zeros(*shape: int, dtype: torch.dtype, pooled: bool = False) -> Tensor:
-        return torch.zeros(1 if pooled else plan.chains, *shape, dtype=dtype, device=options.device)
+        chains = 1 if pooled else plan.own.stop - plan.own.start
+        return torch.zeros(chains, *shape, dtype=dtype, device=options.device)
 
     variables = sampler.variables
     shapes = {name: one.axes.values() for name, one in variables.items()}
@@ -50,11 +54,10 @@ def add_draw(
     record: Record, sampler: Sampler, plan: Plan, draw: int, chains: slice, state: State
 ) -> None:
     variables = sampler.variables
+    chains = slice(chains.start - plan.own.start, chains.stop - plan.own.start)
     for name, value in sampler.report(state).items():
         if variables[name].pooled:
-            earlier = draw * plan.chains + chains.start
-            seen = earlier + chains.stop - chains.start
-            record.means[name].mul_(earlier / seen).add_(value, alpha=1 / seen)
+            record.means[name] += value
             continue
         mean = record.means[name][chains]
         mean += (value - mean) / (draw + 1)
@@ -64,11 +67,30 @@ def add_draw(
         snapshots[chains, plan.snapshot_of(draw)] = getattr(state, name)
 
 
-def finished(record: Record, plan: Plan, drawn: int, dtype: torch.dtype) -> Record:
+def gathered(record: Record, sampler: Sampler, team: Team) -> Record:
+    """That of all the team's chains."""
+    pooled = {name for name, variable in sampler.variables.items() if variable.pooled}
+    return Record(
+        *(
+            {
+                name: (team._total if name in pooled else team._join)(one)
+                for name, one in group.items()
+            }
+            for group in record
+        )
+    )
+
+
+def finished(
+    record: Record, sampler: Sampler, plan: Plan, drawn: int, dtype: torch.dtype
+) -> Record:
     """The part of the record that has been filled."""
-    snapshots = plan.snapshot_of(drawn - 1) + 1
+    snapshots, variables = plan.snapshot_of(drawn - 1) + 1, sampler.variables
     return Record(
         {name: draws[:, :drawn] for name, draws in record.draws.items()},
-        {name: mean.to(dtype) for name, mean in record.means.items()},
+        {
+            name: (mean.div_(drawn * plan.chains) if variables[name].pooled else mean).to(dtype)
+            for name, mean in record.means.items()
+        },
         {name: states[:, :snapshots] for name, states in record.snapshots.items()},
     )

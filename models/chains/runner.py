@@ -1,20 +1,22 @@
 """The loop over sweeps, with its progress bar, checkpoints and Ctrl-C."""
 
 import logging
+import math
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from gputensor.models.chains.checkpoint import Checkpoint
+from gputensor.models.chains.checkpoint import Checkpoint, digest
 from gputensor.models.chains.ensemble import Ensemble
-from gputensor.models.chains.plan import Plan, make_plan
-from gputensor.models.chains.record import Record, finished
+from gputensor.models.chains.meetings import Meetings
+from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS, Plan, check_run, make_plan
+from gputensor.models.chains.record import Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.files import PathLike
 from gputensor.models.progress import Progress, reporting
@@ -53,6 +55,10 @@ def run_chains(
     label: str = "sampling",
 ) -> tuple[Record, bool]:
     """Return the record, and whether Ctrl-C cut it short. Before any draw, Ctrl-C is raised."""
+    if options.team.size > 1:
+        # What follows from y may be rounded otherwise on another processor.
+        given = {name: one for name, one in sampler.data.items() if name in ("y", "values")}
+        options.team._same("their data, of which each needs all", digest(given))
     file = None
     if checkpoint is not None:
         file = Checkpoint(checkpoint, checkpoint_every, model, sampler, plan, options)
@@ -60,15 +66,20 @@ def run_chains(
         ensemble = (
             file.begin() if file else Ensemble(sampler, plan, options, options.seed_for(None))
         )
-        with _deferring_ctrl_c() as stop:
-            while ensemble.sweeps < plan.sweeps and not stop.is_set():
+        meetings = Meetings(options.team, ensemble.sweeps, file.seconds if file else math.inf)
+        with _deferring_ctrl_c() as asked:
+            stop = False
+            while ensemble.sweeps < plan.sweeps and not stop:
                 ensemble.advance()
-                if file and file.due:
-                    file.try_to_save(ensemble)
                 try:
                     report(ensemble.sweeps, plan.sweeps)
                 except KeyboardInterrupt:  # the caller's function may stop the run
-                    stop.set()
+                    asked.set()
+                stop, save = meetings.decide(
+                    ensemble.sweeps, asked.is_set(), bool(file and file.due)
+                )
+                if file and save:
+                    file.try_to_save(ensemble)
             if file:
                 file.try_to_save(ensemble)
     interrupted = ensemble.sweeps < plan.sweeps
@@ -80,7 +91,42 @@ def run_chains(
         )
     if not ensemble.drawn:
         raise KeyboardInterrupt
-    return finished(ensemble.record, plan, ensemble.drawn, options.dtype), interrupted
+    record = gathered(ensemble.record, sampler, options.team)
+    return finished(record, sampler, plan, ensemble.drawn, options.dtype), interrupted
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that the `fit` of every sampler has, in its order."""
+
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    keep: Iterable[str] | None
+    snapshots: int | None
+    memory_budget: float | None
+    checkpoint: PathLike | None
+    checkpoint_every: float
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        check_run(self.chains, self.warmup, self.draws, self.thin)
+
+    def run(
+        self, model: Any, sampler: Sampler, options: RunOptions, snapshots: int = DEFAULT_SNAPSHOTS
+    ) -> tuple[Record, bool]:
+        """snapshots: the default over all chains."""
+        plan = make_plan(
+            sampler, options, chains=self.chains, warmup=self.warmup, draws=self.draws,
+            thin=self.thin, keep=self.keep, snapshots=self.snapshots,
+            memory_budget=self.memory_budget, default_snapshots=snapshots,
+        )  # fmt: skip
+        return run_chains(
+            model, sampler, plan, options,
+            checkpoint=self.checkpoint, checkpoint_every=self.checkpoint_every,
+            progress=self.progress,
+        )  # fmt: skip
 
 
 def run_stage(
@@ -97,14 +143,15 @@ def run_stage(
     progress: Progress,
 ) -> Record:
     """A run that prepares another, whose seed `options` must hold. It keeps each last state."""
-    plan = make_plan(
-        sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=None,
-        snapshots=1, memory_budget=memory_budget,
-    )  # fmt: skip
     seed = int(
         np.random.SeedSequence([stage, options.seed_for(None)]).generate_state(1, np.uint64)[0]
     )
-    own = replace(options, seed=seed >> 1, dtype=torch.float64)
+    spread = chains >= options.team.size  # or else every process runs them all
+    own = replace(options if spread else options.alone(), seed=seed >> 1, dtype=torch.float64)
+    plan = make_plan(
+        sampler, own, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=None,
+        snapshots=1, memory_budget=memory_budget,
+    )  # fmt: skip
     # The caller's function counts the sweeps of the main run alone.
     shown = not callable(progress) and progress
     record, interrupted = run_chains(

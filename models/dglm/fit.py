@@ -1,6 +1,5 @@
 """A dynamic model after some data: forecast from it, update it, read it or intervene on it."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm_filter import Filtered
-from gputensor.kernels.dglm_types import Law, State
+from gputensor.kernels.dglm_types import Law, State, join_rows
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import PerSeries, per_series, spread_over_series
 from gputensor.models.chunks import row_chunks
@@ -17,14 +16,15 @@ from gputensor.models.dglm import mixture
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Moments, Part, PartSpec
 from gputensor.models.dglm.prior import Prior
-from gputensor.models.files import PathLike
+from gputensor.models.dglm.running import RunningFit
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.marginals import Marginals
 from gputensor.models.observations import Support
 from gputensor.models.progress import Progress, tracked
 from gputensor.models.regressors import Columns, read_regressors
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, stored, write_fit
+from gputensor.models.saving import prefixed, stored
+from gputensor.models.stored_fit import Saved
 
 
 class Specified(Protocol):
@@ -35,7 +35,7 @@ class Specified(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DGLMFit:
+class DGLMFit(RunningFit):
     """The prior for the next step of every series. It never changes: methods return new fits.
 
     Where a method takes `part`, a DCMM has "occurrence" and "count", and None means "count".
@@ -54,17 +54,6 @@ class DGLMFit:
     @property
     def series(self) -> int:
         return len(next(iter(self._parts.values())).state.mean)
-
-    def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
-        values = self._options.read(y, self.model._support, self.series)
-        device, names = self._options.device, self._regressors
-        return values, read_regressors(regressors, values.shape, device, y=values, names=names)
-
-    def _read_future(self, horizon: int, regressors: Any) -> Columns:
-        shape, device = (self.series, horizon), self._options.device
-        columns = read_regressors(regressors, shape, device, names=self._regressors)
-        # A large forecast draws its paths later, when the caller's arrays may have changed.
-        return {name: column.clone() for name, column in columns.items()}
 
     def _passes(
         self, y: Tensor, columns: Columns, progress: Progress = False, **keep: bool
@@ -98,8 +87,7 @@ class DGLMFit:
                     moments = part.read_components(filtered[name].posteriors, self.steps)
                     history[name][rows, self.steps :] = moments
         parts = {
-            name: replace(part, state=State(*map(torch.cat, zip(*states[name], strict=True))))
-            for name, part in self._parts.items()
+            name: replace(part, state=join_rows(states[name])) for name, part in self._parts.items()
         }
         return replace(self, steps=self.steps + y.shape[1], _parts=parts, _history=history)
 
@@ -123,11 +111,7 @@ class DGLMFit:
     def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
         """The closed-form law of each of the next steps on its own, [series, horizon]."""
         horizon, _ = check_size(horizon, 1)
-        columns = self._read_future(horizon, regressors)
-        unseen = torch.full(
-            (1, horizon), math.nan, dtype=torch.float64, device=self._options.device
-        )
-        return self._laws(unseen.expand(self.series, -1), columns)
+        return self._laws(*self._read_future(horizon, regressors))
 
     def _laws(self, y: Tensor, columns: Columns) -> Marginals:
         passes = [one for _, one in self._passes(y, columns, keep_laws=True)]
@@ -149,11 +133,11 @@ class DGLMFit:
     ) -> Forecast:
         """Joint paths over the next steps. `regressors` holds their values over the horizon."""
         horizon, samples = check_size(horizon, samples)
-        columns = self._read_future(horizon, regressors)
+        _, columns = self._read_future(horizon, regressors)
         options, seed = self._options, self._options.seed_for(seed)
 
         def draw(rows: slice) -> Tensor:
-            rng = options.rng(seed, first_row=rows.start)
+            rng = options.rng(seed, first_row=options.first_row + rows.start)
             paths = mixture.simulate(
                 self._parts, rows, self.steps, (horizon, samples), columns, rng
             )
@@ -219,10 +203,8 @@ class DGLMFit:
         nudged = self._parts[name].nudged(component, shifts, variances)
         return replace(self, _parts={**self._parts, name: nudged})
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
+    def _saved(self) -> Saved:
         details = {
-            "series": self.series,
             "steps": self.steps,
             "regressors": self._regressors,
             "own_priors": [name for name, p in self._parts.items() if not p.structure.automatic],
@@ -230,7 +212,7 @@ class DGLMFit:
         tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
         for name, part in self._parts.items():
             tensors |= prefixed(name, part.state._asdict())
-        write_fit(path, self.model, self._options, details, tensors)
+        return details, tensors
 
 
 def _before_data(
@@ -269,7 +251,7 @@ def start_fit(
     columns = read_regressors(regressors, values.shape, options.device, y=values)
     if not isinstance(prior, Mapping):
         prior = {} if prior is None else {list(model._parts())[-1]: prior}
-    fit = _before_data(model, options, len(values), list(columns), list(prior))
+    fit = _before_data(model, options.in_team(len(values)), len(values), list(columns), list(prior))
     for name, own in prior.items():
         fit = fit.with_prior(own, part=name)
     if keep_components:
@@ -285,8 +267,8 @@ def restore(
     model: Specified, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
 ) -> DGLMFit:
     """The fit that `DGLMFit.save` wrote."""
-    fit = _before_data(model, options, header["series"], header["regressors"], header["own_priors"])
-
+    series = len(tensors[f"{next(iter(model._parts()))}.seen"])
+    fit = _before_data(model, options, series, header["regressors"], header["own_priors"])
     parts, history = {}, {}
     for name, part in fit._parts.items():
         parts[name] = part.restored(name, tensors)

@@ -13,7 +13,7 @@ from gputensor.models.marginals import BetaBernoulli, Hurdle, Marginals, Negativ
 from gputensor.models.regressors import Columns
 
 
-def split(parts: Mapping[str, Part], y: Tensor) -> dict[str, Tensor]:
+def split(parts: Mapping[str, object], y: Tensor) -> dict[str, Tensor]:
     """What each part observes. A DCMM's count part sees y − 1, and a zero as missing."""
     if len(parts) == 1:
         return dict.fromkeys(parts, y)
@@ -38,11 +38,12 @@ def simulate(
     columns: Columns,
     rng: Rng,
     factors: Factors | None = None,
+    streams: Tensor | None = None,
 ) -> Tensor:
     """[rows, horizon, sample] paths of y, for (horizon, samples) = `shape`."""
     gate = torch.ones(rows.stop - rows.start, *shape, dtype=torch.bool, device=rng.device)
-    first, *rest = parts.values()
-    paths = first.simulate(rows, first_step, gate, columns, rng, factors)
+    (first, *rest), shared = parts.values(), (columns, rng, factors, streams)
+    paths = first.simulate(rows, first_step, gate, *shared)
     if rest:
-        paths += rest[0].simulate(rows, first_step, paths > 0, columns, rng, factors).nan_to_num_()
+        paths += rest[0].simulate(rows, first_step, paths > 0, *shared).nan_to_num_()
     return paths

@@ -40,6 +40,7 @@ class DynamicModel(ABC):
     discount_missing: bool = True
 
     _support: ClassVar[Support] = "count"
+    _by_series: ClassVar[bool] = True  # a team shares out its series
 
     def __post_init__(self) -> None:
         components = tuple(listed(self.components))

@@ -156,13 +156,15 @@ class Part:
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
         return replace(self, settings=settings, state=state)
 
-    def _inputs(
+    def inputs(
         self, rows: slice, first_step: int, steps: int, columns: Columns, factors: Factors | None
     ) -> Inputs:
         """factors: their sources are those of `rows` alone."""
         design = self.layout.design(first_step, steps, self.state.mean.device)
         if factors is None or self.layout.loading_states.start == self.layout.first_wave:
-            factors = Factors.known(design.new_empty(0, 0, 0), design.new_empty(0).long())
+            factors = Factors.known(
+                design.new_empty(0, 0, 0), design.new_empty(0, dtype=torch.int64)
+            )
         return Inputs(
             design, stack_columns(columns, self.layout.regressors, rows, design), *factors
         )
@@ -179,7 +181,7 @@ class Part:
     ) -> Filtered:
         """Filter y [rows, time] from the current state."""
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
-        inputs = self._inputs(rows, first_step, y.shape[1], columns, factors)
+        inputs = self.inputs(rows, first_step, y.shape[1], columns, factors)
         return dglm_filter(self.structure, settings, state, inputs, y, backend=backend, **keep)
 
     def simulate(
@@ -190,11 +192,12 @@ class Part:
         columns: Columns,
         rng: Rng,
         factors: Factors | None = None,
+        streams: Tensor | None = None,
     ) -> Tensor:
         """[rows, horizon, sample] paths from the current state, NaN where `gate` is false."""
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
-        inputs = self._inputs(rows, first_step, gate.shape[1], columns, factors)
-        return dglm_paths(self.structure, settings, state, inputs, gate, rng)
+        inputs = self.inputs(rows, first_step, gate.shape[1], columns, factors)
+        return dglm_paths(self.structure, settings, state, inputs, gate, rng, streams)
 
     def read_components(self, posterior: Posterior, first_step: int) -> Tensor:
         """[series, time, term, 2]: each term's mean and variance; a season's is its effect."""

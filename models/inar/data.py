@@ -61,15 +61,6 @@ def find_steps(y: Tensor, order: int) -> Steps:
     return Steps(first, stop, missing, ridge_chance, bool(missing.any()))
 
 
-def interpolated(y: Tensor) -> Tensor:
-    """With whole numbers on a line across each gap: from far off, one would never move."""
-    time, last = torch.arange(y.shape[1], device=y.device), y.shape[1] - 1
-    before = time.where(~y.isnan(), 0).cummax(1).values
-    after = time.where(~y.isnan(), last).flip(1).cummin(1).values.flip(1)
-    along = (time - before).double() / (after - before).clamp(min=1)
-    return y.gather(1, before).lerp(y.gather(1, after), along).round().nan_to_num()
-
-
 def note_gaps(y: Tensor, steps: Steps, order: int) -> None:
     log, time = logging.getLogger("gputensor"), torch.arange(y.shape[1], device=y.device)
     if steps.any_missing:

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
-from gputensor.kernels.inar_gibbs import Prior
-from gputensor.models.chains.plan import make_plan
+from gputensor.kernels.inar_gibbs import Prior, Steps
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import run_chains
+from gputensor.models.chains.runner import Request
 from gputensor.models.checks import whole_number
 from gputensor.models.files import PathLike
 from gputensor.models.inar import simulation
@@ -38,7 +37,10 @@ class Autoregression(Settings):
         values = read_series(y, options)
         steps = find_steps(values, self.order)
         note_gaps(values, steps, self.order)
-        return values, self._prior(mean_prior(values, self.rate_prior), steps.stop - steps.first)
+        return values, self._prior_for(values, steps)
+
+    def _prior_for(self, y: Tensor, steps: Steps) -> Prior:
+        return self._prior(mean_prior(y, self.rate_prior), steps.stop - steps.first)
 
     def _given_base(self, prior: Prior) -> Prior:
         return prior
@@ -76,7 +78,7 @@ class Autoregression(Settings):
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> INARFit:
-        data, record = unprefixed("data", tensors), Record.unflattened(tensors)
+        data, record = unprefixed("data", tensors), Record.unflattened(tensors, options.dtype)
         sampler = INARSampler(
             data["y"], Prior(*(data[name] for name in Prior._fields)), fused=options.fused,
             clustered=isinstance(self, UrnSettings), paired="dissimilarity" in record.means,
@@ -121,14 +123,11 @@ class INAR(Autoregression):
 
         y: [series, time], with NaN for missing; or a list of series that end together.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
+        request = Request(
+            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
+            checkpoint_every, progress,
+        )  # fmt: skip
         sampler = INARSampler(*self._read(y, options), clustered=False, fused=options.fused)
-        plan = make_plan(
-            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
-            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
-        )  # fmt: skip
-        record, interrupted = run_chains(
-            self, sampler, plan, options,
-            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
-        )  # fmt: skip
+        record, interrupted = request.run(self, sampler, options, SNAPSHOTS)
         return INARFit(self, options, sampler, record, interrupted)._with_warning_logged()

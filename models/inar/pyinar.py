@@ -12,12 +12,12 @@ from torch import Tensor
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.inar_gibbs import Prior
 from gputensor.models.chains.checkpoint import seed_of_run
-from gputensor.models.chains.plan import check_run, make_plan
-from gputensor.models.chains.runner import run_chains, run_stage
+from gputensor.models.chains.runner import Request, run_stage
 from gputensor.models.chains.summary import frequencies
 from gputensor.models.checks import flag, listed, number, per_series, whole_number
 from gputensor.models.files import PathLike
 from gputensor.models.inar import pitman_yor
+from gputensor.models.inar.data import find_steps
 from gputensor.models.inar.fit import PYINARFit
 from gputensor.models.inar.model import Autoregression
 from gputensor.models.inar.sampler import INARSampler
@@ -89,8 +89,11 @@ class PYINAR(UrnSettings, Autoregression):
 
         dissimilarity: whether to accumulate that matrix. Default: if series × time² ≤ 2²⁴.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed)
-        check_run(chains, warmup, draws, thin)
+        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
+        request = Request(
+            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
+            checkpoint_every, progress,
+        )  # fmt: skip
         values, prior = self._read(y, options)
         small = values.numel() * values.shape[1] <= _MAX_PAIRS
         paired = small if dissimilarity is None else flag("dissimilarity", dissimilarity)
@@ -100,14 +103,7 @@ class PYINAR(UrnSettings, Autoregression):
         )
         sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
         sampler.data |= prefixed("elbow", elbow._asdict() if elbow else {})
-        plan = make_plan(
-            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
-            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
-        )  # fmt: skip
-        record, interrupted = run_chains(
-            self, sampler, plan, seeded,
-            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
-        )  # fmt: skip
+        record, interrupted = request.run(self, sampler, seeded, SNAPSHOTS)
         return PYINARFit(self, options, sampler, record, interrupted)._with_warning_logged()
 
     def _rates_in(self, steps: int) -> Tensor:
@@ -152,7 +148,7 @@ class PYINAR(UrnSettings, Autoregression):
 
         max_rates: default: twice each series' mean, and 1 to 16 times its largest count.
         """
-        options = RunOptions.resolve(y, device, None, backend, seed)
+        options = RunOptions.resolve(y, device, None, backend, seed).in_team()
         values, prior = self._read(y, options)
         grid = default_grid(values)
         if max_rates is not None:
@@ -181,7 +177,7 @@ class PYINAR(UrnSettings, Autoregression):
         progress: Progress = False,
     ) -> Sensitivity:
         """The posterior of K for every pair (k₀, σ), in one run; by default each at its elbow."""
-        options = RunOptions.resolve(y, device, None, backend, seed)
+        options = RunOptions.resolve(y, device, None, backend, seed).in_team()
         means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
         sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))
         # Errors must name the caller's series, not their copies.
@@ -199,7 +195,8 @@ class PYINAR(UrnSettings, Autoregression):
             concentration=None,
             max_rate=max_rate,
         )
-        values, prior = grid._read(values.repeat_interleave(shape[1] * shape[2], 0), options)
+        values = values.repeat_interleave(shape[1] * shape[2], 0)
+        prior = grid._prior_for(values, find_steps(values, self.order))
         run: dict[str, Any] = {"memory_budget": memory_budget, "progress": progress}
         prior, elbow = grid._settle_base(values, prior, options, **_PILOT, **run)
         sampler = INARSampler(values, prior, clustered=True, fused=options.fused)

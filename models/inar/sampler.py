@@ -17,7 +17,8 @@ from gputensor.kernels.inar_gibbs import (
 from gputensor.kernels.rng import Rng
 from gputensor.kernels.tallies import add_up, count_disagreements
 from gputensor.models.chains.sampler import Variable
-from gputensor.models.inar.data import find_steps, interpolated
+from gputensor.models.inar.data import find_steps
+from gputensor.models.observations import interpolated
 
 _FIRST_CLUSTERS = 4
 
@@ -67,7 +68,8 @@ class INARSampler:
 
     def start(self, chains: int, rng: Rng) -> Chain:
         """Near the least-squares fit, with the innovations in a few clusters by size."""
-        y, modelled = interpolated(self.y), self.modelled
+        # From far off, a missing count would never move.
+        y, modelled = interpolated(self.y).round(), self.modelled
         earlier = torch.stack([y.roll(lag, 1) for lag in range(1, self.order + 1)], 2)
         thinning = self._regressed_thinning(y, earlier).expand(chains, -1, -1)
         thinning = (thinning * (1 - draws.uniform(thinning, rng) / 3)).contiguous()

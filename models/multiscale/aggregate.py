@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels import draws
-from gputensor.kernels.backend import Backend
 from gputensor.kernels.dglm_filter import Filtered
 from gputensor.kernels.errors import InputError
 from gputensor.kernels.rng import Rng
@@ -19,7 +18,8 @@ from gputensor.models.dglm.models import NormalDLM
 from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.regressors import Columns
-from gputensor.models.saving import prefixed, stored
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import prefixed
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
 _MAX_FACTOR_VARIANCE = 0.25
@@ -50,11 +50,17 @@ class Aggregate:
     groups: Groups
     masks: Tensor  # [factor, state]: the states whose effect is each factor
     noisy: Tensor  # [factor]: 1 for the one that is the step's noise
-    history: Tensor  # [2, series]: the sum and the number of each one's counts
+    total: int  # the number of groups
+    options: RunOptions
 
     @classmethod
     def start(
-        cls, model: NormalDLM, factors: Sequence[str], groups: Groups, regressors: Sequence[str]
+        cls,
+        model: NormalDLM,
+        factors: Sequence[str],
+        groups: Groups,
+        regressors: Sequence[str],
+        options: RunOptions,
     ) -> "Aggregate":
         (spec,), device = model._parts().values(), groups.sources.device
         layout = arrange(spec.components, regressors)
@@ -69,7 +75,7 @@ class Aggregate:
                 raise InputError(f"there is no factor {name!r}, only {list(states)}{hint}")
             masks[index, states[name]] = 1
         noisy = masks.new_tensor([name == "noise" for name in factors])
-        return cls(part, groups, masks, noisy, masks.new_zeros(2, len(groups.sources)))
+        return cls(part, groups, masks, noisy, groups.total, options)
 
     @property
     def width(self) -> int:
@@ -77,45 +83,45 @@ class Aggregate:
         return len(self.masks) * self.groups.members.shape[1]
 
     def tensors(self) -> dict[str, Tensor]:
-        return prefixed("aggregate", self.part.state._asdict() | {"history": self.history})
+        return prefixed("aggregate", self.part.state._asdict())
 
     def restored(self, tensors: Mapping[str, Tensor]) -> "Aggregate":
-        history = stored(tensors, "aggregate.history", self.history.shape)
-        return replace(self, part=self.part.restored("aggregate", tensors), history=history)
+        return replace(self, part=self.part.restored("aggregate", tensors))
 
     def _add_up(self, sums: Tensor, rows: slice, values: Tensor) -> None:
         """values: [kind, series of rows, time], into sums [kind, group, time]."""
         for groups in self.groups.members[self.groups.sources[rows]].T:
             sums.index_add_(1, groups, values)
 
-    def _log_totals(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """[group, time], and the history after it.
-
-        A total is scaled up for its missing series, by their means so far.
-        """
-        sums, history = y.new_zeros(4, self.groups.total, y.shape[1]), self.history.clone()
+    def _log_totals(self, y: Tensor, before: Tensor) -> Tensor:
+        """[group, time]. A total is scaled up for its missing series, by their means so far."""
+        sums = y.new_zeros(4, self.total, y.shape[1])
         for rows in row_chunks(len(y), 4 * y.shape[1]):
             counts, seen = y[rows].nan_to_num(), (~y[rows].isnan()).double()
-            running = history[:, rows, None] + torch.stack([counts, seen]).cumsum(2)
-            means, history[:, rows] = running[0] / running[1].clamp(min=1), running[..., -1]
+            running = before[rows].T[..., None] + torch.stack([counts, seen]).cumsum(2)
+            means = running[0] / running[1].clamp(min=1)
             self._add_up(sums, rows, torch.stack([counts, means * seen, means, seen]))
+        sums = self.options.team._total(sums)
         total, observed_means, all_means = (sums[:3] + 0.5).log()
-        return (total - observed_means + all_means).where(sums[3] > 0, math.nan), history
+        return (total - observed_means + all_means).where(sums[3] > 0, math.nan)
 
     def _group_means(self, columns: Columns) -> Columns:
-        means = dict(columns)
-        for name, column in columns.items():
-            if len(column) > 1:
-                sums = column.new_zeros(2, self.groups.total, column.shape[1])
+        means, team = dict(columns), self.options.team
+        for name in sorted(columns):
+            if any(team._collect(len(columns[name]) > 1)):
+                column = columns[name].expand(len(self.groups.sources), -1)
+                sums = column.new_zeros(2, self.total, column.shape[1])
                 for rows in row_chunks(*column.shape):
                     some = column[rows]
                     self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
-                means[name] = sums[0] / sums[1]
+                means[name] = torch.div(*team._total(sums))
         return means
 
-    def _filter(self, step: int, logs: Tensor, columns: Columns, backend: Backend) -> Filtered:
+    def _filter(self, step: int, logs: Tensor, columns: Columns) -> Filtered:
         keep = {"keep_laws": True, "keep_posteriors": True, "before": True}
-        return self.part.filter(slice(None), step, logs, columns, backend, None, **keep)
+        return self.part.filter(
+            slice(None), step, logs, columns, self.options.backend, None, **keep
+        )
 
     def _moments(self, step: int, logs: Tensor, filtered: Filtered) -> tuple[Tensor, ...]:
         """By group and time: the factors' weights on the states, their means, their covariance,
@@ -139,14 +145,17 @@ class Aggregate:
         return values[self.groups.members].movedim(1, -2).flatten(-2)
 
     def advance(
-        self, step: int, y: Tensor, columns: Columns, backend: Backend
+        self, step: int, y: Tensor, columns: Columns, before: Tensor
     ) -> tuple["Aggregate", Factors]:
-        """The aggregate after y, and the law of each step's factors given the steps before it."""
-        (logs, history), columns = self._log_totals(y), self._group_means(columns)
+        """The aggregate after y, and the law of each step's factors given the steps before it.
+
+        before: [series, 2], the sum and the number of each one's earlier counts.
+        """
+        logs, columns = self._log_totals(y, before), self._group_means(columns)
         after, moments = self, []
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel()):
             stretch = {name: column[:, some] for name, column in columns.items()}
-            filtered = after._filter(step + some.start, logs[:, some], stretch, backend)
+            filtered = after._filter(step + some.start, logs[:, some], stretch)
             moments.append(after._moments(step + some.start, logs[:, some], filtered)[1:3])
             after = replace(after, part=replace(self.part, state=filtered.state))
         means, covariance = (torch.cat(parts, 1) for parts in zip(*moments, strict=True))
@@ -155,7 +164,7 @@ class Aggregate:
         joint = torch.einsum("sgtij,gh->stgihj", covariance[self.groups.members], apart)
         joint = joint.reshape(*joint.shape[:2], self.width, self.width)
         factors = Factors(self._by_source(means), joint, self.groups.sources)
-        return replace(after, history=history), factors
+        return after, factors
 
     def paths(self, step: int, shape: tuple[int, int], columns: Columns, rng: Rng) -> Tensor:
         """[source, sample, time, factor], for (horizon, samples) = `shape`.
@@ -163,9 +172,8 @@ class Aggregate:
         The seasonal states walk at random, by the growth of their prior covariance.
         """
         horizon, samples = shape
-        backend: Backend = "fused" if rng.fused else "torch"
-        unseen = self.masks.new_full((self.groups.total, horizon), math.nan)
-        filtered = self._filter(step, unseen, self._group_means(columns), backend)
+        unseen = self.masks.new_full((self.total, horizon), math.nan)
+        filtered = self._filter(step, unseen, self._group_means(columns))
         weights, means, covariance, scale = self._moments(step, unseen, filtered)
         seasons = slice(self.part.layout.first_wave, None)
         spread = filtered.posteriors.covariance[..., seasons, seasons]

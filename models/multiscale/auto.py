@@ -13,7 +13,6 @@ from gputensor.kernels.dglm_filter import Filtered
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed, number, set_fields
 from gputensor.models.dglm import mixture
-from gputensor.models.files import PathLike
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.marginals import Marginals
 from gputensor.models.memory import require_memory
@@ -33,6 +32,7 @@ from gputensor.models.progress import Progress, tracked
 from gputensor.models.regressors import Columns, read_regressors
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import stored
+from gputensor.models.stored_fit import Saved
 
 # The first counts only place the priors.
 _UNSCORED = 3
@@ -59,11 +59,12 @@ class AutoFit(EnsembleFit):
         """
         count, periods = len(self.candidates), [season.period for season in self.model._seasons]
         own = self._record.new_tensor([one.season == "own" for one in self.candidates])
-        early = self._totals[1, :, None] < steps_to_learn(max(periods, default=0))
+        early = self._totals[:, 1:] < steps_to_learn(max(periods, default=0))
         barred = -_BARRED * own * early
-        logs, scored = self._record.new_zeros(count), self._totals[1] > _UNSCORED
+        logs, scored = self._record.new_zeros(count), self._totals[:, 1] > _UNSCORED
         for _ in range(_POOLING_STEPS):
-            logs = (((self._record + barred)[scored] + logs).softmax(1).sum(0) + 1 / count).log()
+            sums = ((self._record + barred)[scored] + logs).softmax(1).sum(0)
+            logs = (self._options.team._total(sums) + 1 / count).log()
         return logs + barred
 
     @cached_property
@@ -73,12 +74,12 @@ class AutoFit(EnsembleFit):
     @property
     def weights(self) -> Tensor:
         """[series, candidate]: each series' weights on `candidates`."""
-        return self._weights[self._stand_ins].to(self._options.dtype)
+        return self._starts.weights[self._starts.rows].to(self._options.dtype)
 
     def _scores(self, passes: Sequence[Mapping[str, Filtered]], y: Tensor, rows: slice) -> Tensor:
         """[candidate, series, time]: what each step adds to the record."""
         logs = torch.cat([log_likelihood(laws_of(one, len(y)), y) for one in passes])
-        scored = self._totals[1, rows, None] + (~y.isnan()).cumsum(1) > _UNSCORED
+        scored = self._totals[rows, 1:] + (~y.isnan()).cumsum(1) > _UNSCORED
         haste = logs.new_tensor([1 - one.discount for one in self.candidates])[:, None, None]
         logs = (logs - logs.amax(0)).clamp_(min=-_MAX_REGRET) - self.model.haste_penalty * haste
         return logs * (scored & ~y.isnan()) * self.model.tempering
@@ -88,11 +89,11 @@ class AutoFit(EnsembleFit):
         after = replace(self._advanced(aggregate, y), _record=self._record.clone())
         for rows in tracked(self._chunks(y.shape[1]), progress, "filtering"):
             passes, seen = self._filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
-            after._store(rows, passes)
+            after._store(rows, ([one.state for one in family.values()] for family in passes))
             kept = self.model.memory ** (seen[:, -1:] - seen)
             after._record[rows] *= self.model.memory ** seen[:, -1:]
             after._record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
-        return after
+        return after._settled()
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
@@ -113,7 +114,7 @@ class AutoFit(EnsembleFit):
             laws = [mixture.join(laws_of(one, len(own))) for one in passes]
             return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
 
-        return Blend(mix, self._chunks(values.shape[1], copies=4))
+        return Blend(mix, self._chunks(values.shape[1], copies=4), stretch.y)
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it.
@@ -124,7 +125,7 @@ class AutoFit(EnsembleFit):
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
-        return self._log_prob(self._one_step(y, regressors), y)
+        return self._log_prob(self._one_step(y, regressors))
 
     def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
         """The law of each of the next steps on its own, [series, horizon]."""
@@ -147,10 +148,10 @@ class AutoFit(EnsembleFit):
             shape, columns, self._factor_paths(shape, columns, seed), seed, progress
         )
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit as safetensors, for `gt.load`."""
-        details = {"candidates": [asdict(one) for one in self.candidates]}
-        self._save(path, details, {"record": self._record})
+    def _saved(self) -> Saved:
+        header, tensors = super()._saved()
+        header["candidates"] = [asdict(one) for one in self.candidates]
+        return header, tensors | {"record": self._record}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,7 +193,7 @@ class Auto(Sharing):
         candidates: Sequence[Candidate],
     ) -> AutoFit:
         shares = bool(self._seasons or self.aggregate) or self.factors != ("season",)
-        aggregate = self._start_aggregate(groups, regressors) if shares else None
+        aggregate = self._start_aggregate(groups, regressors, options) if shares else None
         loadings = loadings_on(aggregate.width if aggregate else 0, groups)
         chosen, series = by_structure(candidates, bool(self._seasons), shares), len(groups.sources)
 
@@ -212,7 +213,7 @@ class Auto(Sharing):
         needs = {"the candidates' states: use fewer series, harmonics or candidates": size}
         require_memory("this fit", needs, options.device)
         listed_ones = tuple(one for family in chosen for one in family)
-        totals = torch.zeros(2, series, dtype=torch.float64, device=options.device)
+        totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
         return AutoFit(
             self, 0, options, tuple(regressors), groups, aggregate, families(series), totals,
             listed_ones, totals.new_zeros(series, len(listed_ones)),
@@ -234,7 +235,8 @@ class Auto(Sharing):
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         values = options.read(y, self._support)
         columns = read_regressors(regressors, values.shape, options.device, y=values)
-        grouped = read_groups(groups, len(values), options.device)
+        options = options.in_team(len(values))
+        grouped = read_groups(groups, len(values), options)
         fit = self._before_data(
             options, grouped, list(columns), self.candidates or default_candidates()
         )
@@ -247,4 +249,4 @@ class Auto(Sharing):
         fit = self._before_data(options, saved_groups(tensors), header["regressors"], candidates)
         return replace(
             fit._restored(header, tensors), _record=stored(tensors, "record", fit._record.shape)
-        )
+        )._settled()

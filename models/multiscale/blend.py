@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gputensor.kernels import draws
+from gputensor.kernels.rng import Rng
 from gputensor.models.marginals import Marginals
 
 
@@ -38,6 +40,11 @@ class Mix(Marginals):
     def _quantile(self, level: Tensor) -> Tensor:
         return self._bisect(level)
 
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        each = self._each(lambda law: law._draw(count, rng))
+        chosen = draws.categoricals(self.weights.expand_as(each[0]).movedim(0, 2), count, rng)
+        return each.gather(1, chosen.movedim(2, 0)[:, None])[:, 0]
+
 
 @dataclass(frozen=True, eq=False)
 class Blend(Marginals):
@@ -45,6 +52,11 @@ class Blend(Marginals):
 
     mix: Callable[[slice], Mix]
     chunks: Sequence[slice]
+    y: Tensor  # the steps that the laws are of, [series, time]
+
+    @property
+    def _like(self) -> Tensor:
+        return self.y
 
     def _join(self, function: Callable[[Mix, slice], Tensor]) -> Tensor:
         return torch.cat([function(self.mix(rows), rows) for rows in self.chunks], -2)
@@ -64,4 +76,8 @@ class Blend(Marginals):
         return self._join(lambda mix, rows: mix._cdf(value[..., rows, :]))
 
     def _quantile(self, level: Tensor) -> Tensor:
-        return self._join(lambda mix, _: mix._quantile(level))
+        levels = level.expand(*level.shape[:-2], *self.y.shape)
+        return self._join(lambda mix, rows: mix._quantile(levels[..., rows, :]))
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return self._join(lambda mix, _: mix._draw(count, rng))

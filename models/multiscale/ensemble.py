@@ -1,21 +1,22 @@
 """What the fits of MultiScale and Auto share: families of filters under one set of factors."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.dglm_filter import Filtered
+from gputensor.kernels.dglm_types import State
 from gputensor.models.chunks import row_chunks
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors
-from gputensor.models.files import PathLike
+from gputensor.models.dglm.running import RunningFit
 from gputensor.models.forecast import Forecast
 from gputensor.models.memory import require_memory
 from gputensor.models.multiscale.aggregate import Aggregate
@@ -23,16 +24,46 @@ from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.family import Family, Stretch, columns_of
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.progress import Progress
-from gputensor.models.regressors import Columns, read_regressors
+from gputensor.models.regressors import Columns
 from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, stored, write_fit
+from gputensor.models.saving import prefixed, stored
+from gputensor.models.stored_fit import Saved
 
 # The working arrays of a filter pass, for each row and step.
 _COPIES = 2
 
 
+# A forecast's launches: one chooses the candidates, two draw the parts, and the factors' follow.
+_PATH_LAUNCH, _FACTOR_LAUNCH = 1, 3
+
+
+class _Starts(NamedTuple):
+    """Where forecasts start from."""
+
+    families: Sequence[Family]
+    weights: Tensor
+    rows: Tensor  # [series]: each one's place in those
+
+
+def _stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
+    """[series]: each itself; but for one with no count yet, the median series of its source, or if
+    none of those has a count, of all.
+    """
+    total, seen = totals.T
+    means, started = (total / seen).nan_to_num(math.inf), (seen > 0).double()
+
+    def medians(labels: Tensor) -> Tensor:
+        ranked = means.argsort(stable=True)
+        ranked, sizes = ranked[labels[ranked].argsort(stable=True)], labels.bincount()
+        return ranked[sizes.cumsum(0) - sizes + labels.bincount(started).long() // 2][labels]
+
+    near = medians(sources)
+    others = near.where(seen[near] > 0, medians(torch.zeros_like(sources)))
+    return torch.arange(len(seen), device=seen.device).where(seen > 0, others)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class EnsembleFit(ABC):
+class EnsembleFit(RunningFit):
     """It never changes: `update` returns a new fit."""
 
     model: Any
@@ -42,7 +73,7 @@ class EnsembleFit(ABC):
     _groups: Groups
     _aggregate: Aggregate | None
     _families: Sequence[Family]
-    _totals: Tensor  # [2, series]: the sum and the number of each one's counts
+    _totals: Tensor  # [series, 2]: the sum and the number of each one's counts
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.series} series, {self.steps} steps)"
@@ -57,39 +88,33 @@ class EnsembleFit(ABC):
         """[series, candidate of each family in turn]"""
 
     @cached_property
-    def _stand_ins(self) -> Tensor:
-        """[series]: each itself; but for one with no count yet, the median series of its source,
-        or if none of those has a count, of all.
-        """
-        (total, seen), sources = self._totals, self._groups.sources
-        means, started = (total / seen).nan_to_num(math.inf), (seen > 0).double()
+    def _starts(self) -> _Starts:
+        """Each series starts from itself, or from its stand-in, which another process may hold."""
+        team, first, weights = self._options.team, self._options.first_row, self._weights
+        stand_ins = _stand_ins(team._join(self._totals), team._join(self._groups.sources))
+        own = stand_ins[first : first + self.series] - first
+        if team.size == 1:
+            return _Starts(self._families, weights, own)
+        wanted = stand_ins[stand_ins != self._index(slice(0, len(stand_ins)))].unique() - first
+        lent = wanted[(wanted >= 0) & (wanted < self.series)]
+        if not len(wanted):
+            return _Starts(self._families, weights, own)
+        itself = own == self._index(slice(0, self.series))
+        rows = own.where(itself, self.series + torch.searchsorted(wanted, own))
+        families = [family.with_borrowed(lent, team) for family in self._families]
+        return _Starts(families, torch.cat([weights, team._join(weights[lent])]), rows)
 
-        def medians(labels: Tensor) -> Tensor:
-            ranked = means.argsort(stable=True)
-            ranked, sizes = ranked[labels[ranked].argsort(stable=True)], labels.bincount()
-            return ranked[sizes.cumsum(0) - sizes + labels.bincount(started).long() // 2][labels]
-
-        near = medians(sources)
-        others = near.where(seen[near] > 0, medians(torch.zeros_like(sources)))
-        return torch.arange(self.series, device=seen.device).where(seen > 0, others)
-
-    def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
-        values, device = self._options.read(y, "count", self.series), self._options.device
-        return values, read_regressors(
-            regressors, values.shape, device, y=values, names=self._regressors
-        )
-
-    def _read_future(self, horizon: int, regressors: Any) -> tuple[Tensor, Columns]:
-        shape, device = (self.series, horizon), self._options.device
-        columns = read_regressors(regressors, shape, device, names=self._regressors)
-        unseen = self._totals.new_full((1, horizon), math.nan).expand(shape)
-        return unseen, {name: column.clone() for name, column in columns.items()}
+    def _settled(self) -> Self:
+        """In a team, exchange now what one process alone may ask for later."""
+        if self._options.team.size > 1:
+            _ = self._starts
+        return self
 
     def _stretch(self, y: Tensor, columns: Columns) -> tuple[Aggregate | None, Stretch]:
         """The aggregate after y, and y with its factors."""
         if self._aggregate is None:
             return None, Stretch(self.steps, y, columns, None)
-        after, factors = self._aggregate.advance(self.steps, y, columns, self._options.backend)
+        after, factors = self._aggregate.advance(self.steps, y, columns, self._totals)
         return after, Stretch(self.steps, y, columns, factors)
 
     def _chunks(self, steps: int, copies: int = 1) -> list[slice]:
@@ -108,36 +133,33 @@ class EnsembleFit(ABC):
         """A copy that has counted y, and whose states `_store` may overwrite."""
         every, totals = self._index(slice(0, self.series)), self._totals.clone()
         for rows in row_chunks(*y.shape):
-            totals[:, rows] += torch.stack([y[rows].nansum(1), (~y[rows].isnan()).sum(1)])
+            totals[rows] += torch.stack([y[rows].nansum(1), (~y[rows].isnan()).sum(1)], 1)
         families = [family.take(every) for family in self._families]
         steps = self.steps + y.shape[1]
         return replace(self, steps=steps, _aggregate=aggregate, _families=families, _totals=totals)
 
-    def _store(self, rows: slice, passes: Sequence[Mapping[str, Filtered]]) -> None:
-        for family, filtered in zip(self._families, passes, strict=True):
-            for name, part in family.parts.items():
-                for field, value in zip(part.state, filtered[name].state, strict=True):
+    def _store(self, rows: slice, states: Iterable[Iterable[State]]) -> None:
+        """states: by family, then part."""
+        for family, own in zip(self._families, states, strict=True):
+            for part, state in zip(family.parts.values(), own, strict=True):
+                for field, value in zip(part.state, state, strict=True):
                     field[rows.start * family.size : rows.stop * family.size] = value
 
     def _marginals(self, stretch: Stretch) -> Blend:
+        starts = self._starts
+
         def mix(rows: slice) -> Mix:
-            series, states = self._index(rows), self._stand_ins[rows]
+            series, states = self._index(rows), starts.rows[rows]
             laws = [
                 mixture.join(family.take(states).laws_ahead(stretch, series, self._options.backend))
-                for family in self._families
+                for family in starts.families
             ]
-            return Mix(laws, self._weights[states].T[..., None])
+            return Mix(laws, starts.weights[states].T[..., None])
 
-        return Blend(mix, self._chunks(stretch.y.shape[1], copies=4))
+        return Blend(mix, self._chunks(stretch.y.shape[1], copies=4), stretch.y)
 
-    def _log_prob(self, law: Blend, y: Any) -> Tensor:
-        """Without the pass over all chunks that `Marginals.log_prob` makes for the shape."""
-        values = self._options.read(y, "count")
-        return (
-            law._log_prob(values.nan_to_num())
-            .where(~values.isnan(), math.nan)
-            .to(self._options.dtype)
-        )
+    def _log_prob(self, law: Blend) -> Tensor:
+        return law.log_prob(law.y).to(self._options.dtype)
 
     def _factor_paths(self, shape: tuple[int, int], columns: Columns, seed: int) -> Tensor | None:
         if self._aggregate is None:
@@ -145,8 +167,7 @@ class EnsembleFit(ABC):
         size = 24 * math.prod(shape) * self._aggregate.width * len(self._groups.members)
         needs = {"the factors' paths: use fewer samples or groups, or a shorter horizon": size}
         require_memory("this forecast", needs, self._options.device)
-        # The rows past the last path are the factors' own.
-        rng = self._options.rng(seed, self.series * shape[1])
+        rng = self._options.rng(seed, first_launch=_FACTOR_LAUNCH)
         return self._aggregate.paths(self.steps, shape, columns, rng)
 
     def _forecast(
@@ -158,13 +179,13 @@ class EnsembleFit(ABC):
         progress: Progress,
     ) -> Forecast:
         """Each path follows one candidate. factors: [source, sample, time, factor]."""
-        (horizon, samples), options = shape, self._options
+        (horizon, samples), options, starts = shape, self._options, self._starts
 
         def draw(rows: slice) -> Tensor:
-            rng, states = options.rng(seed, rows.start * samples), self._stand_ins[rows]
-            chosen = draws.categoricals(self._weights[states], samples, rng)
+            rng, states = options.rng(seed, options.first_row + rows.start), starts.rows[rows]
+            chosen = draws.categoricals(starts.weights[states], samples, rng)
             paths = self._totals.new_empty(len(states), samples, horizon)
-            for family in self._families:
+            for family in starts.families:
                 local, sample = ((chosen >= 0) & (chosen < family.size)).nonzero(as_tuple=True)
                 series, known = local + rows.start, None
                 if factors is not None:
@@ -172,10 +193,12 @@ class EnsembleFit(ABC):
                         factors.flatten(0, 1), self._groups.sources[series] * samples + sample
                     )
                 if len(series):
-                    starts = states[local] * family.size + chosen[local, sample]
+                    # A path is in one family only, so all may use the same launch numbers.
+                    rng.launches, streams = _PATH_LAUNCH, torch.stack([local, sample], 1)
+                    origins = states[local] * family.size + chosen[local, sample]
                     own = columns_of(columns, series)
                     paths[local, sample] = family.simulate(
-                        starts, self.steps, horizon, own, known, rng
+                        origins, self.steps, horizon, own, known, rng, streams
                     )
                 chosen = chosen - family.size
             return paths.transpose(0, 1).to(options.dtype)
@@ -186,14 +209,13 @@ class EnsembleFit(ABC):
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )
 
-    def _save(self, path: PathLike, details: Mapping[str, Any], tensors: dict[str, Tensor]) -> None:
-        tensors |= prefixed("groups", self._groups._asdict()) | {"totals": self._totals}
+    def _saved(self) -> Saved:
+        tensors = prefixed("groups", self._groups._asdict()) | {"totals": self._totals}
         tensors |= self._aggregate.tensors() if self._aggregate else {}
         for index, family in enumerate(self._families):
             for name, part in family.parts.items():
                 tensors |= prefixed(f"{index}.{name}", part.state._asdict())
-        header = {"steps": self.steps, "regressors": self._regressors, **details}
-        write_fit(path, self.model, self._options, header, tensors)
+        return {"steps": self.steps, "regressors": self._regressors}, tensors
 
     def _restored(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         """Of a fit before any data, of the saved one's sizes."""

@@ -1,24 +1,26 @@
 """Candidates of one structure, filtered as one batch. Its rows run over series, then candidates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels import dglm_sampled
 from gputensor.kernels.backend import Backend
 from gputensor.kernels.conjugate import match_beta, match_gamma
-from gputensor.kernels.constants import POISSON
-from gputensor.kernels.count_family import log_pmf
+from gputensor.kernels.constants import BERNOULLI, POISSON
 from gputensor.kernels.dglm_filter import Filtered
-from gputensor.kernels.dglm_types import Law
+from gputensor.kernels.dglm_types import Law, State, join_rows
+from gputensor.kernels.operation import map_tensors
 from gputensor.kernels.rng import Rng
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Loadings
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Factors, Part, PartSpec
 from gputensor.models.regressors import Columns
+from gputensor.models.team import Team
 
 
 class Stretch(NamedTuple):
@@ -28,6 +30,13 @@ class Stretch(NamedTuple):
     y: Tensor  # [series, time]
     columns: Columns
     factors: Factors | None
+
+    def during(self, steps: slice) -> "Stretch":
+        columns = {name: column[:, steps] for name, column in self.columns.items()}
+        factors = self.factors and Factors(
+            self.factors.values[:, steps], self.factors.covariance[:, steps], self.factors.sources
+        )
+        return Stretch(self.first_step + steps.start, self.y[:, steps], columns, factors)
 
 
 def columns_of(columns: Columns, series: Tensor) -> Columns:
@@ -55,12 +64,11 @@ def laws_of(filtered: Mapping[str, Filtered], series: int) -> dict[str, Law]:
 
 def log_likelihood(laws: Mapping[str, Law], y: Tensor) -> Tensor:
     """ln p(y), or 0 if y is missing. Quicker than `Marginals`, and precise enough to weigh by."""
-    count, y_or_zero = laws["count"], y.nan_to_num()
-    if "occurrence" not in laws:
-        return log_pmf(y_or_zero, count.second, count.first).where(~y.isnan(), 0.0)
-    _, _, alpha, beta = laws["occurrence"]
-    extra = log_pmf((y_or_zero - 1).clamp(min=0), count.second, count.first).where(y > 0, 0.0)
-    return (extra + (alpha.where(y > 0, beta) / (alpha + beta)).log()).where(~y.isnan(), 0.0)
+    observed = mixture.split(laws, y)
+    logs = dglm_sampled.log_likelihood(POISSON, laws["count"], observed["count"])
+    if "occurrence" in laws:
+        logs += dglm_sampled.log_likelihood(BERNOULLI, laws["occurrence"], observed["occurrence"])
+    return logs
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +107,24 @@ class Family:
         ).flatten()
         return replace(self, parts={name: part.take(rows) for name, part in self.parts.items()})
 
+    def with_borrowed(self, lent: Tensor, team: Team) -> "Family":
+        """Followed by the series that each process lends."""
+        parts = {}
+        for name, part in self.take(lent).parts.items():
+            own = self.parts[name]
+            settings, state = map_tensors(team._join, (part.settings, part.state))
+            parts[name] = replace(
+                own,
+                settings=join_rows([own.settings, settings]),
+                state=join_rows([own.state, state]),
+            )
+        return replace(self, parts=parts)
+
     def filter(
         self, stretch: Stretch, series: Tensor, backend: Backend, **keep: bool
     ) -> dict[str, Filtered]:
         """Of a family that holds just these series of the stretch."""
-        owners, factors = series.repeat_interleave(self.size), stretch.factors
+        owners, factors = series[:, None].expand(-1, self.size).flatten(), stretch.factors
         observed = mixture.split(self.parts, stretch.y[owners])
         columns = columns_of(stretch.columns, owners)
         factors = factors and factors._replace(sources=factors.sources[owners])
@@ -120,6 +141,27 @@ class Family:
             )
             for name, part in self.parts.items()
         }
+
+    def filter_sampled(
+        self, stretch: Stretch, series: Tensor, samples: Tensor, backend: Backend, **keep: bool
+    ) -> dglm_sampled.Weighed:
+        """As `filter`, for one candidate. samples: [sample, source, time, factor]."""
+        assert stretch.factors is not None
+        y, columns = stretch.y[series], columns_of(stretch.columns, series)
+        sources = Factors.known(y.new_empty(0, 0, 0), stretch.factors.sources[series])
+        members = [
+            dglm_sampled.Member(
+                part.structure, part.settings, part.state,
+                part.inputs(slice(None), stretch.first_step, y.shape[1], columns, sources),
+            )
+            for part in self.parts.values()
+        ]  # fmt: skip
+        observed = torch.stack(list(mixture.split(self.parts, y).values()), 2)
+        return dglm_sampled.dglm_sampled(members, observed, samples, backend=backend, **keep)
+
+    def with_states(self, states: Iterable[State]) -> "Family":
+        pairs = zip(self.parts.items(), states, strict=True)
+        return replace(self, parts={name: replace(part, state=one) for (name, part), one in pairs})
 
     def laws_ahead(self, stretch: Stretch, series: Tensor, backend: Backend) -> dict[str, Law]:
         """As `laws_of` a stretch with no counts, but each step adds the same variance to the level.
@@ -151,10 +193,11 @@ class Family:
         columns: Columns,
         factors: Factors | None,
         rng: Rng,
+        streams: Tensor,
     ) -> Tensor:
         """[path, horizon]: one path from each of `rows`. The columns and factors are theirs."""
         parts = {name: part.take(rows) for name, part in self.parts.items()}
         paths = mixture.simulate(
-            parts, slice(0, len(rows)), first_step, (horizon, 1), columns, rng, factors
+            parts, slice(0, len(rows)), first_step, (horizon, 1), columns, rng, factors, streams
         )
         return paths[..., 0]

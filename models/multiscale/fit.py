@@ -1,6 +1,6 @@
 """A fitted multi-scale model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,27 +8,26 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels import draws
-from gputensor.kernels.dglm_filter import Filtered
+from gputensor.kernels.dglm_sampled import Weighed
+from gputensor.kernels.dglm_types import Law
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import one_of
+from gputensor.models.chunks import CHUNK_CELLS, row_chunks
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors, Moments
-from gputensor.models.files import PathLike
 from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.lagged import spread_draws
 from gputensor.models.marginals import Marginals
 from gputensor.models.multiscale.aggregate import Aggregate, root
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import EnsembleFit
-from gputensor.models.multiscale.family import Stretch, laws_of
+from gputensor.models.multiscale.family import Stretch
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.multiscale.sampled_update import filter_sampled
 from gputensor.models.observations import as_tensor
 from gputensor.models.progress import Progress, tracked
 from gputensor.models.regressors import Columns
+from gputensor.models.stored_fit import Saved
 
-# Filters a chunk of series.
-Pass = Callable[[slice], dict[str, Filtered]]
 # A factor is on the log scale, where more than this overflows.
 _MAX_FACTOR = 100.0
 
@@ -58,7 +57,7 @@ def read_samples(given: Any, groups: Groups, steps: int, width: int | None) -> T
 class MultiScaleFit(EnsembleFit):
     """What `MultiScale.fit` returns. If that took `factor_samples`, every method needs its own."""
 
-    _history: Mapping[str, Tensor] | None  # by part: [2, series, time, factor]
+    _history: Mapping[str, Tensor] | None  # by part: [series, time, mean or variance, factor]
 
     @property
     def _weights(self) -> Tensor:
@@ -90,53 +89,66 @@ class MultiScaleFit(EnsembleFit):
             factors=Factors(own.mean(1), covariance, self._groups.sources)
         )
 
-    def _pass(self, stretch: Stretch, own: Tensor | None) -> tuple[Pass, int]:
-        """The filter of the model's kind of update, and the rows that it makes of each series."""
-        (family,), options, factors = self._families, self._options, stretch.factors
-        assert factors is not None
-        keep = {"keep_posteriors": self._history is not None, "before": True}
+    def _by_moments(self, stretch: Stretch, series: Tensor, priors: bool) -> Weighed:
+        """In the form of the sampled update, with one sample."""
+        family = self._families[0].take(series)
+        parts = family.filter(
+            stretch, series, self._options.backend, keep_posteriors=priors, before=True
+        ).values()
+        widest, moments = max(one.state.mean.shape[1] for one in parts), []
+        for mean, covariance, _ in (one.posteriors for one in parts):
+            both = torch.stack([mean, covariance.diagonal(0, 2, 3)], 2)
+            moments.append(torch.nn.functional.pad(both, (0, widest - mean.shape[2])))
+        laws = torch.stack([torch.stack(one.laws, 2) for one in parts], 2)
+        return Weighed([one.state for one in parts], laws[:, None], torch.stack(moments, 2))
 
-        def by_moments(rows: slice) -> dict[str, Filtered]:
-            series = self._index(rows)
-            return family.take(series).filter(stretch, series, options.backend, **keep)
+    def _samples(self, stretch: Stretch) -> Tensor:
+        """[sample, source, time, factor]. A stream for each step makes updates equal a fit."""
+        assert stretch.factors is not None
+        (means, covariance, _), options = stretch.factors, self._options
+        like = means.new_empty(means.shape[1], len(means), self.model.samples, self._width)
+        noise = draws.normal(like, options.rng(options.seed_for(None), stretch.first_step))
+        return means + (noise.transpose(0, 1) @ root(covariance)).permute(2, 0, 1, 3)
 
+    def _weigh(self, stretch: Stretch, own: Tensor | None, rows: slice, laws: bool) -> Weighed:
+        series, priors = self._index(rows), self._history is not None and not laws
         if self.model.update == "moments":
-            return by_moments, family.numbers_per_row if self._history else 1
-        samples = self.model.samples if own is None else own.shape[1]
-        roots = root(factors.covariance)
+            return self._by_moments(stretch, series, priors)
+        family, options, pieces = self._families[0].take(series), self._options, []
+        # The torch definition's draws depend on their neighbours, so it takes the steps singly.
+        per_step = len(self._groups.members) * self.model.samples * self._width
+        for steps in row_chunks(stretch.y.shape[1], per_step if options.fused else CHUNK_CELLS):
+            some = stretch.during(steps)
+            samples = self._samples(some) if own is None else own[:, :, steps].transpose(0, 1)
+            keep = {"keep_laws": laws, "keep_priors": priors}
+            pieces.append(family.filter_sampled(some, series, samples, options.backend, **keep))
+            family = family.with_states(pieces[-1].states)
+        states, each_laws, each_priors = zip(*pieces, strict=True)
+        return Weighed(states[-1], torch.cat(each_laws, 2), torch.cat(each_priors, 1))
 
-        def sampling(time: int) -> Tensor:
-            if own is not None:
-                return own[:, :, time]
-            # A stream for each step makes an update equal a fit of the whole.
-            rng = options.rng(options.seed_for(None), stretch.first_step + time)
-            noise = draws.normal(roots.new_empty(1, len(roots), samples, self._width), rng)[0]
-            return factors.values[:, None, time] + noise @ roots[:, time]
-
-        def by_samples(rows: slice) -> dict[str, Filtered]:
-            series = self._index(rows)
-            return filter_sampled(family.take(series), stretch, series, sampling, options.backend)
-
-        return by_samples, samples
+    def _copies(self, own: Tensor | None) -> int:
+        """The rows that the update makes of each series."""
+        if self.model.update == "moments":
+            return self._families[0].numbers_per_row if self._history else 1
+        return self.model.samples if own is None else own.shape[1]
 
     def _advance(
         self, y: Tensor, columns: Columns, own: Tensor | None, progress: Progress
     ) -> "MultiScaleFit":
         aggregate, stretch = self._with_factors(y, columns, own)
-        (run, copies), pad = self._pass(stretch, own), torch.nn.functional.pad
         history = self._history and {
-            name: pad(one, (0, 0, 0, y.shape[1])) for name, one in self._history.items()
+            name: torch.nn.functional.pad(one, (0, 0, 0, 0, 0, y.shape[1]))
+            for name, one in self._history.items()
         }
         after = replace(self._advanced(aggregate, y), _history=history)
-        for rows in tracked(self._chunks(y.shape[1], copies), progress, "filtering"):
-            filtered = run(rows)
-            after._store(rows, [filtered])
-            for name, kept in (history or {}).items():
-                where = self._families[0].parts[name].layout.loading_states
-                priors = filtered[name].posteriors
-                moments = priors.mean, priors.covariance.diagonal(0, 2, 3)
-                kept[:, rows, self.steps :] = torch.stack(moments)[..., where]
-        return after
+        for rows in tracked(self._chunks(y.shape[1], self._copies(own)), progress, "filtering"):
+            weighed = self._weigh(stretch, own, rows, laws=False)
+            after._store(rows, [weighed.states])
+            for index, (name, part) in enumerate(self._families[0].parts.items()):
+                if history:
+                    kept = weighed.priors[:, :, index, :, part.layout.loading_states]
+                    history[name][rows, self.steps :] = kept
+        return after._settled()
 
     def update(
         self,
@@ -156,14 +168,17 @@ class MultiScaleFit(EnsembleFit):
         values, columns = self._read(y, regressors)
         own = self._own_samples(factor_samples, values.shape[1])
         columns = {name: one.clone() for name, one in columns.items()}
-        run, copies = self._pass(self._with_factors(values.clone(), columns, own)[1], own)
+        _, stretch = self._with_factors(values.clone(), columns, own)
 
         def mix(rows: slice) -> Mix:
-            laws = laws_of(run(rows), rows.stop - rows.start)
-            count = len(laws["count"].mean)
+            fields = self._weigh(stretch, own, rows, laws=True).laws.permute(3, 4, 1, 0, 2)
+            laws = {
+                name: Law(*one) for name, one in zip(self._families[0].parts, fields, strict=True)
+            }
+            count = fields.shape[2]
             return Mix([mixture.join(laws)], values.new_full((count, 1, 1), 1 / count))
 
-        return Blend(mix, self._chunks(values.shape[1], 4 * copies))
+        return Blend(mix, self._chunks(values.shape[1], 4 * self._copies(own)), stretch.y)
 
     def one_step(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it."""
@@ -171,7 +186,7 @@ class MultiScaleFit(EnsembleFit):
 
     def log_prob(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
-        return self._log_prob(self._one_step(y, regressors, factor_samples), y)
+        return self._log_prob(self._one_step(y, regressors, factor_samples))
 
     def marginals(
         self, horizon: int, *, regressors: Any = None, factor_samples: Any = None
@@ -208,12 +223,14 @@ class MultiScaleFit(EnsembleFit):
         """
         one_of("part", part, self._families[0].parts)
         own = self._families[0].parts[part]
-        moments = torch.stack([own.state.mean, own.state.covariance.diagonal(0, 1, 2)])
+        moments = torch.stack([own.state.mean, own.state.covariance.diagonal(0, 1, 2)], 1)
         earlier = [self._history[part]] if self._history else []
-        both = torch.cat([*earlier, moments[:, :, None, own.layout.loading_states]], 2)
-        return Moments(*both.to(self._options.dtype))
+        both = torch.cat([*earlier, moments[:, None, :, own.layout.loading_states]], 1)
+        return Moments(*both.to(self._options.dtype).unbind(2))
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit as safetensors, for `gt.load`."""
-        history = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
-        self._save(path, {"own_factors": None if self._aggregate else self._width}, history)
+    def _saved(self) -> Saved:
+        header, tensors = super()._saved()
+        header["own_factors"] = None if self._aggregate else self._width
+        return header, tensors | {
+            f"{name}.history": one for name, one in (self._history or {}).items()
+        }

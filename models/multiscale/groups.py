@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.checks import as_array
+from gputensor.models.checks import as_array, number_labels
+from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import unprefixed
+from gputensor.models.team import Team
 
 
 class Groups(NamedTuple):
@@ -23,31 +25,23 @@ class Groups(NamedTuple):
         return int(self.members.max()) + 1
 
 
-def _number(name: str, given: Any, series: int) -> np.ndarray:
-    labels = as_array(given)
-    if labels.shape != (series,):
-        raise InputError(
-            f"{name} must hold one label for each of the {series} series, "
-            f"but has the shape {list(labels.shape)}"
-        )
-    try:
-        if (labels != labels).any():
-            raise TypeError
-        return np.unique(labels, return_inverse=True)[1]
-    except TypeError:
-        raise InputError(f"{name} must be all text or all numbers, with none missing") from None
+def _number(name: str, given: Any, series: int, team: Team) -> np.ndarray:
+    """For all the team's series."""
+    number_labels(name, given, series)
+    labels = np.concatenate(team._collect(as_array(given)))
+    return number_labels(name, labels, len(labels))
 
 
-def read_groups(groups: Any, series: int, device: torch.device) -> Groups:
+def read_groups(groups: Any, series: int, options: RunOptions) -> Groups:
     """groups: None, a label for each series, or a mapping of several such groupings."""
     named = groups if isinstance(groups, Mapping) else {"groups": groups}
     given = {name: labels for name, labels in named.items() if labels is not None}
-    numbers = np.stack(
-        [_number(*one, series) for one in given.items()] or [np.zeros(series, int)], 1
-    )
+    columns = (given or {"groups": np.zeros(series, int)}).items()
+    numbers = np.stack([_number(*one, series, options.team) for one in columns], 1)
     sizes = numbers.max(0) + 1
-    numbered = torch.as_tensor(numbers + sizes.cumsum() - sizes, device=device)
-    return Groups(*numbered.unique(dim=0, return_inverse=True))
+    members, sources = np.unique(numbers + sizes.cumsum() - sizes, axis=0, return_inverse=True)
+    own = sources.ravel()[options.first_row : options.first_row + series]
+    return Groups(*(torch.as_tensor(one, device=options.device) for one in (members, own)))
 
 
 def saved_groups(tensors: Mapping[str, Tensor]) -> Groups:

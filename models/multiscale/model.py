@@ -60,14 +60,14 @@ class MultiScale(Sharing):
         own_factors: int | None,
         keep: bool,
     ) -> MultiScaleFit:
-        aggregate = None if own_factors else self._start_aggregate(groups, regressors)
+        aggregate = None if own_factors else self._start_aggregate(groups, regressors, options)
         width, series = aggregate.width if aggregate else own_factors or 0, len(groups.sources)
         specs = with_loadings(
             self.series_model._parts(), loadings_on(width, groups, self.loading_discount)
         )
         family = Family.start(specs, regressors, 1, series, options.device)
-        totals = torch.zeros(2, series, dtype=torch.float64, device=options.device)
-        history = {name: totals.new_zeros(2, series, 0, width) for name in specs} if keep else None
+        totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
+        history = {name: totals.new_zeros(series, 0, 2, width) for name in specs} if keep else None
         return MultiScaleFit(
             self, 0, options, tuple(regressors), groups, aggregate, [family], totals, history
         )
@@ -97,10 +97,11 @@ class MultiScale(Sharing):
         seed: of the factors' samples, and the default of the fit's forecasts.
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        options = replace(options, seed=options.seed_for(None))
         values = options.read(y, self._support)
+        options = options.in_team(len(values))
+        options = replace(options, seed=options.seed_for(None))
         columns = read_regressors(regressors, values.shape, options.device, y=values)
-        grouped, own = read_groups(groups, len(values), options.device), None
+        grouped, own = read_groups(groups, len(values), options), None
         if factor_samples is not None:
             own = read_samples(factor_samples, grouped, values.shape[1], None)
         width, keep = None if own is None else own.shape[3], flag("keep_loadings", keep_loadings)
@@ -113,8 +114,8 @@ class MultiScale(Sharing):
     ) -> MultiScaleFit:
         groups, keep = saved_groups(tensors), "count.history" in tensors
         fit = self._before_data(options, groups, header["regressors"], header["own_factors"], keep)
-        shape = 2, fit.series, header["steps"], fit._width
+        shape = fit.series, header["steps"], 2, fit._width
         history = fit._history and {
             name: stored(tensors, f"{name}.history", shape) for name in fit._history
         }
-        return replace(fit._restored(header, tensors), _history=history)
+        return replace(fit._restored(header, tensors), _history=history)._settled()

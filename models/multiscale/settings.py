@@ -11,6 +11,7 @@ from gputensor.models.dglm.models import NormalDLM
 from gputensor.models.multiscale.aggregate import Aggregate, default_aggregate
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.observations import Support
+from gputensor.models.run_options import RunOptions
 
 # A loading is learnt from the factor's swings alone, so it needs a long memory.
 LOADING_DISCOUNT = 0.998
@@ -23,6 +24,7 @@ class Sharing:
     aggregate: NormalDLM | None = None
 
     _support: ClassVar[Support] = "count"
+    _by_series: ClassVar[bool] = True  # a team shares out its series
 
     def __post_init__(self) -> None:
         if not isinstance(self.aggregate, NormalDLM | None):
@@ -43,11 +45,13 @@ class Sharing:
     def _with_default_seasons(self, seasons: Sequence[float | Season]) -> Self:
         return replace(self, seasons=seasons) if self.seasons is None else self
 
-    def _start_aggregate(self, groups: Groups, regressors: Sequence[str]) -> Aggregate:
+    def _start_aggregate(
+        self, groups: Groups, regressors: Sequence[str], options: RunOptions
+    ) -> Aggregate:
         model = default_aggregate(self._seasons)
         if self.aggregate is not None:
             model = self.aggregate._with_default_seasons(self._seasons)
-        return Aggregate.start(model, self.factors, groups, regressors)
+        return Aggregate.start(model, self.factors, groups, regressors, options)
 
 
 def loadings_on(count: int, groups: Groups, discount: float = LOADING_DISCOUNT) -> Loadings:

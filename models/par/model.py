@@ -10,9 +10,8 @@ from torch import Tensor
 
 from gputensor.kernels import draws as random
 from gputensor.kernels.backend import Backend
-from gputensor.models.chains.plan import make_plan
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import run_chains
+from gputensor.models.chains.runner import Request
 from gputensor.models.checks import whole_number
 from gputensor.models.files import PathLike
 from gputensor.models.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
@@ -63,7 +62,11 @@ class PAR(Settings):
         progress: Progress = False,
     ) -> PARFit:
         """Choose the orders and sample the posterior. The options are those of `BTF.fit`."""
-        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
+        request = Request(
+            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
+            checkpoint_every, progress,
+        )  # fmt: skip
         values, lags = read_counts(y, options), self._lags
         others = {"none": 0, "last": 1, "lags": lags}[self.others]
         complete = complete_rows(values, lags, others, "order" if self.order else "max_lag")
@@ -77,14 +80,7 @@ class PAR(Settings):
         laplace = approximate(regression, least, orders, self.criterion)
         data = {"y": values, "complete": complete} | laplace._asdict()
         sampler = PARSampler(self, regression, laplace, data)
-        plan = make_plan(
-            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
-            snapshots=snapshots, memory_budget=memory_budget, default_snapshots=SNAPSHOTS,
-        )  # fmt: skip
-        record, interrupted = run_chains(
-            self, sampler, plan, options,
-            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
-        )  # fmt: skip
+        record, interrupted = request.run(self, sampler, options, SNAPSHOTS)
         return PARFit(self, options, sampler, record, interrupted)._with_warning_logged()
 
     def _regressor_count(self, series: int) -> int:
@@ -137,5 +133,5 @@ class PAR(Settings):
         data = unprefixed("data", tensors)
         laplace = Laplace(*(data[name] for name in Laplace._fields))
         sampler = PARSampler(self, self._regression(data["y"], data["complete"]), laplace, data)
-        record = Record.unflattened(tensors)
+        record = Record.unflattened(tensors, options.dtype)
         return PARFit(self, options, sampler, record, header["interrupted"])._check_shapes()

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
-from gputensor.models.chains.plan import make_plan
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import run_chains
+from gputensor.models.chains.runner import Request
 from gputensor.models.checks import whole_number
 from gputensor.models.entries import read_entries
 from gputensor.models.files import PathLike
@@ -73,21 +72,18 @@ class PGDS(Settings):
         checkpoint: a file that is written every `checkpoint_every` seconds. If it exists, the run
             goes on from it.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
+        request = Request(
+            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
+            checkpoint_every, progress,
+        )  # fmt: skip
         entries = read_entries(y, self._support, options)
         size = 8 * sum(entries.shape) * self._rank_for(*entries.shape)
         needs = {"one chain's state: leave out empty series or steps, or lower the rank": size}
         require_memory("this run", needs, options.device)
         data = arrange(entries, missing_steps)
         sampler = PGDSSampler(self, data, fused=options.fused)
-        plan = make_plan(
-            sampler, options, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=keep,
-            snapshots=snapshots, memory_budget=memory_budget,
-        )  # fmt: skip
-        record, interrupted = run_chains(
-            self, sampler, plan, options,
-            checkpoint=checkpoint, checkpoint_every=checkpoint_every, progress=progress,
-        )  # fmt: skip
+        record, interrupted = request.run(self, sampler, options)
         return PGDSFit(self, options, sampler, record, interrupted)._with_warning_logged()
 
     def simulate(
@@ -125,5 +121,5 @@ class PGDS(Settings):
     ) -> PGDSFit:
         data = Data.from_tensors(unprefixed("data", tensors))
         sampler = PGDSSampler(self, data, fused=options.fused)
-        record = Record.unflattened(tensors)
+        record = Record.unflattened(tensors, options.dtype)
         return PGDSFit(self, options, sampler, record, header["interrupted"])._check_shapes()

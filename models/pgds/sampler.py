@@ -37,7 +37,8 @@ class PGDSSampler:
             self.units = _mean_positive_values(data) if units is None else units
             relative = (data.values / self.units[data.cells.feature]).clamp(min=MIN_POSITIVE)
             self.values = relative * (data.values > 0)
-        probes = torch.arange(min(_PROBES, cells)) * cells // min(_PROBES, max(cells, 1))
+        probes = torch.arange(min(_PROBES, cells), device=data.values.device)
+        probes = probes * cells // min(_PROBES, max(cells, 1))
         self.probes = Cells(*(index[probes] for index in data.cells))
 
     @property

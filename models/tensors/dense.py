@@ -13,6 +13,7 @@ from torch import Tensor
 from gputensor.models.chunks import CHUNK_CELLS
 from gputensor.models.observations import Support, as_tensor
 from gputensor.models.run_options import RunOptions
+from gputensor.models.team import Team
 from gputensor.models.tensors.folding import Folding
 from gputensor.models.tensors.places import coordinates, flat_places, is_marked
 from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values, sums_of
@@ -21,15 +22,25 @@ from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values
 Slab = tuple[slice, ...]
 
 
-def slabs(shape: Sequence[int], cells: int = CHUNK_CELLS) -> Iterator[Slab]:
-    """Cover a tensor in row-major order with slabs of at most so many cells."""
+def slabs(shape: Sequence[int], cells: int = CHUNK_CELLS, multiple: int = 1) -> Iterator[Slab]:
+    """Cover a tensor in row-major order with slabs of at most so many cells.
+
+    multiple: of which the number of slabs should be one.
+    """
     cut = next(mode for mode in range(len(shape)) if math.prod(shape[mode + 1 :]) <= cells)
     pieces = -(-shape[cut] // (cells // math.prod(shape[cut + 1 :])))
-    length, rest = -(-shape[cut] // pieces), [slice(0, size) for size in shape[cut + 1 :]]
+    pieces = min(pieces + -pieces % multiple, shape[cut])
+    edges = [piece * shape[cut] // pieces for piece in range(pieces + 1)]
+    rest = [slice(0, size) for size in shape[cut + 1 :]]
     for lead in itertools.product(*map(range, shape[:cut])):
-        for start in range(0, shape[cut], length):
-            part = slice(start, min(start + length, shape[cut]))
-            yield *(slice(index, index + 1) for index in lead), part, *rest
+        for start, stop in itertools.pairwise(edges):
+            yield *(slice(index, index + 1) for index in lead), slice(start, stop), *rest
+
+
+def own_slabs(shape: Sequence[int], team: Team, cells: int = CHUNK_CELLS) -> list[Slab]:
+    """This process's stretch of the tensor."""
+    every = list(slabs(shape, min(cells, -(-math.prod(shape) // team.size)), team.size))
+    return every[team.share(len(every))]
 
 
 def first_place(slab: Slab, shape: Sequence[int]) -> int:
@@ -62,7 +73,7 @@ class DenseTensor:
         return as_tensor("y", self.y[index], self.options.device)
 
     def check(self, support: Support) -> None:
-        for slab in slabs(self.y.shape):
+        for slab in own_slabs(self.y.shape, self.options.team):
             start = first_place(slab, self.y.shape)
             values = self.given(slab).flatten()
             refuse_bad_values(values, support, self.y.shape, lambda i, start=start: start + i)  # type: ignore[misc]
@@ -90,31 +101,37 @@ class DenseTensor:
 
     @cached_property
     def totals(self) -> Totals:
-        total, logs, missing = sum(sums_of(self.read(slab)) for slab in slabs(self.shape)).tolist()  # type: ignore[union-attr]
+        team, sums = (
+            self.options.team,
+            torch.zeros(3, dtype=torch.float64, device=self.options.device),
+        )
+        for slab in own_slabs(self.shape, team):
+            sums += sums_of(self.read(slab))
+        total, logs, missing = team._total(sums).tolist()
         return Totals(total, logs, math.prod(self.shape) - int(missing), math.prod(self.shape))
 
     @cached_property
     def gaps(self) -> Tensor:
         """The sorted flat places of the cells that exist and are missing."""
-        found = []
-        for slab in slabs(self.shape):
+        found = [torch.empty(0, dtype=torch.int64, device=self.options.device)]
+        for slab in own_slabs(self.shape, self.options.team):
             missing = self.read(slab).isnan()
             if self.absent is not None:
                 missing &= ~self.absent[slab[-self.absent.ndim :]]
             found.append(missing.flatten().nonzero()[:, 0] + first_place(slab, self.shape))
-        return torch.cat(found)
+        return self.options.team._join(torch.cat(found))
 
     @cached_property
     def marginals(self) -> list[Tensor]:
         """For each mode, the mean count at each index; NaN where no cell is observed."""
         shape = self.shape
         sums = [torch.zeros(2, n, dtype=torch.float64, device=self.options.device) for n in shape]
-        for slab in slabs(shape):
+        for slab in own_slabs(shape, self.options.team):
             values = self.read(slab)
             both = torch.stack([values.nan_to_num(), ~values.isnan()])[..., None]
             for mode, part in enumerate(slab):
                 sums[mode][:, part] += both.sum([1 + m for m in range(len(shape) + 1) if m != mode])
-        return [total / count for total, count in sums]
+        return [total / count for total, count in map(self.options.team._total, sums)]
 
     def at(self, places: Tensor) -> Tensor:
         """The counts at flat places, hidden or not."""

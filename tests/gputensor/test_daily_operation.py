@@ -139,7 +139,7 @@ def test_unusual_counts_are_listed_with_their_tail_probabilities(tmp_path):
         (
             LONG.with_columns(aisle=pl.col("ds").dt.month()),
             {"group": "aisle"},
-            "row 30.*'a' is in 12",
+            "row 30.*'a' is in '12'",
         ),
         (LONG[:56].drop("unique_id"), {"group": "aisle"}, "is wide"),
         (PLAIN, {"holidays": "Atlantis"}, "no holidays for 'Atlantis'"),

@@ -32,8 +32,15 @@ def run(frame, model=None, **options):
 
 
 def paths(y=Y, seasons=(7,), past=None, future=None, model=gt.Auto):
-    fit = model(seasons=seasons).fit(y, regressors=past)
-    return fit.forecast(5, samples=200, seed=0, regressors=future)
+    """A model gets the series in the order of their IDs, which here is the reverse."""
+
+    def turned(columns):
+        return columns and {name: np.atleast_2d(one)[::-1] for name, one in columns.items()}
+
+    fit = model(seasons=seasons).fit(y[::-1], regressors=turned(past))
+    return gt.Forecast(
+        fit.forecast(5, samples=200, seed=0, regressors=turned(future)).samples.flip(1)
+    )
 
 
 def assert_means(result, expected):
@@ -76,6 +83,11 @@ def test_other_column_names_and_whole_number_ids():
     assert_frame_equal(frame, before)
 
 
+def test_settings_for_each_series_follow_the_tables_order():
+    model = gt.DCMM(discount=(0.7, 0.99), seasons=())
+    assert_means(run(LONG, model), model.fit(Y).forecast(5, samples=200, seed=0))
+
+
 def test_seasons_that_the_model_sets_are_kept():
     assert_means(run(LONG, gt.DCMM(seasons=())), paths(seasons=(), model=gt.DCMM))
     assert_means(run(LONG, gt.DCMM(components=[gt.Season(4)])), paths(seasons=(4,), model=gt.DCMM))
@@ -85,7 +97,7 @@ def test_absent_rows_are_missing_and_noted(caplog):
     y = Y.astype(float)
     y[0, :10] = y[0, 20] = y[1, -3:] = np.nan
     assert_means(run(LONG[~np.isnan(y.ravel())]), paths(y))
-    assert "4 steps after a series' start have no value" in caplog.text
+    assert "14 absent rows count as missing" in caplog.text
 
 
 def test_future_regressors_from_a_table_or_from_empty_rows():
@@ -173,25 +185,23 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
-        (changed(43, "y", -2), {}, "series '007' at 2024-01-04.*count -2 is negative"),
+        (changed(43, "y", -2), {}, "row 43, column 'y': the count -2 is negative"),
         (changed(43, "y", 0.5), {}, "series '007' at 2024-01-04.*0.5 is not a whole"),
         (changed(43, "y", "many"), {}, "row 43, column 'y': 'many' is not a number"),
         (changed(3, "unique_id", None), {}, "row 3, column 'unique_id': the cell is empty"),
         (
             changed(3, "ds", "04/01/2024", TEXT),
             {},
-            "row 3, column 'ds': '04/01/2024' is not an ISO",
+            "row 3, column 'ds': '04/01/2024' may be",
         ),
-        (changed(3, "ds", "17", TEXT), {}, "row 3.*'17' is a whole number, but '2024-01-01'"),
+        (changed(3, "ds", "17", TEXT), {}, "row 3.*'17' is not a date"),
         (changed(3, "ds", "9024-01-04", TEXT), {}, "row 3.*9024-01-04 is far from the other times"),
         (changed(3, "ds", "1024-01-04", TEXT), {}, "row 3.*1024-01-04 is far from the other times"),
         (changed(3, "ds", "2024-01-04 07:00", TEXT), {}, "row 3.*does not fit the frequency 1d"),
         (changed(3, "ds", "2024-01-03", TEXT), {}, "rows 2 and 3 have the same series and time"),
-        (LONG.assign(ds=LONG["ds"].dt.strftime("%Y%m%d")), {}, "20240101 looks like a date"),
-        (LONG, {"freq": "1w"}, "add the counts up first"),
+        (LONG, {"freq": "1w"}, "set layout='events'"),
         (changed(3, "ds", "2025-01-04", TEXT), {}, "row 3.*2025-01-04 is far from the other times"),
         (pd.DataFrame({"a": [12, 15, 11, 13, 14], "b": 1}), {}, "'a' is not rising times"),
-        (pd.DataFrame({"sku": [1, 2], "2024-01-01": 1, "2024-01-02": 1}), {}, "transpose"),
         (pd.DataFrame({"ds": [202351, 202352, 202401], "a": 1}), {}, "looks like a date"),
         (pd.concat([LONG[:40:7], LONG[41::7]]), {}, "a row every 7 steps of 1d"),
         (
@@ -210,14 +220,18 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
             "no column 'unique_id'",
         ),
         (LONG, {"freq": "fortnight"}, "freq must be like"),
-        (LONG.rename(columns={"unique_id": "item"}), {}, "read as wide"),
+        (
+            LONG.assign(unique_id=np.repeat([1, 2], 40)).rename(columns={"unique_id": "x"}),
+            {},
+            "read as wide",
+        ),
         (LONG.drop(columns="y"), {}, r"value column \(y\)"),
         (LONG[:0], {}, "no rows"),
         (LONG.assign(y=np.nan), {}, "every value is missing"),
         (LONG, {"regressors": ["price"]}, "no column 'price'"),
         (LONG, {"regressors": ["y"]}, "can have no other role"),
         (LONG, {"future": FUTURE}, "no regressors are named"),
-        (PRICED, {"regressors": ["price"]}, "'b' at 2024-02-10.*'price' has no value.*future"),
+        (PRICED, {"regressors": ["price"]}, "'007' at 2024-02-10.*'price' has no value.*future"),
         (PRICED, {"regressors": ["price"], "future": FUTURE[:-1]}, "'007' at 2024-02-14"),
         (PRICED, {"regressors": ["price"], "future": pd.concat([FUTURE] * 2)}, "rows 0 and 10"),
         (

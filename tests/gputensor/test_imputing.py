@@ -15,7 +15,7 @@ from gputensor.models.pgds.sampler import PGDSSampler
 DAYS = [date(2024, 1, 1) + timedelta(day) for day in range(12)]
 Y = np.random.default_rng(0).poisson(9, (3, 12)).astype(float)
 Y[0, 3] = Y[:, 6] = Y[:, -1] = np.nan
-IDS = ["b", "007", "a"]
+IDS = ["007", "a", "b"]
 LONG = pl.DataFrame(
     {"item": np.repeat(IDS, 12), "day": DAYS * 3, "units": Y.ravel(), "note": np.arange(36)}
 ).fill_nan(None)
@@ -39,6 +39,19 @@ def test_a_long_table_gets_its_absent_rows_and_keeps_its_other_columns(fit):
         imputed=np.isnan(Y).ravel(),
     )
     assert_frame_equal(gt.impute(given, MODEL, fit_options=RUN, **NAMES), expected)
+
+
+def test_every_layout_is_filled_in_its_own_order(fit):
+    filled = fit.impute().numpy()
+    long = gt.impute(LONG[::-1], MODEL, fit_options=RUN, **NAMES)
+    np.testing.assert_array_equal(long["units"], filled[::-1].ravel())
+    wide = gt.impute(WIDE.select("b", "ds", "007", "a"), MODEL, fit_options=RUN)
+    assert wide.columns == ["b", "ds", "007", "a"]
+    np.testing.assert_array_equal(wide[IDS].to_numpy().T, filled)
+    by_day = pl.DataFrame({"item": IDS, **dict(zip(map(str, DAYS), Y.T, strict=True))})[::-1]
+    np.testing.assert_array_equal(gt.impute(by_day, MODEL, fit_options=RUN)[:, 1:], filled[::-1])
+    column = gt.impute(WIDE.select("a"), MODEL, fit_options=RUN)
+    np.testing.assert_array_equal(column["a"], MODEL.fit(Y[1], seed=0, **RUN).impute()[0])
 
 
 def test_a_wide_pandas_table_stays_wide_and_keeps_its_labels(fit):
@@ -125,7 +138,10 @@ def test_the_forecast_command_runs_pgds(invoke):
     ("arguments", "message"),
     [
         ("forecast sales.csv --horizon 1 --rank 2", "--rank does not apply to --model auto"),
-        ("backtest sales.csv --horizon 1 --chains 2", "Auto.fit has no option 'chains'"),
+        (
+            "backtest sales.csv --horizon 1 --chains 2",
+            "--chains does not apply to --model auto,empirical",
+        ),
         ("impute sales.csv --link binary", "neither 0 nor 1"),
         ("impute sales.csv --chains 100000000000", "TB of memory"),
         ("impute sales.csv --checkpoint sales.csv", "not a saved"),

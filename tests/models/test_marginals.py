@@ -4,9 +4,11 @@ import mpmath
 import numpy as np
 import pytest
 import torch
+from agreement import assert_counts_follow, assert_uniform
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from zoo import counts_for, fitted
 
 from gputensor.models.marginals import BetaBernoulli, Hurdle, NegativeBinomial
 
@@ -56,3 +58,25 @@ def test_values_off_the_support():
     values = [-1, 0.5, math.inf, math.nan]
     np.testing.assert_array_equal(law.pmf(values), [[0, 0, 0, math.nan]])
     np.testing.assert_array_equal(law.cdf(values), [[0, 0.75, 1, math.nan]])
+
+
+@pytest.mark.parametrize(
+    "name", ["auto", "multiscale", "dcmm", "poisson", "bernoulli", "normal", "btf"]
+)
+def test_marginals_are_torch_distributions_whose_draws_follow_their_cdf(name):
+    law = fitted(name).one_step(counts_for(name, 30)[:, 28:])
+    assert isinstance(law, torch.distributions.Distribution)
+    assert (law.batch_shape, law.event_shape) == ((5, 2), ())
+    before = torch.get_rng_state()
+    drawn = law.sample((20, 25), seed=0)
+    assert drawn.shape == (20, 25, 5, 2)
+    assert torch.equal(torch.get_rng_state(), before)
+    assert law.support.check(drawn).all()
+    if name == "normal":
+        assert_uniform(law.cdf(drawn))
+    else:
+        assert_counts_follow(drawn, law.cdf)
+    joint = torch.distributions.Independent(law, 1)
+    torch.testing.assert_close(joint.log_prob(drawn[0]), law.log_prob(drawn[0]).sum(2))
+    levels = torch.tensor([0.2, 0.9], dtype=torch.float64)
+    assert torch.equal(law.icdf(levels), law.quantile(levels).diagonal(0, 0, 2))

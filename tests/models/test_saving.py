@@ -89,7 +89,7 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     ("change", "message"),
     [
         ({"format_version": 99}, "format version 99.*upgrade"),
-        ({"series": 5}, r"damaged.*shape \[5, 1\]"),
+        ({"regressors": ["price"]}, r"damaged.*shape \[\d, 2\]"),
         ({"model": {"class": "Popen", "settings": {}}}, "damaged.*Popen"),
     ],
 )

@@ -1,0 +1,65 @@
+"""What this machine can run, and whether the fused kernels are sound on its GPUs."""
+
+import platform
+from importlib import metadata
+
+import torch
+import torch.distributed as dist
+
+import gputensor
+from gputensor.kernels.backend import CUDA_REMEDY, has_cuda_extra
+from gputensor.kernels.cases import small_cases
+from gputensor.kernels.operation import all_operations
+from gputensor.kernels.verification import find_fault, outcome
+from gputensor.models.memory import available_bytes, describe_bytes
+
+_PACKAGES = "torch", "numba", "numba-cuda", "arviz", "fastexcel", "holidays"
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {metadata.version(package)}"
+    except metadata.PackageNotFoundError:
+        return f"no {package}"
+
+
+def _check_gpu(device: torch.device) -> bool:
+    properties = torch.cuda.get_device_properties(device)
+    print(
+        f"{device}: {properties.name}, capability {properties.major}.{properties.minor}, "
+        f"{describe_bytes(available_bytes(device))} free; backend "
+        f"{'fused' if has_cuda_extra() else 'torch'}"
+    )
+    if not has_cuda_extra():
+        print(f"  for the faster fused kernels, {CUDA_REMEDY}")
+        return True
+    sound = True
+    for name, operation in all_operations().items():
+        fault = find_fault(operation, device)
+        print(
+            f"  {name}: {f'FAILED, so torch takes over: {fault}' if fault else 'equals the CPU'}",
+            flush=True,
+        )
+        sound &= not fault
+    return sound
+
+
+def examine(compile_all: bool) -> bool:
+    """Print the report. Returns whether every check passed."""
+    print(f"gputensor {gputensor.__version__} on Python {platform.python_version()}")
+    print(", ".join(map(_version, _PACKAGES)))
+    carriers = [
+        name for name in ("gloo", "nccl") if dist.is_available() and dist.is_backend_available(name)
+    ]
+    print(f"torch.distributed: {', '.join(carriers) or 'not available'}")
+    free = describe_bytes(available_bytes(torch.device("cpu")))
+    print(f"cpu: {torch.get_num_threads()} thread(s), {free} free; backend fused")
+    for name, cases in small_cases().items() if compile_all else ():
+        for case in cases:
+            outcome(all_operations()[name], case, "cpu")
+        print(f"  {name}: compiled", flush=True)
+    if not torch.cuda.device_count():
+        why = "sees no device" if torch.version.cuda else "is built without it"
+        print(f"cuda: this torch {why}, so no CUDA kernel was checked")
+    devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    return all([_check_gpu(device) for device in devices])  # noqa: C419  # each is checked, whatever the first finds

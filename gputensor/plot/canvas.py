@@ -1,0 +1,140 @@
+"""What all pictures share: their panels, their labels, and a fit's names and times."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import listed, position
+from gputensor.table_fit import TableFit
+from gputensor.tables.panel import Panel
+from gputensor.terminal import printable
+
+MAX_PANELS = 24
+_LONGEST = 40
+
+
+def as_numpy(values: Tensor) -> np.ndarray:
+    return values.detach().double().cpu().numpy()
+
+
+def short(text: object, longest: int = _LONGEST) -> str:
+    """A user's text as a label. Draw it with parse_math=False, or $x_1$ would be a formula."""
+    shown = printable(str(text))
+    return shown if len(shown) <= longest else f"{shown[: longest - 1]}…"
+
+
+def panels(
+    count: int, columns: int = 2, size: tuple[float, float] = (5.5, 2.4), **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    every = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for axes in every:
+        axes.spines[["top", "right"]].set_visible(False)
+    for unused in every[count:]:
+        unused.remove()
+    return figure, every[:count]
+
+
+def title(axes: Axes, text: object, longest: int = 60) -> None:
+    axes.set_title(short(text, longest), loc="left", fontsize="medium", parse_math=False)
+
+
+def legend_below(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def whole_ticks(axis: Any, most: int = 8) -> None:
+    axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
+
+
+def time_axis(axes: Axes, times: np.ndarray) -> np.ndarray:
+    """The times as places on the axis."""
+    if times.dtype.kind != "M":
+        whole_ticks(axes.xaxis, 6)
+        return times
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    return dates.date2num(times)
+
+
+def heat(
+    axes: Axes,
+    values: np.ndarray,
+    rows: Sequence[object],
+    columns: Sequence[object],
+    top: float | None = None,
+) -> Any:
+    """A matrix from zero up, with at most about twenty labels on each side."""
+    image = axes.imshow(
+        values, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="nearest"
+    )
+    for set_ticks, labels, most in ((axes.set_yticks, rows, 24), (axes.set_xticks, columns, 12)):
+        places = range(0, len(labels), math.ceil(len(labels) / most))
+        set_ticks(places, [short(labels[place]) for place in places], parse_math=False)
+    return image
+
+
+@dataclass(frozen=True)
+class Named:
+    """A model's fit, with its table if it has one. first_step: the fit's first, in that table."""
+
+    fit: Any
+    panel: Panel | None = None
+    first_step: int = 0
+
+    @classmethod
+    def of(cls, given: Any, kinds: Any, what: str) -> "Named":
+        named = given if isinstance(given, Named) else cls(given)
+        if isinstance(given, TableFit):
+            panel = given._job.panel
+            named = cls(given.fit, panel, panel.steps - getattr(given.fit, "steps", panel.steps))
+        if not isinstance(named.fit, kinds):
+            raise InputError(f"this picture needs {what}, not {type(named.fit).__name__}")
+        return named
+
+    def name(self, series: int) -> str:
+        return f"series {series}" if self.panel is None else str(self.panel.ids[int(series)])
+
+    def times(self, steps: int) -> np.ndarray:
+        if self.panel is None:
+            return np.arange(steps)
+        return wall_clock(self.panel.calendar.times(self.first_step + np.arange(steps)))
+
+    def place(self, series: Any, count: int) -> int:
+        """Of a series' ID, or without a table of its index. None is the first."""
+        if series is None or self.panel is None:
+            return position("series", series or 0, count)
+        ids = list(map(str, self.panel.ids))
+        if str(series) not in ids:
+            raise InputError(f"the fit has no series {series!r}")
+        return ids.index(str(series))
+
+    def places(self, series: Any, count: int, default: int) -> list[int]:
+        chosen = (
+            list(range(min(count, default)))
+            if series is None
+            else [self.place(one, count) for one in listed(series)]
+        )
+        if not 1 <= len(chosen) <= MAX_PANELS:
+            raise InputError(f"a picture shows 1 to {MAX_PANELS} series, not {len(chosen)}")
+        return chosen
+
+
+def wall_clock(times: Any) -> np.ndarray:
+    return (
+        times.dt.replace_time_zone(None) if getattr(times.dtype, "time_zone", None) else times
+    ).to_numpy()

@@ -1,0 +1,84 @@
+"""PY-INAR: the choice of its prior, and its clusters."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.inar.fit import PYINARFit
+from gputensor.models.inar.sensitivity import Elbow, Sensitivity
+from gputensor.plot.canvas import (
+    Named,
+    as_numpy,
+    legend_below,
+    panels,
+    time_axis,
+    title,
+    whole_ticks,
+)
+
+
+def elbow(fit: Any, *, series: Any = None) -> Figure:
+    """The mean number of clusters against λ_max, of a fit or of `PYINAR.elbow`."""
+    named = Named.of(fit, PYINARFit | Elbow, "a PYINAR fit or its elbow")
+    curve = named.fit if isinstance(named.fit, Elbow) else named.fit.elbow
+    if curve is None or curve.chosen.ndim != 1:
+        raise InputError("there is no single elbow: the model set its base measure, or had a grid")
+    places = named.places(series, len(curve.chosen), 3)
+    figure, every = panels(len(places), 3, (3.7, 2.8))
+    for axes, place in zip(every, places, strict=True):
+        rates, clusters, chosen = (as_numpy(field[place]) for field in curve)
+        axes.semilogx(rates, clusters, "o-", ms=4, label="E[K | y]")
+        axes.axvline(float(chosen), color="C1", ls="--", label="chosen")
+        axes.set_xticks(rates[::2], [f"{rate:.4g}" for rate in rates[::2]])
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.set(xlabel="λ_max", ylabel="clusters", ylim=(0, None))
+        title(axes, named.name(place), 40)
+    legend_below(figure, axes)
+    return figure
+
+
+def sensitivity(grid: Sensitivity, *, series: int = 0) -> Figure:
+    """The posterior of the number of clusters for each prior of `PYINAR.sensitivity`."""
+    named = Named.of(grid, Sensitivity, "the result of PYINAR.sensitivity")
+    shares = as_numpy(grid.probabilities[named.place(series, len(grid.probabilities))])
+    reach = int((shares.cumsum(2) < 0.99).sum(2).max()) + 2
+    figure, every = panels(
+        shares[..., 0].size, shares.shape[1], (2.7, 1.7), sharex=True, sharey=True
+    )
+    for axes, (row, column) in zip(every, np.ndindex(*shares.shape[:2]), strict=True):
+        own = shares[row, column, 1:reach]
+        axes.bar(np.arange(1, len(own) + 1), own)
+        whole_ticks(axes.xaxis, 6)
+        title(axes, f"k₀ = {grid.expected_clusters[row]:g}, σ = {grid.discounts[column]:g}")
+    figure.supxlabel("clusters", fontsize="medium")
+    figure.supylabel("posterior probability", fontsize="medium")
+    return figure
+
+
+def scaling(fit: Any, *, series: Any = None, clusters: int | None = None) -> Figure:
+    """One series' steps, placed by how often their rates differ; and its counts by cluster."""
+    named = Named.of(fit, PYINARFit, "a PYINAR fit")
+    y = as_numpy(named.fit._sampler.y)
+    place = named.place(series, len(y))
+    points, labels = (
+        as_numpy(named.fit.embedding(place)),
+        as_numpy(named.fit.labels(place, clusters=clusters)),
+    )
+    rates = as_numpy(named.fit.means["rates"][:, place].mean(0))
+    figure, (plane, course) = panels(2, size=(5.5, 3.2), width_ratios=[2, 3])
+    times = time_axis(course, named.times(y.shape[1]))
+    for label in np.unique(labels[labels >= 0]):
+        own = labels == label
+        style: dict[str, Any] = {"s": 12, "color": f"C{int(label)}", "alpha": 0.8}
+        plane.scatter(
+            *points[own].T, label=f"rate {rates[own].mean():.3g}: {own.sum()} steps", **style
+        )
+        course.scatter(times[own], y[place, own], **style)
+    plane.set(xticks=[], yticks=[])
+    title(plane, "Steps that share a rate lie close")
+    title(course, f"Counts of {named.name(place)}")
+    legend_below(figure, plane)
+    return figure

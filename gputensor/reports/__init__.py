@@ -1,0 +1,50 @@
+"""One self-contained page about a job. Without one, nothing here loads matplotlib."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.files import PathLike, replacing
+from gputensor.models.team import current_team
+from gputensor.tables.writing import check_output
+
+if TYPE_CHECKING:
+    from gputensor.reports.report import Report
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.notes: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.notes.append(record.getMessage())
+
+
+@contextmanager
+def writing(path: PathLike | None, inputs: Sequence[object]) -> Iterator["Report | None"]:
+    """Yield a report to fill, if there is a path. It lists the warnings given meanwhile."""
+    if path is None:
+        yield None
+        return
+    from gputensor.reports.report import Report
+
+    check_output(path, (".html", ".htm"), inputs)
+    if current_team().size > 1:
+        raise InputError("a report is made by one process, not by several")
+    report, collector, logger = Report(), _Collector(), logging.getLogger("gputensor")
+    # With a handler of ours, Python would no longer print a warning that nothing else handles.
+    handlers: list[logging.Handler] = [collector]
+    if logging.lastResort and not logger.hasHandlers():
+        handlers.append(logging.lastResort)
+    for handler in handlers:
+        logger.addHandler(handler)
+    try:
+        yield report
+    finally:
+        for handler in handlers:
+            logger.removeHandler(handler)
+    with replacing(path) as draft:
+        draft.write_text(report.finished(collector.notes), "utf-8")

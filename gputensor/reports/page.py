@@ -1,0 +1,93 @@
+"""An HTML page of text, tables and pictures. It has no script, and loads nothing."""
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import polars as pl
+from matplotlib.figure import Figure
+
+from gputensor.terminal import printable
+
+_DPI = 130
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 2rem auto;
+  max-width: 68rem; padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae2; }
+p, ul { max-width: 50rem; }
+img { max-width: 100%; height: auto; display: block; margin: 1rem 0; }
+.table { overflow-x: auto; margin: 1rem 0; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .8rem; text-align: left; border-bottom: 1px solid #e4e8ee; }
+th, .number { white-space: nowrap; }
+td { min-width: 4rem; }
+td:first-child { min-width: 9rem; }
+.number { text-align: right; }
+"""
+
+
+def _text(value: object) -> str:
+    return html.escape(printable(str(value)))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.3f}" if 1e-3 <= abs(value) < 1e4 or value == 0 else f"{value:,.5g}"
+    return "–" if value is None else _text(value)
+
+
+class Page:
+    def __init__(self) -> None:
+        self.title, self._parts = "", list[str]()
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{_text(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self._parts.append(f"<p>{_text(text)}</p>")
+
+    def bullets(self, items: Iterable[str]) -> None:
+        self._parts.append(f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>")
+
+    def table(self, frame: pl.DataFrame) -> None:
+        kinds = [' class="number"' * dtype.is_numeric() for dtype in frame.dtypes]
+
+        def row(tag: str, values: Sequence[Any]) -> str:
+            cells = (
+                f"<{tag}{kind}>{_cell(one)}</{tag}>"
+                for kind, one in zip(kinds, values, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        rows = row("th", frame.columns) + "".join(row("td", values) for values in frame.rows())
+        self._parts.append(f'<div class="table"><table>{rows}</table></div>')
+
+    def figure(self, figure: Figure, description: str) -> None:
+        content = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing|Matplotlib currently does not support"
+            )
+            figure.savefig(content, format="png", dpi=_DPI)
+        source, width = (
+            base64.b64encode(content.getvalue()).decode(),
+            round(96 * figure.get_figwidth()),
+        )
+        self._parts.append(
+            f'<img alt="{_text(description)}" width="{width}" src="data:image/png;base64,{source}">'
+        )
+
+    def html(self) -> str:
+        head = (
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+            f"<title>{_text(self.title)}</title><style>{_STYLE}</style>"
+        )
+        body = "\n".join([f"<h1>{_text(self.title)}</h1>", *self._parts])
+        return (
+            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+        )

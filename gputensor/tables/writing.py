@@ -1,0 +1,63 @@
+"""Write a table as CSV or Parquet."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+
+from gputensor.kernels.errors import InputError
+from gputensor.models.files import PathLike, check_destination, replacing
+from gputensor.tables.spreadsheet_text import escaped
+from gputensor.tables.table import TEXT_TYPES
+from gputensor.terminal import printable
+
+TABLE_SUFFIXES = (".csv", ".parquet")
+
+
+def check_output(
+    path: PathLike | None, suffixes: Sequence[str], others: Sequence[object] = ()
+) -> None:
+    """Refuse an output path before the work starts. others: the job's other files."""
+    if path is None:
+        return
+    target = check_destination(path)
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    for other in (Path(one).expanduser() for one in others if isinstance(one, str | Path)):
+        both_exist = target.exists() and other.exists()
+        if target.samefile(other) if both_exist else target.resolve() == other.resolve():
+            raise InputError(
+                f"cannot write {path}: it is an input file, or the file of --checkpoint"
+            )
+
+
+def _as_csv(frame: pl.DataFrame) -> bytes:
+    zoned = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
+    names = pl.DataFrame({"name": frame.columns}).select(escaped(pl.col("name"))).to_series()
+    frame = frame.rename({name: f"c{i}" for i, name in enumerate(frame.columns)})
+    texts = [name for name, dtype in frame.schema.items() if dtype in TEXT_TYPES]
+    frame = frame.with_columns(escaped(pl.col(name).cast(pl.String)) for name in texts)
+    frame.columns = names.to_list()
+    try:
+        return frame.write_csv(datetime_format="%Y-%m-%dT%H:%M:%S%.f" + "%:z" * zoned).encode()
+    except pl.exceptions.PolarsError as error:
+        raise InputError(
+            f"the result cannot be CSV, so write it to a .parquet file: {error}"
+        ) from None
+
+
+def write_table(frame: pl.DataFrame, path: Path | None) -> None:
+    """By the name's ending; None is CSV on standard output."""
+    if path is None:
+        content = _as_csv(frame)
+        if sys.stdout.isatty():  # a control character in a name could command the terminal
+            content = "\n".join(map(printable, content.decode().split("\n"))).encode()
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+        return
+    with replacing(path) as draft:
+        if path.suffix.lower() == ".parquet":
+            frame.write_parquet(draft)
+        else:
+            draft.write_bytes(_as_csv(frame))

@@ -1,0 +1,184 @@
+"""Dynamic models as torch modules, whose one-step log-likelihood is differentiable."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gputensor.kernels.dglm_types import Settings
+from gputensor.kernels.errors import InputError
+from gputensor.models.checks import listed, one_of, whole_number
+from gputensor.models.dglm import mixture
+from gputensor.models.dglm.components import Component
+from gputensor.models.dglm.layout import Layout, arrange
+from gputensor.models.dglm.models import DCMM, BernoulliDGLM, DynamicModel, NormalDLM, PoissonDGLM
+from gputensor.models.dglm.part import Part
+from gputensor.models.marginals import Marginals
+from gputensor.models.observations import as_series, choose_device
+from gputensor.models.regressors import Columns, read_regressors
+
+# How each setting follows from its unbounded parameter, the inverse, and where that is finite.
+_LINKS = {
+    "discount": (torch.sigmoid, torch.logit, "below 1"),
+    "random_effect": (torch.sigmoid, torch.logit, "below 1"),
+    "random_effect_variance": (torch.exp, torch.log, "above 0"),
+}
+
+
+def _components(layout: Layout) -> dict[int, tuple[Component, int]]:
+    """By identity, each component and its first state."""
+    return {id(t.component): (t.component, t.states.start) for t in reversed(layout.terms)}
+
+
+class _DynamicLayer(nn.Module):
+    def __init__(self, model: DynamicModel, regressors: int, learn: Iterable[str]) -> None:
+        super().__init__()
+        self._model, self._specs = model, model._parts()
+        self._names = [str(index) for index in range(whole_number("regressors", regressors, 0))]
+        self._layouts = {
+            name: arrange(s.components, self._names) for name, s in self._specs.items()
+        }
+        self.unbounded = nn.ParameterDict()
+        for setting in listed(learn):
+            one_of("each of learn", setting, [name for name in _LINKS if hasattr(model, name)])
+            for name in self._specs if setting == "discount" else ["count"]:
+                start = _LINKS[setting][1](self._first_values(name, setting))
+                if not start.isfinite().all():
+                    raise InputError(f"to learn {setting}, start it {_LINKS[setting][2]}")
+                self.unbounded[f"{name}_{setting}"] = nn.Parameter(start)
+
+    def _start(self, name: str, series: int, device: torch.device) -> Part:
+        return Part.start(self._specs[name], self._layouts[name], series, device, automatic=True)
+
+    def _first_values(self, name: str, setting: str) -> Tensor:
+        try:
+            settings = self._start(name, 1, torch.device("cpu")).settings
+        except InputError:
+            raise InputError(
+                "a layer learns settings that all series share, not one for each"
+            ) from None
+        if setting != "discount":
+            return getattr(settings, setting)
+        firsts = [first for _, first in _components(self._layouts[name]).values()]
+        return 1 / (1 + settings.growth[0, firsts].square())
+
+    def _learned(self, name: str) -> dict[str, Tensor]:
+        keys = {setting: f"{name}_{setting}" for setting in _LINKS}
+        return {
+            one: self.unbounded[key].double() for one, key in keys.items() if key in self.unbounded
+        }
+
+    def _settings(self, name: str, given: Settings) -> Settings:
+        layout, fields = self._layouts[name], {}
+        for setting, value in self._learned(name).items():
+            if setting != "discount":
+                fields[setting] = _LINKS[setting][0](value).expand(len(given.growth))
+                continue
+            keys = list(_components(layout))
+            owners = [
+                keys.index(id(t.component))
+                for t in layout.terms
+                for _ in range(t.states.stop - t.states.start)
+            ]
+            fields["growth"] = (-value[owners] / 2).exp().expand_as(given.growth)  # √(1/δ − 1)
+        return given._replace(**fields)
+
+    def _read(self, y: Any, regressors: Tensor | None) -> tuple[Tensor, Columns]:
+        own = next(self.parameters(), y if regressors is None else regressors)
+        device = choose_device(None, own)
+        values = as_series(y, self._model._support, device, torch.float64)
+        if not isinstance(regressors, Tensor | None):
+            raise InputError(f"regressors must be a tensor, not {type(regressors).__name__}")
+        checked = read_regressors(regressors, values.shape, device, y=values, names=self._names)
+        if regressors is None:
+            return values, {}
+        # The checked columns have lost their gradients.
+        whole = regressors.to(device, torch.float64).reshape(-1, values.shape[1], len(checked))
+        return values, dict(zip(checked, whole.unbind(2), strict=True))
+
+    def _laws(self, y: Tensor, columns: Columns) -> Marginals:
+        parts = {name: self._start(name, len(y), y.device) for name in self._specs}
+        observed, laws = mixture.split(parts, y), {}
+        for name, part in parts.items():
+            own = replace(part, settings=self._settings(name, part.settings))
+            laws[name] = own.filter(
+                slice(None), 0, observed[name], columns, "torch", keep_laws=True
+            ).laws
+        return mixture.join(laws)
+
+    def one_step(self, y: Any, regressors: Tensor | None = None) -> Marginals:
+        """The law of each step given those before it. Its mean and variance have gradients too."""
+        return self._laws(*self._read(y, regressors))
+
+    def forward(self, y: Any, regressors: Tensor | None = None) -> Tensor:
+        """[series, time]: ln p(yₜ | all before it), and NaN where y is; so reduce by `nanmean`.
+
+        regressors: [series, time, regressor] or [time, regressor]. The result has their dtype.
+        """
+        values, columns = self._read(y, regressors)
+        logs = self._laws(values, columns).log_prob(values)
+        return (
+            logs.to(regressors.dtype)
+            if regressors is not None and regressors.is_floating_point()
+            else logs
+        )
+
+    def _with_learned(self, name: str, model: Any) -> Any:
+        values = {one: _LINKS[one][0](x).tolist() for one, x in self._learned(name).items()}
+        changes: dict[str, Any] = {one: x[0] for one, x in values.items() if one != "discount"}
+        if "discount" in values:
+            pairs = zip(_components(self._layouts[name]).values(), values["discount"], strict=True)
+            components = [replace(component, discount=x) for (component, _), x in pairs]
+            changes |= {"seasons": (), "components": components[::-1]}
+        return replace(model, **changes)
+
+    def learned_model(self) -> Any:
+        """The model with the settings as they now are, for fast fits and forecasts."""
+        *others, main = self._specs
+        model = self._with_learned(main, self._model)
+        if others and self._learned("occurrence"):
+            own = model.occurrence or BernoulliDGLM(discount_missing=model.discount_missing)
+            model = replace(model, occurrence=self._with_learned("occurrence", own))
+        return model
+
+    def extra_repr(self) -> str:
+        return f"{type(self._model).__name__}, regressors={len(self._names)}"
+
+
+class DGLMLayer(_DynamicLayer):
+    """The filter of a `PoissonDGLM` (the default), `BernoulliDGLM` or `NormalDLM`.
+
+    regressors: their number.
+    learn: any of "discount" (one for each component), "random_effect" and
+        "random_effect_variance". They start at the model's values.
+    """
+
+    def __init__(
+        self,
+        model: PoissonDGLM | BernoulliDGLM | NormalDLM | None = None,
+        *,
+        regressors: int = 0,
+        learn: Iterable[str] = ("discount",),
+    ) -> None:
+        if not isinstance(model, PoissonDGLM | BernoulliDGLM | NormalDLM | None):
+            raise InputError(
+                f"DGLMLayer takes a PoissonDGLM, BernoulliDGLM or NormalDLM, not {model!r}"
+            )
+        super().__init__(model or PoissonDGLM(), regressors, learn)
+
+
+class DCMMLayer(_DynamicLayer):
+    """As `DGLMLayer`, for a `DCMM`. Each of its two parts learns discounts of its own."""
+
+    def __init__(
+        self,
+        model: DCMM | None = None,
+        *,
+        regressors: int = 0,
+        learn: Iterable[str] = ("discount",),
+    ) -> None:
+        if not isinstance(model, DCMM | None):
+            raise InputError(f"DCMMLayer takes a DCMM, not {model!r}")
+        super().__init__(model or DCMM(), regressors, learn)

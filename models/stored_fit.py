@@ -1,0 +1,78 @@
+"""What every fit can do through its saved form: be written, be a state dict, and move."""
+
+import json
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.backend import Backend
+from gputensor.models.files import PathLike
+from gputensor.models.run_options import RunOptions
+from gputensor.models.saving import FORMAT_VERSION, HEADER_KEY, encode_settings, write_file
+
+Saved = tuple[dict[str, Any], dict[str, Tensor]]
+# In a fit of independent series, every other tensor has their rows along its first axis.
+GROUP_TENSORS = ("aggregate.", "groups.members")
+
+
+class StoredFit(ABC):
+    """It has a `model`, whose `_restore` undoes `_saved`, and `_options`."""
+
+    model: Any
+    _options: RunOptions
+
+    @abstractmethod
+    def _saved(self) -> Saved:
+        """The header's fields beyond those that every fit has, and the tensors."""
+
+    def _contents(self) -> Saved:
+        (details, tensors), options = self._saved(), self._options
+        common = {
+            "model": encode_settings(self.model),
+            "dtype": str(options.dtype),
+            "seed": options.seed,
+        }
+        return common | details, tensors
+
+    def _write(self, path: PathLike, details: dict[str, Any], more: dict[str, Tensor]) -> None:
+        (header, tensors), team = self._contents(), self._options.team
+        whole = {
+            name: tensor if name.startswith(GROUP_TENSORS) else team._join(tensor)
+            for name, tensor in tensors.items()
+        }
+        if team.rank == 0:
+            write_file(path, header | details, whole | more)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
+        self._write(path, {}, {})
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
+        header, tensors = self._contents()
+        text = json.dumps({"format_version": FORMAT_VERSION, **header}).encode()
+        return tensors | {HEADER_KEY: torch.frombuffer(bytearray(text), dtype=torch.uint8)}
+
+    def to(
+        self,
+        device: str | torch.device | torch.dtype | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        backend: Backend | None = None,
+    ) -> Self:
+        """This fit on another device, with results of another dtype, or on another backend."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        old = self._options
+        new = RunOptions.resolve(
+            None, old.device if device is None else device, dtype or old.dtype,
+            backend or old.backend, old.seed,
+        )  # fmt: skip
+        header, tensors = self._contents()
+        moved = {name: tensor.to(new.device) for name, tensor in tensors.items()}
+        return self.model._restore(
+            replace(new, team=old.team, first_row=old.first_row), header, moved
+        )

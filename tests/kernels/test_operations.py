@@ -1,0 +1,148 @@
+"""The fused operations as torch ops, and their check at first use on a GPU."""
+
+from unittest import mock
+
+import pytest
+import torch
+from devices import GPU, kernels_on, pretend_gpu
+from typer.testing import CliRunner
+
+import gputensor as gt
+from gputensor.cli import app
+from gputensor.kernels import backend, draws
+from gputensor.kernels.cases import small_cases
+from gputensor.kernels.operation import Operation, all_operations, leaves, map_tensors
+from gputensor.kernels.rng import Rng
+from gputensor.kernels.verification import outcome
+
+OPERATIONS, CASES = all_operations(), small_cases()
+Y = torch.tensor([[3.0, 0, 5, 2, 7, 1]])
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_opcheck(name):
+    operation, case = OPERATIONS[name], CASES[name][0]
+    flat = operation.flatten(map_tensors(torch.clone, case))
+    # opcheck takes a NaN that is still there for a change.
+    flat = [[one.nan_to_num() for one in item] if isinstance(item, list) else item for item in flat]
+    assert set(torch.library.opcheck(operation.op, tuple(flat)).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_a_case_changes_its_tensors_and_any_layout_gives_the_same(name):
+    def column_major(*arguments):
+        def turned(tensor):
+            return tensor.mT.contiguous().mT if tensor.ndim > 1 else tensor
+
+        own = map_tensors(turned, arguments)
+        OPERATIONS[name](*own)
+        for given, result in zip(leaves(arguments), leaves(own), strict=True):
+            if isinstance(given, torch.Tensor):
+                given.copy_(result)
+
+    case = CASES[name][-1]
+    before, after = outcome(lambda *_: None, case, "cpu"), outcome(OPERATIONS[name], case, "cpu")
+    assert any(not a.nan_to_num().equal(b.nan_to_num()) for a, b in zip(before, after, strict=True))
+    torch.testing.assert_close(
+        outcome(column_major, case, "cpu"), after, atol=0, rtol=0, equal_nan=True
+    )
+
+
+@pytest.fixture
+def faulty_filter(request):
+    """A GPU on which the filter has not been checked yet, and has the fault named."""
+    run, calls = Operation.__call__, []
+
+    def with_fault(operation, *arguments):
+        run(operation, *arguments)
+        if operation.name == "dglm_filter" and arguments[4].device == GPU:
+            calls.append(arguments[4].shape)
+            if request.param == "compiler":
+                raise OSError("no\nlibNVVM")
+            if request.param == "mismatch":
+                arguments[2].mean[-1, -1] += 1e-5
+
+    with pretend_gpu(), mock.patch.object(Operation, "__call__", with_fault):
+        OPERATIONS["dglm_filter"]._verdicts.clear()
+        yield calls
+
+
+@pytest.mark.parametrize(
+    ("faulty_filter", "reason"),
+    [("mismatch", "its results differ from the CPU's"), ("compiler", "OSError: no libNVVM")],
+    indirect=["faulty_filter"],
+)
+def test_a_kernel_that_fails_its_check_warns_once_and_torch_takes_over(
+    faulty_filter, reason, caplog
+):
+    fit = gt.PoissonDGLM().fit(Y, device="cuda").update(Y)
+    expected = gt.PoissonDGLM().fit(Y, backend="torch").update(Y)
+    assert torch.equal(fit.prior().mean.cpu(), expected.prior().mean)
+    assert Y.shape not in faulty_filter
+    (warning,) = caplog.messages
+    assert "dglm_filter failed its check on cuda:0" in warning
+    assert reason in warning
+    result = CliRunner().invoke(app, ["doctor"])
+    assert result.exit_code == 1
+    assert result.stdout.count("FAILED") == 1
+    assert result.stdout.count("equals the CPU") == len(OPERATIONS) - 1
+
+
+@pytest.mark.parametrize("faulty_filter", ["none"], indirect=True)
+def test_a_sound_kernel_is_checked_once_and_then_used(faulty_filter, caplog):
+    gt.PoissonDGLM().fit(Y, device="cuda").update(Y)
+    assert faulty_filter[len(CASES["dglm_filter"]) :] == [Y.shape] * 2
+    assert not caplog.messages
+
+
+def test_a_sampler_runs_when_some_kernels_have_failed():
+    with pretend_gpu():
+        for name in ("allocate", "pgds_backward", "log_gamma"):
+            OPERATIONS[name]._verdicts[GPU] = False
+        fit = gt.PGDS(rank=2).fit(
+            Y.repeat(3, 1), device="cuda", warmup=30, draws=30, thin=1, seed=0
+        )
+        assert 1.5 < fit.means["fitted"].mean() < 6
+
+
+def test_without_the_extra_cuda_runs_torch_and_says_so_once(caplog):
+    backend._note_slow_cuda.cache_clear()
+    with pretend_gpu(), mock.patch.object(backend, "has_cuda_extra", return_value=False):
+        fits = [gt.PoissonDGLM().fit(Y, device="cuda") for _ in range(2)]
+        assert not fits[0]._options.fused
+        with pytest.raises(gt.InputError, match="install numba-cuda"):
+            gt.PoissonDGLM().fit(Y, device="cuda", backend="fused")
+    (note,) = caplog.messages
+    assert "[cuda]" in note
+
+
+def test_doctor_says_that_it_checked_nothing_without_a_gpu():
+    with mock.patch("torch.cuda.device_count", return_value=0):
+        result = CliRunner().invoke(app, ["doctor", "--compile"])
+    assert result.exit_code == 0
+    assert "no CUDA kernel was checked" in result.stdout
+    assert result.stdout.count("compiled") == len(OPERATIONS)
+
+
+def test_the_device_option_of_these_tests_sends_kernels_there():
+    expected = draws.log_gamma(Y, Rng(0, Y.device))
+    with (
+        pretend_gpu(),
+        mock.patch.object(
+            Operation, "__call__", autospec=True, side_effect=Operation.__call__
+        ) as run,
+        kernels_on(GPU),
+    ):
+        found = draws.log_gamma(Y, Rng(0, Y.device))
+        assert run.call_args.args[1].device == GPU
+    assert torch.equal(found, expected)
+
+
+def test_the_pretended_gpu_refuses_what_a_real_one_does():
+    with pretend_gpu():
+        there = Y.to("cuda")
+        assert (there + torch.tensor(1.0)).cpu().numpy()[0, 0] == 4
+        with pytest.raises(RuntimeError, match="both the CPU and the GPU"):
+            there.exp() + torch.arange(6)
+        with pytest.raises(TypeError, match="NumPy"):
+            there.new_zeros(2).numpy()

@@ -1,0 +1,95 @@
+"""Jobs for one process or for several. Run with a folder, each process saves its results."""
+
+import logging
+import sys
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import torch
+from zoo import COUNTS, FILTERS, SAMPLERS, counts_for, fitted
+
+import gputensor as gt
+from gputensor.models.tensors.dense import DenseTensor
+from gputensor.tables.table import Table
+
+
+def write_inputs(folder):
+    random = np.random.default_rng(0)
+    counts = random.poisson(np.outer(random.gamma(2, 2, 8), random.gamma(2, 1, 42))).astype(float)
+    counts[random.random(counts.shape) < 0.1] = np.nan
+    np.save(folder / "counts.npy", counts)
+    long = pl.DataFrame(
+        {
+            "unique_id": np.repeat(list("dbeac"), 30),
+            "ds": np.tile(range(30), 5),
+            "y": COUNTS[:, :30].ravel(),
+        }
+    )
+    long = long.with_columns(aisle=pl.col("unique_id") < "e", price=pl.int_range(150) % 4 / 3)
+    # The last process's series all end early, and two rows are only the future's.
+    ended = (pl.col("ds") >= 28) | ((pl.col("unique_id") > "b") & (pl.col("ds") == 27))
+    long.with_columns(y=pl.when(~ended).then("y")).write_parquet(folder / "long.parquet")
+    long.pivot("unique_id", index="ds", values="y").write_parquet(folder / "wide.parquet")
+
+
+def run_jobs(folder, team):
+    results, own = {}, team.share(5)
+    groups, price = np.array(list("xyxyy")), np.random.default_rng(0).random((5, 33))
+    for name in FILTERS:
+        y, options = counts_for(name, 30), {}
+        if name in ("auto", "multiscale"):
+            y[0] = np.nan  # its stand-in is the other process's
+            options = {"groups": groups[own]}
+
+        def known(steps, name=name):
+            return {} if name == "empirical" else {"regressors": {"price": price[own, steps]}}
+
+        fit = fitted(name, y[own, :28], **options, **known(slice(28)))
+        fit = fit.update(y[own, 28:], **known(slice(28, 30)))
+        results[name] = fit.forecast(3, samples=30, **known(slice(30, 33))).samples
+        fit.save(folder / f"{name}-of-{team.size}")
+    for name in SAMPLERS:
+        results[name] = fitted(name).state_dict()
+    results["elbow"] = (
+        gt.PYINAR()
+        .elbow(COUNTS[0], max_rates=[9, 90], chains=1, warmup=5, draws=5, seed=0)
+        .clusters
+    )
+    results["unseeded"] = fitted("inar", seed=None).draws["thinning"]
+
+    read, touched = DenseTensor.read, set()
+    DenseTensor.read = lambda data, slab: touched.update(range(8)[slab[0]]) or read(data, slab)
+    model = gt.BLRHS(candidates=[1, 2], seasons=(7,))
+    mapped = model.fit(folder / "counts.npy", epochs=30, seed=0)
+    DenseTensor.read, results["rows of the array"] = read, sorted(touched)
+    sparse = model.fit(
+        torch.tensor(np.load(folder / "counts.npy"))[:, :40].to_sparse(), epochs=30, seed=0
+    )
+    results["blrhs"] = [
+        one for fit in (mapped, sparse) for one in (fit.elbo, fit.impute().to_dense())
+    ]
+
+    parse, shapes = Table.columns_of_numbers, []
+    Table.columns_of_numbers = lambda table, *given, **more: (
+        shapes.append(table.frame.shape) or parse(table, *given, **more)
+    )
+    context = {"group": "aisle", "regressors": "price"}
+    results["long"] = gt.forecast(
+        folder / "long.parquet", gt.Auto(seasons=[7]), horizon=2, samples=30, **context
+    ).rows()
+    results["wide"] = gt.forecast(folder / "wide.parquet", gt.DCMM(), horizon=2, samples=30).rows()
+    Table.columns_of_numbers, results["shapes read"] = parse, [shapes[0], shapes[-1]]
+    results["array"] = gt.forecast(
+        folder / "counts.npy", gt.Empirical(), horizon=2, samples=30
+    ).rows()
+    gt.fit(folder / "long.parquet", gt.Auto(seasons=[7]), **context).save(
+        folder / f"table-of-{team.size}"
+    )
+    return results
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    with gt.distributed() as joined:
+        torch.save(run_jobs(Path(sys.argv[1]), joined), Path(sys.argv[1], f"results-{joined.rank}"))
