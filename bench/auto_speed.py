@@ -5,7 +5,16 @@ from pathlib import Path
 from statistics import median
 
 import torch
-from common import ask_peer, grocery_counts, peak_gigabytes, seconds, spread
+from common import (
+    ON_DEVICE,
+    ask_peer,
+    grocery_counts,
+    machine,
+    parse,
+    peak_gigabytes,
+    seconds,
+    spread,
+)
 
 import gputensor as gt
 
@@ -14,7 +23,9 @@ PEER_SERIES = 20  # PyBATS takes one series at a time, so its rate does not depe
 
 
 def backtest(y: torch.Tensor) -> None:
-    for window in gt.rolling_forecasts(y, MODEL, horizon=HORIZON, windows=WINDOWS, samples=SAMPLES):
+    for window in gt.rolling_forecasts(
+        y, MODEL, horizon=HORIZON, windows=WINDOWS, samples=SAMPLES, **ON_DEVICE
+    ):
         window.forecast.quantile([0.05, 0.95])
 
 
@@ -34,7 +45,9 @@ def peer_seconds(python: Path, y: torch.Tensor) -> float:
 
 def memory(samples: int) -> None:
     y, fits = grocery_counts().repeat(150, 1), []
-    fitting = seconds(lambda: fits.append(MODEL.fit(y, groups=torch.arange(len(y)) // 200)))
+    fitting = seconds(
+        lambda: fits.append(MODEL.fit(y, groups=torch.arange(len(y)) // 200, **ON_DEVICE))
+    )
     ahead = seconds(
         lambda: fits[0].forecast(HORIZON, samples=samples, seed=0).quantile([0.05, 0.95])
     )
@@ -48,10 +61,10 @@ def main() -> None:
     parser.add_argument("--pybats", type=Path, help="a Python that has PyBATS 0.0.5 and NumPy 1.26")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--samples", type=int, default=200, help="for memory")
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     y = grocery_counts()[:, : LAST_ORIGIN + HORIZON]
-    first = seconds(lambda: MODEL.fit(y[:2]).forecast(1))
-    print(f"float64, {torch.get_num_threads()} threads; first call {first:.1f} s")
+    first = seconds(lambda: MODEL.fit(y[:2], **ON_DEVICE).forecast(1))
+    print(f"float64, {machine()}; first call {first:.1f} s")
     if arguments.case == "memory":
         memory(arguments.samples)
         return

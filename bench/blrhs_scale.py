@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import torch
-from common import peak_gigabytes, sweep_clock
+from common import ON_DEVICE, parse, peak_gigabytes, sweep_clock
 
 import gputensor as gt
 
@@ -37,11 +37,11 @@ def main() -> None:
     parser.add_argument("--non-zeros", type=int, default=10_000_000)
     parser.add_argument("--epochs", type=int, default=200)
     parser.add_argument("--backend", default="fused")
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     y, (times, clock) = simulated_trips(arguments.non_zeros), sweep_clock()
     fit = gt.BLRHS(rank=RANK, prior_strength=1000).fit(
         y, restarts=1, epochs=arguments.epochs, tolerance=0, check_every=1, seed=0,
-        backend=arguments.backend, progress=clock,
+        backend=arguments.backend, progress=clock, **ON_DEVICE,
     )  # fmt: skip
     first, last = fit.elbo_history[0, [0, -1]]
     print(f"{len(y.values()):,} non-zeros: {np.median(np.diff(times)) * 1e3:.0f} ms an epoch")

@@ -7,7 +7,7 @@ from statistics import median
 
 import numpy as np
 import torch
-from common import ask_peer, spread, sweep_clock
+from common import ON_DEVICE, ask_peer, machine, parse, spread, sweep_clock
 
 import gputensor as gt
 
@@ -21,7 +21,7 @@ def milliseconds(
     times, clock = sweep_clock()
     gt.BLRHS(rank=rank, prior_strength=STRENGTH).fit(
         y, restarts=1, epochs=EPOCHS + 10, tolerance=0, check_every=every, dtype=dtype, seed=0,
-        progress=clock,
+        progress=clock, **ON_DEVICE,
     )  # fmt: skip
     return (times[-1] - times[10 // every - 1]) / EPOCHS * 1e3
 
@@ -32,9 +32,9 @@ def main() -> None:
     parser.add_argument("--lrhs", type=Path, help="a copy of mbarsbey/lrhs")
     parser.add_argument("--lrhs-python", type=Path, default="python", help="one that has JAX")
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     logging.disable(logging.WARNING)
-    print(f"ms an epoch, {torch.get_num_threads()} threads")
+    print(f"ms an epoch, {machine()}")
     if not arguments.lrhs:
         print("lrhs: skipped; pass --lrhs")
     for name, rank in CASES:

@@ -89,6 +89,12 @@ def max_lag(scenario: Scenario) -> int:
     return max(10, *(lag + 1 for _, lag in scenario.parents))
 
 
+def true_rates(scenario: Scenario, y: np.ndarray) -> np.ndarray:
+    """[data set, time]: those of the first series, from step `max_lag` on."""
+    steps = range(max_lag(scenario), STEPS)
+    return np.stack([scenario.rule(y[..., :step])[:, 0] for step in steps], 1)
+
+
 def simulate(scenario: Scenario, seed: int) -> tuple[np.ndarray, float]:
     """y [data set, series, time], and the true model's score on the first series' test steps."""
     random = np.random.default_rng(seed)

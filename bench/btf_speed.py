@@ -6,10 +6,9 @@ from dataclasses import replace
 from statistics import median
 
 import numpy as np
-import torch
 from btf_numpy import NumpySampler
 from btf_scenarios import TABLES, TRAINING, max_lag, simulate
-from common import peak_gigabytes, seconds, spread, sweep_clock
+from common import ON_DEVICE, machine, parse, peak_gigabytes, seconds, spread, sweep_clock
 
 import gputensor as gt
 
@@ -20,7 +19,7 @@ def microseconds(model: gt.BTF, y: np.ndarray, backend: str, warmup: int, sweeps
     """For each chain-sweep. The last sweep, which also makes a draw, is left out."""
     times, clock = sweep_clock()
     run = {"chains": CHAINS, "warmup": warmup + sweeps, "draws": 1, "thin": 1}
-    model.fit(y, **run, seed=0, backend=backend, progress=clock)
+    model.fit(y, **run, seed=0, backend=backend, progress=clock, **ON_DEVICE)
     return (times[-2] - times[warmup - 1]) / (sweeps * CHAINS) * 1e6
 
 
@@ -58,7 +57,9 @@ def memory() -> None:
     y = simulate(TABLES[1]["E"], 0)[0][0, 0]
 
     def work() -> None:
-        fit = gt.BTF(max_lag=30).fit(y, chains=1024, selection_sweeps=(50, 50), thin=1, seed=0)
+        fit = gt.BTF(max_lag=30).fit(
+            y, chains=1024, selection_sweeps=(50, 50), thin=1, seed=0, **ON_DEVICE
+        )
         fit.forecast(14).quantile([0.05, 0.95]), fit.log_prob(y[:1000])
         print("lags found:", ((fit.lag_inclusion[0, 0] > 0.5).nonzero() + 1).flatten().tolist())
 
@@ -69,10 +70,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=["sweep", "memory"])
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     logging.disable(logging.WARNING)
-    first = seconds(lambda: gt.BTF(max_lag=1).fit(range(9), warmup=1, draws=1))
-    print(f"float64, {torch.get_num_threads()} threads; first call {first:.1f} s")
+    first = seconds(lambda: gt.BTF(max_lag=1).fit(range(9), warmup=1, draws=1, **ON_DEVICE))
+    print(f"float64, {machine()}; first call {first:.1f} s")
     if arguments.case == "memory":
         memory()
         return

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from btf_scenarios import TABLES, TRAINING, Scenario, max_lag, simulate
+from btf_scenarios import STEPS, TABLES, TRAINING, Scenario, max_lag, simulate, true_rates
+from scipy import stats
 
 import gputensor as gt
 
@@ -46,15 +47,36 @@ def evaluate(model: gt.BTF | gt.PAR, y: np.ndarray, scenario: Scenario, **run: o
     return f"{cell} | {true.all(1).sum()}; {(chosen.sum() - true.sum()) / len(true):.1f}"
 
 
+def best_on_levels(model: gt.BTF, y: np.ndarray, scenario: Scenario) -> str:
+    """The number of levels, and the score of an oracle that sees the past only through them.
+
+    It knows the true lags, and mixes the true laws of all steps at which their levels agree.
+    """
+    run = PAPER_RUN | {"selection_sweeps": (0, 1), "warmup": 0, "draws": 1, "thin": 1}
+    fit, first = model.fit(y[:, 0, :TRAINING], seed=0, **run), max_lag(scenario)
+    counts, scores = [], []
+    for own, rates, thresholds in zip(
+        y[:, 0], true_rates(scenario, y), fit.thresholds, strict=True
+    ):
+        levels = np.searchsorted(np.asarray(thresholds), own, side="right")
+        lagged = np.stack([levels[first - lag : -lag] for _, lag in scenario.parents], 1)
+        alike = (lagged[TRAINING - STEPS :, None] == lagged).all(2)
+        chances = stats.poisson.pmf(own[TRAINING:, None], rates)
+        scores.append(-np.log((chances * alike).sum(1) / alike.sum(1)).mean())
+        counts.append(len(np.unique(levels)))
+    return f"{np.mean(counts):.1f} | {np.mean(scores):.3f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", help="scenarios such as 2A; default: all")
     parser.add_argument(
-        "--fine", action="store_true", help="give the preset quantile levels on all steps"
+        "--oracle", action="store_true", help="only the best scores on the preset's levels"
     )
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    print("| | True | Printed PAR | AIC | BIC | Printed BTF | Preset | Lags | Defaults | Lags |")
+    columns = "True | Printed PAR | AIC | BIC | Printed BTF | Preset | Lags | Defaults | Lags"
+    print(f"| | {'Levels | Oracle' if arguments.oracle else columns} |")
     for table, scenarios in TABLES.items():
         for letter, scenario in scenarios.items():
             if arguments.only and f"{table}{letter}" not in arguments.only:
@@ -62,9 +84,11 @@ def main() -> None:
             y, true = simulate(scenario, 10 * table + ord(letter))
             lags, linked = max_lag(scenario), scenario.series > 1
             preset = gt.BTF.paper(max_lag=lags, joint=linked)
-            if arguments.fine:
-                preset = replace(preset, levels="quantile", pretraining=0, ordered=True)
-                print(f"| {table}{letter} | {evaluate(preset, y, scenario, **PAPER_RUN)} |")
+            if arguments.oracle:
+                if not linked:
+                    print(
+                        f"| {table}{letter} | {best_on_levels(preset, y, scenario)} |", flush=True
+                    )
                 continue
             par = gt.PAR.paper(max_lag=lags + 1, others="last" if linked else "none")
             cells = [

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, data, and the call into a peer's environment."""
 
+import argparse
 import json
 import os
 import resource
@@ -17,11 +18,35 @@ import torch
 
 from gputensor.data import GROCERY_SALES
 
+# The options of every timed `fit`.
+ON_DEVICE = {"device": "cpu"}
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """The arguments, with --device among them."""
+    parser.add_argument("--device", default="cpu", help="such as cuda")
+    arguments = parser.parse_args()
+    ON_DEVICE["device"] = arguments.device
+    return arguments
+
+
+def machine() -> str:
+    if ON_DEVICE["device"] != "cpu":
+        return torch.cuda.get_device_name(ON_DEVICE["device"])
+    return f"{torch.get_num_threads()} threads"
+
+
+def now() -> float:
+    """The clock, once the device has done all that was queued."""
+    if ON_DEVICE["device"] != "cpu":
+        torch.cuda.synchronize(ON_DEVICE["device"])
+    return time.perf_counter()
+
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = now()
     work()
-    return time.perf_counter() - start
+    return now() - start
 
 
 def grocery_counts() -> torch.Tensor:
@@ -51,6 +76,9 @@ def word_counts(folder: Path) -> torch.Tensor:
 
 
 def peak_gigabytes() -> float:
+    """Of the process; or on a GPU, of torch's tensors there."""
+    if ON_DEVICE["device"] != "cpu":
+        return torch.cuda.max_memory_allocated(ON_DEVICE["device"]) / 1e9
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
@@ -63,4 +91,4 @@ def spread(values: Sequence[float], digits: int = 1) -> str:
 def sweep_clock() -> tuple[list[float], Callable[[int, int], None]]:
     """A list, and a `progress` function that adds the time to it after each sweep."""
     times: list[float] = []
-    return times, lambda done, total: times.append(time.perf_counter())
+    return times, lambda done, total: times.append(now())

@@ -1,10 +1,9 @@
 """Peak memory of filtering many long series and forecasting them to quantiles."""
 
 import argparse
-import time
 
 import torch
-from common import grocery_counts, peak_gigabytes, seconds
+from common import ON_DEVICE, grocery_counts, now, parse, peak_gigabytes, seconds
 
 import gputensor as gt
 
@@ -13,12 +12,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=30_000)
     parser.add_argument("--days", type=int, default=2_000)
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     whole_weeks = grocery_counts()[:, :364]
     y = whole_weeks[:, torch.arange(arguments.days) % 364][torch.arange(arguments.series) % 200]
-    start = time.perf_counter()
-    fit = gt.DCMM(seasons=(7,)).fit(y)
-    filtering = time.perf_counter() - start
+    start = now()
+    fit = gt.DCMM(seasons=(7,)).fit(y, **ON_DEVICE)
+    filtering = now() - start
     forecasting = seconds(
         lambda: fit.forecast(28, samples=1000, seed=0).quantile([0.05, 0.5, 0.95])
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import median
 
 import torch
-from common import ask_peer, grocery_counts, seconds
+from common import ON_DEVICE, ask_peer, grocery_counts, machine, parse, seconds
 
 import gputensor as gt
 
@@ -14,8 +14,8 @@ PEER_SERIES = 50  # PyBATS takes one series at a time, so its rate does not depe
 
 
 def measure(model: gt.DCMM, y: torch.Tensor, backend: str, path_series: int) -> dict[str, float]:
-    fit = model.fit(y[:path_series], backend=backend)
-    update = seconds(lambda: model.fit(y, backend=backend))
+    fit = model.fit(y[:path_series], backend=backend, **ON_DEVICE)
+    update = seconds(lambda: model.fit(y, backend=backend, **ON_DEVICE))
     paths = seconds(lambda: fit.forecast(HORIZON, samples=SAMPLES, seed=0).mean)
     return {"update": update / y.numel(), "paths": paths / (fit.series * HORIZON * SAMPLES)}
 
@@ -25,11 +25,11 @@ def main() -> None:
     parser.add_argument("--pybats", type=Path, help="a Python that has PyBATS 0.0.5 and NumPy 1.26")
     parser.add_argument("--series", type=int, default=10_000)
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     grocery, model = grocery_counts(), gt.DCMM(seasons=(7,))
     y = grocery[torch.arange(arguments.series) % len(grocery)]
-    first = seconds(lambda: model.fit(y[:1]).forecast(1, samples=1))
-    print(f"{len(y):,} series × {y.shape[1]} days, float64, {torch.get_num_threads()} threads")
+    first = seconds(lambda: model.fit(y[:1], **ON_DEVICE).forecast(1, samples=1))
+    print(f"{len(y):,} series × {y.shape[1]} days, float64, {machine()}")
     print(f"first call, which compiles the kernels or loads them from the cache: {first:.1f} s")
 
     request = {

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 
 import torch
-from common import peak_gigabytes, seconds, spread, sweep_clock
+from common import ON_DEVICE, machine, parse, peak_gigabytes, seconds, spread, sweep_clock
 from inar_burglary import burglaries
 from inar_study import simulate
 
@@ -30,7 +30,7 @@ def microseconds(
     """For each chain-sweep, and the mean number of clusters. The last sweep is left out."""
     times, clock = sweep_clock()
     run = {"chains": CHAINS, "warmup": 2 * sweeps, "draws": 1, "thin": 1, "dissimilarity": False}
-    fit = model.fit(y, **run, seed=0, backend=backend, progress=clock)
+    fit = model.fit(y, **run, seed=0, backend=backend, progress=clock, **ON_DEVICE)
     return (times[-2] - times[sweeps - 1]) / (sweeps * CHAINS) * 1e6, fit.means[
         "clusters"
     ].mean().item()
@@ -72,7 +72,7 @@ def memory() -> None:
     y = simulate(series=1)[0]
 
     def work() -> None:
-        fit = gt.PYINAR().fit(y, chains=1024, warmup=200, draws=100, thin=1, seed=0)
+        fit = gt.PYINAR().fit(y, chains=1024, warmup=200, draws=100, thin=1, seed=0, **ON_DEVICE)
         fit.labels(), fit.forecast(14).quantile([0.05, 0.95]), fit.log_prob(y[:, :20])
 
     print(f"1,024 chains: {seconds(work):.0f} s, peak {peak_gigabytes():.2f} GB")
@@ -84,10 +84,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="for sweep: the folder of the burglaries")
     parser.add_argument("--bayesinar", type=Path, help="an R library that has BayesINAR")
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     logging.disable(logging.WARNING)
-    first = seconds(lambda: gt.INAR().fit(range(9), warmup=1, draws=1))
-    print(f"float64, {torch.get_num_threads()} threads; first call {first:.1f} s")
+    first = seconds(lambda: gt.INAR().fit(range(9), warmup=1, draws=1, **ON_DEVICE))
+    print(f"float64, {machine()}; first call {first:.1f} s")
     if arguments.case != "sweep":
         {"growth": growth, "memory": memory}[arguments.case]()
         return

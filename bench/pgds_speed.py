@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from arviz_stats.base import array_stats
-from common import ask_peer, seconds, spread, sweep_clock, word_counts
+from common import ON_DEVICE, ask_peer, machine, parse, seconds, spread, sweep_clock, word_counts
 
 import gputensor as gt
 
@@ -20,7 +20,7 @@ def milliseconds(y: torch.Tensor, backend: str, chains: int, warmup: int, sweeps
     """For each chain-sweep. The last sweep, which also makes a draw, is left out."""
     times, clock = sweep_clock()
     run = {"chains": chains, "warmup": warmup + sweeps, "draws": 1, "thin": 1}
-    MODEL.fit(y, **run, seed=0, backend=backend, progress=clock)
+    MODEL.fit(y, **run, seed=0, backend=backend, progress=clock, **ON_DEVICE)
     return (times[-2] - times[warmup - 1]) / (sweeps * chains) * 1e3
 
 
@@ -57,10 +57,18 @@ def effective_draws(rates: np.ndarray) -> float:
 def compare_draws(arguments: argparse.Namespace, y: torch.Tensor, with_peer: bool) -> None:
     (times, clock), sweeps = sweep_clock(), arguments.sweeps
     fit = MODEL.fit(
-        y, chains=CHAINS, warmup=sweeps, draws=sweeps // 2, thin=2, keep=(), seed=0, progress=clock
+        y,
+        chains=CHAINS,
+        warmup=sweeps,
+        draws=sweeps // 2,
+        thin=2,
+        keep=(),
+        seed=0,
+        progress=clock,
+        **ON_DEVICE,
     )
     elapsed, summary = times[-1] - times[sweeps - 1], fit.summary()
-    rate = effective_draws(fit.draws["fitted"].numpy()) / elapsed
+    rate = effective_draws(fit.draws["fitted"].cpu().numpy()) / elapsed
     pooled = np.median(summary.ess_bulk[-fit.draws["fitted"].shape[2] :]) / elapsed
     print(f"{len(y):,} words, effective draws a second: {rate:.2f}; chains pooled, {pooled:.2f}")
     if with_peer:
@@ -77,11 +85,11 @@ def main() -> None:
     parser.add_argument("--prgds-python", type=Path, default="python", help="its interpreter")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--sweeps", type=int, default=400, help="for effective draws; 0 skips them")
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     logging.disable(logging.WARNING)
     counts = word_counts(arguments.data)
-    first = seconds(lambda: MODEL.fit(counts[:9], chains=1, warmup=0, draws=1, thin=1))
-    print(f"float64, {torch.get_num_threads()} threads; first call {first:.1f} s")
+    first = seconds(lambda: MODEL.fit(counts[:9], chains=1, warmup=0, draws=1, thin=1, **ON_DEVICE))
+    print(f"float64, {machine()}; first call {first:.1f} s")
     if not arguments.prgds:
         print("prgds: skipped; pass --prgds")
     for y in (counts[:1000], counts):
