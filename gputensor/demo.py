@@ -30,6 +30,7 @@ class _Demo(NamedTuple):
     horizon: int
     settings: Mapping[str, Any] = {}
     change: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+    fit_options: Mapping[str, Any] = {}
 
 
 _SALES = _Demo("Daily sales of grocery items", data.GROCERY_CREDIT, data.GROCERY_SALES, 14)
@@ -39,6 +40,7 @@ _WORDS = _Demo(
     data.ADDRESS_WORDS,
     1,
     {"rank": 25},
+    fit_options={"warmup": 250, "draws": 50, "thin": 3},
 )
 _DEPARTURES = _Demo(
     "Hourly departures from New York by airport and airline",
@@ -71,7 +73,10 @@ _DEMOS = {
     "least-squares": _DEPARTURES,
     "btf": _LATE,
     "par": _LATE,
-    "inar": _CANCELLED,
+    "inar": _SALES._replace(
+        what="Daily sales of the grocery items whose variance is near their mean",
+        change=lambda sales: sales.filter((pl.var("y") / pl.mean("y")).over("unique_id") < 1.3),
+    ),
     "pyinar": _CANCELLED,
 }
 
@@ -87,7 +92,13 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
     with reports.writing(folder / "report.html", []) as page:
         assert page is not None
         job = Job.open(
-            table, replace(model, **demo.settings), (), Context(), None, options, Reading()
+            table,
+            replace(model, **demo.settings),
+            (),
+            Context(),
+            demo.fit_options,
+            options,
+            Reading(),
         )
         fitted = job.run(progress)
         ahead = fitted._table(request, look_ahead(job.panel, Context(), request, None), 0, progress)

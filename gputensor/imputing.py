@@ -124,5 +124,8 @@ def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
     new |= zip(columns, map(pl.Series, values.reshape(len(columns), -1)), strict=True)
     if roles.layout == "long":
         new[str(roles.id)] = panel.ids.gather(order.repeat(span))
+        parts, firsts = str(roles.id).split(","), np.unique(owners, return_index=True)[1]
+        for part in parts if parts[1:] and all(map(table.find, parts)) else ():
+            new[part] = table.column(part).gather(firsts[order].repeat(span))
         new[_FLAG] = pl.Series(np.isnan(panel.y[order]).ravel())
     return revised(table, source.ravel(), pl.DataFrame(new))

@@ -29,4 +29,6 @@ def load(
             return fit
         from gputensor.table_fit import restore_table_fit  # polars is slow to import
 
-        return restore_table_fit(fit, saved, str(path))
+        return restore_table_fit(
+            fit, saved, "the state" if isinstance(path, Mapping) else str(path)
+        )

@@ -10,6 +10,7 @@ import polars as pl
 import torch
 
 from gputensor.horizon import Ahead, Request, look_ahead, summarise, tabulate
+from gputensor.kernels.backend import Backend
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
 from gputensor.models.files import PathLike
@@ -18,7 +19,7 @@ from gputensor.models.protocols import Model, accepts, check_fit_options, check_
 from gputensor.models.regressors import regressor_argument
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import prefixed, unprefixed
-from gputensor.models.stored_fit import Saved, StoredFit
+from gputensor.models.stored_fit import Saved, StoredFit, as_state_dict, write_once
 from gputensor.models.team import ALONE, current_team, working_in
 from gputensor.models.widening import widened
 from gputensor.table_job import group_argument, open_grid, suit_to, wanted_by
@@ -28,12 +29,14 @@ from gputensor.tables.gridding import Wanted
 from gputensor.tables.joining import continued, gathered
 from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel import Panel
+from gputensor.tables.placing import Earlier
 from gputensor.tables.stored import decode_panel, encode_panel
 
 # A fit that can be updated keeps so many steps of its table, for pictures.
 _KEPT_STEPS = 56
 # They belong to one file, and the next day's may be another kind.
 _OF_ONE_FILE = {"encoding": None, "sheet": None, "array": None}
+_OF_ROLES = {"layout", "id_column", "time_column", "value_column"}
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Job:
         extra = check_fit_options(model, fit_options)
         if getattr(model, "_by_series", False):
             wanted = replace(wanted, team=current_team())
+            if wanted.keep_order and wanted.team.size > 1:
+                raise InputError(
+                    "settings that differ by series need one process, or tensors "
+                    "that each process cuts itself"
+                )
         panel = open_grid(frame, reading, wanted).panel
         check_regressors(model, [*panel.regressors, *filter(None, [context.holidays])])
         group_argument(model, panel)
@@ -88,7 +96,9 @@ class Job:
 
 
 def _with_closed(wanted: Wanted, closed: Any) -> Wanted:
-    days = [*listed(wanted.context.closed or ()), *listed(() if closed is None else closed)]
+    days = [
+        day for some in (wanted.context.closed, closed) if some is not None for day in listed(some)
+    ]
     return replace(wanted, context=replace(wanted.context, closed=days))
 
 
@@ -123,7 +133,7 @@ class TableFit:
         )
         paths = self.fit.forecast(request.horizon, samples=request.samples, seed=seed, **arguments)
         summaries = np.concatenate(team._collect(summarise(paths, request.levels, ahead.shut)), 1)
-        return tabulate(gathered(panel.last(0), team), 0, summaries, request.levels)
+        return tabulate(gathered(panel.last(0)), 0, summaries, request.levels)
 
     def forecast(
         self,
@@ -160,9 +170,9 @@ class TableFit:
         given = {name: value for name, value in reading.items() if value is not None}
         options = Reading.of(asdict(old.reading) | _OF_ONE_FILE | given)
         wanted = _with_closed(job.wanted, closed)
-        new = open_grid(
-            frame, options, replace(wanted, after=old.calendar.from_step(old.steps))
-        ).panel
+        roles = None if _OF_ROLES & given.keys() else old.roles
+        earlier = Earlier(old.calendar.from_step(old.steps), roles, "freq" in given)
+        new = open_grid(frame, options, replace(wanted, earlier=earlier)).panel
         panel, places = continued(old, new, wanted.keep_order)
         job = replace(job, panel=panel, wanted=wanted)
         with working_in(ALONE):
@@ -184,14 +194,13 @@ class TableFit:
         with panel.naming_cells(old.steps):
             return job._holding(fit.update(marked.y[:, old.steps :], **later))
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit with its series' names and calendar as safetensors, for `gt.load`."""
+    def _whole(self) -> Saved:
         job = self._job
         if not isinstance(self.fit, StoredFit):
             raise InputError(
                 f"only gputensor's own models are saved, not {type(job.model).__name__}"
             )
-        header, tensors = encode_panel(gathered(job.panel, job.wanted.team))
+        header, tensors = encode_panel(gathered(job.panel))
         header["fit_options"] = {
             key: one for key, one in job.fit_options.items() if key != "checkpoint"
         }
@@ -202,7 +211,27 @@ class TableFit:
             raise InputError(
                 "only fit_options that are numbers, text or lists can be saved"
             ) from None
-        self.fit._write(path, {"table": header}, prefixed("table", tensors))
+        own = self.fit._whole()
+        return own[0] | {"table": header}, own[1] | prefixed("table", tensors)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit with its series' names and calendar as safetensors, for `gt.load`."""
+        write_once(path, self._whole(), self.fit._options.team)
+
+    def state_dict(self) -> dict[str, torch.Tensor]:
+        """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
+        return as_state_dict(self._whole())
+
+    def to(
+        self,
+        device: str | torch.device | torch.dtype | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        backend: Backend | None = None,
+    ) -> "TableFit":
+        """This fit on another device, with results of another dtype, or on another backend."""
+        fit = self.fit.to(device, dtype, backend=backend)
+        return TableFit(fit, replace(self._job, options=fit._options.alone()))
 
 
 def restore_table_fit(fit: StoredFit, saved: Saved, source: str) -> TableFit:

@@ -22,9 +22,12 @@ from gputensor.kernels.special import (
 
 class _GammaShape(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, variance: Tensor) -> Tensor:
-        context.save_for_backward(shape := inverse_trigamma(variance))
-        return shape
+    def forward(variance: Tensor) -> Tensor:
+        return inverse_trigamma(variance)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.save_for_backward(output)
 
     @staticmethod
     def backward(context: Any, by_shape: Tensor) -> Tensor:
@@ -33,9 +36,12 @@ class _GammaShape(torch.autograd.Function):
 
 class _BetaShapes(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        context.save_for_backward(*(shapes := _solve_beta(mean, variance)))
-        return shapes
+    def forward(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return _solve_beta(mean, variance)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        context.save_for_backward(*output)
 
     @staticmethod
     def backward(context: Any, by_alpha: Tensor, by_beta: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,11 +42,14 @@ class Rng:
         self._generator: torch.Generator | None = None
 
     def fuses(self, operation: Operation[...]) -> bool:
-        return self.fused and operation.runs_on(self.device)
+        """A torch definition that stands in takes the launch's place in the stream."""
+        if self.fused and not operation.runs_on(self.device):
+            self.launches, self._generator = self.launches + 1, None
+            return False
+        return self.fused
 
     @property
     def generator(self) -> torch.Generator | None:
-        """Where a torch definition stands in for a launch, the position seeds it too."""
         if self._generator is None and self.device.type != "meta":
             words = [self.first_row, self.seed] + [self.launches] * bool(self.launches)
             mixed = np.random.SeedSequence(words).generate_state(1, np.uint64)

@@ -1,7 +1,7 @@
 """Closed-form predictive laws, one for each (series, step), in float64.
 
 torch has no incomplete beta function, so the cdfs and quantiles that need one run in SciPy on
-the CPU.
+the CPU. None of them has a gradient, since it would lack those parts.
 """
 
 import math
@@ -73,6 +73,8 @@ class Marginals(Distribution, ABC):
     def _at(self, function: Callable[[Tensor], Tensor], value: Any) -> Tensor:
         mean = self._like
         values = as_tensor("value", value, mean.device)
+        if isinstance(value, Tensor) and value.requires_grad:
+            values = value.to(mean)
         try:
             values = torch.broadcast_tensors(values, mean)[0]
         except RuntimeError:
@@ -105,10 +107,12 @@ class Marginals(Distribution, ABC):
         """The probability of a count, or the density of a real value."""
         return self.log_prob(value).exp()
 
+    @torch.no_grad()
     def cdf(self, value: Any) -> Tensor:
         """P(y ≤ value)."""
         return self._at(self._cdf, value)
 
+    @torch.no_grad()
     def tail_probability(self, value: Any) -> Tensor:
         """The smaller of P(y ≤ value) and P(y ≥ value): how unlikely a value is."""
         return self._at(self._tail, value)
@@ -116,15 +120,17 @@ class Marginals(Distribution, ABC):
     def _tail(self, value: Tensor) -> Tensor:
         return self._cdf(value).minimum(1 - self._cdf(value.ceil() - 1)).clamp(min=0)
 
+    @torch.no_grad()
     def quantile(self, levels: float | Sequence[float] | Tensor) -> Tensor:
         """[level, series, horizon]: the least value whose cdf reaches each level.
 
         A single number gives [series, horizon].
         """
         level = self._like.new_tensor(probabilities("levels", levels))
-        values = self._quantile(level[:, None, None])
+        values = self._quantile(level.view(-1, *[1] * len(self.batch_shape)))
         return values[0] if is_scalar(levels) else values
 
+    @torch.no_grad()
     def icdf(self, value: Any) -> Tensor:
         """As `quantile`, with levels that broadcast against the laws."""
         levels = as_tensor("value", value, self._like.device)
@@ -141,6 +147,48 @@ class Marginals(Distribution, ABC):
         for some in row_chunks(len(values), _DRAW_COPIES * like.numel()):
             values[some] = self._draw(some.stop - some.start, rng)
         return values.view(shape + like.shape)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Marginals":
+        """Independent copies along new leading axes."""
+        shape, own = torch.Size(batch_shape), self.batch_shape
+        if shape[-len(own) :] != own:
+            raise InputError(f"the shape {list(shape)} must end with the laws' own, {list(own)}")
+        return self if shape == own else _Copies(self, shape[: -len(own)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Copies(Marginals):
+    laws: Marginals
+    leading: torch.Size
+
+    @property
+    def support(self) -> Any:
+        return self.laws.support
+
+    @property
+    def mean(self) -> Tensor:
+        return self.laws.mean.expand(self.leading + self.laws.batch_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.laws.variance.expand(self.leading + self.laws.batch_shape)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self.laws._log_prob(value)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return self.laws._cdf(value)
+
+    def _tail(self, value: Tensor) -> Tensor:
+        return self.laws._tail(value)
+
+    def _quantile(self, level: Tensor) -> Tensor:
+        return torch.broadcast_tensors(self.laws._quantile(level), self.mean)[0]
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return self.laws._draw(count * self.leading.numel(), rng).unflatten(
+            0, (count, *self.leading)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,32 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.backend import Backend
+from gputensor.kernels.errors import InputError
 from gputensor.models.files import PathLike
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import FORMAT_VERSION, HEADER_KEY, encode_settings, write_file
+from gputensor.models.team import Team
 
 Saved = tuple[dict[str, Any], dict[str, Tensor]]
 # In a fit of independent series, every other tensor has their rows along its first axis.
 GROUP_TENSORS = ("aggregate.", "groups.members")
+
+
+def write_once(path: PathLike, saved: Saved, team: Team) -> None:
+    """The first process writes. All wait for it, and share its failure."""
+    failure = None
+    if team.rank == 0:
+        try:
+            write_file(path, *saved)
+        except InputError as error:
+            failure = str(error)
+    if failure := team._collect(failure)[0]:
+        raise InputError(failure)
+
+
+def as_state_dict(saved: Saved) -> dict[str, Tensor]:
+    text = json.dumps({"format_version": FORMAT_VERSION, **saved[0]}).encode()
+    return saved[1] | {HEADER_KEY: torch.frombuffer(bytearray(text), dtype=torch.uint8)}
 
 
 class StoredFit(ABC):
@@ -37,24 +56,22 @@ class StoredFit(ABC):
         }
         return common | details, tensors
 
-    def _write(self, path: PathLike, details: dict[str, Any], more: dict[str, Tensor]) -> None:
+    def _whole(self) -> Saved:
+        """With the series of all the team."""
         (header, tensors), team = self._contents(), self._options.team
-        whole = {
+        team._same("their steps", header.get("steps"))
+        return header, {
             name: tensor if name.startswith(GROUP_TENSORS) else team._join(tensor)
             for name, tensor in tensors.items()
         }
-        if team.rank == 0:
-            write_file(path, header | details, whole | more)
 
     def save(self, path: PathLike) -> None:
         """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
-        self._write(path, {}, {})
+        write_once(path, self._whole(), self._options.team)
 
     def state_dict(self) -> dict[str, Tensor]:
         """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
-        header, tensors = self._contents()
-        text = json.dumps({"format_version": FORMAT_VERSION, **header}).encode()
-        return tensors | {HEADER_KEY: torch.frombuffer(bytearray(text), dtype=torch.uint8)}
+        return as_state_dict(self._whole())
 
     def to(
         self,

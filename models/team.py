@@ -44,7 +44,7 @@ class Team:
 
     @staticmethod
     def _carrier() -> torch.device:
-        return torch.device("cuda" if "nccl" in dist.get_backend() else "cpu")
+        return torch.device("cuda" if "nccl" in dist.get_backend_config() else "cpu")
 
     def _collect(self, value: _Value) -> list[_Value]:
         """Every process's small value."""
@@ -118,7 +118,12 @@ def _start_group() -> None:
         torch.cuda.set_device(rank)
     with _exchanging():
         dist.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
-    atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    atexit.register(_end_group)
+
+
+def _end_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 @contextmanager
@@ -133,4 +138,9 @@ def distributed() -> Iterator[Team]:
         _start_group()
         started = True
     with working_in(Team(dist.get_rank(), dist.get_world_size()) if started else ALONE) as team:
-        yield team
+        try:
+            yield team
+        except BaseException:
+            if "nccl" in (dist.get_backend_config() if started else ""):
+                atexit.unregister(_end_group)  # it would wait for the others, as they do for this
+            raise

@@ -32,7 +32,11 @@ def elbow(fit: Any, *, series: Any = None) -> Figure:
         rates, clusters, chosen = (as_numpy(field[place]) for field in curve)
         axes.semilogx(rates, clusters, "o-", ms=4, label="E[K | y]")
         axes.axvline(float(chosen), color="C1", ls="--", label="chosen")
-        axes.set_xticks(rates[::2], [f"{rate:.4g}" for rate in rates[::2]])
+        axes.set_xticks(
+            rates[::2],
+            [f"{rate:.0f}" if rate > 10 else f"{rate:.2g}" for rate in rates[::2]],
+            rotation=45,
+        )
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set(xlabel="λ_max", ylabel="clusters", ylim=(0, None))
         title(axes, named.name(place), 40)

@@ -1,6 +1,8 @@
 """What the report of each job holds. Its length does not depend on the number of series."""
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,22 @@ from gputensor.tables.panel import Panel
 
 _WINDOWS, _MOST_NOTES = 4, 20
 _FANS = "Fan charts of up to six series, from the largest forecast to the smallest"
+
+
+@contextmanager
+def _refitting() -> Iterator[None]:
+    """Its notes would pass for those of the user's own fit."""
+
+    def label(record: logging.LogRecord) -> bool:
+        record.msg = f"in the fit for the report's scores: {record.msg}"
+        return True
+
+    logger = logging.getLogger("gputensor")
+    logger.addFilter(label)
+    try:
+        yield
+    finally:
+        logger.removeFilter(label)
 
 
 class Report:
@@ -54,7 +72,8 @@ class Report:
                 raise InputError("the counts span less than twice the horizon")
             plan = Origins(request.horizon, windows, None, request.samples)
             evaluation = Evaluation(panel, runs, plan, job.options, True)
-            evaluation.run(progress)
+            with _refitting():
+                evaluation.run(progress)
         except InputError as error:
             self.page.heading("Scores")
             self.page.paragraph(f"There is no backtest: {error}.")
@@ -76,7 +95,7 @@ class Report:
         self._begin(
             f"{type(own.model).__name__} forecast", panel, getattr(fitted.fit, "steps", panel.steps)
         )
-        self.page.heading(f"The next {request.horizon} steps")
+        self.page.heading("Forecast")
         self.page.figure(draw_fans(panel, result, None, max(56, 2 * request.horizon)), _FANS)
         updates, evaluation = hasattr(fitted.fit, "update"), None
         if job or not updates:
@@ -107,7 +126,8 @@ class Report:
         fits = [] if fit is None else [fit]
 
         def impute(y: np.ndarray) -> np.ndarray:
-            fits.append(refit(y))
+            with _refitting():
+                fits.append(refit(y))
             return fits[-1].impute().cpu().numpy()
 
         add_hidden_cells(self.page, panel.y, name, impute)

@@ -81,7 +81,7 @@ def add_backtest(page: Page, evaluation: Evaluation) -> None:
         page.paragraph("The last windows have no counts to score.")
         return
     page.paragraph(
-        f"{len(evaluation.starts)} window(s) of {evaluation.plan.horizon} steps, from "
+        f"{len(evaluation.starts)} window(s) of {evaluation.plan.horizon} step(s), from "
         f"{calendar.time(evaluation.starts[0])} on, were each forecast from the "
         "counts before them. "
         "Lower is better, but the coverage should be 0.9."

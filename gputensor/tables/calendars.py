@@ -16,7 +16,8 @@ MAX_STEPS = 10_000_000
 # An inferred grid with fewer than one time in this many steps suggests a mistyped date.
 _MAX_SPARSITY = 10
 # A longer gap in an update suggests one too, after which the true dates would all be refused.
-_MAX_GAP = 360
+# A day swapped with its month moves a date further than the second.
+_MAX_GAP_WITHIN_DAYS, _MAX_GAP = 360, 27
 _EPOCH = np.datetime64("1970-01-01")
 _DAY = 86_400_000_000
 _UNITS: dict[str, tuple[Unit, int]] = {
@@ -219,17 +220,31 @@ def step_starts(times: pl.Series, freq: str | int) -> pl.Series:
     return days.dt.truncate(f"{stride // 7}w" if stride % 7 == 0 else f"{stride}d")
 
 
-def check_steps(calendar: Calendar, times: pl.Series) -> None:
+def check_steps(calendar: Calendar, times: pl.Series, any_gap: bool) -> None:
     """For sorted times that continue a calendar."""
     steps = calendar.steps(times)
     for odd in np.flatnonzero((calendar.times(steps) != times).to_numpy())[:1].tolist():
         raise OffGrid(times[odd], f"does not fit the frequency {calendar.frequency}; correct it")
     gaps = np.diff(steps.clip(min=-1), prepend=-1)
-    if gaps.max() > _MAX_GAP:
+    longest = _MAX_GAP_WITHIN_DAYS if calendar.unit in ("step", "microsecond") else _MAX_GAP
+    if gaps.max() > (MAX_STEPS if any_gap else longest):
         raise OffGrid(
             times[int(gaps.argmax())],
             f"comes {gaps.max():,} steps of {calendar.frequency} after the time before it; correct "
-            f"it, or if it is right add an empty row every {_MAX_GAP} steps",
+            f"it, or if it is right set {spelled('freq', calendar.frequency)}",
+        )
+
+
+def refuse_stray_event(calendar: Calendar, times: pl.Series) -> None:
+    """For sorted times. Events always come with a frequency, which so cannot vouch for a gap."""
+    gaps = np.diff(calendar.steps(times))
+    if len(gaps) < 4 or (widest := int(gaps.argmax())) not in (0, len(gaps) - 1):
+        return
+    if gaps[widest] > max(_MAX_GAP_WITHIN_DAYS, _MAX_SPARSITY * np.sort(gaps)[-2]):
+        raise OffGrid(
+            times[widest + bool(widest)],
+            f"is {gaps[widest]:,} steps of {calendar.frequency} from the nearest other event; "
+            "correct or remove it",
         )
 
 
@@ -254,7 +269,11 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
                 f"{spelled('layout', 'events')}",
             )
         remedy = f"correct it, or set {spelled('freq')}" if freq is None else "correct it"
+        if unit == "month" and freq is not None:
+            remedy += f", or to take each time for its month set {spelled('layout', 'events')}"
         raise OffGrid(times[odd], f"does not fit the frequency {calendar.frequency}; {remedy}")
+    if freq is None and (unit, stride) == ("month", 13):
+        raise OffGrid(times[0], "may stand for two years, as 2005-06 does; write one of them")
     span = int(steps[-1]) + 1
     gaps = np.diff(steps)
     # One stray time at the end would move the origin of every forecast.

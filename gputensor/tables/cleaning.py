@@ -22,10 +22,19 @@ def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: s
         raise InputError(f"{table.source}: rows {first} and {row} have the same {what}")
 
 
-def _same(roles: Roles, local_clock: bool) -> str:
+def _same(table: Table, roles: Roles, local_clock: bool) -> str:
     what = {"long": "series and time", "wide": "time"}.get(roles.layout, "series")
     clock = f"; if the clocks went back, set {spelled('time_zone')}" * local_clock
     remedy = spelled("duplicates", "sum", "last")
+    if roles.layout == "wide" and table.reading.freq:
+        what += f"; if each row is an event, set {spelled('layout', 'events')}"
+    if roles.layout == "long":
+        keys = str(roles.id), str(roles.time)
+        for other in table.frame.columns[:20]:
+            few = other not in (*keys, *roles.counts) and table.has_repeats(other, keys[0])
+            if few and not table.has_repeats(other, *keys):
+                option = spelled("id_column", f"{other},{roles.id}")
+                return f"{what}; if {other!r} tells series apart, set {option}, or else {remedy}"
     return f"{what}; set {remedy}{clock}{layout_hint() * (roles.layout == 'wide')}"
 
 
@@ -35,7 +44,8 @@ def merge_duplicates(
     """values: [column, row]. Of the rows with one key, each gets the value that they come to."""
     rule = "sum" if roles.layout == "events" else table.reading.duplicates
     if rule is None:
-        refuse_duplicates(table, keys, np.arange(len(keys)), _same(roles, local_clock))
+        if pl.Series(keys).n_unique() < len(keys):
+            refuse_duplicates(table, keys, np.arange(len(keys)), _same(table, roles, local_clock))
         return values
     distinct, index = np.unique(keys, return_inverse=True)
     merged = np.zeros((len(distinct), len(values)))

@@ -44,7 +44,7 @@ def _day(year: str, month: str | int, day: str = "1") -> date:
     return date(_year(year), int(month), int(day))
 
 
-def _with_a_word(parts: list[str], place: int) -> date:
+def _with_a_word(parts: list[str], place: int, year_first: bool) -> date:
     word, numbers = parts[place], parts[:place] + parts[place + 1 :]
     if word in ("q", "w"):
         number, year = numbers[:2] if place == 0 else numbers[1::-1]
@@ -54,23 +54,25 @@ def _with_a_word(parts: list[str], place: int) -> date:
     (month,) = [n for n, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)]
     if len(numbers) == 1:
         return _day(numbers[0], month)
-    day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+    day, year = numbers[::-1] if year_first or len(numbers[0]) == 4 else numbers
     return _day(year, month, day)
 
 
 @lru_cache(2**16)
-def readings(text: str) -> dict[str, date]:
+def readings(text: str, year_first: bool = False) -> dict[str, date]:
     """The date under each order in which it is one. Text in lower case."""
     text = _FILLER.sub("", text)
     parts = re.findall(r"[0-9]+|[^\W0-9]+", text)
     words = [place for place, part in enumerate(parts) if not part.isascii() or not part.isdigit()]
     if len(parts) == 1 and re.fullmatch(r"(19|20)\d{6}", parts[0]):
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
-    found = {}
+    found: dict[str, date] = {}
+    if re.fullmatch(r"\d\d?\W*[a-z]{3,}\.?|[a-z]{3,}\.? +\d\d?", text.strip()):
+        return found  # 10-Mar and Mar 10 are days with no year
     for order in ORDERS:
         try:
             if len(words) == 1:
-                found[order] = _with_a_word(parts, words[0])
+                found[order] = _with_a_word(parts, words[0], year_first)
             elif len(parts) == 2 and 4 in map(len, parts) and not re.fullmatch(r"\d+[.,]\d", text):
                 found[order] = _day(*sorted(parts, key=len, reverse=True))
             elif len(parts) == 3:
@@ -94,7 +96,10 @@ def read_dates(
     texts: Sequence[str], order: str | None, source: str, fault: Fault
 ) -> tuple[list[date], str | None]:
     """The dates, and their order if the texts have one."""
-    each, possible = [readings(text) for text in texts], [order] if order else list(ORDERS)
+    each, possible = (
+        [readings(text, order == "ymd") for text in texts],
+        [order] if order else list(ORDERS),
+    )
     settled_by = 0
     for place, found in enumerate(each):
         if not found:

@@ -30,8 +30,8 @@ _GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
     b"\xd0\xcf\x11\xe0",
     b"\x93NUMPY",
 )
-# The rows by which the columns of a Parquet file are known, if it is read in parts.
-_FIRST_ROWS = 10_000
+# The columns of a Parquet file that is read in parts are known by its first cells.
+_FIRST_CELLS, _FEWEST_ROWS = 50_000, 8
 
 
 def _with_index_first(rows: pl.LazyFrame, metadata: dict[str, str]) -> pl.LazyFrame:
@@ -54,7 +54,8 @@ def _with_index_first(rows: pl.LazyFrame, metadata: dict[str, str]) -> pl.LazyFr
 
 def _read_parquet(file: Path | io.BytesIO, source: str, in_parts: bool) -> Table:
     rows = _with_index_first(pl.scan_parquet(file, glob=False), pl.read_parquet_metadata(file))
-    frame = (rows.head(_FIRST_ROWS) if in_parts else rows).collect()
+    first = max(_FIRST_CELLS // max(len(rows.collect_schema()), 1), _FEWEST_ROWS)
+    frame = (rows.head(first) if in_parts else rows).collect()
     numbers, unread = np.arange(1, len(frame) + 1), rows if in_parts else None
     return Table(frame, source, numbers, tuple(frame.columns), unread=unread)
 
@@ -80,7 +81,9 @@ def _read_workbook(content: bytes, source: str, sheet: str | None) -> Table:
             raise InputError(f"{source} has the sheets {names}; name one with {spelled('sheet')}")
         if not filled:
             raise InputError(f"{source} is empty")
-        return from_cells(filled[0].to_polars(), source, 1, None)
+        # A time of day comes on the day that Excel counts from.
+        cells = filled[0].to_polars().select(pl.all().str.replace(r"^1899-12-3[01] ", ""))
+        return replace(from_cells(cells, source, 1, None), workbook=True)
     except fastexcel.FastExcelError as error:
         raise InputError(
             f"cannot read {source} as a workbook: {str(error).splitlines()[0]}"
@@ -127,6 +130,7 @@ def _read_file(path: Path, reading: Reading, in_parts: bool) -> Table:
         zlib.error,
         zipfile.BadZipFile,
         pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
     ) as error:
         reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
         raise InputError(f"cannot read {source}: {reason}") from None

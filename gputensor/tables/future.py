@@ -8,8 +8,8 @@ import polars as pl
 from gputensor.kernels.errors import InputError
 from gputensor.tables.cleaning import refuse_duplicates
 from gputensor.tables.panel import Panel
-from gputensor.tables.placing import comparable
-from gputensor.tables.roles import note_unused
+from gputensor.tables.placing import comparable, in_zone_of
+from gputensor.tables.roles import note_unused, with_composites
 from gputensor.tables.table import Table, positions
 from gputensor.tables.times import read_times
 
@@ -26,6 +26,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     if not regressors:
         raise InputError(f"{future.source} is given, but no regressors are named")
 
+    future, parts = with_composites(in_zone_of(future, panel.calendar), panel.roles)
     id_, time = future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")
     columns = {name: column for name in regressors if (column := future.find(name))}
     if time is None or not columns:
@@ -34,7 +35,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
             f"{list(regressors)}; {future.describe_columns()}"
         )
     note_unused(
-        future, [c for c in future.frame.columns if c not in (id_, time, *columns.values())]
+        future, [c for c in future.frame.columns if c not in (id_, time, *parts, *columns.values())]
     )
     wanted = panel.calendar.times(np.arange(steps, steps + horizon))
     ahead = positions(comparable(future, time, read_times(future, time), wanted), wanted)
@@ -42,7 +43,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     if id_:
         owners = positions(future.filled(id_).cast(pl.String), panel.ids.cast(pl.String))
     rows = np.flatnonzero((ahead >= 0) & (owners >= 0))
-    if not len(rows):
+    if not any(panel.team._collect(len(rows))):
         series = f" for a series such as {panel.ids[0]!r}" if id_ else ""
         raise InputError(f"{future.source} has no row from {wanted[0]} to {wanted[-1]}{series}")
     same = (

@@ -10,10 +10,9 @@ import polars as pl
 from gputensor.kernels.errors import InputError
 from gputensor.models.team import ALONE, Team
 from gputensor.tables import cleaning
-from gputensor.tables.calendars import Calendar
 from gputensor.tables.context import Context, read_flags, read_groups
 from gputensor.tables.panel import Panel, check_cells, sorted_ids
-from gputensor.tables.placing import Placed, place
+from gputensor.tables.placing import Earlier, Placed, place
 from gputensor.tables.roles import Roles, find_roles
 from gputensor.tables.table import Table, named, positions
 
@@ -29,7 +28,7 @@ class Wanted:
     whole: bool = False  # keep the steps after the last one at which any series has a value
     keep_order: bool = False  # or else the series are sorted, so that the rows' order is no matter
     team: Team = ALONE  # each process then takes a stretch of the series
-    after: Calendar | None = None  # the calendar that the table continues
+    earlier: Earlier | None = None
 
 
 class Grid(NamedTuple):
@@ -99,7 +98,7 @@ def _counts(
 def read_grid(whole: Table, wanted: Wanted) -> Grid:
     context, team = wanted.context, wanted.team
     others = [whole.column(name).name for name in (*wanted.regressors, *context.columns)]
-    whole, roles = find_roles(whole, others)
+    whole, roles = find_roles(whole, others, wanted.earlier.roles if wanted.earlier else None)
     every = _all_ids(whole, roles)
     ids = (every if wanted.keep_order else sorted_ids(every))[team._share_of(len(every), "series")]
     appearance = positions(ids, every)
@@ -109,7 +108,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     owners = (
         positions(table.filled(roles.id), ids) if roles.id else np.zeros(len(table.frame), np.int64)
     )
-    placed = place(whole, table, roles, owners, wanted.after)
+    placed = place(whole, table, roles, owners, wanted.earlier, team)
     _refuse_old_rows(table, roles, placed)
     calendar, span, steps, transposed = *placed[:3], roles.layout == "transposed"
     if transposed and (wanted.regressors or context.unavailable):
@@ -128,12 +127,20 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
             cells[:, owners, steps] = values
         return cells.reshape(-1, span)
 
+    # All columns and all processes' rows are of one file, and so have one decimal mark.
+    numeric = [*roles.counts, *others[: len(wanted.regressors)]]
+    if (
+        not table.reading.decimal
+        and len(marks := {*team._collect(table.decimal_mark(numeric))} - {None}) == 1
+    ):
+        table = replace(table, reading=replace(table.reading, decimal=marks.pop()))
     values = _counts(table, roles, owners, placed, wanted)
     y, present = grid(values, np.nan), grid(np.ones((1, len(owners)), bool), False)
     last = max(team._collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
     if last < 0:
         raise InputError(f"{table.source} has no counts: every value is missing")
-    y, present = (one if wanted.whole else one[:, : last + 1] for one in (y, present))
+    keep_end = wanted.whole or roles.layout == "column"  # a bare column's rows are its only clock
+    y, present = (one if keep_end else one[:, : last + 1] for one in (y, present))
     empty, absent = int((np.isnan(y) & present).sum()), int(present.size - present.sum())
     rule = table.reading.absent or ("zero" if roles.layout == "events" else None)
     if rule == "zero":
@@ -159,6 +166,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
         regressors,
         flags,
         groups,
+        team,
     )
     cleaning.note_gaps(panel, empty, wanted.whole, team)
     return Grid(table, panel, owners, steps)

@@ -31,7 +31,7 @@ def kinds(row: Row) -> list[str]:
 def find_header(rows: Sequence[Row], width: int) -> int | None:
     """The first row that names every column in use, but perhaps the first, as an index has none.
 
-    A title may fill such a row too, but then a row of words follows it.
+    A title may fill such a row too, but then a row of names follows it: at once, or after a gap.
     """
     whole = {i: row for i, row in enumerate(rows) if len(row) == width and "".join(row).strip()}
     filled = {i: {j for j, cell in enumerate(row) if cell.strip()} for i, row in whole.items()}
@@ -41,12 +41,26 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
     def kinds_in_use(index: int) -> list[str]:
         return kinds([whole[index][j] for j in used[:_FIRST_CELLS]])
 
-    first = header = next((index for index in whole if needed <= filled[index]), None)
+    def is_names(index: int) -> bool:
+        own = kinds_in_use(index)
+        dated = (
+            set(own[1:]) == {"date"}
+            and index + 1 in whole
+            and "date" not in kinds_in_use(index + 1)
+        )
+        return needed <= filled[index] and (set(own) == {"text"} or dated)
+
+    first = next((index for index in whole if needed <= filled[index]), None)
+    for place, index in enumerate(whole):
+        after_gap = place > 0 and not "".join(rows[index - 1]).strip()
+        if after_gap and 2 * place <= len(whole) and is_names(index):
+            first = index
+    header = first
     for index in whole:
         if header is None or index <= header:
             continue
         own, below = kinds_in_use(header), kinds_in_use(index)
-        if not (needed <= filled[index] and set(below) == {"text"}):
+        if not is_names(index):
             alike = all(b in (a, "missing") for a, b in zip(own, below, strict=True))
             return None if alike and ("date" in own or set(own) == {"number"}) else header
         header = index

@@ -1,12 +1,13 @@
 """Join panels: one after another in time, or those of a team's processes."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.models.team import Team
+from gputensor.models.team import ALONE
 from gputensor.tables.cleaning import note_absent
 from gputensor.tables.panel import Panel, check_cells, sorted_ids
 from gputensor.tables.table import positions
@@ -16,10 +17,17 @@ def _comparable_ids(old: Panel, new: Panel) -> tuple[pl.Series, pl.Series]:
     """A CSV file has as text the IDs that a Parquet file has as numbers."""
     if new.roles.layout == "column" and len(old.ids) == 1:
         return old.ids, old.ids
-    cast = new.ids.cast(old.ids.dtype, strict=False)
-    if cast.cast(pl.String).equals(new.ids.cast(pl.String)):
+    ids = new.ids
+    if (
+        ids.dtype.is_float()
+        and not old.ids.dtype.is_float()
+        and (ids.cast(pl.Int64, strict=False).eq_missing(ids)).all()
+    ):
+        ids = ids.cast(pl.Int64)
+    cast = ids.cast(old.ids.dtype, strict=False)
+    if cast.cast(pl.String).equals(ids.cast(pl.String)):
         return old.ids, cast.rename(old.ids.name)
-    return old.ids.cast(pl.String), new.ids.cast(pl.String).rename(old.ids.name)
+    return old.ids.cast(pl.String), ids.cast(pl.String).rename(old.ids.name)
 
 
 def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarray]:
@@ -28,6 +36,10 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
     seen = pl.concat([before.gather(old.order), after.gather(new.order)]).unique(
         maintain_order=True
     )
+    if added := len(seen) - len(before):
+        logging.getLogger("gputensor").warning(
+            "%s: %d series are new, the first being %r", new.source, added, seen[len(before)]
+        )
     ids = seen if keep_order else sorted_ids(seen)
     places = positions(before, ids), positions(after, ids)
     check_cells(new.source, len(ids), old.steps + new.steps, 1 + len(old.regressors), old.calendar)
@@ -38,7 +50,10 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
         steps = max(first.shape[1], old.steps + second.shape[1])
         cells = np.full((len(ids) if by_series else 1, steps), blank)
         for part, start, rows in zip((first, second), (0, old.steps), places, strict=True):
-            cells[rows if by_series else slice(None), start : start + part.shape[1]] = part
+            where = rows if by_series else slice(None), slice(start, start + part.shape[1])
+            # What the fit knows of the future stays, where the new rows say nothing.
+            silent = ~part if part.dtype == bool else np.isnan(part)
+            cells[where] = np.where(silent, cells[where], part)
         return cells
 
     by_series = any(one.roles.id for one in (old, new)) or any(
@@ -65,22 +80,33 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
         for name, one in old.regressors.items()
     }
     flags = overlay(old.unavailable, new.unavailable, False, by_series)
+    # An update's options are for its own file; but what a file settles is kept.
+    settled = {
+        name: getattr(old.reading, name) or getattr(new.reading, name)
+        for name in ("decimal", "date_format")
+    }
     panel = replace(
-        new, ids=ids, appearance=positions(ids, seen), calendar=old.calendar, y=y, groups=groups,
+        new, reading=replace(old.reading, **settled), roles=old.roles,
+        ids=ids, appearance=positions(ids, seen), calendar=old.calendar, y=y, groups=groups,
         regressors=regressors, unavailable=flags,
     )  # fmt: skip
     return panel, places[0]
 
 
-def gathered(panel: Panel, team: Team) -> Panel:
+def gathered(panel: Panel) -> Panel:
     """That of all the team's series."""
-    parts = team._collect(panel)
+    parts = panel.team._collect(panel)
 
     def stacked(arrays: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(arrays) if panel.roles.id and arrays[0].size else arrays[0]
 
     return replace(
         panel,
+        team=ALONE,
+        roles=replace(
+            panel.roles,
+            counts=tuple(dict.fromkeys(name for one in parts for name in one.roles.counts)),
+        ),
         ids=pl.concat([one.ids for one in parts]),
         appearance=np.concatenate([one.appearance for one in parts]),
         y=np.concatenate([one.y for one in parts]),

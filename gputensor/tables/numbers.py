@@ -58,6 +58,13 @@ def _guess_mark(text: pl.Series, counts: bool, european: bool, fault: Fault) -> 
     raise fault(place, f"may mean {small:g} or {large}; set {spelled('decimal', '.', ',')}")
 
 
+def shown_mark(text: pl.Series) -> str | None:
+    """The decimal mark that some cells need, if none needs the other."""
+    tidy = _tidied(text.unique().str.strip_chars())
+    fitting = [mark for mark in _OTHER if _read(tidy, mark).null_count() == tidy.null_count()]
+    return fitting[0] if len(fitting) == 1 else None
+
+
 def parse_numbers(
     text: pl.Series, decimal: str | None, *, counts: bool, european: bool, fault: Fault
 ) -> pl.Series:

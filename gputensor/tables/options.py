@@ -5,6 +5,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict
 
+import numpy as np
+
 from gputensor.kernels.errors import InputError
 
 on_command_line = ContextVar("on_command_line", default=False)
@@ -73,4 +75,10 @@ class Reading:
             if options.get(name) not in (None, *choices):
                 listed = ", ".join(map(repr, choices))
                 raise InputError(f"{spelled(name)} must be one of {listed}, not {options[name]!r}")
-        return cls(**options)
+        # As plain values, which a saved fit can hold.
+        plain = {
+            name: np.asarray(options[name]).tolist()
+            for name in ("freq", "id_column")
+            if name in options
+        }
+        return cls(**{**options, **plain})

@@ -11,6 +11,7 @@ import torch
 
 from gputensor.kernels.errors import CellError, InputError
 from gputensor.models.memory import require_memory
+from gputensor.models.team import ALONE, Team
 from gputensor.tables.calendars import Calendar
 from gputensor.tables.options import Reading
 from gputensor.tables.roles import Roles
@@ -31,6 +32,7 @@ class Panel:
     regressors: dict[str, np.ndarray]  # [series or 1, time]; they may run on past y
     unavailable: np.ndarray  # likewise, and boolean
     groups: dict[str, np.ndarray]  # by column, each series' label
+    team: Team = ALONE  # whose other processes hold the other series
 
     @property
     def steps(self) -> int:

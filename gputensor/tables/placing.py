@@ -7,7 +7,15 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.tables.calendars import Calendar, OffGrid, check_steps, infer_calendar, step_starts
+from gputensor.models.team import Team
+from gputensor.tables.calendars import (
+    Calendar,
+    OffGrid,
+    check_steps,
+    infer_calendar,
+    refuse_stray_event,
+    step_starts,
+)
 from gputensor.tables.options import spelled
 from gputensor.tables.roles import Roles, layout_hint
 from gputensor.tables.table import Table, positions
@@ -19,6 +27,20 @@ class Placed(NamedTuple):
     span: int  # the steps up to the last that has a row
     steps: np.ndarray  # of each row; in a transposed table, of each column
     date_format: str | None
+
+
+class Earlier(NamedTuple):
+    """What a table continues."""
+
+    calendar: Calendar  # from the first new step
+    roles: Roles | None  # None if the user names them anew
+    any_gap: bool
+
+
+def in_zone_of(table: Table, calendar: Calendar) -> Table:
+    """A second table is on the first one's clock, unless the user names another."""
+    zone = table.reading.time_zone or getattr(calendar.start.dtype, "time_zone", None)
+    return replace(table, reading=replace(table.reading, time_zone=zone))
 
 
 def comparable(table: Table, name: str, times: pl.Series, like: pl.Series) -> pl.Series:
@@ -52,30 +74,38 @@ def _header_times(table: Table, roles: Roles) -> Table:
 
 
 def _on_calendar(
-    every: Table, name: str, roles: Roles, after: Calendar | None
+    every: Table, name: str, roles: Roles, earlier: Earlier | None
 ) -> tuple[Calendar, np.ndarray, np.ndarray, str | None]:
     """Each distinct time's step; and that of its second coming, if the clocks went back then."""
     reading, hint = every.reading, layout_hint() if roles.layout == "wide" else ""
-    if after is not None and not reading.time_zone:
-        every = replace(
-            every, reading=replace(reading, time_zone=getattr(after.start.dtype, "time_zone", None))
-        )
+    every = in_zone_of(every, earlier.calendar) if earlier else every
     try:
         given, date_format = read_distinct_times(every, name)
     except InputError as error:
         raise InputError(f"{error}{hint * ('set ' not in str(error))}") from None
+    if (
+        every.reading.time_zone == "UTC"
+        and not reading.time_zone
+        and given.dtype.is_temporal()
+        and not getattr(given.dtype, "time_zone", None)
+    ):
+        problem = f"{given[0]} has no offset, as the fit's times had; set {spelled('time_zone')}"
+        raise every.fault(0, name, problem)
     times, again = (in_time_zone(every, name, given, which) for which in ("earliest", "latest"))
     if roles.layout == "events":
         times = again = step_starts(times, reading.freq or 1)
     try:
-        if after is None:
+        if earlier is None:
             calendar = infer_calendar(times.unique().sort(), reading.freq)
+            if roles.layout == "events":
+                refuse_stray_event(calendar, times.unique().sort())
         else:
+            after = earlier.calendar
             if after.start.dtype == pl.Date and times.dtype == pl.Datetime:
                 for row in (times != times.dt.truncate("1d")).arg_true()[:1]:
                     raise OffGrid(times[row], f"does not fit the frequency {after.frequency}")
             times, again = (comparable(every, name, one, after.start) for one in (times, again))
-            check_steps(calendar := after, times.unique().sort())
+            check_steps(calendar := after, times.unique().sort(), earlier.any_gap)
     except OffGrid as fault:
         row = (times == fault.time).arg_true()[0]
         raise every.fault(row, name, f"{fault.time} {fault.problem}") from None
@@ -83,12 +113,12 @@ def _on_calendar(
 
 
 def _refuse_interleaving(
-    table: Table, calendar: Calendar, owners: np.ndarray, steps: np.ndarray
+    table: Table, calendar: Calendar, owners: np.ndarray, steps: np.ndarray, team: Team
 ) -> None:
     """Weekly series on different weekdays would pass, together, for daily ones."""
     any_own_step = np.zeros(owners.max() + 1, steps.dtype)
     any_own_step[owners] = steps
-    if (stride := np.gcd.reduce(steps - any_own_step[owners])) > 1:
+    if (stride := np.gcd.reduce(team._collect(np.gcd.reduce(steps - any_own_step[owners])))) > 1:
         raise InputError(
             f"{table.source}: each series has a row every {stride} steps of {calendar.frequency}, "
             f"but not on the same ones; align their times, or set {spelled('freq')}"
@@ -96,29 +126,30 @@ def _refuse_interleaving(
 
 
 def place(
-    whole: Table, own: Table, roles: Roles, owners: np.ndarray, after: Calendar | None
+    whole: Table, own: Table, roles: Roles, owners: np.ndarray, earlier: Earlier | None, team: Team
 ) -> Placed:
-    """own: this process's part of the table. after: the calendar that the table continues."""
+    """own: this process's part of the table."""
     if roles.layout == "column":
         steps = own.row_numbers - own.row_numbers[0]  # a blank line is a step
-        if after is None and own.reading.freq not in (None, 1, "1"):
+        if earlier is None and own.reading.freq not in (None, 1, "1"):
             raise InputError(
                 f"{own.source} is one column of counts, and has no times for {spelled('freq')}"
             )
-        return Placed(after or Calendar(pl.Series([1]), "step", 1), int(steps[-1]) + 1, steps, None)
+        calendar = earlier.calendar if earlier else Calendar(pl.Series([1]), "step", 1)
+        return Placed(calendar, int(steps[-1]) + 1, steps, None)
     if roles.time is None:
         header = _header_times(whole, roles)
-        calendar, steps, _, date_format = _on_calendar(header, "time", roles, after)
+        calendar, steps, _, date_format = _on_calendar(header, "time", roles, earlier)
         for later in (~pl.Series(steps).is_first_distinct()).arg_true()[:1]:
             raise header.fault(later, "time", f"{calendar.time(steps[later])} comes twice")
         return Placed(calendar, int(steps.max()) + 1, steps, date_format)
     every = whole.distinct(roles.time)
-    calendar, first, second, date_format = _on_calendar(every, roles.time, roles, after)
+    calendar, first, second, date_format = _on_calendar(every, roles.time, roles, earlier)
     index = positions(own.frame[roles.time], every.frame[roles.time])
     steps = first[index]
     if (first != second).any():
         repeated = ~pl.Series(owners * len(first) + index).is_first_distinct().to_numpy()
         steps = np.where(repeated, second[index], steps)
-    if roles.layout == "long" and own.reading.freq is None and after is None and own is whole:
-        _refuse_interleaving(own, calendar, owners, steps)
+    if roles.layout == "long" and own.reading.freq is None and earlier is None:
+        _refuse_interleaving(own, calendar, owners, steps, team)
     return Placed(calendar, int(second.max()) + 1, steps, date_format)

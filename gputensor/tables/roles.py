@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -88,21 +88,54 @@ def _holds_dates(column: pl.Series) -> bool:
 
 def _joined(table: Table, names: Sequence[str], separator: str) -> tuple[Table, str]:
     """With one more column, of the texts of others."""
-    parts, name = (named(one).cast(pl.String).str.strip_chars() for one in names), ",".join(names)
+    parts, name = [named(one).cast(pl.String).str.strip_chars() for one in names], ",".join(names)
+    if separator == " ":  # a date before a time of day
+        parts[0] = parts[0].str.replace(r"[ T]00:00:00(\.0+)?$", "")
     return table.with_column(pl.concat_str(parts, separator=separator).alias(name)), name
+
+
+def with_composites(table: Table, roles: Roles) -> tuple[Table, list[str]]:
+    """A second table, with the ID and time columns that the first one joined; and their parts."""
+    used: list[str] = []
+    for name, separator in ((roles.id, "/"), (roles.time, " ")):
+        parts = [table.find(part) for part in (name or "").split(",")]
+        if parts[1:] and all(parts) and not table.find(name):
+            table = _joined(table, list(map(str, parts)), separator)[0]
+            used += map(str, parts)
+    return table, used
+
+
+def _is_id_like(name: str) -> bool:
+    return bool(re.search(r"(id|no|number)$|^$", _plain(name)))
 
 
 def _time_names(table: Table, free: Sequence[str], has_id: bool) -> list[str]:
     """The columns whose names are times, if the table is laid out so."""
+    first = table.frame[free[0]]
+    if _holds_dates(first) and not is_date(first.name) and not table.reading.layout:
+        return []
     if dated := [name for name in free[:_SAMPLE] if is_date(name)]:
         return dated + [name for name in free[_SAMPLE:] if is_date(name)]
     numbered = {name: found for name in free if (found := re.fullmatch(r"(\D*)(\d+)(\.0)?", name))}
-    first = table.frame[free[0]]
     if table.reading.layout == "transposed":
         return list(numbered) if free[0] not in numbered else list(free[1:])
     steps = np.diff([int(found[2]) for found in numbered.values()])
-    named_first = has_id or (_word_share(first) == 1 and not _holds_dates(first))
-    return list(numbered) if named_first and len(steps) > 1 and (steps > 0).all() else []
+    years = (
+        bool(first.name)
+        and list(numbered) == list(free[1:])
+        and all(re.fullmatch(r"(19|20)\d\d(\d{4})?", name) for name in numbered)
+    )
+    enough = len(steps) > 0 if years else len(steps) > 1 and (has_id or _word_share(first) == 1)
+    return list(numbered) if enough and (steps > 0).all() else []
+
+
+def _usual_time(table: Table, free: Sequence[str]) -> str | None:
+    """The number of a week or a month comes round again, so a column of dates is better."""
+    name = _usual(table, "time", free)
+    if name and _plain(name) in _USUAL["time"][-1].split() and not _holds_dates(table.frame[name]):
+        dated = [one for one in free[:8] if _holds_dates(table.frame[one])]
+        return dated[0] if len(dated) == 1 else name
+    return name
 
 
 def _guess_time(table: Table, free: Sequence[str]) -> str:
@@ -129,7 +162,7 @@ def _guess_time(table: Table, free: Sequence[str]) -> str:
 
 def _guess_id(table: Table, time: str, free: Sequence[str]) -> str | None:
     """A series of a wide table may be called "item" too, but there the times do not repeat."""
-    name, repeats = _usual(table, "id", free), table.frame[time].n_unique() < len(table.frame)
+    name, repeats = _usual(table, "id", free), table.has_repeats(time)
     if name and (repeats or _plain(name) == "uniqueid" or _word_share(table.frame[name])):
         return name
     if name and (len(free) == 1 or (len(free) == 2 and _usual(table, "value", free))):
@@ -139,17 +172,31 @@ def _guess_id(table: Table, time: str, free: Sequence[str]) -> str | None:
     plausible = (
         repeats or len(free) > 1 or table.reading.freq
     )  # or else it is a series with a fault
-    return worded[0] if len(worded) == 1 and plausible else None
+    if len(worded) != 1 or not plausible:
+        return None
+    if not repeats and not table.reading.freq and table.frame[worded[0]].n_unique() > 1:
+        raise InputError(
+            f"{table.source} has one row for each time, so the text in {worded[0]!r} may not name "
+            f"series; set {spelled('id_column')} if it does, or else "
+            f"{spelled('value_column')} and {spelled('layout', 'wide')}"
+        )
+    _log.info("%s: the column %r names the series", table.source, worded[0])
+    return worded[0]
+
+
+def _numbers_rows(table: Table, name: str, time: str) -> bool:
+    """Whether a column such as order_id is new in every row, and not just on the only day."""
+    return (
+        (_plain(name) == "id" or (_is_id_like(name) and not _usual(table, "id", [name])))
+        and table.frame[time].n_unique() > 2
+        and not table.has_repeats(name)
+    )
 
 
 def _guess_value(table: Table, free: Sequence[str]) -> str | None:
     if name := _usual(table, "value", free):
         return name
-    if (
-        len(free) == 1
-        and _word_share(table.frame[free[0]]) < 1
-        and not re.search(r"(id|no|number)$", _plain(free[0]))
-    ):
+    if len(free) == 1 and _word_share(table.frame[free[0]]) < 1 and not _is_id_like(free[0]):
         return free[0]
     return None
 
@@ -158,6 +205,10 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
     """A table with a column of times."""
     layout = table.reading.layout
     if id_ is None and layout != "wide":
+        counters = [one for one in free[:8] if one and _numbers_rows(table, one, time)]
+        if counters and (free != counters or layout or table.reading.freq):
+            note_unused(table, counters)
+            free = [name for name in free if name not in counters]
         id_ = _guess_id(table, time, free)
         free = [name for name in free if name != id_]
     if value is None and (id_ or layout == "events"):
@@ -171,13 +222,19 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
                 f"row is an event, set {spelled('freq')} to count them. Now "
                 f"{table.describe_columns()}"
             )
-        if (
-            id_
-            and not table.reading.id_column
-            and _plain(id_) == "id"
-            and table.frame[id_].is_unique().all()
-        ):
-            id_ = None  # it numbers the events
+        numeric = [
+            one
+            for one in free
+            if not (
+                _is_id_like(one) or _word_share(table.frame[one]) or _holds_dates(table.frame[one])
+            )
+        ]
+        if numeric and layout is None:
+            raise InputError(
+                f"{table.source}: if one of {numeric[:8]} holds the counts, set "
+                f"{spelled('value_column')}; to count the rows, set {spelled('layout', 'events')}"
+            )
+        note_unused(table, free)
         _log.info("%s: the rows are events, and are added up in each step", table.source)
         return Roles("events", id_, time, (value,) if value else ())
     if id_ or layout == "long":
@@ -197,7 +254,7 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
     if "" in free:
         place = table.frame.columns.index("") + 1
         raise InputError(f"{table.source}: column {place} has values but no name; name or drop it")
-    if len(free) > 1 and (
+    if 1 < len(free) <= 8 and (
         usual := [name for name in free if _plain(name) in ("y", "sales", "value")]
     ):
         _log.warning(
@@ -207,11 +264,49 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
     return Roles("wide", None, time, tuple(free))
 
 
-def find_roles(table: Table, reserved: Sequence[str]) -> tuple[Table, Roles]:
-    """reserved: columns with other roles. The table gains a column if several make up one."""
+def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Table, Roles] | None:
+    """An earlier table's roles, if this one has their columns. One day's rows say too little."""
+    table, parts = with_composites(table, known)
+    id_, time, value = table.find(known.id), table.find(known.time), table.find(*known.counts)
+    if (known.id and not id_) or (known.time and not time):
+        return None
+    taken = {id_, time, *parts, *reserved}
+    free = [name for name in table.frame.columns if name not in taken]
+    if known.layout == "transposed" and free and not _usual(table, "time", free):
+        told = replace(table, reading=replace(table.reading, layout="transposed"))
+        times = _time_names(told, [str(id_), *free], True)
+        return (
+            (table, Roles("transposed", id_, None, tuple(one for one in times if one != id_)))
+            if times
+            else None
+        )
+    if known.layout == "wide" and value and time:
+        told = replace(table, reading=replace(table.reading, layout="wide"))
+        only = table.find(table.reading.value_column)
+        counters = [
+            one
+            for one in free
+            if _is_id_like(one) and one not in known.counts and len(known.counts) == 1
+        ]
+        return table, _by_time(
+            told, time, None, only, [name for name in free if name not in (only, *counters)]
+        )
+    if known.layout in ("long", "events") and (value or not known.counts):
+        note_unused(table, [name for name in free if name != value])
+        return table, Roles(known.layout, id_, time, (value,) if value else ())
+    return None
+
+
+def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tuple[Table, Roles]:
+    """The table gains a column if several make up one.
+
+    reserved: columns with other roles. known: the roles in the table that this one continues.
+    """
     reading, used = table.reading, list(reserved)
     if table.matrix is not None:
         return table, Roles("transposed", "unique_id", None, ())
+    if known and (found := _as_before(table, known, reserved)):
+        return found
     time, value = (
         None if one is None else table.column(str(one)).name
         for one in (reading.time_column, reading.value_column)
@@ -247,7 +342,7 @@ def find_roles(table: Table, reserved: Sequence[str]) -> tuple[Table, Roles]:
         return table, Roles("column", None, None, (alone,))
     if time is None and not free:
         raise InputError(f"{table.source} has no column of times; {table.describe_columns()}")
-    time = time or (None if reading.layout == "transposed" else _usual(table, "time", free))
+    time = time or (None if reading.layout == "transposed" else _usual_time(table, free))
     if time is None and reading.layout in (None, "transposed"):
         id_ = id_ or _usual(table, "id", free[:8])
         if times := _time_names(table, free, id_ is not None):

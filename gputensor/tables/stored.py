@@ -43,7 +43,7 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "series": ids.to_list(),
         "calendar": _encode_calendar(panel.calendar),
         "reading": asdict(panel.reading),
-        "columns": {"layout": panel.roles.layout, "id": panel.roles.id, "time": panel.roles.time},
+        "columns": asdict(panel.roles),
         "regressors": list(panel.regressors),
         "groups": {name: labels.tolist() for name, labels in panel.groups.items()},
     }
@@ -60,7 +60,7 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
         source,
         None,
         Reading.of(header["reading"]),
-        Roles(**header["columns"], counts=()),
+        Roles(**header["columns"] | {"counts": tuple(header["columns"]["counts"])}),
         pl.Series(header["series"]),
         arrays["appearance"],
         _decode_calendar(header["calendar"]),

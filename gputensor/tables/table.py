@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.errors import InputError
-from gputensor.tables.numbers import parse_numbers
+from gputensor.tables.numbers import is_number, parse_numbers, shown_mark
 from gputensor.tables.options import Reading
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
@@ -33,6 +33,7 @@ class Table:
     index_names: tuple[Any, ...] = ()  # that index's
     reading: Reading = field(default_factory=Reading)
     separator: str | None = None  # of a text file
+    workbook: bool = False  # its own numbers and dates come as text too, in one fixed form
     matrix: Matrix | None = None
     unread: pl.LazyFrame | None = None  # all of a Parquet file, if `frame` is only its first rows
 
@@ -74,6 +75,19 @@ class Table:
         """One column, at the rows where each of its values first appears."""
         name = self.column(name).name
         return self._collected(self._numbered().group_by(named(name)).agg(pl.min(_ROW)).sort(_ROW))
+
+    def has_repeats(self, *names: str) -> bool:
+        """Whether two rows agree in all these columns."""
+        rows = self.frame.lazy() if self.unread is None else self.unread
+        return bool(
+            rows.select(pl.struct(map(named, names)).n_unique() < pl.len()).collect().item()
+        )
+
+    def decimal_mark(self, names: Sequence[str]) -> str | None:
+        """The one that these columns show."""
+        columns = (self.frame.get_column(name) for name in names)
+        text = [one.cast(pl.String) for one in columns if one.dtype in TEXT_TYPES]
+        return shown_mark(pl.concat(text, rechunk=True)) if text and not self.workbook else None
 
     def _numbered(self) -> pl.LazyFrame:
         if self.unread is not None:
@@ -125,8 +139,11 @@ class Table:
             column, row = divmod(cell, len(self.frame))
             return self.fault(row, columns[column].name, f"{text[cell]!r} {problem}")
 
+        decimal = self.reading.decimal
+        if self.workbook and text.cast(pl.Float64, strict=False).count() == is_number(text).sum():
+            decimal = "."
         numbers = parse_numbers(
-            text, self.reading.decimal, counts=counts, european=self.separator == ";", fault=fault
+            text, decimal, counts=counts, european=self.separator == ";", fault=fault
         )
         return numbers.to_numpy().reshape(len(columns), len(self.frame))
 

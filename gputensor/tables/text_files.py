@@ -90,6 +90,13 @@ class _Dialect(NamedTuple):
     header: int
 
 
+def _without_last_separator(rows: list[list[str]], width: int) -> tuple[list[list[str]], int]:
+    """Some programs end every row with one, except the header."""
+    if width > 2 and not any(row[-1].strip() for row in rows if len(row) == width):
+        return [row[:-1] if len(row) == width else row for row in rows], width - 1
+    return rows, width
+
+
 def _dialect(lines: list[bytes], separator: str) -> _Dialect | None:
     """Each line is read alone, so that a quote in a title cannot swallow the header."""
     try:
@@ -98,10 +105,10 @@ def _dialect(lines: list[bytes], separator: str) -> _Dialect | None:
         return None
     widths = Counter(len(row) for row in rows if len(row) > 1)
     for width in sorted(widths, key=lambda one: (-widths[one], -one))[:2]:
-        if (header := find_header(rows, width)) is not None:
+        if (header := find_header(*_without_last_separator(rows, width))) is not None:
             below = [row for row in rows[header + 1 :] if "".join(row).strip()]
-            # A title with a comma, above one column, is no header.
-            if not below or any(len(row) > 1 for row in below):
+            # In one column, neither a title with a comma nor a last count of 1,234 is a header.
+            if any(len(row) > 1 for row in below) or (not below and "text" in kinds(rows[header])):
                 return _Dialect(widths[width], width, separator, header)
     return None
 

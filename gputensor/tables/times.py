@@ -58,8 +58,9 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
     day_texts = lower.str.replace(_CLOCK, "")
     first = day_texts.is_first_distinct().arg_true()
     distinct = day_texts.gather(first)
+    order = table.reading.date_format if table.reading.date_format in ORDERS else None
     dates, order = read_dates(
-        distinct.to_list(), table.reading.date_format, table.source,
+        distinct.to_list(), order, table.source,
         lambda place, problem: fault(first[place], problem),
     )  # fmt: skip
     days = day_texts.replace_strict(distinct, pl.Series(dates))
@@ -70,7 +71,9 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
         raise fault(place, f"and {text[0]!r} must both have an offset, or neither")
     local = days.to_physical().cast(pl.Int64) * _DAY + clock
     # Offsets name no zone to continue in: whole days keep the local clock, and the rest use UTC.
-    if offset[0] is None or (clock.n_unique() == 1 and not table.reading.time_zone):
+    freq = str(table.reading.freq or "").strip().lower()
+    whole_days = not freq.endswith(("s", "min", "h")) if freq else clock.n_unique() == 1
+    if offset[0] is None or (whole_days and not table.reading.time_zone):
         return _dates_if_midnight(local.cast(pl.Datetime("us"))), order
     return (local - offset).cast(pl.Datetime("us", "UTC")), order
 
@@ -89,7 +92,9 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
                 f"{spelled('date_format')} must be dmy, mdy, ymd, excel, or a pattern such as "
                 f"'%d.%m.%Y %H:%M', not {pattern!r}"
             ) from None
-    for place in moments.is_null().arg_true()[:1]:
+    # The years 1 to 9990, in days from 1970.
+    known = (moments.to_physical() // _DAY).is_between(-719_162, 2_929_245).fill_null(False)
+    for place in (~known).arg_true()[:1]:
         raise fault(place, f"does not have the date format {pattern!r}")
     if pattern == "%s":
         return moments.dt.replace_time_zone("UTC")
@@ -98,7 +103,8 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
 
 def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, str | None]:
     pattern = table.reading.date_format
-    if pattern and pattern not in ORDERS:
+    typed = table.workbook and text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:").all()
+    if pattern and pattern not in ORDERS and not typed:
         return _by_format(text, str(pattern), fault), pattern
     whole = text.str.replace(r"^(\d{1,3}|\d+)[.,]0$", "$1").cast(pl.Int64, strict=False)
     if whole[0] is None:
@@ -107,7 +113,13 @@ def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, 
         raise fault(place, f"is not a whole number, as {text[0]!r} is")
     compact = whole.cast(pl.String).str.to_date("%Y%m%d", strict=False)
     counts_steps = str(table.reading.freq).isdigit()
-    if whole.is_between(19000101, 20991231).all() and not compact.has_nulls() and not counts_steps:
+    if (
+        whole.is_between(19000101, 20991231).all()
+        and compact.count() > len(text) / 2
+        and not counts_steps
+    ):
+        for place in compact.is_null().arg_true()[:1]:
+            raise fault(place, f"is no date; if the times count steps, set {spelled('freq', '1')}")
         return compact, None
     return whole, None
 

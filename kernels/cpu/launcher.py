@@ -1,6 +1,7 @@
 """Run jobs on as many threads as torch uses. This is the CPU's `Launcher`."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, cast
@@ -20,6 +21,8 @@ from gputensor.kernels.scalar import Function
 SPACING = 32
 _CACHE_LINES = 128  # bytes: a processor fetches them in pairs
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Numba's own pool, which it uses without OpenMP or TBB, aborts if two threads enter it.
+_POOL = threading.Lock()
 _work: Any = None  # see `around`
 
 
@@ -73,6 +76,7 @@ def run(
     before = numba.get_num_threads()
     numba.set_num_threads(threads)
     try:
-        entry(arrays, jobs, threads)
+        with _POOL:
+            entry(arrays, jobs, threads)
     finally:
         numba.set_num_threads(before)

@@ -1,5 +1,6 @@
 """Dynamic models as torch modules, whose one-step log-likelihood is differentiable."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -96,6 +97,15 @@ class _DynamicLayer(nn.Module):
             return values, {}
         # The checked columns have lost their gradients.
         whole = regressors.to(device, torch.float64).reshape(-1, values.shape[1], len(checked))
+        if (
+            whole.requires_grad
+            and whole.shape[1] > 1
+            and (whole == whole[:, :1]).all(1).all(0).any()
+        ):
+            logging.getLogger("gputensor").warning(
+                "a regressor is constant in time, so it has no effect and gets no gradient; "
+                "do not start a network's last layer at zero"
+            )
         return values, dict(zip(checked, whole.unbind(2), strict=True))
 
     def _laws(self, y: Tensor, columns: Columns) -> Marginals:

@@ -108,7 +108,9 @@ class Aggregate:
     def _group_means(self, columns: Columns) -> Columns:
         means, team = dict(columns), self.options.team
         for name in sorted(columns):
-            if any(team._collect(len(columns[name]) > 1)):
+            # One row is shared by all series, unless it is that of a process's only one.
+            own = len(columns[name]) > 1 or (team.size > 1 and len(self.groups.sources) == 1)
+            if any(team._collect(own)):
                 column = columns[name].expand(len(self.groups.sources), -1)
                 sums = column.new_zeros(2, self.total, column.shape[1])
                 for rows in row_chunks(*column.shape):
@@ -151,6 +153,7 @@ class Aggregate:
 
         before: [series, 2], the sum and the number of each one's earlier counts.
         """
+        self.options.team._same("their steps or regressors", (y.shape[1], sorted(columns)))
         logs, columns = self._log_totals(y, before), self._group_means(columns)
         after, moments = self, []
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel()):
@@ -172,6 +175,7 @@ class Aggregate:
         The seasonal states walk at random, by the growth of their prior covariance.
         """
         horizon, samples = shape
+        self.options.team._same("the horizon", horizon)
         unseen = self.masks.new_full((self.total, horizon), math.nan)
         filtered = self._filter(step, unseen, self._group_means(columns))
         weights, means, covariance, scale = self._moments(step, unseen, filtered)

@@ -80,6 +80,7 @@ def test_a_bad_count_in_the_last_window_is_named():
         run([gt.Empirical()], frame)
 
 
+@pytest.mark.slow
 def test_the_grocery_protocol():
     sales = pl.read_csv(GROCERY_SALES).filter(pl.col("ds") <= "2017-11-19")
     dcmm, naive = gt.backtest(sales, [gt.DCMM(), gt.Empirical()], horizon=14, windows=4)["crps"]

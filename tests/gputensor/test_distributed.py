@@ -89,9 +89,16 @@ def test_slabs_give_the_same_factorisation_and_each_process_reads_its_own(runs):
 def test_a_table_gives_the_same_forecast_and_each_process_reads_its_own_series(runs):
     folder, alone, ranks = runs
     assert [one["shapes read"] for one in ranks] == [[(60, 5), (30, 3)], [(90, 5), (30, 4)]]
-    for name in ("long", "wide", "array"):
+    for name in ("long", "wide", "array", "one each", "loaded at once"):
         assert ranks[0][name] == ranks[1][name] == alone[name]
     assert gt.load(folder / "table-of-2").forecast(2, samples=30).rows() == alone["long"]
+
+
+def test_a_state_dict_holds_all_series_and_uneven_steps_are_refused(runs):
+    _, alone, ranks = runs
+    for results in ranks:
+        assert_close(results["state"], alone["state"], **EXACT)
+        assert "differ in their steps" in results["uneven steps"]
 
 
 def sweeps_saved(path):
@@ -107,7 +114,7 @@ def test_a_killed_process_ends_the_job_with_no_output_and_it_resumes(tmp_path):
     )
     job = (
         f"forecast {tmp_path}/counts.parquet --horizon 2 --model inar --chains 3 "
-        "--warmup 0 --draws 100 --thin 100"
+        "--warmup 0 --draws 100 --thin 15"
     )
     checkpoint, out = tmp_path / "run", tmp_path / "forecast.csv"
     shared = [
@@ -134,9 +141,9 @@ def test_a_killed_process_ends_the_job_with_no_output_and_it_resumes(tmp_path):
         launcher.communicate(timeout=120)
     assert launcher.returncode != 0
     assert not list(tmp_path.glob("*.csv")) + list(tmp_path.glob(".*.csv"))
-    assert 100 <= (saved := sweeps_saved(checkpoint)) < 10_000
+    assert 100 <= (saved := sweeps_saved(checkpoint)) < 1500
     resumed = torchrun(*shared)
-    assert resumed.stderr.count(f"resuming after sweep {saved} of 10000") == 1
+    assert resumed.stderr.count(f"resuming after sweep {saved} of 1500") == 1
     assert resumed.stdout == expected
 
 

@@ -127,6 +127,18 @@ FORMS = {
     "titles": 'Sales report\n"Exported: 1 May, 2017; by a "tool\n\n' + CLEAN,
     "padded title": "Sales,,\nFrom:,2017-03-10,\n,,\n" + CLEAN,
     "title as wide as the table": "Sales, by item, daily\n" + CLEAN,
+    "titles of names and values": "Store,North,\nFrom,2017-03-10,a\nTo,2017-03-17,b\n\n" + CLEAN,
+    "title above dates": "Sales," * 8 + "2017\n" + text(transposed()),
+    "separator after all rows but the header": text(transposed(), end=",\n").replace(
+        ",\n", "\n", 1
+    ),
+    "numbers of weeks beside the dates": text(
+        [
+            [*row, str(place % 5) if place else "week"]
+            for place, row in enumerate(rows(header=("item", "ending", "y")))
+        ]
+    ),
+    "row numbers": text([[str(place or "id"), *row] for place, row in enumerate(wide())]),
     "empty rows and columns": "\n" + CLEAN.replace("\n", ",\n,,,\n\n"),
     "usual names": text(rows(header=("Item ID", " DATE ", "Units"))),
     "other names": text(rows(header=("Artikel", "Tag", "Menge"))),
@@ -270,8 +282,26 @@ SERIALS = text(rows(day=lambda day: str((day - date(1899, 12, 30)).days)))
             {"freq": "1d"},
             [2, 0, 1],
         ),
+        (
+            "date,weather,n\n2017-01-01,sun,3\n2017-01-02,rain,4\n",
+            "'weather' may not name series.*value_column and layout='wide'",
+            {"value_column": "n", "layout": "wide"},
+            [3, 4],
+        ),
+        (
+            "ds,store,item,y\n1,1,a,3\n1,2,a,4\n2,1,a,5\n2,2,a,3\n",
+            "set id_column='store,item'",
+            {"id_column": "store,item"},
+            [3, 5],
+        ),
+        (
+            "ds,a\n10-Mar,1\n11-Mar,2\n",
+            "row 2.*'10-Mar' is not a date",
+            {"date_format": "%y-%b"},
+            [1, 2],
+        ),
     ],
-    ids=range(17),
+    ids=range(20),
 )
 def test_a_doubtful_file_names_the_option_that_settles_it(
     read, content, message, options, expected
@@ -304,8 +334,10 @@ def test_a_doubtful_file_names_the_option_that_settles_it(
             "02:00,1\n9017-01-01 03:00,1\n",
             "row 5.*far from.*limit is 10,000,000",
         ),
+        ("ds,a\n2005-06,1\n2006-07,2\n2007-08,2\n", "may stand for two years"),
+        ("ds,a\n20170227,1\n20170228,2\n20170229,2\n", "row 4.*'20170229' is no date"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_a_broken_file_names_its_fault(read, content, message):
     with pytest.raises(gt.InputError, match=message):
@@ -313,7 +345,7 @@ def test_a_broken_file_names_its_fault(read, content, message):
 
 
 def test_too_many_cells_are_refused_before_they_are_allocated(read):
-    content = "id,ds,y\n" + "".join(f"s{series},{series * 4000},1\n" for series in range(2000))
+    content = "sku,ds,y\n" + "".join(f"s{series},{series * 4000},1\n" for series in range(2000))
     with pytest.raises(
         gt.InputError, match=r"2,000 series over 7,996,001 steps.*1,000,000,000 cells"
     ):
@@ -388,6 +420,73 @@ def test_an_event_log_is_counted_on_the_local_clock(read):
     assert weekly.y.tolist() == [[counts[:, :3].sum(), counts[:, 3:].sum()]]
     late = "time,item,qty\n2017-01-01T23:30Z,a,2\n2017-01-01T12:00Z,a,1\n2017-01-02T08:00Z,a,4\n"
     assert read(late, layout="events", freq="1d", time_zone="Europe/Paris").y.tolist() == [[1, 6]]
+
+
+def test_events_with_offsets_count_for_their_local_day(read):
+    times = "01T09:00", "01T17:30", "01T18:30", "02T19:00"
+    log = "time\n" + "".join(f"2017-03-{time}-08:00\n" for time in times)
+    assert read(log, freq="1d").y.tolist() == [[3, 1]]
+
+
+def test_order_numbers_are_not_series(read):
+    log = "order_id,time\nA1,2017-03-01 09:00\nA2,2017-03-01 10:00\nA3,2017-03-02 09:00\n"
+    assert read(log, freq="1d").y.tolist() == [[2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (
+            "sku,date,sold_now,price\na,2017-03-10,40,2.5\na,2017-03-11,7,2\n",
+            {"freq": "1d"},
+            "if one of .* holds the counts",
+        ),
+        (
+            "time\n"
+            + "".join(f"2017-03-1{day} 10:00\n" for day in range(5))
+            + "2071-03-19 10:00\n",
+            {"freq": "1d"},
+            "row 7.*from the nearest other event",
+        ),
+        (
+            "ds,a\n1490000000000,1\n1490000001000,1\n",
+            {"date_format": "%s"},
+            "row 2.*does not have the date format",
+        ),
+        (
+            "ds,a\n42795,1\n20170303,1\n",
+            {"date_format": "excel"},
+            "row 3.*does not have the date format",
+        ),
+    ],
+    ids=range(4),
+)
+def test_an_option_does_not_hide_a_fault(read, content, options, message):
+    with pytest.raises(gt.InputError, match=message):
+        read(content, **options)
+
+
+def test_a_workbooks_own_numbers_and_times_need_no_options_and_heed_none(read):
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"default_date_format": "dd/mm/yyyy"}) as book:
+        sheet, clock = book.add_worksheet(), book.add_format({"num_format": "hh:mm"})
+        sheet.write_row(0, 0, ["date", "time", "n"])
+        for hour in (1, 2, 3):
+            sheet.write_row(hour, 0, [DAYS[0], None, hour + 0.125])
+            sheet.write_number(hour, 1, hour / 24, clock)
+    panel = read(content.getvalue(), decimal=",", date_format="%d.%m.%Y")
+    assert times_of(panel) == [datetime(2017, 3, 10, hour) for hour in (1, 2, 3)]
+    assert panel.y.tolist() == [[1.125, 2.125, 3.125]]
+
+
+def test_shapes_that_could_be_read_the_wrong_way_round(read):
+    assert read("store,2016,2017\n101,1,2\n102,4,5\n").y.tolist() == [[1, 2], [4, 5]]
+    assert read("Datum,1001-01,1001-02\n2017-01-01,1,2\n2017-01-02,4,5\n").y.tolist() == [
+        [1, 4],
+        [2, 5],
+    ]
+    assert read("count\n980\n12\n1,234\n").y.tolist() == [[980, 12, 1234]]
+    assert times_of(read("ds,a\n17-Mar-10,1\n17-Mar-11,1\n", date_format="ymd")) == DAYS[:2]
 
 
 def test_absent_rows_are_missing_or_zero_and_are_counted(read, caplog):

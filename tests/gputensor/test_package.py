@@ -10,8 +10,10 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from typer.testing import CliRunner
 
 import gputensor as gt
+from gputensor.cli import app
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
@@ -95,11 +97,34 @@ def test_the_command_runs_when_installed_from_a_git_url(checkout, tmp_path):
     assert "compiling" not in run(sys.executable, "-m", "gputensor", *arguments, **elsewhere).stderr
 
 
+@pytest.mark.slow
 def test_the_demo_prints_its_scores_and_writes_its_files(tmp_path):
     demo = run(sys.executable, "-m", "gputensor", "demo", cwd=tmp_path)
     assert re.search(r"Auto +1\.\d{3}.*naive", demo.stdout, re.DOTALL)
     assert pl.read_csv(tmp_path / "gputensor-demo" / "forecast.csv").shape == (200 * 14, 8)
     assert (tmp_path / "gputensor-demo" / "forecast.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "normal",
+        *(
+            pytest.param(one, marks=pytest.mark.slow)
+            for one in ("inar", "pyinar", "pgds", "blrhs", "btf")
+        ),
+    ],
+)
+def test_each_family_has_a_demo(tmp_path, model):
+    demo = CliRunner().invoke(
+        app, ["demo", "--model", model, "--out", str(tmp_path)], catch_exceptions=False
+    )
+    assert "naive: last step" in demo.stdout
+    assert {one.name for one in tmp_path.iterdir()} == {
+        "forecast.csv",
+        "forecast.png",
+        "report.html",
+    }
 
 
 def test_every_public_name_loads():

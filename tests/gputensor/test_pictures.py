@@ -150,6 +150,7 @@ class Page(HTMLParser):
     ],
     ids=["forecast", "backtest", "impute"],
 )
+@pytest.mark.slow("impute")
 def test_a_report_is_one_page_in_which_names_stay_text(command, headings, images, tmp_path):
     TABLE.write_parquet(tmp_path / "<b>.parquet")
     arguments = [

@@ -30,6 +30,7 @@ def allocated(cells, counts, loadings, factors, rng):
 
 @pytest.mark.parametrize("rank", [2, 16, 37])
 @pytest.mark.parametrize("count", [1, 9, 150, 10**7])
+@pytest.mark.slow("10000000-37")
 def test_shares_are_multinomial(rng, rank, count):
     """Each feature has one cell, so the tally by feature holds independent draws."""
     features = 6000

@@ -104,6 +104,7 @@ def scalar_sample(draw, *parameters):
 
 @pytest.mark.parametrize("shape", [1e-8, 1e-2, 0.6, 12.0, 1e8])
 @pytest.mark.parametrize("mean", [1e-3, 4.0, 1e6])
+@pytest.mark.slow("0.001")
 def test_the_path_simulators_negative_binomial(shape, mean):
     counts = scalar_sample(scalar_draws.negative_binomial, shape, math.log(mean))
     assert_counts_follow(counts, stats.nbinom(shape, shape / (shape + mean)).cdf)

@@ -105,6 +105,20 @@ def test_a_sampler_runs_when_some_kernels_have_failed():
         assert 1.5 < fit.means["fitted"].mean() < 6
 
 
+def test_a_stand_in_for_a_failed_kernel_resumes_its_stream():
+    with pretend_gpu():
+        OPERATIONS["draw"]._verdicts[GPU] = False
+        like, (first, resumed) = (
+            torch.empty(2, 3, dtype=torch.float64, device=GPU),
+            (Rng(0, GPU), Rng(0, GPU)),
+        )
+        earlier = draws.normal(like, first)
+        resumed.set_state(first.get_state())
+        later = draws.normal(like, resumed)
+        assert torch.equal(later, draws.normal(like, first))
+        assert not torch.equal(later, earlier)
+
+
 def test_without_the_extra_cuda_runs_torch_and_says_so_once(caplog):
     backend._note_slow_cuda.cache_clear()
     with pretend_gpu(), mock.patch.object(backend, "has_cuda_extra", return_value=False):

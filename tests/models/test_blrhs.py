@@ -34,6 +34,7 @@ QUICK = {"epochs": 30, "restarts": 2, "seed": 0}
 
 @pytest.mark.parametrize("rank", [1, 3, 5])
 @pytest.mark.slow("5")
+@pytest.mark.slow("[3")
 def test_the_default_search_picks_a_planted_rank(rank):
     fit = gt.BLRHS().fit(planted(rank)[1], seed=0)
     table = pd.DataFrame(fit.candidates)
@@ -42,6 +43,7 @@ def test_the_default_search_picks_a_planted_rank(rank):
     assert table[table.chosen].prior_strength.item() == fit.prior_strength
 
 
+@pytest.mark.slow
 def test_a_planted_structure_is_picked_among_candidates():
     random = np.random.default_rng(0)
     core = np.stack([np.eye(3), np.roll(np.eye(3), 1, 0)])  # as a CP tensor, of rank 6
@@ -95,6 +97,7 @@ def test_held_out_cells_take_the_pattern_of_the_gaps(whole):
     assert ((held | missing).all(tuple(whole)) >= held.any(tuple(whole))).all()
 
 
+@pytest.mark.slow
 def test_with_whole_slices_missing_the_default_search_also_narrows_a_mode():
     y = planted(6, (12, 9, 20), 50.0)[1]
     missing = np.random.default_rng(0).random((12, 9, 1)) < 0.2

@@ -73,6 +73,7 @@ def test_the_true_lags_are_found(model):
 
 
 @pytest.mark.parametrize("kernel", ["poisson", "negative_binomial"])
+@pytest.mark.slow("torch-poisson")
 def test_log_prob_is_equation_14(kernel, backend):
     fit = gt.BTF(max_lag=2, max_levels=4, max_core=12, kernel=kernel).fit(
         PAST, **RUN, backend=backend

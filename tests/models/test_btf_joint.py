@@ -152,11 +152,13 @@ def factorisation_failures(rng, kernel, scale=1, concentrations=(GAMMA, ALPHA)):
     ("kernel", "scale"), [("poisson", 1), ("negative_binomial", 1), ("negative_binomial", 2000)]
 )
 @pytest.mark.slow("torch", "2000")
+@pytest.mark.slow("torch-poisson")
 def test_main_sweeps_keep_the_joint_distribution(kernel, scale, rng):
     assert factorisation_failures(rng, kernel, scale) == []
 
 
 @pytest.mark.parametrize("concentrations", [(1.3 * GAMMA, ALPHA), (GAMMA, 1.4 * ALPHA)])
+@pytest.mark.slow("[torch")
 def test_a_wrong_concentration_is_caught(concentrations, rng):
     assert factorisation_failures(rng, "poisson", concentrations=concentrations)
 
@@ -246,6 +248,7 @@ TINY = {"max_lag": 1, "levels": (1, 2, 4), "rate_prior": (2, 1), "max_core": 6, 
 
 
 @pytest.mark.parametrize(("ordered", "kernel"), [(False, "poisson"), (True, "negative_binomial")])
+@pytest.mark.slow("torch-False")
 def test_selection_visits_partitions_as_often_as_the_posterior_says(ordered, kernel, rng):
     assert partition_p_value(gt.BTF(ordered=ordered, kernel=kernel, **TINY), rng) > FALSE_ALARM
 

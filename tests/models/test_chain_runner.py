@@ -68,6 +68,8 @@ def test_snapshots_are_evenly_spaced_draws():
     "settings",
     [{}, {"stationary": False, "link": "real"}, {"steady_state": True, "link": "binary"}],
 )
+@pytest.mark.slow("settings1")
+@pytest.mark.slow("settings2")
 def test_fused_chains_do_not_depend_on_chunks_threads_or_other_chains(settings):
     model = gt.PGDS(rank=19, **settings)
     y = np.tile(Y, (9, 5)).clip(max=1 if model.link == "binary" else None)

@@ -144,6 +144,7 @@ def use_everything(fit, name):
 
 
 @every_model
+@pytest.mark.slow("auto")
 def test_a_gpu_gives_the_results_of_the_cpu(name, device, tmp_path):
     here, there = fitted(name), fitted(name, torch.tensor(counts_for(name), device=device))
     there.save(tmp_path / "fit")
@@ -156,6 +157,8 @@ def test_a_gpu_gives_the_results_of_the_cpu(name, device, tmp_path):
 
 
 @every_model
+@pytest.mark.slow("btf")
+@pytest.mark.slow("auto")
 def test_the_torch_definitions_run_on_a_gpu(name, device):
     short = {"warmup": 0, "draws": 2, "thin": 1} if name in SAMPLERS else {}
     y = counts_for(name, 5 if name in FILTERS else 14)

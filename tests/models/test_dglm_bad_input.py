@@ -76,6 +76,7 @@ def test_the_other_families_stay_finite(model):
     assert fit.log_prob(np.ones((len(y), 2))).isfinite().all()
 
 
+@pytest.mark.slow
 def test_an_odd_series_changes_no_other():
     model, plain = gt.DCMM(seasons=(7,)), np.tile(PANEL[1], (len(PANEL), 1))
     beside_odd, beside_plain = (
@@ -89,6 +90,7 @@ def test_an_odd_series_changes_no_other():
 
 
 @pytest.mark.parametrize("value", [0.0, 1.0, 299.0])
+@pytest.mark.slow("[torch")
 def test_a_constant_regressor_changes_nothing(backend, value):
     y, model = PANEL[:2, -80:], gt.DCMM(seasons=(7,))
     fit = model.fit(y, regressors=np.full(80, value), backend=backend)
@@ -96,6 +98,7 @@ def test_a_constant_regressor_changes_nothing(backend, value):
     torch.testing.assert_close(fit.marginals(5, regressors=np.full(5, value)).variance, expected)
 
 
+@pytest.mark.slow("[torch")
 def test_a_constant_regressor_under_ones_own_prior_does_not_freeze_the_level(backend):
     y = np.r_[np.random.default_rng(0).poisson(5, 900), np.random.default_rng(0).poisson(15, 30)]
     prior = gt.Prior([0, 0], np.eye(2))
@@ -124,6 +127,7 @@ def test_a_long_season_that_is_not_there_does_little_harm(seasons, steps):
     np.testing.assert_allclose(law.quantile([0.05, 0.95]), 500, rtol=0.2)
 
 
+@pytest.mark.slow("[torch")
 def test_a_regressor_that_separates_sales_from_zeros(backend):
     x = np.arange(300) % 2
     fit = gt.DCMM().fit(3 * x, regressors=x, backend=backend)

@@ -45,6 +45,7 @@ def test_update_equals_refitting(backend, model, y, x, cut):
 
 
 @given(st.sampled_from(MODELS), PANELS, REGRESSORS)
+@pytest.mark.slow
 def test_backends_agree_and_stay_positive_semidefinite(model, y, x):
     fused, plain = (model.fit(y, regressors=x, backend=name) for name in ("fused", "torch"))
     one, other = (fit.marginals(3, regressors=x[:, :3]) for fit in (fused, plain))
@@ -63,6 +64,7 @@ def test_log_prob_is_the_one_step_law_of_each_shorter_fit(backend):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow("[torch")
 def test_a_late_start_equals_the_series_alone(backend, model):
     y = counts(60)
     late = model.fit(np.r_[np.full(33, np.nan), y], backend=backend).marginals(9)
@@ -140,6 +142,7 @@ def test_planted_components_are_recovered(backend):
     np.testing.assert_allclose(ahead.mean, rate[:, 400:], rtol=0.2)
 
 
+@pytest.mark.slow("[torch")
 def test_a_regressors_units_and_origin_do_not_matter(backend):
     y, x, model = counts(2, 80), np.random.default_rng(1).normal(size=85), gt.DCMM(seasons=(7,))
     means = [

@@ -159,6 +159,7 @@ def test_dcmm_agrees_with_scipy(backend):
 
 
 @pytest.mark.parametrize("name", PYBATS["answer"])
+@pytest.mark.slow("[torch")
 def test_filter_agrees_with_pybats(backend, name):
     request, (kind, _, part) = PYBATS["request"], name.partition(" ")
     discount, volatility = request["discount"], request["volatility"]
@@ -203,6 +204,8 @@ def test_static_poisson_totals_are_negative_binomial(backend):
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "dcmm"])
+@pytest.mark.slow("torch-poisson")
+@pytest.mark.slow("torch-bernoulli")
 def test_each_step_of_a_path_follows_the_one_step_law_given_its_past(backend, family):
     dcmm = gt.DCMM(components=CASE.components, **COUNT_SETTINGS), CASE.y, PRIOR
     model, y, prior = FAMILIES.get(family, dcmm)
@@ -229,6 +232,7 @@ def test_each_step_of_a_path_follows_the_one_step_law_given_its_past(backend, fa
             )
 
 
+@pytest.mark.slow("[torch")
 def test_later_steps_of_normal_paths_follow_scipy_updated_on_the_path(backend):
     model, y, prior = FAMILIES["normal"]
     fit = model.fit(y[:, :3], regressors=CASE.regressors(slice(3)), prior=prior, backend=backend)

@@ -195,6 +195,7 @@ def test_each_cell_of_the_grid_has_its_own_prior():
 
 
 @pytest.mark.parametrize("model", [gt.INAR(order=2), gt.PYINAR(order=2, max_rate=1e5)])
+@pytest.mark.slow("model0")
 def test_thinning_is_recovered_and_mixes_at_large_counts(model):
     y = simulated([0.5, 0.2], np.full(200, 3e4))
     y[50:53] = np.nan

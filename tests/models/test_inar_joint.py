@@ -98,6 +98,7 @@ def failures(rng, order, discount, scale=1, /, **wrong):
 @pytest.mark.slow("torch-2-None")
 @pytest.mark.slow("torch-2-0-1")
 @pytest.mark.slow("torch-1-0.75")
+@pytest.mark.slow("torch-2-0.5-300")
 def test_sweeps_keep_the_joint_distribution(order, discount, scale, rng):
     assert failures(rng, order, discount, scale) == []
 
@@ -128,6 +129,7 @@ def partitions(items):
 
 @pytest.mark.parametrize(("discount", "concentration"), [(0, 1.0), (0.75, -0.5)])
 @pytest.mark.slow("torch-0-1.0")
+@pytest.mark.slow("[torch")
 def test_the_number_of_clusters_is_that_of_enumeration(discount, concentration, backend):
     y, shape, rate = np.array([2, 0, 7, 3, 1, 9]), 1.5, 0.4
     matured = np.stack(np.meshgrid(*map(np.arange, np.minimum(y[1:], y[:-1]) + 1)), -1).reshape(
@@ -155,6 +157,7 @@ def test_the_number_of_clusters_is_that_of_enumeration(discount, concentration, 
 
 
 @pytest.mark.parametrize("scale", [1, 30])
+@pytest.mark.slow("30")
 def test_the_plain_posterior_with_a_gap_is_that_of_quadrature(scale):
     y = np.round(scale * np.array([4, 6, np.nan, 7, 5, 5, 4, 6]) ** (1 / scale**0.5))
     thinning = np.linspace(0, 1, 101)[1::2, None, None]

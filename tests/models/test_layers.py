@@ -113,3 +113,18 @@ def test_the_example_improves_the_held_out_likelihood():
         example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "learn_regressor.py"))
         before, after = example["train"](epochs=2)
     assert after > before + 0.1
+
+
+def test_what_has_no_sound_gradient_has_none_or_is_noted(caplog):
+    layer = LAYERS["dcmm"]()
+    assert not layer.one_step(Y, X).cdf(Y).requires_grad
+    layer(Y, torch.zeros_like(X, requires_grad=True))
+    assert "constant in time" in caplog.text
+
+
+def test_functional_gradients_of_the_conjugate_solves():
+    def total(variance):
+        return match_gamma(variance, variance)[0] + match_beta(variance, variance)[0]
+
+    variance = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    assert_close(torch.func.grad(total)(variance), *torch.autograd.grad(total(variance), variance))

@@ -80,3 +80,18 @@ def test_marginals_are_torch_distributions_whose_draws_follow_their_cdf(name):
     torch.testing.assert_close(joint.log_prob(drawn[0]), law.log_prob(drawn[0]).sum(2))
     levels = torch.tensor([0.2, 0.9], dtype=torch.float64)
     assert torch.equal(law.icdf(levels), law.quantile(levels).diagonal(0, 0, 2))
+
+
+def test_copies_of_marginals_are_independent():
+    law = fitted("dcmm").marginals(2)
+    copies = law.expand((3, 5, 2))
+    drawn = copies.sample((200,), seed=0)
+    assert_counts_follow(drawn, copies.cdf)
+    assert not torch.equal(drawn[:, 0], drawn[:, 1])
+    assert torch.equal(copies.quantile(0.5), law.quantile(0.5).expand(3, 5, 2))
+
+
+def test_a_density_has_its_gradient_by_the_value():
+    law = fitted("normal").marginals(1)
+    value = (law.mean + 1).requires_grad_()
+    assert torch.autograd.gradcheck(law.log_prob, value)

@@ -167,6 +167,7 @@ def test_the_real_link_imputes_zeros_as_nearly_zero():
     assert gt.PGDS(link="real").fit(Y * 0, **SHORT | {"warmup": 100}).impute().max() < 0.1
 
 
+@pytest.mark.slow
 def test_the_real_link_recovers_its_rate():
     random = np.random.default_rng(0)
     y = random.gamma(random.poisson(np.full((30, 40), 7.0)), 0.01)  # in units of 7 counts
@@ -250,6 +251,7 @@ def assert_finite(fit):
     ],
 )
 @pytest.mark.parametrize("variant", [{"stationary": False}, {"steady_state": True}])
+@pytest.mark.slow("[torch")
 def test_awkward_data_give_finite_results(y, rank, variant, backend):
     assert_finite(gt.PGDS(rank=rank, **variant).fit(y, backend=backend, **SHORT))
 
@@ -260,6 +262,7 @@ def test_awkward_data_give_finite_results(y, rank, variant, backend):
     st.lists(st.sampled_from([1e-12, 1e-3, 1.0, 1e4]), min_size=4, max_size=4),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_extreme_priors_give_finite_results(link, priors, empty):
     names = "concentration", "mass", "loading_concentration", "hyperprior_strength"
     model = gt.PGDS(rank=5, link=link, **dict(zip(names, priors, strict=True)))

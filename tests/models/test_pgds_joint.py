@@ -123,6 +123,7 @@ def failures(model, backend):
 @pytest.mark.slow("torch-varying-binary")
 @pytest.mark.slow("torch-stationary-count")
 @pytest.mark.slow("torch-stationary-binary")
+@pytest.mark.slow("torch-stationary-real")
 def test_sweeps_keep_the_joint_distribution(variant, link, backend):
     assert failures(model_of(variant, link), backend) == []
 
@@ -141,6 +142,9 @@ def test_sweeps_keep_the_joint_distribution(variant, link, backend):
         ("sample_link_rate", "varying", "real"),
     ],
 )
+@pytest.mark.slow("weight")
+@pytest.mark.slow("persistence")
+@pytest.mark.slow("link_rate")
 def test_a_conditional_that_is_ten_percent_off_is_caught(monkeypatch, conditional, variant, link):
     right = getattr(conditionals, conditional)
     monkeypatch.setattr(conditionals, conditional, lambda *arguments: 1.1 * right(*arguments))
@@ -148,6 +152,7 @@ def test_a_conditional_that_is_ten_percent_off_is_caught(monkeypatch, conditiona
 
 
 @pytest.mark.parametrize("conditional", ["sample_loadings", "sample_transition"])
+@pytest.mark.slow("[torch")
 def test_a_conditional_that_counts_twice_is_caught(monkeypatch, conditional, backend):
     right = getattr(conditionals, conditional)
     monkeypatch.setattr(conditionals, conditional, lambda counts, *rest: right(2 * counts, *rest))
@@ -168,6 +173,7 @@ def test_a_forward_pass_with_too_low_a_rate_is_caught(monkeypatch):
 @pytest.mark.parametrize(
     ("tau", "epsilon", "right"), [(TAU, EPSILON, True), (TAU, 0.0, False), (1.0, EPSILON, False)]
 )
+@pytest.mark.slow("[torch")
 def test_rescaling_alone_keeps_the_prior_if_it_is_right(variant, tau, epsilon, right, rng):
     model, random = model_of(variant), np.random.default_rng(0)
     state = start = Parameters(*map(torch.tensor, draw_parameters(model, random)))

@@ -86,6 +86,21 @@ def run_jobs(folder, team):
     gt.fit(folder / "long.parquet", gt.Auto(seasons=[7]), **context).save(
         folder / f"table-of-{team.size}"
     )
+    results["loaded at once"] = gt.load(folder / f"table-of-{team.size}").ids
+    results["state"] = fitted("dcmm", counts_for("dcmm", 30)[own]).state_dict()
+
+    # Each process has one series; only the first's shows the decimal mark, or has a future row.
+    two = pl.DataFrame(
+        {"id": list("ab") * 9, "ds": np.repeat(range(9), 2), "y": [3, 9] * 8 + [None] * 2}
+    )
+    two = two.with_columns(price=pl.Series(["0,5", "1,220", "2", "1,440", "1", "3"] * 3))
+    results["one each"] = gt.forecast(
+        two, gt.MultiScale(seasons=[2]), horizon=1, regressors="price", future=two[-2:-1].drop("y")
+    ).rows()
+    try:
+        gt.Auto(seasons=[7]).fit(COUNTS[own, : 20 + team.rank])
+    except gt.InputError as error:
+        results["uneven steps"] = str(error)
     return results
 
 
