@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --no-warn-conflicts
 
 # Setup compiles no bytecode, so each import must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
@@ -9,9 +10,13 @@ unexport PYTHONDONTWRITEBYTECODE
 
 setup: $(READY)
 
+# torch unpacks while the others download. The last step adds what torch and gputensor need.
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile -r requirements-dev.txt --editable .
+	grep -v '^torch=' requirements-dev.txt > .venv/others.txt
+	$(INSTALL) --no-deps $$(grep '^torch=' requirements-dev.txt) & torch=$$!; \
+		$(INSTALL) -r .venv/others.txt && wait $$torch
+	$(INSTALL) --no-build-isolation --editable .
 	touch $@
 
 demo: $(READY)
@@ -21,10 +26,12 @@ demo: $(READY)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 CUDA_TESTS := tests/kernels/test_cuda.py
 
+test-all: PYTEST += --all
+
 # The CUDA tests go first: they compile every CPU kernel once, where the rest would each twice.
 test test-all: $(READY)
-	$(PYTEST) --dist worksteal $(CUDA_TESTS)
-	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS) $(if $(filter test-all,$@),--all)
+	$(PYTEST) --dist load $(CUDA_TESTS)
+	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

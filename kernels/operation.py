@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import count
 from typing import Any, Generic, ParamSpec, get_args, get_origin, get_type_hints
 
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 _Arguments = ParamSpec("_Arguments")
 _SCALARS = {int: "int", float: "float", bool: "bool"}
+# A tuple's type, and for each item its place among the tensors and then numbers, or its own plan.
+_Plan = tuple[Any, list[Any]]
 _LIBRARY = torch.library.Library("gputensor", "DEF")
 
 _OPERATIONS: dict[str, "Operation[...]"] = {}
@@ -33,24 +36,43 @@ def _leaf_types(name: str, kind: Any) -> Iterator[tuple[str, Any]]:
         yield name, kind
 
 
+# A short sweep spends much of its time in these three, so they make no call for a leaf.
 def leaves(value: Any) -> list[Any]:
     """The tensors and numbers in nested tuples."""
-    return (
-        [leaf for item in value for leaf in leaves(item)] if isinstance(value, tuple) else [value]
-    )
+    found = []
+    for item in value if isinstance(value, tuple) else (value,):
+        if isinstance(item, tuple):
+            found += leaves(item)
+        else:
+            found.append(item)
+    return found
 
 
 def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
     """Nested tuples, with `function` applied to each tensor."""
-    if isinstance(value, tuple):
-        return tuple.__new__(type(value), [map_tensors(function, item) for item in value])
-    return function(value) if isinstance(value, Tensor) else value
+    if not isinstance(value, tuple):
+        return function(value) if isinstance(value, Tensor) else value
+    items = [
+        function(item)
+        if type(item) is Tensor
+        else item
+        if type(item) in _SCALARS
+        else map_tensors(function, item)
+        for item in value
+    ]
+    return tuple.__new__(type(value), items)
 
 
-def _rebuild(kind: Any, tensors: Iterator[Tensor], numbers: Iterator[Any]) -> Any:
+def _rebuild(plan: _Plan, flat: list[Any]) -> Any:
+    kind, parts = plan
+    return tuple.__new__(
+        kind, [flat[one] if type(one) is int else _rebuild(one, flat) for one in parts]
+    )
+
+
+def _plan(kind: Any, tensors: Iterator[int], numbers: Iterator[int]) -> _Plan | int:
     if fields := _fields(kind):
-        items = [_rebuild(item, tensors, numbers) for item in fields.values()]
-        return tuple.__new__(get_origin(kind) or kind, items)
+        return get_origin(kind) or kind, [_plan(item, tensors, numbers) for item in fields.values()]
     return next(numbers if kind in _SCALARS else tensors)
 
 
@@ -65,14 +87,20 @@ class Operation(Generic[_Arguments]):
     ) -> None:
         self.name = declaration.__name__.removeprefix("_fused_")
         self._module = module or declaration.__module__.rpartition(".")[2]
-        self._types = get_type_hints(declaration)
-        del self._types["return"]
-        self._is_tensor, lists, numbers = [], [], []
-        for name, kind in self._types.items():
-            own = dict(_leaf_types(name, kind))
-            self._is_tensor.append([one not in _SCALARS for one in own.values()])
-            numbers += [f"{_SCALARS[one]} {leaf}" for leaf, one in own.items() if one in _SCALARS]
-            lists += [name] * any(self._is_tensor[-1])
+        types = get_type_hints(declaration)
+        del types["return"]
+        # Where each list's tensors, and the numbers, are among the arguments' leaves.
+        places, numbers, self._number_places = dict[str, list[int]](), [], []
+        every = ((name, *leaf) for name, kind in types.items() for leaf in _leaf_types(name, kind))
+        for place, (name, leaf, kind) in enumerate(every):
+            if kind in _SCALARS:
+                numbers.append(f"{_SCALARS[kind]} {leaf}")
+                self._number_places.append(place)
+            else:
+                places.setdefault(name, []).append(place)
+        lists, self._tensor_places = list(places), list(places.values())
+        sources = count(), count(sum(map(len, self._tensor_places)))
+        self._plan: _Plan = tuple, [_plan(kind, *sources) for kind in types.values()]
         self._written = [name in writes for name in lists]
         typed = [
             f"Tensor({name}!)[] {name}" if name in writes else f"Tensor[] {name}" for name in lists
@@ -87,13 +115,9 @@ class Operation(Generic[_Arguments]):
 
     def flatten(self, arguments: Sequence[Any]) -> list[Any]:
         """The op's arguments."""
-        lists, numbers = [], list[Any]()
-        for argument, is_tensor in zip(arguments, self._is_tensor, strict=True):
-            tensors: list[Tensor] = []
-            for leaf, tensor in zip(leaves(argument), is_tensor, strict=True):
-                (tensors if tensor else numbers).append(leaf)
-            lists += [tensors] * bool(tensors)
-        return lists + numbers
+        every = leaves(tuple(arguments))
+        lists = [[every[place] for place in places] for places in self._tensor_places]
+        return lists + [every[place] for place in self._number_places]
 
     def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> None:
         self.op(*self.flatten(arguments))
@@ -108,16 +132,15 @@ class Operation(Generic[_Arguments]):
         """Run the launch for "cpu" or "cuda" on the op's arguments."""
         if kind != "cpu":
             self._check_devices(*flat)
-        tensors, copies = [], []
+        own, copies = [], []
         for given, written in zip(flat, self._written, strict=False):
             for tensor in given:
-                tensors.append((tensor.detach() if tensor.requires_grad else tensor).contiguous())
-                if written and not tensor.is_contiguous():
-                    copies.append((tensor, tensors[-1]))
-        sources = iter(tensors), iter(flat[len(self._written) :])
-        _find_launch(kind, self._module, self.name)(
-            *(_rebuild(one, *sources) for one in self._types.values())
-        )
+                own.append(tensor.detach() if tensor.requires_grad else tensor)
+                if not tensor.is_contiguous():
+                    own[-1] = own[-1].contiguous()
+                    copies += [(tensor, own[-1])] * written
+        own += flat[len(self._written) :]
+        _find_launch(kind, self._module, self.name)(*_rebuild(self._plan, own))
         for tensor, copy in copies:
             tensor.copy_(copy)
 

@@ -10,7 +10,7 @@ from hypothesis import settings
 from gputensor.kernels.backend import resolve_device
 from gputensor.kernels.rng import Rng
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 # A job in the background inherits an ignored Ctrl-C, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -24,6 +24,12 @@ def pytest_addoption(parser):
         "--device",
         help="such as cuda: run every fused kernel of every test there, and the whole models too",
     )
+
+
+def pytest_configure(config):
+    if config.getoption("--all"):
+        settings.register_profile("thorough", settings.default, max_examples=100)
+        settings.load_profile("thorough")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -10,26 +10,21 @@ import polars as pl
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
-from gputensor.tables.numbers import is_number
+from gputensor.tables.columns import (
+    SAMPLE,
+    USUAL_NAMES,
+    holds_dates,
+    is_id_like,
+    joined,
+    numbers_rows,
+    plain,
+    usual_column,
+    usual_time,
+    word_share,
+)
 from gputensor.tables.options import Layout, spelled
-from gputensor.tables.table import TEXT_TYPES, Table, named
+from gputensor.tables.table import Table
 from gputensor.tables.times import is_date
-
-# In letters and digits only. A name in an earlier group wins; two in one group are an error.
-_USUAL = {
-    "id": [
-        "uniqueid",
-        "series seriesid item itemid sku product productid article part",
-        "id key name",
-    ],
-    "time": ["ds", "date datetime timestamp", "time", "day week month quarter year period step t"],
-    "value": [
-        "y",
-        "value count counts sales quantity qty units demand sold target",
-        "n orders cases",
-    ],
-}
-_SAMPLE = 200  # cells by which a column is known
 
 _log = logging.getLogger("gputensor")
 
@@ -43,7 +38,7 @@ class Roles:
 
 
 def layout_hint() -> str:
-    names = ", ".join(spelled(f"{role}_column") for role in _USUAL)
+    names = ", ".join(spelled(f"{role}_column") for role in USUAL_NAMES)
     return f"; with no ID column the table is read as wide: for a long one, set {names}"
 
 
@@ -55,67 +50,24 @@ def note_unused(table: Table, columns: Sequence[str]) -> None:
         )
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
-
-
-def _usual(table: Table, role: str, free: Sequence[str]) -> str | None:
-    for group in _USUAL[role]:
-        found = [name for name in free if _plain(name) in group.split()]
-        if len(found) > 1:
-            option = spelled(f"{role}_column")
-            raise InputError(
-                f"{table.source}: any of {found} may be the {role} column; set {option}"
-            )
-        if found:
-            return found[0]
-    return None
-
-
-def _word_share(column: pl.Series) -> float:
-    """Of the first cells that are not missing, the share that are not numbers."""
-    if column.dtype not in TEXT_TYPES:
-        return 0.0
-    numbers = is_number(column.head(_SAMPLE).cast(pl.String))
-    return (numbers.count() - int(numbers.sum())) / max(numbers.count(), 1)
-
-
-def _holds_dates(column: pl.Series) -> bool:
-    if column.dtype not in TEXT_TYPES:
-        return column.dtype in (pl.Date, pl.Datetime)
-    return _word_share(first := column.drop_nulls().head(1)) == 1 and is_date(first[0])
-
-
-def _joined(table: Table, names: Sequence[str], separator: str) -> tuple[Table, str]:
-    """With one more column, of the texts of others."""
-    parts, name = [named(one).cast(pl.String).str.strip_chars() for one in names], ",".join(names)
-    if separator == " ":  # a date before a time of day
-        parts[0] = parts[0].str.replace(r"[ T]00:00:00(\.0+)?$", "")
-    return table.with_column(pl.concat_str(parts, separator=separator).alias(name)), name
-
-
 def with_composites(table: Table, roles: Roles) -> tuple[Table, list[str]]:
     """A second table, with the ID and time columns that the first one joined; and their parts."""
     used: list[str] = []
     for name, separator in ((roles.id, "/"), (roles.time, " ")):
         parts = [table.find(part) for part in (name or "").split(",")]
         if parts[1:] and all(parts) and not table.find(name):
-            table = _joined(table, list(map(str, parts)), separator)[0]
+            table = joined(table, list(map(str, parts)), separator)[0]
             used += map(str, parts)
     return table, used
-
-
-def _is_id_like(name: str) -> bool:
-    return bool(re.search(r"(id|no|number)$|^$", _plain(name)))
 
 
 def _time_names(table: Table, free: Sequence[str], has_id: bool) -> list[str]:
     """The columns whose names are times, if the table is laid out so."""
     first = table.frame[free[0]]
-    if _holds_dates(first) and not is_date(first.name) and not table.reading.layout:
+    if holds_dates(first) and not is_date(first.name) and not table.reading.layout:
         return []
-    if dated := [name for name in free[:_SAMPLE] if is_date(name)]:
-        return dated + [name for name in free[_SAMPLE:] if is_date(name)]
+    if dated := [name for name in free[:SAMPLE] if is_date(name)]:
+        return dated + [name for name in free[SAMPLE:] if is_date(name)]
     numbered = {name: found for name in free if (found := re.fullmatch(r"(\D*)(\d+)(\.0)?", name))}
     if table.reading.layout == "transposed":
         return list(numbered) if free[0] not in numbered else list(free[1:])
@@ -125,25 +77,16 @@ def _time_names(table: Table, free: Sequence[str], has_id: bool) -> list[str]:
         and list(numbered) == list(free[1:])
         and all(re.fullmatch(r"(19|20)\d\d(\d{4})?", name) for name in numbered)
     )
-    enough = len(steps) > 0 if years else len(steps) > 1 and (has_id or _word_share(first) == 1)
+    enough = len(steps) > 0 if years else len(steps) > 1 and (has_id or word_share(first) == 1)
     return list(numbered) if enough and (steps > 0).all() else []
-
-
-def _usual_time(table: Table, free: Sequence[str]) -> str | None:
-    """The number of a week or a month comes round again, so a column of dates is better."""
-    name = _usual(table, "time", free)
-    if name and _plain(name) in _USUAL["time"][-1].split() and not _holds_dates(table.frame[name]):
-        dated = [one for one in free[:8] if _holds_dates(table.frame[one])]
-        return dated[0] if len(dated) == 1 else name
-    return name
 
 
 def _guess_time(table: Table, free: Sequence[str]) -> str:
     """The only column of dates, or else the first."""
-    dated = [name for name in free[:8] if _holds_dates(table.frame[name])]
+    dated = [name for name in free[:8] if holds_dates(table.frame[name])]
     dated += (
         [name for name in free[8:] if table.frame.schema[name] in (pl.Date, pl.Datetime)]
-        if len(free) < _SAMPLE
+        if len(free) < SAMPLE
         else []
     )
     if len(dated) == 1:
@@ -162,12 +105,12 @@ def _guess_time(table: Table, free: Sequence[str]) -> str:
 
 def _guess_id(table: Table, time: str, free: Sequence[str]) -> str | None:
     """A series of a wide table may be called "item" too, but there the times do not repeat."""
-    name, repeats = _usual(table, "id", free), table.has_repeats(time)
-    if name and (repeats or _plain(name) == "uniqueid" or _word_share(table.frame[name])):
+    name, repeats = usual_column(table, "id", free), table.has_repeats(time)
+    if name and (repeats or plain(name) == "uniqueid" or word_share(table.frame[name])):
         return name
-    if name and (len(free) == 1 or (len(free) == 2 and _usual(table, "value", free))):
+    if name and (len(free) == 1 or (len(free) == 2 and usual_column(table, "value", free))):
         return name
-    shares = {one: _word_share(table.frame[one]) for one in (free if len(free) <= 8 else ())}
+    shares = {one: word_share(table.frame[one]) for one in (free if len(free) <= 8 else ())}
     worded = [one for one, share in shares.items() if share == 1 or (share and repeats)]
     plausible = (
         repeats or len(free) > 1 or table.reading.freq
@@ -184,19 +127,10 @@ def _guess_id(table: Table, time: str, free: Sequence[str]) -> str | None:
     return worded[0]
 
 
-def _numbers_rows(table: Table, name: str, time: str) -> bool:
-    """Whether a column such as order_id is new in every row, and not just on the only day."""
-    return (
-        (_plain(name) == "id" or (_is_id_like(name) and not _usual(table, "id", [name])))
-        and table.frame[time].n_unique() > 2
-        and not table.has_repeats(name)
-    )
-
-
 def _guess_value(table: Table, free: Sequence[str]) -> str | None:
-    if name := _usual(table, "value", free):
+    if name := usual_column(table, "value", free):
         return name
-    if len(free) == 1 and _word_share(table.frame[free[0]]) < 1 and not _is_id_like(free[0]):
+    if len(free) == 1 and word_share(table.frame[free[0]]) < 1 and not is_id_like(free[0]):
         return free[0]
     return None
 
@@ -205,14 +139,16 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
     """A table with a column of times."""
     layout = table.reading.layout
     if id_ is None and layout != "wide":
-        counters = [one for one in free[:8] if one and _numbers_rows(table, one, time)]
+        counters = [one for one in free[:8] if one and numbers_rows(table, one, time)]
         if counters and (free != counters or layout or table.reading.freq):
             note_unused(table, counters)
             free = [name for name in free if name not in counters]
         id_ = _guess_id(table, time, free)
         free = [name for name in free if name != id_]
     if value is None and (id_ or layout == "events"):
-        value = _usual(table, "value", free) if layout == "events" else _guess_value(table, free)
+        value = (
+            usual_column(table, "value", free) if layout == "events" else _guess_value(table, free)
+        )
         free = [name for name in free if name != value]
     if layout == "events" or (layout is None and value is None and (id_ or not free)):
         if table.reading.freq is None:
@@ -226,7 +162,7 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
             one
             for one in free
             if not (
-                _is_id_like(one) or _word_share(table.frame[one]) or _holds_dates(table.frame[one])
+                is_id_like(one) or word_share(table.frame[one]) or holds_dates(table.frame[one])
             )
         ]
         if numeric and layout is None:
@@ -255,7 +191,7 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
         place = table.frame.columns.index("") + 1
         raise InputError(f"{table.source}: column {place} has values but no name; name or drop it")
     if 1 < len(free) <= 8 and (
-        usual := [name for name in free if _plain(name) in ("y", "sales", "value")]
+        usual := [name for name in free if plain(name) in ("y", "sales", "value")]
     ):
         _log.warning(
             "%s: %s is read as one of %d series; if the others are not, set %s",
@@ -272,7 +208,7 @@ def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Tab
         return None
     taken = {id_, time, *parts, *reserved}
     free = [name for name in table.frame.columns if name not in taken]
-    if known.layout == "transposed" and free and not _usual(table, "time", free):
+    if known.layout == "transposed" and free and not usual_column(table, "time", free):
         told = replace(table, reading=replace(table.reading, layout="transposed"))
         times = _time_names(told, [str(id_), *free], True)
         return (
@@ -286,7 +222,7 @@ def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Tab
         counters = [
             one
             for one in free
-            if _is_id_like(one) and one not in known.counts and len(known.counts) == 1
+            if is_id_like(one) and one not in known.counts and len(known.counts) == 1
         ]
         return table, _by_time(
             told, time, None, only, [name for name in free if name not in (only, *counters)]
@@ -318,10 +254,10 @@ def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tu
             table.column(one).name
             for one in (given if table.find(given[0]) else ",".join(given).split(","))
         ]
-        table, id_ = _joined(table, parts, "/") if parts[1:] else (table, parts[0])
+        table, id_ = joined(table, parts, "/") if parts[1:] else (table, parts[0])
         used += parts * bool(parts[1:])
     roles = [name for name in (id_, time, value) if name is not None]
-    usual = [name for name in reserved if _plain(name) in ("uniqueid", "ds", "y")]
+    usual = [name for name in reserved if plain(name) in ("uniqueid", "ds", "y")]
     for name in [one for one in roles if one in reserved or roles.count(one) > 1] + usual * (
         not roles
     ):
@@ -337,14 +273,14 @@ def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tu
     bare = not (reading.layout or id_ or time) and len(free) + bool(value) == 1
     if alone and (
         reading.layout == "column"
-        or (bare and not _holds_dates(table.frame[alone]) and not reading.date_format)
+        or (bare and not holds_dates(table.frame[alone]) and not reading.date_format)
     ):
         return table, Roles("column", None, None, (alone,))
     if time is None and not free:
         raise InputError(f"{table.source} has no column of times; {table.describe_columns()}")
-    time = time or (None if reading.layout == "transposed" else _usual_time(table, free))
+    time = time or (None if reading.layout == "transposed" else usual_time(table, free))
     if time is None and reading.layout in (None, "transposed"):
-        id_ = id_ or _usual(table, "id", free[:8])
+        id_ = id_ or usual_column(table, "id", free[:8])
         if times := _time_names(table, free, id_ is not None):
             dated = set(times)
             rest = [name for name in free if name not in dated and name != id_]
@@ -359,10 +295,10 @@ def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tu
     free = [name for name in free if name != id_]
     time = time or _guess_time(table, free or table.frame.columns)
     free = [name for name in free if name != time]
-    clock = next((name for name in free if _plain(name) in ("time", "hour")), None)
+    clock = next((name for name in free if plain(name) in ("time", "hour")), None)
     if clock and re.fullmatch(r"\s*\d{1,2}:\d\d.*", str(table.frame[clock][0])):
         (table, time), free = (
-            _joined(table, [time, clock], " "),
+            joined(table, [time, clock], " "),
             [name for name in free if name != clock],
         )
     return table, _by_time(table, time, id_, value, free)

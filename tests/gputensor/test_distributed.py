@@ -108,7 +108,9 @@ def sweeps_saved(path):
         return int(file.metadata()["gputensor"].rpartition(" ")[2].rstrip("}"))
 
 
-def test_a_killed_process_ends_the_job_with_no_output_and_it_resumes(tmp_path):
+@pytest.mark.slow("resumes[2]")
+@pytest.mark.parametrize("resuming", [1, 2])
+def test_a_killed_process_ends_the_job_with_no_output_and_it_resumes(tmp_path, resuming):
     pl.DataFrame({"ds": range(70), "a": COUNTS[0], "b": COUNTS[3]}).write_parquet(
         tmp_path / "counts.parquet"
     )
@@ -142,7 +144,9 @@ def test_a_killed_process_ends_the_job_with_no_output_and_it_resumes(tmp_path):
     assert launcher.returncode != 0
     assert not list(tmp_path.glob("*.csv")) + list(tmp_path.glob(".*.csv"))
     assert 100 <= (saved := sweeps_saved(checkpoint)) < 1500
-    resumed = torchrun(*shared)
+    resumed = (
+        torchrun(*shared) if resuming == 2 else CliRunner().invoke(app, list(map(str, shared[2:])))
+    )
     assert resumed.stderr.count(f"resuming after sweep {saved} of 1500") == 1
     assert resumed.stdout == expected
 

@@ -58,6 +58,7 @@ def test_a_wheel_built_from_the_sdist_holds_every_file(checkout):
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == set(sources())
 
 
+@pytest.mark.slow
 def test_the_command_runs_when_installed_from_a_git_url(checkout, tmp_path):
     git = [
         "git",

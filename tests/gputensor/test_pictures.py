@@ -151,6 +151,7 @@ class Page(HTMLParser):
     ids=["forecast", "backtest", "impute"],
 )
 @pytest.mark.slow("impute")
+@pytest.mark.slow("backtest")
 def test_a_report_is_one_page_in_which_names_stay_text(command, headings, images, tmp_path):
     TABLE.write_parquet(tmp_path / "<b>.parquet")
     arguments = [
@@ -172,6 +173,7 @@ def test_a_report_is_one_page_in_which_names_stay_text(command, headings, images
     assert [picture[:4] for picture in pictures] == [b"\x89PNG"] * images
 
 
+@pytest.mark.slow
 def test_a_report_of_ten_thousand_series_is_as_short_as_one_of_a_hundred(tmp_path):
     y, lengths = np.random.default_rng(0).poisson(1, (10_000, 8)), []
     for series in (100, 10_000):

@@ -63,6 +63,7 @@ def command(tmp_path, monkeypatch):
         "--model blrhs --rank 2 --epochs 10",
     ],
 )
+@pytest.mark.slow("pgds")
 def test_daily_updates_equal_one_run(command, options):
     ALL.drop("y", "out", "aisle").write_csv("future.csv")
     ahead = "--horizon 3 --samples 60" + " --future future.csv" * ("price" in options)

@@ -14,9 +14,9 @@ pytest.importorskip("numba_cuda")
 ROOT = Path(__file__).parents[2]
 
 
-def output_of(script, **environment):
+def output_of(script, *arguments, **environment):
     run = subprocess.run(
-        [sys.executable, ROOT / script],
+        [sys.executable, ROOT / script, *arguments],
         capture_output=True,
         text=True,
         env=os.environ | environment,
@@ -35,10 +35,17 @@ def test_every_kernel_compiles_and_assembles_for_sm_80_and_sm_90():
         assert cells[0] == "no ptxas" or max(int(cells[1]), int(cells[4])) < 1024, name
 
 
-def test_every_launch_equals_the_cpus_under_the_simulator():
-    distances = json.loads(output_of("tests/support/cuda_simulator.py", NUMBA_ENABLE_CUDASIM="1"))
+# The first has so few threads that each takes several jobs, and the last block is not full.
+@pytest.mark.slow("shipped")
+@pytest.mark.parametrize(
+    "sizes", [{"BLOCK": 4, "WARP": 2, "MAX_THREADS": 7, "_WARPS": 2}, {}], ids=["small", "shipped"]
+)
+def test_every_launch_equals_the_cpus_under_the_simulator(sizes):
+    distances = json.loads(
+        output_of("tests/support/cuda_simulator.py", json.dumps(sizes), NUMBA_ENABLE_CUDASIM="1")
+    )
     # These add up in another order: in float64, then float32.
-    allowed = {"dense_ratios": [1e-14, 1e-14] * 2, "sparse_ratios": [1e-14, 1e-6] * 2}
+    allowed = {"dense_ratios": [1e-14, 1e-14], "sparse_ratios": [1e-14, 1e-6]}
     assert distances.keys() == all_operations().keys()
     for name, found in distances.items():
         assert found

@@ -95,6 +95,7 @@ def test_a_sound_kernel_is_checked_once_and_then_used(faulty_filter, caplog):
     assert not caplog.messages
 
 
+@pytest.mark.slow
 def test_a_sampler_runs_when_some_kernels_have_failed():
     with pretend_gpu():
         for name in ("allocate", "pgds_backward", "log_gamma"):

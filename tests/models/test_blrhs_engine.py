@@ -98,6 +98,8 @@ def test_an_epoch_equals_the_explicit_computation(rank, missing, way):
 @pytest.mark.parametrize("rank", RANKS)
 @pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("strength", [1e-6, 1.0, 1e3])
+@pytest.mark.slow("custom", "1e-06")
+@pytest.mark.slow("custom", "1000")
 def test_the_elbo_never_falls(rank, missing, strength):
     model = gt.BLRHS(rank=RANKS[rank], prior_strength=strength, criterion="elbo")
     history = model.fit(counts(missing), epochs=80, **EXACT).elbo_history

@@ -249,6 +249,7 @@ TINY = {"max_lag": 1, "levels": (1, 2, 4), "rate_prior": (2, 1), "max_core": 6, 
 
 @pytest.mark.parametrize(("ordered", "kernel"), [(False, "poisson"), (True, "negative_binomial")])
 @pytest.mark.slow("torch-False")
+@pytest.mark.slow("torch-True")
 def test_selection_visits_partitions_as_often_as_the_posterior_says(ordered, kernel, rng):
     assert partition_p_value(gt.BTF(ordered=ordered, kernel=kernel, **TINY), rng) > FALSE_ALARM
 

@@ -123,6 +123,7 @@ def test_ctrl_c_ends_a_backtest_instead_of_scoring_a_short_run(monkeypatch):
 
 
 @pytest.mark.parametrize("sweep", [2, 11])
+@pytest.mark.slow("torch-2")
 def test_a_stopped_run_resumes_to_the_same_draws(tmp_path, backend, sweep):
     options = {"backend": backend, "memory_budget": SMALL_BUDGET[backend]}
     path, resumed_at = tmp_path / "run.safetensors", []

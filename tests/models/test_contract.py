@@ -145,6 +145,8 @@ def use_everything(fit, name):
 
 @every_model
 @pytest.mark.slow("auto")
+@pytest.mark.slow("multiscale")
+@pytest.mark.slow("least-squares")
 def test_a_gpu_gives_the_results_of_the_cpu(name, device, tmp_path):
     here, there = fitted(name), fitted(name, torch.tensor(counts_for(name), device=device))
     there.save(tmp_path / "fit")

@@ -317,6 +317,7 @@ def test_shapes_and_dtype(backend):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow("model0")
 def test_the_torch_filter_reads_nothing_back_from_its_device(model):
     """The meta device raises on `.item()` and on a stray CPU tensor."""
     y = torch.empty(3, 5, device="meta")

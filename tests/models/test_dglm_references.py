@@ -206,6 +206,7 @@ def test_static_poisson_totals_are_negative_binomial(backend):
 @pytest.mark.parametrize("family", [*FAMILIES, "dcmm"])
 @pytest.mark.slow("torch-poisson")
 @pytest.mark.slow("torch-bernoulli")
+@pytest.mark.slow("torch-dcmm")
 def test_each_step_of_a_path_follows_the_one_step_law_given_its_past(backend, family):
     dcmm = gt.DCMM(components=CASE.components, **COUNT_SETTINGS), CASE.y, PRIOR
     model, y, prior = FAMILIES.get(family, dcmm)

@@ -99,6 +99,7 @@ def failures(rng, order, discount, scale=1, /, **wrong):
 @pytest.mark.slow("torch-2-0-1")
 @pytest.mark.slow("torch-1-0.75")
 @pytest.mark.slow("torch-2-0.5-300")
+@pytest.mark.slow("torch-2-0.75")
 def test_sweeps_keep_the_joint_distribution(order, discount, scale, rng):
     assert failures(rng, order, discount, scale) == []
 

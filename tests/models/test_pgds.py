@@ -37,6 +37,7 @@ def planted():
     return rates, y, model.fit(y, chains=2, warmup=600, draws=40, thin=5, seed=0)
 
 
+@pytest.mark.slow
 def test_planted_loadings_and_transitions_are_recovered(planted):
     found = planted[2].components(top=4)
     order = (LOADINGS.T @ found.loadings.numpy()).argmax(1)

@@ -124,6 +124,7 @@ def failures(model, backend):
 @pytest.mark.slow("torch-stationary-count")
 @pytest.mark.slow("torch-stationary-binary")
 @pytest.mark.slow("torch-stationary-real")
+@pytest.mark.slow("torch-steady-binary")
 def test_sweeps_keep_the_joint_distribution(variant, link, backend):
     assert failures(model_of(variant, link), backend) == []
 

@@ -1,6 +1,10 @@
-"""Run with NUMBA_ENABLE_CUDASIM=1. Prints how far each CUDA launch is from the CPU's, as JSON."""
+"""Run with NUMBA_ENABLE_CUDASIM=1. Prints how far each CUDA launch is from the CPU's, as JSON.
+
+Its argument, JSON too, changes the launcher's sizes.
+"""
 
 import json
+import sys
 
 import numpy as np
 
@@ -33,10 +37,13 @@ def distance(operation, case):
 
 
 launcher.start = start
-cases, distances = small_cases(), {name: [] for name in all_operations()}
-# As shipped; and then so few threads that each takes several jobs.
-for sizes in ({}, {"BLOCK": 4, "WARP": 2, "MAX_THREADS": 7, "_WARPS": 2}):
-    vars(launcher).update(sizes)
-    for name, operation in all_operations().items():
-        distances[name] += [distance(operation, case) for case in cases[name]]
-print(json.dumps(distances))
+cases = small_cases()
+vars(launcher).update(json.loads(sys.argv[1]))
+print(
+    json.dumps(
+        {
+            name: [distance(one, case) for case in cases[name]]
+            for name, one in all_operations().items()
+        }
+    )
+)
