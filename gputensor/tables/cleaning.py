@@ -82,6 +82,15 @@ def settle_negatives(
     return np.where(negative, 0 if rule == "zero" else np.nan, merged) if negative.any() else merged
 
 
+def note_lookalikes(source: str, ids: pl.Series) -> None:
+    """IDs stay as they are, but milk and MILK are seldom two items."""
+    text = ids.cast(pl.String)
+    folded = text.str.normalize("NFKC").str.to_lowercase()
+    for later in (~folded.is_first_distinct()).arg_true()[:1]:
+        first = text.filter(folded == folded[later])[0]
+        _log.warning("%s: %a and %a look alike, but are two series", source, first, text[later])
+
+
 def note_absent(source: str, count: int, what: str, rule: str | None) -> None:
     if count:
         hint = f"; if they mean that there were none, set {spelled('absent', 'zero')}" * (

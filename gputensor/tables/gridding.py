@@ -100,6 +100,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     others = [whole.column(name).name for name in (*wanted.regressors, *context.columns)]
     whole, roles = find_roles(whole, others, wanted.earlier.roles if wanted.earlier else None)
     every = _all_ids(whole, roles)
+    cleaning.note_lookalikes(whole.source, every)
     ids = (every if wanted.keep_order else sorted_ids(every))[team._share_of(len(every), "series")]
     appearance = positions(ids, every)
     if roles.id is None and roles.counts:

@@ -152,11 +152,12 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
         free = [name for name in free if name != value]
     if layout == "events" or (layout is None and value is None and (id_ or not free)):
         if table.reading.freq is None:
+            wide = f"; if it is wide, drop the text in {id_!r}" if id_ and free[1:] else ""
             raise InputError(
                 f"{table.source} has no value column (y): set "
                 f"{spelled('value_column')}; or if each "
                 f"row is an event, set {spelled('freq')} to count them. Now "
-                f"{table.describe_columns()}"
+                f"{table.describe_columns()}{wide}"
             )
         numeric = [
             one

@@ -428,6 +428,12 @@ def test_events_with_offsets_count_for_their_local_day(read):
     assert read(log, freq="1d").y.tolist() == [[3, 1]]
 
 
+@pytest.mark.parametrize("twin", ["CRÈME", "cre\u0300me"])
+def test_ids_that_look_alike_stay_apart_with_a_note(read, caplog, twin):
+    assert len(read(f"item,ds,y\ncrème,1,2\n{twin},1,3\n").ids) == 2
+    assert "look alike" in caplog.text
+
+
 def test_order_numbers_are_not_series(read):
     log = "order_id,time\nA1,2017-03-01 09:00\nA2,2017-03-01 10:00\nA3,2017-03-02 09:00\n"
     assert read(log, freq="1d").y.tolist() == [[2, 1]]
