@@ -74,6 +74,11 @@ class Job:
         group_argument(model, panel)
         return cls(panel, suit_to(model, panel), wanted, extra, options)
 
+    @property
+    def refit_options(self) -> dict[str, Any]:
+        """For a fit of other counts, which the checkpoint would refuse."""
+        return {key: one for key, one in self.fit_options.items() if key != "checkpoint"}
+
     def _fit_of(self, panel: Panel, progress: Progress) -> Any:
         past = regressor_argument(panel.regressors, slice(panel.steps))
         arguments = (
@@ -177,10 +182,7 @@ class TableFit:
         job = replace(job, panel=panel, wanted=wanted)
         with working_in(ALONE):
             if not hasattr(self.fit, "update"):
-                options_again = {
-                    key: one for key, one in job.fit_options.items() if key != "checkpoint"
-                }
-                return replace(job, fit_options=options_again).run(progress)
+                return replace(job, fit_options=job.refit_options).run(progress)
             marked, fit = apply_context(panel, wanted.context, 0, old.steps)[0], self.fit
             if len(panel.ids) > len(old.ids):
                 unseen = np.full((len(panel.ids), 1), np.nan)
@@ -201,9 +203,7 @@ class TableFit:
                 f"only gputensor's own models are saved, not {type(job.model).__name__}"
             )
         header, tensors = encode_panel(gathered(job.panel))
-        header["fit_options"] = {
-            key: one for key, one in job.fit_options.items() if key != "checkpoint"
-        }
+        header["fit_options"] = job.refit_options
         header |= {"context": job.wanted.context.as_json(), "keep_order": job.wanted.keep_order}
         try:
             json.dumps(header["fit_options"])

@@ -60,8 +60,7 @@ class Report:
     ) -> Evaluation | None:
         """A model that is fitted anew for each window gets only one."""
         windows = min(_WINDOWS if updates else 1, panel.steps // (2 * request.horizon))
-        extra = {name: one for name, one in job.fit_options.items() if name != "checkpoint"}
-        runs: dict[str, Any] = {type(job.model).__name__: (job.model, extra)}
+        runs: dict[str, Any] = {type(job.model).__name__: (job.model, job.refit_options)}
         if (np.nan_to_num(panel.y) >= 0).all() and not (np.nan_to_num(panel.y) % 1).any():
             runs |= {
                 "naive: last 112 steps": (Empirical(), {}),

@@ -8,7 +8,7 @@ import polars as pl
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.team import Team
-from gputensor.tables.options import spelled
+from gputensor.tables.options import Reading, spelled
 from gputensor.tables.panel import Panel
 from gputensor.tables.roles import Roles, layout_hint
 from gputensor.tables.table import Table
@@ -89,6 +89,11 @@ def note_lookalikes(source: str, ids: pl.Series) -> None:
     for later in (~folded.is_first_distinct()).arg_true()[:1]:
         first = text.filter(folded == folded[later])[0]
         _log.warning("%s: %a and %a look alike, but are two series", source, first, text[later])
+
+
+def absent_rule(reading: Reading, roles: Roles) -> str | None:
+    """None if nothing says what an absent row means; it is then missing."""
+    return reading.absent or ("zero" if roles.layout == "events" else None)
 
 
 def note_absent(source: str, count: int, what: str, rule: str | None) -> None:

@@ -143,7 +143,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     keep_end = wanted.whole or roles.layout == "column"  # a bare column's rows are its only clock
     y, present = (one if keep_end else one[:, : last + 1] for one in (y, present))
     empty, absent = int((np.isnan(y) & present).sum()), int(present.size - present.sum())
-    rule = table.reading.absent or ("zero" if roles.layout == "events" else None)
+    rule = cleaning.absent_rule(table.reading, roles)
     if rule == "zero":
         np.copyto(y, 0.0, where=~present)
     absent = sum(team._collect(absent)) if roles.id else absent

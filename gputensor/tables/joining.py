@@ -8,7 +8,7 @@ import polars as pl
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.team import ALONE
-from gputensor.tables.cleaning import note_absent
+from gputensor.tables.cleaning import absent_rule, note_absent
 from gputensor.tables.panel import Panel, check_cells, sorted_ids
 from gputensor.tables.table import positions
 
@@ -61,7 +61,7 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
     )
     y = overlay(old.y, new.y, np.nan, True)
     left_out = np.setdiff1d(*places)
-    rule = new.reading.absent or ("zero" if new.roles.layout == "events" else None)
+    rule = absent_rule(new.reading, new.roles)
     note_absent(new.source, len(left_out) * new.steps, "rows of series that it lacks", rule)
     y[left_out, old.steps :] = 0 if rule == "zero" else np.nan
     groups = {}
