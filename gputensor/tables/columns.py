@@ -84,10 +84,19 @@ def usual_time(table: Table, free: Sequence[str]) -> str | None:
     return name
 
 
+def says_id(name: str) -> bool:
+    """As id and order_id do, but not Madrid."""
+    return bool(re.search(r"(^|[\W_])id$", name.lower()))
+
+
 def numbers_rows(table: Table, name: str, time: str) -> bool:
     """Whether a column such as order_id is new in every row, and not just on the only day."""
-    return (
-        (plain(name) == "id" or (is_id_like(name) and not usual_column(table, "id", [name])))
-        and table.frame[time].n_unique() > 2
-        and not table.has_repeats(name)
-    )
+    if not is_id_like(name) or (plain(name) != "id" and usual_column(table, "id", [name])):
+        return False
+    if table.frame[time].n_unique() <= 2 or table.has_repeats(name):
+        return False
+    if word_share(column := table.frame[name]) or (table.reading.freq and says_id(name)):
+        return True
+    # A series' counts may all differ too, but they are not a run of whole numbers.
+    gaps = column.cast(pl.String).cast(pl.Int64, strict=False).sort().diff()[1:]
+    return bool((gaps == 1).fill_null(False).all())

@@ -18,6 +18,7 @@ from gputensor.tables.columns import (
     joined,
     numbers_rows,
     plain,
+    says_id,
     usual_column,
     usual_time,
     word_share,
@@ -223,8 +224,9 @@ def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Tab
         counters = [
             one
             for one in free
-            if is_id_like(one) and one not in known.counts and len(known.counts) == 1
+            if says_id(one) and one not in known.counts and len(known.counts) == 1
         ]
+        note_unused(table, counters)
         return table, _by_time(
             told, time, None, only, [name for name in free if name not in (only, *counters)]
         )

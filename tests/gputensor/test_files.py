@@ -434,6 +434,11 @@ def test_ids_that_look_alike_stay_apart_with_a_note(read, caplog, twin):
     assert "look alike" in caplog.text
 
 
+def test_a_series_whose_name_ends_like_an_id_is_kept(read):
+    panel = read("ds,Madrid,Reno,ID\n1,5,9,4\n2,8,2,7\n3,1,4,0\n")
+    assert set(panel.ids) == {"Madrid", "Reno", "ID"}
+
+
 def test_order_numbers_are_not_series(read):
     log = "order_id,time\nA1,2017-03-01 09:00\nA2,2017-03-01 10:00\nA3,2017-03-02 09:00\n"
     assert read(log, freq="1d").y.tolist() == [[2, 1]]

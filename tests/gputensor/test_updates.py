@@ -56,10 +56,11 @@ def fit(file):
             "ds,item,a / 3,5,6",
             {"a": [1, 3, 6], "item": [2, 4, 5]},
         ),
+        ("ds,a / 1,1 / 2,3", {}, "ds,a,squid / 3,5,6", {"a": [1, 3, 5], "squid": [NAN, NAN, 6]}),
         ("1 / 2 / NA", {}, "5", {"y": [1, 2, NAN, 5]}),
         ("ds;a / 1;1,5 / 2;2", {"model": gt.NormalDLM()}, "ds;a / 3;1,489", {"a": [1.5, 2, 1.489]}),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_later_rows_are_read_as_the_first(fit, file, first, options, later, expected):
     updated = fit(first, **options).update(file(later))
