@@ -24,6 +24,7 @@ from gputensor.kernels.btf_rows import (
 from gputensor.kernels.count_family import log_evidence, natural, sample_log_mean
 from gputensor.kernels.operation import operation
 from gputensor.kernels.rng import Key, Rng
+from gputensor.kernels.sweeps import run_sweeps
 from gputensor.kernels.tallies import add_up
 
 LABEL_MOVES = 8
@@ -53,17 +54,30 @@ class Factorisation(NamedTuple):
 
 @operation(writes=["state"])
 def _fused_btf_sweep(
-    rows: Rows, prior: RatePrior, concentrations: Concentrations, state: Factorisation, key: Key
+    rows: Rows,
+    prior: RatePrior,
+    concentrations: Concentrations,
+    state: Factorisation,
+    key: Key,
+    sweeps: int,
 ) -> None: ...
 
 
 def sweep_factorisation(
+    rows: Rows,
+    prior: RatePrior,
+    concentrations: Concentrations,
+    state: Factorisation,
+    rng: Rng,
+    sweeps: int = 1,
+) -> Factorisation:
+    """It may overwrite `state`."""
+    return run_sweeps(_fused_btf_sweep, _sweep, (rows, prior, concentrations), state, rng, sweeps)
+
+
+def _sweep(
     rows: Rows, prior: RatePrior, concentrations: Concentrations, state: Factorisation, rng: Rng
 ) -> Factorisation:
-    """The next state. It may overwrite `state`."""
-    if rng.fuses(_fused_btf_sweep):
-        _fused_btf_sweep(rows, prior, concentrations, state, rng.next_key())
-        return state
     state = state._replace(cells=sample_cells(rows, prior, state, rng))
     return sample_parameters(rows, prior, concentrations, state, rng)
 

@@ -21,6 +21,7 @@ from gputensor.kernels.btf_rows import (
 )
 from gputensor.kernels.operation import operation
 from gputensor.kernels.rng import Key, Rng
+from gputensor.kernels.sweeps import run_sweeps
 
 SPLIT, MERGE, ADJUST = 0, 1, 2
 
@@ -43,17 +44,19 @@ class Partitions(NamedTuple):
 
 @operation(writes=["state"])
 def _fused_selection_sweep(
-    rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, key: Key
+    rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, key: Key, sweeps: int
 ) -> None: ...
 
 
 def sweep_partitions(
-    rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, rng: Rng
+    rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, rng: Rng, sweeps: int = 1
 ) -> Partitions:
-    """Moves on each predictor in turn, then on the size. It overwrites `state`."""
-    if rng.fuses(_fused_selection_sweep):
-        _fused_selection_sweep(rows, prior, rules, state, rng.next_key())
-        return state
+    """It may overwrite `state`."""
+    return run_sweeps(_fused_selection_sweep, _sweep, (rows, prior, rules), state, rng, sweeps)
+
+
+def _sweep(rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, rng: Rng) -> Partitions:
+    """Moves on each predictor in turn, then on the size."""
     predictors = range(len(rows.lags))
     # A cell's number has a digit for each predictor. The lowest leaves, and returns as the highest.
     cells = state.classes.new_zeros(*state.size_index.shape, rows.times.shape[1])

@@ -176,12 +176,12 @@ def _btf(source: _Source) -> Cases:
     )  # fmt: skip
     histogram = Histogram(values, source.below(40, *values.shape).double(), ones, ones / 20, 0.5)
     return {
-        "btf_sweep": [(rows, prior, Concentrations(0.5, 1.0), state, _KEY)],
+        "btf_sweep": [(rows, prior, Concentrations(0.5, 1.0), state, _KEY, 2)],
         "selection_sweep": [
-            (rows, prior, Rules(0.5, _zeros(_SERIES, 5), ordered, 16, 9), single, _KEY)
+            (rows, prior, Rules(0.5, _zeros(_SERIES, 5), ordered, 16, 9), single, _KEY, 2)
             for ordered in (False, True)
         ],
-        "mixture_sweep": [(histogram, Mixture(state.log_rates, state.log_weights), _KEY)],
+        "mixture_sweep": [(histogram, Mixture(state.log_rates, state.log_weights), _KEY, 2)],
     }
 
 
@@ -197,7 +197,8 @@ def _inar(source: _Source) -> Cases:
         counts, (counts // 4)[..., None].repeat(1, 1, 1, 2), source.between(0.1, 0.4, *pairs, 2),
         0 * counts, counts.double() / 2, sizes,
     )  # fmt: skip
-    return {"inar_sweep": [(steps, Prior(ones[:2], ones, ones / 50, ones / 2, ones), state, _KEY)]}
+    prior = Prior(ones[:2], ones, ones / 50, ones / 2, ones)
+    return {"inar_sweep": [(steps, prior, state, _KEY, 2)]}
 
 
 def small_cases() -> Cases:

@@ -22,6 +22,7 @@ class _Operand(NamedTuple):
 
     source: int
     order: tuple[int, ...]  # the axes that stay, and then those that are summed
+    inverse: tuple[int, ...]  # of that order
     summed: tuple[int, ...]  # their places after reordering
     own: tuple[int, ...]  # sizes
     batch_axes: int
@@ -33,9 +34,9 @@ class _Operand(NamedTuple):
         return tensor.reshape(-1, math.prod(self.own), self.shared_size)
 
     def restore(self, derivative: Tensor, like: Tensor) -> Tensor:
-        shape = like.permute(self.order).shape
+        shape = [like.shape[axis] for axis in self.order]
         kept = derivative.reshape(*shape[: len(shape) - len(self.summed)], *[1] * len(self.summed))
-        return kept.expand(shape).movedim(tuple(range(len(shape))), self.order)
+        return (kept.expand(shape) if self.summed else kept).permute(self.inverse)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -44,7 +45,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
         return left * right
     if left.shape[1] == 1:
         return (left.mT * right).sum(1, keepdim=True)
-    return (left * right.mT).sum(2, keepdim=True) if right.shape[2] == 1 else left @ right
+    return (left * right.mT).sum(2, keepdim=True) if right.shape[2] == 1 else left.bmm(right)
 
 
 class Contraction:
@@ -98,6 +99,7 @@ class Contraction:
                 _Operand(
                     index,
                     order,
+                    tuple(map(order.index, range(len(order)))),
                     tuple(range(len(order) - len(summed), len(order))),
                     tuple(sizes[axis] for axis in own),
                     1 + len(batch),

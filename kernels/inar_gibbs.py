@@ -15,6 +15,7 @@ from gputensor.kernels.constants import MAX_THINNING, MIN_POSITIVE
 from gputensor.kernels.maturation import log_likelihood, sample_maturation
 from gputensor.kernels.operation import operation
 from gputensor.kernels.rng import Key, Rng
+from gputensor.kernels.sweeps import run_sweeps
 from gputensor.kernels.tallies import add_up
 from gputensor.kernels.truncated_beta import truncated_beta
 
@@ -56,14 +57,15 @@ class Chain(NamedTuple):
 
 
 @operation(writes=["state"])
-def _fused_inar_sweep(steps: Steps, prior: Prior, state: Chain, key: Key) -> None: ...
+def _fused_inar_sweep(steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int) -> None: ...
 
 
-def sweep_inar(steps: Steps, prior: Prior, state: Chain, rng: Rng) -> Chain:
-    """The next state. It overwrites `state`."""
-    if rng.fuses(_fused_inar_sweep):
-        _fused_inar_sweep(steps, prior, state, rng.next_key())
-        return state
+def sweep_inar(steps: Steps, prior: Prior, state: Chain, rng: Rng, sweeps: int = 1) -> Chain:
+    """It may overwrite `state`."""
+    return run_sweeps(_fused_inar_sweep, _sweep, (steps, prior), state, rng, sweeps)
+
+
+def _sweep(steps: Steps, prior: Prior, state: Chain, rng: Rng) -> Chain:
     modelled, lags = is_modelled(steps), range(state.thinning.shape[2])
     if steps.any_missing:
         move_gaps(steps, state, rng)

@@ -8,6 +8,7 @@ from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.multinomial import split_counts
 from gputensor.kernels.operation import operation
 from gputensor.kernels.rng import Key, Rng
+from gputensor.kernels.sweeps import run_sweeps
 
 
 class Histogram(NamedTuple):
@@ -24,7 +25,7 @@ class Mixture(NamedTuple):
 
 
 @operation(writes=["mixture"])
-def _fused_mixture_sweep(data: Histogram, mixture: Mixture, key: Key) -> None: ...
+def _fused_mixture_sweep(data: Histogram, mixture: Mixture, key: Key, sweeps: int) -> None: ...
 
 
 def log_terms(data: Histogram, mixture: Mixture) -> Array:
@@ -33,14 +34,13 @@ def log_terms(data: Histogram, mixture: Mixture) -> Array:
     return log_weights + data.values[..., None] * log_rates - log_rates.exp()
 
 
-def sweep_mixture(data: Histogram, mixture: Mixture, rng: Rng) -> Mixture:
-    """Share each value's occurrences out; then w ~ Dirichlet(e + n), μ ~ Gamma(a + Σy, b + n).
+def sweep_mixture(data: Histogram, mixture: Mixture, rng: Rng, sweeps: int = 1) -> Mixture:
+    """It may overwrite `mixture`."""
+    return run_sweeps(_fused_mixture_sweep, _sweep, (data,), mixture, rng, sweeps)
 
-    It may overwrite `mixture`.
-    """
-    if rng.fuses(_fused_mixture_sweep):
-        _fused_mixture_sweep(data, mixture, rng.next_key())
-        return mixture
+
+def _sweep(data: Histogram, mixture: Mixture, rng: Rng) -> Mixture:
+    """Share each value's occurrences out; then w ~ Dirichlet(e + n), μ ~ Gamma(a + Σy, b + n)."""
     shares = split_counts(data.frequencies, log_terms(data, mixture).softmax(-1), rng)
     rows, totals = shares.sum(2), (shares * data.values[..., None]).sum(2)
     log_rates = draws.log_gamma(data.shape[:, None] + totals, rng)

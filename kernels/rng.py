@@ -56,10 +56,10 @@ class Rng:
             self._generator = torch.Generator(self.device).manual_seed(int(mixed[0]))
         return self._generator
 
-    def next_key(self) -> Key:
-        """For one fused launch; never the same twice."""
-        self.launches += 1
-        return self.seed, self.first_row, self.launches - 1
+    def next_key(self, launches: int = 1) -> Key:
+        """For a fused launch, which may do the work of several; never the same twice."""
+        self.launches += launches
+        return self.seed, self.first_row, self.launches - launches
 
     def get_state(self) -> torch.Tensor:
         """The position in the stream, for `set_state`."""

@@ -1,4 +1,4 @@
-"""Digamma, trigamma, their inverses and the pieces of a stable log pmf, batched in torch.
+"""Digamma, trigamma and its inverse, and the pieces of a stable log pmf, batched in torch.
 
 Iteration counts are fixed, so nothing here reads a value back from the device.
 """
@@ -84,14 +84,6 @@ def guess_inverse_digamma(y: Tensor) -> Tensor:
 def guess_inverse_trigamma(y: Tensor) -> Tensor:
     """Exact in both limits: 1/y + ½ for small y and 1/√y for large."""
     return (1 + y).sqrt() / y
-
-
-def inverse_digamma(y: Tensor) -> Tensor:
-    """The x > 0 with ψ(x) = y."""
-    x = guess_inverse_digamma(y)
-    for _ in range(5):
-        x = rescale(x, (y - digamma(x)) / (x * trigamma(x)))
-    return x
 
 
 def inverse_trigamma(y: Tensor) -> Tensor:

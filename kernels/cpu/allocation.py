@@ -7,21 +7,11 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.allocation import Cells, Tally
+from gputensor.kernels.cpu.allocation_runs import allocate_run, new_scratch
 from gputensor.kernels.cpu.launcher import allocating, run
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import Share
-from gputensor.kernels.scalar.allocation import Scratch, allocate_run, dot, most_tokens, slot_size
-
-# The running totals of this many cells fit in the first-level cache at rank 100.
-_CELLS_AT_ONCE = 16
-
-
-@allocating
-def new_scratch(rank: int) -> Scratch:
-    tokens = _CELLS_AT_ONCE * most_tokens(rank)
-    sums = np.zeros(_CELLS_AT_ONCE * slot_size(rank))
-    slots, places = np.empty(tokens, np.uint64), np.empty(tokens, np.uint64)
-    return Scratch(sums, np.empty(_CELLS_AT_ONCE), slots, places, np.empty(tokens))
+from gputensor.kernels.scalar.allocation import dot
 
 
 @allocating

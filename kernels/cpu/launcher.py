@@ -74,9 +74,11 @@ def run(
         entry(arrays, jobs, 1)
         return
     before = numba.get_num_threads()
-    numba.set_num_threads(threads)
+    if before != threads:
+        numba.set_num_threads(threads)
     try:
         with _POOL:
             entry(arrays, jobs, threads)
     finally:
-        numba.set_num_threads(before)
+        if before != threads:
+            numba.set_num_threads(before)

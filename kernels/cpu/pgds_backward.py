@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from gputensor.kernels.cpu.allocation import new_scratch
+from gputensor.kernels.cpu.allocation_runs import allocate_run, new_scratch
 from gputensor.kernels.cpu.launcher import allocating, run
 from gputensor.kernels.pgds_backward import Messages
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import Share
-from gputensor.kernels.scalar.allocation import allocate_run
 from gputensor.kernels.scalar.pgds_backward import draw_tables, pass_exposure
 from gputensor.kernels.scalar.philox import open_stream
 

@@ -1,6 +1,6 @@
 """Allocation: a thread for each cell of each chain.
 
-It has no room for a cell's running totals, and sums again what it needs of them, in the order of
+It has no room for a cell's running totals, and sums again what it needs of them, by the rule of
 `scalar.allocation`. Shares are whole numbers, so the order of their atomic sums is no matter.
 """
 
@@ -12,7 +12,14 @@ from gputensor.kernels.allocation import Cells, Tally
 from gputensor.kernels.cuda.launcher import cuda, device_function, run
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import Share, jobs
-from gputensor.kernels.scalar.allocation import LANES, dot, find_component, lane_sum, most_tokens
+from gputensor.kernels.scalar.allocation import (
+    LANES,
+    dot,
+    find_component,
+    lane_sum,
+    last_in_lane,
+    most_tokens,
+)
 from gputensor.kernels.scalar.draws import binomial
 from gputensor.kernels.scalar.philox import Stream, open_stream, uniform_pair
 
@@ -50,21 +57,21 @@ def allocate_cell(
         return
     rank, before = len(first), cuda.local.array(_BOUNDS, float64)
     before[0] = 0.0
-    for place in range(LANES):
-        before[place + 1] = before[place] + lane_sum(first, second, rank + place)
+    for lane in range(LANES):
+        before[lane + 1] = before[lane] + lane_sum(first, second, lane, rank)
     if count <= most_tokens(rank):
         for token in range(int(count)):
             u = uniform_pair(stream, token)[0]
             _add(one, other, find_component(first, second, before, u), 1.0)
         return
-    for place in range(LANES - 1, -1, -1):
-        k, upto = rank + place - LANES, lane_sum(first, second, rank + place)
+    for lane in range(LANES - 1, -1, -1):
+        k, upto = last_in_lane(lane, rank), lane_sum(first, second, lane, rank)
         if count == 0 or not upto > 0:
             continue
-        in_lane, stream = binomial(count, upto / before[place + 1], stream)
+        in_lane, stream = binomial(count, upto / before[lane + 1], stream)
         count -= in_lane
         while in_lane > 0:
-            below = lane_sum(first, second, k)
+            below = lane_sum(first, second, lane, k)
             earlier, stream = binomial(in_lane, below / upto, stream)
             _add(one, other, k, in_lane - earlier)
             in_lane, k, upto = earlier, k - LANES, below

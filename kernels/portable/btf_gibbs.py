@@ -10,11 +10,12 @@ from gputensor.kernels.scalar import Share, jobs
 from gputensor.kernels.scalar.btf_classes import RowScratch
 from gputensor.kernels.scalar.btf_gibbs import Scratch, sweep_factorisation
 from gputensor.kernels.scalar.gamma import Scratch as GammaScratch
+from gputensor.kernels.scalar.philox import later_key
 
 # A table of more likelihoods than this for each row costs more than it saves.
 _TABLE_PER_ROW = 32
-# Rows that are drawn together: their sums stay in the first-level cache.
-_RUN = 200
+# What is drawn together stays in the first-level cache.
+_ROWS_AT_ONCE, _GAMMAS_AT_ONCE = 96, 400
 
 
 @jobs
@@ -25,20 +26,24 @@ def _sweep_factorisations(
     concentrations: Concentrations,
     state: Factorisation,
     key: Key,
+    sweeps: int,
     room: tuple[ndarray, ...],
 ) -> None:
     mine = share.worker, 0
     for_rows = RowScratch(
         room[0][mine], room[1][mine], room[2][mine], room[3][mine], room[4][mine],
         room[5][mine], room[6][mine], room[7][mine], room[8][mine], room[9][mine],
+        room[10][mine], room[11][mine], room[12][mine], room[13][mine], room[14][mine],
     )  # fmt: skip
-    gamma = GammaScratch(room[14][mine], room[15][mine])
-    scratch = Scratch(room[10][mine], room[11][mine], room[12][mine], room[13][mine], gamma)
+    gamma = GammaScratch(room[18][mine], room[19][mine])
+    scratch = Scratch(for_rows.cell_tallies, room[15][mine], room[16][mine], room[17][mine], gamma)
     for job in range(share.start, share.stop, share.step):
         chain, series = divmod(job, len(rows.times))
-        sweep_factorisation(
-            rows, prior, concentrations, state, chain, series, for_rows, scratch, key
-        )
+        for sweep in range(sweeps):
+            sweep_factorisation(
+                rows, prior, concentrations, state, chain, series, for_rows, scratch,
+                later_key(key, sweep), sweep == 0,
+            )  # fmt: skip
 
 
 def btf_sweep(
@@ -48,31 +53,36 @@ def btf_sweep(
     concentrations: Concentrations,
     state: Factorisation,
     key: Key,
+    sweeps: int,
 ) -> None:
     count, values, pairs = rows.times.shape[1], rows.values.shape[1], state.size_index.numel()
     core, atoms = state.labels.shape[2], state.log_rates.shape[2]
-    levels, classes = state.shares.shape[3:]
-    for_rows = [
-        ("float64", count + 1),
-        ("uint32", count),
-        ("uint32", 5, _RUN),
-        ("float64", classes + 2, _RUN),
-        ("float64", max(values, min(atoms * values, _TABLE_PER_ROW * count))),
-        ("float64", values),
-        ("uint32", 2, core),
-        ("float64", 3, atoms),
-        ("float64", classes),
-        ("int32", levels, classes),
-    ]
+    slots, levels, classes = state.shares.shape[2:]
+    for_rows = RowScratch(
+        entries=("uint32", slots, count),
+        class_tallies=("int32", slots, levels * classes),
+        cell_tallies=("float64", core, 2),
+        table=("float64", max(values, min(atoms * values, _TABLE_PER_ROW * count))),
+        peaks=("float64", values),
+        places=("uint32", core),
+        by_atom=("float64", 3, atoms),
+        likelihoods=("float64", count),
+        uniforms=("float64", count + 1),
+        doubtful=("uint32", count),
+        odds=("float64", levels * classes),
+        digits=("uint32", levels * classes),
+        sums=("float64", classes + 1, _ROWS_AT_ONCE),
+        chosen=("float64", 4, _ROWS_AT_ONCE),
+        weights=("float64", classes),
+    )
     for_cells = [
-        ("float64", core, 2),
         ("float64", atoms, 3),
         ("float64", atoms),
         ("float64", max(2 * atoms, levels * classes)),
     ]
-    for_gammas = [("uint64", 2, 2 * _RUN), ("float64", 7, 2 * _RUN)]
-    room = tuple(launcher.scratch(pairs, for_rows + for_cells + for_gammas, rows.times.device))
+    for_gammas = [("uint64", 2, _GAMMAS_AT_ONCE), ("float64", 7, _GAMMAS_AT_ONCE)]
+    room = tuple(launcher.scratch(pairs, [*for_rows, *for_cells, *for_gammas], rows.times.device))
     launcher.run(
-        _sweep_factorisations, pairs, rows, prior, concentrations, state, key, room,
+        _sweep_factorisations, pairs, rows, prior, concentrations, state, key, sweeps, room,
         threads=len(room[0]), uneven=True,
     )  # fmt: skip

@@ -6,7 +6,7 @@ from gputensor.kernels.portable import Launcher
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import Share, jobs
 from gputensor.kernels.scalar.btf_selection import Scratch, sweep_partitions
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.scalar.philox import later_key, open_stream
 
 
 @jobs
@@ -17,18 +17,34 @@ def _select(
     rules: Rules,
     state: Partitions,
     key: Key,
+    sweeps: int,
     room: Scratch,
 ) -> None:
     mine = share.worker, 0
     scratch = Scratch(room[0][mine], room[1][mine], room[2][mine], room[3][mine], room[4][mine])
     for job in range(share.start, share.stop, share.step):
         chain, series = divmod(job, len(rows.times))
-        stream = open_stream(key, chain, series)
-        sweep_partitions(rows, prior, rules, state, chain, series, scratch, stream)
+        for sweep in range(sweeps):
+            sweep_partitions(
+                rows,
+                prior,
+                rules,
+                state,
+                chain,
+                series,
+                scratch,
+                open_stream(later_key(key, sweep), chain, series),
+            )
 
 
 def selection_sweep(
-    launcher: Launcher, rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, key: Key
+    launcher: Launcher,
+    rows: Rows,
+    prior: RatePrior,
+    rules: Rules,
+    state: Partitions,
+    key: Key,
+    sweeps: int,
 ) -> None:
     count, levels, pairs = rows.times.shape[1], state.members.shape[3], state.size_index.numel()
     groups = min(count, rules.max_core)
@@ -41,5 +57,15 @@ def selection_sweep(
     ]
     room = Scratch(*launcher.scratch(pairs, needs, rows.times.device))
     launcher.run(
-        _select, pairs, rows, prior, rules, state, key, room, threads=len(room[0]), uneven=True
+        _select,
+        pairs,
+        rows,
+        prior,
+        rules,
+        state,
+        key,
+        sweeps,
+        room,
+        threads=len(room[0]),
+        uneven=True,
     )

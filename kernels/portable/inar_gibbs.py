@@ -5,14 +5,14 @@ from gputensor.kernels.portable import Launcher
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import Share, jobs
 from gputensor.kernels.scalar.inar_gibbs import Scratch, sweep_inar
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.scalar.philox import later_key, open_stream
 
 _OPENINGS = 32
 
 
 @jobs
 def _sweep_inars(
-    share: Share, steps: Steps, prior: Prior, state: Chain, key: Key, room: Scratch
+    share: Share, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int, room: Scratch
 ) -> None:
     mine = share.worker, 0
     scratch = Scratch(room[0][mine], room[1][mine], room[2][mine], room[3][mine])
@@ -22,15 +22,25 @@ def _sweep_inars(
             state.counts[at], state.maturations[at], state.thinning[at], state.labels[at],
             state.rates[at], state.sizes[at],
         )  # fmt: skip
-        sweep_inar(steps, prior, series, own, scratch, open_stream(key, chain, series))
+        for sweep in range(sweeps):
+            sweep_inar(
+                steps,
+                prior,
+                series,
+                own,
+                scratch,
+                open_stream(later_key(key, sweep), chain, series),
+            )
 
 
-def inar_sweep(launcher: Launcher, steps: Steps, prior: Prior, state: Chain, key: Key) -> None:
+def inar_sweep(
+    launcher: Launcher, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int
+) -> None:
     chains, series, times, order = state.maturations.shape
     shapes = (times,), (2, state.rates.shape[2] + 1), (order,), (_OPENINGS,)
     needs = [("float64", *shape) for shape in shapes]
     room = Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
     launcher.run(
-        _sweep_inars, chains * series, steps, prior, state, key, room,
+        _sweep_inars, chains * series, steps, prior, state, key, sweeps, room,
         threads=len(room[0]), uneven=True,
     )  # fmt: skip

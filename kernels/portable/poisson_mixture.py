@@ -6,26 +6,29 @@ from gputensor.kernels.poisson_mixture import Histogram, Mixture
 from gputensor.kernels.portable import Launcher
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import Share, jobs
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.scalar.philox import later_key, open_stream
 from gputensor.kernels.scalar.poisson_mixture import sweep_mixture
 
 
 @jobs
 def _sweep_mixtures(
-    share: Share, data: Histogram, mixture: Mixture, key: Key, scratch: ndarray
+    share: Share, data: Histogram, mixture: Mixture, key: Key, sweeps: int, scratch: ndarray
 ) -> None:
     for job in range(share.start, share.stop, share.step):
         at = chain, series = divmod(job, len(data.values))
-        sweep_mixture(
-            data, series, mixture.log_rates[at], mixture.log_weights[at], scratch[share.worker, 0],
-            open_stream(key, chain, series),
-        )  # fmt: skip
+        for sweep in range(sweeps):
+            sweep_mixture(
+                data, series, mixture.log_rates[at], mixture.log_weights[at],
+                scratch[share.worker, 0], open_stream(later_key(key, sweep), chain, series),
+            )  # fmt: skip
 
 
-def mixture_sweep(launcher: Launcher, data: Histogram, mixture: Mixture, key: Key) -> None:
+def mixture_sweep(
+    launcher: Launcher, data: Histogram, mixture: Mixture, key: Key, sweeps: int
+) -> None:
     chains, series, components = mixture.log_rates.shape
     (scratch,) = launcher.scratch(chains * series, [("float64", 5, components)], data.values.device)
     launcher.run(
-        _sweep_mixtures, chains * series, data, mixture, key, scratch,
+        _sweep_mixtures, chains * series, data, mixture, key, sweeps, scratch,
         threads=len(scratch), uneven=True,
     )  # fmt: skip

@@ -14,6 +14,8 @@ from gputensor.kernels.compiling import cached
 Function = TypeVar("Function", bound=Callable[..., object])
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INLINED = {"forceinline": True, "_nrt": False, **_COMMON}
+# Left unset, forceinline would be inherited from an `inlined` caller.
+_ROUTINE = {"forceinline": False, "_nrt": False, "no_cpython_wrapper": True, **_COMMON}
 
 
 class Share(NamedTuple):
@@ -40,7 +42,7 @@ def routine(function: Function) -> Function:
 
     Python must not call it: the wrapper for that would take most of the time to compile.
     """
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_COMMON)(function))
+    return cast(Function, numba.njit(**_ROUTINE)(function))
 
 
 def reordered(function: Function) -> Function:

@@ -11,18 +11,26 @@ from gputensor.kernels.btf_rows import RatePrior, Rows
 from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.rng import Key
 from gputensor.kernels.scalar import inlined, routine
-from gputensor.kernels.scalar.btf_classes import RowScratch, Slot, sample_digits, tabulate
+from gputensor.kernels.scalar.btf_classes import (
+    RowScratch,
+    Slot,
+    list_entries,
+    look_up_likelihoods,
+    sample_digits,
+    tabulate,
+)
 from gputensor.kernels.scalar.btf_rows import clear, prior_at, sample_size, tally_cells
 from gputensor.kernels.scalar.choice import categorical, exponentiate, index_below
 from gputensor.kernels.scalar.count_family import Prior, beta_prior, log_constant
 from gputensor.kernels.scalar.elementary import exp, log, log1p
 from gputensor.kernels.scalar.gamma import Scratch as GammaScratch
 from gputensor.kernels.scalar.gamma import log_gamma_run
+from gputensor.kernels.scalar.instructions import own_registers, plain_loops, widest_vectors
 from gputensor.kernels.scalar.philox import Stream, key_of_part, open_stream, uniform
 
 
 class Scratch(NamedTuple):
-    cell_tallies: ndarray  # [cell, 2]
+    cell_tallies: ndarray  # those of the `RowScratch`
     atom_tallies: ndarray  # [atom, 3]: rows, total, cells
     weights: ndarray  # [atom]
     shapes: ndarray  # for gamma draws: [2 × atom, or level × class]
@@ -52,6 +60,7 @@ def _softplus(x: float) -> float:
 
 @routine
 def _set_natural(log_rates: ndarray, size: float, slopes: ndarray, offsets: ndarray) -> None:
+    widest_vectors()
     log_size = math.log(size)
     for atom in range(uint64(len(log_rates))):
         log_rate = log_rates[atom]
@@ -64,25 +73,44 @@ def _set_natural(log_rates: ndarray, size: float, slopes: ndarray, offsets: ndar
 
 @routine
 def _sample_shares(
-    shares: ndarray,
-    tallies: ndarray,
-    concentration: float,
-    source: _Gammas,
-    part: int,
-    scratch: Scratch,
+    slot: Slot, concentration: float, source: _Gammas, part: int, scratch: Scratch
 ) -> None:
-    """shares: [level, class], without padding."""
-    levels, classes = shares.shape
-    drawn = scratch.shapes
+    (levels, width), classes, drawn = slot.shares.shape, slot.classes, scratch.shapes
     for level in range(levels):
         for digit in range(classes):
-            drawn[level * classes + digit] = concentration + tallies[level, digit]
+            drawn[uint64(level * classes + digit)] = (
+                concentration + slot.tallies[uint64(level * width + digit)]
+            )
     _draw_log_gammas(levels * classes, source, part, scratch)
-    for level in range(levels):
-        weights = drawn[level * classes :]
-        scale = 1 / exponentiate(weights, classes)
+    _to_shares(drawn, slot.shares, uint64(classes))
+
+
+@routine
+def _exponentiate_all(logs: ndarray) -> None:
+    widest_vectors()
+    own_registers()
+    for index in range(uint64(len(logs))):
+        logs[index] = exp(logs[index])
+
+
+@routine
+def _to_shares(logs: ndarray, shares: ndarray, classes: int) -> None:
+    """logs: [level × class]. A level has too few classes to fill a vector by itself."""
+    plain_loops()
+    own_registers()
+    for level in range(uint64(len(shares))):
+        own, peak = logs[level * classes :], -math.inf
         for digit in range(classes):
-            shares[level, digit] = weights[digit] * scale
+            peak = own[digit] if own[digit] > peak else peak
+        for digit in range(classes):
+            own[digit] -= peak
+    _exponentiate_all(logs[: uint64(len(shares)) * classes])
+    for level in range(uint64(len(shares))):
+        own, total = logs[level * classes :], 0.0
+        for digit in range(classes):
+            total += own[digit]
+        for digit in range(classes):
+            shares[level, digit] = own[digit] * (1 / total)
 
 
 @inlined
@@ -97,6 +125,7 @@ def _sample_labels(
     labels: ndarray, log_weights: ndarray, by_atom: ndarray, scratch: Scratch, stream: Stream
 ) -> Stream:
     """Of the occupied cells, which it tallies by atom."""
+    widest_vectors()
     slopes, offsets, weights, atoms = by_atom[0], by_atom[1], scratch.weights, len(log_weights)
     clear(scratch.atom_tallies)
     for cell in range(len(labels)):
@@ -112,6 +141,7 @@ def _sample_labels(
 
 @inlined
 def _set_weights(log_weights: ndarray, weights: ndarray) -> None:
+    widest_vectors()
     for atom in range(uint64(len(weights))):
         weights[atom] = exp(log_weights[atom])
 
@@ -145,6 +175,7 @@ def _move_labels(
 def _sample_sticks(
     log_weights: ndarray, concentration: float, source: _Gammas, scratch: Scratch
 ) -> None:
+    widest_vectors()
     atoms, later, left = len(log_weights), 0.0, 0.0
     own, rest = scratch.shapes[:atoms], scratch.shapes[atoms:]
     for atom in range(atoms - 1, -1, -1):
@@ -199,7 +230,9 @@ def sweep_factorisation(
     for_rows: RowScratch,
     scratch: Scratch,
     launch_key: Key,
+    first: bool,
 ) -> None:
+    """first: whether the scratch space holds nothing of this chain and series yet."""
     classes, cells = state.classes[chain, series], state.cells[chain, series]
     log_weights, log_rates = state.log_weights[chain, series], state.log_rates[chain, series]
     size_index, key, core = state.size_index[chain, series], key_of_part(launch_key, series), 1
@@ -208,22 +241,26 @@ def sweep_factorisation(
     labels, prior = state.labels[chain, series, :core], prior_at(rate_prior, series, size_index)
     _set_natural(log_rates, prior[2], for_rows.by_atom[0], for_rows.by_atom[1])
     tabulate(rows.values[series], labels, for_rows)
+    count = rows.row_counts[series]
+    values, outcomes = rows.values[series], rows.outcomes[series, :count]
+    if first:
+        tally_cells(rows, series, cells, scratch.cell_tallies[:core])
+    look_up_likelihoods(outcomes, cells, for_rows)
     gammas, stride = _Gammas(key, chain), 1
     for slot in range(len(classes)):
         if classes[slot] > 1:
             predictor = state.predictors[chain, series, slot]
-            shares = state.shares[chain, series, slot]
             source, lag = rows.sources[series, predictor], rows.lags[predictor]
-            own = Slot(rows.levels[source], lag, classes[slot], stride, shares)
-            sample_digits(
-                rows, series, own, cells, labels, for_rows, open_stream(key, chain, 1 + slot)
+            shares = state.shares[chain, series, slot, : rows.level_counts[source]]
+            own = Slot(
+                classes[slot], stride, shares, for_rows.entries[slot], for_rows.class_tallies[slot]
             )
-            _sample_shares(
-                shares[: rows.level_counts[source], : classes[slot]], for_rows.class_tallies,
-                concentrations.classes, gammas, 2 + slot, scratch,
-            )  # fmt: skip
+            if first:
+                list_entries(rows.levels[source], rows.times[series, :count], lag, cells, own)
+            stream = open_stream(key, chain, 1 + slot)
+            sample_digits(values, outcomes, own, cells, labels, for_rows, stream)
+            _sample_shares(own, concentrations.classes, gammas, 2 + slot, scratch)
             stride *= classes[slot]
-    tally_cells(rows, series, cells, scratch.cell_tallies[:core])
     stream = _sample_labels(
         labels, log_weights, for_rows.by_atom, scratch, open_stream(key, chain, 0)
     )

@@ -30,9 +30,8 @@ def tally_cells(rows: Rows, series: int, cells: ndarray, tallies: ndarray) -> No
     values, outcomes = rows.values[series], rows.outcomes[series]
     clear(tallies)
     for row in range(uint64(rows.row_counts[series])):
-        cell = uint32(cells[row])
-        tallies[cell, 0] += 1
-        tallies[cell, 1] += values[uint32(outcomes[row])]
+        own, value = tallies[uint32(cells[row])], values[uint32(outcomes[row])]
+        own[0], own[1] = own[0] + 1, own[1] + value
 
 
 @routine

@@ -4,7 +4,8 @@ from numba import int64, uint64
 from numpy import ndarray
 
 from gputensor.kernels.scalar import inlined, reordered
-from gputensor.kernels.scalar.elementary import exp
+from gputensor.kernels.scalar.elementary import exp, from_bits, to_bits
+from gputensor.kernels.scalar.instructions import widest_vectors
 from gputensor.kernels.scalar.philox import Stream, uniform
 
 
@@ -15,18 +16,25 @@ def index_below(count: int, stream: Stream) -> tuple[int, Stream]:
 
 
 @inlined
+def _in_order(bits: int) -> int:
+    """Reverse the order of the negative floats' bits, or reverse it back."""
+    return bits ^ (bits >> 63 & 2**63 - 1)
+
+
+@inlined
 def _largest(values: ndarray, count: int) -> float:
-    """From both ends, so that a comparison need not wait for the one before it."""
-    front = back = values[0]
-    for index in range(uint64(count + 1) >> uint64(1)):
-        first, last = values[index], values[uint64(count - 1) - index]
-        front, back = first if first > front else front, last if last > back else back
-    return max(front, back)
+    """By their bits, put in order: unlike a maximum of floats, one of integers is vectorised."""
+    widest_vectors()
+    peak = int64(-(2**63))
+    for index in range(uint64(count)):
+        peak = max(peak, _in_order(int64(to_bits(values[index]))))
+    return from_bits(_in_order(peak))
 
 
 @reordered
 def exponentiate(logs: ndarray, count: int) -> float:
     """Replace the first `count` logs by weights whose largest is one. Returns their sum."""
+    widest_vectors()
     peak, total = _largest(logs, count), 0.0
     for index in range(uint64(count)):
         logs[index] = weight = exp(logs[index] - peak)

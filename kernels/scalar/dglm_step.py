@@ -6,6 +6,8 @@
 
 import math
 
+from numba import uint64
+
 from gputensor.kernels.constants import (
     BERNOULLI,
     LOGIT_CEILING_GROWTH,
@@ -20,6 +22,7 @@ from gputensor.kernels.constants import (
 from gputensor.kernels.dglm_types import Array, Inputs, Law, Settings, State, Structure
 from gputensor.kernels.scalar import inlined, scalar
 from gputensor.kernels.scalar.conjugate import match_beta, match_gamma
+from gputensor.kernels.scalar.instructions import fma
 from gputensor.kernels.scalar.special import gap_and_trigamma, softplus
 
 _DESIGN, _LINK = 0, 1
@@ -127,13 +130,15 @@ def predict(
             unknown += square * inputs.factor_covariance[source, step, i, j]
 
     mean = state_variance = 0.0
-    for i in range(states):
+    covariance, own_mean = state.covariance[row], state.mean[row]
+    design, links = work[row, _DESIGN], work[row, _LINK]
+    for i in range(uint64(states)):
         link = 0.0
-        for j in range(states):
-            link += state.covariance[row, i, j] * work[row, _DESIGN, j]
-        work[row, _LINK, i] = link
-        mean += state.mean[row, i] * work[row, _DESIGN, i]
-        state_variance += link * work[row, _DESIGN, i]
+        for j in range(uint64(states)):
+            link = fma(covariance[i, j], design[j], link)
+        links[i] = link
+        mean = fma(own_mean[i], design[i], mean)
+        state_variance = fma(link, design[i], state_variance)
     state_variance = max(state_variance, MIN_VARIANCE)
     variance = state_variance / settings.random_effect[series] + unknown
     if structure.family == NORMAL:
@@ -225,12 +230,12 @@ def update(
         weight, dof = (since, MIN_DOF) if 0 <= since < MIN_DOF else (dof, dof + 1)
         noise = (weight * noise + error * shift) / (weight + 1)
         state.noise_variance[row], state.dof[row] = max(noise, MIN_NOISE_VARIANCE), dof
-    states = state.mean.shape[1]
-    for i in range(states):
-        link = work[row, _LINK, i]
-        state.mean[row, i] += link * shift
-        for j in range(states):
-            state.covariance[row, i, j] -= link * work[row, _LINK, j] * shrink
+    mean, covariance, links = state.mean[row], state.covariance[row], work[row, _LINK]
+    for i in range(uint64(len(mean))):
+        link = links[i]
+        mean[i] = fma(link, shift, mean[i])
+        for j in range(uint64(len(mean))):
+            covariance[i, j] = fma(link * links[j], -shrink, covariance[i, j])
     return state_variance * (1 - state_variance * shrink), surprise
 
 
@@ -239,6 +244,26 @@ def _capped_growth(growth: float, variance: float, ceiling: float) -> float:
     if variance * (1 + growth * growth) <= ceiling:
         return growth
     return math.sqrt(max(ceiling / variance - 1, 0.0))
+
+
+@inlined
+def _discount_season(
+    family: int,
+    mean: Array,
+    covariance: Array,
+    growth: float,
+    ceiling: Array,
+    start: int,
+    stop: int,
+) -> None:
+    total = limit = 0.0
+    for i in range(start, stop):
+        total += covariance[i, i]
+        limit += ceiling[i] + _size_allowance(family, mean[i])
+    factor = 1 + _capped_growth(growth, total, limit) ** 2
+    for i in range(start, stop):
+        for j in range(start, stop):
+            covariance[i, j] *= factor
 
 
 @inlined
@@ -281,15 +306,13 @@ def evolve(
         return
 
     for block in range(structure.blocks.shape[0] - 1):
-        start, stop = structure.blocks[block], structure.blocks[block + 1]
+        start, stop = uint64(structure.blocks[block]), uint64(structure.blocks[block + 1])
         if start >= seasons:
-            total = limit = 0.0
-            for i in range(start, stop):
-                total += covariance[row, i, i]
-                limit += ceiling[series, i] + _size_allowance(structure.family, state.mean[row, i])
-            shared = _capped_growth(growth[series, start], total, limit)
-            for i in range(start, stop):
-                work[row, _GROWTH, i] = shared
+            _discount_season(
+                structure.family, state.mean[row], covariance[row], growth[series, start],
+                ceiling[series], start, stop,
+            )  # fmt: skip
+            continue
         for i in range(start, stop):
             own = work[row, _GROWTH, i]
             for j in range(start, stop):

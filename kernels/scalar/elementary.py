@@ -6,6 +6,7 @@ import numpy as np
 from numba import uint64
 
 from gputensor.kernels.scalar import inlined
+from gputensor.kernels.scalar.instructions import fma
 
 # ln 2 in two parts: the first has so few bits that its multiples are exact.
 _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
@@ -25,22 +26,23 @@ def from_bits(bits: int) -> float:
 
 
 @inlined
-def _bits(x: float) -> int:
+def to_bits(x: float) -> int:
     return uint64(np.float64(x).view(np.uint64))
 
 
 @inlined
 def log(x: float) -> float:
     """For a positive normal number only. With x = 2ᵉ m, ln m = 2 atanh((m − 1)/(m + 1))."""
-    biased = (_bits(x) + uint64(_ONE_BITS - _ROOT_HALF_BITS)) >> uint64(52)
+    biased = (to_bits(x) + uint64(_ONE_BITS - _ROOT_HALF_BITS)) >> uint64(52)
     exponent = from_bits(uint64(_ROUNDER_BITS) + biased) - (_ROUNDER + 1023)
-    mantissa = from_bits(_bits(x) + uint64(_ONE_BITS) - (biased << uint64(52)))
+    mantissa = from_bits(to_bits(x) + uint64(_ONE_BITS) - (biased << uint64(52)))
     s = (mantissa - 1) / (mantissa + 1)
     z, c = s * s, _ATANH_SERIES
     w = z * z
-    odd = (((c[0] * w + c[2]) * w + c[4]) * w + c[6]) * w + c[8]
-    even = (((c[1] * w + c[3]) * w + c[5]) * w + c[7]) * w + c[9]
-    return exponent * _LN2_HIGH + (2 * s + (s * (odd * w + even * z) + exponent * _LN2_LOW))
+    odd = fma(fma(fma(fma(c[0], w, c[2]), w, c[4]), w, c[6]), w, c[8])
+    even = fma(fma(fma(fma(c[1], w, c[3]), w, c[5]), w, c[7]), w, c[9])
+    small = fma(s * z, fma(odd, z, even), exponent * _LN2_LOW)
+    return fma(exponent, _LN2_HIGH, fma(2.0, s, small))
 
 
 @inlined
@@ -52,11 +54,11 @@ def log1p(x: float) -> float:
 @inlined
 def exp(x: float) -> float:
     """For x up to 709. Below −708, where the result would be subnormal, it is zero."""
-    rounded = x * (1 / math.log(2)) + _ROUNDER
+    rounded = fma(x, 1 / math.log(2), _ROUNDER)
     exponent = rounded - _ROUNDER
-    r, c = x - exponent * _LN2_HIGH - exponent * _LN2_LOW, _EXP_SERIES
+    r, c = fma(exponent, -_LN2_LOW, fma(exponent, -_LN2_HIGH, x)), _EXP_SERIES
     w = r * r
-    odd = ((((c[0] * w + c[2]) * w + c[4]) * w + c[6]) * w + c[8]) * w + c[10]
-    even = ((((c[1] * w + c[3]) * w + c[5]) * w + c[7]) * w + c[9]) * w + c[11]
-    power = from_bits((_bits(rounded) << uint64(52)) + uint64(_ONE_BITS))
-    return 0.0 if x < -708 else (1 + (r + w * (odd * r + even))) * power
+    odd = fma(fma(fma(fma(fma(c[0], w, c[2]), w, c[4]), w, c[6]), w, c[8]), w, c[10])
+    even = fma(fma(fma(fma(fma(c[1], w, c[3]), w, c[5]), w, c[7]), w, c[9]), w, c[11])
+    power = from_bits((to_bits(rounded) << uint64(52)) + uint64(_ONE_BITS))
+    return 0.0 if x < -708 else (1 + fma(w, fma(odd, r, even), r)) * power

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from numba import int64, uint64
 from numpy import ndarray
 
-from gputensor.kernels.scalar import inlined, scalar
+from gputensor.kernels.scalar import inlined, routine, scalar
 from gputensor.kernels.scalar.elementary import exp, log, log1p
+from gputensor.kernels.scalar.instructions import widest_vectors
 from gputensor.kernels.scalar.philox import Stream, open_stream, uniform, uniform_pair
 
 
@@ -82,6 +83,7 @@ def _draw_block(
     second: ndarray,
 ) -> None:
     """In a loop of its own, because a processor overlaps the turns of a short loop only."""
+    widest_vectors()
     for index in range(count):
         stream = open_stream(key, row, first_element + int64(waiting.elements[index]))
         first[index], second[index] = uniform_pair(stream, block)
@@ -99,11 +101,12 @@ def _settle(waiting: _Waiting, count: int, out: ndarray) -> int:
     return left
 
 
-@inlined
+@routine
 def log_gamma_run(
     values: ndarray, scratch: Scratch, key: tuple[int, int, int], row: int, first_element: int
 ) -> None:
     """Replace each shape in `values` by what `log_gamma` draws from that element's stream."""
+    widest_vectors()
     elements, numbers = scratch
     small = _Waiting(elements[0], numbers[0], numbers[1])
     large = _Waiting(elements[1], numbers[2], numbers[3])
@@ -135,6 +138,7 @@ def log_gamma_run(
 @inlined
 def softmax_columns(logs: ndarray, peaks: ndarray, totals: ndarray) -> None:
     """Turn each column of `logs` into shares that sum to one. The others are room for one row."""
+    widest_vectors()
     rows, columns = uint64(logs.shape[0]), uint64(logs.shape[1])
     for column in range(columns):
         peaks[column], totals[column] = -math.inf, 0.0

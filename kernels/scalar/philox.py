@@ -47,6 +47,11 @@ def open_stream(key: tuple[int, int, int], row: int, element: int) -> Stream:
 
 
 @inlined
+def later_key(key: Key, launches: int) -> Key:
+    return key[0], key[1], key[2] + launches
+
+
+@inlined
 def key_of_part(key: Key, part: int) -> Key:
     """A key for one part of a launch, such as a series, with all the elements to itself."""
     a, b, _, _ = philox((part & _LOW, _LOW, _LOW, _LOW), (key[0] & _LOW, key[0] >> 32))

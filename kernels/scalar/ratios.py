@@ -8,10 +8,12 @@ from numpy import ndarray
 from gputensor.kernels.scalar import inlined, reordered
 from gputensor.kernels.scalar.allocation import dot
 from gputensor.kernels.scalar.elementary import log
+from gputensor.kernels.scalar.instructions import widest_vectors
 
 
 @reordered
 def log_score(model: ndarray, values: ndarray) -> float:
+    widest_vectors()
     total = 0.0
     for cell in range(uint64(len(values))):
         value = float64(values[cell])
@@ -21,6 +23,7 @@ def log_score(model: ndarray, values: ndarray) -> float:
 
 @inlined
 def to_ratios(model: ndarray, values: ndarray, missing_ratio: float) -> None:
+    widest_vectors()
     for cell in range(uint64(len(values))):
         ratio = values[cell] / model[cell]
         model[cell] = missing_ratio if math.isnan(values[cell]) else ratio

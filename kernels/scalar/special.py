@@ -1,4 +1,4 @@
-"""Digamma, trigamma, their inverses and the Poisson log pmf, for one number at a time."""
+"""Digamma, trigamma and its inverse, and the Poisson log pmf, for one number at a time."""
 
 import math
 
@@ -11,6 +11,7 @@ from gputensor.kernels.constants import (
 )
 from gputensor.kernels.scalar import inlined, scalar
 from gputensor.kernels.scalar.elementary import log
+from gputensor.kernels.scalar.instructions import fma
 
 # Newton's method converges quadratically, so a relative step this small leaves about 1e-14.
 LAST_STEP = 1e-7
@@ -21,20 +22,24 @@ MAX_ITERATIONS = 40
 def _polynomial(c: tuple[float, ...], x: float) -> float:
     # Written in pairs, whose products do not wait for each other as Horner's do.
     square = x * x
-    high = c[0] * square + (c[1] * x + c[2])
-    return high * (square * square) + ((c[3] * x + c[4]) * square + (c[5] * x + c[6]))
+    high = fma(c[0], square, fma(c[1], x, c[2]))
+    return fma(high, square * square, fma(fma(c[3], x, c[4]), square, fma(c[5], x, c[6])))
 
 
 @inlined
 def shifted_polygamma(x: float) -> tuple[float, float, float, float]:
     """(z, ψ(x) − ln z, ψ′(x), ψ″(x)) for some z ≥ x. The caller takes the log, if it needs one."""
     rest = first = second = 0.0
-    while x < SERIES_START:
-        inverse = 1 / x
-        rest += inverse
-        first += inverse * inverse
-        second += inverse * inverse * inverse
-        x += 1
+    if x < SERIES_START:
+        # Of the ten terms 1/(x + i), the outermost two left always have the same sum of divisors.
+        product, span = x * (x + 9), 2 * x + 9
+        for i in range(5):
+            inverse = 1 / (product + i * (9 - i))
+            pair = span * inverse
+            rest += pair
+            first += fma(pair, pair, -2 * inverse)
+            second = fma(pair, fma(pair, pair, -3 * inverse), second)
+        x += 10
     inverse = 1 / x
     square = inverse * inverse
     rest += 0.5 * inverse + square * _polynomial(DIGAMMA_SERIES, square)
@@ -79,18 +84,6 @@ def guess_inverse_digamma(y: float) -> float:
 @inlined
 def guess_inverse_trigamma(y: float) -> float:
     return math.sqrt(1 + y) / y
-
-
-@scalar
-def inverse_digamma(y: float) -> float:
-    x = guess_inverse_digamma(y)
-    for _ in range(MAX_ITERATIONS):
-        shifted, rest, first, _second = shifted_polygamma(x)
-        step = (y - math.log(shifted) - rest) / (x * first)
-        x = rescale(x, step)
-        if abs(step) < LAST_STEP:
-            break
-    return x
 
 
 @scalar

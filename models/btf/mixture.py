@@ -11,13 +11,13 @@ from gputensor.kernels.rng import Rng
 from gputensor.models.btf.histogram import compact, histogram, quantiles
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.sampler import Variable
+from gputensor.models.chains.sampler import RepeatingSampler, Variable
 from gputensor.models.lagged import mean_prior
 
 _COMPONENTS = 10
 
 
-class MixtureSampler:
+class MixtureSampler(RepeatingSampler):
     def __init__(self, settings: Settings, y: Tensor) -> None:
         components = settings.max_levels or _COMPONENTS
         prior = mean_prior(y, settings.mixture_prior)
@@ -38,8 +38,8 @@ class MixtureSampler:
         log_rates = draws.log_gamma(self.centres.expand(chains, -1, -1) + 1, rng)
         return Mixture(log_rates, torch.full_like(log_rates, -math.log(log_rates.shape[2])))
 
-    def sweep(self, state: Mixture, rng: Rng) -> Mixture:
-        return sweep_mixture(self.histogram, state, rng)
+    def sweep(self, state: Mixture, rng: Rng, sweeps: int = 1) -> Mixture:
+        return sweep_mixture(self.histogram, state, rng, sweeps)
 
     def report(self, state: Mixture) -> dict[str, Tensor]:
         """The log likelihood lacks its constant."""

@@ -24,7 +24,7 @@ from gputensor.kernels.count_family import natural
 from gputensor.kernels.rng import Rng
 from gputensor.kernels.tallies import add_up
 from gputensor.models.btf.settings import Settings
-from gputensor.models.chains.sampler import Variable
+from gputensor.models.chains.sampler import RepeatingSampler, Variable
 
 
 def fill_slots(classes: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,7 +39,7 @@ def in_core(classes: Tensor, cells: int) -> Tensor:
     return torch.arange(cells, device=classes.device) < classes.prod(-1, keepdim=True)
 
 
-class BTFSampler:
+class BTFSampler(RepeatingSampler):
     """Each chain goes on from the partitions at which its lag selection ended."""
 
     def __init__(
@@ -97,8 +97,8 @@ class BTFSampler:
         )  # fmt: skip
         return sample_parameters(rows, self.prior, self.concentrations, state, rng)
 
-    def sweep(self, state: Factorisation, rng: Rng) -> Factorisation:
-        return sweep_factorisation(self.rows, self.prior, self.concentrations, state, rng)
+    def sweep(self, state: Factorisation, rng: Rng, sweeps: int = 1) -> Factorisation:
+        return sweep_factorisation(self.rows, self.prior, self.concentrations, state, rng, sweeps)
 
     def report(self, state: Factorisation) -> dict[str, Tensor]:
         counts, totals = tally_cells(self.rows, state.cells, self.core)

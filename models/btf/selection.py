@@ -10,7 +10,7 @@ from gputensor.kernels.btf_selection import Partitions, Rules, sweep_partitions
 from gputensor.kernels.count_family import log_evidence
 from gputensor.kernels.rng import Rng
 from gputensor.models.btf.settings import Settings
-from gputensor.models.chains.sampler import Variable
+from gputensor.models.chains.sampler import RepeatingSampler, Variable
 
 # Tabulating the rows by a predictor's levels costs about as much as this many moves on it.
 _MOVES = 6
@@ -64,7 +64,7 @@ def describe(classes: Tensor) -> dict[str, Tensor]:
     }
 
 
-class SelectionSampler:
+class SelectionSampler(RepeatingSampler):
     def __init__(self, settings: Settings, rows: Rows, prior: RatePrior, *, fused: bool) -> None:
         self.rows, self.prior, self.data = rows, prior, rows._asdict()
         (series, predictors), levels = rows.sources.shape, int(rows.level_counts.max())
@@ -87,8 +87,8 @@ class SelectionSampler:
     def start(self, chains: int, rng: Rng) -> Partitions:
         return even_partitions(self.rows, self.prior, torch.ones_like(self.rows.sources), chains)
 
-    def sweep(self, state: Partitions, rng: Rng) -> Partitions:
-        return sweep_partitions(self.rows, self.prior, self.rules, state, rng)
+    def sweep(self, state: Partitions, rng: Rng, sweeps: int = 1) -> Partitions:
+        return sweep_partitions(self.rows, self.prior, self.rules, state, rng, sweeps)
 
     def report(self, state: Partitions) -> dict[str, Tensor]:
         return describe(state.classes)

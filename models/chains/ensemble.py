@@ -1,19 +1,20 @@
 """This process's chains of a run, between two sweeps."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.record import add_draw, empty_record, gathered
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import RepeatingSampler, Sampler
 from gputensor.models.run_options import RunOptions
 from gputensor.models.saving import prefixed, unprefixed
 
 
 class Ensemble:
-    """Chunks of chains take turns at each sweep, so all chains always have the same draws."""
+    """Chunks of chains take turns, so between two calls all chains have the same draws."""
 
     def __init__(self, sampler: Sampler, plan: Plan, options: RunOptions, seed: int) -> None:
         self.sampler, self.plan, self.seed, self.team = sampler, plan, seed, options.team
@@ -30,12 +31,17 @@ class Ensemble:
     def drawn(self) -> int:
         return self.plan.drawn(self.sweeps)
 
-    def advance(self) -> None:
-        """One sweep of every chain, and a draw if one is due."""
-        draw = self.drawn
-        self.sweeps += 1
+    def advance(self, most: int = 1) -> None:
+        """Up to so many sweeps of every chain, but none past a draw, which is then taken."""
+        draw, sweep = self.drawn, self.sampler.sweep
+        if isinstance(self.sampler, RepeatingSampler):
+            sweeps = min(most, self.plan.warmup + (draw + 1) * self.plan.thin - self.sweeps)
+            sweep = partial(self.sampler.sweep, sweeps=sweeps)
+        else:
+            sweeps = 1
+        self.sweeps += sweeps
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
-            state = self.states[index] = self.sampler.sweep(self.states[index], rng)
+            state = self.states[index] = sweep(self.states[index], rng)
             if self.drawn > draw:
                 add_draw(self.record, self.sampler, self.plan, draw, chunk, state)
 

@@ -1,5 +1,6 @@
 """When the processes of a run tell each other whether to stop, and whether to save."""
 
+import sys
 import time
 
 from gputensor.models.team import Team
@@ -12,6 +13,9 @@ class Meetings:
     def __init__(self, team: Team, sweeps: int, longest_wait: float) -> None:
         self.team, self.seconds = team, min(_SECONDS_APART, longest_wait)
         self.last, self.apart, self.held_at = sweeps, 1, time.monotonic()
+
+    def sweeps_until_next(self, sweeps: int) -> int:
+        return sys.maxsize if self.team.size == 1 else self.last + self.apart - sweeps
 
     def decide(self, sweeps: int, stop: bool, save: bool) -> tuple[bool, bool]:
         """What all do after this sweep. One's wish waits for the next meeting, and is enough."""

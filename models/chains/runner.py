@@ -4,6 +4,7 @@ import logging
 import math
 import signal
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,6 +22,13 @@ from gputensor.models.chains.sampler import Sampler
 from gputensor.models.files import PathLike
 from gputensor.models.progress import Progress, reporting
 from gputensor.models.run_options import RunOptions
+
+# The sweeps between two looks at Ctrl-C take about this long, and are at most this many.
+_STRIDE_SECONDS, _LONGEST_STRIDE = 0.05, 128
+
+
+def _next_stride(sweeps: int, seconds: float) -> int:
+    return min(max(int(sweeps * _STRIDE_SECONDS / max(seconds, 1e-6)), 1), _LONGEST_STRIDE)
 
 
 @contextmanager
@@ -68,9 +76,12 @@ def run_chains(
         )
         meetings = Meetings(options.team, ensemble.sweeps, file.seconds if file else math.inf)
         with _deferring_ctrl_c() as asked:
-            stop = False
+            stop, stride = False, 1
             while ensemble.sweeps < plan.sweeps and not stop:
-                ensemble.advance()
+                began, before = time.monotonic(), ensemble.sweeps
+                ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
+                if not callable(progress):  # the caller's function sees every sweep
+                    stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began)
                 try:
                     report(ensemble.sweeps, plan.sweeps)
                 except KeyboardInterrupt:  # the caller's function may stop the run

@@ -1,5 +1,6 @@
 """What the chain runner needs from a model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -46,3 +47,10 @@ class Sampler(Protocol):
 
     def report(self, state: State) -> dict[str, Tensor]:
         """Every variable, as [chain, ...]; a pooled one as its sum over the chains."""
+
+
+class RepeatingSampler(ABC):
+    """A `Sampler` that makes several sweeps in less time than it would make them singly."""
+
+    @abstractmethod
+    def sweep(self, state: State, rng: Rng, sweeps: int = 1) -> State: ...

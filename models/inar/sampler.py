@@ -16,14 +16,14 @@ from gputensor.kernels.inar_gibbs import (
 )
 from gputensor.kernels.rng import Rng
 from gputensor.kernels.tallies import add_up, count_disagreements
-from gputensor.models.chains.sampler import Variable
+from gputensor.models.chains.sampler import RepeatingSampler, Variable
 from gputensor.models.inar.data import find_steps
 from gputensor.models.observations import interpolated
 
 _FIRST_CLUSTERS = 4
 
 
-class INARSampler:
+class INARSampler(RepeatingSampler):
     """clustered: whether the rates follow the urn. paired: whether to keep the dissimilarities."""
 
     def __init__(
@@ -86,8 +86,8 @@ class INARSampler:
         rates = (add_up(labels, z, self.places) + 0.5) / sizes.clamp(min=1)
         return state._replace(labels=labels, rates=rates, sizes=sizes.int())
 
-    def sweep(self, state: Chain, rng: Rng) -> Chain:
-        return sweep_inar(self.steps, self.prior, state, rng)
+    def sweep(self, state: Chain, rng: Rng, sweeps: int = 1) -> Chain:
+        return sweep_inar(self.steps, self.prior, state, rng, sweeps)
 
     def report(self, state: Chain) -> dict[str, Tensor]:
         reported = {

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from agreement import assert_counts_follow, on_threads
@@ -7,6 +8,8 @@ from scipy import stats
 
 from gputensor.kernels.allocation import Cells, Tally, allocate, cell_rates
 from gputensor.kernels.rng import Rng
+from gputensor.kernels.scalar.allocation import LANES
+from gputensor.kernels.scalar.philox import open_stream, uniform_pair
 
 
 def random_problem(chains, features, steps, rank, seed=0):
@@ -67,6 +70,22 @@ def test_counts_are_kept_where_all_weights_underflow(rng, weight):
     cells, counts, loadings, factors = random_problem(2, 9, 7, 21)
     tally = allocated(cells, counts, loadings * 0 + weight, factors, rng)
     assert torch.equal(tally.by_feature.sum((1, 2)), counts.sum(1))
+
+
+@pytest.mark.parametrize("rank", [1, 15, 16, 17, 112, 113, 128, 240, 241, 600])
+def test_the_vector_search_finds_the_component_that_a_plain_one_does(rank):
+    cells, counts, loadings, factors = random_problem(1, 5, 4, rank)
+    counts, rng = counts.clamp(max=4 * rank), Rng(0, counts.device)
+    expected, key = np.zeros((5, rank)), Rng(0, counts.device).next_key()
+    for cell, (feature, step) in enumerate(zip(*cells, strict=True)):
+        rows = loadings[0, feature].numpy(), factors[0, step].numpy()
+        weights = np.pad(rows[0] * rows[1], (0, -rank % LANES)).reshape(-1, LANES).T.ravel()
+        order = np.arange(len(weights)).reshape(-1, LANES).T.ravel()
+        for token in range(int(counts[0, cell])):
+            u = uniform_pair(open_stream(key, 0, cell), token)[0]
+            expected[feature, order[weights.cumsum().searchsorted(u * weights.sum())]] += 1
+    found = allocated(cells, counts, loadings, factors, rng).by_feature[0]
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_a_count_of_nan_is_left_out(rng):

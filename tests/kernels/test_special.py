@@ -31,8 +31,7 @@ def test_digamma_and_trigamma(evaluate):
     np.testing.assert_allclose(evaluate("trigamma", X), scipy_special.polygamma(1, X), 1e-14)
 
 
-def test_inverses(evaluate):
-    np.testing.assert_allclose(evaluate("inverse_digamma", scipy_special.digamma(X)), X, 1e-12)
+def test_inverse_trigamma(evaluate):
     np.testing.assert_allclose(
         evaluate("inverse_trigamma", scipy_special.polygamma(1, X)), X, 1e-12
     )

@@ -44,7 +44,7 @@ def sweeps(model, options, steps, chains):
     """The launches of a sweep of each stage."""
     stages, advance = {}, Ensemble.advance
 
-    def recording(ensemble):
+    def recording(ensemble, *_):
         stages[type(ensemble.sampler)] = ensemble
         advance(ensemble)
 
