@@ -6,12 +6,13 @@ A batch is some groups of restarts, one group for each prior strength.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gputensor.kernels import draws
 from gputensor.kernels.rng import Rng
-from gputensor.models.blrhs.updates import Engine, Posterior, per_member
+from gputensor.models.blrhs.updates import Engine, Posterior, joined, per_member
 
 # From a posterior and its ELBO [group, restart], each group's held-out error.
 Judge = Callable[[Posterior, Tensor], Tensor]
@@ -71,43 +72,45 @@ def ascend(
     report: Callable[[int, int], None],
 ) -> Ascent:
     """A group that has stopped leaves the batch."""
-    members = torch.arange(len(start.shape), device=start.shape.device).view(groups, -1)
-    kept, current, active = start.select(members.flatten()), start, members[:, 0] // len(members[0])
-    elbo = torch.full_like(members, -torch.inf, dtype=torch.float64)
-    latest, error = elbo.clone(), -elbo[:, 0]
-    kept_at, progress_at, calm = torch.zeros_like(active).repeat(3, 1)
-    settled, history, checked_at = calm.bool(), [], 0
+    device, members = start.shape.device, np.arange(len(start.shape)).reshape(groups, -1)
+    current, active = start, np.arange(groups)
+    # The decisions are made on the host, from one read of the scores at each check.
+    elbo, latest = np.full((2, *members.shape), -np.inf)
+    error, (kept_at, progress_at, calm) = np.full(groups, np.inf), np.zeros((3, groups), np.int64)
+    kept = {group: (start, rows) for group, rows in enumerate(members)}
+    settled, history, checked_at = np.zeros(groups, bool), [], 0
     for epoch in range(1, control.epochs + 1):
         due = epoch % control.check_every == 0 or epoch == control.epochs
-        current, scores = engine.epoch(current, score=due)
-        if scores is None:
+        current, scored = engine.epoch(current, score=due)
+        if scored is None:
             continue
-        scores = scores.view(len(active), -1)
-        history.append(torch.full_like(elbo, torch.nan).index_copy_(0, active, scores))
-        allowed = control.tolerance * (epoch - checked_at) * scores.abs()
-        # One calm check may be a saddle point, from which restarts often begin.
-        calm[active] = (calm[active] + 1) * ((scores - latest[active]).abs() < allowed).all(1)
+        scores = scored.cpu().numpy().reshape(len(active), -1)
+        history.append(np.full_like(elbo, np.nan))
+        history[-1][active] = scores
+        with np.errstate(invalid="ignore"):  # an overflow is reported when the fit ends
+            allowed = control.tolerance * (epoch - checked_at) * abs(scores)
+            # One calm check may be a saddle point, from which restarts often begin.
+            calm[active] = (calm[active] + 1) * (abs(scores - latest[active]) < allowed).all(1)
         latest[active], checked_at, done = scores, epoch, calm[active] >= 2
 
-        better = torch.ones_like(done)
+        better = np.ones_like(done)
         if judge is not None:
-            errors = judge(current, scores)
+            errors = judge(current, scored.view(len(active), -1)).cpu().numpy()
             better = errors < error[active]
             progress_at[active[errors < (1 - _PROGRESS) * error[active]]] = epoch
             error[active[better]] = errors[better]
             done |= epoch - progress_at[active] >= control.patience
         elbo[active[better]], kept_at[active[better]] = scores[better], epoch
-        rows, sources = members[active[better]].flatten(), members[: len(active)][better].flatten()
-        for target, source in zip(
-            (*kept.tables, kept.shape), (*current.tables, current.shape), strict=True
-        ):
-            target[rows] = source[sources]
+        kept |= {active[place]: (current, members[place]) for place in better.nonzero()[0]}
 
         report(epoch, control.epochs)
         if done.any():
             settled[active[done]] = True
-            current, active = current.select(members[: len(active)][~done].flatten()), active[~done]
+            rows = torch.as_tensor(members[: len(active)][~done].flatten(), device=device)
+            current, active = current.select(rows), active[~done]
             if not len(active):
                 break
     report(control.epochs, control.epochs)
-    return Ascent(kept, elbo, torch.stack(history, -1), error, kept_at, settled)
+    best = joined([whole.select(slice(rows[0], rows[-1] + 1)) for whole, rows in kept.values()])
+    fields = elbo, np.stack(history, -1), error, kept_at, settled
+    return Ascent(best, *(torch.as_tensor(field, device=device) for field in fields))

@@ -83,22 +83,28 @@ class DensePass:
             order = self.products.graph.modes, self.products.plan(slab).output
             yield arranged(self.data.read(slab), *order).to(self.data.options.dtype).flatten()
 
+    def _on_slab(
+        self, slab: Slab, values: Tensor, tables: list[Tensor], missing_ratio: Tensor, score: bool
+    ) -> PassResult:
+        model, pullback = self.products.plan(slab)(tables)
+        ratio, fused = model.contiguous(), self.data.options.fused
+        cells = ratio.view(len(ratio), -1)
+        log_score = to_ratios_(cells, values, missing_ratio, score=score, fused=fused)
+        return PassResult(pullback(ratio), log_score)
+
     def __call__(self, tables: list[Tensor], missing_ratio: Tensor, score: bool) -> PassResult:
-        products, fused = self.products, self.data.options.fused
+        products = self.products
+        pieces = zip(products.slabs, self._laid_out or self._lay_out(), strict=True)
+        if len(products.slabs) == 1 == self.data.options.team.size:
+            return self._on_slab(*next(pieces), tables, missing_ratio, score)
         result = PassResult(
             [torch.zeros_like(table) for table in tables],
             missing_ratio.new_zeros(len(missing_ratio), dtype=torch.float64),
         )
-        for slab, values in zip(products.slabs, self._laid_out or self._lay_out(), strict=True):
-            model, pullback = products.plan(slab)(products.cut(tables, slab))
-            ratio = model.contiguous()
-            result.log_score.add_(
-                to_ratios_(
-                    ratio.view(len(ratio), -1), values, missing_ratio, score=score, fused=fused
-                )
-            )
-            for total, part in zip(
-                products.cut(result.derivatives, slab), pullback(ratio), strict=True
-            ):
+        for slab, values in pieces:
+            own = self._on_slab(slab, values, products.cut(tables, slab), missing_ratio, score)
+            result.log_score.add_(own.log_score)
+            totals = products.cut(result.derivatives, slab)
+            for total, part in zip(totals, own.derivatives, strict=True):
                 total += part
         return result

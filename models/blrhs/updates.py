@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from gputensor.models.blrhs.dense_pass import DensePass, PassResult
+from gputensor.models.blrhs.packing import Packing, over_children
 from gputensor.models.blrhs.sparse_pass import SparsePass
-from gputensor.models.blrhs.structure import Graph, Table
+from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.models.tensors.reading import CountTensor
 
@@ -43,14 +44,20 @@ def per_member(values: Tensor, like: Tensor) -> Tensor:
     return values.view(-1, *[1] * (like.ndim - 1))
 
 
-def _over_children(values: Tensor, table: Table) -> Tensor:
-    return values.sum(tuple(range(1, 1 + len(table.children))), keepdim=True)
-
-
 def mean_tables(graph: Graph, posterior: Posterior) -> list[Tensor]:
     """E θ"""
     pairs = zip(graph.tables, posterior.tables, strict=True)
-    return [values / _over_children(values, table) for table, values in pairs]
+    return [values / over_children(values, table) for table, values in pairs]
+
+
+class _Latest(NamedTuple):
+    """What an epoch knows of the posterior that it returns, and the next one needs."""
+
+    posterior: Posterior
+    entries: Tensor
+    column_sums: Tensor
+    log_rate: Tensor  # ln(b + 1)
+    prior_terms: Tensor  # of the ELBO
 
 
 class Engine:
@@ -64,13 +71,23 @@ class Engine:
         )
         self.floor = math.log(_LEAST_PRODUCT[self.dtype]) / len(graph.tables)
         # A table is multiplied by the number of its children's values, which centres it on one.
-        self.log_sizes = [math.log(graph.size(table.children)) for table in graph.tables]
-        sizes = [[graph.size(table.parents), graph.size(table.axes)] for table in graph.tables]
-        self.sizes = torch.tensor(sizes, dtype=torch.float64, device=data.options.device)
+        self.log_size = sum(math.log(graph.size(table.children)) for table in graph.tables)
+        self._packing = Packing(graph, data.options.device)
+        self._latest: _Latest | None = None
 
     def prior_rate(self, strength: Tensor) -> Tensor:
         """b, which centres λ on what the total would be if no cell were missing."""
         return strength * self.totals.observed_share / self.totals.total
+
+    def _prepare(self, posterior: Posterior) -> _Latest:
+        if self._latest is not None and self._latest.posterior is posterior:
+            return self._latest
+        (tables, a, _, b), packing = posterior, self._packing
+        columns, entries = (packing.counts * (a[:, None, None] / packing.counts).lgamma()).sum(1).T
+        prior_terms = a * b.log() - a.lgamma() + columns - entries - self.totals.log_factorials
+        return _Latest(
+            posterior, packing.pack(tables), packing.column_sums(tables), b.log1p(), prior_terms
+        )
 
     def epoch(self, old: Posterior, *, score: bool) -> tuple[Posterior, Tensor | None]:
         """Update q(S), and then q(Θ) and q(λ). If `score`, also give the ELBO [batch] after that.
@@ -78,43 +95,24 @@ class Engine:
         With θ̃ = exp E ln θ and m their product, a table's expected counts are θ̃ times the
         derivative of Σ r m, where r is value / m at an observed cell and λ̃ at a missing one.
         """
-        logs = [
-            (values.digamma() - (_over_children(values, table).digamma() - size)).clamp_(
-                min=self.floor
-            )
-            for table, values, size in zip(
-                self.graph.tables, old.tables, self.log_sizes, strict=True
-            )
-        ]
-        geometric = [values.exp() for values in logs]
-        log_ratio = old.shape.digamma() - old.prior_rate.log1p() - sum(self.log_sizes)
+        packing, (_, entries, sums, log_rate, prior_terms) = self._packing, self._prepare(old)
+        by_column = sums.digamma().sub_(packing.log_column_size)
+        logs = entries.digamma().sub_(by_column.gather(1, packing.column.expand_as(entries)))
+        geometric = logs.clamp_(min=self.floor).exp()
+        log_ratio = old.shape.digamma() - log_rate - self.log_size
         result = self.run_pass(
-            [values.to(self.dtype) for values in geometric], log_ratio.exp().to(self.dtype), score
-        )
-        result = result.over(self.team)
-        counts = [one.mul_(other) for one, other in zip(geometric, result.derivatives, strict=True)]
-        priors = [old.strength / values[0].numel() for values in counts]
-        total = counts[0].flatten(1).sum(1)
-        new = old._replace(
-            tables=[c + per_member(prior, c) for c, prior in zip(counts, priors, strict=True)],
-            shape=old.strength + total,
-        )
+            packing.unpack(geometric.to(self.dtype)), log_ratio.exp().to(self.dtype), score
+        ).over(self.team)
+        counts = geometric.mul_(packing.pack(result.derivatives))
+        total = counts[:, : packing.sizes[0]].sum(1)
+        entries = counts.addcdiv(old.strength[:, None], packing.table_size)
+        new = old._replace(tables=packing.unpack(entries), shape=old.strength + total)
+        sums = packing.column_sums(new.tables)
+        self._latest = _Latest(new, entries, sums, log_rate, prior_terms)
         if not score:
             return new, None
         # The entropy of q(S). Missing cells are Poisson, and their ln S! cancels the model's.
         entropy = result.log_score + (total - self.totals.total) * (1 - log_ratio)
-        entropy -= sum((c * log).flatten(1).sum(1) for c, log in zip(counts, logs, strict=True))
-        elbo = entropy + self._log_normalisers(new) - self.totals.log_factorials
-        return new, self.team._agreed(elbo)
-
-    def _log_normalisers(self, posterior: Posterior) -> Tensor:
-        """The log ratios of the posterior's normalising constants to the prior's."""
-        _, a, shape, b = posterior
-        result = a * b.log() - a.lgamma() + shape.lgamma() - shape * b.log1p()
-        columns, entries = (self.sizes * (a[:, None, None] / self.sizes).lgamma()).sum(1).T
-        pairs = zip(self.graph.tables, posterior.tables, strict=True)
-        sums = [_over_children(values, table).flatten(1) for table, values in pairs]
-        taus = torch.cat([values.flatten(1) for values in posterior.tables], 1)
-        return (
-            result + taus.lgamma().sum(1) - entries - torch.cat(sums, 1).lgamma().sum(1) + columns
-        )
+        by_entry = entries.lgamma().addcmul_(counts, logs, value=-1).sum(1)
+        normalisers = new.shape.lgamma() - new.shape * log_rate - sums.lgamma().sum(1)
+        return new, self.team._agreed(entropy + by_entry + normalisers + prior_terms)
