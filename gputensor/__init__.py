@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from gputensor.kernels.errors import InputError
     from gputensor.loading import load
     from gputensor.models.blrhs.fit import BLRHSFit
-    from gputensor.models.blrhs.least_squares import LeastSquares
+    from gputensor.models.blrhs.least_squares import LeastSquares, LeastSquaresFit
     from gputensor.models.blrhs.model import BLRHS
     from gputensor.models.blrhs.structure import Structure
     from gputensor.models.btf.fit import BTFFit
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from gputensor.models.dglm.layers import DCMMLayer, DGLMLayer
     from gputensor.models.dglm.models import DCMM, BernoulliDGLM, NormalDLM, PoissonDGLM
     from gputensor.models.dglm.prior import Prior
-    from gputensor.models.empirical import Empirical
+    from gputensor.models.empirical import Empirical, EmpiricalFit
     from gputensor.models.forecast import Forecast
     from gputensor.models.inar.fit import INARFit, PYINARFit
     from gputensor.models.inar.model import INAR
@@ -71,10 +71,12 @@ __all__ = [
     "DGLMFit",
     "DGLMLayer",
     "Empirical",
+    "EmpiricalFit",
     "Forecast",
     "INARFit",
     "InputError",
     "LeastSquares",
+    "LeastSquaresFit",
     "Level",
     "Marginals",
     "MultiScale",
@@ -117,7 +119,7 @@ _HOMES = {
     "imputing": ("impute",),
     "kernels.errors": ("InputError",),
     "models.blrhs.fit": ("BLRHSFit",),
-    "models.blrhs.least_squares": ("LeastSquares",),
+    "models.blrhs.least_squares": ("LeastSquares", "LeastSquaresFit"),
     "models.blrhs.model": ("BLRHS",),
     "models.blrhs.structure": ("Structure",),
     "models.btf.fit": ("BTFFit",),
@@ -128,7 +130,7 @@ _HOMES = {
     "models.dglm.layers": ("DCMMLayer", "DGLMLayer"),
     "models.dglm.models": ("DCMM", "BernoulliDGLM", "NormalDLM", "PoissonDGLM"),
     "models.dglm.prior": ("Prior",),
-    "models.empirical": ("Empirical",),
+    "models.empirical": ("Empirical", "EmpiricalFit"),
     "models.forecast": ("Forecast",),
     "models.inar.fit": ("INARFit", "PYINARFit"),
     "models.inar.model": ("INAR",),

@@ -18,6 +18,7 @@ from gputensor.models.pgds.model import PGDS
 from gputensor.models.progress import Progress
 from gputensor.models.protocols import Model, check_fit_options, check_imputing
 from gputensor.table_job import open_grid, suit_to, table_options, wanted_by
+from gputensor.tables.columns import joined_from
 from gputensor.tables.context import Context
 from gputensor.tables.frames import revised
 from gputensor.tables.gridding import Grid
@@ -124,8 +125,8 @@ def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
     new |= zip(columns, map(pl.Series, values.reshape(len(columns), -1)), strict=True)
     if roles.layout == "long":
         new[str(roles.id)] = panel.ids.gather(order.repeat(span))
-        parts, firsts = str(roles.id).split(","), np.unique(owners, return_index=True)[1]
-        for part in parts if parts[1:] and all(map(table.find, parts)) else ():
+        firsts = np.unique(owners, return_index=True)[1]
+        for part in joined_from(table, roles.id):
             new[part] = table.column(part).gather(firsts[order].repeat(span))
         new[_FLAG] = pl.Series(np.isnan(panel.y[order]).ravel())
     return revised(table, source.ravel(), pl.DataFrame(new))

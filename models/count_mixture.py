@@ -11,7 +11,8 @@ from gputensor.kernels.count_family import log_pmf, sample_counts
 from gputensor.kernels.rng import Rng
 from gputensor.models.checks import number
 from gputensor.models.chunks import row_chunks
-from gputensor.models.marginals import Marginals, NegativeBinomial
+from gputensor.models.laws import NegativeBinomial
+from gputensor.models.marginals import Marginals
 
 # At this size a negative binomial cdf is the Poisson one, to rounding.
 _POISSON_SIZE = 1e25

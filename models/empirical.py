@@ -1,6 +1,6 @@
 """The naive baseline: tomorrow is one of the recent days."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -32,8 +32,11 @@ class Empirical:
     def __post_init__(self) -> None:
         set_fields(self, window=whole_number("window", self.window))
 
-    def _restore(self, options: RunOptions, _: Any, tensors: dict[str, Tensor]) -> "EmpiricalFit":
-        return EmpiricalFit(self, options, options.read(tensors["recent"], self._support))
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> "EmpiricalFit":
+        recent = options.read(tensors["recent"], self._support)
+        return EmpiricalFit(self, whole_number("steps", header["steps"]), options, recent)
 
     def fit(
         self,
@@ -50,7 +53,10 @@ class Empirical:
         with reporting(progress, "fitting") as report:
             values = options.read(y, self._support)
             fit = EmpiricalFit(
-                self, options.in_team(len(values)), _last_observed(values, self.window)
+                self,
+                values.shape[1],
+                options.in_team(len(values)),
+                _last_observed(values, self.window),
             )
             report(len(values), len(values))
         return fit
@@ -68,19 +74,27 @@ def _last_observed(y: Tensor, window: int) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalFit(StoredFit):
+    """What `Empirical.fit` returns."""
+
     model: Empirical
+    steps: int
     _options: RunOptions = field(repr=False)
     _recent: Tensor = field(repr=False)
 
-    def update(self, y: Any) -> "EmpiricalFit":
+    @property
+    def series(self) -> int:
+        return len(self._recent)
+
+    def update(self, y: Any, *, progress: Progress = False) -> "EmpiricalFit":
         """The fit on the series continued by y [series, time]."""
-        joined = torch.cat(
-            [self._recent, self._options.read(y, self.model._support, len(self._recent))], 1
-        )
-        return EmpiricalFit(self.model, self._options, _last_observed(joined, self.model.window))
+        with reporting(progress, "updating") as report:
+            values = self._options.read(y, self.model._support, self.series)
+            recent = _last_observed(torch.cat([self._recent, values], 1), self.model.window)
+            report(self.series, self.series)
+        return replace(self, steps=self.steps + values.shape[1], _recent=recent)
 
     def _saved(self) -> Saved:
-        return {}, {"recent": self._recent}
+        return {"steps": self.steps}, {"recent": self._recent}
 
     def forecast(
         self,

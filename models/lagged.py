@@ -1,12 +1,13 @@
 """What the autoregressive models share: their counts, their rows, and the draws behind paths."""
 
 import logging
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.errors import CellError, InputError
+from gputensor.models.checks import one_of
 from gputensor.models.observations import refuse_cells
 from gputensor.models.run_options import RunOptions
 
@@ -14,6 +15,8 @@ from gputensor.models.run_options import RunOptions
 MAX_COUNT = 1e9
 # Predictions average over so many snapshots, of all chains together.
 SNAPSHOTS = 128
+
+Average = Literal["probability", "log"]
 
 
 def read_counts(y: Any, options: RunOptions, series: int | None = None) -> Tensor:
@@ -78,8 +81,9 @@ def spread_draws(draws: int, samples: int, device: torch.device) -> Tensor:
     return torch.arange(samples, device=device) * draws // samples
 
 
-def average_logs(logs: Tensor, average: str) -> Tensor:
+def average_logs(logs: Tensor, average: Average) -> Tensor:
     """Log probabilities by draw, on the last axis, as one: of their mean, or the mean of them."""
+    one_of("average", average, ("probability", "log"))
     if average == "log":
         return logs.mean(-1)
     return logs.logsumexp(-1) - logs.new_tensor(logs.shape[-1]).log()

@@ -38,10 +38,15 @@ def as_state_dict(saved: Saved) -> dict[str, Tensor]:
 
 
 class StoredFit(ABC):
-    """It has a `model`, whose `_restore` undoes `_saved`, and `_options`."""
+    """It has a `model`, whose `_restore` undoes `_saved`, `_options`, and the `steps` so far."""
 
     model: Any
     _options: RunOptions
+
+    @property
+    @abstractmethod
+    def series(self) -> int:
+        """The number of series, which a forecast has too."""
 
     @abstractmethod
     def _saved(self) -> Saved:

@@ -8,9 +8,10 @@ import polars as pl
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.team import Team
+from gputensor.tables.guessing import layout_hint
 from gputensor.tables.options import Reading, spelled
 from gputensor.tables.panel import Panel
-from gputensor.tables.roles import Roles, layout_hint
+from gputensor.tables.roles import Roles
 from gputensor.tables.table import Table
 
 _log = logging.getLogger("gputensor")

@@ -67,6 +67,12 @@ def joined(table: Table, names: Sequence[str], separator: str) -> tuple[Table, s
     return table.with_column(pl.concat_str(parts, separator=separator).alias(name)), name
 
 
+def joined_from(table: Table, name: str | None) -> list[str]:
+    """The columns that `joined` would give this name, if the table has them all."""
+    parts = [table.find(part) for part in (name or "").split(",")]
+    return list(map(str, parts)) if parts[1:] and all(parts) else []
+
+
 def is_id_like(name: str) -> bool:
     return bool(re.search(r"(id|no|number)$|^$", plain(name)))
 

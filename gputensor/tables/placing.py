@@ -8,16 +8,16 @@ import polars as pl
 
 from gputensor.kernels.errors import InputError
 from gputensor.models.team import Team
-from gputensor.tables.calendars import (
-    Calendar,
-    OffGrid,
+from gputensor.tables.calendars import Calendar, OffGrid
+from gputensor.tables.frequencies import (
     check_steps,
     infer_calendar,
     refuse_stray_event,
     step_starts,
 )
+from gputensor.tables.guessing import layout_hint
 from gputensor.tables.options import spelled
-from gputensor.tables.roles import Roles, layout_hint
+from gputensor.tables.roles import Roles
 from gputensor.tables.table import Table, positions
 from gputensor.tables.times import in_time_zone, read_distinct_times
 

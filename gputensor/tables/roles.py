@@ -5,17 +5,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-import polars as pl
-
 from gputensor.kernels.errors import InputError
 from gputensor.models.checks import listed
 from gputensor.tables.columns import (
-    SAMPLE,
-    USUAL_NAMES,
     holds_dates,
     is_id_like,
     joined,
+    joined_from,
     numbers_rows,
     plain,
     says_id,
@@ -23,9 +19,9 @@ from gputensor.tables.columns import (
     usual_time,
     word_share,
 )
+from gputensor.tables.guessing import guess_id, guess_time, guess_value, time_names
 from gputensor.tables.options import Layout, spelled
 from gputensor.tables.table import Table
-from gputensor.tables.times import is_date
 
 _log = logging.getLogger("gputensor")
 
@@ -36,11 +32,6 @@ class Roles:
     id: str | None
     time: str | None
     counts: tuple[str, ...]  # the value column; or one for each series, or for each time
-
-
-def layout_hint() -> str:
-    names = ", ".join(spelled(f"{role}_column") for role in USUAL_NAMES)
-    return f"; with no ID column the table is read as wide: for a long one, set {names}"
 
 
 def note_unused(table: Table, columns: Sequence[str]) -> None:
@@ -55,135 +46,37 @@ def with_composites(table: Table, roles: Roles) -> tuple[Table, list[str]]:
     """A second table, with the ID and time columns that the first one joined; and their parts."""
     used: list[str] = []
     for name, separator in ((roles.id, "/"), (roles.time, " ")):
-        parts = [table.find(part) for part in (name or "").split(",")]
-        if parts[1:] and all(parts) and not table.find(name):
-            table = joined(table, list(map(str, parts)), separator)[0]
-            used += map(str, parts)
+        if not table.find(name) and (parts := joined_from(table, name)):
+            table = joined(table, parts, separator)[0]
+            used += parts
     return table, used
 
 
-def _time_names(table: Table, free: Sequence[str], has_id: bool) -> list[str]:
-    """The columns whose names are times, if the table is laid out so."""
-    first = table.frame[free[0]]
-    if holds_dates(first) and not is_date(first.name) and not table.reading.layout:
-        return []
-    if dated := [name for name in free[:SAMPLE] if is_date(name)]:
-        return dated + [name for name in free[SAMPLE:] if is_date(name)]
-    numbered = {name: found for name in free if (found := re.fullmatch(r"(\D*)(\d+)(\.0)?", name))}
-    if table.reading.layout == "transposed":
-        return list(numbered) if free[0] not in numbered else list(free[1:])
-    steps = np.diff([int(found[2]) for found in numbered.values()])
-    years = (
-        bool(first.name)
-        and list(numbered) == list(free[1:])
-        and all(re.fullmatch(r"(19|20)\d\d(\d{4})?", name) for name in numbered)
-    )
-    enough = len(steps) > 0 if years else len(steps) > 1 and (has_id or word_share(first) == 1)
-    return list(numbered) if enough and (steps > 0).all() else []
-
-
-def _guess_time(table: Table, free: Sequence[str]) -> str:
-    """The only column of dates, or else the first."""
-    dated = [name for name in free[:8] if holds_dates(table.frame[name])]
-    dated += (
-        [name for name in free[8:] if table.frame.schema[name] in (pl.Date, pl.Datetime)]
-        if len(free) < SAMPLE
-        else []
-    )
-    if len(dated) == 1:
-        return dated[0]
-    first = table.frame[free[0]]
-    numbers = first.cast(pl.Float64, strict=False) if first.dtype == pl.String else first
-    if numbers.dtype.is_numeric() and not numbers.has_nulls() and not table.reading.date_format:
-        if not (numbers.cast(pl.Float64).diff().drop_nulls() > 0).all():
-            raise InputError(
-                f"{table.source} has no column of dates, and {first.name!r} is not rising times; "
-                f"set {spelled('time_column')}{layout_hint()}"
-            )
-        _log.warning("%s: the first column, %r, is read as the times", table.source, first.name)
-    return first.name
-
-
-def _guess_id(table: Table, time: str, free: Sequence[str]) -> str | None:
-    """A series of a wide table may be called "item" too, but there the times do not repeat."""
-    name, repeats = usual_column(table, "id", free), table.has_repeats(time)
-    if name and (repeats or plain(name) == "uniqueid" or word_share(table.frame[name])):
-        return name
-    if name and (len(free) == 1 or (len(free) == 2 and usual_column(table, "value", free))):
-        return name
-    shares = {one: word_share(table.frame[one]) for one in (free if len(free) <= 8 else ())}
-    worded = [one for one, share in shares.items() if share == 1 or (share and repeats)]
-    plausible = (
-        repeats or len(free) > 1 or table.reading.freq
-    )  # or else it is a series with a fault
-    if len(worded) != 1 or not plausible:
-        return None
-    if not repeats and not table.reading.freq and table.frame[worded[0]].n_unique() > 1:
+def _events(table: Table, time: str, id_: str | None, value: str | None, free: list[str]) -> Roles:
+    if table.reading.freq is None:
+        wide = f"; if it is wide, drop the text in {id_!r}" if id_ and free[1:] else ""
         raise InputError(
-            f"{table.source} has one row for each time, so the text in {worded[0]!r} may not name "
-            f"series; set {spelled('id_column')} if it does, or else "
-            f"{spelled('value_column')} and {spelled('layout', 'wide')}"
+            f"{table.source} has no value column (y): set "
+            f"{spelled('value_column')}; or if each "
+            f"row is an event, set {spelled('freq')} to count them. Now "
+            f"{table.describe_columns()}{wide}"
         )
-    _log.info("%s: the column %r names the series", table.source, worded[0])
-    return worded[0]
-
-
-def _guess_value(table: Table, free: Sequence[str]) -> str | None:
-    if name := usual_column(table, "value", free):
-        return name
-    if len(free) == 1 and word_share(table.frame[free[0]]) < 1 and not is_id_like(free[0]):
-        return free[0]
-    return None
-
-
-def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: list[str]) -> Roles:
-    """A table with a column of times."""
-    layout = table.reading.layout
-    if id_ is None and layout != "wide":
-        counters = [one for one in free[:8] if one and numbers_rows(table, one, time)]
-        if counters and (free != counters or layout or table.reading.freq):
-            note_unused(table, counters)
-            free = [name for name in free if name not in counters]
-        id_ = _guess_id(table, time, free)
-        free = [name for name in free if name != id_]
-    if value is None and (id_ or layout == "events"):
-        value = (
-            usual_column(table, "value", free) if layout == "events" else _guess_value(table, free)
+    numeric = [
+        one
+        for one in free
+        if not (is_id_like(one) or word_share(table.frame[one]) or holds_dates(table.frame[one]))
+    ]
+    if numeric and table.reading.layout is None:
+        raise InputError(
+            f"{table.source}: if one of {numeric[:8]} holds the counts, set "
+            f"{spelled('value_column')}; to count the rows, set {spelled('layout', 'events')}"
         )
-        free = [name for name in free if name != value]
-    if layout == "events" or (layout is None and value is None and (id_ or not free)):
-        if table.reading.freq is None:
-            wide = f"; if it is wide, drop the text in {id_!r}" if id_ and free[1:] else ""
-            raise InputError(
-                f"{table.source} has no value column (y): set "
-                f"{spelled('value_column')}; or if each "
-                f"row is an event, set {spelled('freq')} to count them. Now "
-                f"{table.describe_columns()}{wide}"
-            )
-        numeric = [
-            one
-            for one in free
-            if not (
-                is_id_like(one) or word_share(table.frame[one]) or holds_dates(table.frame[one])
-            )
-        ]
-        if numeric and layout is None:
-            raise InputError(
-                f"{table.source}: if one of {numeric[:8]} holds the counts, set "
-                f"{spelled('value_column')}; to count the rows, set {spelled('layout', 'events')}"
-            )
-        note_unused(table, free)
-        _log.info("%s: the rows are events, and are added up in each step", table.source)
-        return Roles("events", id_, time, (value,) if value else ())
-    if id_ or layout == "long":
-        if id_ is None or value is None:
-            option = spelled("value_column" if id_ else "id_column")
-            raise InputError(
-                f"{table.source} is long, but lacks a column: set {option}; "
-                f"{table.describe_columns()}"
-            )
-        note_unused(table, free)
-        return Roles("long", id_, time, (value,))
+    note_unused(table, free)
+    _log.info("%s: the rows are events, and are added up in each step", table.source)
+    return Roles("events", id_, time, (value,) if value else ())
+
+
+def _wide(table: Table, time: str, value: str | None, free: list[str]) -> Roles:
     if value:
         note_unused(table, free)
         return Roles("wide", None, time, (value,))
@@ -202,6 +95,35 @@ def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: 
     return Roles("wide", None, time, tuple(free))
 
 
+def _by_time(table: Table, time: str, id_: str | None, value: str | None, free: list[str]) -> Roles:
+    """A table with a column of times."""
+    layout = table.reading.layout
+    if id_ is None and layout != "wide":
+        counters = [one for one in free[:8] if one and numbers_rows(table, one, time)]
+        if counters and (free != counters or layout or table.reading.freq):
+            note_unused(table, counters)
+            free = [name for name in free if name not in counters]
+        id_ = guess_id(table, time, free)
+        free = [name for name in free if name != id_]
+    if value is None and (id_ or layout == "events"):
+        value = (
+            usual_column(table, "value", free) if layout == "events" else guess_value(table, free)
+        )
+        free = [name for name in free if name != value]
+    if layout == "events" or (layout is None and value is None and (id_ or not free)):
+        return _events(table, time, id_, value, free)
+    if id_ or layout == "long":
+        if id_ is None or value is None:
+            option = spelled("value_column" if id_ else "id_column")
+            raise InputError(
+                f"{table.source} is long, but lacks a column: set {option}; "
+                f"{table.describe_columns()}"
+            )
+        note_unused(table, free)
+        return Roles("long", id_, time, (value,))
+    return _wide(table, time, value, free)
+
+
 def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Table, Roles] | None:
     """An earlier table's roles, if this one has their columns. One day's rows say too little."""
     table, parts = with_composites(table, known)
@@ -212,7 +134,7 @@ def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Tab
     free = [name for name in table.frame.columns if name not in taken]
     if known.layout == "transposed" and free and not usual_column(table, "time", free):
         told = replace(table, reading=replace(table.reading, layout="transposed"))
-        times = _time_names(told, [str(id_), *free], True)
+        times = time_names(told, [str(id_), *free], True)
         return (
             (table, Roles("transposed", id_, None, tuple(one for one in times if one != id_)))
             if times
@@ -236,16 +158,11 @@ def _as_before(table: Table, known: Roles, reserved: Sequence[str]) -> tuple[Tab
     return None
 
 
-def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tuple[Table, Roles]:
-    """The table gains a column if several make up one.
-
-    reserved: columns with other roles. known: the roles in the table that this one continues.
-    """
+def _named_by_options(
+    table: Table, reserved: Sequence[str]
+) -> tuple[Table, str | None, str | None, str | None, list[str]]:
+    """With the ID, time and value columns that the options name, and the columns that are left."""
     reading, used = table.reading, list(reserved)
-    if table.matrix is not None:
-        return table, Roles("transposed", "unique_id", None, ())
-    if known and (found := _as_before(table, known, reserved)):
-        return found
     time, value = (
         None if one is None else table.column(str(one)).name
         for one in (reading.time_column, reading.value_column)
@@ -268,7 +185,20 @@ def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tu
             f"the column {name!r} is the ID, time or value, and can have no other role"
         )
     taken = {*used, *roles}
-    free = [name for name in table.frame.columns if name not in taken]
+    return table, id_, time, value, [name for name in table.frame.columns if name not in taken]
+
+
+def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tuple[Table, Roles]:
+    """The table gains a column if several make up one.
+
+    reserved: columns with other roles. known: the roles in the table that this one continues.
+    """
+    reading = table.reading
+    if table.matrix is not None:
+        return table, Roles("transposed", "unique_id", None, ())
+    if known and (found := _as_before(table, known, reserved)):
+        return found
+    table, id_, time, value, free = _named_by_options(table, reserved)
 
     alone = value or (free[0] if len(free) == 1 else None)
     if reading.layout == "column" and alone is None:
@@ -284,7 +214,7 @@ def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tu
     time = time or (None if reading.layout == "transposed" else usual_time(table, free))
     if time is None and reading.layout in (None, "transposed"):
         id_ = id_ or usual_column(table, "id", free[:8])
-        if times := _time_names(table, free, id_ is not None):
+        if times := time_names(table, free, id_ is not None):
             dated = set(times)
             rest = [name for name in free if name not in dated and name != id_]
             if id_ is None and not rest:
@@ -296,7 +226,7 @@ def find_roles(table: Table, reserved: Sequence[str], known: Roles | None) -> tu
                 f"{table.source} has no times as column names; {table.describe_columns()}"
             )
     free = [name for name in free if name != id_]
-    time = time or _guess_time(table, free or table.frame.columns)
+    time = time or guess_time(table, free or table.frame.columns)
     free = [name for name in free if name != time]
     clock = next((name for name in free if plain(name) in ("time", "hour")), None)
     if clock and re.fullmatch(r"\s*\d{1,2}:\d\d.*", str(table.frame[clock][0])):

@@ -45,6 +45,10 @@ def _decompose(values: Tensor, rank: Any, epochs: int, tolerance: float, seed: i
     return [first * size, *factors]
 
 
+class LeastSquaresFit(LowRankFit):
+    """What `LeastSquares.fit` returns."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class LeastSquares(TensorSettings):
     """Fold y by its seasons, and fit a low-rank tensor by least squares.
@@ -73,7 +77,7 @@ class LeastSquares(TensorSettings):
         seed: int | None = None,
         backend: Backend = "auto",
         progress: Progress = False,
-    ) -> LowRankFit:
+    ) -> LeastSquaresFit:
         """Fit by alternating least squares. y must be dense; the options are `BLRHS.fit`'s."""
         options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
         epochs = whole_number("epochs", epochs)
@@ -95,9 +99,9 @@ class LeastSquares(TensorSettings):
             report(1, 1)
         rng = options.rng(seed)
         noises = residual_noise(data, graph, tables, self._has_counts, rng)
-        return LowRankFit(self, data, graph, tables, *noises)
+        return LeastSquaresFit(self, data, graph, tables, *noises)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
-    ) -> LowRankFit:
-        return LowRankFit(*saved_fields(self, options, header, tensors))
+    ) -> LeastSquaresFit:
+        return LeastSquaresFit(*saved_fields(self, options, header, tensors))

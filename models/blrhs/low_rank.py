@@ -88,6 +88,14 @@ class LowRankFit(StoredFit):
         return self._data.options
 
     @property
+    def series(self) -> int:
+        return math.prod(self._data.y.shape[:-1])
+
+    @property
+    def steps(self) -> int:
+        return self._data.y.shape[-1]
+
+    @property
     def rank(self) -> Rank:
         return self._graph.rank
 
@@ -182,9 +190,9 @@ class LowRankFit(StoredFit):
         smoothing: the weight of the last cycle; at 1 the mean repeats it. Default: the best so far.
         """
         data, size = self._data, check_size(horizon, samples)
-        options, steps = data.options, data.y.shape[-1]
+        options, steps = data.options, self.steps
         period = data.folding.cycle if data.folding else 1
-        shape = math.prod(data.y.shape[:-1]), min(steps // period, cycles.MOST_CYCLES), period
+        shape = self.series, min(steps // period, cycles.MOST_CYCLES), period
         if shape[1] == 1:
             logging.getLogger("gputensor").warning(
                 "y has fewer than two whole cycles, so the paths have no change from cycle to cycle"

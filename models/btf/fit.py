@@ -17,7 +17,7 @@ from gputensor.models.checks import one_of
 from gputensor.models.chunks import row_chunks
 from gputensor.models.count_mixture import CountMixture
 from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.lagged import average_logs, read_counts
+from gputensor.models.lagged import Average, average_logs, read_counts
 from gputensor.models.memory import require_memory
 from gputensor.models.progress import Progress
 
@@ -85,12 +85,11 @@ class BTFFit(SampledFit):
             for steps in row_chunks(len(times), work):
                 yield series, steps, self._transitions.law(levels, series, times[steps])
 
-    def log_prob(self, y: Any, *, average: Literal["probability", "log"] = "probability") -> Tensor:
+    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
 
         average: over the draws. "log" is the paper's score, which is never the higher.
         """
-        one_of("average", average, ("probability", "log"))
         values = read_counts(y, self._options, len(self._y))
         scores = torch.empty_like(values)
         for series, steps, law in self._laws(values):

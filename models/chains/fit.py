@@ -31,6 +31,18 @@ class SampledFit(StoredFit):
         self.model, self.interrupted = model, interrupted
         self._options, self._sampler, self._record = options.alone(), sampler, record
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._sampler.data["y"].shape
+
+    @property
+    def series(self) -> int:
+        return self._shape[0]
+
+    @property
+    def steps(self) -> int:
+        return self._shape[1]
+
     def _in_order(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return {name: tensors[name] for name in self._sampler.variables if name in tensors}
 

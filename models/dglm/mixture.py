@@ -9,7 +9,8 @@ from torch import Tensor
 from gputensor.kernels.dglm_types import Law
 from gputensor.kernels.rng import Rng
 from gputensor.models.dglm.part import Factors, Part
-from gputensor.models.marginals import BetaBernoulli, Hurdle, Marginals, NegativeBinomial, StudentT
+from gputensor.models.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
+from gputensor.models.marginals import Marginals
 from gputensor.models.regressors import Columns
 
 

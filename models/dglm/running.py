@@ -1,7 +1,6 @@
 """What the fits of all filters share: how they read what comes next."""
 
 import math
-from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -13,10 +12,6 @@ from gputensor.models.stored_fit import StoredFit
 
 class RunningFit(StoredFit):
     _regressors: tuple[str, ...]
-
-    @property
-    @abstractmethod
-    def series(self) -> int: ...
 
     def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
         values = self._options.read(y, self.model._support, self.series)

@@ -20,7 +20,7 @@ from gputensor.models.inar.data import read_series
 from gputensor.models.inar.paths import fill_forward, urn_rates
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow
-from gputensor.models.lagged import average_logs, spread_draws
+from gputensor.models.lagged import Average, average_logs, spread_draws
 from gputensor.models.memory import require_memory
 from gputensor.models.progress import Progress
 from gputensor.models.saving import unprefixed
@@ -69,10 +69,11 @@ class INARFit(SampledFit):
         paths = fill_forward(recent, laid, thinning, further, rng)
         return paths.gather(2, places[:, None].expand(-1, len(used), -1))
 
-    def log_prob(self, y: Any) -> Tensor:
+    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
 
         It is exact under each snapshot, new clusters included. A missing lag is simulated.
+        average: over the draws, as in `BTFFit.log_prob`.
         """
         values = read_series(y, self._options, continued=len(self._sampler.y))
         (_, draws, clusters), order = self._snapshots.rates.shape, self.model.order
@@ -81,9 +82,7 @@ class INARFit(SampledFit):
         for rows in row_chunks(len(values), work):
             paths = self._paths(values[rows], rows, used, self._options.seed or 0)
             lags = paths[..., :-1].unfold(2, order, 1).flip(3)
-            scores.append(
-                average_logs(self._log_probs(paths[..., order:], lags, rows).mT, "probability")
-            )
+            scores.append(average_logs(self._log_probs(paths[..., order:], lags, rows).mT, average))
         return torch.cat(scores).where(~values.isnan(), math.nan).to(self._options.dtype)
 
     def _log_probs(self, y: Tensor, lags: Tensor, rows: slice) -> Tensor:

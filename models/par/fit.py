@@ -3,17 +3,16 @@
 import logging
 import math
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.count_family import log_pmf
 from gputensor.models.chains.fit import SampledFit
-from gputensor.models.checks import one_of
 from gputensor.models.chunks import row_chunks
 from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.lagged import average_logs, ends_run, read_counts, spread_draws
+from gputensor.models.lagged import Average, average_logs, ends_run, read_counts, spread_draws
 from gputensor.models.memory import require_memory
 from gputensor.models.par.paths import fill_forward, log_rates
 from gputensor.models.par.sampler import PARSampler
@@ -72,12 +71,11 @@ class PARFit(SampledFit):
         require_memory("this prediction", needs, self._options.device)
         return chunks
 
-    def log_prob(self, y: Any, *, average: Literal["probability", "log"] = "probability") -> Tensor:
+    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
 
         A missing lag is simulated. average: over the draws, as in `BTFFit.log_prob`.
         """
-        one_of("average", average, ("probability", "log"))
         values = read_counts(y, self._options, len(self._recent))
         scores, lags = torch.empty_like(values), self.model._lags
         poisson = values.new_tensor(math.inf)

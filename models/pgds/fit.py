@@ -19,6 +19,10 @@ class PGDSFit(SampledFit):
 
     _sampler: PGDSSampler
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._sampler.matrix.shape
+
     def impute(self) -> Tensor:
         """y as [series, time], its missing cells replaced by posterior means.
 

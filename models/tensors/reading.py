@@ -35,10 +35,10 @@ def map_array(path: PathLike) -> np.ndarray:
 
 
 def _folding(shape: Sequence[int], seasons: Sequence[int] | None, start: int) -> Folding | None:
-    if not shape or 0 in shape or math.prod(shape) >= 2**61:
-        raise InputError(
-            f"y must have from 1 to 2**61 cells and an axis, not the shape {list(shape)}"
-        )
+    if not shape or 0 in shape:
+        raise InputError(f"y must have an axis, with at least one value, not {list(shape)}")
+    if math.prod(shape) >= 2**61:
+        raise InputError(f"y must have under 2**61 cells, not the shape {list(shape)}")
     if start and not seasons:
         raise InputError("start is the first step's place in a cycle, so it needs seasons")
     return Folding.checked(seasons, start, shape[-1]) if seasons else None

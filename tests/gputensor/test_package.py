@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import interface
 import polars as pl
 import pytest
 from typer.testing import CliRunner
@@ -139,3 +140,30 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(example, page.name, "exec"), names)
     assert names["gt"] is gt
+
+
+def test_all_that_was_released_is_still_there_and_nothing_is_public_by_accident():
+    """After a deliberate addition, run tests/support/interface.py."""
+    current, released = interface.current(), set(interface.released())
+    assert released - current == set()
+    assert current - released == set()
+
+
+def test_kernels_run_where_no_cache_can_be_written(checkout, tmp_path):
+    """A file in each folder's place refuses even the superuser."""
+    for name in ("kernels", "models"):
+        shutil.move(checkout / name, checkout / "gputensor")
+    for folder in {path.parent for path in checkout.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    blocked = str(checkout / "LICENSE")
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
+    program = (
+        "import gputensor as gt; print(gt.__file__);"
+        "print(gt.Empirical().fit([4, 4]).forecast(1).mean.item())"
+    )
+    place, mean = run(
+        sys.executable, "-c", program, cwd=checkout, env=os.environ | homes
+    ).stdout.split()
+    assert Path(place).is_relative_to(checkout)
+    assert float(mean) == 4
+    assert not list(tmp_path.rglob("*.nbi"))

@@ -1,8 +1,11 @@
 """What holds for every model alike."""
 
+import dataclasses
 import io
 import random
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +18,7 @@ from zoo import FILTERS, MODELS, SAMPLERS, counts_for, fitted
 import gputensor as gt
 
 SAVED = Path(__file__).parents[1] / "fixtures" / "format_1"
+WITHOUT_DENSITY = "empirical", "pgds", "blrhs", "least-squares"
 every_model = pytest.mark.parametrize("name", MODELS)
 
 
@@ -71,6 +75,69 @@ def test_a_bad_cell_is_named_in_the_same_way(name):
         fitted(name, y)
     with pytest.raises(gt.InputError, match="dtype must be"):
         fitted(name, dtype=torch.float16)
+
+
+@every_model
+def test_every_fit_knows_its_size_and_reports_progress(name):
+    calls = []
+    fit = fitted(name, progress=lambda done, total: calls.append((done, total)))
+    assert (fit.series, fit.steps) == (5, 28)
+    assert calls[-1][0] == calls[-1][1]
+    assert type(fit) is getattr(gt, type(fit).__name__)
+    alone = fitted(name, counts_for(name)[0].tolist())
+    assert (alone.series, alone.steps, paths(alone).shape) == (1, 28, (40, 1, 3))
+    with pytest.raises(AttributeError):
+        setattr(fit.model, dataclasses.fields(fit.model)[0].name, None)
+    if name in FILTERS:
+        later = fit.update(counts_for(name, 31)[:, 28:], progress=False)
+        assert (fit.steps, later.steps, gt.load(later.state_dict()).steps) == (28, 31, 31)
+
+
+@every_model
+def test_bad_arguments_get_the_same_errors(name):
+    y, fit = counts_for(name), fitted(name)
+    negative = np.where(np.arange(28) == 11, -1, y)
+    refusals = [
+        ("seed must be a whole number", lambda: fitted(name, seed=-1)),
+        ("backend must be", lambda: fitted(name, backend="numba")),
+        ("unknown device", lambda: fitted(name, device="gpu")),
+        ("progress must be", lambda: fitted(name, progress="yes")),
+        ("at least one value", lambda: fitted(name, y[:, :0])),
+        ("horizon must be", lambda: fit.forecast(0)),
+        ("samples must be", lambda: fit.forecast(1, samples=1.5)),
+        ("seed must be a whole number", lambda: fit.forecast(1, seed="0")),
+    ]
+    if name != "normal":
+        refusals.append(
+            ("^series 0, step 11: the (count|value) -1 is", lambda: fitted(name, negative))
+        )
+    for method in ("log_prob", "one_step", "update"):
+        if hasattr(fit, method):
+            refusals.append(("4 series.* 5", partial(getattr(fit, method), y[:4])))
+    for message, call in refusals:
+        with pytest.raises(gt.InputError, match=message):
+            call()
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in WITHOUT_DENSITY])
+def test_a_missing_count_has_no_log_probability(name):
+    later = counts_for(name, 31)[:, 28:]
+    later[2, 1] = np.nan
+    fit = fitted(name)
+    scores = fit.log_prob(later)
+    assert np.array_equal(scores.isfinite(), ~np.isnan(later))
+    if name in SAMPLERS:  # by Jensen's inequality
+        assert 0 < (scores - fit.log_prob(later, average="log")).nan_to_num(1).min() < 1
+
+
+@pytest.mark.parametrize("name", ["btf", "pyinar"])
+@pytest.mark.slow("torch")
+def test_sweeps_are_the_same_however_many_a_launch_makes(name, backend):
+    run = {"warmup": 12, "thin": 3, "backend": backend}
+    singly = fitted(name, **run, progress=lambda done, total: None)
+    with mock.patch("gputensor.models.chains.runner._next_stride", return_value=5):
+        together = fitted(name, **run)
+    assert_close(together.state_dict(), singly.state_dict(), equal_nan=True, atol=0, rtol=0)
 
 
 @every_model

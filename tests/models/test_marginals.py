@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from zoo import counts_for, fitted
 
-from gputensor.models.marginals import BetaBernoulli, Hurdle, NegativeBinomial
+from gputensor.models.laws import BetaBernoulli, Hurdle, NegativeBinomial
 
 
 def cell(value):
