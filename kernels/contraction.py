@@ -15,6 +15,8 @@ from torch import Tensor
 Axes = tuple[Hashable, ...]
 # From the derivative by the result, the derivatives by the operands.
 Pullback = Callable[[Tensor], list[Tensor]]
+# For fewer multiplications in a matrix product, torch has a plain loop of its own.
+_LEAST_FOR_BLAS = 400
 
 
 class _Operand(NamedTuple):
@@ -40,11 +42,13 @@ class _Operand(NamedTuple):
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    """torch's batched product is slow where the matrices are vectors."""
+    """torch's batched product is slow for outer products, and for a vector and a small matrix."""
     if left.shape[2] == 1:
         return left * right
     if left.shape[1] == 1:
-        return (left.mT * right).sum(1, keepdim=True)
+        small = right.shape[1] * right.shape[2] < _LEAST_FOR_BLAS
+        # With the batch innermost, `bmm` would take one matrix at a time.
+        return (left.mT * right).sum(1, keepdim=True) if small else left.contiguous().bmm(right)
     return (left * right.mT).sum(2, keepdim=True) if right.shape[2] == 1 else left.bmm(right)
 
 

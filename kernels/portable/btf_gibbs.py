@@ -35,8 +35,10 @@ def _sweep_factorisations(
         room[5][mine], room[6][mine], room[7][mine], room[8][mine], room[9][mine],
         room[10][mine], room[11][mine], room[12][mine], room[13][mine], room[14][mine],
     )  # fmt: skip
-    gamma = GammaScratch(room[18][mine], room[19][mine])
-    scratch = Scratch(for_rows.cell_tallies, room[15][mine], room[16][mine], room[17][mine], gamma)
+    gamma = GammaScratch(room[19][mine], room[20][mine])
+    scratch = Scratch(
+        for_rows.cell_tallies, room[15][mine], room[16][mine], room[17][mine], room[18][mine], gamma
+    )
     for job in range(share.start, share.stop, share.step):
         chain, series = divmod(job, len(rows.times))
         for sweep in range(sweeps):
@@ -78,6 +80,7 @@ def btf_sweep(
     for_cells = [
         ("float64", atoms, 3),
         ("float64", atoms),
+        ("float64", 4, atoms),
         ("float64", max(2 * atoms, levels * classes)),
     ]
     for_gammas = [("uint64", 2, _GAMMAS_AT_ONCE), ("float64", 7, _GAMMAS_AT_ONCE)]

@@ -1,7 +1,7 @@
 """Scalar Numba functions for every fused launch, whatever the device.
 
-They use only `math`, tuples, bit casts and array indexing, and allocate nothing, so that a CUDA
-kernel can call them. Each mirrors the torch definition of the same name one folder up.
+They use only `math`, tuples, bit casts, array indexing and `instructions`, and allocate nothing, so
+that a CUDA kernel can call them. Each mirrors the torch definition of its name one folder up.
 """
 
 from collections.abc import Callable

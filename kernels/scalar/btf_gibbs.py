@@ -20,19 +20,23 @@ from gputensor.kernels.scalar.btf_classes import (
     tabulate,
 )
 from gputensor.kernels.scalar.btf_rows import clear, prior_at, sample_size, tally_cells
-from gputensor.kernels.scalar.choice import categorical, exponentiate, index_below
+from gputensor.kernels.scalar.choice import categorical, from_logs, index_below
 from gputensor.kernels.scalar.count_family import Prior, beta_prior, log_constant
 from gputensor.kernels.scalar.elementary import exp, log, log1p
 from gputensor.kernels.scalar.gamma import Scratch as GammaScratch
 from gputensor.kernels.scalar.gamma import log_gamma_run
-from gputensor.kernels.scalar.instructions import own_registers, plain_loops, widest_vectors
+from gputensor.kernels.scalar.instructions import fma, own_registers, plain_loops, widest_vectors
 from gputensor.kernels.scalar.philox import Stream, key_of_part, open_stream, uniform
+
+# An atom whose weight is below exp of this is seldom drawn.
+_LOG_LIGHT = -9.0
 
 
 class Scratch(NamedTuple):
     cell_tallies: ndarray  # those of the `RowScratch`
     atom_tallies: ndarray  # [atom, 3]: rows, total, cells
     weights: ndarray  # [atom]
+    heavy_first: ndarray  # [4, atom]: log weight, slope, offset and number, in that order of atoms
     shapes: ndarray  # for gamma draws: [2 × atom, or level × class]
     gamma: GammaScratch
 
@@ -120,21 +124,37 @@ def _count_cell(cell: int, atom: int, sign: int, scratch: Scratch) -> None:
     scratch.atom_tallies[atom, 2] += sign
 
 
+@inlined
+def _heavy_first(log_weights: ndarray, by_atom: ndarray, ordered: ndarray) -> int:
+    """Returns the number of heavy atoms."""
+    heavy, light = 0, len(log_weights)
+    for atom in range(len(log_weights)):
+        is_heavy = log_weights[atom] > _LOG_LIGHT
+        heavy, light = heavy + is_heavy, light - (not is_heavy)
+        own = ordered[:, heavy - 1 if is_heavy else light]
+        own[0], own[1], own[2], own[3] = log_weights[atom], by_atom[0, atom], by_atom[1, atom], atom
+    return heavy
+
+
 @routine
 def _sample_labels(
     labels: ndarray, log_weights: ndarray, by_atom: ndarray, scratch: Scratch, stream: Stream
 ) -> Stream:
     """Of the occupied cells, which it tallies by atom."""
     widest_vectors()
-    slopes, offsets, weights, atoms = by_atom[0], by_atom[1], scratch.weights, len(log_weights)
+    ordered, logits, atoms = scratch.heavy_first, scratch.weights, len(log_weights)
+    priors, slopes, offsets = ordered[0], ordered[1], ordered[2]
+    likely = min(_heavy_first(log_weights, by_atom, ordered) // 8 * 8 + 8, atoms)  # whole vectors
     clear(scratch.atom_tallies)
     for cell in range(len(labels)):
         count, total = scratch.cell_tallies[cell, 0], scratch.cell_tallies[cell, 1]
         if count > 0:
-            for atom in range(uint64(atoms)):
-                weights[atom] = log_weights[atom] + total * slopes[atom] - count * offsets[atom]
-            u, stream = uniform(stream)
-            labels[cell] = label = categorical(weights, atoms, u * exponentiate(weights, atoms))
+            for place in range(uint64(atoms)):
+                logits[place] = fma(
+                    -count, offsets[place], fma(total, slopes[place], priors[place])
+                )
+            chosen, stream = from_logs(logits, likely, stream)
+            labels[cell] = label = int64(ordered[3, chosen])
             _count_cell(cell, label, 1, scratch)
     return stream
 

@@ -1,5 +1,7 @@
 """Draw one of a few things."""
 
+import math
+
 from numba import int64, uint64
 from numpy import ndarray
 
@@ -52,3 +54,36 @@ def categorical(weights: ndarray, count: int, target: float) -> int:
             if target <= 0:
                 break
     return chosen
+
+
+@inlined
+def _weigh(logs: ndarray, peak: float) -> float:
+    """Replace the logs by weights, and return their sum."""
+    widest_vectors()
+    total = 0.0
+    for index in range(uint64(len(logs))):
+        logs[index] = exp(logs[index] - peak)
+    for index in range(uint64(len(logs))):
+        total += logs[index]
+    return total
+
+
+@inlined
+def from_logs(logs: ndarray, likely: int, stream: Stream) -> tuple[int, Stream]:
+    """An index, in proportion to exp of `logs`, which it overwrites.
+
+    Those after the first `likely` are looked at only if the draw falls under a bound on their sum.
+    """
+    others = len(logs) - likely
+    later = _largest(logs[likely:], others) if others else -math.inf
+    peak = max(_largest(logs, likely), later)
+    total = _weigh(logs[:likely], peak)
+    u, stream = uniform(stream)
+    target = u * (total + others * exp(later - peak))
+    if target <= total:
+        return categorical(logs, likely, target), stream
+    total += _weigh(logs[likely:], peak)
+    if target > total:
+        u, stream = uniform(stream)
+        target = u * total
+    return categorical(logs, len(logs), target), stream
