@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --no-warn-conflicts
 # Setup compiles no bytecode, so each import must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-all lint
+.PHONY: setup demo test test-all lint bench
 
 setup: $(READY)
 
@@ -32,6 +32,10 @@ test-all: PYTEST += --all
 test test-all: $(READY)
 	$(PYTEST) --dist load $(CUDA_TESTS)
 	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS)
+
+# BENCH holds the options of bench/speed.py: where the data and the peers are.
+bench: $(READY)
+	$(BIN)/python bench/speed.py $(BENCH)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,63 +1,77 @@
 """An epoch of BLRHS beside mbarsbey/lrhs: one restart, with the ELBO in every epoch."""
 
-import argparse
-import logging
-from pathlib import Path
-from statistics import median
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
-from common import ON_DEVICE, ask_peer, machine, parse, spread, sweep_clock
+from common import ON_DEVICE, ask_peer, sweep_clock
+from comparison import Comparison, Demand, Growth, Paths, Profile, Sides
 
 import gputensor as gt
 
-CASES = (("hangzhou_metro", 30), ("nyc_taxi", 30), ("hangzhou_metro", (5, 5, 5)))
-STRENGTH, EPOCHS = 1e4, 100
+STRENGTH, WARMUP = 1e4, 10
+Rank = int | tuple[int, ...]
 
 
-def milliseconds(
-    y: np.ndarray, rank: int | tuple[int, ...], dtype: torch.dtype, every: int
-) -> float:
+def epoch_seconds(y: Any, rank: Rank, epochs: int, restarts: int = 1, **options: Any) -> float:
     times, clock = sweep_clock()
     gt.BLRHS(rank=rank, prior_strength=STRENGTH).fit(
-        y, restarts=1, epochs=EPOCHS + 10, tolerance=0, check_every=every, dtype=dtype, seed=0,
-        progress=clock, **ON_DEVICE,
+        y, restarts=restarts, epochs=WARMUP + epochs, tolerance=0, check_every=1, seed=0,
+        progress=clock, **options, **ON_DEVICE,
     )  # fmt: skip
-    return (times[-1] - times[10 // every - 1]) / EPOCHS * 1e3
+    return (times[WARMUP + epochs - 1] - times[WARMUP - 1]) / epochs
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of the .npz files")
-    parser.add_argument("--lrhs", type=Path, help="a copy of mbarsbey/lrhs")
-    parser.add_argument("--lrhs-python", type=Path, default="python", help="one that has JAX")
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parse(parser)
-    logging.disable(logging.WARNING)
-    print(f"ms an epoch, {machine()}")
-    if not arguments.lrhs:
-        print("lrhs: skipped; pass --lrhs")
-    for name, rank in CASES:
-        path = arguments.data / f"{name}.npz"
-        y, rounds = np.load(path)["counts"], {}
-        request = {"source": str(arguments.lrhs), "data": str(path), "rank": rank}
-        for _ in range(arguments.repeats):
-            one = {
-                "float64": milliseconds(y, rank, torch.float64, 1),
-                "float32": milliseconds(y, rank, torch.float32, 1),
-                "float64, ELBO every tenth": milliseconds(y, rank, torch.float64, 10),
-            }
-            if arguments.lrhs:
-                request |= {"strength": STRENGTH, "epochs": 8}
-                threads = torch.get_num_threads()
-                answer = ask_peer(arguments.lrhs_python, "lrhs_peer.py", "speed", request, threads)
-                one["lrhs"] = answer["seconds"] * 1e3
-            rounds = {label: [*rounds.get(label, []), time] for label, time in one.items()}
-        print(f"{name}, rank {rank}")
-        for label, times in rounds.items():
-            ratio = f"  {median(rounds['lrhs']) / median(times):.0f}×" if arguments.lrhs else ""
-            print(f"  {label:26}{spread(times, 2)}{ratio}", flush=True)
+def _sides(name: str, rank: Rank, paths: Paths) -> Sides:
+    path = paths.data / f"{name}.npz"
+    y = np.load(path)["counts"]
+    request = {"source": str(paths.lrhs), "data": str(path), "rank": rank, "strength": STRENGTH}
+
+    def peer() -> float:
+        asked, threads = request | {"epochs": 6}, torch.get_num_threads()
+        return ask_peer(paths.lrhs_python, "lrhs_peer.py", "speed", asked, threads)["seconds"]
+
+    return Sides(
+        partial(epoch_seconds, y, rank, 300),
+        partial(epoch_seconds, y, rank, 100, backend="torch"),
+        paths.lrhs and peer,
+    )
 
 
-if __name__ == "__main__":
-    main()
+def _sparse_epoch(series: int, length: int, non_zeros: int, chains: int) -> float:
+    """series × 168 × length, with so many cells at random places. Restarts are its chains."""
+    random, shape = np.random.default_rng(0), (series, 168, length)
+    places = np.unravel_index(random.choice(np.prod(shape), non_zeros, replace=False), shape)
+    values = 1.0 + random.poisson(2, non_zeros)
+    y = torch.sparse_coo_tensor(np.stack(places), values, shape, check_invariants=True)
+    return epoch_seconds(y.coalesce(), 30, 10, chains)
+
+
+COMPARISONS = [
+    Comparison(f"BLRHS, {work}", "ms an epoch", "lrhs", partial(_sides, name, rank), True)
+    for work, name, rank in (
+        ("metro, CP 30", "hangzhou_metro", 30),
+        ("taxi, CP 30", "nyc_taxi", 30),
+        ("metro, Tucker (5, 5, 5)", "hangzhou_metro", (5, 5, 5)),
+    )
+]
+GROWTH = Growth(
+    "BLRHS epoch, sparse, CP 30",
+    {"series": 500, "length": 50, "non_zeros": 200_000, "chains": 2},
+    _sparse_epoch,
+)
+
+
+def profiles(paths: Paths) -> Iterator[Profile]:
+    """The product of the tables and its two derivatives are three matrix products."""
+    if not paths.data:
+        return
+    y, epochs = np.load(paths.data / "nyc_taxi.npz")["counts"], 300
+    cells = y.size * (WARMUP + epochs)
+    demands = {
+        "aten::bmm": Demand(3 * 2 * 30 * cells, 3 * 8 * cells),
+        "gputensor::dense_ratios": Demand(0, 3 * 8 * cells),
+    }
+    yield Profile("BLRHS, taxi, CP 30", partial(epoch_seconds, y, 30, epochs), demands)

@@ -2,21 +2,27 @@
 
 import argparse
 import json
+import math
 import os
+import platform
+import re
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import polars as pl
 import torch
 
 from gputensor.data import GROCERY_SALES
+from gputensor.models import progress
 
 # The options of every timed `fit`.
 ON_DEVICE = {"device": "cpu"}
@@ -33,7 +39,9 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
 def machine() -> str:
     if ON_DEVICE["device"] != "cpu":
         return torch.cuda.get_device_name(ON_DEVICE["device"])
-    return f"{torch.get_num_threads()} threads"
+    described = Path("/proc/cpuinfo")
+    names = re.findall("model name.*: (.*)", described.read_text() if described.exists() else "")
+    return f"{torch.get_num_threads()} threads of {names[0] if names else platform.processor()}"
 
 
 def now() -> float:
@@ -83,12 +91,39 @@ def peak_gigabytes() -> float:
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def spread(values: Sequence[float], digits: int = 1) -> str:
+def significant(value: float) -> str:
+    """To three digits, or whole."""
+    return f"{value:,.{max(2 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
+
+
+def spread(values: Sequence[float], unit: str = "") -> str:
     """The median and the range."""
-    return f"{median(values):.{digits}f} ({min(values):.{digits}f}–{max(values):.{digits}f})"
+    middle, low, high = (significant(one(values)) for one in (median, min, max))
+    return f"{middle}{unit} ({low}–{high})"
 
 
 def sweep_clock() -> tuple[list[float], Callable[[int, int], None]]:
     """A list, and a `progress` function that adds the time to it after each sweep."""
     times: list[float] = []
     return times, lambda done, total: times.append(now())
+
+
+def sweep_seconds(
+    model: Any, y: Any, chains: int, warmup: int, sweeps: int, **options: Any
+) -> float:
+    """Of a sweep of all the chains, after the warm-up and before the first draw.
+
+    It takes the place of the progress bar: a `progress` function would get a launch for each sweep.
+    """
+    times: dict[int, float] = {}
+
+    def open_bar(label: str) -> Any:
+        times.clear()  # of an earlier stage
+        return nullcontext(lambda done, total: times.setdefault(done, now()))
+
+    run = {"chains": chains, "warmup": warmup + sweeps, "draws": 1, "thin": 1, "seed": 0}
+    with mock.patch.object(progress, "open_bar", open_bar):
+        model.fit(y, **run, progress=True, **options, **ON_DEVICE)
+    last = max(done for done in times if done <= warmup + sweeps)
+    first = max(done for done in times if done <= warmup and done < last)
+    return (times[last] - times[first]) / (last - first)

@@ -1,62 +1,81 @@
 """The DCMM's filter and path simulator beside PyBATS: a level and a full weekly season."""
 
-import argparse
-from pathlib import Path
-from statistics import median
+from collections.abc import Iterator
+from functools import partial
 
 import torch
-from common import ON_DEVICE, ask_peer, grocery_counts, machine, parse, seconds
+from common import ON_DEVICE, ask_peer, grocery_counts, seconds
+from comparison import Comparison, Demand, Growth, Paths, Profile, Sides
 
 import gputensor as gt
 
-HORIZON, SAMPLES = 14, 1000
-PEER_SERIES = 50  # PyBATS takes one series at a time, so its rate does not depend on their number
+MODEL, STATES, HORIZON, SAMPLES = gt.DCMM(seasons=(7,)), 7, 14, 1000
+PEER_SERIES = 20  # PyBATS takes one series at a time, so its rate does not depend on their number
 
 
-def measure(model: gt.DCMM, y: torch.Tensor, backend: str, path_series: int) -> dict[str, float]:
-    fit = model.fit(y[:path_series], backend=backend, **ON_DEVICE)
-    update = seconds(lambda: model.fit(y, backend=backend, **ON_DEVICE))
-    paths = seconds(lambda: fit.forecast(HORIZON, samples=SAMPLES, seed=0).mean)
-    return {"update": update / y.numel(), "paths": paths / (fit.series * HORIZON * SAMPLES)}
+def sales(series: int, steps: int = 365) -> torch.Tensor:
+    """The grocery items, repeated."""
+    y = grocery_counts()
+    return y[:, torch.arange(steps) % 364][torch.arange(series) % len(y)]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pybats", type=Path, help="a Python that has PyBATS 0.0.5 and NumPy 1.26")
-    parser.add_argument("--series", type=int, default=10_000)
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parse(parser)
-    grocery, model = grocery_counts(), gt.DCMM(seasons=(7,))
-    y = grocery[torch.arange(arguments.series) % len(grocery)]
-    first = seconds(lambda: model.fit(y[:1], **ON_DEVICE).forecast(1, samples=1))
-    print(f"{len(y):,} series × {y.shape[1]} days, float64, {machine()}")
-    print(f"first call, which compiles the kernels or loads them from the cache: {first:.1f} s")
-
+def pybats_rates(paths: Paths, model: gt.DCMM = MODEL) -> dict[str, float]:
+    """Seconds for a series-step of "update", and for a sample-step of "paths"."""
+    y = grocery_counts()
     request = {
-        "y": grocery[:: len(grocery) // PEER_SERIES].tolist(),
+        "y": y[:: len(y) // PEER_SERIES].tolist(),
         "horizon": HORIZON,
         "samples": SAMPLES,
         "discount": model.discount,
         "random_effect": model.random_effect,
     }
-    runs = {
-        "fused": lambda: measure(model, y, "fused", len(y)),
-        "torch": lambda: measure(model, y, "torch", len(grocery)),
-    }
-    if arguments.pybats:
-        runs["PyBATS"] = lambda: ask_peer(arguments.pybats, "pybats_peer.py", "speed", request)
-    else:
-        print("PyBATS: skipped; pass --pybats")
-    rounds = [{name: run() for name, run in runs.items()} for _ in range(arguments.repeats)]
-    for work, unit in (("update", "series-step"), ("paths", "sample-step")):
-        times = {name: [one[name][work] * 1e6 for one in rounds] for name in runs}
-        for name, own in times.items():
-            spread = f"{min(own):.3f} to {max(own):.3f}"
-            line = f"{work:6} {name:6} {median(own):8.3f} µs a {unit} ({spread})"
-            if "PyBATS" in times:
-                line += f"  {median(times['PyBATS']) / median(own):.1f}× PyBATS"
-            print(line)
+    return ask_peer(paths.pybats, "pybats_peer.py", "speed", request)
 
 
-if __name__ == "__main__":
-    main()
+def _filtering(y: torch.Tensor, backend: str = "fused") -> float:
+    return seconds(lambda: MODEL.fit(y, backend=backend, **ON_DEVICE))
+
+
+def _simulating(backend: str) -> float:
+    fit = MODEL.fit(grocery_counts(), backend=backend, **ON_DEVICE)
+    taken = seconds(lambda: fit.forecast(HORIZON, samples=SAMPLES, seed=0).mean)
+    return taken / (fit.series * HORIZON * SAMPLES)
+
+
+def _update(paths: Paths) -> Sides:
+    y = sales(10_000)
+    return Sides(
+        lambda: _filtering(y) / y.numel(),
+        lambda: _filtering(y[:2000], "torch") / y[:2000].numel(),
+        paths.pybats and (lambda: pybats_rates(paths)["update"]),
+    )
+
+
+def _paths(paths: Paths) -> Sides:
+    peer = paths.pybats and (lambda: pybats_rates(paths)["paths"])
+    return Sides(partial(_simulating, "fused"), partial(_simulating, "torch"), peer)
+
+
+COMPARISONS = [
+    Comparison("DCMM update", "µs a series-step", "PyBATS, 1 thread", _update),
+    Comparison("DCMM exact paths", "µs a sample-step", "PyBATS's copula paths, 1 thread", _paths),
+]
+GROWTH = Growth(
+    "DCMM filter",
+    {"series": 1000, "length": 365},
+    lambda series, length: _filtering(sales(series, length)),
+)
+
+
+def profiles(paths: Paths) -> Iterator[Profile]:
+    """Each part multiplies by its covariance and discounts it; an observed one updates it too."""
+    y = sales(2000)
+    positive, fit = (y > 0).double().mean().item(), MODEL.fit(y[:200])
+    flops, draws = 3 * STATES**2 * (3 + positive), fit.series * HORIZON * SAMPLES
+    filtering = Demand(flops * y.numel(), 16 * y.numel())
+    yield Profile("DCMM update", lambda: MODEL.fit(y), {"gputensor::dglm_filter": filtering})
+    yield Profile(
+        "DCMM exact paths",
+        lambda: fit.forecast(HORIZON, samples=SAMPLES, seed=0).mean,
+        {"gputensor::dglm_paths": Demand(flops * draws, 18 * draws, (1 + positive) * draws)},
+    )

@@ -1,14 +1,14 @@
-"""The PY-INAR sweep beside BayesINAR's; its growth; or the peak memory of 1,024 chains."""
+"""The PY-INAR sweep beside the DP-INAR of paulocmarquesf/BayesINAR."""
 
-import argparse
-import logging
 import os
 import subprocess
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from statistics import median
 
 import torch
-from common import ON_DEVICE, machine, parse, peak_gigabytes, seconds, spread, sweep_clock
+from common import sweep_seconds
+from comparison import Comparison, Demand, Growth, Paths, Profile, Sides
 from inar_burglary import burglaries
 from inar_study import simulate
 
@@ -24,79 +24,60 @@ invisible(run(10)); cat((run(10 + sweeps)[["elapsed"]] - run(10)[["elapsed"]]) /
 """
 
 
-def microseconds(
-    model: gt.PYINAR, y: torch.Tensor, sweeps: int, backend: str = "fused"
-) -> tuple[float, float]:
-    """For each chain-sweep, and the mean number of clusters. The last sweep is left out."""
-    times, clock = sweep_clock()
-    run = {"chains": CHAINS, "warmup": 2 * sweeps, "draws": 1, "thin": 1, "dissimilarity": False}
-    fit = model.fit(y, **run, seed=0, backend=backend, progress=clock, **ON_DEVICE)
-    return (times[-2] - times[sweeps - 1]) / (sweeps * CHAINS) * 1e6, fit.means[
-        "clusters"
-    ].mean().item()
+def _model(y: torch.Tensor) -> gt.PYINAR:
+    """With BayesINAR's default base measure, whose λ_max is the largest count."""
+    return gt.PYINAR(discount=0, max_rate=y.max().item())
 
 
-def peer_microseconds(library: Path, y: torch.Tensor) -> float:
+def _sweep(y: torch.Tensor, chains: int, sweeps: int, backend: str = "fused") -> float:
+    return sweep_seconds(_model(y), y, chains, sweeps, sweeps, dissimilarity=False, backend=backend)
+
+
+def _peer(library: Path, y: torch.Tensor) -> float:
     answer = subprocess.run(
-        ["Rscript", "-e", "; ".join(PEER.format(sweeps=300_000 // len(y)).strip().splitlines())],
+        ["Rscript", "-e", "; ".join(PEER.format(sweeps=150_000 // len(y)).strip().splitlines())],
         input=" ".join(map(str, y.long().tolist())),
         capture_output=True,
         text=True,
         check=True,
         env=os.environ | {"R_LIBS": str(library)},
     )
-    return float(answer.stdout.split()[-1]) * 1e6
+    return float(answer.stdout.split()[-1])
 
 
-def compare(y: torch.Tensor, library: Path | None, repeats: int) -> None:
-    """With BayesINAR's default base measure, whose λ_max is the largest count."""
-    model, ours, theirs = gt.PYINAR(discount=0, max_rate=y.max().item()), [], []
-    for _ in range(repeats):
-        ours.append(microseconds(model, y, 1000))
-        theirs += [peer_microseconds(library, y)] if library else []
-    times, clusters = zip(*ours, strict=True)
-    print(f"T = {len(y):,}, K = {clusters[0]:.1f}, µs a chain-sweep: fused {spread(times, 0)}")
-    print(f"  torch backend {microseconds(model, y, 3, 'torch')[0]:.0f}")
-    if theirs:
-        print(f"  BayesINAR {spread(theirs, 0)}: {median(theirs) / median(times):.0f}×", flush=True)
+def _sides(y: torch.Tensor, paths: Paths) -> Sides:
+    return Sides(
+        lambda: _sweep(y, CHAINS, 1_000_000 // len(y)) / CHAINS,
+        lambda: _sweep(y, CHAINS, 2, "torch") / CHAINS,
+        paths.bayesinar and partial(_peer, paths.bayesinar, y),
+    )
 
 
-def growth() -> None:
-    for steps, clusters in ((1000, 4), (10_000, 4), (1000, 60), (10_000, 60)):
-        model = gt.PYINAR(discount=0, expected_clusters=clusters, max_rate=20)
-        time, found = microseconds(model, simulate(steps, 1)[0], 300)
-        print(f"T = {steps:,}, K = {found:.1f}: {time:.0f} µs a chain-sweep", flush=True)
+def _burglaries(paths: Paths) -> Sides:
+    return _sides(torch.tensor(burglaries(paths.data)["Area_51"].to_numpy()).double(), paths)
 
 
-def memory() -> None:
-    y = simulate(series=1)[0]
-
-    def work() -> None:
-        fit = gt.PYINAR().fit(y, chains=1024, warmup=200, draws=100, thin=1, seed=0, **ON_DEVICE)
-        fit.labels(), fit.forecast(14).quantile([0.05, 0.95]), fit.log_prob(y[:, :20])
-
-    print(f"1,024 chains: {seconds(work):.0f} s, peak {peak_gigabytes():.2f} GB")
+def _simulated(paths: Paths) -> Sides:
+    return _sides(simulate(series=1)[0][0], paths)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["sweep", "growth", "memory"])
-    parser.add_argument("--data", type=Path, help="for sweep: the folder of the burglaries")
-    parser.add_argument("--bayesinar", type=Path, help="an R library that has BayesINAR")
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parse(parser)
-    logging.disable(logging.WARNING)
-    first = seconds(lambda: gt.INAR().fit(range(9), warmup=1, draws=1, **ON_DEVICE))
-    print(f"float64, {machine()}; first call {first:.1f} s")
-    if arguments.case != "sweep":
-        {"growth": growth, "memory": memory}[arguments.case]()
-        return
-    if not arguments.bayesinar:
-        print("BayesINAR: skipped; pass --bayesinar")
-    area = torch.tensor(burglaries(arguments.data)["Area_51"].to_numpy()).double()
-    for y in (area, simulate(series=1)[0][0]):
-        compare(y, arguments.bayesinar, arguments.repeats)
+COMPARISONS = [
+    Comparison("PY-INAR, T = 144", "µs a chain-sweep", "BayesINAR, 1 thread", _burglaries, True),
+    Comparison("PY-INAR, T = 1,000", "µs a chain-sweep", "BayesINAR, 1 thread", _simulated),
+]
+GROWTH = Growth(
+    "PY-INAR sweep",
+    {"series": 1, "length": 1000, "chains": 4},
+    lambda series, length, chains: _sweep(simulate(length, series)[0], chains, 150),
+)
 
 
-if __name__ == "__main__":
-    main()
+def profiles(paths: Paths) -> Iterator[Profile]:
+    """A uniform for each step's maturation, and one for its cluster."""
+    y, sweeps = simulate(series=1)[0][0], 2000
+    run = {"chains": CHAINS, "warmup": sweeps - 1, "draws": 1, "thin": 1, "dissimilarity": False}
+    yield Profile(
+        "PY-INAR, T = 1,000",
+        lambda: _model(y).fit(y, **run, seed=0),
+        {"gputensor::inar_sweep": Demand(uniforms=2 * len(y) * CHAINS * sweeps)},
+    )

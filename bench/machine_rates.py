@@ -1,0 +1,41 @@
+"""The best rates that this CPU reaches on torch's threads, from which a kernel's bound follows."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from common import seconds
+from comparison import Demand
+
+from gputensor.kernels.cpu.launcher import allocating, run
+from gputensor.kernels.scalar import Share
+from gputensor.kernels.scalar.instructions import widest_vectors
+from gputensor.kernels.scalar.philox import open_stream, uniform_pair
+
+_BLOCKS = 1024
+
+
+@allocating
+def _draw_uniforms(share: Share, kept: np.ndarray) -> None:
+    widest_vectors()
+    first, second = np.empty(_BLOCKS), np.empty(_BLOCKS)
+    for job in range(share.start, share.stop):
+        stream = open_stream((1, 0, 0), job, 0)
+        for block in range(_BLOCKS):
+            first[block], second[block] = uniform_pair(stream, block)
+        kept[job] = first[job % _BLOCKS] + second[job % _BLOCKS]
+
+
+def _best(work: Callable[[], object]) -> float:
+    return min(seconds(work) for _ in range(8))
+
+
+def measure() -> Demand:
+    """What it does in a second."""
+    square, long = torch.ones(2048, 2048).double(), torch.ones(3, 2**25).double()
+    kept = torch.empty(2**15, dtype=torch.float64)
+    return Demand(
+        2 * len(square) ** 3 / _best(lambda: square @ square),
+        long.nbytes / _best(lambda: torch.add(long[0], long[1], out=long[2])),
+        2 * _BLOCKS * len(kept) / _best(lambda: run(_draw_uniforms, len(kept), kept)),
+    )
