@@ -36,7 +36,7 @@ def map_array(path: PathLike) -> np.ndarray:
 
 def _folding(shape: Sequence[int], seasons: Sequence[int] | None, start: int) -> Folding | None:
     if not shape or 0 in shape:
-        raise InputError(f"y must have an axis, with at least one value, not {list(shape)}")
+        raise InputError(f"y must have an axis and at least one value, not the shape {list(shape)}")
     if math.prod(shape) >= 2**61:
         raise InputError(f"y must have under 2**61 cells, not the shape {list(shape)}")
     if start and not seasons:
