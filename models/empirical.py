@@ -119,6 +119,6 @@ class EmpiricalFit(StoredFit):
             paths = ordered.nan_to_num().gather(1, index.flatten(1)).view_as(index)
             return paths.permute(2, 0, 1).to(options.dtype)
 
-        shape = samples, len(self._recent), horizon
+        shape = samples, self.series, horizon
         chunks = row_chunks(shape[1], horizon * samples)
         return Forecast._from_source(draw, shape, chunks, options.device, progress)

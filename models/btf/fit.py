@@ -44,7 +44,7 @@ class BTFFit(SampledFit):
     def classes(self) -> Tensor:
         """[chain, series, source series, lag]: the numbers k on which each chain settled."""
         classes = self._sampler.chosen.classes.clone()
-        return classes.view(-1, *self._sampler.settings._predictor_shape(len(self._y)))
+        return classes.view(-1, *self._sampler.settings._predictor_shape(self.series))
 
     @property
     def thresholds(self) -> Tensor:
@@ -90,7 +90,7 @@ class BTFFit(SampledFit):
 
         average: over the draws. "log" is the paper's score, which is never the higher.
         """
-        values = read_counts(y, self._options, len(self._y))
+        values = read_counts(y, self._options, self.series)
         scores = torch.empty_like(values)
         for series, steps, law in self._laws(values):
             scores[series, steps] = average_logs(law._log_probs(values[series, steps]), average)
@@ -101,7 +101,7 @@ class BTFFit(SampledFit):
 
         It has the members of `Marginals`, and `highest_density(level)`.
         """
-        values = self._y[:, :1] if y is None else read_counts(y, self._options, len(self._y))
+        values = self._y[:, :1] if y is None else read_counts(y, self._options, self.series)
         log_rates, sizes = self._transitions.log_rates, self._transitions.sizes
         needs = {
             "the weights: pass fewer steps at a time": 48 * values.shape[1] * log_rates.numel()
@@ -123,7 +123,7 @@ class BTFFit(SampledFit):
         """Paths that are joint over steps and joint series, each from one of the snapshots."""
         horizon, samples = check_size(horizon, samples)
         options, seed, transitions = self._options, self._options.seed_for(seed), self._transitions
-        series, recent = len(self._y), self._continued(self._y[:, :0])[0]
+        series, recent = self.series, self._continued(self._y[:, :0])[0]
         work = samples * (horizon + 3 * transitions.shares[0, 0, :, 0].numel())
         chunks = [slice(0, series)] if self._sampler.settings.joint else row_chunks(series, work)
         needs = {"the paths: use fewer samples or a shorter horizon": 24 * work * chunks[0].stop}

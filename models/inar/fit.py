@@ -75,7 +75,7 @@ class INARFit(SampledFit):
         It is exact under each snapshot, new clusters included. A missing lag is simulated.
         average: over the draws, as in `BTFFit.log_prob`.
         """
-        values = read_series(y, self._options, continued=len(self._sampler.y))
+        values = read_series(y, self._options, continued=self.series)
         (_, draws, clusters), order = self._snapshots.rates.shape, self.model.order
         used, scores = torch.arange(draws, device=values.device), []
         work = draws * (clusters + 1) * (int(self._gaps().max()) + values.shape[1]) * order
@@ -161,7 +161,7 @@ class PYINARFit(INARFit):
         """A series' modelled steps, and the dissimilarities among them."""
         if "dissimilarity" not in self.means:
             raise InputError("the dissimilarities were not kept; fit with dissimilarity=True")
-        steps = self._sampler.modelled[position("series", series, len(self._sampler.y))]
+        steps = self._sampler.modelled[position("series", series, self.series)]
         return steps, self.means["dissimilarity"][0, series][steps][:, steps]
 
     def dissimilarity(self, series: int = 0) -> Tensor:

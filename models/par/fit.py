@@ -76,7 +76,7 @@ class PARFit(SampledFit):
 
         A missing lag is simulated. average: over the draws, as in `BTFFit.log_prob`.
         """
-        values = read_counts(y, self._options, len(self._recent))
+        values = read_counts(y, self._options, self.series)
         scores, lags = torch.empty_like(values), self.model._lags
         poisson = values.new_tensor(math.inf)
         for rows in self._chunks(values.shape[1], self._coefficients.shape[1]):
@@ -117,5 +117,5 @@ class PARFit(SampledFit):
                 )
             return paths[..., -horizon:].transpose(0, 1).to(options.dtype)
 
-        shape = samples, len(self._recent), horizon
+        shape = samples, self.series, horizon
         return Forecast._from_source(draw, shape, chunks, options.device, progress)
