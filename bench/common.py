@@ -22,7 +22,7 @@ import polars as pl
 import torch
 
 from gputensor.data import GROCERY_SALES
-from gputensor.models import progress
+from gputensor.models.running import progress
 
 # The options of every timed `fit`.
 ON_DEVICE = {"device": "cpu"}

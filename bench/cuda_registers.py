@@ -13,9 +13,9 @@ from unittest import mock
 from cuda.pathfinder import find_nvidia_binary_utility
 
 from gputensor.kernels.cases import small_cases
-from gputensor.kernels.compiling import around
-from gputensor.kernels.cuda import launcher
-from gputensor.kernels.operation import all_operations, map_tensors
+from gputensor.kernels.runtime import cuda_launcher as launcher
+from gputensor.kernels.runtime.compiling import around
+from gputensor.kernels.runtime.operation import all_operations, map_tensors
 
 # It looks among the packages first, where the release matches the compiler's.
 PTXAS = find_nvidia_binary_utility("ptxas")

@@ -7,10 +7,10 @@ import torch
 from common import seconds
 from comparison import Demand
 
-from gputensor.kernels.cpu.launcher import allocating, run
-from gputensor.kernels.scalar import Share
-from gputensor.kernels.scalar.instructions import widest_vectors
-from gputensor.kernels.scalar.philox import open_stream, uniform_pair
+from gputensor.kernels.random.philox import open_stream, uniform_pair
+from gputensor.kernels.runtime.cpu_launcher import allocating, run
+from gputensor.kernels.runtime.instructions import widest_vectors
+from gputensor.kernels.runtime.jit import Share
 
 _BLOCKS = 1024
 

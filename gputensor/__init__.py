@@ -8,16 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gputensor import terminal
-from gputensor.models import progress as _progress
+from gputensor.models.running import progress as _progress
 
 if TYPE_CHECKING:
     from gputensor import plot, scores
-    from gputensor.backtesting import backtest
-    from gputensor.calendar_tensors import count_events, fold_calendar
-    from gputensor.forecasting import fit, forecast
-    from gputensor.imputing import impute
-    from gputensor.kernels.errors import InputError
-    from gputensor.loading import load
+    from gputensor.fitting.table_fit import TableFit
+    from gputensor.jobs.backtesting import backtest
+    from gputensor.jobs.calendar_tensors import count_events, fold_calendar
+    from gputensor.jobs.forecasting import fit, forecast
+    from gputensor.jobs.imputing import impute
+    from gputensor.jobs.loading import load
+    from gputensor.jobs.monitoring import unusual
+    from gputensor.kernels.runtime.errors import InputError
+    from gputensor.models.auto.candidates import Candidate
+    from gputensor.models.auto.model import Auto, AutoFit
     from gputensor.models.blrhs.fit import BLRHSFit
     from gputensor.models.blrhs.least_squares import LeastSquares, LeastSquaresFit
     from gputensor.models.blrhs.model import BLRHS
@@ -30,26 +34,22 @@ if TYPE_CHECKING:
     from gputensor.models.dglm.layers import DCMMLayer, DGLMLayer
     from gputensor.models.dglm.models import DCMM, BernoulliDGLM, NormalDLM, PoissonDGLM
     from gputensor.models.dglm.prior import Prior
-    from gputensor.models.empirical import Empirical, EmpiricalFit
-    from gputensor.models.forecast import Forecast
+    from gputensor.models.empirical.model import Empirical, EmpiricalFit
     from gputensor.models.inar.fit import INARFit, PYINARFit
     from gputensor.models.inar.model import INAR
     from gputensor.models.inar.pyinar import PYINAR
-    from gputensor.models.marginals import Marginals
-    from gputensor.models.multiscale.auto import Auto, AutoFit
-    from gputensor.models.multiscale.candidates import Candidate
     from gputensor.models.multiscale.fit import MultiScaleFit
     from gputensor.models.multiscale.model import MultiScale
     from gputensor.models.par.fit import PARFit
     from gputensor.models.par.model import PAR
     from gputensor.models.pgds.fit import PGDSFit
     from gputensor.models.pgds.model import PGDS
-    from gputensor.models.rolling import rolling_forecasts
-    from gputensor.models.team import distributed
+    from gputensor.models.predictions.forecast import Forecast
+    from gputensor.models.predictions.marginals import Marginals
+    from gputensor.models.predictions.rolling import rolling_forecasts
+    from gputensor.models.running.team import distributed
     from gputensor.models.tensors.folding import fold, unfold
     from gputensor.models.tensors.named import NamedTensor
-    from gputensor.monitoring import unusual
-    from gputensor.table_fit import TableFit
 
 __version__ = "0.1.0"
 
@@ -112,12 +112,12 @@ __all__ = [
 
 _SUBMODULES = ("plot", "scores")
 _HOMES = {
-    "backtesting": ("backtest",),
-    "calendar_tensors": ("count_events", "fold_calendar"),
-    "forecasting": ("fit", "forecast"),
-    "table_fit": ("TableFit",),
-    "imputing": ("impute",),
-    "kernels.errors": ("InputError",),
+    "jobs.backtesting": ("backtest",),
+    "jobs.calendar_tensors": ("count_events", "fold_calendar"),
+    "jobs.forecasting": ("fit", "forecast"),
+    "fitting.table_fit": ("TableFit",),
+    "jobs.imputing": ("impute",),
+    "kernels.runtime.errors": ("InputError",),
     "models.blrhs.fit": ("BLRHSFit",),
     "models.blrhs.least_squares": ("LeastSquares", "LeastSquaresFit"),
     "models.blrhs.model": ("BLRHS",),
@@ -130,26 +130,26 @@ _HOMES = {
     "models.dglm.layers": ("DCMMLayer", "DGLMLayer"),
     "models.dglm.models": ("DCMM", "BernoulliDGLM", "NormalDLM", "PoissonDGLM"),
     "models.dglm.prior": ("Prior",),
-    "models.empirical": ("Empirical", "EmpiricalFit"),
-    "models.forecast": ("Forecast",),
+    "models.empirical.model": ("Empirical", "EmpiricalFit"),
+    "models.predictions.forecast": ("Forecast",),
     "models.inar.fit": ("INARFit", "PYINARFit"),
     "models.inar.model": ("INAR",),
     "models.inar.pyinar": ("PYINAR",),
-    "models.marginals": ("Marginals",),
-    "models.multiscale.auto": ("Auto", "AutoFit"),
-    "models.multiscale.candidates": ("Candidate",),
+    "models.predictions.marginals": ("Marginals",),
+    "models.auto.model": ("Auto", "AutoFit"),
+    "models.auto.candidates": ("Candidate",),
     "models.multiscale.fit": ("MultiScaleFit",),
     "models.multiscale.model": ("MultiScale",),
     "models.par.fit": ("PARFit",),
     "models.par.model": ("PAR",),
     "models.pgds.fit": ("PGDSFit",),
     "models.pgds.model": ("PGDS",),
-    "models.rolling": ("rolling_forecasts",),
+    "models.predictions.rolling": ("rolling_forecasts",),
     "models.tensors.folding": ("fold", "unfold"),
     "models.tensors.named": ("NamedTensor",),
-    "models.team": ("distributed",),
-    "loading": ("load",),
-    "monitoring": ("unusual",),
+    "models.running.team": ("distributed",),
+    "jobs.loading": ("load",),
+    "jobs.monitoring": ("unusual",),
 }
 
 _progress.open_bar = terminal.progress_bar

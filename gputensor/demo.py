@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from gputensor import data, reports
-from gputensor.evaluation import BANDS
-from gputensor.horizon import Request, look_ahead
-from gputensor.kernels.errors import InputError
-from gputensor.models.files import replacing
+from gputensor.fitting.evaluation import BANDS
+from gputensor.fitting.horizon import Request, look_ahead
+from gputensor.fitting.table_fit import Job
+from gputensor.fitting.table_job import table_options
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.storage.files import replacing
 from gputensor.plot.forecasts import draw_fans
-from gputensor.table_fit import Job
-from gputensor.table_job import table_options
-from gputensor.tables.context import Context
 from gputensor.tables.options import Reading
+from gputensor.tables.panel.context import Context
 from gputensor.tables.writing import write_table
 from gputensor.terminal import print_table
 

@@ -7,11 +7,11 @@ import torch
 import torch.distributed as dist
 
 import gputensor
-from gputensor.kernels.backend import CUDA_REMEDY, has_cuda_extra
 from gputensor.kernels.cases import small_cases
-from gputensor.kernels.operation import all_operations
-from gputensor.kernels.verification import find_fault, outcome
-from gputensor.models.memory import available_bytes, describe_bytes
+from gputensor.kernels.runtime.backend import CUDA_REMEDY, has_cuda_extra
+from gputensor.kernels.runtime.operation import all_operations
+from gputensor.kernels.runtime.verification import find_fault, outcome
+from gputensor.models.running.memory import available_bytes, describe_bytes
 
 _PACKAGES = "torch", "numba", "numba-cuda", "arviz", "fastexcel", "holidays"
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng, resolve_seed
-from gputensor.models.checks import number, probabilities, whole_number
-from gputensor.models.forecast import Forecast
-from gputensor.models.marginals import Marginals
-from gputensor.models.observations import as_tensor, choose_device
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng, resolve_seed
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import number, probabilities, whole_number
+from gputensor.models.inputs.observations import as_tensor, choose_device
+from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.predictions.marginals import Marginals
 
 __all__ = [
     "Calibration",

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.allocation import Cells, Tally
-from gputensor.kernels.btf_gibbs import Concentrations, Factorisation
-from gputensor.kernels.btf_rows import RatePrior, Rows
-from gputensor.kernels.btf_selection import Partitions, Rules
+from gputensor.kernels.blrhs.ratios.definition import Ratios
+from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
+from gputensor.kernels.btf.mixture.definition import Histogram, Mixture
+from gputensor.kernels.btf.rows.definition import RatePrior, Rows
+from gputensor.kernels.btf.selection.definition import Partitions, Rules
 from gputensor.kernels.constants import BERNOULLI, NORMAL, POISSON
-from gputensor.kernels.dglm_types import Inputs, Law, Posterior, Settings, State, Structure
-from gputensor.kernels.inar_gibbs import Chain, Prior, Steps
-from gputensor.kernels.pgds_backward import Messages
-from gputensor.kernels.poisson_mixture import Histogram, Mixture
-from gputensor.kernels.ratios import Ratios
+from gputensor.kernels.dglm.types import Inputs, Law, Posterior, Settings, State, Structure
+from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
+from gputensor.kernels.pgds.allocation.definition import Cells, Tally
+from gputensor.kernels.pgds.backward.definition import Messages
+from gputensor.kernels.random.draws import definition as draws
 
 Cases = dict[str, list[tuple[Any, ...]]]
 _KEY, _OTHER_KEY = (2**62 + 12345, 5, 7), (3, 5, 8)

@@ -9,25 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.candidates import Candidate
+from gputensor.models.auto.model import Auto
 from gputensor.models.blrhs.least_squares import LeastSquares
 from gputensor.models.blrhs.model import BLRHS
 from gputensor.models.blrhs.structure import Structure
 from gputensor.models.btf.model import BTF
 from gputensor.models.dglm import models as dglm_models
-from gputensor.models.empirical import Empirical
-from gputensor.models.files import PathLike
+from gputensor.models.empirical.model import Empirical
 from gputensor.models.inar.model import INAR
 from gputensor.models.inar.pyinar import PYINAR
-from gputensor.models.multiscale.auto import Auto
-from gputensor.models.multiscale.candidates import Candidate
 from gputensor.models.multiscale.model import MultiScale
 from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import HEADER_KEY, decode_settings, read_file, read_header
-from gputensor.models.stored_fit import Saved
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import HEADER_KEY, decode_settings, read_file, read_header
+from gputensor.models.storage.stored_fit import Saved
 
 _CLASSES = (
     *dglm_models.SETTINGS_CLASSES,

@@ -7,8 +7,8 @@ import torch
 from devices import kernels_on, pretend_gpu
 from hypothesis import settings
 
-from gputensor.kernels.backend import resolve_device
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.backend import resolve_device
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -11,7 +11,7 @@ import gputensor
 from gputensor.cli import options as opt
 from gputensor.cli.choices import MODELS, given, items, numbers
 from gputensor.cli.running import check_files, running, write_result
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -96,7 +96,7 @@ def fit(
     run: opt.Run,
 ) -> None:
     """Fit a table and save the fit, for `update` and `forecast --from`."""
-    from gputensor.models.team import current_team
+    from gputensor.models.running.team import current_team
 
     with running(shared=True):
         check_files(out, file, settings.checkpoint, suffixes=())
@@ -218,7 +218,7 @@ def impute(
 ) -> None:
     """Fill the gaps of a table or a tensor with posterior means."""
     from gputensor.cli.arrays import SUFFIXES, impute_array
-    from gputensor.table_job import table_options
+    from gputensor.fitting.table_job import table_options
 
     with running(shared=True):
         is_tensor = file.suffix.lower() in SUFFIXES

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.files import replacing
-from gputensor.models.protocols import check_fit_options, check_imputing
-from gputensor.models.team import current_team
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.protocols import check_fit_options, check_imputing
+from gputensor.models.running.team import current_team
+from gputensor.models.storage.files import replacing
 from gputensor.models.tensors.dense import slabs
 from gputensor.models.tensors.reading import map_array
-from gputensor.tables.arrays import choose_array, read_archive
+from gputensor.tables.files.arrays import choose_array, read_archive
 
 SUFFIXES = (".npy", ".npz")
 

@@ -8,7 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 import gputensor
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 
 MODELS = {
     "auto": "Auto",

@@ -34,7 +34,7 @@ _SAMPLER = "For a sampler such as pgds:"
 
 
 def wants_bar(progress: bool | None) -> bool:
-    from gputensor.models.team import current_team
+    from gputensor.models.running.team import current_team
 
     return current_team().rank == 0 and (sys.stderr.isatty() if progress is None else progress)
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import typer
 
-from gputensor.kernels.errors import InputError, TeamError
+from gputensor.kernels.runtime.errors import InputError, TeamError
 from gputensor.terminal import printable, showing_notes
 
 
 @contextmanager
 def running(*, shared: bool = False) -> Iterator[None]:
     """Bad input becomes one message and the exit code 2. shared: whether torchrun may run it."""
-    from gputensor.models.team import distributed
+    from gputensor.models.running.team import distributed
     from gputensor.tables.options import on_command_line
 
     token = on_command_line.set(True)
@@ -35,7 +35,7 @@ def running(*, shared: bool = False) -> Iterator[None]:
 
 
 def write_result(frame: Any, out: Path | None) -> None:
-    from gputensor.models.team import current_team
+    from gputensor.models.running.team import current_team
     from gputensor.tables.writing import write_table
 
     if current_team().rank == 0:
@@ -46,7 +46,7 @@ def check_files(
     out: Path | None, *others: Path | None, suffixes: tuple[str, ...] | None = None
 ) -> None:
     """Before the work starts. Only the first process needs the output's folder."""
-    from gputensor.models.team import current_team
+    from gputensor.models.running.team import current_team
     from gputensor.tables.writing import TABLE_SUFFIXES, check_output
 
     if current_team().size > 1 and Path("-") in others:

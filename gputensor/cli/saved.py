@@ -6,11 +6,11 @@ from typing import Any
 import polars as pl
 
 from gputensor import reports
-from gputensor.horizon import Request
-from gputensor.kernels.errors import InputError
-from gputensor.loading import load
-from gputensor.table_fit import TableFit
-from gputensor.table_job import table_options
+from gputensor.fitting.horizon import Request
+from gputensor.fitting.table_fit import TableFit
+from gputensor.fitting.table_job import table_options
+from gputensor.jobs.loading import load
+from gputensor.kernels.runtime.errors import InputError
 
 
 def open_fit(path: Path, device: str | None, backend: Any) -> TableFit:

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import listed, position
-from gputensor.table_fit import TableFit
-from gputensor.tables.panel import Panel
+from gputensor.fitting.table_fit import TableFit
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed, position
+from gputensor.tables.panel.panel import Panel
 from gputensor.terminal import printable
 
 MAX_PANELS = 24

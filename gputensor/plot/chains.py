@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from gputensor.models.chains.fit import SampledFit
-from gputensor.models.checks import listed, one_of
+from gputensor.models.inputs.checks import listed, one_of
 from gputensor.plot.canvas import Named, as_numpy, panels, title, whole_ticks
 
 _MOST_QUANTITIES, _MOST_CHAINS, _BINS = 6, 16, 10

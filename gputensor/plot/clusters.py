@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inar.fit import PYINARFit
 from gputensor.models.inar.sensitivity import Elbow, Sensitivity
 from gputensor.plot.canvas import (

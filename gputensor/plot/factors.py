@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.model import AutoFit
 from gputensor.models.blrhs.fit import BLRHSFit
 from gputensor.models.blrhs.structure import COMPONENT
 from gputensor.models.btf.fit import BTFFit
-from gputensor.models.checks import listed, whole_number
 from gputensor.models.dglm.fit import DGLMFit
-from gputensor.models.multiscale.auto import AutoFit
+from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.plot.canvas import (
     MAX_PANELS,

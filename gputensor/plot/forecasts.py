@@ -9,8 +9,8 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import listed, whole_number
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.plot.canvas import (
     MAX_PANELS,
     legend_below,
@@ -20,12 +20,12 @@ from gputensor.plot.canvas import (
     wall_clock,
     whole_ticks,
 )
-from gputensor.tables.files import open_table
-from gputensor.tables.gridding import Wanted, read_grid
+from gputensor.tables.cells.table import positions
+from gputensor.tables.cells.times import read_times
+from gputensor.tables.files.opening import open_table
 from gputensor.tables.options import Reading, ReadOptions
-from gputensor.tables.panel import Panel
-from gputensor.tables.table import positions
-from gputensor.tables.times import read_times
+from gputensor.tables.panel.gridding import Wanted, read_grid
+from gputensor.tables.panel.panel import Panel
 
 
 def _read_forecast(forecast: Any) -> pl.DataFrame:

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from gputensor import scores
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import whole_number
-from gputensor.models.forecast import Forecast
-from gputensor.models.marginals import Marginals
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import whole_number
+from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.predictions.marginals import Marginals
 from gputensor.plot.canvas import as_numpy, panels, title
 
 SQUARE = 3.7, 3.1

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.files import PathLike, replacing
-from gputensor.models.team import current_team
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.team import current_team
+from gputensor.models.storage.files import PathLike, replacing
 from gputensor.tables.writing import check_output
 
 if TYPE_CHECKING:

@@ -6,15 +6,15 @@ import numpy as np
 import polars as pl
 
 from gputensor import plot
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.model import AutoFit
 from gputensor.models.blrhs.fit import BLRHSFit
 from gputensor.models.btf.fit import BTFFit
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.dglm.fit import DGLMFit
 from gputensor.models.inar.fit import PYINARFit
-from gputensor.models.multiscale.auto import AutoFit
+from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.pgds.fit import PGDSFit
-from gputensor.models.regressors import regressor_argument
 from gputensor.plot.canvas import Named
 from gputensor.reports.page import Page
 

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gputensor.evaluation import Evaluation, Origins
-from gputensor.horizon import Request
-from gputensor.kernels.errors import InputError
-from gputensor.models.empirical import Empirical
-from gputensor.models.progress import Progress
+from gputensor.fitting.evaluation import Evaluation, Origins
+from gputensor.fitting.horizon import Request
+from gputensor.fitting.table_fit import Job, TableFit
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.empirical.model import Empirical
+from gputensor.models.running.progress import Progress
 from gputensor.plot.canvas import Named
 from gputensor.plot.forecasts import draw_fans
 from gputensor.reports.diagnostics import add_fit
 from gputensor.reports.page import Page
 from gputensor.reports.scoring import add_backtest, add_hidden_cells
-from gputensor.table_fit import Job, TableFit
-from gputensor.tables.context import apply_context
-from gputensor.tables.panel import Panel
+from gputensor.tables.panel.context import apply_context
+from gputensor.tables.panel.panel import Panel
 
 _WINDOWS, _MOST_NOTES = 4, 20
 _FANS = "Fan charts of up to six series, from the largest forecast to the smallest"

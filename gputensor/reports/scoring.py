@@ -7,8 +7,8 @@ import polars as pl
 import torch
 
 from gputensor import scores
-from gputensor.evaluation import Evaluation
-from gputensor.models.observations import interpolated
+from gputensor.fitting.evaluation import Evaluation
+from gputensor.models.inputs.observations import interpolated
 from gputensor.plot import reliability
 from gputensor.plot.canvas import legend_below, panels, short, title, whole_ticks
 from gputensor.reports.page import Page

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 
 on_command_line = ContextVar("on_command_line", default=False)
 

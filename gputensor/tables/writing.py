@@ -6,10 +6,10 @@ from pathlib import Path
 
 import polars as pl
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.files import PathLike, check_destination, replacing
-from gputensor.tables.spreadsheet_text import escaped
-from gputensor.tables.table import TEXT_TYPES
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.storage.files import PathLike, check_destination, replacing
+from gputensor.tables.cells.spreadsheet_text import escaped
+from gputensor.tables.cells.table import TEXT_TYPES
 from gputensor.terminal import printable
 
 TABLE_SUFFIXES = (".csv", ".parquet")

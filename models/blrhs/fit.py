@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from gputensor.kernels.contraction import Contraction, arranged
+from gputensor.kernels.blrhs.contraction import Contraction, arranged
+from gputensor.models.blrhs.inference.updates import Posterior, mean_tables
 from gputensor.models.blrhs.low_rank import LowRankFit
 from gputensor.models.blrhs.selection import Candidate
 from gputensor.models.blrhs.structure import parse_table
-from gputensor.models.blrhs.updates import Posterior, mean_tables
-from gputensor.models.checks import one_of, position
-from gputensor.models.memory import require_memory
-from gputensor.models.saving import encode_settings, prefixed
-from gputensor.models.stored_fit import Saved
+from gputensor.models.inputs.checks import one_of, position
+from gputensor.models.running.memory import require_memory
+from gputensor.models.storage.saving import encode_settings, prefixed
+from gputensor.models.storage.stored_fit import Saved
 
 
 @dataclass(frozen=True, eq=False, repr=False)

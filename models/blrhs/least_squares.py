@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise, saved_fields, torch_backend
 from gputensor.models.blrhs.settings import TensorSettings
 from gputensor.models.blrhs.structure import Graph, Structure, check_rank
-from gputensor.models.checks import number, set_fields, whole_number
-from gputensor.models.memory import require_memory
-from gputensor.models.progress import Progress, reporting
-from gputensor.models.run_options import RunOptions
+from gputensor.models.inputs.checks import number, set_fields, whole_number
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress, reporting
+from gputensor.models.running.run_options import RunOptions
 from gputensor.models.tensors.dense import DenseTensor
 
 # Relative to a tensor of unit size. It keeps the systems of a rank above a mode's size solvable.

@@ -10,26 +10,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs import cycles
-from gputensor.models.blrhs.dense_pass import SlabProducts
+from gputensor.models.blrhs.inference.dense_pass import SlabProducts
+from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.noise import Noise, estimate_noise
-from gputensor.models.blrhs.sparse_pass import CellProducts
 from gputensor.models.blrhs.structure import Graph, Rank, Structure
-from gputensor.models.checks import is_scalar, number, probabilities
-from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.memory import require_memory, working_budget
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import (
-    decode_settings,
-    encode_settings,
-    prefixed,
-    unprefixed,
-)
-from gputensor.models.stored_fit import Saved, StoredFit
+from gputensor.models.inputs.checks import is_scalar, number, probabilities
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.running.memory import require_memory, working_budget
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import decode_settings, encode_settings, prefixed, unprefixed
+from gputensor.models.storage.stored_fit import Saved, StoredFit
 from gputensor.models.tensors.dense import DenseTensor, slabs
 from gputensor.models.tensors.holdout import observed_sample
 from gputensor.models.tensors.places import coordinates

@@ -9,23 +9,30 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
-from gputensor.models.blrhs.ascent import Control
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.fit import BLRHSFit
+from gputensor.models.blrhs.inference.ascent import Control
+from gputensor.models.blrhs.inference.updates import Posterior
 from gputensor.models.blrhs.low_rank import residual_noise, saved_fields, saved_tables
 from gputensor.models.blrhs.noise import estimate_noise
 from gputensor.models.blrhs.selection import Candidate, Search
 from gputensor.models.blrhs.settings import TensorSettings
 from gputensor.models.blrhs.structure import Rank, Structure, check_rank
 from gputensor.models.blrhs.training import Trainer, predictive_tables
-from gputensor.models.blrhs.updates import Posterior
-from gputensor.models.checks import as_array, listed, number, one_of, set_fields, whole_number
-from gputensor.models.memory import working_budget
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import decode_settings
+from gputensor.models.inputs.checks import (
+    as_array,
+    listed,
+    number,
+    one_of,
+    set_fields,
+    whole_number,
+)
+from gputensor.models.running.memory import working_budget
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import decode_settings
 from gputensor.models.tensors.holdout import Fold, hold_out
 from gputensor.models.tensors.reading import CountTensor
 

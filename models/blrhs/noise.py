@@ -8,8 +8,8 @@ import scipy.special
 import scipy.stats
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 
 _LEAST_MEAN = 1e-9
 # A negative binomial with a larger shape is Poisson.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import torch
 
-from gputensor.models.blrhs.ascent import Ascent
+from gputensor.models.blrhs.inference.ascent import Ascent
 from gputensor.models.blrhs.structure import Graph, Rank, narrowed
 from gputensor.models.blrhs.training import Trainer
-from gputensor.models.memory import require_memory
+from gputensor.models.running.memory import require_memory
 from gputensor.models.tensors.holdout import Fold
 
 MAX_DEFAULT_RANK = 64

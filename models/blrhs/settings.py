@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.structure import check_names
-from gputensor.models.checks import number, one_of, set_fields
-from gputensor.models.observations import Support
-from gputensor.models.run_options import RunOptions
+from gputensor.models.inputs.checks import number, one_of, set_fields
+from gputensor.models.inputs.observations import Support
+from gputensor.models.running.run_options import RunOptions
 from gputensor.models.tensors.folding import check_seasons
 from gputensor.models.tensors.named import NamedTensor
 from gputensor.models.tensors.reading import CountTensor, read_tensor

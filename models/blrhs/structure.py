@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import listed, set_fields, whole_number
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed, set_fields, whole_number
 
 # The latent variable of CP. Those of Tucker are called after their modes.
 COMPONENT = "component"

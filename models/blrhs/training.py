@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.blrhs.ascent import Ascent, Control, Judge, ascend, random_start
-from gputensor.models.blrhs.sparse_pass import CellProducts
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.blrhs.inference.ascent import Ascent, Control, Judge, ascend, random_start
+from gputensor.models.blrhs.inference.sparse_pass import CellProducts
+from gputensor.models.blrhs.inference.updates import Engine, Posterior, mean_tables, per_member
 from gputensor.models.blrhs.structure import Graph
-from gputensor.models.blrhs.updates import Engine, Posterior, mean_tables, per_member
-from gputensor.models.observations import nearest_observed
-from gputensor.models.progress import Progress, reporting
+from gputensor.models.inputs.observations import nearest_observed
+from gputensor.models.running.progress import Progress, reporting
 from gputensor.models.tensors.holdout import Fold
 from gputensor.models.tensors.reading import CountTensor
 

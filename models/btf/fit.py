@@ -7,19 +7,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gputensor.kernels.tallies import add_up
+from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.summary import Summary, frequencies, summarise
-from gputensor.models.checks import one_of
-from gputensor.models.chunks import row_chunks
-from gputensor.models.count_mixture import CountMixture
-from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.lagged import Average, average_logs, read_counts
-from gputensor.models.memory import require_memory
-from gputensor.models.progress import Progress
+from gputensor.models.inputs.checks import one_of
+from gputensor.models.inputs.lagged import Average, average_logs, read_counts
+from gputensor.models.predictions.count_mixture import CountMixture
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
 
 
 class BTFFit(SampledFit):

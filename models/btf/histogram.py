@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.tallies import add_up
+from gputensor.kernels.random.tallies.definition import add_up
 
 
 def compact(values: Tensor, kept: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import CellError, InputError
+from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.btf.histogram import distinct, quantiles
 from gputensor.models.btf.settings import LEVEL_LIMIT, Settings
 

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.poisson_mixture import Histogram, Mixture, log_terms, sweep_mixture
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.btf.mixture.definition import Histogram, Mixture, log_terms, sweep_mixture
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.btf.histogram import compact, histogram, quantiles
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
-from gputensor.models.lagged import mean_prior
+from gputensor.models.inputs.lagged import mean_prior
 
 _COMPONENTS = 10
 

@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.btf import simulation, stages
 from gputensor.models.btf.fit import BTFFit
 from gputensor.models.btf.regression import arrange
@@ -18,14 +18,14 @@ from gputensor.models.btf.settings import PAPER, Settings
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request, run_stage
-from gputensor.models.checks import listed, whole_number
-from gputensor.models.files import PathLike
-from gputensor.models.lagged import SNAPSHOTS, complete_rows, read_counts
-from gputensor.models.memory import require_memory
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import unprefixed
-from gputensor.models.simulation import Simulation
+from gputensor.models.inputs.checks import listed, whole_number
+from gputensor.models.inputs.lagged import SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.inputs.simulation import Simulation
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.btf_gibbs import strides_of
-from gputensor.kernels.count_family import sample_counts
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.tallies import add_up
+from gputensor.kernels.btf.gibbs.definition import strides_of
+from gputensor.kernels.random.count_family.definition import sample_counts
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.regression import predictors
 from gputensor.models.btf.sampler import in_core
 from gputensor.models.btf.settings import Settings
-from gputensor.models.count_mixture import CountMixture
-from gputensor.models.lagged import spread_draws
+from gputensor.models.inputs.lagged import spread_draws
+from gputensor.models.predictions.count_mixture import CountMixture
 
 
 class Transitions:

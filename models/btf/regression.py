@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf_rows import RatePrior, Rows
-from gputensor.kernels.count_family import log_base
+from gputensor.kernels.btf.rows.definition import RatePrior, Rows
+from gputensor.kernels.random.count_family.definition import log_base
 from gputensor.models.btf.histogram import histogram
 from gputensor.models.btf.levels import count_levels, level_of
 from gputensor.models.btf.settings import Settings
-from gputensor.models.chunks import row_chunks
-from gputensor.models.lagged import mean_prior
+from gputensor.models.inputs.lagged import mean_prior
+from gputensor.models.running.chunks import row_chunks
 
 _SIZES = 64
 _LEAST_SIZE, _MOST_SIZE = 0.05, 1e9

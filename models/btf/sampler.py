@@ -5,24 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf_gibbs import (
+from gputensor.kernels.btf.gibbs.definition import (
     Concentrations,
     Factorisation,
     sample_parameters,
     strides_of,
     sweep_factorisation,
 )
-from gputensor.kernels.btf_rows import (
+from gputensor.kernels.btf.rows.definition import (
     RatePrior,
     Rows,
     predictor_levels,
     size_at,
     tally_cells,
 )
-from gputensor.kernels.btf_selection import Partitions
-from gputensor.kernels.count_family import natural
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.tallies import add_up
+from gputensor.kernels.btf.selection.definition import Partitions
+from gputensor.kernels.random.count_family.definition import natural
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
 

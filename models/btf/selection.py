@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf_rows import RatePrior, Rows, is_row, row_values
-from gputensor.kernels.btf_selection import Partitions, Rules, sweep_partitions
-from gputensor.kernels.count_family import log_evidence
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.btf.rows.definition import RatePrior, Rows, is_row, row_values
+from gputensor.kernels.btf.selection.definition import Partitions, Rules, sweep_partitions
+from gputensor.kernels.random.count_family.definition import log_evidence
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import (
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import (
     as_array,
     flag,
     gamma_prior,
@@ -18,7 +18,7 @@ from gputensor.models.checks import (
     set_fields,
     whole_number,
 )
-from gputensor.models.observations import Support
+from gputensor.models.inputs.observations import Support
 
 CORE_LIMIT = 2**16
 # A level is one byte, and the last value marks a missing count.

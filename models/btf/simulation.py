@@ -4,18 +4,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.btf_gibbs import sample_shares, sample_sticks
-from gputensor.kernels.count_family import sample_log_mean
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.btf.gibbs.definition import sample_shares, sample_sticks
+from gputensor.kernels.random.count_family.definition import sample_log_mean
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.btf.histogram import distinct
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.regression import predictors, size_grid
 from gputensor.models.btf.sampler import fill_slots
 from gputensor.models.btf.selection import source_penalty
 from gputensor.models.btf.settings import Settings
-from gputensor.models.simulation import Simulation
+from gputensor.models.inputs.simulation import Simulation
 
 # These stand in for the settings that a fit takes from its data.
 _RATE_PRIOR, _LEVELS = (1.0, 0.1), 4

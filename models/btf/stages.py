@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from gputensor.kernels.btf_rows import RatePrior, Rows
+from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.models.btf import levels
 from gputensor.models.btf.mixture import MixtureSampler, supported_rates
 from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.record import Record
-from gputensor.models.lagged import rows_with_lags
+from gputensor.models.inputs.lagged import rows_with_lags
 
 _log = logging.getLogger("gputensor")
 # `run_stage`, with the options of the fit.

@@ -10,14 +10,14 @@ from typing import Any
 
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.checks import number
-from gputensor.models.files import PathLike, check_destination
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import encode_settings, open_file, write_file
+from gputensor.models.inputs.checks import number
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike, check_destination
+from gputensor.models.storage.saving import encode_settings, open_file, write_file
 
 _log = logging.getLogger("gputensor")
 

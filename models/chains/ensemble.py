@@ -9,8 +9,8 @@ from torch import Tensor
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.record import add_draw, empty_record, gathered
 from gputensor.models.chains.sampler import RepeatingSampler, Sampler
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, unprefixed
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import prefixed, unprefixed
 
 
 class Ensemble:

@@ -8,13 +8,13 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.chains.summary import Summary, summarise
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed
-from gputensor.models.stored_fit import Saved, StoredFit
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import prefixed
+from gputensor.models.storage.stored_fit import Saved, StoredFit
 
 
 class _Draws(dict[str, Tensor]):

@@ -3,7 +3,7 @@
 import sys
 import time
 
-from gputensor.models.team import Team
+from gputensor.models.running.team import Team
 
 # A meeting makes all wait for the slowest, and a GPU for its queue.
 _SECONDS_APART = 0.5

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import torch
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.checks import listed, one_of, whole_number
-from gputensor.models.memory import describe_bytes, require_memory, working_budget
-from gputensor.models.run_options import RunOptions
+from gputensor.models.inputs.checks import listed, one_of, whole_number
+from gputensor.models.running.memory import describe_bytes, require_memory, working_budget
+from gputensor.models.running.run_options import RunOptions
 
 DEFAULT_SNAPSHOTS = 32  # over all chains
 # A fused launch's number has 32 bits, and a sweep makes fewer than 64.

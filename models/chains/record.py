@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler, State
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, unprefixed
-from gputensor.models.team import Team
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.running.team import Team
+from gputensor.models.storage.saving import prefixed, unprefixed
 
 
 class Record(NamedTuple):

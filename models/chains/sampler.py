@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.rng import Rng
 
 # A named tuple of tensors, each with the chain as its first axis. Snapshots leave out the fields
 # that it names in `latent`, if it has that.

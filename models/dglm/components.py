@@ -8,8 +8,15 @@ Both may be one number, or one for each series.
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import PerSeries, listed, number, per_series, set_fields, whole_number
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import (
+    PerSeries,
+    listed,
+    number,
+    per_series,
+    set_fields,
+    whole_number,
+)
 
 # Every harmonic of a weekly or monthly cycle; a smooth shape for longer ones.
 DEFAULT_HARMONICS = 6

@@ -7,24 +7,24 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm_filter import Filtered
-from gputensor.kernels.dglm_types import Law, State, join_rows
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import PerSeries, per_series, spread_over_series
-from gputensor.models.chunks import row_chunks
+from gputensor.kernels.dglm.filter.definition import Filtered
+from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Moments, Part, PartSpec
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.dglm.running import RunningFit
-from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.marginals import Marginals
-from gputensor.models.observations import Support
-from gputensor.models.progress import Progress, tracked
-from gputensor.models.regressors import Columns, read_regressors
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, stored
-from gputensor.models.stored_fit import Saved
+from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_series
+from gputensor.models.inputs.observations import Support
+from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.progress import Progress, tracked
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import prefixed, stored
+from gputensor.models.storage.stored_fit import Saved
 
 
 class Specified(Protocol):

@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gputensor.kernels.dglm_types import Settings
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import listed, one_of, whole_number
+from gputensor.kernels.dglm.types import Settings
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Component
 from gputensor.models.dglm.layout import Layout, arrange
 from gputensor.models.dglm.models import DCMM, BernoulliDGLM, DynamicModel, NormalDLM, PoissonDGLM
 from gputensor.models.dglm.part import Part
-from gputensor.models.marginals import Marginals
-from gputensor.models.observations import as_series, choose_device
-from gputensor.models.regressors import Columns, read_regressors
+from gputensor.models.inputs.checks import listed, one_of, whole_number
+from gputensor.models.inputs.observations import as_series, choose_device
+from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.predictions.marginals import Marginals
 
 # How each setting follows from its unbounded parameter, the inverse, and where that is finite.
 _LINKS = {

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Loadings, Regression, Season, Slope
 
 # Time and memory grow with the square of this.

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm_types import Law
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.dglm.types import Law
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.dglm.part import Factors, Part
-from gputensor.models.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
-from gputensor.models.marginals import Marginals
-from gputensor.models.regressors import Columns
+from gputensor.models.inputs.regressors import Columns
+from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
+from gputensor.models.predictions.marginals import Marginals
 
 
 def split(parts: Mapping[str, object], y: Tensor) -> dict[str, Tensor]:

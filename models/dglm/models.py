@@ -8,17 +8,24 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from gputensor.kernels.backend import Backend
 from gputensor.kernels.constants import BERNOULLI, NORMAL, POISSON
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import PerSeries, flag, listed, per_series, set_fields, whole_number
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
 from gputensor.models.dglm.fit import DGLMFit, restore, start_fit
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.dglm.prior import Prior
-from gputensor.models.observations import Support
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
+from gputensor.models.inputs.checks import (
+    PerSeries,
+    flag,
+    listed,
+    per_series,
+    set_fields,
+    whole_number,
+)
+from gputensor.models.inputs.observations import Support
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
 
 _COMPONENTS = (Level, Slope, Regression, Season)
 

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
 from gputensor.kernels.constants import BERNOULLI, MIN_DOF, NORMAL, POISSON
-from gputensor.kernels.dglm_filter import Filtered, dglm_filter
-from gputensor.kernels.dglm_paths import dglm_paths
-from gputensor.kernels.dglm_types import Inputs, Posterior, Settings, State, Structure, take_rows
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
-from gputensor.models.checks import PerSeries, spread_over_series
+from gputensor.kernels.dglm.filter.definition import Filtered, dglm_filter
+from gputensor.kernels.dglm.paths.definition import dglm_paths
+from gputensor.kernels.dglm.types import Inputs, Posterior, Settings, State, Structure, take_rows
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Loadings, Regression, Season, Slope
 from gputensor.models.dglm.layout import Layout, Term
 from gputensor.models.dglm.prior import Prior, check_prior
-from gputensor.models.regressors import Columns, stack_columns
-from gputensor.models.saving import stored
+from gputensor.models.inputs.checks import PerSeries, spread_over_series
+from gputensor.models.inputs.regressors import Columns, stack_columns
+from gputensor.models.storage.saving import stored
 
 # On the logit scale, on the log scale, and in units of the observation variance. π²/3 is the
 # variance of the logit of a uniform probability.

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import per_series, spread_over_series
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.layout import Layout
-from gputensor.models.observations import as_tensor
+from gputensor.models.inputs.checks import per_series, spread_over_series
+from gputensor.models.inputs.observations import as_tensor
 
 
 @dataclass(frozen=True, eq=False)

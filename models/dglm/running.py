@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.models.regressors import Columns, read_regressors
-from gputensor.models.stored_fit import StoredFit
+from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.storage.stored_fit import StoredFit
 
 
 class RunningFit(StoredFit):

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.inar_gibbs import Prior
-from gputensor.kernels.thinned_sum import thinned_sum_log_pmf, window
+from gputensor.kernels.inar.gibbs.definition import Prior
+from gputensor.kernels.inar.thinned_sum import thinned_sum_log_pmf, window
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.summary import frequencies
-from gputensor.models.checks import position, whole_number
-from gputensor.models.chunks import row_chunks
-from gputensor.models.forecast import Forecast, check_size
 from gputensor.models.inar.clustering import cut_dendrogram, scale_to_plane
 from gputensor.models.inar.data import read_series
 from gputensor.models.inar.paths import fill_forward, urn_rates
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow
-from gputensor.models.lagged import Average, average_logs, spread_draws
-from gputensor.models.memory import require_memory
-from gputensor.models.progress import Progress
-from gputensor.models.saving import unprefixed
+from gputensor.models.inputs.checks import position, whole_number
+from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.storage.saving import unprefixed
 
 
 class _Snapshots(NamedTuple):

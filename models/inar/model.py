@@ -7,23 +7,23 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.inar_gibbs import Prior, Steps
+from gputensor.kernels.inar.gibbs.definition import Prior, Steps
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request
-from gputensor.models.checks import whole_number
-from gputensor.models.files import PathLike
 from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.settings import Settings, UrnSettings
-from gputensor.models.lagged import SNAPSHOTS, mean_prior
-from gputensor.models.memory import require_memory
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import unprefixed
-from gputensor.models.simulation import Simulation
+from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.lagged import SNAPSHOTS, mean_prior
+from gputensor.models.inputs.simulation import Simulation
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import unprefixed
 
 # Stands in for the prior that a fit takes from its data.
 _SIMULATED_RATE_PRIOR = (1.0, 0.1)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.inar_gibbs import Prior
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.inar.gibbs.definition import Prior
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 
 
 def urn_rates(prior: Prior, rates: Tensor, sizes: Tensor, steps: int, rng: Rng) -> Iterator[Tensor]:

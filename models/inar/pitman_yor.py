@@ -6,7 +6,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from gputensor.models.chunks import row_chunks
+from gputensor.models.running.chunks import row_chunks
 
 # The gamma law nearest to Uniform(0, λ_max) has this shape, and the mean λ_max/2.
 BASE_SHAPE = optimize.brentq(lambda a: special.digamma(a) - math.log(2 * a) + 1, 1, 3, xtol=1e-15)

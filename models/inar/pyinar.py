@@ -9,13 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.inar_gibbs import Prior
+from gputensor.kernels.inar.gibbs.definition import Prior
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.runner import Request, run_stage
 from gputensor.models.chains.summary import frequencies
-from gputensor.models.checks import flag, listed, number, per_series, whole_number
-from gputensor.models.files import PathLike
 from gputensor.models.inar import pitman_yor
 from gputensor.models.inar.data import find_steps
 from gputensor.models.inar.fit import PYINARFit
@@ -23,10 +21,12 @@ from gputensor.models.inar.model import Autoregression
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, find_elbow
 from gputensor.models.inar.settings import UrnSettings
-from gputensor.models.lagged import SNAPSHOTS
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed
+from gputensor.models.inputs.checks import flag, listed, number, per_series, whole_number
+from gputensor.models.inputs.lagged import SNAPSHOTS
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import prefixed
 
 # The run from which a fit takes its elbow. It does not depend on the fit's own chains.
 _PILOT = {"chains": 2, "warmup": 200, "draws": 50, "thin": 4}

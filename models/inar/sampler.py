@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws, maturation
-from gputensor.kernels.inar_gibbs import (
+from gputensor.kernels.inar.gibbs.definition import (
     Chain,
     Prior,
     innovations,
@@ -14,11 +13,13 @@ from gputensor.kernels.inar_gibbs import (
     step_rates,
     sweep_inar,
 )
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.tallies import add_up, count_disagreements
+from gputensor.kernels.inar.maturation import definition as maturation
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies.definition import add_up, count_disagreements
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
 from gputensor.models.inar.data import find_steps
-from gputensor.models.observations import interpolated
+from gputensor.models.inputs.observations import interpolated
 
 _FIRST_CLUSTERS = 4
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.inar_gibbs import Prior
+from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.models.chains.record import Record
 from gputensor.models.inar.pitman_yor import base_measure
 from gputensor.models.inar.sampler import INARSampler
-from gputensor.models.lagged import mean_prior
+from gputensor.models.inputs.lagged import mean_prior
 
 # The default values of λ_max, as multiples of a series' largest count. Twice its mean is one more.
 _GRID = (1, 1.5, 2, 3, 4, 8, 16)

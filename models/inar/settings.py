@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.inar_gibbs import Prior
-from gputensor.models.checks import (
+from gputensor.kernels.inar.gibbs.definition import Prior
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inar.pitman_yor import solve_concentration
+from gputensor.models.inputs.checks import (
     PerSeries,
     gamma_prior,
     listed,
@@ -19,8 +20,7 @@ from gputensor.models.checks import (
     spread_over_series,
     whole_number,
 )
-from gputensor.models.inar.pitman_yor import solve_concentration
-from gputensor.models.observations import Support
+from gputensor.models.inputs.observations import Support
 
 DEFAULT_CLUSTERS = 4.0
 

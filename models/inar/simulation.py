@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from gputensor.kernels import draws
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.inar_gibbs import Prior
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.inar.gibbs.definition import Prior
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inar.paths import fill_forward, urn_rates
-from gputensor.models.simulation import Simulation, read_given
+from gputensor.models.inputs.simulation import Simulation, read_given
 
 
 def simulate(

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.dglm_filter import Filtered
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import Rng
-from gputensor.models.chunks import row_chunks
+from gputensor.kernels.dglm.filter.definition import Filtered
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Season
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.models import NormalDLM
 from gputensor.models.dglm.part import Factors, Part
+from gputensor.models.inputs.regressors import Columns
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.regressors import Columns
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import prefixed
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
 _MAX_FACTOR_VARIANCE = 0.25

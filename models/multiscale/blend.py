@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
-from gputensor.models.marginals import Marginals
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.predictions.marginals import Marginals
 
 
 @dataclass(frozen=True, eq=False)

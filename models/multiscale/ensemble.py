@@ -10,24 +10,24 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.dglm_filter import Filtered
-from gputensor.kernels.dglm_types import State
-from gputensor.models.chunks import row_chunks
+from gputensor.kernels.dglm.filter.definition import Filtered
+from gputensor.kernels.dglm.types import State
+from gputensor.kernels.random.draws import definition as draws
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors
 from gputensor.models.dglm.running import RunningFit
-from gputensor.models.forecast import Forecast
-from gputensor.models.memory import require_memory
+from gputensor.models.inputs.regressors import Columns
 from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.family import Family, Stretch, columns_of
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.progress import Progress
-from gputensor.models.regressors import Columns
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import prefixed, stored
-from gputensor.models.stored_fit import Saved
+from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.saving import prefixed, stored
+from gputensor.models.storage.stored_fit import Saved
 
 # The working arrays of a filter pass, for each row and step.
 _COPIES = 2

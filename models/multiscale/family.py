@@ -7,20 +7,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels import dglm_sampled
-from gputensor.kernels.backend import Backend
-from gputensor.kernels.conjugate import match_beta, match_gamma
 from gputensor.kernels.constants import BERNOULLI, POISSON
-from gputensor.kernels.dglm_filter import Filtered
-from gputensor.kernels.dglm_types import Law, State, join_rows
-from gputensor.kernels.operation import map_tensors
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
+from gputensor.kernels.dglm.filter.definition import Filtered
+from gputensor.kernels.dglm.sampled import definition as dglm_sampled
+from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.operation import map_tensors
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Loadings
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Factors, Part, PartSpec
-from gputensor.models.regressors import Columns
-from gputensor.models.team import Team
+from gputensor.models.inputs.regressors import Columns
+from gputensor.models.running.team import Team
 
 
 class Stretch(NamedTuple):

@@ -7,26 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.dglm_sampled import Weighed
-from gputensor.kernels.dglm_types import Law
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import one_of
-from gputensor.models.chunks import CHUNK_CELLS, row_chunks
+from gputensor.kernels.dglm.sampled.definition import Weighed
+from gputensor.kernels.dglm.types import Law
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors, Moments
-from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.lagged import spread_draws
-from gputensor.models.marginals import Marginals
+from gputensor.models.inputs.checks import one_of
+from gputensor.models.inputs.lagged import spread_draws
+from gputensor.models.inputs.observations import as_tensor
+from gputensor.models.inputs.regressors import Columns
 from gputensor.models.multiscale.aggregate import Aggregate, root
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import EnsembleFit
 from gputensor.models.multiscale.family import Stretch
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.observations import as_tensor
-from gputensor.models.progress import Progress, tracked
-from gputensor.models.regressors import Columns
-from gputensor.models.stored_fit import Saved
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
+from gputensor.models.running.progress import Progress, tracked
+from gputensor.models.storage.stored_fit import Saved
 
 # A factor is on the log scale, where more than this overflows.
 _MAX_FACTOR = 100.0

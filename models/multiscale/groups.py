@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import as_array, number_labels
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import unprefixed
-from gputensor.models.team import Team
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import as_array, number_labels
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.running.team import Team
+from gputensor.models.storage.saving import unprefixed
 
 
 class Groups(NamedTuple):

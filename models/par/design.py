@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from gputensor.models.checks import number, one_of, set_fields, whole_number
-from gputensor.models.observations import Support
+from gputensor.models.inputs.checks import number, one_of, set_fields, whole_number
+from gputensor.models.inputs.observations import Support
 
 
 @dataclass(frozen=True, kw_only=True)

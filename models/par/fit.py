@@ -8,15 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.count_family import log_pmf
+from gputensor.kernels.random.count_family.definition import log_pmf
 from gputensor.models.chains.fit import SampledFit
-from gputensor.models.chunks import row_chunks
-from gputensor.models.forecast import Forecast, check_size
-from gputensor.models.lagged import Average, average_logs, ends_run, read_counts, spread_draws
-from gputensor.models.memory import require_memory
+from gputensor.models.inputs.lagged import (
+    Average,
+    average_logs,
+    ends_run,
+    read_counts,
+    spread_draws,
+)
 from gputensor.models.par.paths import fill_forward, log_rates
 from gputensor.models.par.sampler import PARSampler
-from gputensor.models.progress import Progress
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
 
 # No simulated rate passes this multiple of a series' largest count, plus one.
 _CEILING = 10

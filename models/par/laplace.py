@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.models.chunks import row_chunks
+from gputensor.models.running.chunks import row_chunks
 
 _MAX_STEPS = 100
 _STEP_LENGTHS = 24

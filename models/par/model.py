@@ -8,23 +8,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws as random
-from gputensor.kernels.backend import Backend
+from gputensor.kernels.random.draws import definition as random
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request
-from gputensor.models.checks import whole_number
-from gputensor.models.files import PathLike
-from gputensor.models.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
-from gputensor.models.memory import require_memory
+from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.inputs.simulation import Simulation, read_given
 from gputensor.models.par.design import Settings, least_orders, named, prior_deviations, regressors
 from gputensor.models.par.fit import PARFit
 from gputensor.models.par.laplace import Laplace, Regression, approximate
 from gputensor.models.par.paths import fill_forward
 from gputensor.models.par.sampler import PARSampler
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import unprefixed
-from gputensor.models.simulation import Simulation, read_given
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)

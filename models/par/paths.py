@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
 from gputensor.kernels.constants import MAX_COUNT
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.par.design import Settings, regressors
 
 

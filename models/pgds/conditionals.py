@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.crt import crt
-from gputensor.kernels.pgds_backward import Messages
-from gputensor.kernels.pgds_forward import forward_pass
-from gputensor.kernels.pgds_weights import rescale_weights
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.pgds.backward.definition import Messages
+from gputensor.kernels.pgds.forward.definition import forward_pass
+from gputensor.kernels.pgds.weights.definition import rescale_weights
+from gputensor.kernels.random.crt.definition import crt
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 
 _NEWTON_STEPS = 6
 

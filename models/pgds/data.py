@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.allocation import Cells
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import as_array, listed, position
-from gputensor.models.entries import Entries
-from gputensor.models.memory import require_memory
-from gputensor.models.observations import nearest_observed
+from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import as_array, listed, position
+from gputensor.models.inputs.entries import Entries
+from gputensor.models.inputs.observations import nearest_observed
+from gputensor.models.running.memory import require_memory
 
 _BYTES_PER_GAP = 64
 

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from gputensor.models.chains.fit import SampledFit
-from gputensor.models.checks import position, whole_number
-from gputensor.models.chunks import row_chunks
-from gputensor.models.forecast import Forecast, check_size
+from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.pgds.components import Components, Matching, pair_off
 from gputensor.models.pgds.paths import simulate_paths
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters
-from gputensor.models.progress import Progress
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.progress import Progress
 
 
 class PGDSFit(SampledFit):

@@ -6,9 +6,9 @@ Every argument broadcasts to [row, ...]. `link_rate` is c, which only the real l
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
-from gputensor.models.observations import Support
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.inputs.observations import Support
 
 
 class CountLink:

@@ -7,23 +7,23 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gputensor.kernels.backend import Backend
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request
-from gputensor.models.checks import whole_number
-from gputensor.models.entries import read_entries
-from gputensor.models.files import PathLike
-from gputensor.models.memory import require_memory
+from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.entries import read_entries
+from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.models.pgds.links import LINKS
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Settings, parameter_axes, shown
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
-from gputensor.models.saving import unprefixed
-from gputensor.models.simulation import Simulation
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
-from gputensor.models.chunks import row_chunks
-from gputensor.models.forecast import Forecast
-from gputensor.models.memory import require_memory
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters
-from gputensor.models.progress import Progress
-from gputensor.models.run_options import RunOptions
+from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.run_options import RunOptions
 
 # A time-varying scale has only its vague prior in the future, so one of the latest stands in.
 RECENT_SCALES = 10

@@ -8,8 +8,8 @@ import math
 
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds.settings import Parameters
 
 # The best step of a random walk on a normal target, in its standard deviations.

@@ -5,11 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.allocation import WEIGHTS_AT_ONCE, Cells, Tally, allocate, cell_rates
 from gputensor.kernels.constants import MIN_POSITIVE
-from gputensor.kernels.pgds_backward import Messages, backward_pass
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.pgds.allocation.definition import (
+    WEIGHTS_AT_ONCE,
+    Cells,
+    Tally,
+    allocate,
+    cell_rates,
+)
+from gputensor.kernels.pgds.backward.definition import Messages, backward_pass
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.pgds import conditionals
 from gputensor.models.pgds.components import effective_rank

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import flag, number, one_of, set_fields, whole_number
-from gputensor.models.observations import Support
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.observations import Support
 from gputensor.models.pgds.links import LINKS
 
 MAX_DEFAULT_RANK = 100

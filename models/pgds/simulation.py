@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels import draws
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.pgds_forward import forward_pass
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.pgds.forward.definition import forward_pass
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.simulation import read_given
 from gputensor.models.pgds.conditionals import sample_loadings, sample_transition
 from gputensor.models.pgds.settings import Parameters, Settings
-from gputensor.models.simulation import read_given
 
 
 def read_parameters(

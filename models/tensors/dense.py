@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.models.chunks import CHUNK_CELLS
-from gputensor.models.observations import Support, as_tensor
-from gputensor.models.run_options import RunOptions
-from gputensor.models.team import Team
+from gputensor.models.inputs.observations import Support, as_tensor
+from gputensor.models.running.chunks import CHUNK_CELLS
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.running.team import Team
 from gputensor.models.tensors.folding import Folding
 from gputensor.models.tensors.places import coordinates, flat_places, is_marked
 from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values, sums_of

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.checks import listed, position, whole_number
-from gputensor.models.observations import as_tensor, choose_device
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed, position, whole_number
+from gputensor.models.inputs.observations import as_tensor, choose_device
 from gputensor.models.tensors.places import coordinates, flat_places
 
 

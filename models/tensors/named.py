@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.observations import as_tensor
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.observations import as_tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.entries import is_sparse, stored_entries
-from gputensor.models.files import PathLike
-from gputensor.models.memory import require_memory
-from gputensor.models.observations import Support, as_tensor
-from gputensor.models.run_options import RunOptions
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.entries import is_sparse, stored_entries
+from gputensor.models.inputs.observations import Support, as_tensor
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.files import PathLike
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.models.tensors.folding import Folding
 from gputensor.models.tensors.places import flat_places, is_marked

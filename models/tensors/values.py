@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.errors import InputError
-from gputensor.models.observations import Support, cell_error, faults
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.observations import Support, cell_error, faults
 from gputensor.models.tensors.places import coordinates
 
 

@@ -18,7 +18,7 @@ from zoo import COUNTS, FILTERS, SAMPLERS
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.models.team import Team, working_in
+from gputensor.models.running.team import Team, working_in
 
 TORCHRUN = [
     sys.executable,

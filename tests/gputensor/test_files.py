@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gputensor as gt
-from gputensor.tables.files import open_table
-from gputensor.tables.gridding import Wanted, read_grid
+from gputensor.tables.files.opening import open_table
 from gputensor.tables.options import Reading
+from gputensor.tables.panel.gridding import Wanted, read_grid
 from gputensor.tables.writing import write_table
 
 IDS = ["007", "NA", "crème, 1"]

@@ -95,7 +95,7 @@ def test_the_command_runs_when_installed_from_a_git_url(checkout, tmp_path):
     assert pl.read_csv(first.stdout.encode()).shape == (200, 6)
     # The installed copy compiled its own kernel, and a second run finds it.
     assert "compiling" in first.stderr
-    assert list(site.glob("gputensor/kernels/cpu/__pycache__/*.nbi"))
+    assert list(site.glob("gputensor/kernels/runtime/__pycache__/*.nbi"))
     assert "compiling" not in run(sys.executable, "-m", "gputensor", *arguments, **elsewhere).stderr
 
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from gputensor.kernels.allocation import Cells, Tally, allocate, cell_rates
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.scalar.allocation import LANES
-from gputensor.kernels.scalar.philox import open_stream, uniform_pair
+from gputensor.kernels.pgds.allocation.definition import Cells, Tally, allocate, cell_rates
+from gputensor.kernels.pgds.allocation.scalar import LANES
+from gputensor.kernels.random.philox import open_stream, uniform_pair
+from gputensor.kernels.random.rng import Rng
 
 
 def random_problem(chains, features, steps, rank, seed=0):

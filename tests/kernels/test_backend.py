@@ -5,9 +5,9 @@ import sys
 import pytest
 import torch
 
-from gputensor.kernels.backend import is_fused, resolve_device
-from gputensor.kernels.errors import InputError
-from gputensor.kernels.rng import resolve_seed
+from gputensor.kernels.random.rng import resolve_seed
+from gputensor.kernels.runtime.backend import is_fused, resolve_device
+from gputensor.kernels.runtime.errors import InputError
 
 
 def test_backend_choice():
@@ -43,7 +43,7 @@ def test_bad_seed(seed):
 def test_a_launch_follows_torchs_thread_count_and_leaves_it_alone():
     program = """
 import numba, numpy, torch
-from gputensor.kernels.cpu.launcher import allocating, run
+from gputensor.kernels.runtime.cpu_launcher import allocating, run
 
 @allocating
 def record(share, out):

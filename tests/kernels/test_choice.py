@@ -3,8 +3,8 @@ import pytest
 from agreement import assert_counts_follow
 from scipy import special
 
-from gputensor.kernels.scalar.choice import from_logs
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.random.choice import from_logs
+from gputensor.kernels.random.philox import open_stream
 
 
 @pytest.mark.parametrize("likely", [1, 3, 7])

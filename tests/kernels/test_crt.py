@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from gputensor.kernels.crt import crt
-from gputensor.kernels.rng import Rng
+from gputensor.kernels.random.crt.definition import crt
+from gputensor.kernels.random.rng import Rng
 
 
 def sample(customers, concentration, rng, size=20_000):

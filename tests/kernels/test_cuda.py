@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from gputensor.kernels.operation import all_operations
+from gputensor.kernels.runtime.operation import all_operations
 
 pytest.importorskip("numba_cuda")
 ROOT = Path(__file__).parents[2]

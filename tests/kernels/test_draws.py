@@ -6,10 +6,10 @@ import torch
 from agreement import assert_counts_follow, assert_uniform
 from scipy import special, stats
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.scalar import draws as scalar_draws
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.draws import scalar as scalar_draws
+from gputensor.kernels.random.philox import open_stream
+from gputensor.kernels.random.rng import Rng
 
 DRAWS = 100_000
 SHAPES = [1e-8, 1e-5, 1e-2, 0.1, 0.5, 0.99, 1.0, 3.7, 1e3, 1e8]

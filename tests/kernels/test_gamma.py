@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.scalar import elementary, gamma
-from gputensor.kernels.scalar.philox import open_stream
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.gamma import scalar as gamma
+from gputensor.kernels.random.philox import open_stream
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.special import elementary
 
 CPU = torch.device("cpu")
 

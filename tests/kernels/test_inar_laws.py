@@ -8,13 +8,13 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from gputensor.kernels import maturation
-from gputensor.kernels.scalar import maturation as scalar_maturation
-from gputensor.kernels.scalar.philox import Stream
-from gputensor.kernels.scalar.truncated_beta import truncated_beta as scalar_truncated_beta
-from gputensor.kernels.tallies import count_disagreements
-from gputensor.kernels.thinned_sum import thinned_sum_log_pmf
-from gputensor.kernels.truncated_beta import truncated_beta
+from gputensor.kernels.inar.maturation import definition as maturation
+from gputensor.kernels.inar.maturation import scalar as scalar_maturation
+from gputensor.kernels.inar.thinned_sum import thinned_sum_log_pmf
+from gputensor.kernels.inar.truncated_beta.definition import truncated_beta
+from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta as scalar_truncated_beta
+from gputensor.kernels.random.philox import Stream
+from gputensor.kernels.random.tallies.definition import count_disagreements
 
 DRAWS = 4000
 STREAMS = [Stream(0, 0, 0, element, 0, 0.0) for element in range(DRAWS)]

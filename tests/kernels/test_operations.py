@@ -9,11 +9,12 @@ from typer.testing import CliRunner
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.kernels import backend, draws
 from gputensor.kernels.cases import small_cases
-from gputensor.kernels.operation import Operation, all_operations, leaves, map_tensors
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.verification import outcome
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime import backend
+from gputensor.kernels.runtime.operation import Operation, all_operations, leaves, map_tensors
+from gputensor.kernels.runtime.verification import outcome
 
 OPERATIONS, CASES = all_operations(), small_cases()
 Y = torch.tensor([[3.0, 0, 5, 2, 7, 1]])

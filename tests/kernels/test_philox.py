@@ -3,9 +3,9 @@ import pytest
 import torch
 from agreement import assert_uniform, on_threads
 
-from gputensor.kernels import draws
-from gputensor.kernels.rng import Rng
-from gputensor.kernels.scalar.philox import philox
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.philox import philox
+from gputensor.kernels.random.rng import Rng
 
 CPU = torch.device("cpu")
 

@@ -4,9 +4,10 @@ import pytest
 import torch
 from scipy import special as scipy_special
 
-from gputensor.kernels import conjugate, special
-from gputensor.kernels.scalar import conjugate as scalar_conjugate
-from gputensor.kernels.scalar import special as scalar_special
+from gputensor.kernels.dglm.conjugate import definition as conjugate
+from gputensor.kernels.dglm.conjugate import scalar as scalar_conjugate
+from gputensor.kernels.random.special import definition as special
+from gputensor.kernels.random.special import scalar as scalar_special
 
 X = np.logspace(-8, 8, 401)
 

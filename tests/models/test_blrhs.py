@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gputensor as gt
-from gputensor.kernels.rng import Rng
-from gputensor.models import chunks, forecast
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.blrhs.noise import Noise, estimate_noise
+from gputensor.models.predictions import forecast
+from gputensor.models.running import chunks
 from gputensor.models.tensors.holdout import gap_modes
 
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.kernels.rng import Rng
-from gputensor.models.blrhs.ascent import random_start
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.blrhs.inference.ascent import random_start
+from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.blrhs.structure import Graph
-from gputensor.models.blrhs.updates import Engine
-from gputensor.models.run_options import RunOptions
+from gputensor.models.running.run_options import RunOptions
 from gputensor.models.tensors.reading import read_tensor
 
 MODES = ("i", "j", "k")

@@ -11,9 +11,13 @@ from geweke import differing
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.kernels import btf_gibbs
-from gputensor.kernels.btf_gibbs import Concentrations, Factorisation, sweep_factorisation
-from gputensor.kernels.poisson_mixture import Histogram, Mixture, sweep_mixture
+from gputensor.kernels.btf.gibbs import definition as btf_gibbs
+from gputensor.kernels.btf.gibbs.definition import (
+    Concentrations,
+    Factorisation,
+    sweep_factorisation,
+)
+from gputensor.kernels.btf.mixture.definition import Histogram, Mixture, sweep_mixture
 from gputensor.models.btf.histogram import histogram
 from gputensor.models.btf.regression import arrange, size_grid
 from gputensor.models.btf.selection import SelectionSampler

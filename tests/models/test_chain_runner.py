@@ -15,8 +15,8 @@ from agreement import on_threads
 from scipy import signal as filters
 
 import gputensor as gt
-from gputensor.models import memory
 from gputensor.models.chains.summary import summarise
+from gputensor.models.running import memory
 
 Y = np.random.default_rng(0).poisson(3, (7, 6)).astype(float)
 Y[2, 3] = Y[:, 4] = np.nan

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import gputensor as gt
-from gputensor.models import chunks, forecast
+from gputensor.models.predictions import forecast
+from gputensor.models.running import chunks
 
 RICH = {"seasons": (7, 4), "components": [gt.Slope(damping=0.9, discount=0.95)]}
 MODELS = [gt.DCMM(**RICH), gt.PoissonDGLM(**RICH), gt.NormalDLM(**RICH)]

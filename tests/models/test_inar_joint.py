@@ -8,8 +8,8 @@ from geweke import differing
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.kernels import inar_gibbs
-from gputensor.kernels.inar_gibbs import Chain, Prior, Steps, sweep_inar
+from gputensor.kernels.inar.gibbs import definition as inar_gibbs
+from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps, sweep_inar
 
 # Each replicate has data of its own, so replicates are series of one chain.
 COPIES, RATES, GAPS = 2500, 5, (1, 2)

@@ -9,7 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import gputensor as gt
-from gputensor.kernels.conjugate import match_beta, match_gamma
+from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
 
 RANDOM = np.random.default_rng(0)
 Y = torch.tensor(RANDOM.poisson([[4], [1.5]], (2, 9))).double()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from zoo import counts_for, fitted
 
-from gputensor.models.laws import BetaBernoulli, Hurdle, NegativeBinomial
+from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial
 
 
 def cell(value):

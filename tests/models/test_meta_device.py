@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_leaves
 from zoo import FILTERS, MODELS, SAMPLERS, counts_for, fitted
 
 import gputensor as gt
-from gputensor.kernels.rng import Rng
-from gputensor.models.blrhs.updates import Engine
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.chains.ensemble import Ensemble
 
 META = torch.device("meta")
@@ -111,7 +111,7 @@ def test_an_epoch_has_the_same_launches_at_any_size(sparse):
 
 
 def test_a_stray_tensor_is_caught():
-    from gputensor.kernels.crt import crt
+    from gputensor.kernels.random.crt.definition import crt
 
     with pytest.raises(RuntimeError, match=r"crt got tensors on \['cpu', 'meta'\]"):
         crt(torch.empty(2, 3, device=META), torch.ones(2, 3), Rng(0, META, backend="fused"))

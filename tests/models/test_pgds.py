@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.models import chunks, forecast
 from gputensor.models.pgds.components import pair_off
 from gputensor.models.pgds.conditionals import steady_exposure
+from gputensor.models.predictions import forecast
+from gputensor.models.running import chunks
 
 Y = np.random.default_rng(0).poisson(1.5, (6, 8)).astype(float)
 Y[1, 2] = Y[4, 7] = Y[:, 5] = np.nan

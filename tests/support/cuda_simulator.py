@@ -9,10 +9,10 @@ import sys
 import numpy as np
 
 from gputensor.kernels.cases import small_cases
-from gputensor.kernels.compiling import around
-from gputensor.kernels.cuda import launcher
-from gputensor.kernels.operation import all_operations, leaves, map_tensors
-from gputensor.kernels.verification import outcome
+from gputensor.kernels.runtime import cuda_launcher as launcher
+from gputensor.kernels.runtime.compiling import around
+from gputensor.kernels.runtime.operation import all_operations, leaves, map_tensors
+from gputensor.kernels.runtime.verification import outcome
 
 
 def start(work, template, _, grid, arguments):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from gputensor.kernels.operation import Operation, all_operations, leaves, map_tensors
+from gputensor.kernels.runtime.operation import Operation, all_operations, leaves, map_tensors
 
 GPU = torch.device("cuda", 0)
 
@@ -89,7 +89,7 @@ def pretend_gpu():
             stack.enter_context(mock.patch.object(torch.cuda, name, return_value=answer))
         stack.enter_context(mock.patch("torch.Generator", side_effect=lambda _=None: generator()))
         stack.enter_context(
-            mock.patch("gputensor.kernels.backend.has_cuda_extra", return_value=True)
+            mock.patch("gputensor.kernels.runtime.backend.has_cuda_extra", return_value=True)
         )
         for operation in all_operations().values():
             stack.enter_context(mock.patch.object(operation, "_verdicts", {GPU: True}))

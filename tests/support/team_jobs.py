@@ -11,7 +11,7 @@ from zoo import COUNTS, FILTERS, SAMPLERS, counts_for, fitted
 
 import gputensor as gt
 from gputensor.models.tensors.dense import DenseTensor
-from gputensor.tables.table import Table
+from gputensor.tables.cells.table import Table
 
 
 def write_inputs(folder):

@@ -1,0 +1,1 @@
+"""The jobs: a table and a model in, a table out."""

@@ -1,0 +1,94 @@
+"""Score models on a table, from a rolling origin."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import torch
+
+from gputensor import reports
+from gputensor.fitting.evaluation import Evaluation, Grouping, Origins
+from gputensor.fitting.table_job import open_grid, suit_to, table_options, wanted_by
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed
+from gputensor.models.inputs.protocols import Model, accepts, check_fit_options
+from gputensor.models.running.progress import Progress
+from gputensor.models.storage.files import PathLike
+from gputensor.tables.files.frames import to_frame
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel.context import Context, apply_context
+
+
+def _label(models: Any) -> dict[str, Any]:
+    if isinstance(models, Mapping):
+        return {str(name): model for name, model in models.items()}
+    labelled, seen = {}, Counter[str]()
+    for model in listed(models):
+        name = type(model).__name__
+        seen[name] += 1
+        labelled[name if seen[name] == 1 else f"{name} {seen[name]}"] = model
+    return labelled
+
+
+def _share_out(
+    options: Mapping[str, Any] | None, models: Mapping[str, Model]
+) -> dict[str, dict[str, Any]]:
+    """The options that each model has. One that none has is an error."""
+    first = next(iter(models.values()))
+    given = options if isinstance(options, Mapping) else check_fit_options(first, options)
+    shares = {
+        label: {name: value for name, value in given.items() if accepts(model.fit, name)}
+        for label, model in models.items()
+    }
+    check_fit_options(first, dict.fromkeys(set(given).difference(*shares.values())))
+    return shares
+
+
+def backtest(
+    frame: Any,
+    models: Model | Sequence[Model] | Mapping[str, Model],
+    *,
+    horizon: int,
+    windows: int = 4,
+    step: int | None = None,
+    by: Grouping | None = None,
+    samples: int = 1000,
+    regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
+    fit_options: Mapping[str, Any] | None = None,
+    report: PathLike | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+    **reading: Unpack[ReadOptions],
+) -> Any:
+    """Score models on the table's last `windows` stretches of `horizon` steps, `step` apart.
+
+    Returns the same kind of frame, with a row of mean scores for each model; `by` splits it by
+    "series", "horizon" or "window". A mapping names the models. Each of `fit_options` goes to the
+    models that have it. Other options are `forecast`'s.
+    """
+    if by not in (None, "series", "horizon", "window"):
+        raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")
+    options, labelled = table_options(device, dtype, backend, seed), _label(models)
+    if not labelled:
+        raise InputError("there is no model to backtest")
+    context = Context(group, holidays, unavailable, closed)
+    wanted = wanted_by(labelled.values(), regressors, context, fit_options)
+    extras = _share_out(fit_options, labelled)
+    with reports.writing(report, [frame]) as page:
+        panel, _ = apply_context(open_grid(frame, Reading.of(reading), wanted).panel, context, 0)
+        runs = {name: (suit_to(model, panel), extras[name]) for name, model in labelled.items()}
+        evaluation = Evaluation(
+            panel, runs, Origins(horizon, windows, step, samples), options, bool(page)
+        )
+        evaluation.run(progress)
+        if page:
+            page.backtest(evaluation)
+    return to_frame(evaluation.table(by), panel.library)

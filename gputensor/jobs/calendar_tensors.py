@@ -1,0 +1,101 @@
+"""Tables as tensors with the calendar's modes."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+import torch
+
+from gputensor.fitting.table_job import open_grid
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed
+from gputensor.models.running.memory import require_memory
+from gputensor.models.tensors.named import NamedTensor
+from gputensor.tables.calendar.modes import CalendarModes, in_zone, whole_days
+from gputensor.tables.cells.table import positions
+from gputensor.tables.cells.times import read_times
+from gputensor.tables.files.opening import open_table
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel.gridding import Wanted
+
+
+def fold_calendar(
+    frame: Any,
+    modes: Sequence[str],
+    **reading: Unpack[ReadOptions],
+) -> NamedTensor:
+    """A long or wide table as a dense tensor [series, *modes].
+
+    Steps that fall in one cell are added, and the cell is missing if any of them is.
+
+    modes: any of "hour", "weekday", "day", "week", "month" and "year", in any order.
+    reading: as in `forecast`. `time_zone` is the clock to read.
+    """
+    options = Reading.of(reading)
+    time_zone, panel = (
+        options.time_zone,
+        open_grid(frame, options, Wanted(whole=True, keep_order=True)).panel,
+    )
+    times = in_zone(panel.calendar.times(np.arange(panel.y.shape[1])), time_zone)
+    calendar = CalendarModes(times, modes)
+    ends = np.array([-1, 0, len(times) - 1, len(times)])
+    calendar.note_partial_cells(
+        panel.calendar.times(ends)
+        if time_zone is None
+        else in_zone(panel.calendar.times(ends), time_zone)
+    )
+    needs = {"the tensor: use fewer modes or series": 8 * len(panel.y) * calendar.absent.numel()}
+    require_memory("folding", needs, torch.device("cpu"))
+    values = torch.zeros(len(panel.y), *calendar.absent.shape, dtype=torch.float64)
+    values.flatten(1).index_add_(1, calendar.cell_of_step, torch.from_numpy(panel.y))
+    labels = {"series": panel.ids.to_list(), **calendar.labels}
+    return NamedTensor(
+        values.masked_fill_(calendar.absent, torch.nan),
+        labels,
+        calendar.absent,
+        calendar.cell_of_step,
+    )
+
+
+def count_events(
+    frame: Any,
+    modes: Sequence[str],
+    *,
+    time_column: str = "ds",
+    by: Sequence[str] = (),
+    date_format: str | None = None,
+    time_zone: str | None = None,
+) -> NamedTensor:
+    """A table with a row for each event as a sparse tensor of counts, [*by, *modes].
+
+    The record is taken to run from the start of the first event's day to the end of the last's.
+
+    by: columns of categories. Their labels are sorted.
+    Other options are `fold_calendar`'s.
+    """
+    table = open_table(frame, Reading(time_column=time_column, date_format=date_format))
+    times = in_zone(read_times(table, table.column(time_column).name), time_zone)
+    steps = whole_days(times, "hour" in listed(modes))
+    calendar = CalendarModes(steps, modes)
+    if steps.dtype == pl.Date:
+        calendar.note_partial_cells(
+            (steps.gather([0, 0, -1, -1]).to_physical() + pl.Series([-1, 0, 0, 1])).cast(pl.Date)
+        )
+    labels, indices = {}, []
+    for name in map(str, listed(by)):
+        if name in labels or name in calendar.labels:
+            raise InputError(f"two modes would be called {name!r}; rename the column")
+        column = table.filled(name)
+        column = column.cast(pl.String) if column.dtype == pl.Categorical else column
+        known = column.unique().sort()
+        labels[name] = known.to_list()
+        indices.append(positions(column, known))
+    labels |= calendar.labels
+    counts = torch.sparse_coo_tensor(
+        torch.from_numpy(np.stack([*indices, *calendar.indices(times)])),
+        torch.ones(len(times), dtype=torch.float64),
+        tuple(map(len, labels.values())),
+        check_invariants=True,
+    )
+    return NamedTensor(counts.coalesce(), labels, calendar.absent, calendar.cell_of_step)

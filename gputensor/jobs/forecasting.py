@@ -1,0 +1,101 @@
+"""Fit a table, or forecast it in one call."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import torch
+
+from gputensor import reports
+from gputensor.fitting.horizon import Request, look_ahead
+from gputensor.fitting.table_fit import Job, TableFit
+from gputensor.fitting.table_job import table_options
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.auto.model import Auto
+from gputensor.models.inputs.protocols import Model
+from gputensor.models.running.progress import Progress
+from gputensor.models.storage.files import PathLike
+from gputensor.tables.files.frames import to_frame
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel.context import Context
+
+
+def forecast(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    horizon: int,
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    samples: int = 1000,
+    regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
+    future: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
+    report: PathLike | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+    **reading: Unpack[ReadOptions],
+) -> Any:
+    """Forecast every series of a data frame or a file, from the last time that has any count.
+
+    Returns the same kind of frame, or polars for a file, with unique_id, ds, mean, q0.05, ….
+
+    model: the default is `Auto()`. Seasons left as None follow the frequency.
+    regressors: names of columns. Their values over the horizon come from rows of `frame` whose
+        count is empty, or from the table `future`.
+    group: columns whose values group the series, for the factors of Auto and MultiScale.
+    holidays: a country such as "US" or "DE-BY", whose holidays become regressors.
+    unavailable: a column that is 1 or true where a series could not be sold.
+    closed: dates on which none could. Such counts are missing, and such forecasts zero.
+    fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
+    report: an .html file to write, with a backtest, diagnostics and pictures.
+    reading: id_column, time_column, value_column, layout, freq, date_format, time_zone, absent,
+        duplicates, negative, decimal, encoding, sheet and array; see docs/tables.md.
+    """
+    request, context = (
+        Request.checked(horizon, samples, quantiles),
+        Context(group, holidays, unavailable, closed),
+    )
+    options = table_options(device, dtype, backend, seed)
+    with reports.writing(report, [frame, future]) as page:
+        model = Auto() if model is None else model
+        job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
+        ahead = look_ahead(job.panel, context, request, future)
+        fitted = job.run(progress)
+        result = fitted._table(request, ahead, seed, progress)
+        if page:
+            page.forecast(fitted, result, job, request, progress)
+    return to_frame(result, job.panel.library)
+
+
+def fit(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
+    fit_options: Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+    **reading: Unpack[ReadOptions],
+) -> TableFit:
+    """Fit a table, to forecast, update or save later. The options are `forecast`'s."""
+    context, options = (
+        Context(group, holidays, unavailable, closed),
+        table_options(device, dtype, backend, seed),
+    )
+    model = Auto() if model is None else model
+    return Job.open(
+        frame, model, regressors, context, fit_options, options, Reading.of(reading)
+    ).run(progress)

@@ -1,0 +1,132 @@
+"""Fill the gaps of a table."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+import torch
+
+from gputensor import reports
+from gputensor.fitting.table_job import open_grid, suit_to, table_options, wanted_by
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import probabilities
+from gputensor.models.inputs.protocols import Model, check_fit_options, check_imputing
+from gputensor.models.pgds.model import PGDS
+from gputensor.models.running.progress import Progress
+from gputensor.models.storage.files import PathLike
+from gputensor.tables.files.frames import revised
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel.context import Context
+from gputensor.tables.panel.gridding import Grid
+from gputensor.tables.panel.panel import Panel
+from gputensor.tables.roles.columns import joined_from
+
+_FLAG = "imputed"
+
+
+def impute(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    quantiles: Sequence[float] = (),
+    fit_options: Mapping[str, Any] | None = None,
+    report: PathLike | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+    **reading: Unpack[ReadOptions],
+) -> Any:
+    """The table, in its own layout, with posterior means for its empty cells and absent rows.
+
+    Rows are in order of series and time. A long table gains the column `imputed`.
+
+    model: the default is `PGDS()`.
+    quantiles: levels for further columns, q0.05 in a long table and NAME_q0.05 in a wide one.
+    Other options are `forecast`'s.
+    """
+    levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles, optional=True)))
+    options = table_options(device, dtype, backend, seed)
+    model = PGDS() if model is None else model
+    wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True)
+    check_imputing(model, levels)
+    extra = check_fit_options(model, fit_options)
+    with reports.writing(report, [frame]) as page:
+        grid = open_grid(frame, Reading.of(reading), wanted)
+        panel, model = grid.panel, suit_to(model, grid.panel)
+        _check_layout(grid, levels)
+
+        def fit_of(y: np.ndarray, extra: Mapping[str, Any]) -> Any:
+            return model.fit(
+                options.read(y, "real"), **extra, **options.as_arguments(), progress=progress
+            )
+
+        with panel.naming_cells():
+            options.read(panel.y, getattr(model, "_support", "real"))
+            gaps = np.isnan(panel.y)
+            fit = fit_of(panel.y, extra) if gaps.any() else None
+        filled = np.broadcast_to(panel.y, (1 + len(levels), *gaps.shape))
+        if fit is not None:
+            results = [fit.impute(), *(fit.impute(quantiles=levels) if levels else ())]
+            filled = np.where(gaps, torch.stack(results).cpu().numpy(), panel.y)
+        logging.getLogger("gputensor").info(
+            "filled %s of %s cells", f"{gaps.sum():,}", f"{gaps.size:,}"
+        )
+        if page:
+            again = {name: value for name, value in extra.items() if name != "checkpoint"}
+            page.imputation(panel, type(model).__name__, fit, lambda y: fit_of(y, again))
+    return _lay_out(grid, filled, levels)
+
+
+def _names(panel: Panel, level: float) -> list[str]:
+    long = panel.roles.layout == "long"
+    return [f"q{level}"] if long else [f"{name}_q{level}" for name in panel.roles.counts]
+
+
+def _check_layout(grid: Grid, levels: Sequence[float]) -> None:
+    table, layout = grid.table, grid.panel.roles.layout
+    if layout == "events" or table.matrix is not None:
+        what = (
+            "an event log, which has no gaps"
+            if layout == "events"
+            else "an array: use a model's own fit"
+        )
+        raise InputError(f"{table.source} is {what}")
+    added = [_FLAG] * (layout == "long") + [
+        name for one in levels for name in _names(grid.panel, one)
+    ]
+    for name in sorted({*added} & {*table.frame.columns})[:1]:
+        raise InputError(f"{table.source} has a column {name!r}, as the result will; rename it")
+
+
+def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
+    """filled: the means, then each level. Other columns are empty in the rows that were absent."""
+    table, panel, owners, steps = grid
+    roles, order, span = panel.roles, panel.order, panel.steps
+    columns = [*roles.counts, *(name for level in levels for name in _names(panel, level))]
+    new: dict[str, pl.Series] = {}
+    if roles.layout == "transposed":
+        source = np.unique(owners, return_index=True)[1][order]
+        values = filled[:, order][..., steps].transpose(0, 2, 1)
+    else:
+        repeats = len(order) if roles.id else 1
+        source = np.full((repeats, span), -1)
+        source[owners, steps] = np.arange(len(steps))
+        source, values = (source[order], filled[:, order]) if roles.id else (source, filled)
+        if roles.time is not None:
+            new[roles.time] = panel.calendar.times(np.arange(span)).gather(
+                np.tile(np.arange(span), repeats)
+            )
+    new |= zip(columns, map(pl.Series, values.reshape(len(columns), -1)), strict=True)
+    if roles.layout == "long":
+        new[str(roles.id)] = panel.ids.gather(order.repeat(span))
+        firsts = np.unique(owners, return_index=True)[1]
+        for part in joined_from(table, roles.id):
+            new[part] = table.column(part).gather(firsts[order].repeat(span))
+        new[_FLAG] = pl.Series(np.isnan(panel.y[order]).ravel())
+    return revised(table, source.ravel(), pl.DataFrame(new))

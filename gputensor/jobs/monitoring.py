@@ -1,0 +1,82 @@
+"""Find the recent counts of a table that their one-step forecasts found very unlikely."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import polars as pl
+import torch
+
+from gputensor.fitting.table_fit import Job
+from gputensor.fitting.table_job import table_options
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.model import Auto
+from gputensor.models.inputs.checks import number, whole_number
+from gputensor.models.inputs.protocols import Model
+from gputensor.models.inputs.regressors import regressor_argument
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.team import ALONE, working_in
+from gputensor.tables.files.frames import to_frame
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel.context import Context, apply_context
+
+
+def unusual(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    last: int = 1,
+    level: float = 0.001,
+    regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: str | None = None,
+    unavailable: str | None = None,
+    closed: Any = (),
+    fit_options: Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+    **reading: Unpack[ReadOptions],
+) -> Any:
+    """The counts of the `last` steps whose tail probability, high or low, is below `level`.
+
+    Returns the same kind of frame, the least likely first, with the columns unique_id, ds, y,
+    mean and tail_probability. The other options are `forecast`'s.
+    """
+    last, level = whole_number("last", last), number("level", level, "(0, 1)")
+    options = table_options(device, None, backend, seed)
+    context = Context(group, holidays, unavailable, closed)
+    with working_in(ALONE):
+        model = Auto() if model is None else model
+        job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
+        panel, _ = apply_context(job.panel, context, 0)
+        origin = panel.steps - last
+        if origin < 1:
+            raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
+        with panel.naming_cells():
+            y = options.read(panel.y, getattr(model, "_support", "real"))
+        fit = job._fit_of(replace(panel, y=panel.y[:, :origin]), progress)
+    if not hasattr(fit, "one_step"):
+        raise InputError(
+            f"{type(model).__name__} has no one-step laws; use Auto or a dynamic model"
+        )
+    with panel.naming_cells(origin):
+        law = fit.one_step(
+            y[:, origin:], **regressor_argument(panel.regressors, slice(origin, origin + last))
+        )
+    tails = law.tail_probability(y[:, origin:])
+    # A series' first count has no forecast of its own to be judged by.
+    started = (~y.isnan()).cumsum(1)[:, origin:] > 1
+    series, steps = found = ((tails < level) & started).nonzero(as_tuple=True)
+    flagged = pl.DataFrame(
+        {
+            "unique_id": panel.ids.gather(series.cpu().numpy()),
+            "ds": panel.calendar.times(origin + steps.cpu().numpy()),
+            "y": y[:, origin:][found].cpu().numpy(),
+            "mean": law.mean[found].cpu().numpy(),
+            "tail_probability": tails[found].cpu().numpy(),
+        }
+    )
+    return to_frame(flagged.sort("tail_probability", maintain_order=True), panel.library)

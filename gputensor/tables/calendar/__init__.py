@@ -1,0 +1,1 @@
+"""The third stage: put the times on a regular calendar."""

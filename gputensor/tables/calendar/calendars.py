@@ -1,0 +1,133 @@
+"""A regular grid of times: the time of each step, and the step of each time."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+
+Unit = Literal["step", "microsecond", "day", "business day", "month"]
+
+MAX_STEPS = 10_000_000
+EPOCH = np.datetime64("1970-01-01")
+DAY = 86_400_000_000
+UNITS: dict[str, tuple[Unit, int]] = {
+    "": ("step", 1),
+    "s": ("microsecond", DAY // 86_400),
+    "min": ("microsecond", DAY // 1_440),
+    "h": ("microsecond", DAY // 24),
+    "d": ("day", 1),
+    "w": ("day", 7),
+    "b": ("business day", 1),
+    "mo": ("month", 1),
+    "q": ("month", 3),
+    "y": ("month", 12),
+}
+# The cycles that a unit has, in that unit.
+_CYCLES: dict[Unit, tuple[float, ...]] = {
+    "step": (),
+    "microsecond": (DAY, 7 * DAY),
+    "day": (7, 365.25),
+    "business day": (5,),
+    "month": (12,),
+}
+
+
+class OffGrid(Exception):
+    """A time that does not fit the calendar; the caller knows its row."""
+
+    def __init__(self, time: object, problem: str) -> None:
+        self.time, self.problem = time, problem
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Step i lies `stride` · i units after `start`."""
+
+    start: pl.Series  # one value, which carries the type and the time zone
+    unit: Unit
+    stride: int
+    day_of_month: int = 0  # for months; 31 is the last day
+
+    @property
+    def frequency(self) -> str:
+        """As the `freq` option writes it."""
+        for suffix, (unit, size) in reversed(UNITS.items()):
+            if unit == self.unit and self.stride % size == 0:
+                return f"{self.stride // size}{suffix}"
+        return f"{self.stride / 1e6:g}s"
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """The default seasons: day and week below a day, the week for days, or else the year."""
+        periods = [cycle / self.stride for cycle in _CYCLES[self.unit] if cycle >= 2 * self.stride]
+        return tuple(periods if self.unit == "microsecond" else periods[:1])
+
+    def times(self, steps: np.ndarray) -> pl.Series:
+        ticks = ticks_of(self.start, self.unit)[0] + steps.astype(np.int64) * self.stride
+        if self.unit in ("step", "microsecond"):
+            return pl.Series(ticks).cast(self.start.dtype)
+        if self.unit == "month":
+            months = ticks.astype("datetime64[M]")
+            last_days = (months + 1).astype("datetime64[D]") - 1
+            days = np.minimum(months.astype("datetime64[D]") + self.day_of_month - 1, last_days)
+        elif self.unit == "business day":
+            days = np.busday_offset(EPOCH, ticks)
+        else:
+            days = ticks.astype("datetime64[D]")
+        if self.start.dtype == pl.Date:
+            return pl.Series(days)
+        local = pl.Series(days + np.timedelta64(wall_clock(self.start)[0] % DAY, "us"))
+        zone = getattr(self.start.dtype, "time_zone", None)
+        first, later = (
+            times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+            for times in (local, local.dt.offset_by("1h"))
+        )
+        return first.fill_null(later)  # an hour that daylight saving skips
+
+    def clock_changes(self, steps: int) -> bool:
+        """Whether the first steps, if they count elapsed time, drift against the wall clock."""
+        if self.unit != "microsecond" or not getattr(self.start.dtype, "time_zone", None):
+            return False
+        return len(np.unique(np.diff(wall_clock(self.times(np.arange(steps)))))) > 1
+
+    def time(self, step: int) -> object:
+        return self.times(np.array([step]))[0]
+
+    def check_reach(self, steps: int) -> None:
+        """Refuse a calendar whose times Python could not hold."""
+        per_year = {"microsecond": 365 * DAY, "day": 365, "business day": 260, "month": 12}
+        if (
+            self.unit != "step"
+            and self.start[0].year + steps * self.stride / per_year[self.unit] > 9990
+        ):
+            raise InputError(
+                f"{steps:,} steps of {self.frequency} run past the year 9990; shorten the horizon"
+            )
+
+    def from_step(self, step: int) -> "Calendar":
+        return replace(self, start=self.times(np.array([step])))
+
+    def steps(self, times: pl.Series) -> np.ndarray:
+        """The step of each time; for one off the grid, that of a neighbour."""
+        return (ticks_of(times, self.unit) - ticks_of(self.start, self.unit)[0]) // self.stride
+
+
+def wall_clock(times: pl.Series) -> np.ndarray:
+    """Microseconds on the local wall clock."""
+    return (
+        times.cast(pl.Datetime("us")).to_physical().to_numpy()
+        if times.dtype == pl.Date
+        else times.dt.replace_time_zone(None).to_physical().to_numpy()
+    )
+
+
+def ticks_of(times: pl.Series, unit: Unit) -> np.ndarray:
+    if unit in ("step", "microsecond"):
+        return times.to_physical().to_numpy()
+    days = (wall_clock(times) // DAY).astype("datetime64[D]")
+    if unit == "business day":
+        return np.busday_count(EPOCH, days)
+    return (days.astype("datetime64[M]") if unit == "month" else days).astype(np.int64)

@@ -1,0 +1,155 @@
+"""Put a table's rows, or the columns of a transposed one, on a calendar."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.team import Team
+from gputensor.tables.calendar.calendars import Calendar, OffGrid
+from gputensor.tables.calendar.frequencies import (
+    check_steps,
+    infer_calendar,
+    refuse_stray_event,
+    step_starts,
+)
+from gputensor.tables.cells.table import Table, positions
+from gputensor.tables.cells.times import in_time_zone, read_distinct_times
+from gputensor.tables.options import spelled
+from gputensor.tables.roles.guessing import layout_hint
+from gputensor.tables.roles.roles import Roles
+
+
+class Placed(NamedTuple):
+    calendar: Calendar
+    span: int  # the steps up to the last that has a row
+    steps: np.ndarray  # of each row; in a transposed table, of each column
+    date_format: str | None
+
+
+class Earlier(NamedTuple):
+    """What a table continues."""
+
+    calendar: Calendar  # from the first new step
+    roles: Roles | None  # None if the user names them anew
+    any_gap: bool
+
+
+def in_zone_of(table: Table, calendar: Calendar) -> Table:
+    """A second table is on the first one's clock, unless the user names another."""
+    zone = table.reading.time_zone or getattr(calendar.start.dtype, "time_zone", None)
+    return replace(table, reading=replace(table.reading, time_zone=zone))
+
+
+def comparable(table: Table, name: str, times: pl.Series, like: pl.Series) -> pl.Series:
+    """A second table's times, in the type of the first one's."""
+    zone, own_zone = (getattr(one.dtype, "time_zone", None) for one in (like, times))
+    if zone and not own_zone and times.dtype.is_temporal():  # a lone time has lost its offset
+        return times.cast(pl.Datetime("us")).dt.replace_time_zone(
+            zone, ambiguous="earliest", non_existent="null"
+        )
+    if times.dtype.is_temporal() != like.dtype.is_temporal() or bool(zone) != bool(own_zone):
+        raise table.fault(
+            0, name, f"{times[0]} is not the same kind of time as the data's {like[0]}"
+        )
+    return times.dt.convert_time_zone(zone) if zone else times.cast(like.dtype)
+
+
+def _header_times(table: Table, roles: Roles) -> Table:
+    """A table of one column, whose rows stand for the columns."""
+    times = pl.Series(roles.counts) if table.matrix is None else table.matrix.times
+    if times.dtype == pl.String and times.str.contains(r"^\D+\d+$").all():  # d_1, d_2, …
+        prefixes = times.str.replace(r"\d+$", "")
+        times = times.str.extract(r"(\d+)$") if prefixes.n_unique() == 1 else times
+    source = f"the header of {table.source}, among its times"
+    return Table(
+        times.rename("time").to_frame(),
+        source,
+        np.arange(len(times)) + 1,
+        ("time",),
+        reading=table.reading,
+    )
+
+
+def _on_calendar(
+    every: Table, name: str, roles: Roles, earlier: Earlier | None
+) -> tuple[Calendar, np.ndarray, np.ndarray, str | None]:
+    """Each distinct time's step; and that of its second coming, if the clocks went back then."""
+    reading, hint = every.reading, layout_hint() if roles.layout == "wide" else ""
+    every = in_zone_of(every, earlier.calendar) if earlier else every
+    try:
+        given, date_format = read_distinct_times(every, name)
+    except InputError as error:
+        raise InputError(f"{error}{hint * ('set ' not in str(error))}") from None
+    if (
+        every.reading.time_zone == "UTC"
+        and not reading.time_zone
+        and given.dtype.is_temporal()
+        and not getattr(given.dtype, "time_zone", None)
+    ):
+        problem = f"{given[0]} has no offset, as the fit's times had; set {spelled('time_zone')}"
+        raise every.fault(0, name, problem)
+    times, again = (in_time_zone(every, name, given, which) for which in ("earliest", "latest"))
+    if roles.layout == "events":
+        times = again = step_starts(times, reading.freq or 1)
+    try:
+        if earlier is None:
+            calendar = infer_calendar(times.unique().sort(), reading.freq)
+            if roles.layout == "events":
+                refuse_stray_event(calendar, times.unique().sort())
+        else:
+            after = earlier.calendar
+            if after.start.dtype == pl.Date and times.dtype == pl.Datetime:
+                for row in (times != times.dt.truncate("1d")).arg_true()[:1]:
+                    raise OffGrid(times[row], f"does not fit the frequency {after.frequency}")
+            times, again = (comparable(every, name, one, after.start) for one in (times, again))
+            check_steps(calendar := after, times.unique().sort(), earlier.any_gap)
+    except OffGrid as fault:
+        row = (times == fault.time).arg_true()[0]
+        raise every.fault(row, name, f"{fault.time} {fault.problem}") from None
+    return calendar, calendar.steps(times), calendar.steps(again), date_format
+
+
+def _refuse_interleaving(
+    table: Table, calendar: Calendar, owners: np.ndarray, steps: np.ndarray, team: Team
+) -> None:
+    """Weekly series on different weekdays would pass, together, for daily ones."""
+    any_own_step = np.zeros(owners.max() + 1, steps.dtype)
+    any_own_step[owners] = steps
+    if (stride := np.gcd.reduce(team._collect(np.gcd.reduce(steps - any_own_step[owners])))) > 1:
+        raise InputError(
+            f"{table.source}: each series has a row every {stride} steps of {calendar.frequency}, "
+            f"but not on the same ones; align their times, or set {spelled('freq')}"
+        )
+
+
+def place(
+    whole: Table, own: Table, roles: Roles, owners: np.ndarray, earlier: Earlier | None, team: Team
+) -> Placed:
+    """own: this process's part of the table."""
+    if roles.layout == "column":
+        steps = own.row_numbers - own.row_numbers[0]  # a blank line is a step
+        if earlier is None and own.reading.freq not in (None, 1, "1"):
+            raise InputError(
+                f"{own.source} is one column of counts, and has no times for {spelled('freq')}"
+            )
+        calendar = earlier.calendar if earlier else Calendar(pl.Series([1]), "step", 1)
+        return Placed(calendar, int(steps[-1]) + 1, steps, None)
+    if roles.time is None:
+        header = _header_times(whole, roles)
+        calendar, steps, _, date_format = _on_calendar(header, "time", roles, earlier)
+        for later in (~pl.Series(steps).is_first_distinct()).arg_true()[:1]:
+            raise header.fault(later, "time", f"{calendar.time(steps[later])} comes twice")
+        return Placed(calendar, int(steps.max()) + 1, steps, date_format)
+    every = whole.distinct(roles.time)
+    calendar, first, second, date_format = _on_calendar(every, roles.time, roles, earlier)
+    index = positions(own.frame[roles.time], every.frame[roles.time])
+    steps = first[index]
+    if (first != second).any():
+        repeated = ~pl.Series(owners * len(first) + index).is_first_distinct().to_numpy()
+        steps = np.where(repeated, second[index], steps)
+    if roles.layout == "long" and own.reading.freq is None and earlier is None:
+        _refuse_interleaving(own, calendar, owners, steps, team)
+    return Placed(calendar, int(second.max()) + 1, steps, date_format)

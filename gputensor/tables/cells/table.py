@@ -1,0 +1,170 @@
+"""A table from a file or a data frame, which can name the place of any of its cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.tables.cells.numbers import is_number, parse_numbers, shown_mark
+from gputensor.tables.options import Reading
+
+TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+_ROW = "\0row"  # no file's column has this name
+
+
+class Matrix(NamedTuple):
+    """The counts of an array file, whose table holds only the series' names."""
+
+    values: np.ndarray  # [series, time]; it may be mapped from the file
+    times: pl.Series
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pl.DataFrame
+    source: str  # what an error calls the table
+    row_numbers: np.ndarray  # what it calls each row
+    labels: tuple[Any, ...]  # the columns' own names, which pandas does not keep to text
+    library: Any = None  # the caller's data frame library, if it is not polars
+    native: Any = None  # a pandas frame itself, with any index that counts as its first columns
+    index_names: tuple[Any, ...] = ()  # that index's
+    reading: Reading = field(default_factory=Reading)
+    separator: str | None = None  # of a text file
+    workbook: bool = False  # its own numbers and dates come as text too, in one fixed form
+    matrix: Matrix | None = None
+    unread: pl.LazyFrame | None = None  # all of a Parquet file, if `frame` is only its first rows
+
+    def fault(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(
+            f"{self.source}, row {self.row_numbers[row]}, column {column!r}: {problem}"
+        )
+
+    def column(self, name: str) -> pl.Series:
+        if (found := self.find(name)) is None:
+            raise InputError(f"{self.source} has no column {name!r}; {self.describe_columns()}")
+        return self.frame[found]
+
+    def find(self, *spellings: str | None) -> str | None:
+        """The first column that has one of these names: exactly, or else in another letter case."""
+        names = self.frame.columns
+        known = {name.lower(): name for name in reversed(names)} | {name: name for name in names}
+        wanted = (
+            form for name in spellings if name is not None for form in (name, name.strip().lower())
+        )
+        return next((known[name] for name in wanted if name in known), None)
+
+    def describe_columns(self) -> str:
+        names = self.frame.columns
+        return "its columns are " + ", ".join(map(repr, names[:8])) + (", …" if names[8:] else "")
+
+    def with_column(self, column: pl.Expr) -> "Table":
+        unread = None if self.unread is None else self.unread.with_columns(column)
+        return replace(self, frame=self.frame.with_columns(column), unread=unread)
+
+    def take(self, columns: Sequence[str], rows: pl.Expr | None = None) -> "Table":
+        """Some columns of the rows that meet a condition, read now if they were not."""
+        numbered = self._numbered()
+        return self._collected(
+            (numbered if rows is None else numbered.filter(rows)).select(_ROW, *map(named, columns))
+        )
+
+    def distinct(self, name: str) -> "Table":
+        """One column, at the rows where each of its values first appears."""
+        name = self.column(name).name
+        return self._collected(self._numbered().group_by(named(name)).agg(pl.min(_ROW)).sort(_ROW))
+
+    def has_repeats(self, *names: str) -> bool:
+        """Whether two rows agree in all these columns."""
+        rows = self.frame.lazy() if self.unread is None else self.unread
+        return bool(
+            rows.select(pl.struct(map(named, names)).n_unique() < pl.len()).collect().item()
+        )
+
+    def decimal_mark(self, names: Sequence[str]) -> str | None:
+        """The one that these columns show."""
+        columns = (self.frame.get_column(name) for name in names)
+        text = [one.cast(pl.String) for one in columns if one.dtype in TEXT_TYPES]
+        return shown_mark(pl.concat(text, rechunk=True)) if text and not self.workbook else None
+
+    def _numbered(self) -> pl.LazyFrame:
+        if self.unread is not None:
+            return self.unread.with_row_index(_ROW, 1)
+        return self.frame.with_columns(pl.Series(_ROW, self.row_numbers)).lazy()
+
+    def _collected(self, query: pl.LazyFrame) -> "Table":
+        frame = query.collect(engine="auto" if self.unread is None else "streaming")
+        rows = frame.drop_in_place(_ROW).cast(pl.Int64).to_numpy()
+        own = dict(zip(self.frame.columns, self.labels, strict=False))
+        labels = tuple(own.get(name, name) for name in frame.columns)
+        return replace(self, frame=frame, row_numbers=rows, labels=labels, unread=None)
+
+    def filled(self, name: str) -> pl.Series:
+        """A column that must have a value in every row. Text loses the spaces around it."""
+        values = self.column(name)
+        if values.dtype in TEXT_TYPES:
+            values = values.cast(pl.String).str.strip_chars().replace("", None)
+        elif values.dtype.is_float():
+            values = values.fill_nan(None)
+        for row in values.is_null().arg_true()[:1]:
+            raise self.fault(row, name, "the cell is empty")
+        return values
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as float64, with NaN for a missing value."""
+        return self.columns_of_numbers([self.column(name).name])[0]
+
+    def columns_of_numbers(self, names: Sequence[str], *, counts: bool = False) -> np.ndarray:
+        """[column, row] float64. All text is parsed in one go: a wide table has many columns."""
+        columns = [self.frame.get_column(name) for name in names]
+        text = np.array([one.dtype in TEXT_TYPES for one in columns])
+        values = np.empty((len(columns), len(self.frame)))
+        for index in np.flatnonzero(~text):
+            column = columns[index]
+            if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null)):
+                raise InputError(
+                    f"{self.source}, column {column.name!r}: it holds {column.dtype}, not numbers"
+                )
+            values[index] = column.cast(pl.Float64).to_numpy()
+        if text.any():
+            values[text] = self._parse([columns[index] for index in np.flatnonzero(text)], counts)
+        return values
+
+    def _parse(self, columns: Sequence[pl.Series], counts: bool) -> np.ndarray:
+        text = pl.concat([one.cast(pl.String) for one in columns], rechunk=True).str.strip_chars()
+
+        def fault(cell: int, problem: str) -> InputError:
+            column, row = divmod(cell, len(self.frame))
+            return self.fault(row, columns[column].name, f"{text[cell]!r} {problem}")
+
+        decimal = self.reading.decimal
+        if self.workbook and text.cast(pl.Float64, strict=False).count() == is_number(text).sum():
+            decimal = "."
+        numbers = parse_numbers(
+            text, decimal, counts=counts, european=self.separator == ";", fault=fault
+        )
+        return numbers.to_numpy().reshape(len(columns), len(self.frame))
+
+
+def named(name: str) -> pl.Expr:
+    """The column of this very name. polars would take "*" or "^a$" for a pattern."""
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        return pl.col(f"^{pl.escape_regex(name)}$")
+    return pl.col(name)
+
+
+def positions(values: pl.Series, known: pl.Series) -> np.ndarray:
+    """Where each value is in `known`, or −1."""
+    lookup = pl.DataFrame({"key": known}).with_row_index("position")
+    found = pl.DataFrame({"key": values}).join(lookup, on="key", how="left", maintain_order="left")
+    return found["position"].cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def check_names(names: list[str], source: str) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"{source} has two columns called {name!r}")
+        seen.add(name)

@@ -1,0 +1,72 @@
+"""Read a .npy or .npz array whose last axis is time."""
+
+import io
+import itertools
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.tables.cells.table import Matrix, Table
+from gputensor.tables.options import spelled
+
+
+def read_archive(file: Path | io.BytesIO, source: object) -> dict[str, np.ndarray]:
+    try:
+        with file.expanduser().open("rb") if isinstance(file, Path) else file as opened:
+            if not zipfile.is_zipfile(opened):
+                raise ValueError("it is not a zip archive")
+            opened.seek(0)
+            return dict(np.load(opened))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {source} as .npz arrays: {reason}") from None
+
+
+def choose_array(source: object, arrays: Mapping[str, np.ndarray], name: str | None) -> str:
+    """The array that is named, or else the only one of numbers with the most axes."""
+    numeric = {key: one.ndim for key, one in arrays.items() if np.asarray(one).dtype.kind in "biuf"}
+    fitting = [key for key in numeric if numeric[key] == max(numeric.values())]
+    if name is None and len(fitting) == 1:
+        return fitting[0]
+    if name is None or name not in numeric:
+        raise InputError(
+            f"{source} has the arrays of numbers {list(numeric)}; name one with {spelled('array')}"
+        )
+    return name
+
+
+def _labels(size: int, others: list[np.ndarray], time: bool) -> np.ndarray:
+    """The only other array that could label an axis; or else the indices."""
+    fitting = [one for one in others if one.shape == (size,) and len(np.unique(one)) == size]
+    if time:
+        fitting = [one for one in fitting if one.dtype.kind in "iuM" and (one[1:] > one[:-1]).all()]
+    else:
+        fitting = [one for one in fitting if one.dtype.kind == "U"]
+    if len(fitting) != 1:
+        return np.arange(size)
+    (found,) = fitting
+    if found.dtype.kind != "M":
+        return found
+    return found.astype(
+        "datetime64[D]" if (found == found.astype("datetime64[D]")).all() else "datetime64[us]"
+    )
+
+
+def array_table(arrays: Mapping[str, np.ndarray], source: str, name: str | None) -> Table:
+    """A series is named by its labels along the leading axes, such as 3/7."""
+    values = arrays[name := choose_array(source, arrays, name)]
+    if not values.ndim or not values.size:
+        raise InputError(f"{source} has the shape {list(values.shape)}, and so no series")
+    others = [np.asarray(one) for key, one in arrays.items() if key != name]
+    axes = [_labels(size, others, False).astype(str) for size in values.shape[:-1]]
+    ids = ["/".join(parts) or "y" for parts in itertools.product(*axes)]
+    matrix = Matrix(
+        values.reshape(len(ids), -1), pl.Series(_labels(values.shape[-1], others, True))
+    )
+    return Table(
+        pl.DataFrame({"unique_id": ids}), source, np.arange(len(ids)), ("unique_id",), matrix=matrix
+    )

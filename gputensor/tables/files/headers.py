@@ -1,0 +1,125 @@
+"""Find the header among a file's first rows, and make a table of the cells below it."""
+
+import logging
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.tables.cells.numbers import is_number
+from gputensor.tables.cells.table import Table, check_names
+from gputensor.tables.cells.times import is_date
+
+# A header is sought among so many rows, and known by so many of their cells.
+FIRST_ROWS, _FIRST_CELLS = 60, 12
+
+Row = Sequence[str]
+
+
+def kinds(row: Row) -> list[str]:
+    """Of the row's first cells: "number", "date", "text" or "missing"."""
+    cells = row[:_FIRST_CELLS]
+    numbers = is_number(pl.Series(cells, dtype=pl.String))
+    return [
+        "missing" if number is None else "number" if number else "date" if is_date(cell) else "text"
+        for cell, number in zip(cells, numbers, strict=True)
+    ]
+
+
+def find_header(rows: Sequence[Row], width: int) -> int | None:
+    """The first row that names every column in use, but perhaps the first, as an index has none.
+
+    A title may fill such a row too, but then a row of names follows it: at once, or after a gap.
+    """
+    whole = {i: row for i, row in enumerate(rows) if len(row) == width and "".join(row).strip()}
+    filled = {i: {j for j, cell in enumerate(row) if cell.strip()} for i, row in whole.items()}
+    used = sorted(set().union(*filled.values()))
+    needed = set(used[1:] or used)
+
+    def kinds_in_use(index: int) -> list[str]:
+        return kinds([whole[index][j] for j in used[:_FIRST_CELLS]])
+
+    def is_names(index: int) -> bool:
+        own = kinds_in_use(index)
+        dated = (
+            set(own[1:]) == {"date"}
+            and index + 1 in whole
+            and "date" not in kinds_in_use(index + 1)
+        )
+        return needed <= filled[index] and (set(own) == {"text"} or dated)
+
+    first = next((index for index in whole if needed <= filled[index]), None)
+    for place, index in enumerate(whole):
+        after_gap = place > 0 and not "".join(rows[index - 1]).strip()
+        if after_gap and 2 * place <= len(whole) and is_names(index):
+            first = index
+    header = first
+    for index in whole:
+        if header is None or index <= header:
+            continue
+        own, below = kinds_in_use(header), kinds_in_use(index)
+        if not is_names(index):
+            alike = all(b in (a, "missing") for a, b in zip(own, below, strict=True))
+            return None if alike and ("date" in own or set(own) == {"number"}) else header
+        header = index
+    return first
+
+
+def note_titles(rows: Sequence[Row], source: str) -> None:
+    titles = [text for row in rows if (text := " ".join(row).strip())]
+    if titles:
+        logging.getLogger("gputensor").info(
+            "%s: %d line(s) above the header are left out, from %r",
+            source,
+            len(titles),
+            titles[0][:60],
+        )
+
+
+def below_header(cells: pl.DataFrame, source: str, header_row: int, separator: str | None) -> Table:
+    """cells: all text, from the header on. header_row: its number, from 1."""
+    names = [(name or "").strip() for name in cells.row(0)]
+    columns = cells[1:].get_columns()
+    # Spreadsheets leave empty columns and rows behind.
+    kept = [
+        (name, one)
+        for name, one in zip(names, columns, strict=True)
+        if name or (one.str.strip_chars() != "").any()
+    ]
+    if sum(not name for name, _ in kept) > 1:
+        raise InputError(f"{source}, row {header_row}: expected a name for every column")
+    check_names([name for name, _ in kept], source)
+    frame = pl.DataFrame(dict(kept))
+    # The first columns settle nearly every row, and a wide table has many.
+    empty = np.ones(len(frame), bool)
+    for _, column in kept:
+        empty &= (column.str.strip_chars() == "").fill_null(True).to_numpy()
+        if not empty.any():
+            break
+    rows = np.flatnonzero(~empty)
+    frame = frame[rows] if empty.any() else frame
+    return Table(frame, source, rows + header_row + 1, tuple(frame.columns), separator=separator)
+
+
+def from_cells(cells: pl.DataFrame, source: str, first_row: int, separator: str | None) -> Table:
+    """Of text that may have titles above its header, or be one column with no header."""
+    rows = [[cell or "" for cell in row] for row in islice(cells.iter_rows(), FIRST_ROWS)]
+    used = {j for row in rows for j, cell in enumerate(row) if cell.strip()}
+    start = next((i for i, row in enumerate(rows) if "".join(row).strip()), 0)
+    if len(used) == 1 and kinds([rows[start][min(used)]]) != ["text"]:
+        name = pl.DataFrame(
+            [["y" if j in used else None for j in range(cells.width)]], cells.schema, orient="row"
+        )
+        return below_header(
+            pl.concat([name, cells[start:]]), source, first_row + start - 1, separator
+        )
+    header = find_header(rows, cells.width)
+    if header is None:
+        raise InputError(
+            f"{source}, row {first_row + start}: expected a name for every column, "
+            "such as unique_id,ds,y"
+        )
+    note_titles(rows[:header], source)
+    return below_header(cells[header:], source, first_row + header, separator)

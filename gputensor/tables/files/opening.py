@@ -1,0 +1,152 @@
+"""Open a file of any kind that holds a table. Its first bytes say which kind it is."""
+
+import gzip
+import io
+import json
+import os
+import sys
+import zipfile
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.tensors.reading import map_array
+from gputensor.tables.cells.table import Table, named
+from gputensor.tables.files.arrays import array_table, read_archive
+from gputensor.tables.files.frames import from_frame
+from gputensor.tables.files.headers import from_cells
+from gputensor.tables.files.text_files import read_text
+from gputensor.tables.options import Reading, spelled
+
+_GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
+    b"\x1f\x8b",
+    b"PAR1",
+    b"PK\x03\x04",
+    b"\xd0\xcf\x11\xe0",
+    b"\x93NUMPY",
+)
+# The columns of a Parquet file that is read in parts are known by its first cells.
+_FIRST_CELLS, _FEWEST_ROWS = 50_000, 8
+
+
+def _with_index_first(rows: pl.LazyFrame, metadata: dict[str, str]) -> pl.LazyFrame:
+    """pandas stores its index last, or as a mere range. A named or dated one belongs first."""
+    for index in reversed(json.loads(metadata.get("pandas", "{}")).get("index_columns", [])):
+        schema = rows.collect_schema()
+        if isinstance(index, dict):
+            if index["name"] not in (None, *schema):
+                values = index["start"] + index["step"] * pl.int_range(pl.len(), dtype=pl.Int64)
+                rows = rows.select(values.alias(str(index["name"])), pl.all())
+        elif index in schema:
+            first = [named(index)]
+            if index.startswith("__index_level_"):
+                first = [first[0].alias("ds")] * (
+                    not schema[index].is_numeric() and "ds" not in schema
+                )
+            rows = rows.select(*first, *(named(name) for name in schema if name != index))
+    return rows
+
+
+def _read_parquet(file: Path | io.BytesIO, source: str, in_parts: bool) -> Table:
+    rows = _with_index_first(pl.scan_parquet(file, glob=False), pl.read_parquet_metadata(file))
+    first = max(_FIRST_CELLS // max(len(rows.collect_schema()), 1), _FEWEST_ROWS)
+    frame = (rows.head(first) if in_parts else rows).collect()
+    numbers, unread = np.arange(1, len(frame) + 1), rows if in_parts else None
+    return Table(frame, source, numbers, tuple(frame.columns), unread=unread)
+
+
+def _read_workbook(content: bytes, source: str, sheet: str | None) -> Table:
+    try:
+        import fastexcel
+    except ImportError:
+        raise InputError(
+            f"{source} is a workbook, which needs the extra excel: pip install fastexcel"
+        ) from None
+    try:
+        book = fastexcel.read_excel(content)
+        if sheet is not None and sheet not in book.sheet_names:
+            raise InputError(f"{source} has no sheet {sheet!r}, only {book.sheet_names}")
+        sheets = [
+            book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+            for name in ([sheet] if sheet else book.sheet_names)
+        ]
+        filled = [one for one in sheets if one.height and one.width]
+        if len(filled) > 1:
+            names = [one.name for one in filled]
+            raise InputError(f"{source} has the sheets {names}; name one with {spelled('sheet')}")
+        if not filled:
+            raise InputError(f"{source} is empty")
+        # A time of day comes on the day that Excel counts from.
+        cells = filled[0].to_polars().select(pl.all().str.replace(r"^1899-12-3[01] ", ""))
+        return replace(from_cells(cells, source, 1, None), workbook=True)
+    except fastexcel.FastExcelError as error:
+        raise InputError(
+            f"cannot read {source} as a workbook: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def _from_bytes(content: bytes, source: str, reading: Reading) -> Table:
+    if content.startswith(_GZIP):
+        content = gzip.decompress(content)
+    if content.startswith(_PARQUET):
+        return _read_parquet(io.BytesIO(content), source, False)
+    if content.startswith(_NPY):
+        return array_table({"": np.load(io.BytesIO(content))}, source, None)
+    if content.startswith(_ZIP):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names = archive.namelist()
+            if all(name.endswith(".npy") for name in names):
+                return array_table(read_archive(io.BytesIO(content), source), source, reading.array)
+            if len(names) == 1:
+                return read_text(archive.read(names[0]), source, reading.encoding)
+    if content.startswith((_ZIP, _OLD_EXCEL)):
+        return _read_workbook(content, source, reading.sheet)
+    return read_text(content, source, reading.encoding)
+
+
+def _read_file(path: Path, reading: Reading, in_parts: bool) -> Table:
+    source = "standard input" if str(path) == "-" else str(path)
+    try:
+        if str(path) == "-":
+            return _from_bytes(sys.stdin.buffer.read(), source, reading)
+        with (path := path.expanduser()).open("rb") as file:
+            start = file.peek(8) if path.is_file() else b""
+            if start.startswith(_NPY):
+                return array_table({"": map_array(path)}, source, None)
+            if start.startswith(_PARQUET):
+                return _read_parquet(path, source, in_parts)
+            return _from_bytes(file.read(), source, reading)
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        zlib.error,
+        zipfile.BadZipFile,
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+    ) as error:
+        reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
+        raise InputError(f"cannot read {source}: {reason}") from None
+
+
+def open_table(
+    given: Any, reading: Reading, name: str = "the table", *, in_parts: bool = False
+) -> Table:
+    """given: a data frame, a path, or "-" for standard input.
+
+    in_parts: leave a Parquet file unread, for `Table.take`.
+    """
+    if isinstance(given, str | os.PathLike):
+        table = _read_file(Path(given), reading, in_parts)
+    else:
+        table = from_frame(given, name, reading.time_column)
+    if table.frame.is_empty():
+        raise InputError(f"{table.source} has no rows")
+    return replace(table, reading=reading)

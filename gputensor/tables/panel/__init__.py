@@ -1,0 +1,1 @@
+"""The last stage: lay the rows out as [series, time] arrays."""

@@ -1,0 +1,133 @@
+"""What a table's user must decide: duplicate rows, negative counts and absent rows."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.team import Team
+from gputensor.tables.cells.table import Table
+from gputensor.tables.options import Reading, spelled
+from gputensor.tables.panel.panel import Panel
+from gputensor.tables.roles.guessing import layout_hint
+from gputensor.tables.roles.roles import Roles
+
+_log = logging.getLogger("gputensor")
+
+
+def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: str) -> None:
+    for later in (~pl.Series(cells).is_first_distinct()).arg_true()[:1]:
+        first, row = (table.row_numbers[rows[i]] for i in ((cells == cells[later]).argmax(), later))
+        raise InputError(f"{table.source}: rows {first} and {row} have the same {what}")
+
+
+def _same(table: Table, roles: Roles, local_clock: bool) -> str:
+    what = {"long": "series and time", "wide": "time"}.get(roles.layout, "series")
+    clock = f"; if the clocks went back, set {spelled('time_zone')}" * local_clock
+    remedy = spelled("duplicates", "sum", "last")
+    if roles.layout == "wide" and table.reading.freq:
+        what += f"; if each row is an event, set {spelled('layout', 'events')}"
+    if roles.layout == "long":
+        keys = str(roles.id), str(roles.time)
+        for other in table.frame.columns[:20]:
+            few = other not in (*keys, *roles.counts) and table.has_repeats(other, keys[0])
+            if few and not table.has_repeats(other, *keys):
+                option = spelled("id_column", f"{other},{roles.id}")
+                return f"{what}; if {other!r} tells series apart, set {option}, or else {remedy}"
+    return f"{what}; set {remedy}{clock}{layout_hint() * (roles.layout == 'wide')}"
+
+
+def merge_duplicates(
+    table: Table, roles: Roles, keys: np.ndarray, values: np.ndarray, local_clock: bool, team: Team
+) -> np.ndarray:
+    """values: [column, row]. Of the rows with one key, each gets the value that they come to."""
+    rule = "sum" if roles.layout == "events" else table.reading.duplicates
+    if rule is None:
+        if pl.Series(keys).n_unique() < len(keys):
+            refuse_duplicates(table, keys, np.arange(len(keys)), _same(table, roles, local_clock))
+        return values
+    distinct, index = np.unique(keys, return_inverse=True)
+    merged = np.zeros((len(distinct), len(values)))
+    if rule == "sum":
+        seen = np.zeros_like(merged)
+        np.add.at(merged, index, np.nan_to_num(values.T, posinf=np.inf, neginf=-np.inf))
+        np.add.at(seen, index, ~np.isnan(values.T))
+        merged[seen == 0] = np.nan
+    else:
+        last = np.zeros(len(distinct), np.int64)
+        np.maximum.at(last, index, np.arange(len(keys)))
+        merged = values.T[last]
+    if roles.layout != "events" and (count := sum(team._collect(len(keys) - len(distinct)))):
+        done = "are added up" if rule == "sum" else "replace the earlier ones"
+        _log.warning("%s: %s duplicate rows %s", table.source, f"{count:,}", done)
+    return merged[index].T
+
+
+def settle_negatives(
+    table: Table, columns: Sequence[str], given: np.ndarray, merged: np.ndarray, team: Team
+) -> np.ndarray:
+    """For counts, [column, row], before and after their duplicates were merged."""
+    rule, negative = table.reading.negative, merged < 0
+    at_fault = negative & (given < 0)
+    if rule is None and negative.any():
+        row, column = np.argwhere(at_fault.T)[0]
+        problem = (
+            f"the count {given[column, row]:g} is negative; set "
+            f"{spelled('negative', 'zero', 'missing')}"
+        )
+        raise table.fault(row, columns[column], problem)
+    if count := sum(team._collect(int(at_fault.sum()))):
+        _log.warning("%s: %s negative counts are taken as %s", table.source, f"{count:,}", rule)
+    return np.where(negative, 0 if rule == "zero" else np.nan, merged) if negative.any() else merged
+
+
+def note_lookalikes(source: str, ids: pl.Series) -> None:
+    """IDs stay as they are, but milk and MILK are seldom two items."""
+    text = ids.cast(pl.String)
+    folded = text.str.normalize("NFKC").str.to_lowercase()
+    for later in (~folded.is_first_distinct()).arg_true()[:1]:
+        first = text.filter(folded == folded[later])[0]
+        _log.warning("%s: %a and %a look alike, but are two series", source, first, text[later])
+
+
+def absent_rule(reading: Reading, roles: Roles) -> str | None:
+    """None if nothing says what an absent row means; it is then missing."""
+    return reading.absent or ("zero" if roles.layout == "events" else None)
+
+
+def note_absent(source: str, count: int, what: str, rule: str | None) -> None:
+    if count:
+        hint = f"; if they mean that there were none, set {spelled('absent', 'zero')}" * (
+            rule is None
+        )
+        _log.warning(
+            "%s: %s absent %s count as %s%s", source, f"{count:,}", what, rule or "missing", hint
+        )
+
+
+def note_gaps(panel: Panel, empty_cells: int, whole: bool, team: Team) -> None:
+    missing = np.isnan(panel.y)
+    own = empty_cells, int((~missing[:, -1]).sum()), len(missing)
+    empty_cells, current, series = map(sum, zip(*team._collect(own), strict=True))
+    if empty_cells:
+        _log.warning(
+            "%s: %s empty cells count as missing, not as zero", panel.source, f"{empty_cells:,}"
+        )
+    if not whole and 2 * current < series:
+        _log.warning(
+            "%s ends at %s, where only %d of %d series have a value",
+            *(panel.source, panel.calendar.time(panel.steps - 1), current, series),
+        )
+    if blank := [
+        name
+        for names in team._collect(panel.ids.filter(missing.all(1)).to_list())
+        for name in names
+    ]:
+        _log.warning(
+            "%s: %d series have no value at all, the first being %r",
+            panel.source,
+            len(blank),
+            blank[0],
+        )

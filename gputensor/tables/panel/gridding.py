@@ -1,0 +1,173 @@
+"""Lay a table of any layout out as [series, time] arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.team import ALONE, Team
+from gputensor.tables.calendar.placing import Earlier, Placed, place
+from gputensor.tables.cells.table import Table, named, positions
+from gputensor.tables.panel import cleaning
+from gputensor.tables.panel.context import Context, read_flags, read_groups
+from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
+from gputensor.tables.roles.roles import Roles, find_roles
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """What a job needs of its table."""
+
+    regressors: Sequence[str] = ()
+    context: Context = Context()  # noqa: RUF009
+    counts: bool = False  # whether the values are whole numbers
+    signed: bool = True  # whether they may be negative
+    whole: bool = False  # keep the steps after the last one at which any series has a value
+    keep_order: bool = False  # or else the series are sorted, so that the rows' order is no matter
+    team: Team = ALONE  # each process then takes a stretch of the series
+    earlier: Earlier | None = None
+
+
+class Grid(NamedTuple):
+    table: Table
+    panel: Panel
+    owners: np.ndarray  # each row's series; 0 in a wide table
+    steps: np.ndarray  # as in `Placed`
+
+
+def _all_ids(table: Table, roles: Roles) -> pl.Series:
+    """In the table's order."""
+    if roles.id is not None:
+        return table.distinct(roles.id).filled(roles.id).unique(maintain_order=True)
+    own = dict(zip(table.frame.columns, table.labels, strict=False))
+    labels = [own[name] for name in roles.counts] or ["events"]
+    return pl.Series(labels if all(isinstance(one, int) for one in labels) else map(str, labels))
+
+
+def _own_part(
+    table: Table, roles: Roles, ids: pl.Series, others: Sequence[str], team: Team
+) -> Table:
+    """The rows or the columns of some series."""
+    if team.size == 1:
+        return table
+    keys = [name for name in (roles.id, roles.time) if name is not None]
+    columns, rows = list(dict.fromkeys([*keys, *roles.counts, *others])), None
+    if roles.id is not None:
+        every = table.distinct(roles.id)
+        spellings = every.frame[roles.id].filter(positions(every.filled(roles.id), ids) >= 0)
+        rows = named(roles.id).is_in(spellings.implode())
+    return table.take(columns, rows)
+
+
+def _values(table: Table, roles: Roles, counts: bool) -> np.ndarray:
+    """[column, row]"""
+    if table.matrix is not None:
+        return table.matrix.values[table.row_numbers].astype(np.float64, copy=False).T
+    if not roles.counts:
+        return np.ones((1, len(table.frame)))
+    return table.columns_of_numbers(roles.counts, counts=counts)
+
+
+def _refuse_old_rows(table: Table, roles: Roles, placed: Placed) -> None:
+    for first in np.flatnonzero(placed.steps < 0)[:1].tolist():
+        place = f", row {table.row_numbers[first]}" if roles.time else ""
+        raise InputError(
+            f"{table.source}{place}: the fit has seen {placed.calendar.time(placed.steps[first])} "
+            f"already, and goes on from {placed.calendar.time(0)}; to correct old counts, fit again"
+        )
+
+
+def _counts(
+    table: Table, roles: Roles, owners: np.ndarray, placed: Placed, wanted: Wanted
+) -> np.ndarray:
+    """[column, row], with duplicates merged and negative counts settled."""
+    given = _values(table, roles, wanted.counts)
+    keys = owners if roles.layout == "transposed" else owners * placed.span + placed.steps
+    start = placed.calendar.start.dtype
+    local_clock = placed.calendar.unit == "microsecond" and not getattr(start, "time_zone", None)
+    merged = cleaning.merge_duplicates(table, roles, keys, given, local_clock, wanted.team)
+    if wanted.signed and table.reading.negative is None:
+        return merged
+    columns = roles.counts or [str(step) for step in range(len(given))]
+    return cleaning.settle_negatives(table, columns, given, merged, wanted.team)
+
+
+def read_grid(whole: Table, wanted: Wanted) -> Grid:
+    context, team = wanted.context, wanted.team
+    others = [whole.column(name).name for name in (*wanted.regressors, *context.columns)]
+    whole, roles = find_roles(whole, others, wanted.earlier.roles if wanted.earlier else None)
+    every = _all_ids(whole, roles)
+    cleaning.note_lookalikes(whole.source, every)
+    ids = (every if wanted.keep_order else sorted_ids(every))[team._share_of(len(every), "series")]
+    appearance = positions(ids, every)
+    if roles.id is None and roles.counts:
+        roles = replace(roles, counts=tuple(roles.counts[place] for place in appearance))
+    table = _own_part(whole, roles, ids, others, team)
+    owners = (
+        positions(table.filled(roles.id), ids) if roles.id else np.zeros(len(table.frame), np.int64)
+    )
+    placed = place(whole, table, roles, owners, wanted.earlier, team)
+    _refuse_old_rows(table, roles, placed)
+    calendar, span, steps, transposed = *placed[:3], roles.layout == "transposed"
+    if transposed and (wanted.regressors or context.unavailable):
+        raise InputError(
+            f"{table.source} has a row for each series, and so no place for values by time"
+        )
+    check_cells(table.source, len(ids), span, 1 + len(wanted.regressors) * bool(roles.id), calendar)
+
+    def grid(values: np.ndarray, blank: float | bool) -> np.ndarray:
+        """From [column, row]. A wide table's columns are series, and a long one's rows."""
+        layers = 1 if transposed else len(values)
+        cells = np.full((layers, owners.max() + 1, span), blank)
+        if transposed:
+            cells[0, owners, steps[:, None]] = values
+        else:
+            cells[:, owners, steps] = values
+        return cells.reshape(-1, span)
+
+    # All columns and all processes' rows are of one file, and so have one decimal mark.
+    numeric = [*roles.counts, *others[: len(wanted.regressors)]]
+    if (
+        not table.reading.decimal
+        and len(marks := {*team._collect(table.decimal_mark(numeric))} - {None}) == 1
+    ):
+        table = replace(table, reading=replace(table.reading, decimal=marks.pop()))
+    values = _counts(table, roles, owners, placed, wanted)
+    y, present = grid(values, np.nan), grid(np.ones((1, len(owners)), bool), False)
+    last = max(team._collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
+    if last < 0:
+        raise InputError(f"{table.source} has no counts: every value is missing")
+    keep_end = wanted.whole or roles.layout == "column"  # a bare column's rows are its only clock
+    y, present = (one if keep_end else one[:, : last + 1] for one in (y, present))
+    empty, absent = int((np.isnan(y) & present).sum()), int(present.size - present.sum())
+    rule = cleaning.absent_rule(table.reading, roles)
+    if rule == "zero":
+        np.copyto(y, 0.0, where=~present)
+    absent = sum(team._collect(absent)) if roles.id else absent
+    cleaning.note_absent(table.source, absent, "cells" if transposed else "rows", rule)
+
+    regressors = {name: grid(table.numbers(name)[None], np.nan) for name in wanted.regressors}
+    flags = np.zeros((1, 0), bool)
+    if context.unavailable is not None:
+        flags = grid(read_flags(table, str(context.unavailable))[None], False)
+    groups = {name: read_groups(table, name, ids, owners, roles) for name in context.group_columns}
+    reading = replace(table.reading, date_format=placed.date_format or table.reading.date_format)
+    panel = Panel(
+        table.source,
+        table.library,
+        reading,
+        roles,
+        ids,
+        appearance,
+        calendar,
+        y,
+        regressors,
+        flags,
+        groups,
+        team,
+    )
+    cleaning.note_gaps(panel, empty, wanted.whole, team)
+    return Grid(table, panel, owners, steps)

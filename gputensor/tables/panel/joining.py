@@ -1,0 +1,118 @@
+"""Join panels: one after another in time, or those of a team's processes."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.team import ALONE
+from gputensor.tables.cells.table import positions
+from gputensor.tables.panel.cleaning import absent_rule, note_absent
+from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
+
+
+def _comparable_ids(old: Panel, new: Panel) -> tuple[pl.Series, pl.Series]:
+    """A CSV file has as text the IDs that a Parquet file has as numbers."""
+    if new.roles.layout == "column" and len(old.ids) == 1:
+        return old.ids, old.ids
+    ids = new.ids
+    if (
+        ids.dtype.is_float()
+        and not old.ids.dtype.is_float()
+        and (ids.cast(pl.Int64, strict=False).eq_missing(ids)).all()
+    ):
+        ids = ids.cast(pl.Int64)
+    cast = ids.cast(old.ids.dtype, strict=False)
+    if cast.cast(pl.String).equals(ids.cast(pl.String)):
+        return old.ids, cast.rename(old.ids.name)
+    return old.ids.cast(pl.String), ids.cast(pl.String).rename(old.ids.name)
+
+
+def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarray]:
+    """The panel of both, and the places of the old series in it. `new` begins where `old` ends."""
+    before, after = _comparable_ids(old, new)
+    seen = pl.concat([before.gather(old.order), after.gather(new.order)]).unique(
+        maintain_order=True
+    )
+    if added := len(seen) - len(before):
+        logging.getLogger("gputensor").warning(
+            "%s: %d series are new, the first being %r", new.source, added, seen[len(before)]
+        )
+    ids = seen if keep_order else sorted_ids(seen)
+    places = positions(before, ids), positions(after, ids)
+    check_cells(new.source, len(ids), old.steps + new.steps, 1 + len(old.regressors), old.calendar)
+
+    def overlay(
+        first: np.ndarray, second: np.ndarray, blank: float | bool, by_series: bool
+    ) -> np.ndarray:
+        steps = max(first.shape[1], old.steps + second.shape[1])
+        cells = np.full((len(ids) if by_series else 1, steps), blank)
+        for part, start, rows in zip((first, second), (0, old.steps), places, strict=True):
+            where = rows if by_series else slice(None), slice(start, start + part.shape[1])
+            # What the fit knows of the future stays, where the new rows say nothing.
+            silent = ~part if part.dtype == bool else np.isnan(part)
+            cells[where] = np.where(silent, cells[where], part)
+        return cells
+
+    by_series = any(one.roles.id for one in (old, new)) or any(
+        len(one) > 1 for one in old.regressors.values()
+    )
+    y = overlay(old.y, new.y, np.nan, True)
+    left_out = np.setdiff1d(*places)
+    rule = absent_rule(new.reading, new.roles)
+    note_absent(new.source, len(left_out) * new.steps, "rows of series that it lacks", rule)
+    y[left_out, old.steps :] = 0 if rule == "zero" else np.nan
+    groups = {}
+    for name, labels in old.groups.items():
+        both = np.empty(len(ids), object)
+        both[places[1]], both[places[0]] = new.groups[name], labels
+        for series in np.flatnonzero(both[places[1]] != new.groups[name])[:1].tolist():
+            raise InputError(
+                f"{new.source}, column {name!r}: series {after[series]!r} is in "
+                f"{str(new.groups[name][series])!r} here, but "
+                f"{both[places[1][series]]!r} in the fit"
+            )
+        groups[name] = both.astype(str)
+    regressors = {
+        name: overlay(one, new.regressors[name], np.nan, by_series)
+        for name, one in old.regressors.items()
+    }
+    flags = overlay(old.unavailable, new.unavailable, False, by_series)
+    # An update's options are for its own file; but what a file settles is kept.
+    settled = {
+        name: getattr(old.reading, name) or getattr(new.reading, name)
+        for name in ("decimal", "date_format")
+    }
+    panel = replace(
+        new, reading=replace(old.reading, **settled), roles=old.roles,
+        ids=ids, appearance=positions(ids, seen), calendar=old.calendar, y=y, groups=groups,
+        regressors=regressors, unavailable=flags,
+    )  # fmt: skip
+    return panel, places[0]
+
+
+def gathered(panel: Panel) -> Panel:
+    """That of all the team's series."""
+    parts = panel.team._collect(panel)
+
+    def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(arrays) if panel.roles.id and arrays[0].size else arrays[0]
+
+    return replace(
+        panel,
+        team=ALONE,
+        roles=replace(
+            panel.roles,
+            counts=tuple(dict.fromkeys(name for one in parts for name in one.roles.counts)),
+        ),
+        ids=pl.concat([one.ids for one in parts]),
+        appearance=np.concatenate([one.appearance for one in parts]),
+        y=np.concatenate([one.y for one in parts]),
+        regressors={
+            name: stacked([one.regressors[name] for one in parts]) for name in panel.regressors
+        },
+        unavailable=stacked([one.unavailable for one in parts]),
+        groups={name: np.concatenate([one.groups[name] for one in parts]) for name in panel.groups},
+    )

@@ -1,0 +1,85 @@
+"""Series on one calendar, as arrays."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from gputensor.kernels.runtime.errors import CellError, InputError
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.team import ALONE, Team
+from gputensor.tables.calendar.calendars import Calendar
+from gputensor.tables.options import Reading
+from gputensor.tables.roles.roles import Roles
+
+MAX_CELLS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Panel:
+    source: str
+    library: Any  # of the frames that results should be
+    reading: Reading  # with the date format that the table settled
+    roles: Roles
+    ids: pl.Series
+    appearance: np.ndarray  # [series]: ranks in the table, which results follow
+    calendar: Calendar
+    y: np.ndarray  # [series, time]
+    regressors: dict[str, np.ndarray]  # [series or 1, time]; they may run on past y
+    unavailable: np.ndarray  # likewise, and boolean
+    groups: dict[str, np.ndarray]  # by column, each series' label
+    team: Team = ALONE  # whose other processes hold the other series
+
+    @property
+    def steps(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def order(self) -> np.ndarray:
+        """The series as the table has them."""
+        return self.appearance.argsort()
+
+    @contextmanager
+    def naming_cells(self, first_step: int = 0, hint: str = "") -> Iterator[None]:
+        """Put the table's IDs and times on a model's errors about cells."""
+        try:
+            yield
+        except CellError as error:
+            series = "" if error.series is None else f"series {self.ids[error.series]!r} at "
+            time = self.calendar.time(first_step + error.step)
+            raise InputError(f"{self.source}, {series}{time}: {error.problem}{hint}") from None
+
+    def last(self, steps: int) -> "Panel":
+        """Its last steps, with what it knows beyond them."""
+        start = max(self.steps - steps, 0)
+        return replace(
+            self,
+            calendar=self.calendar.from_step(start),
+            y=self.y[:, start:].copy(),
+            regressors={name: one[:, start:].copy() for name, one in self.regressors.items()},
+            unavailable=self.unavailable[:, start:].copy(),
+        )
+
+
+def sorted_ids(ids: pl.Series) -> pl.Series:
+    """As text, but with numbers in it by size: item 2 comes before item 10."""
+    text = ids.cast(pl.String)
+    padded = text.str.replace_all("([0-9]+)", "0" * 20 + "$1").str.replace_all(
+        "0*([0-9]{20})", "$1"
+    )
+    return pl.DataFrame({"id": ids, "padded": padded, "text": text}).sort("padded", "text")["id"]
+
+
+def check_cells(source: str, series: int, steps: int, layers: int, calendar: Calendar) -> None:
+    """Before the allocation. layers: the counts and each regressor."""
+    if series * steps > MAX_CELLS:
+        raise InputError(
+            f"{source} has {series:,} series over {steps:,} steps of {calendar.frequency}, "
+            f"past the limit of {MAX_CELLS:,} cells; split it by series"
+        )
+    needs = {f"{series:,} series over {steps:,} steps: split it": (4 + 8 * layers) * series * steps}
+    require_memory(source, needs, torch.device("cpu"))

@@ -1,0 +1,1 @@
+"""Values over their model."""

@@ -1,0 +1,74 @@
+"""Ratios. A thread takes evenly spaced cells of one member, and has its own part of the score.
+
+Over a list of cells the sums are atomic, so their last digits depend on the threads' order.
+"""
+
+from numpy import ndarray
+from torch import Tensor
+
+from gputensor.kernels.blrhs.ratios.definition import Ratios
+from gputensor.kernels.blrhs.ratios.scalar import cell_ratio, log_score, to_ratios
+from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, workers
+from gputensor.kernels.runtime.jit import Share, jobs
+
+
+def _partial_scores(scores: Tensor, cells: int) -> Tensor:
+    return scores.new_zeros(len(scores), -(-workers(len(scores) * cells) // len(scores)))
+
+
+@jobs
+def _divide_spaced(
+    share: Share,
+    model: ndarray,
+    values: ndarray,
+    missing_ratio: ndarray,
+    score: bool,
+    scores: ndarray,
+) -> None:
+    for job in range(share.start, share.stop, share.step):
+        member, first = divmod(job, scores.shape[1])
+        own, given = model[member, first :: scores.shape[1]], values[first :: scores.shape[1]]
+        if score:
+            scores[member, first] = log_score(own, given)
+        to_ratios(own, given, missing_ratio[member])
+
+
+def dense_ratios(
+    model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool, scores: Tensor
+) -> None:
+    parts = _partial_scores(scores, len(values))
+    run(_divide_spaced, parts.numel(), model, values, missing_ratio, score, parts)
+    scores += parts.sum(1)
+
+
+@device_function
+def _sum_spaced(
+    share: Share,
+    cells: Cells,
+    values: ndarray,
+    left: ndarray,
+    right: ndarray,
+    missing_ratio: ndarray,
+    sums: Ratios,
+) -> None:
+    for job in range(share.start, share.stop, share.step):
+        member, first = divmod(job, sums.log_score.shape[1])
+        for cell in range(first, len(values), sums.log_score.shape[1]):
+            i, j = cells.feature[cell], cells.step[cell]
+            ratio, score = cell_ratio(
+                values[cell], missing_ratio[member], left[member, i], right[member, j]
+            )
+            sums.log_score[member, first] += score
+            for k in range(left.shape[2]):
+                cuda.atomic.add(sums.by_left, (member, i, k), ratio * right[member, j, k])
+                cuda.atomic.add(sums.by_right, (member, j, k), ratio * left[member, i, k])
+
+
+def sparse_ratios(
+    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, sums: Ratios
+) -> None:
+    parts = _partial_scores(sums.log_score, len(values))
+    own = sums._replace(log_score=parts)
+    run(_sum_spaced, parts.numel(), cells, values, left, right, missing_ratio, own)
+    sums.log_score.add_(parts.sum(1))

@@ -1,0 +1,248 @@
+"""The classes of the rows of one chain and series.
+
+Most rows keep their class. A row stays if u × (the sum of the weights) is at most its own class's
+weight, and an upper bound on that sum settles most rows without a look at the other classes.
+"""
+
+import math
+from typing import NamedTuple
+
+from numba import int64, uint32, uint64
+from numpy import ndarray
+
+from gputensor.kernels.random.choice import exponentiate
+from gputensor.kernels.random.philox import Stream, uniform_pair
+from gputensor.kernels.random.special.elementary import exp
+from gputensor.kernels.runtime.backend import Array
+from gputensor.kernels.runtime.instructions import fma, own_registers, plain_loops, widest_vectors
+from gputensor.kernels.runtime.jit import routine
+
+# Weights that sum to less have lost digits to underflow.
+_LEAST_TOTAL = 1e-200
+# Above the sum of a level's shares, however they were rounded.
+_ALL_SHARES = 1 + 1e-13
+_LOW, _HIGH, _TARGET, _NEW = range(4)
+
+
+class RowScratch(NamedTuple):
+    """The first three last from one sweep of a launch to the next."""
+
+    entries: Array  # [slot, row], uint32: the place of its level and class in the slot's shares
+    class_tallies: Array  # [slot, entry], int32
+    cell_tallies: Array  # [cell, 2]
+    table: Array  # the likelihoods of [atom in use, value], if they fit; at least [value] long
+    peaks: Array  # [value]
+    places: Array  # [cell], uint32: that of its atom in the table
+    by_atom: Array  # [3, atom]: slope, offset, place in the table
+    likelihoods: Array  # [row]: from the table, under its own cell
+    uniforms: Array  # [row + 1]
+    doubtful: Array  # [row], uint32
+    odds: Array  # [entry]: a bound on the other classes' shares, over its own
+    digits: Array  # [entry], uint32: its class
+    sums: Array  # [class + 1, run]: the running sums of the weights
+    chosen: Array  # [4, run]: see `_choose`
+    weights: Array  # [class]
+
+
+@routine
+def tabulate(values: ndarray, labels: ndarray, scratch: RowScratch) -> None:
+    """Each value's likelihoods, over their largest. If they do not fit, all cells get zeros."""
+    widest_vectors()
+    table, peaks, width = scratch.table, scratch.peaks, len(values)
+    slopes, offsets, places = scratch.by_atom[0], scratch.by_atom[1], scratch.by_atom[2]
+    for atom in range(len(places)):
+        places[atom] = -1
+    used = 0
+    for cell in range(len(labels)):
+        if places[labels[cell]] < 0:
+            places[labels[cell]] = used
+            used += width
+    fits = used <= len(table)
+    for cell in range(len(labels)):
+        scratch.places[cell] = places[labels[cell]] * fits
+    for index in range(uint64(width)):
+        peaks[index], table[index] = -math.inf, 0.0
+    if not fits:
+        return
+    for atom in range(len(places)):
+        if places[atom] >= 0:
+            slope, offset = slopes[atom], offsets[atom]
+            for index in range(uint64(width)):
+                peaks[index] = max(peaks[index], values[index] * slope - offset)
+    for atom in range(len(places)):
+        if places[atom] >= 0:
+            slope, offset, own = slopes[atom], offsets[atom], table[int64(places[atom]) :]
+            for index in range(uint64(width)):
+                own[index] = exp(values[index] * slope - offset - peaks[index])
+
+
+@routine
+def look_up_likelihoods(outcomes: ndarray, cells: ndarray, scratch: RowScratch) -> None:
+    own_registers()
+    likelihoods, table, places = scratch.likelihoods, scratch.table, scratch.places
+    for row in range(uint64(len(outcomes))):
+        likelihoods[row] = table[places[uint32(cells[row])] + uint32(outcomes[row])]
+
+
+class Slot(NamedTuple):
+    classes: int
+    stride: int
+    shares: ndarray  # [level, class], in C order, so that [0, entry] reaches any of them
+    entries: ndarray  # its rows of the scratch space, which last from one sweep to the next
+    tallies: ndarray
+
+
+@routine
+def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot: Slot) -> None:
+    """levels: [time], of the slot's source."""
+    for entry in range(len(slot.tallies)):
+        slot.tallies[entry] = 0
+    for row in range(uint64(len(times))):
+        digit = uint32(uint32(cells[row]) // uint32(slot.stride)) % uint32(slot.classes)
+        slot.entries[row] = levels[uint64(times[row] - lag)] * uint64(slot.shares.shape[1]) + digit
+        slot.tallies[slot.entries[row]] += 1
+
+
+@routine
+def _fill_uniforms(uniforms: ndarray, count: int, stream: Stream) -> None:
+    widest_vectors()
+    half = uint64(count + 1) >> uint64(1)
+    upper = uniforms[half:]
+    for block in range(half):
+        uniforms[block], upper[block] = uniform_pair(stream, int64(block))
+
+
+@routine
+def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
+    """List the rows that may leave their class."""
+    own_registers()
+    uniforms, likelihoods, odds, waiting = (
+        scratch.uniforms,
+        scratch.likelihoods,
+        scratch.odds,
+        uint64(0),
+    )
+    for row in range(uint64(len(entries))):
+        own = likelihoods[row]
+        scratch.doubtful[waiting] = row
+        waiting += uint64(uniforms[row] * (own + odds[entries[row]]) >= own)
+    return waiting
+
+
+@routine
+def _sum_weights(
+    outcomes: ndarray, slot: Slot, cells: ndarray, run: ndarray, scratch: RowScratch
+) -> None:
+    own_registers()
+    places, sums, table, chosen = scratch.places, scratch.sums, scratch.table, scratch.chosen
+    classes, stride, one = uint64(slot.classes), uint64(slot.stride), uint64(1)
+    for index in range(uint64(len(run))):
+        row = run[index]
+        old, outcome = scratch.digits[slot.entries[row]], uint32(outcomes[row])
+        first, level = uint32(cells[row]) - old * stride, slot.entries[row] - old
+        total = sums[0, index] = 0.0
+        for digit in range(classes):
+            likelihood = table[places[first + digit * stride] + outcome]
+            sums[digit + one, index] = total = fma(slot.shares[0, level + digit], likelihood, total)
+        chosen[_LOW, index], chosen[_HIGH, index] = sums[old, index], sums[old + one, index]
+        chosen[_TARGET, index] = scratch.uniforms[row]
+
+
+@routine
+def _sum_in_logs(
+    value: float, slot: Slot, row: int, cell: int, labels: ndarray, index: int, scratch: RowScratch
+) -> None:
+    """`_sum_weights` for one row, where the table will not do."""
+    own_registers()
+    level, old = divmod(int64(slot.entries[row]), slot.shares.shape[1])
+    weights, sums = scratch.weights, scratch.sums[:, index]
+    for digit in range(slot.classes):
+        atom = labels[cell + (digit - old) * slot.stride]
+        log_likelihood = value * scratch.by_atom[0, atom] - scratch.by_atom[1, atom]
+        weights[digit] = math.log(slot.shares[level, digit]) + log_likelihood
+    exponentiate(weights, slot.classes)
+    for digit in range(slot.classes):
+        sums[digit + 1] = sums[digit] + weights[digit]
+    scratch.chosen[_LOW, index], scratch.chosen[_HIGH, index] = sums[old], sums[old + 1]
+
+
+@routine
+def _choose(sums: ndarray, chosen: ndarray, classes: int, count: int) -> None:
+    """From the sums before and after each row's own class, and its uniform, find its new class."""
+    own_registers()
+    widest_vectors()
+    lows, highs, targets, news = chosen[_LOW], chosen[_HIGH], chosen[_TARGET], chosen[_NEW]
+    totals = sums[classes]
+    for index in range(count):
+        # The row's own class takes the lowest uniforms, as the bound assumed.
+        low, high, target = lows[index], highs[index], targets[index] * totals[index]
+        beyond = target - (high - low if target < high else 0.0)
+        targets[index], news[index] = beyond + (high if beyond < 0 else 0.0), 0.0
+    for digit in range(1, classes):
+        ends = sums[digit]
+        for index in range(count):
+            news[index] += 1.0 if ends[index] <= targets[index] else 0.0
+
+
+@routine
+def _move_rows(
+    values: ndarray,
+    outcomes: ndarray,
+    slot: Slot,
+    cells: ndarray,
+    run: ndarray,
+    scratch: RowScratch,
+) -> None:
+    own_registers()
+    news, entries, movers = scratch.chosen[_NEW], slot.entries, uint64(0)
+    for index in range(uint64(len(run))):
+        row, new = run[index], news[index]
+        run[movers], news[movers] = row, new
+        movers += uint64(new != scratch.digits[entries[row]])
+    for index in range(movers):
+        row = run[index]
+        entry, cell, outcome = entries[row], uint32(cells[row]), uint32(outcomes[row])
+        step = int64(news[index]) - int64(scratch.digits[entry])
+        new_entry, new_cell = uint32(entry + step), uint32(cell + step * slot.stride)
+        entries[row], cells[row] = new_entry, new_cell
+        scratch.likelihoods[row] = scratch.table[scratch.places[new_cell] + outcome]
+        slot.tallies[entry] -= 1
+        slot.tallies[new_entry] += 1
+        left, joined, value = (
+            scratch.cell_tallies[cell],
+            scratch.cell_tallies[new_cell],
+            values[outcome],
+        )
+        left[0], left[1] = left[0] - 1, left[1] - value
+        joined[0], joined[1] = joined[0] + 1, joined[1] + value
+
+
+@routine
+def sample_digits(
+    values: ndarray,
+    outcomes: ndarray,
+    slot: Slot,
+    cells: ndarray,
+    labels: ndarray,
+    scratch: RowScratch,
+    stream: Stream,
+) -> None:
+    """Draw every row's class in one slot. A stage runs over many rows, which then overlap."""
+    plain_loops()
+    for level in range(uint64(len(slot.shares))):
+        for digit in range(uint64(slot.classes)):
+            entry, share = level * uint64(slot.shares.shape[1]) + digit, slot.shares[level, digit]
+            scratch.odds[entry], scratch.digits[entry] = (_ALL_SHARES - share) / share, digit
+    _fill_uniforms(scratch.uniforms, len(outcomes), stream)
+    waiting = int64(_find_doubtful(slot.entries[: len(outcomes)], scratch))
+    length = scratch.sums.shape[1]
+    for start in range(0, waiting, length):
+        run = scratch.doubtful[start : min(start + length, waiting)]
+        _sum_weights(outcomes, slot, cells, run, scratch)
+        totals = scratch.sums[slot.classes]
+        for index in range(uint64(len(run))):
+            if totals[index] < _LEAST_TOTAL:
+                row = run[index]
+                _sum_in_logs(values[outcomes[row]], slot, row, cells[row], labels, index, scratch)
+        _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run)))
+        _move_rows(values, outcomes, slot, cells, run, scratch)

@@ -1,0 +1,1 @@
+"""The sweep of the Poisson mixture that gives the levels."""

@@ -1,0 +1,1 @@
+"""The regression that lag selection and the main sweep share."""

@@ -1,0 +1,198 @@
+"""Lag selection for one chain and series. It works on the occupied cells only."""
+
+import math
+from typing import NamedTuple
+
+from numba import int64, uint32, uint64
+from numpy import ndarray
+
+from gputensor.kernels.btf.rows.definition import RatePrior, Rows
+from gputensor.kernels.btf.rows.scalar import prior_at, sample_size, tally_cells
+from gputensor.kernels.btf.selection.definition import MERGE, SPLIT, Partitions, Rules
+from gputensor.kernels.random.choice import index_below
+from gputensor.kernels.random.count_family.scalar import Prior, log_constant
+from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.runtime.jit import inlined, routine
+
+
+class Scratch(NamedTuple):
+    groups: ndarray  # [row], int32: the rows' cells, numbered as they occur
+    numbers: ndarray  # [max_core], int32: each cell's group
+    table: ndarray  # [group, level, 2]: rows and total
+    tallies: ndarray  # [group, 2]
+    pair: ndarray  # [3, level], int32: the levels of a move, and who is second before and after it
+
+
+@routine
+def _group_rows(
+    rows: Rows, series: int, members: ndarray, classes: ndarray, without: int, scratch: Scratch
+) -> int:
+    """Group the rows by all predictors but one. Returns the number of groups."""
+    groups, numbers, count = scratch.groups, scratch.numbers, uint64(rows.row_counts[series])
+    times, core = rows.times[series], 1
+    for row in range(count):
+        groups[row] = 0
+    for predictor in range(len(classes)):
+        if classes[predictor] > 1 and predictor != without:
+            levels, lag = rows.levels[rows.sources[series, predictor]], rows.lags[predictor]
+            for row in range(count):
+                groups[row] += core * members[predictor, levels[uint64(times[row] - lag)]]
+            core *= classes[predictor]
+    for cell in range(core):
+        numbers[cell] = -1
+    found = 0
+    for row in range(count):
+        cell = uint32(groups[row])
+        if numbers[cell] < 0:
+            numbers[cell] = found
+            found += 1
+        groups[row] = numbers[cell]
+    return found
+
+
+@routine
+def _tabulate(rows: Rows, series: int, predictor: int, groups: int, scratch: Scratch) -> None:
+    table, lag = scratch.table, rows.lags[predictor]
+    levels, times = rows.levels[rows.sources[series, predictor]], rows.times[series]
+    values, outcomes = rows.values[series], rows.outcomes[series]
+    for group in range(uint64(groups)):
+        for level in range(uint64(table.shape[1])):
+            table[group, level, 0] = table[group, level, 1] = 0.0
+    for row in range(uint64(rows.row_counts[series])):
+        group, level = uint32(scratch.groups[row]), levels[uint64(times[row] - lag)]
+        table[group, level, 0] += 1
+        table[group, level, 1] += values[uint32(outcomes[row])]
+
+
+@routine
+def _gain(table: ndarray, groups: int, pair: ndarray, size: int, prior: Prior) -> float:
+    """The change in the log likelihood."""
+    gain, empty = 0.0, log_constant(0.0, 0.0, prior)
+    for group in range(uint64(groups)):
+        rows = total = old_rows = old_total = new_rows = new_total = 0.0
+        for place in range(uint64(size)):
+            level = uint32(pair[0, place])
+            n = table[group, level, 0]
+            y = table[group, level, 1]
+            old = pair[1, place]
+            new = pair[2, place]
+            rows, old_rows, new_rows = rows + n, old_rows + old * n, new_rows + new * n
+            total, old_total, new_total = total + y, old_total + old * y, new_total + new * y
+        was_cut, is_cut = 0 < old_rows < rows, 0 < new_rows < rows
+        if was_cut != is_cut:
+            whole = log_constant(rows, total, prior) + empty
+            gain += whole if was_cut else -whole
+        if was_cut:
+            gain -= log_constant(old_rows, old_total, prior)
+            gain -= log_constant(rows - old_rows, total - old_total, prior)
+        if is_cut:
+            gain += log_constant(new_rows, new_total, prior)
+            gain += log_constant(rows - new_rows, total - new_total, prior)
+    return gain
+
+
+@routine
+def _propose(
+    members: ndarray, classes: int, kind: int, ordered: bool, pair: ndarray, stream: Stream
+) -> tuple[int, int, int, Stream]:
+    """Fill `pair`. Returns the two classes and their number of levels: 0 if it is impossible."""
+    first, stream = index_below(classes, stream)
+    second = classes
+    if kind != SPLIT and ordered:
+        second = first
+        for level in range(len(members) - 1):
+            if members[level] == first:
+                second = int64(members[level + 1])
+    elif kind != SPLIT:
+        second, stream = index_below(classes - 1, stream)
+        second = (first + 1 + second) % classes
+    size = 0
+    for level in range(len(members)):
+        if members[level] == first or members[level] == second:
+            pair[0, size], pair[1, size], pair[2, size] = level, members[level] == second, 0
+            size += 1
+    if first == second or kind == MERGE:
+        return first, second, size * (first != second), stream
+    chosen, stream = index_below(size - 1 if ordered else size, stream)
+    moved = 0
+    for place in range(size):
+        if ordered:
+            pair[2, place] = place > chosen
+        elif kind == SPLIT:
+            pair[2, place], stream = index_below(2, stream)
+        else:
+            pair[2, place] = pair[1, place] ^ (place == chosen)
+        moved += pair[2, place]
+    return first, second, size * (0 < moved < size), stream
+
+
+@inlined
+def _log_split_ratio(classes: int, size: int, ordered: bool) -> float:
+    ways = math.log(classes * (size - 1)) if ordered else size * math.log(2)
+    return ways - math.log(classes + 1)
+
+
+@inlined
+def _apply(members: ndarray, pair: ndarray, size: int, first: int, second: int, last: int) -> None:
+    """last: the class that takes the second one's number, after a merge."""
+    for place in range(size):
+        members[pair[0, place]] = second if pair[2, place] else first
+    for level in range(len(members)):
+        if members[level] == last:
+            members[level] = second
+
+
+@routine
+def sweep_partitions(
+    rows: Rows,
+    rate_prior: RatePrior,
+    rules: Rules,
+    state: Partitions,
+    chain: int,
+    series: int,
+    scratch: Scratch,
+    stream: Stream,
+) -> None:
+    members, classes = state.members[chain, series], state.classes[chain, series]
+    prior = prior_at(rate_prior, series, state.size_index[chain, series])
+    core = 1
+    for predictor in range(len(classes)):
+        core *= classes[predictor]
+    # The predictors that are left out share one grouping, as long as no move is accepted.
+    groups, grouped_by_all = 0, False
+    for predictor in range(len(classes)):
+        source, tabulated = rows.sources[series, predictor], False
+        own, stride = members[predictor, : rows.level_counts[source]], core // classes[predictor]
+        for _ in range(rules.moves):
+            kind, stream = index_below(3, stream)
+            k = classes[predictor]
+            new_k = k + int64(kind == SPLIT) - int64(kind == MERGE)
+            if (k == 1 and kind != SPLIT) or stride * new_k > rules.max_core:
+                continue
+            first, second, size, stream = _propose(
+                own, k, kind, rules.ordered, scratch.pair, stream
+            )
+            if size == 0:
+                continue
+            if not tabulated:
+                if k > 1 or not grouped_by_all:
+                    groups = _group_rows(rows, series, members, classes, predictor, scratch)
+                _tabulate(rows, series, predictor, groups, scratch)
+                tabulated = True
+            gain = _gain(scratch.table, groups, scratch.pair, size, prior)
+            gain += rules.costs[source, k] - rules.costs[source, new_k]
+            ratio = _log_split_ratio(min(k, new_k), size, rules.ordered)
+            gain += (new_k - k) * (ratio - rules.penalty * rows.lags[predictor])
+            u, stream = uniform(stream)
+            if math.log(u) <= gain:
+                _apply(own, scratch.pair, size, first, second, new_k if kind == MERGE else -1)
+                classes[predictor] = new_k
+        if tabulated:
+            core, grouped_by_all = stride * classes[predictor], classes[predictor] == 1
+    if rate_prior.sizes.shape[1] > 1:
+        groups = _group_rows(rows, series, members, classes, len(classes), scratch)
+        tallies = scratch.tallies[:groups]
+        tally_cells(rows, series, scratch.groups, tallies)
+        state.size_index[chain, series], _ = sample_size(
+            tallies, rate_prior, series, state.size_index[chain, series], stream
+        )

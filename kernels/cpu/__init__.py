@@ -1,1 +1,0 @@
-"""Fused CPU launches: they split the work over threads, and call the scalar functions."""

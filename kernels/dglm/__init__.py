@@ -1,0 +1,1 @@
+"""The operations of the dynamic generalised linear models."""

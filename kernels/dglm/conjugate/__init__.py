@@ -1,0 +1,1 @@
+"""Conjugate priors with a given mean and variance of the linear predictor."""

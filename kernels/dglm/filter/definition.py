@@ -1,0 +1,78 @@
+"""Run the filter over a stretch of time, for all series at once."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.dglm.step.definition import evolve, predict, update
+from gputensor.kernels.dglm.types import Inputs, Law, Posterior, Settings, State, Structure
+from gputensor.kernels.runtime.backend import Backend, is_fused
+from gputensor.kernels.runtime.operation import operation
+
+
+class Filtered(NamedTuple):
+    state: State  # the prior for the step after the last
+    laws: Law  # [series, time]; no steps unless asked for
+    posteriors: Posterior  # no steps unless asked for
+
+
+@operation(writes=["state", "laws", "posteriors"])
+def _fused_dglm_filter(
+    structure: Structure,
+    settings: Settings,
+    state: State,
+    inputs: Inputs,
+    y: Tensor,
+    laws: Law,
+    posteriors: Posterior,
+    before: bool,
+) -> None: ...
+
+
+def dglm_filter(
+    structure: Structure,
+    settings: Settings,
+    state: State,
+    inputs: Inputs,
+    y: Tensor,
+    *,
+    backend: Backend = "auto",
+    keep_laws: bool = False,
+    keep_posteriors: bool = False,
+    before: bool = False,
+) -> Filtered:
+    """Filter y [series, time], NaN being missing. `state` is left as it was.
+
+    The torch definition is differentiable.
+
+    before: keep each step's prior in place of its posterior.
+    """
+    series, steps = y.shape
+    states, regressors = state.mean.shape[1], state.centre.shape[1]
+    laws = Law(*(y.new_empty(series, steps * keep_laws) for _ in Law._fields))
+    kept = series, steps * keep_posteriors
+    posteriors = Posterior(
+        y.new_empty(*kept, states),
+        y.new_empty(*kept, states, states),
+        y.new_empty(*kept, regressors),
+    )
+    if is_fused(backend, y.device) and _fused_dglm_filter.runs_on(y.device):
+        state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
+        _fused_dglm_filter(structure, settings, state, inputs, y, laws, posteriors, before)
+        return Filtered(state, laws, posteriors)
+
+    each: list[Law] = []
+    for step in range(steps):
+        prior, prediction = predict(structure, settings, state, inputs, step)
+        state, variance, surprise = update(structure, settings, prior, prediction, y[:, step])
+        each += [prediction.law] * keep_laws
+        if keep_posteriors:
+            shown = prior if before else state
+            posteriors.mean[:, step] = shown.mean
+            posteriors.covariance[:, step] = shown.covariance * shown.noise_variance[:, None, None]
+            posteriors.centre[:, step] = shown.centre
+        state = evolve(structure, settings, state, ~y[:, step].isnan(), variance, surprise)
+    if each:
+        laws = Law(*(torch.stack(field, 1) for field in zip(*each, strict=True)))
+    return Filtered(state, laws, posteriors)

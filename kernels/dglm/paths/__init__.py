@@ -1,0 +1,1 @@
+"""Joint paths by forward simulation."""

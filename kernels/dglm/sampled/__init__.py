@@ -1,0 +1,1 @@
+"""The filter that weighs samples of the factors."""

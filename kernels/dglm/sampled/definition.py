@@ -1,0 +1,132 @@
+"""The filter of Berry and West (2018), §4.3.2, in which a series weighs samples of the factors.
+
+A model has one part or two, such as a DCMM's. Both see the same samples, with the same weights.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.constants import BERNOULLI
+from gputensor.kernels.dglm.filter.definition import dglm_filter
+from gputensor.kernels.dglm.step.definition import same_block
+from gputensor.kernels.dglm.types import Inputs, Law, Settings, State, Structure, take_rows
+from gputensor.kernels.random.count_family.definition import log_pmf
+from gputensor.kernels.runtime.backend import Backend, is_fused
+from gputensor.kernels.runtime.operation import operation
+
+
+class Member(NamedTuple):
+    """One part. Its inputs name each series' source, but hold no factors."""
+
+    structure: Structure
+    settings: Settings
+    state: State
+    inputs: Inputs
+
+
+class Weighed(NamedTuple):
+    states: list[State]
+    laws: Tensor  # [series, sample, time, part, field of Law]; no steps unless asked for
+    priors: Tensor  # [series, time, part, mean or variance, state]; likewise
+
+
+@operation(writes=["states", "laws", "priors"])
+def _fused_dglm_sampled(
+    structures: tuple[Structure, Structure],
+    settings: tuple[Settings, Settings],
+    states: tuple[State, State],
+    inputs: tuple[Inputs, Inputs],
+    y: Tensor,
+    samples: Tensor,
+    laws: Tensor,
+    priors: Tensor,
+) -> None:
+    """A state has a row for each sample of each series. The first sample's rows are used."""
+
+
+def log_likelihood(family: int, law: Law, y: Tensor) -> Tensor:
+    """ln p(y) of one part, or 0 if y is missing. It is precise enough to weigh by."""
+    if family == BERNOULLI:
+        logs = (law.first.where(y > 0, law.second) / (law.first + law.second)).log()
+    else:
+        logs = log_pmf(y.nan_to_num(), law.second, law.first)
+    return logs.where(~y.isnan(), 0.0)
+
+
+def _merge(member: Member, states: State, weights: Tensor) -> State:
+    """The moments of a mixture of states, with the spread of their means (step 5).
+
+    The states have evolved already, so the spread is discounted here as they were.
+    """
+    each, growth = (
+        State(*(one.unflatten(0, weights.shape) for one in states)),
+        member.settings.growth,
+    )
+    mean = (weights[:, None] @ each.mean)[:, 0]
+    deviations = (each.mean - mean[:, None]) * weights.sqrt()[..., None]
+    inflation = 1 + growth[:, :, None] * growth[:, None] * same_block(
+        member.structure, mean.shape[1]
+    )
+    within = (weights[..., None, None] * each.covariance).sum(1)
+    covariance = within + deviations.mT @ deviations * inflation
+    first = State(*(field[:, 0] for field in each))
+    return first._replace(mean=mean, covariance=(covariance + covariance.mT) / 2)
+
+
+def dglm_sampled(
+    members: Sequence[Member],
+    y: Tensor,
+    samples: Tensor,
+    *,
+    backend: Backend,
+    keep_laws: bool,
+    keep_priors: bool,
+) -> Weighed:
+    """y: [series, time, part]. samples: [sample, source, time, factor]."""
+    (series, steps, parts), count = y.shape, len(samples)
+    widest, states = max(one.state.mean.shape[1] for one in members), [one.state for one in members]
+    laws = y.new_empty(series, count, steps * keep_laws, parts, len(Law._fields))
+    priors = y.new_zeros(series, steps * keep_priors, parts, 2, widest)
+    rows = torch.arange(series * count, device=y.device)
+    if is_fused(backend, y.device) and _fused_dglm_sampled.runs_on(y.device):
+        first, last = members[0], members[-1]
+        # With one part, the second has no rows.
+        pair = (
+            take_rows(first.state, rows % series),
+            take_rows(last.state, rows[: len(rows) * (parts - 1)] % series),
+        )
+        _fused_dglm_sampled(
+            (first.structure, last.structure), (first.settings, last.settings), pair,
+            (first.inputs, last.inputs), y, samples, laws, priors,
+        )  # fmt: skip
+        return Weighed([take_rows(one, rows[:series]) for one in pair[:parts]], laws, priors)
+
+    owners = rows // count
+    for step in range(steps):
+        now, logs, moved = slice(step, step + 1), y.new_zeros(len(rows), 1), []
+        for part, (structure, settings, _, inputs) in enumerate(members):
+            state, regressors = states[part], inputs.regressors[:, now]
+            known = Inputs(
+                inputs.design[now],
+                regressors[owners] if len(regressors) > 1 else regressors,
+                samples[:, :, now].flatten(0, 1),
+                inputs.factor_covariance,
+                rows % count * samples.shape[1] + inputs.factor_sources[owners],
+            )
+            filtered = dglm_filter(
+                structure, take_rows(settings, owners), take_rows(state, owners), known,
+                y[owners, now, part], backend="torch", keep_laws=True,
+            )  # fmt: skip
+            logs += log_likelihood(structure.family, filtered.laws, y[owners, now, part])
+            moved.append(filtered.state)
+            if keep_laws:
+                laws[:, :, step, part] = torch.cat(filtered.laws, 1).view(series, count, -1)
+            if keep_priors:
+                moments = torch.stack([state.mean, state.covariance.diagonal(0, 1, 2)], 1)
+                priors[:, step, part, :, : moments.shape[2]] = moments
+        weights = logs.view(series, count).softmax(1)
+        states = [_merge(*one, weights) for one in zip(members, moved, strict=True)]
+    return Weighed(states, laws, priors)

@@ -1,0 +1,1 @@
+"""One predict, update and evolve cycle."""

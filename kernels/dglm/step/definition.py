@@ -1,0 +1,287 @@
+"""One predict, update and evolve cycle of a dynamic generalised linear model, batched in torch.
+
+Notation is that of Berry and West (2018), Appendix A. Every tensor has a leading series axis.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.constants import (
+    BERNOULLI,
+    LOGIT_CEILING_GROWTH,
+    MIN_DOF,
+    MIN_NOISE_VARIANCE,
+    MIN_VARIANCE,
+    MIN_VARIANCE_KEPT,
+    NORMAL,
+    POISSON,
+    SURPRISE_INFLATION,
+)
+from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
+from gputensor.kernels.dglm.types import Inputs, Law, Settings, State, Structure
+from gputensor.kernels.random.special.definition import polygamma, softplus
+
+
+class Prediction(NamedTuple):
+    law: Law
+    link: Tensor  # [series, state] RF: covariance of the state with the linear predictor
+    state_variance: Tensor  # [series] F′RF, without the random effect
+
+
+def _regressor_states(structure: Structure, state: State) -> slice:
+    first = 1 + structure.has_slope
+    return slice(first, first + state.centre.shape[1])
+
+
+def _pad(values: Tensor, where: slice, states: int, fill: float = 0.0) -> Tensor:
+    return torch.nn.functional.pad(values, (where.start, states - where.stop), value=fill)
+
+
+def _scale_states(state: State, mean_factor: Tensor, spread_factor: Tensor) -> State:
+    outer = spread_factor[:, :, None] * spread_factor[:, None, :]
+    return state._replace(mean=state.mean * mean_factor, covariance=state.covariance * outer)
+
+
+def _add_to_level(state: State, weights: Tensor) -> State:
+    """level += weights · state, an exact linear map of mean and covariance."""
+    mean, covariance = state.mean.clone(), state.covariance.clone()
+    row = (state.covariance * weights[:, None, :]).sum(-1)
+    mean[:, 0] += (weights * state.mean).sum(-1)
+    covariance[:, 0, :] += row
+    covariance[:, :, 0] += row
+    covariance[:, 0, 0] += (weights * row).sum(-1)
+    return state._replace(mean=mean, covariance=covariance)
+
+
+def _size_allowance(structure: Structure, mean: Tensor) -> Tensor:
+    return mean * mean * (LOGIT_CEILING_GROWTH if structure.family == BERNOULLI else 0.0)
+
+
+def _recentre(structure: Structure, settings: Settings, state: State, values: Tensor) -> State:
+    """Fold the regressors' change into the level, and fit each coefficient to its range."""
+    where, states = _regressor_states(structure, state), state.mean.shape[1]
+    fresh = (state.seen == 0)[:, None]
+    low = torch.where(fresh, values, torch.minimum(state.low, values))
+    high = torch.where(fresh, values, torch.maximum(state.high, values))
+    widened = (high - low > state.high - state.low) & (state.pinned == 0)
+    variance = state.covariance.diagonal(dim1=1, dim2=2)[:, where]
+    span = torch.where(widened, high - low, 1.0)
+    ceiling = settings.ceiling[:, where] + _size_allowance(
+        structure, state.mean[:, where] * (state.high - state.low)
+    )
+    ratio = ceiling / (span * span * variance.clamp(min=MIN_NOISE_VARIANCE))
+    first_change = widened & (state.high == state.low)
+    shrink = torch.where(widened & ~first_change, ratio.clamp(max=1.0), 1.0)
+    factor = torch.where(first_change, ratio, shrink).sqrt()
+    state = _scale_states(state, _pad(shrink, where, states, 1.0), _pad(factor, where, states, 1.0))
+    change = torch.where(fresh, 0.0, values - state.centre)
+    state = _add_to_level(state, _pad(change, where, states))
+    return state._replace(centre=values, low=low, high=high)
+
+
+def predict(
+    structure: Structure, settings: Settings, state: State, inputs: Inputs, step: int
+) -> tuple[State, Prediction]:
+    """f = F′a and q = F′RF/ρ, and the conjugate prior with those moments (A.1, steps 3 to 5).
+
+    Factors of covariance V add E[β′Vβ] to q, like a random effect.
+    """
+    design = inputs.design[step]
+    regressors = inputs.regressors[:, step]
+    states = state.mean.shape[1]
+    if regressors.shape[1]:
+        values = torch.where(regressors.isnan(), state.centre, regressors)
+        if structure.automatic:
+            state = _recentre(structure, settings, state, values)
+        else:
+            state = state._replace(high=torch.maximum(state.high, values.abs()))
+            design = design + _pad(values, _regressor_states(structure, state), states)
+    first, unknown = _regressor_states(structure, state).stop, settings.random_effect_variance
+    where = slice(first, first + inputs.factors.shape[2])
+    if inputs.factors.shape[2]:
+        design = design + _pad(inputs.factors[inputs.factor_sources, step], where, states)
+    if len(inputs.factor_covariance):
+        loadings = state.mean[:, where]
+        squares = state.covariance[:, where, where] + loadings[:, :, None] * loadings[:, None]
+        unknown = unknown + (squares * inputs.factor_covariance[inputs.factor_sources, step]).sum(
+            (1, 2)
+        )
+    link = (state.covariance * design[..., None, :]).sum(-1)
+    mean = (state.mean * design).sum(-1)
+    state_variance = (link * design).sum(-1).clamp(min=MIN_VARIANCE)
+    variance = state_variance / settings.random_effect + unknown
+    if structure.family == NORMAL:
+        noise = state.noise_variance
+        law = Law(mean, variance * noise, state.dof, (variance + 1) * noise)
+    else:
+        match = match_beta if structure.family == BERNOULLI else match_gamma
+        law = Law(mean, variance, *match(mean, variance))
+    return state, Prediction(law, link, state_variance)
+
+
+def _place_prior(
+    structure: Structure, settings: Settings, state: State, law: Law, y: Tensor
+) -> State:
+    """Centre the level on the observations of the prior window, `y` being the newest."""
+    count, mean = state.seen + 1, state.mean.clone()
+    if structure.family == NORMAL:
+        error = y - law.mean
+        mean[:, 0] += error / count
+        others = (count - 1).clamp(min=1)
+        pooled = (count - 2) / others * state.noise_variance + error * error / count
+        noise = torch.where(count == 1, (0.01 * y * y).clamp(min=0.01), pooled)
+        return state._replace(mean=mean, noise_variance=noise.clamp(min=MIN_NOISE_VARIANCE))
+    total, largest = state.window_total + y, torch.maximum(state.window_largest, y)
+    rest = (total - largest + 0.5) / (count - 1)
+    wild = largest > settings.outlier_limit * (1 + rest)
+    mean[:, 0] += torch.where(wild, rest, (total + 0.5) / count).log() - law.second
+    return state._replace(mean=mean, window_total=total, window_largest=largest)
+
+
+def _bernoulli_gains(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
+    # ψ(x + 1) − ψ(x) = 1/x and ψ′(x) − ψ′(x + 1) = 1/x².
+    shift = torch.where(y > 0, 1 / law.first, -1 / law.second) / law.variance
+    return shift, shift * shift
+
+
+def _poisson_gains(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
+    shape = law.first
+    after = polygamma(shape + y)
+    gap_before = law.mean - law.second
+    change = torch.log1p(y / shape) + (after.gap - gap_before) - softplus(law.second - shape.log())
+    kept = (after.trigamma / law.variance).clamp(MIN_VARIANCE_KEPT, 1.0)
+    return change / law.variance, (1 - kept) / law.variance
+
+
+def _finite_limit(settings: Settings) -> Tensor:
+    """An infinite factor would make gradients NaN."""
+    return settings.outlier_limit.clamp(max=1e150)
+
+
+def _choose(mask: Tensor, chosen: State, other: State) -> State:
+    return State(
+        *(
+            a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+            for a, b in zip(chosen, other, strict=True)
+        )
+    )
+
+
+def update(
+    structure: Structure, settings: Settings, state: State, prediction: Prediction, y: Tensor
+) -> tuple[State, Tensor, Tensor]:
+    """m = a + RF (g − f)/q and C = R − RF F′R (1 − p/q)/q (A.1, steps 6 to 8). NaN is missing.
+
+    Also returns F′CF, and which observations were surprises: past the outlier limit, or the end
+    of a run so long that the ceiling had stopped the level from forgetting it.
+    """
+    law, link, state_variance = prediction
+    observed = ~y.isnan()
+    learning = observed & (state.seen >= structure.window)
+    y = y.nan_to_num()
+    surprise = torch.zeros_like(observed)
+    held = 2 * state.covariance[:, 0, 0] > settings.ceiling[:, 0]
+    forgetting = held * settings.growth[:, 0].square()
+    after = state
+    if structure.family == BERNOULLI:
+        shift, shrink = _bernoulli_gains(law, y)
+        surprise = torch.where(y > 0, law.first, law.second) < forgetting * (law.first + law.second)
+    elif structure.family == POISSON:
+        rate = law.second.exp()
+        limit = _finite_limit(settings) * (1 + rate + (rate + rate * rate / law.first).sqrt())
+        surprise = (y > limit) | (rate < forgetting * y)
+        shift, shrink = _poisson_gains(law, torch.minimum(y, limit))
+    else:
+        shrink = state.noise_variance / law.second
+        limit = _finite_limit(settings) * law.second.sqrt()
+        error = (y - law.mean).clamp(-limit, limit)
+        shift = error * shrink
+        # Until the states are identified, trend and season pass for noise: start the estimate anew.
+        since = state.seen - structure.identified
+        anew = (since >= 0) & (since < MIN_DOF)
+        weight = torch.where(anew, since, state.dof)
+        noise = (weight * state.noise_variance + error * shift) / (weight + 1)
+        dof = torch.where(anew, MIN_DOF, state.dof + 1)
+        after = state._replace(noise_variance=noise.clamp(min=MIN_NOISE_VARIANCE), dof=dof)
+    outer = link[:, :, None] * link[:, None, :]
+    after = after._replace(
+        mean=state.mean + link * shift[:, None],
+        covariance=state.covariance - outer * shrink[:, None, None],
+    )
+    after = _choose(learning, after, state)
+    if structure.window:
+        after = _choose(
+            observed & ~learning, _place_prior(structure, settings, state, law, y), after
+        )
+    left = state_variance * (1 - torch.where(learning, state_variance * shrink, 0.0))
+    return after._replace(seen=state.seen + observed), left, surprise & learning
+
+
+def _headroom(structure: Structure, settings: Settings, state: State, level: Tensor) -> Tensor:
+    """[series, state]: by what share each variance may still grow before it meets its ceiling."""
+    where, states = _regressor_states(structure, state), state.mean.shape[1]
+    variance = torch.cat([level[:, None], state.covariance.diagonal(dim1=1, dim2=2)[:, 1:]], 1)
+    span = torch.where(state.high > state.low, state.high - state.low, 1.0)
+    span = _pad(span, where, states, 1.0)
+    variance = variance * span * span
+    # A season has one ceiling on its total variance, which does not depend on its phase.
+    index = torch.arange(states, device=level.device)
+    pooled = same_block(structure, states) & (index >= where.stop) | (index[:, None] == index)
+    load = (variance[:, None, :] * pooled).sum(-1).clamp(min=MIN_NOISE_VARIANCE)
+    ceiling = settings.ceiling + _size_allowance(structure, state.mean * span) * (
+        index >= where.start
+    )
+    return (ceiling[:, None, :] * pooled).sum(-1) / load - 1
+
+
+def _root(x: Tensor) -> Tensor:
+    """√x, or next to nothing below zero. At zero itself it would have no gradient."""
+    return x.clamp(min=1e-300).sqrt()
+
+
+def same_block(structure: Structure, states: int) -> Tensor:
+    index = torch.arange(states, device=structure.blocks.device)
+    block = (index[:, None] >= structure.blocks).sum(-1)
+    return block[:, None] == block
+
+
+def evolve(
+    structure: Structure,
+    settings: Settings,
+    state: State,
+    observed: Tensor,
+    predictor_variance: Tensor,
+    surprise: Tensor,
+) -> State:
+    """a = Gm and R = GCG′ + W, with W from the discounts (A.2.1) and held under the ceilings."""
+    states = state.mean.shape[1]
+    # A level may be vague only because it trades off against another state, such as a long season.
+    level = torch.minimum(state.covariance[:, 0, 0], predictor_variance)
+    headroom = _headroom(structure, settings, state, level)
+    after = state
+    if structure.has_slope:
+        moving = (headroom[:, :1] >= settings.growth[:, :1].square()) | (structure.family == NORMAL)
+        after = _add_to_level(after, _pad(moving.double(), slice(1, 2), states))
+        damping = _pad(settings.damping[:, None], slice(1, 2), states, 1.0)
+        after = _scale_states(after, damping, damping)
+        # Evolution noise makes up what damping takes, or the slope would die out for good.
+        after.covariance[:, 1, 1] = state.covariance[:, 1, 1]
+    discounting = observed | structure.discount_missing
+    room = _root(headroom)
+    growth = torch.minimum(settings.growth, room) * discounting[:, None]
+    if structure.automatic:
+        share = _root(level / state.covariance[:, 0, 0].clamp(min=MIN_NOISE_VARIANCE))
+        growth = growth * _pad(share[:, None], slice(0, 1), states, 1.0)
+    inflation = growth[:, :, None] * growth[:, None, :] * same_block(structure, states)
+    covariance = after.covariance * (1 + inflation)
+    level = covariance[:, 0, 0].clone()
+    loosened = torch.maximum(
+        level, torch.minimum(level * SURPRISE_INFLATION, settings.ceiling[:, 0])
+    )
+    covariance[:, 0, 0] = torch.where(surprise, loosened, level)
+    dof = state.dof * torch.where(discounting, settings.volatility_discount, 1.0)
+    dof = torch.where(observed, dof, torch.maximum(dof, state.dof.clamp(max=MIN_DOF)))
+    after = after._replace(covariance=covariance, dof=dof)
+    return _choose(state.seen > structure.window, after, state)

@@ -1,0 +1,239 @@
+"""One sweep of the INAR of one chain and series. `Chain` here holds that pair's arrays alone."""
+
+import math
+from typing import NamedTuple
+
+from numba import float64, int64, uint32, uint64
+from numpy import ndarray
+
+from gputensor.kernels.constants import MAX_THINNING, MIN_POSITIVE
+from gputensor.kernels.inar.gibbs.definition import MAX_RIDGE_STEP, RIDGE_STEP, Chain, Prior, Steps
+from gputensor.kernels.inar.maturation.scalar import log_likelihood, sample_maturation
+from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta
+from gputensor.kernels.random.choice import categorical
+from gputensor.kernels.random.draws.scalar import binomial, normal, poisson
+from gputensor.kernels.random.gamma.scalar import log_gamma
+from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.random.special.elementary import exp
+from gputensor.kernels.random.special.scalar import lgamma
+from gputensor.kernels.runtime.jit import inlined, routine
+
+# First step and stop.
+Span = tuple[int, int]
+
+
+class Scratch(NamedTuple):
+    innovations: ndarray  # [time]
+    by_cluster: ndarray  # [2, cluster + 1]
+    matured: ndarray  # [lag]
+    openings: ndarray  # [a few innovations]: the log weight of a new cluster
+
+
+@inlined
+def _room(thinning: ndarray, lag: int) -> float:
+    others = 0.0
+    for other in range(len(thinning)):
+        others += thinning[other] * (other != lag)
+    return min(max(1 - others, MIN_POSITIVE), MAX_THINNING)
+
+
+@inlined
+def _gamma(shape: float, rate: float, stream: Stream) -> tuple[float, Stream]:
+    drawn, stream = log_gamma(shape, stream)
+    return max(math.exp(drawn) / rate, MIN_POSITIVE), stream
+
+
+@routine
+def _move_gaps(
+    missing: ndarray, span: Span, state: Chain, matured: ndarray, stream: Stream
+) -> Stream:
+    for time in range(span[0], span[1]):
+        if not missing[time]:
+            continue
+        new, stream = poisson(state.rates[state.labels[time]], stream)
+        for lag in range(len(matured)):
+            matured[lag], stream = binomial(
+                float64(state.counts[time - lag - 1]), state.thinning[lag], stream
+            )
+            new += matured[lag]
+        old, gain = float64(state.counts[time]), 0.0 if new < 2**31 else -math.inf
+        for lag in range(min(len(matured), span[1] - time - 1)):
+            fed = state.maturations[time + lag + 1, lag]
+            gain += (
+                (new - old) * math.log1p(-state.thinning[lag])
+                + lgamma(old - fed + 1)
+                - lgamma(old + 1)
+            )
+            gain += lgamma(new + 1) - lgamma(new - fed + 1) if new >= fed else -math.inf
+        u, stream = uniform(stream)
+        if math.log(u) <= gain:
+            state.counts[time] = new
+            for lag in range(len(matured)):
+                state.maturations[time, lag] = matured[lag]
+    return stream
+
+
+@routine
+def _move_along_ridge(
+    span: Span,
+    prior: Prior,
+    series: int,
+    state: Chain,
+    lag: int,
+    used: int,
+    scratch: Scratch,
+    stream: Stream,
+) -> Stream:
+    means = scratch.by_cluster[0]
+    z = scratch.innovations
+    rates = state.rates
+    old = state.thinning[lag]
+    for cluster in range(used):
+        means[cluster] = 0.0
+    left = spread = 0.0
+    for time in range(span[0], span[1]):
+        means[state.labels[time]] += state.counts[time - lag - 1] / state.sizes[state.labels[time]]
+        left += z[time] + state.maturations[time, lag]
+    for time in range(span[0], span[1]):
+        spread += (state.counts[time - lag - 1] - means[state.labels[time]]) ** 2
+    step, stream = normal(stream)
+    step *= min(
+        RIDGE_STEP * math.sqrt((left / (span[1] - span[0]) + 1) / (spread + 1)), MAX_RIDGE_STEP
+    )
+    if not MIN_POSITIVE <= old + step < _room(state.thinning, lag):
+        return stream
+    gain = (prior.thinning[lag] - 1) * math.log1p(step / old)
+    for cluster in range(used):
+        shift = -step * means[cluster]
+        if rates[cluster] + shift < MIN_POSITIVE:
+            return stream
+        gain += (prior.shape[series] - 1) * math.log1p(shift / rates[cluster]) - prior.rate[
+            series
+        ] * shift
+    for time in range(span[0], span[1]):
+        n, s = float64(state.counts[time - lag - 1]), z[time] + state.maturations[time, lag]
+        rate, mean = rates[state.labels[time]], means[state.labels[time]]
+        gain += log_likelihood(n, s, old + step, rate - step * mean) - log_likelihood(
+            n, s, old, rate
+        )
+    u, stream = uniform(stream)
+    if math.log(u) <= gain:
+        state.thinning[lag] = old + step
+        for cluster in range(used):
+            rates[cluster] -= step * means[cluster]
+    return stream
+
+
+@routine
+def _sample_maturations(span: Span, state: Chain, lag: int, z: ndarray, stream: Stream) -> Stream:
+    odds = state.thinning[lag] / (1 - state.thinning[lag])
+    for time in range(uint64(span[0]), uint64(span[1])):
+        n, s = float64(state.counts[time - uint64(lag + 1)]), z[time] + state.maturations[time, lag]
+        m, stream = sample_maturation(n, s, odds / state.rates[uint32(state.labels[time])], stream)
+        state.maturations[time, lag], z[time] = m, s - m
+    return stream
+
+
+@routine
+def _sample_thinning(span: Span, prior: Prior, state: Chain, lag: int, stream: Stream) -> Stream:
+    matured = trials = 0
+    for time in range(uint64(span[0]), uint64(span[1])):
+        matured += state.maturations[time, lag]
+        trials += state.counts[time - uint64(lag + 1)]
+    a, b = prior.thinning[lag] + matured, 1.0 + trials - matured
+    drawn, stream = truncated_beta(a, b, _room(state.thinning, lag), stream)
+    state.thinning[lag] = max(drawn, MIN_POSITIVE)
+    return stream
+
+
+@routine
+def _sample_clusters(
+    span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
+) -> tuple[int, Stream]:
+    """used: the places up to the last occupied one. Returns what they come to."""
+    shape, rate, discount = prior.shape[series], prior.rate[series], prior.discount[series]
+    log_rates, weights, openings = scratch.by_cluster[0], scratch.by_cluster[1], scratch.openings
+    sizes, rates, clusters, decay = state.sizes, state.rates, 0, math.log1p(rate)
+    constant = shape * (math.log(rate) - decay) - math.lgamma(shape)
+    openings[0] = constant + math.lgamma(shape)
+    for z in range(1, len(openings)):
+        openings[z] = openings[z - 1] + math.log(shape + z - 1) - decay
+    for cluster in range(used):
+        log_rates[cluster] = math.log(rates[cluster])
+        clusters += sizes[cluster] > 0
+    for time in range(uint64(span[0]), uint64(span[1])):
+        count, old = scratch.innovations[time], uint32(state.labels[time])
+        sizes[old] -= 1
+        clusters -= sizes[old] == 0
+        tabulated = count < len(openings)
+        opening = (
+            openings[uint32(count)]
+            if tabulated
+            else constant + lgamma(count + shape) - count * decay
+        )
+        peak = opening
+        for place in range(uint64(used)):
+            logit = count * log_rates[place] - rates[place] if sizes[place] > 0 else -math.inf
+            weights[place], peak = logit, logit if logit > peak else peak
+        novelty = prior.concentration[series] + clusters * discount if clusters else 1.0
+        total = novelty = novelty * exp(opening - peak)
+        for place in range(uint64(used)):
+            weights[place] = weight = (sizes[place] - discount) * exp(weights[place] - peak)
+            total += weight
+        weights[used] = novelty
+        u, stream = uniform(stream)
+        new = categorical(weights, used + 1, u * total)
+        if new == used:
+            new = 0
+            while sizes[new] > 0:
+                new += 1
+            rates[new], stream = _gamma(count + shape, rate + 1, stream)
+            log_rates[new], used, clusters = math.log(rates[new]), max(used, new + 1), clusters + 1
+        state.labels[time] = new
+        sizes[uint64(new)] += 1
+    return used, stream
+
+
+@routine
+def _sample_rates(
+    span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
+) -> None:
+    """It also moves the clusters to the front, so that the urn's work follows their number."""
+    totals, places, clusters = scratch.by_cluster[0], scratch.by_cluster[1], 0
+    for place in range(used):
+        size, state.sizes[place], totals[place] = state.sizes[place], 0, 0.0
+        if size > 0:
+            places[place], state.sizes[clusters] = clusters, size
+            clusters += 1
+    for time in range(uint64(span[0]), uint64(span[1])):
+        state.labels[time] = label = uint32(places[uint32(state.labels[time])])
+        totals[label] += scratch.innovations[time]
+    for cluster in range(clusters):
+        shape = prior.shape[series] + totals[cluster]
+        rate = prior.rate[series] + state.sizes[cluster]
+        state.rates[cluster], stream = _gamma(shape, rate, stream)
+
+
+@inlined
+def sweep_inar(
+    steps: Steps, prior: Prior, series: int, state: Chain, scratch: Scratch, stream: Stream
+) -> None:
+    span, order, used = (steps.first[series], steps.stop[series]), len(state.thinning), int64(1)
+    for place in range(len(state.sizes)):
+        used = max(used, (place + 1) * (state.sizes[place] > 0))
+    if steps.any_missing:
+        stream = _move_gaps(steps.missing[series], span, state, scratch.matured, stream)
+    for time in range(uint64(span[0]), uint64(span[1])):
+        scratch.innovations[time] = state.counts[time]
+        for lag in range(uint64(order)):
+            scratch.innovations[time] -= state.maturations[time, lag]
+    for index in range(order):
+        u, stream = uniform(stream)
+        if u <= steps.ridge_chance[series]:
+            stream = _move_along_ridge(span, prior, series, state, index, used, scratch, stream)
+        stream = _sample_maturations(span, state, index, scratch.innovations, stream)
+    for index in range(order):
+        stream = _sample_thinning(span, prior, state, index, stream)
+    if len(state.sizes) > 1:
+        used, stream = _sample_clusters(span, prior, series, state, used, scratch, stream)
+    _sample_rates(span, prior, series, state, used, scratch, stream)

@@ -1,0 +1,1 @@
+"""Beta draws below a bound."""

@@ -1,0 +1,1 @@
+"""Philox, random draws and special functions, which all families share."""

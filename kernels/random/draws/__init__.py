@@ -1,0 +1,1 @@
+"""Elementwise random draws."""

@@ -1,0 +1,1 @@
+"""Gamma draws in log space, and Dirichlet draws from them."""

@@ -1,0 +1,84 @@
+"""Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011), and streams of uniforms from it."""
+
+from typing import NamedTuple
+
+from numba import int64, uint64
+
+from gputensor.kernels.random.rng import Key
+from gputensor.kernels.random.special.elementary import from_bits
+from gputensor.kernels.runtime.jit import inlined
+
+_LOW = 0xFFFFFFFF
+
+
+class Stream(NamedTuple):
+    """A position in one stream. Each draw returns the stream that follows it."""
+
+    seed: int
+    row: int
+    launch: int
+    element: int
+    block: int
+    spare: float  # the unused half of the last block, or 0
+
+
+@inlined
+def philox(counter: tuple[int, int, int, int], key: tuple[int, int]) -> tuple[int, int, int, int]:
+    """Four random 32-bit words from four counter words and two key words."""
+    low, half = uint64(_LOW), uint64(32)
+    a, b, c, d = uint64(counter[0]), uint64(counter[1]), uint64(counter[2]), uint64(counter[3])
+    key_a, key_c = uint64(key[0]), uint64(key[1])
+    for _ in range(10):
+        first, second = uint64(0xD2511F53) * a, uint64(0xCD9E8D57) * c
+        a = (second >> half) ^ b ^ key_a
+        b = second & low
+        c = (first >> half) ^ d ^ key_c
+        d = first & low
+        key_a, key_c = (key_a + uint64(0x9E3779B9)) & low, (key_c + uint64(0xBB67AE85)) & low
+    return a, b, c, d
+
+
+@inlined
+def open_stream(key: tuple[int, int, int], row: int, element: int) -> Stream:
+    """The stream of one element of one row. key: (seed, first row, launch number)."""
+    return Stream(
+        key[0], (key[1] + int64(row)) & _LOW, key[2] & _LOW, int64(element) & _LOW, 0, 0.0
+    )
+
+
+@inlined
+def later_key(key: Key, launches: int) -> Key:
+    return key[0], key[1], key[2] + launches
+
+
+@inlined
+def key_of_part(key: Key, part: int) -> Key:
+    """A key for one part of a launch, such as a series, with all the elements to itself."""
+    a, b, _, _ = philox((part & _LOW, _LOW, _LOW, _LOW), (key[0] & _LOW, key[0] >> 32))
+    return int64((a << uint64(31)) ^ b), key[1], key[2]
+
+
+@inlined
+def _to_unit(high: int, low: int) -> float:
+    # 52 bits and a half, so strictly between 0 and 1. The bits become the mantissa of a number
+    # from 1 to 2: unlike a conversion from an integer, that has a vector instruction.
+    bits = uint64(0x3FF << 52) | (high << uint64(20)) | (low >> uint64(12))
+    return from_bits(bits) - (1 - 2.0**-53)
+
+
+@inlined
+def uniform_pair(stream: Stream, block: int) -> tuple[float, float]:
+    """The two draws of any one block of a stream, without going through those before it."""
+    counter = block & _LOW, stream.element, stream.launch, stream.row
+    a, b, c, d = philox(counter, (stream.seed & _LOW, stream.seed >> 32))
+    return _to_unit(a, b), _to_unit(c, d)
+
+
+@inlined
+def uniform(stream: Stream) -> tuple[float, Stream]:
+    """A draw strictly between 0 and 1."""
+    seed, row, launch, element, block, spare = stream
+    if spare > 0:
+        return spare, Stream(seed, row, launch, element, block, 0.0)
+    first, second = uniform_pair(stream, block)
+    return first, Stream(seed, row, launch, element, block + 1, second)

@@ -1,0 +1,64 @@
+"""ln and exp in plain arithmetic. Unlike the C library's, a loop over these is vectorised."""
+
+import math
+
+import numpy as np
+from numba import uint64
+
+from gputensor.kernels.runtime.instructions import fma
+from gputensor.kernels.runtime.jit import inlined
+
+# ln 2 in two parts: the first has so few bits that its multiples are exact.
+_LN2_HIGH = round(math.log(2) * 2**32) / 2**32
+_LN2_LOW = -4.2009150726810846e-11
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.uint64))
+_ONE_BITS = 0x3FF << 52
+# A small whole number added to this lands in the last bits of the mantissa.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.uint64))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
+
+
+@inlined
+def from_bits(bits: int) -> float:
+    return float(np.uint64(bits).view(np.float64))
+
+
+@inlined
+def to_bits(x: float) -> int:
+    return uint64(np.float64(x).view(np.uint64))
+
+
+@inlined
+def log(x: float) -> float:
+    """For a positive normal number only. With x = 2ᵉ m, ln m = 2 atanh((m − 1)/(m + 1))."""
+    biased = (to_bits(x) + uint64(_ONE_BITS - _ROOT_HALF_BITS)) >> uint64(52)
+    exponent = from_bits(uint64(_ROUNDER_BITS) + biased) - (_ROUNDER + 1023)
+    mantissa = from_bits(to_bits(x) + uint64(_ONE_BITS) - (biased << uint64(52)))
+    s = (mantissa - 1) / (mantissa + 1)
+    z, c = s * s, _ATANH_SERIES
+    w = z * z
+    odd = fma(fma(fma(fma(c[0], w, c[2]), w, c[4]), w, c[6]), w, c[8])
+    even = fma(fma(fma(fma(c[1], w, c[3]), w, c[5]), w, c[7]), w, c[9])
+    small = fma(s * z, fma(odd, z, even), exponent * _LN2_LOW)
+    return fma(exponent, _LN2_HIGH, fma(2.0, s, small))
+
+
+@inlined
+def log1p(x: float) -> float:
+    rounded = 1 + x
+    return log(rounded) + (x - (rounded - 1)) / rounded
+
+
+@inlined
+def exp(x: float) -> float:
+    """For x up to 709. Below −708, where the result would be subnormal, it is zero."""
+    rounded = fma(x, 1 / math.log(2), _ROUNDER)
+    exponent = rounded - _ROUNDER
+    r, c = fma(exponent, -_LN2_LOW, fma(exponent, -_LN2_HIGH, x)), _EXP_SERIES
+    w = r * r
+    odd = fma(fma(fma(fma(fma(c[0], w, c[2]), w, c[4]), w, c[6]), w, c[8]), w, c[10])
+    even = fma(fma(fma(fma(fma(c[1], w, c[3]), w, c[5]), w, c[7]), w, c[9]), w, c[11])
+    power = from_bits((to_bits(rounded) << uint64(52)) + uint64(_ONE_BITS))
+    return 0.0 if x < -708 else (1 + fma(w, fma(odd, r, even), r)) * power

@@ -1,0 +1,1 @@
+"""Sums by label, and how often two steps share one."""

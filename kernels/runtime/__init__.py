@@ -1,0 +1,1 @@
+"""What every fused operation runs on. Nothing here knows an operation by name."""

@@ -1,0 +1,64 @@
+"""Choose the device, and between the torch definitions and the fused launches."""
+
+import logging
+from functools import cache
+from importlib.util import find_spec
+from typing import Any, Literal
+
+import torch
+
+from gputensor.kernels.runtime.errors import InputError
+
+Backend = Literal["auto", "torch", "fused"]
+# A tensor, or inside a fused launch the array that shares its memory.
+Array = Any
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """Return `device` if this machine can hold float64 tensors on it."""
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device '{chosen}' is not available: torch {torch.__version__} sees "
+            f"{torch.cuda.device_count()} CUDA device(s); use the device 'cpu'"
+        )
+    try:
+        return torch.empty(1, dtype=torch.float64, device=chosen).device
+    except (RuntimeError, AssertionError, ImportError, TypeError):
+        raise InputError(
+            f"device '{chosen}' is not available, or has no float64; use the device 'cpu'"
+        ) from None
+
+
+CUDA_REMEDY = "install numba-cuda, as with pip install '.[cuda]' in a clone of gputensor"
+
+
+@cache
+def has_cuda_extra() -> bool:
+    return find_spec("numba_cuda") is not None
+
+
+@cache
+def _note_slow_cuda() -> None:
+    logging.getLogger("gputensor").warning(
+        "CUDA runs the plain torch definitions; for the faster fused kernels, %s", CUDA_REMEDY
+    )
+
+
+def is_fused(backend: Backend, device: torch.device) -> bool:
+    """Whether `backend` means the fused launches on `device`."""
+    if backend not in ("auto", "torch", "fused"):
+        raise InputError(f"backend must be 'auto', 'torch' or 'fused', not {backend!r}")
+    if backend == "torch":
+        return False
+    if device.type == "cpu" or (device.type == "cuda" and has_cuda_extra()):
+        return True
+    if backend == "fused" and device.type != "meta":
+        remedy = CUDA_REMEDY if device.type == "cuda" else "use the backend 'torch'"
+        raise InputError(f"there are no fused kernels for '{device}'; {remedy}")
+    if device.type == "cuda":
+        _note_slow_cuda()
+    return backend == "fused"

@@ -1,0 +1,84 @@
+"""Run jobs on as many threads as torch uses. This is the CPU's `Launcher`."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, cast
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputensor.kernels.runtime.compiling import around, cached, noticing
+from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
+from gputensor.kernels.runtime.jit import Function
+from gputensor.kernels.runtime.launcher import Need
+from gputensor.kernels.runtime.operation import map_tensors
+
+# Threads' rows of a small array lie this far apart, so that no two share a cache line.
+SPACING = 32
+_CACHE_LINES = 128  # bytes: a processor fetches them in pairs
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Numba's own pool, which it uses without OpenMP or TBB, aborts if two threads enter it.
+_POOL = threading.Lock()
+_work: Any = None  # see `around`
+
+
+def allocating(function: Function) -> Function:
+    """Compile a share of jobs that only the CPU runs, and that may so allocate."""
+    return cast(Function, numba.njit(_nrt=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _entry(arguments: tuple[Any, ...], jobs: int, workers: int) -> None:
+    callback, address = as_callback(_work, arguments)
+    share_out(callback, address, jobs, workers)
+
+
+@cache
+def _entry_of(work: Any) -> Any:
+    before = torch.get_num_threads()
+    numba.get_num_threads()
+    # Starting Numba's pool resets the OpenMP thread count that torch shares with it.
+    if torch.get_num_threads() != before:
+        torch.set_num_threads(before)
+    return cached(numba.njit, around(work, _entry), nogil=True, _nrt=False, **_OPTIONS)
+
+
+def workers(jobs: int, bytes_each: int = 0) -> int:
+    return max(min(jobs, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS), 1)
+
+
+def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
+    count = workers(jobs)
+    return [
+        np.empty((count, 2 + _CACHE_LINES // (4 * math.prod(shape)), *shape), dtype)
+        for dtype, *shape in needs
+    ]
+
+
+def by_row(value: Any, *, written: bool = False) -> Any:
+    return value
+
+
+def run(
+    work: Callable[..., None], jobs: int, *arguments: Any, threads: int = 0, uneven: bool = False
+) -> None:
+    entry, threads = _entry_of(work), threads or workers(jobs)
+    arrays = map_tensors(Tensor.numpy, arguments)
+    if not entry.overloads:
+        with noticing():
+            entry(arrays, 0, 1)
+    if threads == 1:
+        entry(arrays, jobs, 1)
+        return
+    before = numba.get_num_threads()
+    if before != threads:
+        numba.set_num_threads(threads)
+    try:
+        with _POOL:
+            entry(arrays, jobs, threads)
+    finally:
+        if before != threads:
+            numba.set_num_threads(before)

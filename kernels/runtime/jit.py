@@ -1,0 +1,56 @@
+"""Scalar Numba functions for every fused launch, whatever the device.
+
+They use only `math`, tuples, bit casts, array indexing and `instructions`, and allocate nothing, so
+that a CUDA kernel can call them. Each mirrors the torch definition of its name one folder up.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
+
+import numba
+
+from gputensor.kernels.runtime.compiling import cached
+
+Function = TypeVar("Function", bound=Callable[..., object])
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED = {"forceinline": True, "_nrt": False, **_COMMON}
+# Left unset, forceinline would be inherited from an `inlined` caller.
+_ROUTINE = {"forceinline": False, "_nrt": False, "no_cpython_wrapper": True, **_COMMON}
+
+
+class Share(NamedTuple):
+    """A worker's jobs, as a range: a stretch of them on a CPU, and evenly spaced ones on a GPU."""
+
+    worker: int
+    start: int
+    stop: int
+    step: int
+
+
+def jobs(function: Function) -> Function:
+    """Compile a function whose first argument is a `Share`, for a launcher to run."""
+    return cast(Function, cached(numba.njit, function, _nrt=False, **_COMMON))
+
+
+def scalar(function: Function) -> Function:
+    """Compile a function of numbers."""
+    return cast(Function, numba.njit(**_COMMON)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile a long function of arrays, which counts no references to them.
+
+    Python must not call it: the wrapper for that would take most of the time to compile.
+    """
+    return cast(Function, numba.njit(**_ROUTINE)(function))
+
+
+def reordered(function: Function) -> Function:
+    """As `inlined`, with sums taken in any order, which lets them use vector instructions."""
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **_INLINED)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function into its callers: a real call would copy every array descriptor."""
+    # Left unset, fastmath would be inherited from a `reordered` caller.
+    return cast(Function, numba.njit(fastmath=False, **_INLINED)(function))

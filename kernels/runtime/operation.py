@@ -1,0 +1,189 @@
+"""A fused operation: a `torch.library` op that runs the launch of its tensors' device."""
+
+import logging
+import pkgutil
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from importlib import import_module
+from importlib.util import find_spec
+from itertools import count
+from typing import Any, Generic, ParamSpec, get_args, get_origin, get_type_hints
+
+import torch
+from torch import Tensor
+
+_Arguments = ParamSpec("_Arguments")
+_SCALARS = {int: "int", float: "float", bool: "bool"}
+# A tuple's type, and for each item its place among the tensors and then numbers, or its own plan.
+_Plan = tuple[Any, list[Any]]
+_LIBRARY = torch.library.Library("gputensor", "DEF")
+
+_OPERATIONS: dict[str, "Operation[...]"] = {}
+
+
+@cache
+def _fields(kind: Any) -> dict[str, Any]:
+    """The types of a tuple's items by name; none if it is a tensor or a number."""
+    if get_origin(kind) is tuple:
+        return {str(index): item for index, item in enumerate(get_args(kind))}
+    return get_type_hints(kind) if hasattr(kind, "_fields") else {}
+
+
+def _leaf_types(name: str, kind: Any) -> Iterator[tuple[str, Any]]:
+    for field, item in _fields(kind).items():
+        yield from _leaf_types(f"{name}_{field}", item)
+    if not _fields(kind):
+        yield name, kind
+
+
+# A short sweep spends much of its time in these three, so they make no call for a leaf.
+def leaves(value: Any) -> list[Any]:
+    """The tensors and numbers in nested tuples."""
+    found = []
+    for item in value if isinstance(value, tuple) else (value,):
+        if isinstance(item, tuple):
+            found += leaves(item)
+        else:
+            found.append(item)
+    return found
+
+
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Nested tuples, with `function` applied to each tensor."""
+    if not isinstance(value, tuple):
+        return function(value) if isinstance(value, Tensor) else value
+    items = [
+        function(item)
+        if type(item) is Tensor
+        else item
+        if type(item) in _SCALARS
+        else map_tensors(function, item)
+        for item in value
+    ]
+    return tuple.__new__(type(value), items)
+
+
+def _rebuild(plan: _Plan, flat: list[Any]) -> Any:
+    kind, parts = plan
+    return tuple.__new__(
+        kind, [flat[one] if type(one) is int else _rebuild(one, flat) for one in parts]
+    )
+
+
+def _plan(kind: Any, tensors: Iterator[int], numbers: Iterator[int]) -> _Plan | int:
+    if fields := _fields(kind):
+        return get_origin(kind) or kind, [_plan(item, tensors, numbers) for item in fields.values()]
+    return next(numbers if kind in _SCALARS else tensors)
+
+
+class Operation(Generic[_Arguments]):
+    """Its op has a list of tensors for each argument that holds any, and then all the numbers.
+
+    It returns nothing: the caller allocates the results.
+    """
+
+    def __init__(
+        self, declaration: Callable[_Arguments, None], writes: Sequence[str], module: str | None
+    ) -> None:
+        self.name = declaration.__name__.removeprefix("_fused_")
+        self._module = module or declaration.__module__.rpartition(".")[0]
+        types = get_type_hints(declaration)
+        del types["return"]
+        # Where each list's tensors, and the numbers, are among the arguments' leaves.
+        places, numbers, self._number_places = dict[str, list[int]](), [], []
+        every = ((name, *leaf) for name, kind in types.items() for leaf in _leaf_types(name, kind))
+        for place, (name, leaf, kind) in enumerate(every):
+            if kind in _SCALARS:
+                numbers.append(f"{_SCALARS[kind]} {leaf}")
+                self._number_places.append(place)
+            else:
+                places.setdefault(name, []).append(place)
+        lists, self._tensor_places = list(places), list(places.values())
+        sources = count(), count(sum(map(len, self._tensor_places)))
+        self._plan: _Plan = tuple, [_plan(kind, *sources) for kind in types.values()]
+        self._written = [name in writes for name in lists]
+        typed = [
+            f"Tensor({name}!)[] {name}" if name in writes else f"Tensor[] {name}" for name in lists
+        ]
+        _LIBRARY.define(f"{self.name}({', '.join(typed + numbers)}) -> ()")
+        for device in ("cpu", "cuda"):
+            _LIBRARY.impl(self.name, partial(self.launch, device), device.upper())
+        torch.library.register_fake(f"gputensor::{self.name}", self._check_devices, lib=_LIBRARY)
+        self.op = getattr(torch.ops.gputensor, self.name).default
+        self._verdicts: dict[torch.device, bool] = {}
+        _OPERATIONS[self.name] = self
+
+    def flatten(self, arguments: Sequence[Any]) -> list[Any]:
+        """The op's arguments."""
+        every = leaves(tuple(arguments))
+        lists = [[every[place] for place in places] for places in self._tensor_places]
+        return lists + [every[place] for place in self._number_places]
+
+    def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> None:
+        self.op(*self.flatten(arguments))
+
+    def _check_devices(self, *flat: Any) -> None:
+        """Outside the CPU, a stray tensor would be read as an address on the device."""
+        devices = {tensor.device for tensors in flat[: len(self._written)] for tensor in tensors}
+        if len(devices) > 1:
+            raise RuntimeError(f"{self.name} got tensors on {sorted(map(str, devices))}")
+
+    def launch(self, kind: str, *flat: Any) -> None:
+        """Run the launch for "cpu" or "cuda" on the op's arguments."""
+        if kind != "cpu":
+            self._check_devices(*flat)
+        own, copies = [], []
+        for given, written in zip(flat, self._written, strict=False):
+            for tensor in given:
+                own.append(tensor.detach() if tensor.requires_grad else tensor)
+                if not tensor.is_contiguous():
+                    own[-1] = own[-1].contiguous()
+                    copies += [(tensor, own[-1])] * written
+        own += flat[len(self._written) :]
+        _find_launch(kind, self._module, self.name)(*_rebuild(self._plan, own))
+        for tensor, copy in copies:
+            tensor.copy_(copy)
+
+    def runs_on(self, device: torch.device) -> bool:
+        """On a GPU, the first call checks the launch against the CPU's, and warns if it fails."""
+        if device.type != "cuda":
+            return True
+        if device not in self._verdicts:
+            from gputensor.kernels.runtime.verification import find_fault
+
+            if fault := find_fault(self, device):
+                logging.getLogger("gputensor").warning(
+                    "the fused kernel %s failed its check on %s, so its slower torch definition "
+                    "takes over: %s", self.name, device, fault,
+                )  # fmt: skip
+            self._verdicts[device] = not fault
+        return self._verdicts[device]
+
+
+def all_operations() -> dict[str, Operation[...]]:
+    """By name. Each is declared in the module of its torch definition."""
+    package = import_module("gputensor.kernels")
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        if module.name.endswith(".definition"):
+            import_module(module.name)
+    return dict(sorted(_OPERATIONS.items()))
+
+
+@cache
+def _find_launch(kind: str, module: str, name: str) -> Callable[..., None]:
+    """The device's own launch if it has one, or else the portable one with its launcher."""
+    if find_spec(own := f"{module}.{kind}"):
+        return getattr(import_module(own), name)
+    launcher = import_module(f"gputensor.kernels.runtime.{kind}_launcher")
+    return partial(getattr(import_module(f"{module}.launch"), name), launcher)
+
+
+def operation(
+    *, writes: Sequence[str], module: str | None = None
+) -> Callable[[Callable[_Arguments, None]], Operation[_Arguments]]:
+    """Declare `_fused_NAME`, whose launches are called NAME.
+
+    writes: the arguments whose tensors it overwrites.
+    module: the name of the launches' modules, if it is not that of the declaration's.
+    """
+    return partial(Operation, writes=writes, module=module)

@@ -1,0 +1,1 @@
+"""The variational updates, and the passes over the data that feed them."""

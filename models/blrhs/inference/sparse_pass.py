@@ -1,0 +1,188 @@
+"""The product of the tables at a list of cells, and a pass over a sparse tensor.
+
+The tables are put in two groups. Each group's product is taken once for each distinct combination
+of its modes in the list, which leaves a short dot product for each cell.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.blrhs.contraction import Contraction, Pullback, arranged
+from gputensor.kernels.blrhs.ratios.definition import sum_ratios
+from gputensor.kernels.pgds.allocation.definition import Cells, cell_rates
+from gputensor.models.blrhs.inference.dense_pass import PassResult
+from gputensor.models.blrhs.structure import Graph
+from gputensor.models.tensors.places import coordinates, flat_places
+from gputensor.models.tensors.sparse import SparseTensor
+
+# The axis of a group's distinct combinations. No variable can have this name.
+_ROW = "|"
+# A number in a group's product costs about this many in the fused dot products.
+_GROUP_COST = 4
+_COPIES = 4
+
+
+def _axes(graph: Graph, group: Sequence[int], among: Sequence[str]) -> tuple[str, ...]:
+    return tuple(axis for axis in among if any(axis in graph.tables[t].axes for t in group))
+
+
+def _split_tables(graph: Graph, cells: int) -> tuple[list[int], list[int]]:
+    """The two groups that cost least. The first has the first mode, and so comes nearly sorted."""
+    latent, every = tuple(graph.latent), range(len(graph.tables))
+
+    def cost(groups: tuple[list[int], list[int]]) -> int:
+        shared = graph.size(_axes(graph, groups[0], _axes(graph, groups[1], latent)))
+        return cells * shared + _GROUP_COST * sum(
+            min(cells, graph.size(_axes(graph, group, graph.modes)))
+            * sum(graph.size(_axes(graph, part, latent)) for part in (group, *zip(group)))
+            for group in groups
+        )
+
+    first = next(index for index in every if graph.modes[0] in graph.tables[index].axes)
+    choices = itertools.product((True, False), repeat=len(every))
+    splits = (
+        ([t for t in every if left[t]], [t for t in every if not left[t]])
+        for left in itertools.islice(choices, 2**12)
+        if left[first]
+    )
+    return min(splits, key=cost)
+
+
+class _Group:
+    """Some tables' product, as [batch, distinct combination, shared latent configuration]."""
+
+    def __init__(
+        self, graph: Graph, group: list[int], shared: tuple[str, ...], keys: Tensor
+    ) -> None:
+        """keys: the distinct combinations, as flat places among the group's modes."""
+        self.group, self.rows, self.output = group, len(keys), (_ROW, *shared)
+        self.shared_shape = graph.shape(shared)
+        modes = _axes(graph, group, graph.modes)
+        where = dict(zip(modes, coordinates(keys, graph.shape(modes)), strict=True))
+        self.lookups = []
+        inputs: list[tuple[str, ...]] = [] if modes else [(_ROW,)]
+        for table in (graph.tables[index] for index in group):
+            seen = tuple(axis for axis in table.axes if axis in where)
+            hidden = tuple(axis for axis in table.axes if axis not in where)
+            index = flat_places([where[axis] for axis in seen], graph.shape(seen)) if seen else None
+            self.lookups.append((table.axes, seen + hidden, len(seen), index))
+            inputs.append((_ROW, *hidden) if seen else hidden)
+        sizes = graph.sizes | {_ROW: self.rows}
+        self.plan = Contraction(inputs, self.output, sizes)
+        self.numbers = self.plan.numbers + sum(math.prod(sizes[a] for a in one) for one in inputs)
+        # With no mode, a one stands for the only row.
+        self.extra = len(inputs) - len(group)
+
+    def __call__(self, tables: Sequence[Tensor]) -> tuple[Tensor, Pullback]:
+        views = [
+            arranged(tables[index], axes, order)
+            for index, (axes, order, _, _) in zip(self.group, self.lookups, strict=True)
+        ]
+        operands = [tables[0].new_ones(len(tables[0]), 1)] * self.extra + [
+            view if index is None else view.flatten(1, seen).index_select(1, index)
+            for view, (_, _, seen, index) in zip(views, self.lookups, strict=True)
+        ]
+        product, backward = self.plan(operands)
+
+        def pullback(derivative: Tensor) -> list[Tensor]:
+            whole = derivative.view(-1, self.rows, *self.shared_shape)
+            parts = backward(arranged(whole, self.output, self.plan.output))[self.extra :]
+            derivatives = []
+            for part, view, (axes, order, seen, index) in zip(
+                parts, views, self.lookups, strict=True
+            ):
+                if index is not None:
+                    zeros = view.new_zeros(view.shape)
+                    part = zeros.flatten(1, seen).index_add_(1, index, part).view(view.shape)
+                derivatives.append(arranged(part, order, axes))
+            return derivatives
+
+        product = arranged(product, self.plan.output, self.output)
+        return product.reshape(len(product), self.rows, -1).contiguous(), pullback
+
+
+class _Block:
+    def __init__(self, graph: Graph, places: Tensor, groups: tuple[list[int], list[int]]) -> None:
+        where = dict(zip(graph.modes, coordinates(places, graph.shape(graph.modes)), strict=True))
+        shared = _axes(graph, groups[0], _axes(graph, groups[1], tuple(graph.latent)))
+        self.groups, rows = [], []
+        for group in groups:
+            modes = _axes(graph, group, graph.modes)
+            flat = (
+                flat_places([where[m] for m in modes], graph.shape(modes)) if modes else places * 0
+            )
+            keys, row = flat.unique(return_inverse=True)
+            self.groups.append(_Group(graph, group, shared, keys))
+            rows.append(row)
+        left, self.order = rows[0].sort(stable=True)
+        self.cells = Cells(left, rows[1][self.order])
+        self.numbers = sum(group.numbers for group in self.groups)
+
+
+class CellProducts:
+    """places: flat, in the tensor's row-major order. They are taken in blocks under the budget."""
+
+    def __init__(self, graph: Graph, places: Tensor, batch: int, budget: int, fused: bool) -> None:
+        self.count, self.fused = len(places), fused
+        self.blocks: list[tuple[slice, _Block]] = []
+        numbers = budget // (8 * _COPIES * batch)
+        size, start = min(max(budget // 256, 1), max(len(places), 1)), 0
+        groups = _split_tables(graph, size)
+        while start < len(places):
+            some = slice(start, start + size)
+            block = _Block(graph, places[some], groups)
+            if block.numbers > numbers and size > 1:
+                size = max(min(size // 2, size * numbers // block.numbers), 1)
+                continue
+            self.blocks.append((some, block))
+            start += size
+
+    def __call__(self, tables: Sequence[Tensor]) -> Tensor:
+        """[batch, cell]"""
+        products = tables[0].new_empty(len(tables[0]), self.count)
+        for some, block in self.blocks:
+            left, right = (group(tables)[0] for group in block.groups)
+            products[:, some][:, block.order] = cell_rates(
+                block.cells, left, right, fused=self.fused
+            )
+        return products
+
+
+class SparsePass:
+    def __init__(self, data: SparseTensor, graph: Graph, batch: int, budget: int) -> None:
+        own = data.options.team.share(len(data.places))
+        self.products = CellProducts(graph, data.places[own], batch, budget, data.options.fused)
+        self.values = [
+            data.values[own][some][block.order].to(data.options.dtype)
+            for some, block in self.products.blocks
+        ]
+        # Absent cells repeat over the leading modes, so their sum needs only a marginal product.
+        self.absent = None
+        if data.absent is not None and data.options.team.rank == 0:
+            modes = graph.modes[-data.absent.ndim :]
+            self.marginal = Contraction([table.axes for table in graph.tables], modes, graph.sizes)
+            self.absent = arranged(data.absent, modes, self.marginal.output).to(data.options.dtype)
+
+    def __call__(self, tables: list[Tensor], missing_ratio: Tensor, score: bool) -> PassResult:
+        derivatives = [torch.zeros_like(table) for table in tables]
+        log_score = missing_ratio.new_zeros(len(missing_ratio), dtype=torch.float64)
+        for (_, block), values in zip(self.products.blocks, self.values, strict=True):
+            (left, from_left), (right, from_right) = (group(tables) for group in block.groups)
+            sums = sum_ratios(
+                block.cells, values, left, right, missing_ratio, fused=self.products.fused
+            )
+            log_score += sums.log_score
+            parts = from_left(sums.by_left) + from_right(sums.by_right)
+            for index, part in zip(
+                block.groups[0].group + block.groups[1].group, parts, strict=True
+            ):
+                derivatives[index] += part
+        if self.absent is not None:
+            ratio = missing_ratio.view(-1, *[1] * self.absent.ndim) * self.absent
+            for total, part in zip(derivatives, self.marginal(tables)[1](ratio), strict=True):
+                total += part
+        return PassResult(derivatives, log_score)

@@ -1,0 +1,124 @@
+"""The naive baseline: tomorrow is one of the recent days."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.inputs.checks import set_fields, whole_number
+from gputensor.models.inputs.observations import Support
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.progress import Progress, reporting
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.storage.stored_fit import Saved, StoredFit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Empirical:
+    """Forecast each step by the empirical law of a series' last `window` observations.
+
+    Steps are independent. A series with no observation is forecast as zero.
+    """
+
+    window: int = 112
+
+    _support: ClassVar[Support] = "count"
+    _by_series: ClassVar[bool] = True  # a team shares out its series
+
+    def __post_init__(self) -> None:
+        set_fields(self, window=whole_number("window", self.window))
+
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> "EmpiricalFit":
+        recent = options.read(tensors["recent"], self._support)
+        return EmpiricalFit(self, whole_number("steps", header["steps"]), options, recent)
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int | None = None,
+        backend: Backend = "auto",
+        progress: Progress = False,
+    ) -> "EmpiricalFit":
+        """Keep the last observations of y [series, time]."""
+        options = RunOptions.resolve(y, device, dtype, backend, seed)
+        with reporting(progress, "fitting") as report:
+            values = options.read(y, self._support)
+            fit = EmpiricalFit(
+                self,
+                values.shape[1],
+                options.in_team(len(values)),
+                _last_observed(values, self.window),
+            )
+            report(len(values), len(values))
+        return fit
+
+
+def _last_observed(y: Tensor, window: int) -> Tensor:
+    """[series, at most window]: the last observations in order, NaN before them."""
+    return torch.cat(
+        [
+            y[rows].gather(1, (~y[rows].isnan()).argsort(dim=1, stable=True)[:, -window:])
+            for rows in row_chunks(*y.shape)
+        ]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalFit(StoredFit):
+    """What `Empirical.fit` returns."""
+
+    model: Empirical
+    steps: int
+    _options: RunOptions = field(repr=False)
+    _recent: Tensor = field(repr=False)
+
+    @property
+    def series(self) -> int:
+        return len(self._recent)
+
+    def update(self, y: Any, *, progress: Progress = False) -> "EmpiricalFit":
+        """The fit on the series continued by y [series, time]."""
+        with reporting(progress, "updating") as report:
+            values = self._options.read(y, self.model._support, self.series)
+            recent = _last_observed(torch.cat([self._recent, values], 1), self.model.window)
+            report(self.series, self.series)
+        return replace(self, steps=self.steps + values.shape[1], _recent=recent)
+
+    def _saved(self) -> Saved:
+        return {"steps": self.steps}, {"recent": self._recent}
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        seed: int | None = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Paths whose every step holds evenly spaced quantiles of the window, in random order."""
+        horizon, samples = check_size(horizon, samples)
+        options, seed = self._options, self._options.seed_for(seed)
+
+        def draw(rows: slice) -> Tensor:
+            ordered = self._recent[rows].sort(1).values  # NaN goes last
+            rng = options.rng(seed, first_row=options.first_row + rows.start)
+            ranks = draws.uniform(ordered.new_empty(len(ordered), horizon, samples), rng).argsort(
+                -1
+            )
+            counts = (~ordered.isnan()).sum(1)[:, None, None]
+            index = (2 * ranks + 1) * counts // (2 * samples)
+            paths = ordered.nan_to_num().gather(1, index.flatten(1)).view_as(index)
+            return paths.permute(2, 0, 1).to(options.dtype)
+
+        shape = samples, self.series, horizon
+        chunks = row_chunks(shape[1], horizon * samples)
+        return Forecast._from_source(draw, shape, chunks, options.device, progress)

@@ -1,0 +1,1 @@
+"""What callers give to a model: data, regressors and settings, and their checks."""

@@ -1,0 +1,63 @@
+"""A [series, time] matrix as the list of its cells that are not zero."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from gputensor.models.inputs.observations import (
+    Support,
+    as_tensor,
+    cell_error,
+    faults,
+    series_shape,
+)
+from gputensor.models.running.run_options import RunOptions
+
+
+class Entries(NamedTuple):
+    shape: tuple[int, int]
+    places: Tensor  # [2, entry]: series and step, sorted, none twice
+    values: Tensor  # [entry] float64; NaN is missing
+    sparse: bool  # whether the caller's matrix was
+
+
+def is_sparse(y: Any) -> bool:
+    return y.layout != torch.strided if isinstance(y, Tensor) else scipy.sparse.issparse(y)
+
+
+def stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Places [axis, entry] and values of a sparse matrix. A place may be listed twice."""
+    if isinstance(y, Tensor):
+        y = y.detach().to_sparse()
+        if y.dense_dim():  # whole rows are stored
+            within = y._values().to_sparse()
+            rows = y._indices()[:, within.indices()[0]]
+            places, values = torch.cat([rows, within.indices()[1:]]), within.values()
+        else:
+            places, values = y._indices(), y._values()
+    else:
+        y = y.tocoo(copy=y.dtype == bool)
+        if y.dtype == bool:  # True twice is True
+            y.sum_duplicates()
+        places, values = torch.from_numpy(np.stack(y.coords).astype(np.int64)), y.data
+    return places.to(device), as_tensor("y", values, device)
+
+
+def read_entries(y: Any, support: Support, options: RunOptions) -> Entries:
+    """Check dense, SciPy sparse or torch sparse data. Sparse data are never made dense."""
+    if not is_sparse(y):
+        dense = options.read(y, support)
+        return Entries(series_shape(dense.shape), dense.nonzero().T, dense[dense != 0], False)
+    shape = series_shape(y.shape)
+    places, values = stored_entries(y, options.device)
+    places = torch.nn.functional.pad(places, (0, 0, 2 - len(places), 0))
+    # Both libraries mean the sum where a place is listed twice.
+    summed = torch.sparse_coo_tensor(places, values, shape, check_invariants=True).coalesce()
+    places, values = summed.indices(), summed.values()
+    for bad, problem in faults(values, support, options.dtype):
+        for entry in bad.nonzero()[:1, 0]:
+            raise cell_error(problem, values[entry], *places[:, entry].tolist())
+    return Entries(shape, places[:, values != 0], values[values != 0], True)

@@ -1,0 +1,114 @@
+"""Predictive laws that are mixtures of Poisson or negative binomial ones."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
+from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.inputs.checks import number
+from gputensor.models.predictions.laws import NegativeBinomial
+from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.running.chunks import row_chunks
+
+# At this size a negative binomial cdf is the Poisson one, to rounding.
+_POISSON_SIZE = 1e25
+# Regions are sought on a grid with so many points to a Poisson standard deviation.
+_POINTS_PER_DEVIATION = 8
+
+
+@dataclass(frozen=True, eq=False)
+class CountMixture(Marginals):
+    """Equally likely draws, each a mixture of a few components."""
+
+    weights: Tensor  # [series, time, draw, component]
+    log_means: Tensor  # [series, 1, draw, component]
+    sizes: Tensor  # [series, 1, draw, 1]; infinite for Poisson components
+
+    @property
+    def _like(self) -> Tensor:
+        return self.weights[:, :, 0, 0]
+
+    def _expect(self, values: Tensor) -> Tensor:
+        return (self.weights * values).sum(-1).mean(-1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._expect(self.log_means.exp())
+
+    @property
+    def variance(self) -> Tensor:
+        means = self.log_means.exp()
+        between = (means - self.mean[..., None, None]).square()
+        return self._expect(means * (1 + means / self.sizes) + between)
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        """Under each draw, on a last axis."""
+        logs = log_pmf(value[..., None, None], self.log_means, self.sizes)
+        return (self.weights.log() + logs).logsumexp(-1)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        logs = self._log_probs(value).logsumexp(-1) - math.log(self.weights.shape[2])
+        return logs.masked_fill((value < 0) | (value.frac() != 0), -math.inf)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        components = NegativeBinomial(self.sizes.clamp(max=_POISSON_SIZE), self.log_means)
+        return self._expect(components._cdf(value[..., None, None])).clamp(max=1)
+
+    def _quantile(self, level: Tensor) -> Tensor:
+        return self._bisect(level)
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        chosen = draws.categoricals(self.weights.flatten(2), count, rng)
+        log_means, sizes = (
+            one.flatten(2).take_along_dim(chosen, 2)
+            for one in torch.broadcast_tensors(self.log_means, self.sizes)
+        )
+        return sample_counts(log_means, sizes, rng).movedim(2, 0)
+
+    def highest_density(self, level: float) -> Tensor:
+        """[series, time, interval, 2]: the first and last counts of each interval of the region.
+
+        The region is the most probable counts that together reach `level`. Its intervals ascend,
+        and NaN pads those with fewer. Above 256, an end is good to an eighth of its square root.
+        """
+        level = number("level", level, "(0, 1)")
+        series, steps = self.weights.shape[:2]
+        tail = self.weights.new_tensor((1 - level) / 100)
+        starts = _grid(self._count_bounds(tail)[0].min(), self._count_bounds(1 - tail)[1].max())
+        lasts, found = starts[1:] - 1, []
+        for rows in row_chunks(series, steps * len(lasts)):
+            density = self._density(rows, (starts[:-1] + lasts) / 2)
+            ordered, order = density.sort(descending=True)
+            masses = ordered * starts.diff()[order]
+            inside = torch.zeros_like(order).scatter_(
+                -1, order, (masses.cumsum(-1) - masses < level).long()
+            )
+            edges = torch.nn.functional.pad(inside, (1, 1)).diff()
+            row, step, place = edges.nonzero(as_tuple=True)
+            rank = edges.abs().cumsum(-1)[row, step, place] - 1
+            found.append((row + rows.start, step, rank, starts[place] - rank % 2))
+        row, step, rank, ends = map(torch.cat, zip(*found, strict=True))
+        regions = ends.new_full((series, steps, int(rank.max()) + 1), math.nan)
+        return regions.index_put_((row, step, rank), ends).unflatten(-1, (-1, 2))
+
+    def _density(self, rows: slice, counts: Tensor) -> Tensor:
+        """[series, time, count]"""
+        weights, log_means = self.weights[rows].flatten(2), self.log_means[rows]
+        parts = [
+            weights
+            @ log_pmf(counts[some, None, None], log_means, self.sizes[rows]).exp().flatten(2).mT
+            for some in row_chunks(len(counts), log_means.numel())
+        ]
+        return torch.cat(parts, -1) / self.weights.shape[2]
+
+
+def _grid(low: Tensor, high: Tensor) -> Tensor:
+    """The first counts of bins that cover low + 1 … high, and the count after them."""
+    steps = 2 * _POINTS_PER_DEVIATION
+    first, last = (math.sqrt(float(end) + 1) * steps for end in (low, high))
+    roots = torch.arange(math.floor(first), math.ceil(last) + 2, dtype=low.dtype, device=low.device)
+    return (roots / steps).square().floor().unique()

@@ -1,0 +1,179 @@
+"""What every closed-form predictive law offers: one for each (series, step), in float64."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from gputensor.kernels.constants import MAX_COUNT
+from gputensor.kernels.random.rng import Rng, resolve_seed
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import is_scalar, probabilities
+from gputensor.models.inputs.observations import as_tensor
+from gputensor.models.running.chunks import row_chunks
+
+# A mixture draws from all its components.
+_DRAW_COPIES = 64
+
+
+class Marginals(Distribution, ABC):
+    """Predictive laws of the batch shape [series, horizon]. Values broadcast; NaN gives NaN."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support: Any = constraints.nonnegative_integer
+    _event_shape, _validate_args = torch.Size(), False
+
+    @property
+    def _like(self) -> Tensor:
+        """Any float64 tensor of the batch shape, on the laws' device."""
+        return self.mean
+
+    @property
+    def _batch_shape(self) -> torch.Size:  # type: ignore[override]
+        return self._like.shape
+
+    @property
+    @abstractmethod
+    def mean(self) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def variance(self) -> Tensor: ...
+
+    @abstractmethod
+    def _log_prob(self, value: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _cdf(self, value: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _quantile(self, level: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        """[count, *batch shape]"""
+
+    def _at(self, function: Callable[[Tensor], Tensor], value: Any) -> Tensor:
+        mean = self._like
+        values = as_tensor("value", value, mean.device)
+        if isinstance(value, Tensor) and value.requires_grad:
+            values = value.to(mean)
+        try:
+            values = torch.broadcast_tensors(values, mean)[0]
+        except RuntimeError:
+            raise InputError(
+                f"value has the shape {list(values.shape)}, which does not broadcast with "
+                f"[series, horizon] = {list(mean.shape)}"
+            ) from None
+        return function(values.nan_to_num(0.0, 1e150, -1e150)).masked_fill(values.isnan(), math.nan)
+
+    def _count_bounds(self, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Cantelli's bounds for a law of counts: cdf(low) < level ≤ cdf(high)."""
+        mean, deviation, odds = self.mean, self.variance.sqrt(), (level / (1 - level)).sqrt()
+        low = (mean - deviation / odds - 1).floor().nan_to_num(-1.0).clamp(-1, MAX_COUNT - 1)
+        return low, (mean + deviation * odds).ceil().nan_to_num(MAX_COUNT).clamp(max=MAX_COUNT)
+
+    def _bisect(self, level: Tensor) -> Tensor:
+        """The quantile of a law of counts, from its cdf."""
+        low, high = self._count_bounds(level)
+        while (high - low > 1).any():
+            middle = (low + (high - low) / 2).ceil()
+            reached = self._cdf(middle) >= level
+            low, high = low.where(reached | (middle == high), middle), middle.where(reached, high)
+        return high
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log probability of a count, or the log density of a real value."""
+        return self._at(self._log_prob, value)
+
+    def pmf(self, value: Any) -> Tensor:
+        """The probability of a count, or the density of a real value."""
+        return self.log_prob(value).exp()
+
+    @torch.no_grad()
+    def cdf(self, value: Any) -> Tensor:
+        """P(y ≤ value)."""
+        return self._at(self._cdf, value)
+
+    @torch.no_grad()
+    def tail_probability(self, value: Any) -> Tensor:
+        """The smaller of P(y ≤ value) and P(y ≥ value): how unlikely a value is."""
+        return self._at(self._tail, value)
+
+    def _tail(self, value: Tensor) -> Tensor:
+        return self._cdf(value).minimum(1 - self._cdf(value.ceil() - 1)).clamp(min=0)
+
+    @torch.no_grad()
+    def quantile(self, levels: float | Sequence[float] | Tensor) -> Tensor:
+        """[level, series, horizon]: the least value whose cdf reaches each level.
+
+        A single number gives [series, horizon].
+        """
+        level = self._like.new_tensor(probabilities("levels", levels))
+        values = self._quantile(level.view(-1, *[1] * len(self.batch_shape)))
+        return values[0] if is_scalar(levels) else values
+
+    @torch.no_grad()
+    def icdf(self, value: Any) -> Tensor:
+        """As `quantile`, with levels that broadcast against the laws."""
+        levels = as_tensor("value", value, self._like.device)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError("each level must lie in (0, 1)")
+        return self._at(self._quantile, levels)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
+        """Independent draws of each law; a forecast's paths are joint. It uses no global state."""
+        shape, like = torch.Size(sample_shape), self._like
+        rng = Rng(resolve_seed(seed), like.device, backend="torch")
+        values = like.new_empty(shape.numel(), *like.shape)
+        for some in row_chunks(len(values), _DRAW_COPIES * like.numel()):
+            values[some] = self._draw(some.stop - some.start, rng)
+        return values.view(shape + like.shape)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Marginals":
+        """Independent copies along new leading axes."""
+        shape, own = torch.Size(batch_shape), self.batch_shape
+        if shape[-len(own) :] != own:
+            raise InputError(f"the shape {list(shape)} must end with the laws' own, {list(own)}")
+        return self if shape == own else _Copies(self, shape[: -len(own)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Copies(Marginals):
+    laws: Marginals
+    leading: torch.Size
+
+    @property
+    def support(self) -> Any:
+        return self.laws.support
+
+    @property
+    def mean(self) -> Tensor:
+        return self.laws.mean.expand(self.leading + self.laws.batch_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.laws.variance.expand(self.leading + self.laws.batch_shape)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self.laws._log_prob(value)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return self.laws._cdf(value)
+
+    def _tail(self, value: Tensor) -> Tensor:
+        return self.laws._tail(value)
+
+    def _quantile(self, level: Tensor) -> Tensor:
+        return torch.broadcast_tensors(self.laws._quantile(level), self.mean)[0]
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return self.laws._draw(count * self.leading.numel(), rng).unflatten(
+            0, (count, *self.leading)
+        )

@@ -1,0 +1,1 @@
+"""How a fit runs: its options, processes, memory and progress."""

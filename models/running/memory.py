@@ -1,0 +1,52 @@
+"""Refuse work that cannot fit in memory, before it starts."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import psutil
+import torch
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import number
+
+# A container's limit, under control groups 2 and 1. psutil reports the whole machine.
+_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+CPU_BUDGET = 2**29
+
+
+def working_budget(given: float | None, device: torch.device) -> int:
+    """The bytes that the work of one sweep or epoch may take."""
+    if given is not None:
+        return int(number("memory_budget", given, "[1, inf)"))
+    return torch.cuda.mem_get_info(device)[1] // 4 if device.type == "cuda" else CPU_BUDGET
+
+
+def available_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    available = psutil.virtual_memory().available
+    for path in map(Path, _LIMIT_FILES):
+        try:
+            available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):  # there is no such file, or it says "max"
+            continue
+    return max(available, 0)
+
+
+def describe_bytes(size: float) -> str:
+    for unit, name in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB")):
+        if size >= unit:
+            return f"{size / unit:,.1f} {name}"
+    return f"{size / 1e3:,.1f} kB"
+
+
+def require_memory(work: str, needs: Mapping[str, int], device: torch.device) -> None:
+    """needs: bytes, by a phrase that says what they hold and how to make them fewer."""
+    total, available = sum(needs.values()), available_bytes(device)
+    if total > available:
+        largest = max(needs, key=needs.__getitem__)
+        raise InputError(
+            f"{work} needs {describe_bytes(total)} of memory on {device}, which has "
+            f"{describe_bytes(available)} free; {describe_bytes(needs[largest])} is for {largest}"
+        )

@@ -1,0 +1,35 @@
+"""Report progress without knowing who watches."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+from gputensor.kernels.runtime.errors import InputError
+
+# Called with the work done and the work in all.
+Callback = Callable[[int, int], None]
+Progress = bool | Callback
+
+
+def _silence(label: str) -> AbstractContextManager[Callback]:
+    return nullcontext(lambda done, total: None)
+
+
+# What `progress=True` opens. The package points it at a terminal bar on import.
+open_bar: Callable[[str], AbstractContextManager[Callback]] = _silence
+
+
+def reporting(progress: Progress, label: str) -> AbstractContextManager[Callback]:
+    """A callback for `progress`: the caller's own, a bar if it is True, or one that is silent."""
+    if callable(progress):
+        return nullcontext(progress)
+    if progress not in (True, False):
+        raise InputError(f"progress must be True, False or a function, not {progress!r}")
+    return open_bar(label) if progress else _silence(label)
+
+
+def tracked(chunks: Sequence[slice], progress: Progress, label: str) -> Iterator[slice]:
+    """Yield consecutive row chunks, and report each when the caller is done with it."""
+    with reporting(progress, label) as report:
+        for rows in chunks:
+            yield rows
+            report(rows.stop, chunks[-1].stop)

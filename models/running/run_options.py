@@ -1,0 +1,74 @@
+"""The options that every `fit` takes, checked once and kept with the fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.random.rng import Rng, resolve_seed
+from gputensor.kernels.runtime.backend import Backend, is_fused
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import result_dtype
+from gputensor.models.inputs.observations import Support, as_series, choose_device
+from gputensor.models.running.team import ALONE, Team, current_team
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    device: torch.device
+    dtype: torch.dtype
+    backend: Backend
+    seed: int | None
+    team: Team = ALONE
+    first_row: int = 0  # where this process's series begin among the team's
+
+    @classmethod
+    def resolve(
+        cls,
+        data: object,
+        device: str | torch.device | None,
+        dtype: torch.dtype | None,
+        backend: Backend,
+        seed: int | None,
+    ) -> "RunOptions":
+        chosen = choose_device(device, data)
+        is_fused(backend, chosen)
+        return cls(
+            chosen, result_dtype(dtype), backend, None if seed is None else resolve_seed(seed)
+        )
+
+    def as_arguments(self) -> dict[str, Any]:
+        """The keyword arguments of a `fit` that runs with these options."""
+        return {name: getattr(self, name) for name in ("device", "dtype", "backend", "seed")}
+
+    def in_team(self, series: int | None = None) -> "RunOptions":
+        """For a fit that the current team shares. series: how many are this process's own."""
+        team = current_team()
+        team._same("seed", self.seed)
+        return replace(self, team=team, first_row=team._first_row(series) if series else 0)
+
+    def alone(self) -> "RunOptions":
+        return replace(self, team=ALONE, first_row=0)
+
+    @property
+    def fused(self) -> bool:
+        return is_fused(self.backend, self.device)
+
+    def seed_for(self, seed: int | None) -> int:
+        """The seed given, or else the fit's, or else a fresh one."""
+        given = self.seed if seed is None else seed
+        return self.team._collect(resolve_seed(None))[0] if given is None else resolve_seed(given)
+
+    def rng(self, seed: int, first_row: int = 0, *, first_launch: int = 0) -> Rng:
+        rng = Rng(seed, self.device, backend=self.backend, first_row=first_row)
+        rng.launches = first_launch
+        return rng
+
+    def read(self, y: Any, support: Support, series: int | None = None) -> Tensor:
+        """Checked data, [series, time]. A continuation must have the fit's number of series."""
+        values = as_series(y, support, self.device, self.dtype)
+        if series is not None and len(values) != series:
+            hint = "; one step for all series is y[:, None]" if values.shape == (1, series) else ""
+            raise InputError(f"y has {len(values)} series, but the fit has {series}{hint}")
+        return values

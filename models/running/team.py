@@ -1,0 +1,146 @@
+"""The processes that share a fit, through torch.distributed. A team of one exchanges nothing."""
+
+import atexit
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from gputensor.kernels.runtime.errors import InputError, TeamError
+
+_Value = TypeVar("_Value")
+
+
+@contextmanager
+def _exchanging() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        reason = str(error).strip().split("\n")[0]
+        raise TeamError(f"another process has stopped, or cannot be reached: {reason}") from None
+
+
+@dataclass(frozen=True)
+class Team:
+    """This process's `rank` among `size`. All must call the methods that exchange, in one order."""
+
+    rank: int = 0
+    size: int = 1
+
+    def share(self, count: int) -> slice:
+        """This process's stretch of so many items."""
+        return slice(self.rank * count // self.size, (self.rank + 1) * count // self.size)
+
+    def _share_of(self, count: int, items: str) -> slice:
+        if count < self.size:
+            raise InputError(f"{self.size} processes need at least as many {items}, not {count}")
+        return self.share(count)
+
+    @staticmethod
+    def _carrier() -> torch.device:
+        return torch.device("cuda" if "nccl" in dist.get_backend_config() else "cpu")
+
+    def _collect(self, value: _Value) -> list[_Value]:
+        """Every process's small value."""
+        values = [value] * self.size
+        if self.size > 1:
+            with _exchanging():
+                dist.all_gather_object(values, value)
+        return values
+
+    def _total(self, tensor: Tensor) -> Tensor:
+        """The sum over the processes."""
+        if self.size == 1:
+            return tensor
+        total = tensor.to(self._carrier(), copy=True, memory_format=torch.contiguous_format)
+        with _exchanging():
+            dist.all_reduce(total)
+        return total.to(tensor.device)
+
+    def _agreed(self, tensor: Tensor) -> Tensor:
+        """The first process's values: processors round differently, but must decide alike."""
+        return self._total(tensor if self.rank == 0 else torch.zeros_like(tensor))
+
+    def _join(self, tensor: Tensor) -> Tensor:
+        """All processes' tensors, one after another along the first axis."""
+        if self.size == 1:
+            return tensor
+        lengths = self._collect(len(tensor))
+        whole = tensor.new_empty(sum(lengths), *tensor.shape[1:], device=self._carrier())
+        parts = whole.split(lengths)
+        parts[self.rank].copy_(tensor)
+        with _exchanging():
+            for rank, part in enumerate(parts):
+                if part.numel():
+                    dist.broadcast(part.view(-1).view(torch.uint8), rank)
+        return whole.to(tensor.device)
+
+    def _first_row(self, rows: int) -> int:
+        """The number of rows that the processes before this one hold."""
+        return sum(self._collect(rows)[: self.rank])
+
+    def _same(self, what: str, value: Any) -> None:
+        if any(one != value for one in self._collect(value)):
+            raise InputError(f"the processes differ in {what}: {self._collect(value)}")
+
+
+ALONE = Team()
+_current: ContextVar[Team] = ContextVar("team", default=ALONE)
+
+
+def current_team() -> Team:
+    return _current.get()
+
+
+@contextmanager
+def working_in(team: Team) -> Iterator[Team]:
+    token = _current.set(team)
+    try:
+        yield team
+    finally:
+        _current.reset(token)
+
+
+def _start_group() -> None:
+    if torch.cuda.is_available():
+        rank, devices = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+        if rank >= devices:
+            raise InputError(
+                f"process {rank} of this machine has no GPU of its own, since there are {devices}; "
+                "start fewer, or set CUDA_VISIBLE_DEVICES to nothing to use the CPU"
+            )
+        torch.cuda.set_device(rank)
+    with _exchanging():
+        dist.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
+    atexit.register(_end_group)
+
+
+def _end_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@contextmanager
+def distributed() -> Iterator[Team]:
+    """Share the fits and forecasts inside among all processes, which must make the same calls.
+
+    It uses torch's default process group, and under `torchrun` starts one if there is none. It
+    yields this process's `rank`, their number `size`, and `share(count)`, its slice of some items.
+    """
+    started = dist.is_available() and dist.is_initialized()
+    if not started and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        _start_group()
+        started = True
+    with working_in(Team(dist.get_rank(), dist.get_world_size()) if started else ALONE) as team:
+        try:
+            yield team
+        except BaseException:
+            if "nccl" in (dist.get_backend_config() if started else ""):
+                atexit.unregister(_end_group)  # it would wait for the others, as they do for this
+            raise

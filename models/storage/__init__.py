@@ -1,0 +1,1 @@
+"""Saved fits: their format, and what a fit can do through it."""

@@ -1,0 +1,113 @@
+"""The saved format: tensors in safetensors, and a JSON header. See docs/saved-format.md."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.storage.files import PathLike, replacing
+
+FORMAT_VERSION = 1
+HEADER_KEY = "gputensor"
+
+
+def encode_settings(value: Any) -> Any:
+    """A model's settings as JSON values."""
+    if dataclasses.is_dataclass(value):
+        fields = {
+            f.name: encode_settings(getattr(value, f.name)) for f in dataclasses.fields(value)
+        }
+        return {"class": type(value).__name__, "settings": fields}
+    return [encode_settings(item) for item in value] if isinstance(value, tuple) else value
+
+
+def decode_settings(value: Any, classes: Iterable[type]) -> Any:
+    """Rebuild settings, through the constructors of `classes` and of nothing else."""
+    if isinstance(value, dict):
+        fields = {name: decode_settings(item, classes) for name, item in value["settings"].items()}
+        return {cls.__name__: cls for cls in classes}[value["class"]](**fields)
+    if isinstance(value, list):
+        return tuple(decode_settings(item, classes) for item in value)
+    return value
+
+
+def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """safetensors refuses tensors that share memory. Only those are copied: draws are large."""
+    own, storages = {}, set()
+    for name, tensor in tensors.items():
+        tensor = tensor.cpu().contiguous()
+        storage = tensor.untyped_storage().data_ptr()
+        own[name] = tensor.clone() if storage in storages else tensor
+        storages.add(storage)
+    return own
+
+
+def write_file(path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    metadata = {HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION, **header})}
+    with replacing(path) as draft:
+        if not draft.is_file():  # a pipe
+            draft.write_bytes(safetensors.torch.save(_unshared(tensors), metadata))
+            return
+        mode = draft.stat().st_mode
+        try:
+            safetensors.torch.save_file(_unshared(tensors), draft, metadata)
+        except safetensors.SafetensorError as error:
+            raise OSError(str(error)) from None
+        draft.chmod(mode)  # some releases of safetensors make the file private
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
+
+
+def unprefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of `prefixed`, which leaves out the tensors with another prefix."""
+    head = f"{prefix}."
+    return {name.removeprefix(head): tensors[name] for name in tensors if name.startswith(head)}
+
+
+def stored(tensors: Mapping[str, Tensor], name: str, shape: Sequence[int]) -> Tensor:
+    """A loaded tensor, checked: the fused kernels trust its shape."""
+    if tensors[name].shape != tuple(shape) or not tensors[name].isfinite().all():
+        raise InputError(f"{name} is not a finite tensor of the shape {list(shape)}")
+    return tensors[name]
+
+
+def read_header(text: str | bytes, source: object) -> dict[str, Any]:
+    header = json.loads(text)
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {header['format_version']}, and this gputensor "
+            f"reads up to {FORMAT_VERSION}; upgrade gputensor"
+        )
+    return header
+
+
+@contextmanager
+def open_file(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+    """Yield the header and the tensors. These are mapped from the file: copy what is to be kept."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"cannot read {path}: there is no such file")
+    try:
+        with safetensors.safe_open(source, "pt") as file:
+            header = read_header((file.metadata() or {})[HEADER_KEY], path)
+            yield header, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (KeyError, TypeError, json.JSONDecodeError):
+        raise InputError(
+            f"{path} is a safetensors file, but not a fit saved by gputensor"
+        ) from None
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(f"{path} is cut short, unreadable or not a saved fit: {error}") from None
+
+
+def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    with open_file(path) as (header, tensors):
+        return header, {name: tensor.clone() for name, tensor in tensors.items()}

@@ -1,0 +1,100 @@
+"""What every fit can do through its saved form: be written, be a state dict, and move."""
+
+import json
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.run_options import RunOptions
+from gputensor.models.running.team import Team
+from gputensor.models.storage.files import PathLike
+from gputensor.models.storage.saving import FORMAT_VERSION, HEADER_KEY, encode_settings, write_file
+
+Saved = tuple[dict[str, Any], dict[str, Tensor]]
+# In a fit of independent series, every other tensor has their rows along its first axis.
+GROUP_TENSORS = ("aggregate.", "groups.members")
+
+
+def write_once(path: PathLike, saved: Saved, team: Team) -> None:
+    """The first process writes. All wait for it, and share its failure."""
+    failure = None
+    if team.rank == 0:
+        try:
+            write_file(path, *saved)
+        except InputError as error:
+            failure = str(error)
+    if failure := team._collect(failure)[0]:
+        raise InputError(failure)
+
+
+def as_state_dict(saved: Saved) -> dict[str, Tensor]:
+    text = json.dumps({"format_version": FORMAT_VERSION, **saved[0]}).encode()
+    return saved[1] | {HEADER_KEY: torch.frombuffer(bytearray(text), dtype=torch.uint8)}
+
+
+class StoredFit(ABC):
+    """It has a `model`, whose `_restore` undoes `_saved`, `_options`, and the `steps` so far."""
+
+    model: Any
+    _options: RunOptions
+
+    @property
+    @abstractmethod
+    def series(self) -> int:
+        """The number of series, which a forecast has too."""
+
+    @abstractmethod
+    def _saved(self) -> Saved:
+        """The header's fields beyond those that every fit has, and the tensors."""
+
+    def _contents(self) -> Saved:
+        (details, tensors), options = self._saved(), self._options
+        common = {
+            "model": encode_settings(self.model),
+            "dtype": str(options.dtype),
+            "seed": options.seed,
+        }
+        return common | details, tensors
+
+    def _whole(self) -> Saved:
+        """With the series of all the team."""
+        (header, tensors), team = self._contents(), self._options.team
+        team._same("their steps", header.get("steps"))
+        return header, {
+            name: tensor if name.startswith(GROUP_TENSORS) else team._join(tensor)
+            for name, tensor in tensors.items()
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
+        write_once(path, self._whole(), self._options.team)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
+        return as_state_dict(self._whole())
+
+    def to(
+        self,
+        device: str | torch.device | torch.dtype | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        backend: Backend | None = None,
+    ) -> Self:
+        """This fit on another device, with results of another dtype, or on another backend."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        old = self._options
+        new = RunOptions.resolve(
+            None, old.device if device is None else device, dtype or old.dtype,
+            backend or old.backend, old.seed,
+        )  # fmt: skip
+        header, tensors = self._contents()
+        moved = {name: tensor.to(new.device) for name, tensor in tensors.items()}
+        return self.model._restore(
+            replace(new, team=old.team, first_row=old.first_row), header, moved
+        )

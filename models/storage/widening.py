@@ -1,0 +1,32 @@
+"""Make room for new series in a fit that can be updated."""
+
+from typing import Any
+
+from torch import Tensor
+
+from gputensor.models.storage.stored_fit import StoredFit
+
+
+def _groups_by_series(tensors: dict[str, Tensor]) -> Tensor:
+    return tensors["groups.members"][tensors["groups.sources"]]
+
+
+def widened(fit: StoredFit, blank: StoredFit, places: Tensor) -> Any:
+    """The fit that it would be if the new series had been there all along, with no counts.
+
+    blank: a fit of one missing step of all the series. places: where the old ones are among them.
+    """
+    (header, old), (_, new) = fit._contents(), blank._contents()
+    group_places = places
+    if "groups.members" in old:
+        before, after = _groups_by_series(old), _groups_by_series(new)[places]
+        group_places = before.new_empty(int(before.max()) + 1).index_put_((before,), after)
+    for name, tensor in old.items():
+        if not name.startswith("groups."):
+            rows = group_places if name.startswith("aggregate.") else places
+            each = tensor.unflatten(
+                0, (len(rows), -1)
+            )  # a series may have a row for each candidate
+            whole = new[name].unflatten(0, (-1, each.shape[1])).expand(-1, *each.shape[1:])
+            new[name] = whole.index_copy(0, rows, each).flatten(0, 1)
+    return fit.model._restore(fit._options, header, new)
