@@ -15,8 +15,17 @@ from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
 from gputensor.kernels.btf.mixture.definition import Histogram, Mixture
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.selection.definition import Partitions, Rules
-from gputensor.kernels.constants import BERNOULLI, NORMAL, POISSON
-from gputensor.kernels.dglm.types import Inputs, Law, Posterior, Settings, State, Structure
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    NORMAL,
+    POISSON,
+    Inputs,
+    Law,
+    Posterior,
+    Settings,
+    State,
+    Structure,
+)
 from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
 from gputensor.kernels.pgds.allocation.definition import Cells, Tally
 from gputensor.kernels.pgds.backward.definition import Messages

@@ -15,6 +15,9 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Array
 
+# Observation families of the filter.
+BERNOULLI, POISSON, NORMAL = 0, 1, 2
+
 
 class State(NamedTuple):
     """The prior for the next step. Every field has a leading series axis."""

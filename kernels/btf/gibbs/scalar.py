@@ -17,11 +17,11 @@ from gputensor.kernels.btf.gibbs.scalar_classes import (
 )
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.rows.scalar import clear, prior_at, sample_size, tally_cells
-from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.random.choice import categorical, from_logs, index_below
 from gputensor.kernels.random.count_family.scalar import Prior, beta_prior, log_constant
 from gputensor.kernels.random.gamma.scalar import Scratch as GammaScratch
 from gputensor.kernels.random.gamma.scalar import log_gamma_run
+from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.philox import Stream, key_of_part, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MAX_LOGIT, MAX_LOGIT_VARIANCE
 from gputensor.kernels.random.special.definition import (
     Polygamma,
     digamma,
@@ -18,6 +17,10 @@ from gputensor.kernels.random.special.definition import (
     polygamma,
     rescale,
 )
+
+# The solves are tested inside these bounds, and clamp to them.
+MAX_LOGIT = 100.0
+MAX_LOGIT_VARIANCE = 1e4
 
 
 class _GammaShape(torch.autograd.Function):

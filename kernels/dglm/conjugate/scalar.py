@@ -2,7 +2,7 @@
 
 import math
 
-from gputensor.kernels.constants import MAX_LOGIT, MAX_LOGIT_VARIANCE
+from gputensor.kernels.dglm.conjugate.definition import MAX_LOGIT, MAX_LOGIT_VARIANCE
 from gputensor.kernels.random.special.scalar import (
     LAST_STEP,
     MAX_ITERATIONS,

@@ -5,9 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import BERNOULLI, POISSON
 from gputensor.kernels.dglm.step.definition import evolve, predict, update
-from gputensor.kernels.dglm.types import Inputs, Law, Settings, State, Structure, take_rows
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    POISSON,
+    Inputs,
+    Law,
+    Settings,
+    State,
+    Structure,
+    take_rows,
+)
 from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation

@@ -2,9 +2,17 @@
 
 import math
 
-from gputensor.kernels.constants import BERNOULLI, POISSON
 from gputensor.kernels.dglm.step.scalar import copy_row, evolve, predict, update
-from gputensor.kernels.dglm.types import Array, Inputs, Law, Settings, State, Structure
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    POISSON,
+    Array,
+    Inputs,
+    Law,
+    Settings,
+    State,
+    Structure,
+)
 from gputensor.kernels.random.draws.scalar import negative_binomial, student_t
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key

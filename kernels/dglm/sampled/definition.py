@@ -9,10 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import BERNOULLI
 from gputensor.kernels.dglm.filter.definition import dglm_filter
 from gputensor.kernels.dglm.step.definition import same_block
-from gputensor.kernels.dglm.types import Inputs, Law, Settings, State, Structure, take_rows
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    Inputs,
+    Law,
+    Settings,
+    State,
+    Structure,
+    take_rows,
+)
 from gputensor.kernels.random.count_family.definition import log_pmf
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation

@@ -2,9 +2,8 @@
 
 import math
 
-from gputensor.kernels.constants import BERNOULLI
 from gputensor.kernels.dglm.step.scalar import copy_row, evolve, predict, update
-from gputensor.kernels.dglm.types import Array, Inputs, Law, Settings, State, Structure
+from gputensor.kernels.dglm.types import BERNOULLI, Array, Inputs, Law, Settings, State, Structure
 from gputensor.kernels.random.special.scalar import lgamma, softplus
 from gputensor.kernels.runtime.jit import Share, inlined, jobs, scalar
 

@@ -8,20 +8,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import (
+from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
+from gputensor.kernels.dglm.types import (
     BERNOULLI,
-    LOGIT_CEILING_GROWTH,
-    MIN_DOF,
-    MIN_NOISE_VARIANCE,
-    MIN_VARIANCE,
-    MIN_VARIANCE_KEPT,
     NORMAL,
     POISSON,
-    SURPRISE_INFLATION,
+    Inputs,
+    Law,
+    Settings,
+    State,
+    Structure,
 )
-from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
-from gputensor.kernels.dglm.types import Inputs, Law, Settings, State, Structure
 from gputensor.kernels.random.special.definition import polygamma, softplus
+
+# The conjugate solves are tested from this variance on, and get no smaller one.
+MIN_VARIANCE = 1e-18
+# One observation leaves at least this share of the predictor's variance: less is rounding error,
+# and could make the covariance indefinite.
+MIN_VARIANCE_KEPT = 1e-12
+# A surprise multiplies the level's variance by this, so that a lasting change is learnt quickly.
+SURPRISE_INFLATION = 4.0
+# A logit effect's ceiling grows by this times its squared size. Effects such as "closed on Sundays"
+# are infinite on that scale, and a fixed ceiling would let them grow only by tiny steps.
+LOGIT_CEILING_GROWTH = 0.5
+# The fewest degrees of freedom at which Student's t has a variance. The automatic prior starts
+# here, and a gap lowers them no further.
+MIN_DOF = 3.0
+MIN_NOISE_VARIANCE = 1e-100
 
 
 class Prediction(NamedTuple):

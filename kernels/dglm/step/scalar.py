@@ -8,19 +8,26 @@ import math
 
 from numba import uint64
 
-from gputensor.kernels.constants import (
-    BERNOULLI,
+from gputensor.kernels.dglm.conjugate.scalar import match_beta, match_gamma
+from gputensor.kernels.dglm.step.definition import (
     LOGIT_CEILING_GROWTH,
     MIN_DOF,
     MIN_NOISE_VARIANCE,
     MIN_VARIANCE,
     MIN_VARIANCE_KEPT,
-    NORMAL,
-    POISSON,
     SURPRISE_INFLATION,
 )
-from gputensor.kernels.dglm.conjugate.scalar import match_beta, match_gamma
-from gputensor.kernels.dglm.types import Array, Inputs, Law, Settings, State, Structure
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    NORMAL,
+    POISSON,
+    Array,
+    Inputs,
+    Law,
+    Settings,
+    State,
+    Structure,
+)
 from gputensor.kernels.random.special.scalar import gap_and_trigamma, softplus
 from gputensor.kernels.runtime.instructions import fma
 from gputensor.kernels.runtime.jit import inlined, scalar

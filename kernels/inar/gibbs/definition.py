@@ -9,16 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MAX_THINNING, MIN_POSITIVE
 from gputensor.kernels.inar.maturation.definition import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.definition import truncated_beta
 from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.random.sweeps import run_sweeps
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.operation import operation
 
+# A thinning probability's odds must be finite.
+MAX_THINNING = 1 - 2.0**-50
 # The ridge move's steps: in estimated standard deviations of α, and at most.
 RIDGE_STEP, MAX_RIDGE_STEP = 2.0, 0.3
 

@@ -6,13 +6,20 @@ from typing import NamedTuple
 from numba import float64, int64, uint32, uint64
 from numpy import ndarray
 
-from gputensor.kernels.constants import MAX_THINNING, MIN_POSITIVE
-from gputensor.kernels.inar.gibbs.definition import MAX_RIDGE_STEP, RIDGE_STEP, Chain, Prior, Steps
+from gputensor.kernels.inar.gibbs.definition import (
+    MAX_RIDGE_STEP,
+    MAX_THINNING,
+    RIDGE_STEP,
+    Chain,
+    Prior,
+    Steps,
+)
 from gputensor.kernels.inar.maturation.scalar import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta
 from gputensor.kernels.random.choice import categorical
 from gputensor.kernels.random.draws.scalar import binomial, normal, poisson
 from gputensor.kernels.random.gamma.scalar import log_gamma
+from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.philox import Stream, uniform
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.random.special.scalar import lgamma

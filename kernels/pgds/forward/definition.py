@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation
 

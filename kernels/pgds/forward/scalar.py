@@ -2,8 +2,8 @@
 
 from numpy import ndarray
 
-from gputensor.kernels.constants import LOG_NEGLIGIBLE
 from gputensor.kernels.pgds.allocation.scalar import dot
+from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.runtime.jit import inlined
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MIN_POSITIVE
+from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.runtime.operation import operation
 
 

@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from gputensor.kernels.constants import MIN_POSITIVE
+from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.runtime.jit import inlined
 
 

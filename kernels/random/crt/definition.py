@@ -9,10 +9,14 @@ binomial draw. That is exact, and costs about (1 + √a) ln n.
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import CRT_BLOCK_DOUBTS, CRT_SINGLES
 from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation
+
+# A CRT draw seats this many customers one by one, and the others in blocks.
+CRT_SINGLES = 64.0
+# A block is so long that about this many of its customers need a draw of their own.
+CRT_BLOCK_DOUBTS = 4.0
 
 
 @operation(writes=["tables"])

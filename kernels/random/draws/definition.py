@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MAX_COUNT, MIN_POSITIVE
+from gputensor.kernels.random.limits import MAX_COUNT, MIN_POSITIVE
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation
 

@@ -2,8 +2,8 @@
 
 import math
 
-from gputensor.kernels.constants import MAX_COUNT
 from gputensor.kernels.random.gamma.scalar import log_gamma
+from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.philox import Stream, uniform
 from gputensor.kernels.random.special.scalar import log_poisson_pmf
 from gputensor.kernels.runtime.jit import inlined, scalar

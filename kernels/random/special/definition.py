@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import (
+from gputensor.kernels.random.special.series import (
     DIGAMMA_SERIES,
     SERIES_START,
     STIRLING_SERIES,

@@ -2,14 +2,14 @@
 
 import math
 
-from gputensor.kernels.constants import (
+from gputensor.kernels.random.special.elementary import log
+from gputensor.kernels.random.special.series import (
     DIGAMMA_SERIES,
     SERIES_START,
     STIRLING_SERIES,
     TETRAGAMMA_SERIES,
     TRIGAMMA_SERIES,
 )
-from gputensor.kernels.random.special.elementary import log
 from gputensor.kernels.runtime.instructions import fma
 from gputensor.kernels.runtime.jit import inlined, scalar
 
