@@ -15,6 +15,7 @@ from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
 from gputensor.kernels.btf.mixture.definition import Histogram, Mixture
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.selection.definition import Partitions, Rules
+from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.dglm.types import (
     BERNOULLI,
     NORMAL,
@@ -27,7 +28,7 @@ from gputensor.kernels.dglm.types import (
     Structure,
 )
 from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
-from gputensor.kernels.pgds.allocation.definition import Cells, Tally
+from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.random.draws import definition as draws
 

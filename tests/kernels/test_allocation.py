@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from gputensor.kernels.pgds.allocation.definition import Cells, Tally, allocate, cell_rates
+from gputensor.kernels.cells.definition import Cells, cell_rates
+from gputensor.kernels.pgds.allocation.definition import Tally, allocate
 from gputensor.kernels.pgds.allocation.scalar import LANES
 from gputensor.kernels.random.philox import open_stream, uniform_pair
 from gputensor.kernels.random.rng import Rng

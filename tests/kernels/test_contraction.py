@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
 from gputensor.kernels.blrhs.ratios.definition import sum_ratios
-from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.cells.definition import Cells
 
 SIZES = {"a": 2, "b": 3, "c": 1, "d": 4, "e": 5}
 TERMS = st.lists(st.sampled_from(list(SIZES)), max_size=4, unique=True).map(tuple)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.blrhs.ratios.scalar import add_ratio, log_score, to_ratios
-from gputensor.kernels.pgds.allocation.cpu import cut_by_feature
-from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.cells.cpu import cut_by_feature
+from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
 from gputensor.kernels.runtime.jit import Share
 

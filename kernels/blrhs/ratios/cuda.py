@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.blrhs.ratios.scalar import cell_ratio, log_score, to_ratios
-from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, workers
 from gputensor.kernels.runtime.jit import Share, jobs
 

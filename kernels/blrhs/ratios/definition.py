@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.pgds.allocation.definition import Cells, weights_in_pieces
+from gputensor.kernels.cells.definition import Cells, weights_in_pieces
 from gputensor.kernels.runtime.operation import operation
 
 

@@ -5,7 +5,7 @@ import math
 from numba import float64, uint64
 from numpy import ndarray
 
-from gputensor.kernels.pgds.allocation.scalar import dot
+from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.random.special.elementary import log
 from gputensor.kernels.runtime.instructions import widest_vectors
 from gputensor.kernels.runtime.jit import inlined, reordered

@@ -1,35 +1,15 @@
 """Allocation. A thread takes whole chains, or whole features of one, so none needs a lock."""
 
-import math
-
 import numpy as np
-import torch
 from torch import Tensor
 
+from gputensor.kernels.cells.cpu import cut_by_feature
+from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, new_scratch
-from gputensor.kernels.pgds.allocation.definition import Cells, Tally
-from gputensor.kernels.pgds.allocation.scalar import dot
+from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
 from gputensor.kernels.runtime.jit import Share
-
-
-@allocating
-def _rate_pieces(
-    share: Share,
-    cells: Cells,
-    loadings: np.ndarray,
-    factors: np.ndarray,
-    pieces: int,
-    rates: np.ndarray,
-) -> None:
-    count = rates.shape[1]
-    for job in range(share.start, share.stop):
-        chain, piece = divmod(job, pieces)
-        for cell in range(piece * count // pieces, (piece + 1) * count // pieces):
-            rates[chain, cell] = dot(
-                loadings[chain, cells.feature[cell]], factors[chain, cells.step[cell]]
-            )
 
 
 @allocating
@@ -54,25 +34,6 @@ def _allocate_pieces(
             counts[chain % len(counts), start:stop], loadings[chain], factors[chain],
             by_feature[chain], by_step[chain, piece], scratch, key, chain, start,
         )  # fmt: skip
-
-
-def _pieces(chains: int) -> int:
-    """Into how many pieces to cut each chain, so that all threads have about the same work."""
-    threads = torch.get_num_threads()
-    return min(threads // math.gcd(chains, threads), math.ceil(4 * threads / chains))
-
-
-def cut_by_feature(cells: Cells, chains: int) -> np.ndarray:
-    """The edges of pieces of the cells, no two of which share a feature."""
-    features = cells.feature.numpy()
-    pieces = _pieces(chains) if len(features) else 1
-    cuts = features[np.arange(1, pieces) * len(features) // pieces]
-    return np.array([0, *features.searchsorted(cuts), len(features)])
-
-
-def cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:
-    pieces = _pieces(len(rates))
-    run(_rate_pieces, len(rates) * pieces, cells, loadings, factors, pieces, rates)
 
 
 def allocate(

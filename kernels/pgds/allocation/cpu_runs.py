@@ -1,4 +1,4 @@
-"""Allocate a run of one chain's cells by the rule of `scalar.allocation`.
+"""Allocate a run of one chain's cells by the rule of `scalar.py`.
 
 A cell's slot in `sums` has rows of LANES numbers: zeros, the lanes' running totals, infinities up
 to a power of two, and last the total before each lane. Each stage runs over several cells before

@@ -1,17 +1,17 @@
 """Allocation: a thread for each cell of each chain.
 
 It has no room for a cell's running totals, and sums again what it needs of them, by the rule of
-`scalar.allocation`. Shares are whole numbers, so the order of their atomic sums is no matter.
+`scalar.py`. Shares are whole numbers, so the order of their atomic sums is no matter.
 """
 
 from numba import float64
 from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.pgds.allocation.definition import Cells, Tally
+from gputensor.kernels.cells.definition import Cells
+from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.pgds.allocation.scalar import (
     LANES,
-    dot,
     find_component,
     lane_sum,
     last_in_lane,
@@ -21,24 +21,9 @@ from gputensor.kernels.random.draws.scalar import binomial
 from gputensor.kernels.random.philox import Stream, open_stream, uniform_pair
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.jit import Share
 
 _BOUNDS = LANES + 1
-
-
-@jobs
-def _rate_each(
-    share: Share, cells: Cells, loadings: ndarray, factors: ndarray, rates: ndarray
-) -> None:
-    for job in range(share.start, share.stop, share.step):
-        chain, cell = divmod(job, rates.shape[1])
-        rates[chain, cell] = dot(
-            loadings[chain, cells.feature[cell]], factors[chain, cells.step[cell]]
-        )
-
-
-def cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:
-    run(_rate_each, rates.numel(), cells, loadings, factors, rates)
 
 
 @device_function

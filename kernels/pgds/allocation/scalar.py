@@ -5,11 +5,10 @@ component by the running total within that lane. Unlike one running total over a
 of the lanes are vector instructions.
 """
 
-from numba import uint64
 from numpy import ndarray
 
 from gputensor.kernels.runtime.instructions import fma
-from gputensor.kernels.runtime.jit import inlined, reordered
+from gputensor.kernels.runtime.jit import inlined
 
 LANES = 16
 # Rounding must not carry a token to its lane's total, where a weight of zero may lie.
@@ -20,14 +19,6 @@ JUST_UNDER = 1 - 2.0**-52
 def most_tokens(rank: int) -> int:
     """Above this count, conditional binomials are quicker than single tokens."""
     return 4 * rank + 4
-
-
-@reordered
-def dot(first: ndarray, second: ndarray) -> float:
-    total = 0.0
-    for k in range(uint64(len(first))):
-        total += first[k] * second[k]
-    return total
 
 
 @inlined

@@ -4,7 +4,7 @@ import math
 
 from numpy import ndarray
 
-from gputensor.kernels.pgds.allocation.scalar import dot
+from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.random.crt.scalar import crt
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.runtime.jit import inlined

@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from gputensor.kernels.pgds.allocation.scalar import dot
+from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.runtime.jit import inlined
