@@ -30,7 +30,7 @@ from gputensor.kernels.dglm.types import (
 from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
 from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.pgds.backward.definition import Messages
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random.elementwise import definition as draws
 
 Cases = dict[str, list[tuple[Any, ...]]]
 _KEY, _OTHER_KEY = (2**62 + 12345, 5, 7), (3, 5, 8)

@@ -23,6 +23,11 @@ def resolve_seed(seed: int | None) -> int:
     return int(seed)
 
 
+def as_rows(values: torch.Tensor) -> torch.Tensor:
+    """[row, element], by which a fused launch numbers its streams."""
+    return torch.atleast_1d(values).unsqueeze(-1).flatten(1)
+
+
 class Rng:
     """Random numbers for the rows (chains or series) from `first_row` on.
 

@@ -82,11 +82,9 @@ class Operation(Generic[_Arguments]):
     It returns nothing: the caller allocates the results.
     """
 
-    def __init__(
-        self, declaration: Callable[_Arguments, None], writes: Sequence[str], module: str | None
-    ) -> None:
+    def __init__(self, declaration: Callable[_Arguments, None], writes: Sequence[str]) -> None:
         self.name = declaration.__name__.removeprefix("_fused_")
-        self._module = module or declaration.__module__.rpartition(".")[0]
+        self._folder = declaration.__module__.rpartition(".")[0]
         types = get_type_hints(declaration)
         del types["return"]
         # Where each list's tensors, and the numbers, are among the arguments' leaves.
@@ -140,7 +138,7 @@ class Operation(Generic[_Arguments]):
                     own[-1] = own[-1].contiguous()
                     copies += [(tensor, own[-1])] * written
         own += flat[len(self._written) :]
-        _find_launch(kind, self._module, self.name)(*_rebuild(self._plan, own))
+        _find_launch(kind, self._folder, self.name)(*_rebuild(self._plan, own))
         for tensor, copy in copies:
             tensor.copy_(copy)
 
@@ -170,20 +168,19 @@ def all_operations() -> dict[str, Operation[...]]:
 
 
 @cache
-def _find_launch(kind: str, module: str, name: str) -> Callable[..., None]:
+def _find_launch(kind: str, folder: str, name: str) -> Callable[..., None]:
     """The device's own launch if it has one, or else the portable one with its launcher."""
-    if find_spec(own := f"{module}.{kind}"):
+    if find_spec(own := f"{folder}.{kind}"):
         return getattr(import_module(own), name)
     launcher = import_module(f"gputensor.kernels.runtime.{kind}_launcher")
-    return partial(getattr(import_module(f"{module}.launch"), name), launcher)
+    return partial(getattr(import_module(f"{folder}.launch"), name), launcher)
 
 
 def operation(
-    *, writes: Sequence[str], module: str | None = None
+    *, writes: Sequence[str]
 ) -> Callable[[Callable[_Arguments, None]], Operation[_Arguments]]:
     """Declare `_fused_NAME`, whose launches are called NAME.
 
     writes: the arguments whose tensors it overwrites.
-    module: the name of the launches' modules, if it is not that of the declaration's.
     """
-    return partial(Operation, writes=writes, module=module)
+    return partial(Operation, writes=writes)

@@ -6,8 +6,8 @@ import torch
 from agreement import assert_counts_follow, assert_uniform
 from scipy import special, stats
 
-from gputensor.kernels.random.draws import definition as draws
-from gputensor.kernels.random.draws import scalar as scalar_draws
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.elementwise import scalar as scalar_draws
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Rng
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.gamma import scalar as gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Rng

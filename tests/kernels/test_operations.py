@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import gputensor as gt
 from gputensor.cli import app
 from gputensor.kernels.cases import small_cases
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime import backend
 from gputensor.kernels.runtime.operation import Operation, all_operations, leaves, map_tensors

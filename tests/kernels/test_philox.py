@@ -3,7 +3,7 @@ import pytest
 import torch
 from agreement import assert_uniform, on_threads
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.philox import philox
 from gputensor.kernels.random.rng import Rng
 

@@ -19,8 +19,8 @@ from gputensor.kernels.btf.rows.definition import (
     size_at,
     tally_cells,
 )
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_evidence, natural, sample_log_mean
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.random.sweeps import run_sweeps
 from gputensor.kernels.random.tallies.definition import add_up

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.multinomial import split_counts
 from gputensor.kernels.random.rng import Key, Rng

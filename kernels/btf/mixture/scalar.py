@@ -6,7 +6,7 @@ from numpy import ndarray
 
 from gputensor.kernels.btf.mixture.definition import Histogram
 from gputensor.kernels.random.choice import exponentiate
-from gputensor.kernels.random.draws.scalar import binomial
+from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.philox import Stream

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_evidence
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.kernels.runtime.backend import Array

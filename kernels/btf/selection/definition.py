@@ -17,7 +17,7 @@ from gputensor.kernels.btf.rows.definition import (
     tally_cells,
     total_evidence,
 )
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.random.sweeps import run_sweeps
 from gputensor.kernels.runtime.backend import Array

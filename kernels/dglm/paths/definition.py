@@ -16,7 +16,7 @@ from gputensor.kernels.dglm.types import (
     Structure,
     take_rows,
 )
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation
 

@@ -13,7 +13,7 @@ from gputensor.kernels.dglm.types import (
     State,
     Structure,
 )
-from gputensor.kernels.random.draws.scalar import negative_binomial, student_t
+from gputensor.kernels.random.elementwise.scalar import negative_binomial, student_t
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.jit import Share, inlined, jobs

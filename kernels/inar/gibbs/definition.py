@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gputensor.kernels.inar.maturation.definition import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.definition import truncated_beta
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.random.sweeps import run_sweeps

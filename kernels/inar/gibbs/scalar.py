@@ -17,7 +17,7 @@ from gputensor.kernels.inar.gibbs.definition import (
 from gputensor.kernels.inar.maturation.scalar import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta
 from gputensor.kernels.random.choice import categorical
-from gputensor.kernels.random.draws.scalar import binomial, normal, poisson
+from gputensor.kernels.random.elementwise.scalar import binomial, normal, poisson
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.philox import Stream, uniform

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 
 # Summing only so many weights in each standard deviation is off by under 10⁻¹³.

@@ -3,7 +3,7 @@
 import math
 
 from gputensor.kernels.inar.maturation.definition import POINTS_PER_DEVIATION
-from gputensor.kernels.random.draws.scalar import floor
+from gputensor.kernels.random.elementwise.scalar import floor
 from gputensor.kernels.random.philox import Stream, uniform
 from gputensor.kernels.random.special.scalar import lgamma
 from gputensor.kernels.runtime.jit import inlined, scalar

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 
 # Those two points are found by bisection on the log of their distance from the mode.

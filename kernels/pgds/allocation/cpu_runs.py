@@ -15,7 +15,7 @@ from numpy import ndarray
 
 from gputensor.kernels.pgds.allocation.cpu_vectors import count_up_to, load, multiply_add, store
 from gputensor.kernels.pgds.allocation.scalar import JUST_UNDER, LANES, last_in_lane, most_tokens
-from gputensor.kernels.random.draws.scalar import binomial
+from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream, open_stream, uniform_pair
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating

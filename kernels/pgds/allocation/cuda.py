@@ -17,7 +17,7 @@ from gputensor.kernels.pgds.allocation.scalar import (
     last_in_lane,
     most_tokens,
 )
-from gputensor.kernels.random.draws.scalar import binomial
+from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream, open_stream, uniform_pair
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation

@@ -8,7 +8,7 @@ has the beta prior of `_beta_prior`, which has the same expected mean and tends 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.special.definition import softplus

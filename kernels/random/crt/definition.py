@@ -9,7 +9,7 @@ binomial draw. That is exact, and costs about (1 + √a) ln n.
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation
 

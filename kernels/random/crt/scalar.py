@@ -3,7 +3,7 @@
 import math
 
 from gputensor.kernels.random.crt.definition import CRT_BLOCK_DOUBTS, CRT_SINGLES
-from gputensor.kernels.random.draws.scalar import binomial, floor
+from gputensor.kernels.random.elementwise.scalar import binomial, floor
 from gputensor.kernels.random.philox import Stream, uniform
 from gputensor.kernels.runtime.jit import inlined, scalar
 

@@ -3,8 +3,8 @@
 from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.random.draws import scalar as draws
-from gputensor.kernels.random.draws.definition import BESSEL, NORMAL, POISSON, UNIFORM
+from gputensor.kernels.random.elementwise import scalar as draws
+from gputensor.kernels.random.elementwise.definition import BESSEL, NORMAL, POISSON, UNIFORM
 from gputensor.kernels.random.philox import open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.jit import Share, jobs
