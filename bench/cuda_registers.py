@@ -12,10 +12,10 @@ from unittest import mock
 
 from cuda.pathfinder import find_nvidia_binary_utility
 
-from gputensor.kernels.cases import small_cases
 from gputensor.kernels.runtime import cuda_launcher as launcher
 from gputensor.kernels.runtime.compiling import around
-from gputensor.kernels.runtime.operation import all_operations, map_tensors
+from gputensor.kernels.runtime.operation import all_operations
+from gputensor.kernels.runtime.tuples import map_tensors
 
 # It looks among the packages first, where the release matches the compiler's.
 PTXAS = find_nvidia_binary_utility("ptxas")
@@ -25,10 +25,9 @@ MEASURES = r"(\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes stack 
 
 def kernels() -> Iterator[tuple[str, Any, Any]]:
     """Each one's name, function and argument type, from running its launch on the meta device."""
-    cases = small_cases()
     for name, operation in all_operations().items():
         with mock.patch.object(launcher, "start") as start:
-            for case in cases[name]:
+            for case in operation.cases():
                 arguments = map_tensors(lambda tensor: tensor.to("meta"), case)
                 operation.launch("cuda", *operation.flatten(arguments))
         for work, template, argument in dict.fromkeys(one.args[:3] for one in start.mock_calls):

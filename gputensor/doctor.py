@@ -7,7 +7,6 @@ import torch
 import torch.distributed as dist
 
 import gputensor
-from gputensor.kernels.cases import small_cases
 from gputensor.kernels.runtime.backend import CUDA_REMEDY, has_cuda_extra
 from gputensor.kernels.runtime.operation import all_operations
 from gputensor.kernels.runtime.verification import find_fault, outcome
@@ -35,7 +34,7 @@ def _check_gpu(device: torch.device) -> bool:
         return True
     sound = True
     for name, operation in all_operations().items():
-        fault = find_fault(operation, device)
+        fault = find_fault(operation, operation.cases(), device)
         print(
             f"  {name}: {f'FAILED, so torch takes over: {fault}' if fault else 'equals the CPU'}",
             flush=True,
@@ -54,9 +53,9 @@ def examine(compile_all: bool) -> bool:
     print(f"torch.distributed: {', '.join(carriers) or 'not available'}")
     free = describe_bytes(available_bytes(torch.device("cpu")))
     print(f"cpu: {torch.get_num_threads()} thread(s), {free} free; backend fused")
-    for name, cases in small_cases().items() if compile_all else ():
-        for case in cases:
-            outcome(all_operations()[name], case, "cpu")
+    for name, operation in all_operations().items() if compile_all else ():
+        for case in operation.cases():
+            outcome(operation, case, "cpu")
         print(f"  {name}: compiled", flush=True)
     if not torch.cuda.device_count():
         why = "sees no device" if torch.version.cuda else "is built without it"

@@ -15,7 +15,7 @@ from gputensor.kernels.runtime.compiling import around, cached, noticing
 from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
 from gputensor.kernels.runtime.jit import Function
 from gputensor.kernels.runtime.launcher import Need
-from gputensor.kernels.runtime.operation import map_tensors
+from gputensor.kernels.runtime.tuples import map_tensors
 
 # Threads' rows of a small array lie this far apart, so that no two share a cache line.
 SPACING = 32

@@ -19,7 +19,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.compiling import around, cached, noticing
 from gputensor.kernels.runtime.jit import Function, Share
 from gputensor.kernels.runtime.launcher import Need
-from gputensor.kernels.runtime.operation import leaves, map_tensors
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
 SPACING = 1
 # At 255 registers a thread, a block of twice this size is the most that a GPU takes.

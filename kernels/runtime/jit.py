@@ -1,7 +1,7 @@
-"""Scalar Numba functions for every fused launch, whatever the device.
+"""Compile the scalar Numba functions of the fused launches, whatever the device.
 
 They use only `math`, tuples, bit casts, array indexing and `instructions`, and allocate nothing, so
-that a CUDA kernel can call them. Each mirrors the torch definition of its name one folder up.
+that a CUDA kernel can call them. Those of a `scalar.py` mirror the `definition.py` beside it.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,7 @@ Need = tuple[Any, ...]
 
 
 class Launcher(Protocol):
-    """The module `cpu.launcher` or `cuda.launcher`."""
+    """The module `cpu_launcher` or `cuda_launcher`."""
 
     SPACING: int  # between two workers' rows of a small array
 

@@ -10,7 +10,10 @@ from itertools import count
 from typing import Any, Generic, ParamSpec, get_args, get_origin, get_type_hints
 
 import torch
-from torch import Tensor
+
+from gputensor.kernels.runtime.cases import Case, Source
+from gputensor.kernels.runtime.tuples import leaves
+from gputensor.kernels.runtime.verification import find_fault
 
 _Arguments = ParamSpec("_Arguments")
 _SCALARS = {int: "int", float: "float", bool: "bool"}
@@ -36,34 +39,8 @@ def _leaf_types(name: str, kind: Any) -> Iterator[tuple[str, Any]]:
         yield name, kind
 
 
-# A short sweep spends much of its time in these three, so they make no call for a leaf.
-def leaves(value: Any) -> list[Any]:
-    """The tensors and numbers in nested tuples."""
-    found = []
-    for item in value if isinstance(value, tuple) else (value,):
-        if isinstance(item, tuple):
-            found += leaves(item)
-        else:
-            found.append(item)
-    return found
-
-
-def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """Nested tuples, with `function` applied to each tensor."""
-    if not isinstance(value, tuple):
-        return function(value) if isinstance(value, Tensor) else value
-    items = [
-        function(item)
-        if type(item) is Tensor
-        else item
-        if type(item) in _SCALARS
-        else map_tensors(function, item)
-        for item in value
-    ]
-    return tuple.__new__(type(value), items)
-
-
 def _rebuild(plan: _Plan, flat: list[Any]) -> Any:
+    """A short sweep spends much of its time here, so it makes no call for a leaf."""
     kind, parts = plan
     return tuple.__new__(
         kind, [flat[one] if type(one) is int else _rebuild(one, flat) for one in parts]
@@ -142,14 +119,16 @@ class Operation(Generic[_Arguments]):
         for tensor, copy in copies:
             tensor.copy_(copy)
 
+    def cases(self) -> list[Case]:
+        """Its small cases. They may share tensors, so run them on copies."""
+        return getattr(import_module(f"{self._folder}.case"), self.name)(Source())
+
     def runs_on(self, device: torch.device) -> bool:
         """On a GPU, the first call checks the launch against the CPU's, and warns if it fails."""
         if device.type != "cuda":
             return True
         if device not in self._verdicts:
-            from gputensor.kernels.runtime.verification import find_fault
-
-            if fault := find_fault(self, device):
+            if fault := find_fault(self, self.cases(), device):
                 logging.getLogger("gputensor").warning(
                     "the fused kernel %s failed its check on %s, so its slower torch definition "
                     "takes over: %s", self.name, device, fault,
@@ -169,7 +148,7 @@ def all_operations() -> dict[str, Operation[...]]:
 
 @cache
 def _find_launch(kind: str, folder: str, name: str) -> Callable[..., None]:
-    """The device's own launch if it has one, or else the portable one with its launcher."""
+    """The device's own launch if it has one, or else the common one with its launcher."""
     if find_spec(own := f"{folder}.{kind}"):
         return getattr(import_module(own), name)
     launcher = import_module(f"gputensor.kernels.runtime.{kind}_launcher")
@@ -179,7 +158,10 @@ def _find_launch(kind: str, folder: str, name: str) -> Callable[..., None]:
 def operation(
     *, writes: Sequence[str]
 ) -> Callable[[Callable[_Arguments, None]], Operation[_Arguments]]:
-    """Declare `_fused_NAME`, whose launches are called NAME.
+    """Declare `_fused_NAME` in a folder's `definition.py`.
+
+    Functions called NAME beside it are found on first use: the cases in `case.py`, and the launch
+    in `launch.py`, or in `cpu.py` and `cuda.py` if the devices split the work differently.
 
     writes: the arguments whose tensors it overwrites.
     """

@@ -1,31 +1,30 @@
 """Check an operation's launch on a GPU against its launch on the CPU."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.cases import small_cases
-from gputensor.kernels.runtime.operation import Operation, leaves, map_tensors
+from gputensor.kernels.runtime.cases import Case
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
 # A GPU's logarithms and fused multiply-adds round differently. No whole number in the cases is so
 # large that these would hide a difference of one.
 _TOLERANCES = {torch.float64: 1e-8, torch.float32: 1e-4}
 
 
-def outcome(
-    run: Callable[..., None], case: tuple[Any, ...], device: torch.device | str
-) -> list[Tensor]:
+def outcome(run: Callable[..., None], case: Case, device: torch.device | str) -> list[Tensor]:
     """All the tensors of a copy of the case, after `run` on the device."""
     arguments = map_tensors(lambda tensor: tensor.to(device, copy=True), case)
     run(*arguments)
     return [leaf.cpu() for leaf in leaves(arguments) if isinstance(leaf, Tensor)]
 
 
-def find_fault(operation: Operation[...], device: torch.device) -> str | None:
+def find_fault(
+    operation: Callable[..., None], cases: list[Case], device: torch.device
+) -> str | None:
     """What is wrong with the launch on this device, if anything is."""
-    for case in small_cases()[operation.name]:
+    for case in cases:
         expected = outcome(operation, case, "cpu")
         try:
             found = outcome(operation, case, device)

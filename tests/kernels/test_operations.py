@@ -9,14 +9,15 @@ from typer.testing import CliRunner
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.kernels.cases import small_cases
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime import backend
-from gputensor.kernels.runtime.operation import Operation, all_operations, leaves, map_tensors
+from gputensor.kernels.runtime.operation import Operation, all_operations
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
 from gputensor.kernels.runtime.verification import outcome
 
-OPERATIONS, CASES = all_operations(), small_cases()
+OPERATIONS = all_operations()
+CASES = {name: operation.cases() for name, operation in OPERATIONS.items()}
 Y = torch.tensor([[3.0, 0, 5, 2, 7, 1]])
 
 

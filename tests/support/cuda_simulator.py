@@ -8,10 +8,10 @@ import sys
 
 import numpy as np
 
-from gputensor.kernels.cases import small_cases
 from gputensor.kernels.runtime import cuda_launcher as launcher
 from gputensor.kernels.runtime.compiling import around
-from gputensor.kernels.runtime.operation import all_operations, leaves, map_tensors
+from gputensor.kernels.runtime.operation import all_operations
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
 from gputensor.kernels.runtime.verification import outcome
 
 
@@ -37,13 +37,12 @@ def distance(operation, case):
 
 
 launcher.start = start
-cases = small_cases()
 vars(launcher).update(json.loads(sys.argv[1]))
 print(
     json.dumps(
         {
-            name: [distance(one, case) for case in cases[name]]
-            for name, one in all_operations().items()
+            name: [distance(operation, case) for case in operation.cases()]
+            for name, operation in all_operations().items()
         }
     )
 )

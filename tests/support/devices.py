@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from gputensor.kernels.runtime.operation import Operation, all_operations, leaves, map_tensors
+from gputensor.kernels.runtime.operation import Operation, all_operations
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
 GPU = torch.device("cuda", 0)
 

@@ -1,0 +1,31 @@
+"""Counts with gaps, in both precisions."""
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.blrhs.ratios.definition import Ratios
+from gputensor.kernels.cells.case import factorised
+from gputensor.kernels.runtime.cases import CHAINS, ELEMENTS, Case, Source, zeros
+
+_DTYPES = torch.float64, torch.float32
+
+
+def _observed(source: Source, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The values, and the ratio at a gap."""
+    values = source.with_gaps(source.between(0.5, 900, ELEMENTS).floor())
+    return values.to(dtype), source.between(0.1, 1, CHAINS).to(dtype)
+
+
+def dense_ratios(source: Source) -> list[Case]:
+    model = source.between(0.1, 9, CHAINS, ELEMENTS)
+    return [(model.to(dtype), *_observed(source, dtype), True, zeros(CHAINS)) for dtype in _DTYPES]
+
+
+def sparse_ratios(source: Source) -> list[Case]:
+    cases: list[Case] = []
+    for dtype in _DTYPES:
+        cells, left, right = factorised(source, dtype)
+        values, missing_ratio = _observed(source, dtype)
+        sums = Ratios(0 * left, 0 * right, zeros(CHAINS))
+        cases.append((cells, values, left, right, missing_ratio, sums))
+    return cases

@@ -1,0 +1,35 @@
+"""The model and the counts in the cases of the operations that take these steps."""
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.dglm.types import BERNOULLI, Inputs, Settings, State, Structure
+from gputensor.kernels.runtime.cases import SERIES, STEPS, Source, zeros
+
+
+def counts_with_gaps(source: Source) -> Tensor:
+    return source.with_gaps(source.between(0.3, 30, SERIES, STEPS).floor())
+
+
+def dynamic_model(source: Source, family: int) -> tuple[Structure, Settings, State, Inputs]:
+    """A level, a slope, a regressor, a loading and a season of two states."""
+    blocks = torch.tensor([0, 2, 3, 4, 6], device="cpu")
+    structure = Structure(family, True, True, True, 2 * (family != BERNOULLI), 4, blocks)
+    ones, ceiling = zeros(SERIES) + 1, source.between(0.01, 0.3, SERIES, 6)
+    settings = Settings(
+        source.between(0.05, 0.2, SERIES, 6),
+        ceiling,
+        *(x * ones for x in (0.9, 0.7, 0.1, 3, 0.95)),
+    )
+    none = zeros(SERIES, 1)
+    state = State(
+        0 * ceiling, ceiling.diag_embed(), 0 * ones, none, none, none, none,
+        0 * ones, 0 * ones, ones, 3 * ones,
+    )  # fmt: skip
+    design = source.between(0.1, 1, STEPS, 6) * ceiling.new_tensor([1, 0, 0, 0, 1, -1])
+    factors = source.between(0.5, 2, 2, STEPS, 1).log()
+    inputs = Inputs(
+        design, source.between(1, 2, SERIES, STEPS, 1), factors,
+        source.between(0.01, 0.1, 2, STEPS, 1, 1), source.below(2, SERIES),
+    )  # fmt: skip
+    return structure, settings, state, inputs

@@ -1,0 +1,22 @@
+"""Two sweeps with two lags and gaps, on counts from a few to a thousand."""
+
+import torch
+
+from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
+from gputensor.kernels.runtime.cases import CHAINS, KEY, SERIES, STEPS, Case, Source, zeros
+
+
+def inar_sweep(source: Source) -> list[Case]:
+    pairs, ones = (CHAINS, SERIES), zeros(SERIES) + 1
+    counts = (source.between(3, 9, *pairs, STEPS) * ones.cumsum(0)[:, None] ** 3).int()
+    steps = Steps(
+        2 * ones.long(), STEPS * ones.long(), source.below(4, SERIES, STEPS) == 0, ones, True
+    )
+    sizes = zeros(*pairs, STEPS, dtype=torch.int32)
+    sizes[..., 0] = STEPS - 2
+    state = Chain(
+        counts, (counts // 4)[..., None].repeat(1, 1, 1, 2), source.between(0.1, 0.4, *pairs, 2),
+        0 * counts, counts.double() / 2, sizes,
+    )  # fmt: skip
+    prior = Prior(ones[:2], ones, ones / 50, ones / 2, ones)
+    return [(steps, prior, state, KEY, 2)]
