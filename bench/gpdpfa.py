@@ -7,9 +7,10 @@ y[v, t] ~ Poisson(Σₖ λₖ φ[v, k] θ[t, k]), θ[t, k] ~ Gamma(θ[t − 1, k
 import torch
 from torch import Tensor
 
-from gputensor.kernels.pgds.allocation.definition import Cells, Tally, allocate
+from gputensor.kernels.cells.definition import Cells
+from gputensor.kernels.pgds.allocation.definition import Tally, allocate
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Rng
 
 MASS, LOADING_CONCENTRATION, STRENGTH = 50.0, 0.1, 0.1

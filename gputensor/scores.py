@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import number, probabilities, whole_number

@@ -8,7 +8,7 @@ import scipy.special
 import scipy.stats
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 
 _LEAST_MEAN = 1e-9

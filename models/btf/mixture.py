@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.btf.mixture.definition import Histogram, Mixture, log_terms, sweep_mixture
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.btf.histogram import compact, histogram, quantiles
 from gputensor.models.btf.settings import Settings

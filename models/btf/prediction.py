@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.btf.gibbs.definition import strides_of
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import sample_counts
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.levels import level_of

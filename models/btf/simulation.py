@@ -5,8 +5,8 @@ from scipy import special
 from torch import Tensor
 
 from gputensor.kernels.btf.gibbs.definition import sample_shares, sample_sticks
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import sample_log_mean
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.btf.histogram import distinct

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from gputensor.kernels.constants import BERNOULLI, NORMAL, POISSON
+from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, POISSON
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope

@@ -8,10 +8,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import BERNOULLI, MIN_DOF, NORMAL, POISSON
 from gputensor.kernels.dglm.filter.definition import Filtered, dglm_filter
 from gputensor.kernels.dglm.paths.definition import dglm_paths
-from gputensor.kernels.dglm.types import Inputs, Posterior, Settings, State, Structure, take_rows
+from gputensor.kernels.dglm.step.definition import MIN_DOF
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    NORMAL,
+    POISSON,
+    Inputs,
+    Posterior,
+    Settings,
+    State,
+    Structure,
+    take_rows,
+)
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError

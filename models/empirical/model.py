@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.inputs.checks import set_fields, whole_number
 from gputensor.models.inputs.observations import Support

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 
 

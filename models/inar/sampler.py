@@ -14,7 +14,7 @@ from gputensor.kernels.inar.gibbs.definition import (
     sweep_inar,
 )
 from gputensor.kernels.inar.maturation import definition as maturation
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up, count_disagreements
 from gputensor.models.chains.sampler import RepeatingSampler, Variable

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from gputensor.kernels.inar.gibbs.definition import Prior
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inar.paths import fill_forward, urn_rates

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Season

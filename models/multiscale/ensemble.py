@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.types import State
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors
 from gputensor.models.dglm.running import RunningFit

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import BERNOULLI, POISSON
 from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.sampled import definition as dglm_sampled
-from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Law, State, join_rows
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.kernels.runtime.operation import map_tensors
+from gputensor.kernels.runtime.tuples import map_tensors
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Loadings
 from gputensor.models.dglm.layout import arrange

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.dglm.sampled.definition import Weighed
 from gputensor.kernels.dglm.types import Law
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors, Moments

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as random
+from gputensor.kernels.random import draws as random
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request

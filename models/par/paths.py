@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MAX_COUNT
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.par.design import Settings, regressors
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.pgds.forward.definition import forward_pass
 from gputensor.kernels.pgds.weights.definition import rescale_weights
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Rng
 
 _NEWTON_STEPS = 6

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import as_array, listed, position
 from gputensor.models.inputs.entries import Entries

@@ -6,7 +6,7 @@ Every argument broadcasts to [row, ...]. `link_rate` is c, which only the real l
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.observations import Support
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters

@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds.settings import Parameters
 

@@ -5,16 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from gputensor.kernels.constants import MIN_POSITIVE
-from gputensor.kernels.pgds.allocation.definition import (
-    WEIGHTS_AT_ONCE,
-    Cells,
-    Tally,
-    allocate,
-    cell_rates,
-)
+from gputensor.kernels.cells.definition import WEIGHTS_AT_ONCE, Cells, cell_rates
+from gputensor.kernels.pgds.allocation.definition import Tally, allocate
 from gputensor.kernels.pgds.backward.definition import Messages, backward_pass
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.pgds import conditionals

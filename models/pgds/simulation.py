@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.pgds.forward.definition import forward_pass
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.simulation import read_given

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
-from gputensor.kernels.random.draws import definition as draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.checks import number
 from gputensor.models.predictions.laws import NegativeBinomial

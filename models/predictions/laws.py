@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.special.definition import softplus, stirling_error
 from gputensor.models.predictions.marginals import Marginals

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from gputensor.kernels.constants import MAX_COUNT
+from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import is_scalar, probabilities

@@ -7,7 +7,7 @@ from geweke import differing
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.kernels.pgds.allocation.definition import Cells
+from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import conditionals
 from gputensor.models.pgds.data import Data

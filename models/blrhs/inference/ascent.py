@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.draws import definition as draws
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.blrhs.inference.updates import Engine, Posterior, joined, per_member
 

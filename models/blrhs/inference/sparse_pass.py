@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction, Pullback, arranged
 from gputensor.kernels.blrhs.ratios.definition import sum_ratios
-from gputensor.kernels.pgds.allocation.definition import Cells, cell_rates
+from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.models.blrhs.inference.dense_pass import PassResult
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.places import coordinates, flat_places
