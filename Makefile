@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --no-warn-conflicts
 # Setup compiles no bytecode, so each import must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-all lint bench
+.PHONY: setup demo test test-slow test-all lint bench
 
 setup: $(READY)
 
@@ -26,10 +26,12 @@ demo: $(READY)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 CUDA_TESTS := tests/kernels/test_cuda.py
 
+# test runs the quick cases, test-slow the others, and test-all both.
+test-slow: PYTEST += --slow
 test-all: PYTEST += --all
 
 # The CUDA tests go first: they compile every CPU kernel once, where the rest would each twice.
-test test-all: $(READY)
+test test-slow test-all: $(READY)
 	$(PYTEST) --dist load $(CUDA_TESTS)
 	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS)
 

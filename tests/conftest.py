@@ -20,6 +20,7 @@ gc.set_threshold(100_000, 50, 100)
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow cases too")
+    parser.addoption("--slow", action="store_true", help="run the slow cases only")
     parser.addoption(
         "--device",
         help="such as cuda: run every fused kernel of every test there, and the whole models too",
@@ -27,15 +28,22 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if config.getoption("--all"):
+    if config.getoption("--all") or config.getoption("--slow"):
         settings.register_profile("thorough", settings.default, max_examples=100)
         settings.load_profile("thorough")
 
 
+def _is_slow(item):
+    return any(all(word in item.name for word in mark.args) for mark in item.iter_markers("slow"))
+
+
 def pytest_collection_modifyitems(config, items):
-    for item in [] if config.getoption("--all") else items:
-        if any(all(word in item.name for word in mark.args) for mark in item.iter_markers("slow")):
-            item.add_marker(pytest.mark.skip(reason="slow; make test-all runs it"))
+    if config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[item for item in items if not _is_slow(item)])
+        items[:] = filter(_is_slow, items)
+    elif not config.getoption("--all"):
+        for item in filter(_is_slow, items):
+            item.add_marker(pytest.mark.skip(reason="slow; make test-slow runs it"))
 
 
 @pytest.fixture(autouse=True, scope="session")
