@@ -17,7 +17,8 @@ def _observed(source: Source, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
 
 def dense_ratios(source: Source) -> list[Case]:
-    model = source.between(0.1, 9, CHAINS, ELEMENTS)
+    # Mostly above one: terms of the score that cancel would magnify its rounding.
+    model = source.between(0.1, 900, CHAINS, ELEMENTS)
     return [(model.to(dtype), *_observed(source, dtype), True, zeros(CHAINS)) for dtype in _DTYPES]
 
 
