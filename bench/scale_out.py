@@ -13,6 +13,7 @@ import numpy as np
 from common import ON_DEVICE, grocery_counts, parse, seconds, spread, word_counts
 
 import gputensor as gt
+from gputensor.models.running.team import current_team
 
 
 def work(folder: Path) -> None:
@@ -36,7 +37,7 @@ def work(folder: Path) -> None:
         times = {}
         for job in (auto, pgds, blrhs):
             job(1)  # loads the kernels
-            times[job.__name__] = max(team._collect(seconds(lambda job=job: job(100))))
+            times[job.__name__] = max(current_team().collect(seconds(lambda job=job: job(100))))
         if team.rank == 0:
             print(json.dumps(times))
 

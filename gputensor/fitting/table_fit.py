@@ -137,7 +137,7 @@ class TableFit:
             {"progress": progress} if accepts(self.fit.forecast, "progress") else {}
         )
         paths = self.fit.forecast(request.horizon, samples=request.samples, seed=seed, **arguments)
-        summaries = np.concatenate(team._collect(summarise(paths, request.levels, ahead.shut)), 1)
+        summaries = np.concatenate(team.collect(summarise(paths, request.levels, ahead.shut)), 1)
         return tabulate(gathered(panel.last(0)), 0, summaries, request.levels)
 
     def forecast(

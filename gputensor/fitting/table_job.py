@@ -54,7 +54,7 @@ def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
     calendar, steps = grid.panel.calendar, grid.panel.steps
     logging.getLogger("gputensor").info(
         "%s series over %s steps of %s, from %s to %s",
-        *(f"{size:,}" for size in (sum(wanted.team._collect(len(grid.panel.y))), steps)),
+        *(f"{size:,}" for size in (sum(wanted.team.collect(len(grid.panel.y))), steps)),
         *(calendar.frequency, calendar.time(0), calendar.time(steps - 1)),
     )
     return grid

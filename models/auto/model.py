@@ -59,7 +59,7 @@ class AutoFit(EnsembleFit):
         logs, scored = self._record.new_zeros(count), self._totals[:, 1] > _UNSCORED
         for _ in range(_POOLING_STEPS):
             sums = ((self._record + barred)[scored] + logs).softmax(1).sum(0)
-            logs = (self._options.team._total(sums) + 1 / count).log()
+            logs = (self._options.team.total(sums) + 1 / count).log()
         return logs + barred
 
     @cached_property

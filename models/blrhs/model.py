@@ -128,10 +128,10 @@ class BLRHS(TensorSettings):
         )
         holdout = None if holdout is None else number("holdout", holdout, "(0, 0.5]")
         restarts, average = whole_number("restarts", restarts), self.combine == "average"
-        budget = min(options.team._collect(working_budget(memory_budget, options.device)))
+        budget = min(options.team.collect(working_budget(memory_budget, options.device)))
         seed = options.seed_for(None)
         data, sizes = self._read(y, modes, start, options)
-        options.team._same("the shape of y, of which each is given all", data.shape)
+        options.team.require_same("the shape of y, of which each is given all", data.shape)
         rng = options.rng(seed)
         folds = self._folds(data, holdout, rng)
         trainer = Trainer(data, restarts, average, control, budget, seed, progress)

@@ -71,7 +71,7 @@ class Search:
             logs = predict(ascent.posterior, ascent.elbo).log1p()
             errors.append((logs - fold.values.log1p()).square().mean(1))
         if errors:
-            total = self.trainer.data.options.team._agreed(torch.stack(errors).sum(0))
+            total = self.trainer.data.options.team.agreed(torch.stack(errors).sum(0))
             latest = self.rows[-len(self.strengths) :]
             too_high = (total > _VETO * total.min()).tolist()
             self._vetoed += [row for row, veto in zip(latest, too_high, strict=True) if veto]

@@ -75,7 +75,7 @@ class Trainer:
             predict, truth = self.held_out_means(graph, fold, batch), fold.values
 
             def judge(posterior: Posterior, elbo: Tensor) -> Tensor:
-                return options.team._agreed(
+                return options.team.agreed(
                     (predict(posterior, elbo) - truth).square().mean(1).sqrt()
                 )
 

@@ -41,14 +41,14 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
         "backend": "fused" if options.fused else f"torch on {options.device.type}",
         "each process's chains in a chunk, which memory_budget sets,": None
         if options.fused
-        else options.team._collect(plan.chunk),
+        else options.team.collect(plan.chunk),
     }
     return json.loads(json.dumps(identity))
 
 
 def _exists(path: Path, options: RunOptions) -> bool:
     exists = path.exists()
-    options.team._same(f"whether they see {path}, which must be on a shared disk", exists)
+    options.team.require_same(f"whether they see {path}, which must be on a shared disk", exists)
     return exists
 
 

@@ -53,7 +53,7 @@ class Ensemble:
         positions = [rng.get_state() for rng in self.rngs]
         sizes = torch.tensor([chunk.stop - chunk.start for chunk in self.chunks], device="cpu")
         tensors["random"] = torch.stack(positions).repeat_interleave(sizes, 0)
-        tensors = {name: self.team._join(tensor) for name, tensor in tensors.items()}
+        tensors = {name: self.team.join(tensor) for name, tensor in tensors.items()}
         if self.drawn:
             tensors |= gathered(self.record, self.sampler, self.team).flattened()
         return tensors

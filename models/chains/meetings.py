@@ -24,7 +24,7 @@ class Meetings:
         if sweeps < self.last + self.apart:
             return False, False
         pace = self.apart / max(time.monotonic() - self.held_at, 1e-6)
-        wishes = self.team._collect((stop, save, min(int(pace * self.seconds), 2 * self.apart)))
+        wishes = self.team.collect((stop, save, min(int(pace * self.seconds), 2 * self.apart)))
         stops, saves, gaps = zip(*wishes, strict=True)
         self.last, self.apart, self.held_at = sweeps, max(min(gaps), 1), time.monotonic()
         return any(stops), any(saves)

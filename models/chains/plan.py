@@ -113,7 +113,7 @@ def make_plan(
     chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
     if snapshots is None:
         snapshots = -(-default_snapshots // chains)
-    own = options.team._share_of(chains, "chains")
+    own = options.team.share_of(chains, "chains")
     plan = Plan(
         chains,
         warmup,

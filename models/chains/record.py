@@ -73,7 +73,7 @@ def gathered(record: Record, sampler: Sampler, team: Team) -> Record:
     return Record(
         *(
             {
-                name: (team._total if name in pooled else team._join)(one)
+                name: (team.total if name in pooled else team.join)(one)
                 for name, one in group.items()
             }
             for group in record

@@ -66,7 +66,7 @@ def run_chains(
     if options.team.size > 1:
         # What follows from y may be rounded otherwise on another processor.
         given = {name: one for name, one in sampler.data.items() if name in ("y", "values")}
-        options.team._same("their data, of which each needs all", digest(given))
+        options.team.require_same("their data, of which each needs all", digest(given))
     file = None
     if checkpoint is not None:
         file = Checkpoint(checkpoint, checkpoint_every, model, sampler, plan, options)

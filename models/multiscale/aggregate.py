@@ -101,7 +101,7 @@ class Aggregate:
             running = before[rows].T[..., None] + torch.stack([counts, seen]).cumsum(2)
             means = running[0] / running[1].clamp(min=1)
             self._add_up(sums, rows, torch.stack([counts, means * seen, means, seen]))
-        sums = self.options.team._total(sums)
+        sums = self.options.team.total(sums)
         total, observed_means, all_means = (sums[:3] + 0.5).log()
         return (total - observed_means + all_means).where(sums[3] > 0, math.nan)
 
@@ -110,13 +110,13 @@ class Aggregate:
         for name in sorted(columns):
             # One row is shared by all series, unless it is that of a process's only one.
             own = len(columns[name]) > 1 or (team.size > 1 and len(self.groups.sources) == 1)
-            if any(team._collect(own)):
+            if any(team.collect(own)):
                 column = columns[name].expand(len(self.groups.sources), -1)
                 sums = column.new_zeros(2, self.total, column.shape[1])
                 for rows in row_chunks(*column.shape):
                     some = column[rows]
                     self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
-                means[name] = torch.div(*team._total(sums))
+                means[name] = torch.div(*team.total(sums))
         return means
 
     def _filter(self, step: int, logs: Tensor, columns: Columns) -> Filtered:
@@ -153,7 +153,7 @@ class Aggregate:
 
         before: [series, 2], the sum and the number of each one's earlier counts.
         """
-        self.options.team._same("their steps or regressors", (y.shape[1], sorted(columns)))
+        self.options.team.require_same("their steps or regressors", (y.shape[1], sorted(columns)))
         logs, columns = self._log_totals(y, before), self._group_means(columns)
         after, moments = self, []
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel()):
@@ -175,7 +175,7 @@ class Aggregate:
         The seasonal states walk at random, by the growth of their prior covariance.
         """
         horizon, samples = shape
-        self.options.team._same("the horizon", horizon)
+        self.options.team.require_same("the horizon", horizon)
         unseen = self.masks.new_full((self.total, horizon), math.nan)
         filtered = self._filter(step, unseen, self._group_means(columns))
         weights, means, covariance, scale = self._moments(step, unseen, filtered)

@@ -91,7 +91,7 @@ class EnsembleFit(RunningFit):
     def _starts(self) -> _Starts:
         """Each series starts from itself, or from its stand-in, which another process may hold."""
         team, first, weights = self._options.team, self._options.first_row, self._weights
-        stand_ins = _stand_ins(team._join(self._totals), team._join(self._groups.sources))
+        stand_ins = _stand_ins(team.join(self._totals), team.join(self._groups.sources))
         own = stand_ins[first : first + self.series] - first
         if team.size == 1:
             return _Starts(self._families, weights, own)
@@ -102,7 +102,7 @@ class EnsembleFit(RunningFit):
         itself = own == self._index(slice(0, self.series))
         rows = own.where(itself, self.series + torch.searchsorted(wanted, own))
         families = [family.with_borrowed(lent, team) for family in self._families]
-        return _Starts(families, torch.cat([weights, team._join(weights[lent])]), rows)
+        return _Starts(families, torch.cat([weights, team.join(weights[lent])]), rows)
 
     def _settled(self) -> Self:
         """In a team, exchange now what one process alone may ask for later."""

@@ -111,7 +111,7 @@ class Family:
         parts = {}
         for name, part in self.take(lent).parts.items():
             own = self.parts[name]
-            settings, state = map_tensors(team._join, (part.settings, part.state))
+            settings, state = map_tensors(team.join, (part.settings, part.state))
             parts[name] = replace(
                 own,
                 settings=join_rows([own.settings, settings]),

@@ -28,7 +28,7 @@ class Groups(NamedTuple):
 def _number(name: str, given: Any, series: int, team: Team) -> np.ndarray:
     """For all the team's series."""
     number_labels(name, given, series)
-    labels = np.concatenate(team._collect(as_array(given)))
+    labels = np.concatenate(team.collect(as_array(given)))
     return number_labels(name, labels, len(labels))
 
 

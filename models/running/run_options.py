@@ -45,8 +45,8 @@ class RunOptions:
     def in_team(self, series: int | None = None) -> "RunOptions":
         """For a fit that the current team shares. series: how many are this process's own."""
         team = current_team()
-        team._same("seed", self.seed)
-        return replace(self, team=team, first_row=team._first_row(series) if series else 0)
+        team.require_same("seed", self.seed)
+        return replace(self, team=team, first_row=team.first_row(series) if series else 0)
 
     def alone(self) -> "RunOptions":
         return replace(self, team=ALONE, first_row=0)
@@ -58,7 +58,7 @@ class RunOptions:
     def seed_for(self, seed: int | None) -> int:
         """The seed given, or else the fit's, or else a fresh one."""
         given = self.seed if seed is None else seed
-        return self.team._collect(resolve_seed(None))[0] if given is None else resolve_seed(given)
+        return self.team.collect(resolve_seed(None))[0] if given is None else resolve_seed(given)
 
     def rng(self, seed: int, first_row: int = 0, *, first_launch: int = 0) -> Rng:
         rng = Rng(seed, self.device, backend=self.backend, first_row=first_row)

@@ -27,8 +27,8 @@ def _exchanging() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Team:
-    """This process's `rank` among `size`. All must call the methods that exchange, in one order."""
+class Member:
+    """This process's `rank` among `size`: all that users see of a team."""
 
     rank: int = 0
     size: int = 1
@@ -37,7 +37,12 @@ class Team:
         """This process's stretch of so many items."""
         return slice(self.rank * count // self.size, (self.rank + 1) * count // self.size)
 
-    def _share_of(self, count: int, items: str) -> slice:
+
+@dataclass(frozen=True)
+class Team(Member):
+    """All processes must call the methods that exchange, and in one order."""
+
+    def share_of(self, count: int, items: str) -> slice:
         if count < self.size:
             raise InputError(f"{self.size} processes need at least as many {items}, not {count}")
         return self.share(count)
@@ -46,7 +51,7 @@ class Team:
     def _carrier() -> torch.device:
         return torch.device("cuda" if "nccl" in dist.get_backend_config() else "cpu")
 
-    def _collect(self, value: _Value) -> list[_Value]:
+    def collect(self, value: _Value) -> list[_Value]:
         """Every process's small value."""
         values = [value] * self.size
         if self.size > 1:
@@ -54,7 +59,7 @@ class Team:
                 dist.all_gather_object(values, value)
         return values
 
-    def _total(self, tensor: Tensor) -> Tensor:
+    def total(self, tensor: Tensor) -> Tensor:
         """The sum over the processes."""
         if self.size == 1:
             return tensor
@@ -63,15 +68,15 @@ class Team:
             dist.all_reduce(total)
         return total.to(tensor.device)
 
-    def _agreed(self, tensor: Tensor) -> Tensor:
+    def agreed(self, tensor: Tensor) -> Tensor:
         """The first process's values: processors round differently, but must decide alike."""
-        return self._total(tensor if self.rank == 0 else torch.zeros_like(tensor))
+        return self.total(tensor if self.rank == 0 else torch.zeros_like(tensor))
 
-    def _join(self, tensor: Tensor) -> Tensor:
+    def join(self, tensor: Tensor) -> Tensor:
         """All processes' tensors, one after another along the first axis."""
         if self.size == 1:
             return tensor
-        lengths = self._collect(len(tensor))
+        lengths = self.collect(len(tensor))
         whole = tensor.new_empty(sum(lengths), *tensor.shape[1:], device=self._carrier())
         parts = whole.split(lengths)
         parts[self.rank].copy_(tensor)
@@ -81,13 +86,13 @@ class Team:
                     dist.broadcast(part.view(-1).view(torch.uint8), rank)
         return whole.to(tensor.device)
 
-    def _first_row(self, rows: int) -> int:
+    def first_row(self, rows: int) -> int:
         """The number of rows that the processes before this one hold."""
-        return sum(self._collect(rows)[: self.rank])
+        return sum(self.collect(rows)[: self.rank])
 
-    def _same(self, what: str, value: Any) -> None:
-        if any(one != value for one in self._collect(value)):
-            raise InputError(f"the processes differ in {what}: {self._collect(value)}")
+    def require_same(self, what: str, value: Any) -> None:
+        if any(one != value for one in self.collect(value)):
+            raise InputError(f"the processes differ in {what}: {self.collect(value)}")
 
 
 ALONE = Team()
@@ -127,7 +132,7 @@ def _end_group() -> None:
 
 
 @contextmanager
-def distributed() -> Iterator[Team]:
+def distributed() -> Iterator[Member]:
     """Share the fits and forecasts inside among all processes, which must make the same calls.
 
     It uses torch's default process group, and under `torchrun` starts one if there is none. It
@@ -139,7 +144,7 @@ def distributed() -> Iterator[Team]:
         started = True
     with working_in(Team(dist.get_rank(), dist.get_world_size()) if started else ALONE) as team:
         try:
-            yield team
+            yield Member(team.rank, team.size)
         except BaseException:
             if "nccl" in (dist.get_backend_config() if started else ""):
                 atexit.unregister(_end_group)  # it would wait for the others, as they do for this

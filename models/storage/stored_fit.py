@@ -28,7 +28,7 @@ def write_once(path: PathLike, saved: Saved, team: Team) -> None:
             write_file(path, *saved)
         except InputError as error:
             failure = str(error)
-    if failure := team._collect(failure)[0]:
+    if failure := team.collect(failure)[0]:
         raise InputError(failure)
 
 
@@ -64,9 +64,9 @@ class StoredFit(ABC):
     def _whole(self) -> Saved:
         """With the series of all the team."""
         (header, tensors), team = self._contents(), self._options.team
-        team._same("their steps", header.get("steps"))
+        team.require_same("their steps", header.get("steps"))
         return header, {
-            name: tensor if name.startswith(GROUP_TENSORS) else team._join(tensor)
+            name: tensor if name.startswith(GROUP_TENSORS) else team.join(tensor)
             for name, tensor in tensors.items()
         }
 

@@ -107,7 +107,7 @@ class DenseTensor:
         )
         for slab in own_slabs(self.shape, team):
             sums += sums_of(self.read(slab))
-        total, logs, missing = team._total(sums).tolist()
+        total, logs, missing = team.total(sums).tolist()
         return Totals(total, logs, math.prod(self.shape) - int(missing), math.prod(self.shape))
 
     @cached_property
@@ -119,7 +119,7 @@ class DenseTensor:
             if self.absent is not None:
                 missing &= ~self.absent[slab[-self.absent.ndim :]]
             found.append(missing.flatten().nonzero()[:, 0] + first_place(slab, self.shape))
-        return self.options.team._join(torch.cat(found))
+        return self.options.team.join(torch.cat(found))
 
     @cached_property
     def marginals(self) -> list[Tensor]:
@@ -131,7 +131,7 @@ class DenseTensor:
             both = torch.stack([values.nan_to_num(), ~values.isnan()])[..., None]
             for mode, part in enumerate(slab):
                 sums[mode][:, part] += both.sum([1 + m for m in range(len(shape) + 1) if m != mode])
-        return [total / count for total, count in map(self.options.team._total, sums)]
+        return [total / count for total, count in map(self.options.team.total, sums)]
 
     def at(self, places: Tensor) -> Tensor:
         """The counts at flat places, hidden or not."""

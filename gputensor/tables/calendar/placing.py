@@ -118,7 +118,7 @@ def _refuse_interleaving(
     """Weekly series on different weekdays would pass, together, for daily ones."""
     any_own_step = np.zeros(owners.max() + 1, steps.dtype)
     any_own_step[owners] = steps
-    if (stride := np.gcd.reduce(team._collect(np.gcd.reduce(steps - any_own_step[owners])))) > 1:
+    if (stride := np.gcd.reduce(team.collect(np.gcd.reduce(steps - any_own_step[owners])))) > 1:
         raise InputError(
             f"{table.source}: each series has a row every {stride} steps of {calendar.frequency}, "
             f"but not on the same ones; align their times, or set {spelled('freq')}"

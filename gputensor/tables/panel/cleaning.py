@@ -59,7 +59,7 @@ def merge_duplicates(
         last = np.zeros(len(distinct), np.int64)
         np.maximum.at(last, index, np.arange(len(keys)))
         merged = values.T[last]
-    if roles.layout != "events" and (count := sum(team._collect(len(keys) - len(distinct)))):
+    if roles.layout != "events" and (count := sum(team.collect(len(keys) - len(distinct)))):
         done = "are added up" if rule == "sum" else "replace the earlier ones"
         _log.warning("%s: %s duplicate rows %s", table.source, f"{count:,}", done)
     return merged[index].T
@@ -78,7 +78,7 @@ def settle_negatives(
             f"{spelled('negative', 'zero', 'missing')}"
         )
         raise table.fault(row, columns[column], problem)
-    if count := sum(team._collect(int(at_fault.sum()))):
+    if count := sum(team.collect(int(at_fault.sum()))):
         _log.warning("%s: %s negative counts are taken as %s", table.source, f"{count:,}", rule)
     return np.where(negative, 0 if rule == "zero" else np.nan, merged) if negative.any() else merged
 
@@ -110,7 +110,7 @@ def note_absent(source: str, count: int, what: str, rule: str | None) -> None:
 def note_gaps(panel: Panel, empty_cells: int, whole: bool, team: Team) -> None:
     missing = np.isnan(panel.y)
     own = empty_cells, int((~missing[:, -1]).sum()), len(missing)
-    empty_cells, current, series = map(sum, zip(*team._collect(own), strict=True))
+    empty_cells, current, series = map(sum, zip(*team.collect(own), strict=True))
     if empty_cells:
         _log.warning(
             "%s: %s empty cells count as missing, not as zero", panel.source, f"{empty_cells:,}"
@@ -121,9 +121,7 @@ def note_gaps(panel: Panel, empty_cells: int, whole: bool, team: Team) -> None:
             *(panel.source, panel.calendar.time(panel.steps - 1), current, series),
         )
     if blank := [
-        name
-        for names in team._collect(panel.ids.filter(missing.all(1)).to_list())
-        for name in names
+        name for names in team.collect(panel.ids.filter(missing.all(1)).to_list()) for name in names
     ]:
         _log.warning(
             "%s: %d series have no value at all, the first being %r",

@@ -43,7 +43,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     if id_:
         owners = positions(future.filled(id_).cast(pl.String), panel.ids.cast(pl.String))
     rows = np.flatnonzero((ahead >= 0) & (owners >= 0))
-    if not any(panel.team._collect(len(rows))):
+    if not any(panel.team.collect(len(rows))):
         series = f" for a series such as {panel.ids[0]!r}" if id_ else ""
         raise InputError(f"{future.source} has no row from {wanted[0]} to {wanted[-1]}{series}")
     same = (

@@ -101,7 +101,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     whole, roles = find_roles(whole, others, wanted.earlier.roles if wanted.earlier else None)
     every = _all_ids(whole, roles)
     cleaning.note_lookalikes(whole.source, every)
-    ids = (every if wanted.keep_order else sorted_ids(every))[team._share_of(len(every), "series")]
+    ids = (every if wanted.keep_order else sorted_ids(every))[team.share_of(len(every), "series")]
     appearance = positions(ids, every)
     if roles.id is None and roles.counts:
         roles = replace(roles, counts=tuple(roles.counts[place] for place in appearance))
@@ -132,12 +132,12 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     numeric = [*roles.counts, *others[: len(wanted.regressors)]]
     if (
         not table.reading.decimal
-        and len(marks := {*team._collect(table.decimal_mark(numeric))} - {None}) == 1
+        and len(marks := {*team.collect(table.decimal_mark(numeric))} - {None}) == 1
     ):
         table = replace(table, reading=replace(table.reading, decimal=marks.pop()))
     values = _counts(table, roles, owners, placed, wanted)
     y, present = grid(values, np.nan), grid(np.ones((1, len(owners)), bool), False)
-    last = max(team._collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
+    last = max(team.collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
     if last < 0:
         raise InputError(f"{table.source} has no counts: every value is missing")
     keep_end = wanted.whole or roles.layout == "column"  # a bare column's rows are its only clock
@@ -146,7 +146,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     rule = cleaning.absent_rule(table.reading, roles)
     if rule == "zero":
         np.copyto(y, 0.0, where=~present)
-    absent = sum(team._collect(absent)) if roles.id else absent
+    absent = sum(team.collect(absent)) if roles.id else absent
     cleaning.note_absent(table.source, absent, "cells" if transposed else "rows", rule)
 
     regressors = {name: grid(table.numbers(name)[None], np.nan) for name in wanted.regressors}

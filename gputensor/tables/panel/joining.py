@@ -95,7 +95,7 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
 
 def gathered(panel: Panel) -> Panel:
     """That of all the team's series."""
-    parts = panel.team._collect(panel)
+    parts = panel.team.collect(panel)
 
     def stacked(arrays: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(arrays) if panel.roles.id and arrays[0].size else arrays[0]

@@ -29,7 +29,7 @@ class PassResult(NamedTuple):
         if team.size == 1:
             return self
         parts = [*self.derivatives, self.log_score]
-        totals = team._total(torch.cat([part.flatten().double() for part in parts]))
+        totals = team.total(torch.cat([part.flatten().double() for part in parts]))
         pieces = zip(totals.split([part.numel() for part in parts]), parts, strict=True)
         *derivatives, log_score = (piece.view(part.shape) for piece, part in pieces)
         return PassResult(derivatives, log_score)

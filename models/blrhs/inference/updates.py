@@ -115,4 +115,4 @@ class Engine:
         entropy = result.log_score + (total - self.totals.total) * (1 - log_ratio)
         by_entry = entries.lgamma().addcmul_(counts, logs, value=-1).sum(1)
         normalisers = new.shape.lgamma() - new.shape * log_rate - sums.lgamma().sum(1)
-        return new, self.team._agreed(entropy + by_entry + normalisers + prior_terms)
+        return new, self.team.agreed(entropy + by_entry + normalisers + prior_terms)
