@@ -21,10 +21,10 @@ from gputensor.models.dglm import models as dglm_models
 from gputensor.models.empirical.model import Empirical
 from gputensor.models.inar.model import INAR
 from gputensor.models.inar.pyinar import PYINAR
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.model import MultiScale
 from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import HEADER_KEY, decode_settings, read_file, read_header
 from gputensor.models.storage.stored_fit import Saved

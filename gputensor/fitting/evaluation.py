@@ -13,10 +13,10 @@ from gputensor import scores
 from gputensor.fitting.horizon import summarise, tabulate
 from gputensor.fitting.table_job import group_argument
 from gputensor.models.inputs.protocols import Model, accepts
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.predictions.rolling import Window, origins, rolling_fits
 from gputensor.models.running.progress import Progress, reporting
-from gputensor.models.running.run_options import RunOptions
 from gputensor.tables.panel.panel import Panel
 
 Grouping = Literal["series", "horizon", "window"]

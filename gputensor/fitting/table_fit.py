@@ -16,8 +16,8 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
 from gputensor.models.inputs.protocols import Model, accepts, check_fit_options, check_regressors
 from gputensor.models.inputs.regressors import regressor_argument
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.running.team import ALONE, current_team, working_in
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import prefixed, unprefixed

@@ -11,7 +11,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import EachSeries, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_model
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.options import Reading
 from gputensor.tables.panel.context import Context

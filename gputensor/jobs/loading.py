@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.loading import read_saved, reporting_damage, restore
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 
 

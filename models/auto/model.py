@@ -15,6 +15,7 @@ from gputensor.models.auto.candidates import Candidate, by_structure, default_ca
 from gputensor.models.dglm import mixture
 from gputensor.models.inputs.checks import listed, number, set_fields
 from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import steps_to_learn
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import EnsembleFit
@@ -25,7 +26,6 @@ from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress, tracked
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.saving import stored
 from gputensor.models.storage.stored_fit import Saved
 

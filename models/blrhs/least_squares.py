@@ -14,9 +14,9 @@ from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise, saved_fi
 from gputensor.models.blrhs.settings import TensorSettings
 from gputensor.models.blrhs.structure import Graph, Structure, check_rank
 from gputensor.models.inputs.checks import number, set_fields, whole_number
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress, reporting
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.tensors.dense import DenseTensor
 
 # Relative to a tensor of unit size. It keeps the systems of a rank above a mode's size solvable.

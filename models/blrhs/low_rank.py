@@ -19,10 +19,10 @@ from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.noise import Noise, estimate_noise
 from gputensor.models.blrhs.structure import Graph, Rank, Structure
 from gputensor.models.inputs.checks import is_scalar, number, probabilities
+from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.predictions.forecast import Forecast, check_size
-from gputensor.models.running.memory import require_memory, working_budget
+from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.saving import decode_settings, encode_settings, prefixed, unprefixed
 from gputensor.models.storage.stored_fit import Saved, StoredFit
 from gputensor.models.tensors.dense import DenseTensor, slabs

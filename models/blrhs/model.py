@@ -29,9 +29,8 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
-from gputensor.models.running.memory import working_budget
+from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.saving import decode_settings
 from gputensor.models.tensors.holdout import Fold, hold_out
 from gputensor.models.tensors.reading import CountTensor

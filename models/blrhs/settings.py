@@ -8,7 +8,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.structure import check_names
 from gputensor.models.inputs.checks import number, one_of, set_fields
 from gputensor.models.inputs.observations import Support
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.tensors.folding import check_seasons
 from gputensor.models.tensors.named import NamedTensor
 from gputensor.models.tensors.reading import CountTensor, read_tensor

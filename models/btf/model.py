@@ -20,10 +20,10 @@ from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request, run_stage
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 

@@ -15,7 +15,7 @@ from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.inputs.checks import number
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.files import PathLike, check_destination
 from gputensor.models.storage.saving import encode_settings, open_file, write_file
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.record import add_draw, empty_record, gathered
 from gputensor.models.chains.sampler import RepeatingSampler, Sampler
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.saving import prefixed, unprefixed
 
 

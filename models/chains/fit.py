@@ -12,7 +12,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.chains.summary import Summary, summarise
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.saving import prefixed
 from gputensor.models.storage.stored_fit import Saved, StoredFit
 

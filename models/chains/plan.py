@@ -9,8 +9,8 @@ import torch
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.inputs.checks import listed, one_of, whole_number
-from gputensor.models.running.memory import describe_bytes, require_memory, working_budget
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions, working_budget
+from gputensor.models.running.memory import describe_bytes, require_memory
 
 DEFAULT_SNAPSHOTS = 32  # over all chains
 # A fused launch's number has 32 bits, and a sweep makes fewer than 64.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler, State
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.team import Team
 from gputensor.models.storage.saving import prefixed, unprefixed
 

@@ -19,8 +19,8 @@ from gputensor.models.chains.meetings import Meetings
 from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS, Plan, check_run, make_plan
 from gputensor.models.chains.record import Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 
 # The sweeps between two looks at Ctrl-C take about this long, and are at most this many.

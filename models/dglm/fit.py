@@ -18,11 +18,11 @@ from gputensor.models.dglm.running import RunningFit
 from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_series
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, tracked
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.saving import prefixed, stored
 from gputensor.models.storage.stored_fit import Saved
 

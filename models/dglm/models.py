@@ -24,8 +24,8 @@ from gputensor.models.inputs.checks import (
     whole_number,
 )
 from gputensor.models.inputs.observations import Support
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 
 _COMPONENTS = (Level, Slope, Regression, Season)
 

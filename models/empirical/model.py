@@ -10,10 +10,10 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.inputs.checks import set_fields, whole_number
 from gputensor.models.inputs.observations import Support
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, reporting
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.stored_fit import Saved, StoredFit
 
 

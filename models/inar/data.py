@@ -11,7 +11,7 @@ from gputensor.kernels.inar.gibbs.definition import Steps
 from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.inputs.lagged import ends_run, read_counts
 from gputensor.models.inputs.observations import as_tensor
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 
 # The ridge move costs a few Gibbs sweeps, whose mixing slows as the counts grow. So it is tried in
 # every sweep from this mean count on, and below it in proportion.

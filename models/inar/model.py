@@ -18,10 +18,10 @@ from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.settings import Settings, UrnSettings
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS, mean_prior
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 

@@ -23,8 +23,8 @@ from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, 
 from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.checks import flag, listed, number, per_series, whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import prefixed
 

@@ -1,1 +1,1 @@
-"""What callers give to a model: data, regressors and settings, and their checks."""
+"""What callers give to a model: data, regressors, settings and options, and their checks."""

@@ -14,7 +14,7 @@ from gputensor.models.inputs.observations import (
     faults,
     series_shape,
 )
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 
 
 class Entries(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.observations import refuse_cells
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 
 # Likelihoods are differences of log gammas, which run out of digits beyond this.
 MAX_COUNT = 1e9

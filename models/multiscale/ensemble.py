@@ -17,6 +17,7 @@ from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors
 from gputensor.models.dglm.running import RunningFit
 from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.family import Family, Stretch, columns_of
@@ -25,7 +26,6 @@ from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.saving import prefixed, stored
 from gputensor.models.storage.stored_fit import Saved
 

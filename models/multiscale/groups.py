@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import as_array, number_labels
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.team import Team
 from gputensor.models.storage.saving import unprefixed
 

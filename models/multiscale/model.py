@@ -12,12 +12,12 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.models import DCMM, PoissonDGLM
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
 from gputensor.models.inputs.regressors import read_regressors
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.family import Family, with_loadings
 from gputensor.models.multiscale.fit import MultiScaleFit, read_samples
 from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
 from gputensor.models.multiscale.settings import LOADING_DISCOUNT, Sharing, loadings_on
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.saving import stored
 
 

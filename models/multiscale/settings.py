@@ -9,9 +9,9 @@ from gputensor.models.dglm.components import Loadings, Season
 from gputensor.models.dglm.models import NormalDLM
 from gputensor.models.inputs.checks import listed, set_fields
 from gputensor.models.inputs.observations import Support
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import Aggregate, default_aggregate
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.running.run_options import RunOptions
 
 # A loading is learnt from the factor's swings alone, so it needs a long memory.
 LOADING_DISCOUNT = 0.998

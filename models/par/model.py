@@ -14,6 +14,7 @@ from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, read_given
 from gputensor.models.par.design import Settings, least_orders, named, prior_deviations, regressors
 from gputensor.models.par.fit import PARFit
@@ -22,7 +23,6 @@ from gputensor.models.par.paths import fill_forward
 from gputensor.models.par.sampler import PARSampler
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 

@@ -12,6 +12,7 @@ from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.entries import read_entries
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
@@ -21,7 +22,6 @@ from gputensor.models.pgds.settings import Settings, parameter_axes, shown
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters
 from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.run_options import RunOptions
 
 # A time-varying scale has only its vague prior in the future, so one of the latest stands in.
 RECENT_SCALES = 10

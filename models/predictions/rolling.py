@@ -21,9 +21,9 @@ from gputensor.models.inputs.regressors import (
     read_regressors,
     regressor_argument,
 )
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.running.team import ALONE, working_in
 
 

@@ -1,1 +1,1 @@
-"""How a fit runs: its options, processes, memory and progress."""
+"""How a fit runs: its processes, chunks, memory and progress."""

@@ -7,18 +7,9 @@ import psutil
 import torch
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import number
 
 # A container's limit, under control groups 2 and 1. psutil reports the whole machine.
 _LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-CPU_BUDGET = 2**29
-
-
-def working_budget(given: float | None, device: torch.device) -> int:
-    """The bytes that the work of one sweep or epoch may take."""
-    if given is not None:
-        return int(number("memory_budget", given, "[1, inf)"))
-    return torch.cuda.mem_get_info(device)[1] // 4 if device.type == "cuda" else CPU_BUDGET
 
 
 def available_bytes(device: torch.device) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.team import Team
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import FORMAT_VERSION, HEADER_KEY, encode_settings, write_file

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from gputensor.models.inputs.observations import Support, as_tensor
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.chunks import CHUNK_CELLS
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.running.team import Team
 from gputensor.models.tensors.folding import Folding
 from gputensor.models.tensors.places import coordinates, flat_places, is_marked

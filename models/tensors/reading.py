@@ -13,8 +13,8 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.entries import is_sparse, stored_entries
 from gputensor.models.inputs.observations import Support, as_tensor
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.memory import require_memory
-from gputensor.models.running.run_options import RunOptions
 from gputensor.models.storage.files import PathLike
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.models.tensors.folding import Folding

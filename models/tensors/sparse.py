@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.tensors.folding import Folding
 from gputensor.models.tensors.places import find, is_marked
 from gputensor.models.tensors.values import Totals, sums_of

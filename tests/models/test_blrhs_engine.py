@@ -14,7 +14,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.blrhs.inference.ascent import random_start
 from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.blrhs.structure import Graph
-from gputensor.models.running.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.tensors.reading import read_tensor
 
 MODES = ("i", "j", "k")

@@ -9,9 +9,11 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import result_dtype
+from gputensor.models.inputs.checks import number, result_dtype
 from gputensor.models.inputs.observations import Support, as_series, choose_device
 from gputensor.models.running.team import ALONE, Team, current_team
+
+CPU_BUDGET = 2**29
 
 
 @dataclass(frozen=True)
@@ -72,3 +74,10 @@ class RunOptions:
             hint = "; one step for all series is y[:, None]" if values.shape == (1, series) else ""
             raise InputError(f"y has {len(values)} series, but the fit has {series}{hint}")
         return values
+
+
+def working_budget(given: float | None, device: torch.device) -> int:
+    """The bytes that the work of one sweep or epoch may take."""
+    if given is not None:
+        return int(number("memory_budget", given, "[1, inf)"))
+    return torch.cuda.mem_get_info(device)[1] // 4 if device.type == "cuda" else CPU_BUDGET
