@@ -10,6 +10,7 @@ from btf_scenarios import STEPS, TABLES, TRAINING, Scenario, max_lag, simulate, 
 from scipy import stats
 
 import gputensor as gt
+from gputensor.models.predictions.count_mixture import log_probs_by_draw
 
 # The paper's numbers of sweeps.
 PAPER_RUN = {
@@ -26,7 +27,7 @@ def both_scores(fit: gt.BTFFit | gt.PARFit, y: torch.Tensor) -> torch.Tensor:
     """What `log_prob` gives with either average. For a BTF, one pass serves both."""
     if isinstance(fit, gt.PARFit):
         return torch.stack([fit.log_prob(y, average=way) for way in ("probability", "log")])
-    by_draw = fit.one_step(y)._log_probs(y)
+    by_draw = log_probs_by_draw(fit.one_step(y), y)
     return torch.stack([by_draw.logsumexp(2) - np.log(by_draw.shape[2]), by_draw.mean(2)])
 
 

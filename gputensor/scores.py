@@ -15,8 +15,8 @@ from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import number, probabilities, whole_number
 from gputensor.models.inputs.observations import as_tensor, choose_device
-from gputensor.models.predictions.forecast import Forecast
-from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.predictions.forecast import Forecast, by_chunks, ordered_samples
+from gputensor.models.predictions.marginals import Marginals, device_of
 
 __all__ = [
     "Calibration",
@@ -52,12 +52,12 @@ def _observed(values: Any, shape: Sequence[int], device: torch.device) -> Tensor
     return observed
 
 
-def _beside(forecast: Forecast | Marginals, values: Any) -> Tensor:
+def observed_for(forecast: Forecast | Marginals, values: Any) -> Tensor:
     if isinstance(forecast, Forecast):
         return _observed(values, forecast.shape[1:], forecast.device)
     if not isinstance(forecast, Marginals):
         raise InputError(f"a Forecast or Marginals is needed, not {type(forecast).__name__}")
-    return _observed(values, forecast.batch_shape, forecast._like.device)
+    return _observed(values, forecast.batch_shape, device_of(forecast))
 
 
 def _pair(point: Any, observed: Any) -> tuple[Tensor, Tensor]:
@@ -75,9 +75,9 @@ def _from_ordered(
     forecast: Forecast, observed: Any, score: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
     """score(sorted samples [series, horizon, sample], y [series, horizon, 1]), chunk by chunk."""
-    y = _beside(_paths(forecast), observed)
-    values = forecast._summarise(
-        lambda chunk, rows: score(chunk._ordered.double(), y[rows, :, None])
+    y = observed_for(_paths(forecast), observed)
+    values = by_chunks(
+        forecast, lambda chunk, rows: score(ordered_samples(chunk).double(), y[rows, :, None])
     )
     return values.masked_fill(y.isnan(), torch.nan)
 
@@ -86,12 +86,12 @@ def log_score(marginals: Marginals, observed: Any) -> Tensor:
     """−ln p(y). For one-step scores over a continuation, negate the fit's `log_prob`."""
     if not isinstance(marginals, Marginals):
         raise InputError("the log score needs a closed-form law: pass fit.marginals(horizon)")
-    return -marginals.log_prob(_beside(marginals, observed))
+    return -marginals.log_prob(observed_for(marginals, observed))
 
 
 def pinball(forecast: Forecast | Marginals, observed: Any, levels: Sequence[float]) -> Tensor:
     """[level, series, horizon]: (1(f ≥ y) − α)(f − y), where f is the α-quantile."""
-    y, checked = _beside(forecast, observed), probabilities("levels", levels)
+    y, checked = observed_for(forecast, observed), probabilities("levels", levels)
     excess = forecast.quantile(checked) - y
     return ((excess >= 0).double() - y.new_tensor(checked)[:, None, None]) * excess
 
@@ -158,10 +158,11 @@ def _weighted_median(forecast: Forecast, weigh: Callable[[Tensor], Tensor]) -> T
     """The f that minimises Σ weigh(y) |y − f| over the paths."""
 
     def median(chunk: Forecast, _: slice) -> Tensor:
-        mass = weigh(chunk._ordered.double().abs()).cumsum(-1)
-        return chunk._ordered.gather(-1, torch.searchsorted(mass, mass[..., -1:] / 2))[..., 0]
+        ordered = ordered_samples(chunk)
+        mass = weigh(ordered.double().abs()).cumsum(-1)
+        return ordered.gather(-1, torch.searchsorted(mass, mass[..., -1:] / 2))[..., 0]
 
-    return _paths(forecast)._summarise(median)
+    return by_chunks(_paths(forecast), median)
 
 
 def relative_error_point(forecast: Forecast) -> Tensor:
@@ -185,7 +186,7 @@ def randomized_pit(
     forecast: Forecast | Marginals, observed: Any, *, seed: int | None = None
 ) -> Tensor:
     """A uniform draw between P(Y < y) and P(Y ≤ y): uniform on (0, 1) for a calibrated model."""
-    y = _beside(forecast, observed)
+    y = observed_for(forecast, observed)
     below, upto = forecast.cdf(y.nextafter(y.new_tensor(-torch.inf))), forecast.cdf(y)
     return below + (upto - below) * draws.uniform(
         y, Rng(resolve_seed(seed), y.device, backend="torch")
@@ -194,7 +195,7 @@ def randomized_pit(
 
 def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:
     """1 where y is in the equal-tailed interval, ends included. Counts over-cover."""
-    y, tail = _beside(forecast, observed), (1 - number("level", level, "(0, 1)")) / 2
+    y, tail = observed_for(forecast, observed), (1 - number("level", level, "(0, 1)")) / 2
     low, high = forecast.quantile([tail, 1 - tail])
     return ((low <= y) & (y <= high)).double().masked_fill(y.isnan(), torch.nan)
 

@@ -11,7 +11,7 @@ import torch
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import probabilities
 from gputensor.models.inputs.regressors import carry_forward, read_regressors, regressor_argument
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.forecast import Forecast, by_chunks, check_size
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.panel.context import Context, apply_context, split_future
 from gputensor.tables.panel.future import with_future
@@ -73,7 +73,7 @@ def look_ahead(panel: Panel, context: Context, request: Request, future: Any) ->
 
 def summarise(paths: Forecast, levels: Sequence[float], shut: np.ndarray) -> np.ndarray:
     """[mean and each level, series, horizon]"""
-    both = paths._summarise(lambda chunk, _: torch.cat([chunk.mean[None], chunk.quantile(levels)]))
+    both = by_chunks(paths, lambda chunk, _: torch.cat([chunk.mean[None], chunk.quantile(levels)]))
     return np.where(shut, 0, both.cpu().numpy())
 
 

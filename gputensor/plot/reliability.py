@@ -83,7 +83,7 @@ def coverage(forecast: Forecast | Marginals, observed: Any, *, seed: int | None 
 
 def calibration(forecast: Forecast | Marginals, observed: Any, *, bins: int = 10) -> Figure:
     """How often a count was above zero, against the forecast chance of that."""
-    y = scores._beside(forecast, observed)
+    y = scores.observed_for(forecast, observed)
     figure, (axes,) = panels(1, size=SQUARE)
     draw_calibration(
         axes, scores.binary_calibration((1 - forecast.cdf(0)).clamp(0, 1), y, bins=bins)

@@ -13,7 +13,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -77,4 +77,4 @@ def simulate_cycles(
         return observe(rates, options.rng(seed, rows.start)).transpose(0, 1).to(options.dtype)
 
     chunks = row_chunks(series, max(samples * ahead * used, 8 * cycles * period))
-    return Forecast._from_source(draw, (samples, series, horizon), chunks, options.device, progress)
+    return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)

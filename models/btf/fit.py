@@ -15,8 +15,8 @@ from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.summary import Summary, frequencies, summarise
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.lagged import Average, average_logs, read_counts
-from gputensor.models.predictions.count_mixture import CountMixture
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.count_mixture import CountMixture, log_probs_by_draw
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -93,7 +93,9 @@ class BTFFit(SampledFit):
         values = read_counts(y, self._options, self.series)
         scores = torch.empty_like(values)
         for series, steps, law in self._laws(values):
-            scores[series, steps] = average_logs(law._log_probs(values[series, steps]), average)
+            scores[series, steps] = average_logs(
+                log_probs_by_draw(law, values[series, steps]), average
+            )
         return scores.to(self._options.dtype)
 
     def one_step(self, y: Any = None) -> CountMixture:
@@ -134,4 +136,4 @@ class BTFFit(SampledFit):
             return transitions.paths(recent, rows, horizon, samples, rng).to(options.dtype)
 
         shape = samples, series, horizon
-        return Forecast._from_source(draw, shape, chunks, options.device, progress)
+        return drawn_forecast(draw, shape, chunks, options.device, progress)

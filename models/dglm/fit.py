@@ -19,7 +19,7 @@ from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_se
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.regressors import Columns, read_regressors
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, tracked
@@ -146,7 +146,7 @@ class DGLMFit(RunningFit):
         # The torch definition holds a covariance for every path at once.
         square = 0 if options.fused else max(p.layout.states for p in self._parts.values()) ** 2
         chunks = row_chunks(self.series, samples * (horizon + square))
-        return Forecast._from_source(
+        return drawn_forecast(
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )
 

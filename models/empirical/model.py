@@ -11,7 +11,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.inputs.checks import set_fields, whole_number
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, reporting
 from gputensor.models.storage.stored_fit import Saved, StoredFit
@@ -121,4 +121,4 @@ class EmpiricalFit(StoredFit):
 
         shape = samples, self.series, horizon
         chunks = row_chunks(shape[1], horizon * samples)
-        return Forecast._from_source(draw, shape, chunks, options.device, progress)
+        return drawn_forecast(draw, shape, chunks, options.device, progress)

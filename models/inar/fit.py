@@ -19,7 +19,7 @@ from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -125,7 +125,7 @@ class INARFit(SampledFit):
             return paths.transpose(0, 1).to(options.dtype)
 
         shape, chunks = (samples, series, horizon), row_chunks(series, work)
-        return Forecast._from_source(draw, shape, chunks, options.device, progress)
+        return drawn_forecast(draw, shape, chunks, options.device, progress)
 
 
 class PYINARFit(INARFit):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.predictions.marginals import Marginals, unchecked
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +30,18 @@ class Mix(Marginals):
         return (self.weights * squares).sum(0)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        logs = self._each(lambda law: law._log_prob(value[..., None, :, :]))
+        logs = self._each(lambda law: unchecked(law).log_prob(value[..., None, :, :]))
         return (self.weights.log() + logs).logsumexp(-3)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        cdfs = self._each(lambda law: law._cdf(value[..., None, :, :]))
+        cdfs = self._each(lambda law: unchecked(law).cdf(value[..., None, :, :]))
         return (self.weights * cdfs).sum(-3).clamp(max=1)
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self._bisect(level)
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        each = self._each(lambda law: law._draw(count, rng))
+        each = self._each(lambda law: unchecked(law).draw(count, rng))
         chosen = draws.categoricals(self.weights.expand_as(each[0]).movedim(0, 2), count, rng)
         return each.gather(1, chosen.movedim(2, 0)[:, None])[:, 0]
 
@@ -70,14 +70,14 @@ class Blend(Marginals):
         return self._join(lambda mix, _: mix.variance)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return self._join(lambda mix, rows: mix._log_prob(value[..., rows, :]))
+        return self._join(lambda mix, rows: unchecked(mix).log_prob(value[..., rows, :]))
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return self._join(lambda mix, rows: mix._cdf(value[..., rows, :]))
+        return self._join(lambda mix, rows: unchecked(mix).cdf(value[..., rows, :]))
 
     def _quantile(self, level: Tensor) -> Tensor:
         levels = level.expand(*level.shape[:-2], *self.y.shape)
-        return self._join(lambda mix, rows: mix._quantile(levels[..., rows, :]))
+        return self._join(lambda mix, rows: unchecked(mix).quantile(levels[..., rows, :]))
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        return self._join(lambda mix, _: mix._draw(count, rng))
+        return self._join(lambda mix, _: unchecked(mix).draw(count, rng))

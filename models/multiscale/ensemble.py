@@ -22,7 +22,7 @@ from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.family import Family, Stretch, columns_of
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -205,7 +205,7 @@ class EnsembleFit(RunningFit):
 
         state = max(family.numbers_per_row for family in self._families)
         chunks = row_chunks(self.series, samples * (horizon * (1 + len(columns)) + state // 2))
-        return Forecast._from_source(
+        return drawn_forecast(
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )
 

@@ -19,7 +19,7 @@ from gputensor.models.inputs.lagged import (
 )
 from gputensor.models.par.paths import fill_forward, log_rates
 from gputensor.models.par.sampler import PARSampler
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -124,4 +124,4 @@ class PARFit(SampledFit):
             return paths[..., -horizon:].transpose(0, 1).to(options.dtype)
 
         shape = samples, self.series, horizon
-        return Forecast._from_source(draw, shape, chunks, options.device, progress)
+        return drawn_forecast(draw, shape, chunks, options.device, progress)

@@ -8,7 +8,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters
-from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -66,4 +66,4 @@ def simulate_paths(
         return by_path.flatten(0, 1)[:samples].to(options.dtype)
 
     chunks = row_chunks(series, count * paths * horizon)
-    return Forecast._from_source(draw, (samples, series, horizon), chunks, options.device, progress)
+    return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)

@@ -11,7 +11,7 @@ from gputensor.kernels.random.count_family.definition import log_pmf, sample_cou
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.checks import number
 from gputensor.models.predictions.laws import NegativeBinomial
-from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.predictions.marginals import Marginals, unchecked
 from gputensor.models.running.chunks import row_chunks
 
 # At this size a negative binomial cdf is the Poisson one, to rounding.
@@ -45,18 +45,13 @@ class CountMixture(Marginals):
         between = (means - self.mean[..., None, None]).square()
         return self._expect(means * (1 + means / self.sizes) + between)
 
-    def _log_probs(self, value: Tensor) -> Tensor:
-        """Under each draw, on a last axis."""
-        logs = log_pmf(value[..., None, None], self.log_means, self.sizes)
-        return (self.weights.log() + logs).logsumexp(-1)
-
     def _log_prob(self, value: Tensor) -> Tensor:
-        logs = self._log_probs(value).logsumexp(-1) - math.log(self.weights.shape[2])
+        logs = log_probs_by_draw(self, value).logsumexp(-1) - math.log(self.weights.shape[2])
         return logs.masked_fill((value < 0) | (value.frac() != 0), -math.inf)
 
     def _cdf(self, value: Tensor) -> Tensor:
         components = NegativeBinomial(self.sizes.clamp(max=_POISSON_SIZE), self.log_means)
-        return self._expect(components._cdf(value[..., None, None])).clamp(max=1)
+        return self._expect(unchecked(components).cdf(value[..., None, None])).clamp(max=1)
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self._bisect(level)
@@ -112,3 +107,9 @@ def _grid(low: Tensor, high: Tensor) -> Tensor:
     first, last = (math.sqrt(float(end) + 1) * steps for end in (low, high))
     roots = torch.arange(math.floor(first), math.ceil(last) + 2, dtype=low.dtype, device=low.device)
     return (roots / steps).square().floor().unique()
+
+
+def log_probs_by_draw(laws: CountMixture, value: Tensor) -> Tensor:
+    """Under each draw, on a last axis."""
+    logs = log_pmf(value[..., None, None], laws.log_means, laws.sizes)
+    return (laws.weights.log() + logs).logsumexp(-1)

@@ -1,6 +1,7 @@
 """A forecast as joint sample paths, and what follows from them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -36,6 +37,52 @@ def _sort_last(values: Tensor) -> Tensor:
     return values.sort(-1).values
 
 
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """What lies behind a `Forecast`: paths that are kept, or drawn a chunk of series at a time."""
+
+    draw: Callable[[slice], Tensor]  # the same paths each time, for each of `chunks`
+    shape: tuple[int, ...]
+    chunks: Sequence[slice]
+    device: torch.device
+    progress: Progress = False
+    kept: Tensor | None = None
+
+    @classmethod
+    def of(cls, kept: Tensor) -> Self:
+        samples, series, horizon = kept.shape
+        chunks = row_chunks(series, samples * horizon)
+        return cls(lambda rows: kept[:, rows], tuple(kept.shape), chunks, kept.device, kept=kept)
+
+    def each_chunk(self) -> Iterator[tuple[slice, Tensor]]:
+        for rows in tracked(self.chunks, self.progress, "simulating"):
+            yield rows, self.draw(rows)
+
+    def whole(self) -> Tensor:
+        if self.kept is not None:
+            return self.kept
+        paths = None
+        for rows, chunk in self.each_chunk():
+            if paths is None:
+                paths = chunk.new_empty(*self.shape[1:], self.shape[0]).permute(2, 0, 1)
+            paths[:, rows] = chunk
+        assert paths is not None
+        return paths
+
+    @cached_property
+    def ordered(self) -> Tensor:
+        return _sort_last(self.whole().permute(1, 2, 0))
+
+
+def _read_paths(samples: Any) -> Paths:
+    paths = as_tensor("samples", samples, choose_device(None, samples))
+    if paths.ndim != 3 or paths.numel() == 0:
+        raise InputError(f"samples must be [sample, series, horizon], not {list(paths.shape)}")
+    for place in (~paths.isfinite()).nonzero()[:1].tolist():
+        raise InputError(f"samples{place} is not finite")
+    return Paths.of(paths)
+
+
 class Forecast:
     """Joint sample paths, [sample, series, horizon].
 
@@ -43,43 +90,11 @@ class Forecast:
     """
 
     def __init__(self, samples: Any) -> None:
-        paths = as_tensor("samples", samples, choose_device(None, samples))
-        if paths.ndim != 3 or paths.numel() == 0:
-            raise InputError(f"samples must be [sample, series, horizon], not {list(paths.shape)}")
-        for place in (~paths.isfinite()).nonzero()[:1].tolist():
-            raise InputError(f"samples{place} is not finite")
-        self._hold(paths)
-
-    def _hold(self, paths: Tensor) -> Self:
-        self.samples = paths
-        self.shape = tuple(paths.shape)
-        self.device = paths.device
-        self._rows = row_chunks(paths.shape[1], paths.shape[0] * paths.shape[2])
-        self._draw: Callable[[slice], Tensor] = lambda rows: paths[:, rows]
-        self._progress: Progress = False
-        return self
-
-    @classmethod
-    def _of(cls, paths: Tensor) -> Self:
-        return cls.__new__(cls)._hold(paths)
-
-    @classmethod
-    def _from_source(
-        cls,
-        draw: Callable[[slice], Tensor],
-        shape: tuple[int, ...],
-        rows: Sequence[slice],
-        device: torch.device,
-        progress: Progress = False,
-    ) -> Self:
-        """`draw(chunk)` must give the same paths each time, for each chunk of `rows`."""
-        forecast = cls.__new__(cls)
-        forecast.shape, forecast.device = shape, device
-        forecast._rows, forecast._draw, forecast._progress = list(rows), draw, progress
-        return cls._of(forecast.samples) if np.prod(shape) <= KEPT_CELLS else forecast
+        self._paths = samples if isinstance(samples, Paths) else _read_paths(samples)
+        self.shape, self.device = self._paths.shape, self._paths.device
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Forecast._of, (self.samples,)
+        return _kept_forecast, (self.samples,)
 
     def __repr__(self) -> str:
         return "Forecast({} samples, {} series, horizon {})".format(*self.shape)
@@ -87,31 +102,17 @@ class Forecast:
     @cached_property
     def samples(self) -> Tensor:
         """All paths, [sample, series, horizon]."""
-        paths = None
-        for rows in tracked(self._rows, self._progress, "simulating"):
-            chunk = self._draw(rows)
-            if paths is None:
-                paths = chunk.new_empty(*self.shape[1:], self.shape[0]).permute(2, 0, 1)
-            paths[:, rows] = chunk
-        assert paths is not None
-        return self._hold(paths).samples
+        if self._paths.kept is None:
+            self._paths = Paths.of(self._paths.whole())
+        return self._paths.whole()
 
     def chunks(self) -> Iterator[tuple[slice, "Forecast"]]:
         """Yield (series, their forecast) in pieces of bounded size: many summaries in one pass."""
-        if len(self._rows) == 1 and "samples" in vars(self):
-            yield self._rows[0], self
+        if len(self._paths.chunks) == 1 and self._paths.kept is not None:
+            yield self._paths.chunks[0], self
             return
-        for rows in tracked(self._rows, self._progress, "simulating"):
-            yield rows, Forecast._of(self._draw(rows))
-
-    @cached_property
-    def _ordered(self) -> Tensor:
-        """[series, horizon, sample], sorted. Only chunks are asked for it."""
-        return _sort_last(self.samples.permute(1, 2, 0))
-
-    def _summarise(self, summary: Callable[["Forecast", slice], Tensor]) -> Tensor:
-        """Join `summary(chunk, rows)`, each [..., series, horizon], over all chunks."""
-        return torch.cat([summary(chunk, rows) for rows, chunk in self.chunks()], -2)
+        for rows, chunk in self._paths.each_chunk():
+            yield rows, _kept_forecast(chunk)
 
     def _per_cell(self, name: str, values: Any) -> Tensor:
         cells = as_tensor(name, values, self.device)
@@ -126,7 +127,7 @@ class Forecast:
     @cached_property
     def mean(self) -> Tensor:
         """[series, horizon]: the mean of the paths."""
-        return self._summarise(lambda chunk, _: chunk.samples.mean(0))
+        return by_chunks(self, lambda chunk, _: chunk.samples.mean(0))
 
     def quantile(self, levels: float | Sequence[float] | Tensor) -> Tensor:
         """[level, series, horizon]: the least sampled value whose cdf reaches each level.
@@ -136,7 +137,9 @@ class Forecast:
         # The allowance keeps 0.07 × 100, which rounds to just above 7, at the seventh value.
         ranks = np.ceil(np.array(probabilities("levels", levels)) * self.shape[0] * (1 - 1e-7)) - 1
         index = torch.tensor(ranks, dtype=torch.int64, device=self.device)
-        values = self._summarise(lambda chunk, _: chunk._ordered[..., index].permute(2, 0, 1))
+        values = by_chunks(
+            self, lambda chunk, _: ordered_samples(chunk)[..., index].permute(2, 0, 1)
+        )
         return values[0] if is_scalar(levels) else values
 
     def _share(self, name: str, values: Any, compare: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -145,7 +148,7 @@ class Forecast:
         def share(chunk: Forecast, rows: slice) -> Tensor:
             return compare(chunk.samples, cells[rows]).to(chunk.samples.dtype).mean(0)
 
-        return self._summarise(share).masked_fill(cells.isnan(), torch.nan)
+        return by_chunks(self, share).masked_fill(cells.isnan(), torch.nan)
 
     def cdf(self, value: Any) -> Tensor:
         """[series, horizon]: the share of paths at or below `value`."""
@@ -157,9 +160,13 @@ class Forecast:
 
     def cumulative(self) -> "Forecast":
         """The forecast of running totals over the horizon."""
-        draw = self._draw
-        return Forecast._from_source(
-            lambda rows: draw(rows).cumsum(-1), self.shape, self._rows, self.device, self._progress
+        paths = self._paths
+        return drawn_forecast(
+            lambda rows: paths.draw(rows).cumsum(-1),
+            paths.shape,
+            paths.chunks,
+            paths.device,
+            paths.progress,
         )
 
     def sum_series(self, groups: Any = None) -> "Forecast":
@@ -174,4 +181,31 @@ class Forecast:
         totals = torch.zeros(shape, dtype=torch.float64, device=self.device)
         for rows, chunk in self.chunks():
             totals.index_add_(0, owner[rows], chunk.samples.permute(1, 2, 0).double())
-        return Forecast._of(totals.permute(2, 0, 1).to(chunk.samples.dtype))
+        return _kept_forecast(totals.permute(2, 0, 1).to(chunk.samples.dtype))
+
+
+def _kept_forecast(samples: Tensor) -> Forecast:
+    """Unlike a user's paths, these are not checked, and keep their dtype."""
+    return Forecast(Paths.of(samples))
+
+
+def drawn_forecast(
+    draw: Callable[[slice], Tensor],
+    shape: tuple[int, ...],
+    chunks: Sequence[slice],
+    device: torch.device,
+    progress: Progress = False,
+) -> Forecast:
+    """A fit's forecast. `draw(rows)` must give the same paths each time, for each of `chunks`."""
+    paths = Paths(draw, shape, list(chunks), device, progress)
+    return _kept_forecast(paths.whole()) if np.prod(shape) <= KEPT_CELLS else Forecast(paths)
+
+
+def by_chunks(forecast: Forecast, summary: Callable[[Forecast, slice], Tensor]) -> Tensor:
+    """Join `summary(chunk, rows)`, each [..., series, horizon], over all chunks."""
+    return torch.cat([summary(chunk, rows) for rows, chunk in forecast.chunks()], -2)
+
+
+def ordered_samples(chunk: Forecast) -> Tensor:
+    """[series, horizon, sample], sorted once for all the summaries of one of `chunks()`."""
+    return chunk._paths.ordered  # noqa: SLF001

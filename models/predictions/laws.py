@@ -17,7 +17,7 @@ from torch.distributions import constraints
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.special.definition import softplus, stirling_error
-from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.predictions.marginals import Marginals, unchecked
 
 
 def _in_scipy(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
@@ -110,7 +110,9 @@ class NegativeBinomial(Marginals):
         level, shape, log_mean = torch.broadcast_tensors(level, self.shape, self.log_mean)
         while (wide := high - low > 1).any():
             middle = (low[wide] + (high[wide] - low[wide]) / 2).floor()
-            reached = NegativeBinomial(shape[wide], log_mean[wide])._cdf(middle) >= level[wide]
+            reached = (
+                unchecked(NegativeBinomial(shape[wide], log_mean[wide])).cdf(middle) >= level[wide]
+            )
             high[wide] = torch.where(reached, middle, high[wide])
             low[wide] = torch.where(reached, low[wide], middle)
         return high
@@ -138,20 +140,24 @@ class Hurdle(Marginals):
         return self.occurrence.mean * self.extra.variance + between
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        positive = self.occurrence.mean.log() + self.extra._log_prob(value - 1)
+        positive = self.occurrence.mean.log() + unchecked(self.extra).log_prob(value - 1)
         return torch.where(value == 0, self.occurrence.zero_probability.log(), positive)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        cdf = self.occurrence.zero_probability + self.occurrence.mean * self.extra._cdf(value - 1)
+        cdf = self.occurrence.zero_probability + self.occurrence.mean * unchecked(self.extra).cdf(
+            value - 1
+        )
         return cdf.clamp(max=1.0) * (value >= 0)
 
     def _quantile(self, level: Tensor) -> Tensor:
         rest = (level - self.occurrence.zero_probability) / self.occurrence.mean
-        positive = 1 + self.extra._quantile(torch.where(rest > 0, rest, 0.5))
+        positive = 1 + unchecked(self.extra).quantile(torch.where(rest > 0, rest, 0.5))
         return torch.where(rest > 0, positive, 0.0)
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        return self.occurrence._draw(count, rng) * (1 + self.extra._draw(count, rng))
+        return unchecked(self.occurrence).draw(count, rng) * (
+            1 + unchecked(self.extra).draw(count, rng)
+        )
 
 
 @dataclass(frozen=True, eq=False)

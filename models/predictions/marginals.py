@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,16 @@ from gputensor.models.running.chunks import row_chunks
 
 # A mixture draws from all its components.
 _DRAW_COPIES = 64
+
+
+class Formulas(NamedTuple):
+    """A law's functions of tensors that are already checked, for the laws that are built on it."""
+
+    log_prob: Callable[[Tensor], Tensor]
+    cdf: Callable[[Tensor], Tensor]
+    tail: Callable[[Tensor], Tensor]
+    quantile: Callable[[Tensor], Tensor]
+    draw: Callable[[int, Rng], Tensor]
 
 
 class Marginals(Distribution, ABC):
@@ -57,6 +67,10 @@ class Marginals(Distribution, ABC):
     @abstractmethod
     def _draw(self, count: int, rng: Rng) -> Tensor:
         """[count, *batch shape]"""
+
+    @property
+    def _formulas(self) -> Formulas:
+        return Formulas(self._log_prob, self._cdf, self._tail, self._quantile, self._draw)
 
     def _at(self, function: Callable[[Tensor], Tensor], value: Any) -> Tensor:
         mean = self._like
@@ -144,6 +158,15 @@ class Marginals(Distribution, ABC):
         return self if shape == own else _Copies(self, shape[: -len(own)])
 
 
+def unchecked(laws: Marginals) -> Formulas:
+    return laws._formulas  # noqa: SLF001
+
+
+def device_of(laws: Marginals) -> torch.device:
+    """It does not work out a mixture's mean, which may take a pass of its filters."""
+    return laws._like.device  # noqa: SLF001
+
+
 @dataclass(frozen=True, eq=False)
 class _Copies(Marginals):
     laws: Marginals
@@ -162,18 +185,20 @@ class _Copies(Marginals):
         return self.laws.variance.expand(self.leading + self.laws.batch_shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return self.laws._log_prob(value)
+        return unchecked(self.laws).log_prob(value)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return self.laws._cdf(value)
+        return unchecked(self.laws).cdf(value)
 
     def _tail(self, value: Tensor) -> Tensor:
-        return self.laws._tail(value)
+        return unchecked(self.laws).tail(value)
 
     def _quantile(self, level: Tensor) -> Tensor:
-        return torch.broadcast_tensors(self.laws._quantile(level), self.mean)[0]
+        return torch.broadcast_tensors(unchecked(self.laws).quantile(level), self.mean)[0]
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        return self.laws._draw(count * self.leading.numel(), rng).unflatten(
-            0, (count, *self.leading)
+        return (
+            unchecked(self.laws)
+            .draw(count * self.leading.numel(), rng)
+            .unflatten(0, (count, *self.leading))
         )
