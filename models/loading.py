@@ -22,6 +22,7 @@ from gputensor.models.empirical.model import Empirical
 from gputensor.models.inar.model import INAR
 from gputensor.models.inar.pyinar import PYINAR
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.multiscale.model import MultiScale
 from gputensor.models.par.model import PAR
 from gputensor.models.pgds.model import PGDS
@@ -69,4 +70,4 @@ def restore(saved: Saved, device: torch.device, backend: Backend) -> Any:
     moved = {
         name: tensor.to(device) for name, tensor in tensors.items() if not name.startswith("table.")
     }
-    return decode_settings(header["model"], _CLASSES)._restore(options, header, moved)
+    return traits_of(decode_settings(header["model"], _CLASSES)).restore(options, header, moved)

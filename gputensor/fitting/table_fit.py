@@ -17,6 +17,7 @@ from gputensor.models.inputs.checks import listed
 from gputensor.models.inputs.protocols import Model, accepts, check_fit_options, check_regressors
 from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, current_team, working_in
 from gputensor.models.storage.files import PathLike
@@ -62,7 +63,7 @@ class Job:
     ) -> "Job":
         wanted = wanted_by([model], regressors, context, fit_options)
         extra = check_fit_options(model, fit_options)
-        if getattr(model, "_by_series", False):
+        if traits_of(model).by_series:
             wanted = replace(wanted, team=current_team())
             if wanted.keep_order and wanted.team.size > 1:
                 raise InputError(
@@ -84,7 +85,7 @@ class Job:
         arguments = (
             self.fit_options | group_argument(self.model, panel) | self.options.as_arguments()
         )
-        own = hasattr(self.model, "_support")  # a model of the user's knows nothing of teams
+        own = isinstance(self.model, OwnModel)  # a user's model knows nothing of teams
         with panel.naming_cells(), working_in(current_team() if own else ALONE):
             return self.model.fit(
                 self.options.read(panel.y, "real"), **past, **arguments, progress=progress

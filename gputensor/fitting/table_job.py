@@ -12,6 +12,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import EachSeries, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_model
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.options import Reading
 from gputensor.tables.panel.context import Context
@@ -38,14 +39,15 @@ def wanted_by(
 ) -> Wanted:
     """A model of the user's own is taken to accept any number, and to know the series' order."""
     checked = [check_model(model) for model in models]
-    supports = {getattr(model, "_support", None) for model in checked}
+    supports = {traits_of(model).support for model in checked}
+    all_own = all(isinstance(model, OwnModel) for model in checked)
     by_series = isinstance(fit_options, Mapping) and _OPTIONS_BY_SERIES & fit_options.keys()
     return Wanted(
         regressors=[] if regressors is None else list(map(str, listed(regressors))),
         context=context,
         counts=bool(supports & {"count", "binary"}),
-        signed=supports <= {"real", None},
-        keep_order=bool(by_series) or None in supports or any(map(_differs_by_series, checked)),
+        signed=supports <= {"real"},
+        keep_order=bool(by_series) or not all_own or any(map(_differs_by_series, checked)),
     )
 
 
@@ -78,8 +80,8 @@ def group_argument(model: Model, panel: Panel) -> dict[str, Any]:
 
 def suit_to(model: Any, panel: Panel) -> Model:
     """The model, with the calendar's seasons if it has left them open."""
-    if hasattr(check_model(model), "_with_default_seasons"):
-        model = model._with_default_seasons(panel.calendar.seasons)
+    if with_default_seasons := traits_of(check_model(model)).with_default_seasons:
+        model = with_default_seasons(panel.calendar.seasons)
     if getattr(model, "seasons", None) and panel.calendar.clock_changes(panel.steps):
         logging.getLogger("gputensor").warning(
             "daylight saving changes the clock within %s, but seasons count elapsed steps; "

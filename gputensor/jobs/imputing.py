@@ -15,6 +15,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import probabilities
 from gputensor.models.inputs.protocols import Model, check_fit_options, check_imputing
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
@@ -67,7 +68,7 @@ def impute(
             )
 
         with panel.naming_cells():
-            options.read(panel.y, getattr(model, "_support", "real"))
+            options.read(panel.y, traits_of(model).support)
             gaps = np.isnan(panel.y)
             fit = fit_of(panel.y, extra) if gaps.any() else None
         filled = np.broadcast_to(panel.y, (1 + len(levels), *gaps.shape))

@@ -15,6 +15,7 @@ from gputensor.models.auto.model import Auto
 from gputensor.models.inputs.checks import number, whole_number
 from gputensor.models.inputs.protocols import Model
 from gputensor.models.inputs.regressors import regressor_argument
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.tables.files.frames import to_frame
@@ -56,7 +57,7 @@ def unusual(
         if origin < 1:
             raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
         with panel.naming_cells():
-            y = options.read(panel.y, getattr(model, "_support", "real"))
+            y = options.read(panel.y, traits_of(model).support)
         fit = job._fit_of(replace(panel, y=panel.y[:, :origin]), progress)
     if not hasattr(fit, "one_step"):
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from gputensor.models.dglm.components import Level, Loadings, Season
-from gputensor.models.dglm.models import DCMM, PoissonDGLM
+from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.inputs.checks import number, one_of, set_fields
 from gputensor.models.multiscale.family import with_loadings
@@ -82,11 +82,12 @@ def specify(
         values = [getattr(one, name) for one in family]
         return values if len(values) > 1 else values[0]
 
-    specs = _MODELS[family[0].model](
+    model = _MODELS[family[0].model](
         components=[Level(discount=each("discount"))],
         seasons=seasons if family[0].season == "own" else (),
         discount=_SLOW_DISCOUNT,
         random_effect=each("random_effect"),
         random_effect_variance=each("random_effect_variance"),
-    )._parts()
+    )
+    specs = parts_of(model)
     return with_loadings(specs, loadings) if family[0].season == "shared" else specs

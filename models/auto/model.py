@@ -21,7 +21,7 @@ from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import EnsembleFit
 from gputensor.models.multiscale.family import Family, laws_of, log_likelihood
 from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
-from gputensor.models.multiscale.settings import Sharing, loadings_on
+from gputensor.models.multiscale.settings import Sharing, loadings_on, seasons_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.memory import require_memory
@@ -52,7 +52,7 @@ class AutoFit(EnsembleFit):
 
         A season of its own does not count before a series has had the time to learn it.
         """
-        count, periods = len(self.candidates), [season.period for season in self.model._seasons]
+        count, periods = len(self.candidates), [season.period for season in seasons_of(self.model)]
         own = self._record.new_tensor([one.season == "own" for one in self.candidates])
         early = self._totals[:, 1:] < steps_to_learn(max(periods, default=0))
         barred = -_BARRED * own * early
@@ -187,15 +187,18 @@ class Auto(Sharing):
         regressors: Sequence[str],
         candidates: Sequence[Candidate],
     ) -> AutoFit:
-        shares = bool(self._seasons or self.aggregate) or self.factors != ("season",)
+        shares = bool(seasons_of(self) or self.aggregate) or self.factors != ("season",)
         aggregate = self._start_aggregate(groups, regressors, options) if shares else None
         loadings = loadings_on(aggregate.width if aggregate else 0, groups)
-        chosen, series = by_structure(candidates, bool(self._seasons), shares), len(groups.sources)
+        chosen, series = (
+            by_structure(candidates, bool(seasons_of(self)), shares),
+            len(groups.sources),
+        )
 
         def families(series: int) -> list[Family]:
             return [
                 Family.start(
-                    specify(one, self._seasons, loadings),
+                    specify(one, seasons_of(self), loadings),
                     regressors,
                     len(one),
                     series,
@@ -228,7 +231,7 @@ class Auto(Sharing):
     ) -> AutoFit:
         """Filter y: [series, time]. NaN is missing. The options are those of `MultiScale.fit`."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        values = options.read(y, self._support)
+        values = options.read(y, "count")
         columns = read_regressors(regressors, values.shape, options.device, y=values)
         options = options.in_team(len(values))
         grouped = read_groups(groups, len(values), options)

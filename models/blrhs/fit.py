@@ -10,6 +10,7 @@ from gputensor.kernels.blrhs.contraction import Contraction, arranged
 from gputensor.models.blrhs.inference.updates import Posterior, mean_tables
 from gputensor.models.blrhs.low_rank import LowRankFit
 from gputensor.models.blrhs.selection import Candidate
+from gputensor.models.blrhs.settings import has_counts
 from gputensor.models.blrhs.structure import parse_table
 from gputensor.models.inputs.checks import one_of, position
 from gputensor.models.running.memory import require_memory
@@ -35,7 +36,7 @@ class BLRHSFit(LowRankFit):
     @property
     def elbo_comparable(self) -> bool:
         """False for continuous data taken as they are: their ELBO bounds no evidence."""
-        return self.model._has_counts
+        return has_counts(self.model)
 
     @property
     def prior_strength(self) -> float:

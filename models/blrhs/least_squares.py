@@ -11,7 +11,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise, saved_fields, torch_backend
-from gputensor.models.blrhs.settings import TensorSettings
+from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Graph, Structure, check_rank
 from gputensor.models.inputs.checks import number, set_fields, whole_number
 from gputensor.models.inputs.run_options import RunOptions
@@ -98,7 +98,7 @@ class LeastSquares(TensorSettings):
             tables = [one[None] for one in _decompose(values, graph.rank, epochs, tolerance, seed)]
             report(1, 1)
         rng = options.rng(seed)
-        noises = residual_noise(data, graph, tables, self._has_counts, rng)
+        noises = residual_noise(data, graph, tables, has_counts(self), rng)
         return LeastSquaresFit(self, data, graph, tables, *noises)
 
     def _restore(

@@ -20,6 +20,7 @@ from gputensor.models.blrhs.noise import Noise, estimate_noise
 from gputensor.models.blrhs.structure import Graph, Rank, Structure
 from gputensor.models.inputs.checks import is_scalar, number, probabilities
 from gputensor.models.inputs.run_options import RunOptions, working_budget
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -267,7 +268,7 @@ def saved_fields(
     """The fields of a `LowRankFit`, from what `save` wrote."""
     y, absent = restored_tensor(unprefixed("data", tensors))
     data = read_tensor(
-        y, model._support, options,
+        y, traits_of(model).support, options,
         seasons=model.seasons, start=header["start"], absent=absent, scale=model.scale,
     )  # fmt: skip
     modes = dict(zip(header["modes"], data.shape, strict=True))

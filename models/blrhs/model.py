@@ -18,7 +18,7 @@ from gputensor.models.blrhs.inference.updates import Posterior
 from gputensor.models.blrhs.low_rank import residual_noise, saved_fields, saved_tables
 from gputensor.models.blrhs.noise import estimate_noise
 from gputensor.models.blrhs.selection import Candidate, Search
-from gputensor.models.blrhs.settings import TensorSettings
+from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Rank, Structure, check_rank
 from gputensor.models.blrhs.training import Trainer, predictive_tables
 from gputensor.models.inputs.checks import (
@@ -79,7 +79,7 @@ class BLRHS(TensorSettings):
             set_fields(self, prior_strength=strengths if strengths[1:] else strengths[0])
 
     def _folds(self, data: CountTensor, share: float | None, rng: Rng) -> list[Fold]:
-        wanted = len(data.gaps) > 0 or not self._has_counts
+        wanted = len(data.gaps) > 0 or not has_counts(self)
         if not (self.criterion == "holdout" or (self.criterion is None and wanted)):
             return []
         if not (folds := hold_out(data, share, rng)):
@@ -137,14 +137,14 @@ class BLRHS(TensorSettings):
         defaults = [share * data.totals.total for share in _STRENGTH_SHARES]
         search = Search(trainer, folds, sizes, listed(self.prior_strength or defaults))
         graph, ascent, rows = search.choose(self.candidates if self.rank is None else [self.rank])
-        if len(rows) > 1 and not (folds or self._has_counts):
+        if len(rows) > 1 and not (folds or has_counts(self)):
             _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
 
         gap_noise = None
         if folds:
             predict = trainer.held_out_means(graph, folds[0], restarts)
             means = predict(ascent.posterior, ascent.elbo)[0]
-            gap_noise = estimate_noise(folds[0].values, means, self._has_counts)
+            gap_noise = estimate_noise(folds[0].values, means, has_counts(self))
             ascent = trainer.absorb_held_out(graph, ascent)
         if not ascent.settled and control.tolerance:
             _log.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
@@ -153,7 +153,7 @@ class BLRHS(TensorSettings):
         )
         data = copy(data)  # with what the team has worked out, for use without the team
         set_fields(data, options=options.alone())
-        noise, widened = residual_noise(data, graph, tables, self._has_counts, rng)
+        noise, widened = residual_noise(data, graph, tables, has_counts(self), rng)
         history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
         return BLRHSFit(
             self, data, graph, tables, noise, gap_noise or widened, ascent.posterior, history,

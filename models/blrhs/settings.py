@@ -1,26 +1,27 @@
 """What the Bayesian and the least-squares tensor models share: how they read and fold y."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
+
+from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.structure import check_names
 from gputensor.models.inputs.checks import number, one_of, set_fields
-from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.tensors.folding import check_seasons
 from gputensor.models.tensors.named import NamedTensor
 from gputensor.models.tensors.reading import CountTensor, read_tensor
 
 
 @dataclass(frozen=True, kw_only=True)
-class TensorSettings:
+class TensorSettings(OwnModel):
     seasons: Sequence[int] | None = None
     link: Literal["count", "real"] = "count"
     scale: float | None = None
-
-    _imputes: ClassVar[str] = "quantiles"
 
     def __post_init__(self) -> None:
         one_of("link", self.link, ("count", "real"))
@@ -33,12 +34,18 @@ class TensorSettings:
         )
 
     @property
-    def _support(self) -> Support:
-        return "count" if self.link == "count" else "nonnegative"
+    def _traits(self) -> Traits:
+        return Traits(
+            "count" if self.link == "count" else "nonnegative",
+            self._restore,
+            imputes="quantiles",
+            with_default_seasons=self._with_default_seasons,
+        )
 
-    @property
-    def _has_counts(self) -> bool:
-        return self.link == "count" or self.scale is not None
+    @abstractmethod
+    def _restore(
+        self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> Any: ...
 
     def _with_default_seasons(self, periods: Sequence[float]) -> Self:
         """periods: a calendar's, each in steps. Folding needs them nested and whole."""
@@ -57,7 +64,7 @@ class TensorSettings:
                 raise InputError("y is already folded by its calendar, so leave seasons out")
             y, absent, modes = y.values, y.absent, y.modes if modes is None else modes
         data = read_tensor(
-            y, self._support, options,
+            y, self._traits.support, options,
             seasons=self.seasons, start=start, absent=absent, scale=self.scale,
         )  # fmt: skip
         folded = [f"season{i + 1}" for i in range(len(self.seasons or ()))]
@@ -70,3 +77,7 @@ class TensorSettings:
                 f"the shape {list(data.shape)}"
             )
         return data, dict(zip(names, data.shape, strict=True))
+
+
+def has_counts(settings: TensorSettings) -> bool:
+    return settings.link == "count" or settings.scale is not None

@@ -11,6 +11,7 @@ from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import BTFSampler
+from gputensor.models.btf.settings import predictor_shape
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.summary import Summary, frequencies, summarise
 from gputensor.models.inputs.checks import one_of
@@ -38,13 +39,13 @@ class BTFFit(SampledFit):
         If the series are not joint, each has one source: itself.
         """
         inclusion = self._sampler.data["inclusion"].mean(0).to(self._options.dtype)
-        return inclusion.view(self._sampler.settings._predictor_shape(len(inclusion)))
+        return inclusion.view(predictor_shape(self._sampler.settings, len(inclusion)))
 
     @property
     def classes(self) -> Tensor:
         """[chain, series, source series, lag]: the numbers k on which each chain settled."""
         classes = self._sampler.chosen.classes.clone()
-        return classes.view(-1, *self._sampler.settings._predictor_shape(self.series))
+        return classes.view(-1, *predictor_shape(self._sampler.settings, self.series))
 
     @property
     def thresholds(self) -> Tensor:

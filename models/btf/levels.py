@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.btf.histogram import distinct, quantiles
-from gputensor.models.btf.settings import LEVEL_LIMIT, Settings
+from gputensor.models.btf.settings import LEVEL_LIMIT, Settings, pretraining_steps
 
 _MOST_QUANTILES = 32
 
@@ -23,7 +23,7 @@ def count_levels(thresholds: Tensor) -> Tensor:
 
 
 def pretraining_stretch(settings: Settings, y: Tensor) -> Tensor:
-    stretch = y[:, : settings._pretraining_steps(y.shape[1]) or None]
+    stretch = y[:, : pretraining_steps(settings, y.shape[1]) or None]
     for (series,) in stretch.isnan().all(1).nonzero()[:1].tolist():
         problem = "pre-training ends here, and has no observed count; lengthen it"
         raise CellError(problem, series, stretch.shape[1] - 1)

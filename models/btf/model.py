@@ -14,7 +14,7 @@ from gputensor.models.btf import simulation, stages
 from gputensor.models.btf.fit import BTFFit
 from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import BTFSampler
-from gputensor.models.btf.settings import PAPER, Settings
+from gputensor.models.btf.settings import PAPER, Settings, pretraining_steps
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import Request, run_stage
@@ -22,6 +22,7 @@ from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS, complete_rows, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
@@ -29,7 +30,7 @@ from gputensor.models.storage.saving import unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)
-class BTF(Settings):
+class BTF(Settings, OwnModel):
     """Each lag's level picks one of its k classes at random, and the classes pick the count's rate.
 
     max_lag: q.
@@ -93,7 +94,7 @@ class BTF(Settings):
         values = read_counts(y, options)
         settings = stages.settle_joint(self, values)
         others = self.max_lag * bool(settings.joint)
-        first = self._pretraining_steps(values.shape[1])
+        first = pretraining_steps(self, values.shape[1])
         complete = complete_rows(values, self.max_lag, others, "max_lag", first)
         seeded = replace(options, seed=seed_of_run(checkpoint, options))
         run = partial(run_stage, options=seeded, memory_budget=memory_budget, progress=progress)
@@ -131,6 +132,10 @@ class BTF(Settings):
         require_memory("this simulation", needs, options.device)
         rng = options.rng(options.seed_for(None))
         return simulation.simulate(self, samples, series, steps, rng).to(options.dtype)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits("count", self._restore)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

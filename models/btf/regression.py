@@ -9,7 +9,7 @@ from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.random.count_family.definition import log_base
 from gputensor.models.btf.histogram import histogram
 from gputensor.models.btf.levels import count_levels, level_of
-from gputensor.models.btf.settings import Settings
+from gputensor.models.btf.settings import Settings, predictor_shape
 from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.running.chunks import row_chunks
 
@@ -19,7 +19,7 @@ _LEAST_SIZE, _MOST_SIZE = 0.05, 1e9
 
 def predictors(settings: Settings, series: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The source [series, predictor] and the lag [predictor] of each."""
-    _, sources, lags = settings._predictor_shape(series)
+    _, sources, lags = predictor_shape(settings, series)
     index = torch.arange(sources * lags, device=device)
     first = torch.arange(series, device=device)[:, None] * (sources == 1)
     return first + index // lags, index % lags + 1

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
@@ -18,7 +18,6 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
-from gputensor.models.inputs.observations import Support
 
 CORE_LIMIT = 2**16
 # A level is one byte, and the last value marks a missing count.
@@ -55,8 +54,6 @@ class Settings:
     rate_prior: Literal["midrange"] | tuple[float, float] | None = None
     mixture_prior: tuple[float, float] | None = None
     mixture_concentration: float = 0.01
-
-    _support: ClassVar[Support] = "count"
 
     def __post_init__(self) -> None:
         one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
@@ -99,40 +96,6 @@ class Settings:
             )
         return _as_tuples(classes.tolist())
 
-    def _is_joint(self, series: int) -> bool:
-        if self.joint is not None:
-            return self.joint
-        return (
-            series <= JOINT_UP_TO if self.classes is None else np.shape(self.classes)[-2:-1] > (1,)
-        )
-
-    def _predictor_shape(self, series: int) -> tuple[int, int, int]:
-        """[series, source series, lag]"""
-        return series, series if self._is_joint(series) else 1, self.max_lag
-
-    def _fixed_classes(self, level_counts: Tensor) -> Tensor:
-        """[series, predictor], like the predictors' numbers of levels, which bound them."""
-        classes = level_counts.new_tensor(self.classes)
-        shape = self._predictor_shape(len(level_counts))
-        try:
-            classes = classes.expand(shape).flatten(1).minimum(level_counts)
-        except RuntimeError:
-            raise InputError(
-                f"classes has the shape {list(classes.shape)}, which does not broadcast to "
-                f"[series, source series, lag] = {list(shape)}"
-            ) from None
-        core, series_index = classes.double().prod(1).max(0)
-        if core > self.max_core:
-            raise InputError(
-                f"the classes of series {int(series_index)} make a core of {float(core):,.0f} "
-                f"cells, past max_core={self.max_core:,}; use fewer, or raise it"
-            )
-        return classes
-
-    def _pretraining_steps(self, steps: int) -> int:
-        given = self.pretraining
-        return given if isinstance(given, int) else math.ceil(round(given * steps, 6))
-
 
 def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
@@ -160,3 +123,43 @@ def _check_levels(levels: Any) -> str | tuple[float, ...]:
     if len(cuts) >= LEVEL_LIMIT or (np.diff(cuts) <= 0).any():
         raise InputError(f"levels must be at most {LEVEL_LIMIT - 1} increasing thresholds")
     return cuts
+
+
+def is_joint(settings: Settings, series: int) -> bool:
+    if settings.joint is not None:
+        return settings.joint
+    return (
+        series <= JOINT_UP_TO
+        if settings.classes is None
+        else np.shape(settings.classes)[-2:-1] > (1,)
+    )
+
+
+def predictor_shape(settings: Settings, series: int) -> tuple[int, int, int]:
+    """[series, source series, lag]"""
+    return series, series if is_joint(settings, series) else 1, settings.max_lag
+
+
+def fixed_classes(settings: Settings, level_counts: Tensor) -> Tensor:
+    """[series, predictor], like the predictors' numbers of levels, which bound them."""
+    classes = level_counts.new_tensor(settings.classes)
+    shape = predictor_shape(settings, len(level_counts))
+    try:
+        classes = classes.expand(shape).flatten(1).minimum(level_counts)
+    except RuntimeError:
+        raise InputError(
+            f"classes has the shape {list(classes.shape)}, which does not broadcast to "
+            f"[series, source series, lag] = {list(shape)}"
+        ) from None
+    core, series_index = classes.double().prod(1).max(0)
+    if core > settings.max_core:
+        raise InputError(
+            f"the classes of series {int(series_index)} make a core of {float(core):,.0f} "
+            f"cells, past max_core={settings.max_core:,}; use fewer, or raise it"
+        )
+    return classes
+
+
+def pretraining_steps(settings: Settings, steps: int) -> int:
+    given = settings.pretraining
+    return given if isinstance(given, int) else math.ceil(round(given * steps, 6))

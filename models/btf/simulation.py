@@ -14,7 +14,7 @@ from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.regression import predictors, size_grid
 from gputensor.models.btf.sampler import fill_slots
 from gputensor.models.btf.selection import source_penalty
-from gputensor.models.btf.settings import Settings
+from gputensor.models.btf.settings import Settings, fixed_classes, predictor_shape
 from gputensor.models.inputs.simulation import Simulation
 
 # These stand in for the settings that a fit takes from its data.
@@ -33,7 +33,7 @@ def _sample_classes(settings: Settings, samples: int, series: int, levels: int, 
     """[sample, series, predictor]. Those that would take a core past its bound are left out."""
     sources, lags = predictors(settings, series, rng.device)
     if settings.classes is not None:
-        return settings._fixed_classes(torch.full_like(sources, levels)).repeat(samples, 1, 1)
+        return fixed_classes(settings, torch.full_like(sources, levels)).repeat(samples, 1, 1)
     penalties = settings.lag_penalty * lags.double() + source_penalty(settings, len(lags))
     logits = -penalties[:, None] * torch.arange(levels, device=rng.device)
     classes = 1 + draws.categorical(logits.exp().expand(samples, series, -1, -1), rng)
@@ -69,7 +69,7 @@ def simulate(settings: Settings, samples: int, series: int, steps: int, rng: Rng
     unknown = torch.full((series, settings.max_lag), levels, dtype=torch.uint8, device=rng.device)
     transitions = Transitions(settings, state, grid, thresholds, equal)
     parameters = {
-        "classes": all_classes.view(samples, *settings._predictor_shape(series)).double(),
+        "classes": all_classes.view(samples, *predictor_shape(settings, series)).double(),
         "rates": state["log_rates"].exp(),
         "weights": log_weights.exp(),
         "dispersion": 1 / size,

@@ -10,7 +10,7 @@ from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.models.btf import levels
 from gputensor.models.btf.mixture import MixtureSampler, supported_rates
 from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions
-from gputensor.models.btf.settings import Settings
+from gputensor.models.btf.settings import Settings, fixed_classes, is_joint
 from gputensor.models.chains.record import Record
 from gputensor.models.inputs.lagged import rows_with_lags
 
@@ -23,7 +23,7 @@ _MIXTURE_CHAINS = 4
 
 def settle_joint(settings: Settings, y: Tensor) -> Settings:
     """By default, series are not joint if the gaps of one would cost another half its rows."""
-    joint = settings._is_joint(len(y))
+    joint = is_joint(settings, len(y))
     if settings.joint is None and settings.classes is None:
         lags = settings.max_lag
         own, shared = (rows_with_lags(~y.isnan(), lags, others).sum(1) for others in (0, lags))
@@ -47,7 +47,7 @@ def select_lags(
 ) -> dict[str, Tensor]:
     """The partitions at which the chains end, and what they saw on the way."""
     if settings.classes is not None:
-        classes = settings._fixed_classes(rows.level_counts[rows.sources])
+        classes = fixed_classes(settings, rows.level_counts[rows.sources])
         chosen = even_partitions(rows, prior, classes, chains)
         seen = describe(chosen.classes)
         sizes = {name: one[:, None] for name, one in seen.items()}

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.layout import arrange
@@ -16,9 +17,9 @@ from gputensor.models.dglm.part import Moments, Part, PartSpec
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.dglm.running import RunningFit
 from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_series
-from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.regressors import Columns, read_regressors
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
@@ -26,12 +27,68 @@ from gputensor.models.running.progress import Progress, tracked
 from gputensor.models.storage.saving import prefixed, stored
 from gputensor.models.storage.stored_fit import Saved
 
+Parts = Mapping[str, Part]
+History = Mapping[str, Tensor]  # by part: [series, time, term, 2]
 
-class Specified(Protocol):
-    @property
-    def _support(self) -> Support: ...
 
-    def _parts(self) -> dict[str, PartSpec]: ...
+def _part_name(parts: Parts, part: str | None) -> str:
+    if part is not None and part not in parts:
+        raise InputError(f"there is no part {part!r}; this model has {list(parts)}")
+    return part or list(parts)[-1]
+
+
+def _with_prior(parts: Parts, part: str | None, prior: Prior, step: int) -> Parts:
+    name = _part_name(parts, part)
+    return {**parts, name: parts[name].with_prior(prior, step)}
+
+
+def _passes(
+    parts: Parts,
+    first_step: int,
+    y: Tensor,
+    columns: Columns,
+    backend: Backend,
+    progress: Progress = False,
+    **keep: bool,
+) -> Iterator[tuple[slice, dict[str, Filtered]]]:
+    """Filter y from the parts' priors, a chunk of series at a time."""
+    square = max(part.layout.states for part in parts.values()) ** 2
+    per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
+    chunks = row_chunks(len(y), y.shape[1] * per_step + square)
+    for rows in tracked(chunks, progress, "filtering"):
+        observed = mixture.split(parts, y[rows])
+        filtered = {
+            name: part.filter(rows, first_step, observed[name], columns, backend, None, **keep)
+            for name, part in parts.items()
+        }
+        yield rows, filtered
+
+
+def _advance(
+    parts: Parts,
+    history: History | None,
+    first_step: int,
+    y: Tensor,
+    columns: Columns,
+    backend: Backend,
+    progress: Progress,
+) -> tuple[Parts, History | None]:
+    """The parts and their history after y."""
+    states: dict[str, list[State]] = {name: [] for name in parts}
+    history = history and {
+        name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, y.shape[1]))
+        for name, kept in history.items()
+    }
+    for rows, filtered in _passes(
+        parts, first_step, y, columns, backend, progress, keep_posteriors=bool(history)
+    ):
+        for name, part in parts.items():
+            states[name].append(filtered[name].state)
+            if history:
+                moments = part.read_components(filtered[name].posteriors, first_step)
+                history[name][rows, first_step:] = moments
+    after = {name: replace(part, state=join_rows(states[name])) for name, part in parts.items()}
+    return after, history
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,12 +98,12 @@ class DGLMFit(RunningFit):
     Where a method takes `part`, a DCMM has "occurrence" and "count", and None means "count".
     """
 
-    model: Specified
+    model: OwnModel
     steps: int
     _options: RunOptions
-    _parts: Mapping[str, Part]
+    _parts: Parts
     _regressors: tuple[str, ...]
-    _history: Mapping[str, Tensor] | None  # by part: [series, time, term, 2]
+    _history: History | None
 
     def __repr__(self) -> str:
         return f"DGLMFit({type(self.model).__name__}, {self.series} series, {self.steps} steps)"
@@ -55,52 +112,25 @@ class DGLMFit(RunningFit):
     def series(self) -> int:
         return len(next(iter(self._parts.values())).state.mean)
 
-    def _passes(
-        self, y: Tensor, columns: Columns, progress: Progress = False, **keep: bool
+    def _law_passes(
+        self, y: Tensor, columns: Columns
     ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-        """Filter y from the current prior, a chunk of series at a time."""
-        square = max(part.layout.states for part in self._parts.values()) ** 2
-        per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
-        chunks = row_chunks(self.series, y.shape[1] * per_step + square)
-        for rows in tracked(chunks, progress, "filtering"):
-            observed, backend = mixture.split(self._parts, y[rows]), self._options.backend
-            yield (
-                rows,
-                {
-                    name: part.filter(
-                        rows, self.steps, observed[name], columns, backend, None, **keep
-                    )
-                    for name, part in self._parts.items()
-                },
-            )
-
-    def _advance(self, y: Tensor, columns: Columns, progress: Progress) -> "DGLMFit":
-        states: dict[str, list[State]] = {name: [] for name in self._parts}
-        history = self._history and {
-            name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, y.shape[1]))
-            for name, kept in self._history.items()
-        }
-        for rows, filtered in self._passes(y, columns, progress, keep_posteriors=bool(history)):
-            for name, part in self._parts.items():
-                states[name].append(filtered[name].state)
-                if history:
-                    moments = part.read_components(filtered[name].posteriors, self.steps)
-                    history[name][rows, self.steps :] = moments
-        parts = {
-            name: replace(part, state=join_rows(states[name])) for name, part in self._parts.items()
-        }
-        return replace(self, steps=self.steps + y.shape[1], _parts=parts, _history=history)
+        return _passes(self._parts, self.steps, y, columns, self._options.backend, keep_laws=True)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
-        return self._advance(*self._read(y, regressors), progress)
+        values, columns = self._read(y, regressors)
+        parts, history = _advance(
+            self._parts, self._history, self.steps, values, columns, self._options.backend, progress
+        )
+        return replace(self, steps=self.steps + values.shape[1], _parts=parts, _history=history)
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
         values, columns = self._read(y, regressors)
         scores = [
             mixture.join({name: one.laws for name, one in filtered.items()}).log_prob(values[rows])
-            for rows, filtered in self._passes(values, columns, keep_laws=True)
+            for rows, filtered in self._law_passes(values, columns)
         ]
         return torch.cat(scores).to(self._options.dtype)
 
@@ -114,7 +144,7 @@ class DGLMFit(RunningFit):
         return self._laws(*self._read_future(horizon, regressors))
 
     def _laws(self, y: Tensor, columns: Columns) -> Marginals:
-        passes = [one for _, one in self._passes(y, columns, keep_laws=True)]
+        passes = [one for _, one in self._law_passes(y, columns)]
         return mixture.join(
             {
                 name: Law(*map(torch.cat, zip(*(one[name].laws for one in passes), strict=True)))
@@ -150,18 +180,13 @@ class DGLMFit(RunningFit):
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )
 
-    def _part_name(self, part: str | None) -> str:
-        if part is not None and part not in self._parts:
-            raise InputError(f"there is no part {part!r}; this model has {list(self._parts)}")
-        return part or list(self._parts)[-1]
-
     def components(self, *, part: str | None = None) -> dict[str, Moments]:
         """Each component after each step, on the linear predictor's scale.
 
         The keys are "level", "slope", each regressor's name (its coefficient) and names like
         "season_7" (its effect). The fit must have been made with `keep_components=True`.
         """
-        name = self._part_name(part)
+        name = _part_name(self._parts, part)
         if self._history is None:
             raise InputError("this fit kept no components; fit with keep_components=True")
         return {
@@ -171,14 +196,11 @@ class DGLMFit(RunningFit):
 
     def prior(self, *, part: str | None = None) -> Prior:
         """The state's prior for the next step."""
-        return self._parts[self._part_name(part)].prior(self.steps)
+        return self._parts[_part_name(self._parts, part)].prior(self.steps)
 
     def with_prior(self, prior: Prior, *, part: str | None = None) -> "DGLMFit":
         """Intervene by replacing the prior for the next step."""
-        name = self._part_name(part)
-        return replace(
-            self, _parts={**self._parts, name: self._parts[name].with_prior(prior, self.steps)}
-        )
+        return replace(self, _parts=_with_prior(self._parts, part, prior, self.steps))
 
     def intervene(
         self,
@@ -192,7 +214,7 @@ class DGLMFit(RunningFit):
 
         Both are on the linear predictor's scale: a shift of ln 2 doubles a Poisson rate.
         """
-        name, device = self._part_name(part), self._options.device
+        name, device = _part_name(self._parts, part), self._options.device
         shifts, variances = (
             spread_over_series(label, per_series(label, value, interval), self.series, device)
             for label, value, interval in (
@@ -216,12 +238,12 @@ class DGLMFit(RunningFit):
 
 
 def _before_data(
-    model: Specified,
+    specs: Mapping[str, PartSpec],
     options: RunOptions,
     series: int,
     regressors: Sequence[str],
     own_priors: Sequence[str],
-) -> DGLMFit:
+) -> Parts:
     parts = {
         name: Part.start(
             spec,
@@ -230,16 +252,17 @@ def _before_data(
             options.device,
             automatic=name not in own_priors,
         )
-        for name, spec in model._parts().items()
+        for name, spec in specs.items()
     }
     used = {name for part in parts.values() for name in part.layout.regressors}
     if unused := [name for name in regressors if name not in used]:
         raise InputError(f"no Regression of the model uses the regressors {unused}")
-    return DGLMFit(model, 0, options, parts, tuple(regressors), None)
+    return parts
 
 
 def start_fit(
-    model: Specified,
+    model: OwnModel,
+    specs: Mapping[str, PartSpec],
     options: RunOptions,
     y: Any,
     regressors: Any,
@@ -247,32 +270,38 @@ def start_fit(
     keep_components: bool,
     progress: Progress,
 ) -> DGLMFit:
-    values = options.read(y, model._support)
+    values = options.read(y, traits_of(model).support)
     columns = read_regressors(regressors, values.shape, options.device, y=values)
     if not isinstance(prior, Mapping):
-        prior = {} if prior is None else {list(model._parts())[-1]: prior}
-    fit = _before_data(model, options.in_team(len(values)), len(values), list(columns), list(prior))
+        prior = {} if prior is None else {list(specs)[-1]: prior}
+    options = options.in_team(len(values))
+    parts = _before_data(specs, options, len(values), list(columns), list(prior))
     for name, own in prior.items():
-        fit = fit.with_prior(own, part=name)
+        parts = _with_prior(parts, name, own, 0)
+    history: History | None = None
     if keep_components:
         history = {
             name: values.new_empty(len(values), 0, len(part.layout.terms), 2, dtype=options.dtype)
-            for name, part in fit._parts.items()
+            for name, part in parts.items()
         }
-        fit = replace(fit, _history=history)
-    return fit._advance(values, columns, progress)
+    parts, history = _advance(parts, history, 0, values, columns, options.backend, progress)
+    return DGLMFit(model, values.shape[1], options, parts, tuple(columns), history)
 
 
 def restore(
-    model: Specified, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    model: OwnModel,
+    specs: Mapping[str, PartSpec],
+    options: RunOptions,
+    header: Mapping[str, Any],
+    tensors: Mapping[str, Tensor],
 ) -> DGLMFit:
     """The fit that `DGLMFit.save` wrote."""
-    series = len(tensors[f"{next(iter(model._parts()))}.seen"])
-    fit = _before_data(model, options, series, header["regressors"], header["own_priors"])
+    series, regressors = len(tensors[f"{next(iter(specs))}.seen"]), header["regressors"]
+    blank = _before_data(specs, options, series, regressors, header["own_priors"])
     parts, history = {}, {}
-    for name, part in fit._parts.items():
+    for name, part in blank.items():
         parts[name] = part.restored(name, tensors)
         if f"{name}.history" in tensors:
-            shape = fit.series, header["steps"], len(part.layout.terms), 2
+            shape = series, header["steps"], len(part.layout.terms), 2
             history[name] = stored(tensors, f"{name}.history", shape).to(options.dtype)
-    return replace(fit, steps=header["steps"], _parts=parts, _history=history or None)
+    return DGLMFit(model, header["steps"], options, parts, tuple(regressors), history or None)

@@ -13,11 +13,19 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Component
 from gputensor.models.dglm.layout import Layout, arrange
-from gputensor.models.dglm.models import DCMM, BernoulliDGLM, DynamicModel, NormalDLM, PoissonDGLM
+from gputensor.models.dglm.models import (
+    DCMM,
+    BernoulliDGLM,
+    DynamicModel,
+    NormalDLM,
+    PoissonDGLM,
+    parts_of,
+)
 from gputensor.models.dglm.part import Part
 from gputensor.models.inputs.checks import listed, one_of, whole_number
 from gputensor.models.inputs.observations import as_series, choose_device
 from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.marginals import Marginals
 
 # How each setting follows from its unbounded parameter, the inverse, and where that is finite.
@@ -36,7 +44,7 @@ def _components(layout: Layout) -> dict[int, tuple[Component, int]]:
 class _DynamicLayer(nn.Module):
     def __init__(self, model: DynamicModel, regressors: int, learn: Iterable[str]) -> None:
         super().__init__()
-        self._model, self._specs = model, model._parts()
+        self._model, self._specs = model, parts_of(model)
         self._names = [str(index) for index in range(whole_number("regressors", regressors, 0))]
         self._layouts = {
             name: arrange(s.components, self._names) for name, s in self._specs.items()
@@ -89,7 +97,7 @@ class _DynamicLayer(nn.Module):
     def _read(self, y: Any, regressors: Tensor | None) -> tuple[Tensor, Columns]:
         own = next(self.parameters(), y if regressors is None else regressors)
         device = choose_device(None, own)
-        values = as_series(y, self._model._support, device, torch.float64)
+        values = as_series(y, traits_of(self._model).support, device, torch.float64)
         if not isinstance(regressors, Tensor | None):
             raise InputError(f"regressors must be a tensor, not {type(regressors).__name__}")
         checked = read_regressors(regressors, values.shape, device, y=values, names=self._names)

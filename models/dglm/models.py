@@ -1,10 +1,11 @@
 """The model classes: immutable, checked settings."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 import torch
 
@@ -25,13 +26,14 @@ from gputensor.models.inputs.checks import (
 )
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.running.progress import Progress
 
 _COMPONENTS = (Level, Slope, Regression, Season)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DynamicModel(ABC):
+class DynamicModel(OwnModel):
     """Settings that all dynamic models share.
 
     seasons: periods, or `Season`s. None means none for a tensor, and the frequency's for a table.
@@ -47,7 +49,6 @@ class DynamicModel(ABC):
     discount_missing: bool = True
 
     _support: ClassVar[Support] = "count"
-    _by_series: ClassVar[bool] = True  # a team shares out its series
 
     def __post_init__(self) -> None:
         components = tuple(listed(self.components))
@@ -67,8 +68,7 @@ class DynamicModel(ABC):
         )
 
     @abstractmethod
-    def _parts(self) -> dict[str, PartSpec]:
-        """The model's DGLMs by name, the main one last."""
+    def _parts(self) -> dict[str, PartSpec]: ...
 
     def _spec(self, family: int, **settings: Any) -> PartSpec:
         seasons = [season for season in self.seasons or () if isinstance(season, Season)]
@@ -80,14 +80,19 @@ class DynamicModel(ABC):
             **settings,
         )
 
-    def _with_default_seasons(self, seasons: Sequence[float | Season]) -> Self:
-        chosen = self.seasons is not None or any(isinstance(c, Season) for c in self.components)
-        return self if chosen else replace(self, seasons=seasons)
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            self._support,
+            self._restore,
+            by_series=True,
+            with_default_seasons=partial(with_default_seasons, self),
+        )
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]
     ) -> DGLMFit:
-        return restore(self, options, header, tensors)
+        return restore(self, self._parts(), options, header, tensors)
 
     def fit(
         self,
@@ -114,8 +119,28 @@ class DynamicModel(ABC):
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         return start_fit(
-            self, options, y, regressors, prior, flag("keep_components", keep_components), progress
+            self,
+            self._parts(),
+            options,
+            y,
+            regressors,
+            prior,
+            flag("keep_components", keep_components),
+            progress,
         )
+
+
+_Dynamic = TypeVar("_Dynamic", bound=DynamicModel)
+
+
+def parts_of(model: DynamicModel) -> dict[str, PartSpec]:
+    """The model's DGLMs by name, the main one last."""
+    return model._parts()  # noqa: SLF001
+
+
+def with_default_seasons(model: _Dynamic, seasons: Sequence[float | Season]) -> _Dynamic:
+    chosen = model.seasons is not None or any(isinstance(c, Season) for c in model.components)
+    return model if chosen else replace(model, seasons=seasons)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,9 +217,9 @@ class DCMM(_CountModel):
         own = self.occurrence or BernoulliDGLM(
             discount=self.discount, discount_missing=self.discount_missing
         )
-        own = own._with_default_seasons(self.seasons or ())
+        own = with_default_seasons(own, self.seasons or ())
         own = replace(own, components=own.components or self.components)
-        return own._parts() | super()._parts()
+        return parts_of(own) | super()._parts()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.storage.stored_fit import StoredFit
 
 
@@ -14,7 +15,7 @@ class RunningFit(StoredFit):
     _regressors: tuple[str, ...]
 
     def _read(self, y: Any, regressors: Any) -> tuple[Tensor, Columns]:
-        values = self._options.read(y, self.model._support, self.series)
+        values = self._options.read(y, traits_of(self.model).support, self.series)
         device, names = self._options.device, self._regressors
         return values, read_regressors(regressors, values.shape, device, y=values, names=names)
 

@@ -1,7 +1,7 @@
 """The naive baseline: tomorrow is one of the recent days."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +9,8 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.inputs.checks import set_fields, whole_number
-from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, reporting
@@ -18,7 +18,7 @@ from gputensor.models.storage.stored_fit import Saved, StoredFit
 
 
 @dataclass(frozen=True, kw_only=True)
-class Empirical:
+class Empirical(OwnModel):
     """Forecast each step by the empirical law of a series' last `window` observations.
 
     Steps are independent. A series with no observation is forecast as zero.
@@ -26,16 +26,17 @@ class Empirical:
 
     window: int = 112
 
-    _support: ClassVar[Support] = "count"
-    _by_series: ClassVar[bool] = True  # a team shares out its series
-
     def __post_init__(self) -> None:
         set_fields(self, window=whole_number("window", self.window))
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits("count", self._restore, by_series=True)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> "EmpiricalFit":
-        recent = options.read(tensors["recent"], self._support)
+        recent = options.read(tensors["recent"], "count")
         return EmpiricalFit(self, whole_number("steps", header["steps"]), options, recent)
 
     def fit(
@@ -51,7 +52,7 @@ class Empirical:
         """Keep the last observations of y [series, time]."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         with reporting(progress, "fitting") as report:
-            values = options.read(y, self._support)
+            values = options.read(y, "count")
             fit = EmpiricalFit(
                 self,
                 values.shape[1],
@@ -88,7 +89,7 @@ class EmpiricalFit(StoredFit):
     def update(self, y: Any, *, progress: Progress = False) -> "EmpiricalFit":
         """The fit on the series continued by y [series, time]."""
         with reporting(progress, "updating") as report:
-            values = self._options.read(y, self.model._support, self.series)
+            values = self._options.read(y, "count", self.series)
             recent = _last_observed(torch.cat([self._recent, values], 1), self.model.window)
             report(self.series, self.series)
         return replace(self, steps=self.steps + values.shape[1], _recent=recent)

@@ -20,6 +20,7 @@ from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS, mean_prior
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
@@ -29,7 +30,7 @@ from gputensor.models.storage.saving import unprefixed
 _SIMULATED_RATE_PRIOR = (1.0, 0.1)
 
 
-class Autoregression(Settings):
+class Autoregression(Settings, OwnModel):
     _fit_class: ClassVar[type[INARFit]]
 
     def _read(self, y: Any, options: RunOptions) -> tuple[Tensor, Prior]:
@@ -74,6 +75,10 @@ class Autoregression(Settings):
         prior = self._given_base(self._prior((shape * ones, rate * ones), ones.long() * steps))
         rng, clustered = options.rng(options.seed_for(None)), isinstance(self, UrnSettings)
         return simulation.simulate(prior, clustered, samples, steps, given, rng).to(options.dtype)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits("count", self._restore)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -1,7 +1,7 @@
 """The settings of the two models, and the priors that they stand for."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from gputensor.models.inputs.checks import (
     spread_over_series,
     whole_number,
 )
-from gputensor.models.inputs.observations import Support
 
 DEFAULT_CLUSTERS = 4.0
 
@@ -30,8 +29,6 @@ class Settings:
     order: int = 1
     thinning_prior: float | tuple[float, ...] = 1.0
     rate_prior: tuple[float, float] | None = None
-
-    _support: ClassVar[Support] = "count"
 
     def __post_init__(self) -> None:
         order = whole_number("order", self.order)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sized
 from typing import Any, Protocol
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.traits import traits_of
 
 # Tables and backtests pass these to `fit` themselves.
 _OWN_OPTIONS = ("y", "regressors", "device", "dtype", "seed", "backend", "progress")
@@ -40,10 +41,10 @@ def check_regressors(model: Model, regressors: Sized) -> None:
 def check_imputing(model: Model, quantiles: Sized) -> None:
     """The package's own models say what they impute before a fit. Others are taken on trust."""
     own, name = type(model).__module__.startswith("gputensor."), type(model).__name__
-    imputes = getattr(model, "_imputes", None if own else "quantiles")
-    if imputes is None:
+    imputes = traits_of(model).imputes
+    if own and imputes is None:
         raise InputError(f"{name} cannot impute; use PGDS or BLRHS")
-    if len(quantiles) and imputes != "quantiles":
+    if len(quantiles) and imputes == "means":
         raise InputError(f"{name} imputes means only; BLRHS gives quantiles")
 
 

@@ -13,7 +13,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Season
 from gputensor.models.dglm.layout import arrange
-from gputensor.models.dglm.models import NormalDLM
+from gputensor.models.dglm.models import NormalDLM, parts_of
 from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
@@ -62,7 +62,7 @@ class Aggregate:
         regressors: Sequence[str],
         options: RunOptions,
     ) -> "Aggregate":
-        (spec,), device = model._parts().values(), groups.sources.device
+        (spec,), device = parts_of(model).values(), groups.sources.device
         layout = arrange(spec.components, regressors)
         part = Part.start(spec, layout, groups.total, device, automatic=True)
         states = {t.name: t.states for t in layout.terms if isinstance(t.component, Season)}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.dglm.models import DCMM, PoissonDGLM
+from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
 from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
@@ -63,7 +63,7 @@ class MultiScale(Sharing):
         aggregate = None if own_factors else self._start_aggregate(groups, regressors, options)
         width, series = aggregate.width if aggregate else own_factors or 0, len(groups.sources)
         specs = with_loadings(
-            self.series_model._parts(), loadings_on(width, groups, self.loading_discount)
+            parts_of(self.series_model), loadings_on(width, groups, self.loading_discount)
         )
         family = Family.start(specs, regressors, 1, series, options.device)
         totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
@@ -97,7 +97,7 @@ class MultiScale(Sharing):
         seed: of the factors' samples, and the default of the fit's forecasts.
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        values = options.read(y, self._support)
+        values = options.read(y, "count")
         options = options.in_team(len(values))
         options = replace(options, seed=options.seed_for(None))
         columns = read_regressors(regressors, values.shape, options.device, y=values)

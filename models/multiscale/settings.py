@@ -1,15 +1,18 @@
 """The settings that MultiScale and Auto share."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, Self
+
+from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Loadings, Season
-from gputensor.models.dglm.models import NormalDLM
+from gputensor.models.dglm.models import NormalDLM, with_default_seasons
 from gputensor.models.inputs.checks import listed, set_fields
-from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.multiscale.aggregate import Aggregate, default_aggregate
 from gputensor.models.multiscale.groups import Groups
 
@@ -18,13 +21,10 @@ LOADING_DISCOUNT = 0.998
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sharing:
+class Sharing(OwnModel):
     seasons: Sequence[float | Season] | None = None
     factors: Sequence[str] = ("season",)
     aggregate: NormalDLM | None = None
-
-    _support: ClassVar[Support] = "count"
-    _by_series: ClassVar[bool] = True  # a team shares out its series
 
     def __post_init__(self) -> None:
         if not isinstance(self.aggregate, NormalDLM | None):
@@ -39,8 +39,15 @@ class Sharing:
         set_fields(self, seasons=seasons, factors=tuple(dict.fromkeys(factors)))
 
     @property
-    def _seasons(self) -> list[Season]:
-        return [season for season in self.seasons or () if isinstance(season, Season)]
+    def _traits(self) -> Traits:
+        return Traits(
+            "count", self._restore, by_series=True, with_default_seasons=self._with_default_seasons
+        )
+
+    @abstractmethod
+    def _restore(
+        self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> Any: ...
 
     def _with_default_seasons(self, seasons: Sequence[float | Season]) -> Self:
         return replace(self, seasons=seasons) if self.seasons is None else self
@@ -48,12 +55,16 @@ class Sharing:
     def _start_aggregate(
         self, groups: Groups, regressors: Sequence[str], options: RunOptions
     ) -> Aggregate:
-        model = default_aggregate(self._seasons)
+        model = default_aggregate(seasons_of(self))
         if self.aggregate is not None:
-            model = self.aggregate._with_default_seasons(self._seasons)
+            model = with_default_seasons(self.aggregate, seasons_of(self))
         return Aggregate.start(model, self.factors, groups, regressors, options)
 
 
 def loadings_on(count: int, groups: Groups, discount: float = LOADING_DISCOUNT) -> Loadings:
     """Several groupings see the same season, so they share its expected effect."""
     return Loadings(count=count, mean=1 / groups.members.shape[1], discount=discount)
+
+
+def seasons_of(settings: Sharing) -> list[Season]:
+    return [season for season in settings.seasons or () if isinstance(season, Season)]

@@ -1,13 +1,12 @@
 """The settings of the model, and its regressors."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from gputensor.models.inputs.checks import number, one_of, set_fields, whole_number
-from gputensor.models.inputs.observations import Support
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +18,6 @@ class Settings:
     intercept_sd: float = 10.0
     coefficient_sd: float = 0.3
 
-    _support: ClassVar[Support] = "count"
-
     def __post_init__(self) -> None:
         one_of("criterion", self.criterion, ("bic", "aic"))
         one_of("others", self.others, ("none", "lags", "last"))
@@ -31,17 +28,6 @@ class Settings:
             max_lag=whole_number("max_lag", self.max_lag),
             **{name: number(name, getattr(self, name), "[1e-6, 1e6]") for name in priors},
         )
-
-    @property
-    def _lags(self) -> int:
-        return self.order or self.max_lag
-
-    def _axes(self, series: int) -> dict[str, dict[str, int]]:
-        """Of the parameters, in the order of the regressors."""
-        sources = {"source": series} if self.others == "lags" else {}
-        axes = {"intercept": {}, "coefficients": sources | {"lag": self._lags}}
-        axes |= {"cross": {"source": series}} if self.others == "last" else {}
-        return {name: {"series": series} | own for name, own in axes.items()}
 
 
 def regressors(settings: Settings, windows: Tensor) -> Tensor:
@@ -56,10 +42,12 @@ def regressors(settings: Settings, windows: Tensor) -> Tensor:
 
 def least_orders(settings: Settings, series: int, device: torch.device) -> Tensor:
     """[series, regressor]: the order from which each is in the model; past every order, never."""
-    lags = torch.arange(1, settings._lags + 1, device=device).repeat(series, 1)
+    lags = torch.arange(1, longest_lag(settings) + 1, device=device).repeat(series, 1)
     parts = [lags[:, :1] * 0, lags.repeat(1, series if settings.others == "lags" else 1)]
     if settings.others == "last":
-        parts.append(torch.eye(series, dtype=lags.dtype, device=device) * (settings._lags + 1))
+        parts.append(
+            torch.eye(series, dtype=lags.dtype, device=device) * (longest_lag(settings) + 1)
+        )
     return torch.cat(parts, 1)
 
 
@@ -70,9 +58,21 @@ def prior_deviations(settings: Settings, count: int, device: torch.device) -> Te
 
 def named(settings: Settings, coefficients: Tensor) -> dict[str, Tensor]:
     """[draw, series, regressor] as views of the parameters."""
-    axes = settings._axes(coefficients.shape[1])
+    axes = parameter_axes(settings, coefficients.shape[1])
     shapes = [tuple(own.values()) for own in axes.values()]
     parts = coefficients.split([torch.Size(shape[1:]).numel() for shape in shapes], 2)
     return {
         name: part.view(-1, *shape) for name, part, shape in zip(axes, parts, shapes, strict=True)
     }
+
+
+def longest_lag(settings: Settings) -> int:
+    return settings.order or settings.max_lag
+
+
+def parameter_axes(settings: Settings, series: int) -> dict[str, dict[str, int]]:
+    """Of the parameters, in the order of the regressors."""
+    sources = {"source": series} if settings.others == "lags" else {}
+    axes = {"intercept": {}, "coefficients": sources | {"lag": longest_lag(settings)}}
+    axes |= {"cross": {"source": series}} if settings.others == "last" else {}
+    return {name: {"series": series} | own for name, own in axes.items()}

@@ -17,6 +17,7 @@ from gputensor.models.inputs.lagged import (
     read_counts,
     spread_draws,
 )
+from gputensor.models.par.design import longest_lag
 from gputensor.models.par.paths import fill_forward, log_rates
 from gputensor.models.par.sampler import PARSampler
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
@@ -50,7 +51,7 @@ class PARFit(SampledFit):
     @cached_property
     def _recent(self) -> Tensor:
         """y from the last lags that each series has observed in a row. Later gaps stay."""
-        y, lags = self._sampler.data["y"], self.model._lags
+        y, lags = self._sampler.data["y"], longest_lag(self.model)
         steps = torch.arange(y.shape[1], device=y.device)
         ends = (ends_run(~y.isnan(), lags) * steps).amax(1, keepdim=True)
         if self.model.others != "none":
@@ -67,7 +68,7 @@ class PARFit(SampledFit):
         """The last lags and y, with their gaps drawn."""
         joined, rng = torch.cat([self._recent[rows], y], 1), self._options.rng(seed, rows.start)
         paths = fill_forward(self.model, coefficients, joined, self._ceiling[rows], rng)
-        return paths[..., -self.model._lags - y.shape[1] :]
+        return paths[..., -longest_lag(self.model) - y.shape[1] :]
 
     def _chunks(self, steps: int, samples: int) -> list[slice]:
         series, _, count = self._coefficients.shape
@@ -83,7 +84,7 @@ class PARFit(SampledFit):
         A missing lag is simulated. average: over the draws, as in `BTFFit.log_prob`.
         """
         values = read_counts(y, self._options, self.series)
-        scores, lags = torch.empty_like(values), self.model._lags
+        scores, lags = torch.empty_like(values), longest_lag(self.model)
         poisson = values.new_tensor(math.inf)
         for rows in self._chunks(values.shape[1], self._coefficients.shape[1]):
             coefficients = self._coefficients[rows]

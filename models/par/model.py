@@ -16,7 +16,16 @@ from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, read_given
-from gputensor.models.par.design import Settings, least_orders, named, prior_deviations, regressors
+from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.par.design import (
+    Settings,
+    least_orders,
+    longest_lag,
+    named,
+    parameter_axes,
+    prior_deviations,
+    regressors,
+)
 from gputensor.models.par.fit import PARFit
 from gputensor.models.par.laplace import Laplace, Regression, approximate
 from gputensor.models.par.paths import fill_forward
@@ -28,7 +37,7 @@ from gputensor.models.storage.saving import unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)
-class PAR(Settings):
+class PAR(Settings, OwnModel):
     """Counts yₜ ~ Poisson(λₜ), with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1).
 
     order: q. Default: for each series, the best by `criterion` from 1 to `max_lag`.
@@ -67,7 +76,7 @@ class PAR(Settings):
             chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
             checkpoint_every, progress,
         )  # fmt: skip
-        values, lags = read_counts(y, options), self._lags
+        values, lags = read_counts(y, options), longest_lag(self)
         others = {"none": 0, "last": 1, "lags": lags}[self.others]
         complete = complete_rows(values, lags, others, "order" if self.order else "max_lag")
         orders = torch.arange(self.order or 1, lags + 1, device=options.device)
@@ -84,10 +93,13 @@ class PAR(Settings):
         return PARFit(self, options, sampler, record, interrupted)._with_warning_logged()
 
     def _regressor_count(self, series: int) -> int:
-        return sum(math.prod(axes.values()) for axes in self._axes(series).values()) // series
+        return (
+            sum(math.prod(axes.values()) for axes in parameter_axes(self, series).values())
+            // series
+        )
 
     def _regression(self, y: Tensor, complete: Tensor) -> Regression:
-        y, lags = y.nan_to_num(), self._lags
+        y, lags = y.nan_to_num(), longest_lag(self)
         x = regressors(self, y[:, :-1].unfold(1, lags, 1))
         precision = prior_deviations(self, x.shape[2], y.device) ** -2
         return Regression(x, y[:, lags:], complete[:, lags:].double(), precision)
@@ -118,14 +130,20 @@ class PAR(Settings):
         deviations = prior_deviations(self, count, options.device)
         coefficients = deviations * random.normal(deviations.expand(samples, series, -1), rng)
         parameters = named(self, coefficients)
-        for name, value in read_given(given, self._axes(series), samples, options.device).items():
+        for name, value in read_given(
+            given, parameter_axes(self, series), samples, options.device
+        ).items():
             parameters[name].copy_(value)
-        coefficients *= least_orders(self, series, options.device) <= self._lags
-        unknown = deviations.new_full((series, self._lags + steps), math.nan)
-        unknown[:, : self._lags] = 0
+        coefficients *= least_orders(self, series, options.device) <= longest_lag(self)
+        unknown = deviations.new_full((series, longest_lag(self) + steps), math.nan)
+        unknown[:, : longest_lag(self)] = 0
         ceiling = deviations.new_full((series,), MAX_COUNT / 2)
         y = fill_forward(self, coefficients.transpose(0, 1), unknown, ceiling, rng)[..., -steps:]
         return Simulation(y.transpose(0, 1), parameters).to(options.dtype)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits("count", self._restore)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -8,7 +8,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.par.design import Settings, regressors
+from gputensor.models.par.design import Settings, longest_lag, regressors
 
 
 def log_rates(settings: Settings, coefficients: Tensor, windows: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ def fill_forward(
 
     The first lags must be observed. ceiling: [series], on the rates, since a path may explode.
     """
-    lags, paths = settings._lags, y[:, None].repeat(1, coefficients.shape[1], 1)
+    lags, paths = longest_lag(settings), y[:, None].repeat(1, coefficients.shape[1], 1)
     for (step,) in y.isnan().any(0).nonzero().tolist():
         logs = log_rates(settings, coefficients, paths[..., step - lags : step])
         logs = logs.minimum(ceiling.log()[:, None])

@@ -8,7 +8,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
-from gputensor.models.par.design import Settings, named
+from gputensor.models.par.design import Settings, named, parameter_axes
 from gputensor.models.par.laplace import Laplace, Regression, saturated
 
 # Of the t law that proposes. Where counts are few, the posterior's tails are heavier than normal.
@@ -31,7 +31,7 @@ class PARSampler:
         series, rows, count = regression.x.shape
         self.variables = {
             name: Variable(axes, monitored=name == "intercept")
-            for name, axes in settings._axes(series).items()
+            for name, axes in parameter_axes(settings, series).items()
         } | {"log_likelihood": Variable({"series": series}, monitored=True)}
         self.state_bytes = 8 * series * (count + 1)
         self.working_bytes = 56 * series * (rows + count)

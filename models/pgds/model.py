@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +14,12 @@ from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.entries import read_entries
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
+from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.models.pgds.links import LINKS
 from gputensor.models.pgds.sampler import PGDSSampler
-from gputensor.models.pgds.settings import Settings, parameter_axes, shown
+from gputensor.models.pgds.settings import Settings, parameter_axes, rank_for, shown
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -27,7 +28,7 @@ from gputensor.models.storage.saving import unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)
-class PGDS(Settings):
+class PGDS(Settings, OwnModel):
     """Counts y[v, t] ~ Poisson(δ Σₖ φ[v, k] θ[t, k]), with θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀).
 
     rank: K, the most components that may be used. Default: the least of 100, series and steps.
@@ -39,8 +40,6 @@ class PGDS(Settings):
     loading_concentration: η₀. The smaller, the fewer series in a component.
     hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
     """
-
-    _imputes: ClassVar[str] = "means"
 
     def fit(
         self,
@@ -77,8 +76,8 @@ class PGDS(Settings):
             chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
             checkpoint_every, progress,
         )  # fmt: skip
-        entries = read_entries(y, self._support, options)
-        size = 8 * sum(entries.shape) * self._rank_for(*entries.shape)
+        entries = read_entries(y, self._traits.support, options)
+        size = 8 * sum(entries.shape) * rank_for(self, *entries.shape)
         needs = {"one chain's state: leave out empty series or steps, or lower the rank": size}
         require_memory("this run", needs, options.device)
         data = arrange(entries, missing_steps)
@@ -104,7 +103,7 @@ class PGDS(Settings):
         """
         options = RunOptions.resolve(None, device, dtype, backend, seed)
         series, steps = whole_number("series", series), whole_number("steps", steps)
-        samples, rank = whole_number("samples", samples), self._rank_for(series, steps)
+        samples, rank = whole_number("samples", samples), rank_for(self, series, steps)
         size = 32 * samples * (series * steps + (series + steps + rank) * rank)
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
@@ -115,6 +114,10 @@ class PGDS(Settings):
         rates = drawn.loadings @ (drawn.scale[..., None] * drawn.factors).mT
         y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
         return Simulation(y, shown(drawn, axes)).to(options.dtype)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(LINKS[self.link].support, self._restore, imputes="means")
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -17,7 +17,7 @@ from gputensor.models.pgds.components import effective_rank
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS
 from gputensor.models.pgds.rescaling import rescale
-from gputensor.models.pgds.settings import Parameters, Settings, parameter_axes, shown
+from gputensor.models.pgds.settings import Parameters, Settings, parameter_axes, rank_for, shown
 
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
@@ -30,7 +30,7 @@ class PGDSSampler:
         self, settings: Settings, data: Data, *, fused: bool, units: Tensor | None = None
     ) -> None:
         self.settings, self.matrix, self.fused = settings, data, fused
-        self.link, self.rank = LINKS[settings.link], settings._rank_for(*data.shape)
+        self.link, self.rank = LINKS[settings.link], rank_for(settings, *data.shape)
         self.axes = parameter_axes(settings, *data.shape)
         cells = len(data.cells.step)
         self.values, self.units = data.values, data.values.new_ones(data.shape[0])

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
-from gputensor.models.inputs.observations import Support
 from gputensor.models.pgds.links import LINKS
 
 MAX_DEFAULT_RANK = 100
@@ -37,13 +36,6 @@ class Settings:
         if self.steady_state and not self.stationary:
             raise InputError("steady_state=True needs stationary=True: one scale for all steps")
 
-    @property
-    def _support(self) -> Support:
-        return LINKS[self.link].support
-
-    def _rank_for(self, series: int, steps: int) -> int:
-        return self.rank or min(series, steps, MAX_DEFAULT_RANK)
-
 
 class Parameters(NamedTuple):
     """The state of some chains, in float64. The latent counts are drawn afresh in each sweep."""
@@ -60,7 +52,7 @@ class Parameters(NamedTuple):
 
 def parameter_axes(settings: Settings, series: int, steps: int) -> dict[str, dict[str, int]]:
     """The axes of each parameter that the model has, as users see it."""
-    rank = settings._rank_for(series, steps)
+    rank = rank_for(settings, series, steps)
     return {
         "loadings": {"series": series, "component": rank},
         "factors": {"time": steps, "component": rank},
@@ -77,3 +69,7 @@ def shown(parameters: Parameters, axes: dict[str, dict[str, int]]) -> dict[str, 
     """The parameters by name, as [chain, *axes]."""
     chains = len(parameters.weights)
     return {name: getattr(parameters, name).reshape(chains, *axes[name].values()) for name in axes}
+
+
+def rank_for(settings: Settings, series: int, steps: int) -> int:
+    return settings.rank or min(series, steps, MAX_DEFAULT_RANK)

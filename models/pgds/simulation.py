@@ -12,7 +12,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.simulation import read_given
 from gputensor.models.pgds.conditionals import sample_loadings, sample_transition
-from gputensor.models.pgds.settings import Parameters, Settings
+from gputensor.models.pgds.settings import Parameters, Settings, rank_for
 
 
 def read_parameters(
@@ -37,7 +37,7 @@ def sample_prior(
     settings: Settings, samples: int, series: int, steps: int, fixed: dict[str, Tensor], rng: Rng
 ) -> Parameters:
     """Each parameter is drawn given those above it, unless it is fixed."""
-    rank, strength = settings._rank_for(series, steps), settings.hyperprior_strength
+    rank, strength = rank_for(settings, series, steps), settings.hyperprior_strength
 
     def zeros(*shape: int) -> Tensor:
         return torch.zeros(samples, *shape, dtype=torch.float64, device=rng.device)

@@ -22,6 +22,7 @@ from gputensor.models.inputs.regressors import (
     regressor_argument,
 )
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.team import ALONE, working_in
@@ -87,7 +88,7 @@ def rolling_fits(
 ) -> Iterator[tuple[Window, Any]]:
     """Each window with its fit. The arguments are checked at once."""
     horizon, samples = check_size(horizon, samples)
-    values = options.read(y, getattr(check_model(model), "_support", "real"))
+    values = options.read(y, traits_of(check_model(model)).support)
     starts = origins(values.shape[1], horizon, windows, step)
     columns = read_regressors(regressors, values.shape, options.device, y=values)
     check_regressors(model, columns)

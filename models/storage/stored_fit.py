@@ -11,6 +11,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.team import Team
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import FORMAT_VERSION, HEADER_KEY, encode_settings, write_file
@@ -95,6 +96,6 @@ class StoredFit(ABC):
         )  # fmt: skip
         header, tensors = self._contents()
         moved = {name: tensor.to(new.device) for name, tensor in tensors.items()}
-        return self.model._restore(
+        return traits_of(self.model).restore(
             replace(new, team=old.team, first_row=old.first_row), header, moved
         )

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.storage.stored_fit import StoredFit
 
 
@@ -29,4 +30,4 @@ def widened(fit: StoredFit, blank: StoredFit, places: Tensor) -> Any:
             )  # a series may have a row for each candidate
             whole = new[name].unflatten(0, (-1, each.shape[1])).expand(-1, *each.shape[1:])
             new[name] = whole.index_copy(0, rows, each).flatten(0, 1)
-    return fit.model._restore(fit._options, header, new)
+    return traits_of(fit.model).restore(fit._options, header, new)

@@ -15,6 +15,7 @@ import gputensor as gt
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.chains.ensemble import Ensemble
+from gputensor.models.inputs.traits import traits_of
 
 META = torch.device("meta")
 
@@ -51,7 +52,7 @@ def sweeps(model, options, steps, chains):
     y = counts_for("", steps)
     with mock.patch.object(Ensemble, "advance", recording):
         model.fit(
-            y.clip(max=1) if model._support == "binary" else y,
+            y.clip(max=1) if traits_of(model).support == "binary" else y,
             **options | {"chains": chains},
             seed=0,
             backend="fused",

@@ -1,0 +1,39 @@
+"""What tables, backtests and storage know of a model beyond its `fit`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, NoReturn
+
+from torch import Tensor
+
+from gputensor.models.inputs.observations import Support
+from gputensor.models.inputs.run_options import RunOptions
+
+
+class Traits(NamedTuple):
+    support: Support
+    # The fit, from the header and the tensors that it saved.
+    restore: Callable[[RunOptions, dict[str, Any], dict[str, Tensor]], Any]
+    by_series: bool = False  # whether a team shares out its series
+    imputes: Literal["means", "quantiles"] | None = None
+    # The model with a calendar's periods as its seasons, unless it has chosen its own.
+    with_default_seasons: Callable[[Sequence[float]], Any] | None = None
+
+
+class OwnModel(ABC):
+    """One of the package's models. A user's own needs only the `Model` protocol."""
+
+    @property
+    @abstractmethod
+    def _traits(self) -> Traits: ...
+
+
+def _refuse_to_restore(*_: object) -> NoReturn:
+    raise TypeError("only gputensor's own models are restored")
+
+
+def traits_of(model: object) -> Traits:
+    """A user's own model is taken to accept any number."""
+    if isinstance(model, OwnModel):
+        return model._traits  # noqa: SLF001
+    return Traits("real", _refuse_to_restore)
