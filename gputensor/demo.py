@@ -10,7 +10,7 @@ import polars as pl
 from gputensor import data, reports
 from gputensor.fitting.evaluation import BANDS
 from gputensor.fitting.horizon import Request, look_ahead
-from gputensor.fitting.table_fit import Job
+from gputensor.fitting.table_fit import Job, forecast_table
 from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import replacing
@@ -101,7 +101,9 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
             Reading(),
         )
         fitted = job.run(progress)
-        ahead = fitted._table(request, look_ahead(job.panel, Context(), request, None), 0, progress)
+        ahead = forecast_table(
+            fitted, request, look_ahead(job.panel, Context(), request, None), 0, progress
+        )
         page.page.paragraph(f"{demo.what} ({demo.credit}).")
         evaluation = page.forecast(fitted, ahead, job, request, progress)
     write_table(ahead, folder / "forecast.csv")

@@ -96,13 +96,14 @@ def fit(
     run: opt.Run,
 ) -> None:
     """Fit a table and save the fit, for `update` and `forecast --from`."""
+    from gputensor.fitting.table_fit import job_of
     from gputensor.models.running.team import current_team
 
     with running(shared=True):
         check_files(out, file, settings.checkpoint, suffixes=())
         options = reading.arguments() | context.arguments() | run.arguments()
         fitted = gputensor.fit(file, **settings.arguments(model or "auto"), **options)
-        if fitted._job.wanted.team.size > 1 or current_team().rank == 0:
+        if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:
             fitted.save(out)
         logging.getLogger("gputensor").info("saved the fit up to %s in %s", fitted.last_time, out)
 

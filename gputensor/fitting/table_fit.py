@@ -22,7 +22,14 @@ from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, current_team, working_in
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import prefixed, unprefixed
-from gputensor.models.storage.stored_fit import Saved, StoredFit, as_state_dict, write_once
+from gputensor.models.storage.stored_fit import (
+    Saved,
+    StoredFit,
+    as_state_dict,
+    options_of,
+    whole_contents,
+    write_once,
+)
 from gputensor.models.storage.widening import widened
 from gputensor.tables.calendar.placing import Earlier
 from gputensor.tables.files.frames import to_frame
@@ -80,7 +87,7 @@ class Job:
         """For a fit of other counts, which the checkpoint would refuse."""
         return {key: one for key, one in self.fit_options.items() if key != "checkpoint"}
 
-    def _fit_of(self, panel: Panel, progress: Progress) -> Any:
+    def fit_of(self, panel: Panel, progress: Progress) -> Any:
         past = regressor_argument(panel.regressors, slice(panel.steps))
         arguments = (
             self.fit_options | group_argument(self.model, panel) | self.options.as_arguments()
@@ -92,11 +99,11 @@ class Job:
             )
 
     def run(self, progress: Progress) -> "TableFit":
-        return self._holding(
-            self._fit_of(apply_context(self.panel, self.wanted.context, 0)[0], progress)
+        return self.holding(
+            self.fit_of(apply_context(self.panel, self.wanted.context, 0)[0], progress)
         )
 
-    def _holding(self, fit: Any) -> "TableFit":
+    def holding(self, fit: Any) -> "TableFit":
         kept = self.panel.last(_KEPT_STEPS) if hasattr(fit, "update") else self.panel
         return TableFit(fit, replace(self, panel=kept))
 
@@ -130,17 +137,6 @@ class TableFit:
             f"{self.last_time})"
         )
 
-    def _table(
-        self, request: Request, ahead: Ahead, seed: int | None, progress: Progress
-    ) -> pl.DataFrame:
-        panel, team = self._job.panel, self._job.wanted.team
-        arguments = ahead.arguments | (
-            {"progress": progress} if accepts(self.fit.forecast, "progress") else {}
-        )
-        paths = self.fit.forecast(request.horizon, samples=request.samples, seed=seed, **arguments)
-        summaries = np.concatenate(team.collect(summarise(paths, request.levels, ahead.shut)), 1)
-        return tabulate(gathered(panel.last(0)), 0, summaries, request.levels)
-
     def forecast(
         self,
         horizon: int,
@@ -155,7 +151,7 @@ class TableFit:
         """As `gt.forecast`. closed: dates beside those that the fit knows."""
         request, job = Request.checked(horizon, samples, quantiles), self._job
         ahead = look_ahead(job.panel, _with_closed(job.wanted, closed).context, request, future)
-        return to_frame(self._table(request, ahead, seed, progress), job.panel.library)
+        return to_frame(forecast_table(self, request, ahead, seed, progress), job.panel.library)
 
     def update(
         self,
@@ -187,7 +183,7 @@ class TableFit:
             marked, fit = apply_context(panel, wanted.context, 0, old.steps)[0], self.fit
             if len(panel.ids) > len(old.ids):
                 unseen = np.full((len(panel.ids), 1), np.nan)
-                blank = job._fit_of(
+                blank = job.fit_of(
                     replace(marked, y=unseen, regressors=dict.fromkeys(marked.regressors, unseen)),
                     False,
                 )
@@ -195,7 +191,7 @@ class TableFit:
         later = regressor_argument(marked.regressors, slice(old.steps, panel.steps))
         later |= {"progress": progress} if accepts(fit.update, "progress") else {}
         with panel.naming_cells(old.steps):
-            return job._holding(fit.update(marked.y[:, old.steps :], **later))
+            return job.holding(fit.update(marked.y[:, old.steps :], **later))
 
     def _whole(self) -> Saved:
         job = self._job
@@ -212,12 +208,12 @@ class TableFit:
             raise InputError(
                 "only fit_options that are numbers, text or lists can be saved"
             ) from None
-        own = self.fit._whole()
+        own = whole_contents(self.fit)
         return own[0] | {"table": header}, own[1] | prefixed("table", tensors)
 
     def save(self, path: PathLike) -> None:
         """Write the fit with its series' names and calendar as safetensors, for `gt.load`."""
-        write_once(path, self._whole(), self.fit._options.team)
+        write_once(path, self._whole(), options_of(self.fit).team)
 
     def state_dict(self) -> dict[str, torch.Tensor]:
         """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
@@ -232,7 +228,7 @@ class TableFit:
     ) -> "TableFit":
         """This fit on another device, with results of another dtype, or on another backend."""
         fit = self.fit.to(device, dtype, backend=backend)
-        return TableFit(fit, replace(self._job, options=fit._options.alone()))
+        return TableFit(fit, replace(self._job, options=options_of(fit).alone()))
 
 
 def restore_table_fit(fit: StoredFit, saved: Saved, source: str) -> TableFit:
@@ -240,4 +236,22 @@ def restore_table_fit(fit: StoredFit, saved: Saved, source: str) -> TableFit:
     panel = decode_panel(header, unprefixed("table", saved[1]), source)
     wanted = wanted_by([fit.model], list(panel.regressors), Context(**header["context"]), None)
     wanted = replace(wanted, keep_order=header["keep_order"])
-    return TableFit(fit, Job(panel, fit.model, wanted, header["fit_options"], fit._options))
+    return TableFit(fit, Job(panel, fit.model, wanted, header["fit_options"], options_of(fit)))
+
+
+def job_of(fitted: TableFit) -> Job:
+    """Of a fit that can be updated, its panel has only the last steps."""
+    return fitted._job  # noqa: SLF001
+
+
+def forecast_table(
+    fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
+) -> pl.DataFrame:
+    job = job_of(fitted)
+    panel, team = job.panel, job.wanted.team
+    arguments = ahead.arguments | (
+        {"progress": progress} if accepts(fitted.fit.forecast, "progress") else {}
+    )
+    paths = fitted.fit.forecast(request.horizon, samples=request.samples, seed=seed, **arguments)
+    summaries = np.concatenate(team.collect(summarise(paths, request.levels, ahead.shut)), 1)
+    return tabulate(gathered(panel.last(0)), 0, summaries, request.levels)

@@ -7,7 +7,7 @@ import torch
 
 from gputensor import reports
 from gputensor.fitting.horizon import Request, look_ahead
-from gputensor.fitting.table_fit import Job, TableFit
+from gputensor.fitting.table_fit import Job, TableFit, forecast_table
 from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.model import Auto
@@ -67,7 +67,7 @@ def forecast(
         job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
         ahead = look_ahead(job.panel, context, request, future)
         fitted = job.run(progress)
-        result = fitted._table(request, ahead, seed, progress)
+        result = forecast_table(fitted, request, ahead, seed, progress)
         if page:
             page.forecast(fitted, result, job, request, progress)
     return to_frame(result, job.panel.library)

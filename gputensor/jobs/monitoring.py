@@ -58,7 +58,7 @@ def unusual(
             raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
         with panel.naming_cells():
             y = options.read(panel.y, traits_of(model).support)
-        fit = job._fit_of(replace(panel, y=panel.y[:, :origin]), progress)
+        fit = job.fit_of(replace(panel, y=panel.y[:, :origin]), progress)
     if not hasattr(fit, "one_step"):
         raise InputError(
             f"{type(model).__name__} has no one-step laws; use Auto or a dynamic model"

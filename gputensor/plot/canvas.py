@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from gputensor.fitting.table_fit import TableFit
+from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, position
 from gputensor.tables.panel.panel import Panel
@@ -100,7 +100,7 @@ class Named:
     def of(cls, given: Any, kinds: Any, what: str) -> "Named":
         named = given if isinstance(given, Named) else cls(given)
         if isinstance(given, TableFit):
-            panel = given._job.panel
+            panel = job_of(given).panel
             named = cls(given.fit, panel, panel.steps - getattr(given.fit, "steps", panel.steps))
         if not isinstance(named.fit, kinds):
             raise InputError(f"this picture needs {what}, not {type(named.fit).__name__}")

@@ -11,7 +11,7 @@ import polars as pl
 
 from gputensor.fitting.evaluation import Evaluation, Origins
 from gputensor.fitting.horizon import Request
-from gputensor.fitting.table_fit import Job, TableFit
+from gputensor.fitting.table_fit import Job, TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.empirical.model import Empirical
 from gputensor.models.running.progress import Progress
@@ -89,7 +89,7 @@ class Report:
         progress: Progress,
     ) -> Evaluation | None:
         """Returns its backtest. job: None for a saved fit, which may not hold all its counts."""
-        named, own = Named.of(fitted, object, "a fit"), job or fitted._job
+        named, own = Named.of(fitted, object, "a fit"), job or job_of(fitted)
         panel = apply_context(own.panel, own.wanted.context, 0, own.panel.steps)[0]
         self._begin(
             f"{type(own.model).__name__} forecast", panel, getattr(fitted.fit, "steps", panel.steps)

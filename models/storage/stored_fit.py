@@ -39,7 +39,7 @@ def as_state_dict(saved: Saved) -> dict[str, Tensor]:
 
 
 class StoredFit(ABC):
-    """It has a `model`, whose `_restore` undoes `_saved`, `_options`, and the `steps` so far."""
+    """It has a `model`, whose traits restore what `_saved` gives; `_options`; and its `steps`."""
 
     model: Any
     _options: RunOptions
@@ -53,31 +53,13 @@ class StoredFit(ABC):
     def _saved(self) -> Saved:
         """The header's fields beyond those that every fit has, and the tensors."""
 
-    def _contents(self) -> Saved:
-        (details, tensors), options = self._saved(), self._options
-        common = {
-            "model": encode_settings(self.model),
-            "dtype": str(options.dtype),
-            "seed": options.seed,
-        }
-        return common | details, tensors
-
-    def _whole(self) -> Saved:
-        """With the series of all the team."""
-        (header, tensors), team = self._contents(), self._options.team
-        team.require_same("their steps", header.get("steps"))
-        return header, {
-            name: tensor if name.startswith(GROUP_TENSORS) else team.join(tensor)
-            for name, tensor in tensors.items()
-        }
-
     def save(self, path: PathLike) -> None:
         """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
-        write_once(path, self._whole(), self._options.team)
+        write_once(path, whole_contents(self), self._options.team)
 
     def state_dict(self) -> dict[str, Tensor]:
         """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
-        return as_state_dict(self._whole())
+        return as_state_dict(whole_contents(self))
 
     def to(
         self,
@@ -94,8 +76,34 @@ class StoredFit(ABC):
             None, old.device if device is None else device, dtype or old.dtype,
             backend or old.backend, old.seed,
         )  # fmt: skip
-        header, tensors = self._contents()
+        header, tensors = contents_of(self)
         moved = {name: tensor.to(new.device) for name, tensor in tensors.items()}
         return traits_of(self.model).restore(
             replace(new, team=old.team, first_row=old.first_row), header, moved
         )
+
+
+def options_of(fit: StoredFit) -> RunOptions:
+    return fit._options  # noqa: SLF001
+
+
+def contents_of(fit: StoredFit) -> Saved:
+    """The header and the tensors, with this process's series."""
+    details, tensors = fit._saved()  # noqa: SLF001
+    options = options_of(fit)
+    common = {
+        "model": encode_settings(fit.model),
+        "dtype": str(options.dtype),
+        "seed": options.seed,
+    }
+    return common | details, tensors
+
+
+def whole_contents(fit: StoredFit) -> Saved:
+    """With the series of all the team."""
+    (header, tensors), team = contents_of(fit), options_of(fit).team
+    team.require_same("their steps", header.get("steps"))
+    return header, {
+        name: tensor if name.startswith(GROUP_TENSORS) else team.join(tensor)
+        for name, tensor in tensors.items()
+    }

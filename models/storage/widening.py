@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.storage.stored_fit import StoredFit
+from gputensor.models.storage.stored_fit import StoredFit, contents_of, options_of
 
 
 def _groups_by_series(tensors: dict[str, Tensor]) -> Tensor:
@@ -17,7 +17,7 @@ def widened(fit: StoredFit, blank: StoredFit, places: Tensor) -> Any:
 
     blank: a fit of one missing step of all the series. places: where the old ones are among them.
     """
-    (header, old), (_, new) = fit._contents(), blank._contents()
+    (header, old), (_, new) = contents_of(fit), contents_of(blank)
     group_places = places
     if "groups.members" in old:
         before, after = _groups_by_series(old), _groups_by_series(new)[places]
@@ -30,4 +30,4 @@ def widened(fit: StoredFit, blank: StoredFit, places: Tensor) -> Any:
             )  # a series may have a row for each candidate
             whole = new[name].unflatten(0, (-1, each.shape[1])).expand(-1, *each.shape[1:])
             new[name] = whole.index_copy(0, rows, each).flatten(0, 1)
-    return traits_of(fit.model).restore(fit._options, header, new)
+    return traits_of(fit.model).restore(options_of(fit), header, new)
