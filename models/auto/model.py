@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from gputensor.models.inputs.regressors import Columns, read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import steps_to_learn
 from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.ensemble import EnsembleFit
+from gputensor.models.multiscale.ensemble import Bank, EnsembleFit
 from gputensor.models.multiscale.family import Family, laws_of, log_likelihood
 from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
 from gputensor.models.multiscale.settings import Sharing, loadings_on, seasons_of
@@ -40,11 +40,11 @@ _BARRED = 1e7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AutoFit(EnsembleFit):
-    """What `Auto.fit` returns."""
+class AutoBank(Bank):
+    """The candidates' filters, and the records by which they are weighed."""
 
     candidates: tuple[Candidate, ...]
-    _record: Tensor  # [series, candidate]: the discounted sum of one-step log probabilities
+    record: Tensor  # [series, candidate]: the discounted sum of one-step log probabilities
 
     @cached_property
     def _log_prior(self) -> Tensor:
@@ -53,79 +53,93 @@ class AutoFit(EnsembleFit):
         A season of its own does not count before a series has had the time to learn it.
         """
         count, periods = len(self.candidates), [season.period for season in seasons_of(self.model)]
-        own = self._record.new_tensor([one.season == "own" for one in self.candidates])
-        early = self._totals[:, 1:] < steps_to_learn(max(periods, default=0))
+        own = self.record.new_tensor([one.season == "own" for one in self.candidates])
+        early = self.totals[:, 1:] < steps_to_learn(max(periods, default=0))
         barred = -_BARRED * own * early
-        logs, scored = self._record.new_zeros(count), self._totals[:, 1] > _UNSCORED
+        logs, scored = self.record.new_zeros(count), self.totals[:, 1] > _UNSCORED
         for _ in range(_POOLING_STEPS):
-            sums = ((self._record + barred)[scored] + logs).softmax(1).sum(0)
-            logs = (self._options.team.total(sums) + 1 / count).log()
+            sums = ((self.record + barred)[scored] + logs).softmax(1).sum(0)
+            logs = (self.options.team.total(sums) + 1 / count).log()
         return logs + barred
 
     @cached_property
-    def _weights(self) -> Tensor:
-        return (self._record + self._log_prior).softmax(1)
-
-    @property
     def weights(self) -> Tensor:
-        """[series, candidate]: each series' weights on `candidates`."""
-        return self._starts.weights[self._starts.rows].to(self._options.dtype)
+        return (self.record + self._log_prior).softmax(1)
 
     def _scores(self, passes: Sequence[Mapping[str, Filtered]], y: Tensor, rows: slice) -> Tensor:
         """[candidate, series, time]: what each step adds to the record."""
         logs = torch.cat([log_likelihood(laws_of(one, len(y)), y) for one in passes])
-        scored = self._totals[rows, 1:] + (~y.isnan()).cumsum(1) > _UNSCORED
+        scored = self.totals[rows, 1:] + (~y.isnan()).cumsum(1) > _UNSCORED
         haste = logs.new_tensor([1 - one.discount for one in self.candidates])[:, None, None]
         logs = (logs - logs.amax(0)).clamp_(min=-_MAX_REGRET) - self.model.haste_penalty * haste
         return logs * (scored & ~y.isnan()) * self.model.tempering
 
-    def _advance(self, y: Tensor, columns: Columns, progress: Progress) -> "AutoFit":
-        aggregate, stretch = self._stretch(y, columns)
-        after = replace(self._advanced(aggregate, y), _record=self._record.clone())
-        for rows in tracked(self._chunks(y.shape[1]), progress, "filtering"):
-            passes, seen = self._filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
-            after._store(rows, ([one.state for one in family.values()] for family in passes))
+    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
+        aggregate, stretch = self.stretch(y, columns)
+        after = replace(self.advanced(aggregate, y), record=self.record.clone())
+        for rows in tracked(self.chunks(y.shape[1]), progress, "filtering"):
+            passes, seen = self.filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
+            after.store(rows, ([one.state for one in family.values()] for family in passes))
             kept = self.model.memory ** (seen[:, -1:] - seen)
-            after._record[rows] *= self.model.memory ** seen[:, -1:]
-            after._record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
-        return after._settled()
+            after.record[rows] *= self.model.memory ** seen[:, -1:]
+            after.record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
+        return after
 
-    def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
-        """The fit on the series continued by y [series, time]; the same as fitting them whole."""
-        return self._advance(*self._read(y, regressors), progress)
-
-    def _one_step(self, y: Any, regressors: Any) -> Blend:
-        values, columns = self._read(y, regressors)
-        _, stretch = self._stretch(
+    def one_step(self, values: Tensor, columns: Columns) -> Blend:
+        _, stretch = self.stretch(
             values.clone(), {name: one.clone() for name, one in columns.items()}
         )
 
         def mix(rows: slice) -> Mix:
-            passes, own = self._filter(stretch, rows), stretch.y[rows]
-            records, record = self._scores(passes, own, rows), self._record[rows].T
+            passes, own = self.filter(stretch, rows), stretch.y[rows]
+            records, record = self._scores(passes, own, rows), self.record[rows].T
             for time, observed in enumerate((~own.isnan()).T):
                 added, records[..., time] = records[..., time].clone(), record
                 record = (self.model.memory * record).where(observed, record) + added
             laws = [mixture.join(laws_of(one, len(own))) for one in passes]
             return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
 
-        return Blend(mix, self._chunks(values.shape[1], copies=4), stretch.y)
+        return Blend(mix, self.chunks(values.shape[1], copies=4), stretch.y)
+
+    def saved(self) -> Saved:
+        header, tensors = super().saved()
+        header["candidates"] = [asdict(one) for one in self.candidates]
+        return header, tensors | {"record": self.record}
+
+
+class AutoFit(EnsembleFit):
+    """What `Auto.fit` returns."""
+
+    _bank: AutoBank
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        return self._bank.candidates
+
+    @property
+    def weights(self) -> Tensor:
+        """[series, candidate]: each series' weights on `candidates`."""
+        return self._bank.starts.weights[self._bank.starts.rows].to(self._options.dtype)
+
+    def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
+        """The fit on the series continued by y [series, time]; the same as fitting them whole."""
+        return AutoFit(self._bank.advance(*self._read(y, regressors), progress))
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it.
 
         Each series' weights follow its record. The part that they take from the others stays.
         """
-        return self._one_step(y, regressors)
+        return self._bank.one_step(*self._read(y, regressors))
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
-        return self._log_prob(self._one_step(y, regressors))
+        return self._log_prob(self._bank.one_step(*self._read(y, regressors)))
 
     def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
         """The law of each of the next steps on its own, [series, horizon]."""
         horizon, _ = check_size(horizon, 1)
-        return self._marginals(self._stretch(*self._read_future(horizon, regressors))[1])
+        return self._bank.marginals(self._bank.stretch(*self._read_future(horizon, regressors))[1])
 
     def forecast(
         self,
@@ -139,14 +153,9 @@ class AutoFit(EnsembleFit):
         """Joint paths, each from one candidate. Within a sample, series share their factors."""
         shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
         _, columns = self._read_future(shape[0], regressors)
-        return self._forecast(
-            shape, columns, self._factor_paths(shape, columns, seed), seed, progress
+        return self._bank.forecast(
+            shape, columns, self._bank.factor_paths(shape, columns, seed), seed, progress
         )
-
-    def _saved(self) -> Saved:
-        header, tensors = super()._saved()
-        header["candidates"] = [asdict(one) for one in self.candidates]
-        return header, tensors | {"record": self._record}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,7 +195,7 @@ class Auto(Sharing):
         groups: Groups,
         regressors: Sequence[str],
         candidates: Sequence[Candidate],
-    ) -> AutoFit:
+    ) -> AutoBank:
         shares = bool(seasons_of(self) or self.aggregate) or self.factors != ("season",)
         aggregate = self._start_aggregate(groups, regressors, options) if shares else None
         loadings = loadings_on(aggregate.width if aggregate else 0, groups)
@@ -212,7 +221,7 @@ class Auto(Sharing):
         require_memory("this fit", needs, options.device)
         listed_ones = tuple(one for family in chosen for one in family)
         totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
-        return AutoFit(
+        return AutoBank(
             self, 0, options, tuple(regressors), groups, aggregate, families(series), totals,
             listed_ones, totals.new_zeros(series, len(listed_ones)),
         )  # fmt: skip
@@ -235,16 +244,15 @@ class Auto(Sharing):
         columns = read_regressors(regressors, values.shape, options.device, y=values)
         options = options.in_team(len(values))
         grouped = read_groups(groups, len(values), options)
-        fit = self._before_data(
+        bank = self._before_data(
             options, grouped, list(columns), self.candidates or default_candidates()
         )
-        return fit._advance(values, columns, progress)
+        return AutoFit(bank.advance(values, columns, progress))
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
     ) -> AutoFit:
         candidates = [Candidate(**one) for one in header["candidates"]]
-        fit = self._before_data(options, saved_groups(tensors), header["regressors"], candidates)
-        return replace(
-            fit._restored(header, tensors), _record=stored(tensors, "record", fit._record.shape)
-        )._settled()
+        bank = self._before_data(options, saved_groups(tensors), header["regressors"], candidates)
+        restored = bank.restored(header, tensors)
+        return AutoFit(replace(restored, record=stored(tensors, "record", bank.record.shape)))

@@ -1,7 +1,7 @@
 """What the fits of MultiScale and Auto share: families of filters under one set of factors."""
 
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,7 +37,7 @@ _COPIES = 2
 _PATH_LAUNCH, _FACTOR_LAUNCH = 1, 3
 
 
-class _Starts(NamedTuple):
+class Starts(NamedTuple):
     """Where forecasts start from."""
 
     families: Sequence[Family]
@@ -63,114 +63,102 @@ def _stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EnsembleFit(RunningFit):
-    """It never changes: `update` returns a new fit."""
+class Bank(ABC):
+    """The filters behind an `EnsembleFit`. A subclass weighs them, and says how they advance."""
 
     model: Any
     steps: int
-    _options: RunOptions
-    _regressors: tuple[str, ...]
-    _groups: Groups
-    _aggregate: Aggregate | None
-    _families: Sequence[Family]
-    _totals: Tensor  # [series, 2]: the sum and the number of each one's counts
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.series} series, {self.steps} steps)"
+    options: RunOptions
+    regressors: tuple[str, ...]
+    groups: Groups
+    aggregate: Aggregate | None
+    families: Sequence[Family]
+    totals: Tensor  # [series, 2]: the sum and the number of each one's counts
 
     @property
     def series(self) -> int:
-        return len(self._groups.sources)
+        return len(self.groups.sources)
 
     @property
     @abstractmethod
-    def _weights(self) -> Tensor:
+    def weights(self) -> Tensor:
         """[series, candidate of each family in turn]"""
 
     @cached_property
-    def _starts(self) -> _Starts:
+    def starts(self) -> Starts:
         """Each series starts from itself, or from its stand-in, which another process may hold."""
-        team, first, weights = self._options.team, self._options.first_row, self._weights
-        stand_ins = _stand_ins(team.join(self._totals), team.join(self._groups.sources))
+        team, first, weights = self.options.team, self.options.first_row, self.weights
+        stand_ins = _stand_ins(team.join(self.totals), team.join(self.groups.sources))
         own = stand_ins[first : first + self.series] - first
         if team.size == 1:
-            return _Starts(self._families, weights, own)
-        wanted = stand_ins[stand_ins != self._index(slice(0, len(stand_ins)))].unique() - first
+            return Starts(self.families, weights, own)
+        wanted = stand_ins[stand_ins != self.index(slice(0, len(stand_ins)))].unique() - first
         lent = wanted[(wanted >= 0) & (wanted < self.series)]
         if not len(wanted):
-            return _Starts(self._families, weights, own)
-        itself = own == self._index(slice(0, self.series))
+            return Starts(self.families, weights, own)
+        itself = own == self.index(slice(0, self.series))
         rows = own.where(itself, self.series + torch.searchsorted(wanted, own))
-        families = [family.with_borrowed(lent, team) for family in self._families]
-        return _Starts(families, torch.cat([weights, team.join(weights[lent])]), rows)
+        families = [family.with_borrowed(lent, team) for family in self.families]
+        return Starts(families, torch.cat([weights, team.join(weights[lent])]), rows)
 
-    def _settled(self) -> Self:
-        """In a team, exchange now what one process alone may ask for later."""
-        if self._options.team.size > 1:
-            _ = self._starts
-        return self
-
-    def _stretch(self, y: Tensor, columns: Columns) -> tuple[Aggregate | None, Stretch]:
+    def stretch(self, y: Tensor, columns: Columns) -> tuple[Aggregate | None, Stretch]:
         """The aggregate after y, and y with its factors."""
-        if self._aggregate is None:
+        if self.aggregate is None:
             return None, Stretch(self.steps, y, columns, None)
-        after, factors = self._aggregate.advance(self.steps, y, columns, self._totals)
+        after, factors = self.aggregate.advance(self.steps, y, columns, self.totals)
         return after, Stretch(self.steps, y, columns, factors)
 
-    def _chunks(self, steps: int, copies: int = 1) -> list[slice]:
-        per_step = _COPIES + len(self._regressors)
-        work = sum(one.size * (steps * per_step + one.numbers_per_row) for one in self._families)
+    def chunks(self, steps: int, copies: int = 1) -> list[slice]:
+        per_step = _COPIES + len(self.regressors)
+        work = sum(one.size * (steps * per_step + one.numbers_per_row) for one in self.families)
         return row_chunks(self.series, work * copies)
 
-    def _index(self, rows: slice) -> Tensor:
-        return torch.arange(rows.start, rows.stop, device=self._options.device)
+    def index(self, rows: slice) -> Tensor:
+        return torch.arange(rows.start, rows.stop, device=self.options.device)
 
-    def _filter(self, stretch: Stretch, rows: slice) -> list[dict[str, Filtered]]:
-        series, backend = self._index(rows), self._options.backend
-        return [one.take(series).filter(stretch, series, backend) for one in self._families]
+    def filter(self, stretch: Stretch, rows: slice) -> list[dict[str, Filtered]]:
+        series, backend = self.index(rows), self.options.backend
+        return [one.take(series).filter(stretch, series, backend) for one in self.families]
 
-    def _advanced(self, aggregate: Aggregate | None, y: Tensor) -> Self:
-        """A copy that has counted y, and whose states `_store` may overwrite."""
-        every, totals = self._index(slice(0, self.series)), self._totals.clone()
+    def advanced(self, aggregate: Aggregate | None, y: Tensor) -> Self:
+        """A copy that has counted y, and whose states `store` may overwrite."""
+        every, totals = self.index(slice(0, self.series)), self.totals.clone()
         for rows in row_chunks(*y.shape):
             totals[rows] += torch.stack([y[rows].nansum(1), (~y[rows].isnan()).sum(1)], 1)
-        families = [family.take(every) for family in self._families]
+        families = [family.take(every) for family in self.families]
         steps = self.steps + y.shape[1]
-        return replace(self, steps=steps, _aggregate=aggregate, _families=families, _totals=totals)
+        return replace(self, steps=steps, aggregate=aggregate, families=families, totals=totals)
 
-    def _store(self, rows: slice, states: Iterable[Iterable[State]]) -> None:
+    def store(self, rows: slice, states: Iterable[Iterable[State]]) -> None:
         """states: by family, then part."""
-        for family, own in zip(self._families, states, strict=True):
+        for family, own in zip(self.families, states, strict=True):
             for part, state in zip(family.parts.values(), own, strict=True):
                 for field, value in zip(part.state, state, strict=True):
                     field[rows.start * family.size : rows.stop * family.size] = value
 
-    def _marginals(self, stretch: Stretch) -> Blend:
-        starts = self._starts
+    def marginals(self, stretch: Stretch) -> Blend:
+        starts = self.starts
 
         def mix(rows: slice) -> Mix:
-            series, states = self._index(rows), starts.rows[rows]
+            series, states = self.index(rows), starts.rows[rows]
             laws = [
-                mixture.join(family.take(states).laws_ahead(stretch, series, self._options.backend))
+                mixture.join(family.take(states).laws_ahead(stretch, series, self.options.backend))
                 for family in starts.families
             ]
             return Mix(laws, starts.weights[states].T[..., None])
 
-        return Blend(mix, self._chunks(stretch.y.shape[1], copies=4), stretch.y)
+        return Blend(mix, self.chunks(stretch.y.shape[1], copies=4), stretch.y)
 
-    def _log_prob(self, law: Blend) -> Tensor:
-        return law.log_prob(law.y).to(self._options.dtype)
-
-    def _factor_paths(self, shape: tuple[int, int], columns: Columns, seed: int) -> Tensor | None:
-        if self._aggregate is None:
+    def factor_paths(self, shape: tuple[int, int], columns: Columns, seed: int) -> Tensor | None:
+        if self.aggregate is None:
             return None
-        size = 24 * math.prod(shape) * self._aggregate.width * len(self._groups.members)
+        size = 24 * math.prod(shape) * self.aggregate.width * len(self.groups.members)
         needs = {"the factors' paths: use fewer samples or groups, or a shorter horizon": size}
-        require_memory("this forecast", needs, self._options.device)
-        rng = self._options.rng(seed, first_launch=_FACTOR_LAUNCH)
-        return self._aggregate.paths(self.steps, shape, columns, rng)
+        require_memory("this forecast", needs, self.options.device)
+        rng = self.options.rng(seed, first_launch=_FACTOR_LAUNCH)
+        return self.aggregate.paths(self.steps, shape, columns, rng)
 
-    def _forecast(
+    def forecast(
         self,
         shape: tuple[int, int],
         columns: Columns,
@@ -179,18 +167,18 @@ class EnsembleFit(RunningFit):
         progress: Progress,
     ) -> Forecast:
         """Each path follows one candidate. factors: [source, sample, time, factor]."""
-        (horizon, samples), options, starts = shape, self._options, self._starts
+        (horizon, samples), options, starts = shape, self.options, self.starts
 
         def draw(rows: slice) -> Tensor:
             rng, states = options.rng(seed, options.first_row + rows.start), starts.rows[rows]
             chosen = draws.categoricals(starts.weights[states], samples, rng)
-            paths = self._totals.new_empty(len(states), samples, horizon)
+            paths = self.totals.new_empty(len(states), samples, horizon)
             for family in starts.families:
                 local, sample = ((chosen >= 0) & (chosen < family.size)).nonzero(as_tuple=True)
                 series, known = local + rows.start, None
                 if factors is not None:
                     known = Factors.known(
-                        factors.flatten(0, 1), self._groups.sources[series] * samples + sample
+                        factors.flatten(0, 1), self.groups.sources[series] * samples + sample
                     )
                 if len(series):
                     # A path is in one family only, so all may use the same launch numbers.
@@ -203,21 +191,21 @@ class EnsembleFit(RunningFit):
                 chosen = chosen - family.size
             return paths.transpose(0, 1).to(options.dtype)
 
-        state = max(family.numbers_per_row for family in self._families)
+        state = max(family.numbers_per_row for family in self.families)
         chunks = row_chunks(self.series, samples * (horizon * (1 + len(columns)) + state // 2))
         return drawn_forecast(
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )
 
-    def _saved(self) -> Saved:
-        tensors = prefixed("groups", self._groups._asdict()) | {"totals": self._totals}
-        tensors |= self._aggregate.tensors() if self._aggregate else {}
-        for index, family in enumerate(self._families):
+    def saved(self) -> Saved:
+        tensors = prefixed("groups", self.groups._asdict()) | {"totals": self.totals}
+        tensors |= self.aggregate.tensors() if self.aggregate else {}
+        for index, family in enumerate(self.families):
             for name, part in family.parts.items():
                 tensors |= prefixed(f"{index}.{name}", part.state._asdict())
-        return {"steps": self.steps, "regressors": self._regressors}, tensors
+        return {"steps": self.steps, "regressors": self.regressors}, tensors
 
-    def _restored(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+    def restored(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         """Of a fit before any data, of the saved one's sizes."""
         families = [
             replace(
@@ -227,12 +215,42 @@ class EnsembleFit(RunningFit):
                     for name, part in one.parts.items()
                 },
             )
-            for index, one in enumerate(self._families)
+            for index, one in enumerate(self.families)
         ]
         return replace(
             self,
             steps=header["steps"],
-            _aggregate=self._aggregate and self._aggregate.restored(tensors),
-            _families=families,
-            _totals=stored(tensors, "totals", self._totals.shape),
+            aggregate=self.aggregate and self.aggregate.restored(tensors),
+            families=families,
+            totals=stored(tensors, "totals", self.totals.shape),
         )
+
+
+class EnsembleFit(RunningFit):
+    """What users see of a `Bank`. It never changes: `update` returns a new fit."""
+
+    def __init__(self, bank: Bank) -> None:
+        self._bank, self._options, self._regressors = bank, bank.options, bank.regressors
+        if bank.options.team.size > 1:
+            _ = bank.starts  # exchange now what one process alone may ask for later
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.series} series, {self.steps} steps)"
+
+    @property
+    def model(self) -> Any:
+        return self._bank.model
+
+    @property
+    def series(self) -> int:
+        return self._bank.series
+
+    @property
+    def steps(self) -> int:
+        return self._bank.steps
+
+    def _log_prob(self, law: Blend) -> Tensor:
+        return law.log_prob(law.y).to(self._options.dtype)
+
+    def _saved(self) -> Saved:
+        return self._bank.saved()

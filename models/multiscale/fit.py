@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from gputensor.models.inputs.observations import as_tensor
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.multiscale.aggregate import Aggregate, root
 from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.ensemble import EnsembleFit
+from gputensor.models.multiscale.ensemble import Bank, EnsembleFit
 from gputensor.models.multiscale.family import Stretch
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.predictions.forecast import Forecast, check_size
@@ -54,46 +54,44 @@ def read_samples(given: Any, groups: Groups, steps: int, width: int | None) -> T
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiScaleFit(EnsembleFit):
-    """What `MultiScale.fit` returns. If that took `factor_samples`, every method needs its own."""
+class MultiScaleBank(Bank):
+    """One family of one filter. `own` factor samples take the aggregate's place."""
 
-    _history: Mapping[str, Tensor] | None  # by part: [series, time, mean or variance, factor]
-
-    @property
-    def _weights(self) -> Tensor:
-        return self._totals.new_ones(self.series, 1)
+    history: Mapping[str, Tensor] | None  # by part: [series, time, mean or variance, factor]
 
     @property
-    def _width(self) -> int:
-        where = self._families[0].parts["count"].layout.loading_states
+    def weights(self) -> Tensor:
+        return self.totals.new_ones(self.series, 1)
+
+    @property
+    def width(self) -> int:
+        where = self.families[0].parts["count"].layout.loading_states
         return where.stop - where.start
 
-    def _own_samples(self, given: Any, steps: int) -> Tensor | None:
-        if given is not None and self._aggregate is not None:
+    def own_samples(self, given: Any, steps: int) -> Tensor | None:
+        if given is not None and self.aggregate is not None:
             raise InputError("the fit was made without factor_samples")
-        if given is None and self._aggregate is None:
+        if given is None and self.aggregate is None:
             raise InputError(
                 f"the fit was made with factor_samples; pass them for these {steps} steps"
             )
-        return None if given is None else read_samples(given, self._groups, steps, self._width)
+        return None if given is None else read_samples(given, self.groups, steps, self.width)
 
-    def _with_factors(
+    def with_factors(
         self, y: Tensor, columns: Columns, own: Tensor | None
     ) -> tuple[Aggregate | None, Stretch]:
-        aggregate, stretch = self._stretch(y, columns)
+        aggregate, stretch = self.stretch(y, columns)
         if own is None:
             return aggregate, stretch
         deviations = own - own.mean(1, keepdim=True)
         covariance = torch.einsum("gsti,gstj->gtij", deviations, deviations) / own.shape[1]
-        return None, stretch._replace(
-            factors=Factors(own.mean(1), covariance, self._groups.sources)
-        )
+        return None, stretch._replace(factors=Factors(own.mean(1), covariance, self.groups.sources))
 
     def _by_moments(self, stretch: Stretch, series: Tensor, priors: bool) -> Weighed:
         """In the form of the sampled update, with one sample."""
-        family = self._families[0].take(series)
+        family = self.families[0].take(series)
         parts = family.filter(
-            stretch, series, self._options.backend, keep_posteriors=priors, before=True
+            stretch, series, self.options.backend, keep_posteriors=priors, before=True
         ).values()
         widest, moments = max(one.state.mean.shape[1] for one in parts), []
         for mean, covariance, _ in (one.posteriors for one in parts):
@@ -105,18 +103,18 @@ class MultiScaleFit(EnsembleFit):
     def _samples(self, stretch: Stretch) -> Tensor:
         """[sample, source, time, factor]. A stream for each step makes updates equal a fit."""
         assert stretch.factors is not None
-        (means, covariance, _), options = stretch.factors, self._options
-        like = means.new_empty(means.shape[1], len(means), self.model.samples, self._width)
+        (means, covariance, _), options = stretch.factors, self.options
+        like = means.new_empty(means.shape[1], len(means), self.model.samples, self.width)
         noise = draws.normal(like, options.rng(options.seed_for(None), stretch.first_step))
         return means + (noise.transpose(0, 1) @ root(covariance)).permute(2, 0, 1, 3)
 
     def _weigh(self, stretch: Stretch, own: Tensor | None, rows: slice, laws: bool) -> Weighed:
-        series, priors = self._index(rows), self._history is not None and not laws
+        series, priors = self.index(rows), self.history is not None and not laws
         if self.model.update == "moments":
             return self._by_moments(stretch, series, priors)
-        family, options, pieces = self._families[0].take(series), self._options, []
+        family, options, pieces = self.families[0].take(series), self.options, []
         # The torch definition's draws depend on their neighbours, so it takes the steps singly.
-        per_step = len(self._groups.members) * self.model.samples * self._width
+        per_step = len(self.groups.members) * self.model.samples * self.width
         for steps in row_chunks(stretch.y.shape[1], per_step if options.fused else CHUNK_CELLS):
             some = stretch.during(steps)
             samples = self._samples(some) if own is None else own[:, :, steps].transpose(0, 1)
@@ -129,26 +127,52 @@ class MultiScaleFit(EnsembleFit):
     def _copies(self, own: Tensor | None) -> int:
         """The rows that the update makes of each series."""
         if self.model.update == "moments":
-            return self._families[0].numbers_per_row if self._history else 1
+            return self.families[0].numbers_per_row if self.history else 1
         return self.model.samples if own is None else own.shape[1]
 
-    def _advance(
-        self, y: Tensor, columns: Columns, own: Tensor | None, progress: Progress
-    ) -> "MultiScaleFit":
-        aggregate, stretch = self._with_factors(y, columns, own)
-        history = self._history and {
+    def advance(self, y: Tensor, columns: Columns, own: Tensor | None, progress: Progress) -> Self:
+        aggregate, stretch = self.with_factors(y, columns, own)
+        history = self.history and {
             name: torch.nn.functional.pad(one, (0, 0, 0, 0, 0, y.shape[1]))
-            for name, one in self._history.items()
+            for name, one in self.history.items()
         }
-        after = replace(self._advanced(aggregate, y), _history=history)
-        for rows in tracked(self._chunks(y.shape[1], self._copies(own)), progress, "filtering"):
+        after = replace(self.advanced(aggregate, y), history=history)
+        for rows in tracked(self.chunks(y.shape[1], self._copies(own)), progress, "filtering"):
             weighed = self._weigh(stretch, own, rows, laws=False)
-            after._store(rows, [weighed.states])
-            for index, (name, part) in enumerate(self._families[0].parts.items()):
+            after.store(rows, [weighed.states])
+            for index, (name, part) in enumerate(self.families[0].parts.items()):
                 if history:
                     kept = weighed.priors[:, :, index, :, part.layout.loading_states]
                     history[name][rows, self.steps :] = kept
-        return after._settled()
+        return after
+
+    def one_step(self, values: Tensor, columns: Columns, factor_samples: Any) -> Blend:
+        own = self.own_samples(factor_samples, values.shape[1])
+        columns = {name: one.clone() for name, one in columns.items()}
+        _, stretch = self.with_factors(values.clone(), columns, own)
+
+        def mix(rows: slice) -> Mix:
+            fields = self._weigh(stretch, own, rows, laws=True).laws.permute(3, 4, 1, 0, 2)
+            laws = {
+                name: Law(*one) for name, one in zip(self.families[0].parts, fields, strict=True)
+            }
+            count = fields.shape[2]
+            return Mix([mixture.join(laws)], values.new_full((count, 1, 1), 1 / count))
+
+        return Blend(mix, self.chunks(values.shape[1], 4 * self._copies(own)), stretch.y)
+
+    def saved(self) -> Saved:
+        header, tensors = super().saved()
+        header["own_factors"] = None if self.aggregate else self.width
+        return header, tensors | {
+            f"{name}.history": one for name, one in (self.history or {}).items()
+        }
+
+
+class MultiScaleFit(EnsembleFit):
+    """What `MultiScale.fit` returns. If that took `factor_samples`, every method needs its own."""
+
+    _bank: MultiScaleBank
 
     def update(
         self,
@@ -160,41 +184,25 @@ class MultiScaleFit(EnsembleFit):
     ) -> "MultiScaleFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
         values, columns = self._read(y, regressors)
-        return self._advance(
-            values, columns, self._own_samples(factor_samples, values.shape[1]), progress
-        )
-
-    def _one_step(self, y: Any, regressors: Any, factor_samples: Any) -> Blend:
-        values, columns = self._read(y, regressors)
-        own = self._own_samples(factor_samples, values.shape[1])
-        columns = {name: one.clone() for name, one in columns.items()}
-        _, stretch = self._with_factors(values.clone(), columns, own)
-
-        def mix(rows: slice) -> Mix:
-            fields = self._weigh(stretch, own, rows, laws=True).laws.permute(3, 4, 1, 0, 2)
-            laws = {
-                name: Law(*one) for name, one in zip(self._families[0].parts, fields, strict=True)
-            }
-            count = fields.shape[2]
-            return Mix([mixture.join(laws)], values.new_full((count, 1, 1), 1 / count))
-
-        return Blend(mix, self._chunks(values.shape[1], 4 * self._copies(own)), stretch.y)
+        own = self._bank.own_samples(factor_samples, values.shape[1])
+        return MultiScaleFit(self._bank.advance(values, columns, own, progress))
 
     def one_step(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it."""
-        return self._one_step(y, regressors, factor_samples)
+        return self._bank.one_step(*self._read(y, regressors), factor_samples)
 
     def log_prob(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
-        return self._log_prob(self._one_step(y, regressors, factor_samples))
+        return self._log_prob(self._bank.one_step(*self._read(y, regressors), factor_samples))
 
     def marginals(
         self, horizon: int, *, regressors: Any = None, factor_samples: Any = None
     ) -> Marginals:
         """The law of each of the next steps on its own, from the factors' means and variances."""
         horizon, _ = check_size(horizon, 1)
-        own = self._own_samples(factor_samples, horizon)
-        return self._marginals(self._with_factors(*self._read_future(horizon, regressors), own)[1])
+        own = self._bank.own_samples(factor_samples, horizon)
+        _, stretch = self._bank.with_factors(*self._read_future(horizon, regressors), own)
+        return self._bank.marginals(stretch)
 
     def forecast(
         self,
@@ -209,28 +217,21 @@ class MultiScaleFit(EnsembleFit):
         """Joint paths. Within a sample, all series of a group see one path of its factors."""
         shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
         (_, columns) = self._read_future(shape[0], regressors)
-        own = self._own_samples(factor_samples, shape[0])
+        own = self._bank.own_samples(factor_samples, shape[0])
         if own is None:
-            own = self._factor_paths(shape, columns, seed)
+            own = self._bank.factor_paths(shape, columns, seed)
         else:
             own = own[:, spread_draws(own.shape[1], shape[1], own.device)]
-        return self._forecast(shape, columns, own, seed, progress)
+        return self._bank.forecast(shape, columns, own, seed, progress)
 
     def loadings(self, *, part: str = "count") -> Moments:
         """β before each step: [series, time, factor]. The last step is the next one.
 
         Without `keep_loadings`, it is the only one.
         """
-        one_of("part", part, self._families[0].parts)
-        own = self._families[0].parts[part]
+        one_of("part", part, self._bank.families[0].parts)
+        own = self._bank.families[0].parts[part]
         moments = torch.stack([own.state.mean, own.state.covariance.diagonal(0, 1, 2)], 1)
-        earlier = [self._history[part]] if self._history else []
+        earlier = [self._bank.history[part]] if self._bank.history else []
         both = torch.cat([*earlier, moments[:, None, :, own.layout.loading_states]], 1)
         return Moments(*both.to(self._options.dtype).unbind(2))
-
-    def _saved(self) -> Saved:
-        header, tensors = super()._saved()
-        header["own_factors"] = None if self._aggregate else self._width
-        return header, tensors | {
-            f"{name}.history": one for name, one in (self._history or {}).items()
-        }

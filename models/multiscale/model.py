@@ -14,7 +14,7 @@ from gputensor.models.inputs.checks import flag, number, one_of, set_fields, who
 from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.family import Family, with_loadings
-from gputensor.models.multiscale.fit import MultiScaleFit, read_samples
+from gputensor.models.multiscale.fit import MultiScaleBank, MultiScaleFit, read_samples
 from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
 from gputensor.models.multiscale.settings import LOADING_DISCOUNT, Sharing, loadings_on
 from gputensor.models.running.progress import Progress
@@ -59,7 +59,7 @@ class MultiScale(Sharing):
         regressors: Sequence[str],
         own_factors: int | None,
         keep: bool,
-    ) -> MultiScaleFit:
+    ) -> MultiScaleBank:
         aggregate = None if own_factors else self._start_aggregate(groups, regressors, options)
         width, series = aggregate.width if aggregate else own_factors or 0, len(groups.sources)
         specs = with_loadings(
@@ -68,7 +68,7 @@ class MultiScale(Sharing):
         family = Family.start(specs, regressors, 1, series, options.device)
         totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
         history = {name: totals.new_zeros(series, 0, 2, width) for name in specs} if keep else None
-        return MultiScaleFit(
+        return MultiScaleBank(
             self, 0, options, tuple(regressors), groups, aggregate, [family], totals, history
         )
 
@@ -105,17 +105,16 @@ class MultiScale(Sharing):
         if factor_samples is not None:
             own = read_samples(factor_samples, grouped, values.shape[1], None)
         width, keep = None if own is None else own.shape[3], flag("keep_loadings", keep_loadings)
-        return self._before_data(options, grouped, list(columns), width, keep)._advance(
-            values, columns, own, progress
-        )
+        bank = self._before_data(options, grouped, list(columns), width, keep)
+        return MultiScaleFit(bank.advance(values, columns, own, progress))
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
     ) -> MultiScaleFit:
         groups, keep = saved_groups(tensors), "count.history" in tensors
-        fit = self._before_data(options, groups, header["regressors"], header["own_factors"], keep)
-        shape = fit.series, header["steps"], 2, fit._width
-        history = fit._history and {
-            name: stored(tensors, f"{name}.history", shape) for name in fit._history
+        bank = self._before_data(options, groups, header["regressors"], header["own_factors"], keep)
+        shape = bank.series, header["steps"], 2, bank.width
+        history = bank.history and {
+            name: stored(tensors, f"{name}.history", shape) for name in bank.history
         }
-        return replace(fit._restored(header, tensors), _history=history)._settled()
+        return MultiScaleFit(replace(bank.restored(header, tensors), history=history))
