@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from gputensor.models.chains.fit import SampledFit
+from gputensor.models.chains.fit import SampledFit, monitored_names, sampler_of
 from gputensor.models.inputs.checks import listed, one_of
 from gputensor.plot.canvas import Named, as_numpy, panels, title, whole_ticks
 
@@ -18,14 +18,14 @@ _MOST_QUANTITIES, _MOST_CHAINS, _BINS = 6, 16, 10
 def _quantities(given: Any, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     """Each [chain, draw]: the first elements of the variables, taken in turn."""
     named = Named.of(given, SampledFit, "a sampler's fit")
-    fit, elements = named.fit, []
-    for name in fit._monitored() if names is None else listed(names) or [None]:
+    fit, sampler, elements = named.fit, sampler_of(named.fit), []
+    for name in monitored_names(sampler) if names is None else listed(names) or [None]:
         one_of("each of variables", name, fit.draws)
         indices = itertools.islice(np.ndindex(*fit.draws[name].shape[2:]), _MOST_QUANTITIES)
         elements += [(turn, name, index) for turn, index in enumerate(indices)]
     found = {}
     for _, name, index in sorted(elements, key=lambda one: one[0])[:_MOST_QUANTITIES]:
-        axes = zip(fit._sampler.variables[name].axes, index, strict=True)
+        axes = zip(sampler.variables[name].axes, index, strict=True)
         parts = [
             named.name(i) if axis == "series" else f"{axis} {i + (axis == 'lag')}"
             for axis, i in axes

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.chains.fit import sampler_of
 from gputensor.models.inar.fit import PYINARFit
 from gputensor.models.inar.sensitivity import Elbow, Sensitivity
 from gputensor.plot.canvas import (
@@ -65,7 +66,7 @@ def sensitivity(grid: Sensitivity, *, series: int = 0) -> Figure:
 def scaling(fit: Any, *, series: Any = None, clusters: int | None = None) -> Figure:
     """One series' steps, placed by how often their rates differ; and its counts by cluster."""
     named = Named.of(fit, PYINARFit, "a PYINAR fit")
-    y = as_numpy(named.fit._sampler.y)
+    y = as_numpy(sampler_of(named.fit).data["y"])
     place = named.place(series, len(y))
     points, labels = (
         as_numpy(named.fit.embedding(place)),

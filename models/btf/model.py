@@ -1,9 +1,8 @@
 """The Bayesian tensor factorisation, as users see it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import torch
 from torch import Tensor
@@ -15,17 +14,15 @@ from gputensor.models.btf.fit import BTFFit
 from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.btf.settings import PAPER, Settings, pretraining_steps
-from gputensor.models.chains.checkpoint import seed_of_run
+from gputensor.models.chains.fit import with_shapes_checked
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import Request, run_stage
+from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS, complete_rows, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 
 
@@ -55,6 +52,7 @@ class BTF(Settings, OwnModel):
         """The settings of the paper's experiments, changed by those given."""
         return cls(**PAPER | settings)
 
+    @with_sampler_options
     def fit(
         self,
         y: Any,
@@ -65,16 +63,7 @@ class BTF(Settings, OwnModel):
         thin: int = 5,
         mixture_sweeps: tuple[int, int] = (3000, 200),
         selection_sweeps: tuple[int, int] = (100, 100),
-        keep: Iterable[str] | None = None,
-        snapshots: int | None = None,
-        memory_budget: float | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 300.0,
-        device: str | torch.device | None = None,
-        dtype: torch.dtype | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
+        **run: Unpack[SamplerOptions],
     ) -> BTFFit:
         """Set the levels, select the lags, and sample the rest in warmup + draws × thin sweeps.
 
@@ -84,11 +73,8 @@ class BTF(Settings, OwnModel):
 
         The other options are those of `PGDS.fit`. A checkpoint holds the last stage.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
-        request = Request(
-            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
-            checkpoint_every, progress,
-        )  # fmt: skip
+        request = Request(y, chains, warmup, draws, thin, run)
+        options = request.options
         mixing = _sweeps("mixture_sweeps", mixture_sweeps)
         selecting = _sweeps("selection_sweeps", selection_sweeps)
         values = read_counts(y, options)
@@ -96,18 +82,16 @@ class BTF(Settings, OwnModel):
         others = self.max_lag * bool(settings.joint)
         first = pretraining_steps(self, values.shape[1])
         complete = complete_rows(values, self.max_lag, others, "max_lag", first)
-        seeded = replace(options, seed=seed_of_run(checkpoint, options))
-        run = partial(run_stage, options=seeded, memory_budget=memory_budget, progress=progress)
+        stage = request.stages()
 
-        thresholds = stages.find_thresholds(settings, values, partial(run, **mixing))
+        thresholds = stages.find_thresholds(settings, values, partial(stage, **mixing))
         rows, prior = arrange(settings, values, thresholds, complete)
         data = {"y": values, "thresholds": thresholds, "complete": complete}
         data |= stages.select_lags(
-            settings, rows, prior, chains, options.fused, partial(run, **selecting)
+            settings, rows, prior, chains, options.fused, partial(stage, **selecting)
         )
         sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
-        record, interrupted = request.run(self, sampler, seeded, SNAPSHOTS)
-        return BTFFit(self, options, sampler, record, interrupted)._with_warning_logged()
+        return request.sample(BTFFit, self, sampler, SNAPSHOTS)
 
     def simulate(
         self,
@@ -145,7 +129,7 @@ class BTF(Settings, OwnModel):
         rows, prior = arrange(settings, data["y"], data["thresholds"], data["complete"])
         sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
         record = Record.unflattened(tensors, options.dtype)
-        return BTFFit(self, options, sampler, record, header["interrupted"])._check_shapes()
+        return with_shapes_checked(BTFFit(self, options, sampler, record, header["interrupted"]))
 
 
 def _sweeps(name: str, value: Any) -> dict[str, int]:

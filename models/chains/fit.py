@@ -1,10 +1,9 @@
 """What the fit of every sampler offers."""
 
-import logging
 import warnings
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -65,29 +64,11 @@ class SampledFit(StoredFit):
         return summarise(self._monitored())
 
     def _monitored(self) -> dict[str, Tensor]:
-        variables = self._sampler.variables
-        return {name: self.draws[name] for name in variables if variables[name].monitored}
+        return {name: self.draws[name] for name in monitored_names(self._sampler)}
 
     def _states(self) -> dict[str, Tensor]:
         """The snapshots of all chains, each field as [snapshot, ...]."""
         return {name: field.flatten(0, 1) for name, field in self._record.snapshots.items()}
-
-    def _with_warning_logged(self) -> Self:
-        if warning := self.summary().warning:
-            logging.getLogger("gputensor").warning("%s: %s", type(self.model).__name__, warning)
-        return self
-
-    def _check_shapes(self) -> Self:
-        """A loaded record must hold what the sampler would have put in it."""
-        chains, draws = next(iter(self.draws.values()), Tensor()).shape[:2]
-        for name, variable in self._sampler.variables.items():
-            shape = tuple(variable.axes.values())
-            checks = [(self.means[name], (1 if variable.pooled else chains, *shape))]
-            if variable.monitored or name in self.draws:
-                checks.append((self.draws[name], (chains, draws, *shape)))
-            if any(tensor.shape != expected for tensor, expected in checks):
-                raise InputError(f"{name} has the wrong shape")
-        return self
 
     def to_arviz(self) -> Any:
         """The kept draws as the posterior of an `InferenceData`, or from ArviZ 1 a `DataTree`."""
@@ -112,3 +93,28 @@ class SampledFit(StoredFit):
     def _saved(self) -> Saved:
         tensors = self._record.flattened() | prefixed("data", self._sampler.data)
         return {"interrupted": self.interrupted}, tensors
+
+
+Fit = TypeVar("Fit", bound=SampledFit)
+
+
+def sampler_of(fit: SampledFit) -> Sampler:
+    return fit._sampler  # noqa: SLF001
+
+
+def monitored_names(sampler: Sampler) -> list[str]:
+    """The variables that a summary lists."""
+    return [name for name, variable in sampler.variables.items() if variable.monitored]
+
+
+def with_shapes_checked(fit: Fit) -> Fit:
+    """A loaded record must hold what the sampler would have put in it."""
+    chains, draws = next(iter(fit.draws.values()), Tensor()).shape[:2]
+    for name, variable in sampler_of(fit).variables.items():
+        shape = tuple(variable.axes.values())
+        checks = [(fit.means[name], (1 if variable.pooled else chains, *shape))]
+        if variable.monitored or name in fit.draws:
+            checks.append((fit.draws[name], (chains, draws, *shape)))
+        if any(tensor.shape != expected for tensor, expected in checks):
+            raise InputError(f"{name} has the wrong shape")
+    return fit

@@ -5,9 +5,9 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import torch
 from gputensor.models.chains.checkpoint import Checkpoint, digest
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.meetings import Meetings
-from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS, Plan, check_run, make_plan
+from gputensor.models.chains.plan import Plan, make_plan
 from gputensor.models.chains.record import Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.inputs.run_options import RunOptions
@@ -104,40 +104,6 @@ def run_chains(
         raise KeyboardInterrupt
     record = gathered(ensemble.record, sampler, options.team)
     return finished(record, sampler, plan, ensemble.drawn, options.dtype), interrupted
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options that the `fit` of every sampler has, in its order."""
-
-    chains: int
-    warmup: int
-    draws: int
-    thin: int
-    keep: Iterable[str] | None
-    snapshots: int | None
-    memory_budget: float | None
-    checkpoint: PathLike | None
-    checkpoint_every: float
-    progress: Progress
-
-    def __post_init__(self) -> None:
-        check_run(self.chains, self.warmup, self.draws, self.thin)
-
-    def run(
-        self, model: Any, sampler: Sampler, options: RunOptions, snapshots: int = DEFAULT_SNAPSHOTS
-    ) -> tuple[Record, bool]:
-        """snapshots: the default over all chains."""
-        plan = make_plan(
-            sampler, options, chains=self.chains, warmup=self.warmup, draws=self.draws,
-            thin=self.thin, keep=self.keep, snapshots=self.snapshots,
-            memory_budget=self.memory_budget, default_snapshots=snapshots,
-        )  # fmt: skip
-        return run_chains(
-            model, sampler, plan, options,
-            checkpoint=self.checkpoint, checkpoint_every=self.checkpoint_every,
-            progress=self.progress,
-        )  # fmt: skip
 
 
 def run_stage(

@@ -1,16 +1,17 @@
 """INAR as users see it, and what PY-INAR shares with it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior, Steps
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.chains.fit import with_shapes_checked
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import Request
+from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
@@ -22,8 +23,6 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 
 # Stands in for the prior that a fit takes from its data.
@@ -89,9 +88,9 @@ class Autoregression(Settings, OwnModel):
             clustered=isinstance(self, UrnSettings), paired="dissimilarity" in record.means,
         )  # fmt: skip
         sampler.data |= data
-        return self._fit_class(
-            self, options, sampler, record, header["interrupted"]
-        )._check_shapes()
+        return with_shapes_checked(
+            self._fit_class(self, options, sampler, record, header["interrupted"])
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +104,7 @@ class INAR(Autoregression):
 
     _fit_class = INARFit
 
+    @with_sampler_options
     def fit(
         self,
         y: Any,
@@ -113,26 +113,13 @@ class INAR(Autoregression):
         warmup: int = 1000,
         draws: int = 200,
         thin: int = 10,
-        keep: Iterable[str] | None = None,
-        snapshots: int | None = None,
-        memory_budget: float | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 300.0,
-        device: str | torch.device | None = None,
-        dtype: torch.dtype | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
+        **run: Unpack[SamplerOptions],
     ) -> INARFit:
         """Sample each series' posterior. The options are those of `BTF.fit`.
 
         y: [series, time], with NaN for missing; or a list of series that end together.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
-        request = Request(
-            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
-            checkpoint_every, progress,
-        )  # fmt: skip
+        request = Request(y, chains, warmup, draws, thin, run)
+        options = request.options
         sampler = INARSampler(*self._read(y, options), clustered=False, fused=options.fused)
-        record, interrupted = request.run(self, sampler, options, SNAPSHOTS)
-        return INARFit(self, options, sampler, record, interrupted)._with_warning_logged()
+        return request.sample(INARFit, self, sampler, SNAPSHOTS)

@@ -1,18 +1,19 @@
 """PY-INAR as users see it, with the tools for choosing its prior."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.chains.checkpoint import seed_of_run
-from gputensor.models.chains.runner import Request, run_stage
+from gputensor.models.chains.record import Record
+from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
+from gputensor.models.chains.runner import run_stage
 from gputensor.models.chains.summary import frequencies
 from gputensor.models.inar import pitman_yor
 from gputensor.models.inar.data import find_steps
@@ -25,7 +26,6 @@ from gputensor.models.inputs.checks import flag, listed, number, per_series, who
 from gputensor.models.inputs.lagged import SNAPSHOTS
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
-from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import prefixed
 
 # The run from which a fit takes its elbow. It does not depend on the fit's own chains.
@@ -56,15 +56,16 @@ class PYINAR(UrnSettings, Autoregression):
         return prior._replace(shape=shape, rate=rate)
 
     def _settle_base(
-        self, y: Tensor, prior: Prior, options: RunOptions, **run: Any
+        self, y: Tensor, prior: Prior, fused: bool, run: Callable[..., Record]
     ) -> tuple[Prior, Elbow | None]:
         if self.max_rate is not None or self.rate_prior is not None:
             return self._given_base(prior), None
-        stage = partial(run_stage, options=options, stage=1, label="finding the elbow", **run)
-        elbow = find_elbow(y, prior, default_grid(y), options.fused, stage)
+        stage = partial(run, stage=1, label="finding the elbow", **_PILOT)
+        elbow = find_elbow(y, prior, default_grid(y), fused, stage)
         shape, rate = pitman_yor.base_measure(elbow.chosen)
         return prior._replace(shape=shape, rate=rate), elbow
 
+    @with_sampler_options
     def fit(
         self,
         y: Any,
@@ -74,37 +75,21 @@ class PYINAR(UrnSettings, Autoregression):
         draws: int = 200,
         thin: int = 10,
         dissimilarity: bool | None = None,
-        keep: Iterable[str] | None = None,
-        snapshots: int | None = None,
-        memory_budget: float | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 300.0,
-        device: str | torch.device | None = None,
-        dtype: torch.dtype | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
+        **run: Unpack[SamplerOptions],
     ) -> PYINARFit:
         """As `INAR.fit`, after a short run that finds the elbow if the model has no base measure.
 
         dissimilarity: whether to accumulate that matrix. Default: if series × time² ≤ 2²⁴.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
-        request = Request(
-            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
-            checkpoint_every, progress,
-        )  # fmt: skip
+        request = Request(y, chains, warmup, draws, thin, run)
+        options = request.options
         values, prior = self._read(y, options)
         small = values.numel() * values.shape[1] <= _MAX_PAIRS
         paired = small if dissimilarity is None else flag("dissimilarity", dissimilarity)
-        seeded = replace(options, seed=seed_of_run(checkpoint, options))
-        prior, elbow = self._settle_base(
-            values, prior, seeded, **_PILOT, memory_budget=memory_budget, progress=progress
-        )
+        prior, elbow = self._settle_base(values, prior, options.fused, request.stages())
         sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
         sampler.data |= prefixed("elbow", elbow._asdict() if elbow else {})
-        record, interrupted = request.run(self, sampler, seeded, SNAPSHOTS)
-        return PYINARFit(self, options, sampler, record, interrupted)._with_warning_logged()
+        return request.sample(PYINARFit, self, sampler, SNAPSHOTS)
 
     def _rates_in(self, steps: int) -> Tensor:
         """[setting]: the number of rates in a series of so many steps."""
@@ -181,14 +166,14 @@ class PYINAR(UrnSettings, Autoregression):
         means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
         sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))
         # Errors must name the caller's series, not their copies.
-        widest = replace(self, expected_clusters=max(means), discount=0, concentration=None)
+        widest: PYINAR = replace(self, expected_clusters=max(means), discount=0, concentration=None)
         values, _ = widest._read(y, options)
         shape = len(values), len(means), len(sigmas)
         _, each_mean, each_sigma = zip(*itertools.product(values, means, sigmas), strict=True)
         max_rate = self.max_rate and self._each("max_rate", len(values)).repeat_interleave(
             shape[1] * shape[2]
         )
-        grid = replace(
+        grid: PYINAR = replace(
             self,
             expected_clusters=each_mean,
             discount=each_sigma,
@@ -197,19 +182,11 @@ class PYINAR(UrnSettings, Autoregression):
         )
         values = values.repeat_interleave(shape[1] * shape[2], 0)
         prior = grid._prior_for(values, find_steps(values, self.order))
-        run: dict[str, Any] = {"memory_budget": memory_budget, "progress": progress}
-        prior, elbow = grid._settle_base(values, prior, options, **_PILOT, **run)
+        run = partial(run_stage, options=options, memory_budget=memory_budget, progress=progress)
+        prior, elbow = grid._settle_base(values, prior, options.fused, run)
         sampler = INARSampler(values, prior, clustered=True, fused=options.fused)
-        record = run_stage(
-            sampler,
-            options,
-            2,
-            "sampling",
-            chains=chains,
-            warmup=warmup,
-            draws=draws,
-            thin=thin,
-            **run,
+        record = run(
+            sampler, stage=2, label="sampling", chains=chains, warmup=warmup, draws=draws, thin=thin
         )
         return Sensitivity(
             means,

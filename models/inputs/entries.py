@@ -32,12 +32,12 @@ def stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
     """Places [axis, entry] and values of a sparse matrix. A place may be listed twice."""
     if isinstance(y, Tensor):
         y = y.detach().to_sparse()
+        # torch has no other names for the entries of a tensor that is not coalesced.
+        places, values = y._indices(), y._values()  # noqa: SLF001
         if y.dense_dim():  # whole rows are stored
-            within = y._values().to_sparse()
-            rows = y._indices()[:, within.indices()[0]]
+            within = values.to_sparse()
+            rows = places[:, within.indices()[0]]
             places, values = torch.cat([rows, within.indices()[1:]]), within.values()
-        else:
-            places, values = y._indices(), y._values()
     else:
         y = y.tocoo(copy=y.dtype == bool)
         if y.dtype == bool:  # True twice is True

@@ -1,17 +1,18 @@
 """The Bayesian Poisson autoregression, as users see it."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.random import draws as random
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.chains.fit import with_shapes_checked
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import Request
+from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
 from gputensor.models.inputs.run_options import RunOptions
@@ -31,8 +32,6 @@ from gputensor.models.par.laplace import Laplace, Regression, approximate
 from gputensor.models.par.paths import fill_forward
 from gputensor.models.par.sampler import PARSampler
 from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 
 
@@ -51,6 +50,7 @@ class PAR(Settings, OwnModel):
         """The vague priors of the BTF paper's experiments."""
         return cls(**{"intercept_sd": 1000.0, "coefficient_sd": 100.0} | settings)
 
+    @with_sampler_options
     def fit(
         self,
         y: Any,
@@ -59,23 +59,11 @@ class PAR(Settings, OwnModel):
         warmup: int = 200,
         draws: int = 200,
         thin: int = 4,
-        keep: Iterable[str] | None = None,
-        snapshots: int | None = None,
-        memory_budget: float | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 300.0,
-        device: str | torch.device | None = None,
-        dtype: torch.dtype | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
+        **run: Unpack[SamplerOptions],
     ) -> PARFit:
         """Choose the orders and sample the posterior. The options are those of `BTF.fit`."""
-        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
-        request = Request(
-            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
-            checkpoint_every, progress,
-        )  # fmt: skip
+        request = Request(y, chains, warmup, draws, thin, run)
+        options = request.options
         values, lags = read_counts(y, options), longest_lag(self)
         others = {"none": 0, "last": 1, "lags": lags}[self.others]
         complete = complete_rows(values, lags, others, "order" if self.order else "max_lag")
@@ -89,8 +77,7 @@ class PAR(Settings, OwnModel):
         laplace = approximate(regression, least, orders, self.criterion)
         data = {"y": values, "complete": complete} | laplace._asdict()
         sampler = PARSampler(self, regression, laplace, data)
-        record, interrupted = request.run(self, sampler, options, SNAPSHOTS)
-        return PARFit(self, options, sampler, record, interrupted)._with_warning_logged()
+        return request.sample(PARFit, self, sampler, SNAPSHOTS)
 
     def _regressor_count(self, series: int) -> int:
         return (
@@ -152,4 +139,4 @@ class PAR(Settings, OwnModel):
         laplace = Laplace(*(data[name] for name in Laplace._fields))
         sampler = PARSampler(self, self._regression(data["y"], data["complete"]), laplace, data)
         record = Record.unflattened(tensors, options.dtype)
-        return PARFit(self, options, sampler, record, header["interrupted"])._check_shapes()
+        return with_shapes_checked(PARFit(self, options, sampler, record, header["interrupted"]))

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.chains.fit import with_shapes_checked
 from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import Request
+from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.entries import read_entries
 from gputensor.models.inputs.run_options import RunOptions
@@ -22,8 +23,6 @@ from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Settings, parameter_axes, rank_for, shown
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import unprefixed
 
 
@@ -41,6 +40,7 @@ class PGDS(Settings, OwnModel):
     hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
     """
 
+    @with_sampler_options
     def fit(
         self,
         y: Any,
@@ -50,16 +50,7 @@ class PGDS(Settings, OwnModel):
         warmup: int = 1000,
         draws: int = 100,
         thin: int = 10,
-        keep: Iterable[str] | None = None,
-        snapshots: int | None = None,
-        memory_budget: float | None = None,
-        checkpoint: PathLike | None = None,
-        checkpoint_every: float = 300.0,
-        device: str | torch.device | None = None,
-        dtype: torch.dtype | None = None,
-        seed: int | None = None,
-        backend: Backend = "auto",
-        progress: Progress = False,
+        **run: Unpack[SamplerOptions],
     ) -> PGDSFit:
         """Sample the posterior, in warmup + draws × thin sweeps of each chain.
 
@@ -71,19 +62,15 @@ class PGDS(Settings, OwnModel):
         checkpoint: a file that is written every `checkpoint_every` seconds. If it exists, the run
             goes on from it.
         """
-        options = RunOptions.resolve(y, device, dtype, backend, seed).in_team()
-        request = Request(
-            chains, warmup, draws, thin, keep, snapshots, memory_budget, checkpoint,
-            checkpoint_every, progress,
-        )  # fmt: skip
+        request = Request(y, chains, warmup, draws, thin, run)
+        options = request.options
         entries = read_entries(y, self._traits.support, options)
         size = 8 * sum(entries.shape) * rank_for(self, *entries.shape)
         needs = {"one chain's state: leave out empty series or steps, or lower the rank": size}
         require_memory("this run", needs, options.device)
         data = arrange(entries, missing_steps)
         sampler = PGDSSampler(self, data, fused=options.fused)
-        record, interrupted = request.run(self, sampler, options)
-        return PGDSFit(self, options, sampler, record, interrupted)._with_warning_logged()
+        return request.sample(PGDSFit, self, sampler)
 
     def simulate(
         self,
@@ -125,4 +112,4 @@ class PGDS(Settings, OwnModel):
         data = Data.from_tensors(unprefixed("data", tensors))
         sampler = PGDSSampler(self, data, fused=options.fused)
         record = Record.unflattened(tensors, options.dtype)
-        return PGDSFit(self, options, sampler, record, header["interrupted"])._check_shapes()
+        return with_shapes_checked(PGDSFit(self, options, sampler, record, header["interrupted"]))
