@@ -2,8 +2,8 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -182,25 +182,49 @@ class Run:
         return vars(self) | {"progress": wants_bar(self.progress)}
 
 
+@dataclass(frozen=True)
+class TableJob:
+    """All that a command takes to fit models to a table."""
+
+    reading: Reading
+    context: Context
+    settings: Settings
+    run: Run
+
+    def arguments(self) -> dict[str, Any]:
+        """All but the settings, which need the models' names."""
+        return self.reading.arguments() | self.context.arguments() | self.run.arguments()
+
+
+def _options_of(taker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
+    """Of a command or a group, with each group's options in its place."""
+    for parameter in inspect.signature(taker).parameters.values():
+        if _is_group(parameter):
+            yield from _options_of(parameter.annotation)
+        else:
+            yield parameter.replace(kind=parameter.KEYWORD_ONLY)
+
+
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return is_dataclass(parameter.annotation)
+
+
+def _call(taker: Callable[..., Any], values: dict[str, Any]) -> Any:
+    arguments = {
+        name: _call(parameter.annotation, values) if _is_group(parameter) else values[name]
+        for name, parameter in inspect.signature(taker).parameters.items()
+    }
+    return taker(**arguments)
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each group's fields in place of the group."""
-    parameters, groups = list[inspect.Parameter](), {}
-    for parameter in inspect.signature(command).parameters.values():
-        if is_dataclass(parameter.annotation) and isinstance(parameter.annotation, type):
-            groups[parameter.name] = parameter.annotation
-            parameters += inspect.signature(parameter.annotation).parameters.values()
-        else:
-            parameters.append(parameter)
 
     @wraps(command)
     def run(**values: Any) -> None:
-        own = {
-            name: group(*(values.pop(one.name) for one in fields(group)))
-            for name, group in groups.items()
-        }
-        command(**own, **values)
+        _call(command, values)
 
-    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in parameters]
-    vars(run)["__signature__"] = inspect.Signature(keywords)
-    run.__annotations__ = {one.name: one.annotation for one in parameters}
+    options = list(_options_of(command))
+    vars(run)["__signature__"] = inspect.Signature(options)
+    run.__annotations__ = {option.name: option.annotation for option in options}
     return run

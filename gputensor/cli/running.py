@@ -1,7 +1,7 @@
 """What goes on around every command: its notes, its errors, and its processes under torchrun."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -53,3 +53,11 @@ def check_files(
         raise InputError("several processes cannot share standard input; name a file")
     if current_team().rank == 0:
         check_output(out, TABLE_SUFFIXES if suffixes is None else suffixes, others)
+
+
+def refuse_options(names: Iterable[str], subject: str) -> None:
+    """Raise for the first of some options that were given, but do not apply."""
+    from gputensor.tables.options import spelled
+
+    for name in names:
+        raise InputError(f"{spelled(name)} does not apply to {subject}")

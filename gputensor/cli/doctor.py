@@ -1,0 +1,21 @@
+"""The command `gputensor doctor`."""
+
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from gputensor.cli.running import running
+
+
+def doctor(
+    compile: Annotated[
+        bool, Option("--compile", help="Also compile every CPU kernel now, so that no run waits.")
+    ] = False,
+) -> None:
+    """Report the devices and backends, and check every CUDA kernel against the CPU."""
+    from gputensor.doctor import examine
+
+    with running():
+        if not examine(compile):
+            raise typer.Exit(1)

@@ -1,0 +1,32 @@
+"""The command `gputensor fit`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import gputensor
+from gputensor.cli import options as opt
+from gputensor.cli.running import check_files, running
+
+
+@opt.with_groups
+def fit(
+    *,
+    file: opt.File,
+    out: Annotated[Path, Option(help="The file for the fit, such as sales.safetensors.")],
+    model: opt.ModelName = None,
+    job: opt.TableJob,
+) -> None:
+    """Fit a table and save the fit, for `update` and `forecast --from`."""
+    from gputensor.fitting.table_fit import job_of
+    from gputensor.models.running.team import current_team
+
+    with running(shared=True):
+        check_files(out, file, job.settings.checkpoint, suffixes=())
+        options = job.arguments()
+        fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **options)
+        if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:
+            fitted.save(out)
+        logging.getLogger("gputensor").info("saved the fit up to %s in %s", fitted.last_time, out)
