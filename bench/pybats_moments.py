@@ -1,4 +1,4 @@
-"""Write the PyBATS output that tests/models/test_dglm_references.py compares with."""
+"""Write the PyBATS output that tests/models/dglm/test_dglm_references.py compares with."""
 
 import argparse
 import json

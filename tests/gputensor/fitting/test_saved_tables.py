@@ -150,7 +150,7 @@ def test_a_bare_column_goes_on_where_it_ended():
 
 
 def test_a_table_fit_of_format_1_opens_whole():
-    path = Path(__file__).parents[1] / "fixtures" / "format_1" / "table.safetensors"
+    path = Path(__file__).parents[2] / "fixtures" / "format_1" / "table.safetensors"
     with safetensors.safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["gputensor"])
     assert (header["format_version"], header["table"]["series"]) == (1, ["007", "b"])

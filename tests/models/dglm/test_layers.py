@@ -110,7 +110,7 @@ def test_bad_input(make, message):
 
 def test_the_example_improves_the_held_out_likelihood():
     with torch.random.fork_rng(devices=[]):
-        example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "learn_regressor.py"))
+        example = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "learn_regressor.py"))
         before, after = example["train"](epochs=2)
     assert after > before + 0.1
 

@@ -14,7 +14,7 @@ from scipy import linalg, special, stats
 
 import gputensor as gt
 
-PYBATS = json.loads((Path(__file__).parents[1] / "fixtures" / "pybats_moments.json").read_text())
+PYBATS = json.loads((Path(__file__).parents[2] / "fixtures" / "pybats_moments.json").read_text())
 NO_CEILING = 1e6
 
 
