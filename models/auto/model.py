@@ -153,9 +153,8 @@ class AutoFit(EnsembleFit):
         """Joint paths, each from one candidate. Within a sample, series share their factors."""
         shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
         _, columns = self._read_future(shape[0], regressors)
-        return self._bank.forecast(
-            shape, columns, self._bank.factor_paths(shape, columns, seed), seed, progress
-        )
+        factors = self._bank.factor_paths(shape, columns, seed)
+        return self._bank.forecast(shape, columns, factors, seed, progress)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,18 +195,16 @@ class Auto(Sharing):
         regressors: Sequence[str],
         candidates: Sequence[Candidate],
     ) -> AutoBank:
-        shares = bool(seasons_of(self) or self.aggregate) or self.factors != ("season",)
+        seasons = seasons_of(self)
+        shares = bool(seasons or self.aggregate) or self.factors != ("season",)
         aggregate = self._start_aggregate(groups, regressors, options) if shares else None
         loadings = loadings_on(aggregate.width if aggregate else 0, groups)
-        chosen, series = (
-            by_structure(candidates, bool(seasons_of(self)), shares),
-            len(groups.sources),
-        )
+        chosen, series = by_structure(candidates, bool(seasons), shares), len(groups.sources)
 
         def families(series: int) -> list[Family]:
             return [
                 Family.start(
-                    specify(one, seasons_of(self), loadings),
+                    specify(one, seasons, loadings),
                     regressors,
                     len(one),
                     series,

@@ -128,11 +128,9 @@ def _check_levels(levels: Any) -> str | tuple[float, ...]:
 def is_joint(settings: Settings, series: int) -> bool:
     if settings.joint is not None:
         return settings.joint
-    return (
-        series <= JOINT_UP_TO
-        if settings.classes is None
-        else np.shape(settings.classes)[-2:-1] > (1,)
-    )
+    if settings.classes is None:
+        return series <= JOINT_UP_TO
+    return np.shape(settings.classes)[-2:-1] > (1,)
 
 
 def predictor_shape(settings: Settings, series: int) -> tuple[int, int, int]:

@@ -80,10 +80,8 @@ class PAR(Settings, OwnModel):
         return request.sample(PARFit, self, sampler, SNAPSHOTS)
 
     def _regressor_count(self, series: int) -> int:
-        return (
-            sum(math.prod(axes.values()) for axes in parameter_axes(self, series).values())
-            // series
-        )
+        shapes = parameter_axes(self, series).values()
+        return sum(math.prod(axes.values()) for axes in shapes) // series
 
     def _regression(self, y: Tensor, complete: Tensor) -> Regression:
         y, lags = y.nan_to_num(), longest_lag(self)
@@ -116,10 +114,8 @@ class PAR(Settings, OwnModel):
         rng = options.rng(options.seed_for(None))
         deviations = prior_deviations(self, count, options.device)
         coefficients = deviations * random.normal(deviations.expand(samples, series, -1), rng)
-        parameters = named(self, coefficients)
-        for name, value in read_given(
-            given, parameter_axes(self, series), samples, options.device
-        ).items():
+        parameters, axes = named(self, coefficients), parameter_axes(self, series)
+        for name, value in read_given(given, axes, samples, options.device).items():
             parameters[name].copy_(value)
         coefficients *= least_orders(self, series, options.device) <= longest_lag(self)
         unknown = deviations.new_full((series, longest_lag(self) + steps), math.nan)
