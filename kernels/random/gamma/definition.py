@@ -33,7 +33,7 @@ def log_gamma(shape: Tensor, uniform: Uniform, rng: Rng) -> Tensor:
     if rng.fuses(_fused_log_gamma):
         logs = shape.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
         return _log_gamma_(logs, rng).to(shape.dtype)
-    boosted = torch._standard_gamma(shape + 1, generator=rng.generator)
+    boosted = torch._standard_gamma(shape + 1, generator=rng.generator)  # noqa: SLF001
     return torch.where(shape == 0, -math.inf, boosted.log() + uniform(shape, rng).log() / shape)
 
 
