@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from gputensor.jobs.monitoring import unusual
     from gputensor.kernels.runtime.errors import InputError
     from gputensor.models.auto.candidates import Candidate
-    from gputensor.models.auto.model import Auto, AutoFit
+    from gputensor.models.auto.fit import AutoFit
+    from gputensor.models.auto.model import Auto
     from gputensor.models.blrhs.fit import BLRHSFit
     from gputensor.models.blrhs.least_squares import LeastSquares, LeastSquaresFit
     from gputensor.models.blrhs.model import BLRHS
@@ -136,7 +137,8 @@ _HOMES = {
     "models.inar.model": ("INAR",),
     "models.inar.pyinar": ("PYINAR",),
     "models.predictions.marginals": ("Marginals",),
-    "models.auto.model": ("Auto", "AutoFit"),
+    "models.auto.fit": ("AutoFit",),
+    "models.auto.model": ("Auto",),
     "models.auto.candidates": ("Candidate",),
     "models.multiscale.fit": ("MultiScaleFit",),
     "models.multiscale.model": ("MultiScale",),

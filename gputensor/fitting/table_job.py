@@ -13,6 +13,7 @@ from gputensor.models.inputs.checks import EachSeries, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_model
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, traits_of
+from gputensor.tables.calendar.calendars import ticks_of
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.options import Reading
 from gputensor.tables.panel.context import Context
@@ -80,7 +81,10 @@ def group_argument(model: Model, panel: Panel) -> dict[str, Any]:
 
 def suit_to(model: Any, panel: Panel) -> Model:
     """The model, with the calendar's seasons if it has left them open."""
-    if with_default_seasons := traits_of(check_model(model)).with_default_seasons:
+    with_first_day = traits_of(check_model(model)).with_first_day
+    if with_first_day and panel.calendar.frequency == "1d":
+        model = with_first_day(int(ticks_of(panel.calendar.start, "day")[0]))
+    if with_default_seasons := traits_of(model).with_default_seasons:
         model = with_default_seasons(panel.calendar.seasons)
     if getattr(model, "seasons", None) and panel.calendar.clock_changes(panel.steps):
         logging.getLogger("gputensor").warning(

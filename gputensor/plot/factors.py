@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.model import AutoFit
+from gputensor.models.auto.filters.bank import FILTERS
+from gputensor.models.auto.fit import AutoFit
 from gputensor.models.blrhs.fit import BLRHSFit
 from gputensor.models.blrhs.structure import COMPONENT
 from gputensor.models.btf.fit import BTFFit
@@ -180,6 +181,8 @@ def weights(fit: Any) -> Figure:
     auto = Named.of(fit, AutoFit, "an Auto fit").fit
     mean = as_numpy(auto.weights.mean(0))
     settings = "model", "season", "discount", "random_effect_variance"
+    if auto.candidates == FILTERS:
+        settings = "season", "discount", "slope", "transient"
     figure, every = panels(len(settings), 4, (2.75, 2.8), sharex=True)
     for axes, setting in zip(every, settings, strict=True):
         values, index = np.unique(

@@ -7,7 +7,7 @@ import polars as pl
 
 from gputensor import plot
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.model import AutoFit
+from gputensor.models.auto.fit import AutoFit
 from gputensor.models.blrhs.fit import BLRHSFit
 from gputensor.models.btf.fit import BTFFit
 from gputensor.models.chains.fit import SampledFit

@@ -1,8 +1,8 @@
-"""The filters that Auto weighs."""
+"""The filters that Auto's mixture weighs."""
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Literal
 
 from gputensor.models.dglm.components import Level, Loadings, Season
@@ -37,6 +37,11 @@ class Candidate:
         set_fields(
             self, **{name: number(name, getattr(self, name), ranges[name]) for name in ranges}
         )
+
+
+def one_dglm(candidate: Candidate) -> Candidate:
+    """Without what a subclass adds, which a mixture has no use for."""
+    return Candidate(**{one.name: getattr(candidate, one.name) for one in fields(Candidate)})
 
 
 def _grid(**choices: Sequence[object]) -> list[Candidate]:

@@ -1,174 +1,61 @@
-"""The default forecaster: a batch of filters, weighed by their one-step records."""
+"""The settings of the default forecaster."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.candidates import Candidate, by_structure, default_candidates, specify
-from gputensor.models.dglm import mixture
-from gputensor.models.inputs.checks import listed, number, set_fields
-from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.auto.candidates import Candidate, one_dglm
+from gputensor.models.auto.clock import YEAR_OF_DAYS
+from gputensor.models.auto.fit import AutoFit, widened_panel
+from gputensor.models.auto.mixture import Mixture
+from gputensor.models.auto.panel.forecaster import PanelForecaster
+from gputensor.models.inputs.checks import flag, listed, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.multiscale.aggregate import steps_to_learn
-from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.ensemble import Bank, EnsembleFit
-from gputensor.models.multiscale.family import Family, laws_of, log_likelihood
-from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
-from gputensor.models.multiscale.settings import Sharing, loadings_on, seasons_of
-from gputensor.models.predictions.forecast import Forecast, check_size
-from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress, tracked
-from gputensor.models.storage.saving import stored
-from gputensor.models.storage.stored_fit import Saved
+from gputensor.models.inputs.traits import Traits
+from gputensor.models.multiscale.groups import read_groups
+from gputensor.models.multiscale.settings import Sharing
+from gputensor.models.running.progress import Progress
 
-# The first counts only place the priors.
-_UNSCORED = 3
-# One wild count costs a candidate at most this much more than it costs the best one.
-_MAX_REGRET = 20.0
-# Steps of EM for the weights that a series has before its own record counts.
-_POOLING_STEPS = 3
-# More than any difference of records. If every candidate is barred, none is.
-_BARRED = 1e7
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class AutoBank(Bank):
-    """The candidates' filters, and the records by which they are weighed."""
-
-    candidates: tuple[Candidate, ...]
-    record: Tensor  # [series, candidate]: the discounted sum of one-step log probabilities
-
-    @cached_property
-    def _log_prior(self) -> Tensor:
-        """[series, candidate]: all series' mean weights, with one more series that has equal ones.
-
-        A season of its own does not count before a series has had the time to learn it.
-        """
-        count, periods = len(self.candidates), [season.period for season in seasons_of(self.model)]
-        own = self.record.new_tensor([one.season == "own" for one in self.candidates])
-        early = self.totals[:, 1:] < steps_to_learn(max(periods, default=0))
-        barred = -_BARRED * own * early
-        logs, scored = self.record.new_zeros(count), self.totals[:, 1] > _UNSCORED
-        for _ in range(_POOLING_STEPS):
-            sums = ((self.record + barred)[scored] + logs).softmax(1).sum(0)
-            logs = (self.options.team.total(sums) + 1 / count).log()
-        return logs + barred
-
-    @cached_property
-    def weights(self) -> Tensor:
-        return (self.record + self._log_prior).softmax(1)
-
-    def _scores(self, passes: Sequence[Mapping[str, Filtered]], y: Tensor, rows: slice) -> Tensor:
-        """[candidate, series, time]: what each step adds to the record."""
-        logs = torch.cat([log_likelihood(laws_of(one, len(y)), y) for one in passes])
-        scored = self.totals[rows, 1:] + (~y.isnan()).cumsum(1) > _UNSCORED
-        haste = logs.new_tensor([1 - one.discount for one in self.candidates])[:, None, None]
-        logs = (logs - logs.amax(0)).clamp_(min=-_MAX_REGRET) - self.model.haste_penalty * haste
-        return logs * (scored & ~y.isnan()) * self.model.tempering
-
-    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
-        aggregate, stretch = self.stretch(y, columns)
-        after = replace(self.advanced(aggregate, y), record=self.record.clone())
-        for rows in tracked(self.chunks(y.shape[1]), progress, "filtering"):
-            passes, seen = self.filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
-            after.store(rows, ([one.state for one in family.values()] for family in passes))
-            kept = self.model.memory ** (seen[:, -1:] - seen)
-            after.record[rows] *= self.model.memory ** seen[:, -1:]
-            after.record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
-        return after
-
-    def one_step(self, values: Tensor, columns: Columns) -> Blend:
-        _, stretch = self.stretch(
-            values.clone(), {name: one.clone() for name, one in columns.items()}
-        )
-
-        def mix(rows: slice) -> Mix:
-            passes, own = self.filter(stretch, rows), stretch.y[rows]
-            records, record = self._scores(passes, own, rows), self.record[rows].T
-            for time, observed in enumerate((~own.isnan()).T):
-                added, records[..., time] = records[..., time].clone(), record
-                record = (self.model.memory * record).where(observed, record) + added
-            laws = [mixture.join(laws_of(one, len(own))) for one in passes]
-            return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
-
-        return Blend(mix, self.chunks(values.shape[1], copies=4), stretch.y)
-
-    def saved(self) -> Saved:
-        header, tensors = super().saved()
-        header["candidates"] = [asdict(one) for one in self.candidates]
-        return header, tensors | {"record": self.record}
-
-
-class AutoFit(EnsembleFit):
-    """What `Auto.fit` returns."""
-
-    _bank: AutoBank
-
-    @property
-    def candidates(self) -> tuple[Candidate, ...]:
-        return self._bank.candidates
-
-    @property
-    def weights(self) -> Tensor:
-        """[series, candidate]: each series' weights on `candidates`."""
-        return self._bank.starts.weights[self._bank.starts.rows].to(self._options.dtype)
-
-    def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
-        """The fit on the series continued by y [series, time]; the same as fitting them whole."""
-        return AutoFit(self._bank.advance(*self._read(y, regressors), progress))
-
-    def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
-        """The law of each step of a continuation y, given all before it.
-
-        Each series' weights follow its record. The part that they take from the others stays.
-        """
-        return self._bank.one_step(*self._read(y, regressors))
-
-    def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
-        """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
-        return self._log_prob(self._bank.one_step(*self._read(y, regressors)))
-
-    def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
-        """The law of each of the next steps on its own, [series, horizon]."""
-        horizon, _ = check_size(horizon, 1)
-        return self._bank.marginals(self._bank.stretch(*self._read_future(horizon, regressors))[1])
-
-    def forecast(
-        self,
-        horizon: int,
-        *,
-        samples: int = 1000,
-        seed: int | None = None,
-        regressors: Any = None,
-        progress: Progress = False,
-    ) -> Forecast:
-        """Joint paths, each from one candidate. Within a sample, series share their factors."""
-        shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
-        _, columns = self._read_future(shape[0], regressors)
-        factors = self._bank.factor_paths(shape, columns, seed)
-        return self._bank.forecast(shape, columns, factors, seed, progress)
+_OF_THE_MIXTURE = "candidates", "factors", "aggregate", "memory", "tempering", "haste_penalty"
+_OF_THE_PANEL = "cumulative", "first_day"
+# 1 January of the year 1.
+_FIRST_DAY = -719_162
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Sharing):
-    """Many DGLMs and DCMMs at once. Each series' forecast is their mixture, by their records.
+    """The default forecaster. It needs no settings.
 
-    seasons, factors, aggregate: as in `MultiScale`. The seasons are also the candidates' own.
+    It learns each series' seasons, runs 32 filters of level, slope and transient on what is left,
+    and weighs them by their past forecasts. A small network, trained on the panel, then corrects
+    the result as far as its own record allows.
+
+    seasons: their periods in steps. For a table, the default is those of its frequency.
+    network: False leaves the network out.
+    cumulative: whether the series are running totals. By default that is seen from the counts.
+    first_day: the day of the first step, counted from 1 January 1970, if the steps are days. With
+        the season 365.25, dates and days of the month then have effects. A table sets it.
+    method: "panel", as above, or "mixture", a mixture of DGLMs and DCMMs by their one-step records.
+        The default is "panel", unless one of the following settings of the mixture is changed.
+
     candidates: in place of the default ones.
+    factors, aggregate: as in `MultiScale`.
     memory: the share of its record that a candidate keeps at each observation.
     tempering: the power of the likelihood in the weights. Below 1, they are more even.
     haste_penalty: each observation costs a candidate this times 1 − δ. On bursty sales a short
         memory wins the next step, and loses the next week.
     """
 
+    network: bool = True
+    cumulative: bool | None = None
+    first_day: int | None = None
+    method: Literal["panel", "mixture"] | None = None
     candidates: Sequence[Candidate] | None = None
     memory: float = 0.995
     tempering: float = 0.6
@@ -177,51 +64,46 @@ class Auto(Sharing):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.candidates is not None:
-            candidates = tuple(listed(self.candidates))
-            if not candidates or not all(isinstance(one, Candidate) for one in candidates):
+            given = listed(self.candidates)
+            if not given or not all(isinstance(one, Candidate) for one in given):
                 raise InputError(f"candidates must be gt.Candidate(...)s, not {self.candidates!r}")
-            set_fields(self, candidates=candidates)
+            set_fields(self, candidates=tuple(one_dglm(one) for one in given))
+        if self.cumulative is not None:
+            set_fields(self, cumulative=flag("cumulative", self.cumulative))
+        if self.first_day is not None:
+            set_fields(self, first_day=whole_number("first_day", self.first_day, _FIRST_DAY))
+        if self.method is not None:
+            one_of("method", self.method, ("panel", "mixture"))
         set_fields(
             self,
+            network=flag("network", self.network),
             memory=number("memory", self.memory, "(0, 1]"),
             tempering=number("tempering", self.tempering, "[0, inf)"),
             haste_penalty=number("haste_penalty", self.haste_penalty, "[0, inf)"),
         )
+        for name in self._changed(_OF_THE_PANEL if self._is_mixture else _OF_THE_MIXTURE):
+            own, other = ("mixture", "panel") if self._is_mixture else ("panel", "mixture")
+            raise InputError(
+                f"{name} is a setting of the method {other!r}, but the others choose {own!r}"
+            )
 
-    def _before_data(
-        self,
-        options: RunOptions,
-        groups: Groups,
-        regressors: Sequence[str],
-        candidates: Sequence[Candidate],
-    ) -> AutoBank:
-        seasons = seasons_of(self)
-        shares = bool(seasons or self.aggregate) or self.factors != ("season",)
-        aggregate = self._start_aggregate(groups, regressors, options) if shares else None
-        loadings = loadings_on(aggregate.width if aggregate else 0, groups)
-        chosen, series = by_structure(candidates, bool(seasons), shares), len(groups.sources)
+    def _changed(self, names: Sequence[str]) -> list[str]:
+        defaults = {one.name: one.default for one in fields(self)}
+        return [name for name in names if getattr(self, name) != defaults[name]]
 
-        def families(series: int) -> list[Family]:
-            return [
-                Family.start(
-                    specify(one, seasons, loadings),
-                    regressors,
-                    len(one),
-                    series,
-                    options.device,
-                )
-                for one in chosen
-            ]
+    @property
+    def _is_mixture(self) -> bool:
+        return self.method == "mixture" if self.method else bool(self._changed(_OF_THE_MIXTURE))
 
-        size = 16 * series * sum(one.size * one.numbers_per_row for one in families(1))
-        needs = {"the candidates' states: use fewer series, harmonics or candidates": size}
-        require_memory("this fit", needs, options.device)
-        listed_ones = tuple(one for family in chosen for one in family)
-        totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
-        return AutoBank(
-            self, 0, options, tuple(regressors), groups, aggregate, families(series), totals,
-            listed_ones, totals.new_zeros(series, len(listed_ones)),
-        )  # fmt: skip
+    @property
+    def _traits(self) -> Traits:
+        if self._is_mixture:
+            return super()._traits
+        return super()._traits._replace(with_first_day=self._with_first_day, widen=widened_panel)
+
+    def _with_first_day(self, day: int) -> Self:
+        seasons = (7, YEAR_OF_DAYS) if self.seasons is None else self.seasons
+        return replace(self, seasons=seasons, first_day=day)
 
     def fit(
         self,
@@ -235,21 +117,21 @@ class Auto(Sharing):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> AutoFit:
-        """Filter y: [series, time]. NaN is missing. The options are those of `MultiScale.fit`."""
+        """Fit y: [series, time]. NaN is missing. The options are those of `MultiScale.fit`."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         values = options.read(y, "count")
         columns = read_regressors(regressors, values.shape, options.device, y=values)
         options = options.in_team(len(values))
         grouped = read_groups(groups, len(values), options)
-        bank = self._before_data(
-            options, grouped, list(columns), self.candidates or default_candidates()
-        )
-        return AutoFit(bank.advance(values, columns, progress))
+        method = Mixture if self._is_mixture else PanelForecaster
+        return AutoFit(method.fit(self, options, grouped, values, columns, progress))
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
     ) -> AutoFit:
-        candidates = [Candidate(**one) for one in header["candidates"]]
-        bank = self._before_data(options, saved_groups(tensors), header["regressors"], candidates)
-        restored = bank.restored(header, tensors)
-        return AutoFit(replace(restored, record=stored(tensors, "record", bank.record.shape)))
+        saved = dict(header), dict(tensors)
+        if "candidates" not in header:
+            return AutoFit(PanelForecaster.restore(self, options, saved))
+        # In format 1 every Auto is a mixture, and its settings do not say so.
+        model = self if self._is_mixture else replace(self, method="mixture")
+        return AutoFit(Mixture.restore(model, options, saved))

@@ -18,6 +18,10 @@ class Traits(NamedTuple):
     imputes: Literal["means", "quantiles"] | None = None
     # The model with a calendar's periods as its seasons, unless it has chosen its own.
     with_default_seasons: Callable[[Sequence[float]], Any] | None = None
+    # The model for daily steps from this day on, counted from 1 January 1970.
+    with_first_day: Callable[[int], Any] | None = None
+    # In place of `widened`, with its arguments.
+    widen: Callable[[Any, Any, Tensor], Any] | None = None
 
 
 class OwnModel(ABC):

@@ -1,4 +1,4 @@
-"""What the fits of MultiScale and Auto share: families of filters under one set of factors."""
+"""What MultiScale and Auto's mixture share: families of filters under one set of factors."""
 
 import math
 from abc import ABC, abstractmethod
@@ -45,7 +45,7 @@ class Starts(NamedTuple):
     rows: Tensor  # [series]: each one's place in those
 
 
-def _stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
+def find_stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
     """[series]: each itself; but for one with no count yet, the median series of its source, or if
     none of those has a count, of all.
     """
@@ -88,7 +88,7 @@ class Bank(ABC):
     def starts(self) -> Starts:
         """Each series starts from itself, or from its stand-in, which another process may hold."""
         team, first, weights = self.options.team, self.options.first_row, self.weights
-        stand_ins = _stand_ins(team.join(self.totals), team.join(self.groups.sources))
+        stand_ins = find_stand_ins(team.join(self.totals), team.join(self.groups.sources))
         own = stand_ins[first : first + self.series] - first
         if team.size == 1:
             return Starts(self.families, weights, own)

@@ -16,7 +16,12 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.family import Family, with_loadings
 from gputensor.models.multiscale.fit import MultiScaleBank, MultiScaleFit, read_samples
 from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
-from gputensor.models.multiscale.settings import LOADING_DISCOUNT, Sharing, loadings_on
+from gputensor.models.multiscale.settings import (
+    LOADING_DISCOUNT,
+    Sharing,
+    loadings_on,
+    start_aggregate,
+)
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import stored
 
@@ -60,7 +65,7 @@ class MultiScale(Sharing):
         own_factors: int | None,
         keep: bool,
     ) -> MultiScaleBank:
-        aggregate = None if own_factors else self._start_aggregate(groups, regressors, options)
+        aggregate = None if own_factors else start_aggregate(self, groups, regressors, options)
         width, series = aggregate.width if aggregate else own_factors or 0, len(groups.sources)
         specs = with_loadings(
             parts_of(self.series_model), loadings_on(width, groups, self.loading_discount)

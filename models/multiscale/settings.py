@@ -52,13 +52,14 @@ class Sharing(OwnModel):
     def _with_default_seasons(self, seasons: Sequence[float | Season]) -> Self:
         return replace(self, seasons=seasons) if self.seasons is None else self
 
-    def _start_aggregate(
-        self, groups: Groups, regressors: Sequence[str], options: RunOptions
-    ) -> Aggregate:
-        model = default_aggregate(seasons_of(self))
-        if self.aggregate is not None:
-            model = with_default_seasons(self.aggregate, seasons_of(self))
-        return Aggregate.start(model, self.factors, groups, regressors, options)
+
+def start_aggregate(
+    settings: Sharing, groups: Groups, regressors: Sequence[str], options: RunOptions
+) -> Aggregate:
+    model = default_aggregate(seasons_of(settings))
+    if settings.aggregate is not None:
+        model = with_default_seasons(settings.aggregate, seasons_of(settings))
+    return Aggregate.start(model, settings.factors, groups, regressors, options)
 
 
 def loadings_on(count: int, groups: Groups, discount: float = LOADING_DISCOUNT) -> Loadings:

@@ -14,7 +14,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import PathLike, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER_KEY = "gputensor"
 
 

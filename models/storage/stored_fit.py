@@ -18,7 +18,7 @@ from gputensor.models.storage.saving import FORMAT_VERSION, HEADER_KEY, encode_s
 
 Saved = tuple[dict[str, Any], dict[str, Tensor]]
 # In a fit of independent series, every other tensor has their rows along its first axis.
-GROUP_TENSORS = ("aggregate.", "groups.members")
+GROUP_TENSORS = ("aggregate.", "common.", "groups.members")
 
 
 def write_once(path: PathLike, saved: Saved, team: Team) -> None:

@@ -17,6 +17,8 @@ def widened(fit: StoredFit, blank: StoredFit, places: Tensor) -> Any:
 
     blank: a fit of one missing step of all the series. places: where the old ones are among them.
     """
+    if widen := traits_of(fit.model).widen:
+        return widen(fit, blank, places)
     (header, old), (_, new) = contents_of(fit), contents_of(blank)
     group_places = places
     if "groups.members" in old:

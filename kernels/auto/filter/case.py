@@ -1,0 +1,24 @@
+"""Two variants of a few series, with gaps, a restart and a jump."""
+
+import torch
+
+from gputensor.kernels.auto.filter.layout import LANES, SHOWN, WIDTH, Dynamics, Rules, Steps
+from gputensor.kernels.runtime.cases import SERIES, Case, Source, zeros
+
+_STEPS = 19
+
+
+def auto_filter(source: Source) -> list[Case]:
+    variances, shares = source.between(1e-4, 1, 4, LANES), source.between(0.5, 0.99, 2, LANES)
+    dynamics = Dynamics(*variances[:2], shares[0], variances[2], shares[1], variances[3])
+    values = source.between(2, 2.2, SERIES, _STEPS)
+    values[0, 12:] += 4
+    values[1] *= source.below(2, _STEPS)
+    restarts, places = zeros(*values.shape, dtype=torch.bool), zeros(_STEPS + 1).long() - 1
+    restarts[2, 9], places[7], places[-1] = True, 0, 1
+    steps = Steps(
+        source.with_gaps(values), restarts, source.between(0.8, 1.3, SERIES, 2, _STEPS),
+        source.between(0.01, 1, SERIES), places,
+    )  # fmt: skip
+    states = zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, 2, SHOWN)
+    return [(Rules(5, 2, 0.98, 0.9), dynamics, steps, *states)]

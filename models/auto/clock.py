@@ -1,0 +1,56 @@
+"""What Auto knows of time: the periods of its seasons, and the spans that follow from them."""
+
+from dataclasses import dataclass
+
+YEAR_OF_DAYS = 365.25
+_YEARS_ALONE = (4, 6, 12, 13)
+_MIN_WINDOW, _MIN_LOOKBACK, _MAX_SPACING = 4096, 600, 16
+
+
+@dataclass(frozen=True)
+class Clock:
+    periods: tuple[float, ...]  # the shortest first
+    first_day: int | None  # of daily steps, counted from 1 January 1970
+
+    @property
+    def year(self) -> float | None:
+        """The period that comes round seldom, and is less alike from turn to turn than a week."""
+        if not self.periods:
+            return None
+        longest = self.periods[-1]
+        alone = len(self.periods) == 1 and longest in _YEARS_ALONE
+        uneven = longest > 12 and longest != round(longest) and len(self.periods) == 1
+        return longest if alone or uneven or round(longest) in (52, 261, 365) else None
+
+    @property
+    def routines(self) -> tuple[float, ...]:
+        """The other periods, such as a day and a week."""
+        return self.periods[:-1] if self.year else self.periods
+
+    @property
+    def routine(self) -> int:
+        """The longest of them that is whole, or 1."""
+        return max((round(one) for one in self.routines if one == round(one)), default=1)
+
+    @property
+    def reach(self) -> int:
+        """The horizon over which forecasts are scored: 4 weeks, 2 days, 8 weeks or 12 months."""
+        if self.routines:
+            shortest = self.routines[0]
+            return 4 * max(2, min(round(shortest if shortest <= 8 else shortest / 2), 48))
+        return 8 if self.year and 13 < self.year < 100 else 12
+
+    @property
+    def window(self) -> int:
+        """The steps that a review reads."""
+        return max(_MIN_WINDOW, round(12 * max(self.routines, default=0)))
+
+    @property
+    def lookback(self) -> int:
+        """The steps before a review that a forecast reads."""
+        return min(self.window, max(_MIN_LOOKBACK, 16 * self.routine, 10 * self.reach))
+
+    def last_review(self, steps: int) -> int:
+        """Reviews fall on fixed steps, so that any series of updates ends as one fit would."""
+        spacing = min(2 ** max(steps.bit_length() - 7, 0), _MAX_SPACING)
+        return steps - steps % spacing

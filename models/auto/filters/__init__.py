@@ -1,0 +1,1 @@
+"""The bank of filters, and how their forecasts join into one."""

@@ -1,0 +1,110 @@
+"""Each filter's forecast and its weight, for some leads from some origins.
+
+A lead counts from 0, the step after the origin. Results are [series, origin, lead, ...].
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.auto.filter import layout as at
+from gputensor.kernels.auto.filter.definition import field, fields
+from gputensor.models.auto.filters.bank import FILTERS, VARIANTS, Scene, dynamics_on
+from gputensor.models.auto.scale import scaled
+
+# However far ahead, a slope adds less than this to the logarithm of a count.
+_MAX_TREND = 3.0
+_MAX_VALUE = 34.0
+# Every record counts at least this much at every lead.
+_OTHER_LEADS = 0.15
+# Before any evidence, a slope costs this much of a weight's logarithm.
+_SLOPE_HANDICAP = 0.5
+
+
+class Contest(NamedTuple):
+    forecasts: Tensor  # [..., filter], on the filters' scale
+    regrets: Tensor  # [..., filter]: how far each one's record is behind the best
+    traits: Tensor  # [..., 3]: one, the lead and the size of the counts, each centred
+
+
+class Preferences(NamedTuple):
+    """What the panel's record says: a filter's worth, and how far to go by a series' own record."""
+
+    filters: Tensor  # [trait, filter]
+    sharpness: Tensor  # [trait]
+
+    @classmethod
+    def unlearnt(cls, device: torch.device) -> "Preferences":
+        filters = torch.zeros(3, len(FILTERS), dtype=torch.float64, device=device)
+        filters[0] = filters.new_tensor([-_SLOPE_HANDICAP * (one.slope > 0) for one in FILTERS])
+        return cls(filters, filters.new_zeros(3))
+
+    def weights(self, regrets: Tensor, traits: Tensor) -> Tensor:
+        # The limit keeps subnormal numbers out, which are slow.
+        penalties = (regrets * (traits @ self.sharpness).exp()[..., None]).clamp(max=40)
+        return (traits @ self.filters - penalties).softmax(-1)
+
+
+def record_leads(reach: int, like: Tensor) -> Tensor:
+    """[record]: the mean lead of the forecasts in each."""
+    quarter = reach / at.QUARTERS
+    return like.new_tensor([0, *(quarter * j + (quarter - 1) / 2 for j in range(at.QUARTERS))])
+
+
+def nearness(leads: Tensor, reach: int) -> Tensor:
+    """[..., record]: the shares that interpolate between the records."""
+    centres = record_leads(reach, leads.double())
+    passed = ((leads[..., None] - centres[:-1]) / centres.diff()).clamp(0, 1)
+    ends = torch.ones_like(passed[..., :1])
+    return -torch.cat([ends, passed, 0 * ends], -1).diff()
+
+
+def lead_trait(leads: Tensor, reach: int) -> Tensor:
+    return (leads.clamp(max=reach - 1) + 1).double().log() / math.log(reach) - 0.6
+
+
+def decays(keeping: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
+    """kᶫ, and k + k² + … + kᶫ, for the share k that a step keeps and the lead l."""
+    power = keeping.clamp(min=1e-6).log().mul(leads).clamp(min=-60).exp()
+    return power, (keeping * (1 - power) / (1 - keeping)).where(keeping < 1 - 1e-9, leads)
+
+
+def _levels(shown: Tensor, leads: Tensor) -> Tensor:
+    """[series, origin, lead, variant, lane]"""
+    dynamics, ahead = dynamics_on(shown.device), leads[..., None, None].double()
+    level, slope, transient = fields(shown[:, :, None], at.LEVEL, 3).unbind(-2)
+    trend = slope * decays(dynamics.damping, ahead)[1]
+    trend *= (trend / _MAX_TREND).square_().square_().add_(1).sqrt_().rsqrt_()
+    return trend.add_(level).addcmul_(transient, decays(dynamics.persistence, ahead)[0])
+
+
+def _standing(shown: Tensor, leads: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """The regrets and the traits of a `Contest`."""
+    common, shares = shown[:, :, VARIANTS - 1], nearness(leads, reach) + _OTHER_LEADS
+    counts = common[:, :, None, at.COUNTS : at.WEIGHTS]
+    sums = fields(shown, at.LOSSES, at.RECORDS).transpose(2, 3).flatten(3)
+    losses = ((shares / (counts + 3)) @ sums + 1e-7).log_()
+    evidence = (shares * counts).sum(-1, keepdim=True) / (1 + at.RECORDS * _OTHER_LEADS)
+    size = common[..., at.TYPICAL, None].clamp(max=5) / 2 - 1
+    traits = torch.broadcast_tensors(torch.ones_like(size), lead_trait(leads, reach), size)
+    return (losses - losses.amin(-1, keepdim=True)) * evidence.sqrt(), torch.stack(traits, -1)
+
+
+def contest(scene: Scene, shown: Tensor, origins: Tensor, leads: Tensor) -> Contest:
+    """shown: the states at the origins. leads: [origin, lead]."""
+    factors = scene.effects[..., origins[:, None] + leads].exp().movedim(1, -1)[..., None]
+    forecasts = scaled(_levels(shown, leads).clamp_(0, _MAX_VALUE), factors).clamp_(max=_MAX_VALUE)
+    return Contest(forecasts.flatten(-2), *_standing(shown, leads, scene.clock.reach))
+
+
+def usual_weights(shown: Tensor, reach: int, preferences: Preferences) -> Tensor:
+    """[series, origin, filter]: the weights in the middle of the scored horizon."""
+    middle = torch.full((1, 1), reach // 2, device=shown.device)
+    return preferences.weights(*_standing(shown, middle, reach))[:, :, 0]
+
+
+def by_filter(shown: Tensor, start: int) -> Tensor:
+    """[series, origin, filter]: one field of the states."""
+    return field(shown, start).flatten(-2)

@@ -1,0 +1,101 @@
+"""The fit of `Auto`, whichever method made it."""
+
+from typing import Any
+
+from torch import Tensor
+
+from gputensor.models.auto.candidates import Candidate
+from gputensor.models.auto.mixture import Mixture
+from gputensor.models.auto.panel.forecaster import PanelForecaster
+from gputensor.models.dglm.running import RunningFit
+from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.running.progress import Progress
+from gputensor.models.storage.stored_fit import Saved
+
+Method = PanelForecaster | Mixture
+
+
+class AutoFit(RunningFit):
+    """What `Auto.fit` returns. It never changes: `update` returns a new fit."""
+
+    def __init__(self, method: Method) -> None:
+        self._method, self._options, self._regressors = method, method.options, method.regressors
+
+    def __repr__(self) -> str:
+        return f"AutoFit({self.series} series, {self.steps} steps)"
+
+    @property
+    def model(self) -> Any:
+        return self._method.model
+
+    @property
+    def series(self) -> int:
+        return self._method.series
+
+    @property
+    def steps(self) -> int:
+        return self._method.steps
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """The filters that are weighed."""
+        return self._method.candidates
+
+    @property
+    def weights(self) -> Tensor:
+        """[series, candidate]: each series' weights on `candidates`.
+
+        Where they depend on the lead, these are for the middle of the scored horizon.
+        """
+        return self._method.weights().to(self._options.dtype)
+
+    def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
+        """The fit on the series continued by y [series, time].
+
+        It is the same as fitting them whole, but that the network is trained again less often.
+        """
+        return AutoFit(self._method.advance(*self._read(y, regressors), progress))
+
+    def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
+        """The law of each step of a continuation y, given all before it.
+
+        Each series' filters and their weights move on. What was learnt from the whole history, or
+        from the other series, stays as it is.
+        """
+        return self._method.one_step(*self._read(y, regressors))
+
+    def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
+        """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
+        values, columns = self._read(y, regressors)
+        return self._method.one_step(values, columns).log_prob(values).to(self._options.dtype)
+
+    def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
+        """The law of each of the next steps on its own, [series, horizon]."""
+        horizon, _ = check_size(horizon, 1)
+        return self._method.marginals(*self._read_future(horizon, regressors))
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        seed: int | None = None,
+        regressors: Any = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Joint paths. Within a sample, the series share the shocks that they have in common."""
+        shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
+        _, columns = self._read_future(shape[0], regressors)
+        return self._method.forecast(shape, columns, seed, progress)
+
+    def _saved(self) -> Saved:
+        return self._method.saved()
+
+
+def widened_panel(fit: AutoFit, blank: AutoFit, places: Tensor) -> AutoFit:
+    """See `widened`."""
+    old, new = fit._method, blank._method  # noqa: SLF001
+    assert isinstance(old, PanelForecaster)
+    assert isinstance(new, PanelForecaster)
+    return AutoFit(old.widened(new.groups, places))

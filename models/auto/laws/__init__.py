@@ -1,0 +1,1 @@
+"""The predictive laws, and the joint paths that follow them."""

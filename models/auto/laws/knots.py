@@ -1,0 +1,60 @@
+"""A law of counts as a rising broken line, from a standard normal score to the filters' scale.
+
+The count is the line's value at a random score, expanded, rounded and raised to zero. Its knots lie
+at fixed scores, so that laws are averaged knot by knot.
+"""
+
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.random.limits import MAX_COUNT
+from gputensor.models.auto.scale import compress, expand
+
+LEVELS = (
+    0.002, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9995,
+)  # fmt: skip
+SCORES = tuple(map(NormalDist().inv_cdf, LEVELS))
+MEDIAN = LEVELS.index(0.5)
+# The steepest that the line goes on past its last knot, which keeps the mean in bounds.
+_MAX_TAIL = 0.8
+_MIN_RISE = 1e-9
+
+
+def _segments(knots: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The score and the value at which these segments start, and their slopes."""
+    scores = knots.new_tensor(SCORES)
+    slopes = knots.diff() / scores.diff()
+    return scores[index], knots.gather(-1, index), slopes.gather(-1, index)
+
+
+def value_at(knots: Tensor, scores: Tensor) -> Tensor:
+    """knots: [..., knot]. scores: [..., any number]."""
+    index = torch.bucketize(scores.contiguous(), knots.new_tensor(SCORES[1:-1]))
+    start, value, slope = _segments(knots, index)
+    return value.addcmul_(slope, scores - start)
+
+
+def score_at(knots: Tensor, values: Tensor) -> Tensor:
+    """The inverse of `value_at`."""
+    index = torch.searchsorted(knots[..., 1:-1].contiguous(), values.contiguous())
+    start, value, slope = _segments(knots, index)
+    return start + (values - value) / slope
+
+
+def count_at(knots: Tensor, scores: Tensor) -> Tensor:
+    return expand(value_at(knots, scores).clamp_(min=0)).round_().clamp_(max=MAX_COUNT)
+
+
+def score_above(knots: Tensor, counts: Tensor) -> Tensor:
+    """The score from which the count is greater."""
+    scores = score_at(knots, compress(counts.clamp(min=0) + 0.5))
+    return scores.masked_fill(counts < 0, -torch.inf)
+
+
+def tidied(knots: Tensor) -> Tensor:
+    """Strictly rising, and with a bounded tail."""
+    knots = knots.cummax(-1).values + _MIN_RISE * knots.new_tensor(SCORES)
+    knots[..., -1].clamp_(max=knots[..., -2] + _MAX_TAIL * (SCORES[-1] - SCORES[-2]))
+    return knots

@@ -1,0 +1,190 @@
+"""The method "mixture": a batch of DGLMs and DCMMs, weighed by their one-step records."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.dglm.filter.definition import Filtered
+from gputensor.models.auto.candidates import Candidate, by_structure, default_candidates, specify
+from gputensor.models.dglm import mixture
+from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.multiscale.aggregate import steps_to_learn
+from gputensor.models.multiscale.blend import Blend, Mix
+from gputensor.models.multiscale.ensemble import Bank
+from gputensor.models.multiscale.family import Family, laws_of, log_likelihood
+from gputensor.models.multiscale.groups import Groups, saved_groups
+from gputensor.models.multiscale.settings import loadings_on, seasons_of, start_aggregate
+from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress, tracked
+from gputensor.models.storage.saving import stored
+from gputensor.models.storage.stored_fit import Saved
+
+# The first counts only place the priors.
+_UNSCORED = 3
+# One wild count costs a candidate at most this much more than it costs the best one.
+_MAX_REGRET = 20.0
+# Steps of EM for the weights that a series has before its own record counts.
+_POOLING_STEPS = 3
+# More than any difference of records. If every candidate is barred, none is.
+_BARRED = 1e7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AutoBank(Bank):
+    """The candidates' filters, and the records by which they are weighed."""
+
+    candidates: tuple[Candidate, ...]
+    record: Tensor  # [series, candidate]: the discounted sum of one-step log probabilities
+
+    @cached_property
+    def _log_prior(self) -> Tensor:
+        """[series, candidate]: all series' mean weights, with one more series that has equal ones.
+
+        A season of its own does not count before a series has had the time to learn it.
+        """
+        count, periods = len(self.candidates), [season.period for season in seasons_of(self.model)]
+        own = self.record.new_tensor([one.season == "own" for one in self.candidates])
+        early = self.totals[:, 1:] < steps_to_learn(max(periods, default=0))
+        barred = -_BARRED * own * early
+        logs, scored = self.record.new_zeros(count), self.totals[:, 1] > _UNSCORED
+        for _ in range(_POOLING_STEPS):
+            sums = ((self.record + barred)[scored] + logs).softmax(1).sum(0)
+            logs = (self.options.team.total(sums) + 1 / count).log()
+        return logs + barred
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return (self.record + self._log_prior).softmax(1)
+
+    def _scores(self, passes: Sequence[Mapping[str, Filtered]], y: Tensor, rows: slice) -> Tensor:
+        """[candidate, series, time]: what each step adds to the record."""
+        logs = torch.cat([log_likelihood(laws_of(one, len(y)), y) for one in passes])
+        scored = self.totals[rows, 1:] + (~y.isnan()).cumsum(1) > _UNSCORED
+        haste = logs.new_tensor([1 - one.discount for one in self.candidates])[:, None, None]
+        logs = (logs - logs.amax(0)).clamp_(min=-_MAX_REGRET) - self.model.haste_penalty * haste
+        return logs * (scored & ~y.isnan()) * self.model.tempering
+
+    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
+        aggregate, stretch = self.stretch(y, columns)
+        after = replace(self.advanced(aggregate, y), record=self.record.clone())
+        for rows in tracked(self.chunks(y.shape[1]), progress, "filtering"):
+            passes, seen = self.filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
+            after.store(rows, ([one.state for one in family.values()] for family in passes))
+            kept = self.model.memory ** (seen[:, -1:] - seen)
+            after.record[rows] *= self.model.memory ** seen[:, -1:]
+            after.record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
+        return after
+
+    def one_step(self, values: Tensor, columns: Columns) -> Blend:
+        _, stretch = self.stretch(
+            values.clone(), {name: one.clone() for name, one in columns.items()}
+        )
+
+        def mix(rows: slice) -> Mix:
+            passes, own = self.filter(stretch, rows), stretch.y[rows]
+            records, record = self._scores(passes, own, rows), self.record[rows].T
+            for time, observed in enumerate((~own.isnan()).T):
+                added, records[..., time] = records[..., time].clone(), record
+                record = (self.model.memory * record).where(observed, record) + added
+            laws = [mixture.join(laws_of(one, len(own))) for one in passes]
+            return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
+
+        return Blend(mix, self.chunks(values.shape[1], copies=4), stretch.y)
+
+    def saved(self) -> Saved:
+        header, tensors = super().saved()
+        header["candidates"] = [asdict(one) for one in self.candidates]
+        return header, tensors | {"record": self.record}
+
+
+def _before_data(
+    model: Any,
+    options: RunOptions,
+    groups: Groups,
+    regressors: Sequence[str],
+    candidates: Sequence[Candidate],
+) -> AutoBank:
+    seasons = seasons_of(model)
+    shares = bool(seasons or model.aggregate) or model.factors != ("season",)
+    aggregate = start_aggregate(model, groups, regressors, options) if shares else None
+    loadings = loadings_on(aggregate.width if aggregate else 0, groups)
+    chosen, series = by_structure(candidates, bool(seasons), shares), len(groups.sources)
+
+    def families(series: int) -> list[Family]:
+        return [
+            Family.start(
+                specify(one, seasons, loadings), regressors, len(one), series, options.device
+            )
+            for one in chosen
+        ]
+
+    size = 16 * series * sum(one.size * one.numbers_per_row for one in families(1))
+    needs = {"the candidates' states: use fewer series, harmonics or candidates": size}
+    require_memory("this fit", needs, options.device)
+    listed_ones = tuple(one for family in chosen for one in family)
+    totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
+    return AutoBank(
+        model, 0, options, tuple(regressors), groups, aggregate, families(series), totals,
+        listed_ones, totals.new_zeros(series, len(listed_ones)),
+    )  # fmt: skip
+
+
+class Mixture:
+    """An `AutoBank` as the `Method` of a fit."""
+
+    def __init__(self, bank: AutoBank) -> None:
+        self._bank, self.candidates = bank, bank.candidates
+        self.model, self.options, self.regressors = bank.model, bank.options, bank.regressors
+        self.series, self.steps = bank.series, bank.steps
+        if bank.options.team.size > 1:
+            _ = bank.starts  # exchange now what one process alone may ask for later
+
+    @classmethod
+    def fit(
+        cls,
+        model: Any,
+        options: RunOptions,
+        groups: Groups,
+        y: Tensor,
+        columns: Columns,
+        progress: Progress,
+    ) -> Self:
+        candidates = model.candidates or default_candidates()
+        bank = _before_data(model, options, groups, list(columns), candidates)
+        return cls(bank.advance(y, columns, progress))
+
+    @classmethod
+    def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
+        header, tensors = saved
+        candidates = [Candidate(**one) for one in header["candidates"]]
+        bank = _before_data(model, options, saved_groups(tensors), header["regressors"], candidates)
+        record = stored(tensors, "record", bank.record.shape)
+        return cls(replace(bank.restored(header, tensors), record=record))
+
+    def weights(self) -> Tensor:
+        return self._bank.starts.weights[self._bank.starts.rows]
+
+    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
+        return type(self)(self._bank.advance(y, columns, progress))
+
+    def one_step(self, y: Tensor, columns: Columns) -> Marginals:
+        return self._bank.one_step(y, columns)
+
+    def marginals(self, unseen: Tensor, columns: Columns) -> Marginals:
+        return self._bank.marginals(self._bank.stretch(unseen, columns)[1])
+
+    def forecast(
+        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
+    ) -> Forecast:
+        factors = self._bank.factor_paths(shape, columns, seed)
+        return self._bank.forecast(shape, columns, factors, seed, progress)
+
+    def saved(self) -> Saved:
+        return self._bank.saved()

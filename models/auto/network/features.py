@@ -1,0 +1,99 @@
+"""What the network sees of a forecast. Nothing here reads a count from the origin on."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gputensor.models.auto.filters.bank import VARIANTS, Scene
+from gputensor.models.auto.filters.outlook import Outlook
+from gputensor.models.auto.scale import TINY, scaled, steepness
+
+# In horizons: no feature looks farther back, but for a seasonal lag.
+MEMORY = 8
+_HARMONICS = 3
+
+
+def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]) -> Tensor:
+    """[series, origin, 1, span]: the means of the last steps; NaN where they have no weight."""
+    sums = pad(torch.stack([values * weights, weights]).cumsum(2), (1, 0))
+    starts = (origins[:, None] - origins.new_tensor(spans)).clamp(min=0)
+    total, weight = sums[..., origins, None] - sums[..., starts]
+    return (total / weight).masked_fill(weight < 1e-6, torch.nan)[:, :, None]
+
+
+def _seasonal_lags(scene: Scene, origins: Tensor, leads: Tensor) -> list[Tensor]:
+    """The last known count at each target's phase, adjusted to the target's effects."""
+    effects, targets, lags = scene.effects[:, -1], origins[:, None] + leads, []
+    for period in map(round, scene.clock.routines or scene.clock.periods):
+        then = targets - period * (leads // period + 1)
+        factors = (effects[:, targets] - effects[:, then.clamp(min=0)]).exp()
+        lag = scaled(scene.values[:, then.clamp(min=0)], factors)
+        lags.append(lag.masked_fill(then < 0, torch.nan)[..., None])
+    return lags
+
+
+def _phases(scene: Scene, targets: Tensor) -> list[Tensor]:
+    harmonics, waves = torch.arange(1, _HARMONICS + 1, device=targets.device), []
+    for period in scene.clock.routines:
+        angles = (scene.first_step + targets).double()[..., None] % period * harmonics
+        angles = angles * (2 * math.pi / period)
+        waves += [angles.sin() / 2, angles.cos() / 2]
+    return waves
+
+
+def features(
+    scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each [series, origin, lead, feature]: other guesses at the count, and the circumstances.
+
+    A guess is given by its distance from the filters' forecast, in that forecast's deviations.
+    """
+    reach, steps, targets = scene.clock.reach, scene.values.shape[1], origins[:, None] + leads
+    seen, factors = (~scene.values.isnan()).double(), scene.effects[:, -1].exp()
+    values = scene.values.nan_to_num()
+    adjusted = scaled(values, 1 / factors[:, :steps])
+    weights = seen * factors[:, :steps] / (factors[:, :steps] + 0.3)
+    centre, rising = ahead.centre[..., None], steepness(ahead.centre)[..., None]
+    variance = (ahead.poisson + excess)[..., None] + TINY
+    unit = variance.sqrt() + 0.02 * (-centre).exp()
+
+    longest = MEMORY * reach
+    levels = _trailing(adjusted, weights, origins, [1, 3, 7, reach + 2, 3 * reach, longest])
+    means = _trailing(adjusted.expm1(), weights, origins, [reach, longest]).clamp(min=0).log1p()
+    levels = scaled(torch.cat([levels.clamp(min=0), means], -1), factors[:, targets, None])
+    forecasts, shares = (
+        one.unflatten(-1, (VARIANTS, -1)) for one in (ahead.contest.forecasts, ahead.weights)
+    )
+    by_dynamics = (forecasts * shares.sum(-1, keepdim=True)).sum(-2)
+    guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(scene, origins, leads)], -1) - centre
+    doubted = (forecasts.diff(dim=-2)[..., 0, :] * shares.sum(-2)).sum(-1, keepdim=True)
+    effects = [one[:, targets] for one in (*scene.parts, scene.effects[:, -1])]
+    effects.append(scene.effects[:, -1, origins - 1, None].expand_as(effects[0]))
+    distances = torch.cat([guesses, doubted, torch.stack(effects, -1) * rising], -1) / unit
+
+    paired = weights * pad(weights, (1, 0))[:, :-1]
+    jumps = adjusted.diff(prepend=adjusted[:, :1]).abs()
+    restless = _trailing(jumps, paired, origins, [6, 2 * reach, longest]).clamp(min=0)
+    time = torch.arange(steps, device=values.device)
+    idle = (time - (time * (values > 0)).cummax(1).values)[:, origins - 1].clamp(max=longest)
+    discord = (ahead.weights * (ahead.contest.forecasts - centre).square()).sum(-1, keepdim=True)
+    known = scene.regressors.movedim(1, -1)
+    circumstances = [
+        ahead.contest.traits[..., 1:2],
+        leads.clamp(max=reach - 1).double()[..., None] / reach,
+        (centre + 0.05).log(),
+        unit.log(),
+        ahead.poisson[..., None] / variance,
+        2 * _trailing((values == 0).double(), seen, origins, [4, 2 * reach, longest]),
+        (restless / unit + 0.1).log(),
+        idle.double().log1p()[..., None, None],
+        (discord.sqrt() / unit + 0.05).log(),
+        ahead.response.level[..., None, None],
+        2 * known[:, targets].clamp(-2, 2),
+        2 * known[:, origins - 1, None].clamp(-2, 2),
+        *_phases(scene, targets),
+    ]
+    others = torch.cat([one.expand(*ahead.centre.shape, -1) for one in circumstances], -1)
+    return distances.nan_to_num_().asinh_(), others.nan_to_num_()

@@ -1,0 +1,93 @@
+"""A few small networks that move and reshape the filters' law. At zero weights they leave it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from gputensor.models.auto.laws.knots import MEDIAN, SCORES, tidied
+
+MEMBERS, _WIDTH = 3, 32
+# The scores at which a member sets how much the law is stretched.
+_HINGES = (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0)
+_MIDDLES = (np.array(SCORES[1:]) + SCORES[:-1]) / 2
+# [hinge, segment], and [segment, knot]: how far each segment moves a knot from the median.
+_STRETCHES = np.stack([np.interp(_MIDDLES, _HINGES, one) for one in np.eye(len(_HINGES))])
+_SUMS = np.triu(np.ones((len(_MIDDLES), len(SCORES))), 1)
+_SUMS -= _SUMS[:, MEDIAN, None]
+
+
+class Layers(NamedTuple):
+    """Each is [member, input, output]."""
+
+    first: Tensor
+    first_bias: Tensor
+    second: Tensor
+    second_bias: Tensor
+    last: Tensor
+    last_bias: Tensor
+    direct: Tensor  # from the other guesses to the median
+
+    @staticmethod
+    def shapes(guesses: int, inputs: int) -> list[tuple[int, int]]:
+        outputs = 1 + len(_HINGES)
+        return [
+            (inputs, _WIDTH), (1, _WIDTH), (_WIDTH, _WIDTH), (1, _WIDTH), (_WIDTH, outputs),
+            (1, outputs), (guesses, 1),
+        ]  # fmt: skip
+
+    @classmethod
+    def of(cls, packed: Tensor, guesses: int, inputs: int) -> "Layers":
+        shapes = cls.shapes(guesses, inputs)
+        parts = packed.split([math.prod(shape) for shape in shapes], 1)
+        return cls(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
+
+    def knots(self, inputs: Tensor, rises: Tensor) -> Tensor:
+        """[member, example, knot], from the filters' median and in their law's unit.
+
+        inputs: [member, example, feature]. rises: from each of that law's knots to the next.
+        """
+        hidden = silu(torch.baddbmm(self.first_bias, inputs, self.first))
+        hidden = hidden + silu(torch.baddbmm(self.second_bias, hidden, self.second))
+        outputs = torch.baddbmm(self.last_bias, hidden, self.last) / 2
+        median = outputs[..., :1] + 0.3 * inputs[..., : self.direct.shape[1]] @ self.direct
+        stretches = (outputs[..., 1:] @ inputs.new_tensor(_STRETCHES)).clamp(-3, 2).exp()
+        return median + (rises * stretches) @ inputs.new_tensor(_SUMS)
+
+
+def untrained(guesses: int, inputs: int, stream: torch.Generator) -> Tensor:
+    """[member, weight], on the CPU."""
+    deviations = inputs**-0.5, 0.1, _WIDTH**-0.5, 0, 0, 0, 0
+    parts = zip(Layers.shapes(guesses, inputs), deviations, strict=True)
+    drawn = [
+        one * torch.randn(MEMBERS, math.prod(shape), dtype=torch.float32, generator=stream)
+        for shape, one in parts
+    ]
+    return torch.cat(drawn, 1)
+
+
+class Network(NamedTuple):
+    weights: Tensor  # [member, weight]
+    centres: Tensor  # [circumstance]
+    scales: Tensor
+    trust: Tensor  # []: its share in the law, by its record on steps that it had not seen
+
+    def inputs(self, guesses: Tensor, circumstances: Tensor) -> Tensor:
+        # It knows nothing of what lies far outside its examples.
+        standard = ((circumstances - self.centres) / self.scales).clamp(-5, 5)
+        return torch.cat([guesses, standard], -1).flatten(0, -2)
+
+    def corrected(
+        self, knots: Tensor, unit: Tensor, features: tuple[Tensor, Tensor], fading: Tensor
+    ) -> Tensor:
+        """knots: [..., knot]. fading: the share of its trust that it has at each lead."""
+        inputs, unit = self.inputs(*features), unit[..., None]
+        layers = Layers.of(self.weights.double(), features[0].shape[-1], inputs.shape[1])
+        rises = (knots.diff() / unit).flatten(0, -2)
+        own = layers.knots(inputs.expand(MEMBERS, -1, -1), rises).mean(0).view_as(knots)
+        return tidied(
+            knots.lerp(knots[..., MEDIAN, None] + own * unit, self.trust * fading[..., None])
+        )

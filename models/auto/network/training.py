@@ -1,0 +1,90 @@
+"""Train the networks on a review's trials. Each goes without some steps, which then judge it."""
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from gputensor.models.auto.descent import descend
+from gputensor.models.auto.filters.bank import Scene
+from gputensor.models.auto.filters.outlook import Outlook
+from gputensor.models.auto.filters.trials import Trials, fixed_stream
+from gputensor.models.auto.laws.knots import LEVELS, MEDIAN, score_above, value_at
+from gputensor.models.auto.laws.shapes import knots_of
+from gputensor.models.auto.network.features import features
+from gputensor.models.auto.network.network import MEMBERS, Layers, Network, untrained
+from gputensor.models.auto.scale import expand
+
+# With fewer counts than this there is too little to learn from, and to judge by.
+MIN_COUNTS = 1500
+_STEPS, _BATCH, _RATE, _DECAY = 250, 256, 0.006, 0.1
+_STRETCHES_EACH = 2
+# Large counts matter more to a user, by this power of their error's size.
+_SIZE_POWER = 0.5
+# It must lower the loss by this share, or it is left out.
+_MIN_GAIN = 0.001
+
+
+def _unrounded(values: Tensor, knots: Tensor, uniforms: Tensor) -> Tensor:
+    """For each small count, one of the values that round to it, drawn by the filters' law."""
+    counts = expand(values).round()[:, None]
+    low, high = score_above(knots, torch.cat([counts - 1, counts], 1)).unbind(1)
+    levels = ndtr(low).lerp(ndtr(high), uniforms).clamp(1e-7, 1 - 1e-7)
+    drawn = value_at(knots, ndtri(levels)[:, None])[:, 0]
+    return values.where((low > 4) | (high < -4) | (counts[:, 0] > 50), drawn)
+
+
+def _pinball(knots: Tensor, targets: Tensor) -> Tensor:
+    errors = targets[..., None] - knots
+    return (errors * (knots.new_tensor(LEVELS) - (errors < 0).to(knots.dtype))).sum(-1)
+
+
+def _folds(times: Tensor, weights: Tensor) -> Tensor:
+    """[example]: the member that does not see it. All examples of one step have the same."""
+    order = times.argsort(stable=True)
+    passed, stretches = weights[order].cumsum(0), MEMBERS * _STRETCHES_EACH
+    marks = torch.arange(1, stretches, device=times.device) * passed[-1] / stretches
+    return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)]) % MEMBERS
+
+
+def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Network | None:
+    """None if it is no better than the filters on steps that it has not seen."""
+    stream, device, used = fixed_stream(), excess.device, trials.weights > 0
+    targets = (trials.origins[:, None] + trials.leads).expand_as(used)
+    knots, unit = knots_of(ahead.centre[used], ahead.poisson[used], excess[used])
+    sizes = ((ahead.poisson + excess).sqrt() * ahead.centre.exp())[used] ** _SIZE_POWER
+    weights = trials.weights[used] * sizes.clamp(max=sizes.quantile(0.99))
+    folds = _folds(targets[used], trials.weights[used])
+    held_out = folds == torch.arange(MEMBERS, device=device)[:, None]
+    if not (held_out.any(1).all() and weights.sum() > 0):
+        return None
+
+    guesses, others = (
+        one[used] for one in features(scene, trials.origins, trials.leads, ahead, excess)
+    )
+    sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
+    network = Network(
+        untrained(*sizes_of_layers, stream).to(device), others.mean(0),
+        others.std(0).clamp(min=0.5), others.new_zeros(()),
+    )  # fmt: skip
+    inputs, rises = network.inputs(guesses, others).float(), (knots.diff() / unit[:, None]).float()
+    uniforms = torch.rand(len(unit), dtype=torch.float64, generator=stream).to(device)
+    wanted = ((_unrounded(trials.values[used], knots, uniforms) - knots[:, MEDIAN]) / unit).float()
+
+    passed = (weights * ~held_out).cumsum(1)
+    marks = torch.rand(MEMBERS, _STEPS * _BATCH, dtype=torch.float64, generator=stream).to(device)
+    batches = torch.searchsorted(passed, marks * passed[:, -1:]).view(MEMBERS, _STEPS, _BATCH)
+
+    def loss(packed: Tensor, step: int) -> Tensor:
+        batch, layers = batches[:, step], Layers.of(packed, *sizes_of_layers)
+        return _pinball(layers.knots(inputs[batch], rises[batch]), wanted[batch]).mean()
+
+    packed = descend(loss, network.weights, _STEPS, _RATE, warmup=20, decay=_DECAY)
+    own = Layers.of(packed, *sizes_of_layers).knots(inputs.expand(MEMBERS, -1, -1), rises)
+    unseen = own[folds, torch.arange(len(folds), device=device)]
+    filters = ((knots - knots[:, MEDIAN, None]) / unit[:, None]).float()
+    shares = torch.linspace(0, 1, 11, dtype=torch.float32, device=device)
+    losses = torch.stack([_pinball(filters.lerp(unseen, one), wanted).double() for one in shares])
+    losses = losses @ weights
+    if not losses.min() < (1 - _MIN_GAIN) * losses[0]:
+        return None
+    return network._replace(weights=packed, trust=shares[losses.argmin()].double())

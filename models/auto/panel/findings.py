@@ -1,0 +1,79 @@
+"""What a review finds of each series."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.filters.bank import blank_state
+from gputensor.models.auto.network.features import MEMORY
+from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.multiscale.groups import Groups
+from gputensor.models.running.team import Team
+
+
+def recent_steps(clock: Clock) -> int:
+    """As far back as the network's features look."""
+    return max([MEMORY * clock.reach, *map(round, clock.routines or clock.periods)]) + 1
+
+
+class Findings(NamedTuple):
+    """Every field has the series along its first axis."""
+
+    started: Tensor  # whether it has had a count
+    totals: Tensor  # whether it is a running total
+    tables: Tensor  # [series, phase of each cycle in turn]
+    recent: Tensor  # [series, time]: the summed effects of the last steps, as the filters met them
+    centres: Tensor  # these three make its `Regression`
+    scales: Tensor
+    coefficients: Tensor
+    dispersion: Tensor
+    state: Tensor  # of its filters
+
+    @classmethod
+    def blank(
+        cls, series: int, clock: Clock, steps: int, regressors: int, device: torch.device
+    ) -> "Findings":
+        """For a review of so many steps."""
+
+        def zeros(dtype: torch.dtype, *shape: int) -> Tensor:
+            return torch.zeros(series, *shape, dtype=dtype, device=device)
+
+        return cls(
+            zeros(torch.bool),
+            zeros(torch.bool),
+            zeros(torch.float32, sum(cycle.phases for cycle in cycles_of(clock, steps))),
+            zeros(torch.float32, min(recent_steps(clock), steps)),
+            zeros(torch.float64, regressors),
+            zeros(torch.float64, regressors),
+            zeros(torch.float64, regressors),
+            zeros(torch.float64),
+            blank_state(series, device),
+        )
+
+    def take(self, rows: slice | Tensor) -> "Findings":
+        return Findings(*(field[rows] for field in self))
+
+    def put(self, rows: Tensor, findings: "Findings") -> None:
+        for field, given in zip(self, findings, strict=True):
+            field[rows] = given
+
+    def adopt_newcomers(self, groups: Groups, team: Team) -> None:
+        """Give each series with no count the mean seasons of its group, or else of all."""
+        new, sources = ~self.started, groups.sources
+        if not any(team.collect(bool(new.any()))):
+            return
+
+        def sums(values: Tensor) -> Tensor:
+            flat = values.double().reshape(len(values), -1) * self.started[:, None]
+            own = flat.new_zeros(len(groups.members), flat.shape[1]).index_add_(0, sources, flat)
+            return team.total(own)
+
+        sizes = sums(self.started)
+        for field in (self.totals, self.tables, self.recent, self.dispersion):
+            if field.numel():
+                total = sums(field)
+                means = (total / sizes).where(sizes > 0, total.sum(0) / sizes.sum().clamp(min=1))
+                means = means[sources[new]].view_as(field[new])
+                field[new] = means > 0.5 if field is self.totals else means.to(field.dtype)

@@ -1,0 +1,251 @@
+"""The method "panel", which is Auto's default.
+
+A fit is its last review and the steps since. An update only adds steps, until a review is due.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.auto.filter.layout import SHOWN, WIDTH
+from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
+from gputensor.models.auto.laws.law import KnotLaws
+from gputensor.models.auto.laws.paths import (
+    TOTAL_SAMPLES,
+    Prediction,
+    draw_counts,
+    error_scores,
+    law_of_samples,
+)
+from gputensor.models.auto.panel.findings import Findings
+from gputensor.models.auto.panel.history import History
+from gputensor.models.auto.panel.predicting import Predictor
+from gputensor.models.auto.panel.review import Review, memberships_of, review_history
+from gputensor.models.auto.panel.storage import decode, encode
+from gputensor.models.auto.scale import compress
+from gputensor.models.auto.screening.totals import find_totals, increments
+from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.multiscale.ensemble import find_stand_ins
+from gputensor.models.multiscale.groups import Groups
+from gputensor.models.multiscale.settings import seasons_of
+from gputensor.models.predictions.forecast import Forecast, drawn_forecast
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress, reporting
+from gputensor.models.storage.stored_fit import Saved
+
+# The network is trained again once the steps since are this share of those that it saw.
+_RETRAINING = 1 / 8
+# The series' own surprises are a forecast's first launch, and the shared shocks its second.
+_SHOCK_LAUNCH = 1
+# The numbers that working out one law holds at once, in its largest arrays.
+_PER_LAW = 128
+
+
+def clock_of(model: Any) -> Clock:
+    return Clock(tuple(sorted({season.period for season in seasons_of(model)})), model.first_day)
+
+
+def _running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | None) -> Tensor:
+    if model.cumulative is not None:
+        return torch.full((len(y),), model.cumulative, device=y.device)
+    totals = find_totals(y, options.team)
+    found = sum(options.team.collect(int(totals.sum())))
+    if found and not any(options.team.collect(bool(before and before.findings.totals.any()))):
+        logging.getLogger("gputensor").warning(
+            "%s series hardly ever fall, so they are forecast as running totals, through their "
+            "increments; if they can fall, set cumulative=False", f"{found:,}",
+        )  # fmt: skip
+    return totals
+
+
+def _reviewed(
+    model: Any,
+    options: RunOptions,
+    groups: Groups,
+    history: History,
+    before: Review | None,
+    progress: Progress,
+) -> Review:
+    clock = clock_of(model)
+    step = clock.last_review(history.steps)
+    if before is not None and before.step == step:
+        with reporting(progress, "filtering") as report:
+            report(1, 1)
+        return before
+    read = history.between(step - clock.window, step)
+    steps, kept = read.y.shape[1], None
+    if before is not None and before.cycles == cycles_of(clock, steps):
+        kept = before if step - before.trained < _RETRAINING * steps else None
+    totals = _running_totals(model, read.y, options, before)
+    training = model.network and kept is None
+    review = review_history(read, totals, clock, groups, options, progress, training=training)
+    return review if kept is None else replace(review, network=kept.network, trained=kept.trained)
+
+
+@dataclass(frozen=True, eq=False)
+class PanelForecaster:
+    model: Any
+    options: RunOptions
+    groups: Groups
+    history: History  # from the first step that the review read
+    review: Review
+    _first_levels: Tensor = field(init=False)
+
+    candidates = FILTERS
+
+    def __post_init__(self) -> None:
+        """A series with no count starts as the median one of its group. A team exchanges that now,
+        as one process alone may ask for it later.
+        """
+        team, last = self.options.team, self.history.y[:, -4 * self.clock.reach :]
+        y = increments(last, self.review.findings.totals)
+        tallies = team.join(torch.stack([y.nansum(1), (~y.isnan()).sum(1)], 1))
+        chosen = find_stand_ins(tallies, team.join(self.groups.sources))
+        total, count = tallies[chosen[self.options.first_row :][: len(y)]].T
+        object.__setattr__(self, "_first_levels", compress((total / count).nan_to_num(1.0)))
+
+    @property
+    def clock(self) -> Clock:
+        return clock_of(self.model)
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        return tuple(self.history.columns)
+
+    @property
+    def series(self) -> int:
+        return len(self.history.y)
+
+    @property
+    def steps(self) -> int:
+        return self.history.steps
+
+    @classmethod
+    def fit(
+        cls,
+        model: Any,
+        options: RunOptions,
+        groups: Groups,
+        y: Tensor,
+        columns: Columns,
+        progress: Progress,
+        before: Review | None = None,
+        first_step: int = 0,
+    ) -> Self:
+        options.team.require_same("their steps", first_step + y.shape[1])
+        clock = clock_of(model)
+        size = 8 * len(y) * (2 * min(y.shape[1], clock.window) + 2 * VARIANTS * WIDTH)
+        require_memory("this fit", {"the history: use fewer series": size}, options.device)
+        history = History(first_step, y, columns)
+        review = _reviewed(model, options, groups, history, before, progress)
+        history = history.between(review.step - clock.window, history.steps)
+        return cls(model, options, groups, history if before else history.copied(), review)
+
+    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
+        whole = self.history.continued(y, columns)
+        return self.fit(
+            self.model, self.options, self.groups, whole.y, whole.columns, progress, self.review,
+            whole.first_step,
+        )  # fmt: skip
+
+    def widened(self, groups: Groups, places: Tensor) -> Self:
+        """With more series, which have no counts. places: where the old ones are among all."""
+        series, old = len(groups.sources), self.review.findings
+        findings = Findings(*(one.new_zeros(series, *one.shape[1:]) for one in old))
+        findings.put(places, old)
+        findings.adopt_newcomers(groups, self.options.team)
+        review = replace(self.review, findings=findings)
+        if (levels := memberships_of(groups).shape[1]) > len(review.lessons.shocks.variances):
+            review = replace(review, lessons=review.lessons.with_levels(levels))
+        history = self.history.widened(series, places)
+        return type(self)(self.model, self.options, groups, history, review)
+
+    def _predictor(self, y: Tensor, columns: Columns) -> Predictor:
+        """For the series continued by y, and their regressors by columns that may be longer."""
+        recent = self.history.between(self.review.step - self.clock.lookback, self.steps)
+        history = recent.continued(y, columns)
+        return Predictor(self.clock, self.review, history, self._first_levels, self.options.backend)
+
+    def _chunks(self, per_series: int) -> list[slice]:
+        past = min(self.history.y.shape[1], self.clock.lookback)
+        return row_chunks(self.series, max(per_series, 8 * past))
+
+    def _laws(self, of_rows: Callable[[slice], KnotLaws], steps: int, each: int) -> KnotLaws:
+        needs = {"the laws: use fewer series or steps": 400 * self.series * steps}
+        require_memory("this forecast", needs, self.options.device)
+        parts = [of_rows(rows) for rows in self._chunks(steps * each)]
+        fields = zip(*((one.knots, one.zero, one.floor) for one in parts), strict=True)
+        return KnotLaws(*map(torch.cat, fields))
+
+    def weights(self) -> Tensor:
+        unseen = {name: column[:, :0] for name, column in self.history.columns.items()}
+        predictor = self._predictor(self.history.y[:, :0], unseen)
+        return torch.cat([predictor.weights(rows) for rows in self._chunks(VARIANTS * SHOWN)])
+
+    def one_step(self, y: Tensor, columns: Columns) -> KnotLaws:
+        predictor, steps = self._predictor(y, columns), y.shape[1]
+        return self._laws(lambda rows: predictor.one_step(rows, steps), steps, VARIANTS * SHOWN)
+
+    def _drawing(self, shape: tuple[int, int], seed: int) -> Callable[[Prediction, slice], Tensor]:
+        """A function that gives [series, lead, sample], with totals summed but not yet raised."""
+        options, by_source = self.options, memberships_of(self.groups)
+        like = self._first_levels.new_empty(1).expand(int(by_source.max()) + 1, *shape)
+        needs = {"the shared shocks: use fewer samples or groups": 16 * like.numel()}
+        require_memory("this forecast", needs, options.device)
+        shock_rng = options.rng(seed, first_launch=_SHOCK_LAUNCH)
+        shocks = error_scores(self.review.lessons.shocks.response, like, shock_rng)
+
+        def draw(prediction: Prediction, rows: slice) -> Tensor:
+            _, *own = by_source[self.groups.sources[rows]].T
+            shared = [shocks[:1], *(shocks[groups] for groups in own)]
+            rng = options.rng(seed, options.first_row + rows.start)
+            counts = draw_counts(prediction, shared, shape[1], rng)
+            (totals,) = self.review.findings.totals[rows].nonzero(as_tuple=True)
+            counts[totals] = counts[totals].cumsum(1)
+            return counts
+
+        return draw
+
+    def marginals(self, unseen: Tensor, columns: Columns) -> KnotLaws:
+        horizon, predictor = unseen.shape[1], self._predictor(unseen[:, :0], columns)
+        if horizon == 1 or not self.review.findings.totals.any():
+            return self._laws(lambda rows: predictor.ahead(rows, horizon).laws, horizon, _PER_LAW)
+        draw = self._drawing((horizon, TOTAL_SAMPLES), 0)
+
+        def with_sums(rows: slice) -> KnotLaws:
+            prediction, totals = predictor.ahead(rows, horizon), self.review.findings.totals[rows]
+            laws, sums = prediction.laws, draw(prediction, rows)[totals, 1:]
+            laws.knots[totals, 1:], laws.zero[totals, 1:] = law_of_samples(sums)
+            return laws
+
+        return self._laws(with_sums, horizon, TOTAL_SAMPLES)
+
+    def forecast(
+        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
+    ) -> Forecast:
+        (horizon, samples), draw = shape, self._drawing(shape, seed)
+        predictor = self._predictor(self.history.y[:, :0], columns)
+
+        def paths(rows: slice) -> Tensor:
+            prediction = predictor.ahead(rows, horizon)
+            counts = draw(prediction, rows).add_(prediction.laws.floor[..., None])
+            return counts.permute(2, 0, 1).to(self.options.dtype)
+
+        chunks = self._chunks(horizon * max(samples, _PER_LAW))
+        size = samples, self.series, horizon
+        return drawn_forecast(paths, size, chunks, self.options.device, progress)
+
+    def saved(self) -> Saved:
+        return encode(self.groups, self.history, self.review, self.options.team)
+
+    @classmethod
+    def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
+        return cls(model, options, *decode(saved, clock_of(model), options.device))

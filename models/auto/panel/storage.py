@@ -1,0 +1,77 @@
+"""The default method's part of a saved fit. See docs/saved-format.md."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.filters.lessons import Lessons
+from gputensor.models.auto.network.network import Network
+from gputensor.models.auto.panel.findings import Findings
+from gputensor.models.auto.panel.history import History
+from gputensor.models.auto.panel.review import Review, memberships_of
+from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.multiscale.groups import Groups, saved_groups
+from gputensor.models.running.team import Team
+from gputensor.models.storage.saving import prefixed, stored, unprefixed
+from gputensor.models.storage.stored_fit import Saved
+
+
+def _flattened(name: str, value: Any) -> dict[str, Tensor]:
+    """The tensors of nested named tuples."""
+    if isinstance(value, Tensor):
+        return {name: value}
+    parts = (_flattened(f"{name}.{key}", item) for key, item in value._asdict().items())
+    return {key: tensor for part in parts for key, tensor in part.items()}
+
+
+def _rebuilt(name: str, like: Any, tensors: Mapping[str, Tensor]) -> Any:
+    if isinstance(like, Tensor):
+        return stored(tensors, name, like.shape).to(like.dtype)
+    items = like._asdict().items()
+    return type(like)(*(_rebuilt(f"{name}.{key}", item, tensors) for key, item in items))
+
+
+def encode(groups: Groups, history: History, review: Review, team: Team) -> Saved:
+    header = {
+        "steps": history.steps,
+        "regressors": list(history.columns),
+        "reviewed": review.step,
+        "trained": review.trained,
+    }
+    tensors = prefixed("groups", groups._asdict()) | {"y": history.y}
+    for place, column in enumerate(history.columns.values()):
+        # A team joins its processes' rows.
+        tensors[f"regressor.{place}"] = column.expand_as(history.y) if team.size > 1 else column
+    tensors |= _flattened("findings", review.findings) | _flattened("common", review.lessons)
+    if review.network is not None:
+        tensors |= _flattened("common.network", review.network)
+    return header, tensors
+
+
+def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, History, Review]:
+    header, tensors = saved
+    groups, y, step = saved_groups(tensors), tensors["y"].double(), header["reviewed"]
+    columns = {
+        name: tensors[f"regressor.{place}"].double()
+        for place, name in enumerate(header["regressors"])
+    }
+    series, first_step = len(groups.sources), max(step - clock.window, 0)
+    shape = series, header["steps"] - first_step
+    if step != clock.last_review(header["steps"]) or y.shape != shape or (y < 0).any():
+        raise InputError(f"y is not the counts of {series} series from step {first_step} on")
+    if any(one.shape not in (shape, (1, shape[1])) for one in columns.values()):
+        raise InputError("a regressor does not have the shape of the counts")
+    blank = Findings.blank(series, clock, step - first_step, len(columns), device)
+    unlearnt = Lessons.unlearnt(memberships_of(groups).shape[1], device)
+    network = unprefixed("common.network", tensors)
+    review = Review(
+        step, cycles_of(clock, step - first_step), _rebuilt("findings", blank, tensors),
+        _rebuilt("common", unlearnt, tensors),
+        _rebuilt("common.network", Network(**network), tensors) if network else None,
+        header["trained"],
+    )  # fmt: skip
+    return groups, History(first_step, y, columns), review

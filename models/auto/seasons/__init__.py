@@ -1,0 +1,1 @@
+"""Seasons, calendar effects and regressors, as factors on the level of each series."""

@@ -1,0 +1,111 @@
+"""The cycles that have an effect for each phase, and where a step lies in them."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from gputensor.models.auto.clock import YEAR_OF_DAYS, Clock
+
+# The day of a leap year on which each month begins, and the next year.
+MONTH_STARTS = (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335, 366)
+# In turns. A cycle's recent form is a second cycle, which learns what the first has left.
+_YEAR_MEMORY, _RECENT_YEAR_MEMORY = 6.0, 1.5
+_SHORT_MEMORIES, _LONG_MEMORIES = (40.0, 5.0), (16.0, 3.0)
+
+# How phases are averaged: not at all (0), by a Gaussian of this width, or by calendar month.
+Blur = float | Literal["month"]
+Places = Literal["steps", "day of month", "date", "nth weekday", "last weekday"]
+
+
+class Band(NamedTuple):
+    """A degree of detail in a cycle, shrunk on its own: one blur of the phases less another."""
+
+    fine: Blur = 0
+    coarse: float | None = None
+    span: int = 0  # swings slower than so many steps are no evidence for it
+
+
+@dataclass(frozen=True)
+class Cycle:
+    name: str
+    period: float
+    phases: int
+    span: int  # the steps over which the level is averaged
+    memory: float  # in turns
+    places: Places = "steps"
+    bands: tuple[Band, ...] = (Band(),)
+    spiky: bool = False  # whether only a few phases have an effect
+    doubtful: bool = False  # whether half of the filters go without it
+
+    def locate(self, steps: Tensor, review: int, clock: Clock) -> tuple[Tensor, Tensor]:
+        """The turn and the phase of each step.
+
+        A period that is not whole slips against the steps, least of all near the review.
+        """
+        if self.places == "steps":
+            nearest = ((steps - review).double() / self.period * self.phases).round().long()
+            return nearest // self.phases, nearest % self.phases
+        days = steps + clock.first_day
+        month, day = _month_and_day(days)
+        left = _first_day_of(month + 1) - days - 1
+        if self.places == "day of month":
+            return month, day.masked_fill(left == 0, 30)
+        if self.places == "date":
+            return month // 12, days.new_tensor(MONTH_STARTS)[month % 12] + day
+        week = day // 7 if self.places == "nth weekday" else left // 7
+        return month // 12, (month % 12 * 5 + week) * 7 + days % 7
+
+
+def _first_day_of(month: Tensor) -> Tensor:
+    """Both count from January 1970. In years that begin in March, the leap day comes last."""
+    from_march = month + 1970 * 12 - 2
+    year, within = from_march // 12, from_march % 12
+    leap_days = year // 4 - year // 100 + year // 400
+    return 365 * year + leap_days + (153 * within + 2) // 5 - 719_468
+
+
+def _month_and_day(days: Tensor) -> tuple[Tensor, Tensor]:
+    month = (days.double() / 30.436875).round().long()
+    month = month - (_first_day_of(month) > days).long()
+    return month, days - _first_day_of(month)
+
+
+def _calendar_year() -> list[Cycle]:
+    bands = Band(10), Band(2.5, 10, 57), Band("month", 2.5, 29), Band(0, 2.5, 15)
+    feasts: dict[Places, int] = {"date": 366, "nth weekday": 420, "last weekday": 420}
+    return [
+        Cycle("year", 365, 366, 365, _YEAR_MEMORY, "date", bands, doubtful=True),
+        *(
+            Cycle(name, 365, phases, 15, 2 * _YEAR_MEMORY, name, spiky=True, doubtful=True)
+            for name, phases in feasts.items()
+        ),
+    ]
+
+
+def _year(period: float) -> list[Cycle]:
+    phases = round(period)
+    if period > 13:
+        bands = Band(period / 26), Band(0, period / 26, phases // 4)
+        return [Cycle("year", period, phases, phases, _YEAR_MEMORY, bands=bands, doubtful=True)]
+    return [
+        Cycle(name, period, phases, phases, memory, doubtful=True)
+        for name, memory in (("year", _YEAR_MEMORY), ("recent year", _RECENT_YEAR_MEMORY))
+    ]
+
+
+def cycles_of(clock: Clock, steps: int) -> list[Cycle]:
+    """Those that have come round in so many steps, in the order in which they are learnt."""
+    dated = clock.first_day is not None and clock.year == YEAR_OF_DAYS
+    yearly: list[Cycle] = []
+    if clock.year and steps > 1.08 * clock.year + 1:
+        yearly = _calendar_year() if dated else _year(clock.year)
+    usual, recent = [], []
+    for period in (one for one in clock.routines if steps > one + 1):
+        size, name = round(period), f"period {period:g}"
+        slow, fast = _SHORT_MEMORIES if period == clock.routines[0] else _LONG_MEMORIES
+        usual.append(Cycle(name, period, size, size, slow))
+        recent.append(Cycle(f"recent {name}", period, size, size, fast, doubtful=not yearly))
+    if dated and steps >= 90:
+        recent.append(Cycle("month", 30.4, 31, 29, 36.0, "day of month", doubtful=not yearly))
+    return usual + recent + yearly

@@ -1,0 +1,94 @@
+"""One cycle's effects in each series: its loadings on the shared ones, and then its own.
+
+Every part is shrunk by how well it predicts the turns that it was not made from. So a sharp season
+keeps its size, and noise gets none.
+"""
+
+import torch
+from torch import Tensor
+
+from gputensor.models.auto.scale import TINY, steepness, weighted_mean
+from gputensor.models.auto.seasons.cycles import Band, Cycle
+from gputensor.models.auto.seasons.pooling import Pool
+from gputensor.models.auto.seasons.residuals import Counts, Residuals, as_effect
+from gputensor.models.auto.seasons.smoothing import high_passed, window_sums
+from gputensor.models.auto.seasons.turns import Turns, spikes
+
+# Before any series is seen, the variance of a loading around 1, and of an own share around 0.
+_LOADING_VARIANCE, _SHARE_VARIANCE = 0.15, 0.15
+# A share is taken so many of its deviations lower, which keeps chance patterns out.
+_CAUTION = 0.5
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum(1, keepdim=True)
+
+
+def _wanders(cycle: Cycle) -> bool:
+    """Whether the level moves enough within the span for neighbouring residuals to be alike."""
+    return cycle.period >= 10 and cycle.span >= cycle.period / 2
+
+
+def loaded_effects(
+    counts: Counts,
+    left: Residuals,
+    shared: Tensor,
+    fair: Tensor,
+    cycle: Cycle,
+    pool: Pool,
+    key: object,
+) -> Tensor:
+    """[series, time and phase]. shared, fair: those of each series' group."""
+    said, weights = shared[:, : fair.shape[1]] * fair, left.weights * counts.recency
+    size, match = _total(weights * said.square()), _total(weights * said * left.relative)
+    loadings = match / (size + TINY)
+    unexplained = (_total(weights * left.relative.square()) - loadings * match).clamp(min=0)
+    noise = unexplained / (_total(counts.seen * counts.recency) + 1e-9) + 1e-9
+    if _wanders(cycle):
+        noise *= 6 if len(cycle.bands) > 1 else 2
+    loadings, _ = pool.shrink(key, loadings, size / noise, 1.0, _LOADING_VARIANCE)
+    # A series with no counts takes the shared effect as it is.
+    usual = weighted_mean(left.expected, left.weights).clamp(min=1e-3)
+    usual = usual.where(_total(counts.seen) > 0, 5.0)
+    return as_effect(usual, steepness(usual) * loadings.clamp(0, 3) * shared).clamp_(min=-4)
+
+
+def _long_run_square(errors: Tensor, weights: Tensor, band: Band, cycle: Cycle) -> Tensor:
+    """The sum of squared errors, and more as far as neighbours within the band are alike."""
+    block = max(1, round(2.5 * (3 if band.fine == "month" else band.fine)))
+    if not band.span and _wanders(cycle):
+        block = max(block, 3)
+    block = min(block, errors.shape[1])
+    return _total(window_sums(weights.sqrt() * errors, block).square()) / block
+
+
+def own_effects(counts: Counts, left: Residuals, turns: Turns, pool: Pool, key: object) -> Tensor:
+    """[series, time and phase]"""
+    cycle, steps = turns.cycle, left.weights.shape[1]
+    relative, precision, flat = left.relative, left.weights, left.weights / left.steepness
+    sums = turns.sums(torch.stack([precision * relative, precision, flat * left.expected, flat]))
+    total, weight = turns.read(sums[:2])[..., :steps]
+    beyond_all_bands, changes = relative - total / (weight + TINY), torch.zeros_like(flat[:, :1])
+    for band, means, support in turns.bands(sums[:2]):
+        if cycle.spiky:
+            sizes = weighted_mean(precision.sqrt() * relative.abs(), counts.seen)
+            means = spikes(means, support, 1.25 * sizes)
+        past = support[:, :steps]
+        judged = counts.recency * past / (past + precision + TINY)
+        # A small count is as much noisier as it is said to be higher.
+        weights = precision * judged / (1 + (1 - left.steepness) * means[:, :steps].clamp(min=0))
+        said, found = (high_passed(x, precision, band.span) for x in (means[:, :steps], relative))
+        size = _total(weights * said.square())
+        share = _total(weights * said * found) / (size + TINY)
+        squares = _long_run_square(found - share * said, weights, band, cycle)
+        squares = squares.minimum(_long_run_square(beyond_all_bands, weights, band, cycle))
+        # Each pair of turns is counted twice, once from either side.
+        noise = 2 * squares / (_total(counts.seen * judged) + 1e-9) + 1e-9
+        share, variance = pool.shrink((key, band), share, size / noise, 0.0, _SHARE_VARIANCE)
+        share = (share - _CAUTION * variance.sqrt() * (1 - share).clamp(0, 1)).clamp(0, 1)
+        # That share is right for the usual support. A phase with more is shrunk less.
+        doubt = (weighted_mean(past, weights) + 1e-9) * (1 - share)
+        means = means * support * share / (support * share + doubt + TINY)
+        changes, relative = changes + means, relative - means[:, :steps]
+    support, expected, flat = turns.read(sums[1:], cycle.bands[-1].coarse or 0)
+    return as_effect(expected / (flat + TINY), changes * support / (flat + TINY))

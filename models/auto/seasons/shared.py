@@ -1,0 +1,62 @@
+"""The seasons of the whole panel and of each group, on which a series then loads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.models.auto.scale import TINY, steepness, weighted_mean
+from gputensor.models.auto.seasons.smoothing import high_passed, local_mean
+from gputensor.models.auto.seasons.turns import Turns, spikes
+
+# From so many turns until two, the steps that no other turn covers take the effect of their own.
+_OWN_TURN_FROM = 1.6
+
+
+class SharedCycle(NamedTuple):
+    effects: Tensor  # [group, time and phase], as relative changes
+    fair: Tensor  # [group, time]: where an effect is not from the step's own turn
+
+
+def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:
+    """[2, group, time], to be added over chunks. memberships: [series, level] of groups."""
+    seen = (~values.isnan()).double()
+    usual = weighted_mean(values.nan_to_num(), seen)
+    both = torch.stack([(values - usual).nan_to_num(), steepness(usual) * seen])
+    sums = values.new_zeros(2, groups, values.shape[1])
+    for members in memberships.T:
+        sums.index_add_(1, members, both)
+    return sums
+
+
+def _learn(index: Tensor, seen: Tensor, turns: Turns) -> SharedCycle:
+    cycle, steps = turns.cycle, index.shape[1]
+    residuals = index - local_mean(index, seen, cycle.span, sloped=True)
+    sums = turns.sums(torch.stack([residuals * seen, seen]))
+    fair = seen
+    # Left unadjusted, a sharp peak that has come only once would throw the filters.
+    if cycle.name == "year" and _OWN_TURN_FROM * cycle.period < steps < 2 * cycle.period:
+        fair = seen * (turns.read(sums[1])[:, :steps] > 0)
+        sums = sums.where(sums[1] > 0, sums[:, :, -1:])
+    effects = index.new_zeros(len(index), steps + cycle.phases)
+    for band, means, weights in turns.bands(sums):
+        if cycle.spiky:
+            sizes = residuals.abs().masked_fill(seen == 0, torch.nan).nanquantile(0.5, 1, True)
+            means = spikes(means, weights, 1.5 * sizes.nan_to_num())
+        said, found = (high_passed(one, seen, band.span) for one in (means[:, :steps], residuals))
+        share = weighted_mean(said * found, fair) / (weighted_mean(said.square(), fair) + TINY)
+        means = means * share.clamp(0, 1)
+        effects, residuals = effects + means, residuals - means[:, :steps]
+    return SharedCycle(effects, fair)
+
+
+def shared_cycles(sums: Tensor, every: Sequence[Turns]) -> dict[str, SharedCycle]:
+    """sums: of `group_sums`. Group 0 is the whole panel, and the others are their differences."""
+    index, seen = sums[0] / (sums[1] + 1e-9), (sums[1] > 0).double()
+    index = torch.cat([index[:1], index[1:] - index[:1]])
+    found = {}
+    for turns in every:
+        found[turns.cycle.name] = _learn(index, seen, turns)
+        index = index - found[turns.cycle.name].effects[:, : index.shape[1]]
+    return found

@@ -1,0 +1,76 @@
+"""What the other turns of a cycle say about each step.
+
+A step's effect never comes from its own turn. So a season is judged as a forecast is, and the
+filters' records on the adjusted history are honest.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.scale import TINY
+from gputensor.models.auto.seasons.cycles import Band, Blur, Cycle
+from gputensor.models.auto.seasons.smoothing import blurred
+
+# A spike keeps the share t² / (t² + this) of its size, where t is its size in standard errors.
+_SPIKE_DOUBT = 4.0
+
+
+@dataclass(frozen=True)
+class Turns:
+    """A cycle over a stretch of steps. Results have a column for each step, and then one for each
+    phase of the next turn.
+    """
+
+    cycle: Cycle
+    places: Tensor  # [time]: in a table [turn, phase]
+    count: int
+    gap: int  # turns nearer than this may lie within a forecast's horizon
+
+    @classmethod
+    def of(cls, cycle: Cycle, steps: Tensor, review: int, clock: Clock) -> "Turns":
+        turn, phase = cycle.locate(steps, review, clock)
+        turn = turn - turn[0]
+        count = int(turn[-1]) + 1
+        gap = max(1, min(math.ceil(clock.reach / cycle.period), count // 6))
+        return cls(cycle, turn * cycle.phases + phase, count, gap)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """[turn, each turn and the next]"""
+        turns = torch.arange(self.count + 1, device=self.places.device)
+        fading = (-(turns.double() / self.cycle.memory).clamp(max=50)).exp()
+        apart = (turns[:-1, None] - turns).abs()
+        weights = (fading * (turns >= self.gap) / fading[self.gap])[apart]
+        weights[:, -1] = fading[apart[:, -1] - 1]
+        return weights
+
+    def sums(self, values: Tensor) -> Tensor:
+        """[..., time] to [..., turn and the next, phase]: the discounted sums of other turns."""
+        tables = values.new_zeros(*values.shape[:-1], self.count * self.cycle.phases)
+        tables = tables.index_add_(-1, self.places, values).unflatten(-1, (self.count, -1))
+        return (tables.mT.contiguous() @ self._weights).mT.contiguous()
+
+    def read(self, sums: Tensor, blur: Blur = 0) -> Tensor:
+        sums = blurred(sums, blur)
+        return torch.cat([sums.flatten(-2)[..., self.places], sums[..., -1, :]], -1)
+
+    def bands(self, sums: Tensor) -> Iterator[tuple[Band, Tensor, Tensor]]:
+        """Each band with its means and their weights. sums: of weighted values, and of weights."""
+        means = {}
+        for band in self.cycle.bands:
+            total, weight = self.read(sums, band.fine)
+            means[band.fine] = total / (weight + TINY)
+            detail = means[band.fine] - means.get(band.coarse, 0)
+            yield band, detail * (weight > (0.02 if band.fine else 2e-4)), weight
+
+
+def spikes(means: Tensor, weights: Tensor, deviation: Tensor) -> Tensor:
+    """The means that stand out from noise of this deviation, and little of the others."""
+    evidence = means.square() * weights / (deviation.square() + TINY)
+    return means * evidence / (evidence + _SPIKE_DOUBT)
