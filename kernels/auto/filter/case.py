@@ -17,7 +17,7 @@ def auto_filter(source: Source) -> list[Case]:
     restarts, places = zeros(*values.shape, dtype=torch.bool), zeros(_STEPS + 1).long() - 1
     restarts[2, 9], places[7], places[-1] = True, 0, 1
     steps = Steps(
-        source.with_gaps(values), restarts, source.between(0.8, 1.3, SERIES, 2, _STEPS),
+        source.with_gaps(values[:, None].repeat(1, 2, 1)), restarts, source.between(0.8, 1.3, SERIES, 2, _STEPS),
         source.between(0.01, 1, SERIES), places,
     )  # fmt: skip
     states = zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, 2, SHOWN)

@@ -149,7 +149,7 @@ def _step(state: Tensor, rules: Rules, dynamics: Dynamics, steps: Steps, time: i
     state = state.masked_fill(steps.restarts[:, time, None, None], 0)
     if (rules.first_step + time) % rules.quarter == 0:
         _issue(state)
-    value, effect = steps.values[:, time, None, None], steps.effects[..., time, None]
+    value, effect = steps.values[..., time, None], steps.effects[..., time, None]
     full, dispersion = effect[:, -1:], SHIFT * steps.dispersion[:, None, None]
     adjusted = (value.expm1() / effect).log1p()
     after = state.where(state[..., at.SEEN, None] > 0, _begun(state, dynamics, adjusted))
@@ -190,6 +190,6 @@ def auto_filter(
     shown, places = state.new_empty(series, shows + 1, variants, at.SHOWN), steps.places
     for time, place in enumerate(places.where(places >= 0, shows)[:, None]):
         shown.index_copy_(1, place, state[:, None, :, : at.SHOWN])
-        if time < steps.values.shape[1]:
+        if time < steps.values.shape[2]:
             state = _step(state, rules, dynamics, steps, time)
     return state, shown[:, :shows]

@@ -77,7 +77,7 @@ class Rules(NamedTuple):
 
 
 class Steps(NamedTuple):
-    values: Array  # [series, time]: on the filters' scale; NaN is skipped
+    values: Array  # [series, variant, time]: on the filters' scale; NaN is skipped
     restarts: Array  # [series, time]: where all that went before is forgotten
     effects: Array  # [series, variant, time]: factors on the level. The last variant has them all
     dispersion: Array  # [series]

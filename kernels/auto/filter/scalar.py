@@ -180,7 +180,7 @@ def _evolve(z: ndarray) -> None:
 def _observe(
     z: ndarray, rules: Rules, dynamics: Dynamics, steps: Steps, series: int, variant: int, time: int
 ) -> None:
-    value, dispersion = steps.values[series, time], SHIFT * steps.dispersion[series]
+    value, dispersion = steps.values[series, variant, time], SHIFT * steps.dispersion[series]
     effect = steps.effects[series, variant, time]
     full, count = steps.effects[series, steps.effects.shape[1] - 1, time], exp(value) - 1
     adjusted = log(1 + count / effect)
@@ -214,14 +214,14 @@ def filter_variant(
         if steps.places[time] >= 0:
             for place in range(at.SHOWN):
                 shown[series, steps.places[time], variant, place] = z[place]
-        if time == steps.values.shape[1]:
+        if time == steps.values.shape[2]:
             break
         if steps.restarts[series, time]:
             for place in range(at.WIDTH):
                 z[place] = 0.0
         if (rules.first_step + time) % rules.quarter == 0:
             _issue(z)
-        if not math.isnan(steps.values[series, time]):
+        if not math.isnan(steps.values[series, variant, time]):
             _observe(z, rules, dynamics, steps, series, variant, time)
         if z[at.SEEN] > 0:
             _evolve(z)

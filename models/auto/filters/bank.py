@@ -102,13 +102,13 @@ class Scene:
     ) -> tuple[Tensor, Tensor]:
         """Go on from the state before `start`. Returns the last state, and those at the origins."""
         steps, reach = slice(start, self.values.shape[1]), self.clock.reach
-        values, effects = self.values[:, steps], self.effects[..., steps]
-        silent = self.spells.skipped[:, steps] | (values == 0) & (effects[:, -1] < _OUT_OF_SEASON)
-        places = origins.new_full((values.shape[1] + 1,), -1)
+        values, effects = self.values[:, None, steps], self.effects[..., steps]
+        silent = self.spells.skipped[:, None, steps] | (values == 0) & (effects < _OUT_OF_SEASON)
+        places = origins.new_full((values.shape[2] + 1,), -1)
         places[origins - start] = torch.arange(len(origins), device=origins.device)
         memories = (1 - 1 / (horizons * reach) for horizons in (_LOSS_MEMORY, _SQUARE_MEMORY))
         given = Steps(
-            values.masked_fill(silent, torch.nan), self.spells.restarts[:, steps], effects.exp(),
+            values.where(~silent, torch.nan), self.spells.restarts[:, steps], effects.exp(),
             self.dispersion, places,
         )  # fmt: skip
         rules = Rules(self.first_step + start, reach // QUARTERS, *memories)

@@ -21,6 +21,8 @@ _MAX_VALUE = 34.0
 _OTHER_LEADS = 0.15
 # Before any evidence, a slope costs this much of a weight's logarithm.
 _SLOPE_HANDICAP = 0.5
+# In a series of about so few counts, a record says little, and a slope costs more.
+_FEW, _YOUNG_SLOPE_HANDICAP = 6.0, 3.0
 
 
 class Contest(NamedTuple):
@@ -89,7 +91,10 @@ def _standing(shown: Tensor, leads: Tensor, reach: int) -> tuple[Tensor, Tensor]
     evidence = (shares * counts).sum(-1, keepdim=True) / (1 + at.RECORDS * _OTHER_LEADS)
     size = common[..., at.TYPICAL, None].clamp(max=5) / 2 - 1
     traits = torch.broadcast_tensors(torch.ones_like(size), lead_trait(leads, reach), size)
-    return (losses - losses.amin(-1, keepdim=True)) * evidence.sqrt(), torch.stack(traits, -1)
+    regrets = (losses - losses.amin(-1, keepdim=True)) * evidence / (evidence + _FEW).sqrt()
+    sloped = (dynamics_on(shown.device).damping > 0).repeat(VARIANTS)
+    youth = _FEW / (_FEW + common[..., at.SEEN, None, None])
+    return regrets + _YOUNG_SLOPE_HANDICAP * youth * sloped, torch.stack(traits, -1)
 
 
 def contest(scene: Scene, shown: Tensor, origins: Tensor, leads: Tensor) -> Contest:

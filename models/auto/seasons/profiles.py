@@ -16,7 +16,8 @@ from gputensor.models.auto.seasons.turns import Turns, spikes
 
 # Before any series is seen, the variance of a loading around 1, and of an own share around 0.
 _LOADING_VARIANCE, _SHARE_VARIANCE = 0.15, 0.15
-# A share is taken so many of its deviations lower, which keeps chance patterns out.
+# A small share is taken so many of its deviations lower, which keeps chance patterns out. One that
+# is within a deviation of 1 is raised instead: a few percent of a sharp peak would be a large error.
 _CAUTION = 0.5
 
 
@@ -85,7 +86,8 @@ def own_effects(counts: Counts, left: Residuals, turns: Turns, pool: Pool, key: 
         # Each pair of turns is counted twice, once from either side.
         noise = 2 * squares / (_total(counts.seen * judged) + 1e-9) + 1e-9
         share, variance = pool.shrink((key, band), share, size / noise, 0.0, _SHARE_VARIANCE)
-        share = (share - _CAUTION * variance.sqrt() * (1 - share).clamp(0, 1)).clamp(0, 1)
+        share = share.clamp(0, 1)
+        share = (share + variance.sqrt() * (share**6 - _CAUTION * (1 - share))).clamp(0, 1)
         # That share is right for the usual support. A phase with more is shrunk less.
         doubt = (weighted_mean(past, weights) + 1e-9) * (1 - share)
         means = means * support * share / (support * share + doubt + TINY)

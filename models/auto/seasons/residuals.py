@@ -60,7 +60,9 @@ class Counts:
     def residuals(self, effects: Tensor, span: int) -> Residuals:
         """effects: [series, time] logarithms. The level is the mean of `span` steps."""
         factors = effects.exp()
-        adjusted, weights = (self._rates / factors).log1p(), self.trust * factors / (factors + 0.3)
+        adjusted = (self._rates / factors).log1p()
+        usual = SHIFT * self.dispersion * weighted_mean(adjusted, self.seen * factors).expm1()
+        weights = self.trust * factors * (1 + usual) / (1 + usual * factors)
         level = local_mean(adjusted, weights, span, sloped=True).clamp_(min=0).expm1()
         return self.around(level, factors)
 
