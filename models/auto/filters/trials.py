@@ -47,12 +47,11 @@ class Trials:
     information: float  # about the number of independent ones
 
     @classmethod
-    def of(cls, scene: Scene, shown: Tensor, plan: tuple[Tensor, ...], fair: Tensor) -> "Trials":
-        """fair: [time], where no effect is from the step's own turn."""
+    def of(cls, scene: Scene, shown: Tensor, plan: tuple[Tensor, ...]) -> "Trials":
         origins, leads, weights = plan
         targets = origins[:, None] + leads
         values = scene.values[:, targets]
-        scored = ~values.isnan() & fair[targets] & (shown[:, :, -1, at.SEEN, None] > at.UNSCORED)
+        scored = ~values.isnan() & (shown[:, :, -1, at.SEEN, None] > at.UNSCORED)
         scored &= chance_of_zero(scene.spells, scene.clock, origins, leads) == 0
         # The errors of different series are far from independent.
         series, steps = scene.values.shape

@@ -17,7 +17,6 @@ from gputensor.models.auto.scale import expand
 # With fewer counts than this there is too little to learn from, and to judge by.
 MIN_COUNTS = 1500
 _STEPS, _BATCH, _RATE, _DECAY = 250, 256, 0.006, 0.1
-_STRETCHES_EACH = 2
 # Large counts matter more to a user, by this power of their error's size.
 _SIZE_POWER = 0.5
 # It must lower the loss by this share, or it is left out.
@@ -34,16 +33,20 @@ def _unrounded(values: Tensor, knots: Tensor, uniforms: Tensor) -> Tensor:
 
 
 def _pinball(knots: Tensor, targets: Tensor) -> Tensor:
-    errors = targets[..., None] - knots
-    return (errors * (knots.new_tensor(LEVELS) - (errors < 0).to(knots.dtype))).sum(-1)
+    """The far knots weigh more, or they would hardly learn."""
+    errors, levels = targets[..., None] - knots, knots.new_tensor(LEVELS)
+    return (errors * (levels - (errors < 0).to(knots.dtype))) @ (levels * (1 - levels)) ** -0.3
 
 
 def _folds(times: Tensor, weights: Tensor) -> Tensor:
-    """[example]: the member that does not see it. All examples of one step have the same."""
+    """[example]: the member that does not see it.
+
+    Each misses one long stretch of time. Short ones would flatter it, as neighbours are alike.
+    """
     order = times.argsort(stable=True)
-    passed, stretches = weights[order].cumsum(0), MEMBERS * _STRETCHES_EACH
-    marks = torch.arange(1, stretches, device=times.device) * passed[-1] / stretches
-    return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)]) % MEMBERS
+    passed = weights[order].cumsum(0)
+    marks = torch.arange(1, MEMBERS, device=times.device) * passed[-1] / MEMBERS
+    return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)])
 
 
 def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Network | None:

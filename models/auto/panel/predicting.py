@@ -76,7 +76,9 @@ class Predictor:
         knots, unit = knots_of(ahead.centre, ahead.poisson, excess)
         if network is not None:
             # It was judged on started series, and up to the scored horizon.
-            fading = (self.clock.reach / (leads.double() + 1)).clamp(max=1) * (ahead.seen > at.UNSCORED)
+            fading = (self.clock.reach / (leads.double() + 1)).clamp(max=1) * (
+                ahead.seen > at.UNSCORED
+            )
             seen = features(scene, origins, leads, ahead, excess)
             knots = network.corrected(knots, unit, seen, fading)
 

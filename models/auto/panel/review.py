@@ -24,7 +24,7 @@ from gputensor.models.auto.screening.totals import increments
 from gputensor.models.auto.seasons.cycles import Cycle, cycles_of
 from gputensor.models.auto.seasons.decomposition import Decomposer, variants
 from gputensor.models.auto.seasons.pooling import Pool
-from gputensor.models.auto.seasons.shared import SharedCycle, group_sums, shared_cycles
+from gputensor.models.auto.seasons.shared import group_sums, shared_cycles
 from gputensor.models.auto.seasons.turns import Turns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.groups import Groups
@@ -54,7 +54,7 @@ def memberships_of(groups: Groups) -> Tensor:
 def _shared(
     history: History, totals: Tensor, memberships: Tensor, groups: int, turns: Sequence[Turns],
     clock: Clock, options: RunOptions,
-) -> dict[str, SharedCycle]:  # fmt: skip
+) -> dict[str, Tensor]:  # fmt: skip
     sums = history.y.new_zeros(2, groups, history.y.shape[1])
     for rows in row_chunks(len(history.y), _COPIES * history.y.shape[1]):
         y = increments(history.y[rows], totals[rows])
@@ -95,11 +95,6 @@ class _Reviewer:
         return self.examine(history, totals, memberships, memberships.new_empty(0))[0]
 
 
-def _fair_steps(shared: dict[str, SharedCycle], like: Tensor) -> Tensor:
-    year = shared.get("year")
-    return torch.ones_like(like, dtype=torch.bool) if year is None else year.fair[0] > 0
-
-
 def review_history(
     history: History,
     totals: Tensor,
@@ -133,7 +128,7 @@ def review_history(
         )
         first = team.first_row(len(chosen))
         findings.put(chosen, found.take(slice(first, first + len(chosen))))
-        trials = Trials.of(scene, shown, plan, _fair_steps(shared, times))
+        trials = Trials.of(scene, shown, plan)
         lessons, ahead = learn_lessons(scene, trials, their_groups)
         if training and ahead is not None and (~sample.y.isnan()).sum() >= MIN_COUNTS:
             network = train(scene, trials, ahead, ahead.excess(lessons.calibration))

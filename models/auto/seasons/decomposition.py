@@ -17,7 +17,6 @@ from gputensor.models.auto.seasons.pooling import Pool
 from gputensor.models.auto.seasons.profiles import loaded_effects, own_effects
 from gputensor.models.auto.seasons.regression import Regression, regress, without_effects
 from gputensor.models.auto.seasons.residuals import Counts
-from gputensor.models.auto.seasons.shared import SharedCycle
 from gputensor.models.auto.seasons.smoothing import high_passed
 from gputensor.models.auto.seasons.turns import Turns
 
@@ -46,7 +45,7 @@ class Decomposer:
 
     clock: Clock
     turns: Sequence[Turns]
-    shared: Mapping[str, SharedCycle]
+    shared: Mapping[str, Tensor]
     pool: Pool
 
     def _cycle(
@@ -55,9 +54,8 @@ class Decomposer:
         cycle, steps = turns.cycle, before.shape[1]
         left, effects = counts.residuals(before, cycle.span), torch.zeros_like(before[:, :1])
         for level, groups in enumerate(memberships.T if self.shared else ()):
-            shared, fair = (one[groups] for one in self.shared[cycle.name])
-            key = round_, cycle.name, level
-            effects = effects + loaded_effects(counts, left, shared, fair, cycle, self.pool, key)
+            shared, key = self.shared[cycle.name][groups], (round_, cycle.name, level)
+            effects = effects + loaded_effects(counts, left, shared, cycle, self.pool, key)
             left = counts.around(left.level, (before + effects[:, :steps]).exp())
             left = left._replace(relative=high_passed(left.relative, left.weights, cycle.span))
         return effects + own_effects(counts, left, turns, self.pool, (round_, cycle.name))

@@ -31,16 +31,10 @@ def _wanders(cycle: Cycle) -> bool:
 
 
 def loaded_effects(
-    counts: Counts,
-    left: Residuals,
-    shared: Tensor,
-    fair: Tensor,
-    cycle: Cycle,
-    pool: Pool,
-    key: object,
+    counts: Counts, left: Residuals, shared: Tensor, cycle: Cycle, pool: Pool, key: object
 ) -> Tensor:
-    """[series, time and phase]. shared, fair: those of each series' group."""
-    said, weights = shared[:, : fair.shape[1]] * fair, left.weights * counts.recency
+    """[series, time and phase]. shared: those of each series' group."""
+    said, weights = shared[:, : left.weights.shape[1]], left.weights * counts.recency
     size, match = _total(weights * said.square()), _total(weights * said * left.relative)
     loadings = match / (size + TINY)
     unexplained = (_total(weights * left.relative.square()) - loadings * match).clamp(min=0)

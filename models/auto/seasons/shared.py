@@ -1,7 +1,6 @@
 """The seasons of the whole panel and of each group, on which a series then loads."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +8,6 @@ from torch import Tensor
 from gputensor.models.auto.scale import TINY, steepness, weighted_mean
 from gputensor.models.auto.seasons.smoothing import high_passed, local_mean
 from gputensor.models.auto.seasons.turns import Turns, spikes
-
-# From so many turns until two, the steps that no other turn covers take the effect of their own.
-_OWN_TURN_FROM = 1.6
-
-
-class SharedCycle(NamedTuple):
-    effects: Tensor  # [group, time and phase], as relative changes
-    fair: Tensor  # [group, time]: where an effect is not from the step's own turn
 
 
 def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:
@@ -30,33 +21,31 @@ def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:
     return sums
 
 
-def _learn(index: Tensor, seen: Tensor, turns: Turns) -> SharedCycle:
+def _learn(index: Tensor, seen: Tensor, turns: Turns) -> Tensor:
     cycle, steps = turns.cycle, index.shape[1]
     residuals = index - local_mean(index, seen, cycle.span, sloped=True)
     sums = turns.sums(torch.stack([residuals * seen, seen]))
-    fair = seen
-    # Left unadjusted, a sharp peak that has come only once would throw the filters.
-    if cycle.name == "year" and _OWN_TURN_FROM * cycle.period < steps < 2 * cycle.period:
-        fair = seen * (turns.read(sums[1])[:, :steps] > 0)
-        sums = sums.where(sums[1] > 0, sums[:, :, -1:])
     effects = index.new_zeros(len(index), steps + cycle.phases)
     for band, means, weights in turns.bands(sums):
         if cycle.spiky:
             sizes = residuals.abs().masked_fill(seen == 0, torch.nan).nanquantile(0.5, 1, True)
             means = spikes(means, weights, 1.5 * sizes.nan_to_num())
         said, found = (high_passed(one, seen, band.span) for one in (means[:, :steps], residuals))
-        share = weighted_mean(said * found, fair) / (weighted_mean(said.square(), fair) + TINY)
+        share = weighted_mean(said * found, seen) / (weighted_mean(said.square(), seen) + TINY)
         means = means * share.clamp(0, 1)
         effects, residuals = effects + means, residuals - means[:, :steps]
-    return SharedCycle(effects, fair)
+    return effects
 
 
-def shared_cycles(sums: Tensor, every: Sequence[Turns]) -> dict[str, SharedCycle]:
-    """sums: of `group_sums`. Group 0 is the whole panel, and the others are their differences."""
+def shared_cycles(sums: Tensor, every: Sequence[Turns]) -> dict[str, Tensor]:
+    """By cycle, [group, time and phase] relative changes. sums: those of `group_sums`.
+
+    Group 0 is the whole panel, and each other is its difference from that.
+    """
     index, seen = sums[0] / (sums[1] + 1e-9), (sums[1] > 0).double()
     index = torch.cat([index[:1], index[1:] - index[:1]])
     found = {}
     for turns in every:
         found[turns.cycle.name] = _learn(index, seen, turns)
-        index = index - found[turns.cycle.name].effects[:, : index.shape[1]]
+        index = index - found[turns.cycle.name][:, : index.shape[1]]
     return found
