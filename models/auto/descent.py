@@ -18,7 +18,7 @@ def descend(
     decay: float = 0.0,
 ) -> Tensor:
     """The parameters after so many steps down `loss(parameters, step)`, at a falling rate."""
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         parameters = start.clone().requires_grad_()
         mean, square = torch.zeros_like(start), torch.zeros_like(start)
         for step in range(steps):

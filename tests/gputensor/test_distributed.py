@@ -32,6 +32,7 @@ TORCHRUN = [
 ENVIRONMENT = os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"}
 if sys.platform == "linux":
     ENVIRONMENT["GLOO_SOCKET_IFNAME"] = "lo"
+POOLING = "auto", "mixture", "multiscale"
 EXACT = {"rtol": 0, "atol": 0, "equal_nan": True}
 
 
@@ -61,9 +62,13 @@ def test_shards_of_series_give_the_same_paths_and_file(runs, name):
     assert torch.equal(torch.cat([one[name] for one in ranks], 1), alone[name])
     one, two = (gt.load(folder / f"{name}-of-{size}").state_dict() for size in (1, 2))
     # Group totals are summed in another order.
-    assert_close(
-        two, one, **{"rtol": 1e-9, "atol": 1e-11} if name in ("auto", "multiscale") else EXACT
-    )
+    assert_close(two, one, **{"rtol": 1e-9, "atol": 1e-11} if name in POOLING else EXACT)
+
+
+def test_the_processes_learn_from_one_sample_of_their_series(runs):
+    _, alone, ranks = runs
+    assert all(one["network"] for one in (alone, *ranks))
+    assert_close(torch.cat([one["sampled"] for one in ranks]), alone["sampled"], rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("name", [*SAMPLERS, "elbow"])

@@ -17,7 +17,7 @@ from zoo import FILTERS, MODELS, SAMPLERS, counts_for, fitted
 
 import gputensor as gt
 
-SAVED = Path(__file__).parents[1] / "fixtures" / "format_1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 WITHOUT_DENSITY = "empirical", "pgds", "blrhs", "least-squares"
 every_model = pytest.mark.parametrize("name", MODELS)
 
@@ -153,14 +153,17 @@ def test_a_file_and_a_state_dict_give_the_fit_back(name, tmp_path):
         gt.load({"gputensor": state["gputensor"]})
 
 
-@every_model
-def test_a_file_of_format_1_opens_whole(name):
+@pytest.mark.parametrize(
+    ("version", "name"), [*((1, name) for name in MODELS if name != "mixture"), (2, "auto")]
+)
+def test_a_file_of_each_format_opens_whole(version, name):
     """The files never change. Beside them are the means of 20,000 paths from when each was new."""
-    fit, saved = gt.load(SAVED / f"{name}.safetensors"), load_file(SAVED / f"{name}.safetensors")
+    path = FIXTURES / f"format_{version}" / f"{name}.safetensors"
+    fit, saved = gt.load(path), load_file(path)
     assert type(fit.model) is type(MODELS[name][0])
     state = {key: one for key, one in fit.state_dict().items() if key != "gputensor"}
     assert_close(state, saved, equal_nan=True, atol=0, rtol=0)
-    drawn, expected = paths(fit, 2000), load_file(SAVED / "means.safetensors")[name]
+    drawn, expected = paths(fit, 2000), load_file(path.with_stem("means"))[name]
     assert ((drawn.mean(0) - expected).abs() <= 5 * drawn.std(0) / 1800**0.5 + 0.003).all()
 
 
@@ -189,6 +192,7 @@ def use_everything(fit, name):
         results += [*fit.draws.values(), forecast.mean.new_tensor(fit.summary().mean)]
     extras = {
         "auto": lambda: [fit.weights],
+        "mixture": lambda: [fit.weights],
         "dcmm": lambda: [
             fit.components()["level"].mean,
             fit.with_prior(fit.intervene(shift=1).prior()).prior().mean,
@@ -211,7 +215,7 @@ def use_everything(fit, name):
 
 
 @every_model
-@pytest.mark.slow("auto")
+@pytest.mark.slow("mixture")
 @pytest.mark.slow("multiscale")
 @pytest.mark.slow("least-squares")
 def test_a_gpu_gives_the_results_of_the_cpu(name, device, tmp_path):
@@ -227,7 +231,7 @@ def test_a_gpu_gives_the_results_of_the_cpu(name, device, tmp_path):
 
 @every_model
 @pytest.mark.slow("btf")
-@pytest.mark.slow("auto")
+@pytest.mark.slow("mixture")
 def test_the_torch_definitions_run_on_a_gpu(name, device):
     short = {"warmup": 0, "draws": 2, "thin": 1} if name in SAMPLERS else {}
     y = counts_for(name, 5 if name in FILTERS else 14)

@@ -13,6 +13,7 @@ from zoo import FILTERS, MODELS, SAMPLERS, counts_for, fitted
 
 import gputensor as gt
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.auto.filters.bank import dynamics_on
 from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.inputs.traits import traits_of
@@ -80,7 +81,7 @@ def test_a_sweep_has_the_same_launches_at_any_size(name):
     assert small == large
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS if name != "empirical"])
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in ("empirical", "auto")])
 def test_a_filter_pass_has_the_same_launches_at_any_size(name):
     def pass_over(series, steps):
         y, prices = np.resize(counts_for(name), (series, 28)), np.ones((series, 28))
@@ -90,6 +91,20 @@ def test_a_filter_pass_has_the_same_launches_at_any_size(name):
 
     small = pass_over(3, 5)
     assert any("gputensor.dglm" in launch for launch in small)
+    assert small == pass_over(11, 40)
+
+
+def test_autos_filters_have_the_same_launches_at_any_size():
+    def pass_over(series, steps):
+        fit = fitted("auto", np.resize(counts_for(""), (series, steps)), backend="fused")._method
+        scene = on_meta(fit._predictor(fit.history.y[:, :0], {})._scene(slice(None), 0))
+        state, origins = on_meta((fit.review.findings.state, torch.arange(2)))
+        with mock.patch("gputensor.models.auto.filters.bank.dynamics_on") as dynamics:
+            dynamics.return_value = on_meta(dynamics_on(torch.device("cpu")))
+            return launches(lambda: scene.filter(state, 0, origins, "fused"))
+
+    small = pass_over(3, 5)
+    assert any("gputensor.auto_filter" in launch for launch in small)
     assert small == pass_over(11, 40)
 
 

@@ -3,11 +3,12 @@
 import logging
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import polars as pl
 import torch
-from zoo import COUNTS, FILTERS, SAMPLERS, counts_for, fitted
+from zoo import COUNTS, FILTERS, SAMPLERS, bursts, counts_for, fitted
 
 import gputensor as gt
 from gputensor.models.tensors.dense import DenseTensor
@@ -38,7 +39,7 @@ def run_jobs(folder, team):
     groups, price = np.array(list("xyxyy")), np.random.default_rng(0).random((5, 33))
     for name in FILTERS:
         y, options = counts_for(name, 30), {}
-        if name in ("auto", "multiscale"):
+        if name in ("auto", "mixture", "multiscale"):
             y[0] = np.nan  # its stand-in is the other process's
             options = {"groups": groups[own]}
 
@@ -49,6 +50,12 @@ def run_jobs(folder, team):
         fit = fit.update(y[own, 28:], **known(slice(28, 30)))
         results[name] = fit.forecast(3, samples=30, **known(slice(30, 33))).samples
         fit.save(folder / f"{name}-of-{team.size}")
+    # So small a sample that most series are not in it, and enough counts for a network.
+    large = bursts(40, 120)
+    with mock.patch("gputensor.models.auto.panel.history._MAX_SAMPLE", 25):
+        fit = gt.Auto(seasons=[7]).fit(large[team.share(40)], seed=0)
+    results["network"] = "common.network.trust" in fit.state_dict()
+    results["sampled"] = fit.marginals(3).mean
     for name in SAMPLERS:
         results[name] = fitted(name).state_dict()
     results["elbow"] = (

@@ -12,6 +12,7 @@ _RUN = {"chains": 3, "warmup": 6, "draws": 4, "thin": 2}
 _STAGES = {"mixture_sweeps": (10, 4), "selection_sweeps": (5, 3)}
 FILTERS = {
     "auto": (gt.Auto(seasons=(7,)), {}),
+    "mixture": (gt.Auto(seasons=(7,), method="mixture"), {}),
     "multiscale": (gt.MultiScale(seasons=(7,), samples=3), {"keep_loadings": True}),
     "dcmm": (gt.DCMM(seasons=(7,), components=[gt.Slope(damping=0.9)]), {"keep_components": True}),
     "poisson": (gt.PoissonDGLM(), {}),
@@ -31,6 +32,12 @@ TENSOR_MODELS = {
     "least-squares": (gt.LeastSquares(seasons=(7,)), {"epochs": 20}),
 }
 MODELS = FILTERS | SAMPLERS | TENSOR_MODELS
+
+
+def bursts(series, steps):
+    """Two sizes of order and nothing between: a law that only Auto's network can learn."""
+    random = np.random.default_rng(0)
+    return random.poisson(np.where(random.random((series, steps)) < 0.25, 60, 5)).astype(float)
 
 
 def counts_for(name, steps=28):

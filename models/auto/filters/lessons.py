@@ -119,7 +119,7 @@ def _shocks(ahead: Outlook, excess: Tensor, trials: Trials, memberships: Tensor)
     both = torch.stack([errors, _exposure(ahead, excess)], 1) * sizes[:, None]
     late = ahead.contest.traits[0, ..., 1] + 0.6
     ends = torch.stack([(1 - late).square(), late.square()]) * trials.weights.amax(0)
-    variances = []
+    variances: list[Tensor] = []
     for groups in memberships.T:
         sums = both.new_zeros(int(groups.max()) + 1, *both.shape[1:]).index_add_(0, groups, both)
         pairs = sums.square().sum(0) - both.square().sum(0)

@@ -75,6 +75,14 @@ class Network(NamedTuple):
     scales: Tensor
     trust: Tensor  # []: its share in the law, by its record on steps that it had not seen
 
+    def is_whole(self) -> bool:
+        """Whether the sizes of a loaded one fit together."""
+        others = len(self.centres)
+        fixed, more = (sum(map(math.prod, Layers.shapes(one, one + others))) for one in (0, 1))
+        shapes = len(self.weights), self.scales.shape, self.trust.shape
+        fitting = (self.weights.shape[1] - fixed) % (more - fixed) == 0
+        return fitting and shapes == (MEMBERS, (others,), ())
+
     def inputs(self, guesses: Tensor, circumstances: Tensor) -> Tensor:
         # It knows nothing of what lies far outside its examples.
         standard = ((circumstances - self.centres) / self.scales).clamp(-5, 5)

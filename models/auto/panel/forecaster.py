@@ -82,11 +82,12 @@ def _reviewed(
         return before
     read = history.between(step - clock.window, step)
     steps, kept = read.y.shape[1], None
-    if before is not None and before.cycles == cycles_of(clock, steps):
+    if model.network and before is not None and before.cycles == cycles_of(clock, steps):
         kept = before if step - before.trained < _RETRAINING * steps else None
     totals = _running_totals(model, read.y, options, before)
     training = model.network and kept is None
-    review = review_history(read, totals, clock, groups, options, progress, training=training)
+    with torch.inference_mode(False):  # the caller's may be on, and a review takes gradients
+        review = review_history(read, totals, clock, groups, options, progress, training=training)
     return review if kept is None else replace(review, network=kept.network, trained=kept.trained)
 
 

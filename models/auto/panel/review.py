@@ -74,6 +74,7 @@ class _Reviewer:
         """Also the series as a scene, and their filters' states at the origins."""
         clock, y = self.decomposer.clock, increments(history.y, totals)
         values, spells = compress(y), find_spells(y, clock, totals, range(y.shape[1]))
+        values = values.masked_fill(spells.outdated, torch.nan)
         regressors = history.regressors(y.shape[1])
         past, tables, regression, dispersion = self.decomposer.decompose(
             values.masked_fill(spells.hidden, torch.nan), regressors, memberships

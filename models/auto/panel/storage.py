@@ -68,6 +68,8 @@ def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, Hi
     blank = Findings.blank(series, clock, step - first_step, len(columns), device)
     unlearnt = Lessons.unlearnt(memberships_of(groups).shape[1], device)
     network = unprefixed("common.network", tensors)
+    if network and not Network(**network).is_whole():
+        raise InputError("the network's tensors do not fit together")
     review = Review(
         step, cycles_of(clock, step - first_step), _rebuilt("findings", blank, tensors),
         _rebuilt("common", unlearnt, tensors),

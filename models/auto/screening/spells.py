@@ -36,6 +36,7 @@ class Spells(NamedTuple):
 
     skipped: Tensor  # by the filters
     hidden: Tensor  # from the seasons
+    outdated: Tensor  # the sales of a phase that has now been closed for long
     restarts: Tensor  # where the filters forget all before
     stop: Spell  # in steps
     closure: Spell  # in turns of the step's phase
@@ -113,6 +114,12 @@ def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor
     return first, restarts
 
 
+def _before_closure(sale: Tensor, settled: Tensor, period: int) -> Tensor:
+    """The sales at the phases whose last turn is settled."""
+    steps = torch.arange(sale.shape[1], device=sale.device)
+    return sale & settled[:, steps + (len(steps) - 1 - steps) // period * period]
+
+
 def find_spells(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> Spells:
     """exempt: [series] that have none, as a total's zeros are often made up for later.
 
@@ -129,10 +136,11 @@ def find_spells(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> Sp
         closing, turns, share = _closures(zero, sale, share, amid_sales, clock.routine)
         share = share.where(amid_sales, (zeros + 0.5) / (counts + 1))
     closed = zero & (closing > _SUSPECT)
+    habit = closed & (turns > 1) & (length < clock.routine)
     in_season = torch.ones_like(zero)
     if year:
         in_season = ~(_earlier(zero, year) & (_earlier(zero, year - 1) | _earlier(zero, year + 1)))
-    evidence = _since(sale, _surprise(share, zero & ~closed & in_season))
+    evidence = _since(sale, _surprise(share, zero & ~habit & in_season))
 
     # A stop that lasts is the new level.
     lasting = 4 * clock.reach
@@ -147,10 +155,16 @@ def find_spells(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> Sp
     hidden = stopped | zero & pad(first, (0, 1)).gather(1, next_sale)
     if year:
         hidden &= ~(pad(zero, (0, year))[:, year:] | _earlier(zero, year)) | ~started
-    hidden |= closed & (turns <= _SETTLED_TURNS)
+    outdated = _before_closure(sale, closed & (turns > _SETTLED_TURNS), clock.routine)
+    hidden |= closed & (turns <= _SETTLED_TURNS) | outdated
     restarts = launched | stopped & (length == lasting)
     return Spells(
-        skipped, hidden, restarts, _spell(evidence, length * ~over), _spell(closing, turns)
+        skipped,
+        hidden,
+        outdated,
+        restarts,
+        _spell(evidence, length * ~over),
+        _spell(closing, turns),
     )
 
 

@@ -46,7 +46,7 @@ class Cycle:
         if self.places == "steps":
             nearest = ((steps - review).double() / self.period * self.phases).round().long()
             return nearest // self.phases, nearest % self.phases
-        days = steps + clock.first_day
+        days = steps + (clock.first_day or 0)
         month, day = _month_and_day(days)
         left = _first_day_of(month + 1) - days - 1
         if self.places == "day of month":

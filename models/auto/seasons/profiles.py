@@ -16,8 +16,8 @@ from gputensor.models.auto.seasons.turns import Turns, spikes
 
 # Before any series is seen, the variance of a loading around 1, and of an own share around 0.
 _LOADING_VARIANCE, _SHARE_VARIANCE = 0.15, 0.15
-# A small share is taken so many of its deviations lower, which keeps chance patterns out. One that
-# is within a deviation of 1 is raised instead: a few percent of a sharp peak would be a large error.
+# A small share is taken so many of its deviations lower, which keeps chance patterns out. One near
+# 1 is raised instead: a few percent off a sharp peak would be a large error.
 _CAUTION = 0.5
 
 

@@ -62,7 +62,7 @@ class Turns:
 
     def bands(self, sums: Tensor) -> Iterator[tuple[Band, Tensor, Tensor]]:
         """Each band with its means and their weights. sums: of weighted values, and of weights."""
-        means = {}
+        means: dict[Blur | None, Tensor] = {}
         for band in self.cycle.bands:
             total, weight = self.read(sums, band.fine)
             means[band.fine] = total / (weight + TINY)

@@ -16,7 +16,7 @@ from gputensor.kernels.runtime.operation import all_operations
 from gputensor.kernels.runtime.tuples import map_tensors
 
 KERNELS = "gputensor.kernels"
-FAMILIES = {"dglm", "pgds", "blrhs", "btf", "inar"}
+FAMILIES = {"auto", "dglm", "pgds", "blrhs", "btf", "inar"}
 OPERATIONS = all_operations()
 
 

@@ -25,8 +25,10 @@ Y[1, 7:12] = Y[3, :20] = np.nan
 MODELS = [
     gt.MultiScale(seasons=(7,), samples=4),
     gt.MultiScale(seasons=(7,), factors=("season_7", "noise"), update="moments"),
+    gt.Auto(seasons=(7,), method="mixture"),
     gt.Auto(seasons=(7,)),
 ]
+both_methods = pytest.mark.parametrize("method", ["panel", "mixture"])
 
 
 def conjugate_step(mean, covariance, design, y, binary):
@@ -212,26 +214,28 @@ def test_auto_is_the_mixture_of_its_candidates_by_their_records():
     )
 
 
-def test_a_new_item_takes_its_week_and_at_first_its_level_from_the_others():
+@both_methods
+def test_a_new_item_takes_its_week_and_at_first_its_level_from_the_others(method):
     y = sales([5, 10, 15, 20, 40, 40], [1] * 6, 140)
     y[4, :-3] = y[5] = np.nan
-    means = gt.Auto(seasons=(7,)).fit(y).marginals(7).mean.numpy()
+    means = gt.Auto(seasons=(7,), method=method).fit(y).marginals(7).mean.numpy()
     assert np.corrcoef(np.log(means[4]), WEEK)[0, 1] > 0.95
     assert means[4].mean() == pytest.approx(40, rel=0.3)
     np.testing.assert_allclose(means[5], means[2])
 
 
-def test_auto_covers_large_noisy_counts_and_learns_a_closed_weekday():
+@both_methods
+def test_auto_covers_large_noisy_counts_and_learns_a_closed_weekday(method):
     random = np.random.default_rng(0)
     y = random.poisson(1e4 * random.lognormal(0, 0.3, (20, 112)) * (np.arange(112) % 7 < 6))
-    paths = gt.Auto(seasons=(7,)).fit(y[:, :98]).forecast(14, samples=300, seed=0)
+    paths = gt.Auto(seasons=(7,), method=method).fit(y[:, :98]).forecast(14, samples=300, seed=0)
     low, high = paths.quantile([0.05, 0.95]).numpy()
     inside = ((low <= y[:, 98:]) & (y[:, 98:] <= high))[:, np.arange(14) % 7 < 6]
     assert 0.84 < inside.mean() < 0.97
     assert (paths.samples[..., 6] > 0).double().mean() < 0.005
 
 
-@pytest.mark.parametrize("model", [*MODELS, gt.Auto()])
+@pytest.mark.parametrize("model", [*MODELS, gt.Auto(), gt.Auto(method="mixture")])
 def test_odd_series_give_finite_forecasts(model):
     y = np.array(
         [[0.0] * 30, [5] * 30, [np.nan] * 30, [0] * 29 + [1e6], [1e9] * 30, [np.nan] * 29 + [2]]
@@ -271,16 +275,20 @@ def test_a_normal_update_takes_an_outlier_as_at_its_limit(backend):
     assert law.tail_probability(law.quantile(0.98)) == pytest.approx(0.02)
 
 
-def test_a_trend_is_not_taken_for_a_season_that_has_not_come_round():
+@both_methods
+def test_a_trend_is_not_taken_for_a_season_that_has_not_come_round(method):
     y = np.random.default_rng(0).poisson(np.linspace(50, 150, 50), (4, 50)).astype(float)
     y[3] = np.nan
-    fit = gt.Auto(seasons=[365.25 / 7]).fit(y, groups=[0, 0, 0, 1])
+    fit = gt.Auto(seasons=[365.25 / 7], method=method).fit(y, groups=[0, 0, 0, 1])
     paths, law = fit.forecast(20, samples=500, seed=0), fit.marginals(20)
     np.testing.assert_allclose(paths.mean, 145, rtol=0.15)
     np.testing.assert_allclose(law.quantile([0.1, 0.9]), paths.quantile([0.1, 0.9]), rtol=0.15)
 
 
-def test_an_old_stock_out_leaves_intervals_narrow():
+@both_methods
+def test_an_old_stock_out_leaves_intervals_narrow(method):
     y = np.random.default_rng(0).poisson(200, 200) * (np.abs(np.arange(200) - 115) > 15)
-    low, high = gt.Auto(seasons=[7]).fit(y).marginals(1).quantile([0.05, 0.95]).flatten()
+    low, high = (
+        gt.Auto(seasons=[7], method=method).fit(y).marginals(1).quantile([0.05, 0.95]).flatten()
+    )
     assert 150 < low < high < 260
