@@ -14,10 +14,10 @@ from gputensor.models.auto.filters.trials import Trials
 from gputensor.models.auto.filters.weighing import Contest, Preferences, contest
 from gputensor.models.auto.scale import TINY, steepness
 
-_MIN_TRIALS = 6
-_STEPS, _BATCH, _BATCHES = 40, 2000, 4
+_MIN_TRIALS, _CALIBRATION_STEPS = 6, 20
+_STEPS, _BATCH, _BATCHES = 70, 2000, 4
 # The prior variance of a preference.
-_PREFERENCE_VARIANCE = 4.0
+_PREFERENCE_VARIANCE = 20.0
 _UNLEARNT_DISPERSION = 0.05
 # Shared shocks explain at most this much of a series' variance.
 _MAX_SHARED = 0.95
@@ -108,7 +108,7 @@ def _calibration(ahead: Outlook, trials: Trials) -> Calibration:
         surprise = variance.log() / 2 + 4.5 * (squares / variance / 6).log1p()
         return surprise.mean() + strengths @ corrections.square()
 
-    return Calibration(typical, descend(loss, centre.new_zeros(3), _STEPS // 2, 0.15))
+    return Calibration(typical, descend(loss, centre.new_zeros(3), _CALIBRATION_STEPS, 0.15))
 
 
 def _shocks(ahead: Outlook, excess: Tensor, trials: Trials, memberships: Tensor) -> Shocks:

@@ -16,7 +16,7 @@ from gputensor.models.auto.scale import expand
 
 # With fewer counts than this there is too little to learn from, and to judge by.
 MIN_COUNTS = 1500
-_STEPS, _BATCH, _RATE, _DECAY = 250, 256, 0.006, 0.1
+_STEPS, _BATCH, _RATE, _DECAY = 400, 256, 0.006, 0.2
 # Large counts matter more to a user, by this power of their error's size.
 _SIZE_POWER = 0.5
 # It must lower the loss by this share, or it is left out.
