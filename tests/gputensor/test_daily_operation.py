@@ -47,8 +47,10 @@ def test_a_column_groups_the_series(tmp_path):
     np.testing.assert_allclose(
         written["mean"], expected(model=gt.MultiScale, groups=[0, 1, 0]).ravel()
     )
+    busy = pl.col("ds").dt.weekday() == pl.when(aisle="x").then(1).otherwise(5)
+    opposed = LONG.with_columns(pl.col("y") * (1 + busy))
     scores = [
-        gt.backtest(LONG, [gt.Auto(), gt.Empirical()], horizon=2, samples=30, group=group)[
+        gt.backtest(opposed, [gt.Auto(), gt.Empirical()], horizon=2, samples=30, group=group)[
             "log_score"
         ][0]
         for group in ("aisle", ())

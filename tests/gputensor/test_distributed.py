@@ -62,7 +62,7 @@ def test_shards_of_series_give_the_same_paths_and_file(runs, name):
     assert torch.equal(torch.cat([one[name] for one in ranks], 1), alone[name])
     one, two = (gt.load(folder / f"{name}-of-{size}").state_dict() for size in (1, 2))
     # Group totals are summed in another order.
-    assert_close(two, one, **{"rtol": 1e-9, "atol": 1e-11} if name in POOLING else EXACT)
+    assert_close(two, one, **EXACT | {"rtol": 1e-9, "atol": 1e-11} if name in POOLING else EXACT)
 
 
 def test_the_processes_learn_from_one_sample_of_their_series(runs):

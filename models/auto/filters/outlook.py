@@ -25,7 +25,7 @@ _MAX_EXCESS = 3.0
 # The panel's dispersion has the weight of so many of a series' own errors.
 _PANEL_ERRORS = 3.0
 # That of a series with no count yet.
-_UNSEEN_DISPERSION = 1.0
+_UNSEEN_DISPERSION = 0.4
 
 
 class Response(NamedTuple):

@@ -12,7 +12,7 @@ from scipy import special
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.models.auto.laws.knots import SCORES, tidied
+from gputensor.models.auto.laws.knots import MEDIAN, SCORES, tidied
 from gputensor.models.auto.scale import TINY, steepness
 
 # Logarithms of the centre's count over SHIFT.
@@ -23,6 +23,8 @@ _WIDTHS = (0, 0.07, 0.14, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5
 _SPARSE = 1.2
 # Real errors are more peaked than normal ones, and have longer tails.
 _PEAKEDNESS, _SHOULDER = 0.22, 1.9
+# By this share, 90% intervals that covered 88% of real counts cover 90%.
+_HINDSIGHT = 0.08
 
 
 def unit_of(centre: Tensor, deviation: Tensor) -> Tensor:
@@ -72,6 +74,12 @@ def _table() -> Tensor:
     table = _interpolate(grid, places, found).permute(2, 0, 1).contiguous()
     table[..., -1] = table[..., -1].cummax(1).values
     return table
+
+
+def widened(knots: Tensor, centre: Tensor, poisson: Tensor, excess: Tensor) -> Tensor:
+    """A law that was fitted to past errors is a little too narrow for those to come."""
+    more = _HINDSIGHT * excess / (poisson + excess + TINY) * steepness(centre)
+    return knots + (knots - knots[..., MEDIAN, None]) * more[..., None]
 
 
 def knots_of(centre: Tensor, poisson: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,13 +24,20 @@ def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]
 
 
 def _seasonal_lags(scene: Scene, origins: Tensor, leads: Tensor) -> list[Tensor]:
-    """The last known count at each target's phase, adjusted to the target's effects."""
-    effects, targets, lags = scene.effects[:, -1], origins[:, None] + leads, []
+    """The last known count at each target's phase, moved as the level has moved in a turn.
+
+    It is not adjusted by its effects, which were made from other turns, the target's among them.
+    """
+    values, seen = scene.values.nan_to_num(), (~scene.values.isnan()).double()
+    targets, lags = origins[:, None] + leads, []
     for period in map(round, scene.clock.routines or scene.clock.periods):
-        then = targets - period * (leads // period + 1)
-        factors = (effects[:, targets] - effects[:, then.clamp(min=0)]).exp()
-        lag = scaled(scene.values[:, then.clamp(min=0)], factors)
-        lags.append(lag.masked_fill(then < 0, torch.nan)[..., None])
+        then, spans = targets - period * (leads // period + 1), [max(period // 2, 3)]
+        now, before = (
+            _trailing(values, seen, ends.clamp(min=0), spans)
+            for ends in (origins, origins - period)
+        )
+        lag = scene.values[:, then.clamp(min=0)].masked_fill(then < 0, torch.nan)[..., None]
+        lags += [lag, lag + (now - before).nan_to_num()]
     return lags
 
 
@@ -70,7 +77,6 @@ def features(
     guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(scene, origins, leads)], -1) - centre
     doubted = (forecasts.diff(dim=-2)[..., 0, :] * shares.sum(-2)).sum(-1, keepdim=True)
     effects = [one[:, targets] for one in (*scene.parts, scene.effects[:, -1])]
-    effects.append(scene.effects[:, -1, origins - 1, None].expand_as(effects[0]))
     distances = torch.cat([guesses, doubted, torch.stack(effects, -1) * rising], -1) / unit
 
     paired = weights * pad(weights, (1, 0))[:, :-1]

@@ -73,20 +73,21 @@ class Network(NamedTuple):
     weights: Tensor  # [member, weight]
     centres: Tensor  # [circumstance]
     scales: Tensor
+    sighted: Tensor  # []: 1 if it sees the other guesses, and else 0
     trust: Tensor  # []: its share in the law, by its record on steps that it had not seen
 
     def is_whole(self) -> bool:
         """Whether the sizes of a loaded one fit together."""
         others = len(self.centres)
         fixed, more = (sum(map(math.prod, Layers.shapes(one, one + others))) for one in (0, 1))
-        shapes = len(self.weights), self.scales.shape, self.trust.shape
+        shapes = len(self.weights), self.scales.shape, self.sighted.shape, self.trust.shape
         fitting = (self.weights.shape[1] - fixed) % (more - fixed) == 0
-        return fitting and shapes == (MEMBERS, (others,), ())
+        return fitting and shapes == (MEMBERS, (others,), (), ())
 
     def inputs(self, guesses: Tensor, circumstances: Tensor) -> Tensor:
         # It knows nothing of what lies far outside its examples.
         standard = ((circumstances - self.centres) / self.scales).clamp(-5, 5)
-        return torch.cat([guesses, standard], -1).flatten(0, -2)
+        return torch.cat([guesses * self.sighted, standard], -1).flatten(0, -2)
 
     def corrected(
         self, knots: Tensor, unit: Tensor, features: tuple[Tensor, Tensor], fading: Tensor

@@ -49,6 +49,15 @@ def _folds(times: Tensor, weights: Tensor) -> Tensor:
     return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)])
 
 
+def _may_see_guesses(scene: Scene) -> bool:
+    """In a few years of months, the last steps' effects are made largely of the steps to come.
+
+    A network would learn to read those from the guesses, which no real forecast can.
+    """
+    year, steps = scene.clock.year, scene.values.shape[1]
+    return not (year and scene.parts and 2 * scene.clock.reach > year and steps < 3 * year)
+
+
 def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Network | None:
     """None if it is no better than the filters on steps that it has not seen."""
     stream, device, used = fixed_stream(), excess.device, trials.weights > 0
@@ -65,9 +74,10 @@ def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Netwo
         one[used] for one in features(scene, trials.origins, trials.leads, ahead, excess)
     )
     sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
+    sighted = _may_see_guesses(scene)
     network = Network(
         untrained(*sizes_of_layers, stream).to(device), others.mean(0),
-        others.std(0).clamp(min=0.5), others.new_zeros(()),
+        others.std(0).clamp(min=0.5), others.new_tensor(float(sighted)), others.new_zeros(()),
     )  # fmt: skip
     inputs, rises = network.inputs(guesses, others).float(), (knots.diff() / unit[:, None]).float()
     uniforms = torch.rand(len(unit), dtype=torch.float64, generator=stream).to(device)
@@ -90,4 +100,5 @@ def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Netwo
     losses = losses @ weights
     if not losses.min() < (1 - _MIN_GAIN) * losses[0]:
         return None
-    return network._replace(weights=packed, trust=shares[losses.argmin()].double())
+    trust = shares[losses.argmin()].double()
+    return network._replace(weights=packed, trust=trust if sighted else trust / 2)

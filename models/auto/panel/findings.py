@@ -14,8 +14,8 @@ from gputensor.models.running.team import Team
 
 
 def recent_steps(clock: Clock) -> int:
-    """As far back as the network's features look."""
-    return max([MEMORY * clock.reach, *map(round, clock.routines or clock.periods)]) + 1
+    """As far back as the network's features need effects."""
+    return MEMORY * clock.reach + 1
 
 
 class Findings(NamedTuple):

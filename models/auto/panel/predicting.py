@@ -14,7 +14,7 @@ from gputensor.models.auto.filters.outlook import Response, outlook
 from gputensor.models.auto.filters.weighing import usual_weights
 from gputensor.models.auto.laws.law import KnotLaws
 from gputensor.models.auto.laws.paths import Prediction
-from gputensor.models.auto.laws.shapes import knots_of
+from gputensor.models.auto.laws.shapes import knots_of, widened
 from gputensor.models.auto.network.features import features
 from gputensor.models.auto.panel.history import History
 from gputensor.models.auto.panel.review import Review
@@ -81,6 +81,7 @@ class Predictor:
             )
             seen = features(scene, origins, leads, ahead, excess)
             knots = network.corrected(knots, unit, seen, fading)
+        knots = widened(knots, ahead.centre, ahead.poisson, excess)
 
         last, gap = (one[:, origins - 1, None] for one in last_counts(self.history.y[rows]))
         floor = last.nan_to_num() + (gap * ~last.isnan() * expand(ahead.centre[..., :1])).round()

@@ -136,7 +136,9 @@ def find_spells(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> Sp
         closing, turns, share = _closures(zero, sale, share, amid_sales, clock.routine)
         share = share.where(amid_sales, (zeros + 0.5) / (counts + 1))
     closed = zero & (closing > _SUSPECT)
-    habit = closed & (turns > 1) & (length < clock.routine)
+    shortest = round(min(clock.routines, default=1))
+    habit = zero & _earlier(zero, shortest) & (length < shortest)
+    habit |= closed & (turns > 1) & (length < clock.routine)
     in_season = torch.ones_like(zero)
     if year:
         in_season = ~(_earlier(zero, year) & (_earlier(zero, year - 1) | _earlier(zero, year + 1)))
@@ -152,7 +154,8 @@ def find_spells(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> Sp
 
     steps = torch.arange(y.shape[1], device=y.device)
     next_sale = steps.where(sale, len(steps)).flip(1).cummin(1).values.flip(1)
-    hidden = stopped | zero & pad(first, (0, 1)).gather(1, next_sale)
+    hidden = stopped & ~pad(habit, (0, shortest))[:, shortest:]
+    hidden |= zero & pad(first, (0, 1)).gather(1, next_sale)
     if year:
         hidden &= ~(pad(zero, (0, year))[:, year:] | _earlier(zero, year)) | ~started
     outdated = _before_closure(sale, closed & (turns > _SETTLED_TURNS), clock.routine)

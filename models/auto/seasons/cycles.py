@@ -38,13 +38,25 @@ class Cycle:
     spiky: bool = False  # whether only a few phases have an effect
     doubtful: bool = False  # whether half of the filters go without it
 
+    @property
+    def is_uneven(self) -> bool:
+        """Whether steps fall between its phases, as weeks do in a year."""
+        return self.places == "steps" and self.period != self.phases
+
+    def _exact_phases(self, steps: Tensor, review: int) -> Tensor:
+        return (steps - review).double() / self.period * self.phases
+
+    def slips(self, steps: Tensor, review: int) -> Tensor:
+        exact = self._exact_phases(steps, review)
+        return exact - exact.round()
+
     def locate(self, steps: Tensor, review: int, clock: Clock) -> tuple[Tensor, Tensor]:
         """The turn and the phase of each step.
 
         A period that is not whole slips against the steps, least of all near the review.
         """
         if self.places == "steps":
-            nearest = ((steps - review).double() / self.period * self.phases).round().long()
+            nearest = self._exact_phases(steps, review).round().long()
             return nearest // self.phases, nearest % self.phases
         days = steps + (clock.first_day or 0)
         month, day = _month_and_day(days)

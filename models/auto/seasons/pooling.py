@@ -28,7 +28,7 @@ def _normal_prior(
         centre = ((weights * estimates).sum() + mean / variance) / (weights.sum() + 1 / variance)
         excess = (estimates - centre).square() - 1 / (precisions + 1e-9)
         between = (weights.square() * excess).sum() / (weights.square().sum() + TINY)
-        between = between.clamp(variance / 20, 4) * series + variance * _PRIOR_SERIES
+        between = between.clamp(variance / 100, 4) * series + variance * _PRIOR_SERIES
         between = between / (series + _PRIOR_SERIES)
     return centre, between
 

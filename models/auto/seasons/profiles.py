@@ -19,6 +19,9 @@ _LOADING_VARIANCE, _SHARE_VARIANCE = 0.15, 0.15
 # A small share is taken so many of its deviations lower, which keeps chance patterns out. One near
 # 1 is raised instead: a few percent off a sharp peak would be a large error.
 _CAUTION = 0.5
+# A few steps can agree by chance, so the noise is judged as if so many more had not. Those
+# are taken as far off as the others once there are _ENOUGH, so that a sharp season keeps its size.
+_SCEPTICISM, _ENOUGH = 4.0, 34.0
 
 
 def _total(values: Tensor) -> Tensor:
@@ -34,17 +37,17 @@ def loaded_effects(
     counts: Counts, left: Residuals, shared: Tensor, cycle: Cycle, pool: Pool, key: object
 ) -> Tensor:
     """[series, time and phase]. shared: those of each series' group."""
-    said, weights = shared[:, : left.weights.shape[1]], left.weights * counts.recency
-    size, match = _total(weights * said.square()), _total(weights * said * left.relative)
-    loadings = match / (size + TINY)
-    unexplained = (_total(weights * left.relative.square()) - loadings * match).clamp(min=0)
-    noise = unexplained / (_total(counts.seen * counts.recency) + 1e-9) + 1e-9
+    # The level has taken the rest, and in a new series that is nearly all.
+    said = high_passed(shared[:, : left.weights.shape[1]], left.weights, cycle.span)
+    weights = left.weights * counts.recency
+    match, size = _total(weights * said * left.relative), _total(weights * said.square())
+    loadings, squares = match / (size + TINY), _total(weights * left.relative.square())
+    errors = (squares - loadings * match).clamp(min=0)
+    noise = _noise(errors, squares, _total(counts.seen * counts.recency))
     if _wanders(cycle):
         noise *= 6 if len(cycle.bands) > 1 else 2
-    loadings, _ = pool.shrink(key, loadings, size / noise, 1.0, _LOADING_VARIANCE)
-    # A series with no counts takes the shared effect as it is.
+    loadings, _ = pool.shrink(key, loadings.clamp(-2, 5), size / noise, 1.0, _LOADING_VARIANCE)
     usual = weighted_mean(left.expected, left.weights).clamp(min=1e-3)
-    usual = usual.where(_total(counts.seen) > 0, 5.0)
     return as_effect(usual, steepness(usual) * loadings.clamp(0, 3) * shared).clamp_(min=-4)
 
 
@@ -55,6 +58,13 @@ def _long_run_square(errors: Tensor, weights: Tensor, band: Band, cycle: Cycle) 
         block = max(block, 3)
     block = min(block, errors.shape[1])
     return _total(window_sums(weights.sqrt() * errors, block).square()) / block
+
+
+def _noise(errors: Tensor, squares: Tensor, steps: Tensor) -> Tensor:
+    """From the sums of squares with an effect and without it, over so many steps."""
+    steps = steps + 1e-9
+    worst = squares.minimum(errors * (1 + (_ENOUGH / steps) ** 4))
+    return (errors + _SCEPTICISM * worst / steps) / (steps + _SCEPTICISM) + 1e-9
 
 
 def own_effects(counts: Counts, left: Residuals, turns: Turns, pool: Pool, key: object) -> Tensor:
@@ -73,12 +83,12 @@ def own_effects(counts: Counts, left: Residuals, turns: Turns, pool: Pool, key: 
         # A small count is as much noisier as it is said to be higher.
         weights = precision * judged / (1 + (1 - left.steepness) * means[:, :steps].clamp(min=0))
         said, found = (high_passed(x, precision, band.span) for x in (means[:, :steps], relative))
-        size = _total(weights * said.square())
+        size, squares = _total(weights * said.square()), _total(weights * found.square())
         share = _total(weights * said * found) / (size + TINY)
-        squares = _long_run_square(found - share * said, weights, band, cycle)
-        squares = squares.minimum(_long_run_square(beyond_all_bands, weights, band, cycle))
+        errors = _long_run_square(found - share * said, weights, band, cycle)
+        errors = errors.minimum(_long_run_square(beyond_all_bands, weights, band, cycle))
         # Each pair of turns is counted twice, once from either side.
-        noise = 2 * squares / (_total(counts.seen * judged) + 1e-9) + 1e-9
+        noise = 2 * _noise(errors, squares, _total(counts.seen * judged))
         share, variance = pool.shrink((key, band), share, size / noise, 0.0, _SHARE_VARIANCE)
         share = share.clamp(0, 1)
         share = (share + variance.sqrt() * (share**6 - _CAUTION * (1 - share))).clamp(0, 1)

@@ -32,7 +32,11 @@ def _learn(index: Tensor, seen: Tensor, turns: Turns) -> Tensor:
             means = spikes(means, weights, 1.5 * sizes.nan_to_num())
         said, found = (high_passed(one, seen, band.span) for one in (means[:, :steps], residuals))
         share = weighted_mean(said * found, seen) / (weighted_mean(said.square(), seen) + TINY)
-        means = means * share.clamp(0, 1)
+        judged = (seen * (weights[:, :steps] > TINY)).sum(1, keepdim=True)
+        # About the standard error of a share that comes by chance, with each pair counted twice.
+        chance = (2 / (judged + 1)).sqrt()
+        share = share.clamp(0, 1)
+        means = means * (share - chance * (1 - share)).clamp(min=0)
         effects, residuals = effects + means, residuals - means[:, :steps]
     return effects
 

@@ -29,6 +29,7 @@ class Turns:
 
     cycle: Cycle
     places: Tensor  # [time]: in a table [turn, phase]
+    slips: Tensor  # [time]: how far each step lies from the middle of its phase
     count: int
     gap: int  # turns nearer than this may lie within a forecast's horizon
 
@@ -38,7 +39,7 @@ class Turns:
         turn = turn - turn[0]
         count = int(turn[-1]) + 1
         gap = max(1, min(math.ceil(clock.reach / cycle.period), count // 6))
-        return cls(cycle, turn * cycle.phases + phase, count, gap)
+        return cls(cycle, turn * cycle.phases + phase, cycle.slips(steps, review), count, gap)
 
     @cached_property
     def _weights(self) -> Tensor:
@@ -53,6 +54,10 @@ class Turns:
     def sums(self, values: Tensor) -> Tensor:
         """[..., time] to [..., turn and the next, phase]: the discounted sums of other turns."""
         tables = values.new_zeros(*values.shape[:-1], self.count * self.cycle.phases)
+        if self.cycle.is_uneven:
+            beside = (self.places + self.slips.sign().long()).clamp(0, tables.shape[-1] - 1)
+            tables.index_add_(-1, beside, values * self.slips.abs())
+            values = values * (1 - self.slips.abs())
         tables = tables.index_add_(-1, self.places, values).unflatten(-1, (self.count, -1))
         return (tables.mT.contiguous() @ self._weights).mT.contiguous()
 

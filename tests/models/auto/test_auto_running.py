@@ -34,10 +34,14 @@ def has_network(fit):
     return "common.network.trust" in fit.state_dict()
 
 
-def crps(fit, y):
+def pinball(law, y):
     levels = np.arange(1, 10) / 10
-    errors = y - fit.marginals(y.shape[1]).quantile(levels).numpy()
+    errors = y - law.quantile(levels).numpy()
     return (errors * (levels[:, None, None] - (errors < 0))).mean()
+
+
+def crps(fit, y):
+    return pinball(fit.marginals(y.shape[1]), y)
 
 
 @pytest.mark.parametrize("steps", [267, 4203])
@@ -98,7 +102,11 @@ def test_the_network_learns_a_law_that_the_filters_lack():
     y = bursts(40, 228)
     with_it, without = (model.fit(y[:, :200]) for model in (WEEKLY, FILTERS_ALONE))
     assert not has_network(without)
-    assert crps(with_it, y[:, 200:]) < 0.93 * crps(without, y[:, 200:])
+    true_law = (
+        gt.Empirical(window=100_000).fit(bursts(1, 100_000)).forecast(1, samples=10_000, seed=0)
+    )
+    best = pinball(true_law, y[:, 200:])
+    assert crps(with_it, y[:, 200:]) - best < (crps(without, y[:, 200:]) - best) / 2
     again = WEEKLY.fit(y[:, :200], seed=5)
     assert_close(again.marginals(3).knots, with_it.marginals(3).knots, **EXACT)
 

@@ -56,6 +56,26 @@ def test_a_sharp_season_keeps_its_size(means, years):
     assert (law.quantile(0.95).numpy() <= 1.3 * true + 4 * np.sqrt(true)).all()
 
 
+@pytest.mark.parametrize("months", [18, 24, 30])
+def test_a_short_noisy_history_gets_no_season_by_chance(months):
+    y = np.random.default_rng(0).negative_binomial(4, 4 / 54, (200, months))
+    means = MONTHLY.fit(y).marginals(12).mean
+    # One earlier count of the same month would be off by 0.5, and their mean by 0.035.
+    shared = means.log().mean(0)
+    assert (means.log() - shared).std(1).mean() < 0.04
+    assert shared.std() < 2 * 0.5 / 200**0.5
+    assert means.mean() == pytest.approx(50, rel=0.06)
+
+
+def test_a_new_item_takes_the_season_of_its_own_group():
+    weeks = np.resize([3, 1, 1, 1, 1, 1, 1], 147), np.resize([1, 1, 1, 3, 1, 1, 1], 147)
+    means = 20 * np.repeat(weeks, 4, 0)
+    y = counts(means[:, :140])
+    y[[0, 4], :-3] = np.nan
+    law = DAILY.fit(y, groups=np.repeat([0, 1], 4)).marginals(7)
+    assert_near(law, means[:, 140:], relative=0.15, seen=3)
+
+
 def test_daily_counts_have_a_year_and_days_of_the_month():
     days = FIRST_DAY + np.arange(1458)
     months = days.astype("datetime64[M]")

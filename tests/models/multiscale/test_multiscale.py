@@ -221,7 +221,11 @@ def test_a_new_item_takes_its_week_and_at_first_its_level_from_the_others(method
     means = gt.Auto(seasons=(7,), method=method).fit(y).marginals(7).mean.numpy()
     assert np.corrcoef(np.log(means[4]), WEEK)[0, 1] > 0.95
     assert means[4].mean() == pytest.approx(40, rel=0.3)
-    np.testing.assert_allclose(means[5], means[2])
+    if method == "mixture":
+        np.testing.assert_allclose(means[5], means[2])
+    else:  # its level is that series', but far less sure
+        medians = gt.Auto(seasons=(7,)).fit(y).marginals(7).quantile(0.5)
+        np.testing.assert_allclose(medians[5].sum(), means[2].sum(), rtol=0.1)
 
 
 @both_methods
@@ -280,8 +284,13 @@ def test_a_trend_is_not_taken_for_a_season_that_has_not_come_round(method):
     y = np.random.default_rng(0).poisson(np.linspace(50, 150, 50), (4, 50)).astype(float)
     y[3] = np.nan
     fit = gt.Auto(seasons=[365.25 / 7], method=method).fit(y, groups=[0, 0, 0, 1])
-    paths, law = fit.forecast(20, samples=500, seed=0), fit.marginals(20)
-    np.testing.assert_allclose(paths.mean, 145, rtol=0.15)
+    paths, law = fit.forecast(20, samples=5000, seed=0), fit.marginals(20)
+    if method == "mixture":  # it has no slope
+        np.testing.assert_allclose(paths.mean, 145, rtol=0.15)
+    else:
+        np.testing.assert_allclose(
+            paths.mean[:3], [150 + np.arange(1, 21) * 100 / 49] * 3, rtol=0.15
+        )
     np.testing.assert_allclose(law.quantile([0.1, 0.9]), paths.quantile([0.1, 0.9]), rtol=0.15)
 
 
