@@ -42,5 +42,5 @@ GROWTH = Growth("Auto fit", {"series": 50, "length": 200}, _fitting)
 
 
 def profiles(paths: Paths) -> Iterator[Profile]:
-    """Its kernels are the DCMM's."""
+    """Its filter is a small part of its time."""
     return iter(())

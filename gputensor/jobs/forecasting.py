@@ -48,7 +48,7 @@ def forecast(
     model: the default is `Auto()`. Seasons left as None follow the frequency.
     regressors: names of columns. Their values over the horizon come from rows of `frame` whose
         count is empty, or from the table `future`.
-    group: columns whose values group the series, for the factors of Auto and MultiScale.
+    group: columns whose values group the series, for the seasons and shocks that they share.
     holidays: a country such as "US" or "DE-BY", whose holidays become regressors.
     unavailable: a column that is 1 or true where a series could not be sold.
     closed: dates on which none could. Such counts are missing, and such forecasts zero.
