@@ -23,7 +23,8 @@ from gputensor.models.multiscale.settings import Sharing
 from gputensor.models.running.progress import Progress
 
 _OF_THE_MIXTURE = "candidates", "factors", "aggregate", "memory", "tempering", "haste_penalty"
-_OF_THE_PANEL = "cumulative", "first_day"
+# A table sets first_day by itself, so the mixture lets that pass.
+_OF_THE_PANEL = ("cumulative",)
 # 1 January of the year 1.
 _FIRST_DAY = -719_162
 

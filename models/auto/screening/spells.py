@@ -131,7 +131,7 @@ def find_spells(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> Sp
     zeros, counts = _before_spell(zero, sale, max(_STEPS, 2 * clock.routine))
     share = (zeros + 0.5) / (counts + 1)
     closing, turns = torch.zeros_like(y), torch.zeros_like(y)
-    if clock.routine > 1:
+    if 1 < clock.routine < y.shape[1]:
         amid_sales = (length < clock.routine) & started
         closing, turns, share = _closures(zero, sale, share, amid_sales, clock.routine)
         share = share.where(amid_sales, (zeros + 0.5) / (counts + 1))

@@ -139,7 +139,13 @@ def test_a_fit_of_format_1_goes_on_as_the_mixture_that_it_was():
     assert_close(later.marginals(3).mean, old.model.fit(COUNTS[1:3, :40]).marginals(3).mean)
 
 
+def test_a_short_history_takes_no_room_for_a_long_period():
+    means = gt.Auto(seasons=[86_400, 7e9]).fit(COUNTS).marginals(2).mean
+    np.testing.assert_allclose(means[:, 0], np.nanmean(COUNTS, 1), rtol=0.3, atol=0.3)
+
+
 def test_a_setting_of_the_mixture_chooses_it():
+    assert replace(gt.Auto(first_day=3), memory=0.9).fit(COUNTS).candidates[0].season == "none"
     assert gt.Auto(memory=0.9).fit(COUNTS).candidates[0].random_effect_variance > 0
     fit = WEEKLY.fit(COUNTS)
     assert_close(fit.weights.sum(1), torch.ones(5, dtype=torch.float64))
