@@ -46,27 +46,20 @@ def names_in(code):
 
 
 @cache
-def assigned_in(module):
-    """The names that its own top-level statements assign."""
+def imported_in(module):
+    """By each name that it imports from a kernel module, that module and the name there."""
     return {
-        node.id
-        for statement in ast.parse(inspect.getsource(module)).body
-        if isinstance(statement, ast.Assign | ast.AnnAssign)
-        for node in ast.walk(statement)
-        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        one.asname or one.name: (node.module, one.name)
+        for node in ast.walk(ast.parse(inspect.getsource(module)))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(KERNELS)
+        for one in node.names
     }
 
 
-def homes_of(name, value, scope):
-    """The kernel modules that assign a global. Only an imported one can be another's."""
-    user = sys.modules[scope["__name__"]]
-    if name in assigned_in(user):
-        return {user.__name__}
-    return {
-        path
-        for path, module in list(sys.modules.items())
-        if path.startswith(KERNELS) and name in assigned_in(module) and vars(module)[name] is value
-    }
+def homes_of(name, path):
+    """The modules through which a global comes. Two families may have equal ones of one name."""
+    source = imported_in(sys.modules[path]).get(name)
+    return {path} | (homes_of(source[1], source[0]) if source else set())
 
 
 def globals_of(function):
@@ -90,7 +83,7 @@ def modules_reached(launch):
     for function in functions:
         found.add(function.__globals__["__name__"])
         for name, value, scope in globals_of(function):
-            found |= homes_of(name, value, scope)
+            found |= homes_of(name, scope["__name__"])
             plain = getattr(value, "py_func", None) or getattr(value, "_defn", value)
             if isinstance(plain, type):
                 found.add(plain.__module__)
