@@ -11,7 +11,7 @@ from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.filters.outlook import Calibration, Outlook, Response, outlook
 from gputensor.models.auto.filters.trials import Trials
-from gputensor.models.auto.filters.weighing import Contest, Preferences, contest
+from gputensor.models.auto.filters.weighing import LEAD_CENTRE, Contest, Preferences, contest
 from gputensor.models.auto.scale import TINY, steepness
 
 _MIN_TRIALS, _CALIBRATION_STEPS = 6, 20
@@ -31,7 +31,7 @@ class Shocks(NamedTuple):
 
     def loadings(self, ahead: Outlook, excess: Tensor) -> Tensor:
         """[level, series, origin, lead]: the correlation of each error with the level's shock."""
-        late = ahead.contest.traits[..., 1] + 0.6
+        late = ahead.contest.traits[..., 1] + LEAD_CENTRE
         first, last = self.variances.T[..., None, None, None]
         shares = first.lerp(last, late) * _exposure(ahead, excess).square()
         shares = shares / (ahead.poisson + excess + TINY)
@@ -64,9 +64,11 @@ def _exposure(ahead: Outlook, excess: Tensor) -> Tensor:
 
 def _preferences(rivals: Contest, trials: Trials) -> Preferences:
     """Those under which the weighted forecast has the least loss."""
-    chosen, start = trials.draw(_BATCH * _BATCHES), Preferences.unlearnt(trials.values.device)
+    start = Preferences.unlearnt(trials.values.device)
     if trials.weights.numel() <= _BATCH:
         chosen = trials.draw(trials.weights.numel()).repeat_interleave(_BATCHES)
+    else:
+        chosen = trials.draw(_BATCH * _BATCHES)
     chosen = chosen.view(-1, _BATCHES).T
     forecasts, regrets, traits = (one.flatten(0, 2)[chosen] for one in rivals)
     centre = (start.weights(regrets, traits) * forecasts).sum(-1)
@@ -117,7 +119,7 @@ def _shocks(ahead: Outlook, excess: Tensor, trials: Trials, memberships: Tensor)
     errors = (trials.values - ahead.centre).clamp(-limit, limit)
     sizes = (ahead.centre - ahead.centre.max()).exp() * (trials.weights > 0) * trials.ordinary
     both = torch.stack([errors, _exposure(ahead, excess)], 1) * sizes[:, None]
-    late = ahead.contest.traits[0, ..., 1] + 0.6
+    late = ahead.contest.traits[0, ..., 1] + LEAD_CENTRE
     ends = torch.stack([(1 - late).square(), late.square()]) * trials.weights.amax(0)
     variances: list[Tensor] = []
     for groups in memberships.T:

@@ -15,9 +15,9 @@ _MIN_ORIGINS, _MAX_ORIGINS = 16, 1500
 _RECENCY = 0.4
 
 
-def fixed_stream(device: torch.device | str = "cpu") -> torch.Generator:
+def fixed_stream() -> torch.Generator:
     """A review takes no seed: the same data give the same fit."""
-    return torch.Generator(device).manual_seed(0)
+    return torch.Generator("cpu").manual_seed(0)
 
 
 def plan_trials(series: int, steps: int, reach: int) -> tuple[Tensor, Tensor, Tensor]:

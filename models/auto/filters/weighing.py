@@ -17,6 +17,8 @@ from gputensor.models.auto.scale import scaled
 # However far ahead, a slope adds less than this to the logarithm of a count.
 _MAX_TREND = 3.0
 _MAX_VALUE = 34.0
+# A lead's trait runs from 0 at the first lead to 1 at the last scored one, less this.
+LEAD_CENTRE = 0.6
 # Every record counts at least this much at every lead.
 _OTHER_LEADS = 0.15
 # Before any evidence, a slope costs this much of a weight's logarithm.
@@ -64,7 +66,7 @@ def nearness(leads: Tensor, reach: int) -> Tensor:
 
 
 def lead_trait(leads: Tensor, reach: int) -> Tensor:
-    return (leads.clamp(max=reach - 1) + 1).double().log() / math.log(reach) - 0.6
+    return (leads.clamp(max=reach - 1) + 1).double().log() / math.log(reach) - LEAD_CENTRE
 
 
 def decays(keeping: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:

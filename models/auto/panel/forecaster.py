@@ -30,6 +30,7 @@ from gputensor.models.auto.panel.storage import decode, encode
 from gputensor.models.auto.scale import compress
 from gputensor.models.auto.screening.totals import find_totals, increments
 from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.inputs.checks import set_fields
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.ensemble import find_stand_ins
@@ -111,7 +112,7 @@ class PanelForecaster:
         tallies = team.join(torch.stack([y.nansum(1), (~y.isnan()).sum(1)], 1))
         chosen = find_stand_ins(tallies, team.join(self.groups.sources))
         total, count = tallies[chosen[self.options.first_row :][: len(y)]].T
-        object.__setattr__(self, "_first_levels", compress((total / count).nan_to_num(1.0)))
+        set_fields(self, _first_levels=compress((total / count).nan_to_num(1.0)))
 
     @property
     def clock(self) -> Clock:
