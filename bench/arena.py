@@ -53,8 +53,8 @@ def score_window(task: Task, fit: gt.TableFit, origin: int) -> np.ndarray:
     # A fit ends with its last count, which may lie before the origin.
     start, stop = fit.fit.steps, origin + task.horizon
     y = task.matrix("y", fit.ids)[:, origin:stop]
-    known = {name: task.matrix(name, fit.ids)[:, start:stop] for name in task.regressors}
-    paths = fit.fit.forecast(stop - start, seed=0, regressors=known)
+    known = task.between(start, stop).drop("y") if task.regressors else None
+    paths = fit.paths(stop - start, future=known)
     paths = gt.Forecast(paths.samples[..., origin - start :])
     errors, levels = y - paths.quantile(LEVELS).numpy(), LEVELS[:, None, None]
     loss = 2 * (errors * (levels - (errors < 0))).mean(0)
@@ -64,9 +64,10 @@ def score_window(task: Task, fit: gt.TableFit, origin: int) -> np.ndarray:
     )
 
 
-def score(task: Task, model: gt.Auto) -> tuple[float, float]:
+def score(task: Task, model: gt.Auto, **options: Any) -> tuple[float, float]:
     """The CRPS over the sum of the counts, and the share of PITs in (0.05, 0.95)."""
-    fits = (gt.fit(task.between(0, one), model, regressors=task.regressors) for one in task.origins)
+    options |= {"regressors": task.regressors}
+    fits = (gt.fit(task.between(0, one), model, **options) for one in task.origins)
     loss, total, inside, cells = sum(
         map(score_window, [task] * len(task.origins), fits, task.origins)
     )

@@ -13,8 +13,11 @@ from gputensor.models.running import progress as _progress
 if TYPE_CHECKING:
     from gputensor import plot, scores
     from gputensor.fitting.table_fit import TableFit
+    from gputensor.fitting.table_paths import TableForecast
     from gputensor.jobs.backtesting import backtest
     from gputensor.jobs.calendar_tensors import count_events, fold_calendar
+    from gputensor.jobs.explaining import explain
+    from gputensor.jobs.explanation import Explanation
     from gputensor.jobs.forecasting import fit, forecast
     from gputensor.jobs.imputing import impute
     from gputensor.jobs.loading import load
@@ -73,6 +76,7 @@ __all__ = [
     "DGLMLayer",
     "Empirical",
     "EmpiricalFit",
+    "Explanation",
     "Forecast",
     "INARFit",
     "InputError",
@@ -95,9 +99,11 @@ __all__ = [
     "Structure",
     "Summary",
     "TableFit",
+    "TableForecast",
     "backtest",
     "count_events",
     "distributed",
+    "explain",
     "fit",
     "fold",
     "fold_calendar",
@@ -117,6 +123,9 @@ _HOMES = {
     "jobs.calendar_tensors": ("count_events", "fold_calendar"),
     "jobs.forecasting": ("fit", "forecast"),
     "fitting.table_fit": ("TableFit",),
+    "fitting.table_paths": ("TableForecast",),
+    "jobs.explaining": ("explain",),
+    "jobs.explanation": ("Explanation",),
     "jobs.imputing": ("impute",),
     "kernels.runtime.errors": ("InputError",),
     "models.blrhs.fit": ("BLRHSFit",),

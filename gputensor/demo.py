@@ -9,8 +9,9 @@ import polars as pl
 
 from gputensor import data, reports
 from gputensor.fitting.evaluation import BANDS
-from gputensor.fitting.horizon import Request, look_ahead
-from gputensor.fitting.table_fit import Job, forecast_table
+from gputensor.fitting.horizon import Request
+from gputensor.fitting.job import Job
+from gputensor.fitting.table_fit import forecast_table, run_job
 from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import replacing
@@ -100,10 +101,8 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
             options,
             Reading(),
         )
-        fitted = job.run(progress)
-        ahead = forecast_table(
-            fitted, request, look_ahead(job.panel, Context(), request, None), 0, progress
-        )
+        fitted = run_job(job, progress)
+        ahead = forecast_table(fitted, request, job.look_ahead(request, None), 0, progress)
         page.page.paragraph(f"{demo.what} ({demo.credit}).")
         evaluation = page.forecast(fitted, ahead, job, request, progress)
     write_table(ahead, folder / "forecast.csv")

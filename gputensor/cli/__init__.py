@@ -6,7 +6,17 @@ import typer
 from typer import Option
 
 import gputensor
-from gputensor.cli import backtest, demo, doctor, fit, forecast, impute, unusual, update
+from gputensor.cli.commands import (
+    backtest,
+    demo,
+    doctor,
+    explain,
+    fit,
+    forecast,
+    impute,
+    unusual,
+    update,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -36,6 +46,7 @@ for _command in (
     fit.fit,
     update.update,
     backtest.backtest,
+    explain.explain,
     unusual.unusual,
     impute.impute,
     demo.demo,

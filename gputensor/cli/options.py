@@ -24,6 +24,12 @@ Closed = Annotated[
     list[str] | None,
     Option(help="Dates such as 2017-12-25,2018-01-01, with no sales.", show_default=False),
 ]
+Holidays = Annotated[
+    list[str] | None,
+    Option(help="A country such as US or DE-BY, a file of events, or both.", show_default=False),
+]
+Saved = Annotated[Path | None, Option("--from", help="A fit that `fit` saved, in place of FILE.")]
+Future = Annotated[Path | None, Option(help="The regressors' values over the horizon.")]
 Device = Annotated[str | None, Option(help="cpu or cuda. Default: cuda if there is one.")]
 Backend = Annotated[str, Option(help="auto, fused or torch.")]
 ShowProgress = Annotated[
@@ -31,6 +37,11 @@ ShowProgress = Annotated[
     Option("--progress/--no-progress", help="Default: on in a terminal.", show_default=False),
 ]
 _SAMPLER = "For a sampler such as pgds:"
+
+
+def holiday_sources(texts: Iterable[str]) -> list[str]:
+    """Commas part them, but a file's name may have one."""
+    return [one for text in texts for one in ([text] if Path(text).is_file() else items(text))]
 
 
 def wants_bar(progress: bool | None) -> bool:
@@ -64,6 +75,12 @@ class Reading:
     negative: Annotated[
         str | None, Option(help="For negative counts: zero or missing. Default: an error.")
     ] = None
+    week_label: Annotated[
+        str | None, Option(help="Which day names a week: first or last. Default: inferred.")
+    ] = None
+    partial: Annotated[
+        str | None, Option(help="A period that events cover in part: drop (default) or keep.")
+    ] = None
     decimal: Annotated[
         str | None, Option(help="The decimal mark, . or , where it is in doubt.")
     ] = None
@@ -87,9 +104,7 @@ class Context:
         list[str] | None,
         Option(help="For auto and multiscale: columns that group the series.", show_default=False),
     ] = None
-    holidays: Annotated[
-        str | None, Option(help="A country such as US or DE-BY: adds regressors.")
-    ] = None
+    holidays: Holidays = None
     unavailable: Annotated[
         str | None, Option(help="A column that is 1 on stock-outs: those are missing.")
     ] = None
@@ -99,7 +114,28 @@ class Context:
         return {
             name: items(*one) if isinstance(one, list) else one
             for name, one in given(**vars(self)).items()
-        }
+        } | given(holidays=self.holidays and holiday_sources(self.holidays))
+
+    def files(self) -> list[Path]:
+        """Those that it may name, which no output must replace."""
+        return list(map(Path, holiday_sources(self.holidays or ())))
+
+
+@dataclass(frozen=True)
+class Sums:
+    accumulate: Annotated[
+        bool, Option("--accumulate", help="Running totals over the horizon, as for a lead time.")
+    ] = False
+    totals: Annotated[
+        list[str] | None,
+        Option(help="Columns to add up by, or all: such as store,all.", show_default=False),
+    ] = None
+    ended: Annotated[
+        str | None, Option(help="Series that ended long ago: keep (default) or drop.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"totals": items(*self.totals or ())}
 
 
 @dataclass(frozen=True)

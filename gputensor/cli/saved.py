@@ -6,6 +6,9 @@ from typing import Any
 import polars as pl
 
 from gputensor import reports
+from gputensor.cli.choices import given
+from gputensor.cli.options import TableJob
+from gputensor.cli.running import refuse_options
 from gputensor.fitting.horizon import Request
 from gputensor.fitting.table_fit import TableFit
 from gputensor.fitting.table_job import table_options
@@ -23,6 +26,16 @@ def open_fit(path: Path, device: str | None, backend: Any) -> TableFit:
     return fit
 
 
+def choose_source(file: Path | None, saved: Path | None, model: str | None, job: TableJob) -> None:
+    """A saved fit takes further closed days and events, and no other option of a table."""
+    if (file is None) == (saved is None):
+        raise InputError("give either a FILE, or a saved fit with --from")
+    if saved is not None:
+        fixed = vars(job.reading) | vars(job.settings) | vars(job.context)
+        fixed |= {"closed": None, "holidays": None}
+        refuse_options(given(model=model, **fixed), "--from, because the fit has its own")
+
+
 def forecast_from(
     path: Path, report: Path | None, device: str | None, backend: str, **options: Any
 ) -> pl.DataFrame:
@@ -31,5 +44,8 @@ def forecast_from(
         result = fit.forecast(**options)
         if page:
             request = Request.checked(options["horizon"], options["samples"], options["quantiles"])
-            page.forecast(fit, result, None, request, options["progress"])
+            plain = {"accumulate": False, "totals": (), "ended": "keep"}
+            has_sums = options["accumulate"] or options["totals"]
+            drawn = fit.forecast(**options | plain) if has_sums else result
+            page.forecast(fit, drawn, None, request, options["progress"])
     return result

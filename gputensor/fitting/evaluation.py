@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from gputensor import scores
-from gputensor.fitting.horizon import summarise, tabulate
+from gputensor.fitting.sums import Sums
 from gputensor.fitting.table_job import group_argument
+from gputensor.fitting.table_paths import followed_by, summarise, tabulate
 from gputensor.models.inputs.protocols import Model, accepts
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.predictions.forecast import Forecast
+from gputensor.models.inputs.traits import traits_of
+from gputensor.models.predictions.forecast import Forecast, Paths, paths_of
 from gputensor.models.predictions.rolling import Window, origins, rolling_fits
 from gputensor.models.running.progress import Progress, reporting
+from gputensor.tables.panel.context import Context, with_events
 from gputensor.tables.panel.panel import Panel
 
 Grouping = Literal["series", "horizon", "window"]
@@ -30,6 +33,8 @@ class Origins(NamedTuple):
     windows: int
     step: int | None
     samples: int
+    accumulate: bool = False
+    totals: tuple[str, ...] = ()
 
 
 def _score_chunk(
@@ -66,7 +71,10 @@ def _score_window(window: Window, history: Tensor, seed: int | None) -> dict[str
         )
         for rows, paths in window.forecast.chunks()
     ]
-    log_score = scores.log_score(window.marginals, y) if window.marginals else y * torch.nan
+    log_score = y * torch.nan
+    if window.marginals:  # a total has none
+        series = slice(window.marginals.batch_shape[0])
+        log_score[series] = scores.log_score(window.marginals, y[series])
     return {"log_score": log_score} | {
         name: torch.cat([c[name] for c in chunks]) for name in chunks[0]
     }
@@ -81,12 +89,14 @@ class Evaluation:
     def __init__(
         self,
         panel: Panel,
+        context: Context,
         runs: Mapping[str, tuple[Model, dict[str, Any]]],
         plan: Origins,
         options: RunOptions,
         detailed: bool,
     ) -> None:
         self.panel, self.plan, self.options, self.detailed = panel, plan, options, detailed
+        self._context, self._sums = context, Sums.of(panel, plan.totals)
         self.starts = origins(panel.steps, plan.horizon, plan.windows, plan.step)
         self.details: list[Tensor] = []  # by window: [PIT, chance or count; series, horizon]
         self.fit: Any = None
@@ -101,21 +111,67 @@ class Evaluation:
     def _start(
         self, name: str, model: Model, extra: dict[str, Any], grouped: bool
     ) -> Iterator[tuple[Window, Any]]:
-        panel = self.panel
+        panel, layered = self.panel, traits_of(model).knows_events
+        panel = with_events(panel, self._context, panel.steps, layered)
         if accepts(model.fit, "groups") or not grouped:
             extra = extra | group_argument(model, panel)
         columns = {key: column[:, : panel.steps] for key, column in panel.regressors.items()}
         if columns and not accepts(model.fit, "regressors"):
             logging.getLogger("gputensor").warning("%s runs without the regressors", name)
             columns = {}
-        return rolling_fits(self._y, model, *self.plan, columns, extra, self.options)
+        return rolling_fits(self._y, model, *self.plan[:4], columns, extra, self.options)
+
+    @property
+    def _levels(self) -> dict[str, slice]:
+        """The rows of the series, and of each column's totals."""
+        series = len(self._y)
+        shifted = {
+            name: slice(series + one.start, series + one.stop)
+            for name, one in self._sums.levels.items()
+        }
+        return {"series": slice(0, series)} | shifted
+
+    def _summed(self, window: Window, history: Tensor) -> tuple[Window, Tensor]:
+        """With the totals asked for, and their history. Each is over the cells that are scored."""
+        sums, plan = self._sums, self.plan
+        if not (plan.accumulate or plan.totals):
+            return window, history
+        y = window.observed.masked_fill(history.isnan().all(1, keepdim=True), torch.nan)
+        paths, scored, (series, horizon) = paths_of(window.forecast), ~y.isnan(), y.shape
+
+        def over_time(values: Tensor) -> Tensor:
+            return values.cumsum(-1) if plan.accumulate else values
+
+        def own(rows: slice) -> Tensor:
+            return over_time(paths.draw(rows).double() * scored[rows])
+
+        def with_totals(values: Tensor) -> Tensor:
+            both = torch.stack([values.nan_to_num(), ~values.isnan()], 1)
+            total, count = sums.add(sums.blank(both.shape[1:], y.device), slice(None), both).unbind(
+                1
+            )
+            return torch.cat([values, total.masked_fill(count == 0, torch.nan)])
+
+        totals = sums.blank((horizon, plan.samples), y.device)
+        for rows in paths.chunks if len(sums) else ():
+            sums.add(totals, rows, own(rows).permute(1, 2, 0))
+        chunks = [*paths.chunks, *[slice(series, series + len(sums))] * bool(len(sums))]
+        summed = Paths(
+            lambda rows: own(rows) if rows.start < series else totals.permute(2, 0, 1),
+            (plan.samples, series + len(sums), horizon), chunks, y.device,
+        )  # fmt: skip
+        observed = with_totals(y)
+        observed = over_time(observed.nan_to_num()).masked_fill(observed.isnan(), torch.nan)
+        marginals = None if plan.accumulate else window.marginals
+        return Window(window.origin, Forecast(summed), marginals, observed), with_totals(history)
 
     def run(self, progress: Progress) -> None:
         windows = len(self.starts)
         with reporting(progress, "backtesting") as report, self.panel.naming_cells():
             for place, (name, run) in enumerate(self._runs.items()):
                 for window, fit in run:
-                    cells = _score_window(window, self._y[:, : window.origin], self.options.seed)
+                    summed = self._summed(window, self._y[:, : window.origin])
+                    cells = _score_window(*summed, self.options.seed)
                     details = [cells.pop(key) for key in _DETAILS]
                     self._add(name, cells)
                     if self.detailed and not place:
@@ -123,43 +179,53 @@ class Evaluation:
                     report(place * windows + len(self._totals[name]), len(self._runs) * windows)
 
     def _add(self, name: str, cells: Mapping[str, Tensor]) -> None:
-        """[sum or number, score, series or horizon] of the scores that are defined."""
+        """[sum or number, score, row] and [..., level, horizon], of the scores that are defined."""
         self._names, values = list(cells), torch.stack(list(cells.values()))
         both = torch.stack([values.masked_fill(values.isnan(), 0), (~values.isnan()).double()])
-        self._totals[name].append((both.sum(3).cpu(), both.sum(2).cpu()))
+        by_level = torch.stack([both[:, :, rows].sum(2) for rows in self._levels.values()], 2)
+        self._totals[name].append((both.sum(3).cpu(), by_level.cpu()))
 
     def _keep(self, window: Window, fit: Any, details: list[Tensor], unscored: Tensor) -> None:
-        self.details.append(
-            torch.stack([*details, window.observed]).masked_fill(unscored, torch.nan).cpu()
-        )
+        series = slice(len(self._y))
+        kept = torch.stack([*(one[series] for one in details), window.observed])
+        self.details.append(kept.masked_fill(unscored[series], torch.nan).cpu())
         if window.origin == self.starts[-1]:
-            summaries = summarise(window.forecast, BANDS, np.zeros(1, bool))
-            self.fit, self.bands = fit, tabulate(self.panel, window.origin, summaries, BANDS)
+            panel, order = self.panel, self.panel.order
+            times = panel.calendar.times(window.origin + np.arange(self.plan.horizon))
+            summaries = summarise(window.forecast, BANDS)[:, order]
+            self.fit, self.bands = fit, tabulate(panel.ids.gather(order), times, summaries, BANDS)
 
-    def _keys(self, by: Grouping | None) -> dict[str, pl.Series]:
+    def _keys(self, by: Grouping | None, level: str) -> dict[str, pl.Series]:
         if by == "series":
-            return {"unique_id": self.panel.ids.gather(self.panel.order)}
+            ids = followed_by(self.panel.ids.gather(self.panel.order), self._sums.ids)
+            return {"unique_id": ids[self._levels[level]]}
         if by == "window":
             return {"cutoff": self.panel.calendar.times(np.array(self.starts) - 1)}
         return {"horizon": pl.Series(np.arange(1, self.plan.horizon + 1))} if by else {}
 
-    def table(self, by: Grouping | None) -> pl.DataFrame:
-        """A row of mean scores for each model, and with `by` for each of its groups."""
-        results = []
-        for name, windows in self._totals.items():
-            each = torch.stack([totals[by != "series"] for totals in windows], 3).numpy()
+    def _means(self, name: str, level: str, by: Grouping | None) -> pl.DataFrame:
+        if by == "series":
+            totals = np.sum([one[0].numpy() for one in self._totals[name]], 0)
+            totals = totals[..., self.panel.order if level == "series" else self._levels[level]]
+        else:
+            place = list(self._levels).index(level)
+            each = np.stack([one[1][:, :, place].numpy() for one in self._totals[name]], 3)
             totals = each.sum(2 if by == "window" else 3)
-            totals = totals[..., self.panel.order] if by == "series" else totals
-            sums, counts = totals if by else totals.sum(2, keepdims=True)
-            means = dict(zip(self._names, sums / np.where(counts > 0, counts, np.nan), strict=True))
-            cells = counts[self._names.index("crps")].astype(np.int64)
-            results.append(
-                pl.DataFrame(
-                    {"model": [name] * len(cells), **self._keys(by), "cells": cells, **means}
-                )
-            )
+        sums, counts = totals if by else totals.sum(2, keepdims=True)
+        means = dict(zip(self._names, sums / np.where(counts > 0, counts, np.nan), strict=True))
+        cells = counts[self._names.index("crps")].astype(np.int64)
+        labels = {"model": name, "level": level} if self.plan.totals else {"model": name}
+        keys = {key: [value] * len(cells) for key, value in labels.items()}
+        return pl.DataFrame({**keys, **self._keys(by, level), "cells": cells, **means})
+
+    def table(self, by: Grouping | None, *, totals: bool = False) -> pl.DataFrame:
+        """A row of mean scores for each model, and with `by` for each of its groups.
+
+        totals: whether each level of them has its rows too.
+        """
+        levels = list(self._levels)[: None if totals else 1]
         return (
-            pl.concat(results)
+            pl.concat(self._means(name, level, by) for name in self._totals for level in levels)
             .with_columns(pl.col("rmse").sqrt())
             .with_columns(pl.col(self._names).fill_nan(None))
         )

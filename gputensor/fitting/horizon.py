@@ -1,21 +1,23 @@
-"""The steps after a panel: what is known of them beforehand, and their forecast as a table."""
+"""The steps after a panel: what is asked of them, and what is known of them beforehand."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 import torch
 
+from gputensor.fitting.sums import Sums, read_totals
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import probabilities
-from gputensor.models.inputs.regressors import carry_forward, read_regressors, regressor_argument
-from gputensor.models.predictions.forecast import Forecast, by_chunks, check_size
+from gputensor.models.inputs.checks import flag, probabilities
+from gputensor.models.inputs.regressors import carry_forward, read_regressors
+from gputensor.models.predictions.forecast import check_size
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.panel.context import Context, apply_context, split_future
+from gputensor.tables.panel.absences import check_ended, find_closed, find_ended
+from gputensor.tables.panel.context import Context, find_unavailable, split_future, with_events
 from gputensor.tables.panel.future import with_future
 from gputensor.tables.panel.panel import MAX_CELLS, Panel
+from gputensor.tables.panel.wall_clock import on_wall_clock, wall_steps
 
 _FUTURE_HINT = "; give its future values in the future table, or in rows whose count is empty"
 
@@ -24,16 +26,36 @@ class Request(NamedTuple):
     horizon: int
     samples: int
     levels: tuple[float, ...]
+    accumulate: bool = False
+    totals: tuple[str, ...] = ()
+    ended: str | None = None
 
     @classmethod
-    def checked(cls, horizon: int, samples: int, quantiles: Sequence[float]) -> "Request":
+    def checked(
+        cls, horizon: int, samples: int, quantiles: Sequence[float], accumulate: bool = False,
+        totals: Any = (), ended: str | None = None,
+    ) -> "Request":  # fmt: skip
         levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles)))
-        return cls(*check_size(horizon, samples), levels)
+        sums = flag("accumulate", accumulate), read_totals(totals)
+        return cls(*check_size(horizon, samples), levels, *sums, check_ended(ended))
+
+    @property
+    def has_sums(self) -> bool:
+        return self.accumulate or bool(self.totals)
 
 
 class Ahead(NamedTuple):
-    arguments: dict[str, Any]  # of the fit's `forecast`
-    shut: np.ndarray  # [series or 1, horizon]: where nothing can be sold
+    steps: int  # the model's horizon, which is on the wall clock
+    regressors: dict[str, np.ndarray]  # over that
+    places: np.ndarray | None  # [horizon]: among those steps, if the clocks change
+    kept: np.ndarray  # [series]: false for those that are left out
+    shut: np.ndarray  # [kept series or 1, horizon]: where nothing can be sold
+    sums: Sums  # of the kept series
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Of the fit's `forecast`."""
+        return {"regressors": self.regressors} if self.regressors else {}
 
 
 def _without_gaps_when_shut(panel: Panel, shut: np.ndarray) -> Panel:
@@ -49,47 +71,38 @@ def _without_gaps_when_shut(panel: Panel, shut: np.ndarray) -> Panel:
     return replace(panel, regressors=regressors)
 
 
-def look_ahead(panel: Panel, context: Context, request: Request, future: Any) -> Ahead:
-    """It checks all that the forecast needs, so call it before a fit, which may take long."""
-    series, horizon = len(panel.y), request.horizon
+def look_ahead(
+    panel: Panel, context: Context, layered: bool, request: Request, future: Any
+) -> Ahead:
+    """It checks all that the forecast needs, so call it before a fit, which may take long.
+
+    layered: whether the model takes events as Auto does.
+    """
+    series, horizon, end = len(panel.y), request.horizon, panel.steps + request.horizon
     if series * horizon * (1 + len(request.levels)) > MAX_CELLS:
         raise InputError(
             f"the forecast table would pass the limit of {MAX_CELLS:,} cells; shorten the horizon"
         )
-    panel.calendar.check_reach(panel.steps + horizon)
+    panel.calendar.check_reach(end)
     if future is not None:
         reading = replace(panel.reading, time_column=panel.roles.time, sheet=None)
         future = open_table(future, reading, "the future table")
     future, flagged = split_future(future, panel, context, horizon)
-    panel, marked = apply_context(
-        with_future(panel, horizon, future), context, horizon, panel.steps
+    shut = find_unavailable(panel, context, end) | find_closed(panel, context.holidays, end)
+    shut, kept = shut[:, panel.steps :] | flagged, ~find_ended(panel, request.ended)
+    unneeded = shut if kept.all() else shut | ~kept[:, None]
+    seen = on_wall_clock(
+        _without_gaps_when_shut(with_future(panel, horizon, future), unneeded), end
     )
-    panel = _without_gaps_when_shut(panel, flagged | marked)
-    arguments = regressor_argument(panel.regressors, slice(panel.steps, None))
-    with panel.naming_cells(panel.steps, _FUTURE_HINT):
-        read_regressors(arguments.get("regressors"), (series, horizon), torch.device("cpu"))
-    return Ahead(arguments, flagged | marked)
 
-
-def summarise(paths: Forecast, levels: Sequence[float], shut: np.ndarray) -> np.ndarray:
-    """[mean and each level, series, horizon]"""
-    both = by_chunks(paths, lambda chunk, _: torch.cat([chunk.mean[None], chunk.quantile(levels)]))
-    return np.where(shut, 0, both.cpu().numpy())
-
-
-def tabulate(
-    panel: Panel, first_step: int, summaries: np.ndarray, levels: Sequence[float]
-) -> pl.DataFrame:
-    _, series, horizon = summaries.shape
-    mean, quantiles = np.split(summaries[:, panel.order].reshape(len(summaries), -1), [1])
-    if (quantiles % 1 == 0).all() and np.abs(quantiles).max() < 2**62:
-        quantiles = quantiles.astype(np.int64)
-    steps = np.arange(horizon)
-    return pl.DataFrame(
-        {
-            "unique_id": panel.ids.gather(panel.order.repeat(horizon)),
-            "ds": panel.calendar.times(first_step + steps).gather(np.tile(steps, series)),
-            "mean": mean[0],
-            **{f"q{level}": values for level, values in zip(levels, quantiles, strict=True)},
-        }
-    )
+    places = wall_steps(panel.calendar, end)
+    places = None if places is None else (places[panel.steps :] - seen.steps).clip(min=0)
+    steps = horizon if places is None else int(places.max()) + 1
+    known = with_events(seen, context, seen.steps + steps, layered).regressors
+    regressors = {
+        name: one.take(seen.steps + np.arange(steps), 1, mode="clip") for name, one in known.items()
+    }
+    with seen.naming_cells(seen.steps, _FUTURE_HINT):
+        read_regressors(regressors, (series, steps), torch.device("cpu"))
+    sums = Sums.of(panel.last(0).take(np.flatnonzero(kept)), request.totals)
+    return Ahead(steps, regressors, places, kept, shut[kept] if len(shut) > 1 else shut, sums)

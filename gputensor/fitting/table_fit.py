@@ -3,23 +3,23 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import polars as pl
 import torch
 
-from gputensor.fitting.horizon import Ahead, Request, look_ahead, summarise, tabulate
-from gputensor.fitting.table_job import group_argument, open_grid, suit_to, wanted_by
+from gputensor.fitting.horizon import Ahead, Request
+from gputensor.fitting.job import Job
+from gputensor.fitting.sums import Sums
+from gputensor.fitting.table_job import open_grid, wanted_by
+from gputensor.fitting.table_paths import TableForecast, followed_by, reshaped, summarise, tabulate
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import listed
-from gputensor.models.inputs.protocols import Model, accepts, check_fit_options, check_regressors
+from gputensor.models.inputs.protocols import accepts
 from gputensor.models.inputs.regressors import regressor_argument
-from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.team import ALONE, current_team, working_in
+from gputensor.models.running.team import ALONE, working_in
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import prefixed, unprefixed
 from gputensor.models.storage.stored_fit import (
@@ -34,85 +34,18 @@ from gputensor.models.storage.widening import widened
 from gputensor.tables.calendar.placing import Earlier
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import Reading, ReadOptions
-from gputensor.tables.panel.context import Context, apply_context
-from gputensor.tables.panel.gridding import Wanted
+from gputensor.tables.panel.context import Context
+from gputensor.tables.panel.gridding import Grid
 from gputensor.tables.panel.joining import continued, gathered
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.panel.stored import decode_panel, encode_panel
+from gputensor.tables.panel.wall_clock import steps_on_wall
 
 # A fit that can be updated keeps so many steps of its table, for pictures.
 _KEPT_STEPS = 56
 # They belong to one file, and the next day's may be another kind.
 _OF_ONE_FILE = {"encoding": None, "sheet": None, "array": None}
 _OF_ROLES = {"layout", "id_column", "time_column", "value_column"}
-
-
-@dataclass(frozen=True)
-class Job:
-    """A model and its table, checked and ready to fit."""
-
-    panel: Panel
-    model: Model
-    wanted: Wanted
-    fit_options: dict[str, Any]
-    options: RunOptions
-
-    @classmethod
-    def open(
-        cls,
-        frame: Any,
-        model: Model,
-        regressors: Sequence[str],
-        context: Context,
-        fit_options: Mapping[str, Any] | None,
-        options: RunOptions,
-        reading: Reading,
-    ) -> "Job":
-        wanted = wanted_by([model], regressors, context, fit_options)
-        extra = check_fit_options(model, fit_options)
-        if traits_of(model).by_series:
-            wanted = replace(wanted, team=current_team())
-            if wanted.keep_order and wanted.team.size > 1:
-                raise InputError(
-                    "settings that differ by series need one process, or tensors "
-                    "that each process cuts itself"
-                )
-        panel = open_grid(frame, reading, wanted).panel
-        check_regressors(model, [*panel.regressors, *filter(None, [context.holidays])])
-        group_argument(model, panel)
-        return cls(panel, suit_to(model, panel), wanted, extra, options)
-
-    @property
-    def refit_options(self) -> dict[str, Any]:
-        """For a fit of other counts, which the checkpoint would refuse."""
-        return {key: one for key, one in self.fit_options.items() if key != "checkpoint"}
-
-    def fit_of(self, panel: Panel, progress: Progress) -> Any:
-        past = regressor_argument(panel.regressors, slice(panel.steps))
-        arguments = (
-            self.fit_options | group_argument(self.model, panel) | self.options.as_arguments()
-        )
-        own = isinstance(self.model, OwnModel)  # a user's model knows nothing of teams
-        with panel.naming_cells(), working_in(current_team() if own else ALONE):
-            return self.model.fit(
-                self.options.read(panel.y, "real"), **past, **arguments, progress=progress
-            )
-
-    def run(self, progress: Progress) -> "TableFit":
-        return self.holding(
-            self.fit_of(apply_context(self.panel, self.wanted.context, 0)[0], progress)
-        )
-
-    def holding(self, fit: Any) -> "TableFit":
-        kept = self.panel.last(_KEPT_STEPS) if hasattr(fit, "update") else self.panel
-        return TableFit(fit, replace(self, panel=kept))
-
-
-def _with_closed(wanted: Wanted, closed: Any) -> Wanted:
-    days = [
-        day for some in (wanted.context.closed, closed) if some is not None for day in listed(some)
-    ]
-    return replace(wanted, context=replace(wanted.context, closed=days))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,21 +76,46 @@ class TableFit:
         *,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         samples: int = 1000,
+        accumulate: bool = False,
+        totals: str | Sequence[str] = (),
+        ended: Literal["keep", "drop"] | None = None,
         closed: Any = (),
+        holidays: Any = None,
         future: Any = None,
         seed: int | None = 0,
         progress: Progress = False,
     ) -> Any:
-        """As `gt.forecast`. closed: dates beside those that the fit knows."""
-        request, job = Request.checked(horizon, samples, quantiles), self._job
-        ahead = look_ahead(job.panel, _with_closed(job.wanted, closed).context, request, future)
-        return to_frame(forecast_table(self, request, ahead, seed, progress), job.panel.library)
+        """As `gt.forecast`. closed, holidays: dates and events beside those that the fit knows."""
+        request = Request.checked(horizon, samples, quantiles, accumulate, totals, ended)
+        ahead = self._job.extended(closed, holidays).look_ahead(request, future)
+        table = forecast_table(self, request, ahead, seed, progress)
+        return to_frame(table, self._job.panel.library)
+
+    def paths(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        accumulate: bool = False,
+        totals: str | Sequence[str] = (),
+        ended: Literal["keep", "drop"] | None = None,
+        closed: Any = (),
+        holidays: Any = None,
+        future: Any = None,
+        seed: int | None = 0,
+        progress: Progress = False,
+    ) -> TableForecast:
+        """The joint paths, with names and times, that `forecast` sums up with the same options."""
+        request = Request.checked(horizon, samples, [0.5], accumulate, totals, ended)
+        ahead = self._job.extended(closed, holidays).look_ahead(request, future)
+        return _table_paths(self, request, ahead, seed, progress)
 
     def update(
         self,
         frame: Any,
         *,
         closed: Any = (),
+        holidays: Any = None,
         progress: Progress = False,
         **reading: Unpack[ReadOptions],
     ) -> "TableFit":
@@ -165,33 +123,34 @@ class TableFit:
 
         They are read as the first table was, but for the options given. A model that cannot be
         updated, such as a sampler, is fitted again on all the rows.
+
+        closed, holidays: dates and events that the fit is to know from now on.
         """
-        job, old = self._job, self._job.panel
+        job, old = self._job.extended(closed, holidays), self._job.panel
         if job.wanted.team.size > 1:
             raise InputError("a fit of a table is updated in one process; save it, and load it")
-        given = {name: value for name, value in reading.items() if value is not None}
-        options = Reading.of(asdict(old.reading) | _OF_ONE_FILE | given)
-        wanted = _with_closed(job.wanted, closed)
-        roles = None if _OF_ROLES & given.keys() else old.roles
-        earlier = Earlier(old.calendar.from_step(old.steps), roles, "freq" in given)
-        new = open_grid(frame, options, replace(wanted, earlier=earlier)).panel
-        panel, places = continued(old, new, wanted.keep_order)
-        job = replace(job, panel=panel, wanted=wanted)
+        new = _later_rows(job, frame, reading)
+        country, keep_order = job.wanted.context.holidays, job.wanted.keep_order
+        panel, places = continued(old, new.panel, new.present, country, keep_order)
+        job = replace(job, panel=panel)
         with working_in(ALONE):
             if not hasattr(self.fit, "update"):
-                return replace(job, fit_options=job.refit_options).run(progress)
-            marked, fit = apply_context(panel, wanted.context, 0, old.steps)[0], self.fit
+                return run_job(replace(job, fit_options=job.refit_options), progress)
+            known, fit = job.known(old.steps), self.fit
             if len(panel.ids) > len(old.ids):
                 unseen = np.full((len(panel.ids), 1), np.nan)
                 blank = job.fit_of(
-                    replace(marked, y=unseen, regressors=dict.fromkeys(marked.regressors, unseen)),
+                    replace(known, y=unseen, regressors=dict.fromkeys(known.regressors, unseen)),
                     False,
                 )
                 fit = widened(fit, blank, torch.tensor(places, device=job.options.device))
-        later = regressor_argument(marked.regressors, slice(old.steps, panel.steps))
+        first = steps_on_wall(old.calendar, old.steps)
+        if first == known.steps:  # the rows are of an hour that has come twice
+            return _holding(job, fit)
+        later = regressor_argument(known.regressors, slice(first, known.steps))
         later |= {"progress": progress} if accepts(fit.update, "progress") else {}
-        with panel.naming_cells(old.steps):
-            return job.holding(fit.update(marked.y[:, old.steps :], **later))
+        with known.naming_cells(first):
+            return _holding(job, fit.update(known.y[:, first:], **later))
 
     def _whole(self) -> Saved:
         job = self._job
@@ -231,10 +190,31 @@ class TableFit:
         return TableFit(fit, replace(self._job, options=options_of(fit).alone()))
 
 
+def _holding(job: Job, fit: Any) -> TableFit:
+    kept = job.panel.last(_KEPT_STEPS) if hasattr(fit, "update") else job.panel
+    return TableFit(fit, replace(job, panel=kept))
+
+
+def run_job(job: Job, progress: Progress) -> TableFit:
+    return _holding(job, job.fit_of(job.known(), progress))
+
+
+def _later_rows(job: Job, frame: Any, reading: Mapping[str, Any]) -> Grid:
+    old, given = job.panel, {name: value for name, value in reading.items() if value is not None}
+    roles = None if _OF_ROLES & given.keys() else old.roles
+    earlier = Earlier(old.calendar.from_step(old.steps), roles, "freq" in given, old.coverage)
+    wanted = replace(
+        job.wanted, earlier=earlier, categories=old.categories, labels=(), spare_labels=True
+    )
+    return open_grid(frame, Reading.of(asdict(old.reading) | _OF_ONE_FILE | given), wanted)
+
+
 def restore_table_fit(fit: StoredFit, saved: Saved, source: str) -> TableFit:
     header = saved[0]["table"]
     panel = decode_panel(header, unprefixed("table", saved[1]), source)
-    wanted = wanted_by([fit.model], list(panel.regressors), Context(**header["context"]), None)
+    wanted = wanted_by(
+        [fit.model], panel.regressor_columns, Context.from_json(header["context"]), None
+    )
     wanted = replace(wanted, keep_order=header["keep_order"])
     return TableFit(fit, Job(panel, fit.model, wanted, header["fit_options"], options_of(fit)))
 
@@ -244,14 +224,36 @@ def job_of(fitted: TableFit) -> Job:
     return fitted._job  # noqa: SLF001
 
 
+def _horizon_times(panel: Panel, request: Request) -> pl.Series:
+    return panel.calendar.times(panel.steps + np.arange(request.horizon))
+
+
+def _table_paths(
+    fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
+) -> TableForecast:
+    job, draw = job_of(fitted), fitted.fit.forecast
+    arguments = ahead.arguments | ({"progress": progress} if accepts(draw, "progress") else {})
+    drawn = draw(ahead.steps, samples=request.samples, seed=seed, **arguments)
+    ids = followed_by(job.panel.ids.filter(ahead.kept), ahead.sums.ids)
+    paths = reshaped(drawn, request, ahead, job.wanted.team)
+    return TableForecast(paths, ids, _horizon_times(job.panel, request), job.panel.library)
+
+
 def forecast_table(
     fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
 ) -> pl.DataFrame:
-    job = job_of(fitted)
-    panel, team = job.panel, job.wanted.team
-    arguments = ahead.arguments | (
-        {"progress": progress} if accepts(fitted.fit.forecast, "progress") else {}
-    )
-    paths = fitted.fit.forecast(request.horizon, samples=request.samples, seed=seed, **arguments)
-    summaries = np.concatenate(team.collect(summarise(paths, request.levels, ahead.shut)), 1)
-    return tabulate(gathered(panel.last(0)), 0, summaries, request.levels)
+    """Of all the team's series, in the table's order, and then of the totals."""
+    panel, series = job_of(fitted).panel, int(ahead.kept.sum())
+    summaries = summarise(_table_paths(fitted, request, ahead, seed, progress), request.levels)
+    own = panel.ids.filter(ahead.kept), panel.appearance[ahead.kept], summaries[:, :series]
+    ids, appearance, parts = zip(*panel.team.collect(own), strict=True)
+    order = np.concatenate(appearance).argsort()
+    rows = np.concatenate([np.concatenate(parts, 1)[:, order], summaries[:, series:]], 1)
+    names = followed_by(pl.concat(ids).gather(order), ahead.sums.ids)
+    return tabulate(names, _horizon_times(panel, request), rows, request.levels)
+
+
+def plain_table(fitted: TableFit, request: Request, ahead: Ahead, seed: int | None) -> pl.DataFrame:
+    """Without the sums that were asked for, which a fan chart cannot set beside the counts."""
+    no_sums = ahead._replace(sums=Sums.of(job_of(fitted).panel, ()))
+    return forecast_table(fitted, request._replace(accumulate=False), no_sums, seed, False)

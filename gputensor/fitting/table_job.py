@@ -3,8 +3,11 @@
 import dataclasses
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import polars as pl
 import torch
 
 from gputensor.kernels.runtime.backend import Backend
@@ -13,7 +16,12 @@ from gputensor.models.inputs.checks import EachSeries, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_model
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, traits_of
-from gputensor.tables.calendar.calendars import ticks_of
+from gputensor.models.running.chunks import row_chunks
+from gputensor.tables.calendar.calendars import HOUR, Calendar, ticks_of
+from gputensor.tables.calendar.events import Event
+from gputensor.tables.calendar.holidays import public_holidays
+from gputensor.tables.calendar.periods import Periods
+from gputensor.tables.calendar.weeks import with_week_label
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.options import Reading
 from gputensor.tables.panel.context import Context
@@ -47,9 +55,43 @@ def wanted_by(
         regressors=[] if regressors is None else list(map(str, listed(regressors))),
         context=context,
         counts=bool(supports & {"count", "binary"}),
+        forecasts=True,
+        own_models=all_own,
         signed=supports <= {"real"},
         keep_order=bool(by_series) or not all_own or any(map(_differs_by_series, checked)),
     )
+
+
+def _for_models(panel: Panel, wanted: Wanted) -> Calendar:
+    """Its calendar, with how seasons and holidays are to read it."""
+    calendar, context = panel.calendar, wanted.context
+    if calendar.unit == "microsecond" and calendar.zone and HOUR % calendar.stride == 0:
+        return replace(calendar, follows_wall_clock=wanted.own_models)
+    if not context.has_events or calendar.unit != "day" or calendar.stride % 7:
+        return calendar
+    events = list(context.events)
+    if context.holidays is not None:
+        found = public_holidays(
+            context.holidays, Periods(calendar, 0, panel.steps, "holidays").years
+        )
+        events += [Event(name, day) for day, name in (found.proper | found.feasts).items()]
+    own = np.nansum(panel.y, 0), (~np.isnan(panel.y)).sum(0)
+    total, count = np.sum(panel.team.collect(own), 0)
+    means = total / np.where(count > 0, count, np.nan)
+    return with_week_label(
+        calendar, panel.reading.week_label, panel.roles.time or "", means, events
+    )
+
+
+def _check_event_series(panel: Panel, context: Context) -> None:
+    """A name that is misspelt would lose its events. But a series may be still to come."""
+    if named := {one.series for one in context.events if one.series is not None}:
+        known = set().union(*panel.team.collect(named & {*panel.ids.cast(pl.String)}))
+        if unknown := sorted(named - known):
+            logging.getLogger("gputensor").warning(
+                "%s of the series that events name are not in %s, the first being %r",
+                len(unknown), panel.source, unknown[0],
+            )  # fmt: skip
 
 
 def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
@@ -60,6 +102,9 @@ def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
         *(f"{size:,}" for size in (sum(wanted.team.collect(len(grid.panel.y))), steps)),
         *(calendar.frequency, calendar.time(0), calendar.time(steps - 1)),
     )
+    if wanted.forecasts and wanted.earlier is None:
+        grid = grid._replace(panel=replace(grid.panel, calendar=_for_models(grid.panel, wanted)))
+        _check_event_series(grid.panel, wanted.context)
     return grid
 
 
@@ -79,14 +124,26 @@ def group_argument(model: Model, panel: Panel) -> dict[str, Any]:
     return {"groups": panel.groups} if panel.groups else {}
 
 
+def _has_fractions(y: np.ndarray) -> bool:
+    return any((np.modf(y[rows])[0] > 0).any() for rows in row_chunks(*y.shape))
+
+
 def suit_to(model: Any, panel: Panel) -> Model:
-    """The model, with the calendar's seasons if it has left them open."""
-    with_first_day = traits_of(check_model(model)).with_first_day
+    """The model, with the calendar's seasons if it has left them open; and likewise for amounts."""
+    with_amounts = traits_of(check_model(model)).with_amounts
+    if with_amounts and any(panel.team.collect(_has_fractions(panel.y))):
+        model = with_amounts()
+        logging.getLogger("gputensor").warning(
+            "%s has values that are not whole, so %s forecasts them as amounts from zero up",
+            panel.source, type(model).__name__,
+        )  # fmt: skip
+    with_first_day = traits_of(model).with_first_day
     if with_first_day and panel.calendar.frequency == "1d":
         model = with_first_day(int(ticks_of(panel.calendar.start, "day")[0]))
     if with_default_seasons := traits_of(model).with_default_seasons:
         model = with_default_seasons(panel.calendar.seasons)
-    if getattr(model, "seasons", None) and panel.calendar.clock_changes(panel.steps):
+    drifts = not panel.calendar.follows_wall_clock and panel.calendar.clock_changes(panel.steps)
+    if drifts and getattr(model, "seasons", None):
         logging.getLogger("gputensor").warning(
             "daylight saving changes the clock within %s, but seasons count elapsed steps; "
             "to follow the wall clock, give the times without their zone",

@@ -2,22 +2,27 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Any, Literal, Unpack
 
+import numpy as np
 import torch
 
 from gputensor import reports
 from gputensor.fitting.evaluation import Evaluation, Grouping, Origins
+from gputensor.fitting.sums import label_columns, read_totals
 from gputensor.fitting.table_job import open_grid, suit_to, table_options, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import listed
+from gputensor.models.inputs.checks import flag, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_fit_options
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import Reading, ReadOptions
-from gputensor.tables.panel.context import Context, apply_context
+from gputensor.tables.panel.absences import check_ended, find_ended
+from gputensor.tables.panel.context import Context, as_known
+from gputensor.tables.panel.own_events import as_sources
 
 
 def _label(models: Any) -> dict[str, Any]:
@@ -54,9 +59,12 @@ def backtest(
     step: int | None = None,
     by: Grouping | None = None,
     samples: int = 1000,
+    accumulate: bool = False,
+    totals: str | Sequence[str] = (),
+    ended: Literal["keep", "drop"] | None = None,
     regressors: Sequence[str] = (),
     group: str | Sequence[str] = (),
-    holidays: str | None = None,
+    holidays: Any = None,
     unavailable: str | None = None,
     closed: Any = (),
     fit_options: Mapping[str, Any] | None = None,
@@ -72,23 +80,29 @@ def backtest(
 
     Returns the same kind of frame, with a row of mean scores for each model; `by` splits it by
     "series", "horizon" or "window". A mapping names the models. Each of `fit_options` goes to the
-    models that have it. Other options are `forecast`'s.
+    models that have it. With `totals`, the column `level` tells their rows from the series'.
+    A total is scored over the counts that are there. Other options are `forecast`'s.
     """
     if by not in (None, "series", "horizon", "window"):
         raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")
     options, labelled = table_options(device, dtype, backend, seed), _label(models)
     if not labelled:
         raise InputError("there is no model to backtest")
-    context = Context(group, holidays, unavailable, closed)
+    plan = Origins(
+        horizon, windows, step, samples, flag("accumulate", accumulate), read_totals(totals)
+    )
+    check_ended(ended)
+    context = Context.of(group, holidays, unavailable, closed, reading)
     wanted = wanted_by(labelled.values(), regressors, context, fit_options)
+    wanted = replace(wanted, labels=label_columns(plan.totals))
     extras = _share_out(fit_options, labelled)
-    with reports.writing(report, [frame]) as page:
-        panel, _ = apply_context(open_grid(frame, Reading.of(reading), wanted).panel, context, 0)
+    with reports.writing(report, [frame, *as_sources(holidays)]) as page:
+        panel = open_grid(frame, Reading.of(reading), wanted).panel
+        if ended == "drop":
+            panel = panel.take(np.flatnonzero(~find_ended(panel, ended)))
         runs = {name: (suit_to(model, panel), extras[name]) for name, model in labelled.items()}
-        evaluation = Evaluation(
-            panel, runs, Origins(horizon, windows, step, samples), options, bool(page)
-        )
+        evaluation = Evaluation(as_known(panel, context), context, runs, plan, options, bool(page))
         evaluation.run(progress)
         if page:
             page.backtest(evaluation)
-    return to_frame(evaluation.table(by), panel.library)
+    return to_frame(evaluation.table(by, totals=True), panel.library)

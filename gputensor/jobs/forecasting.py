@@ -1,13 +1,15 @@
 """Fit a table, or forecast it in one call."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 
 from gputensor import reports
-from gputensor.fitting.horizon import Request, look_ahead
-from gputensor.fitting.table_fit import Job, TableFit, forecast_table
+from gputensor.fitting.horizon import Request
+from gputensor.fitting.job import Job
+from gputensor.fitting.sums import label_columns
+from gputensor.fitting.table_fit import TableFit, forecast_table, plain_table, run_job
 from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.model import Auto
@@ -17,6 +19,7 @@ from gputensor.models.storage.files import PathLike
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel.context import Context
+from gputensor.tables.panel.own_events import as_sources
 
 
 def forecast(
@@ -26,9 +29,12 @@ def forecast(
     horizon: int,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     samples: int = 1000,
+    accumulate: bool = False,
+    totals: str | Sequence[str] = (),
+    ended: Literal["keep", "drop"] | None = None,
     regressors: Sequence[str] = (),
     group: str | Sequence[str] = (),
-    holidays: str | None = None,
+    holidays: Any = None,
     unavailable: str | None = None,
     closed: Any = (),
     future: Any = None,
@@ -46,30 +52,36 @@ def forecast(
     Returns the same kind of frame, or polars for a file, with unique_id, ds, mean, q0.05, ….
 
     model: the default is `Auto()`. Seasons left as None follow the frequency.
-    regressors: names of columns. Their values over the horizon come from rows of `frame` whose
-        count is empty, or from the table `future`.
+    accumulate: forecast the running totals over the horizon, such as the demand in a lead time.
+    totals: columns such as "store", for each of whose values a total is forecast; or "all".
+    ended: "drop" leaves out the series whose counts ended long ago, and "keep" the note on them.
+    regressors: names of columns, of numbers or words. Their values over the horizon come from
+        rows of `frame` whose count is empty, or from the table `future`.
     group: columns whose values group the series, for the seasons and shocks that they share.
-    holidays: a country such as "US" or "DE-BY", whose holidays become regressors.
+    holidays: a country such as "US" or "DE-BY"; a table of events, with the columns name and
+        date; or a list of both.
     unavailable: a column that is 1 or true where a series could not be sold.
     closed: dates on which none could. Such counts are missing, and such forecasts zero.
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     report: an .html file to write, with a backtest, diagnostics and pictures.
     reading: id_column, time_column, value_column, layout, freq, date_format, time_zone, absent,
-        duplicates, negative, decimal, encoding, sheet and array; see docs/tables.md.
+        duplicates, negative, week_label, partial, decimal, encoding, sheet and array; see
+        docs/tables.md.
     """
-    request, context = (
-        Request.checked(horizon, samples, quantiles),
-        Context(group, holidays, unavailable, closed),
-    )
+    request = Request.checked(horizon, samples, quantiles, accumulate, totals, ended)
+    context = Context.of(group, holidays, unavailable, closed, reading)
     options = table_options(device, dtype, backend, seed)
-    with reports.writing(report, [frame, future]) as page:
-        model = Auto() if model is None else model
-        job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
-        ahead = look_ahead(job.panel, context, request, future)
-        fitted = job.run(progress)
+    with reports.writing(report, [frame, future, *as_sources(holidays)]) as page:
+        job = Job.open(
+            frame, Auto() if model is None else model, regressors, context, fit_options, options,
+            Reading.of(reading), labels=label_columns(request.totals),
+        )  # fmt: skip
+        ahead = job.look_ahead(request, future)
+        fitted = run_job(job, progress)
         result = forecast_table(fitted, request, ahead, seed, progress)
         if page:
-            page.forecast(fitted, result, job, request, progress)
+            plain = plain_table(fitted, request, ahead, seed) if request.has_sums else result
+            page.forecast(fitted, plain, job, request, progress)
     return to_frame(result, job.panel.library)
 
 
@@ -79,7 +91,7 @@ def fit(
     *,
     regressors: Sequence[str] = (),
     group: str | Sequence[str] = (),
-    holidays: str | None = None,
+    holidays: Any = None,
     unavailable: str | None = None,
     closed: Any = (),
     fit_options: Mapping[str, Any] | None = None,
@@ -91,11 +103,9 @@ def fit(
     **reading: Unpack[ReadOptions],
 ) -> TableFit:
     """Fit a table, to forecast, update or save later. The options are `forecast`'s."""
-    context, options = (
-        Context(group, holidays, unavailable, closed),
-        table_options(device, dtype, backend, seed),
-    )
-    model = Auto() if model is None else model
-    return Job.open(
-        frame, model, regressors, context, fit_options, options, Reading.of(reading)
-    ).run(progress)
+    context = Context.of(group, holidays, unavailable, closed, reading)
+    job = Job.open(
+        frame, Auto() if model is None else model, regressors, context, fit_options,
+        table_options(device, dtype, backend, seed), Reading.of(reading), spare_labels=True,
+    )  # fmt: skip
+    return run_job(job, progress)

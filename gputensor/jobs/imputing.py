@@ -54,7 +54,7 @@ def impute(
     levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles, optional=True)))
     options = table_options(device, dtype, backend, seed)
     model = PGDS() if model is None else model
-    wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True)
+    wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True, forecasts=False)
     check_imputing(model, levels)
     extra = check_fit_options(model, fit_options)
     with reports.writing(report, [frame]) as page:
@@ -107,7 +107,7 @@ def _check_layout(grid: Grid, levels: Sequence[float]) -> None:
 
 def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
     """filled: the means, then each level. Other columns are empty in the rows that were absent."""
-    table, panel, owners, steps = grid
+    table, panel, owners, steps, _ = grid
     roles, order, span = panel.roles, panel.order, panel.steps
     columns = [*roles.counts, *(name for level in levels for name in _names(panel, level))]
     new: dict[str, pl.Series] = {}

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import polars as pl
 import torch
 
-from gputensor.fitting.table_fit import Job
+from gputensor.fitting.job import Job
 from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
@@ -20,7 +20,7 @@ from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import Reading, ReadOptions
-from gputensor.tables.panel.context import Context, apply_context
+from gputensor.tables.panel.context import Context
 
 
 def unusual(
@@ -31,7 +31,7 @@ def unusual(
     level: float = 0.001,
     regressors: Sequence[str] = (),
     group: str | Sequence[str] = (),
-    holidays: str | None = None,
+    holidays: Any = None,
     unavailable: str | None = None,
     closed: Any = (),
     fit_options: Mapping[str, Any] | None = None,
@@ -48,16 +48,16 @@ def unusual(
     """
     last, level = whole_number("last", last), number("level", level, "(0, 1)")
     options = table_options(device, None, backend, seed)
-    context = Context(group, holidays, unavailable, closed)
+    context = Context.of(group, holidays, unavailable, closed, reading)
     with working_in(ALONE):
         model = Auto() if model is None else model
         job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
-        panel, _ = apply_context(job.panel, context, 0)
+        panel = job.known()
         origin = panel.steps - last
         if origin < 1:
             raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
         with panel.naming_cells():
-            y = options.read(panel.y, traits_of(model).support)
+            y = options.read(panel.y, traits_of(job.model).support)
         fit = job.fit_of(replace(panel, y=panel.y[:, :origin]), progress)
     if not hasattr(fit, "one_step"):
         raise InputError(

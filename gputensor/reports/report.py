@@ -11,7 +11,8 @@ import polars as pl
 
 from gputensor.fitting.evaluation import Evaluation, Origins
 from gputensor.fitting.horizon import Request
-from gputensor.fitting.table_fit import Job, TableFit, job_of
+from gputensor.fitting.job import Job
+from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.empirical.model import Empirical
 from gputensor.models.running.progress import Progress
@@ -20,7 +21,7 @@ from gputensor.plot.forecasts import draw_fans
 from gputensor.reports.diagnostics import add_fit
 from gputensor.reports.page import Page
 from gputensor.reports.scoring import add_backtest, add_hidden_cells
-from gputensor.tables.panel.context import apply_context
+from gputensor.tables.panel.context import as_known
 from gputensor.tables.panel.panel import Panel
 
 _WINDOWS, _MOST_NOTES = 4, 20
@@ -61,16 +62,16 @@ class Report:
         """A model that is fitted anew for each window gets only one."""
         windows = min(_WINDOWS if updates else 1, panel.steps // (2 * request.horizon))
         runs: dict[str, Any] = {type(job.model).__name__: (job.model, job.refit_options)}
-        if (np.nan_to_num(panel.y) >= 0).all() and not (np.nan_to_num(panel.y) % 1).any():
+        if (np.nan_to_num(panel.y) >= 0).all():
             runs |= {
-                "naive: last 112 steps": (Empirical(), {}),
-                "naive: last step": (Empirical(window=1), {}),
+                "naive: last 112 steps": (Empirical(amounts=True), {}),
+                "naive: last step": (Empirical(window=1, amounts=True), {}),
             }
         try:
             if not windows:
                 raise InputError("the counts span less than twice the horizon")
             plan = Origins(request.horizon, windows, None, request.samples)
-            evaluation = Evaluation(panel, runs, plan, job.options, True)
+            evaluation = Evaluation(panel, job.wanted.context, runs, plan, job.options, True)
             with _refitting():
                 evaluation.run(progress)
         except InputError as error:
@@ -90,7 +91,7 @@ class Report:
     ) -> Evaluation | None:
         """Returns its backtest. job: None for a saved fit, which may not hold all its counts."""
         named, own = Named.of(fitted, object, "a fit"), job or job_of(fitted)
-        panel = apply_context(own.panel, own.wanted.context, 0, own.panel.steps)[0]
+        panel = as_known(own.panel, own.wanted.context, own.panel.steps)
         self._begin(
             f"{type(own.model).__name__} forecast", panel, getattr(fitted.fit, "steps", panel.steps)
         )

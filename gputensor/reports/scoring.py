@@ -92,6 +92,11 @@ def add_backtest(page: Page, evaluation: Evaluation) -> None:
         )
     )
     page.table(table.select(*_SHOWN).rename(_SHOWN))
+    if evaluation.plan.accumulate:
+        page.paragraph("The scores are those of running totals over each window.")
+    if evaluation.plan.totals:
+        sums = evaluation.table(None, totals=True).filter(pl.col("level") != "series")
+        page.table(sums.select("level", *_SHOWN).drop("log_score").rename(_SHOWN, strict=False))
     if evaluation.plan.horizon > 1:
         _by_horizon(page, evaluation)
     if len(rivals) and len(evaluation.panel.y) > 1:

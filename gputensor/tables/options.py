@@ -17,6 +17,8 @@ _CHOICES = {
     "absent": ("zero", "missing"),
     "duplicates": ("sum", "last"),
     "negative": ("zero", "missing"),
+    "week_label": ("first", "last"),
+    "partial": ("drop", "keep"),
     "decimal": (".", ","),
 }
 
@@ -42,6 +44,8 @@ class ReadOptions(TypedDict, total=False):
     absent: Literal["zero", "missing"] | None
     duplicates: Literal["sum", "last"] | None
     negative: Literal["zero", "missing"] | None
+    week_label: Literal["first", "last"] | None
+    partial: Literal["drop", "keep"] | None
     decimal: Literal[".", ","] | None
     encoding: str | None
     sheet: str | None
@@ -62,6 +66,8 @@ class Reading:
     absent: str | None = None
     duplicates: str | None = None
     negative: str | None = None
+    week_label: str | None = None
+    partial: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None

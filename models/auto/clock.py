@@ -11,6 +11,7 @@ _MIN_WINDOW, _MIN_LOOKBACK, _MAX_SPACING = 4096, 600, 16
 class Clock:
     periods: tuple[float, ...]  # the shortest first
     first_day: int | None  # of daily steps, counted from 1 January 1970
+    has_holidays: bool = False
 
     @property
     def year(self) -> float | None:
@@ -33,6 +34,12 @@ class Clock:
         return max((round(one) for one in self.routines if one == round(one)), default=1)
 
     @property
+    def day(self) -> int:
+        """Its steps, if they are shorter; or else 1."""
+        shortest = round(self.routines[0]) if self.routines[1:] else 1
+        return shortest if self.routine % shortest == 0 else 1
+
+    @property
     def reach(self) -> int:
         """The horizon over which forecasts are scored: 4 weeks, 2 days, 8 weeks or 12 months."""
         if self.routines:
@@ -42,8 +49,9 @@ class Clock:
 
     @property
     def window(self) -> int:
-        """The steps that a review reads."""
-        return max(_MIN_WINDOW, round(12 * max(self.routines, default=0)))
+        """The steps that a review reads. With holidays, that is over a year of weeks."""
+        weeks = 55 if self.has_holidays else 12
+        return max(_MIN_WINDOW, round(weeks * max(self.routines, default=0)))
 
     @property
     def lookback(self) -> int:

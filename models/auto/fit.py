@@ -1,19 +1,29 @@
 """The fit of `Auto`, whichever method made it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from gputensor.models.auto.amounts.two_parts import TwoParts
 from gputensor.models.auto.candidates import Candidate
+from gputensor.models.auto.events.codes import HOLIDAYS, LAYERS, with_holiday_layer
 from gputensor.models.auto.mixture import Mixture
+from gputensor.models.auto.panel.explaining import parts_of_panel
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.dglm.running import RunningFit
+from gputensor.models.inputs.regressors import Columns, read_regressors
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.predictions.parts import Parts, Question
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.stored_fit import Saved
 
-Method = PanelForecaster | Mixture
+Method = PanelForecaster | TwoParts | Mixture
+
+
+def _of_counts(method: PanelForecaster | TwoParts) -> PanelForecaster:
+    return method.sizes if isinstance(method, TwoParts) else method
 
 
 class AutoFit(RunningFit):
@@ -49,6 +59,16 @@ class AutoFit(RunningFit):
         Where they depend on the lead, these are for the middle of the scored horizon.
         """
         return self._method.weights().to(self._options.dtype)
+
+    def _columns(self, regressors: Any, shape: Sequence[int], y: Tensor | None) -> Columns:
+        """The user's own events may come and go, but holidays are always needed."""
+        names, device = self._regressors, self._options.device
+        if not isinstance(self._method, Mixture):
+            if _of_counts(self._method).clock.has_holidays:
+                regressors, names = with_holiday_layer(regressors, device), (*names, HOLIDAYS)
+            given = regressors if isinstance(regressors, Mapping) else ()
+            names = (*names, *(one for one in LAYERS if one in given and one != HOLIDAYS))
+        return read_regressors(regressors, shape, device, y=y, names=names)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
         """The fit on the series continued by y [series, time].
@@ -93,9 +113,19 @@ class AutoFit(RunningFit):
         return self._method.saved()
 
 
+def _default_method(fit: AutoFit) -> PanelForecaster | TwoParts:
+    method = fit._method  # noqa: SLF001
+    assert not isinstance(method, Mixture)
+    return method
+
+
 def widened_panel(fit: AutoFit, blank: AutoFit, places: Tensor) -> AutoFit:
     """See `widened`."""
-    old, new = fit._method, blank._method  # noqa: SLF001
-    assert isinstance(old, PanelForecaster)
-    assert isinstance(new, PanelForecaster)
-    return AutoFit(old.widened(new.groups, places))
+    return AutoFit(_default_method(fit).widened(_of_counts(_default_method(blank)).groups, places))
+
+
+def parts_of_auto(fit: AutoFit, question: Question) -> Parts:
+    method = _default_method(fit)
+    return (
+        method.parts(question) if isinstance(method, TwoParts) else parts_of_panel(method, question)
+    )

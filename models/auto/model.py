@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.amounts.two_parts import TwoParts
 from gputensor.models.auto.candidates import Candidate, one_dglm
 from gputensor.models.auto.clock import YEAR_OF_DAYS
-from gputensor.models.auto.fit import AutoFit, widened_panel
+from gputensor.models.auto.fit import AutoFit, parts_of_auto, widened_panel
 from gputensor.models.auto.mixture import Mixture
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.inputs.checks import flag, listed, number, one_of, set_fields, whole_number
@@ -24,7 +26,7 @@ from gputensor.models.running.progress import Progress
 
 _OF_THE_MIXTURE = "candidates", "factors", "aggregate", "memory", "tempering", "haste_penalty"
 # A table sets first_day by itself, so the mixture lets that pass.
-_OF_THE_PANEL = ("cumulative",)
+_OF_THE_PANEL = "cumulative", "amounts"
 # 1 January of the year 1.
 _FIRST_DAY = -719_162
 
@@ -40,6 +42,7 @@ class Auto(Sharing):
     seasons: their periods in steps. For a table, the default is those of its frequency.
     network: False leaves the network out.
     cumulative: whether the series are running totals. By default that is seen from the counts.
+    amounts: whether the values need not be whole, as kilograms. A table decides that by itself.
     first_day: the day of the first step, counted from 1 January 1970, if the steps are days. With
         the season 365.25, dates and days of the month then have effects. A table sets it.
     method: "panel", as above, or "mixture", a mixture of DGLMs and DCMMs by their one-step records.
@@ -55,6 +58,7 @@ class Auto(Sharing):
 
     network: bool = True
     cumulative: bool | None = None
+    amounts: bool | None = None
     first_day: int | None = None
     method: Literal["panel", "mixture"] | None = None
     candidates: Sequence[Candidate] | None = None
@@ -69,8 +73,9 @@ class Auto(Sharing):
             if not given or not all(isinstance(one, Candidate) for one in given):
                 raise InputError(f"candidates must be gt.Candidate(...)s, not {self.candidates!r}")
             set_fields(self, candidates=tuple(one_dglm(one) for one in given))
-        if self.cumulative is not None:
-            set_fields(self, cumulative=flag("cumulative", self.cumulative))
+        for name in _OF_THE_PANEL:
+            if (given := getattr(self, name)) is not None:
+                set_fields(self, **{name: flag(name, given)})
         if self.first_day is not None:
             set_fields(self, first_day=whole_number("first_day", self.first_day, _FIRST_DAY))
         if self.method is not None:
@@ -100,7 +105,18 @@ class Auto(Sharing):
     def _traits(self) -> Traits:
         if self._is_mixture:
             return super()._traits
-        return super()._traits._replace(with_first_day=self._with_first_day, widen=widened_panel)
+        return super()._traits._replace(
+            support="nonnegative" if self.amounts else "count",
+            with_first_day=self._with_first_day,
+            with_amounts=partial(replace, self, amounts=True) if self.amounts is None else None,
+            widen=widened_panel,
+            knows_events=True,
+            explain=parts_of_auto,
+        )
+
+    @property
+    def _default_method(self) -> type[PanelForecaster | TwoParts]:
+        return TwoParts if self.amounts else PanelForecaster
 
     def _with_first_day(self, day: int) -> Self:
         seasons = (7, YEAR_OF_DAYS) if self.seasons is None else self.seasons
@@ -120,11 +136,11 @@ class Auto(Sharing):
     ) -> AutoFit:
         """Fit y: [series, time]. NaN is missing. The options are those of `MultiScale.fit`."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        values = options.read(y, "count")
+        values = options.read(y, self._traits.support)
         columns = read_regressors(regressors, values.shape, options.device, y=values)
         options = options.in_team(len(values))
         grouped = read_groups(groups, len(values), options)
-        method = Mixture if self._is_mixture else PanelForecaster
+        method = Mixture if self._is_mixture else self._default_method
         return AutoFit(method.fit(self, options, grouped, values, columns, progress))
 
     def _restore(
@@ -132,7 +148,7 @@ class Auto(Sharing):
     ) -> AutoFit:
         saved = dict(header), dict(tensors)
         if "candidates" not in header:
-            return AutoFit(PanelForecaster.restore(self, options, saved))
+            return AutoFit(self._default_method.restore(self, options, saved))
         # In format 1 every Auto is a mixture, and its settings do not say so.
         model = self if self._is_mixture else replace(self, method="mixture")
         return AutoFit(Mixture.restore(model, options, saved))

@@ -13,6 +13,7 @@ from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, POISSON
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
+from gputensor.models.dglm.explaining import parts_of_dglm
 from gputensor.models.dglm.fit import DGLMFit, restore, start_fit
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.dglm.prior import Prior
@@ -27,6 +28,7 @@ from gputensor.models.inputs.checks import (
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.predictions.parts import Parts, Question
 from gputensor.models.running.progress import Progress
 
 _COMPONENTS = (Level, Slope, Regression, Season)
@@ -87,7 +89,11 @@ class DynamicModel(OwnModel):
             self._restore,
             by_series=True,
             with_default_seasons=partial(with_default_seasons, self),
+            explain=None if self._support == "real" else self._explain,
         )
+
+    def _explain(self, fit: DGLMFit, question: Question) -> Parts:
+        return parts_of_dglm(fit, question, tuple(self._parts()))
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]

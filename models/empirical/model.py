@@ -1,6 +1,7 @@
 """The naive baseline: tomorrow is one of the recent days."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,9 +9,9 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.inputs.checks import set_fields, whole_number
+from gputensor.models.inputs.checks import flag, set_fields, whole_number
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import OwnModel, Traits, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, reporting
@@ -22,21 +23,31 @@ class Empirical(OwnModel):
     """Forecast each step by the empirical law of a series' last `window` observations.
 
     Steps are independent. A series with no observation is forecast as zero.
+
+    amounts: whether the values need not be whole. A table decides that by itself.
     """
 
     window: int = 112
+    amounts: bool | None = None
 
     def __post_init__(self) -> None:
         set_fields(self, window=whole_number("window", self.window))
+        if self.amounts is not None:
+            set_fields(self, amounts=flag("amounts", self.amounts))
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, by_series=True)
+        return Traits(
+            "nonnegative" if self.amounts else "count",
+            self._restore,
+            by_series=True,
+            with_amounts=partial(replace, self, amounts=True) if self.amounts is None else None,
+        )
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> "EmpiricalFit":
-        recent = options.read(tensors["recent"], "count")
+        recent = options.read(tensors["recent"], self._traits.support)
         return EmpiricalFit(self, whole_number("steps", header["steps"]), options, recent)
 
     def fit(
@@ -52,7 +63,7 @@ class Empirical(OwnModel):
         """Keep the last observations of y [series, time]."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         with reporting(progress, "fitting") as report:
-            values = options.read(y, "count")
+            values = options.read(y, self._traits.support)
             fit = EmpiricalFit(
                 self,
                 values.shape[1],
@@ -89,7 +100,7 @@ class EmpiricalFit(StoredFit):
     def update(self, y: Any, *, progress: Progress = False) -> "EmpiricalFit":
         """The fit on the series continued by y [series, time]."""
         with reporting(progress, "updating") as report:
-            values = self._options.read(y, "count", self.series)
+            values = self._options.read(y, traits_of(self.model).support, self.series)
             recent = _last_observed(torch.cat([self._recent, values], 1), self.model.window)
             report(self.series, self.series)
         return replace(self, steps=self.steps + values.shape[1], _recent=recent)

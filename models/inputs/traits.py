@@ -22,6 +22,12 @@ class Traits(NamedTuple):
     with_first_day: Callable[[int], Any] | None = None
     # In place of `widened`, with its arguments.
     widen: Callable[[Any, Any, Tensor], Any] | None = None
+    # Whether it takes the layers of `auto/events/codes.py`, in place of plain holiday regressors.
+    knows_events: bool = False
+    # The model for amounts that are not whole, unless the user has chosen.
+    with_amounts: Callable[[], Any] | None = None
+    # From its fit and a `Question`, the `Parts`.
+    explain: Callable[[Any, Any], Any] | None = None
 
 
 class OwnModel(ABC):

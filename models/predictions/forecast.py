@@ -206,6 +206,10 @@ def by_chunks(forecast: Forecast, summary: Callable[[Forecast, slice], Tensor]) 
     return torch.cat([summary(chunk, rows) for rows, chunk in forecast.chunks()], -2)
 
 
+def paths_of(forecast: Forecast) -> Paths:
+    return forecast._paths  # noqa: SLF001
+
+
 def ordered_samples(chunk: Forecast) -> Tensor:
     """[series, horizon, sample], sorted once for all the summaries of one of `chunks()`."""
-    return chunk._paths.ordered  # noqa: SLF001
+    return paths_of(chunk).ordered

@@ -13,11 +13,12 @@ Unit = Literal["step", "microsecond", "day", "business day", "month"]
 MAX_STEPS = 10_000_000
 EPOCH = np.datetime64("1970-01-01")
 DAY = 86_400_000_000
+HOUR = DAY // 24
 UNITS: dict[str, tuple[Unit, int]] = {
     "": ("step", 1),
     "s": ("microsecond", DAY // 86_400),
     "min": ("microsecond", DAY // 1_440),
-    "h": ("microsecond", DAY // 24),
+    "h": ("microsecond", HOUR),
     "d": ("day", 1),
     "w": ("day", 7),
     "b": ("business day", 1),
@@ -50,6 +51,10 @@ class Calendar:
     unit: Unit
     stride: int
     day_of_month: int = 0  # for months; 31 is the last day
+    named_by_last_day: bool = False  # for weeks
+    on_wall_clock: bool = False  # for steps under a day: whether they count local time
+    delay: int = 0  # if they do: by how much the start is late, as the clocks skip its own time
+    follows_wall_clock: bool = False  # or else: whether a model sees them as if they did
 
     @property
     def frequency(self) -> str:
@@ -65,8 +70,33 @@ class Calendar:
         periods = [cycle / self.stride for cycle in _CYCLES[self.unit] if cycle >= 2 * self.stride]
         return tuple(periods if self.unit == "microsecond" else periods[:1])
 
+    @property
+    def days_per_step(self) -> float:
+        """Of any unit but months and whole numbers."""
+        return self.stride / DAY if self.unit == "microsecond" else self.stride
+
+    @property
+    def zone(self) -> str | None:
+        return getattr(self.start.dtype, "time_zone", None)
+
+    def _ticks(self, times: pl.Series) -> np.ndarray:
+        return wall_clock(times) if self.on_wall_clock else ticks_of(times, self.unit)
+
+    @property
+    def _first_tick(self) -> int:
+        return self._ticks(self.start)[0] - self.delay
+
+    def _in_zone(self, local: pl.Series) -> pl.Series:
+        first, later = (
+            times.dt.replace_time_zone(self.zone, ambiguous="earliest", non_existent="null")
+            for times in (local, local.dt.offset_by("1h"))
+        )
+        return first.fill_null(later)  # an hour that daylight saving skips
+
     def times(self, steps: np.ndarray) -> pl.Series:
-        ticks = ticks_of(self.start, self.unit)[0] + steps.astype(np.int64) * self.stride
+        ticks = self._first_tick + steps.astype(np.int64) * self.stride
+        if self.on_wall_clock:
+            return self._in_zone(pl.Series(ticks).cast(pl.Datetime("us")))
         if self.unit in ("step", "microsecond"):
             return pl.Series(ticks).cast(self.start.dtype)
         if self.unit == "month":
@@ -79,19 +109,15 @@ class Calendar:
             days = ticks.astype("datetime64[D]")
         if self.start.dtype == pl.Date:
             return pl.Series(days)
-        local = pl.Series(days + np.timedelta64(wall_clock(self.start)[0] % DAY, "us"))
-        zone = getattr(self.start.dtype, "time_zone", None)
-        first, later = (
-            times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
-            for times in (local, local.dt.offset_by("1h"))
+        return self._in_zone(
+            pl.Series(days + np.timedelta64(wall_clock(self.start)[0] % DAY, "us"))
         )
-        return first.fill_null(later)  # an hour that daylight saving skips
 
     def clock_changes(self, steps: int) -> bool:
         """Whether the first steps, if they count elapsed time, drift against the wall clock."""
-        if self.unit != "microsecond" or not getattr(self.start.dtype, "time_zone", None):
+        if self.unit != "microsecond" or not self.zone or self.on_wall_clock:
             return False
-        return len(np.unique(np.diff(wall_clock(self.times(np.arange(steps)))))) > 1
+        return bool((np.diff(wall_clock(self.times(np.arange(steps)))) != self.stride).any())
 
     def time(self, step: int) -> object:
         return self.times(np.array([step]))[0]
@@ -108,11 +134,13 @@ class Calendar:
             )
 
     def from_step(self, step: int) -> "Calendar":
-        return replace(self, start=self.times(np.array([step])))
+        start = self.times(np.array([step]))
+        late = self._ticks(start)[0] - self._first_tick - step * self.stride
+        return replace(self, start=start, delay=int(late) * self.on_wall_clock)
 
     def steps(self, times: pl.Series) -> np.ndarray:
         """The step of each time; for one off the grid, that of a neighbour."""
-        return (ticks_of(times, self.unit) - ticks_of(self.start, self.unit)[0]) // self.stride
+        return (self._ticks(times) - self._first_tick) // self.stride
 
 
 def wall_clock(times: pl.Series) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Find the regular grid that a table's times lie on, and refuse those that stray from it."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.calendar.calendars import (
     DAY,
     EPOCH,
+    HOUR,
     MAX_STEPS,
     UNITS,
     Calendar,
@@ -134,6 +136,20 @@ def refuse_stray_event(calendar: Calendar, times: pl.Series) -> None:
         )
 
 
+def _by_the_clock(calendar: Calendar, times: pl.Series) -> Calendar:
+    """Steps such as three hours may keep to the local clock, or to elapsed time."""
+    if (
+        calendar.unit != "microsecond"
+        or calendar.zone in (None, "UTC")
+        or HOUR % calendar.stride == 0
+    ):
+        return calendar
+    local = replace(calendar, on_wall_clock=True)
+    by_clock, elapsed = ((one.times(one.steps(times)) == times).sum() for one in (local, calendar))
+    from_midnight = wall_clock(calendar.start)[0] % DAY % calendar.stride == 0
+    return local if by_clock > elapsed or (by_clock == elapsed and from_midnight) else calendar
+
+
 def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
     """The calendar of sorted, distinct `times`. Without `freq`, the commonest gap is one step."""
     if freq is None:
@@ -143,6 +159,7 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
     else:
         unit, stride = _parse_frequency(freq, times)
     calendar = Calendar(times[:1], unit, stride, _day_of_month(times)[0] if unit == "month" else 0)
+    calendar = _by_the_clock(calendar, times)
     steps = calendar.steps(times)
     off_grid = (calendar.times(steps) != times).to_numpy()
     if off_grid.any():

@@ -1,55 +1,68 @@
-"""Regressors for a country's public holidays."""
+"""A country's public holidays, by name."""
 
-import numpy as np
-import polars as pl
+from datetime import date
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.tables.calendar.calendars import Calendar
 
-# People shop ahead of a holiday, on about so many days.
-_EVE_DAYS = 2
+EASTER = "Easter Sunday"
 
 
-def local_days(calendar: Calendar, steps: int, purpose: str) -> np.ndarray:
-    """[steps + 1]: the day on which each step begins, and the one after the last."""
-    if calendar.unit == "step":
-        raise InputError(f"{purpose} need dates, but the times are whole numbers")
-    return calendar.times(np.arange(steps + 1)).dt.date().to_numpy()
+class Holidays(NamedTuple):
+    """Each maps dates to names."""
+
+    proper: dict[date, str]
+    in_lieu: dict[date, str]  # days off for holidays that fall on a weekend
+    feasts: dict[date, str]  # no days off, but they move sales
+
+    @property
+    def days_off(self) -> dict[date, str]:
+        return dict(sorted((self.proper | self.in_lieu).items()))
 
 
-def _public_holidays(place: str, years: range) -> np.ndarray:
+def _calendars(place: str, years: range) -> list[Any]:
+    """Without the days in lieu, and with them."""
     try:
         import holidays
     except ImportError:
         raise InputError(
             "holidays need their package; install it with: pip install holidays"
         ) from None
-    country, _, region = str(place).strip().upper().partition("-")
+    country, _, region = place.strip().upper().partition("-")
     try:
-        regions = {name.upper(): name for name in holidays.country_holidays(country).subdivisions}
-        found = holidays.country_holidays(country, regions.get(region, region) or None, years)
+        blank = holidays.country_holidays(country)
+        region = {name.upper(): name for name in blank.subdivisions}.get(region, region)
+        # Names must not follow the machine's language, as a saved fit knows its holidays by them.
+        language = "en_US" if "en_US" in blank.supported_languages else blank.default_language
+        return [
+            holidays.country_holidays(
+                country, region or None, years, observed=observed, language=language
+            )
+            for observed in (False, True)
+        ]
     except (NotImplementedError, TypeError):
         raise InputError(
-            f"there are no holidays for {place!r}; give a country code such as US, or one with "
-            "a region such as DE-BY"
+            f"there are no holidays for {place!r}; give a country code such as US, one with "
+            "a region such as DE-BY, or a file of events such as events.csv"
         ) from None
-    return pl.Series(sorted(found), dtype=pl.Date).to_numpy()
 
 
-def holiday_regressors(calendar: Calendar, steps: int, place: str) -> dict[str, np.ndarray]:
-    """Each [1, steps]. A step longer than a day counts the holidays from its date to the next."""
-    days = local_days(calendar, steps, "holidays")
-    if calendar.day_of_month == 31:  # a month's end stands for the time up to it
-        months = days.astype("datetime64[M]") + 1 - calendar.stride
-        days = months.astype("datetime64[D]")
-    first, last = days[[0, -1]].astype("datetime64[Y]").astype(int) + 1970
-    dates = _public_holidays(place, range(first, last + 2))
+def _plain(names: str) -> str:
+    """The first of a day's names, without a remark such as "(observed)"."""
+    return names.split(";")[0].split(" (")[0].strip()
 
-    def between(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        return (np.searchsorted(dates, stop) - np.searchsorted(dates, start))[None].astype(float)
 
-    if calendar.unit == "month" or (calendar.unit != "microsecond" and calendar.stride > 1):
-        return {"holiday": between(days[:-1], days[1:])}
-    today = between(days[:-1], days[:-1] + 1)
-    soon = between(days[:-1] + 1, days[:-1] + 1 + _EVE_DAYS).clip(max=1)
-    return {"holiday": today, "holiday_eve": soon * (1 - today)}
+@lru_cache(maxsize=16)
+def public_holidays(place: str, years: range) -> Holidays:
+    from dateutil.easter import easter  # type: ignore[import-untyped]
+
+    strict, observed = _calendars(place, years)
+    proper = {day: _plain(strict[day]) for day in sorted(strict) if day in observed}
+    in_lieu = {day: _plain(observed[day]) for day in sorted(observed) if day not in proper}
+    feasts = {
+        easter(year): EASTER
+        for year in years
+        if "Christmas" in proper.get(date(year, 12, 25), "") and easter(year) not in proper
+    }
+    return Holidays(proper, in_lieu, feasts)

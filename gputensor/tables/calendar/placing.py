@@ -15,6 +15,7 @@ from gputensor.tables.calendar.frequencies import (
     refuse_stray_event,
     step_starts,
 )
+from gputensor.tables.calendar.partial import Coverage, Edges, find_edges, ticks
 from gputensor.tables.cells.table import Table, positions
 from gputensor.tables.cells.times import in_time_zone, read_distinct_times
 from gputensor.tables.options import spelled
@@ -27,6 +28,7 @@ class Placed(NamedTuple):
     span: int  # the steps up to the last that has a row
     steps: np.ndarray  # of each row; in a transposed table, of each column
     date_format: str | None
+    edges: Edges = Edges(False, False, Coverage())
 
 
 class Earlier(NamedTuple):
@@ -35,6 +37,7 @@ class Earlier(NamedTuple):
     calendar: Calendar  # from the first new step
     roles: Roles | None  # None if the user names them anew
     any_gap: bool
+    coverage: Coverage
 
 
 def in_zone_of(table: Table, calendar: Calendar) -> Table:
@@ -73,10 +76,23 @@ def _header_times(table: Table, roles: Roles) -> Table:
     )
 
 
+def _refuse_remainder(
+    table: Table, times: pl.Series, steps: np.ndarray, earlier: Earlier | None
+) -> None:
+    """The rows of a period that the fit left out are gone, so its rest would pass for the whole."""
+    if earlier is None or earlier.coverage.left_out_to is None or steps.min() != 0:
+        return
+    if ticks(times).min() > earlier.coverage.left_out_to:
+        raise InputError(
+            f"{table.source} has only the rest of the period from {earlier.calendar.time(0)}, "
+            "which the fit left out as partial; give all the rows of that period"
+        )
+
+
 def _on_calendar(
     every: Table, name: str, roles: Roles, earlier: Earlier | None
-) -> tuple[Calendar, np.ndarray, np.ndarray, str | None]:
-    """Each distinct time's step; and that of its second coming, if the clocks went back then."""
+) -> tuple[Placed, np.ndarray]:
+    """Of the distinct times; and the step of each one's second coming, if the clocks went back."""
     reading, hint = every.reading, layout_hint() if roles.layout == "wide" else ""
     every = in_zone_of(every, earlier.calendar) if earlier else every
     try:
@@ -92,6 +108,7 @@ def _on_calendar(
         problem = f"{given[0]} has no offset, as the fit's times had; set {spelled('time_zone')}"
         raise every.fault(0, name, problem)
     times, again = (in_time_zone(every, name, given, which) for which in ("earliest", "latest"))
+    exact = times
     if roles.layout == "events":
         times = again = step_starts(times, reading.freq or 1)
     try:
@@ -109,7 +126,14 @@ def _on_calendar(
     except OffGrid as fault:
         row = (times == fault.time).arg_true()[0]
         raise every.fault(row, name, f"{fault.time} {fault.problem}") from None
-    return calendar, calendar.steps(times), calendar.steps(again), date_format
+    steps, second = calendar.steps(times), calendar.steps(again)
+    placed = Placed(calendar, int(second.max()) + 1, steps, date_format)
+    if roles.layout == "events" and reading.partial != "keep":
+        _refuse_remainder(every, exact, steps, earlier)
+        placed = placed._replace(
+            edges=find_edges(calendar, exact, steps, earlier and earlier.coverage)
+        )
+    return placed, second
 
 
 def _refuse_interleaving(
@@ -139,12 +163,13 @@ def place(
         return Placed(calendar, int(steps[-1]) + 1, steps, None)
     if roles.time is None:
         header = _header_times(whole, roles)
-        calendar, steps, _, date_format = _on_calendar(header, "time", roles, earlier)
+        calendar, _, steps, date_format, _ = _on_calendar(header, "time", roles, earlier)[0]
         for later in (~pl.Series(steps).is_first_distinct()).arg_true()[:1]:
             raise header.fault(later, "time", f"{calendar.time(steps[later])} comes twice")
         return Placed(calendar, int(steps.max()) + 1, steps, date_format)
     every = whole.distinct(roles.time)
-    calendar, first, second, date_format = _on_calendar(every, roles.time, roles, earlier)
+    placed, second = _on_calendar(every, roles.time, roles, earlier)
+    calendar, first = placed.calendar, placed.steps
     index = positions(own.frame[roles.time], every.frame[roles.time])
     steps = first[index]
     if (first != second).any():
@@ -152,4 +177,4 @@ def place(
         steps = np.where(repeated, second[index], steps)
     if roles.layout == "long" and own.reading.freq is None and earlier is None:
         _refuse_interleaving(own, calendar, owners, steps, team)
-    return Placed(calendar, int(second.max()) + 1, steps, date_format)
+    return placed._replace(steps=steps)

@@ -49,6 +49,10 @@ def from_frame(frame: Any, source: str, time_column: str | None = None) -> Table
         return frame
     if isinstance(frame, pl.LazyFrame):
         frame = frame.collect()
+    if nw.dependencies.is_pandas_series(frame):
+        frame = frame.to_frame("y" if frame.name in (None, *frame.index.names) else frame.name)
+    if isinstance(frame, pl.Series):
+        frame = frame.to_frame(frame.name or "y")
     if nw.dependencies.is_pandas_dataframe(frame):
         return _from_pandas(frame, source, time_column)
     try:

@@ -8,6 +8,7 @@ import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.running.team import Team
+from gputensor.tables.calendar.placing import Placed
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import Reading, spelled
 from gputensor.tables.panel.panel import Panel
@@ -105,6 +106,20 @@ def note_absent(source: str, count: int, what: str, rule: str | None) -> None:
         _log.warning(
             "%s: %s absent %s count as %s%s", source, f"{count:,}", what, rule or "missing", hint
         )
+
+
+def leave_out_partial(source: str, y: np.ndarray, placed: Placed) -> None:
+    """y already ends before a last period that is partial. A first one becomes missing."""
+    calendar, remedy = placed.calendar, f"if it is whole, set {spelled('partial', 'keep')}"
+    if placed.edges.last_is_partial:
+        cut = f"{source} ends partway through the period from {calendar.time(placed.span - 1)}"
+        if not y.shape[1]:
+            raise InputError(f"{cut}, and has no other; {remedy}")
+        _log.warning("%s, which is left out, and is the first to be forecast; %s", cut, remedy)
+    if placed.edges.first_is_partial:
+        y[:, 0] = np.nan
+        cut = f"{source} begins partway through the period from {calendar.time(0)}"
+        _log.warning("%s, which is left out; %s", cut, remedy)
 
 
 def note_gaps(panel: Panel, empty_cells: int, whole: bool, team: Team) -> None:

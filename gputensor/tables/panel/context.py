@@ -1,8 +1,9 @@
-"""What a table's user knows beyond its counts: groups, holidays, and when nothing could be sold."""
+"""What a table's user knows beyond its counts: groups, events, and when nothing could be sold."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
-from gputensor.tables.calendar.holidays import holiday_regressors, local_days
+from gputensor.tables.calendar.events import Event, Schedule
+from gputensor.tables.calendar.periods import Periods
 from gputensor.tables.cells.table import Table
 from gputensor.tables.panel.future import with_future
+from gputensor.tables.panel.own_events import read_holidays
 from gputensor.tables.panel.panel import Panel
-from gputensor.tables.roles.roles import Roles
+from gputensor.tables.panel.wall_clock import on_wall_clock
 
 _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
@@ -22,43 +25,59 @@ _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 @dataclass(frozen=True)
 class Context:
     group: str | Sequence[str] = ()
-    holidays: str | None = None
+    holidays: str | None = None  # a country
     unavailable: str | None = None
     closed: Any = ()
+    events: Sequence[Event] = ()
+
+    @classmethod
+    def of(
+        cls, group: Any, holidays: Any, unavailable: str | None, closed: Any, reading: Any
+    ) -> "Context":
+        """From a job's options. reading: those for its table."""
+        country, events = read_holidays(holidays, reading.get("date_format"))
+        return cls(group, country, unavailable, closed, events)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Context":
+        events = (
+            Event(name, date.fromisoformat(day), *rest)
+            for name, day, *rest in saved.get("events", ())
+        )
+        return cls(**saved | {"events": tuple(events)})
 
     @property
     def group_columns(self) -> list[str]:
         return [] if self.group is None else list(map(str, listed(self.group)))
 
+    @property
+    def has_events(self) -> bool:
+        return self.holidays is not None or bool(self.events)
+
     def as_json(self) -> dict[str, Any]:
         closed = [] if self.closed is None else _closed_days(self.closed).astype(str).tolist()
-        return vars(self) | {"group": self.group_columns, "closed": closed}
+        events = [(name, str(day), *rest) for name, day, *rest in self.events]
+        return vars(self) | {"group": self.group_columns, "closed": closed, "events": events}
+
+    def extended(self, closed: Any, holidays: Any, date_format: str | None) -> "Context":
+        """With the closed days and the events that a user adds to a fit's."""
+        country, events = read_holidays(holidays, date_format)
+        if country is not None and country.upper() != (self.holidays or "").upper():
+            raise InputError(f"the fit was made without the holidays of {country}; fit again")
+        for name in sorted({one.name for one in events} - {one.name for one in self.events})[:1]:
+            if not self.events:
+                raise InputError(f"the fit has no events of its own, and so no effect for {name!r}")
+        days = [day for some in (self.closed, closed) if some is not None for day in listed(some)]
+        return replace(self, closed=days, events=tuple(dict.fromkeys([*self.events, *events])))
+
+    def schedule(self, panel: Panel, first: int, stop: int) -> Schedule:
+        return Schedule(
+            Periods(panel.calendar, first, stop, "holidays"), self.holidays, self.events
+        )
 
     @property
     def columns(self) -> list[str]:
         return self.group_columns + ([] if self.unavailable is None else [str(self.unavailable)])
-
-
-def read_groups(
-    table: Table, name: str, ids: pl.Series, owners: np.ndarray, roles: Roles
-) -> np.ndarray:
-    """Each series' label, as text. owners: each row's series."""
-    if roles.id is None:
-        raise InputError(f"{table.source} is wide, and has no place for groups; make it long")
-    labels = table.column(name)
-    labels = labels.fill_nan(None) if labels.dtype.is_float() else labels
-    labels = labels.cast(pl.String).str.strip_chars().replace("", None)
-    (rows,) = labels.is_not_null().to_numpy().nonzero()
-    for series in np.setdiff1d(owners, owners[rows])[:1].tolist():
-        problem = f"series {ids[series]!r} has no group in any row"
-        raise table.fault(int((owners == series).argmax()), name, problem)
-    labels, owners = labels.gather(rows), owners[rows]
-    own = labels.gather(np.unique(owners, return_index=True)[1])
-    for row in (labels != own.gather(owners)).arg_true()[:1]:
-        series = int(owners[row])
-        problem = f"series {ids[series]!r} is in {labels[row]!r} here, but {own[series]!r} before"
-        raise table.fault(rows[row], name, problem)
-    return own.to_numpy().astype(str)
 
 
 def read_flags(table: Table, name: str) -> np.ndarray:
@@ -86,12 +105,12 @@ def find_unavailable(panel: Panel, context: Context, steps: int) -> np.ndarray:
     flagged = panel.unavailable[:, :steps]
     marked = np.pad(flagged, [(0, 0), (0, steps - flagged.shape[1])])
     if context.closed is not None and len(closed := _closed_days(context.closed)):
-        days = local_days(panel.calendar, steps, "closed days")
-        if panel.calendar.unit == "month" or np.diff(days).min() > np.timedelta64(1, "D"):
+        periods = Periods(panel.calendar, 0, steps, "closed days")
+        if periods.are_long:
             raise InputError(
                 f"closed days need steps of a day or less, not {panel.calendar.frequency}"
             )
-        marked |= np.isin(days[:-1], closed)
+        marked |= np.isin(periods.days, closed)
     return marked
 
 
@@ -105,33 +124,37 @@ def split_future(
     keys = [future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")]
     flags = pl.Series(name, read_flags(future, name))
     own = pl.DataFrame([*(future.frame[key] for key in keys if key), flags])
-    blank = replace(panel, regressors={name: np.zeros((1, 0))})
+    blank = replace(panel, regressors={name: np.zeros((1, 0))}, categories={})
     flagged = (
         with_future(blank, horizon, replace(future, frame=own)).regressors[name][:, -horizon:] == 1
     )
     rest = replace(future, frame=future.frame.drop(name))
-    return rest if panel.regressors else None, flagged
+    return rest if panel.regressor_columns else None, flagged
 
 
-def apply_context(
-    panel: Panel, context: Context, horizon: int, first_new: int = 0
-) -> tuple[Panel, np.ndarray]:
-    """The panel with its unavailable counts missing, and with holidays over the horizon too.
+def with_events(panel: Panel, context: Context, steps: int, layered: bool) -> Panel:
+    """With regressors for them over so many steps. layered: as Auto takes them."""
+    if not context.has_events:
+        return panel
+    schedule = context.schedule(panel, 0, steps)
+    added = schedule.layers(panel.ids) if layered else schedule.regressors(panel.ids)
+    for name in added.keys() & panel.regressors.keys():
+        raise InputError(f"holidays add the regressor {name!r}; rename that column")
+    return replace(panel, regressors=panel.regressors | added)
 
-    Also returns where the horizon is unavailable, [series or 1, horizon].
-    first_new: the step from which the user has not been told of them.
+
+def as_known(panel: Panel, context: Context, first_new: int = 0) -> Panel:
+    """As a model sees it: with its unavailable counts missing, and on the wall clock.
+
+    first_new: the step from which the user has not been told of those counts.
     """
-    steps, regressors = panel.y.shape[1], panel.regressors
-    marked = find_unavailable(panel, context, steps + horizon)
-    if marked[:, :steps].any():
-        if hidden := (marked[:, :steps] & ~np.isnan(panel.y))[:, first_new:].sum():
+    marked = find_unavailable(panel, context, panel.steps)
+    if marked.any():
+        if hidden := (marked & ~np.isnan(panel.y))[:, first_new:].sum():
             logging.getLogger("gputensor").info(
                 "%s closed or unavailable counts are taken as missing", f"{hidden:,}"
             )
-        panel = replace(panel, y=np.where(marked[:, :steps], np.nan, panel.y))
-    if context.holidays is not None:
-        added = holiday_regressors(panel.calendar, steps + horizon, context.holidays)
-        for name in added.keys() & regressors.keys():
-            raise InputError(f"holidays add the regressor {name!r}; rename that column")
-        regressors = regressors | added
-    return replace(panel, regressors=regressors), marked[:, steps:]
+        panel = replace(panel, y=np.where(marked, np.nan, panel.y))
+    regressors = {name: one[:, : panel.steps] for name, one in panel.regressors.items()}
+    flags = panel.unavailable[:, : panel.steps]
+    return on_wall_clock(replace(panel, regressors=regressors, unavailable=flags), panel.steps)

@@ -9,6 +9,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.calendar.placing import comparable, in_zone_of
 from gputensor.tables.cells.table import Table, positions
 from gputensor.tables.cells.times import read_times
+from gputensor.tables.panel.categories import read_regressor
 from gputensor.tables.panel.cleaning import refuse_duplicates
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles.roles import note_unused, with_composites
@@ -23,16 +24,16 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
         regressors[name][:, : known.shape[1]] = known[:, : steps + horizon]
     if future is None:
         return replace(panel, regressors=regressors)
-    if not regressors:
+    if not panel.regressor_columns:
         raise InputError(f"{future.source} is given, but no regressors are named")
 
     future, parts = with_composites(in_zone_of(future, panel.calendar), panel.roles)
     id_, time = future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")
-    columns = {name: column for name in regressors if (column := future.find(name))}
+    columns = {name: column for name in panel.regressor_columns if (column := future.find(name))}
     if time is None or not columns:
         raise InputError(
             f"{future.source} needs the time column {panel.roles.time!r} and any of the regressors "
-            f"{list(regressors)}; {future.describe_columns()}"
+            f"{panel.regressor_columns}; {future.describe_columns()}"
         )
     note_unused(
         future, [c for c in future.frame.columns if c not in (id_, time, *parts, *columns.values())]
@@ -52,10 +53,10 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
         else f"time, and there is no column {panel.roles.id or 'unique_id'!r}"
     )
     refuse_duplicates(future, owners[rows] * horizon + ahead[rows], rows, same)
-    for name, column in columns.items():
+    by_row = (read_regressor(future, name, panel.categories, rows) for name in columns)
+    for name, values in (pair for some in by_row for pair in some.items()):
         if id_ and len(regressors[name]) == 1:
             regressors[name] = regressors[name].repeat(len(panel.ids), 0)
-        values = future.numbers(column)
         given = rows[~np.isnan(values[rows])]
         regressors[name][owners[given] if id_ else slice(None), steps + ahead[given]] = values[
             given

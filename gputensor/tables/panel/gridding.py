@@ -8,11 +8,16 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.checks import listed
 from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.calendar.placing import Earlier, Placed, place
 from gputensor.tables.cells.table import Table, named, positions
 from gputensor.tables.panel import cleaning
-from gputensor.tables.panel.context import Context, read_flags, read_groups
+from gputensor.tables.panel.absences import count_absent, note_closed
+from gputensor.tables.panel.attendance import Attendance, slots_per_day
+from gputensor.tables.panel.categories import Categories, find_categories, read_regressor
+from gputensor.tables.panel.context import Context, read_flags
+from gputensor.tables.panel.labels import read_labels, spare_columns, spare_labels
 from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
 from gputensor.tables.roles.roles import Roles, find_roles
 
@@ -23,8 +28,13 @@ class Wanted:
 
     regressors: Sequence[str] = ()
     context: Context = Context()  # noqa: RUF009
+    categories: Categories | None = None  # those of the table that this one continues
+    labels: Sequence[str] = ()  # columns that must have one value for each series
+    spare_labels: bool = False  # whether to keep any others that have
     counts: bool = False  # whether the values are whole numbers
     signed: bool = True  # whether they may be negative
+    forecasts: bool = False  # whether closed times and partial periods are looked for
+    own_models: bool = False  # a user's model sees elapsed steps, and not the wall clock
     whole: bool = False  # keep the steps after the last one at which any series has a value
     keep_order: bool = False  # or else the series are sorted, so that the rows' order is no matter
     team: Team = ALONE  # each process then takes a stretch of the series
@@ -36,6 +46,7 @@ class Grid(NamedTuple):
     panel: Panel
     owners: np.ndarray  # each row's series; 0 in a wide table
     steps: np.ndarray  # as in `Placed`
+    present: np.ndarray  # [series or 1, time]: where there is a row
 
 
 def _all_ids(table: Table, roles: Roles) -> pl.Series:
@@ -95,21 +106,49 @@ def _counts(
     return cleaning.settle_negatives(table, columns, given, merged, wanted.team)
 
 
+def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
+    """With its tallies of rows, and the notes on those that are absent."""
+    rule, team = cleaning.absent_rule(panel.reading, panel.roles), panel.team
+    country = wanted.context.holidays
+    if wanted.forecasts:
+        slots = 7 * slots_per_day(panel.calendar) * (rule is None)
+        blank = Attendance.blank(len(panel.y), slots)
+        panel = replace(
+            panel, attendance=blank.after(panel.calendar, panel.y, present, country, team)
+        )
+        note_closed(panel)
+    absent = count_absent(panel, present, country)
+    what = "cells" if panel.roles.layout == "transposed" else "rows"
+    cleaning.note_absent(
+        panel.source, sum(team.collect(absent)) if panel.roles.id else absent, what, rule
+    )
+    return panel
+
+
 def read_grid(whole: Table, wanted: Wanted) -> Grid:
     context, team = wanted.context, wanted.team
     others = [whole.column(name).name for name in (*wanted.regressors, *context.columns)]
+    # The ID may be a label too, or be made of some.
+    labels = [whole.column(name).name for name in wanted.labels]
+    of_id = [
+        whole.find(one)
+        for one in ",".join(map(str, listed(whole.reading.id_column or ()))).split(",")
+    ]
+    others += [name for name in labels if name not in of_id]
     whole, roles = find_roles(whole, others, wanted.earlier.roles if wanted.earlier else None)
+    spare = spare_columns(whole, roles, [*others, *labels]) if wanted.spare_labels else []
     every = _all_ids(whole, roles)
     cleaning.note_lookalikes(whole.source, every)
     ids = (every if wanted.keep_order else sorted_ids(every))[team.share_of(len(every), "series")]
     appearance = positions(ids, every)
     if roles.id is None and roles.counts:
         roles = replace(roles, counts=tuple(roles.counts[place] for place in appearance))
-    table = _own_part(whole, roles, ids, others, team)
+    table = _own_part(whole, roles, ids, [*others, *labels, *spare], team)
     owners = (
         positions(table.filled(roles.id), ids) if roles.id else np.zeros(len(table.frame), np.int64)
     )
     placed = place(whole, table, roles, owners, wanted.earlier, team)
+    placed = placed if wanted.forecasts else Placed(*placed[:4])
     _refuse_old_rows(table, roles, placed)
     calendar, span, steps, transposed = *placed[:3], roles.layout == "transposed"
     if transposed and (wanted.regressors or context.unavailable):
@@ -141,33 +180,34 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     if last < 0:
         raise InputError(f"{table.source} has no counts: every value is missing")
     keep_end = wanted.whole or roles.layout == "column"  # a bare column's rows are its only clock
-    y, present = (one if keep_end else one[:, : last + 1] for one in (y, present))
-    empty, absent = int((np.isnan(y) & present).sum()), int(present.size - present.sum())
-    rule = cleaning.absent_rule(table.reading, roles)
-    if rule == "zero":
+    kept = span if keep_end else min(last + 1, span - placed.edges.last_is_partial)
+    y, present = y[:, :kept], present[:, :kept]
+    empty = int((np.isnan(y) & present).sum())
+    if cleaning.absent_rule(table.reading, roles) == "zero":
         np.copyto(y, 0.0, where=~present)
-    absent = sum(team.collect(absent)) if roles.id else absent
-    cleaning.note_absent(table.source, absent, "cells" if transposed else "rows", rule)
+    cleaning.leave_out_partial(table.source, y, placed)
 
-    regressors = {name: grid(table.numbers(name)[None], np.nan) for name in wanted.regressors}
+    categories = wanted.categories
+    if categories is None:
+        counted = ~np.isnan(values).all(0)
+        categories = find_categories(table, wanted.regressors, counted, team)
+    by_row = (read_regressor(table, name, categories) for name in wanted.regressors)
+    regressors = {name: grid(one[None], np.nan) for some in by_row for name, one in some.items()}
     flags = np.zeros((1, 0), bool)
     if context.unavailable is not None:
         flags = grid(read_flags(table, str(context.unavailable))[None], False)
-    groups = {name: read_groups(table, name, ids, owners, roles) for name in context.group_columns}
+    groups, named_labels = (
+        {name: read_labels(table, name, ids, owners, roles) for name in names}
+        for names in (context.group_columns, wanted.labels)
+    )
+    named_labels = spare_labels(table, spare, owners, team) | named_labels
     reading = replace(table.reading, date_format=placed.date_format or table.reading.date_format)
     panel = Panel(
-        table.source,
-        table.library,
-        reading,
-        roles,
-        ids,
-        appearance,
-        calendar,
-        y,
-        regressors,
-        flags,
-        groups,
-        team,
-    )
+        table.source, table.library, reading, roles, ids, appearance, calendar, y, regressors,
+        flags, groups, named_labels, categories, Attendance.blank(len(ids)),
+        placed.edges.coverage, team,
+    )  # fmt: skip
+    if wanted.earlier is None:
+        panel = _attended(panel, present, wanted)
     cleaning.note_gaps(panel, empty, wanted.whole, team)
-    return Grid(table, panel, owners, steps)
+    return Grid(table, panel, owners, steps, present)

@@ -9,6 +9,7 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.running.team import ALONE
 from gputensor.tables.cells.table import positions
+from gputensor.tables.panel.absences import count_absent
 from gputensor.tables.panel.cleaning import absent_rule, note_absent
 from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
 
@@ -30,8 +31,13 @@ def _comparable_ids(old: Panel, new: Panel) -> tuple[pl.Series, pl.Series]:
     return old.ids.cast(pl.String), ids.cast(pl.String).rename(old.ids.name)
 
 
-def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarray]:
-    """The panel of both, and the places of the old series in it. `new` begins where `old` ends."""
+def continued(
+    old: Panel, new: Panel, present: np.ndarray, country: str | None, keep_order: bool
+) -> tuple[Panel, np.ndarray]:
+    """The panel of both, and the places of the old series in it. `new` begins where `old` ends.
+
+    present: where the new one has rows. country: that of the holidays.
+    """
     before, after = _comparable_ids(old, new)
     seen = pl.concat([before.gather(old.order), after.gather(new.order)]).unique(
         maintain_order=True
@@ -62,8 +68,17 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
     y = overlay(old.y, new.y, np.nan, True)
     left_out = np.setdiff1d(*places)
     rule = absent_rule(new.reading, new.roles)
-    note_absent(new.source, len(left_out) * new.steps, "rows of series that it lacks", rule)
     y[left_out, old.steps :] = 0 if rule == "zero" else np.nan
+    rows = np.zeros((len(ids), new.steps), bool)
+    rows[places[1]] = present
+    attendance = old.attendance.widened(len(ids), places[0])
+    attendance = attendance.after(new.calendar, y[:, old.steps :], rows, country, ALONE)
+    spare = {}
+    for name, labels in old.labels.items():
+        both = np.full(len(ids), "", object)
+        both[places[0]] = labels
+        both[places[1]] = new.labels.get(name, both[places[1]])
+        spare[name] = both.astype(str)
     groups = {}
     for name, labels in old.groups.items():
         both = np.empty(len(ids), object)
@@ -88,8 +103,9 @@ def continued(old: Panel, new: Panel, keep_order: bool) -> tuple[Panel, np.ndarr
     panel = replace(
         new, reading=replace(old.reading, **settled), roles=old.roles,
         ids=ids, appearance=positions(ids, seen), calendar=old.calendar, y=y, groups=groups,
-        regressors=regressors, unavailable=flags,
+        regressors=regressors, unavailable=flags, labels=spare, attendance=attendance,
     )  # fmt: skip
+    note_absent(new.source, count_absent(panel, rows, country), "rows", rule)
     return panel, places[0]
 
 
@@ -115,4 +131,9 @@ def gathered(panel: Panel) -> Panel:
         },
         unavailable=stacked([one.unavailable for one in parts]),
         groups={name: np.concatenate([one.groups[name] for one in parts]) for name in panel.groups},
+        labels={name: np.concatenate([one.labels[name] for one in parts]) for name in panel.labels},
+        attendance=panel.attendance._replace(
+            slots=np.concatenate([one.attendance.slots for one in parts]),
+            gaps=np.concatenate([one.attendance.gaps for one in parts]),
+        ),
     )

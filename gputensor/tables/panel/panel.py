@@ -13,7 +13,10 @@ from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.calendar.calendars import Calendar
+from gputensor.tables.calendar.partial import Coverage
 from gputensor.tables.options import Reading
+from gputensor.tables.panel.attendance import Attendance
+from gputensor.tables.panel.categories import Categories, indicator_names
 from gputensor.tables.roles.roles import Roles
 
 MAX_CELLS = 1_000_000_000
@@ -32,6 +35,10 @@ class Panel:
     regressors: dict[str, np.ndarray]  # [series or 1, time]; they may run on past y
     unavailable: np.ndarray  # likewise, and boolean
     groups: dict[str, np.ndarray]  # by column, each series' label
+    labels: dict[str, np.ndarray]  # likewise, of further columns; empty where it is not known
+    categories: Categories
+    attendance: Attendance
+    coverage: Coverage
     team: Team = ALONE  # whose other processes hold the other series
 
     @property
@@ -42,6 +49,26 @@ class Panel:
     def order(self) -> np.ndarray:
         """The series as the table has them."""
         return self.appearance.argsort()
+
+    @property
+    def regressor_columns(self) -> list[str]:
+        """As the table has them: a column of words is several regressors, or none."""
+        made = {one for name in self.categories for one in indicator_names(name, self.categories)}
+        return [*(name for name in self.regressors if name not in made), *self.categories]
+
+    def take(self, rows: np.ndarray) -> "Panel":
+        """Some of its series."""
+
+        def own(cells: np.ndarray) -> np.ndarray:
+            return cells[rows] if len(cells) == len(self.y) else cells
+
+        return replace(
+            self, ids=self.ids.gather(rows), appearance=self.appearance[rows], y=self.y[rows],
+            regressors={name: own(one) for name, one in self.regressors.items()},
+            unavailable=own(self.unavailable), attendance=self.attendance.take(rows),
+            groups={name: one[rows] for name, one in self.groups.items()},
+            labels={name: one[rows] for name, one in self.labels.items()},
+        )  # fmt: skip
 
     @contextmanager
     def naming_cells(self, first_step: int = 0, hint: str = "") -> Iterator[None]:

@@ -9,10 +9,16 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.team import ALONE
 from gputensor.tables.calendar.calendars import Calendar
+from gputensor.tables.calendar.partial import Coverage
 from gputensor.tables.options import Reading
+from gputensor.tables.panel.attendance import Attendance, slots_per_day
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles.roles import Roles
+
+# Format 1 has none of these, and its fits go on as if they were false.
+_CALENDAR_FLAGS = "named_by_last_day", "on_wall_clock", "follows_wall_clock"
 
 
 def _encode_calendar(calendar: Calendar) -> dict[str, Any]:
@@ -24,6 +30,8 @@ def _encode_calendar(calendar: Calendar) -> dict[str, Any]:
         "unit": calendar.unit,
         "stride": calendar.stride,
         "day_of_month": calendar.day_of_month,
+        "delay": calendar.delay,
+        **{name: getattr(calendar, name) for name in _CALENDAR_FLAGS},
     }
 
 
@@ -34,7 +42,9 @@ def _decode_calendar(saved: dict[str, Any]) -> Calendar:
         "instant": pl.Datetime("us", saved["time_zone"]),
     }
     start = pl.Series([saved["start"]]).cast(types[saved["type"]])
-    return Calendar(start, saved["unit"], saved["stride"], saved["day_of_month"])
+    flags: dict[str, Any] = {name: bool(saved.get(name)) for name in _CALENDAR_FLAGS}
+    flags["delay"] = int(saved.get("delay", 0))
+    return Calendar(start, saved["unit"], saved["stride"], saved["day_of_month"], **flags)
 
 
 def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -46,8 +56,13 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "columns": asdict(panel.roles),
         "regressors": list(panel.regressors),
         "groups": {name: labels.tolist() for name, labels in panel.groups.items()},
+        "labels": {name: labels.tolist() for name, labels in panel.labels.items()},
+        "categories": panel.categories,
+        "holiday_rows": panel.attendance.holidays,
+        "coverage": panel.coverage._asdict(),
     }
     arrays = {"y": panel.y, "appearance": panel.appearance, "unavailable": panel.unavailable}
+    arrays |= {"slots": panel.attendance.slots, "gaps": panel.attendance.gaps}
     arrays |= {f"regressor.{index}": one for index, one in enumerate(panel.regressors.values())}
     return header, {name: torch.from_numpy(one.copy()) for name, one in arrays.items()}
 
@@ -56,6 +71,15 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     if not len(header["series"]) == len(arrays["y"]) == len(arrays["appearance"]):
         raise InputError("the series' names do not match their counts")
+    calendar, attendance = _decode_calendar(header["calendar"]), Attendance.blank(len(arrays["y"]))
+    if "slots" in arrays:
+        holidays = {name: tuple(tally) for name, tally in header["holiday_rows"].items()}
+        attendance = Attendance(arrays["slots"], holidays, arrays["gaps"])
+        shapes = [(len(arrays["y"]), slots, 2) for slots in (0, 7 * slots_per_day(calendar))]
+        if attendance.slots.shape not in shapes or attendance.gaps.shape != shapes[0][::2]:
+            raise InputError("the tallies of rows do not match the series")
+    else:
+        attendance = attendance.after(calendar, arrays["y"], ~np.isnan(arrays["y"]), None, ALONE)
     return Panel(
         source,
         None,
@@ -63,9 +87,13 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
         Roles(**header["columns"] | {"counts": tuple(header["columns"]["counts"])}),
         pl.Series(header["series"]),
         arrays["appearance"],
-        _decode_calendar(header["calendar"]),
+        calendar,
         arrays["y"],
         {name: arrays[f"regressor.{index}"] for index, name in enumerate(header["regressors"])},
         arrays["unavailable"],
         {name: np.array(labels) for name, labels in header["groups"].items()},
+        {name: np.array(labels) for name, labels in header.get("labels", {}).items()},
+        header.get("categories", {}),
+        attendance,
+        Coverage(**header.get("coverage", {})),
     )

@@ -96,6 +96,7 @@ class Scene:
     parts: list[Tensor]  # of those, each [series, time]
     regressors: Tensor  # [series, regressor, time], standardised
     dispersion: Tensor  # [series]
+    doubts: Tensor  # [series, time]: the variances of the events' effects
 
     def filter(
         self, state: Tensor, start: int, origins: Tensor, backend: Backend

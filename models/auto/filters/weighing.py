@@ -75,7 +75,7 @@ def decays(keeping: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
     return power, (keeping * (1 - power) / (1 - keeping)).where(keeping < 1 - 1e-9, leads)
 
 
-def _levels(shown: Tensor, leads: Tensor) -> Tensor:
+def levels_ahead(shown: Tensor, leads: Tensor) -> Tensor:
     """[series, origin, lead, variant, lane]"""
     dynamics, ahead = dynamics_on(shown.device), leads[..., None, None].double()
     level, slope, transient = fields(shown[:, :, None], at.LEVEL, 3).unbind(-2)
@@ -102,7 +102,9 @@ def _standing(shown: Tensor, leads: Tensor, reach: int) -> tuple[Tensor, Tensor]
 def contest(scene: Scene, shown: Tensor, origins: Tensor, leads: Tensor) -> Contest:
     """shown: the states at the origins. leads: [origin, lead]."""
     factors = scene.effects[..., origins[:, None] + leads].exp().movedim(1, -1)[..., None]
-    forecasts = scaled(_levels(shown, leads).clamp_(0, _MAX_VALUE), factors).clamp_(max=_MAX_VALUE)
+    forecasts = scaled(levels_ahead(shown, leads).clamp_(0, _MAX_VALUE), factors).clamp_(
+        max=_MAX_VALUE
+    )
     return Contest(forecasts.flatten(-2), *_standing(shown, leads, scene.clock.reach))
 
 

@@ -25,6 +25,7 @@ _SPARSE = 1.2
 _PEAKEDNESS, _SHOULDER = 0.22, 1.9
 # By this share, 90% intervals that covered 88% of real counts cover 90%.
 _HINDSIGHT = 0.08
+_MAX_DOUBT = 0.25
 
 
 def unit_of(centre: Tensor, deviation: Tensor) -> Tensor:
@@ -76,9 +77,16 @@ def _table() -> Tensor:
     return table
 
 
-def widened(knots: Tensor, centre: Tensor, poisson: Tensor, excess: Tensor) -> Tensor:
-    """A law that was fitted to past errors is a little too narrow for those to come."""
-    more = _HINDSIGHT * excess / (poisson + excess + TINY) * steepness(centre)
+def widened(
+    knots: Tensor, centre: Tensor, poisson: Tensor, excess: Tensor, doubts: Tensor
+) -> Tensor:
+    """A law that was fitted to past errors is a little too narrow for those to come.
+
+    doubts: the variances of effects that are known less well than usual.
+    """
+    variance, rising = poisson + excess + TINY, steepness(centre)
+    more = (1 + doubts.clamp(max=_MAX_DOUBT) * rising.square() / variance).sqrt() - 1
+    more = more + _HINDSIGHT * excess / variance * rising
     return knots + (knots - knots[..., MEDIAN, None]) * more[..., None]
 
 

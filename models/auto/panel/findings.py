@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.events.effects import EventEffects
 from gputensor.models.auto.filters.bank import blank_state
 from gputensor.models.auto.network.features import MEMORY
+from gputensor.models.auto.panel.decomposition import week_phases
 from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.auto.seasons.regression import Regression
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.running.team import Team
 
@@ -28,12 +31,16 @@ class Findings(NamedTuple):
     centres: Tensor  # these three make its `Regression`
     scales: Tensor
     coefficients: Tensor
+    doubts: Tensor  # the variances of the coefficients
+    event_means: Tensor  # these three make its `EventEffects`
+    event_variances: Tensor
+    resting: Tensor
     dispersion: Tensor
     state: Tensor  # of its filters
 
     @classmethod
     def blank(
-        cls, series: int, clock: Clock, steps: int, regressors: int, device: torch.device
+        cls, series: int, clock: Clock, steps: int, regressors: int, keys: int, device: torch.device
     ) -> "Findings":
         """For a review of so many steps."""
 
@@ -48,9 +55,21 @@ class Findings(NamedTuple):
             zeros(torch.float64, regressors),
             zeros(torch.float64, regressors),
             zeros(torch.float64, regressors),
+            zeros(torch.float64, regressors),
+            zeros(torch.float32, keys),
+            zeros(torch.float32, keys),
+            zeros(torch.float32, week_phases(clock)),
             zeros(torch.float64),
             blank_state(series, device),
         )
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.centres, self.scales, self.coefficients)
+
+    @property
+    def events(self) -> EventEffects:
+        return EventEffects(self.event_means, self.event_variances, self.resting)
 
     def take(self, rows: slice | Tensor) -> "Findings":
         return Findings(*(field[rows] for field in self))
@@ -71,7 +90,7 @@ class Findings(NamedTuple):
             return team.total(own)
 
         sizes = sums(self.started)
-        for field in (self.totals, self.tables, self.recent, self.dispersion):
+        for field in (self.totals, self.tables, self.recent, self.dispersion, *self.events):
             if field.numel():
                 total = sums(field)
                 means = (total / sizes).where(sizes > 0, total.sum(0) / sizes.sum().clamp(min=1))

@@ -4,7 +4,7 @@ A fit is its last review and the steps since. An update only adds steps, until a
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHOWN, WIDTH
 from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.events.codes import HOLIDAYS
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
 from gputensor.models.auto.laws.law import KnotLaws
 from gputensor.models.auto.laws.paths import (
@@ -50,8 +51,9 @@ _SHOCK_LAUNCH = 1
 _PER_LAW = 128
 
 
-def clock_of(model: Any) -> Clock:
-    return Clock(tuple(sorted({season.period for season in seasons_of(model)})), model.first_day)
+def clock_of(model: Any, columns: Iterable[str]) -> Clock:
+    periods = tuple(sorted({season.period for season in seasons_of(model)}))
+    return Clock(periods, model.first_day, HOLIDAYS in columns)
 
 
 def _running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | None) -> Tensor:
@@ -75,7 +77,7 @@ def _reviewed(
     before: Review | None,
     progress: Progress,
 ) -> Review:
-    clock = clock_of(model)
+    clock = clock_of(model, history.columns)
     step = clock.last_review(history.steps)
     if before is not None and before.step == step:
         with reporting(progress, "filtering") as report:
@@ -102,6 +104,7 @@ class PanelForecaster:
     _first_levels: Tensor = field(init=False)
 
     candidates = FILTERS
+    predictor_type = Predictor
 
     def __post_init__(self) -> None:
         """A series with no count starts as the median one of its group. A team exchanges that now,
@@ -116,11 +119,11 @@ class PanelForecaster:
 
     @property
     def clock(self) -> Clock:
-        return clock_of(self.model)
+        return clock_of(self.model, self.history.columns)
 
     @property
     def regressors(self) -> tuple[str, ...]:
-        return tuple(self.history.columns)
+        return self.history.regressor_names
 
     @property
     def series(self) -> int:
@@ -143,7 +146,7 @@ class PanelForecaster:
         first_step: int = 0,
     ) -> Self:
         options.team.require_same("their steps", first_step + y.shape[1])
-        clock = clock_of(model)
+        clock = clock_of(model, columns)
         size = 8 * len(y) * (2 * min(y.shape[1], clock.window) + 2 * VARIANTS * WIDTH)
         require_memory("this fit", {"the history: use fewer series": size}, options.device)
         history = History(first_step, y, columns)
@@ -170,11 +173,13 @@ class PanelForecaster:
         history = self.history.widened(series, places)
         return type(self)(self.model, self.options, groups, history, review)
 
-    def _predictor(self, y: Tensor, columns: Columns) -> Predictor:
-        """For the series continued by y, and their regressors by columns that may be longer."""
+    def _predictor(self, y: Tensor, columns: Columns, horizon: int = 0) -> Predictor:
+        """For the series continued by y, and their regressors by the horizon too."""
         recent = self.history.between(self.review.step - self.clock.lookback, self.steps)
-        history = recent.continued(y, columns)
-        return Predictor(self.clock, self.review, history, self._first_levels, self.options.backend)
+        history = recent.continued(y, columns, horizon)
+        return self.predictor_type(
+            self.clock, self.review, history, self._first_levels, self.options.backend
+        )
 
     def _chunks(self, per_series: int) -> list[slice]:
         past = min(self.history.y.shape[1], self.clock.lookback)
@@ -188,9 +193,17 @@ class PanelForecaster:
         return KnotLaws(*map(torch.cat, fields))
 
     def weights(self) -> Tensor:
-        unseen = {name: column[:, :0] for name, column in self.history.columns.items()}
-        predictor = self._predictor(self.history.y[:, :0], unseen)
+        predictor = self._predictor(self.history.y[:, :0], {})
         return torch.cat([predictor.weights(rows) for rows in self._chunks(VARIANTS * SHOWN)])
+
+    def drift(self, rows: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
+        """As `Predictor.drift`."""
+        predictor = self._predictor(self.history.y[:, :0], {})
+        chunks = row_chunks(len(rows), max(_PER_LAW * horizon, 8 * self.clock.lookback))
+        beliefs, levels = zip(
+            *(predictor.drift(rows[some], horizon) for some in chunks), strict=True
+        )
+        return torch.cat(beliefs), torch.cat(levels)
 
     def one_step(self, y: Tensor, columns: Columns) -> KnotLaws:
         predictor, steps = self._predictor(y, columns), y.shape[1]
@@ -217,7 +230,8 @@ class PanelForecaster:
         return draw
 
     def marginals(self, unseen: Tensor, columns: Columns) -> KnotLaws:
-        horizon, predictor = unseen.shape[1], self._predictor(unseen[:, :0], columns)
+        horizon = unseen.shape[1]
+        predictor = self._predictor(unseen[:, :0], columns, horizon)
         if horizon == 1 or not self.review.findings.totals.any():
             return self._laws(lambda rows: predictor.ahead(rows, horizon).laws, horizon, _PER_LAW)
         draw = self._drawing((horizon, TOTAL_SAMPLES), 0)
@@ -230,24 +244,36 @@ class PanelForecaster:
 
         return self._laws(with_sums, horizon, TOTAL_SAMPLES)
 
-    def forecast(
-        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
-    ) -> Forecast:
-        (horizon, samples), draw = shape, self._drawing(shape, seed)
-        predictor = self._predictor(self.history.y[:, :0], columns)
+    def drawer(
+        self, shape: tuple[int, int], columns: Columns, seed: int
+    ) -> Callable[[slice], Tensor]:
+        """A function that gives [sample, series, lead] counts. shape: the horizon and samples."""
+        horizon, draw = shape[0], self._drawing(shape, seed)
+        predictor = self._predictor(self.history.y[:, :0], columns, horizon)
 
         def paths(rows: slice) -> Tensor:
             prediction = predictor.ahead(rows, horizon)
-            counts = draw(prediction, rows).add_(prediction.laws.floor[..., None])
-            return counts.permute(2, 0, 1).to(self.options.dtype)
+            return draw(prediction, rows).add_(prediction.laws.floor[..., None]).permute(2, 0, 1)
 
-        chunks = self._chunks(horizon * max(samples, _PER_LAW))
-        size = samples, self.series, horizon
-        return drawn_forecast(paths, size, chunks, self.options.device, progress)
+        return paths
+
+    def path_chunks(self, shape: tuple[int, int]) -> list[slice]:
+        return self._chunks(shape[0] * max(shape[1], _PER_LAW))
+
+    def forecast(
+        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
+    ) -> Forecast:
+        paths, options = self.drawer(shape, columns, seed), self.options
+        return drawn_forecast(
+            lambda rows: paths(rows).to(options.dtype), (shape[1], self.series, shape[0]),
+            self.path_chunks(shape), options.device, progress,
+        )  # fmt: skip
 
     def saved(self) -> Saved:
         return encode(self.groups, self.history, self.review, self.options.team)
 
     @classmethod
     def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
-        return cls(model, options, *decode(saved, clock_of(model), options.device))
+        return cls(
+            model, options, *decode(saved, clock_of(model, saved[0]["regressors"]), options.device)
+        )

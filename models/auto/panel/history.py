@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from gputensor.models.auto.events.codes import LAYERS
 from gputensor.models.inputs.regressors import Columns, carry_forward
 from gputensor.models.running.team import Team
 
@@ -29,9 +30,18 @@ class History:
         """Those since the fit's first."""
         return self.first_step + self.y.shape[1]
 
-    def continued(self, y: Tensor, columns: Columns) -> "History":
-        joined = {name: _appended(old, columns[name]) for name, old in self.columns.items()}
+    def continued(self, y: Tensor, columns: Columns, horizon: int = 0) -> "History":
+        """The columns run on over the horizon. One that either side lacks is 0 there."""
+        blanks = y.new_zeros(1, self.y.shape[1]), y.new_zeros(1, y.shape[1] + horizon)
+        joined = {
+            name: _appended(self.columns.get(name, blanks[0]), columns.get(name, blanks[1]))
+            for name in self.columns | columns
+        }
         return History(self.first_step, torch.cat([self.y, y], 1), joined)
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return tuple(name for name in self.columns if name not in LAYERS)
 
     def between(self, start: int, stop: int) -> "History":
         kept = slice(max(start - self.first_step, 0), stop - self.first_step)
@@ -60,7 +70,7 @@ class History:
 
     def regressors(self, steps: int) -> Tensor:
         """[series or 1, regressor, time] of so many steps, which the columns must have."""
-        columns = [carry_forward(column) for column in self.columns.values()]
+        columns = [carry_forward(self.columns[name]) for name in self.regressor_names]
         if not columns:
             return self.y.new_empty(1, 0, steps)
         return torch.stack(torch.broadcast_tensors(*columns), 1)

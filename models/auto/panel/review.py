@@ -9,20 +9,24 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.events.codes import distinct_keys, layers_in
+from gputensor.models.auto.events.effects import EventEffects
+from gputensor.models.auto.events.learning import EventLearner
 from gputensor.models.auto.filters.bank import Scene, blank_state
 from gputensor.models.auto.filters.lessons import Lessons, learn_lessons
 from gputensor.models.auto.filters.trials import Trials, plan_trials
 from gputensor.models.auto.network.network import Network
 from gputensor.models.auto.network.training import MIN_COUNTS, train
+from gputensor.models.auto.panel.decomposition import Decomposer, variants, week_phases
 from gputensor.models.auto.panel.findings import Findings, recent_steps
 from gputensor.models.auto.panel.history import History, sample_rows
 from gputensor.models.auto.scale import compress
 from gputensor.models.auto.screening.spells import find_spells
 from gputensor.models.auto.screening.totals import increments
 from gputensor.models.auto.seasons.cycles import Cycle, cycles_of
-from gputensor.models.auto.seasons.decomposition import Decomposer, variants
 from gputensor.models.auto.seasons.pooling import Pool
 from gputensor.models.auto.seasons.shared import group_sums, shared_cycles
 from gputensor.models.auto.seasons.turns import Turns
@@ -33,12 +37,15 @@ from gputensor.models.running.progress import Progress, tracked
 
 # The arrays of a series' length that its review holds at once. Small chunks stay in the cache.
 _COPIES = 32
+# The filters skip an event whose effect was so far from what its other occurrences foretold.
+_UNFORESEEN = 0.25
 
 
 @dataclass(frozen=True)
 class Review:
     step: int
     cycles: Sequence[Cycle]
+    keys: Tensor  # of the events, sorted
     findings: Findings
     lessons: Lessons
     network: Network | None
@@ -66,7 +73,14 @@ def _shared(
 @dataclass(frozen=True)
 class _Reviewer:
     decomposer: Decomposer
+    keys: Tensor
     options: RunOptions
+
+    def _learner(self, history: History) -> EventLearner | None:
+        if not len(self.keys):
+            return None
+        layers, decomposer = layers_in(history.columns), self.decomposer
+        return EventLearner(self.keys, layers, decomposer.clock.day, decomposer.pool)
 
     def examine(
         self, history: History, totals: Tensor, memberships: Tensor, origins: Tensor
@@ -76,20 +90,30 @@ class _Reviewer:
         values, spells = compress(y), find_spells(y, clock, totals, range(y.shape[1]))
         values = values.masked_fill(spells.outdated, torch.nan)
         regressors = history.regressors(y.shape[1])
-        past, tables, regression, dispersion = self.decomposer.decompose(
-            values.masked_fill(spells.hidden, torch.nan), regressors, memberships
+        shown = values.masked_fill(spells.hidden, torch.nan)
+        past, tables, regression, doubts, dispersion, events = self.decomposer.decompose(
+            shown, regressors, memberships, self._learner(history)
         )
+        others = regression.effects(regressors)
+        none = values.new_zeros(len(y), 0).float()
+        by_event = EventEffects(none, none, pad(none, (0, week_phases(clock))))
+        if events is not None:
+            by_event, others = events.tables, others + events.unseen
+            unforeseen = (events.fitted - events.unseen).abs() > _UNFORESEEN
+            spells = spells._replace(skipped=spells.skipped | unforeseen)
         cycles = [turns.cycle for turns in self.decomposer.turns]
-        effects = variants(cycles, past, regression.effects(regressors))
+        effects = variants(cycles, past, others)
         scene = Scene(
             clock, history.first_step, values, spells, effects, list(past.values()),
-            regression.standardised(regressors), dispersion,
+            regression.standardised(regressors), dispersion, torch.zeros_like(values),
         )  # fmt: skip
         state, shown = scene.filter(blank_state(len(y), y.device), 0, origins, self.options.backend)
         recent = effects[:, -1, -recent_steps(clock) :].float()
         joined = torch.cat([recent[:, :0], *tables.values()], 1)
         started = torch.ones_like(totals)
-        findings = Findings(started, totals, joined, recent, *regression, dispersion, state)
+        findings = Findings(
+            started, totals, joined, recent, *regression, doubts, *by_event, dispersion, state
+        )
         return findings, scene, shown
 
     def findings(self, history: History, totals: Tensor, memberships: Tensor) -> Findings:
@@ -117,9 +141,10 @@ def review_history(
     shared = {}
     if started > 1 and turns:
         shared = _shared(history, totals, memberships, groups.total + 1, turns, clock, options)
-    reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool()), options)
+    keys = distinct_keys(history.columns, team, device)
+    reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool()), keys, options)
 
-    findings = Findings.blank(series, clock, steps, len(history.columns), device)
+    findings = Findings.blank(series, clock, steps, len(history.regressor_names), len(keys), device)
     lessons, network = Lessons.unlearnt(by_source.shape[1], device), None
     if started:
         sample, their_groups = history.take(chosen).joined(team), team.join(memberships[chosen])
@@ -140,4 +165,4 @@ def review_history(
             own = reviewer.findings(history.take(rows), totals[rows], memberships[rows])
             findings.put(rows, own)
     findings.adopt_newcomers(groups, team)
-    return Review(history.steps, cycles, findings, lessons, network, history.steps)
+    return Review(history.steps, cycles, keys, findings, lessons, network, history.steps)

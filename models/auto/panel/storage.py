@@ -42,7 +42,10 @@ def encode(groups: Groups, history: History, review: Review, team: Team) -> Save
         "reviewed": review.step,
         "trained": review.trained,
     }
-    tensors = prefixed("groups", groups._asdict()) | {"y": history.y}
+    tensors = prefixed("groups", groups._asdict()) | {
+        "y": history.y,
+        "common.event_keys": review.keys,
+    }
     for place, column in enumerate(history.columns.values()):
         # A team joins its processes' rows.
         tensors[f"regressor.{place}"] = column.expand_as(history.y) if team.size > 1 else column
@@ -65,15 +68,17 @@ def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, Hi
         raise InputError(f"y is not the counts of {series} series from step {first_step} on")
     if any(one.shape not in (shape, (1, shape[1])) for one in columns.values()):
         raise InputError("a regressor does not have the shape of the counts")
-    blank = Findings.blank(series, clock, step - first_step, len(columns), device)
+    history, keys = History(first_step, y, columns), tensors["common.event_keys"].long()
+    sizes = step - first_step, len(history.regressor_names), len(keys)
+    blank = Findings.blank(series, clock, *sizes, device)
     unlearnt = Lessons.unlearnt(memberships_of(groups).shape[1], device)
     network = unprefixed("common.network", tensors)
     if network and not Network(**network).is_whole():
         raise InputError("the network's tensors do not fit together")
     review = Review(
-        step, cycles_of(clock, step - first_step), _rebuilt("findings", blank, tensors),
+        step, cycles_of(clock, step - first_step), keys, _rebuilt("findings", blank, tensors),
         _rebuilt("common", unlearnt, tensors),
         _rebuilt("common.network", Network(**network), tensors) if network else None,
         header["trained"],
     )  # fmt: skip
-    return groups, History(first_step, y, columns), review
+    return groups, history, review

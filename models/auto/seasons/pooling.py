@@ -66,12 +66,15 @@ class Pool:
         variances = 1 / (precisions + 1 / between)
         return variances * (precisions * estimates + centre / between), variances
 
-    def shrink_jointly(self, key: object, precisions: Tensor, scores: Tensor) -> Tensor:
-        """The posterior means of the solutions of precisions @ x = scores, [series, size, 1]."""
+    def shrink_jointly(
+        self, key: object, precisions: Tensor, scores: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior of the x in precisions @ x = scores: means [series, size, 1], variances."""
         if key not in self.priors:
             self.priors[key] = _joint_prior(precisions, scores)
         centre, between = self.priors[key]
-        return torch.linalg.solve(precisions + between, scores + between @ centre)
+        covariances = torch.linalg.inv(precisions + between)
+        return covariances @ (scores + between @ centre), covariances.diagonal(dim1=1, dim2=2)
 
     def or_typical(self, key: object, values: Tensor) -> Tensor:
         """[series, ...], with the mean of the positive values in place of each zero."""

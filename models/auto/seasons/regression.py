@@ -7,12 +7,12 @@ from torch import Tensor
 
 from gputensor.models.auto.scale import TINY, weighted_mean
 from gputensor.models.auto.seasons.pooling import Pool
-from gputensor.models.auto.seasons.residuals import Counts
+from gputensor.models.auto.seasons.residuals import Counts, Residuals
 from gputensor.models.auto.seasons.smoothing import high_passed
 
 _NEWTON_STEPS = 2
-# Neighbouring residuals are alike, so they count as half as many.
-_LIKENESS = 2.0
+# The bounds of the correlation of neighbouring residuals. The level has taken some of it.
+_ALIKE = 0.1, 0.5
 
 
 class Regression(NamedTuple):
@@ -42,39 +42,51 @@ def without_effects(regressors: Tensor, seen: Tensor, pool: Pool) -> Regression:
     return Regression(centres, scales, torch.zeros_like(scales))
 
 
-def _surprises(regressors: Tensor, seen: Tensor, span: int, routine: int) -> Tensor:
-    """Without the parts that the level and the seasons have already taken."""
+def _surprises(regressors: Tensor, seen: Tensor, span: int, routine: int) -> tuple[Tensor, Tensor]:
+    """Without the part that the seasons have taken; and without the level's part too."""
     series, count, steps = regressors.shape
     weights = seen.repeat_interleave(count, 0)
     left = high_passed(regressors.flatten(0, 1), weights, span)
+    seasonal = torch.zeros_like(left[:, :1])
     if routine > 1 and steps >= 2 * routine:
         phases = torch.arange(steps, device=seen.device) % routine
         sums = left.new_zeros(2, len(left), routine)
         total, weight = sums.index_add_(2, phases, torch.stack([left * weights, weights]))
-        left = left - (total / (weight + TINY))[:, phases]
-    return left.unflatten(0, (series, count))
+        seasonal = (total / (weight + TINY))[:, phases]
+    seasonal, left = (one.unflatten(0, (series, count)) for one in (seasonal, left))
+    return regressors - seasonal, left - seasonal
+
+
+def _noise(counts: Counts, left: Residuals) -> Tensor:
+    """[series, 1]: the residuals' variance, and more as far as neighbours are alike."""
+    errors, weights = left.weights.sqrt() * left.relative, counts.seen * counts.recency
+    variance = weighted_mean(errors.square(), weights) + 1e-9
+    alike = (weighted_mean(errors[:, 1:] * errors[:, :-1], weights[:, 1:]) / variance).clamp(
+        *_ALIKE
+    )
+    return variance * (1 + alike) / (1 - alike)
 
 
 def regress(
     counts: Counts,
-    seasons: Tensor,
+    effects: Tensor,
     regressors: Tensor,
-    blank: Regression,
+    start: Regression,
     spans: tuple[int, int],
     pool: Pool,
+    key: object,
 ) -> tuple[Regression, Tensor]:
-    """The regression, and what it adds to `seasons`, which were learnt without it.
+    """A better regression, and its coefficients' variances. effects: all, with those of `start`.
 
     spans: the steps over which the level is averaged, and the routine period.
     """
-    design = _surprises(blank.standardised(regressors), counts.seen, *spans)
-    coefficients = blank.coefficients[..., None]
+    applied, design = _surprises(start.standardised(regressors), counts.seen, *spans)
+    coefficients = first = start.coefficients[..., None]
     for step in range(_NEWTON_STEPS):
-        left = counts.residuals(seasons + (design * coefficients).sum(1).clamp(-9, 9), spans[0])
-        noise = weighted_mean(left.weights * left.relative.square(), counts.seen * counts.recency)
-        weighted = design * (left.weights * counts.recency / (_LIKENESS * noise + 1e-9))[:, None]
+        added = (applied * (coefficients - first)).sum(1).clamp(-9, 9)
+        left = counts.residuals(effects + added, spans[0])
+        weighted = design * (left.weights * counts.recency / _noise(counts, left))[:, None]
         precisions = weighted @ design.mT
         scores = weighted @ left.relative[..., None] + precisions @ coefficients
-        coefficients = pool.shrink_jointly(("regression", step), precisions, scores)
-    added = (design * coefficients).sum(1).clamp(-9, 9)
-    return blank._replace(coefficients=coefficients[..., 0]), added
+        coefficients, variances = pool.shrink_jointly((key, step), precisions, scores)
+    return start._replace(coefficients=coefficients[..., 0]), variances

@@ -22,16 +22,17 @@ def backtest(
     step: Annotated[int | None, Option(help="Steps between origins. Default: the horizon.")] = None,
     by: Annotated[str | None, Option(help="Split the scores by series, horizon or window.")] = None,
     samples: opt.Samples = 1000,
+    sums: opt.Sums,
     out: opt.Out = None,
     report: opt.Report = None,
     job: opt.TableJob,
 ) -> None:
     """Score models on the end of a table, from a rolling origin."""
     with running():
-        check_files(out, file, job.settings.checkpoint)
+        check_files(out, file, job.settings.checkpoint, *job.context.files())
         models, fit_options = job.settings.build(items(*model or ["auto,empirical"]))
         options = given(windows=windows, step=step, by=by, samples=samples, report=report)
-        options |= job.arguments()
+        options |= sums.arguments() | job.arguments()
         write_result(
             gputensor.backtest(file, models, horizon=horizon, fit_options=fit_options, **options),
             out,

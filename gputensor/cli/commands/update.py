@@ -21,6 +21,9 @@ def update(
         Path | None, Option(help="The file for the new fit. Default: FIT itself.")
     ] = None,
     closed: opt.Closed = None,
+    holidays: Annotated[
+        list[str] | None, Option(help="A file of further events.", show_default=False)
+    ] = None,
     reading: opt.Reading,
     device: opt.Device = None,
     backend: opt.Backend = "auto",
@@ -30,10 +33,12 @@ def update(
     from gputensor.cli.saved import open_fit
 
     with running():
-        check_files(out or saved, file, suffixes=())
+        events = opt.holiday_sources(holidays or ())
+        check_files(out or saved, file, *map(Path, events), suffixes=())
         fitted = open_fit(saved, device, backend).update(
             file,
             closed=items(*closed or ()),
+            holidays=events,
             progress=opt.wants_bar(progress),
             **reading.arguments(),
         )

@@ -24,7 +24,7 @@ def fit(
     from gputensor.models.running.team import current_team
 
     with running(shared=True):
-        check_files(out, file, job.settings.checkpoint, suffixes=())
+        check_files(out, file, job.settings.checkpoint, *job.context.files(), suffixes=())
         options = job.arguments()
         fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **options)
         if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:

@@ -1,0 +1,134 @@
+"""Take the fit of a table apart."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+import torch
+
+from gputensor.explaining.effects import EventName
+from gputensor.explaining.steps import Steps
+from gputensor.fitting.horizon import Ahead, Request
+from gputensor.fitting.job import Job
+from gputensor.fitting.table_fit import TableFit, job_of
+from gputensor.fitting.table_job import table_options
+from gputensor.jobs.explanation import Explanation
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.auto.events.codes import code_of, first_key
+from gputensor.models.auto.model import Auto
+from gputensor.models.inputs.checks import listed, whole_number
+from gputensor.models.inputs.protocols import Model, accepts, check_model
+from gputensor.models.inputs.traits import traits_of
+from gputensor.models.predictions.parts import Question
+from gputensor.models.running.progress import Progress
+from gputensor.models.running.team import ALONE, working_in
+from gputensor.tables.cells.table import positions
+from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.panel.context import Context
+from gputensor.tables.panel.panel import Panel
+
+
+def _check_explaining(model: Model) -> None:
+    if traits_of(check_model(model)).explain is None:
+        raise InputError(
+            f"this {type(model).__name__} has no parts to explain; use Auto with its default "
+            "method, DCMM, PoissonDGLM or BernoulliDGLM"
+        )
+
+
+def _rows(panel: Panel, series: Any) -> np.ndarray:
+    if series is None:
+        return panel.order
+    names = pl.Series(list(dict.fromkeys(map(str, listed(series)))), dtype=pl.String)
+    rows = positions(names, panel.ids.cast(pl.String))
+    for name in names.filter(rows < 0)[:1]:
+        raise InputError(f"{panel.source} has no series {name!r}; its first is {panel.ids[0]!r}")
+    if not len(rows):
+        raise InputError("series is empty; leave it out to explain all")
+    return rows
+
+
+def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Explanation:
+    panel, device = job.known(job.panel.steps), job.options.device
+    horizon, future = (ahead.steps, ahead.regressors) if ahead else (0, {})
+    past, later = (
+        {name: torch.as_tensor(one, device=device) for name, one in some.items()}
+        for some in (panel.regressors, future)
+    )
+    counts, chosen = (torch.as_tensor(one, device=device) for one in (panel.y, rows))
+    take_apart = traits_of(job.model).explain
+    assert take_apart is not None
+    parts = take_apart(fit, Question(chosen, counts, past, later, horizon))
+
+    means, shut = np.zeros((len(rows), 0)), np.zeros((len(panel.y), horizon), bool)
+    if ahead:
+        shut[:, slice(None) if ahead.places is None else ahead.places] = ahead.shut
+        means = fit.marginals(horizon, **ahead.arguments).mean[chosen].cpu().numpy() * ~shut[rows]
+    first, context = panel.steps - parts.y.shape[1], job.wanted.context
+    marks = context.schedule(panel, first, panel.steps).marks() if parts.event_keys else []
+    events = {
+        first_key(one.layer) + code_of(one.name, one.offset): EventName(one.name, one.offset)
+        for one in marks
+    }
+    calendar = panel.calendar.from_step(first)
+    steps = Steps(parts, panel.ids.gather(rows), calendar, panel.categories, means, shut[rows])
+    return Explanation(steps, events, panel.library)
+
+
+def explain(
+    frame: Any,
+    model: Model | None = None,
+    *,
+    series: Sequence[Any] | Any = None,
+    horizon: int = 0,
+    regressors: Sequence[str] = (),
+    group: str | Sequence[str] = (),
+    holidays: Any = None,
+    unavailable: str | None = None,
+    closed: Any = (),
+    future: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    seed: int | None = 0,
+    backend: Backend = "auto",
+    progress: Progress = False,
+    **reading: Unpack[ReadOptions],
+) -> Explanation:
+    """Take each series apart into a level, a trend, seasons, holidays and regressors' effects.
+
+    Returns an `Explanation`, with the tables `effects` and `parts`, and a `plot`.
+
+    frame: a table, or what `gt.fit` or `gt.load` gave for one.
+    model: `Auto()`, which is the default, or a `DCMM`, `PoissonDGLM` or `BernoulliDGLM`.
+    series: the IDs to explain. The default is all. The fit is of all in any case.
+    horizon: so many steps of the forecast are taken apart too.
+    Other options are `forecast`'s.
+    """
+    horizon, fitted = whole_number("horizon", horizon, 0), None
+    if future is not None and not horizon:
+        raise InputError("future is given, but there is no horizon")
+    with working_in(ALONE):
+        if isinstance(frame, TableFit):
+            fixed = {"regressors": regressors, "group": group, "unavailable": unavailable}
+            fixed |= {"model": model, "fit_options": fit_options, "device": device, **reading}  # type: ignore[dict-item]
+            for name in [name for name, value in fixed.items() if value][:1]:
+                raise InputError(f"{name} does not apply to a fit, because that has its own")
+            fitted, job = frame, job_of(frame).extended(closed, holidays)
+            _check_explaining(job.model)
+            if job.wanted.team.size > 1:
+                raise InputError("a fit is explained in one process; save it, and load it")
+        else:
+            _check_explaining(model := Auto() if model is None else model)
+            job = Job.open(
+                frame, model, regressors, Context.of(group, holidays, unavailable, closed, reading),
+                fit_options, table_options(device, None, backend, seed), Reading.of(reading),
+            )  # fmt: skip
+            if accepts(model.fit, "keep_components"):
+                job = replace(job, fit_options=job.fit_options | {"keep_components": True})
+        rows, request = _rows(job.panel, series), Request(horizon, 1, (), ended="keep")
+        ahead = job.look_ahead(request, future) if horizon else None
+        fit = fitted.fit if fitted else job.fit_of(job.known(), progress)
+        return _explained(job, fit, rows, ahead)

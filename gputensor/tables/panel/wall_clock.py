@@ -1,0 +1,46 @@
+"""A panel of elapsed steps, as the wall clock has them. That is how seasons repeat.
+
+The hour that the clocks skip becomes a missing step. Of one that comes twice, the first counts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gputensor.tables.calendar.calendars import Calendar, wall_clock
+from gputensor.tables.panel.panel import Panel
+
+
+def wall_steps(calendar: Calendar, steps: int) -> np.ndarray | None:
+    """[steps]: the place of each on the wall clock. None if that makes no difference."""
+    if not calendar.follows_wall_clock or not calendar.clock_changes(steps):
+        return None
+    clock = wall_clock(calendar.times(np.arange(steps)))
+    return (clock - clock[0]) // calendar.stride
+
+
+def steps_on_wall(calendar: Calendar, steps: int) -> int:
+    """How many steps of the wall clock the first of the calendar's span."""
+    places = wall_steps(calendar, steps) if steps else None
+    return steps if places is None else int(places.max()) + 1
+
+
+def on_wall_clock(panel: Panel, steps: int) -> Panel:
+    """steps: as far as its regressors run."""
+    places = wall_steps(panel.calendar, steps)
+    if places is None:
+        return panel
+
+    def moved(cells: np.ndarray, carry: bool = False) -> np.ndarray:
+        own, sources = np.unique(places[: cells.shape[1]], return_index=True)
+        every = np.arange(own.max(initial=-1) + 1)
+        found = cells[:, sources[np.searchsorted(own, every, "right") - 1]]
+        return found if carry else np.where(np.isin(every, own), found, np.nan)
+
+    return replace(
+        panel,
+        calendar=replace(panel.calendar, on_wall_clock=True, follows_wall_clock=False),
+        y=moved(panel.y),
+        regressors={name: moved(one, carry=True) for name, one in panel.regressors.items()},
+        unavailable=moved(panel.unavailable, carry=True),
+    )

@@ -1,0 +1,136 @@
+"""Split series into a level and the effects on it.
+
+A first round finds the regression, the seasons and the events, and with them the dispersion and the
+outliers. The second finds all three again, given those.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.events.learning import EventLearner, Learnt
+from gputensor.models.auto.seasons.cycles import Cycle
+from gputensor.models.auto.seasons.pooling import Pool
+from gputensor.models.auto.seasons.profiles import loaded_effects, own_effects
+from gputensor.models.auto.seasons.regression import Regression, regress, without_effects
+from gputensor.models.auto.seasons.residuals import Counts
+from gputensor.models.auto.seasons.smoothing import high_passed
+from gputensor.models.auto.seasons.turns import Turns
+
+# No effect is larger, as a logarithm.
+MAX_EFFECT = 12.0
+_MIN_SPAN = 13
+
+
+class Decomposition(NamedTuple):
+    past: dict[str, Tensor]  # by cycle, [series, time]: logarithms, each from the other turns
+    tables: dict[str, Tensor]  # by cycle, [series, phase]: for the steps to come, in float32
+    regression: Regression
+    doubts: Tensor  # [series, regressor]: the variances of its coefficients
+    dispersion: Tensor  # [series]
+    events: Learnt | None
+
+
+def week_phases(clock: Clock) -> int:
+    """Those by which the effect of a day off differs."""
+    return clock.routine if clock.has_holidays and clock.routine > 1 else 0
+
+
+def variants(cycles: Sequence[Cycle], effects: Mapping[str, Tensor], others: Tensor) -> Tensor:
+    """[series, 2, time]: the summed effects without the doubtful cycles, and with them."""
+    plain = sum((effects[one.name] for one in cycles if not one.doubtful), others)
+    full = sum((effects[one.name] for one in cycles if one.doubtful), plain)
+    return torch.stack([plain, full], 1).clamp_(-MAX_EFFECT, MAX_EFFECT)
+
+
+@dataclass(frozen=True)
+class Decomposer:
+    """It must meet the sample of the panel first: see `Pool`."""
+
+    clock: Clock
+    turns: Sequence[Turns]
+    shared: Mapping[str, Tensor]
+    pool: Pool
+
+    def _cycle(
+        self, counts: Counts, before: Tensor, turns: Turns, memberships: Tensor, round_: int
+    ) -> Tensor:
+        cycle, steps = turns.cycle, before.shape[1]
+        left, effects = counts.residuals(before, cycle.span), torch.zeros_like(before[:, :1])
+        for level, groups in enumerate(memberships.T if self.shared else ()):
+            shared, key = self.shared[cycle.name][groups], (round_, cycle.name, level)
+            effects = effects + loaded_effects(counts, left, shared, cycle, self.pool, key)
+            left = counts.around(left.level, (before + effects[:, :steps]).exp())
+            left = left._replace(relative=high_passed(left.relative, left.weights, cycle.span))
+        return effects + own_effects(counts, left, turns, self.pool, (round_, cycle.name))
+
+    def _week(self, found: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        """[series, phase]: the summed effects of the routines in their next turn."""
+        phases = torch.arange(week_phases(self.clock), device=like.device)
+        week = like.new_zeros(len(like), len(phases))
+        for cycle in (turns.cycle for turns in self.turns if turns.cycle.name in found):
+            if cycle.places == "steps" and len(phases) and len(phases) % cycle.period == 0:
+                week = week + found[cycle.name][:, like.shape[1] + phases % cycle.phases]
+        return week
+
+    def _round(
+        self, counts: Counts, known: Tensor, memberships: Tensor, learner: EventLearner | None,
+        earlier: Learnt | None, round_: int,
+    ) -> tuple[dict[str, Tensor], Tensor, Learnt | None]:  # fmt: skip
+        """The cycles' effects, the sum of all effects, and the events."""
+        found: dict[str, Tensor] = {}
+
+        def with_cycles(total: Tensor, every: Sequence[Turns]) -> Tensor:
+            for turns in every:
+                found[turns.cycle.name] = self._cycle(counts, total, turns, memberships, round_)
+                total = total + found[turns.cycle.name][:, : total.shape[1]]
+                total = total.clamp_(-MAX_EFFECT, MAX_EFFECT)
+            return total
+
+        if learner is None:
+            return found, with_cycles(known, self.turns), None
+        # Holidays come before the dates, which would take most of them; but after a year of
+        # months, against which alone a feast that has moved stands out.
+        year = self.clock.year or 0
+        first = [one for one in self.turns if year <= _MIN_SPAN or one.cycle.period < year - 1]
+        assumed = 0 if earlier is None else earlier.fitted
+        total = with_cycles(known + assumed, first) - assumed
+        span = max(_MIN_SPAN, 4 * self.clock.routine + 1)
+        events = learner.learn(counts, total, self._week(found, total), span, round_)
+        total = (total + events.fitted).clamp(-MAX_EFFECT, MAX_EFFECT)
+        return found, with_cycles(total, self.turns[len(first) :]), events
+
+    def decompose(
+        self, values: Tensor, regressors: Tensor, memberships: Tensor, learner: EventLearner | None
+    ) -> Decomposition:
+        """values: [series, time] on the filters' scale. regressors: [series or 1, regressor, time].
+
+        memberships: [series, level], each one's groups.
+        """
+        counts, steps = Counts.of(values), values.shape[1]
+        span = round(max([_MIN_SPAN, *self.clock.routines]))
+        regression = without_effects(regressors, counts.seen, self.pool)
+        known, doubts = torch.zeros_like(values), torch.zeros_like(regression.scales)
+
+        def regressed(effects: Tensor, round_: int) -> tuple[Regression, Tensor, Tensor]:
+            spans, key = (span, self.clock.routine), ("regression", round_)
+            better, doubts = regress(counts, effects, regressors, regression, spans, self.pool, key)
+            return better, doubts, better.effects(regressors).clamp(-MAX_EFFECT, MAX_EFFECT)
+
+        if regressors.shape[1]:
+            regression, doubts, known = regressed(known, 0)
+        _, total, events = self._round(counts, known, memberships, learner, None, 0)
+        # An event's step is an outlier unless its other occurrences bear it out.
+        counts = counts.reweighed(total + events.unseen - events.fitted if events else total, span)
+        if regressors.shape[1]:
+            regression, doubts, known = regressed(total, 1)
+        found, _, events = self._round(counts, known, memberships, learner, events, 1)
+        return Decomposition(
+            {name: one[:, :steps] for name, one in found.items()},
+            {name: one[:, steps:].float() for name, one in found.items()},
+            regression, doubts, counts.dispersion[:, 0], events,
+        )  # fmt: skip

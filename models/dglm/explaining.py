@@ -1,0 +1,96 @@
+"""Take a dynamic model's fit apart. Its parts are the filtered components, on the counts' scale."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.dglm.fit import DGLMFit
+from gputensor.models.dglm.part import Moments
+from gputensor.models.inputs.regressors import carry_forward
+from gputensor.models.predictions.parts import Effect, Parts, Question, contrast_of, own_rows
+
+_SEASON = "season_"
+Predictors = dict[str, Tensor]
+
+
+def _mean(predictors: Mapping[str, Tensor]) -> Tensor:
+    """Of a count, from the linear predictor of each of the model's parts."""
+    rate = predictors["count"].exp() if "count" in predictors else 0
+    if "occurrence" not in predictors:
+        return rate  # type: ignore[return-value]
+    return predictors["occurrence"].sigmoid() * (1 + rate)
+
+
+def _plus(predictors: Predictors, added: Mapping[str, Tensor]) -> Predictors:
+    return {part: one + added.get(part, 0) for part, one in predictors.items()}
+
+
+def _coefficient(base: Predictors, last: Mapping[str, Moments], change: float) -> Effect:
+    """At the last level. Its deviation is that which the coefficient's own makes."""
+    middle, higher = (
+        _mean(
+            _plus(
+                base,
+                {
+                    part: change * (one.mean + shift * one.variance.sqrt())
+                    for part, one in last.items()
+                },
+            )
+        ).log()
+        for shift in (0, 1)
+    )
+    return Effect(middle - _mean(base).log(), (higher - middle).square())
+
+
+def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> Parts:
+    """names: those of the model's parts."""
+    rows, y, past, future, horizon = question
+    steps = y.shape[1]
+    if horizon:
+        fit = fit.update(y.new_full((len(y), horizon), torch.nan), regressors=future)
+    try:
+        every = {part: fit.components(part=part) for part in names}
+    except InputError:
+        raise InputError(
+            "this fit kept no components; explain its table, or fit with keep_components=True"
+        ) from None
+
+    def term(name: str) -> dict[str, Moments]:
+        return {
+            part: Moments(*(one[rows, -steps - horizon :].double() for one in terms[name]))
+            for part, terms in every.items()
+            if name in terms
+        }
+
+    def times(name: str, values: Tensor | float) -> Predictors:
+        return {part: one.mean * values for part, one in term(name).items()}
+
+    contrasts = {name: contrast_of(own_rows(column, rows)) for name, column in past.items()}
+    predictors = times("level", 1)
+    for name, contrast in contrasts.items():
+        predictors = _plus(predictors, times(name, contrast.reference))
+    base, level = {part: one[:, steps - 1] for part, one in predictors.items()}, _mean(predictors)
+    moves = {name: times(name, 1) for terms in every.values() for name in terms if name not in past}
+    moves = {name: move for name, move in moves.items() if name.startswith(_SEASON)}
+    coefficients = {}
+    for name, contrast in contrasts.items():
+        sides = (own_rows(one[name], rows).expand(len(rows), -1) for one in (past, future) if one)
+        moves[name] = times(name, carry_forward(torch.cat([*sides], 1)) - contrast.reference)
+        last = {part: Moments(*(x[:, steps - 1] for x in one)) for part, one in term(name).items()}
+        coefficients[name] = _coefficient(base, last, contrast.change)
+    factors = {}
+    for name, move in moves.items():
+        before, predictors = _mean(predictors), _plus(predictors, move)
+        factors[name] = (_mean(predictors) / before).nan_to_num(1.0)
+
+    held = torch.cat([level[:, :steps], level[:, steps - 1, None].expand(-1, horizon)], 1)
+    seasons = {
+        float(name.removeprefix(_SEASON)): factors[name] for name in moves if name not in past
+    }
+    regressors, no_events = {name: factors[name] for name in past}, Effect(held[:, :0], held[:, :0])
+    trend = (level / held).nan_to_num(1.0)
+    return Parts(
+        y[rows], held, trend, seasons, None, regressors, contrasts, coefficients, [], no_events
+    )
