@@ -59,7 +59,8 @@ def _block_sums(values: np.ndarray, size: int) -> np.ndarray:
 
 def _level(steps: Steps) -> Rows:
     values = np.stack([steps.level[:, -1], *np.full((2, len(steps.y)), np.nan)])
-    return Rows("level", "now", values, "an ordinary step now has a mean of {}")
+    of_totals = " (a running total is explained by its rises)" * bool(steps.parts.totals.any())
+    return Rows("level", "now", values, "an ordinary step now has a mean of {}" + of_totals)
 
 
 def _trend(steps: Steps) -> Rows:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gputensor import scores
-from gputensor.fitting.sums import Sums
+from gputensor.fitting.sums import Sums, groupings
 from gputensor.fitting.table_job import group_argument
 from gputensor.fitting.table_paths import followed_by, summarise, tabulate
 from gputensor.models.inputs.protocols import Model, accepts
@@ -119,7 +119,15 @@ class Evaluation:
         if columns and not accepts(model.fit, "regressors"):
             logging.getLogger("gputensor").warning("%s runs without the regressors", name)
             columns = {}
-        return rolling_fits(self._y, model, *self.plan[:4], columns, extra, self.options)
+        return rolling_fits(
+            self._y,
+            model,
+            *self.plan[:4],
+            columns,
+            extra,
+            self.options,
+            groupings(panel, self.plan.totals),
+        )
 
     @property
     def _levels(self) -> dict[str, slice]:

@@ -46,6 +46,13 @@ def _labels(panel: Panel, wanted: str) -> np.ndarray:
     return np.char.add(f"{wanted}=", known[name])
 
 
+def groupings(panel: Panel, totals: Sequence[str]) -> dict[str, np.ndarray]:
+    """The labels of the totals, but for those that group the series already."""
+    grouped = {name.lower() for name in panel.groups}
+    wanted = (name for name in label_columns(totals) if name.lower() not in grouped)
+    return {name: _labels(panel, name) for name in wanted}
+
+
 @dataclass(frozen=True)
 class Sums:
     """The rows of totals, in the order in which they follow the series."""

@@ -11,13 +11,14 @@ import torch
 
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
-from gputensor.fitting.sums import Sums
+from gputensor.fitting.sums import Sums, groupings
 from gputensor.fitting.table_job import open_grid, wanted_by
 from gputensor.fitting.table_paths import TableForecast, followed_by, reshaped, summarise, tabulate
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.protocols import accepts
 from gputensor.models.inputs.regressors import regressor_argument
+from gputensor.models.inputs.traits import for_totals
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.models.storage.files import PathLike
@@ -231,7 +232,8 @@ def _horizon_times(panel: Panel, request: Request) -> pl.Series:
 def _table_paths(
     fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
 ) -> TableForecast:
-    job, draw = job_of(fitted), fitted.fit.forecast
+    job = job_of(fitted)
+    draw = for_totals(job.model, fitted.fit, groupings(job.panel, request.totals)).forecast
     arguments = ahead.arguments | ({"progress": progress} if accepts(draw, "progress") else {})
     drawn = draw(ahead.steps, samples=request.samples, seed=seed, **arguments)
     ids = followed_by(job.panel.ids.filter(ahead.kept), ahead.sums.ids)

@@ -51,14 +51,18 @@ def _rows(panel: Panel, series: Any) -> np.ndarray:
     return rows
 
 
+def _last_values(y: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(y, (np.arange(y.shape[1]) * ~np.isnan(y)).max(1, keepdims=True), 1)
+
+
 def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Explanation:
     panel, device = job.known(job.panel.steps), job.options.device
     horizon, future = (ahead.steps, ahead.regressors) if ahead else (0, {})
     past, later = (
-        {name: torch.as_tensor(one, device=device) for name, one in some.items()}
+        {name: torch.tensor(one, device=device) for name, one in some.items()}
         for some in (panel.regressors, future)
     )
-    counts, chosen = (torch.as_tensor(one, device=device) for one in (panel.y, rows))
+    counts, chosen = (torch.tensor(one, device=device) for one in (panel.y, rows))
     take_apart = traits_of(job.model).explain
     assert take_apart is not None
     parts = take_apart(fit, Question(chosen, counts, past, later, horizon))
@@ -66,7 +70,10 @@ def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Exp
     means, shut = np.zeros((len(rows), 0)), np.zeros((len(panel.y), horizon), bool)
     if ahead:
         shut[:, slice(None) if ahead.places is None else ahead.places] = ahead.shut
-        means = fit.marginals(horizon, **ahead.arguments).mean[chosen].cpu().numpy() * ~shut[rows]
+        means = fit.marginals(horizon, **ahead.arguments).mean[chosen].cpu().numpy()
+        if (totals := parts.totals.cpu().numpy()).any():
+            means[totals] = np.diff(means, prepend=_last_values(panel.y[rows]))[totals]
+        means = means * ~shut[rows]
     first, context = panel.steps - parts.y.shape[1], job.wanted.context
     marks = context.schedule(panel, first, panel.steps).marks() if parts.event_keys else []
     events = {

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from gputensor.models.auto.amounts.explaining import parts_of_amounts
 from gputensor.models.auto.amounts.two_parts import TwoParts
 from gputensor.models.auto.candidates import Candidate
 from gputensor.models.auto.events.codes import HOLIDAYS, LAYERS, with_holiday_layer
@@ -127,5 +128,11 @@ def widened_panel(fit: AutoFit, blank: AutoFit, places: Tensor) -> AutoFit:
 def parts_of_auto(fit: AutoFit, question: Question) -> Parts:
     method = _default_method(fit)
     return (
-        method.parts(question) if isinstance(method, TwoParts) else parts_of_panel(method, question)
+        parts_of_amounts(method, question)
+        if isinstance(method, TwoParts)
+        else parts_of_panel(method, question)
     )
+
+
+def with_shocks(fit: AutoFit, groupings: Mapping[str, Any]) -> AutoFit:
+    return AutoFit(_default_method(fit).with_shocks(groupings))

@@ -92,5 +92,15 @@ def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> P
     regressors, no_events = {name: factors[name] for name in past}, Effect(held[:, :0], held[:, :0])
     trend = (level / held).nan_to_num(1.0)
     return Parts(
-        y[rows], held, trend, seasons, None, regressors, contrasts, coefficients, [], no_events
+        y[rows],
+        held,
+        trend,
+        seasons,
+        None,
+        regressors,
+        contrasts,
+        coefficients,
+        [],
+        no_events,
+        rows < 0,
     )

@@ -52,7 +52,7 @@ def read_regressors(
         if absent := [name for name in names if name not in columns]:
             raise InputError(
                 f"the fit uses the regressors {absent}, so it needs their values for these "
-                f"{steps} steps: pass regressors="
+                f"{steps} steps: pass regressors=, or for the fit of a table use TableFit.paths"
             )
         if unknown := [name for name in columns if name not in names]:
             raise InputError(f"the fit was made without the regressors {unknown}")

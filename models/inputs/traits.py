@@ -1,7 +1,7 @@
 """What tables, backtests and storage know of a model beyond its `fit`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, NoReturn
 
 from torch import Tensor
@@ -26,6 +26,8 @@ class Traits(NamedTuple):
     knows_events: bool = False
     # The model for amounts that are not whole, unless the user has chosen.
     with_amounts: Callable[[], Any] | None = None
+    # From its fit and some groupings, a fit whose paths share shocks within those groups too.
+    with_shocks: Callable[[Any, Mapping[str, Any]], Any] | None = None
     # From its fit and a `Question`, the `Parts`.
     explain: Callable[[Any, Any], Any] | None = None
 
@@ -40,6 +42,12 @@ class OwnModel(ABC):
 
 def _refuse_to_restore(*_: object) -> NoReturn:
     raise TypeError("only gputensor's own models are restored")
+
+
+def for_totals(model: object, fit: Any, groupings: Mapping[str, Any]) -> Any:
+    """The fit to draw from, if totals over these groups of series are wanted."""
+    with_shocks = traits_of(model).with_shocks
+    return with_shocks(fit, groupings) if groupings and with_shocks else fit
 
 
 def traits_of(model: object) -> Traits:

@@ -45,6 +45,7 @@ class Parts(NamedTuple):
     coefficients: dict[str, Effect]  # [series], for each contrast's change
     event_keys: list[int]
     event_effects: Effect  # [series, key]
+    totals: Tensor  # [series]: whether it is a running total, whose increments these are
 
 
 def contrast_of(column: Tensor) -> Contrast:

@@ -22,7 +22,7 @@ from gputensor.models.inputs.regressors import (
     regressor_argument,
 )
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import traits_of
+from gputensor.models.inputs.traits import for_totals, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.team import ALONE, working_in
@@ -71,7 +71,9 @@ def rolling_forecasts(
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     """
     options = RunOptions.resolve(y, device, dtype, backend, seed)
-    fits = rolling_fits(y, model, horizon, windows, step, samples, regressors, fit_options, options)
+    fits = rolling_fits(
+        y, model, horizon, windows, step, samples, regressors, fit_options, options, {}
+    )
     return (window for window, _ in fits)
 
 
@@ -85,8 +87,12 @@ def rolling_fits(
     regressors: Any,
     fit_options: Mapping[str, Any] | None,
     options: RunOptions,
+    totals: Mapping[str, Any],
 ) -> Iterator[tuple[Window, Any]]:
-    """Each window with its fit. The arguments are checked at once."""
+    """Each window with its fit. The arguments are checked at once.
+
+    totals: the groupings of series over which the paths will be added up.
+    """
     horizon, samples = check_size(horizon, samples)
     values = options.read(y, traits_of(check_model(model)).support)
     starts = origins(values.shape[1], horizon, windows, step)
@@ -95,7 +101,7 @@ def rolling_fits(
     extra = check_fit_options(model, fit_options)
     if extra.get("checkpoint") is not None and windows > 1:
         raise InputError("a checkpoint holds one run, but each of the windows has its own")
-    return _roll(model, values, columns, starts, horizon, samples, options, extra)
+    return _roll(model, values, columns, starts, horizon, samples, options, extra, totals)
 
 
 def _roll(
@@ -107,6 +113,7 @@ def _roll(
     samples: int,
     options: RunOptions,
     fit_options: dict[str, Any],
+    totals: Mapping[str, Any],
 ) -> Iterator[tuple[Window, Any]]:
     # A regressor may be absent where y is. Such a step is not scored, but paths pass through it.
     known = {name: carry_forward(column) for name, column in columns.items()}
@@ -123,6 +130,8 @@ def _roll(
                 raise KeyboardInterrupt
         seen, ahead = origin, slice(origin, origin + horizon)
         future = regressor_argument(known, ahead)
-        forecast = fit.forecast(horizon, samples=samples, seed=options.seed, **future)
+        forecast = for_totals(model, fit, totals).forecast(
+            horizon, samples=samples, seed=options.seed, **future
+        )
         marginals = fit.marginals(horizon, **future) if hasattr(fit, "marginals") else None
         yield Window(origin, forecast, marginals, y[:, ahead]), fit

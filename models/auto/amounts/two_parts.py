@@ -1,9 +1,11 @@
 """The default method for amounts: one forecaster for whether there is any, and one for how much.
 
-The second takes each amount as a count of units so small that its scale is the logarithm.
+The second takes each amount as a count of units so small that its scale is the logarithm. Of a
+running total, both see the increments.
 """
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,22 +17,21 @@ from gputensor.models.auto.amounts.law import AmountLaws, in_units
 from gputensor.models.auto.amounts.occurrence import Occurrence
 from gputensor.models.auto.filters.bank import FILTERS
 from gputensor.models.auto.laws.law import KnotLaws
-from gputensor.models.auto.panel.explaining import parts_of_panel, product_of, smooth_level
-from gputensor.models.auto.panel.forecaster import PanelForecaster
+from gputensor.models.auto.laws.paths import TOTAL_SAMPLES, law_of_samples
+from gputensor.models.auto.panel.forecaster import PanelForecaster, running_totals
+from gputensor.models.auto.screening.totals import increments, last_counts
 from gputensor.models.inputs.observations import refuse_cells
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
-from gputensor.models.predictions.parts import Effect, Parts, Question
 from gputensor.models.running.progress import Progress
+from gputensor.models.storage.saving import stored
 from gputensor.models.storage.stored_fit import Saved
 
 # In units: the most that the first fit's amounts come to, and the most for later ones.
 _LARGEST, _LIMIT = 1e11, 1e14
-# To find its level, a series is taken for counts of this mean.
-_AS_COUNT = 3.0
-_OCCURRENCE = "occurrence."
+_OCCURRENCE, _OF_BOTH = "occurrence.", ("groups.", "regressor.")
 
 
 def _units(y: Tensor, options: RunOptions) -> float:
@@ -39,35 +40,36 @@ def _units(y: Tensor, options: RunOptions) -> float:
     return 1000.0 ** min(math.floor((math.log10(_LARGEST) - math.log10(largest)) / 3), 50)
 
 
-def _split(y: Tensor, units: float) -> tuple[Tensor, Tensor]:
+def _split(y: Tensor, before: Tensor, totals: Tensor, units: float) -> tuple[Tensor, ...]:
+    """What each part sees; [series, time] the last value before each step; and the next `last`."""
     refuse_cells(y * units > _LIMIT, y, "the amount {} is far above those of the fit; fit again")
-    return y.sign() + 0 * y, in_units(y, units).masked_fill(y == 0, torch.nan)
+    counts = torch.cat([before, in_units(y, units)], 1)
+    changes, last = increments(counts, totals)[:, 2:], last_counts(counts)[0]
+    sizes = changes.masked_fill(changes == 0, torch.nan)
+    return changes.clamp(max=1), sizes, last[:, 1:-1], torch.stack([last[:, -1], counts[:, -1]], 1)
 
 
-def _for_occurrence(model: Any) -> Any:
-    return replace(model, network=False, cumulative=False)
+def _models(model: Any) -> tuple[Any, Any]:
+    """Of the occurrence and of the sizes."""
+    return replace(model, network=False, cumulative=False), replace(model, cumulative=False)
 
 
 def _marked(name: str) -> str:
     """The name of a tensor of the occurrence. Those of all series keep their prefix first."""
-    return (
-        name.replace(".", f".{_OCCURRENCE}", 1)
-        if name.startswith("common.")
-        else _OCCURRENCE + name
-    )
+    common = name.startswith("common.")
+    return name.replace(".", f".{_OCCURRENCE}", 1) if common else _OCCURRENCE + name
 
 
 @dataclass(frozen=True, eq=False)
 class TwoParts:
+    model: Any
     occurrence: Occurrence
     sizes: PanelForecaster
-    units: float
+    units: float  # in an amount of 1
+    totals: Tensor  # [series]: whether each is a running total
+    last: Tensor  # [series, 2] in units, or NaN: its last value, and that of the last step
 
     candidates = FILTERS
-
-    @property
-    def model(self) -> Any:
-        return self.sizes.model
 
     @property
     def options(self) -> RunOptions:
@@ -93,100 +95,104 @@ class TwoParts:
         cls, model: Any, options: RunOptions, groups: Groups, y: Tensor, columns: Columns,
         progress: Progress,
     ) -> Self:  # fmt: skip
-        units = _units(y, options)
-        any_at_all, sizes = _split(y, units)
-        return cls(
-            Occurrence.fit(_for_occurrence(model), options, groups, any_at_all, columns, False),
-            PanelForecaster.fit(model, options, groups, sizes, columns, progress),
-            units,
-        )
+        units, totals = _units(y, options), running_totals(model, y, options, None)
+        any_at_all, sizes, _, last = _split(y, y.new_full((len(y), 2), torch.nan), totals, units)
+        first, second = _models(model)
+        occurrence = Occurrence.fit(first, options, groups, any_at_all, columns, False)
+        of_sizes = PanelForecaster.fit(second, options, groups, sizes, columns, progress)
+        return cls(model, occurrence, of_sizes, units, totals, last)
+
+    def _split(self, y: Tensor) -> tuple[Tensor, ...]:
+        return _split(y, self.last, self.totals, self.units)
 
     def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
-        any_at_all, sizes = _split(y, self.units)
-        occurrence = self.occurrence.advance(any_at_all, columns, False)
-        return type(self)(occurrence, self.sizes.advance(sizes, columns, progress), self.units)
+        any_at_all, sizes, _, last = self._split(y)
+        return replace(
+            self, occurrence=self.occurrence.advance(any_at_all, columns, False),
+            sizes=self.sizes.advance(sizes, columns, progress), last=last,
+        )  # fmt: skip
 
     def widened(self, groups: Groups, places: Tensor) -> Self:
-        occurrence = self.occurrence.widened(groups, places)
-        return type(self)(occurrence, self.sizes.widened(groups, places), self.units)
+        series, mostly = len(groups.sources), bool(self.totals.double().mean() > 0.5)
+        return replace(
+            self, occurrence=self.occurrence.widened(groups, places),
+            sizes=self.sizes.widened(groups, places),
+            totals=self.totals.new_full((series,), mostly).index_copy_(0, places, self.totals),
+            last=self.last.new_full((series, 2), torch.nan).index_copy_(0, places, self.last),
+        )  # fmt: skip
 
-    def _joined(self, occurrence: KnotLaws, sizes: KnotLaws) -> AmountLaws:
-        """A running total does not go back to zero."""
-        totals = self.sizes.review.findings.totals[:, None]
-        return AmountLaws(
-            replace(sizes, zero=sizes.zero.where(totals, occurrence.zero)), self.units
-        )
+    def with_shocks(self, groupings: Mapping[str, Any]) -> Self:
+        occurrence = self.occurrence.with_shocks(groupings)
+        return replace(self, occurrence=occurrence, sizes=self.sizes.with_shocks(groupings))
+
+    def _floor(self, last: Tensor) -> Tensor:
+        return last.nan_to_num() * self.totals[:, None]
 
     def one_step(self, y: Tensor, columns: Columns) -> AmountLaws:
-        any_at_all, sizes = _split(y, self.units)
-        occurrence = self.occurrence.one_step(any_at_all, columns)
-        return self._joined(occurrence, self.sizes.one_step(sizes, columns))
+        any_at_all, sizes, before, _ = self._split(y)
+        zero = self.occurrence.one_step(any_at_all, columns).zero
+        knots = self.sizes.one_step(sizes, columns).knots
+        return AmountLaws(KnotLaws(knots, zero, self._floor(before)), self.units)
+
+    def _drawer(
+        self, shape: tuple[int, int], columns: Columns, seed: int
+    ) -> Callable[[slice], Tensor]:
+        """As `PanelForecaster.drawer`, in units, with totals summed but not yet raised."""
+        # The parts are independent, so their streams must differ.
+        any_at_all = self.occurrence.drawer(shape, columns, seed ^ 0x5DEECE66D)
+        sizes = self.sizes.drawer(shape, columns, seed)
+
+        def paths(rows: slice) -> Tensor:
+            counts, totals = sizes(rows) * any_at_all(rows), self.totals[rows]
+            counts[:, totals] = counts[:, totals].cumsum(2)
+            return counts
+
+        return paths
 
     def marginals(self, unseen: Tensor, columns: Columns) -> AmountLaws:
-        return self._joined(
-            *(one.marginals(unseen, columns) for one in (self.occurrence, self.sizes))
+        zero = self.occurrence.marginals(unseen, columns).zero
+        knots, shape = self.sizes.marginals(unseen, columns).knots, (zero.shape[1], TOTAL_SAMPLES)
+        if shape[0] > 1 and self.totals.any():
+            draw = self._drawer(shape, columns, 0)
+            for rows in self.sizes.path_chunks(shape):
+                totals = self.totals[rows]
+                sums = draw(rows).permute(1, 2, 0)[totals, 1:]
+                knots[rows][totals, 1:], zero[rows][totals, 1:] = law_of_samples(sums)
+        return AmountLaws(
+            KnotLaws(knots, zero, self._floor(self.last[:, :1]).expand_as(zero)), self.units
         )
 
     def forecast(
         self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
     ) -> Forecast:
-        # The parts are independent, so their streams must differ.
-        any_at_all = self.occurrence.drawer(shape, columns, seed ^ 0x5DEECE66D)
-        sizes, totals = self.sizes.drawer(shape, columns, seed), self.sizes.review.findings.totals
-
-        def paths(rows: slice) -> Tensor:
-            amounts = (
-                sizes(rows) * any_at_all(rows).masked_fill_(totals[rows, None], 1) / self.units
-            )
-            return amounts.to(self.options.dtype)
-
-        size, chunks = (shape[1], self.series, shape[0]), self.sizes.path_chunks(shape)
-        return drawn_forecast(paths, size, chunks, self.options.device, progress)
-
-    def parts(self, question: Question) -> Parts:
-        """Each factor is the product of the two parts' own."""
-        first, second = (parts_of_panel(one, question) for one in (self.occurrence, self.sizes))
-
-        def added(one: Effect, other: Effect) -> Effect:
-            return Effect(one.mean + other.mean, one.variance + other.variance)
-
-        y = (second.y / self.units).where(first.y > 0, first.y)
-        seasons = {key: one * first.seasons[key] for key, one in second.seasons.items()}
-        regressors = {key: one * first.regressors[key] for key, one in second.regressors.items()}
-        events = (
-            None if first.events is None or second.events is None else first.events * second.events
+        draw, floor, options = (
+            self._drawer(shape, columns, seed),
+            self._floor(self.last[:, :1]),
+            self.options,
         )
-        product = product_of([*seasons.values(), *regressors.values(), events], first.level)
-        unit = y.nanmean(1, keepdim=True).nan_to_num() / _AS_COUNT + 1e-300
-        level = smooth_level(y / unit, product[:, : y.shape[1]]) * unit
-        return Parts(
-            y, torch.cat([level, level[:, -1:].expand(-1, question.horizon)], 1),
-            first.trend * second.trend, seasons, events, regressors, second.contrasts,
-            {key: added(one, first.coefficients[key]) for key, one in second.coefficients.items()},
-            second.event_keys, added(first.event_effects, second.event_effects),
+        return drawn_forecast(
+            lambda rows: ((draw(rows) + floor[rows]) / self.units).to(options.dtype),
+            (shape[1], self.series, shape[0]), self.sizes.path_chunks(shape), options.device,
+            progress,
         )  # fmt: skip
 
     def saved(self) -> Saved:
         (header, tensors), (_, others) = self.sizes.saved(), self.occurrence.saved()
-        shared = "groups.", "regressor."
-        own = {_marked(name): one for name, one in others.items() if not name.startswith(shared)}
+        own = {_marked(name): one for name, one in others.items() if not name.startswith(_OF_BOTH)}
+        own |= {"running_totals": self.totals, "last": self.last.nan_to_num(-1)}
         return header | {"units": self.units}, tensors | own
 
     @classmethod
     def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
-        header, tensors = saved
+        (header, tensors), (first, second) = saved, _models(model)
         if not 0 < (units := float(header["units"])) < math.inf:
             raise InputError(f"the units are {units}")
-        of_sizes = {name: one for name, one in tensors.items() if _OCCURRENCE not in name}
-        others = {
-            name: one
-            for name, one in of_sizes.items()
-            if name.startswith(("groups.", "regressor."))
-        }
-        others |= {
-            name.replace(_OCCURRENCE, ""): one
-            for name, one in tensors.items()
-            if _OCCURRENCE in name
-        }
-        occurrence = Occurrence.restore(_for_occurrence(model), options, (header, others))
-        return cls(occurrence, PanelForecaster.restore(model, options, (header, of_sizes)), units)
+        marked = {name for name in tensors if _OCCURRENCE in name}
+        of_sizes = {name: one for name, one in tensors.items() if name not in marked}
+        others = {name: one for name, one in of_sizes.items() if name.startswith(_OF_BOTH)}
+        others |= {name.replace(_OCCURRENCE, ""): tensors[name] for name in marked}
+        sizes = PanelForecaster.restore(second, options, (header, of_sizes))
+        totals = stored(tensors, "running_totals", [sizes.series]).bool()
+        last = stored(tensors, "last", [sizes.series, 2]).double()
+        occurrence = Occurrence.restore(first, options, (header, others))
+        return cls(model, occurrence, sizes, units, totals, last.masked_fill(last < 0, torch.nan))

@@ -17,8 +17,8 @@ from gputensor.models.inputs.regressors import Columns
 from gputensor.models.running.team import Team
 
 # Their effects are learnt in this order.
-HOLIDAYS, DAYS_IN_LIEU, SHORT_EVENTS, LONG_EVENTS = LAYERS = tuple(
-    f"events: {name}" for name in ("holidays", "days in lieu", "short", "long")
+LONG_EVENTS, SHORT_EVENTS, HOLIDAYS, DAYS_IN_LIEU = LAYERS = tuple(
+    f"events: {name}" for name in ("long", "short", "holidays", "days in lieu")
 )
 MAX_OFFSET = 31
 _OFFSETS, _LAYER_SPAN = 2 * (MAX_OFFSET + 1), 2**40

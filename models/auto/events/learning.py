@@ -32,6 +32,7 @@ class Learnt(NamedTuple):
     tables: EventEffects
     fitted: Tensor  # [series, time]: the summed effects
     unseen: Tensor  # likewise, each made without its own occurrence
+    by_layer: dict[str, Tensor]  # the parts of `fitted`
 
 
 def _occurrences(places: Tensor, begins: Tensor) -> Tensor:
@@ -171,7 +172,9 @@ class EventLearner:
         size = (weights * said.square()).sum(1, True)
         share = (weights * said * found).sum(1, True) / (size + TINY)
         errors = weighted_mean(left.weights * (found - share * said).square(), counts.seen * off)
-        errors = errors.maximum(weighted_mean(left.weights * left.relative.square(), counts.seen))
+        errors = errors.maximum(
+            weighted_mean(left.weights * left.relative.square(), counts.seen * ~off)
+        )
         precisions = size / (errors * self.day**0.5 + 1e-9)
         share = self.pool.shrink(key, share.clamp(-2, 3), precisions, 0.0, _RESTING_VARIANCE)[0]
         resting = share.clamp(0, 1) * toward
@@ -197,17 +200,24 @@ class EventLearner:
         own = _of_each_series(counts, left, layer, self.pool, (key, "own"))
         return Estimates(means + own.means, variances + own.variances)
 
-    def learn(self, counts: Counts, before: Tensor, week: Tensor, span: int, round_: int) -> Learnt:
+    def learn(
+        self, counts: Counts, before: Tensor, week: Tensor, span: int, earlier: Learnt | None
+    ) -> Learnt:
         """before: the other effects. week: [series, phase], those of the routines to come."""
-        resting, fitted = self._resting(counts, before, week, span, (round_, "resting"))
-        unseen, tables = fitted, before.new_zeros(2, len(before), len(self.keys))
+        round_, by_layer = (0, {}) if earlier is None else (1, dict(earlier.by_layer))
+
+        def without(*names: str) -> Tensor:
+            return sum((one for name, one in by_layer.items() if name not in names), before)
+
+        on_days_off = without(codes.HOLIDAYS, codes.DAYS_IN_LIEU)
+        resting, unseen = self._resting(counts, on_days_off, week, span, (round_, "resting"))
+        rested, tables = unseen, before.new_zeros(2, len(before), len(self.keys))
         for name, steps in self.layers.items():
             own = codes.layer_of(self.keys) == codes.LAYERS.index(name)
             if own.any():
                 layer = _Layer.of(name, self.keys[own], steps, self.pool)
-                found = self._one_layer(counts, before + fitted, layer, span, round_)
-                fitted, unseen = layer.read(found.means) + torch.stack([fitted, unseen])
-                tables[..., own] = torch.stack(found)[:, :, -1]
-        return Learnt(
-            EventEffects(tables[0].float(), tables[1].float(), resting.float()), fitted, unseen
-        )
+                found = self._one_layer(counts, without(name) + rested, layer, span, round_)
+                by_layer[name], by_others = layer.read(found.means)
+                unseen, tables[..., own] = unseen + by_others, torch.stack(found)[:, :, -1]
+        effects = EventEffects(tables[0].float(), tables[1].float(), resting.float())
+        return Learnt(effects, sum(by_layer.values(), rested), unseen, by_layer)

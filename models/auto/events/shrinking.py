@@ -14,7 +14,7 @@ from gputensor.models.auto.seasons.pooling import Pool
 _DEVIATIONS = (0, 0.02, 0.05, 0.12, 0.3, 0.7, 1.6, 4)
 # Before any is seen, as if so many had had each deviation.
 _SEEN_BEFORE = (1.6, 0.4, 0.4, 0.4, 0.3, 0.3, 0.15, 0.05)
-_EM_STEPS, _ROUNDS = 25, 2
+_EM_STEPS, _ROUNDS = 25, 3
 
 
 class Estimates(NamedTuple):
@@ -67,16 +67,15 @@ def shrink(raw: Tensor, precisions: Tensor, keys: Tensor, pool: Pool, key: objec
     """An effect is that of its offset, that of the days around its event, and its own."""
     offsets = offset_of(keys)
     around, on_the_day = name_of(keys) * (offsets != 0), (offsets == 0).long()
-    own = _shrunk(raw, precisions, on_the_day, pool, (key, "alone"))
-    by_name = Estimates(torch.zeros_like(raw), torch.zeros_like(raw))
+    by_name, weights = Estimates(torch.zeros_like(raw), torch.zeros_like(raw)), precisions
     for turn in range(_ROUNDS):
-        # An effect that stands apart says little of the others.
-        weights = precisions / (1 + precisions * (own.means.square() + own.variances))
         by_offset = _in_common(raw - by_name.means, weights, offsets, pool, (key, turn, "offset"))
         left, named = raw - by_offset.means, around > 0
         by_name = _in_common(left, weights * named, around, pool, (key, turn, "name"))
         by_name = Estimates(*(one * named for one in by_name))
         own = _shrunk(left - by_name.means, precisions, on_the_day, pool, (key, turn))
+        # An effect that stands apart says little of the others.
+        weights = precisions / (1 + precisions * (own.means.square() + own.variances))
     common = by_offset.variances + by_name.variances
     variances = own.variances + common * (1 - precisions * own.variances).clamp(min=0).square()
     return Estimates(by_offset.means + by_name.means + own.means, variances)

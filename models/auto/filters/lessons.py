@@ -4,62 +4,43 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gputensor.kernels.auto.filter.layout import SOFTNESS
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Scene
-from gputensor.models.auto.filters.outlook import Calibration, Outlook, Response, outlook
+from gputensor.models.auto.filters.outlook import Calibration, Outlook, outlook
+from gputensor.models.auto.filters.shocks import Errors
 from gputensor.models.auto.filters.trials import Trials
-from gputensor.models.auto.filters.weighing import LEAD_CENTRE, Contest, Preferences, contest
+from gputensor.models.auto.filters.weighing import Contest, Preferences, contest
+from gputensor.models.auto.laws.knots import pinball
+from gputensor.models.auto.laws.shapes import knots_of, reshaped, uncounted_share
 from gputensor.models.auto.scale import TINY, steepness
 
 _MIN_TRIALS, _CALIBRATION_STEPS = 6, 20
 _STEPS, _BATCH, _BATCHES = 70, 2000, 4
 # The prior variance of a preference.
 _PREFERENCE_VARIANCE = 20.0
+_FORM_VARIANCE = 0.1
 _UNLEARNT_DISPERSION = 0.05
-# Shared shocks explain at most this much of a series' variance.
-_MAX_SHARED = 0.95
-
-
-class Shocks(NamedTuple):
-    """The errors that series share, at each level of grouping."""
-
-    variances: Tensor  # [level, 2]: at the first lead and the last
-    response: Response  # []
-
-    def loadings(self, ahead: Outlook, excess: Tensor) -> Tensor:
-        """[level, series, origin, lead]: the correlation of each error with the level's shock."""
-        late = ahead.contest.traits[..., 1] + LEAD_CENTRE
-        first, last = self.variances.T[..., None, None, None]
-        shares = first.lerp(last, late) * _exposure(ahead, excess).square()
-        shares = shares / (ahead.poisson + excess + TINY)
-        return (shares * (_MAX_SHARED / (shares.sum(0) + TINY)).clamp(max=1)).sqrt()
 
 
 class Lessons(NamedTuple):
     preferences: Preferences
     calibration: Calibration
-    shocks: Shocks
+    form: Tensor  # [2]: how the laws are skewed, and how much longer their tails are
+    errors: Errors
 
     @classmethod
-    def unlearnt(cls, levels: int, device: torch.device) -> "Lessons":
-        zeros = torch.zeros(levels, 2, dtype=torch.float64, device=device)
-        calibration = Calibration(zeros.new_tensor(_UNLEARNT_DISPERSION), zeros.new_zeros(3))
-        shocks = Shocks(zeros, Response(*zeros.new_zeros(len(Response._fields))))
-        return cls(Preferences.unlearnt(device), calibration, shocks)
-
-    def with_levels(self, levels: int) -> "Lessons":
-        """For a panel whose new series bring its first second group, with no shock of its own."""
-        variances = pad(self.shocks.variances, (0, 0, 0, levels - len(self.shocks.variances)))
-        return self._replace(shocks=self.shocks._replace(variances=variances))
-
-
-def _exposure(ahead: Outlook, excess: Tensor) -> Tensor:
-    """A shock moves all counts by a similar share, and somewhat more those that are unsteady."""
-    rising = steepness(ahead.centre)
-    return rising * (excess / (rising + TINY)) ** 0.25
+    def unlearnt(cls, series: int, origins: int, reach: int, device: torch.device) -> "Lessons":
+        """Of a sample of so many series."""
+        zeros = torch.zeros(3, dtype=torch.float64, device=device)
+        calibration = Calibration(zeros.new_tensor(_UNLEARNT_DISPERSION), zeros)
+        return cls(
+            Preferences.unlearnt(device),
+            calibration,
+            zeros[:2],
+            Errors.none(series, origins, reach, device),
+        )
 
 
 def _preferences(rivals: Contest, trials: Trials) -> Preferences:
@@ -113,36 +94,35 @@ def _calibration(ahead: Outlook, trials: Trials) -> Calibration:
     return Calibration(typical, descend(loss, centre.new_zeros(3), _CALIBRATION_STEPS, 0.15))
 
 
-def _shocks(ahead: Outlook, excess: Tensor, trials: Trials, memberships: Tensor) -> Shocks:
-    """By the products of different series' errors, each weighed as it is in a total."""
-    limit = 4 * (ahead.poisson + excess).sqrt()
-    errors = (trials.values - ahead.centre).clamp(-limit, limit)
-    sizes = (ahead.centre - ahead.centre.max()).exp() * (trials.weights > 0) * trials.ordinary
-    both = torch.stack([errors, _exposure(ahead, excess)], 1) * sizes[:, None]
-    late = ahead.contest.traits[0, ..., 1] + LEAD_CENTRE
-    ends = torch.stack([(1 - late).square(), late.square()]) * trials.weights.amax(0)
-    variances: list[Tensor] = []
-    for groups in memberships.T:
-        sums = both.new_zeros(int(groups.max()) + 1, *both.shape[1:]).index_add_(0, groups, both)
-        pairs = sums.square().sum(0) - both.square().sum(0)
-        found, expected = (pairs[:, None] * ends).sum((2, 3))
-        within = (found / expected).where(expected > 1e-9 * both[:, 1].square().sum(), 0)
-        # A group's own shock is what the whole panel's does not account for.
-        variances.append((within - sum(variances[:1])).clamp(min=0))
-    weights = sizes.sum(2) * trials.weights.amax((0, 2))
-    response = ((one * weights).sum() / (weights.sum() + TINY) for one in ahead.response)
-    return Shocks(torch.stack(variances), Response(*response))
+def _form(ahead: Outlook, excess: Tensor, trials: Trials) -> Tensor:
+    """That under which the laws' quantiles have the least loss."""
+    chosen = trials.draw(min(_BATCH * 2, trials.weights.numel()))
+    centre, poisson, excess, values = (
+        one.flatten()[chosen] for one in (ahead.centre, ahead.poisson, excess, trials.values)
+    )
+    start, share = values.new_zeros(2), uncounted_share(centre, poisson, excess)
+    knots, unit = knots_of(centre, poisson, excess, start)
+    knots, values = knots / unit[:, None], values / unit
+    scale = pinball(knots, values).mean() + TINY
+
+    def loss(form: Tensor, _: int) -> Tensor:
+        miss = pinball(reshaped(knots, share, form), values).mean() / scale
+        return miss + form.square().sum() / (_FORM_VARIANCE * trials.information)
+
+    return descend(loss, start, _CALIBRATION_STEPS, 0.03) if _FORM_VARIANCE > 1e-6 else start
 
 
-def learn_lessons(
-    scene: Scene, trials: Trials, memberships: Tensor
-) -> tuple[Lessons, Outlook | None]:
+def learn_lessons(scene: Scene, trials: Trials) -> tuple[Lessons, Outlook | None]:
     """Also the trials' forecasts under them, if there were enough to learn from."""
     if (trials.weights * trials.ordinary).count_nonzero() < _MIN_TRIALS:
-        return Lessons.unlearnt(memberships.shape[1], memberships.device), None
+        return Lessons.unlearnt(len(scene.values), 0, scene.clock.reach, scene.values.device), None
     where = trials.shown, trials.origins, trials.leads
     preferences = _preferences(contest(scene, *where), trials)
     ahead = outlook(scene, *where, preferences)
     calibration = _calibration(ahead, trials)
-    shocks = _shocks(ahead, ahead.excess(calibration), trials, memberships)
-    return Lessons(preferences, calibration, shocks), ahead
+    whole = trials.whole_horizons(scene)
+    every = outlook(scene, whole.shown, whole.origins, whole.leads, preferences)
+    errors = Errors.of(every, every.excess(calibration), whole)
+    return Lessons(
+        preferences, calibration, _form(ahead, ahead.excess(calibration), trials), errors
+    ), ahead

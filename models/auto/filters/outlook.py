@@ -13,11 +13,11 @@ from gputensor.models.auto.filters.weighing import (
     Preferences,
     by_filter,
     contest,
-    decays,
     nearness,
     record_leads,
     usual_weights,
 )
+from gputensor.models.auto.response import Response
 from gputensor.models.auto.scale import TINY, steepness
 
 # The variance beyond Poisson's is at most this, which keeps a mean within a few times the median.
@@ -26,24 +26,6 @@ _MAX_EXCESS = 3.0
 _PANEL_ERRORS = 3.0
 # That of a series with no count yet.
 _UNSEEN_DISPERSION = 0.4
-
-
-class Response(NamedTuple):
-    """How a surprise moves the later forecasts. The fields have one shape."""
-
-    level: Tensor
-    slope: Tensor
-    transient: Tensor
-    damping: Tensor
-    persistence: Tensor
-
-    def growth(self, leads: int) -> Tensor:
-        """[..., lead]: the variance of an error over that of the first."""
-        later = torch.arange(1, leads, dtype=self.level.dtype, device=self.level.device)
-        level, slope, transient, damping, persistence = (one[..., None] for one in self)
-        moves = level + slope * decays(damping, later)[1]
-        moves = moves + transient * decays(persistence, later)[0]
-        return torch.cat([torch.ones_like(level), moves.square()], -1).cumsum(-1)
 
 
 class Calibration(NamedTuple):

@@ -1,6 +1,6 @@
 """The past forecasts on which a review judges: some leads from some origins, of a few series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from gputensor.models.auto.screening.spells import chance_of_zero
 
 _FORECASTS, _STATES = 40_000, 12_000
 _MIN_ORIGINS, _MAX_ORIGINS = 16, 1500
+_WHOLE_FORECASTS, _MIN_WHOLE = 150_000, 6
 # A forecast that is older by this share of the history counts 1/e as much.
 _RECENCY = 0.4
 
@@ -61,6 +62,19 @@ class Trials:
             shown, origins, leads, values.nan_to_num(), weights[:, None] * scored, ordinary,
             information,
         )  # fmt: skip
+
+    def whole_horizons(self, scene: Scene) -> "Trials":
+        """Every lead, from the latest of the origins that are half a horizon apart or more."""
+        (series, steps), reach = scene.values.shape, scene.clock.reach
+        stretches = (steps - 1 - self.origins) // (reach // 2)
+        (firsts,) = (stretches.diff(prepend=stretches[:1] + 1) != 0).nonzero(as_tuple=True)
+        count = max(_WHOLE_FORECASTS // (series * reach), _MIN_WHOLE)
+        chosen = firsts.flip(0)[:: max(min(len(firsts) // count, 2), 1)][:count].flip(0)
+        origins, leads = self.origins[chosen], torch.arange(reach, device=chosen.device)
+        room = (steps - origins)[:, None]
+        weights = ((origins - steps).double() / (_RECENCY * steps)).exp()
+        whole = Trials.of(scene, self.shown[:, chosen], (origins, leads.minimum(room - 1), weights))
+        return replace(whole, weights=whole.weights * (leads < room))
 
     def draw(self, count: int) -> Tensor:
         """The flat places of so many ordinary ones, evenly spread by their weights."""

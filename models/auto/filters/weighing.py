@@ -12,6 +12,7 @@ from torch import Tensor
 from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import field, fields
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS, Scene, dynamics_on
+from gputensor.models.auto.response import decays
 from gputensor.models.auto.scale import scaled
 
 # However far ahead, a slope adds less than this to the logarithm of a count.
@@ -67,12 +68,6 @@ def nearness(leads: Tensor, reach: int) -> Tensor:
 
 def lead_trait(leads: Tensor, reach: int) -> Tensor:
     return (leads.clamp(max=reach - 1) + 1).double().log() / math.log(reach) - LEAD_CENTRE
-
-
-def decays(keeping: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
-    """kᶫ, and k + k² + … + kᶫ, for the share k that a step keeps and the lead l."""
-    power = keeping.clamp(min=1e-6).log().mul(leads).clamp(min=-60).exp()
-    return power, (keeping * (1 - power) / (1 - keeping)).where(keeping < 1 - 1e-9, leads)
 
 
 def levels_ahead(shown: Tensor, leads: Tensor) -> Tensor:

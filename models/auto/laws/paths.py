@@ -11,9 +11,9 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.auto.filters.outlook import Response
 from gputensor.models.auto.laws.knots import LEVELS, count_at, tidied
 from gputensor.models.auto.laws.law import KnotLaws, without_zeros
+from gputensor.models.auto.response import Response
 from gputensor.models.auto.scale import compress
 
 # The law of a running total is that of so many paths.

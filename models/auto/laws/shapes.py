@@ -12,7 +12,7 @@ from scipy import special
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.models.auto.laws.knots import MEDIAN, SCORES, tidied
+from gputensor.models.auto.laws.knots import LEVELS, MEDIAN, SCORES, tidied
 from gputensor.models.auto.scale import TINY, steepness
 
 # Logarithms of the centre's count over SHIFT.
@@ -23,6 +23,7 @@ _WIDTHS = (0, 0.07, 0.14, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5
 _SPARSE = 1.2
 # Real errors are more peaked than normal ones, and have longer tails.
 _PEAKEDNESS, _SHOULDER = 0.22, 1.9
+_MASSES = np.diff([0, *(np.array(LEVELS[1:]) + LEVELS[:-1]) / 2, 1])
 # By this share, 90% intervals that covered 88% of real counts cover 90%.
 _HINDSIGHT = 0.08
 _MAX_DOUBT = 0.25
@@ -77,6 +78,16 @@ def _table() -> Tensor:
     return table
 
 
+def reshaped(knots: Tensor, share: Tensor, form: Tensor) -> Tensor:
+    """form: [2], a skew and a length of tails. share: of the law that is not counting noise."""
+    scores = knots.new_tensor(SCORES)
+    stretch = form[0] * scores.clamp(-2.5, 2.5) + form[1] * (scores.abs().clamp(max=3) - 1.5)
+    apart = knots - knots[..., MEDIAN, None]
+    moves = apart * (stretch * share[..., None]).expm1()
+    # The centre is the mean on this scale, and stays.
+    return knots + moves - moves @ knots.new_tensor(_MASSES)[:, None]
+
+
 def widened(
     knots: Tensor, centre: Tensor, poisson: Tensor, excess: Tensor, doubts: Tensor
 ) -> Tensor:
@@ -90,7 +101,13 @@ def widened(
     return knots + (knots - knots[..., MEDIAN, None]) * more[..., None]
 
 
-def knots_of(centre: Tensor, poisson: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+def uncounted_share(centre: Tensor, poisson: Tensor, excess: Tensor) -> Tensor:
+    return excess / (poisson + excess + TINY) * steepness(centre).square()
+
+
+def knots_of(
+    centre: Tensor, poisson: Tensor, excess: Tensor, form: Tensor
+) -> tuple[Tensor, Tensor]:
     """[..., knot], and their unit. The arguments are those of an `Outlook`."""
     table, variance = _table().to(centre.device), poisson + excess + TINY
     place = (centre.expm1().clamp(min=1e-9).log() - _LOWEST) / _STRIDE
@@ -107,4 +124,5 @@ def knots_of(centre: Tensor, poisson: Tensor, excess: Tensor) -> tuple[Tensor, T
     shape, unit = below.lerp(above, onward)[..., :-1], unit_of(centre, spread[..., 0].exp())
     peaked = _PEAKEDNESS * excess / variance * steepness(centre)
     shape = shape * (1 + peaked[..., None] * (shape.new_tensor(SCORES).abs() - _SHOULDER))
-    return tidied(centre[..., None] + shape * unit[..., None]), unit
+    knots = centre[..., None] + shape * unit[..., None]
+    return tidied(reshaped(knots, uncounted_share(centre, poisson, excess), form)), unit

@@ -13,6 +13,8 @@ from gputensor.models.auto.scale import TINY, scaled, steepness
 # In horizons: no feature looks farther back, but for a seasonal lag.
 MEMORY = 8
 _HARMONICS = 3
+_PULSE_SPANS = 1, 2, 4, 7
+PULSE_SUMS = len(_PULSE_SPANS) + 1
 
 
 def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]) -> Tensor:
@@ -50,8 +52,28 @@ def _phases(scene: Scene, targets: Tensor) -> list[Tensor]:
     return waves
 
 
+def _adjusted(scene: Scene) -> Tensor:
+    """[series, time]: the values without their effects; 0 where they are missing."""
+    return scaled(scene.values.nan_to_num(), (-scene.effects[:, -1, : scene.values.shape[1]]).exp())
+
+
+def pulse_sums(scene: Scene, origins: Tensor) -> Tensor:
+    """[sum or number, origin, PULSE_SUMS], to be added over series for `pulse_of`."""
+    seen, reach = (~scene.values.isnan()).double(), scene.clock.reach
+    moves = _trailing(_adjusted(scene), seen, origins, [*_PULSE_SPANS, reach + 2]).diff()
+    rising = steepness(_trailing(scene.values.nan_to_num(), seen, origins, [reach]))
+    both = torch.cat([moves, rising], -1)[:, :, 0]
+    return torch.stack([both.nansum(0), (~both.isnan()).sum(0)])
+
+
+def pulse_of(sums: Tensor) -> Tensor:
+    """[origin, span]: how the panel as a whole has moved of late, as relative changes."""
+    means = sums[0] / (sums[1] + TINY)
+    return means[:, :-1] / (means[:, -1:] + TINY)
+
+
 def features(
-    scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
+    scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor, pulse: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each [series, origin, lead, feature]: other guesses at the count, and the circumstances.
 
@@ -60,7 +82,7 @@ def features(
     reach, steps, targets = scene.clock.reach, scene.values.shape[1], origins[:, None] + leads
     seen, factors = (~scene.values.isnan()).double(), scene.effects[:, -1].exp()
     values = scene.values.nan_to_num()
-    adjusted = scaled(values, 1 / factors[:, :steps])
+    adjusted = _adjusted(scene)
     weights = seen * factors[:, :steps] / (factors[:, :steps] + 0.3)
     centre, rising = ahead.centre[..., None], steepness(ahead.centre)[..., None]
     variance = (ahead.poisson + excess)[..., None] + TINY
@@ -77,7 +99,8 @@ def features(
     guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(scene, origins, leads)], -1) - centre
     doubted = (forecasts.diff(dim=-2)[..., 0, :] * shares.sum(-2)).sum(-1, keepdim=True)
     effects = [one[:, targets] for one in (*scene.parts, scene.effects[:, -1])]
-    distances = torch.cat([guesses, doubted, torch.stack(effects, -1) * rising], -1) / unit
+    changes = torch.stack(effects, -1) * rising, 2 * pulse[:, None] * rising
+    distances = torch.cat([guesses, doubted, *changes], -1) / unit
 
     paired = weights * pad(weights, (1, 0))[:, :-1]
     jumps = adjusted.diff(prepend=adjusted[:, :1]).abs()

@@ -8,9 +8,9 @@ from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.filters.outlook import Outlook
 from gputensor.models.auto.filters.trials import Trials, fixed_stream
-from gputensor.models.auto.laws.knots import LEVELS, MEDIAN, score_above, value_at
+from gputensor.models.auto.laws.knots import MEDIAN, pinball, score_above, value_at
 from gputensor.models.auto.laws.shapes import knots_of
-from gputensor.models.auto.network.features import features
+from gputensor.models.auto.network.features import features, pulse_of, pulse_sums
 from gputensor.models.auto.network.network import MEMBERS, Layers, Network, untrained
 from gputensor.models.auto.scale import expand
 
@@ -30,12 +30,6 @@ def _unrounded(values: Tensor, knots: Tensor, uniforms: Tensor) -> Tensor:
     levels = ndtr(low).lerp(ndtr(high), uniforms).clamp(1e-7, 1 - 1e-7)
     drawn = value_at(knots, ndtri(levels)[:, None])[:, 0]
     return values.where((low > 4) | (high < -4) | (counts[:, 0] > 50), drawn)
-
-
-def _pinball(knots: Tensor, targets: Tensor) -> Tensor:
-    """The far knots weigh more, or they would hardly learn."""
-    errors, levels = targets[..., None] - knots, knots.new_tensor(LEVELS)
-    return (errors * (levels - (errors < 0).to(knots.dtype))) @ (levels * (1 - levels)) ** -0.3
 
 
 def _folds(times: Tensor, weights: Tensor) -> Tensor:
@@ -58,11 +52,13 @@ def _may_see_guesses(scene: Scene) -> bool:
     return not (year and scene.parts and 2 * scene.clock.reach > year and steps < 3 * year)
 
 
-def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Network | None:
+def train(
+    scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor, form: Tensor
+) -> Network | None:
     """None if it is no better than the filters on steps that it has not seen."""
     stream, device, used = fixed_stream(), excess.device, trials.weights > 0
     targets = (trials.origins[:, None] + trials.leads).expand_as(used)
-    knots, unit = knots_of(ahead.centre[used], ahead.poisson[used], excess[used])
+    knots, unit = knots_of(ahead.centre[used], ahead.poisson[used], excess[used], form)
     sizes = ((ahead.poisson + excess).sqrt() * ahead.centre.exp())[used] ** _SIZE_POWER
     weights = trials.weights[used] * sizes.clamp(max=sizes.quantile(0.99))
     folds = _folds(targets[used], trials.weights[used])
@@ -70,8 +66,9 @@ def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Netwo
     if not (held_out.any(1).all() and weights.sum() > 0):
         return None
 
+    pulse = pulse_of(pulse_sums(scene, trials.origins))
     guesses, others = (
-        one[used] for one in features(scene, trials.origins, trials.leads, ahead, excess)
+        one[used] for one in features(scene, trials.origins, trials.leads, ahead, excess, pulse)
     )
     sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
     sighted = _may_see_guesses(scene)
@@ -89,14 +86,14 @@ def train(scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor) -> Netwo
 
     def loss(packed: Tensor, step: int) -> Tensor:
         batch, layers = batches[:, step], Layers.of(packed, *sizes_of_layers)
-        return _pinball(layers.knots(inputs[batch], rises[batch]), wanted[batch]).mean()
+        return pinball(layers.knots(inputs[batch], rises[batch]), wanted[batch]).mean()
 
     packed = descend(loss, network.weights, _STEPS, _RATE, warmup=20, decay=_DECAY)
     own = Layers.of(packed, *sizes_of_layers).knots(inputs.expand(MEMBERS, -1, -1), rises)
     unseen = own[folds, torch.arange(len(folds), device=device)]
     filters = ((knots - knots[:, MEDIAN, None]) / unit[:, None]).float()
     shares = torch.linspace(0, 1, 11, dtype=torch.float32, device=device)
-    losses = torch.stack([_pinball(filters.lerp(unseen, one), wanted).double() for one in shares])
+    losses = torch.stack([pinball(filters.lerp(unseen, one), wanted).double() for one in shares])
     losses = losses @ weights
     if not losses.min() < (1 - _MIN_GAIN) * losses[0]:
         return None

@@ -5,7 +5,7 @@ outliers. The second finds all three again, given those.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -100,7 +100,7 @@ class Decomposer:
         assumed = 0 if earlier is None else earlier.fitted
         total = with_cycles(known + assumed, first) - assumed
         span = max(_MIN_SPAN, 4 * self.clock.routine + 1)
-        events = learner.learn(counts, total, self._week(found, total), span, round_)
+        events = learner.learn(counts, total, self._week(found, total), span, earlier)
         total = (total + events.fitted).clamp(-MAX_EFFECT, MAX_EFFECT)
         return found, with_cycles(total, self.turns[len(first) :]), events
 
@@ -124,8 +124,14 @@ class Decomposer:
         if regressors.shape[1]:
             regression, doubts, known = regressed(known, 0)
         _, total, events = self._round(counts, known, memberships, learner, None, 0)
-        # An event's step is an outlier unless its other occurrences bear it out.
-        counts = counts.reweighed(total + events.unseen - events.fitted if events else total, span)
+        if events is None:
+            counts = counts.reweighed(total, span)
+        else:
+            # An event's step is an outlier only if it is unlike both the ordinary ones and its
+            # other occurrences.
+            plain = counts.reweighed(total - events.fitted, span)
+            counts = counts.reweighed(total - events.fitted + events.unseen, span)
+            counts = replace(counts, trust=counts.trust.maximum(plain.trust))
         if regressors.shape[1]:
             regression, doubts, known = regressed(total, 1)
         found, _, events = self._round(counts, known, memberships, learner, events, 1)

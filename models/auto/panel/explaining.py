@@ -114,5 +114,5 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
     trend = pad(trend[:, :horizon], (steps, 0), value=1.0)
     return Parts(
         y, level, trend, seasons, events, regressors, contrasts, coefficients,
-        review.keys.tolist(), by_event,
+        review.keys.tolist(), by_event, found.totals,
     )  # fmt: skip

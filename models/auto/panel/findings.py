@@ -25,6 +25,7 @@ class Findings(NamedTuple):
     """Every field has the series along its first axis."""
 
     started: Tensor  # whether it has had a count
+    sampled: Tensor  # whether it is in the sample, from which the lessons are
     totals: Tensor  # whether it is a running total
     tables: Tensor  # [series, phase of each cycle in turn]
     recent: Tensor  # [series, time]: the summed effects of the last steps, as the filters met them
@@ -48,6 +49,7 @@ class Findings(NamedTuple):
             return torch.zeros(series, *shape, dtype=dtype, device=device)
 
         return cls(
+            zeros(torch.bool),
             zeros(torch.bool),
             zeros(torch.bool),
             zeros(torch.float32, sum(cycle.phases for cycle in cycles_of(clock, steps))),

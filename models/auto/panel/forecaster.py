@@ -4,7 +4,7 @@ A fit is its last review and the steps since. An update only adds steps, until a
 """
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHOWN, WIDTH
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.codes import HOLIDAYS
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
+from gputensor.models.auto.filters.shocks import Shocks, lasting
 from gputensor.models.auto.laws.law import KnotLaws
 from gputensor.models.auto.laws.paths import (
     TOTAL_SAMPLES,
@@ -35,7 +37,7 @@ from gputensor.models.inputs.checks import set_fields
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.ensemble import find_stand_ins
-from gputensor.models.multiscale.groups import Groups
+from gputensor.models.multiscale.groups import Groups, read_groups
 from gputensor.models.multiscale.settings import seasons_of
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
@@ -56,7 +58,7 @@ def clock_of(model: Any, columns: Iterable[str]) -> Clock:
     return Clock(periods, model.first_day, HOLIDAYS in columns)
 
 
-def _running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | None) -> Tensor:
+def running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | None) -> Tensor:
     if model.cumulative is not None:
         return torch.full((len(y),), model.cumulative, device=y.device)
     totals = find_totals(y, options.team)
@@ -87,7 +89,7 @@ def _reviewed(
     steps, kept = read.y.shape[1], None
     if model.network and before is not None and before.cycles == cycles_of(clock, steps):
         kept = before if step - before.trained < _RETRAINING * steps else None
-    totals = _running_totals(model, read.y, options, before)
+    totals = running_totals(model, read.y, options, before)
     training = model.network and kept is None
     with torch.inference_mode(False):  # the caller's may be on, and a review takes gradients
         review = review_history(read, totals, clock, groups, options, progress, training=training)
@@ -101,7 +103,12 @@ class PanelForecaster:
     groups: Groups
     history: History  # from the first step that the review read
     review: Review
+    # For totals: the groups with those whose totals are asked, which share shocks too.
+    shocked: Groups | None = None
     _first_levels: Tensor = field(init=False)
+    _memberships: Tensor = field(init=False)  # [series, level] of the groups that share shocks
+    _shocks: Shocks = field(init=False)
+    _pulse: Tensor | None = field(init=False, default=None)
 
     candidates = FILTERS
     predictor_type = Predictor
@@ -116,6 +123,25 @@ class PanelForecaster:
         chosen = find_stand_ins(tallies, team.join(self.groups.sources))
         total, count = tallies[chosen[self.options.first_row :][: len(y)]].T
         set_fields(self, _first_levels=compress((total / count).nan_to_num(1.0)))
+        groups, errors = self.shocked or self.groups, self.review.lessons.errors
+        memberships = memberships_of(groups)[groups.sources]
+        sample = team.join(memberships[self.review.findings.sampled])
+        if len(sample) != len(errors.errors):
+            raise InputError("the past errors are not those of the sampled series")
+        set_fields(self, _memberships=memberships, _shocks=errors.shocks(sample, groups.total + 1))
+        set_fields(self, _pulse=self._predictor(self.history.y[:, :0], {}).find_pulse(team, 0))
+
+    def with_shocks(self, groupings: Mapping[str, Any]) -> Self:
+        """With the same laws, but paths that share shocks within these groups too."""
+        own = (
+            dict(enumerate(self.groups.members[self.groups.sources].T))
+            if self.groups.total > 1
+            else {}
+        )
+        named = {f"group {place}": one for place, one in own.items()} | {
+            f"total {name}": one for name, one in groupings.items()
+        }
+        return replace(self, shocked=read_groups(named, self.series, self.options))
 
     @property
     def clock(self) -> Clock:
@@ -168,8 +194,6 @@ class PanelForecaster:
         findings.put(places, old)
         findings.adopt_newcomers(groups, self.options.team)
         review = replace(self.review, findings=findings)
-        if (levels := memberships_of(groups).shape[1]) > len(review.lessons.shocks.variances):
-            review = replace(review, lessons=review.lessons.with_levels(levels))
         history = self.history.widened(series, places)
         return type(self)(self.model, self.options, groups, history, review)
 
@@ -177,8 +201,16 @@ class PanelForecaster:
         """For the series continued by y, and their regressors by the horizon too."""
         recent = self.history.between(self.review.step - self.clock.lookback, self.steps)
         history = recent.continued(y, columns, horizon)
+        levels = torch.arange(self._memberships.shape[1], device=y.device)
+        shocks = self._shocks.variances[levels, self._memberships]
         return self.predictor_type(
-            self.clock, self.review, history, self._first_levels, self.options.backend
+            self.clock,
+            self.review,
+            history,
+            self._first_levels,
+            shocks,
+            self.options.backend,
+            self._pulse,
         )
 
     def _chunks(self, per_series: int) -> list[slice]:
@@ -207,19 +239,22 @@ class PanelForecaster:
 
     def one_step(self, y: Tensor, columns: Columns) -> KnotLaws:
         predictor, steps = self._predictor(y, columns), y.shape[1]
+        predictor = replace(predictor, pulse=predictor.find_pulse(self.options.team, steps))
         return self._laws(lambda rows: predictor.one_step(rows, steps), steps, VARIANTS * SHOWN)
 
     def _drawing(self, shape: tuple[int, int], seed: int) -> Callable[[Prediction, slice], Tensor]:
         """A function that gives [series, lead, sample], with totals summed but not yet raised."""
-        options, by_source = self.options, memberships_of(self.groups)
-        like = self._first_levels.new_empty(1).expand(int(by_source.max()) + 1, *shape)
+        options = self.options
+        like = self._first_levels.new_empty(1).expand(self._shocks.variances.shape[1], *shape)
         needs = {"the shared shocks: use fewer samples or groups": 16 * like.numel()}
         require_memory("this forecast", needs, options.device)
         shock_rng = options.rng(seed, first_launch=_SHOCK_LAUNCH)
-        shocks = error_scores(self.review.lessons.shocks.response, like, shock_rng)
+        persistences = like.new_zeros(len(like))
+        persistences[self._memberships] = self._shocks.persistences
+        shocks = error_scores(lasting(persistences), like, shock_rng)
 
         def draw(prediction: Prediction, rows: slice) -> Tensor:
-            _, *own = by_source[self.groups.sources[rows]].T
+            _, *own = self._memberships[rows].T
             shared = [shocks[:1], *(shocks[groups] for groups in own)]
             rng = options.rng(seed, options.first_row + rows.start)
             counts = draw_counts(prediction, shared, shape[1], rng)

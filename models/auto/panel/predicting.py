@@ -11,19 +11,22 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.codes import layers_in
 from gputensor.models.auto.filters.bank import VARIANTS, Scene
-from gputensor.models.auto.filters.outlook import Outlook, Response, outlook
+from gputensor.models.auto.filters.outlook import Outlook, outlook
+from gputensor.models.auto.filters.shocks import loadings
 from gputensor.models.auto.filters.weighing import levels_ahead, usual_weights
 from gputensor.models.auto.laws.law import KnotLaws
 from gputensor.models.auto.laws.paths import Prediction
 from gputensor.models.auto.laws.shapes import knots_of, widened
-from gputensor.models.auto.network.features import features
+from gputensor.models.auto.network.features import PULSE_SUMS, features, pulse_of, pulse_sums
 from gputensor.models.auto.panel.decomposition import variants
 from gputensor.models.auto.panel.findings import Findings
 from gputensor.models.auto.panel.history import History, Rows
 from gputensor.models.auto.panel.review import Review
+from gputensor.models.auto.response import Response
 from gputensor.models.auto.scale import compress, expand
 from gputensor.models.auto.screening.spells import chance_of_zero, find_spells
 from gputensor.models.auto.screening.totals import increments, last_counts
+from gputensor.models.running.team import Team
 
 
 def cycle_effects(
@@ -45,7 +48,9 @@ class Predictor:
     # From the lookback before the review. Its columns run on over the steps to come.
     history: History
     first_levels: Tensor  # [series]: for filters that have had no count
+    shocks: Tensor  # [series, level, 2]: the variances of those that it shares
     backend: Backend
+    pulse: Tensor | None = None  # of the origins to come, if there is a network
 
     def _scene(self, rows: Rows, horizon: int, unknown: int = 0) -> Scene:
         """unknown: the last steps, which are to be predicted and so allow no hindsight."""
@@ -82,11 +87,11 @@ class Predictor:
         self, scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The knots, and the chance of a zero beside them, where no spell goes on."""
-        knots, unit = knots_of(ahead.centre, ahead.poisson, excess)
-        if network := self.review.network:
+        knots, unit = knots_of(ahead.centre, ahead.poisson, excess, self.review.lessons.form)
+        if (network := self.review.network) and self.pulse is not None:
             # It was judged on started series, and up to the scored horizon.
             fading = (self.clock.reach / (leads.double() + 1)).clamp(max=1)
-            seen = features(scene, origins, leads, ahead, excess)
+            seen = features(scene, origins, leads, ahead, excess, self.pulse)
             knots = network.corrected(knots, unit, seen, fading * (ahead.seen > at.UNSCORED))
         doubts = scene.doubts[:, origins[:, None] + leads]
         return widened(knots, ahead.centre, ahead.poisson, excess, doubts), torch.zeros_like(excess)
@@ -105,8 +110,19 @@ class Predictor:
         return Prediction(
             KnotLaws(knots.flatten(1, 2), zero.flatten(1), floor.flatten(1)),
             Response(*(one[:, -1] for one in ahead.response)),
-            lessons.shocks.loadings(ahead, excess).flatten(2),
+            loadings(self.shocks[rows], ahead, excess).flatten(2),
         )
+
+    def find_pulse(self, team: Team, steps: int) -> Tensor | None:
+        """Of the team's sample: before each of the last steps; or with none, after the last."""
+        if self.review.network is None:
+            return None
+        origins = self._last_origins(max(steps, 1)) - min(steps, 1)
+        (rows,) = self.review.findings.sampled.nonzero(as_tuple=True)
+        sums = self.first_levels.new_zeros(2, len(origins), PULSE_SUMS)
+        if len(rows):
+            sums = pulse_sums(self._scene(rows, 0, steps), origins)
+        return pulse_of(team.total(sums))
 
     def ahead(self, rows: Rows, horizon: int) -> Prediction:
         origins = self._last_origins(1)

@@ -112,7 +112,16 @@ class _Reviewer:
         joined = torch.cat([recent[:, :0], *tables.values()], 1)
         started = torch.ones_like(totals)
         findings = Findings(
-            started, totals, joined, recent, *regression, doubts, *by_event, dispersion, state
+            started,
+            ~started,
+            totals,
+            joined,
+            recent,
+            *regression,
+            doubts,
+            *by_event,
+            dispersion,
+            state,
         )
         return findings, scene, shown
 
@@ -145,7 +154,7 @@ def review_history(
     reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool()), keys, options)
 
     findings = Findings.blank(series, clock, steps, len(history.regressor_names), len(keys), device)
-    lessons, network = Lessons.unlearnt(by_source.shape[1], device), None
+    lessons, network = Lessons.unlearnt(0, 0, clock.reach, device), None
     if started:
         sample, their_groups = history.take(chosen).joined(team), team.join(memberships[chosen])
         plan = tuple(one.to(device) for one in plan_trials(len(sample.y), steps, clock.reach))
@@ -154,10 +163,11 @@ def review_history(
         )
         first = team.first_row(len(chosen))
         findings.put(chosen, found.take(slice(first, first + len(chosen))))
+        findings.sampled[chosen] = True
         trials = Trials.of(scene, shown, plan)
-        lessons, ahead = learn_lessons(scene, trials, their_groups)
+        lessons, ahead = learn_lessons(scene, trials)
         if training and ahead is not None and (~sample.y.isnan()).sum() >= MIN_COUNTS:
-            network = train(scene, trials, ahead, ahead.excess(lessons.calibration))
+            network = train(scene, trials, ahead, ahead.excess(lessons.calibration), lessons.form)
 
     (others,) = present.index_fill(0, chosen, False).nonzero(as_tuple=True)
     for some in tracked(row_chunks(max(len(others), 1), _COPIES * steps), progress, "filtering"):

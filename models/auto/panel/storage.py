@@ -12,7 +12,7 @@ from gputensor.models.auto.filters.lessons import Lessons
 from gputensor.models.auto.network.network import Network
 from gputensor.models.auto.panel.findings import Findings
 from gputensor.models.auto.panel.history import History
-from gputensor.models.auto.panel.review import Review, memberships_of
+from gputensor.models.auto.panel.review import Review
 from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.multiscale.groups import Groups, saved_groups
 from gputensor.models.running.team import Team
@@ -71,7 +71,8 @@ def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, Hi
     history, keys = History(first_step, y, columns), tensors["common.event_keys"].long()
     sizes = step - first_step, len(history.regressor_names), len(keys)
     blank = Findings.blank(series, clock, *sizes, device)
-    unlearnt = Lessons.unlearnt(memberships_of(groups).shape[1], device)
+    sampled, origins, _ = tensors["common.errors.errors"].shape
+    unlearnt = Lessons.unlearnt(sampled, origins, clock.reach, device)
     network = unprefixed("common.network", tensors)
     if network and not Network(**network).is_whole():
         raise InputError("the network's tensors do not fit together")

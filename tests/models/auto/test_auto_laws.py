@@ -20,7 +20,7 @@ def law_of(centre, poisson, excess, zero=0.0, floor=0.0):
     centre, poisson, excess, zero, floor = (
         torch.tensor([[one]], dtype=torch.float64) for one in (centre, poisson, excess, zero, floor)
     )
-    return KnotLaws(knots_of(centre, poisson, excess)[0], zero, floor)
+    return KnotLaws(knots_of(centre, poisson, excess, centre.new_zeros(2))[0], zero, floor)
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.3, 1, 4, 30, 500, 1e5])
