@@ -124,18 +124,22 @@ def group_argument(model: Model, panel: Panel) -> dict[str, Any]:
     return {"groups": panel.groups} if panel.groups else {}
 
 
-def _has_fractions(y: np.ndarray) -> bool:
-    return any((np.modf(y[rows])[0] > 0).any() for rows in row_chunks(*y.shape))
+def _first_fraction(panel: Panel) -> str | None:
+    for rows in row_chunks(*panel.y.shape):
+        for row, step in np.argwhere(np.modf(panel.y[rows])[0] > 0)[:1].tolist():
+            value, name = panel.y[rows][row, step], panel.ids[rows.start + row]
+            return f"{value:.15g} for {name!r} at {panel.calendar.time(step)}"
+    return None
 
 
 def suit_to(model: Any, panel: Panel) -> Model:
     """The model, with the calendar's seasons if it has left them open; and likewise for amounts."""
     with_amounts = traits_of(check_model(model)).with_amounts
-    if with_amounts and any(panel.team.collect(_has_fractions(panel.y))):
+    if with_amounts and (found := [*filter(None, panel.team.collect(_first_fraction(panel)))]):
         model = with_amounts()
         logging.getLogger("gputensor").warning(
-            "%s has values that are not whole, so %s forecasts them as amounts from zero up",
-            panel.source, type(model).__name__,
+            "%s has values such as %s that are not whole, so %s forecasts them as amounts from "
+            "zero up", panel.source, found[0], type(model).__name__,
         )  # fmt: skip
     with_first_day = traits_of(model).with_first_day
     if with_first_day and panel.calendar.frequency == "1d":

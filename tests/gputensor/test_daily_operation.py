@@ -58,7 +58,7 @@ def test_a_column_groups_the_series(tmp_path):
     assert scores[0] != scores[1]
 
 
-def test_holidays_become_regressors():
+def test_holidays_become_regressors_of_a_dynamic_model():
     days = [
         date(2023, 11, 10),
         date(2023, 11, 11),
@@ -71,7 +71,10 @@ def test_holidays_become_regressors():
     past, future = (
         {"holiday": holiday[some], "holiday_eve": eve[some]} for some in np.s_[:56, 56:]
     )
-    np.testing.assert_equal(means(PLAIN, holidays="us"), expected(regressors=past, future=future))
+    np.testing.assert_equal(
+        means(PLAIN, gt.DCMM(), holidays="us"),
+        expected(model=gt.DCMM, regressors=past, future=future),
+    )
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,15 @@ def test_a_table_gives_the_same_forecast_and_each_process_reads_its_own_series(r
     assert gt.load(folder / "table-of-2").forecast(2, samples=30).rows() == alone["long"]
 
 
+@pytest.mark.parametrize("name", ["planned", "amounts"])
+def test_totals_events_and_closures_are_the_same_in_a_team(runs, name):
+    folder, alone, ranks = runs
+    saved = gt.load(folder / f"{name}-of-2").forecast(**team_jobs.PLANNED)
+    for ids, means in (*(one[name] for one in ranks), (saved["unique_id"], saved["mean"])):
+        assert list(ids) == alone[name][0]
+        np.testing.assert_allclose(means, alone[name][1], rtol=1e-6)
+
+
 def test_a_state_dict_holds_all_series_and_uneven_steps_are_refused(runs):
     _, alone, ranks = runs
     for results in ranks:

@@ -109,7 +109,7 @@ def test_the_option_or_the_name_of_the_column_says_how_weeks_are_named(caplog):
 def test_in_hours_a_holiday_is_like_a_sunday():
     hours = np.arange("2023-01-01", "2023-09-06", dtype="M8[h]")
     days, hour = hours.astype("M8[D]"), hours.astype(int) % 24
-    off = ~np.is_busday(days, holidays=[*US])
+    off = ~np.is_busday(days, holidays=[*holidays.country_holidays("US", years=2023)])
     means = 20 + np.where(off, 100 * (hour == 14), 300 * np.isin(hour, [8, 17]))
     (found,) = forecast_means(means, hours.astype("M8[us]"), 48, holidays="US")
     np.testing.assert_allclose(found, means[-48:], rtol=0.3)

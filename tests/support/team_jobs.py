@@ -8,11 +8,23 @@ from unittest import mock
 import numpy as np
 import polars as pl
 import torch
+from table_makers import long_table
 from zoo import COUNTS, FILTERS, SAMPLERS, bursts, counts_for, fitted
 
 import gputensor as gt
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.tables.cells.table import Table
+
+PLANNED = {"horizon": 9, "samples": 30, "totals": ["store", "all"], "ended": "drop"}
+
+
+def planned_table():
+    """Never open on Sundays. The last process has a word of its own, and a series that ended."""
+    y = np.random.default_rng(0).poisson(9, (4, 150)).astype(float)
+    y[3, 60:] = y[:, -9:] = np.nan
+    kind = np.where(np.arange(150) % 11 == 0, np.array(list("aaab"))[:, None], "none")
+    table = long_table(y, store=np.array(list("xyxy"))[:, None], kind=kind)
+    return table.filter(pl.col("ds").dt.weekday() < 7)
 
 
 def write_inputs(folder):
@@ -95,6 +107,14 @@ def run_jobs(folder, team):
     )
     results["loaded at once"] = gt.load(folder / f"table-of-{team.size}").ids
     results["state"] = fitted("dcmm", counts_for("dcmm", 30)[own]).state_dict()
+
+    events = pl.DataFrame({"name": "fair", "date": ["2023-02-02", "2023-05-25"], "series": "item0"})
+    for name, scale in (("planned", 1), ("amounts", 0.3)):
+        table = planned_table().with_columns(pl.col("y") * scale)
+        fit = gt.fit(table, regressors=["kind"], holidays=["US", events])
+        fit.save(folder / f"{name}-of-{team.size}")
+        ahead = fit.forecast(**PLANNED)
+        results[name] = ahead["unique_id"].to_list(), ahead["mean"].to_list()
 
     # Each process has one series; only the first's shows the decimal mark, or has a future row.
     two = pl.DataFrame(

@@ -51,7 +51,9 @@ def _split(y: Tensor, before: Tensor, totals: Tensor, units: float) -> tuple[Ten
 
 def _models(model: Any) -> tuple[Any, Any]:
     """Of the occurrence and of the sizes."""
-    return replace(model, network=False, cumulative=False), replace(model, cumulative=False)
+    return replace(model, network=False, cumulative=False, amounts=False), replace(
+        model, cumulative=False
+    )
 
 
 def _marked(name: str) -> str:

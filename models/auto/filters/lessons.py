@@ -20,7 +20,7 @@ _MIN_TRIALS, _CALIBRATION_STEPS = 6, 20
 _STEPS, _BATCH, _BATCHES = 70, 2000, 4
 # The prior variance of a preference.
 _PREFERENCE_VARIANCE = 20.0
-_FORM_VARIANCE = 0.1
+_FORM_VARIANCE = 0.3
 _UNLEARNT_DISPERSION = 0.05
 
 
@@ -109,11 +109,14 @@ def _form(ahead: Outlook, excess: Tensor, trials: Trials) -> Tensor:
         miss = pinball(reshaped(knots, share, form), values).mean() / scale
         return miss + form.square().sum() / (_FORM_VARIANCE * trials.information)
 
-    return descend(loss, start, _CALIBRATION_STEPS, 0.03) if _FORM_VARIANCE > 1e-6 else start
+    return descend(loss, start, _CALIBRATION_STEPS, 0.03)
 
 
-def learn_lessons(scene: Scene, trials: Trials) -> tuple[Lessons, Outlook | None]:
-    """Also the trials' forecasts under them, if there were enough to learn from."""
+def learn_lessons(scene: Scene, trials: Trials, *, amounts: bool) -> tuple[Lessons, Outlook | None]:
+    """Also the trials' forecasts under them, if there were enough to learn from.
+
+    amounts: whether the laws' form is learnt too. For counts that does more harm than good.
+    """
     if (trials.weights * trials.ordinary).count_nonzero() < _MIN_TRIALS:
         return Lessons.unlearnt(len(scene.values), 0, scene.clock.reach, scene.values.device), None
     where = trials.shown, trials.origins, trials.leads
@@ -123,6 +126,7 @@ def learn_lessons(scene: Scene, trials: Trials) -> tuple[Lessons, Outlook | None
     whole = trials.whole_horizons(scene)
     every = outlook(scene, whole.shown, whole.origins, whole.leads, preferences)
     errors = Errors.of(every, every.excess(calibration), whole)
-    return Lessons(
-        preferences, calibration, _form(ahead, ahead.excess(calibration), trials), errors
-    ), ahead
+    form = calibration.corrections.new_zeros(2)
+    if amounts:
+        form = _form(ahead, ahead.excess(calibration), trials)
+    return Lessons(preferences, calibration, form, errors), ahead

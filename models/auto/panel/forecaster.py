@@ -92,7 +92,16 @@ def _reviewed(
     totals = running_totals(model, read.y, options, before)
     training = model.network and kept is None
     with torch.inference_mode(False):  # the caller's may be on, and a review takes gradients
-        review = review_history(read, totals, clock, groups, options, progress, training=training)
+        review = review_history(
+            read,
+            totals,
+            clock,
+            groups,
+            options,
+            progress,
+            training=training,
+            amounts=bool(model.amounts),
+        )
     return review if kept is None else replace(review, network=kept.network, trained=kept.trained)
 
 

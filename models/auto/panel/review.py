@@ -138,8 +138,12 @@ def review_history(
     progress: Progress,
     *,
     training: bool,
+    amounts: bool,
 ) -> Review:
-    """totals: whether each series is a running total. training: whether to try a network."""
+    """totals: whether each series is a running total. training: whether to try a network.
+
+    amounts: whether the counts are of small units of amounts.
+    """
     team, device, (series, steps) = options.team, options.device, history.y.shape
     by_source = memberships_of(groups)
     memberships, cycles = by_source[groups.sources], cycles_of(clock, steps)
@@ -165,7 +169,7 @@ def review_history(
         findings.put(chosen, found.take(slice(first, first + len(chosen))))
         findings.sampled[chosen] = True
         trials = Trials.of(scene, shown, plan)
-        lessons, ahead = learn_lessons(scene, trials)
+        lessons, ahead = learn_lessons(scene, trials, amounts=amounts)
         if training and ahead is not None and (~sample.y.isnan()).sum() >= MIN_COUNTS:
             network = train(scene, trials, ahead, ahead.excess(lessons.calibration), lessons.form)
 

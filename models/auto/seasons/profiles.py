@@ -19,6 +19,9 @@ _LOADING_VARIANCE, _SHARE_VARIANCE = 0.15, 0.15
 # A small share is taken so many of its deviations lower, which keeps chance patterns out. One near
 # 1 is raised instead: a few percent off a sharp peak would be a large error.
 _CAUTION = 0.5
+# The level's slope is fitted to the differences between turns, which makes them more alike. Pure
+# noise so gets this share, over the steps past the first turn.
+_SLOPE_BIAS = 0.65
 # A few steps can agree by chance, so the noise is judged as if so many more had not. Those
 # are taken as far off as the others once there are _ENOUGH, so that a sharp season keeps its size.
 _SCEPTICISM, _ENOUGH = 4.0, 34.0
@@ -89,6 +92,9 @@ def own_effects(counts: Counts, left: Residuals, turns: Turns, pool: Pool, key: 
         errors = errors.minimum(_long_run_square(beyond_all_bands, weights, band, cycle))
         # Each pair of turns is counted twice, once from either side.
         noise = 2 * _noise(errors, squares, _total(counts.seen * judged))
+        if _wanders(cycle):
+            chance = _SLOPE_BIAS / (_total(counts.seen) - cycle.phases).clamp(min=2)
+            share = (share - chance) / (1 - chance)
         share, variance = pool.shrink((key, band), share, size / noise, 0.0, _SHARE_VARIANCE)
         share = share.clamp(0, 1)
         share = (share + variance.sqrt() * (share**6 - _CAUTION * (1 - share))).clamp(0, 1)

@@ -77,7 +77,7 @@ def test_a_regressor_helps_and_the_baseline_runs_without_it(caplog):
 def test_a_bad_count_in_the_last_window_is_named():
     frame = WIDE.with_columns(b=pl.Series(np.r_[Y[1, :-1], 0.5]))
     with pytest.raises(gt.InputError, match=r"series 'b' at 2024-02-09: the count 0\.5 is not"):
-        run([gt.Empirical()], frame)
+        run([gt.Empirical(amounts=False)], frame)
 
 
 @pytest.mark.slow

@@ -84,10 +84,10 @@ def test_partly_covered_cells_are_noted(caplog):
             assert ("only part" in caplog.text) == partial
 
 
-def test_seasons_across_a_clock_change_are_noted(caplog):
+def test_an_imputation_across_a_clock_change_is_noted(caplog):
     for steps, changes in ((200, False), (400, True)):
         frame = pl.DataFrame({"ds": LOCAL[:steps], "a": COUNTS[:steps]})
-        gt.forecast(frame, gt.BLRHS(rank=1), horizon=1, samples=1, fit_options={"epochs": 1})
+        gt.impute(frame, gt.BLRHS(rank=1))
         assert ("daylight saving" in caplog.text) == changes
 
 

@@ -132,7 +132,7 @@ def test_a_wide_table_shares_its_regressors():
         (pd.date_range("2024-01-01", periods=45, freq="h"), (24, 168)),
         (pd.date_range("2024-01-01", periods=45, freq="12h"), (2, 14)),
         (pd.date_range("2024-01-01", periods=45, freq="15min"), (96, 672)),
-        (pd.date_range("2024-10-26", periods=45, freq="h", tz="Europe/Berlin"), (24, 168)),
+        (pd.date_range("2024-10-20", periods=45, freq="h", tz="Europe/Berlin"), (24, 168)),
         (pd.date_range("2024-02-19 09:00", periods=45, freq="D", tz="Europe/Berlin"), (7,)),
         (pd.Index(range(10, 235, 5)), ()),
     ],
@@ -186,7 +186,7 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
     ("frame", "options", "message"),
     [
         (changed(43, "y", -2), {}, "row 43, column 'y': the count -2 is negative"),
-        (changed(43, "y", 0.5), {}, "series '007' at 2024-01-04.*0.5 is not a whole"),
+        (changed(43, "y", np.inf), {}, "series '007' at 2024-01-04.*inf is infinite"),
         (changed(43, "y", "many"), {}, "row 43, column 'y': 'many' is not a number"),
         (changed(3, "unique_id", None), {}, "row 3, column 'unique_id': the cell is empty"),
         (

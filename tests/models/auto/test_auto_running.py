@@ -59,7 +59,7 @@ def test_most_updates_review_nothing_and_few_reviews_train():
     with mock.patch.object(forecaster, "review_history", wraps=forecaster.review_history) as review:
         for step in range(1024, 1056):
             fit = fit.update(y[:, step, None])
-    assert [call.kwargs for call in review.call_args_list] == [{"training": False}] * 2
+    assert [call.kwargs["training"] for call in review.call_args_list] == [False] * 2
     assert has_network(fit)
 
 
