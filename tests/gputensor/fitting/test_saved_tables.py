@@ -12,6 +12,8 @@ import polars as pl
 import pytest
 import safetensors
 from polars.testing import assert_frame_equal
+from safetensors.torch import load_file
+from torch.testing import assert_close
 from typer.testing import CliRunner
 
 import gputensor as gt
@@ -161,6 +163,19 @@ def test_a_table_fit_of_format_1_opens_whole():
     assert ahead["ds"].to_list() == [date(2024, 1, 23), date(2024, 1, 24)] * 2
     # The first day is closed. The counts had the means 9 and 20 times the weekday's 0.7.
     np.testing.assert_allclose(ahead["mean"], [0, 6.3, 0, 14], rtol=0.35)
+
+
+@pytest.mark.parametrize("name", ["planned", "amounts"])
+def test_a_table_fit_of_format_2_opens_whole(name):
+    """Beside the files are the means of 20,000 paths from when each was new."""
+    folder = Path(__file__).parents[2] / "fixtures" / "format_2"
+    fit, saved = gt.load(folder / f"{name}.safetensors"), load_file(folder / f"{name}.safetensors")
+    state = {key: one for key, one in fit.state_dict().items() if key != "gputensor"}
+    assert_close(state, saved, equal_nan=True, atol=0, rtol=0)
+    paths = fit.paths(9, samples=2000, totals="store", ended="drop")
+    assert paths.ids == ["item0", "item1", "item2", "store=x", "store=y"]
+    errors = paths.mean - load_file(folder / "means.safetensors")[name]
+    assert (errors.abs() <= 5 * paths.samples.std(0) / 1800**0.5).all()
 
 
 def test_a_save_that_is_killed_midway_leaves_the_old_file_whole(tmp_path):
