@@ -18,7 +18,7 @@ _PRINTED_SERIES = 3
 
 
 class Explanation:
-    """A fit in parts. Printing it gives the sentences of its first series."""
+    """A fit in parts. Printing it gives the sentences on the clear effects in its first series."""
 
     def __init__(self, steps: Steps, events: Mapping[int, EventName], library: Any) -> None:
         self._steps, self._events, self._library = steps, events, library
@@ -53,8 +53,10 @@ class Explanation:
 
     def __repr__(self) -> str:
         ids, lines = self._steps.ids, []
+        covers_1 = (pl.col("low") <= 1) & (pl.col("high") >= 1)
+        unclear = covers_1.fill_null(False) & (pl.col("part") != "unexplained")
         for name in ids.head(_PRINTED_SERIES):
-            own = self._effects.filter(pl.col("unique_id") == name)
+            own = self._effects.filter(pl.col("unique_id") == name, ~unclear)
             lines += [f"{name}:", *(f"  {one}" for one in own["meaning"])]
         more = len(ids) - _PRINTED_SERIES
         lines += [f"… and {more:,} more series, in `effects`"] * (more > 0)

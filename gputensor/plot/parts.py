@@ -15,6 +15,8 @@ from gputensor.tables.cells.table import positions
 
 _DEFAULT_SERIES, _MAX_SERIES = 3, 6
 _SHOWN_STEPS, _MAX_EFFECTS, _MAX_LABELS = 400, 12, 12
+# A season that moves less than this is not drawn.
+_FLAT = 0.02
 _NO_FACTORS = ("level", "trend", "unexplained")
 
 
@@ -52,7 +54,7 @@ def _draw_factors(axes: Axes, rows: pl.DataFrame, in_a_row: bool) -> None:
     if not in_a_row:
         largest = rows["value"].log().abs().arg_sort(descending=True)[:_MAX_EFFECTS]
         rows = rows[largest.sort()]
-    places, labels = np.arange(len(rows)), [short(one, 32) for one in rows["name"]]
+    places, labels = np.arange(len(rows)), [short(one, 26) for one in rows["name"]]
     if in_a_row:
         axes.vlines(places, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
         axes.plot(places, rows["value"], "o-", color="C0", ms=3, lw=0.8)
@@ -75,12 +77,13 @@ def _draw_factors(axes: Axes, rows: pl.DataFrame, in_a_row: bool) -> None:
 def draw_parts(steps: Steps, effects: pl.DataFrame, series: Any) -> Figure:
     rows, seasons = _choose(steps, series), [one.name for one in steps.seasons]
     others = effects.filter(~pl.col("part").is_in([*_NO_FACTORS, *seasons]))
+    seasons = [one for one in seasons if np.ptp(steps.factors[one][rows], 1).max() > _FLAT]
     named = pl.when(pl.col("part").is_in([*steps.regressors])).then(
         pl.format("{}: {}", "part", "name")
     )
     others = others.with_columns(name=named.otherwise("name"))
     kinds = 2 + len(seasons) + bool(len(others))
-    figure, every = panels(kinds * len(rows), len(rows), (7 if len(rows) == 1 else 5.5, 2.2))
+    figure, every = panels(kinds * len(rows), len(rows), (9 if len(rows) == 1 else 5.5, 2.2))
     for column, row in enumerate(map(int, rows)):
         top, *middle, bottom = every[column :: len(rows)]
         own = pl.col("unique_id") == steps.ids[row]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.tallies.definition import add_up
+from gputensor.models.btf.gaps import with_gaps_named
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import BTFSampler
@@ -66,25 +66,26 @@ class BTFFit(SampledFit):
 
     @cached_property
     def _transitions(self) -> Transitions:
-        thresholds, observed = self._sampler.data["thresholds"], ~self._y.isnan()
-        counts = add_up(self._sampler.rows.levels, observed, thresholds.shape[1] + 1)
-        shares = counts / counts.sum(1, keepdim=True)
+        sampler = self._sampler
         return Transitions(
-            self._sampler.settings, self._states(), self._sampler.prior.sizes, thresholds, shares
+            sampler.settings, self._states(), sampler.prior.sizes, sampler.data["thresholds"]
         )
 
-    def _continued(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The levels of the last lags and of y, and the places of y's among them."""
-        lags = self.model.max_lag
-        levels = level_of(torch.cat([self._y[:, -lags:], y], 1), self._transitions.thresholds)
-        return levels, torch.arange(lags, levels.shape[1], device=y.device)
+    def _continued(self, y: Tensor) -> tuple[Transitions, Tensor]:
+        """The levels of the last lags and of y, with transitions that know the gaps among them."""
+        thresholds, kept = self._transitions.thresholds, self.model.max_lag + y.shape[1]
+        fitted = level_of(self._y, thresholds)
+        every = torch.cat([fitted, level_of(y, thresholds)], 1)
+        levels, chances = with_gaps_named(fitted, every, kept, thresholds.shape[1] + 1)
+        return self._transitions.with_gaps(chances), levels
 
     def _laws(self, y: Tensor) -> Iterator[tuple[slice, slice, CountMixture]]:
         """Yield (series, steps, their laws) in pieces of bounded size."""
-        (levels, times), work = self._continued(y), self._transitions.numbers_per_step
+        (transitions, levels), work = self._continued(y), self._transitions.numbers_per_step
+        times = torch.arange(self.model.max_lag, levels.shape[1], device=y.device)
         for series in row_chunks(len(y), work * len(times)):
             for steps in row_chunks(len(times), work):
-                yield series, steps, self._transitions.law(levels, series, times[steps])
+                yield series, steps, transitions.law(levels, series, times[steps])
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
@@ -125,8 +126,8 @@ class BTFFit(SampledFit):
     ) -> Forecast:
         """Paths that are joint over steps and joint series, each from one of the snapshots."""
         horizon, samples = check_size(horizon, samples)
-        options, seed, transitions = self._options, self._options.seed_for(seed), self._transitions
-        series, recent = self.series, self._continued(self._y[:, :0])[0]
+        options, seed, series = self._options, self._options.seed_for(seed), self.series
+        transitions, recent = self._continued(self._y[:, :0])
         work = samples * (horizon + 3 * transitions.shares[0, 0, :, 0].numel())
         chunks = [slice(0, series)] if self._sampler.settings.joint else row_chunks(series, work)
         needs = {"the paths: use fewer samples or a shorter horizon": 24 * work * chunks[0].stop}

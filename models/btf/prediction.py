@@ -1,6 +1,8 @@
 """The law of the next count under each of some draws, and paths from it."""
 
 from collections.abc import Mapping
+from copy import copy
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,7 +24,6 @@ class Transitions:
     """Its tensors are [series, draw, ...].
 
     states: the fields of `Factorisation`, [draw, series, ...]. sizes: the grid, [series, point].
-    frequencies: [series, level], by which a missing count's level is averaged over.
     """
 
     def __init__(
@@ -31,21 +32,25 @@ class Transitions:
         states: Mapping[str, Tensor],
         sizes: Tensor,
         thresholds: Tensor,
-        frequencies: Tensor,
     ) -> None:
         own = {name: field.transpose(0, 1) for name, field in states.items()}
         self.thresholds, self.classes = thresholds, own["classes"]
         sources, lags = predictors(settings, len(sizes), sizes.device)
         self.sources = sources[:, None].take_along_dim(own["predictors"], 2)
         self.lags, self.sizes = lags[own["predictors"]], sizes.gather(1, own["size_index"])
-        unknown = frequencies[self.sources][..., None, :] @ own["shares"]
-        self.shares = torch.cat([own["shares"], unknown], 3)
+        self.shares = own["shares"]
         # Few of the atoms are in use, so those are numbered anew.
         labels, self.in_core = own["labels"].long(), in_core(self.classes, own["labels"].shape[2])
         used = add_up(labels, self.in_core, settings.atoms) > 0
         order = (~used).argsort(dim=2, stable=True)[..., : int(used.sum(2).max())]
         self.log_rates = own["log_rates"].gather(2, order)
         self.labels = (used.cumsum(2) - 1).gather(2, labels) * self.in_core
+
+    def with_gaps(self, chances: Tensor) -> Self:
+        """With further levels, each a mixture of the others. chances: [series, kind, level]."""
+        wider = copy(self)
+        wider.shares = torch.cat([self.shares, chances[self.sources] @ self.shares], 3)
+        return wider
 
     @property
     def numbers_per_step(self) -> int:
@@ -83,7 +88,7 @@ class Transitions:
         strides, sizes = strides_of(self.classes[own]), self.sizes[own]
         sample = torch.arange(samples, device=device)[:, None]
         slot = torch.arange(back.shape[2], device=device)
-        levels = recent.new_empty(count, samples, lags + horizon)
+        levels = recent.new_empty(count, samples, lags + horizon, dtype=torch.int16)
         levels[..., :lags] = recent[series, None]
         paths = sizes.new_empty(count, horizon, samples)
         for step in range(horizon):

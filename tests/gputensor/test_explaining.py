@@ -127,14 +127,7 @@ def test_the_command_explains_a_table_and_a_saved_fit_alike(explanation, tmp_pat
 
 def test_the_picture_shows_the_table(explanation):
     axes = {one.get_title("left"): one for one in explanation.plot("tea").axes}
-    assert list(axes) == [
-        "tea",
-        "weekday",
-        "day of month",
-        "time of year",
-        "holidays and regressors",
-        "unexplained",
-    ]
+    assert {"tea", "weekday", "holidays and regressors", "unexplained"} <= axes.keys()
     shown = axes["weekday"].lines[0].get_ydata()
     np.testing.assert_equal(shown, values(explanation, unique_id="tea", part="weekday")[:, 0])
 

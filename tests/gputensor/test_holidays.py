@@ -47,6 +47,14 @@ def test_a_holiday_that_has_not_come_yet_is_like_the_others():
     np.testing.assert_allclose(found, means[-10:], rtol=0.12)
 
 
+@pytest.mark.parametrize(("outliers", "expected"), [(0, 150), (12, 60)])
+def test_what_came_once_is_believed_unless_such_counts_are_common(outliers, expected):
+    days = days_between("2023-01-01", "2024-12-27")
+    means = 60 + 90 * on(days, "Christmas", -1)
+    means[np.random.default_rng(1).integers(0, 700, outliers)] = 150
+    assert forecast_means(means, days, 7, holidays="US")[0, 4] == pytest.approx(expected, abs=30)
+
+
 def test_sparse_series_learn_a_holiday_from_each_other():
     days = days_between("2022-01-01", "2023-11-28")
     shape = 1 + 2 * on(days, "Thanksgiving", -1) - 0.9 * on(days, "Thanksgiving")

@@ -17,3 +17,9 @@ def differing(forward, alternated):
         for name in forward
         if stats.ks_2samp(forward[name], alternated[name], method="asymp").pvalue < FALSE_ALARM
     ]
+
+
+def unmoved(first, last):
+    """The statistics that have hardly left their start. A sweep that does nothing keeps any law."""
+    varying = (name for name in first if np.ptp(first[name]) > 0)
+    return [name for name in varying if stats.spearmanr(first[name], last[name]).statistic > 0.9]

@@ -25,6 +25,8 @@ _FOLDS = 4
 _LEVEL_WEIGHTS = {"the event": 0.03, "around it": 0.3}
 # Before any series is seen, the variances of a loading, and of a likeness to the day of rest.
 _LOADING_VARIANCE, _RESTING_VARIANCE = 0.1, 0.25
+# A step with less trust than this is an outlier, and at this share of the steps those are common.
+_OUTLIER_TRUST, _COMMON_OUTLIERS = 0.4, 0.005
 _MIN_FACTOR = 1e-3
 
 
@@ -155,6 +157,21 @@ class EventLearner:
     layers: Mapping[str, Tensor]
     day: int  # its steps
     pool: Pool
+
+    def reweighed(self, counts: Counts, total: Tensor, learnt: Learnt, span: int) -> Counts:
+        """As `Counts.reweighed`. total: all effects, with those that were learnt.
+
+        An event's step is an outlier if it is unlike both the ordinary steps and its other
+        occurrences, and only as far as the ordinary steps have outliers too.
+        """
+        plain = counts.reweighed(total - learnt.fitted, span)
+        counts = counts.reweighed(total - learnt.fitted + learnt.unseen, span)
+        marked = torch.stack(torch.broadcast_tensors(*self.layers.values())).any(0)
+        ordinary = counts.seen * ~marked
+        outliers = (ordinary * (counts.trust < _OUTLIER_TRUST)).sum(1, True) + 0.5
+        wariness = (outliers / (_COMMON_OUTLIERS * ordinary.sum(1, True) + TINY)).clamp(max=1)
+        trust = counts.trust.maximum(plain.trust) ** wariness
+        return replace(counts, trust=trust.where(marked, counts.trust))
 
     def _resting(
         self, counts: Counts, before: Tensor, week: Tensor, span: int, key: object

@@ -5,7 +5,7 @@ outliers. The second finds all three again, given those.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -124,14 +124,10 @@ class Decomposer:
         if regressors.shape[1]:
             regression, doubts, known = regressed(known, 0)
         _, total, events = self._round(counts, known, memberships, learner, None, 0)
-        if events is None:
+        if learner is None or events is None:
             counts = counts.reweighed(total, span)
         else:
-            # An event's step is an outlier only if it is unlike both the ordinary ones and its
-            # other occurrences.
-            plain = counts.reweighed(total - events.fitted, span)
-            counts = counts.reweighed(total - events.fitted + events.unseen, span)
-            counts = replace(counts, trust=counts.trust.maximum(plain.trust))
+            counts = learner.reweighed(counts, total, events, span)
         if regressors.shape[1]:
             regression, doubts, known = regressed(total, 1)
         found, _, events = self._round(counts, known, memberships, learner, events, 1)

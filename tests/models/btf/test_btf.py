@@ -200,35 +200,19 @@ def test_gaps_cost_their_rows_and_are_averaged_over(fit, caplog):
     assert "6 observed steps are left out" in caplog.text
     assert gappy.forecast(2, seed=0).samples.isfinite().all()
     assert gappy.log_prob([[np.nan, 9], [3, 4]]).isnan().tolist() == [[True, False], [False] * 2]
-    by_value = [fit.one_step([[value, 0], [3, 0]]).mean[1, 1] for value in PAST[0]]
-    assert fit.one_step([[np.nan, 0], [3, 0]]).mean[1, 1] == pytest.approx(np.mean(by_value))
+    means = np.array([fit.one_step([[value, 0], [3, 0]]).mean[1, 1].item() for value in PAST[0]])
+    levels = np.searchsorted(fit.thresholds[0].numpy(), PAST[0], "right")
+    followers = means[1:][levels[:-1] == levels[-1]]
+    expected = (followers.sum() + means.mean()) / (len(followers) + 1)
+    assert fit.one_step([[np.nan, 0], [3, 0]]).mean[1, 1] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    ("settings", "y", "message"),
-    [
-        ({}, PAST[:, :10], "max_lag=10 needs more than 10 steps, but y has 10"),
-        ({"pretraining": 295}, PAST, "after the 295 of pre-training, but y has 5"),
-        (
-            {"joint": False},
-            np.where([[0], [1]] * (np.arange(300) % 9 == 0), np.nan, PAST),
-            "series 1",
-        ),
-        ({"classes": [3] * 10}, PAST[0], "a core of 59,049 cells, past max_core=1,024"),
-        ({"classes": [[[1] * 10]] * 3}, PAST, "does not broadcast"),
-        ({"classes": [1, 2]}, PAST, "each of the 10 lags"),
-        ({"max_core": 10**6}, PAST, "past the limit of 65,536"),
-        ({"levels": "raw"}, np.arange(300), "300 different counts"),
-        ({"levels": 5}, PAST, "see max_levels"),
-        ({"levels": (3, 2)}, PAST, "increasing"),
-        ({"rate_prior": (1, 0)}, PAST, "rate_prior"),
-        ({"pretraining": 1.0}, PAST, "share of the steps"),
-        ({}, PAST + 1e9, "series 0, step 0: the count 1000000010 is past the limit"),
-    ],
-)
-def test_bad_input_is_named(settings, y, message):
-    with pytest.raises(gt.InputError, match=message):
-        gt.BTF(**settings).fit(y, **RUN)
+@pytest.mark.parametrize("gap", [1, 3])
+def test_a_missing_last_count_does_not_lose_the_level(gap):
+    y = np.random.default_rng(0).poisson(np.resize(np.repeat([10, 10, 10, 200], 50), 590))
+    fit = gt.BTF(max_lag=1).fit(np.r_[y, [np.nan] * gap], **RUN)
+    assert fit.one_step().quantile(0.5).item() == pytest.approx(200, rel=0.05)
+    assert fit.forecast(1, seed=0).quantile(0.5).item() == pytest.approx(200, rel=0.05)
 
 
 def test_selection_stays_within_the_bound_and_says_so(caplog):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from geweke import differing
+from geweke import differing, unmoved
 from scipy import special, stats
 
 import gputensor as gt
@@ -64,7 +64,12 @@ def statistics(p, y):
     """Marginals, and ratios that depend on how the parameters and the data hang together."""
     carried = np.einsum("ckj,ctj->ctk", p.transition, p.factors[:, :-1])
     shares = p.weights / p.weights.sum(1, keepdims=True)
+    turning = p.transition - p.transition.transpose(0, 2, 1)
+    parts = p.factors / (p.factors.sum(2, keepdims=True) + 1)
     values = {
+        "flow the way that Π points": np.einsum(
+            "ckj,ctk,ctj->c", turning, parts[:, 1:], parts[:, :-1]
+        ),
         "loading": p.loadings[:, 0, 0],
         "sharpness of loadings": (p.loadings**2).sum((1, 2)),
         "sharpness of transitions": np.einsum("ckj,cj->c", p.transition**2, shares),
@@ -103,7 +108,7 @@ def failures(model, backend):
     cells, missing = (
         Cells(*torch.tensor(np.array(mask.nonzero()))) for mask in (OBSERVED, ~OBSERVED & steps)
     )
-    parameters = draw_parameters(model, random)
+    parameters = first = draw_parameters(model, random)
     for _ in range(SWEEPS):
         y = draw_data(model, parameters, random)
         values = torch.tensor(y[:, OBSERVED])
@@ -112,7 +117,8 @@ def failures(model, backend):
         state = sampler.sweep(Parameters(*map(torch.tensor, parameters)), rng)
         parameters = Parameters(*(field.numpy() for field in state))
     y = np.where(OBSERVED, y, draw_data(model, parameters, random))
-    return differing(forward_statistics(model), statistics(parameters, y))
+    start, last = statistics(first, draw_data(model, first, random)), statistics(parameters, y)
+    return differing(forward_statistics(model), last) + unmoved(start, last)
 
 
 @pytest.mark.parametrize("link", ["count", "binary", "real"])
@@ -158,6 +164,23 @@ def test_a_conditional_that_counts_twice_is_caught(monkeypatch, conditional, bac
     right = getattr(conditionals, conditional)
     monkeypatch.setattr(conditionals, conditional, lambda counts, *rest: right(2 * counts, *rest))
     assert failures(model_of(), backend)
+
+
+@pytest.mark.parametrize("link", ["count", "binary", "real"])
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow("binary")
+@pytest.mark.slow("real")
+def test_a_transition_from_transposed_counts_is_caught(monkeypatch, variant, link):
+    right = conditionals.sample_transition
+    monkeypatch.setattr(
+        conditionals, "sample_transition", lambda counts, *rest: right(counts.mT, *rest)
+    )
+    assert failures(model_of(variant, link), "fused")
+
+
+def test_a_sweep_that_does_nothing_is_caught(monkeypatch):
+    monkeypatch.setattr(PGDSSampler, "sweep", lambda _, state, rng: state)
+    assert "stay" in failures(model_of(), "fused")
 
 
 def test_a_forward_pass_with_too_low_a_rate_is_caught(monkeypatch):
