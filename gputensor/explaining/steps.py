@@ -9,7 +9,7 @@ import polars as pl
 from torch import Tensor
 
 from gputensor.models.predictions.parts import Parts
-from gputensor.tables.calendar.calendars import Calendar
+from gputensor.tables.calendar.calendars import HOUR, Calendar
 from gputensor.tables.panel.categories import Categories, indicator_names
 
 _DAYS_PER_MONTH = 365.25 / 12
@@ -133,4 +133,7 @@ class Steps:
         columns["unexplained"] = self.unexplained
         values = {name: pl.Series(one.ravel(), nan_to_null=True) for name, one in columns.items()}
         keys = {"unique_id": self.ids.gather(rows), "ds": self.times.gather(steps)}
-        return pl.DataFrame(keys | values)
+        exists = self.calendar.steps(self.times) == np.arange(
+            len(self.times)
+        )  # if no clock skips it
+        return pl.DataFrame(keys | values).filter(exists[steps] | (self.calendar.stride > HOUR))

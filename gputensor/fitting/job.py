@@ -7,7 +7,7 @@ from typing import Any
 from gputensor.fitting.horizon import Ahead, Request, look_ahead
 from gputensor.fitting.table_job import group_argument, open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.protocols import Model, check_fit_options, check_regressors
+from gputensor.models.inputs.protocols import Model, accepts, check_fit_options, check_regressors
 from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, traits_of
@@ -50,7 +50,9 @@ class Job:
                     "that each process cuts itself"
                 )
         panel = open_grid(frame, reading, wanted).panel
-        check_regressors(model, [*panel.regressor_columns, *["holidays"] * context.has_events])
+        check_regressors(model, panel.regressor_columns)
+        if context.has_events and not accepts(model.fit, "regressors"):
+            raise InputError(f"{type(model).__name__} takes no regressors, and so no holidays")
         group_argument(model, panel)
         return cls(panel, suit_to(model, panel), wanted, extra, options)
 

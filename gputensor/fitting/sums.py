@@ -23,6 +23,7 @@ def read_totals(totals: Any) -> tuple[str, ...]:
     names = [] if totals is None else listed(totals)
     if not all(isinstance(one, str | int) and not isinstance(one, bool) for one in names):
         raise InputError(f"totals must be names of columns, or {ALL!r}, not {totals!r}")
+    names = [one.strip() for one in totals.split(",")] if isinstance(totals, str) else names
     return tuple(dict.fromkeys(ALL if str(one).lower() == ALL else str(one) for one in names))
 
 
@@ -35,8 +36,8 @@ def _labels(panel: Panel, wanted: str) -> np.ndarray:
     name = wanted if wanted in known else {one.lower(): one for one in known}.get(wanted.lower())
     if name is None:
         raise InputError(
-            f"{spelled('totals')} names {wanted!r}, but the fit has one value for each series only "
-            f"of {[*known, ALL]}"
+            f"{spelled('totals')} names {wanted!r}, but the fit adds up only by {[*known, ALL]}; "
+            "a column must have one value for each series"
         )
     for row in np.flatnonzero(known[name] == "")[:1].tolist():
         raise InputError(

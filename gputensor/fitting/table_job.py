@@ -83,8 +83,16 @@ def _for_models(panel: Panel, wanted: Wanted) -> Calendar:
     )
 
 
-def _check_event_series(panel: Panel, context: Context) -> None:
-    """A name that is misspelt would lose its events. But a series may be still to come."""
+def _note_unusable_events(panel: Panel, context: Context) -> None:
+    """A name that is misspelt would lose its effect. But what it names may be still to come."""
+    if context.events:
+        first, end = Periods(panel.calendar, 0, panel.steps, "events").starts[[0, -1]].tolist()
+        past = {one.name for one in context.events if first <= one.day <= end}
+        if unseen := sorted({one.name for one in context.events} - past):
+            logging.getLogger("gputensor").warning(
+                "%s events have no date within %s, the first being %r; they have no effect of "
+                "their own", len(unseen), panel.source, unseen[0],
+            )  # fmt: skip
     if named := {one.series for one in context.events if one.series is not None}:
         known = set().union(*panel.team.collect(named & {*panel.ids.cast(pl.String)}))
         if unknown := sorted(named - known):
@@ -104,7 +112,7 @@ def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
     )
     if wanted.forecasts and wanted.earlier is None:
         grid = grid._replace(panel=replace(grid.panel, calendar=_for_models(grid.panel, wanted)))
-        _check_event_series(grid.panel, wanted.context)
+        _note_unusable_events(grid.panel, wanted.context)
     return grid
 
 

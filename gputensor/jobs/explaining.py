@@ -29,6 +29,7 @@ from gputensor.tables.cells.table import positions
 from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.panel import Panel
+from gputensor.tables.panel.wall_clock import as_models_see
 
 
 def _check_explaining(model: Model) -> None:
@@ -42,7 +43,13 @@ def _check_explaining(model: Model) -> None:
 def _rows(panel: Panel, series: Any) -> np.ndarray:
     if series is None:
         return panel.order
-    names = pl.Series(list(dict.fromkeys(map(str, listed(series)))), dtype=pl.String)
+    known = {*panel.ids.cast(pl.String)}
+    given = (
+        one
+        for name in map(str, listed(series))
+        for one in ([name] if name in known else name.split(","))
+    )
+    names = pl.Series(list(dict.fromkeys(given)), dtype=pl.String)
     rows = positions(names, panel.ids.cast(pl.String))
     for name in names.filter(rows < 0)[:1]:
         raise InputError(f"{panel.source} has no series {name!r}; its first is {panel.ids[0]!r}")
@@ -74,6 +81,7 @@ def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Exp
         if (totals := parts.totals.cpu().numpy()).any():
             means[totals] = np.diff(means, prepend=_last_values(panel.y[rows]))[totals]
         means = means * ~shut[rows]
+    panel = replace(panel, calendar=as_models_see(panel.calendar))
     first, context = panel.steps - parts.y.shape[1], job.wanted.context
     marks = context.schedule(panel, first, panel.steps).marks() if parts.event_keys else []
     events = {
@@ -112,7 +120,7 @@ def explain(
     model: `Auto()`, which is the default, or a `DCMM`, `PoissonDGLM` or `BernoulliDGLM`.
     series: the IDs to explain. The default is all. The fit is of all in any case.
     horizon: so many steps of the forecast are taken apart too.
-    Other options are `forecast`'s.
+    future: as in `forecast`. Other options are `fit`'s.
     """
     horizon, fitted = whole_number("horizon", horizon, 0), None
     if future is not None and not horizon:

@@ -102,7 +102,7 @@ def fit(
     progress: Progress = False,
     **reading: Unpack[ReadOptions],
 ) -> TableFit:
-    """Fit a table, to forecast, update or save later. The options are `forecast`'s."""
+    """Fit a table, to forecast, update or save later. Each of its options is as in `forecast`."""
     context = Context.of(group, holidays, unavailable, closed, reading)
     job = Job.open(
         frame, Auto() if model is None else model, regressors, context, fit_options,

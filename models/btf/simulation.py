@@ -65,9 +65,9 @@ def simulate(settings: Settings, samples: int, series: int, steps: int, rng: Rng
         "log_rates": sample_log_mean(none, none, shape, rate, size[..., None], rng),
         "size_index": size_index,
     }
-    equal = thresholds.new_full((series, levels), 1 / levels)
+    equal = thresholds.new_full((series, 1, levels), 1 / levels)
     unknown = torch.full((series, settings.max_lag), levels, dtype=torch.uint8, device=rng.device)
-    transitions = Transitions(settings, state, grid, thresholds, equal)
+    transitions = Transitions(settings, state, grid, thresholds).with_gaps(equal)
     parameters = {
         "classes": all_classes.view(samples, *predictor_shape(settings, series)).double(),
         "rates": state["log_rates"].exp(),

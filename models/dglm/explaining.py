@@ -54,7 +54,8 @@ def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> P
         every = {part: fit.components(part=part) for part in names}
     except InputError:
         raise InputError(
-            "this fit kept no components; explain its table, or fit with keep_components=True"
+            "this fit kept no components; explain its table, or fit with keep_components=True "
+            "(--set keep_components=true)"
         ) from None
 
     def term(name: str) -> dict[str, Moments]:

@@ -165,3 +165,9 @@ def test_a_series_may_have_ids_in_its_index():
     frame = pd.DataFrame(long_table(RANDOM.poisson(5, (2, 20))).to_dict(as_series=False))
     series = frame.set_index(["unique_id", "ds"])["y"]
     pd.testing.assert_frame_equal(gt.forecast(series, horizon=2), gt.forecast(frame, horizon=2))
+
+
+def test_a_rounding_error_does_not_make_counts_amounts():
+    y = np.arange(40) % 7 * 0.1 * 10
+    assert (y % 1).any()
+    assert gt.forecast(long_table(y[None]), horizon=1)["q0.5"].dtype == pl.Int64

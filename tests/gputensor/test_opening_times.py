@@ -168,7 +168,7 @@ def test_partial_periods_are_left_out(caplog):
     assert table["ds"][0] == date(2024, 7, 1)
     assert table["mean"].sum() == pytest.approx(365 * 30, rel=0.015)
     assert "ends partway through the period from 2024-07-01" in caplog.text
-    assert "begins partway through the period from 2021-01-01" in caplog.text
+    assert "lacks the start of the period from 2021-01-01" in caplog.text
     assert gt.fit(DAILY[:1280], **MONTHLY, partial="keep").last_time == date(2024, 7, 1)
 
 
@@ -195,7 +195,39 @@ def test_an_update_must_bring_a_partial_period_whole():
     fit = gt.load(gt.fit(DAILY[:1250], FILTERS_ALONE, **MONTHLY).state_dict())
     with pytest.raises(gt.InputError, match="only the rest of the period from 2024-06-01"):
         fit.update(DAILY[1250:])
-    with pytest.raises(gt.InputError, match=r"ends partway .* and has no other"):
+    with pytest.raises(gt.InputError, match=r"ends partway .* and has no whole one"):
         fit.update(DAILY[1247:1260])
     whole = gt.forecast(DAILY, FILTERS_ALONE, horizon=2, **MONTHLY)
     assert_frame_equal(fit.update(DAILY[1247:]).forecast(2), whole)
+    without_it = fit.update(long_table(np.ones((1, 31)), "2024-07-01").drop("unique_id"))
+    assert gt.explain(without_it).parts["y"][-2:].to_list() == [None, 31]
+
+
+def test_a_log_of_two_periods_may_end_in_a_partial_one():
+    assert gt.fit(DAILY[:33], **MONTHLY).last_time == date(2021, 1, 1)
+    with pytest.raises(gt.InputError, match="has no whole one"):
+        gt.fit(DAILY[19:40], **MONTHLY)
+
+
+@pytest.mark.parametrize("months", [2, 3, 4])
+def test_a_new_item_in_a_log_is_forecast_at_its_own_sales(months):
+    days = np.arange("2023-01-01", "2024-07-01", dtype="M8[D]")
+    log = long_table(np.random.default_rng(0).poisson(10, (2, len(days))), times=days)
+    log = log.filter((pl.col("unique_id") == "item0") | (pl.col("ds") >= date(2024, 7 - months, 1)))
+    np.testing.assert_allclose(gt.forecast(log, horizon=3, **MONTHLY)["mean"], 305, rtol=0.12)
+
+
+def test_one_series_may_be_closed_on_holidays_alone(caplog):
+    frame = long_table(np.random.default_rng(0).poisson(30, (2, 720)))
+    holiday = pl.col("ds").is_in([*holidays.country_holidays("US", years=[2023, 2024])])
+    fit = gt.fit(frame.filter(~holiday | (pl.col("unique_id") == "item0")), holidays="US")
+    assert "as 'item1' for" in caplog.text
+    means = gt.load(fit.state_dict()).forecast(6)["mean"]
+    np.testing.assert_allclose(means, [30] * 10 + [0, 30], rtol=0.1)
+
+
+@pytest.mark.parametrize("last", ["2024-03-30 23:00", "2024-10-26 23:00", "2024-04-09 23:00"])
+def test_an_explanation_follows_the_wall_clock(last):
+    times = hours(last[:4] + "-" + f"{int(last[5:7]) - 1:02}-20", last, "Europe/Paris")
+    parts = gt.explain(gt.fit(counts(times, rush(times)), FILTERS_ALONE), horizon=12).parts
+    np.testing.assert_allclose(parts["fitted"], rush(parts["ds"]), rtol=0.15)

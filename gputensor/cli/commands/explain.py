@@ -19,7 +19,7 @@ def explain(
     model: Annotated[str | None, Option(help="auto (default), dcmm, poisson or bernoulli.")] = None,
     series: Annotated[
         list[str] | None,
-        Option(help="A series to explain; repeat it for more. Default: all.", show_default=False),
+        Option(help="The series to explain, such as milk,tea. Default: all.", show_default=False),
     ] = None,
     horizon: Annotated[int, Option(help="Steps of the forecast to take apart too.")] = 0,
     future: opt.Future = None,

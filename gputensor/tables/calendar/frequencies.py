@@ -112,7 +112,10 @@ def check_steps(calendar: Calendar, times: pl.Series, any_gap: bool) -> None:
     """For sorted times that continue a calendar."""
     steps = calendar.steps(times)
     for odd in np.flatnonzero((calendar.times(steps) != times).to_numpy())[:1].tolist():
-        raise OffGrid(times[odd], f"does not fit the frequency {calendar.frequency}; correct it")
+        weekend = f", or fit again with {spelled('freq', '1d')}" * (calendar.unit == "business day")
+        raise OffGrid(
+            times[odd], f"does not fit the frequency {calendar.frequency}; correct it{weekend}"
+        )
     gaps = np.diff(steps.clip(min=-1), prepend=-1)
     longest = _MAX_GAP_WITHIN_DAYS if calendar.unit in ("step", "microsecond") else _MAX_GAP
     if gaps.max() > (MAX_STEPS if any_gap else longest):

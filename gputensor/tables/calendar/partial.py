@@ -9,7 +9,7 @@ from gputensor.tables.calendar.calendars import DAY, Calendar, wall_clock
 
 # Less of a period than this is not worth leaving it out for.
 _NEGLIGIBLE = 0.02
-_MIN_PERIODS = 3
+_MIN_PERIODS = 2
 
 
 class Coverage(NamedTuple):
@@ -31,6 +31,8 @@ def ticks(times: pl.Series) -> np.ndarray:
 
 def _longest_by_chance(stretches: np.ndarray, gaps: np.ndarray) -> int:
     """Of a stretch with no row at a period's edge: by those of other periods, and by all gaps."""
+    if len(stretches) < 2:
+        return int(gaps.max())
     middle, high = np.quantile(stretches, [0.5, 0.9])
     few = len(stretches) < 10  # their spread then says little
     return int(min(gaps.max(), high + 2 * (high - middle) + few * 3 * np.median(gaps)))
@@ -48,10 +50,11 @@ def find_edges(
         ends = starts + DAY * calendar.stride
     heads, tails = moments[firsts] - starts, ends - moments[np.append(firsts[1:], len(steps)) - 1]
     least = _NEGLIGIBLE * (ends - starts)
-    first, quiet = False, known and known.quiet
+    quiet = known and known.quiet
+    first = known is not None and known.left_out_to is not None and used[0] > 0
     if known is None and len(used) >= _MIN_PERIODS:
         gaps = np.diff(np.unique(moments))
-        first = heads[0] > max(_longest_by_chance(heads[1:], gaps - 1), least[0])
+        first = heads[0] > _longest_by_chance(heads[1:], gaps - 1) + least[0]
         quiet = _longest_by_chance(tails[:-1], gaps)
-    last = quiet is not None and tails[-1] > max(quiet, least[-1])
+    last = quiet is not None and tails[-1] > quiet + least[-1]
     return Edges(bool(first), bool(last), Coverage(quiet, int(moments[-1]) if last else None))

@@ -19,16 +19,22 @@ _LEAST_SILENCE = {"day": 28, "business day": 20, "month": 6}
 _MIN_STEPS, _SHOWN = 4, 5
 
 
+def _by_series(closed: np.ndarray) -> np.ndarray:
+    """From a row for the whole table and one for each series, to [series or 1, ...]."""
+    return closed[:1] if (closed == closed[0]).all() else closed[1:]
+
+
 def find_closed(panel: Panel, country: str | None, steps: int) -> np.ndarray:
     """[series or 1, steps]: the times that never have a row. They may run on past the counts."""
     attendance, calendar = panel.attendance, panel.calendar
     if not attendance.slots.shape[1]:
         return np.zeros((1, steps), bool)
-    slots = attendance.closed_slots(calendar, panel.team)
-    slots = slots[:1] if (slots == slots[0]).all() else slots
+    slots = _by_series(attendance.closed_slots(calendar, panel.team))
     closed = slots[:, slots_of(calendar, np.arange(steps))]
     if country is not None and attendance.holidays:
-        closed |= attendance.closed_holidays(holiday_names(calendar, steps, country), panel.team)
+        names, places = np.unique(holiday_names(calendar, steps, country), return_inverse=True)
+        by_name = attendance.closed_holidays(calendar, names.tolist(), panel.team)
+        closed = closed | _by_series(by_name)[:, places]
     return closed
 
 
@@ -63,17 +69,23 @@ def note_closed(panel: Panel) -> None:
     attendance, calendar, team = panel.attendance, panel.calendar, panel.team
     if not attendance.slots.shape[1]:
         return
-    for_all = attendance.closed_for_all(calendar, team)
-    names = np.array([*attendance.holidays], str)
-    times = [*_described(for_all, calendar), *names[attendance.closed_holidays(names, team)]]
+    slots, names = attendance.closed_slots(calendar, team), np.array([*attendance.holidays], str)
+    days = (
+        attendance.closed_holidays(calendar, names.tolist(), team) if len(names) else slots[:, :0]
+    )
+    slots[1:] &= ~slots[0]
+    days[1:] &= ~days[0]
+
+    def described(row: int) -> str:
+        own = names[days[row]].tolist()
+        own = own if len(own) <= _SHOWN else [f"{len(own)} holidays, such as {own[0]}"]
+        return "; ".join([*_described(slots[row], calendar), *own])
+
     remedy = f"taken as closed, and forecast as zero; if not, set {spelled('absent', 'missing')}"
-    if times:
-        _log.warning(
-            "%s never has a row for %s. Those are %s", panel.source, "; ".join(times), remedy
-        )
-    own = attendance.closed_slots(calendar, team) & ~for_all
-    rows = np.flatnonzero(own.any(1))
-    firsts = [(panel.ids[int(row)], "; ".join(_described(own[row], calendar))) for row in rows[:1]]
+    if times := described(0):
+        _log.warning("%s never has a row for %s. Those are %s", panel.source, times, remedy)
+    rows = np.flatnonzero(slots[1:].any(1) | days[1:].any(1))
+    firsts = [(panel.ids[int(row)], described(row + 1)) for row in rows[:1]]
     counts, examples = zip(*team.collect((len(rows), firsts)), strict=True)
     for name, when in [one for some in examples for one in some][:1]:
         _log.warning(

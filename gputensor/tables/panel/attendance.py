@@ -3,7 +3,7 @@
 All of it is held as tallies, which an update adds to.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ _FINEST_SLOT = DAY // 96
 _EVIDENCE = 4.0
 # Where rows are rarer than this, an absent one is ordinary.
 _USUALLY_THERE = 0.8
+_IN_LIEU = " (in lieu)"
 
 
 def slots_per_day(calendar: Calendar) -> int:
@@ -40,7 +41,7 @@ def holiday_names(calendar: Calendar, steps: int, country: str) -> np.ndarray:
     """[steps]: empty on other days."""
     periods = Periods(calendar, 0, steps, "holidays")
     found = public_holidays(country, periods.years)
-    names = found.proper | {day: f"{name} (in lieu)" for day, name in found.in_lieu.items()}
+    names = found.proper | {day: name + _IN_LIEU for day, name in found.in_lieu.items()}
     days, index = np.unique(periods.days, return_inverse=True)
     return np.array([names.get(day, "") for day in days.tolist()])[index]
 
@@ -48,7 +49,7 @@ def holiday_names(calendar: Calendar, steps: int, country: str) -> np.ndarray:
 class Attendance(NamedTuple):
     # [series, slot of the week, 2]: the steps with a row, and those without, since a series' first.
     slots: np.ndarray
-    holidays: Mapping[str, tuple[int, int]]  # by name, the days with any row and those without
+    holidays: Mapping[str, np.ndarray]  # by name, [series, 2]: the days with any row, and without
     gaps: np.ndarray  # [series, 2]: the steps since the last count, or −1; and the longest before
 
     @classmethod
@@ -56,85 +57,102 @@ class Attendance(NamedTuple):
         return cls(np.zeros((series, slots, 2), np.int32), {}, np.tile([-1, 0], (series, 1)))
 
     def take(self, rows: np.ndarray) -> "Attendance":
-        return self._replace(slots=self.slots[rows], gaps=self.gaps[rows])
+        holidays = {name: one[rows] for name, one in self.holidays.items()}
+        return Attendance(self.slots[rows], holidays, self.gaps[rows])
 
     def widened(self, series: int, places: np.ndarray) -> "Attendance":
-        wider = self.blank(series, self.slots.shape[1])._replace(holidays=self.holidays)
+        holidays = {name: np.zeros((series, 2), np.int32) for name in self.holidays}
+        wider = self.blank(series, self.slots.shape[1])._replace(holidays=holidays)
         wider.slots[places], wider.gaps[places] = self.slots, self.gaps
+        for name, tallies in self.holidays.items():
+            holidays[name][places] = tallies
         return wider
 
     def after(
-        self,
-        calendar: Calendar,
-        y: np.ndarray,
-        present: np.ndarray,
-        country: str | None,
-        team: Team,
+        self, calendar: Calendar, y: np.ndarray, present: np.ndarray, country: str | None
     ) -> "Attendance":
         """With further steps, which begin the calendar. present: [series or 1, time]."""
-        slots, holidays = self.slots.copy(), dict(self.holidays)
-        if slots.shape[1]:
-            steps = np.arange(y.shape[1])
-            begun = np.logical_or.accumulate(present, 1) | (self.gaps[:, :1] >= 0)
-            places = slots_of(calendar, steps)
-            order, (used, starts) = places.argsort(), np.unique(np.sort(places), return_index=True)
-            for side, cells in enumerate((present, begun & ~present)):
-                slots[:, used, side] += np.add.reduceat(cells[:, order], starts, 1, np.int32)
-            if country is not None:
-                anyone = np.any(team.collect(present.any(0)), 0)
-                names, days = (
-                    holiday_names(calendar, len(steps), country),
-                    wall_clock(calendar.times(steps)) // DAY,
-                )
-                usually_open = ~self._replace(slots=slots).closed_for_all(calendar, team)[places]
-                for day in np.unique(days[(names != "") & usually_open]):
-                    name, opened = str(names[days == day][0]), bool(anyone[days == day].any())
-                    with_rows, without = holidays.get(name, (0, 0))
-                    holidays[name] = with_rows + opened, without + (not opened)
-        return Attendance(slots, holidays, _gaps_after(self.gaps, ~np.isnan(y)))
-
-    def _of_all(self, team: Team) -> np.ndarray:
-        """[1, slot, 2]: as if of one series, with the most rows and the most steps of any."""
-        rows, steps = np.max(team.collect([self.slots[..., 0].max(0), self.slots.sum(2).max(0)]), 0)
-        return np.stack([rows, steps - rows], 1)[None]
-
-    def closed_for_all(self, calendar: Calendar, team: Team) -> np.ndarray:
-        """[slot]"""
-        return _never_there(self._of_all(team), calendar, 1)[0]
+        slots, holidays, steps = self.slots.copy(), dict(self.holidays), np.arange(y.shape[1])
+        gaps = _gaps_after(self.gaps, ~np.isnan(y))
+        if not slots.shape[1]:
+            return Attendance(slots, holidays, gaps)
+        begun = np.logical_or.accumulate(present, 1) | (self.gaps[:, :1] >= 0)
+        places = slots_of(calendar, steps)
+        order, (used, starts) = places.argsort(), np.unique(np.sort(places), return_index=True)
+        for side, cells in enumerate((present, begun & ~present)):
+            slots[:, used, side] += np.add.reduceat(cells[:, order], starts, 1, np.int32)
+        if country is not None:
+            names = holiday_names(calendar, len(steps), country)
+            days = wall_clock(calendar.times(steps)) // DAY
+            for day in np.unique(days[names != ""]):
+                (own,) = (days == day).nonzero()
+                opened, name = present[:, own].any(1), str(names[own[0]])
+                # On a weekday that is closed anyway, a holiday says nothing.
+                due = (begun[:, own] & (slots[:, places[own], 0] > 0)).any(1)
+                tally = np.stack(np.broadcast_arrays(opened, due & ~opened), 1).astype(np.int32)
+                holidays[name] = holidays.get(name, 0) + tally
+        return Attendance(slots, holidays, gaps)
 
     def closed_slots(self, calendar: Calendar, team: Team) -> np.ndarray:
-        """[series, slot]"""
-        series = sum(team.collect(len(self.slots)))
-        return _never_there(self.slots, calendar, 10 * series) | self.closed_for_all(calendar, team)
+        """[the whole table and then each series, slot]"""
+        tallies, tries = _with_whole_table(self.slots, team)
+        closed = _never_there(tallies, calendar, tries)
+        return closed | closed[:1]
 
-    def closed_holidays(self, names: np.ndarray, team: Team) -> np.ndarray:
-        """Whether each is. One that has not come yet is closed if all the others are."""
-        tallies = self._of_all(team)[0]
-        rows, absent = tallies[tallies[:, 0] > 0].sum(0)
-        share = (max(absent, 0) + 0.5) / (rows + absent + 1)
-        closed = {name for name, (with_rows, _) in self.holidays.items() if not with_rows}
-        missed = sum(self.holidays[name][1] for name in closed)
-        # Their own absent rows are among those of the week, and say nothing of accidents.
-        each = max(len(tallies[tallies[:, 0] > 0]) / 7, 1)
-        share = max(share - missed * each / (rows + absent + 1), 0.5 / (rows / each + 1))
-        all_closed = len(closed) == len(self.holidays) and missed > 1
-        if all_closed and -missed * np.log(share) > _EVIDENCE and share < 1 - _USUALLY_THERE:
-            return names != ""
-        sure = {name for name in closed if -self.holidays[name][1] * np.log(share) > _EVIDENCE}
-        sure |= {f"{name} (in lieu)" for name in sure} - self.holidays.keys()
-        return np.isin(names, [*sure])
+    def closed_holidays(self, calendar: Calendar, names: Sequence[str], team: Team) -> np.ndarray:
+        """[the whole table and then each series, name]
+
+        One that has not come yet is closed if all the others are; a day in lieu, if its holiday is.
+        """
+        by_name, tries = _with_whole_table(np.stack([*self.holidays.values()], 1), team)
+        opened, missed = by_name.transpose(2, 0, 1)
+        there, absent = _days(_with_whole_table(self.slots, team)[0], calendar)
+        # The holidays' own absent rows say nothing of accidents.
+        accidents = (absent - missed.sum(1, keepdims=True)).clip(min=0)
+        share = (accidents + 0.5) / (there + accidents + 1)
+        needed = (_EVIDENCE + np.log(tries)) / -np.log(share)
+        needed[share > 1 - _USUALLY_THERE] = np.inf
+        always = ~opened.any(1) & (missed.sum(1) > needed[:, 0].clip(min=1))
+        sure = dict(zip(self.holidays, ((opened == 0) & (missed > needed)).T, strict=True))
+        columns = [
+            always | sure.get(name, sure.get(name.removesuffix(_IN_LIEU), False)) for name in names
+        ]
+        closed = np.array(columns).reshape(len(names), len(always)).T & np.not_equal(names, "")
+        return closed | closed[:1]
 
 
-def _never_there(tallies: np.ndarray, calendar: Calendar, tries: int) -> np.ndarray:
-    """[row, slot]: by the slot alone, by its time on all days, or by its whole weekday."""
+def _with_whole_table(tallies: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray]:
+    """With a first row for the whole table; and [row, 1] the tries that chance has for each.
+
+    That row has the most rows and the most steps of any series.
+    """
+    rows, steps = np.max(team.collect([tallies[..., 0].max(0), tallies.sum(2).max(0)]), 0)
+    tries = np.append(1, np.full(len(tallies), 10 * sum(team.collect(len(tallies)))))
+    return np.concatenate([np.stack([rows, steps - rows], 1)[None], tallies]), tries[:, None]
+
+
+def _days(tallies: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """[with a row or without, row, 1]: the steps at times that are open, in days."""
+    is_open = tallies[..., :1] > 0
+    weekdays = is_open.reshape(len(tallies), 7, -1).any(2).sum(1).clip(min=1)
+    steps_per_day = is_open.sum((1, 2)).clip(min=1) / weekdays * _steps_in_slot(calendar)
+    return ((tallies * is_open).sum(1).T / steps_per_day)[..., None]
+
+
+def _steps_in_slot(calendar: Calendar) -> float:
     each = slots_per_day(calendar)
-    steps_in_slot = max(DAY // each / calendar.stride, 1) if calendar.unit == "microsecond" else 1
-    rows, absent = tallies.reshape(len(tallies), 7, each, 2).transpose(3, 0, 1, 2) / steps_in_slot
+    return max(DAY // each / calendar.stride, 1) if calendar.unit == "microsecond" else 1
+
+
+def _never_there(tallies: np.ndarray, calendar: Calendar, tries: np.ndarray) -> np.ndarray:
+    """[row, slot]: by the slot alone, by its time on all days, or by its whole weekday."""
+    by_day = tallies.reshape(len(tallies), 7, -1, 2) / _steps_in_slot(calendar)
+    rows, absent = by_day.transpose(3, 0, 1, 2)
     there, missed = (np.sum(one, (1, 2), where=rows > 0, keepdims=True) for one in (rows, absent))
     share = (missed + 0.5) / (there + missed + 1)
 
     def never(rows: np.ndarray, turns: np.ndarray) -> np.ndarray:
-        needed = _EVIDENCE + np.log(tries * rows[0].size)
+        needed = _EVIDENCE + np.log(tries[..., None] * rows[0].size)
         return (rows == 0) & (turns >= 2) & (-turns * np.log(share) > needed)
 
     closed = never(rows, absent) | never(rows.sum(1, keepdims=True), absent.sum(1, keepdims=True))

@@ -66,6 +66,15 @@ def merge_duplicates(
     return merged[index].T
 
 
+def without_rounding_errors(values: np.ndarray) -> np.ndarray:
+    """A spreadsheet's 0.1 * 30 is 3.0000000000000004, and is a count."""
+    whole = values.round()
+    if (whole == values)[~np.isnan(values)].all():
+        return values
+    with np.errstate(invalid="ignore"):
+        return np.where(abs(values - whole) <= 1e-14 * abs(whole).clip(max=1e9), whole, values)
+
+
 def settle_negatives(
     table: Table, columns: Sequence[str], given: np.ndarray, merged: np.ndarray, team: Team
 ) -> np.ndarray:
@@ -113,12 +122,12 @@ def leave_out_partial(source: str, y: np.ndarray, placed: Placed) -> None:
     calendar, remedy = placed.calendar, f"if it is whole, set {spelled('partial', 'keep')}"
     if placed.edges.last_is_partial:
         cut = f"{source} ends partway through the period from {calendar.time(placed.span - 1)}"
-        if not y.shape[1]:
-            raise InputError(f"{cut}, and has no other; {remedy}")
+        if y.shape[1] <= placed.edges.first_is_partial:
+            raise InputError(f"{cut}, and has no whole one; {remedy}")
         _log.warning("%s, which is left out, and is the first to be forecast; %s", cut, remedy)
     if placed.edges.first_is_partial:
         y[:, 0] = np.nan
-        cut = f"{source} begins partway through the period from {calendar.time(0)}"
+        cut = f"{source} lacks the start of the period from {calendar.time(0)}"
         _log.warning("%s, which is left out; %s", cut, remedy)
 
 

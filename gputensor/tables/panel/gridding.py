@@ -96,6 +96,8 @@ def _counts(
 ) -> np.ndarray:
     """[column, row], with duplicates merged and negative counts settled."""
     given = _values(table, roles, wanted.counts)
+    if wanted.counts:
+        given = cleaning.without_rounding_errors(given)
     keys = owners if roles.layout == "transposed" else owners * placed.span + placed.steps
     start = placed.calendar.start.dtype
     local_clock = placed.calendar.unit == "microsecond" and not getattr(start, "time_zone", None)
@@ -113,9 +115,7 @@ def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
     if wanted.forecasts:
         slots = 7 * slots_per_day(panel.calendar) * (rule is None)
         blank = Attendance.blank(len(panel.y), slots)
-        panel = replace(
-            panel, attendance=blank.after(panel.calendar, panel.y, present, country, team)
-        )
+        panel = replace(panel, attendance=blank.after(panel.calendar, panel.y, present, country))
         note_closed(panel)
     absent = count_absent(panel, present, country)
     what = "cells" if panel.roles.layout == "transposed" else "rows"

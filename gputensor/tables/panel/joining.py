@@ -72,12 +72,18 @@ def continued(
     rows = np.zeros((len(ids), new.steps), bool)
     rows[places[1]] = present
     attendance = old.attendance.widened(len(ids), places[0])
-    attendance = attendance.after(new.calendar, y[:, old.steps :], rows, country, ALONE)
+    attendance = attendance.after(new.calendar, y[:, old.steps :], rows, country)
     spare = {}
     for name, labels in old.labels.items():
         both = np.full(len(ids), "", object)
         both[places[0]] = labels
-        both[places[1]] = new.labels.get(name, both[places[1]])
+        before_it, now = both[places[1]], new.labels.get(name, both[places[1]])
+        for series in np.flatnonzero((before_it != now) & (before_it != ""))[:1].tolist():
+            logging.getLogger("gputensor").warning(
+                "%s: for totals, series move to another %r, as %r does from %r to %r",
+                new.source, name, after[series], before_it[series], str(now[series]),
+            )  # fmt: skip
+        both[places[1]] = now
         spare[name] = both.astype(str)
     groups = {}
     for name, labels in old.groups.items():
@@ -133,6 +139,10 @@ def gathered(panel: Panel) -> Panel:
         groups={name: np.concatenate([one.groups[name] for one in parts]) for name in panel.groups},
         labels={name: np.concatenate([one.labels[name] for one in parts]) for name in panel.labels},
         attendance=panel.attendance._replace(
+            holidays={
+                name: np.concatenate([one.attendance.holidays[name] for one in parts])
+                for name in panel.attendance.holidays
+            },
             slots=np.concatenate([one.attendance.slots for one in parts]),
             gaps=np.concatenate([one.attendance.gaps for one in parts]),
         ),

@@ -78,6 +78,8 @@ class Panel:
         except CellError as error:
             series = "" if error.series is None else f"series {self.ids[error.series]!r} at "
             time = self.calendar.time(first_step + error.step)
+            if "is not a whole number" in error.problem:
+                hint += "; for amounts such as kilograms, fit the default model with amounts=True"
             raise InputError(f"{self.source}, {series}{time}: {error.problem}{hint}") from None
 
     def last(self, steps: int) -> "Panel":

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.running.team import ALONE
 from gputensor.tables.calendar.calendars import Calendar
 from gputensor.tables.calendar.partial import Coverage
 from gputensor.tables.options import Reading
@@ -58,10 +57,13 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "groups": {name: labels.tolist() for name, labels in panel.groups.items()},
         "labels": {name: labels.tolist() for name, labels in panel.labels.items()},
         "categories": panel.categories,
-        "holiday_rows": panel.attendance.holidays,
+        "holiday_rows": list(panel.attendance.holidays),
         "coverage": panel.coverage._asdict(),
     }
     arrays = {"y": panel.y, "appearance": panel.appearance, "unavailable": panel.unavailable}
+    arrays |= {
+        f"holiday.{place}": one for place, one in enumerate(panel.attendance.holidays.values())
+    }
     arrays |= {"slots": panel.attendance.slots, "gaps": panel.attendance.gaps}
     arrays |= {f"regressor.{index}": one for index, one in enumerate(panel.regressors.values())}
     return header, {name: torch.from_numpy(one.copy()) for name, one in arrays.items()}
@@ -73,13 +75,16 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
         raise InputError("the series' names do not match their counts")
     calendar, attendance = _decode_calendar(header["calendar"]), Attendance.blank(len(arrays["y"]))
     if "slots" in arrays:
-        holidays = {name: tuple(tally) for name, tally in header["holiday_rows"].items()}
+        holidays = {
+            name: arrays[f"holiday.{place}"] for place, name in enumerate(header["holiday_rows"])
+        }
         attendance = Attendance(arrays["slots"], holidays, arrays["gaps"])
         shapes = [(len(arrays["y"]), slots, 2) for slots in (0, 7 * slots_per_day(calendar))]
-        if attendance.slots.shape not in shapes or attendance.gaps.shape != shapes[0][::2]:
+        pairs = {one.shape for one in (attendance.gaps, *holidays.values())}
+        if attendance.slots.shape not in shapes or pairs != {(len(arrays["y"]), 2)}:
             raise InputError("the tallies of rows do not match the series")
     else:
-        attendance = attendance.after(calendar, arrays["y"], ~np.isnan(arrays["y"]), None, ALONE)
+        attendance = attendance.after(calendar, arrays["y"], ~np.isnan(arrays["y"]), None)
     return Panel(
         source,
         None,

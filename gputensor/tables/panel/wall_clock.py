@@ -19,6 +19,12 @@ def wall_steps(calendar: Calendar, steps: int) -> np.ndarray | None:
     return (clock - clock[0]) // calendar.stride
 
 
+def as_models_see(calendar: Calendar) -> Calendar:
+    if not calendar.follows_wall_clock:
+        return calendar
+    return replace(calendar, on_wall_clock=True, follows_wall_clock=False)
+
+
 def steps_on_wall(calendar: Calendar, steps: int) -> int:
     """How many steps of the wall clock the first of the calendar's span."""
     places = wall_steps(calendar, steps) if steps else None
@@ -39,7 +45,7 @@ def on_wall_clock(panel: Panel, steps: int) -> Panel:
 
     return replace(
         panel,
-        calendar=replace(panel.calendar, on_wall_clock=True, follows_wall_clock=False),
+        calendar=as_models_see(panel.calendar),
         y=moved(panel.y),
         regressors={name: moved(one, carry=True) for name, one in panel.regressors.items()},
         unavailable=moved(panel.unavailable, carry=True),

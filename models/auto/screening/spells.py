@@ -22,8 +22,9 @@ _PHASE_HANDICAP = 1.5
 _STEPS, _TURNS = 100, 26
 # After so many turns, the seasons learn a closure too.
 _SETTLED_TURNS = 8
-# A launch has at least three sales in one of these numbers of steps, and this much evidence.
-_LAUNCH_STEPS, _LAUNCH_EVIDENCE = (3, 4, 6, 9, 14), 11.0
+# A launch has at least three sales in one of these numbers of steps, and this much evidence. For a
+# series' first sales, two will do, and their size counts for more.
+_LAUNCH_STEPS, _LAUNCH_EVIDENCE = (2, 3, 4, 6, 9, 14), 11.0
 
 
 class Spell(NamedTuple):
@@ -100,14 +101,14 @@ def _closures(
 def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor]:
     """Each launch's first sale, and where the filters restart. idle: the zeros before each step."""
     sale, steps = y > 0, y.shape[1]
-    sizes = (1 + y.nan_to_num().clamp(min=1).log() / 3).clamp(max=2) * sale
-    sums = pad(torch.stack([sizes, sale.double()]).cumsum(-1), (1, 0))
+    sizes, new = (1 + y.nan_to_num().clamp(min=1).log() / 3) * sale, sale.cumsum(1) == 1
+    sums = pad(torch.stack([sizes, sizes.clamp(max=2), sale.double()]).cumsum(-1), (1, 0))
     first, restarts = torch.zeros_like(sale), torch.zeros_like(sale)
     time = torch.arange(steps, device=y.device)
     for span in (one for one in _LAUNCH_STEPS if one <= steps):
-        size, sales = pad(sums[..., span:] - sums[..., :-span], (0, span - 1))
-        found = sale & (sales >= 3) & (idle >= 2 * span) & ~first
-        found &= size * (idle / span).log1p() > _LAUNCH_EVIDENCE
+        whole, size, sales = pad(sums[..., span:] - sums[..., :-span], (0, span - 1))
+        found = sale & (sales + new >= 3) & (idle >= 2 * span) & ~first
+        found &= whole.where(new, size) * (idle / span).log1p() > _LAUNCH_EVIDENCE
         inside = (time >= hindsight.start) & (time + span <= hindsight.stop)
         restarts |= found & inside | _earlier(found & ~inside, span - 1)
         first |= found
