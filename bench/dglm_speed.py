@@ -9,7 +9,7 @@ from comparison import Comparison, Demand, Growth, Paths, Profile, Sides
 
 import gputensor as gt
 
-MODEL, STATES, HORIZON, SAMPLES = gt.DCMM(seasons=(7,)), 7, 14, 1000
+MODEL, STATES, HORIZON, SAMPLES = gt.DCMM(seasons=(7,), random_effect=0.5), 7, 14, 1000
 PEER_SERIES = 20  # PyBATS takes one series at a time, so its rate does not depend on their number
 
 

@@ -44,7 +44,9 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     table = burglaries(arguments.data)
-    fit = gt.INAR(rate_prior=(1, 0.1)).fit(table["Area_51"].to_numpy(), chains=256, seed=0)
+    fit = gt.INAR(kernel="poisson", rate_prior=(1, 0.1)).fit(
+        table["Area_51"].to_numpy(), chains=256, seed=0
+    )
     summary = fit.summary()
     for name, mean, error in zip(
         summary.names, summary.mean, summary.sd / summary.ess_bulk**0.5, strict=True

@@ -35,13 +35,15 @@ def auto() -> None:
 def pgds(y: object, chains: int) -> None:
     run = {"chains": chains, "warmup": 0, "draws": 100, "thin": 1, "seed": 0} | ON_DEVICE
     with tempfile.TemporaryDirectory() as folder:
-        fit = gt.PGDS(rank=100).fit(y, missing_steps=[30], checkpoint=Path(folder, "run"), **run)
+        fit = gt.PGDS.paper(rank=100).fit(
+            y, missing_steps=[30], checkpoint=Path(folder, "run"), **run
+        )
     fit.impute(), fit.match_components(), fit.forecast(7).quantile(LEVELS)
 
 
 def simulated_events(series: int, events: float) -> scipy.sparse.csr_array:
     """A year of days from the prior, with so many events expected."""
-    model, given = gt.PGDS(rank=100), {"weights": 2.0, "persistence": 200.0, "scale": 1.0}
+    model, given = gt.PGDS.paper(rank=100), {"weights": 2.0, "persistence": 200.0, "scale": 1.0}
     drawn = model.simulate(series, 365, given=given, seed=0).parameters
     given = drawn | {"scale": events / drawn["factors"].sum()}
     return scipy.sparse.csr_array(model.simulate(series, 365, given=given, seed=0).y[0].numpy())

@@ -16,9 +16,25 @@ RUN = {"chains": 4, "warmup": 1000, "thin": 10}
 DRAWS = 100
 
 
-def pgds(y: torch.Tensor) -> torch.Tensor:
-    fit = gt.PGDS(rank=100).fit(y, **RUN, draws=DRAWS, seed=0)
-    return torch.cat([fit.impute(), fit.forecast(1, samples=20_000).mean], 1)
+def means_and_medians(model: gt.PGDS, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    fit = model.fit(y, seed=0)
+    paths = fit.forecast(1, samples=20_000)
+    means = torch.cat([fit.impute(), paths.mean], 1)
+    return means, torch.cat([fit.impute(quantiles=0.5), paths.quantile(0.5)], 1)
+
+
+def other_years(counts: torch.Tensor) -> None:
+    """Ten sets of five years, drawn at random with none side by side. Each gets one short chain."""
+    random, errors = np.random.default_rng(0), []
+    free = [year for year in range(1, counts.shape[1] - 1, 2) if year not in HIDDEN]
+    for hidden in random.permutation(free)[:50].reshape(10, 5).tolist():
+        fit = gt.PGDS().fit(
+            counts, missing_steps=hidden, chains=1, warmup=300, draws=50, thin=4, seed=0
+        )
+        guesses = fit.impute(), neighbours(counts)[:, :-1]
+        errors.append([float((one - counts)[:, hidden].abs().mean()) for one in guesses])
+        print(sorted(hidden), "PGDS {:.3f}, neighbours {:.3f}".format(*errors[-1]), flush=True)
+    print("mean: PGDS {:.3f}, neighbours {:.3f}".format(*np.mean(errors, 0)))
 
 
 def linear_dynamical_system(y: torch.Tensor, rank: int) -> torch.Tensor:
@@ -51,7 +67,12 @@ def neighbours(y: torch.Tensor) -> torch.Tensor:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of sotu_words.npz")
-    counts = word_counts(parser.parse_args().data)[:1000]
+    parser.add_argument("--only", choices=["default", "other-years"])
+    given = parser.parse_args()
+    counts = word_counts(given.data)[:1000]
+    if given.only == "other-years":
+        other_years(counts)
+        return
     y = counts[:, :-1].index_fill(1, torch.tensor(HIDDEN), torch.nan)
 
     def show(name: str, predicted: torch.Tensor) -> None:
@@ -64,7 +85,12 @@ def main() -> None:
         print(f"{name:<14}", "; ".join(scores), flush=True)
 
     show("neighbours", neighbours(y))
-    show("PGDS", pgds(y))
+    means, medians = means_and_medians(gt.PGDS(), y)
+    show("PGDS", means)
+    show("its medians", medians)
+    if given.only:
+        return
+    show("PGDS.paper", means_and_medians(gt.PGDS.paper(), y)[0])
     show("GP-DPFA", gpdpfa.posterior_means(y, rank=100, **RUN, kept=DRAWS))
     if importlib.util.find_spec("pykalman") is None:
         print("LDS: skipped; it needs pykalman")

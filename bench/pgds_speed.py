@@ -12,7 +12,7 @@ from comparison import Comparison, Demand, Growth, Paths, Profile, Sides
 
 import gputensor as gt
 
-MODEL, CHAINS, RANK = gt.PGDS(rank=100), 8, 100
+MODEL, CHAINS, RANK = gt.PGDS.paper(rank=100), 8, 100
 PEER_SWEEPS = 8
 
 

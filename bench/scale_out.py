@@ -28,7 +28,7 @@ def work(folder: Path) -> None:
             fit.forecast(14, samples=200).quantile([0.05, 0.95])
 
         def pgds(size: int) -> None:
-            gt.PGDS(rank=100).fit(words, chains=8, warmup=size // 2, draws=1, thin=1, **run)
+            gt.PGDS.paper(rank=100).fit(words, chains=8, warmup=size // 2, draws=1, thin=1, **run)
 
         def blrhs(size: int) -> None:
             model = gt.BLRHS(rank=30, prior_strength=1e4)

@@ -14,7 +14,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import number, probabilities, whole_number
-from gputensor.models.inputs.observations import as_tensor, choose_device
+from gputensor.models.inputs.observations import as_series, as_tensor, choose_device
 from gputensor.models.predictions.forecast import Forecast, by_chunks, ordered_samples
 from gputensor.models.predictions.marginals import Marginals, device_of
 
@@ -23,8 +23,10 @@ __all__ = [
     "absolute_error",
     "ape",
     "binary_calibration",
+    "burstiness",
     "central_coverage",
     "crps",
+    "hpd_by_horizon",
     "hpd_coverage",
     "log_score",
     "minus_one_median",
@@ -223,6 +225,21 @@ def hpd_coverage(forecast: Forecast, observed: Any, level: float) -> Tensor:
         return ((rank(bins) > rank(own)).sum(-1) < level * samples).double()
 
     return _from_ordered(forecast, observed, covered)
+
+
+def hpd_by_horizon(forecast: Forecast, observed: Any, levels: Sequence[float]) -> Tensor:
+    """[level, horizon]: the share of the series whose y is in the region of `hpd_coverage`."""
+    checked = probabilities("levels", levels)
+    return torch.stack([hpd_coverage(forecast, observed, level).nanmean(0) for level in checked])
+
+
+def burstiness(y: Any) -> Tensor:
+    """[series]: the mean absolute change from one step to the next, over the mean.
+
+    Its mean over series is the B̂ of Schein, Zhou and Wallach (2016). Undefined for all zeros.
+    """
+    values = as_series(y, "nonnegative", choose_device(None, y), torch.float64)
+    return values.diff().abs().nanmean(1) / values.nanmean(1)
 
 
 class Calibration(NamedTuple):

@@ -7,7 +7,13 @@ from typing import Any
 from gputensor.fitting.horizon import Ahead, Request, look_ahead
 from gputensor.fitting.table_job import group_argument, open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.protocols import Model, accepts, check_fit_options, check_regressors
+from gputensor.models.inputs.protocols import (
+    Model,
+    accepts,
+    check_fit_options,
+    check_regressors,
+    lean,
+)
 from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, traits_of
@@ -79,7 +85,10 @@ class Job:
     def fit_of(self, panel: Panel, progress: Progress) -> Any:
         past = regressor_argument(panel.regressors, slice(panel.steps))
         arguments = (
-            self.fit_options | group_argument(self.model, panel) | self.options.as_arguments()
+            lean(self.model)
+            | self.fit_options
+            | group_argument(self.model, panel)
+            | self.options.as_arguments()
         )
         own = isinstance(self.model, OwnModel)  # a user's model knows nothing of teams
         with panel.naming_cells(), working_in(current_team() if own else ALONE):

@@ -18,7 +18,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.protocols import accepts
 from gputensor.models.inputs.regressors import regressor_argument
-from gputensor.models.inputs.traits import for_totals
+from gputensor.models.inputs.traits import for_totals, is_filter
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.models.storage.files import PathLike
@@ -42,7 +42,7 @@ from gputensor.tables.panel.panel import Panel
 from gputensor.tables.panel.stored import decode_panel, encode_panel
 from gputensor.tables.panel.wall_clock import steps_on_wall
 
-# A fit that can be updated keeps so many steps of its table, for pictures.
+# A filter keeps so many steps of its table, for pictures.
 _KEPT_STEPS = 56
 # They belong to one file, and the next day's may be another kind.
 _OF_ONE_FILE = {"encoding": None, "sheet": None, "array": None}
@@ -122,8 +122,9 @@ class TableFit:
     ) -> "TableFit":
         """The fit on the table continued by later rows, which may bring new series.
 
-        They are read as the first table was, but for the options given. A model that cannot be
-        updated, such as a sampler, is fitted again on all the rows.
+        They are read as the first table was, but for the options given. A sampler's chains go
+        on where they were, unless there are new series. Then it is fitted again on all the rows, as
+        is a model that cannot be updated.
 
         closed, holidays: dates and events that the fit is to know from now on.
         """
@@ -135,10 +136,11 @@ class TableFit:
         panel, places = continued(old, new.panel, new.present, country, keep_order)
         job = replace(job, panel=panel)
         with working_in(ALONE):
-            if not hasattr(self.fit, "update"):
+            widens = len(panel.ids) > len(old.ids)
+            if not (is_filter(self.fit) or (hasattr(self.fit, "update") and not widens)):
                 return run_job(replace(job, fit_options=job.refit_options), progress)
             known, fit = job.known(old.steps), self.fit
-            if len(panel.ids) > len(old.ids):
+            if widens:
                 unseen = np.full((len(panel.ids), 1), np.nan)
                 blank = job.fit_of(
                     replace(known, y=unseen, regressors=dict.fromkeys(known.regressors, unseen)),
@@ -192,7 +194,7 @@ class TableFit:
 
 
 def _holding(job: Job, fit: Any) -> TableFit:
-    kept = job.panel.last(_KEPT_STEPS) if hasattr(fit, "update") else job.panel
+    kept = job.panel.last(_KEPT_STEPS) if is_filter(fit) else job.panel
     return TableFit(fit, replace(job, panel=kept))
 
 
@@ -221,7 +223,7 @@ def restore_table_fit(fit: StoredFit, saved: Saved, source: str) -> TableFit:
 
 
 def job_of(fitted: TableFit) -> Job:
-    """Of a fit that can be updated, its panel has only the last steps."""
+    """Of a filter, its panel has only the last steps."""
     return fitted._job  # noqa: SLF001
 
 

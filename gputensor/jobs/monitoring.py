@@ -61,7 +61,7 @@ def unusual(
         fit = job.fit_of(replace(panel, y=panel.y[:, :origin]), progress)
     if not hasattr(fit, "one_step"):
         raise InputError(
-            f"{type(model).__name__} has no one-step laws; use Auto or a dynamic model"
+            f"{type(model).__name__} has no one-step laws; use Auto, a dynamic model or a sampler"
         )
     with panel.naming_cells(origin):
         law = fit.one_step(

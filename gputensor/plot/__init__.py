@@ -7,21 +7,26 @@ from gputensor.plot.chains import ranks, traces
 from gputensor.plot.clusters import elbow, scaling, sensitivity
 from gputensor.plot.factors import components, elbo, lag_inclusion, season_map, transitions, weights
 from gputensor.plot.forecasts import fan
-from gputensor.plot.reliability import calibration, coverage, pit
+from gputensor.plot.lags import criteria, regions, structure
+from gputensor.plot.reliability import calibration, coverage, hpd_coverage, pit
 
 __all__ = [
     "calibration",
     "components",
     "coverage",
+    "criteria",
     "elbo",
     "elbow",
     "fan",
+    "hpd_coverage",
     "lag_inclusion",
     "pit",
     "ranks",
+    "regions",
     "scaling",
     "season_map",
     "sensitivity",
+    "structure",
     "traces",
     "transitions",
     "weights",

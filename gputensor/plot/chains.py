@@ -19,7 +19,7 @@ def _quantities(given: Any, names: Sequence[str] | None) -> dict[str, np.ndarray
     """Each [chain, draw]: the first elements of the variables, taken in turn."""
     named = Named.of(given, SampledFit, "a sampler's fit")
     fit, sampler, elements = named.fit, sampler_of(named.fit), []
-    for name in monitored_names(sampler) if names is None else listed(names) or [None]:
+    for name in monitored_names(fit) if names is None else listed(names) or [None]:
         one_of("each of variables", name, fit.draws)
         indices = itertools.islice(np.ndindex(*fit.draws[name].shape[2:]), _MOST_QUANTITIES)
         elements += [(turn, name, index) for turn, index in enumerate(indices)]

@@ -1,5 +1,6 @@
 """Whether forecasts are as sure as they should be."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import stats
 
 from gputensor import scores
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.plot.canvas import as_numpy, panels, title
@@ -78,6 +79,28 @@ def coverage(forecast: Forecast | Marginals, observed: Any, *, seed: int | None 
     ]
     axes.plot(_LEVELS[1::2], shares, "s-", ms=3, label="ends included")
     axes.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def hpd_coverage(
+    forecast: Forecast, observed: Any, *, horizons: Sequence[int] | None = None
+) -> Figure:
+    """The share of counts in the densest regions, as in Berry and West's Figure 2.
+
+    horizons: counted from 1, each with a curve. Default: the first, the middle and the last.
+    """
+    levels = [float(level) for level in _LEVELS]
+    shares = as_numpy(scores.hpd_by_horizon(forecast, observed, levels))
+    last = shares.shape[1]
+    figure, (axes,) = panels(1, size=SQUARE)
+    axes.plot([0, 1], [0, 1], color="0.5", lw=1, ls="--")
+    for horizon in sorted({1, (last + 1) // 2, last}) if horizons is None else listed(horizons):
+        if whole_number("each of horizons", horizon) > last:
+            raise InputError(f"the forecast has {last} steps, and so no horizon {horizon}")
+        axes.plot(levels, shares[:, horizon - 1], "o-", ms=3, label=f"{horizon} ahead")
+    axes.set(xlabel="level of the densest region", ylabel="share of counts inside")
+    axes.legend(frameon=False, loc="lower right")
+    title(axes, "Coverage: below the line is too sure")
     return figure
 
 

@@ -15,6 +15,7 @@ from gputensor.fitting.job import Job
 from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.empirical.model import Empirical
+from gputensor.models.inputs.traits import is_filter
 from gputensor.models.running.progress import Progress
 from gputensor.plot.canvas import Named
 from gputensor.plot.forecasts import draw_fans
@@ -97,7 +98,7 @@ class Report:
         )
         self.page.heading("Forecast")
         self.page.figure(draw_fans(panel, result, None, max(56, 2 * request.horizon)), _FANS)
-        updates, evaluation = hasattr(fitted.fit, "update"), None
+        updates, evaluation = is_filter(fitted.fit), None
         if job or not updates:
             evaluation = self._against_baselines(own, panel, request, updates, progress)
             named = Named(fitted.fit, panel)

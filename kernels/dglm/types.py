@@ -31,8 +31,10 @@ class State(NamedTuple):
     pinned: Array  # [series, regressor] 1 where the user has set the coefficient's scale
     window_total: Array  # [series] Poisson family: sum of the counts in the prior window
     window_largest: Array  # [series] Poisson family: the largest of them
-    noise_variance: Array  # [series] normal family: estimate s of the observation variance
-    dof: Array  # [series] normal family: its degrees of freedom n
+    # [series] each. Normal family: the estimate s of the observation variance, and its degrees of
+    # freedom n. Poisson family: one plus the learnt random effect variance, and its information.
+    noise_variance: Array
+    dof: Array
 
 
 class Settings(NamedTuple):
@@ -54,6 +56,7 @@ class Structure(NamedTuple):
     has_slope: bool
     automatic: bool  # centre and scale the regressors as they arrive
     discount_missing: bool
+    learns_dispersion: bool
     window: int  # this many first observations only place the prior
     identified: int  # normal family: the noise is estimated afresh after this many observations
     blocks: Array  # [block + 1] int64 bounds of the blocks that are discounted together

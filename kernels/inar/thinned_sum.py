@@ -32,21 +32,24 @@ def _tilt(value: Tensor, trials: Tensor, logits: Tensor, mean: Tensor, size: Ten
     return tilt[:, None]
 
 
+def thinned_total(trials: Tensor, chances: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+    """So many values around the binomials' mean, and their probabilities: [element, term]."""
+    start = ((trials * chances).sum(1, keepdim=True).round() - terms // 2).clamp(min=0)
+    places = torch.arange(terms, dtype=trials.dtype, device=trials.device)
+    angles = places[: terms // 2 + 1] * (2 * math.pi / terms)
+    n, p, versine = trials[..., None], chances[..., None], 2 * (angles / 2).sin().square()
+    modulus = torch.special.xlog1py(n / 2, (-2 * p * (1 - p) * versine).clamp(min=-1)).sum(1)
+    phase = start * angles - (n * torch.atan2(p * angles.sin(), 1 - p * versine)).sum(1)
+    return start + places, torch.fft.irfft(torch.polar(modulus.exp(), phase), terms).clamp(min=0)
+
+
 def thinned_sum_log_pmf(
     value: Tensor, trials: Tensor, chances: Tensor, mean: Tensor, size: Tensor
 ) -> Tensor:
     """trials, chances: [element, lag]. The others: [element]; size is infinite for Poisson."""
     logits, terms = chances.logit(), window(value, trials)
     tilt = _tilt(value, trials, logits, mean, size)
-    tilted = (logits + tilt).sigmoid()
-    start = ((trials * tilted).sum(1, keepdim=True).round() - terms // 2).clamp(min=0)
-    places = torch.arange(terms, dtype=value.dtype, device=value.device)
-    angles = places[: terms // 2 + 1] * (2 * math.pi / terms)
-    n, p, versine = trials[..., None], tilted[..., None], 2 * (angles / 2).sin().square()
-    modulus = torch.special.xlog1py(n / 2, (-2 * p * (1 - p) * versine).clamp(min=-1)).sum(1)
-    phase = start * angles - (n * torch.atan2(p * angles.sin(), 1 - p * versine)).sum(1)
-    convolved = torch.fft.irfft(torch.polar(modulus.exp(), phase), terms).clamp(min=0)
-    matured = start + places
+    matured, convolved = thinned_total(trials, (logits + tilt).sigmoid(), terms)
     untilt = (trials * (softplus(logits + tilt) - softplus(logits))).sum(1, True) - tilt * matured
     rest = value[:, None] - matured
     logs = convolved.log() + untilt + log_pmf(rest, mean.log()[:, None], size[:, None])

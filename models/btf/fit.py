@@ -7,13 +7,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from gputensor.kernels.btf.selection.definition import Partitions
+from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.btf import stages
 from gputensor.models.btf.gaps import with_gaps_named
 from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.btf.settings import predictor_shape
-from gputensor.models.chains.fit import SampledFit
-from gputensor.models.chains.summary import Summary, frequencies, summarise
+from gputensor.models.chains.lagged import LaggedFit
+from gputensor.models.chains.request import Request
+from gputensor.models.chains.summary import frequencies
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.lagged import Average, average_logs, read_counts
 from gputensor.models.predictions.count_mixture import CountMixture, log_probs_by_draw
@@ -23,14 +29,10 @@ from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 
 
-class BTFFit(SampledFit):
+class BTFFit(LaggedFit):
     """What `BTF.fit` returns."""
 
     _sampler: BTFSampler
-
-    @property
-    def _y(self) -> Tensor:
-        return self._sampler.data["y"]
 
     @property
     def lag_inclusion(self) -> Tensor:
@@ -52,6 +54,13 @@ class BTFFit(SampledFit):
         """[series, threshold]: the least count of each level but the first. Infinity pads."""
         return self._sampler.data["thresholds"].to(self._options.dtype, copy=True)
 
+    @property
+    def mixture_rates(self) -> Tensor:
+        """[series, level]: the rates of the Poisson mixture behind the levels. Infinity pads."""
+        if "mixture_rates" not in self._sampler.data:
+            raise InputError("this fit has no mixture's rates; fit with levels='mixture'")
+        return self._sampler.data["mixture_rates"].to(self._options.dtype, copy=True)
+
     def distribution(
         self, name: Literal["important_lags", "core_size", "distinct_rates"]
     ) -> Tensor:
@@ -60,9 +69,43 @@ class BTFFit(SampledFit):
         found = self.draws[name] if name == "distinct_rates" else self._sampler.data[name]
         return frequencies(found).to(self._options.dtype)
 
-    def summary(self) -> Summary:
-        """Chains with other partitions have other posteriors, so each is compared with itself."""
-        return summarise(self._monitored(), each_alone=self.model.classes is None)
+    @property
+    def _lags(self) -> int:
+        return self.model.max_lag
+
+    @property
+    def _joint(self) -> bool:
+        return bool(self._sampler.settings.joint)
+
+    @property
+    def _numbers_per_path(self) -> int:
+        return 2 * self._lags + 3 * self._transitions.shares[0, 0, :, 0].numel()
+
+    @property
+    def _remedy(self) -> str:
+        return "use kernel='negative_binomial'" if self.model.kernel == "poisson" else "use gt.Auto"
+
+    def _next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+        levels = level_of(windows, self._transitions.thresholds[rows])
+        return self._transitions.draw_rates(levels, rows, used, rng)
+
+    def _draw_next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
+        return sample_counts(*self._next(windows, rows, used, rng), rng)
+
+    def _weigh_next(
+        self, y: Tensor, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng
+    ) -> Tensor:
+        return log_pmf(y, *self._next(windows, rows, used, rng))
+
+    def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> BTFSampler:
+        """The levels stay, and lag selection goes on from each chain's partitions."""
+        settings, old = self._sampler.settings, self._sampler.data
+        values = torch.cat([self._y, read_counts(y, self._options, self.series)], 1)
+        first = max(int(old["complete"].any(0).byte().argmax()) - self._lags, 0)
+        data = old | {"y": values, "complete": stages.fitted_rows(settings, values, first)}
+        before = stages.Stages(request.stages(), {}, None, self._options.fused)
+        partitions = {name: old[name] for name in Partitions._fields}
+        return stages.prepare(settings, data, request.chains, before, partitions)
 
     @cached_property
     def _transitions(self) -> Transitions:

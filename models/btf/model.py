@@ -1,7 +1,6 @@
 """The Bayesian tensor factorisation, as users see it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self, Unpack
 
 import torch
@@ -14,11 +13,10 @@ from gputensor.models.btf.fit import BTFFit
 from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.btf.settings import PAPER, Settings, pretraining_steps
-from gputensor.models.chains.fit import with_shapes_checked
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import listed, whole_number
-from gputensor.models.inputs.lagged import SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.inputs.lagged import SNAPSHOTS, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
@@ -62,35 +60,30 @@ class BTF(Settings, OwnModel):
         draws: int = 100,
         thin: int = 5,
         mixture_sweeps: tuple[int, int] = (3000, 200),
-        selection_sweeps: tuple[int, int] = (100, 100),
+        selection_sweeps: tuple[int, int] | None = None,
         **run: Unpack[SamplerOptions],
     ) -> BTFFit:
         """Set the levels, select the lags, and sample the rest in warmup + draws × thin sweeps.
 
         y: [series, time]. NaN is missing.
         mixture_sweeps, selection_sweeps: the warm-up and the draws of the first two stages.
+            By default, lag selection runs until its chains agree.
         snapshots: whole states kept of each chain, for predictions. Default: about 128 in all.
 
         The other options are those of `PGDS.fit`. A checkpoint holds the last stage.
         """
         request = Request(y, chains, warmup, draws, thin, run)
-        options = request.options
         mixing = _sweeps("mixture_sweeps", mixture_sweeps)
-        selecting = _sweeps("selection_sweeps", selection_sweeps)
-        values = read_counts(y, options)
-        settings = stages.settle_joint(self, values)
-        others = self.max_lag * bool(settings.joint)
-        first = pretraining_steps(self, values.shape[1])
-        complete = complete_rows(values, self.max_lag, others, "max_lag", first)
-        stage = request.stages()
-
-        thresholds = stages.find_thresholds(settings, values, partial(stage, **mixing))
-        rows, prior = arrange(settings, values, thresholds, complete)
-        data = {"y": values, "thresholds": thresholds, "complete": complete}
-        data |= stages.select_lags(
-            settings, rows, prior, chains, options.fused, partial(stage, **selecting)
+        selecting = (
+            None if selection_sweeps is None else _sweeps("selection_sweeps", selection_sweeps)
         )
-        sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
+        values = read_counts(y, request.options)
+        settings = stages.settle_joint(self, values)
+        complete = stages.fitted_rows(settings, values, pretraining_steps(self, values.shape[1]))
+        before = stages.Stages(request.stages(), mixing, selecting, request.options.fused)
+        data = {"y": values, "complete": complete}
+        data |= stages.find_levels(settings, values, complete, before)
+        sampler = stages.prepare(settings, data, request.chains, before)
         return request.sample(BTFFit, self, sampler, SNAPSHOTS)
 
     def simulate(
@@ -119,7 +112,7 @@ class BTF(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore)
+        return Traits("count", self._restore, imputes="quantiles")
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
@@ -128,8 +121,7 @@ class BTF(Settings, OwnModel):
         settings = replace(self, joint=data["classes"].shape[2] > self.max_lag)
         rows, prior = arrange(settings, data["y"], data["thresholds"], data["complete"])
         sampler = BTFSampler(settings, rows, prior, data, fused=options.fused)
-        record = Record.unflattened(tensors, options.dtype)
-        return with_shapes_checked(BTFFit(self, options, sampler, record, header["interrupted"]))
+        return restored(BTFFit, self, options, sampler, (header, tensors))
 
 
 def _sweeps(name: str, value: Any) -> dict[str, int]:

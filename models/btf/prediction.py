@@ -76,27 +76,35 @@ class Transitions:
             self.sizes[series, None, :, None],
         )
 
+    def draw_rates(
+        self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        """The log rates and sizes [row, path] after levels [row, path, lag], oldest first.
+
+        rows: consecutive, with every series that they depend on; or else independent ones.
+        """
+        own, path = (rows[:, None], used), torch.arange(len(used), device=used.device)[:, None]
+        local = torch.arange(len(rows), device=rows.device)[:, None, None]
+        sources = self.sources[own] - rows[:, None, None] + local
+        seen = windows[sources, path, windows.shape[2] - self.lags[own]].long()
+        slot = torch.arange(seen.shape[2], device=seen.device)
+        shares = self.shares[rows[:, None, None], used[:, None], slot, seen]
+        cells = (draws.categorical(shares, rng) * strides_of(self.classes[own])).sum(-1)
+        return self.log_rates[*own, self.labels[*own, cells]], self.sizes[own]
+
     def paths(self, recent: Tensor, series: slice, horizon: int, samples: int, rng: Rng) -> Tensor:
         """[sample, series, horizon], after the levels `recent` [all series, lag].
 
         The slice must hold every series that its own depend on.
         """
         device, (count, lags) = recent.device, recent[series].shape
-        local = torch.arange(count, device=device)[:, None]
-        own = local + series.start, spread_draws(self.sizes.shape[1], samples, device)
-        sources, back = self.sources[own] - series.start, self.lags[own]
-        strides, sizes = strides_of(self.classes[own]), self.sizes[own]
-        sample = torch.arange(samples, device=device)[:, None]
-        slot = torch.arange(back.shape[2], device=device)
+        rows = torch.arange(series.start, series.stop, device=device)
+        used = spread_draws(self.sizes.shape[1], samples, device)
         levels = recent.new_empty(count, samples, lags + horizon, dtype=torch.int16)
         levels[..., :lags] = recent[series, None]
-        paths = sizes.new_empty(count, horizon, samples)
+        paths = self.sizes.new_empty(count, horizon, samples)
         for step in range(horizon):
-            seen = levels[sources, sample, lags + step - back].long()
-            shares = self.shares[own[0][..., None], own[1][:, None], slot, seen]
-            cells = (draws.categorical(shares, rng) * strides).sum(-1)
-            paths[:, step] = sample_counts(
-                self.log_rates[*own, self.labels[*own, cells]], sizes, rng
-            )
+            law = self.draw_rates(levels[..., step : step + lags], rows, used, rng)
+            paths[:, step] = sample_counts(*law, rng)
             levels[..., lags + step] = level_of(paths[:, step], self.thresholds[series])
         return paths.permute(2, 0, 1)

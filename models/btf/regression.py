@@ -6,7 +6,11 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
-from gputensor.kernels.random.count_family.definition import log_base
+from gputensor.kernels.random.count_family.definition import (
+    MAX_DISPERSION,
+    least_dispersion,
+    log_base,
+)
 from gputensor.models.btf.histogram import histogram
 from gputensor.models.btf.levels import count_levels, level_of
 from gputensor.models.btf.settings import Settings, predictor_shape
@@ -14,7 +18,6 @@ from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.running.chunks import row_chunks
 
 _SIZES = 64
-_LEAST_SIZE, _MOST_SIZE = 0.05, 1e9
 
 
 def predictors(settings: Settings, series: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -29,9 +32,9 @@ def size_grid(settings: Settings, mean: Tensor) -> Tensor:
     """[series, grid point]: up to a size at which the variance is 0.1% above Poisson's."""
     if settings.kernel == "poisson":
         return torch.full_like(mean[:, None], math.inf)
-    top = (1000 * (mean[:, None] + 1)).clamp(max=_MOST_SIZE)
+    least = least_dispersion(mean[:, None])
     steps = torch.linspace(0, 1, _SIZES, dtype=mean.dtype, device=mean.device)
-    return _LEAST_SIZE * (top / _LEAST_SIZE) ** steps
+    return (MAX_DISPERSION / least) ** steps / MAX_DISPERSION
 
 
 def arrange(

@@ -26,6 +26,9 @@ from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
 
+# The summary follows the predictions of so many rows of each series.
+_PROBES = 4
+
 
 def fill_slots(classes: Tensor) -> tuple[Tensor, Tensor]:
     """The predictors with several classes, first; and their numbers of classes: [..., slot]."""
@@ -64,15 +67,25 @@ class BTFSampler(RepeatingSampler):
         self.variables = {
             "rates": Variable(by_atom, kept=False),
             "weights": Variable(by_atom, kept=False),
-            "distinct_rates": Variable(each, monitored=True),
-            "log_likelihood": Variable(each, monitored=True),
+            "predicted": Variable(each | {"probe": _PROBES}, monitored=True, added=True),
+            # Each chain has partitions of its own, and so its own law of these.
+            "distinct_rates": Variable(each, monitored=True, decisive=False),
+            "log_likelihood": Variable(each, monitored=True, decisive=False),
         }
         if settings.kernel == "negative_binomial":
-            self.variables["dispersion"] = Variable(each, monitored=True)
+            self.variables["dispersion"] = Variable(each, monitored=True, decisive=False)
+        spread = torch.arange(1, _PROBES + 1, device=rows.times.device)
+        probed = rows.times.gather(1, ((rows.row_counts[:, None] - 1) * spread) // _PROBES)
+        self.probes = rows._replace(times=probed)
         shares = math.prod(self.shares)
         self.state_bytes = series * (4 * (count + self.core) + 8 * (shares + 2 * self.atoms))
         # `start` runs the torch definitions on either backend.
-        numbers = 6 * count + 4 * self.core * self.atoms + 6 * shares
+        numbers = (
+            6 * count
+            + 4 * self.core * self.atoms
+            + 6 * shares
+            + 3 * _PROBES * self.core * self.shares[0]
+        )
         self.working_bytes = 8 * series * (numbers + (0 if fused else 8 * count * self.shares[2]))
 
     def start(self, chains: int, rng: Rng) -> Factorisation:
@@ -100,6 +113,18 @@ class BTFSampler(RepeatingSampler):
     def sweep(self, state: Factorisation, rng: Rng, sweeps: int = 1) -> Factorisation:
         return sweep_factorisation(self.rows, self.prior, self.concentrations, state, rng, sweeps)
 
+    def _predicted(self, state: Factorisation) -> Tensor:
+        """[chain, series, probe]: the mean of some rows' counts, given only their lags."""
+        seen = predictor_levels(self.probes, state.predictors.mT).transpose(1, 2)
+        shares = state.shares.take_along_dim(seen[..., None], 3)
+        cells = torch.arange(self.core, device=seen.device)
+        digits = cells // strides_of(state.classes)[..., None] % state.classes[..., None]
+        weights = shares.take_along_dim(digits[:, :, :, None], 4).prod(2)
+        rates = state.log_rates.gather(2, state.labels.long()).exp() * in_core(
+            state.classes, self.core
+        )
+        return (weights * rates[:, :, None]).sum(3)
+
     def report(self, state: Factorisation) -> dict[str, Tensor]:
         counts, totals = tally_cells(self.rows, state.cells, self.core)
         size = size_at(self.prior, state.size_index)
@@ -108,6 +133,7 @@ class BTFSampler(RepeatingSampler):
         in_use = add_up(state.labels, in_core(state.classes, self.core), self.atoms) > 0
         reported = {
             "rates": state.log_rates.exp(),
+            "predicted": self._predicted(state),
             "weights": state.log_weights.exp(),
             "distinct_rates": in_use.sum(-1).double(),
             "log_likelihood": (totals * slopes - counts * offsets).sum(-1) + log_bases,

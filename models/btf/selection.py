@@ -1,6 +1,7 @@
 """Stage two: which lags matter, and into how many classes each one's levels fall."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -11,9 +12,12 @@ from gputensor.kernels.random.count_family.definition import log_evidence
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
+from gputensor.models.chains.updating import own_chains
 
 # Tabulating the rows by a predictor's levels costs about as much as this many moves on it.
 _MOVES = 6
+# One chain in eight that always differs from the others passes this.
+_MOST_SPREAD = 0.2
 
 
 def log_partition_counts(levels: int, ordered: bool) -> Tensor:
@@ -64,18 +68,43 @@ def describe(classes: Tensor) -> dict[str, Tensor]:
     }
 
 
+def unsettled(draws: Mapping[str, Tensor]) -> Tensor:
+    """[series]: whether the halves of the chains differ on some lag's inclusion."""
+    inclusion = draws["inclusion"]
+    halves = torch.cat(
+        [half.mean(1) for half in inclusion.tensor_split(min(2, inclusion.shape[1]), 1)]
+    )
+    return halves.std(0, correction=0).amax(1) > _MOST_SPREAD
+
+
 class SelectionSampler(RepeatingSampler):
-    def __init__(self, settings: Settings, rows: Rows, prior: RatePrior, *, fused: bool) -> None:
+    """last: the fields of the partitions from which the chains go on, if any."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        rows: Rows,
+        prior: RatePrior,
+        *,
+        fused: bool,
+        last: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        self.last = last
         self.rows, self.prior, self.data = rows, prior, rows._asdict()
         (series, predictors), levels = rows.sources.shape, int(rows.level_counts.max())
         ways = log_partition_counts(levels, settings.ordered).to(rows.levels.device)
         ways += source_penalty(settings, predictors) * torch.arange(levels + 1).to(ways)
         core = min(settings.max_core, levels ** min(predictors, 16))
         self.rules = Rules(
-            settings.lag_penalty, ways[rows.level_counts], settings.ordered, core, _MOVES
+            settings.lag_penalty,
+            ways[rows.level_counts],
+            settings.ordered,
+            core,
+            _MOVES,
+            predictors if predictors > 1 else 0,
         )
         self.variables = {
-            "inclusion": Variable({"series": series, "predictor": predictors}, kept=False),
+            "inclusion": Variable({"series": series, "predictor": predictors}),
             "important_lags": Variable({"series": series}),
             "core_size": Variable({"series": series}),
         }
@@ -85,6 +114,10 @@ class SelectionSampler(RepeatingSampler):
             self.working_bytes += 8 * series * (8 * rows.times.shape[1] + 12 * core)
 
     def start(self, chains: int, rng: Rng) -> Partitions:
+        if self.last:
+            return Partitions(
+                **{name: one.clone() for name, one in own_chains(self.last, chains, rng).items()}
+            )
         return even_partitions(self.rows, self.prior, torch.ones_like(self.rows.sources), chains)
 
     def sweep(self, state: Partitions, rng: Rng, sweeps: int = 1) -> Partitions:

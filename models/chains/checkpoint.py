@@ -37,6 +37,7 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
         **encode_settings(model)["settings"],
         "the digest of y": digest(sampler.data),
         **{name: value for name, value in vars(plan).items() if name not in ("chunk", "own")},
+        "keep": [name for name in plan.keep if not sampler.variables[name].added],
         "dtype": str(options.dtype),
         "backend": "fused" if options.fused else f"torch on {options.device.type}",
         "each process's chains in a chunk, which memory_budget sets,": None

@@ -45,6 +45,12 @@ class Ensemble:
             if self.drawn > draw:
                 add_draw(self.record, self.sampler, self.plan, draw, chunk, state)
 
+    def lengthen(self) -> None:
+        """Begin a further round, and forget the draws so far."""
+        self.plan = self.plan.longer()
+        for mean in self.record.means.values():
+            mean.zero_()
+
     def tensors(self) -> dict[str, Tensor]:
         """Everything that `restore` needs, but the number of sweeps, for all the team's chains."""
         fields = zip(self.states[0]._fields, zip(*self.states, strict=True), strict=True)
@@ -60,6 +66,13 @@ class Ensemble:
 
     def restore(self, sweeps: int, tensors: Mapping[str, Tensor]) -> None:
         self.sweeps = sweeps
+        while sweeps > self.plan.sweeps:
+            self.lengthen()
+        # A file of format 1 lacks what later samplers report, so its draws are made again.
+        if self.drawn and any(
+            name not in tensors for name in self.record.flattened() if name.startswith("means.")
+        ):
+            self.sweeps = self.plan.warmup
         saved = unprefixed("state", tensors)
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
             rng.set_state(tensors["random"][chunk.start])
@@ -67,6 +80,8 @@ class Ensemble:
             self.states[index] = type(state)(
                 *(
                     field.new_empty(field.shape).copy_(saved[name][chunk])
+                    if name in saved or name not in getattr(state, "added", ())
+                    else field
                     for name, field in state._asdict().items()
                 )
             )

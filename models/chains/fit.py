@@ -1,19 +1,23 @@
 """What the fit of every sampler offers."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 
+from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS
+from gputensor.models.chains.record import Ending, Record
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.chains.summary import Summary, summarise
+from gputensor.models.chains.summary import Summary, summary_of
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.predictions.calibration import Replicates, check_coverage
 from gputensor.models.storage.saving import prefixed
-from gputensor.models.storage.stored_fit import Saved, StoredFit
+from gputensor.models.storage.stored_fit import Saved, StoredFit, options_of
 
 
 class _Draws(dict[str, Tensor]):
@@ -24,10 +28,12 @@ class _Draws(dict[str, Tensor]):
 class SampledFit(StoredFit):
     """Draws from a posterior. `interrupted` says whether Ctrl-C ended the run."""
 
+    _usual_snapshots: ClassVar[int] = DEFAULT_SNAPSHOTS  # over all chains
+
     def __init__(
-        self, model: Any, options: RunOptions, sampler: Sampler, record: Record, interrupted: bool
+        self, model: Any, options: RunOptions, sampler: Sampler, record: Record, ending: Ending
     ) -> None:
-        self.model, self.interrupted = model, interrupted
+        self.model, self.interrupted, self._thin = model, ending.interrupted, ending.thin
         self._options, self._sampler, self._record = options.alone(), sampler, record
 
     @property
@@ -61,10 +67,11 @@ class SampledFit(StoredFit):
 
     def summary(self) -> Summary:
         """R-hat and effective sample sizes of quantities that no relabelling affects."""
-        return summarise(self._monitored())
+        return summary_of(self.draws, self._sampler.variables)
 
-    def _monitored(self) -> dict[str, Tensor]:
-        return {name: self.draws[name] for name in monitored_names(self._sampler)}
+    @abstractmethod
+    def _replicates(self, rng: Rng) -> Replicates:
+        """Some of the counts, with draws of each from the fit."""
 
     def _states(self) -> dict[str, Tensor]:
         """The snapshots of all chains, each field as [snapshot, ...]."""
@@ -92,7 +99,7 @@ class SampledFit(StoredFit):
 
     def _saved(self) -> Saved:
         tensors = self._record.flattened() | prefixed("data", self._sampler.data)
-        return {"interrupted": self.interrupted}, tensors
+        return {"interrupted": self.interrupted, "thin": self._thin}, tensors
 
 
 Fit = TypeVar("Fit", bound=SampledFit)
@@ -102,15 +109,32 @@ def sampler_of(fit: SampledFit) -> Sampler:
     return fit._sampler  # noqa: SLF001
 
 
-def monitored_names(sampler: Sampler) -> list[str]:
-    """The variables that a summary lists."""
-    return [name for name, variable in sampler.variables.items() if variable.monitored]
+def check_intervals(fit: SampledFit) -> None:
+    rng = options_of(fit).rng(0)
+    check_coverage(type(fit.model).__name__, fit._replicates(rng), rng)  # noqa: SLF001
 
 
-def with_shapes_checked(fit: Fit) -> Fit:
+def monitored_names(fit: SampledFit) -> list[str]:
+    """The variables that its summary lists, those that it judges first."""
+    variables = sampler_of(fit).variables
+    names = [name for name in fit.draws if variables[name].monitored]
+    return sorted(names, key=lambda name: not variables[name].decisive)
+
+
+def restored(
+    fit_class: type[Fit], model: Any, options: RunOptions, sampler: Sampler, saved: Saved
+) -> Fit:
     """A loaded record must hold what the sampler would have put in it."""
+    header, tensors = saved
+    record, ending = (
+        Record.unflattened(tensors, options.dtype),
+        Ending(header["interrupted"], header.get("thin")),
+    )
+    fit = fit_class(model, options, sampler, record, ending)
     chains, draws = next(iter(fit.draws.values()), Tensor()).shape[:2]
     for name, variable in sampler_of(fit).variables.items():
+        if variable.added and name not in fit.means:
+            continue
         shape = tuple(variable.axes.values())
         checks = [(fit.means[name], (1 if variable.pooled else chains, *shape))]
         if variable.monitored or name in fit.draws:

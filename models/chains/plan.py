@@ -1,10 +1,12 @@
 """The size of a run: its chains and sweeps, what it keeps, and the memory that this takes."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.sampler import Sampler
@@ -41,9 +43,20 @@ class Plan:
         """The number of draws after so many sweeps."""
         return max(sweeps - self.warmup, 0) // self.thin
 
+    def longer(self) -> "Plan":
+        """A further round: the sweeps so far are its warm-up, and it thins twice as much."""
+        return replace(self, warmup=self.sweeps, thin=2 * self.thin)
+
     def snapshot_of(self, draw: int) -> int:
         """The draws are cut into stretches, and each snapshot holds the latest of its stretch."""
         return draw * self.snapshots // self.draws
+
+
+class Goal(NamedTuple):
+    """A run gets further rounds until its draws pass a test, or the next would pass the cap."""
+
+    reached: Callable[[Mapping[str, Tensor]], bool]
+    max_sweeps: int
 
 
 def _kept_names(sampler: Sampler, keep: str | Iterable[str] | None) -> tuple[str, ...]:

@@ -29,6 +29,11 @@ class Record(NamedTuple):
         return cls(draws, means, snapshots)
 
 
+class Ending(NamedTuple):
+    interrupted: bool  # whether Ctrl-C ended the run
+    thin: int | None  # that of its last round; unknown in a file of format 1
+
+
 def empty_record(sampler: Sampler, plan: Plan, state: State, options: RunOptions) -> Record:
     def zeros(*shape: int, dtype: torch.dtype, pooled: bool = False) -> Tensor:
         chains = 1 if pooled else plan.own.stop - plan.own.start

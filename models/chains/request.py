@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypedDict
@@ -10,22 +10,32 @@ from typing import Any, ParamSpec, TypedDict
 import torch
 
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.checkpoint import seed_of_run
-from gputensor.models.chains.fit import Fit
-from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS, check_run, make_plan
+from gputensor.models.chains.fit import Fit, SampledFit, check_intervals
+from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS, MAX_SWEEPS, Goal, check_run, make_plan
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import run_chains, run_stage
 from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.summary import has_converged, nearly_all_pass
+from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
 
 _Arguments = ParamSpec("_Arguments")
+# A run may take so many times the sweeps of its first round: toward an effective size, or if the
+# caller has left its length open. Such a run goes on only if its sweeps are small.
+_CAP_WITH_GOAL, _CAP_IF_UNSIZED, _SMALL_SWEEP_BYTES = 16, 5, 2**22
+# The key by which a `fit` tells its `Request` that no length was given.
+_UNSIZED = "unsized"
 
 
 class SamplerOptions(TypedDict, total=False):
     """`PGDS.fit` describes them. The sizes of a run are not here: each sampler has its defaults."""
 
+    effective_size: int | None
+    max_sweeps: int | None
     keep: Iterable[str] | None
     snapshots: int | None
     memory_budget: float | None
@@ -60,12 +70,26 @@ def with_sampler_options(fit: Callable[_Arguments, Fit]) -> Callable[_Arguments,
         for name in keywords:
             if name not in shown.parameters:
                 raise TypeError(f"{fit.__qualname__}() got an unexpected keyword argument {name!r}")
+        keywords[_UNSIZED] = not keywords.keys() & {"warmup", "draws", "thin"}
         return fit(*arguments, **keywords)
 
     vars(checked)["__signature__"] = shown
     checked.__annotations__ = fit.__annotations__ | SamplerOptions.__annotations__
     del checked.__annotations__[rest.name]
     return checked
+
+
+def _cap(run: Mapping[str, Any], first_round: int) -> int:
+    if run["max_sweeps"] is None:
+        times = _CAP_WITH_GOAL if run["effective_size"] else _CAP_IF_UNSIZED
+        return min(times * first_round, MAX_SWEEPS)
+    cap = whole_number("max_sweeps", run["max_sweeps"])
+    if cap < first_round:
+        raise InputError(
+            f"max_sweeps is {cap:,}, but the first round takes {first_round:,}; "
+            "raise it, or lower warmup or thin"
+        )
+    return min(cap, MAX_SWEEPS)
 
 
 class Request:
@@ -78,7 +102,14 @@ class Request:
         self.options = RunOptions.resolve(
             y, given["device"], given["dtype"], given["backend"], given["seed"]
         ).in_team()
-        self._sizes = check_run(chains, warmup, draws, thin)
+        chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
+        self._wanted = given["effective_size"]
+        if self._wanted is not None:
+            self._wanted = whole_number("effective_size", self._wanted)
+            # Draws that are nearly independent are worth about their number, but not surely.
+            draws = max(draws, -(-3 * self._wanted // (2 * chains)))
+        self._cap = _cap(given, warmup + draws * thin)
+        self.chains, self._sizes = chains, (chains, warmup, draws, thin)
         self._seeded = self.options
 
     def stages(self) -> Callable[..., Record]:
@@ -102,11 +133,38 @@ class Request:
             keep=run["keep"], snapshots=run["snapshots"], memory_budget=run["memory_budget"],
             default_snapshots=snapshots,
         )  # fmt: skip
-        record, interrupted = run_chains(
+        record, ending = run_chains(
             model, sampler, plan, self._seeded, checkpoint=run["checkpoint"],
             checkpoint_every=run["checkpoint_every"], progress=run["progress"],
+            goal=self._goal(sampler),
         )  # fmt: skip
-        fit = fit_class(model, self.options, sampler, record, interrupted)
-        if warning := fit.summary().warning:
-            logging.getLogger("gputensor").warning("%s: %s", type(model).__name__, warning)
+        fit = fit_class(model, self.options, sampler, record, ending)
+        self._diagnose(fit, sampler)
+        check_intervals(fit)
         return fit
+
+    def _goal(self, sampler: Sampler) -> Goal | None:
+        variables = sampler.variables
+        if self._wanted:
+            return Goal(lambda draws: has_converged(draws, variables, self._wanted), self._cap)
+        if self._run.get(_UNSIZED) and sampler.working_bytes <= _SMALL_SWEEP_BYTES:
+            return Goal(lambda draws: nearly_all_pass(draws, variables), self._cap)
+        return None
+
+    def _diagnose(self, fit: SampledFit, sampler: Sampler) -> None:
+        summary, log, name = fit.summary(), logging.getLogger("gputensor"), type(fit.model).__name__
+        problem = summary.warning
+        if self._wanted and not fit.interrupted:
+            reached = has_converged(fit.draws, sampler.variables, self._wanted)
+            problem = (
+                None
+                if reached
+                else (
+                    f"the chains did not agree on {self._wanted} effective draws within "
+                    f"max_sweeps={self._cap}; raise that, or use more chains"
+                )
+            )
+        if problem:
+            log.warning("%s: %s", name, problem)
+        elif summary.remark:
+            log.info("%s: %s", name, summary.remark)

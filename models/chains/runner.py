@@ -5,7 +5,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -16,8 +16,8 @@ import torch
 from gputensor.models.chains.checkpoint import Checkpoint, digest
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.meetings import Meetings
-from gputensor.models.chains.plan import Plan, make_plan
-from gputensor.models.chains.record import Record, finished, gathered
+from gputensor.models.chains.plan import Goal, Plan, make_plan
+from gputensor.models.chains.record import Ending, Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting
@@ -51,6 +51,47 @@ def _deferring_ctrl_c() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _run_round(
+    ensemble: Ensemble,
+    file: Checkpoint | None,
+    asked: threading.Event,
+    report: Callable[[int, int], None],
+    *,
+    every_sweep: bool,
+    further: bool = False,
+) -> bool:
+    """Returns whether it was told to stop. A further round first makes a draw, or none were left.
+
+    every_sweep: whether `report` must see each.
+    """
+    meetings = Meetings(ensemble.team, ensemble.sweeps, file.seconds if file else math.inf)
+    stop, stride = False, 1
+    while ensemble.sweeps < ensemble.plan.sweeps and not stop:
+        began, before = time.monotonic(), ensemble.sweeps
+        ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
+        if not every_sweep:
+            stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began)
+        try:
+            report(ensemble.sweeps, ensemble.plan.sweeps)
+        except KeyboardInterrupt:  # the caller's function may stop the run
+            asked.set()
+        wish = asked.is_set() and (ensemble.drawn > 0 or not further)
+        stop, save = meetings.decide(ensemble.sweeps, wish, bool(file and file.due))
+        if file and save:
+            file.try_to_save(ensemble)
+    if file:
+        file.try_to_save(ensemble)
+    return stop
+
+
+def _falls_short(ensemble: Ensemble, goal: Goal) -> bool:
+    """Whether a further round is needed, and allowed."""
+    if ensemble.plan.longer().sweeps > goal.max_sweeps:
+        return False
+    draws = {name: ensemble.team.join(one) for name, one in ensemble.record.draws.items()}
+    return not ensemble.team.collect(goal.reached(draws))[0]
+
+
 def run_chains(
     model: Any,
     sampler: Sampler,
@@ -61,8 +102,9 @@ def run_chains(
     checkpoint_every: float,
     progress: Progress,
     label: str = "sampling",
-) -> tuple[Record, bool]:
-    """Return the record, and whether Ctrl-C cut it short. Before any draw, Ctrl-C is raised."""
+    goal: Goal | None = None,
+) -> tuple[Record, Ending]:
+    """Before any draw, Ctrl-C is raised."""
     if options.team.size > 1:
         # What follows from y may be rounded otherwise on another processor.
         given = {name: one for name, one in sampler.data.items() if name in ("y", "values")}
@@ -74,25 +116,14 @@ def run_chains(
         ensemble = (
             file.begin() if file else Ensemble(sampler, plan, options, options.seed_for(None))
         )
-        meetings = Meetings(options.team, ensemble.sweeps, file.seconds if file else math.inf)
         with _deferring_ctrl_c() as asked:
-            stop, stride = False, 1
-            while ensemble.sweeps < plan.sweeps and not stop:
-                began, before = time.monotonic(), ensemble.sweeps
-                ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
-                if not callable(progress):  # the caller's function sees every sweep
-                    stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began)
-                try:
-                    report(ensemble.sweeps, plan.sweeps)
-                except KeyboardInterrupt:  # the caller's function may stop the run
-                    asked.set()
-                stop, save = meetings.decide(
-                    ensemble.sweeps, asked.is_set(), bool(file and file.due)
+            stop = _run_round(ensemble, file, asked, report, every_sweep=callable(progress))
+            while goal and not stop and _falls_short(ensemble, goal):
+                ensemble.lengthen()
+                stop = _run_round(
+                    ensemble, file, asked, report, every_sweep=callable(progress), further=True
                 )
-                if file and save:
-                    file.try_to_save(ensemble)
-            if file:
-                file.try_to_save(ensemble)
+    plan = ensemble.plan
     interrupted = ensemble.sweeps < plan.sweeps
     if interrupted:
         logging.getLogger("gputensor").warning(
@@ -103,7 +134,8 @@ def run_chains(
     if not ensemble.drawn:
         raise KeyboardInterrupt
     record = gathered(ensemble.record, sampler, options.team)
-    return finished(record, sampler, plan, ensemble.drawn, options.dtype), interrupted
+    ending = Ending(interrupted, plan.thin)
+    return finished(record, sampler, plan, ensemble.drawn, options.dtype), ending
 
 
 def run_stage(
@@ -116,6 +148,7 @@ def run_stage(
     warmup: int,
     draws: int,
     thin: int = 1,
+    goal: Goal | None = None,
     memory_budget: float | None,
     progress: Progress,
 ) -> Record:
@@ -131,9 +164,17 @@ def run_stage(
     )  # fmt: skip
     # The caller's function counts the sweeps of the main run alone.
     shown = not callable(progress) and progress
-    record, interrupted = run_chains(
-        None, sampler, plan, own, checkpoint=None, checkpoint_every=0, progress=shown, label=label
+    record, ending = run_chains(
+        None,
+        sampler,
+        plan,
+        own,
+        checkpoint=None,
+        checkpoint_every=0,
+        progress=shown,
+        label=label,
+        goal=goal,
     )
-    if interrupted:
+    if ending.interrupted:
         raise KeyboardInterrupt
     return record

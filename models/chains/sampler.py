@@ -9,7 +9,7 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng
 
 # A named tuple of tensors, each with the chain as its first axis. Snapshots leave out the fields
-# that it names in `latent`, if it has that.
+# that it names in `latent`, if it has that. A checkpoint of format 1 lacks those in `added`.
 State = Any
 
 
@@ -20,6 +20,8 @@ class Variable(NamedTuple):
     kept: bool = True  # whether its draws are kept by default; a mean always is
     monitored: bool = False  # whether the summary lists it; labels must not affect it
     pooled: bool = False  # too large to have for each chain: only one mean over all is kept
+    decisive: bool = True  # whether the summary warns of it, if it is monitored; or only remarks
+    added: bool = False  # whether a file of an earlier format may lack it
 
 
 class Sampler(Protocol):

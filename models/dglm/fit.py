@@ -2,33 +2,38 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
-from gputensor.kernels.dglm.types import Law, State, join_rows
-from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.dglm.types import Law
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Moments, Part, PartSpec
+from gputensor.models.dglm.passes import History, Parts, advance, check_intervals, passes
+from gputensor.models.dglm.past import Past
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.dglm.running import RunningFit
+from gputensor.models.dglm.smoothing import smoothed_components, smoothed_gaps
 from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_series
 from gputensor.models.inputs.regressors import Columns, read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
+from gputensor.models.predictions.gaps import filled, read_levels
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.progress import Progress, tracked
-from gputensor.models.storage.saving import prefixed, stored
+from gputensor.models.running.progress import Progress
+from gputensor.models.storage.saving import prefixed, stored, unprefixed
 from gputensor.models.storage.stored_fit import Saved
 
-Parts = Mapping[str, Part]
-History = Mapping[str, Tensor]  # by part: [series, time, term, 2]
+
+class Keeping(NamedTuple):
+    components: bool
+    data: bool | None
 
 
 def _part_name(parts: Parts, part: str | None) -> str:
@@ -40,55 +45,6 @@ def _part_name(parts: Parts, part: str | None) -> str:
 def _with_prior(parts: Parts, part: str | None, prior: Prior, step: int) -> Parts:
     name = _part_name(parts, part)
     return {**parts, name: parts[name].with_prior(prior, step)}
-
-
-def _passes(
-    parts: Parts,
-    first_step: int,
-    y: Tensor,
-    columns: Columns,
-    backend: Backend,
-    progress: Progress = False,
-    **keep: bool,
-) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-    """Filter y from the parts' priors, a chunk of series at a time."""
-    square = max(part.layout.states for part in parts.values()) ** 2
-    per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
-    chunks = row_chunks(len(y), y.shape[1] * per_step + square)
-    for rows in tracked(chunks, progress, "filtering"):
-        observed = mixture.split(parts, y[rows])
-        filtered = {
-            name: part.filter(rows, first_step, observed[name], columns, backend, None, **keep)
-            for name, part in parts.items()
-        }
-        yield rows, filtered
-
-
-def _advance(
-    parts: Parts,
-    history: History | None,
-    first_step: int,
-    y: Tensor,
-    columns: Columns,
-    backend: Backend,
-    progress: Progress,
-) -> tuple[Parts, History | None]:
-    """The parts and their history after y."""
-    states: dict[str, list[State]] = {name: [] for name in parts}
-    history = history and {
-        name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, y.shape[1]))
-        for name, kept in history.items()
-    }
-    for rows, filtered in _passes(
-        parts, first_step, y, columns, backend, progress, keep_posteriors=bool(history)
-    ):
-        for name, part in parts.items():
-            states[name].append(filtered[name].state)
-            if history:
-                moments = part.read_components(filtered[name].posteriors, first_step)
-                history[name][rows, first_step:] = moments
-    after = {name: replace(part, state=join_rows(states[name])) for name, part in parts.items()}
-    return after, history
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +60,7 @@ class DGLMFit(RunningFit):
     _parts: Parts
     _regressors: tuple[str, ...]
     _history: History | None
+    _past: Past | None
 
     def __repr__(self) -> str:
         return f"DGLMFit({type(self.model).__name__}, {self.series} series, {self.steps} steps)"
@@ -115,15 +72,17 @@ class DGLMFit(RunningFit):
     def _law_passes(
         self, y: Tensor, columns: Columns
     ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-        return _passes(self._parts, self.steps, y, columns, self._options.backend, keep_laws=True)
+        return passes(self._parts, self.steps, y, columns, self._options.backend, keep_laws=True)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
         values, columns = self._read(y, regressors)
-        parts, history = _advance(
+        parts, history = advance(
             self._parts, self._history, self.steps, values, columns, self._options.backend, progress
         )
-        return replace(self, steps=self.steps + values.shape[1], _parts=parts, _history=history)
+        past = self._past and self._past.continued(values, columns)
+        steps = self.steps + values.shape[1]
+        return replace(self, steps=steps, _parts=parts, _history=history, _past=past)
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
@@ -189,10 +148,42 @@ class DGLMFit(RunningFit):
         name = _part_name(self._parts, part)
         if self._history is None:
             raise InputError("this fit kept no components; fit with keep_components=True")
+        return self._by_term(name, self._history[name])
+
+    def _by_term(self, part: str, moments: Tensor) -> dict[str, Moments]:
         return {
-            term.name: Moments(*self._history[name][:, :, index].clone().unbind(-1))
-            for index, term in enumerate(self._parts[name].layout.terms)
+            term.name: Moments(*moments[:, :, index].to(self._options.dtype, copy=True).unbind(-1))
+            for index, term in enumerate(self._parts[part].layout.terms)
         }
+
+    def _kept_past(self) -> Past:
+        if self._past is None:
+            raise InputError("this fit kept no data; fit with keep_data=True")
+        return self._past
+
+    def smooth(self, *, part: str | None = None) -> dict[str, Moments]:
+        """As `components`, with each step seen in the light of all the data, later ones too."""
+        name, past = _part_name(self._parts, part), self._kept_past()
+        return self._by_term(name, smoothed_components(past, name, self._options.backend))
+
+    def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
+        """y as [series, time], its missing cells replaced by their means given all the data.
+
+        quantiles: replace them by these instead, as [level, ...]. One number adds no axis.
+        """
+        past = self._kept_past()
+        values = smoothed_gaps(past, read_levels(quantiles), self._options.backend)
+        return filled(past.y, values, quantiles).to(self._options.dtype)
+
+    @property
+    def dispersion(self) -> Tensor:
+        """[series]: the random effect variance of the counts, as it is now learnt or was given."""
+        return self._parts[_part_name(self._parts, None)].dispersion.to(
+            self._options.dtype, copy=True
+        )
+
+    def _intervened(self, parts: Parts) -> "DGLMFit":
+        return replace(self, _parts=parts, _past=self._past and self._past.restarted(parts))
 
     def prior(self, *, part: str | None = None) -> Prior:
         """The state's prior for the next step."""
@@ -200,7 +191,7 @@ class DGLMFit(RunningFit):
 
     def with_prior(self, prior: Prior, *, part: str | None = None) -> "DGLMFit":
         """Intervene by replacing the prior for the next step."""
-        return replace(self, _parts=_with_prior(self._parts, part, prior, self.steps))
+        return self._intervened(_with_prior(self._parts, part, prior, self.steps))
 
     def intervene(
         self,
@@ -223,7 +214,7 @@ class DGLMFit(RunningFit):
             )
         )
         nudged = self._parts[name].nudged(component, shifts, variances)
-        return replace(self, _parts={**self._parts, name: nudged})
+        return self._intervened({**self._parts, name: nudged})
 
     def _saved(self) -> Saved:
         details = {
@@ -234,6 +225,9 @@ class DGLMFit(RunningFit):
         tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
         for name, part in self._parts.items():
             tensors |= prefixed(name, part.state._asdict())
+        if self._past:
+            details["past"], kept = self._past.saved()
+            tensors |= prefixed("past", kept)
         return details, tensors
 
 
@@ -267,7 +261,7 @@ def start_fit(
     y: Any,
     regressors: Any,
     prior: Prior | Mapping[str, Prior] | None,
-    keep_components: bool,
+    keep: Keeping,
     progress: Progress,
 ) -> DGLMFit:
     values = options.read(y, traits_of(model).support)
@@ -279,13 +273,15 @@ def start_fit(
     for name, own in prior.items():
         parts = _with_prior(parts, name, own, 0)
     history: History | None = None
-    if keep_components:
+    if keep.components:
         history = {
             name: values.new_empty(len(values), 0, len(part.layout.terms), 2, dtype=options.dtype)
             for name, part in parts.items()
         }
-    parts, history = _advance(parts, history, 0, values, columns, options.backend, progress)
-    return DGLMFit(model, values.shape[1], options, parts, tuple(columns), history)
+    past = Past.start(parts, values, columns, keep.data)
+    after, history = advance(parts, history, 0, values, columns, options.backend, progress)
+    check_intervals(type(model).__name__, parts, values, columns, options)
+    return DGLMFit(model, values.shape[1], options, after, tuple(columns), history, past)
 
 
 def restore(
@@ -304,4 +300,5 @@ def restore(
         if f"{name}.history" in tensors:
             shape = series, header["steps"], len(part.layout.terms), 2
             history[name] = stored(tensors, f"{name}.history", shape).to(options.dtype)
-    return DGLMFit(model, header["steps"], options, parts, tuple(regressors), history or None)
+    past = Past.restored(blank, header, unprefixed("past", tensors)) if "past" in header else None
+    return DGLMFit(model, header["steps"], options, parts, tuple(regressors), history or None, past)

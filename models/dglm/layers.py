@@ -20,6 +20,7 @@ from gputensor.models.dglm.models import (
     NormalDLM,
     PoissonDGLM,
     parts_of,
+    with_dispersion_given,
 )
 from gputensor.models.dglm.part import Part
 from gputensor.models.inputs.checks import listed, one_of, whole_number
@@ -44,13 +45,16 @@ def _components(layout: Layout) -> dict[int, tuple[Component, int]]:
 class _DynamicLayer(nn.Module):
     def __init__(self, model: DynamicModel, regressors: int, learn: Iterable[str]) -> None:
         super().__init__()
+        learn = listed(learn)
+        if hasattr(model, "random_effect") and any(name != "discount" for name in learn):
+            model = with_dispersion_given(model)  # the gradient learns it, and not the filter
         self._model, self._specs = model, parts_of(model)
         self._names = [str(index) for index in range(whole_number("regressors", regressors, 0))]
         self._layouts = {
             name: arrange(s.components, self._names) for name, s in self._specs.items()
         }
         self.unbounded = nn.ParameterDict()
-        for setting in listed(learn):
+        for setting in learn:
             one_of("each of learn", setting, [name for name in _LINKS if hasattr(model, name)])
             for name in self._specs if setting == "discount" else ["count"]:
                 start = _LINKS[setting][1](self._first_values(name, setting))

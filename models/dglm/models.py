@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 
@@ -14,7 +14,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
 from gputensor.models.dglm.explaining import parts_of_dglm
-from gputensor.models.dglm.fit import DGLMFit, restore, start_fit
+from gputensor.models.dglm.fit import DGLMFit, Keeping, restore, start_fit
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.inputs.checks import (
@@ -89,6 +89,7 @@ class DynamicModel(OwnModel):
             self._restore,
             by_series=True,
             with_default_seasons=partial(with_default_seasons, self),
+            imputes="quantiles",
             explain=None if self._support == "real" else self._explain,
         )
 
@@ -107,6 +108,7 @@ class DynamicModel(OwnModel):
         regressors: Any = None,
         prior: Prior | Mapping[str, Prior] | None = None,
         keep_components: bool = False,
+        keep_data: bool | None = None,
         device: str | torch.device | None = None,
         dtype: torch.dtype | None = None,
         seed: int | None = None,
@@ -120,6 +122,8 @@ class DynamicModel(OwnModel):
         prior: the state's prior at the first step, in place of the automatic one. A DCMM takes a
             mapping with the keys "occurrence" and "count"; a part left out stays automatic.
         keep_components: keep each step's filtered components, for `DGLMFit.components`.
+        keep_data: keep y and the regressors, for `smooth` and `impute`. Default: while they have
+            at most 2²² cells.
         dtype: of the results. The filter itself always runs in float64.
         seed: the default seed of the fit's forecasts. Filtering draws nothing.
         """
@@ -131,7 +135,10 @@ class DynamicModel(OwnModel):
             y,
             regressors,
             prior,
-            flag("keep_components", keep_components),
+            Keeping(
+                flag("keep_components", keep_components),
+                None if keep_data is None else flag("keep_data", keep_data),
+            ),
             progress,
         )
 
@@ -142,6 +149,12 @@ _Dynamic = TypeVar("_Dynamic", bound=DynamicModel)
 def parts_of(model: DynamicModel) -> dict[str, PartSpec]:
     """The model's DGLMs by name, the main one last."""
     return model._parts()  # noqa: SLF001
+
+
+def with_dispersion_given(model: _Dynamic) -> _Dynamic:
+    """The count model with the values that it takes where it does not learn them."""
+    spec, names = parts_of(model)["count"], ("random_effect", "random_effect_variance")
+    return replace(model, **{name: getattr(spec, name) for name in names})
 
 
 def with_default_seasons(model: _Dynamic, seasons: Sequence[float | Season]) -> _Dynamic:
@@ -161,19 +174,20 @@ class BernoulliDGLM(DynamicModel):
 
 @dataclass(frozen=True, kw_only=True)
 class _CountModel(DynamicModel):
-    random_effect: PerSeries = 1.0
-    random_effect_variance: PerSeries = 0.0
+    random_effect: PerSeries = None
+    random_effect_variance: PerSeries = None
     outlier_limit: PerSeries = 10.0
     prior_window: int = 3
 
+    _usual_random_effect: ClassVar[float] = 1.0
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name, interval in (("random_effect", "(0, 1]"), ("random_effect_variance", "[0, inf)")):
+            if (given := getattr(self, name)) is not None:
+                set_fields(self, **{name: per_series(name, given, interval)})
         set_fields(
             self,
-            random_effect=per_series("random_effect", self.random_effect, "(0, 1]"),
-            random_effect_variance=per_series(
-                "random_effect_variance", self.random_effect_variance, "[0, inf)"
-            ),
             outlier_limit=per_series("outlier_limit", self.outlier_limit, "[1, inf]"),
             prior_window=whole_number("prior_window", self.prior_window),
         )
@@ -181,8 +195,9 @@ class _CountModel(DynamicModel):
     def _parts(self) -> dict[str, PartSpec]:
         spec = self._spec(
             POISSON,
-            random_effect=self.random_effect,
-            random_effect_variance=self.random_effect_variance,
+            random_effect=self.random_effect or self._usual_random_effect,
+            random_effect_variance=self.random_effect_variance or 0.0,
+            learns_dispersion=self.random_effect is None and self.random_effect_variance is None,
             outlier_limit=self.outlier_limit,
             prior_window=self.prior_window,
         )
@@ -194,7 +209,7 @@ class PoissonDGLM(_CountModel):
     """Dynamic log-linear Poisson regression, with negative binomial forecasts.
 
     random_effect: ρ. The linear predictor's variance q becomes q/ρ, so 1 means none.
-    random_effect_variance: a fixed variance added to q/ρ.
+    random_effect_variance: a variance added to q/ρ. If neither is given, each series learns this.
     outlier_limit: the update takes a count as at most this many times 1 + mean + standard
         deviation of its forecast. `math.inf` turns the guard off.
     prior_window: this many first observations place the level's automatic prior.
@@ -207,12 +222,19 @@ class DCMM(_CountModel):
 
     The settings are `PoissonDGLM`'s. Both parts take the components and discounts, unless
     `occurrence` gives the Bernoulli part its own; seasons and components that it leaves unset
-    are still this model's.
+    are still this model's. Unless it is given, ρ is 0.5.
     """
 
     discount: PerSeries = 0.98
-    random_effect: PerSeries = 0.5
     occurrence: BernoulliDGLM | None = None
+
+    _usual_random_effect: ClassVar[float] = 0.5
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The discounts of the paper's experiments and no random effect, changed by those given."""
+        own = cls(discount=0.99, random_effect=1.0, occurrence=BernoulliDGLM(discount=0.999))
+        return replace(own, **settings)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered, dglm_filter
 from gputensor.kernels.dglm.paths.definition import dglm_paths
-from gputensor.kernels.dglm.step.definition import MIN_DOF
+from gputensor.kernels.dglm.step.definition import FIRST_DISPERSION, MIN_DOF
 from gputensor.kernels.dglm.types import (
     BERNOULLI,
     NORMAL,
@@ -57,6 +57,7 @@ class PartSpec:
     prior_window: int = 0
     random_effect: PerSeries = 1.0
     random_effect_variance: PerSeries = 0.0
+    learns_dispersion: bool = False
     outlier_limit: PerSeries = math.inf
     volatility_discount: PerSeries = 1.0
 
@@ -129,6 +130,7 @@ class Part:
             has_slope=layout.slope is not None,
             automatic=automatic,
             discount_missing=spec.discount_missing,
+            learns_dispersion=spec.learns_dispersion,
             window=spec.prior_window if automatic else 0,
             identified=spec.prior_window + layout.states if automatic else -int(MIN_DOF),
             blocks=torch.tensor(layout.blocks, device=device),
@@ -149,7 +151,7 @@ class Part:
             pinned=by_regressor,
             window_total=zeros,
             window_largest=zeros,
-            noise_variance=zeros + 1,
+            noise_variance=zeros + 1 + FIRST_DISPERSION * spec.learns_dispersion,
             dof=zeros + MIN_DOF,
         )
         return cls(layout, structure, settings, state)
@@ -161,6 +163,13 @@ class Part:
             *(stored(tensors, f"{name}.{key}", like.shape).double() for key, like in fields)
         )
         return replace(self, state=state)
+
+    @property
+    def dispersion(self) -> Tensor:
+        """[series]: the random effect variance, learnt or given."""
+        if self.structure.learns_dispersion:
+            return (self.state.noise_variance - 1).clamp(min=0)
+        return self.settings.random_effect_variance
 
     def take(self, rows: slice | Tensor) -> "Part":
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
@@ -252,9 +261,9 @@ class Part:
             mean=mean,
             covariance=covariance,
             seen=self.state.seen.clamp(min=self.structure.identified + MIN_DOF),
-            noise_variance=prior.noise_variance,
-            dof=prior.dof,
         )
+        if self.structure.family == NORMAL:
+            state = state._replace(noise_variance=prior.noise_variance, dof=prior.dof)
         return self._revised(state)
 
     def _revised(self, state: State) -> "Part":
@@ -294,7 +303,8 @@ class Part:
             )
         mean, added = torch.zeros_like(state.mean), torch.zeros_like(state.mean)
         mean[:, term.states] = shift[:, None]
-        share = variance / (state.noise_variance * _harmonics(term, self.layout))
+        unit = state.noise_variance if self.structure.family == NORMAL else 1
+        share = variance / (unit * _harmonics(term, self.layout))
         added[:, term.states] = share[:, None]
         mean, covariance = _transform(self._centring(1), mean, added.diag_embed())
         # The rest of the prior window would place the level anew, and undo the intervention.

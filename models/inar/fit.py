@@ -1,6 +1,7 @@
 """Fitted INAR and PY-INAR models."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,18 +9,22 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
-from gputensor.kernels.inar.thinned_sum import thinned_sum_log_pmf, window
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.chains.fit import SampledFit
+from gputensor.models.chains.lagged import LaggedFit
+from gputensor.models.chains.request import Request
 from gputensor.models.chains.summary import frequencies
 from gputensor.models.inar.clustering import cut_dendrogram, scale_to_plane
 from gputensor.models.inar.data import read_series
-from gputensor.models.inar.paths import fill_forward, urn_rates
-from gputensor.models.inar.sampler import INARSampler
+from gputensor.models.inar.law import Innovations, ThinnedMixture
+from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
+from gputensor.models.inar.sampler import INARSampler, sampler_for
 from gputensor.models.inar.sensitivity import Elbow
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
+from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
@@ -35,7 +40,7 @@ class _Snapshots(NamedTuple):
     sizes: Tensor
 
 
-class INARFit(SampledFit):
+class INARFit(LaggedFit):
     """What `INAR.fit` returns."""
 
     _sampler: INARSampler
@@ -45,9 +50,16 @@ class INARFit(SampledFit):
         own = {name: field.transpose(0, 1) for name, field in self._states().items()}
         order, stop = self.model.order, self._sampler.steps.stop
         times = stop[:, None, None] - order + torch.arange(order, device=stop.device)
-        sizes, places = own["sizes"].topk(int((own["sizes"] > 0).sum(2).max()))
+        sizes = own.get("sizes", torch.ones_like(own["rates"]))
+        sizes, places = sizes.topk(int((sizes > 0).sum(2).max()))
         recent = own["counts"].take_along_dim(times, 2).double()
         return _Snapshots(recent, own["thinning"], own["rates"].gather(2, places), sizes.double())
+
+    @cached_property
+    def _sizes(self) -> Tensor | None:
+        """[series, draw]: those of negative binomial innovations."""
+        states = self._states()
+        return 1 / states["dispersion"][..., 0].T if "dispersion" in states else None
 
     def _prior(self, rows: slice) -> Prior:
         thinning, *each = self._sampler.prior
@@ -66,8 +78,40 @@ class INARFit(SampledFit):
         laid = y.new_full((len(y), int(gaps.max()) + y.shape[1]), math.nan)
         laid.scatter_(1, places[:, : y.shape[1]], y)
         further = urn_rates(self._prior(rows), rates, sizes, laid.shape[1], rng)
+        further = with_dispersion(
+            further, None if self._sizes is None else self._sizes[rows, used], rng
+        )
         paths = fill_forward(recent, laid, thinning, further, rng)
         return paths.gather(2, places[:, None].expand(-1, len(used), -1))
+
+    @cached_property
+    def _innovations(self) -> Innovations:
+        """Of the next step. In a new cluster the innovation is negative binomial."""
+        _, _, rates, sizes = self._snapshots
+        if self._sizes is not None:
+            return Innovations(torch.ones_like(rates), rates, self._sizes[..., None])
+        shape, rate, discount, concentration = (
+            one[:, None, None] for one in self._sampler.prior[1:]
+        )
+        novelty = concentration + discount * (sizes > 0).sum(2, keepdim=True)
+        weights = torch.cat([(sizes - discount).clamp(min=0), novelty], 2)
+        return Innovations(
+            weights / weights.sum(2, keepdim=True),
+            torch.cat([rates, (shape / rate).expand_as(novelty)], 2),
+            torch.cat([torch.full_like(rates, math.inf), shape.expand_as(novelty)], 2),
+        )
+
+    def _laws(self, y: Tensor) -> Iterator[tuple[slice, ThinnedMixture]]:
+        """Yield (series, their laws) for a continuation. A missing lag is simulated."""
+        (_, count, clusters), order = self._snapshots.rates.shape, self.model.order
+        work = count * (clusters + 1) * (int(self._gaps().max()) + y.shape[1]) * order
+        for rows in row_chunks(len(y), work):
+            paths = self._paths(y[rows], rows, self._used(count), self._options.seed or 0)
+            lags = paths[..., :-1].unfold(2, order, 1).flip(3).transpose(1, 2)
+            yield (
+                rows,
+                ThinnedMixture(lags, self._snapshots.thinning[rows], self._innovations.take(rows)),
+            )
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
@@ -76,32 +120,58 @@ class INARFit(SampledFit):
         average: over the draws, as in `BTFFit.log_prob`.
         """
         values = read_series(y, self._options, continued=self.series)
-        (_, draws, clusters), order = self._snapshots.rates.shape, self.model.order
-        used, scores = torch.arange(draws, device=values.device), []
-        work = draws * (clusters + 1) * (int(self._gaps().max()) + values.shape[1]) * order
-        for rows in row_chunks(len(values), work):
-            paths = self._paths(values[rows], rows, used, self._options.seed or 0)
-            lags = paths[..., :-1].unfold(2, order, 1).flip(3)
-            scores.append(average_logs(self._log_probs(paths[..., order:], lags, rows).mT, average))
+        scores = [
+            average_logs(law.log_probs_by_draw(values[rows].nan_to_num()), average)
+            for rows, law in self._laws(values)
+        ]
         return torch.cat(scores).where(~values.isnan(), math.nan).to(self._options.dtype)
 
-    def _log_probs(self, y: Tensor, lags: Tensor, rows: slice) -> Tensor:
-        """[series, draw, time]. In a new cluster the innovation is negative binomial."""
-        _, thinning, rates, sizes = (field[rows] for field in self._snapshots)
-        shape, rate, discount, concentration = (one[:, None, None] for one in self._prior(rows)[1:])
-        novelty = concentration + discount * (sizes > 0).sum(2, keepdim=True)
-        weights = torch.cat([(sizes - discount).clamp(min=0), novelty], 2)
-        means = torch.cat([rates, (shape / rate).expand_as(novelty)], 2)
-        shapes = torch.cat([torch.full_like(rates, math.inf), shape.expand_as(novelty)], 2)
-        logs = (weights / weights.sum(2, keepdim=True)).log()[..., None].repeat(1, 1, 1, y.shape[2])
-        wanted = logs.isfinite().nonzero()
-        for some in row_chunks(len(wanted), 8 * window(y, lags) * lags.shape[3]):
-            series, draw, part, time = wanted[some].T
-            logs[series, draw, part, time] += thinned_sum_log_pmf(
-                y[series, draw, time], lags[series, draw, time], thinning[series, draw],
-                means[series, draw, part], shapes[series, draw, part],
-            )  # fmt: skip
-        return logs.logsumexp(2)
+    def one_step(self, y: Any = None) -> Marginals:
+        """The law of each step of a continuation y, given its lags. Default: of the next step."""
+        values = self._y[:, :1] if y is None else read_series(y, self._options, self.series)
+        thinning = self._snapshots.thinning
+        needs = {"the lags: pass fewer steps at a time": 48 * values.shape[1] * thinning.numel()}
+        require_memory("this law", needs, values.device)
+        lags = torch.cat([law.lags for _, law in self._laws(values)])
+        return ThinnedMixture(lags, thinning, self._innovations)
+
+    @property
+    def _lags(self) -> int:
+        return self.model.order
+
+    @property
+    def _numbers_per_path(self) -> int:
+        return 4 * self._lags + 8 * self._innovations.weights.shape[2]
+
+    @property
+    def _remedy(self) -> str:
+        if getattr(self.model, "kernel", None) == "poisson":
+            return "use kernel='negative_binomial'"
+        return "its counts may fall faster than thinning allows, so use gt.PAR or gt.Auto"
+
+    def _matured(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
+        thinning = self._snapshots.thinning[rows[:, None], used]
+        return draws.binomial(windows.flip(2), thinning, rng).sum(2)
+
+    def _draw_next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
+        innovations = self._innovations.take(rows[:, None], used)
+        return self._matured(windows, rows, used, rng) + innovations.draw(rng)
+
+    def _weigh_next(
+        self, y: Tensor, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng
+    ) -> Tensor:
+        innovations = self._innovations.take(rows[:, None], used)
+        return innovations.log_prob(y - self._matured(windows, rows, used, rng))
+
+    def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> INARSampler:
+        """The prior stays as it was settled."""
+        old, values = self._sampler, read_series(y, self._options, continued=self.series)
+        paired = "dissimilarity" in old.variables
+        sampler = sampler_for(
+            self.model, torch.cat([old.y, values], 1), old.prior, paired=paired, fused=old.fused
+        )
+        sampler.data, sampler.last = old.data | sampler.data, last
+        return sampler
 
     def forecast(
         self,
@@ -114,10 +184,10 @@ class INARFit(SampledFit):
         """Paths that are joint over steps, each from one of the run's snapshots."""
         horizon, samples = check_size(horizon, samples)
         options, seed = self._options, self._options.seed_for(seed)
-        series, draws, clusters = self._snapshots.rates.shape
+        series, count, clusters = self._snapshots.rates.shape
         work = samples * (int(self._gaps().max()) + horizon + clusters + self.model.order)
         require_memory("this forecast", {"the paths: use fewer samples": 32 * work}, options.device)
-        used = spread_draws(draws, samples, options.device)
+        used = spread_draws(count, samples, options.device)
 
         def draw(rows: slice) -> Tensor:
             unknown = self._sampler.y.new_full((rows.stop - rows.start, horizon), math.nan)

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior, Steps
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.chains.fit import with_shapes_checked
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
-from gputensor.models.inar.sampler import INARSampler
+from gputensor.models.inar.sampler import sampler_for
 from gputensor.models.inar.settings import Settings, UrnSettings
-from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.checks import one_of, whole_number
 from gputensor.models.inputs.lagged import SNAPSHOTS, mean_prior
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
@@ -60,7 +59,8 @@ class Autoregression(Settings, OwnModel):
         """Draw parameters from the prior, and y [sample, series, time] from them, after zeros.
 
         given: "thinning", and "rate" or for PYINAR "rates", to hold fixed. Unless the model sets
-            the prior of the rates, it is Gamma(1, 0.1).
+            the prior of the rates, it is Gamma(1, 0.1). INAR's innovations are Poisson unless
+            it is given a `dispersion`.
         """
         options = RunOptions.resolve(None, device, dtype, backend, seed)
         series, steps = whole_number("series", series), whole_number("steps", steps)
@@ -77,32 +77,35 @@ class Autoregression(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore)
+        return Traits("count", self._restore, imputes="quantiles")
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> INARFit:
-        data, record = unprefixed("data", tensors), Record.unflattened(tensors, options.dtype)
-        sampler = INARSampler(
-            data["y"], Prior(*(data[name] for name in Prior._fields)), fused=options.fused,
-            clustered=isinstance(self, UrnSettings), paired="dissimilarity" in record.means,
-        )  # fmt: skip
+        data, paired = unprefixed("data", tensors), "means.dissimilarity" in tensors
+        prior = Prior(*(data[name] for name in Prior._fields))
+        sampler = sampler_for(self, data["y"], prior, paired=paired, fused=options.fused)
         sampler.data |= data
-        return with_shapes_checked(
-            self._fit_class(self, options, sampler, record, header["interrupted"])
-        )
+        return restored(self._fit_class, self, options, sampler, (header, tensors))
 
 
 @dataclass(frozen=True, kw_only=True)
 class INAR(Autoregression):
-    """Counts yₜ = Σᵢ Binomial(yₜ₋ᵢ, αᵢ) + Poisson(λ).
+    """Counts yₜ = Σᵢ Binomial(yₜ₋ᵢ, αᵢ) + an innovation of the mean λ.
 
     order: p.
     thinning_prior: aᵢ in α ~ Dirichlet(a₁, …, aₚ; 1); one number, or one for each lag.
     rate_prior: the gamma (shape, rate) of λ. Default: exponential, with the series' mean.
+    kernel: the innovations' law. The negative binomial learns its dispersion.
     """
 
+    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
+
     _fit_class = INARFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
 
     @with_sampler_options
     def fit(
@@ -121,5 +124,5 @@ class INAR(Autoregression):
         """
         request = Request(y, chains, warmup, draws, thin, run)
         options = request.options
-        sampler = INARSampler(*self._read(y, options), clustered=False, fused=options.fused)
+        sampler = sampler_for(self, *self._read(y, options), fused=options.fused)
         return request.sample(INARFit, self, sampler, SNAPSHOTS)

@@ -55,3 +55,11 @@ def fill_forward(
         drawn, known = matured + draws.poisson(next(rates), rng), y[:, step, None]
         paths[..., order + step] = torch.where(known.isnan(), drawn, known)
     return paths
+
+
+def with_dispersion(rates: Iterator[Tensor], sizes: Tensor | None, rng: Rng) -> Iterator[Tensor]:
+    """Each step's rates [series, sample] times gamma noise, if there are sizes."""
+    if sizes is None:
+        return rates
+    shapes = sizes.clamp(max=1e30)
+    return (rate * draws.gamma(shapes, shapes, rng) for rate in rates)

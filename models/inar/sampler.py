@@ -1,10 +1,12 @@
 """The Gibbs sampler, in the form that the chain runner takes."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels.inar.dispersed.definition import DispersedChain, sweep_dispersed
 from gputensor.kernels.inar.gibbs.definition import (
     Chain,
     Prior,
@@ -15,17 +17,29 @@ from gputensor.kernels.inar.gibbs.definition import (
 )
 from gputensor.kernels.inar.maturation import definition as maturation
 from gputensor.kernels.random import draws
+from gputensor.kernels.random.count_family.definition import MAX_DISPERSION, least_dispersion
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up, count_disagreements
-from gputensor.models.chains.sampler import RepeatingSampler, Variable
+from gputensor.models.chains.sampler import RepeatingSampler, State, Variable
+from gputensor.models.chains.updating import own_chains
 from gputensor.models.inar.data import find_steps
+from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.observations import interpolated
 
-_FIRST_CLUSTERS = 4
+_FIRST_CLUSTERS, _KEPT_CLUSTERS = 4, 8
+
+
+def _likeliest_clusters(z: Tensor, rates: Tensor, sizes: Tensor) -> Tensor:
+    """[chain, series, time]: among the largest clusters, numbered by size."""
+    sizes, places = sizes.topk(min(_KEPT_CLUSTERS, sizes.shape[2]))
+    rates = rates.gather(2, places)[:, :, None]
+    return (z[..., None] * rates.log() - rates + sizes[:, :, None].double().log()).argmax(3)
 
 
 class INARSampler(RepeatingSampler):
     """clustered: whether the rates follow the urn. paired: whether to keep the dissimilarities."""
+
+    last: Mapping[str, Tensor] | None = None  # the states from which the chains go on, if any
 
     def __init__(
         self, y: Tensor, prior: Prior, *, clustered: bool, paired: bool = False, fused: bool
@@ -44,6 +58,7 @@ class INARSampler(RepeatingSampler):
         }
         if clustered:
             self.variables["clusters"] = Variable(each, monitored=True)
+            self.variables["next_rate"] = Variable(each, kept=False, added=True)
             self.variables["rates"] = Variable(by_step, kept=False)
         if paired:
             self.variables["dissimilarity"] = Variable(
@@ -67,13 +82,15 @@ class INARSampler(RepeatingSampler):
         )
         return slopes / (slopes.sum(1, keepdim=True) / 0.95).clamp(min=1)
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> State:
         """Near the least-squares fit, with the innovations in a few clusters by size."""
         # From far off, a missing count would never move.
         y, modelled = interpolated(self.y).round(), self.modelled
         earlier = torch.stack([y.roll(lag, 1) for lag in range(1, self.order + 1)], 2)
         thinning = self._regressed_thinning(y, earlier).expand(chains, -1, -1)
-        thinning = (thinning * (1 - draws.uniform(thinning, rng) / 3)).contiguous()
+        thinning = thinning * (1 - draws.uniform(thinning, rng) / 3)
+        last = own_chains(self.last or {}, chains, rng)
+        thinning = last.get("thinning", thinning).clone(memory_format=torch.contiguous_format)
         expected = thinning[:, :, None] * earlier
         matured = expected * (y[..., None] / (expected.sum(3, True) + 1)).clamp(max=1)
         counts = y.int().repeat(chains, 1, 1)
@@ -83,14 +100,23 @@ class INARSampler(RepeatingSampler):
         labels = (
             ranks * min(_FIRST_CLUSTERS, self.places) // modelled.sum(1, True) * modelled
         ).int()
+        if last and self.clustered:
+            labels = (_likeliest_clusters(z, last["rates"], last["sizes"]) * modelled).int()
         sizes = add_up(labels, modelled, self.places)
         rates = (add_up(labels, z, self.places) + 0.5) / sizes.clamp(min=1)
         return state._replace(labels=labels, rates=rates, sizes=sizes.int())
 
-    def sweep(self, state: Chain, rng: Rng, sweeps: int = 1) -> Chain:
+    def sweep(self, state: State, rng: Rng, sweeps: int = 1) -> State:
         return sweep_inar(self.steps, self.prior, state, rng, sweeps)
 
-    def report(self, state: Chain) -> dict[str, Tensor]:
+    def _next_rate(self, state: Chain, clusters: Tensor) -> Tensor:
+        """The mean of the rate that the urn gives a further step."""
+        _, shape, rate, discount, concentration = self.prior
+        known = ((state.sizes - discount[:, None]).clamp(min=0) * state.rates).sum(2)
+        new = (concentration + discount * clusters) * shape / rate
+        return (known + new) / (concentration + self.modelled.sum(1))
+
+    def report(self, state: State) -> dict[str, Tensor]:
         reported = {
             "thinning": state.thinning,
             "rate": (state.rates * state.sizes).sum(2) / self.modelled.sum(1),
@@ -98,7 +124,54 @@ class INARSampler(RepeatingSampler):
         }
         if self.clustered:
             reported["clusters"] = (state.sizes > 0).sum(2).double()
+            reported["next_rate"] = self._next_rate(state, reported["clusters"])
             reported["rates"] = step_rates(state).where(self.modelled, math.nan)
         if "dissimilarity" in self.variables:
             reported["dissimilarity"] = count_disagreements(state.labels, fused=self.fused)
         return reported
+
+
+class DispersedSampler(INARSampler):
+    """With negative binomial innovations."""
+
+    def __init__(self, y: Tensor, prior: Prior, *, fused: bool) -> None:
+        super().__init__(y, prior, clustered=False, fused=fused)
+        self.least = least_dispersion(y.nanmean(1))
+        each = {"series": len(y)}
+        # Near Poisson's, d ranges over orders of magnitude to no effect. The variance does not.
+        self.variables["dispersion"] = Variable(each, monitored=True, decisive=False)
+        self.variables["innovation_variance"] = Variable(each, monitored=True)
+
+    def start(self, chains: int, rng: Rng) -> DispersedChain:
+        plain = super().start(chains, rng)
+        errors = (innovations(plain, self.modelled) / plain.rates - 1) * self.modelled
+        excess = errors.square().sum(2, True) / self.modelled.sum(1, True) - 1 / plain.rates
+        last = own_chains(self.last or {}, chains, rng)
+        dispersion = (
+            last.get("dispersion", excess).clamp(max=MAX_DISPERSION).maximum(self.least[:, None])
+        )
+        return DispersedChain(
+            plain.counts, plain.maturations, plain.thinning, plain.rates, dispersion.contiguous()
+        )
+
+    def sweep(self, state: DispersedChain, rng: Rng, sweeps: int = 1) -> DispersedChain:
+        return sweep_dispersed(self.steps, self.prior, self.least, state, rng, sweeps)
+
+    def report(self, state: DispersedChain) -> dict[str, Tensor]:
+        return {
+            "thinning": state.thinning,
+            "rate": state.rates[..., 0],
+            "counts": state.counts.where(self.steps.missing, self.y),
+            "dispersion": state.dispersion[..., 0],
+            "innovation_variance": (state.rates * (1 + state.rates * state.dispersion))[..., 0],
+        }
+
+
+def sampler_for(
+    model: object, y: Tensor, prior: Prior, *, paired: bool = False, fused: bool
+) -> INARSampler:
+    if getattr(model, "kernel", "poisson") != "poisson":
+        return DispersedSampler(y, prior, fused=fused)
+    return INARSampler(
+        y, prior, clustered=isinstance(model, UrnSettings), paired=paired, fused=fused
+    )

@@ -18,6 +18,8 @@ _GRID = (1, 1.5, 2, 3, 4, 8, 16)
 _LEVEL_WITHIN = 1.5
 # With fewer rates the curve shows the prior, not the data, and the least λ_max is taken.
 _MIN_RATES = 30
+# A wide base measure raises the forecasts of new clusters. It may add this share to the mean.
+_MOST_INFLATION = 0.05
 
 
 class Elbow(NamedTuple):
@@ -68,6 +70,10 @@ def find_elbow(
     urn = (field.repeat_interleave(points) for field in (prior.discount, prior.concentration))
     each = Prior(prior.thinning, *base_measure(grid.flatten()), *urn)
     sampler = INARSampler(y.repeat_interleave(points, 0), each, clustered=True, fused=fused)
-    clusters = run(sampler).means["clusters"].mean(0).view_as(grid)
+    means = {name: one.mean(0) for name, one in run(sampler).means.items()}
+    clusters, level = means["clusters"].view_as(grid), y.nanmean(1, keepdim=True)
+    ahead = means["next_rate"].view_as(grid) + means["thinning"].sum(1).view_as(grid) * level
+    widest = grid.where(ahead <= (1 + _MOST_INFLATION) * level, grid[:, :1]).amax(1)
     telling = sampler.modelled[::points].sum(1) >= _MIN_RATES
-    return Elbow(grid, clusters, levelling_point(grid, clusters).where(telling, grid[:, 0]))
+    chosen = levelling_point(grid, clusters).minimum(widest)
+    return Elbow(grid, clusters, chosen.where(telling, grid[:, 0]))

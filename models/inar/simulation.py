@@ -10,8 +10,8 @@ from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inar.paths import fill_forward, urn_rates
-from gputensor.models.inputs.simulation import Simulation, read_given
+from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
+from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
 
 
 def simulate(
@@ -29,7 +29,10 @@ def simulate(
         "thinning": {"series": series, "lag": order},
         rate_name: {"series": series} | ({"time": steps} if clustered else {}),
     }
+    if not clustered:
+        axes["dispersion"] = {"series": series}
     fixed = read_given(given, axes, samples, rng.device)
+    sizes = given_sizes(fixed)
     for name, value in fixed.items():
         if (value < 0).any() or (name == "thinning" and (value.sum(2) >= 1).any()):
             raise InputError(f"{name} must be at least 0, and thinning must sum to less than 1")
@@ -43,9 +46,13 @@ def simulate(
         rates = torch.stack(list(urn_rates(prior, none, none, steps, rng)), 2)
     unknown = rates.new_full((series, steps), math.nan)
     zeros = rates.new_zeros(series, samples, order)
-    y = fill_forward(zeros, unknown, thinning.transpose(0, 1), iter(rates.unbind(2)), rng)[
-        ..., order:
-    ]
+    y = fill_forward(
+        zeros,
+        unknown,
+        thinning.transpose(0, 1),
+        with_dispersion(iter(rates.unbind(2)), sizes, rng),
+        rng,
+    )[..., order:]
     shown = rates.transpose(0, 1)
     return Simulation(
         y.transpose(0, 1), {"thinning": thinning, rate_name: shown if clustered else shown[..., 0]}

@@ -33,6 +33,11 @@ def accepts(method: Callable[..., Any], option: str) -> bool:
     return option in inspect.signature(method).parameters
 
 
+def lean(model: Model) -> dict[str, bool]:
+    """The options of a fit that is only to go forward."""
+    return {"keep_data": False} if accepts(model.fit, "keep_data") else {}
+
+
 def check_regressors(model: Model, regressors: Sized) -> None:
     if len(regressors) and not accepts(model.fit, "regressors"):
         raise InputError(f"{type(model).__name__} takes no regressors")
@@ -43,7 +48,7 @@ def check_imputing(model: Model, quantiles: Sized) -> None:
     own, name = type(model).__module__.startswith("gputensor."), type(model).__name__
     imputes = traits_of(model).imputes
     if own and imputes is None:
-        raise InputError(f"{name} cannot impute; use PGDS or BLRHS")
+        raise InputError(f"{name} cannot impute; use PGDS, BLRHS or DCMM")
     if len(quantiles) and imputes == "means":
         raise InputError(f"{name} imputes means only; BLRHS gives quantiles")
 

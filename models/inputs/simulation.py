@@ -43,3 +43,12 @@ def read_given(
                 f"[{', '.join(['sample', *axes[name]])}] = {list(shape)}"
             ) from None
     return fixed
+
+
+def given_sizes(fixed: Mapping[str, Tensor]) -> Tensor | None:
+    """[series, sample]: the negative binomial sizes of a given dispersion."""
+    if "dispersion" not in fixed:
+        return None
+    if (fixed["dispersion"] < 0).any():
+        raise InputError("dispersion must be at least 0")
+    return 1 / fixed["dispersion"].T

@@ -50,6 +50,11 @@ def for_totals(model: object, fit: Any, groupings: Mapping[str, Any]) -> Any:
     return with_shocks(fit, groupings) if groupings and with_shocks else fit
 
 
+def is_filter(fit: object) -> bool:
+    """Whether its `update` gives what a new fit would, without the counts. A sampler's does not."""
+    return hasattr(fit, "update") and not hasattr(fit, "draws")
+
+
 def traits_of(model: object) -> Traits:
     """A user's own model is taken to accept any number."""
     if isinstance(model, OwnModel):

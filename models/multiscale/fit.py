@@ -10,9 +10,11 @@ from torch import Tensor
 from gputensor.kernels.dglm.sampled.definition import Weighed
 from gputensor.kernels.dglm.types import Law
 from gputensor.kernels.random import draws
+from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors, Moments
+from gputensor.models.dglm.passes import judge_intervals
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.inputs.observations import as_tensor
@@ -22,8 +24,9 @@ from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import Bank, EnsembleFit
 from gputensor.models.multiscale.family import Stretch
 from gputensor.models.multiscale.groups import Groups
+from gputensor.models.predictions import calibration
 from gputensor.models.predictions.forecast import Forecast, check_size
-from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.predictions.marginals import Marginals, unchecked
 from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
 from gputensor.models.running.progress import Progress, tracked
 from gputensor.models.storage.stored_fit import Saved
@@ -51,6 +54,9 @@ def read_samples(given: Any, groups: Groups, steps: int, width: int | None) -> T
             f"factor_samples must be log-scale effects within ±{_MAX_FACTOR:g}, not NaN"
         )
     return samples.transpose(0, 1).expand(sources, -1, -1, -1).clone()
+
+
+_CHECKED_SERIES = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,6 +166,17 @@ class MultiScaleBank(Bank):
             return Mix([mixture.join(laws)], values.new_full((count, 1, 1), 1 / count))
 
         return Blend(mix, self.chunks(values.shape[1], 4 * self._copies(own)), stretch.y)
+
+    def check_intervals(self, y: Tensor, columns: Columns, own: Tensor | None) -> None:
+        """Of a bank before any data: filter the first series, and judge their last laws."""
+        rows, parts = slice(0, min(len(y), _CHECKED_SERIES)), self.families[0].parts
+        fields = self._weigh(self.with_factors(y, columns, own)[1], own, rows, laws=True).laws
+        used = spread_draws(fields.shape[1], calibration.REPLICATES, y.device)
+        fields = fields[:, used, -calibration.STEPS :].permute(3, 4, 0, 2, 1)
+        law = mixture.join({name: Law(*one) for name, one in zip(parts, fields, strict=True)})
+        drawn = unchecked(law).draw(1, Rng(0, y.device, backend="torch"))[0]
+        series = self.options.first_row + torch.arange(rows.stop, device=y.device)
+        judge_intervals("MultiScale", parts, y[rows], drawn, series)
 
     def saved(self) -> Saved:
         header, tensors = super().saved()

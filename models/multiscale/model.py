@@ -111,7 +111,9 @@ class MultiScale(Sharing):
             own = read_samples(factor_samples, grouped, values.shape[1], None)
         width, keep = None if own is None else own.shape[3], flag("keep_loadings", keep_loadings)
         bank = self._before_data(options, grouped, list(columns), width, keep)
-        return MultiScaleFit(bank.advance(values, columns, own, progress))
+        fit = MultiScaleFit(bank.advance(values, columns, own, progress))
+        bank.check_intervals(values, columns, own)
+        return fit
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]

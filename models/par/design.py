@@ -15,12 +15,14 @@ class Settings:
     max_lag: int = 10
     criterion: Literal["bic", "aic"] = "bic"
     others: Literal["none", "lags", "last"] = "none"
+    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
     intercept_sd: float = 10.0
     coefficient_sd: float = 0.3
 
     def __post_init__(self) -> None:
         one_of("criterion", self.criterion, ("bic", "aic"))
         one_of("others", self.others, ("none", "lags", "last"))
+        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
         priors = "intercept_sd", "coefficient_sd"
         set_fields(
             self,

@@ -2,14 +2,17 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.count_family.definition import log_pmf
-from gputensor.models.chains.fit import SampledFit
+from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.chains.lagged import LaggedFit
+from gputensor.models.chains.request import Request
 from gputensor.models.inputs.lagged import (
     Average,
     average_logs,
@@ -19,7 +22,9 @@ from gputensor.models.inputs.lagged import (
 )
 from gputensor.models.par.design import longest_lag
 from gputensor.models.par.paths import fill_forward, log_rates
+from gputensor.models.par.preparing import prepare
 from gputensor.models.par.sampler import PARSampler
+from gputensor.models.predictions.count_mixture import CountMixture
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
@@ -29,7 +34,7 @@ from gputensor.models.running.progress import Progress
 _CEILING = 10
 
 
-class PARFit(SampledFit):
+class PARFit(LaggedFit):
     """What `PAR.fit` returns."""
 
     _sampler: PARSampler
@@ -49,6 +54,43 @@ class PARFit(SampledFit):
         return self._sampler.coefficients(self._states()["noise"])
 
     @cached_property
+    def _sizes(self) -> Tensor:
+        """[series, draw]; infinite for Poisson counts."""
+        if not self._sampler.dispersed:
+            return torch.full_like(self._coefficients[..., 0], math.inf)
+        return 1 / self._states()["dispersion"].T
+
+    @property
+    def _lags(self) -> int:
+        return longest_lag(self.model)
+
+    @property
+    def _joint(self) -> bool:
+        return self.model.others != "none"
+
+    @property
+    def _numbers_per_path(self) -> int:
+        return 4 * self._coefficients.shape[2]
+
+    @property
+    def _remedy(self) -> str:
+        return (
+            "use gt.BTF or gt.Auto" if self._sampler.dispersed else "use kernel='negative_binomial'"
+        )
+
+    def _next(self, windows: Tensor, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        logs = log_rates(self.model, self._coefficients[rows[:, None], used], windows)
+        return logs.minimum(self._ceiling[rows, None].log()), self._sizes[rows[:, None], used]
+
+    def _draw_next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
+        return sample_counts(*self._next(windows, rows, used), rng)
+
+    def _weigh_next(
+        self, y: Tensor, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng
+    ) -> Tensor:
+        return log_pmf(y, *self._next(windows, rows, used))
+
+    @cached_property
     def _recent(self) -> Tensor:
         """y from the last lags that each series has observed in a row. Later gaps stay."""
         y, lags = self._sampler.data["y"], longest_lag(self.model)
@@ -64,10 +106,11 @@ class PARFit(SampledFit):
     def _ceiling(self) -> Tensor:
         return _CEILING * (self._sampler.data["y"].nan_to_num().amax(1) + 1)
 
-    def _paths(self, y: Tensor, rows: slice, coefficients: Tensor, seed: int) -> Tensor:
+    def _paths(self, y: Tensor, rows: slice, used: Tensor, seed: int) -> Tensor:
         """The last lags and y, with their gaps drawn."""
         joined, rng = torch.cat([self._recent[rows], y], 1), self._options.rng(seed, rows.start)
-        paths = fill_forward(self.model, coefficients, joined, self._ceiling[rows], rng)
+        coefficients, sizes = self._coefficients[rows, used], self._sizes[rows, used]
+        paths = fill_forward(self.model, coefficients, sizes, joined, self._ceiling[rows], rng)
         return paths[..., -longest_lag(self.model) - y.shape[1] :]
 
     def _chunks(self, steps: int, samples: int) -> list[slice]:
@@ -78,23 +121,41 @@ class PARFit(SampledFit):
         require_memory("this prediction", needs, self._options.device)
         return chunks
 
+    def _log_means(self, y: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Yield (series, [series, time, draw]) for a continuation. A missing lag is simulated."""
+        lags, used = self._lags, self._used(self._coefficients.shape[1])
+        for rows in self._chunks(y.shape[1], len(used)):
+            paths = self._paths(y[rows], rows, used, self._options.seed or 0)
+            windows = paths[..., :-1].unfold(2, lags, 1).unbind(2)
+            each = [log_rates(self.model, self._coefficients[rows], one) for one in windows]
+            yield rows, torch.stack(each, 1)
+
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
 
         A missing lag is simulated. average: over the draws, as in `BTFFit.log_prob`.
         """
         values = read_counts(y, self._options, self.series)
-        scores, lags = torch.empty_like(values), longest_lag(self.model)
-        poisson = values.new_tensor(math.inf)
-        for rows in self._chunks(values.shape[1], self._coefficients.shape[1]):
-            coefficients = self._coefficients[rows]
-            paths = self._paths(values[rows], rows, coefficients, self._options.seed or 0)
-            for step in range(values.shape[1]):
-                logs = log_rates(self.model, coefficients, paths[..., step : step + lags])
-                scores[rows, step] = average_logs(
-                    log_pmf(values[rows, step, None], logs, poisson), average
-                )
-        return scores.to(self._options.dtype)
+        scores = [
+            average_logs(log_pmf(values[rows, :, None], logs, self._sizes[rows, None]), average)
+            for rows, logs in self._log_means(values)
+        ]
+        return torch.cat(scores).to(self._options.dtype)
+
+    def one_step(self, y: Any = None) -> CountMixture:
+        """The law of each step of a continuation y, as in `BTFFit.one_step`."""
+        values = self._y[:, :1] if y is None else read_counts(y, self._options, self.series)
+        needs = {
+            "the means: pass fewer steps at a time": 48 * values.shape[1] * self._sizes.numel()
+        }
+        require_memory("this law", needs, values.device)
+        logs = torch.cat([logs for _, logs in self._log_means(values)])[..., None]
+        return CountMixture(torch.ones_like(logs), logs, self._sizes[:, None, :, None])
+
+    def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> PARSampler:
+        """The mode is found anew, and is a better start than the old chains."""
+        later = read_counts(y, self._options, self.series)
+        return prepare(self.model, torch.cat([self._y, later], 1))
 
     def forecast(
         self,
@@ -113,7 +174,7 @@ class PARFit(SampledFit):
 
         def draw(rows: slice) -> Tensor:
             unknown = self._recent.new_full((rows.stop - rows.start, horizon), math.nan)
-            paths = self._paths(unknown, rows, self._coefficients[rows, used], seed)
+            paths = self._paths(unknown, rows, used, seed)
             share = (paths[..., -1] > self._ceiling[rows, None] / 2).double().mean(1)
             if not exploding and share.max() > 0.01:
                 exploding.append(rows.start + int(share.argmax()))

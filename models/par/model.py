@@ -10,13 +10,12 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws as random
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.chains.fit import with_shapes_checked
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import whole_number
-from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, complete_rows, read_counts
+from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, read_counts
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.simulation import Simulation, read_given
+from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
 from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.par.design import (
     Settings,
@@ -25,11 +24,11 @@ from gputensor.models.par.design import (
     named,
     parameter_axes,
     prior_deviations,
-    regressors,
 )
 from gputensor.models.par.fit import PARFit
-from gputensor.models.par.laplace import Laplace, Regression, approximate
+from gputensor.models.par.laplace import Laplace
 from gputensor.models.par.paths import fill_forward
+from gputensor.models.par.preparing import prepare, regression_of, regressor_count
 from gputensor.models.par.sampler import PARSampler
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
@@ -37,18 +36,20 @@ from gputensor.models.storage.saving import unprefixed
 
 @dataclass(frozen=True, kw_only=True)
 class PAR(Settings, OwnModel):
-    """Counts yₜ ~ Poisson(λₜ), with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1).
+    """Counts yₜ of the mean λₜ, with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1).
 
     order: q. Default: for each series, the best by `criterion` from 1 to `max_lag`.
     others: what a series takes from the others: "none"; "lags", as from itself; or "last", their
         last counts without a logarithm.
+    kernel: the law of a count given its mean. The negative binomial learns its dispersion.
     intercept_sd, coefficient_sd: of the normal priors, whose mean is zero.
     """
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The vague priors of the BTF paper's experiments."""
-        return cls(**{"intercept_sd": 1000.0, "coefficient_sd": 100.0} | settings)
+        """The Poisson kernel and the vague priors of the BTF paper's experiments."""
+        own: dict[str, Any] = {"kernel": "poisson", "intercept_sd": 1000.0, "coefficient_sd": 100.0}
+        return cls(**own | settings)
 
     @with_sampler_options
     def fit(
@@ -63,31 +64,9 @@ class PAR(Settings, OwnModel):
     ) -> PARFit:
         """Choose the orders and sample the posterior. The options are those of `BTF.fit`."""
         request = Request(y, chains, warmup, draws, thin, run)
-        options = request.options
-        values, lags = read_counts(y, options), longest_lag(self)
-        others = {"none": 0, "last": 1, "lags": lags}[self.others]
-        complete = complete_rows(values, lags, others, "order" if self.order else "max_lag")
-        orders = torch.arange(self.order or 1, lags + 1, device=options.device)
-        count = self._regressor_count(len(values))
-        size = 8 * count * (values.shape[1] + count) * (3 * len(values) + 4 * len(orders))
-        needs = {"the regressors: use fewer lags or series, or others='none'": size}
-        require_memory("this run", needs, options.device)
-        regression = self._regression(values, complete)
-        least = least_orders(self, len(values), options.device)
-        laplace = approximate(regression, least, orders, self.criterion)
-        data = {"y": values, "complete": complete} | laplace._asdict()
-        sampler = PARSampler(self, regression, laplace, data)
-        return request.sample(PARFit, self, sampler, SNAPSHOTS)
-
-    def _regressor_count(self, series: int) -> int:
-        shapes = parameter_axes(self, series).values()
-        return sum(math.prod(axes.values()) for axes in shapes) // series
-
-    def _regression(self, y: Tensor, complete: Tensor) -> Regression:
-        y, lags = y.nan_to_num(), longest_lag(self)
-        x = regressors(self, y[:, :-1].unfold(1, lags, 1))
-        precision = prior_deviations(self, x.shape[2], y.device) ** -2
-        return Regression(x, y[:, lags:], complete[:, lags:].double(), precision)
+        return request.sample(
+            PARFit, self, prepare(self, read_counts(y, request.options)), SNAPSHOTS
+        )
 
     def simulate(
         self,
@@ -103,11 +82,12 @@ class PAR(Settings, OwnModel):
     ) -> Simulation:
         """Draw parameters from the prior, and y [sample, series, time] from them, after zeros.
 
-        given: parameters to hold fixed, by their names in a fit's `draws`.
+        given: parameters to hold fixed, by their names in a fit's `draws`. The counts are
+            Poisson unless it has a `dispersion`.
         """
         options = RunOptions.resolve(None, device, dtype, backend, seed)
         series, steps = whole_number("series", series), whole_number("steps", steps)
-        samples, count = whole_number("samples", samples), self._regressor_count(series)
+        samples, count = whole_number("samples", samples), regressor_count(self, series)
         size = 32 * samples * series * (steps + count)
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
@@ -115,24 +95,29 @@ class PAR(Settings, OwnModel):
         deviations = prior_deviations(self, count, options.device)
         coefficients = deviations * random.normal(deviations.expand(samples, series, -1), rng)
         parameters, axes = named(self, coefficients), parameter_axes(self, series)
-        for name, value in read_given(given, axes, samples, options.device).items():
-            parameters[name].copy_(value)
+        fixed = read_given(
+            given, axes | {"dispersion": {"series": series}}, samples, options.device
+        )
+        for name in fixed.keys() & axes:
+            parameters[name].copy_(fixed[name])
+        sizes = given_sizes(fixed)
         coefficients *= least_orders(self, series, options.device) <= longest_lag(self)
         unknown = deviations.new_full((series, longest_lag(self) + steps), math.nan)
         unknown[:, : longest_lag(self)] = 0
         ceiling = deviations.new_full((series,), MAX_COUNT / 2)
-        y = fill_forward(self, coefficients.transpose(0, 1), unknown, ceiling, rng)[..., -steps:]
+        y = fill_forward(self, coefficients.transpose(0, 1), sizes, unknown, ceiling, rng)[
+            ..., -steps:
+        ]
         return Simulation(y.transpose(0, 1), parameters).to(options.dtype)
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore)
+        return Traits("count", self._restore, imputes="quantiles")
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> PARFit:
         data = unprefixed("data", tensors)
         laplace = Laplace(*(data[name] for name in Laplace._fields))
-        sampler = PARSampler(self, self._regression(data["y"], data["complete"]), laplace, data)
-        record = Record.unflattened(tensors, options.dtype)
-        return with_shapes_checked(PARFit(self, options, sampler, record, header["interrupted"]))
+        sampler = PARSampler(self, regression_of(self, data["y"], data["complete"]), laplace, data)
+        return restored(PARFit, self, options, sampler, (header, tensors))

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.random import draws
+from gputensor.kernels.random.count_family.definition import MAX_DISPERSION
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.chains.metropolis import random_steps
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.par.design import Settings, named, parameter_axes
-from gputensor.models.par.laplace import Laplace, Regression, saturated
+from gputensor.models.par.laplace import Laplace, Regression, dispersion_floor, saturated
 
 # Of the t law that proposes. Where counts are few, the posterior's tails are heavier than normal.
 _DOF = 8.0
@@ -18,6 +20,11 @@ _DOF = 8.0
 class Position(NamedTuple):
     noise: Tensor  # [chain, series, regressor]: in the units of the approximation
     log_weight: Tensor  # [chain, series]: ln of the posterior over the t density
+    dispersion: Tensor  # [chain, series]; 0 for Poisson counts
+
+    @property
+    def added(self) -> tuple[str, ...]:
+        return ("dispersion",)
 
 
 class PARSampler:
@@ -33,23 +40,54 @@ class PARSampler:
             name: Variable(axes, monitored=name == "intercept")
             for name, axes in parameter_axes(settings, series).items()
         } | {"log_likelihood": Variable({"series": series}, monitored=True)}
+        self.dispersed, self.least = settings.kernel != "poisson", dispersion_floor(regression).T
+        if self.dispersed:
+            self.variables["dispersion"] = Variable(
+                {"series": series}, monitored=True, decisive=False
+            )
         self.state_bytes = 8 * series * (count + 1)
-        self.working_bytes = 56 * series * (rows + count)
-        self.dof, self.saturated = _DOF + laplace.active.sum(1).double(), saturated(regression)
+        self.working_bytes = 128 * series * (rows + count)
+        self.dof = _DOF + laplace.active.sum(1).double()
 
     def coefficients(self, noise: Tensor) -> Tensor:
         """[series, chain, regressor]"""
         return self.laplace.mode[:, None] + noise.transpose(0, 1) @ self.laplace.root.mT
 
-    def _at(self, noise: Tensor) -> Position:
+    def _with(self, dispersion: Tensor) -> Regression:
+        return self.regression._replace(dispersion=dispersion.T if self.dispersed else None)
+
+    def _at(self, noise: Tensor, dispersion: Tensor) -> Position:
         noise = noise * self.laplace.active
         log_t = -self.dof / 2 * (noise.square().sum(-1) / _DOF).log1p()
-        return Position(noise, self.regression.log_posterior(self.coefficients(noise)).T - log_t)
+        log_posterior = self._with(dispersion).log_posterior(self.coefficients(noise)).T
+        return Position(noise, log_posterior - log_t, dispersion)
 
     def start(self, chains: int, rng: Rng) -> Position:
-        return self._at(draws.normal(self.laplace.mode.expand(chains, -1, -1), rng))
+        noise = draws.normal(self.laplace.mode.expand(chains, -1, -1), rng)
+        dispersion = torch.zeros_like(noise[..., 0])
+        if self.dispersed:
+            dispersion += self.data["dispersion"].T
+        return self._at(noise, dispersion)
 
     def sweep(self, state: Position, rng: Rng) -> Position:
+        state = self._move_coefficients(state, rng)
+        return self._move_dispersion(state, rng) if self.dispersed else state
+
+    def _move_dispersion(self, state: Position, rng: Rng) -> Position:
+        """The prior of its log is uniform. Near Poisson's, the counts say little about that."""
+        spread = (2 / self.regression.counted.sum(1)).sqrt() + 0.25
+        steps, threshold = random_steps(spread.expand_as(state.dispersion), rng)
+        moved = state.dispersion * steps.exp()
+        proposal = self._at(state.noise, moved)
+        gain = proposal.log_weight - state.log_weight
+        gain += (saturated(self._with(moved)) - saturated(self._with(state.dispersion))).T
+        accepted = (threshold < gain) & (moved >= self.least) & (moved <= MAX_DISPERSION)
+        return state._replace(
+            log_weight=proposal.log_weight.where(accepted, state.log_weight),
+            dispersion=moved.where(accepted, state.dispersion),
+        )
+
+    def _move_coefficients(self, state: Position, rng: Rng) -> Position:
         """The proposal leaves the t law invariant: it turns towards a fresh draw by a random angle.
 
         Half of the angles are right ones, which forget the state; the small ones serve where the
@@ -59,15 +97,20 @@ class PARSampler:
         scale = ((_DOF + squares) / draws.gamma(self.dof.expand_as(squares) / 2, 0.5, rng)).sqrt()
         sine = (2 * draws.uniform(squares, rng)).clamp(max=1).square()[..., None]
         fresh = scale[..., None] * draws.normal(state.noise, rng)
-        proposal = self._at((1 - sine.square()).sqrt() * state.noise + sine * fresh)
+        proposal = self._at(
+            (1 - sine.square()).sqrt() * state.noise + sine * fresh, state.dispersion
+        )
         accepted = draws.uniform(squares, rng).log() <= proposal.log_weight - state.log_weight
         return Position(
             torch.where(accepted[..., None], proposal.noise, state.noise),
             torch.where(accepted, proposal.log_weight, state.log_weight),
+            state.dispersion,
         )
 
     def report(self, state: Position) -> dict[str, Tensor]:
         coefficients = self.coefficients(state.noise)
-        log_likelihood = self.regression.log_odds(coefficients).T + self.saturated
+        regression = self._with(state.dispersion)
+        log_likelihood = (regression.log_odds(coefficients) + saturated(regression)).T
         parameters = named(self.settings, coefficients.transpose(0, 1).contiguous())
-        return parameters | {"log_likelihood": log_likelihood}
+        reported = parameters | {"log_likelihood": log_likelihood, "dispersion": state.dispersion}
+        return {name: reported[name] for name in self.variables}

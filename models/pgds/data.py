@@ -50,6 +50,37 @@ class Data:
         matrix = torch.sparse_coo_tensor(places, values, self.shape, check_invariants=True)
         return matrix.coalesce() if self.sparse else matrix.to_dense()
 
+    def dense_at(self, series: Tensor, steps: Tensor) -> Tensor:
+        """Those rows and columns of y, each list ascending."""
+        found = self.values.new_zeros(len(series), len(steps))
+        for cells, values in ((self.cells, self.values[0]), (self.missing, torch.nan)):
+            inside = torch.isin(cells.feature, series) & torch.isin(cells.step, steps)
+            places = (
+                torch.searchsorted(series, cells.feature[inside]),
+                torch.searchsorted(steps, cells.step[inside]),
+            )
+            found[places] = values[inside] if isinstance(values, Tensor) else values
+        return found.masked_fill(~self.observed_steps[steps], torch.nan)
+
+    def continued(self, later: Entries) -> "Data":
+        series, steps = self.shape
+        places = torch.cat(
+            [
+                torch.stack(self.cells),
+                torch.stack(self.missing),
+                torch.stack([later.places[0], later.places[1] + steps]),
+            ],
+            1,
+        )
+        unknown = self.values.new_full(self.missing.step.shape, torch.nan)
+        values = torch.cat([self.values[0], unknown, later.values])
+        shape = series, steps + later.shape[1]
+        order = (places[0] * shape[1] + places[1]).argsort()
+        whole = later._replace(
+            shape=shape, places=places[:, order], values=values[order], sparse=self.sparse
+        )
+        return arrange(whole, (~self.observed_steps).nonzero()[:, 0])
+
     def tensors(self) -> dict[str, Tensor]:
         return {
             "layout": torch.tensor([self.shape[0], self.sparse]),

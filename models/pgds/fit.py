@@ -1,20 +1,40 @@
 """A fitted Poisson–gamma dynamical system."""
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from gputensor.models.chains.fit import SampledFit
+from gputensor.kernels.cells.definition import Cells
+from gputensor.kernels.random.count_family.definition import log_pmf
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.chains.request import Request
+from gputensor.models.chains.updating import UpdatableFit
 from gputensor.models.inputs.checks import position, whole_number
+from gputensor.models.inputs.entries import Entries, read_entries
+from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.pgds.components import Components, Matching, pair_off
+from gputensor.models.pgds.filtering import StepLaw, step_laws
 from gputensor.models.pgds.paths import simulate_paths
 from gputensor.models.pgds.sampler import PGDSSampler
-from gputensor.models.pgds.settings import Parameters
+from gputensor.models.pgds.settings import Parameters, with_plain_defaults
+from gputensor.models.predictions import calibration
+from gputensor.models.predictions.count_mixture import CountMixture
 from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.gaps import read_levels, summarise_draws, with_level_axis
+from gputensor.models.predictions.laws import BetaBernoulli
+from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 
+# A quantile of a missing cell rests on about so many draws.
+_GAP_DRAWS = 512
 
-class PGDSFit(SampledFit):
+
+class PGDSFit(UpdatableFit):
     """What `PGDS.fit` returns."""
 
     _sampler: PGDSSampler
@@ -23,12 +43,111 @@ class PGDSFit(SampledFit):
     def _shape(self) -> tuple[int, ...]:
         return self._sampler.matrix.shape
 
-    def impute(self) -> Tensor:
+    @property
+    def _parameters(self) -> Parameters:
+        return with_plain_defaults(self._states())
+
+    def _drawn(self, cells: Cells, count: int, rng: Rng) -> Tensor:
+        """[cell, draw]: values of those cells, from each snapshot in turn."""
+        states = self._parameters
+        rates = self._sampler.rates(cells, states).T[..., None]
+        rates = rates.expand(-1, -1, -(-count // len(states.weights)))
+        drawn = self._sampler.observe(rates, cells.feature, states, rng).flatten(1)
+        return drawn[:, spread_draws(drawn.shape[1], count, drawn.device)]
+
+    def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
         """y as [series, time], its missing cells replaced by posterior means.
 
         It is a sparse COO tensor if y was sparse.
+        quantiles: replace them by these instead, as [level, ...]. One number adds no axis.
         """
-        return self._sampler.matrix.filled(self.means["imputed"].mean(0))
+        data, options, levels = self._sampler.matrix, self._options, read_levels(quantiles)
+        if not levels:
+            return data.filled(self.means["imputed"].mean(0))
+        found = data.values.new_empty(len(levels), len(data.gaps.step), dtype=options.dtype)
+        for some in row_chunks(found.shape[1], 4 * _GAP_DRAWS):
+            cells, rng = (
+                Cells(*(index[some] for index in data.gaps)),
+                options.rng(options.seed or 0, some.start),
+            )
+            found[:, some] = summarise_draws(self._drawn(cells, _GAP_DRAWS, rng), levels)
+        return with_level_axis(torch.stack([data.filled(values) for values in found]), quantiles)
+
+    def _replicates(self, rng: Rng) -> calibration.Replicates:
+        device = self._options.device
+        series = calibration.spread_over(self.series, calibration.SERIES, device)
+        steps = calibration.spread_over(self.steps, calibration.STEPS, device)
+        cells = Cells(series.repeat_interleave(len(steps)), steps.repeat(len(series)))
+        drawn = self._drawn(cells, calibration.REPLICATES, rng).unflatten(0, (len(series), -1))
+        poisson = self.model.link == "count" and not self._sampler.bursts
+        remedy = "use kernel='negative_binomial'" if poisson else "raise the rank, or run longer"
+        return calibration.Replicates(
+            self._sampler.matrix.dense_at(series, steps), drawn, series, remedy
+        )
+
+    def _later(self, y: Any) -> Entries:
+        entries = read_entries(y, self._sampler.link.support, self._options)
+        if entries.shape[0] != self.series:
+            hint = (
+                "; one step for all series is y[:, None]"
+                if entries.shape == (1, self.series)
+                else ""
+            )
+            raise InputError(
+                f"y has {entries.shape[0]} series, but the fit has {self.series}{hint}"
+            )
+        return entries
+
+    def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> PGDSSampler:
+        data = self._sampler.matrix.continued(self._later(y))
+        sampler = PGDSSampler(self.model, data, fused=self._options.fused)
+        sampler.last = last
+        return sampler
+
+    def _dense(self, y: Any, copies: int) -> Tensor:
+        if self.model.link == "real":
+            raise InputError(
+                "the real link has no one-step laws; score its forecast's paths instead"
+            )
+        entries = self._later(y)
+        needs = {
+            "the laws: pass fewer steps at a time": 8 * copies * self.series * entries.shape[1]
+        }
+        require_memory("this prediction", needs, self._options.device)
+        return entries.values.new_zeros(entries.shape).index_put_(
+            tuple(entries.places), entries.values
+        )
+
+    def _step_laws(self, y: Tensor) -> Iterator[StepLaw]:
+        states = self._sampler.for_later_steps(self._parameters)
+        return step_laws(states, self._sampler.concentration, y, self.model.link == "binary")
+
+    def one_step(self, y: Any = None) -> Marginals:
+        """The law of each series at each step of a continuation y, given all earlier steps.
+
+        It matches the mean and variance of a filter under each snapshot. Default: the next step.
+        """
+        given = torch.zeros(self.series, 1) if y is None else y
+        laws = self._step_laws(self._dense(given, 8 * len(self._parameters.weights)))
+        law = StepLaw(*(torch.stack(field).permute(2, 0, 1) for field in zip(*laws, strict=True)))
+        if self.model.link == "binary":
+            return BetaBernoulli(-law.log_zero.expm1().mean(2), law.log_zero.exp().mean(2))
+        means, sizes = (field[..., None] for field in law)
+        return CountMixture(torch.ones_like(means), means.log(), sizes)
+
+    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
+        """[series, time]: the log probabilities of y under `one_step`. NaN where y is.
+
+        average: over the snapshots, as in `BTFFit.log_prob`.
+        """
+        values, scores = self._dense(y, 3), []
+        for law, counts in zip(self._step_laws(values), values.T, strict=True):
+            if self.model.link == "binary":
+                logs = law.log_zero.where(counts == 0, (-law.log_zero.expm1()).log())
+            else:
+                logs = log_pmf(counts, law.means.log(), law.sizes)
+            scores.append(average_logs(logs.T, average))
+        return torch.stack(scores, 1).masked_fill(values.isnan(), torch.nan).to(self._options.dtype)
 
     def forecast(
         self,
@@ -40,7 +159,7 @@ class PGDSFit(SampledFit):
     ) -> Forecast:
         """Paths that are joint over series and steps, each from one of the run's snapshots."""
         horizon, samples = check_size(horizon, samples)
-        states = Parameters(**self._states())
+        states = self._parameters
         seed = self._options.seed_for(seed)
         return simulate_paths(
             self._sampler, states, horizon, samples, seed, self._options, progress

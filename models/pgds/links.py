@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.random import draws
+from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.observations import Support
 
@@ -29,6 +30,18 @@ class CountLink:
     def log_odds(self, values: Tensor, rate: Tensor, link_rate: Tensor) -> Tensor:
         """ln p(value) − ln p(0) for a positive value. Under every link, ln p(0) is −rate."""
         return values * rate.log() - (values + 1).lgamma()
+
+
+def observe_bursts(rate: Tensor, dispersion: Tensor, rng: Rng) -> Tensor:
+    """Negative binomial counts with the variance rate × (1 + dispersion)."""
+    return draws.poisson(draws.log_gamma(rate / dispersion, rng).exp() * dispersion, rng)
+
+
+def burst_log_odds(values: Tensor, rate: Tensor, dispersion: Tensor) -> Tensor:
+    """Their ln p(value) − ln p(0)."""
+    size = (rate / dispersion).clamp(min=MIN_POSITIVE)
+    rising = (values + size).lgamma() - size.lgamma() - (values + 1).lgamma()
+    return rising - values * dispersion.reciprocal().log1p()
 
 
 class BinaryLink(CountLink):

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.chains.fit import with_shapes_checked
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.entries import read_entries
@@ -18,9 +17,9 @@ from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
-from gputensor.models.pgds.links import LINKS
+from gputensor.models.pgds.links import LINKS, observe_bursts
 from gputensor.models.pgds.sampler import PGDSSampler
-from gputensor.models.pgds.settings import Settings, parameter_axes, rank_for, shown
+from gputensor.models.pgds.settings import PAPER, Settings, parameter_axes, rank_for, shown
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
@@ -28,17 +27,26 @@ from gputensor.models.storage.saving import unprefixed
 
 @dataclass(frozen=True, kw_only=True)
 class PGDS(Settings, OwnModel):
-    """Counts y[v, t] ~ Poisson(δ Σₖ φ[v, k] θ[t, k]), with θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀).
+    """Counts y[v, t] of the mean δ Σₖ φ[v, k] θ[t, k], with θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀).
 
     rank: K, the most components that may be used. Default: the least of 100, series and steps.
     link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
+    kernel: the law of a count given its mean. The negative binomial learns each series' dispersion.
     stationary: whether all steps share the scale δ.
+    shocks: whether a shared scale is multiplied by passing shocks, which all series feel.
+    reverting: whether the factors are drawn back to their own means, at a learnt pace.
     steady_state: start the backward pass from its fixed point ζ*. The posterior is the same.
-    concentration: τ₀. The larger, the smoother the factors.
+    concentration: τ₀. The larger, the smoother the factors. Default: learnt.
     mass: γ₀. The larger, the more components have weight.
-    loading_concentration: η₀. The smaller, the fewer series in a component.
+    loading_concentration: η₀. The smaller, the fewer series in a component. Default: 0.5
+        for up to 600 series, falling to 0.1 at 3,000.
     hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
     """
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The model and the priors of the paper's experiments, changed by the settings given."""
+        return cls(**PAPER | settings)
 
     @with_sampler_options
     def fit(
@@ -56,6 +64,8 @@ class PGDS(Settings, OwnModel):
 
         y: [series, time]; dense, SciPy sparse or torch sparse. NaN is missing.
         missing_steps: steps to treat as missing, though y has values there.
+        effective_size: go on, in ever longer rounds, until the chains agree and the draws are worth
+            so many independent ones. max_sweeps caps that; by default at 16 times the first round.
         keep: the variables whose draws are kept. Default: all but the large ones.
         snapshots: whole states kept of each chain, for forecasts. Default: about 32 in all.
         memory_budget: bytes for the work of a sweep; chains take turns in chunks that fit.
@@ -86,7 +96,8 @@ class PGDS(Settings, OwnModel):
     ) -> Simulation:
         """Draw parameters from the prior, and y [sample, series, time] from them.
 
-        given: parameters to hold fixed, by their names in a fit's `means`.
+        given: parameters to hold fixed, by their names in a fit's `means`. The draws are
+            of the paper's model, unless it has `dispersion`, `shocks` or `retention`.
         """
         options = RunOptions.resolve(None, device, dtype, backend, seed)
         series, steps = whole_number("series", series), whole_number("steps", steps)
@@ -95,21 +106,26 @@ class PGDS(Settings, OwnModel):
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
         axes = parameter_axes(self, series, steps)
+        for name in ("shock_sd", "shock_memory"):
+            axes.pop(name, None)
         fixed = read_parameters(given, axes, samples, options.device)
         rng = options.rng(options.seed_for(None))
         drawn = sample_prior(self, samples, series, steps, fixed, rng)
-        rates = drawn.loadings @ (drawn.scale[..., None] * drawn.factors).mT
-        y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
-        return Simulation(y, shown(drawn, axes)).to(options.dtype)
+        rates = drawn.loadings @ ((drawn.scale * drawn.shocks)[..., None] * drawn.factors).mT
+        if "dispersion" in fixed:
+            y = observe_bursts(rates, drawn.dispersion[..., None], rng)
+        else:
+            y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
+        used = {name: own for name, own in axes.items() if name in fixed or name not in drawn.added}
+        return Simulation(y, shown(drawn, used)).to(options.dtype)
 
     @property
     def _traits(self) -> Traits:
-        return Traits(LINKS[self.link].support, self._restore, imputes="means")
+        return Traits(LINKS[self.link].support, self._restore, imputes="quantiles")
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> PGDSFit:
         data = Data.from_tensors(unprefixed("data", tensors))
         sampler = PGDSSampler(self, data, fused=options.fused)
-        record = Record.unflattened(tensors, options.dtype)
-        return with_shapes_checked(PGDSFit(self, options, sampler, record, header["interrupted"]))
+        return restored(PGDSFit, self, options, sampler, (header, tensors))

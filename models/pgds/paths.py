@@ -6,30 +6,34 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.pgds.moves.shocks import draw_next_shocks
 from gputensor.models.pgds.sampler import PGDSSampler
-from gputensor.models.pgds.settings import Parameters
+from gputensor.models.pgds.settings import Parameters, has_shocks, next_means
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-
-# A time-varying scale has only its vague prior in the future, so one of the latest stands in.
-RECENT_SCALES = 10
 
 
 def _future_scaled_factors(
     sampler: PGDSSampler, states: Parameters, paths: int, horizon: int, rng: Rng
 ) -> Tensor:
     """δ θ: [state, path, horizon, component]."""
-    concentration = sampler.settings.concentration
+    concentration = sampler.concentration
     factors = states.factors[:, -1:].expand(-1, paths, -1)
     future = factors.new_empty(len(factors), paths, horizon, sampler.rank)
     for step in range(horizon):
-        shape = concentration * factors @ states.transition.mT
+        shape = concentration * next_means(states, factors)
         factors = future[:, :, step] = draws.log_gamma(shape, rng).exp() / concentration
+    if has_shocks(sampler.settings):
+        logs = states.shocks[:, -1:].log().expand(-1, paths)
+        for step in range(horizon):
+            logs = draw_next_shocks(states, logs, rng)
+            future[:, :, step] *= logs.exp()[..., None]
     if sampler.settings.stationary:
         return future.mul_(states.scale[..., None, None])
-    recent = states.scale[:, sampler.matrix.observed_steps][:, -RECENT_SCALES:]
+    # A varying scale has only its vague prior in the future, so one of the latest stands in.
+    recent = states.scale[:, sampler.latest]
     choice = (draws.uniform(future[..., 0], rng) * recent.shape[1]).ceil().long() - 1
     return future.mul_(recent.gather(1, choice.flatten(1)).view(*choice.shape, 1))
 
@@ -60,8 +64,7 @@ def simulate_paths(
 
     def draw(rows: slice) -> Tensor:
         rates = (states.loadings[:, rows] @ future.mT).transpose(0, 1)
-        values = sampler.link.observe(rates, states.link_rate, options.rng(seed, rows.start))
-        values *= sampler.units[rows, None, None]
+        values = sampler.observe(rates, rows, states, options.rng(seed, rows.start))
         by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
         return by_path.flatten(0, 1)[:samples].to(options.dtype)
 

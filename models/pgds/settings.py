@@ -1,35 +1,60 @@
 """The settings and the parameters of the model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
 from gputensor.models.pgds.links import LINKS
 
 MAX_DEFAULT_RANK = 100
+# The prior mean of a learnt τ₀. It is vague: smooth factors need thousands.
+MEAN_CONCENTRATION = 1e4
+
+PAPER: dict[str, Any] = {
+    "kernel": "poisson",
+    "shocks": False,
+    "reverting": False,
+    "concentration": 1.0,
+    "mass": 50.0,
+    "loading_concentration": 0.1,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     rank: int | None = None
     link: Literal["count", "binary", "real"] = "count"
+    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
     stationary: bool = True
+    shocks: bool = True
+    reverting: bool = True
     steady_state: bool = False
-    concentration: float = 1.0
-    mass: float = 50.0
-    loading_concentration: float = 0.1
+    concentration: float | None = None
+    mass: float = 2.0
+    loading_concentration: float | None = None
     hyperprior_strength: float = 0.1
 
     def __post_init__(self) -> None:
         one_of("link", self.link, LINKS)
-        priors = "concentration", "mass", "loading_concentration", "hyperprior_strength"
+        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
+        optional = "concentration", "loading_concentration"
+        priors = (
+            "mass",
+            "hyperprior_strength",
+            *(name for name in optional if getattr(self, name) is not None),
+        )
         set_fields(
             self,
             rank=None if self.rank is None else whole_number("rank", self.rank),
             stationary=flag("stationary", self.stationary),
+            shocks=flag("shocks", self.shocks),
+            reverting=flag("reverting", self.reverting),
             steady_state=flag("steady_state", self.steady_state),
             **{name: number(name, getattr(self, name), "[1e-12, 1e12]") for name in priors},
         )
@@ -48,11 +73,78 @@ class Parameters(NamedTuple):
     persistence: Tensor  # ξ: [chain, 1], like the two below
     weight_rate: Tensor  # β
     link_rate: Tensor  # c; 1 unless the link is real
+    dispersion: Tensor  # ω: [chain, series]; 0 for Poisson counts
+    shocks: Tensor  # s: [chain, time]; 1 if there are none
+    shock_sd: Tensor  # σ, of ln s: [chain, 1], like those below; 0 if there are none
+    shock_memory: Tensor  # ρ
+    retention: Tensor  # λ; 1 if the factors do not revert
+    concentration: Tensor  # a learnt τ₀, in whose inverse the factors are measured; or else 1
+
+    @property
+    def added(self) -> tuple[str, ...]:
+        return self._fields[self._fields.index("dispersion") :]
+
+
+def with_plain_defaults(fields: Mapping[str, Tensor]) -> Parameters:
+    """Those that the paper's model lacks take the values at which they do nothing."""
+    ones = torch.ones_like(fields["persistence"])
+    plain = {
+        "dispersion": torch.zeros_like(fields["loadings"][..., 0]),
+        "shocks": torch.ones_like(fields["factors"][..., 0]),
+        "shock_sd": 0 * ones,
+        "shock_memory": 0 * ones,
+        "retention": ones,
+        "concentration": ones,
+    }
+    return Parameters(**plain | dict(fields))
+
+
+def resting_means(state: Parameters) -> Tensor:
+    """[chain, component]: the factors' means at the first step, to which they also revert."""
+    return state.concentration * state.weights
+
+
+def dynamics_of(state: Parameters, settings: Settings) -> Dynamics:
+    kept, inflow = state.retention, (1 - state.retention) * resting_means(state)
+    return Dynamics(
+        kept[..., None] * state.transition, kept[:, 0], inflow, fixed_concentration(settings)
+    )
+
+
+def next_means(state: Parameters, factors: Tensor) -> Tensor:
+    """The means of the step after each of some factors [chain, any, component]."""
+    moved = factors @ state.transition.mT
+    return resting_means(state)[:, None].lerp(moved, state.retention[..., None])
+
+
+def carried_means(state: Parameters) -> Tensor:
+    """[chain, time, component]: each factor's mean, given those of the step before."""
+    later = next_means(state, state.factors[:, :-1])
+    return torch.cat([resting_means(state)[:, None], later], 1)
+
+
+def has_bursts(settings: Settings) -> bool:
+    return settings.link == "count" and settings.kernel == "negative_binomial"
+
+
+def has_shocks(settings: Settings) -> bool:
+    return settings.shocks and settings.stationary
+
+
+def loading_prior(settings: Settings, series: int) -> float:
+    """η₀. Among few series, the paper's 0.1 makes many sparse modes that chains do not cross."""
+    return settings.loading_concentration or min(max(300 / series, 0.1), 0.5)
+
+
+def fixed_concentration(settings: Settings) -> float:
+    """The τ₀ of the dynamics. A learnt one is taken into the unit of the factors."""
+    return settings.concentration or 1.0
 
 
 def parameter_axes(settings: Settings, series: int, steps: int) -> dict[str, dict[str, int]]:
     """The axes of each parameter that the model has, as users see it."""
     rank = rank_for(settings, series, steps)
+    shocks = {"shocks": {"time": steps}, "shock_sd": {}, "shock_memory": {}}
     return {
         "loadings": {"series": series, "component": rank},
         "factors": {"time": steps, "component": rank},
@@ -62,6 +154,10 @@ def parameter_axes(settings: Settings, series: int, steps: int) -> dict[str, dic
         "persistence": {},
         "weight_rate": {},
         **({"link_rate": {}} if settings.link == "real" else {}),
+        **({"dispersion": {"series": series}} if has_bursts(settings) else {}),
+        **(shocks if has_shocks(settings) else {}),
+        **({"retention": {}} if settings.reverting else {}),
+        **({"concentration": {}} if settings.concentration is None else {}),
     }
 
 

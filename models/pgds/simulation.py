@@ -11,8 +11,16 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.simulation import read_given
-from gputensor.models.pgds.conditionals import sample_loadings, sample_transition
-from gputensor.models.pgds.settings import Parameters, Settings, rank_for
+from gputensor.models.pgds.moves.conditionals import sample_loadings, sample_transition
+from gputensor.models.pgds.settings import (
+    Parameters,
+    Settings,
+    dynamics_of,
+    loading_prior,
+    rank_for,
+    resting_means,
+    with_plain_defaults,
+)
 
 
 def read_parameters(
@@ -29,6 +37,8 @@ def read_parameters(
             raise InputError(f"{name} must be finite and {'at least' if is_matrix else 'above'} 0")
         if name in ("loadings", "transition") and ((values.sum(1) - 1).abs() > 1e-4).any():
             raise InputError(f"each column of {name} must sum to 1")
+        if name == "retention" and (values > 1).any():
+            raise InputError("retention must be at most 1")
         fixed[name] = values if axes[name] else values[:, None]
     return fixed
 
@@ -54,12 +64,19 @@ def sample_prior(
     transition = fixed.get(
         "transition", sample_transition(zeros(rank, rank), weights, persistence, rng)
     )
-    concentration = settings.concentration
-    factors, _ = forward_pass(
-        zeros(steps, rank), zeros(steps) + concentration, weights, transition, concentration, rng
+    loadings = sample_loadings(zeros(series, rank), loading_prior(settings, series), rng)
+    fields = (
+        loadings,
+        zeros(steps, rank),
+        transition,
+        weights,
+        scale,
+        persistence,
+        weight_rate,
+        link_rate,
     )
-    loadings = sample_loadings(zeros(series, rank), settings.loading_concentration, rng)
-    drawn = Parameters(
-        loadings, factors, transition, weights, scale, persistence, weight_rate, link_rate
-    )
-    return drawn._replace(**fixed)
+    drawn = with_plain_defaults(dict(zip(Parameters._fields, fields, strict=False)) | fixed)
+    dynamics = dynamics_of(drawn, settings)
+    rates = zeros(steps) + dynamics.concentration
+    factors, _ = forward_pass(zeros(steps, rank), rates, resting_means(drawn), dynamics, rng)
+    return drawn._replace(factors=fixed.get("factors", factors))

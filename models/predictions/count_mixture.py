@@ -20,12 +20,17 @@ _POISSON_SIZE = 1e25
 _POINTS_PER_DEVIATION = 8
 
 
+def count_cdf(value: Tensor, log_means: Tensor, sizes: Tensor) -> Tensor:
+    """sizes: infinite for a Poisson law."""
+    return unchecked(NegativeBinomial(sizes.clamp(max=_POISSON_SIZE), log_means)).cdf(value)
+
+
 @dataclass(frozen=True, eq=False)
 class CountMixture(Marginals):
     """Equally likely draws, each a mixture of a few components."""
 
     weights: Tensor  # [series, time, draw, component]
-    log_means: Tensor  # [series, 1, draw, component]
+    log_means: Tensor  # [series, 1 or time, draw, component]
     sizes: Tensor  # [series, 1, draw, 1]; infinite for Poisson components
 
     @property
@@ -50,8 +55,9 @@ class CountMixture(Marginals):
         return logs.masked_fill((value < 0) | (value.frac() != 0), -math.inf)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        components = NegativeBinomial(self.sizes.clamp(max=_POISSON_SIZE), self.log_means)
-        return self._expect(unchecked(components).cdf(value[..., None, None])).clamp(max=1)
+        return self._expect(count_cdf(value[..., None, None], self.log_means, self.sizes)).clamp(
+            max=1
+        )
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self._bisect(level)
@@ -92,12 +98,11 @@ class CountMixture(Marginals):
 
     def _density(self, rows: slice, counts: Tensor) -> Tensor:
         """[series, time, count]"""
-        weights, log_means = self.weights[rows].flatten(2), self.log_means[rows]
-        parts = [
-            weights
-            @ log_pmf(counts[some, None, None], log_means, self.sizes[rows]).exp().flatten(2).mT
-            for some in row_chunks(len(counts), log_means.numel())
-        ]
+        weights, log_means = self.weights[rows].flatten(2), self.log_means[rows, :, None]
+        parts = []
+        for some in row_chunks(len(counts), log_means.numel()):
+            each = log_pmf(counts[some, None, None], log_means, self.sizes[rows, :, None]).exp()
+            parts.append(torch.einsum("std,stcd->stc", weights, each.flatten(3)))
         return torch.cat(parts, -1) / self.weights.shape[2]
 
 

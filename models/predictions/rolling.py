@@ -14,6 +14,7 @@ from gputensor.models.inputs.protocols import (
     check_fit_options,
     check_model,
     check_regressors,
+    lean,
 )
 from gputensor.models.inputs.regressors import (
     Columns,
@@ -22,7 +23,7 @@ from gputensor.models.inputs.regressors import (
     regressor_argument,
 )
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import for_totals, traits_of
+from gputensor.models.inputs.traits import for_totals, is_filter, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.team import ALONE, working_in
@@ -65,7 +66,7 @@ def rolling_forecasts(
 ) -> Iterator[Window]:
     """Forecast the last `windows` stretches of y [series, time], each from the data before it.
 
-    Origins are `step` apart (default: the horizon). A fit with `update` is carried from one to
+    Origins are `step` apart (default: the horizon). A filter is carried from one to
     the next, so it meets each observation once; any other model is fitted again at each.
 
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
@@ -120,10 +121,10 @@ def _roll(
     fit: Any = None
     seen = 0
     for origin in starts:
-        if hasattr(fit, "update"):
+        if is_filter(fit):
             fit = fit.update(y[:, seen:origin], **regressor_argument(columns, slice(seen, origin)))
         else:
-            past = regressor_argument(columns, slice(origin)) | fit_options
+            past = regressor_argument(columns, slice(origin)) | lean(model) | fit_options
             with working_in(ALONE):  # each process has all the series
                 fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
             if getattr(fit, "interrupted", False):  # scores of a run cut short would mislead

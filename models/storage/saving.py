@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import PathLike, replacing
+from gputensor.models.storage.migration import migrated
 
 FORMAT_VERSION = 2
 HEADER_KEY = "gputensor"
@@ -87,7 +88,7 @@ def read_header(text: str | bytes, source: object) -> dict[str, Any]:
             f"{source} has format version {header['format_version']}, and this gputensor "
             f"reads up to {FORMAT_VERSION}; upgrade gputensor"
         )
-    return header
+    return migrated(header)
 
 
 @contextmanager

@@ -125,3 +125,8 @@ def test_binary_calibration():
 def test_errors(call, message):
     with pytest.raises(gt.InputError, match=message):
         call()
+
+
+def test_burstiness_is_the_mean_change_over_the_mean():
+    found = gt.scores.burstiness([[0, 4, 0, 4], [3, 3, 3, 3], [2, 4, np.nan, 6], [0, 0, 0, 0]])
+    np.testing.assert_allclose(found, [2, 0, 0.5, np.nan])

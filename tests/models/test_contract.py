@@ -16,9 +16,10 @@ from torch.testing import assert_close
 from zoo import FILTERS, MODELS, SAMPLERS, counts_for, fitted
 
 import gputensor as gt
+from gputensor.models.inputs.traits import traits_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-WITHOUT_DENSITY = "empirical", "pgds", "blrhs", "least-squares"
+WITHOUT_DENSITY = "empirical", "blrhs", "least-squares"
 every_model = pytest.mark.parametrize("name", MODELS)
 
 
@@ -188,6 +189,8 @@ def use_everything(fit, name):
         results.append(paths(fit.update(later)))
     if hasattr(fit, "impute"):
         results.append(fit.impute())
+    if traits_of(fit.model).imputes == "quantiles":
+        results.append(fit.impute(quantiles=[0.2]))
     if name in SAMPLERS:
         results += [*fit.draws.values(), forecast.mean.new_tensor(fit.summary().mean)]
     extras = {

@@ -35,7 +35,7 @@ def tally_cells(rows: Rows, series: int, cells: ndarray, tallies: ndarray) -> No
 
 
 @routine
-def _total_evidence(tallies: ndarray, prior: Prior) -> float:
+def total_evidence(tallies: ndarray, prior: Prior) -> float:
     evidence, empty = 0.0, log_constant(0.0, 0.0, prior)
     for group in range(len(tallies)):
         if tallies[group, 0] > 0:
@@ -52,7 +52,7 @@ def sample_size(
     if proposal == index or not 0 <= proposal < prior.sizes.shape[1]:
         return index, stream
     gain = prior.log_bases[series, proposal] - prior.log_bases[series, index]
-    gain += _total_evidence(tallies, prior_at(prior, series, proposal))
-    gain -= _total_evidence(tallies, prior_at(prior, series, index))
+    gain += total_evidence(tallies, prior_at(prior, series, proposal))
+    gain -= total_evidence(tallies, prior_at(prior, series, index))
     u, stream = uniform(stream)
     return (proposal if math.log(u) <= gain else index), stream

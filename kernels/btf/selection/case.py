@@ -16,6 +16,6 @@ def selection_sweep(source: Source) -> list[Case]:
         source.below(5, *pairs),
     )
     return [
-        (rows, prior, Rules(0.5, zeros(SERIES, 5), ordered, 16, 9), single, KEY, 2)
+        (rows, prior, Rules(0.5, zeros(SERIES, 5), ordered, 16, 9, 5), single, KEY, 2)
         for ordered in (False, True)
     ]

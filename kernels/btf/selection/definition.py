@@ -34,6 +34,7 @@ class Rules(NamedTuple):
     ordered: bool  # whether a class is a run of adjacent levels
     max_core: int
     moves: int  # for each predictor in a sweep
+    pair_moves: int  # in a sweep; none if there is one predictor
 
 
 class Partitions(NamedTuple):
@@ -56,18 +57,69 @@ def sweep_partitions(
 
 
 def _sweep(rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, rng: Rng) -> Partitions:
-    """Moves on each predictor in turn, then on the size."""
-    predictors = range(len(rows.lags))
+    """Moves on each predictor in turn, then on pairs of them, then on the size."""
     # A cell's number has a digit for each predictor. The lowest leaves, and returns as the highest.
-    cells = state.classes.new_zeros(*state.size_index.shape, rows.times.shape[1])
-    for predictor in reversed(predictors):
-        classes = state.classes[:, :, predictor, None]
-        cells = cells * classes + _digits(rows, predictor, state.members[:, :, predictor])
-    for predictor in predictors:
+    cells = _cells(rows, state)
+    for predictor in range(len(rows.lags)):
         others = cells // state.classes[:, :, predictor, None]
         cells = _visit(rows, prior, rules, state, predictor, others, rng)
+    for _ in range(rules.pair_moves):
+        state, cells = _move_pair(rows, prior, rules, state, cells, rng)
     tallies = tally_cells(rows, cells, rules.max_core)
     return state._replace(size_index=sample_size(*tallies, prior, state.size_index, rng))
+
+
+def _cells(rows: Rows, state: Partitions) -> Tensor:
+    cells = state.classes.new_zeros(*state.size_index.shape, rows.times.shape[1])
+    for predictor in reversed(range(len(rows.lags))):
+        classes = state.classes[:, :, predictor, None]
+        cells = cells * classes + _digits(rows, predictor, state.members[:, :, predictor])
+    return cells
+
+
+def _move_pair(
+    rows: Rows, prior: RatePrior, rules: Rules, state: Partitions, cells: Tensor, rng: Rng
+) -> tuple[Partitions, Tensor]:
+    """Two predictors each go from one class to two, or from two to one.
+
+    That finds lags which matter only together, and lets one take another's place.
+    """
+    count, k = len(rows.lags), state.classes
+    first = draws.index_below(torch.full_like(k[..., :1], count), rng)
+    second = (first + 1 + draws.index_below(torch.full_like(first, count - 1), rng)) % count
+    chosen = torch.zeros_like(k, dtype=torch.bool).scatter_(2, torch.cat([first, second], 2), True)
+    levels, level = (
+        rows.level_counts[rows.sources],
+        torch.arange(state.members.shape[3], device=k.device),
+    )
+    if rules.ordered:
+        upper = level > draws.index_below((levels - 1).expand_as(k), rng)[..., None]
+        ways = (levels - 1).double().log()
+    else:
+        upper, ways = (
+            draws.uniform(state.members.double(), rng) < 0.5,
+            (levels - 1).double() * math.log(2),
+        )
+    upper &= (level < levels[..., None]) & (k == 1)[..., None]
+    can = (k == 2) | ((upper.sum(3) > 0) & (upper.sum(3) < levels))
+    possible = (can | ~chosen).all(2) & ((3 - k).where(chosen, k).prod(2) <= rules.max_core)
+    chosen &= possible[..., None]
+    new = state._replace(
+        members=upper.byte().where(chosen[..., None], state.members),
+        classes=(3 - k).where(chosen, k),
+    )
+    gains = (new.classes - k) * (ways - rules.penalty * rows.lags.double())
+    gains += rules.costs[rows.sources, k] - rules.costs[rows.sources, new.classes]
+    moved = _cells(rows, new)
+    before, after = (
+        total_evidence(*tally_cells(rows, one, rules.max_core), prior, state.size_index)
+        for one in (cells, moved)
+    )
+    gain = gains.where(chosen, 0.0).sum(2) + after - before
+    accepted = (draws.uniform(gain, rng).log() <= gain)[..., None]
+    state.members.copy_(new.members.where(accepted[..., None], state.members))
+    state.classes.copy_(new.classes.where(accepted, k))
+    return state, moved.where(accepted, cells)
 
 
 def _digits(rows: Rows, predictor: int, members: Tensor) -> Tensor:

@@ -2,7 +2,8 @@
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.selection.definition import Partitions, Rules
-from gputensor.kernels.btf.selection.scalar import Scratch, sweep_partitions
+from gputensor.kernels.btf.selection.scalar import sweep_partitions
+from gputensor.kernels.btf.selection.scalar_groups import Scratch
 from gputensor.kernels.random.philox import later_key, open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.jit import Share, jobs

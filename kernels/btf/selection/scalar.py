@@ -1,7 +1,6 @@
 """Lag selection for one chain and series. It works on the occupied cells only."""
 
 import math
-from typing import NamedTuple
 
 from numba import int64, uint32, uint64
 from numpy import ndarray
@@ -9,45 +8,12 @@ from numpy import ndarray
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.rows.scalar import prior_at, sample_size, tally_cells
 from gputensor.kernels.btf.selection.definition import MERGE, SPLIT, Partitions, Rules
+from gputensor.kernels.btf.selection.scalar_groups import Scratch, group_rows
+from gputensor.kernels.btf.selection.scalar_pairs import move_pairs
 from gputensor.kernels.random.choice import index_below
 from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, uniform
 from gputensor.kernels.runtime.jit import inlined, routine
-
-
-class Scratch(NamedTuple):
-    groups: ndarray  # [row], int32: the rows' cells, numbered as they occur
-    numbers: ndarray  # [max_core], int32: each cell's group
-    table: ndarray  # [group, level, 2]: rows and total
-    tallies: ndarray  # [group, 2]
-    pair: ndarray  # [3, level], int32: the levels of a move, and who is second before and after it
-
-
-@routine
-def _group_rows(
-    rows: Rows, series: int, members: ndarray, classes: ndarray, without: int, scratch: Scratch
-) -> int:
-    """Group the rows by all predictors but one. Returns the number of groups."""
-    groups, numbers, count = scratch.groups, scratch.numbers, uint64(rows.row_counts[series])
-    times, core = rows.times[series], 1
-    for row in range(count):
-        groups[row] = 0
-    for predictor in range(len(classes)):
-        if classes[predictor] > 1 and predictor != without:
-            levels, lag = rows.levels[rows.sources[series, predictor]], rows.lags[predictor]
-            for row in range(count):
-                groups[row] += core * members[predictor, levels[uint64(times[row] - lag)]]
-            core *= classes[predictor]
-    for cell in range(core):
-        numbers[cell] = -1
-    found = 0
-    for row in range(count):
-        cell = uint32(groups[row])
-        if numbers[cell] < 0:
-            numbers[cell] = found
-            found += 1
-        groups[row] = numbers[cell]
-    return found
 
 
 @routine
@@ -176,7 +142,7 @@ def sweep_partitions(
                 continue
             if not tabulated:
                 if k > 1 or not grouped_by_all:
-                    groups = _group_rows(rows, series, members, classes, predictor, scratch)
+                    groups = group_rows(rows, series, members, classes, predictor, scratch)
                 _tabulate(rows, series, predictor, groups, scratch)
                 tabulated = True
             gain = _gain(scratch.table, groups, scratch.pair, size, prior)
@@ -189,8 +155,10 @@ def sweep_partitions(
                 classes[predictor] = new_k
         if tabulated:
             core, grouped_by_all = stride * classes[predictor], classes[predictor] == 1
+    if rules.pair_moves:
+        stream = move_pairs(rows, rules, series, members, classes, prior, scratch, stream)
     if rate_prior.sizes.shape[1] > 1:
-        groups = _group_rows(rows, series, members, classes, len(classes), scratch)
+        groups = group_rows(rows, series, members, classes, len(classes), scratch)
         tallies = scratch.tallies[:groups]
         tally_cells(rows, series, scratch.groups, tallies)
         state.size_index[chain, series], _ = sample_size(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.step.definition import evolve, predict, update
-from gputensor.kernels.dglm.types import Inputs, Law, Posterior, Settings, State, Structure
+from gputensor.kernels.dglm.types import NORMAL, Inputs, Law, Posterior, Settings, State, Structure
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
@@ -70,7 +70,9 @@ def dglm_filter(
         if keep_posteriors:
             shown = prior if before else state
             posteriors.mean[:, step] = shown.mean
-            posteriors.covariance[:, step] = shown.covariance * shown.noise_variance[:, None, None]
+            posteriors.covariance[:, step] = shown.covariance
+            if structure.family == NORMAL:
+                posteriors.covariance[:, step] *= shown.noise_variance[:, None, None]
             posteriors.centre[:, step] = shown.centre
         state = evolve(structure, settings, state, ~y[:, step].isnan(), variance, surprise)
     if each:

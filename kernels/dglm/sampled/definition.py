@@ -80,6 +80,9 @@ def _merge(member: Member, states: State, weights: Tensor) -> State:
     within = (weights[..., None, None] * each.covariance).sum(1)
     covariance = within + deviations.mT @ deviations * inflation
     first = State(*(field[:, 0] for field in each))
+    if member.structure.learns_dispersion:
+        noise, information = ((weights * one).sum(1) for one in (each.noise_variance, each.dof))
+        first = first._replace(noise_variance=noise, dof=information)
     return first._replace(mean=mean, covariance=(covariance + covariance.mT) / 2)
 
 

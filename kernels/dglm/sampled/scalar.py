@@ -58,6 +58,16 @@ def _merge(
         mean[series, i] = work[series, 0, i]
 
 
+@inlined
+def _merge_dispersion(state: State, series: int, weights: Array) -> None:
+    noise = information = 0.0
+    for sample in range(weights.shape[1]):
+        row = sample * len(weights) + series
+        noise += weights[series, sample] * state.noise_variance[row]
+        information += weights[series, sample] * state.dof[row]
+    state.noise_variance[series], state.dof[series] = noise, information
+
+
 @jobs
 def filter_sampled(
     share: Share,
@@ -102,3 +112,5 @@ def filter_sampled(
             for part in range(parts):
                 blocks, growth = structures[part].blocks, all_settings[part].growth
                 _merge(blocks, growth, states[part], series, weights, work)
+                if structures[part].learns_dispersion:
+                    _merge_dispersion(states[part], series, weights)

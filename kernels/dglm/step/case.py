@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm.types import BERNOULLI, Inputs, Settings, State, Structure
+from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Inputs, Settings, State, Structure
 from gputensor.kernels.runtime.cases import SERIES, STEPS, Source, zeros
 
 
@@ -14,7 +14,8 @@ def counts_with_gaps(source: Source) -> Tensor:
 def dynamic_model(source: Source, family: int) -> tuple[Structure, Settings, State, Inputs]:
     """A level, a slope, a regressor, a loading and a season of two states."""
     blocks = torch.tensor([0, 2, 3, 4, 6], device="cpu")
-    structure = Structure(family, True, True, True, 2 * (family != BERNOULLI), 4, blocks)
+    window = 2 * (family != BERNOULLI)
+    structure = Structure(family, True, True, True, family == POISSON, window, 4, blocks)
     ones, ceiling = zeros(SERIES) + 1, source.between(0.01, 0.3, SERIES, 6)
     settings = Settings(
         source.between(0.05, 0.2, SERIES, 6),

@@ -35,6 +35,10 @@ LOGIT_CEILING_GROWTH = 0.5
 # here, and a gap lowers them no further.
 MIN_DOF = 3.0
 MIN_NOISE_VARIANCE = 1e-100
+# A learnt random effect variance: its first and largest values, and the discount of its evidence.
+FIRST_DISPERSION, MAX_DISPERSION, DISPERSION_DISCOUNT = 0.1, 4.0, 0.99
+# In learning it, an error counts as at most five standard deviations.
+MAX_SQUARED_ERROR = 25.0
 
 
 class Prediction(NamedTuple):
@@ -112,6 +116,8 @@ def predict(
             state = state._replace(high=torch.maximum(state.high, values.abs()))
             design = design + _pad(values, _regressor_states(structure, state), states)
     first, unknown = _regressor_states(structure, state).stop, settings.random_effect_variance
+    if structure.learns_dispersion:
+        unknown = (state.noise_variance - 1).clamp(min=0)
     where = slice(first, first + inputs.factors.shape[2])
     if inputs.factors.shape[2]:
         design = design + _pad(inputs.factors[inputs.factor_sources, step], where, states)
@@ -168,6 +174,27 @@ def _poisson_gains(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
     return change / law.variance, (1 - kept) / law.variance
 
 
+def _learn_dispersion(state: State, law: Law, y: Tensor, wanted: Tensor) -> State:
+    """A scoring step, which moves the squared standardised errors toward a mean of one.
+
+    The estimate may fall a standard error below zero, or noise would bias it upward.
+    """
+    rate, old = law.second.exp(), state.noise_variance - 1
+    spread = 1 / rate + 1 / law.first  # the squared coefficient of variation
+    surplus = ((y / rate - 1).square() / spread).clamp(max=MAX_SQUARED_ERROR) - 1
+    information = DISPERSION_DISCOUNT * state.dof + spread**-2
+    change = surplus / (spread * information)
+    new = (old + change.maximum(-spread / 2)).maximum(-(2 / information).sqrt())
+    new = new.clamp(max=MAX_DISPERSION)
+    # The evidence so far is weighed anew, unless the estimate is still falling as fast as it may.
+    ratio = spread / (spread + new.clamp(min=0) - old.clamp(min=0))
+    information = information * ratio.square().where(change > -spread / 2, 1.0)
+    return state._replace(
+        noise_variance=(1 + new).where(wanted, state.noise_variance),
+        dof=information.where(wanted, state.dof),
+    )
+
+
 def _finite_limit(settings: Settings) -> Tensor:
     """An infinite factor would make gradients NaN."""
     return settings.outlier_limit.clamp(max=1e150)
@@ -206,6 +233,8 @@ def update(
         limit = _finite_limit(settings) * (1 + rate + (rate + rate * rate / law.first).sqrt())
         surprise = (y > limit) | (rate < forgetting * y)
         shift, shrink = _poisson_gains(law, torch.minimum(y, limit))
+        if structure.learns_dispersion:
+            after = _learn_dispersion(state, law, y, ~surprise)
     else:
         shrink = state.noise_variance / law.second
         limit = _finite_limit(settings) * law.second.sqrt()

@@ -10,7 +10,10 @@ from numba import uint64
 
 from gputensor.kernels.dglm.conjugate.scalar import match_beta, match_gamma
 from gputensor.kernels.dglm.step.definition import (
+    DISPERSION_DISCOUNT,
     LOGIT_CEILING_GROWTH,
+    MAX_DISPERSION,
+    MAX_SQUARED_ERROR,
     MIN_DOF,
     MIN_NOISE_VARIANCE,
     MIN_VARIANCE,
@@ -128,6 +131,8 @@ def predict(
             state.centre[row, column] = value
 
     first, unknown = first + state.centre.shape[1], settings.random_effect_variance[series]
+    if structure.learns_dispersion:
+        unknown = max(state.noise_variance[row] - 1, 0.0)
     for i in range(inputs.factors.shape[2]):
         source = inputs.factor_sources[series]
         work[row, _DESIGN, first + i] = inputs.factors[source, step, i]
@@ -199,6 +204,19 @@ def _poisson_gains(
 
 
 @inlined
+def _learn_dispersion(state: State, row: int, law: Law, y: float) -> None:
+    inverse, old = math.exp(-law.second), state.noise_variance[row] - 1
+    spread = inverse + 1 / law.first
+    surplus = min((y * inverse - 1) ** 2 / spread, MAX_SQUARED_ERROR) - 1
+    information = DISPERSION_DISCOUNT * state.dof[row] + 1 / (spread * spread)
+    change = surplus / (spread * information)
+    new = min(max(old + max(change, -spread / 2), -math.sqrt(2 / information)), MAX_DISPERSION)
+    if change > -spread / 2:
+        information *= (spread / (spread + max(new, 0.0) - max(old, 0.0))) ** 2
+    state.noise_variance[row], state.dof[row] = 1 + new, information
+
+
+@inlined
 def update(
     structure: Structure,
     settings: Settings,
@@ -227,6 +245,8 @@ def update(
         surprise = (law.first if y > 0 else law.second) < forgetting * (law.first + law.second)
     elif structure.family == POISSON:
         shift, shrink, surprise = _poisson_gains(law, y, settings.outlier_limit[series], forgetting)
+        if structure.learns_dispersion and not surprise:
+            _learn_dispersion(state, row, law, y)
     else:
         noise, dof = state.noise_variance[row], state.dof[row]
         shrink = noise / law.second

@@ -73,7 +73,7 @@ def _sweep(steps: Steps, prior: Prior, state: Chain, rng: Rng) -> Chain:
         move_gaps(steps, state, rng)
     for lag in lags:
         move_along_ridge(steps, prior, state, lag, rng)
-        law = *_thinned(state, lag, modelled), state.thinning[..., lag, None], step_rates(state)
+        law = *thinned(state, lag, modelled), state.thinning[..., lag, None], step_rates(state)
         state.maturations[..., lag] = sample_maturation(*law, rng)
     for lag in lags:
         state.thinning[..., lag] = sample_thinning(prior, state, lag, modelled, rng)
@@ -96,13 +96,13 @@ def innovations(state: Chain, modelled: Tensor) -> Tensor:
     return (state.counts - state.maturations.sum(3)).double() * modelled
 
 
-def _thinned(state: Chain, lag: int, modelled: Tensor) -> tuple[Tensor, Tensor]:
+def thinned(state: Chain, lag: int, modelled: Tensor) -> tuple[Tensor, Tensor]:
     """The count that a lag thins, and the part of each count that the other lags leave."""
     earlier = state.counts.roll(lag + 1, 2).double() * modelled
     return earlier, innovations(state, modelled) + state.maturations[..., lag] * modelled
 
 
-def _room(thinning: Tensor, lag: int) -> Tensor:
+def room_for(thinning: Tensor, lag: int) -> Tensor:
     """The bound on one thinning probability, given the others."""
     return (1 - (thinning.sum(2) - thinning[..., lag])).clamp(MIN_POSITIVE, MAX_THINNING)
 
@@ -138,7 +138,7 @@ def move_along_ridge(steps: Steps, prior: Prior, state: Chain, lag: int, rng: Rn
     one part in √(Σy), so at large counts the Gibbs steps alone would never cross its posterior.
     """
     modelled, old = is_modelled(steps), state.thinning[..., lag, None]
-    (earlier, left), occupied = _thinned(state, lag, modelled), state.sizes > 0
+    (earlier, left), occupied = thinned(state, lag, modelled), state.sizes > 0
     means = add_up(state.labels, earlier, state.rates.shape[2]) / state.sizes.clamp(min=1)
     spread = ((earlier - means.gather(2, state.labels.long())) * modelled).square().sum(2, True)
     variance = (left.sum(2, True) / modelled.sum(1, True) + 1) / (spread + 1)
@@ -151,7 +151,7 @@ def move_along_ridge(steps: Steps, prior: Prior, state: Chain, lag: int, rng: Rn
         log_prior = (prior.thinning[lag] - 1) * thinning.log() + (base * occupied).sum(2, True)
         return log_prior + (terms * modelled).sum(2, True)
 
-    possible = (new >= MIN_POSITIVE) & (new < _room(state.thinning, lag)[..., None])
+    possible = (new >= MIN_POSITIVE) & (new < room_for(state.thinning, lag)[..., None])
     possible &= (rates >= MIN_POSITIVE).all(2, True)
     possible &= draws.uniform(old, rng) <= steps.ridge_chance[:, None]
     new, rates = new.where(possible, old), rates.where(possible, state.rates)
@@ -164,8 +164,8 @@ def move_along_ridge(steps: Steps, prior: Prior, state: Chain, lag: int, rng: Rn
 def sample_thinning(prior: Prior, state: Chain, lag: int, modelled: Tensor, rng: Rng) -> Tensor:
     """αᵢ ~ Beta(aᵢ + Σm, 1 + Σ(yₜ₋ᵢ − m)), below one less the other α."""
     matured = (state.maturations[..., lag] * modelled).sum(2).double()
-    a, b = prior.thinning[lag] + matured, 1 + _thinned(state, lag, modelled)[0].sum(2) - matured
-    return truncated_beta(a, b, _room(state.thinning, lag), rng).clamp(min=MIN_POSITIVE)
+    a, b = prior.thinning[lag] + matured, 1 + thinned(state, lag, modelled)[0].sum(2) - matured
+    return truncated_beta(a, b, room_for(state.thinning, lag), rng).clamp(min=MIN_POSITIVE)
 
 
 def sample_clusters(prior: Prior, state: Chain, modelled: Tensor, rng: Rng) -> None:

@@ -37,7 +37,7 @@ class Scratch(NamedTuple):
 
 
 @inlined
-def _room(thinning: ndarray, lag: int) -> float:
+def room_for(thinning: ndarray, lag: int) -> float:
     others = 0.0
     for other in range(len(thinning)):
         others += thinning[other] * (other != lag)
@@ -45,13 +45,13 @@ def _room(thinning: ndarray, lag: int) -> float:
 
 
 @inlined
-def _gamma(shape: float, rate: float, stream: Stream) -> tuple[float, Stream]:
+def draw_gamma(shape: float, rate: float, stream: Stream) -> tuple[float, Stream]:
     drawn, stream = log_gamma(shape, stream)
     return max(math.exp(drawn) / rate, MIN_POSITIVE), stream
 
 
 @routine
-def _move_gaps(
+def move_gaps(
     missing: ndarray, span: Span, state: Chain, matured: ndarray, stream: Stream
 ) -> Stream:
     for time in range(span[0], span[1]):
@@ -107,7 +107,7 @@ def _move_along_ridge(
     step *= min(
         RIDGE_STEP * math.sqrt((left / (span[1] - span[0]) + 1) / (spread + 1)), MAX_RIDGE_STEP
     )
-    if not MIN_POSITIVE <= old + step < _room(state.thinning, lag):
+    if not MIN_POSITIVE <= old + step < room_for(state.thinning, lag):
         return stream
     gain = (prior.thinning[lag] - 1) * math.log1p(step / old)
     for cluster in range(used):
@@ -132,7 +132,7 @@ def _move_along_ridge(
 
 
 @routine
-def _sample_maturations(span: Span, state: Chain, lag: int, z: ndarray, stream: Stream) -> Stream:
+def sample_maturations(span: Span, state: Chain, lag: int, z: ndarray, stream: Stream) -> Stream:
     odds = state.thinning[lag] / (1 - state.thinning[lag])
     for time in range(uint64(span[0]), uint64(span[1])):
         n, s = float64(state.counts[time - uint64(lag + 1)]), z[time] + state.maturations[time, lag]
@@ -142,13 +142,13 @@ def _sample_maturations(span: Span, state: Chain, lag: int, z: ndarray, stream: 
 
 
 @routine
-def _sample_thinning(span: Span, prior: Prior, state: Chain, lag: int, stream: Stream) -> Stream:
+def sample_thinning(span: Span, prior: Prior, state: Chain, lag: int, stream: Stream) -> Stream:
     matured = trials = 0
     for time in range(uint64(span[0]), uint64(span[1])):
         matured += state.maturations[time, lag]
         trials += state.counts[time - uint64(lag + 1)]
     a, b = prior.thinning[lag] + matured, 1.0 + trials - matured
-    drawn, stream = truncated_beta(a, b, _room(state.thinning, lag), stream)
+    drawn, stream = truncated_beta(a, b, room_for(state.thinning, lag), stream)
     state.thinning[lag] = max(drawn, MIN_POSITIVE)
     return stream
 
@@ -194,7 +194,7 @@ def _sample_clusters(
             new = 0
             while sizes[new] > 0:
                 new += 1
-            rates[new], stream = _gamma(count + shape, rate + 1, stream)
+            rates[new], stream = draw_gamma(count + shape, rate + 1, stream)
             log_rates[new], used, clusters = math.log(rates[new]), max(used, new + 1), clusters + 1
         state.labels[time] = new
         sizes[uint64(new)] += 1
@@ -218,7 +218,15 @@ def _sample_rates(
     for cluster in range(clusters):
         shape = prior.shape[series] + totals[cluster]
         rate = prior.rate[series] + state.sizes[cluster]
-        state.rates[cluster], stream = _gamma(shape, rate, stream)
+        state.rates[cluster], stream = draw_gamma(shape, rate, stream)
+
+
+@inlined
+def find_innovations(span: Span, state: Chain, z: ndarray) -> None:
+    for time in range(uint64(span[0]), uint64(span[1])):
+        z[time] = state.counts[time]
+        for lag in range(uint64(len(state.thinning))):
+            z[time] -= state.maturations[time, lag]
 
 
 @inlined
@@ -229,18 +237,15 @@ def sweep_inar(
     for place in range(len(state.sizes)):
         used = max(used, (place + 1) * (state.sizes[place] > 0))
     if steps.any_missing:
-        stream = _move_gaps(steps.missing[series], span, state, scratch.matured, stream)
-    for time in range(uint64(span[0]), uint64(span[1])):
-        scratch.innovations[time] = state.counts[time]
-        for lag in range(uint64(order)):
-            scratch.innovations[time] -= state.maturations[time, lag]
+        stream = move_gaps(steps.missing[series], span, state, scratch.matured, stream)
+    find_innovations(span, state, scratch.innovations)
     for index in range(order):
         u, stream = uniform(stream)
         if u <= steps.ridge_chance[series]:
             stream = _move_along_ridge(span, prior, series, state, index, used, scratch, stream)
-        stream = _sample_maturations(span, state, index, scratch.innovations, stream)
+        stream = sample_maturations(span, state, index, scratch.innovations, stream)
     for index in range(order):
-        stream = _sample_thinning(span, prior, state, index, stream)
+        stream = sample_thinning(span, prior, state, index, stream)
     if len(state.sizes) > 1:
         used, stream = _sample_clusters(span, prior, series, state, used, scratch, stream)
     _sample_rates(span, prior, series, state, used, scratch, stream)

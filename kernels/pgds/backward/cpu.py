@@ -5,6 +5,7 @@ import numpy as np
 from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, new_scratch
 from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.pgds.backward.scalar import draw_tables, pass_exposure
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
@@ -16,8 +17,7 @@ def _pass_backward(
     share: Share,
     messages: Messages,
     all_factors: np.ndarray,
-    transitions: np.ndarray,
-    concentration: float,
+    dynamics: Dynamics,
     table_key: Key,
     split_key: Key,
 ) -> None:
@@ -25,21 +25,22 @@ def _pass_backward(
     components, earlier = np.empty(rank, np.int64), np.empty(rank, np.int64)
     tables, scratch = np.empty(rank), new_scratch(rank)
     for chain in range(share.start, share.stop):
-        counts, factors, transition = messages.counts[chain], all_factors[chain], transitions[chain]
+        counts, factors, carry = messages.counts[chain], all_factors[chain], dynamics.carry[chain]
         for step in range(steps - 1, 0, -1):
-            pass_exposure(messages.exposure[chain], step)
+            pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
             for k in range(rank):
                 stream = open_stream(table_key, chain, step * rank + k)
-                tables[k] = draw_tables(
-                    counts[step, k], transition[k], factors[step - 1], concentration, stream
+                tables[k], fresh = draw_tables(
+                    counts[step, k], dynamics, chain, k, factors[step - 1], stream
                 )
+                messages.inflow[chain, k] += fresh
                 components[k], earlier[k] = k, step - 1
             # Splitting tables over sources is an allocation, with the transitions as loadings.
             allocate_run(
-                components, earlier, tables, transition, factors, messages.transitions[chain],
+                components, earlier, tables, carry, factors, messages.transitions[chain],
                 counts, scratch, split_key, chain, step * rank,
             )  # fmt: skip
-        pass_exposure(messages.exposure[chain], 0)
+        pass_exposure(messages.exposure[chain], dynamics.retention[chain], 0)
 
 
 def pgds_backward(messages: Messages, *rest: object) -> None:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.pgds.dynamics import Dynamics
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.multinomial import split_counts
 from gputensor.kernels.random.rng import Key, Rng
@@ -18,14 +20,14 @@ class Messages(NamedTuple):
     counts: Array  # m: [chain, time, component], its own counts and those passed back to it
     exposure: Array  # ζ: [chain, time + 1]
     transitions: Array  # l: [chain, component, source component], summed over time
+    inflow: Array  # [chain, component]: the tables that came from the inflow, likewise
 
 
 @operation(writes=["messages"])
 def _fused_pgds_backward(
     messages: Messages,
     factors: Tensor,
-    transition: Tensor,
-    concentration: float,
+    dynamics: Dynamics,
     table_key: Key,
     split_key: Key,
 ) -> None: ...
@@ -36,34 +38,36 @@ def backward_pass(
     exposure: Tensor,
     last_exposure: Tensor,
     factors: Tensor,
-    transition: Tensor,
-    concentration: float,
+    dynamics: Dynamics,
     rng: Rng,
 ) -> Messages:
     """From the last step to the first, draw the counts that each passes to the one before it.
 
-    lₖ ~ CRT(mₖ⁽ᵗ⁾, τ₀ Σⱼ πₖⱼ θⱼ⁽ᵗ⁻¹⁾) is split over the sources j in proportion to those terms,
-    and ζ⁽ᵗ⁾ = ln(1 + δ⁽ᵗ⁾/τ₀ + ζ⁽ᵗ⁺¹⁾).
+    lₖ ~ CRT(mₖ⁽ᵗ⁾, τ₀ (inflowₖ + Σⱼ λπₖⱼ θⱼ⁽ᵗ⁻¹⁾)) is split in proportion to those terms, and
+    ζ⁽ᵗ⁾ = ln(1 + δ⁽ᵗ⁾/τ₀ + λζ⁽ᵗ⁺¹⁾).
 
     counts, factors: [chain, time, component]. exposure: δ/τ₀, [chain, time].
-    last_exposure: ζ after the last step, [chain]. transition: [chain, component, source].
+    last_exposure: ζ after the last step, [chain].
     """
     messages = Messages(
         counts.clone(memory_format=torch.contiguous_format),
         torch.cat([exposure, last_exposure[:, None]], 1),
-        transition.new_zeros(transition.shape),
+        counts.new_zeros(dynamics.carry.shape),
+        counts.new_zeros(dynamics.inflow.shape),
     )
     if rng.fuses(_fused_pgds_backward):
-        _fused_pgds_backward(
-            messages, factors, transition, concentration, rng.next_key(), rng.next_key()
-        )
+        _fused_pgds_backward(messages, factors, dynamics, rng.next_key(), rng.next_key())
         return messages
     for step in reversed(range(counts.shape[1])):
-        messages.exposure[:, step] = messages.exposure[:, step : step + 2].sum(1).log1p()
+        later = dynamics.retention * messages.exposure[:, step + 1]
+        messages.exposure[:, step] = (messages.exposure[:, step] + later).log1p()
         if step:
-            weights = transition * factors[:, step - 1, None]
-            tables = crt(messages.counts[:, step], concentration * weights.sum(-1), rng)
-            shares = split_counts(tables, weights, rng)
+            weights = dynamics.carry * factors[:, step - 1, None]
+            means = weights.sum(-1) + dynamics.inflow
+            tables = crt(messages.counts[:, step], dynamics.concentration * means, rng)
+            fresh = draws.binomial(tables, (dynamics.inflow / means).nan_to_num(), rng)
+            shares = split_counts(tables - fresh, weights, rng)
+            messages.inflow.add_(fresh)
             messages.transitions.add_(shares)
             messages.counts[:, step - 1] += shares.sum(1)
     return messages

@@ -5,21 +5,27 @@ import math
 from numpy import ndarray
 
 from gputensor.kernels.cells.scalar import dot
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random.crt.scalar import crt
+from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.runtime.jit import inlined
 
 
 @inlined
-def pass_exposure(exposure: ndarray, step: int) -> None:
-    exposure[step] = math.log1p(exposure[step] + exposure[step + 1])
+def pass_exposure(exposure: ndarray, retention: float, step: int) -> None:
+    exposure[step] = math.log1p(exposure[step] + retention * exposure[step + 1])
 
 
 @inlined
 def draw_tables(
-    count: float, row: ndarray, earlier: ndarray, concentration: float, stream: Stream
-) -> float:
-    """row: the component's row of the transition matrix. earlier: the factors one step before."""
-    if count <= 1:
-        return count
-    return crt(count, concentration * dot(row, earlier), stream)[0]
+    count: float, dynamics: Dynamics, chain: int, k: int, earlier: ndarray, stream: Stream
+) -> tuple[float, float]:
+    """Those from the factors `earlier`, of one step before, and those from the inflow."""
+    inflow = dynamics.inflow[chain, k]
+    if count == 0 or (count == 1 and inflow == 0):
+        return count, 0.0
+    mean = dot(dynamics.carry[chain, k], earlier) + inflow
+    tables, stream = crt(count, dynamics.concentration * mean, stream)
+    fresh = binomial(tables, inflow / mean, stream)[0] if inflow > 0 else 0.0
+    return tables - fresh, fresh

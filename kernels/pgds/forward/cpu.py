@@ -3,6 +3,7 @@
 from numpy import ndarray
 from torch import Tensor
 
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.pgds.forward.scalar import factor_shape, settle_factor
 from gputensor.kernels.random.gamma.cpu import new_scratch
 from gputensor.kernels.random.gamma.scalar import log_gamma_run
@@ -17,8 +18,7 @@ def _pass_forward(
     counts: ndarray,
     rates: ndarray,
     first_mean: ndarray,
-    transition: ndarray,
-    concentration: float,
+    dynamics: Dynamics,
     key: Key,
     factors: ndarray,
     logs: ndarray,
@@ -29,9 +29,7 @@ def _pass_forward(
         for step in range(steps):
             drawn, own, rate = logs[chain, step], factors[chain, step], rates[chain, step]
             for k in range(rank):
-                drawn[k] = factor_shape(
-                    counts, first_mean, transition, concentration, factors, chain, step, k
-                )
+                drawn[k] = factor_shape(counts, first_mean, dynamics, factors, chain, step, k)
             log_gamma_run(drawn, scratch, key, chain, step * rank)
             for k in range(rank):
                 drawn[k], own[k] = settle_factor(drawn[k], rate)

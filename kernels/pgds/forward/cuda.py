@@ -3,6 +3,7 @@
 from numpy import ndarray
 from torch import Tensor
 
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.pgds.forward.scalar import factor_shape, settle_factor
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.philox import open_stream
@@ -15,8 +16,7 @@ def _pass_forward(
     counts: ndarray,
     rates: ndarray,
     first_mean: ndarray,
-    transition: ndarray,
-    concentration: float,
+    dynamics: Dynamics,
     key: Key,
     factors: ndarray,
     logs: ndarray,
@@ -24,9 +24,7 @@ def _pass_forward(
     chain, (_, steps, rank) = cuda.blockIdx.x, factors.shape
     for step in range(steps):
         for k in range(cuda.threadIdx.x, rank, cuda.blockDim.x):
-            shape = factor_shape(
-                counts, first_mean, transition, concentration, factors, chain, step, k
-            )
+            shape = factor_shape(counts, first_mean, dynamics, factors, chain, step, k)
             drawn = log_gamma(shape, open_stream(key, chain, step * rank + k))[0]
             logs[chain, step, k], factors[chain, step, k] = settle_factor(drawn, rates[chain, step])
         cuda.syncthreads()

@@ -3,6 +3,7 @@
 from numpy import ndarray
 
 from gputensor.kernels.cells.scalar import dot
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.runtime.jit import inlined
@@ -12,15 +13,16 @@ from gputensor.kernels.runtime.jit import inlined
 def factor_shape(
     counts: ndarray,
     first_mean: ndarray,
-    transition: ndarray,
-    concentration: float,
+    dynamics: Dynamics,
     factors: ndarray,
     chain: int,
     step: int,
     k: int,
 ) -> float:
-    mean = dot(transition[chain, k], factors[chain, step - 1]) if step else first_mean[chain, k]
-    return counts[chain, step, k] + concentration * mean
+    mean = first_mean[chain, k]
+    if step:
+        mean = dot(dynamics.carry[chain, k], factors[chain, step - 1]) + dynamics.inflow[chain, k]
+    return counts[chain, step, k] + dynamics.concentration * mean
 
 
 @inlined

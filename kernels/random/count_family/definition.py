@@ -13,6 +13,14 @@ from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.special.definition import softplus
 
+# A learnt dispersion 1/r is at most this.
+MAX_DISPERSION = 20.0
+
+
+def least_dispersion(mean: Tensor) -> Tensor:
+    """And it is at least this, at which the variance is 0.1% above Poisson's."""
+    return (1e-3 / (mean + 1)).clamp(min=1e-9)
+
 
 def _finite(size: Tensor) -> Tensor:
     return size.nan_to_num(posinf=1.0)

@@ -205,3 +205,31 @@ def test_names_stay_text_in_a_terminal_and_come_back_from_the_output(capsys, tmp
     ]
     figure = gt.plot.fan(tmp_path / "in.csv", tmp_path / "out.csv", series=NAMES[:4])
     assert set(NAMES[:4]) <= set(texts(figure))
+
+
+def test_the_pictures_of_autoregressions_show_the_fits_figures():
+    btf, par, later = fitted("btf"), fitted("par"), COUNTS[:, 28:40]
+    bars = gt.plot.structure(btf, series=3).axes[0].patches
+    chances = btf.distribution("important_lags")[3]
+    assert {round(bar.get_center()[0]): bar.get_height() for bar in bars} == {
+        value: chance for value, chance in enumerate(chances.tolist()) if chance
+    }
+    curve, chosen = gt.plot.criteria(par, series=[2]).axes[0].lines
+    np.testing.assert_allclose(curve.get_ydata(), par.criteria[2])
+    assert chosen.get_ydata()[0] == par.criteria[2].min()
+    for fit in (btf, par):
+        axes, law = gt.plot.regions(fit, later, series=[0], level=0.8).axes[0], fit.one_step(later)
+        np.testing.assert_allclose(axes.lines[0].get_ydata(), law.mean[0])
+        assert axes.patches[0].get_y() + 0.5 == law.highest_density(0.8)[0, 0, 0, 0]
+
+
+def test_coverage_by_horizon_falls_where_the_paths_are_too_narrow():
+    random = np.random.default_rng(0)
+    paths = gt.Forecast(random.poisson(100, (400, 500, 2)))
+    observed = random.poisson(100 * random.gamma([1e9, 10], [1e-9, 0.1], (500, 2)))
+    shares = gt.scores.hpd_by_horizon(paths, observed, [0.5, 0.9])
+    np.testing.assert_allclose(shares[:, 0], [0.5, 0.9], atol=0.1)
+    assert (shares[:, 1] < shares[:, 0] - 0.25).all()
+    assert {"1 ahead", "2 ahead"} <= {*texts(gt.plot.hpd_coverage(paths, observed))}
+    with pytest.raises(gt.InputError, match="no horizon 3"):
+        gt.plot.hpd_coverage(paths, observed, horizons=[3])

@@ -3,9 +3,11 @@
 import logging
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -22,7 +24,7 @@ Y = np.random.default_rng(0).poisson(3, (7, 6)).astype(float)
 Y[2, 3] = Y[:, 4] = np.nan
 MODEL = gt.PGDS(rank=3)
 RUN = {"chains": 3, "warmup": 4, "draws": 6, "thin": 2, "seed": 0}
-SMALL_BUDGET = {"fused": 5_000, "torch": 15_000}  # one chain at a time
+SMALL_BUDGET = {"fused": 10_000, "torch": 30_000}  # one chain at a time
 
 
 def fit(model=MODEL, y=Y, **options):
@@ -209,6 +211,8 @@ def test_a_disk_that_fills_up_does_not_end_the_run(tmp_path, monkeypatch, caplog
     [
         ({"chains": 0}, "chains must be a whole number of at least 1"),
         ({"warmup": -1}, "warmup must be a whole number of at least 0"),
+        ({"effective_size": 0}, "effective_size must be a whole number"),
+        ({"effective_size": 9, "max_sweeps": 9}, "max_sweeps is 9, but the first round takes 16"),
         ({"thin": 1.5}, "thin must be"),
         ({"thin": 10**8}, "past the limit"),
         ({"keep": ["theta"]}, "'loadings', 'factors'.*not 'theta'"),
@@ -233,6 +237,56 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch):
     limit.write_text("1000\n")
     with pytest.raises(gt.InputError, match=r"has 0\.0 kB free"):
         fit()
+
+
+def test_a_run_goes_on_until_its_draws_are_worth_the_size_asked_for(caplog):
+    y, totals = np.random.default_rng(0).poisson(30, 80), []
+    model, run = gt.INAR(kernel="poisson"), {"warmup": 0, "draws": 5, "thin": 1, "seed": 0}
+    long = model.fit(
+        y,
+        effective_size=300,
+        max_sweeps=10**5,
+        progress=lambda _, total: totals.append(total),
+        **run,
+    )
+    assert long.summary().ess_bulk.min() >= 300
+    assert long.summary().rhat.max() <= 1.05
+    assert caplog.text == ""
+    rounds = sorted(set(totals))
+    assert rounds == [113 * (2**count - 1) for count in range(1, len(rounds) + 1)]
+    # The last round's draws are those of a plain run that has the earlier ones as its warm-up.
+    plain = model.fit(y, warmup=rounds[-2], draws=113, thin=2 ** (len(rounds) - 1), seed=0)
+    assert_same(long, plain)
+    model.fit(y, effective_size=300, max_sweeps=400, **run)
+    assert "did not agree on 300 effective draws within max_sweeps=400" in caplog.text
+
+
+def test_a_further_round_resumes_to_the_same_draws(tmp_path):
+    run, path = {"effective_size": 12, "max_sweeps": 100, "warmup": 0}, tmp_path / "run"
+    assert fit(checkpoint=path, progress=ctrl_c_at(13), **run).draws["scale"].shape == (3, 1)
+    assert_same(fit(checkpoint=path, **run), fit(**run))
+
+
+def test_only_a_run_of_no_given_length_goes_on_by_itself(monkeypatch):
+    monkeypatch.setattr("gputensor.models.chains.request.nearly_all_pass", lambda *_: False)
+    for given, expected in (({}, 1000 + 1600), ({"thin": 4}, 1000), ({"max_sweeps": 1000}, 1000)):
+        totals = []
+        model = gt.PAR(order=1, kernel="poisson")
+        model.fit([1, 3, 2, 0], progress=lambda _, total, to=totals: to.append(total), **given)
+        assert totals[-1] == expected
+
+
+def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
+    """It was stopped after sweep 11. Its draws lack `predicted`, so they are made again."""
+    path = shutil.copy(
+        Path(__file__).parents[2] / "fixtures" / "checkpoint_1.safetensors", tmp_path
+    )
+    with pytest.raises(gt.InputError, match="kernel was 'poisson' there"):
+        fit(checkpoint=path)
+    done = []
+    resumed = fit(gt.PGDS.paper(rank=3), checkpoint=path, progress=lambda at, _: done.append(at))
+    assert done == list(range(5, 17))
+    assert (resumed.draws["predicted"] > 0).all()
 
 
 def autoregression(correlation, chains=4, draws=5000):
@@ -267,11 +321,24 @@ def test_warnings(values, message):
     assert summary.warning in str(summary)
 
 
+def test_draws_with_many_ties_pass_and_chains_far_apart_do_not():
+    tied = torch.tensor(2.0 + (np.random.default_rng(0).random((8, 100)) < 0.02))
+    assert summarise({"x": tied}).rhat[0] < 1.05
+    assert summarise({"x": autoregression(0, 8, 100) + 100 * torch.arange(8)[:, None]}).rhat[0] > 2
+
+
+def test_an_incidental_quantity_gets_a_remark_and_no_warning():
+    draws = {"mean": autoregression(0), "label": autoregression(0) + torch.eye(4)[:, :1]}
+    summary = summarise(draws, incidental=["label"])
+    assert summary.warning is None
+    assert "the draws of label have not" in str(summary)
+
+
 def test_a_fit_logs_the_warning_of_its_summary(caplog):
     with caplog.at_level(logging.WARNING, "gputensor"):
         summary = fit().summary()
     assert summary.warning in caplog.text
-    assert pl.DataFrame(summary.to_dict()).shape == (13, 6)
+    assert pl.DataFrame(summary.to_dict()).shape == (25, 6)
 
 
 def test_arviz_gets_the_draws_with_named_axes_and_agrees_on_rhat():

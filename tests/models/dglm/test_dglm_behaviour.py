@@ -195,7 +195,9 @@ def test_added_variance_is_in_the_prior_and_speeds_adaptation(backend):
 
 def test_an_intervention_on_a_regressor_is_taken_at_its_word(backend):
     x = np.stack([np.zeros(100), np.arange(100) % 2])  # one has never moved; one will move further
-    fit = gt.PoissonDGLM().fit(counts(2, 100, mean=20), regressors={"x": x}, backend=backend)
+    fit = gt.PoissonDGLM(random_effect=1).fit(
+        counts(2, 100, mean=20), regressors={"x": x}, backend=backend
+    )
     fit = fit.intervene("x", shift=0.4, variance=0.3)
     prior, design = fit.prior(), torch.tensor([1.0, 3.0]).double()
     law = fit.marginals(1, regressors={"x": [3]})

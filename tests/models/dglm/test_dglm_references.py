@@ -198,7 +198,9 @@ def test_a_static_bernoulli_level_follows_laplaces_rule(backend):
 def test_static_poisson_totals_are_negative_binomial(backend):
     """The exact joint law: without synthetic updates the total would be far too narrow."""
     prior = gt.Prior([special.digamma(2.0) - math.log(0.5)], [[special.polygamma(1, 2.0)]])
-    fit = gt.PoissonDGLM(discount=1, outlier_limit=math.inf).fit([3], prior=prior, backend=backend)
+    fit = gt.PoissonDGLM(discount=1, random_effect=1, outlier_limit=math.inf).fit(
+        [3], prior=prior, backend=backend
+    )
     totals = fit.forecast(10, samples=20_000, seed=0).cumulative().samples[:, 0, -1]
     assert_counts_follow(totals, stats.nbinom(2 + 3, 1.5 / (1.5 + 10)).cdf)
 

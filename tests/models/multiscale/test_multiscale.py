@@ -89,7 +89,7 @@ def test_an_update_weighs_the_samples_as_the_paper_does(backend):
 
 def test_matched_moments_agree_with_samples_and_find_the_loadings():
     y = sales([200] * 6 + [10, 10], [1] * 6 + [0, 2], 210)
-    model = gt.MultiScale(seasons=(7,), series_model=gt.PoissonDGLM(), samples=200)
+    model = gt.MultiScale(seasons=(7,), series_model=gt.PoissonDGLM(random_effect=1), samples=200)
     sampled, matched = (
         one.fit(y[:, :196], seed=0, keep_loadings=True)
         for one in (model, replace(model, update="moments"))
@@ -122,7 +122,12 @@ def test_the_factor_is_the_season_of_a_dlm_of_the_log_total(backend):
 def test_groups_have_their_own_factors_and_their_series_move_together():
     y = np.vstack([sales([20] * 4, [1] * 4, 140), sales([20] * 4, [1] * 4, 140, WEEK[::-1])])
     y *= np.random.default_rng(0).integers(1, 4, (2, 140)).repeat(4, 0)
-    model = gt.MultiScale(seasons=(7,), factors=("season", "noise"), update="moments")
+    model = gt.MultiScale(
+        seasons=(7,),
+        factors=("season", "noise"),
+        update="moments",
+        series_model=gt.DCMM(random_effect=0.5),
+    )
     paths = model.fit(y, groups=list("bbbbaaaa")).forecast(7, samples=2000, seed=0)
     assert np.corrcoef(paths.mean.log()[0], WEEK)[0, 1] > 0.9
     assert np.corrcoef(paths.mean.log()[7], WEEK[::-1])[0, 1] > 0.9
@@ -191,9 +196,11 @@ def test_auto_is_the_mixture_of_its_candidates_by_their_records():
         gt.Candidate(model="dcmm", season="own", random_effect=0.5),
     ]
     singles = [
-        gt.PoissonDGLM(discount=0.9),
+        gt.PoissonDGLM(discount=0.9, random_effect=1),
         gt.PoissonDGLM(discount=0.98, random_effect_variance=0.3),
-        gt.DCMM(components=[gt.Level(discount=0.98)], seasons=(7,), discount=0.997),
+        gt.DCMM(
+            components=[gt.Level(discount=0.98)], seasons=(7,), discount=0.997, random_effect=0.5
+        ),
     ]
     y = sales([1, 2, 3], [0, 0.5, 1], 40)
     fit = gt.Auto(seasons=(7,), candidates=candidates, memory=0.9, tempering=0.5).fit(y[:, :39])

@@ -22,7 +22,7 @@ Y = simulated(600, lambda logs, _: 1 - 0.3 * logs[:, -1] + 0.5 * logs[:, -3])
 def test_a_skewed_posterior_is_that_of_quadrature(backend):
     y = np.array([0, 1, 0, 0, 2, 0, 0, np.nan, 3, 0, 1, 0.0])
     run = {"chains": 3000, "warmup": 60, "draws": 1, "thin": 1, "seed": 0, "backend": backend}
-    fit = gt.PAR(order=1, intercept_sd=3, coefficient_sd=4).fit(y, **run)
+    fit = gt.PAR(order=1, kernel="poisson", intercept_sd=3, coefficient_sd=4).fit(y, **run)
     grid = np.linspace(-20, 12, 1601)
     rates = np.exp(grid[:, None, None] + grid[:, None] * np.log1p(y[:-1]))
     logs = np.nansum(y[1:] * np.log(rates) - rates, 2) - grid[:, None] ** 2 / 18 - grid**2 / 32
@@ -46,7 +46,7 @@ def test_the_criteria_are_those_of_maximum_likelihood(criterion, cost):
 
 
 def test_log_prob_and_paths_use_each_draw():
-    fit = gt.PAR(order=3).fit(Y[:, :590], **RUN)
+    fit = gt.PAR(order=3, kernel="poisson").fit(Y[:, :590], **RUN)
     intercept, beta = (
         fit.draws[name].flatten(0, 2).numpy() for name in ("intercept", "coefficients")
     )
@@ -108,3 +108,34 @@ def test_paths_that_explode_are_held_and_reported(caplog):
     paths = gt.PAR(order=1, coefficient_sd=10).fit(y, **RUN).forecast(9, seed=0)
     assert paths.mean[0, -1] == pytest.approx(10 * y.max(), rel=0.01)
     assert "100% of the paths of series 0 explode" in caplog.text
+
+
+def test_the_negative_binomial_posterior_is_that_of_quadrature():
+    y = np.array([0, 7, 0, 1, 12, 0, 2, 3, 0, 25, 1, 0.0])
+    run = {"chains": 3000, "warmup": 150, "draws": 1, "thin": 1, "seed": 0}
+    fit = gt.PAR(order=1, intercept_sd=3, coefficient_sd=1e-6).fit(y, **run)
+    ends = np.log([1e-3 / (y[1:].mean() + 1), 20])
+    edges = np.linspace(-3, 8, 441), np.linspace(*ends, 301)
+    intercept, logs = ((one[1:] + one[:-1]) / 2 for one in edges)
+    size, mean = np.exp(-logs)[:, None], np.exp(intercept)[:, None, None]
+    density = stats.nbinom.logpmf(y[1:], size, size / (size + mean)).sum(2)
+    density = special.softmax(density - intercept[:, None] ** 2 / 18)
+    for axis, drawn in enumerate((fit.draws["intercept"], fit.draws["dispersion"].log())):
+        cdf = np.append(0, density.sum(1 - axis).cumsum())
+        assert_uniform(np.interp(drawn.flatten(), edges[axis], cdf))
+
+
+def test_one_step_laws_and_paths_are_negative_binomial_under_each_draw():
+    fit = gt.PAR(order=1).fit([3, 40, 2, 0, 9, 31, 1, 5, 60, 4] * 3, **RUN)
+    intercept, beta, dispersion = (
+        fit.draws[name].flatten().numpy() for name in ("intercept", "coefficients", "dispersion")
+    )
+    means = np.exp(intercept + beta * np.log1p([[4], [50]]))
+    laws, found = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * means)), fit.one_step([50, 7])
+    np.testing.assert_allclose(fit.log_prob([50, 7])[0], np.log(laws.pmf([[50], [7]]).mean(1)))
+    np.testing.assert_allclose(found.cdf([[50, 7]])[0], laws.cdf([[50], [7]]).mean(1))
+    ends = found.highest_density(0.5)[0, :, 0]
+    masses = (found.cdf(ends[:, 1]) - found.cdf(ends[:, 0] - 1))[0]
+    assert ((masses >= 0.5) & (masses < 0.6)).all()
+    paths = fit.forecast(1, samples=4000, seed=0).samples.flatten()
+    assert_counts_follow(paths, lambda count: laws.cdf(count[:, None, None])[:, 0].mean(1))

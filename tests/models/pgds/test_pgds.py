@@ -9,7 +9,8 @@ from scipy import special, stats
 
 import gputensor as gt
 from gputensor.models.pgds.components import pair_off
-from gputensor.models.pgds.conditionals import steady_exposure
+from gputensor.models.pgds.moves.conditionals import steady_exposure
+from gputensor.models.pgds.starts import clear_rank
 from gputensor.models.predictions import forecast
 from gputensor.models.running import chunks
 
@@ -34,7 +35,7 @@ def planted_data(scale=3.0):
 def planted():
     rates, y = planted_data()
     y[np.random.default_rng(1).random(y.shape) < 0.1] = np.nan
-    model = gt.PGDS(rank=3, mass=3.0)
+    model = gt.PGDS.paper(rank=3, mass=3.0)
     return rates, y, model.fit(y, chains=2, warmup=600, draws=40, thin=5, seed=0)
 
 
@@ -79,16 +80,61 @@ def test_imputed_cells_are_close_to_the_true_rates(planted):
 
 @pytest.mark.slow
 def test_spare_components_are_switched_off():
-    fit = gt.PGDS(rank=10, mass=1.0).fit(
-        planted_data(0.3)[1], chains=2, warmup=3500, draws=9, seed=0
+    fit = gt.PGDS(rank=10).fit(planted_data(0.3)[1], chains=2, warmup=400, draws=9, seed=0)
+    assert fit.effective_rank == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 5])
+def test_a_clear_rank_is_found_and_an_unclear_one_is_not(rank):
+    random = np.random.default_rng(rank)
+    rates = random.gamma(1, 1, (40, rank)) @ random.gamma(1, 3, (rank, 70))
+    y = random.poisson(rates).astype(float)
+    assert clear_rank(torch.tensor(y)) == rank
+    y[random.random(y.shape) < 0.1] = y[:, 5] = np.nan
+    fit = gt.PGDS().fit(y, **SHORT)
+    assert (fit.components().shares > 0.01).sum() == rank
+    restless = rates * random.lognormal(0, np.linspace(0.1, 1, 40)[:, None], rates.shape)
+    assert clear_rank(torch.tensor(random.poisson(restless)).double()) is None
+
+
+def test_the_negative_binomial_log_likelihood_is_that_of_the_draws():
+    fit = gt.PGDS(rank=3).fit(Y, keep=["loadings", "factors", "shocks", "dispersion"], **SHORT)
+    d = {name: values.numpy() for name, values in fit.draws.items()}
+    rates = np.einsum(
+        "cd,cdt,cdvk,cdtk->cdvt", d["scale"], d["shocks"], d["loadings"], d["factors"]
     )
-    assert fit.effective_rank < 4.5
+    omega = d["dispersion"][..., None]
+    logs = stats.nbinom.logpmf(Y, rates / omega, 1 / (1 + omega))
+    np.testing.assert_allclose(d["log_likelihood"], np.nansum(logs, (2, 3)))
+    laws = stats.nbinom(rates[..., 1, 2] / omega[..., 1, 0], 1 / (1 + omega[..., 1, 0]))
+    found = float(fit.impute(quantiles=0.8)[1, 2])
+    assert laws.cdf(found - 1).mean() - 0.06 < 0.8 < laws.cdf(found).mean() + 0.06
+
+
+@pytest.mark.parametrize("link", ["count", "binary"])
+def test_the_next_steps_law_has_the_moments_of_the_paths(link):
+    y = 4 * Y if link == "count" else Y.clip(max=1)
+    fit = gt.PGDS(rank=3, link=link).fit(y, **SHORT)
+    law, paths = fit.one_step(), fit.forecast(1, samples=80_000, seed=0).samples
+    np.testing.assert_allclose(law.mean, paths.mean(0), rtol=0.03)
+    np.testing.assert_allclose(law.variance, paths.var(0), rtol=0.1)
+    np.testing.assert_allclose(fit.one_step(y).log_prob(y), fit.log_prob(y))
+
+
+def test_one_step_laws_follow_a_continuation_as_the_true_model_does():
+    """The filter sees counts only, where the true model knows the last step's factors."""
+    rates, y = planted_data()
+    early = gt.PGDS.paper(rank=3, mass=3.0).fit(y[:, :28], chains=2, warmup=200, draws=8, seed=0)
+    factors = (LOADINGS > 0).T @ rates[:, 27:-1] / 3
+    shapes, scales = (TRANSITION @ factors).repeat(10, 0), 3 * LOADINGS.sum(1, keepdims=True)
+    best = stats.nbinom.logpmf(y[:, 28:], shapes, 1 / (1 + scales)).mean()
+    assert best - 0.1 < early.log_prob(y[:, 28:]).mean() < best + 0.02
 
 
 @pytest.mark.parametrize("link", ["count", "binary", "real"])
 def test_the_log_likelihood_and_the_imputed_means_are_those_of_the_draws(link, backend):
     y = {"count": Y, "binary": Y.clip(max=1), "real": Y * 0.37}[link]
-    model = gt.PGDS(rank=3, link=link)
+    model = gt.PGDS.paper(rank=3, link=link)
     fit = model.fit(y, keep=["loadings", "factors"], backend=backend, **SHORT)
     d = {name: values.numpy() for name, values in fit.draws.items()}
     rates = np.einsum("cd,cdvk,cdtk->cdvt", d["scale"], d["loadings"], d["factors"])
@@ -108,7 +154,7 @@ def test_the_log_likelihood_and_the_imputed_means_are_those_of_the_draws(link, b
 def test_paths_follow_the_closed_form_of_one_component(link, backend):
     """With K = 1 the next total is negative binomial, and its series are a multinomial split."""
     y = Y.clip(max=1) if link == "binary" else Y
-    fit = gt.PGDS(rank=1, link=link, concentration=0.7).fit(
+    fit = gt.PGDS.paper(rank=1, link=link, concentration=0.7).fit(
         y, backend=backend, snapshots=1, **SHORT | {"chains": 1}
     )
     state = {name: field[0].numpy() for name, field in fit._states().items()}
@@ -297,6 +343,11 @@ def test_bad_data(y, link, message):
     [
         (lambda: gt.PGDS(rank=0), "rank must be"),
         (lambda: gt.PGDS(link="log"), "'count', 'binary', 'real', not 'log'"),
+        (lambda: gt.PGDS(link="real").fit(Y, **SHORT).log_prob(Y), "no one-step laws"),
+        (
+            lambda: gt.PGDS().fit(Y, **SHORT).update(Y[:, 0]),
+            r"1 series, but the fit has 6; one step",
+        ),
         (lambda: gt.PGDS(mass=0), "mass must lie in"),
         (lambda: gt.PGDS(stationary=False, steady_state=True), "needs stationary=True"),
         (lambda: gt.PGDS().fit(Y, missing_steps=[8]), "from 0 to 7, not 8"),

@@ -1,24 +1,32 @@
 """The sampler against a forward simulation that is written here, in NumPy, from the paper."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from agreement import FALSE_ALARM
 from geweke import differing, unmoved
 from scipy import special, stats
 
 import gputensor as gt
 from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.pgds import conditionals
+from gputensor.models.pgds import settings
 from gputensor.models.pgds.data import Data
-from gputensor.models.pgds.rescaling import rescale
+from gputensor.models.pgds.moves import bursts, conditionals, shocks
+from gputensor.models.pgds.moves.rescaling import rescale
 from gputensor.models.pgds.sampler import PGDSSampler
-from gputensor.models.pgds.settings import Parameters
+from gputensor.models.pgds.settings import Parameters, with_plain_defaults
 
 CHAINS, SWEEPS = 6000, 15
 SERIES, STEPS, RANK = 3, 4, 3
 TAU, GAMMA, ETA, EPSILON = 1.5, 4.0, 0.7, 3.0
 VARIANTS = {"stationary": {}, "varying": {"stationary": False}, "steady": {"steady_state": True}}
+# All that the default model adds to the paper's, and the same without its shocks.
+ADDED = {"kernel": "negative_binomial", "shocks": True, "reverting": True, "concentration": None}
+VARIANTS |= {"default": ADDED, "default steady": ADDED | {"shocks": False, "steady_state": True}}
+PAPERS = ["stationary", "varying", "steady"]
 
 # One whole step is missing, and two cells of others.
 OBSERVED = np.ones((SERIES, STEPS), bool)
@@ -27,7 +35,13 @@ OBSERVED[:, 1] = OBSERVED[0, 0] = OBSERVED[2, 3] = False
 
 def model_of(variant="stationary", link="count"):
     priors = {"concentration": TAU, "mass": GAMMA, "loading_concentration": ETA}
-    return gt.PGDS(rank=RANK, link=link, hyperprior_strength=EPSILON, **priors, **VARIANTS[variant])
+    own = priors | VARIANTS[variant]
+    return gt.PGDS.paper(rank=RANK, link=link, hyperprior_strength=EPSILON, **own)
+
+
+@pytest.fixture(autouse=True)
+def _mild_prior_of_the_concentration(monkeypatch):
+    monkeypatch.setattr(settings, "MEAN_CONCENTRATION", TAU)
 
 
 def draw_parameters(model, random):
@@ -40,21 +54,37 @@ def draw_parameters(model, random):
     xi, beta = vague(), vague()
     nu = random.gamma(GAMMA / RANK, 1 / beta, (CHAINS, RANK))
     pi = dirichlet(np.where(np.eye(RANK), xi[:, None], nu[:, :, None]) * nu[:, None])
-    theta = [random.gamma(TAU * nu, 1 / TAU)]
+    ones, tau = np.ones((CHAINS, 1)), model.concentration or 1.0
+    learnt = ones if model.concentration else TAU * vague()
+    kept = random.random((CHAINS, 1)) if model.reverting else ones
+    theta = [random.gamma(tau * learnt * nu, 1 / tau)]
     while len(theta) < STEPS:
-        theta.append(random.gamma(TAU * np.einsum("ckj,cj->ck", pi, theta[-1]), 1 / TAU))
+        mean = kept * np.einsum("ckj,cj->ck", pi, theta[-1]) + (1 - kept) * learnt * nu
+        theta.append(random.gamma(tau * mean, 1 / tau))
     phi = dirichlet(np.full((CHAINS, SERIES, RANK), ETA))
     delta = vague(1 if model.stationary else STEPS)
     c = vague() if model.link == "real" else np.ones((CHAINS, 1))
-    return Parameters(phi, np.stack(theta, 1), pi, nu, delta, xi, beta, c)
+    omega, sigma, rho = np.zeros((CHAINS, SERIES)), 0 * ones, 0 * ones
+    if model.link == "count" and model.kernel != "poisson":
+        omega = random.lognormal(-1, 2, omega.shape)
+    if model.shocks:
+        sigma, rho = random.lognormal(np.log(0.1), 1.1, ones.shape), random.random(ones.shape)
+    logs = [sigma * random.normal(size=ones.shape)] if model.shocks else [0 * ones] * STEPS
+    while len(logs) < STEPS:
+        logs.append(random.normal(rho * logs[-1], sigma * np.sqrt(1 - rho**2)))
+    added = omega, np.exp(np.hstack(logs)), sigma, rho, kept, learnt
+    return Parameters(phi, np.stack(theta, 1), pi, nu, delta, xi, beta, c, *added)
 
 
 def rates_of(p):
-    return np.einsum("cvk,ctk->cvt", p.loadings, p.factors * p.scale[..., None])
+    return np.einsum("cvk,ctk->cvt", p.loadings, p.factors * (p.scale * p.shocks)[..., None])
 
 
 def draw_data(model, p, random):
-    counts = random.poisson(rates_of(p)).astype(float)
+    rates, omega = rates_of(p), p.dispersion[..., None]
+    counts = random.poisson(random.gamma(rates / omega, omega) if omega.any() else rates).astype(
+        float
+    )
     if model.link == "real":
         return random.gamma(counts, 1 / p.link_rate[..., None])
     return np.minimum(counts, 1) if model.link == "binary" else counts
@@ -89,6 +119,14 @@ def statistics(p, y):
         "start over weights": p.factors[:, 0].sum(1) / p.weights.sum(1),
         "jumps": np.abs(p.factors[:, 1:] - carried).sum((1, 2)),
         "inflow times weight": (p.transition.sum(2) * shares).sum(1),
+        "dispersion": p.dispersion[:, 0],
+        "loading of the dispersed": (p.loadings[:, 0].sum(1) - 1) * np.log1p(p.dispersion[:, 0]),
+        "shock": p.shocks[:, 2],
+        "shock's deviation": p.shock_sd[:, 0],
+        "shock's memory": p.shock_memory[:, 0],
+        "shocks' steps": np.abs(np.diff(np.log(p.shocks))).sum(1) / (p.shock_sd[:, 0] + 1e-9),
+        "retention": p.retention[:, 0],
+        "concentration": p.concentration[:, 0],
         "total": y.sum((1, 2)),
         "misfit": np.abs(y - rates_of(p))[:, OBSERVED].sum(1),
     }
@@ -123,6 +161,9 @@ def failures(model, backend):
 
 @pytest.mark.parametrize("link", ["count", "binary", "real"])
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow("default", "binary")
+@pytest.mark.slow("default", "real")
+@pytest.mark.slow("torch-default")
 @pytest.mark.slow("torch-steady-real")
 @pytest.mark.slow("torch-steady-count")
 @pytest.mark.slow("torch-varying-real")
@@ -147,6 +188,7 @@ def test_sweeps_keep_the_joint_distribution(variant, link, backend):
         ("sample_weight_rate", "steady", "count"),
         ("sample_link_rate", "stationary", "real"),
         ("sample_link_rate", "varying", "real"),
+        ("sample_concentration", "default", "count"),
     ],
 )
 @pytest.mark.slow("weight")
@@ -167,7 +209,7 @@ def test_a_conditional_that_counts_twice_is_caught(monkeypatch, conditional, bac
 
 
 @pytest.mark.parametrize("link", ["count", "binary", "real"])
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", PAPERS)
 @pytest.mark.slow("binary")
 @pytest.mark.slow("real")
 def test_a_transition_from_transposed_counts_is_caught(monkeypatch, variant, link):
@@ -176,6 +218,39 @@ def test_a_transition_from_transposed_counts_is_caught(monkeypatch, variant, lin
         conditionals, "sample_transition", lambda counts, *rest: right(counts.mT, *rest)
     )
     assert failures(model_of(variant, link), "fused")
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "wrong"),
+    [
+        (bursts, "PRIOR_MEAN", 0.0),
+        (shocks, "PRIOR_SD", 0.7),
+        (shocks, "_prior_gain", lambda logs, own, *_: 0 * logs[:, own]),
+    ],
+    ids=["dispersion", "deviation", "shocks"],
+)
+@pytest.mark.slow("deviation")
+@pytest.mark.slow("dispersion")
+def test_a_wrong_move_of_the_default_model_is_caught(monkeypatch, module, name, wrong):
+    monkeypatch.setattr(module, name, wrong)
+    assert failures(model_of("default"), "fused")
+
+
+@pytest.mark.parametrize("judged", [True, False])
+def test_loadings_under_unequal_exposures_follow_their_posterior(monkeypatch, judged, rng):
+    if not judged:
+        monkeypatch.setattr(bursts, "exposed_shares", lambda loadings, _: 0 * loadings[:, 0])
+    counts, exposure = (torch.tensor(one).double().repeat(CHAINS, 1) for one in ([2, 3], [1, 0.1]))
+    loadings = torch.full((CHAINS, 2, 1), 0.5, dtype=torch.float64)
+    for _ in range(30):
+        loadings = bursts.sample_exposed_loadings(
+            counts[..., None].clone(), loadings, exposure, 0 * loadings[:, 0] + 20, ETA, rng
+        )
+    edges = np.linspace(0, 1, 2001)
+    first = (edges[1:] + edges[:-1]) / 2
+    density = stats.beta.pdf(first, 2 + ETA, 3 + ETA) * np.exp(-20 * (first + 0.1 * (1 - first)))
+    places = np.interp(loadings[:, 0, 0], edges, np.append(0, density.cumsum()) / density.sum())
+    assert (stats.kstest(places, "uniform").pvalue > FALSE_ALARM) == judged
 
 
 def test_a_sweep_that_does_nothing_is_caught(monkeypatch):
@@ -200,9 +275,10 @@ def test_a_forward_pass_with_too_low_a_rate_is_caught(monkeypatch):
 @pytest.mark.slow("[torch")
 def test_rescaling_alone_keeps_the_prior_if_it_is_right(variant, tau, epsilon, right, rng):
     model, random = model_of(variant), np.random.default_rng(0)
+    assumed = replace(model, concentration=tau, hyperprior_strength=max(epsilon, 1e-12))
     state = start = Parameters(*map(torch.tensor, draw_parameters(model, random)))
     for _ in range(SWEEPS):
-        state = rescale(state, state.factors.log(), tau, epsilon, rng)
+        state = rescale(state, state.factors.log(), assumed, rng)
     assert (state.scale != start.scale).double().mean() > 0.99
     parameters = Parameters(*(field.numpy() for field in state))
     moved = statistics(parameters, draw_data(model, parameters, random))
@@ -215,5 +291,5 @@ def test_simulate_draws_from_the_prior(variant, link, backend):
     y, named = model.simulate(SERIES, STEPS, samples=CHAINS, seed=0, backend=backend)
     fields = {"link_rate": torch.ones(CHAINS)} | named
     columns = {name: one[:, None] if one.ndim == 1 else one for name, one in fields.items()}
-    parameters = Parameters(**{name: one.numpy() for name, one in columns.items()})
+    parameters = Parameters(*(field.numpy() for field in with_plain_defaults(columns)))
     assert differing(forward_statistics(model), statistics(parameters, y.numpy())) == []

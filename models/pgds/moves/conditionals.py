@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.pgds.backward.definition import Messages
+from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.pgds.forward.definition import forward_pass
 from gputensor.kernels.pgds.weights.definition import rescale_weights
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.pgds import settings
+from gputensor.models.pgds.settings import Parameters, resting_means
 
 _NEWTON_STEPS = 6
 
@@ -28,13 +31,13 @@ def sample_loadings(counts: Tensor, concentration: float, rng: Rng) -> Tensor:
 
 
 def sample_scale(
-    counts: Tensor, factors: Tensor, observed: Tensor, stationary: bool, strength: float, rng: Rng
+    counts: Tensor, exposure: Tensor, stationary: bool, strength: float, rng: Rng
 ) -> Tensor:
     """δ ~ Gamma(ε₀ + Σ y, ε₀ + Σ θ), over all the observed steps or over each.
 
-    counts: [chain, time, component]. observed: [time].
+    counts, exposure: [chain, time], summed over the components; zero at a missing step.
     """
-    totals = torch.stack([counts.sum(2), factors.sum(2) * observed])
+    totals = torch.stack([counts, exposure])
     shape, rate = strength + (totals.sum(2, keepdim=True) if stationary else totals)
     return draws.gamma(shape, rate, rng)
 
@@ -60,23 +63,24 @@ class Evidence(NamedTuple):
 
     tables: Tensor  # h: [chain, component, source]
     coupling: Tensor  # w = −ln(1 − q): [chain, source]
-    first_tables: Tensor  # l⁽¹⁾: [chain, component]
-    first_exposure: Tensor  # τ₀ ζ⁽¹⁾: [chain, 1]
+    first_tables: Tensor  # l⁽¹⁾, with the inflow's: [chain, component]
+    first_exposure: Tensor  # τ₀ ζ⁽¹⁾, likewise: [chain, 1]
 
 
 def sample_evidence(
-    messages: Messages, weights: Tensor, persistence: Tensor, concentration: float, rng: Rng
+    messages: Messages, state: Parameters, concentration: float, rng: Rng
 ) -> Evidence:
     """qₖ ~ Beta(l·ₖ, α·ₖ), hⱼₖ ~ CRT(lⱼₖ, αⱼₖ) and l⁽¹⁾ₖ ~ CRT(m⁽¹⁾ₖ, τ₀ νₖ).
 
     α is the prior of Π, which is symmetric.
     """
-    prior = transition_prior(weights, persistence)
+    prior = transition_prior(state.weights, state.persistence)
+    inflow_exposure = (1 - state.retention) * messages.exposure[:, 1:-1].sum(1, keepdim=True)
     return Evidence(
         crt(messages.transitions, prior, rng),
         -draws.log_beta(messages.transitions.sum(1), prior.sum(2), rng)[1],
-        crt(messages.counts[:, 0], concentration * weights, rng),
-        concentration * messages.exposure[:, :1],
+        crt(messages.counts[:, 0], concentration * resting_means(state), rng) + messages.inflow,
+        concentration * state.concentration * (messages.exposure[:, :1] + inflow_exposure),
     )
 
 
@@ -106,17 +110,23 @@ def sample_weights(
     return rescale_weights(gammas, own_rates, coupling, weights, fused=rng.fused)
 
 
+def sample_concentration(evidence: Evidence, rate: Tensor, strength: float, rng: Rng) -> Tensor:
+    """τ₀ ~ Gamma(ε₀ + Σ l⁽¹⁾, ε₀ / its prior mean + rate), where E Σ l⁽¹⁾ = τ₀ × rate."""
+    tables = evidence.first_tables.sum(1, keepdim=True)
+    return draws.gamma(strength + tables, strength / settings.MEAN_CONCENTRATION + rate, rng)
+
+
 def sample_transition(counts: Tensor, weights: Tensor, persistence: Tensor, rng: Rng) -> Tensor:
     """πₖ ~ Dirichlet(prior + l·ₖ), from counts [chain, component, source]."""
     return draws.dirichlet_columns_(transition_prior(weights, persistence) + counts, rng)
 
 
 def sample_factors(
-    messages: Messages, weights: Tensor, transition: Tensor, concentration: float, rng: Rng
+    messages: Messages, first_mean: Tensor, dynamics: Dynamics, rng: Rng
 ) -> tuple[Tensor, Tensor]:
-    """Θ and ln Θ, by the forward pass. Its rate τ₀ + δ⁽ᵗ⁾ + τ₀ ζ⁽ᵗ⁺¹⁾ equals τ₀ exp ζ⁽ᵗ⁾."""
-    rates = concentration * messages.exposure[:, :-1].exp()
-    return forward_pass(messages.counts, rates, weights, transition, concentration, rng)
+    """Θ and ln Θ, by the forward pass. Its rate τ₀ + δ⁽ᵗ⁾ + τ₀ λζ⁽ᵗ⁺¹⁾ equals τ₀ exp ζ⁽ᵗ⁾."""
+    rates = dynamics.concentration * messages.exposure[:, :-1].exp()
+    return forward_pass(messages.counts, rates, first_mean, dynamics, rng)
 
 
 def sample_weight_rate(weights: Tensor, mass: float, strength: float, rng: Rng) -> Tensor:

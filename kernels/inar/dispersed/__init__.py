@@ -1,0 +1,1 @@
+"""The sweep of an INAR with negative binomial innovations."""

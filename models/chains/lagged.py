@@ -1,0 +1,145 @@
+"""What the fits of autoregressions share, given the law of a count after its lags."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.chains.updating import UpdatableFit
+from gputensor.models.inputs.lagged import SNAPSHOTS, spread_draws
+from gputensor.models.predictions import calibration
+from gputensor.models.predictions.gaps import filled, read_levels, summarise_draws
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.memory import require_memory
+
+_PARTICLES = 512
+
+
+class LaggedFit(UpdatableFit):
+    """Windows are [row, path, lag], oldest first. Each path has one of the snapshots, `used`."""
+
+    _usual_snapshots = SNAPSHOTS
+
+    @property
+    @abstractmethod
+    def _lags(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def _remedy(self) -> str:
+        """For intervals that are too narrow."""
+
+    @property
+    def _joint(self) -> bool:
+        """Whether a series depends on the others, so that `rows` must be all."""
+        return False
+
+    @property
+    def _numbers_per_path(self) -> int:
+        return 4 * self._lags
+
+    @abstractmethod
+    def _draw_next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
+        """[row, path]"""
+
+    @abstractmethod
+    def _weigh_next(
+        self, y: Tensor, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng
+    ) -> Tensor:
+        """[row, path]: ln of an unbiased estimate of the probability of y [row, 1]."""
+
+    @property
+    def _y(self) -> Tensor:
+        return self._sampler.data["y"]
+
+    def _used(self, paths: int) -> Tensor:
+        return spread_draws(len(next(iter(self._states().values()))), paths, self._y.device)
+
+    def _groups(self, rows: Tensor, numbers: int) -> list[Tensor]:
+        if self._joint:
+            return [torch.arange(self.series, device=rows.device)]
+        return [rows[some] for some in row_chunks(len(rows), numbers)]
+
+    def _replicates(self, rng: Rng) -> calibration.Replicates:
+        device, lags, count = self._y.device, self._lags, calibration.REPLICATES
+        times = calibration.spread_over(self.steps - lags, calibration.STEPS, device)
+        every = calibration.spread_over(self.series, calibration.SERIES, device)
+        found, numbers = [], count * self._numbers_per_path
+        for rows in self._groups(every, len(times) * numbers):
+            windows = self._y[rows].unfold(1, lags + 1, 1)[:, times]
+            unknown = windows.isnan().any(2)
+            unknown = unknown.any(0) if self._joint else unknown
+            drawn = [
+                self._draw_next(
+                    some.repeat_interleave(count, 1),
+                    rows,
+                    self._used(count).repeat(some.shape[1]),
+                    rng,
+                )
+                for steps in row_chunks(len(times), len(rows) * numbers)
+                for some in [windows[:, steps, :-1].nan_to_num()]
+            ]
+            y = windows[..., -1].masked_fill(unknown, math.nan)
+            found.append((y, torch.cat(drawn, 1).unflatten(1, (-1, count)), rows))
+        y, replicates, series = map(torch.cat, zip(*found, strict=True))
+        return calibration.Replicates(y, replicates, series, self._remedy)
+
+    def _particles(self, rows: Tensor, rng: Rng) -> Tensor:
+        """[row, time, particle]: the counts, with their gaps drawn.
+
+        A gap is drawn from its past. While it is among the lags of later counts, those weigh and
+        resample its draws. The lags before the first step are counts picked at random.
+        """
+        y, lags, used = self._y[rows], self._lags, self._used(_PARTICLES)
+        missing = torch.nn.functional.pad(y.isnan(), (lags, 0))
+        picks = draws.categoricals((~y.isnan()).double(), lags * _PARTICLES, rng)
+        before = y.gather(1, picks).view(len(y), lags, -1)
+        paths = torch.cat([before, y[..., None].expand(-1, -1, _PARTICLES)], 1)
+        time, end = torch.arange(missing.shape[1], device=y.device), missing.shape[1]
+        starts = (time + 1).where(~missing, 0).cummax(1).values.where(missing, end)
+        # By step: where the earliest gap among its lags began.
+        open_from = starts.unfold(1, lags, 1).amin(2)[:, :-1]
+        open_from = open_from.amin(0, keepdim=True) if self._joint else open_from
+        earliest, absent = open_from.amin(0).tolist(), y.isnan().any(0).tolist()
+        for step in range(y.shape[1]):
+            now, count = lags + step, y[:, step, None]
+            if earliest[step] < end:
+                logs = self._weigh_next(count.nan_to_num(), paths[:, step:now].mT, rows, used, rng)
+                logs = logs.where(~count.isnan(), 0.0).clamp(min=-1e30)
+                weights = (logs.sum(0, keepdim=True) if self._joint else logs).softmax(1)
+                chosen = _resampled(weights, rng)[:, None]
+                past = slice(earliest[step], now)
+                moved = paths[:, past].take_along_dim(chosen, 2)
+                is_open = time[past] >= open_from[:, step, None]
+                paths[:, past] = moved.where(is_open[..., None], paths[:, past])
+            if absent[step]:
+                drawn = self._draw_next(paths[:, step:now].mT, rows, used, rng)
+                paths[:, now] = drawn.where(count.isnan(), count)
+        return paths[:, lags:]
+
+    def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
+        """y as [series, time], its missing cells replaced by their means given the counts around.
+
+        quantiles: replace them by these instead, as [level, ...]. One number adds no axis.
+        """
+        y, levels, options = self._y, read_levels(quantiles), self._options
+        (wanting,) = y.isnan().any(1).nonzero(as_tuple=True)
+        found = [y.new_empty(max(len(levels), 1), 0)]
+        numbers = _PARTICLES * (self.steps + self._numbers_per_path)
+        for rows in self._groups(wanting, numbers) if len(wanting) else ():
+            needs = {"the particles: use fewer series or steps": 24 * len(rows) * numbers}
+            require_memory("imputing", needs, y.device)
+            paths = self._particles(rows, options.rng(options.seed or 0, int(rows[0])))
+            found.append(summarise_draws(paths[y[rows].isnan()], levels))
+        return filled(y, torch.cat(found, 1), quantiles).to(options.dtype)
+
+
+def _resampled(weights: Tensor, rng: Rng) -> Tensor:
+    """Systematic resampling, which leaves equally weighted particles as they are."""
+    count = weights.shape[1]
+    places = torch.arange(count, device=weights.device) + draws.uniform(weights[:, :1], rng)
+    return torch.searchsorted(weights.cumsum(1), places / count).clamp(max=count - 1)

@@ -1,0 +1,101 @@
+"""Run the filters of a model's parts over some steps, a chunk of series at a time."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gputensor.kernels.dglm.filter.definition import Filtered
+from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.dglm import mixture
+from gputensor.models.dglm.part import Part
+from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.predictions import calibration
+from gputensor.models.predictions.marginals import unchecked
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.progress import Progress, tracked
+
+Parts = Mapping[str, Part]
+History = Mapping[str, Tensor]  # by part: [series, time, term, 2]
+# Filtering is quick, so a check of more series would be much of a fit's time.
+_CHECKED_SERIES = 64
+
+
+def passes(
+    parts: Parts,
+    first_step: int,
+    y: Tensor,
+    columns: Columns,
+    backend: Backend,
+    progress: Progress = False,
+    **keep: bool,
+) -> Iterator[tuple[slice, dict[str, Filtered]]]:
+    """Filter y from the parts' priors, a chunk of series at a time."""
+    square = max(part.layout.states for part in parts.values()) ** 2
+    per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
+    chunks = row_chunks(len(y), y.shape[1] * per_step + square)
+    for rows in tracked(chunks, progress, "filtering"):
+        observed = mixture.split(parts, y[rows])
+        filtered = {
+            name: part.filter(rows, first_step, observed[name], columns, backend, None, **keep)
+            for name, part in parts.items()
+        }
+        yield rows, filtered
+
+
+def advance(
+    parts: Parts,
+    history: History | None,
+    first_step: int,
+    y: Tensor,
+    columns: Columns,
+    backend: Backend,
+    progress: Progress,
+) -> tuple[Parts, History | None]:
+    """The parts and their history after y."""
+    states: dict[str, list[State]] = {name: [] for name in parts}
+    history = history and {
+        name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, y.shape[1]))
+        for name, kept in history.items()
+    }
+    for rows, filtered in passes(
+        parts, first_step, y, columns, backend, progress, keep_posteriors=bool(history)
+    ):
+        for name, part in parts.items():
+            states[name].append(filtered[name].state)
+            if history:
+                moments = part.read_components(filtered[name].posteriors, first_step)
+                history[name][rows, first_step:] = moments
+    after = {name: replace(part, state=join_rows(states[name])) for name, part in parts.items()}
+    return after, history
+
+
+def judge_intervals(name: str, parts: Parts, y: Tensor, drawn: Tensor, series: Tensor) -> None:
+    """drawn: [series, step, draw], from the one-step laws of the last steps of y."""
+    # Until the states are identified, a law says more of the prior than of the fit.
+    early = (~y.isnan()).cumsum(1) <= max(part.structure.identified for part in parts.values())
+    remedy = "lower the discount, add a season or a slope, or use gt.Auto"
+    if "count" in parts and not parts["count"].structure.learns_dispersion:
+        remedy = "leave out random_effect and random_effect_variance, and it learns the dispersion"
+    judged = y.masked_fill(early, torch.nan)[:, -drawn.shape[1] :]
+    found = calibration.Replicates(judged, drawn, series, remedy)
+    calibration.check_coverage(name, found, Rng(0, y.device, backend="torch"))
+
+
+def check_intervals(
+    name: str, parts: Parts, y: Tensor, columns: Columns, options: RunOptions
+) -> None:
+    """Filter some series again from their first priors, and judge their last one-step laws."""
+    rows = calibration.spread_over(len(y), _CHECKED_SERIES, y.device)
+    own = {key: part.take(rows) for key, part in parts.items()}
+    columns = {key: column[rows] if len(column) > 1 else column for key, column in columns.items()}
+    last, rng, drawn = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
+    for _, filtered in passes(own, 0, y[rows], columns, options.backend, keep_laws=True):
+        laws = {key: Law(*(field[:, last] for field in one.laws)) for key, one in filtered.items()}
+        drawn.append(unchecked(mixture.join(laws)).draw(calibration.REPLICATES, rng))
+    replicates = torch.cat(drawn, 1).permute(1, 2, 0)
+    judge_intervals(name, parts, y[rows], replicates, options.first_row + rows)

@@ -1,0 +1,115 @@
+"""The negative binomial kernel: each latent count is a burst of a logarithmic size.
+
+A count of mean μ then has the variance μ (1 + ω), and the number of its bursts is Poisson with the
+mean μ ln(1 + ω)/ω. A zero has no burst, so the work still follows the positive cells.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gputensor.kernels.cells.definition import Cells
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.crt.definition import crt
+from gputensor.kernels.random.limits import MIN_POSITIVE
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.chains.metropolis import move_positive
+
+# The normal prior of ln ω.
+PRIOR_MEAN, PRIOR_SD = -1.0, 2.0
+# ω is at least this share of a series' largest count, or the draws of its bursts would take long.
+_LEAST_SHARE = 1e-6
+
+
+def bursts_per_count(dispersion: Tensor) -> Tensor:
+    positive = dispersion.clamp(min=MIN_POSITIVE)
+    return positive.log1p() / positive
+
+
+class SeriesSums:
+    """Add up values [..., cell] by series. Cells are in order of series."""
+
+    def __init__(self, cells: Cells, series: int) -> None:
+        bounds = torch.arange(series + 1, device=cells.feature.device)
+        self.bounds = torch.searchsorted(cells.feature.contiguous(), bounds)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        # Unlike sum and index_add, cumsum rounds in the same way on any number of threads.
+        return pad(values.cumsum(-1), (1, 0)).index_select(-1, self.bounds).diff()
+
+
+class Bursts:
+    """Only a count of two or more can be fewer bursts than that: those cells are `repeated`."""
+
+    def __init__(self, cells: Cells, values: Tensor, series: int) -> None:
+        (self.places,) = (values > 1).any(0).nonzero(as_tuple=True)
+        self.repeated = Cells(*(index[self.places] for index in cells))
+        self.values, self.counts = values, values[:, self.places]
+        self.sums, every = SeriesSums(self.repeated, series), SeriesSums(cells, series)
+        self.totals = every(values)
+        self.singles = self.totals - self.sums(self.counts)
+        self.spread = (2 / (1 + every.bounds.diff().double())).sqrt()
+        largest = values.new_zeros(series).scatter_reduce_(0, cells.feature, values[0], "amax")
+        self.least = _LEAST_SHARE * largest
+
+    def first_dispersion(self, steps: Tensor) -> Tensor:
+        """[1, series]: wary at first, and growing with the counts."""
+        return (math.exp(PRIOR_MEAN) + (self.totals[:1] / steps).sqrt() / 4).maximum(self.least)
+
+    def sample_dispersion(self, old: Tensor, rates: Tensor, totals: Tensor, rng: Rng) -> Tensor:
+        """ω [chain, series], with the bursts integrated out.
+
+        rates: of the repeated cells. totals: of each series' rates over its observed cells.
+        """
+
+        def log_density(dispersion: Tensor) -> Tensor:
+            logs = dispersion.log()
+            sizes = (rates / dispersion.index_select(-1, self.repeated.feature)).clamp_(
+                min=MIN_POSITIVE
+            )
+            density = (
+                self.sums((sizes + self.counts).lgamma_().sub_(sizes.lgamma_()))
+                + (self.totals - self.singles) * logs
+                - (self.totals + totals / dispersion) * dispersion.log1p()
+                - ((logs - PRIOR_MEAN) / PRIOR_SD).square() / 2
+            )
+            return density.masked_fill_(dispersion < self.least, -math.inf)
+
+        return move_positive(old, log_density, self.spread, rng)
+
+    def sample_counts(self, dispersion: Tensor, rates: Tensor, rng: Rng) -> Tensor:
+        """[chain, cell]: the number of bursts in each cell."""
+        sizes = rates / dispersion.index_select(-1, self.repeated.feature)
+        bursts = crt(self.counts.expand_as(rates), sizes.clamp_(min=MIN_POSITIVE), rng)
+        return self.values.expand(len(rates), -1).index_copy(1, self.places, bursts)
+
+
+def sample_exposed_loadings(
+    counts: Tensor, old: Tensor, exposure: Tensor, totals: Tensor, concentration: float, rng: Rng
+) -> Tensor:
+    """Φ, where a series shows only the share `exposure` [chain, series] of its rate.
+
+    Each column is proposed from a Dirichlet law whose parts are scaled to undo those shares, and
+    judged by the one sum over series in which that differs from the posterior.
+
+    counts: [chain, series, component]; it is overwritten. totals: Σ δθ, [chain, component].
+    """
+    prior = concentration * counts.shape[1]
+    shapes, exposure = counts.sum(1) + prior, exposure[..., None]
+    new = draws.dirichlet_columns_(counts.add_(concentration), rng)
+    new /= (exposure * totals[:, None]).add_(prior)
+    new /= new.cumsum(1)[:, -1:]
+
+    def log_weight(loadings: Tensor) -> Tensor:
+        expected = totals * exposed_shares(loadings, exposure[..., 0])
+        return shapes * (prior + expected).log() - expected
+
+    accepted = draws.uniform(totals, rng).log() < log_weight(new) - log_weight(old)
+    return new.where(accepted[:, None], old)
+
+
+def exposed_shares(loadings: Tensor, exposure: Tensor) -> Tensor:
+    """[chain, component]: the bursts that one unit of each component is expected to make."""
+    return (loadings * exposure[..., None]).cumsum_(1)[:, -1]
