@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.protocols import check_fit_options, check_imputing
+from gputensor.models.inputs.protocols import check_imputing, imputing_options
 from gputensor.models.running.team import current_team
 from gputensor.models.storage.files import replacing
 from gputensor.models.tensors.dense import slabs
@@ -46,7 +46,7 @@ def impute_array(
         arrays = {(name := name or "counts"): map_array(path)}
     y = arrays[name]
     try:
-        fit = model.fit(y, **check_fit_options(model, fit_options), **run_options)
+        fit = model.fit(y, **imputing_options(model, fit_options), **run_options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if current_team().rank:

@@ -14,7 +14,11 @@ from gputensor.fitting.table_job import open_grid, suit_to, table_options, wante
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import probabilities
-from gputensor.models.inputs.protocols import Model, check_fit_options, check_imputing, lean
+from gputensor.models.inputs.protocols import (
+    Model,
+    check_imputing,
+    imputing_options,
+)
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.running.progress import Progress
@@ -56,7 +60,7 @@ def impute(
     model = PGDS() if model is None else model
     wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True, forecasts=False)
     check_imputing(model, levels)
-    extra = dict.fromkeys(lean(model), True) | check_fit_options(model, fit_options)
+    extra = imputing_options(model, fit_options)
     with reports.writing(report, [frame]) as page:
         grid = open_grid(frame, Reading.of(reading), wanted)
         panel, model = grid.panel, suit_to(model, grid.panel)

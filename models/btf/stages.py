@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
-from gputensor.models.btf import levels
-from gputensor.models.btf.cuts import snapped, votes_for_cuts, well_inside
-from gputensor.models.btf.mixture import MixtureSampler, supported_rates
+from gputensor.models.btf.levelling import levels
+from gputensor.models.btf.levelling.cuts import snapped, votes_for_cuts, well_inside
+from gputensor.models.btf.levelling.mixture import MixtureSampler, supported_rates
 from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions, unsettled

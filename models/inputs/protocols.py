@@ -63,3 +63,8 @@ def check_fit_options(model: Model, options: Mapping[str, Any] | None) -> dict[s
         if not accepts(model.fit, name):
             raise InputError(f"{type(model).__name__}.fit has no option {name!r}")
     return dict(options or {})
+
+
+def imputing_options(model: Model, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Likewise, for a fit that must hold its data."""
+    return dict.fromkeys(lean(model), True) | check_fit_options(model, options)

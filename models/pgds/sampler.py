@@ -27,7 +27,8 @@ from gputensor.models.pgds.moves.bursts import (
     exposed_shares,
     sample_exposed_loadings,
 )
-from gputensor.models.pgds.moves.rescaling import move_retention, rescale
+from gputensor.models.pgds.moves.rescaling import rescale
+from gputensor.models.pgds.moves.retention import move_retention
 from gputensor.models.pgds.settings import (
     Parameters,
     Settings,
@@ -167,10 +168,8 @@ class PGDSSampler:
         state, tally = self._allocate(state, rng)
         state, shares = self._sample_loadings(state, tally.by_feature, rng)
         state = self._sample_scale(state, tally.by_step, shares, rng)
-        messages = self._pass_backward(state, tally.by_step, shares, rng)
+        state, messages = self._pass_backward(state, tally.by_step, shares, rng)
         state, logs = self._sample_dynamics(state, messages, rng)
-        if self.settings.reverting:
-            state = move_retention(state, logs, self.concentration, rng)
         if has_shocks(self.settings):
             state, logs = shocks.trade_with_factors(state, logs, self.concentration, rng)
         return rescale(state, logs, self.settings, rng)
@@ -232,8 +231,8 @@ class PGDSSampler:
 
     def _pass_backward(
         self, state: Parameters, counts: Tensor, shares: Tensor, rng: Rng
-    ) -> Messages:
-        """A missing step has no exposure, which integrates its counts out."""
+    ) -> tuple[Parameters, Messages]:
+        """A missing step has no exposure, which integrates its counts out. λ moves here too."""
         concentration, largest = self.concentration, shares.amax(1, keepdim=True)
         scale = state.scale * state.shocks * self.matrix.observed_steps
         if self.bursts:
@@ -246,7 +245,10 @@ class PGDSSampler:
             beyond = concentration * last_exposure[:, None] * state.retention * state.factors[:, -1]
             counts[:, -1] += draws.poisson(beyond, rng)
         exposure, dynamics = scale * largest / concentration, dynamics_of(state, self.settings)
-        return backward_pass(counts, exposure, last_exposure, state.factors, dynamics, rng)
+        messages = backward_pass(counts, exposure, last_exposure, state.factors, dynamics, rng)
+        if self.settings.reverting:
+            return move_retention(state, messages, exposure, concentration, rng)
+        return state, messages
 
     def _sample_dynamics(
         self, old: Parameters, messages: Messages, rng: Rng

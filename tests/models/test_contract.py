@@ -155,7 +155,11 @@ def test_a_file_and_a_state_dict_give_the_fit_back(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*((1, name) for name in MODELS if name != "mixture"), (2, "auto")]
+    ("version", "name"),
+    [
+        *((1, name) for name in MODELS if name != "mixture"),
+        *((2, name) for name in ("auto", "dcmm", *SAMPLERS)),
+    ],
 )
 def test_a_file_of_each_format_opens_whole(version, name):
     """The files never change. Beside them are the means of 20,000 paths from when each was new."""
@@ -166,6 +170,16 @@ def test_a_file_of_each_format_opens_whole(version, name):
     assert_close(state, saved, equal_nan=True, atol=0, rtol=0)
     drawn, expected = paths(fit, 2000), load_file(path.with_stem("means"))[name]
     assert ((drawn.mean(0) - expected).abs() <= 5 * drawn.std(0) / 1800**0.5 + 0.003).all()
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_sampler_of_format_1_goes_on_as_the_model_that_it_was(name):
+    fit = gt.load(FIXTURES / "format_1" / f"{name}.safetensors")
+    assert name == "btf" or getattr(fit.model, "kernel", "poisson") == "poisson"
+    assert fit.summary().mean.size
+    later = fit.update(np.ones((fit.series, 2)), warmup=2, draws=4, thin=1)
+    assert (later.model, later.steps) == (fit.model, fit.steps + 2)
+    assert fit.impute(quantiles=0.5).isfinite().all()
 
 
 def use_everything(fit, name):

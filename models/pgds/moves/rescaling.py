@@ -9,14 +9,13 @@ import math
 from torch import Tensor
 
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.chains.metropolis import move_positive, random_steps
+from gputensor.models.chains.metropolis import random_steps
 from gputensor.models.pgds import settings as priors
 from gputensor.models.pgds.settings import (
     Parameters,
     Settings,
     carried_means,
     fixed_concentration,
-    resting_means,
 )
 
 # The information that a gamma draw holds on ln c lies between ½ and 1.
@@ -55,24 +54,3 @@ def rescale(state: Parameters, log_factors: Tensor, settings: Settings, rng: Rng
         scale=state.scale / c,
         concentration=state.concentration * c if learnt else state.concentration,
     )
-
-
-def move_retention(
-    state: Parameters, log_factors: Tensor, concentration: float, rng: Rng
-) -> Parameters:
-    """A Metropolis step on the odds of λ, whose prior is uniform."""
-    resting = concentration * resting_means(state)[:, None]
-    moved = concentration * state.factors[:, :-1] @ state.transition.mT
-    alive = log_factors[:, 1:].isfinite()
-    logs = log_factors[:, 1:] + math.log(concentration)
-
-    def log_density(odds: Tensor) -> Tensor:
-        shapes = resting.lerp(moved, (odds / (1 + odds))[..., None])
-        terms = (shapes * logs - shapes.lgamma()).where(alive, 0.0)
-        return terms.sum((-2, -1))[..., None] + odds.log() - 2 * odds.log1p()
-
-    odds = state.retention / (1 - state.retention)
-    odds = move_positive(
-        odds, log_density, odds.new_full((), 3 / (1 + moved[0].numel()) ** 0.5), rng
-    )
-    return state._replace(retention=odds / (1 + odds))

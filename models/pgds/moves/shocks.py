@@ -19,6 +19,10 @@ from gputensor.models.pgds.settings import Parameters, carried_means, resting_me
 PRIOR_MEAN, PRIOR_SD = math.log(0.1), 1.1
 
 
+def _log_prior_of_sd(sd: Tensor) -> Tensor:
+    return -((sd.log() - PRIOR_MEAN) / PRIOR_SD).square() / 2
+
+
 def _innovation_variance(state: Parameters) -> Tensor:
     return state.shock_sd.square() * (1 - state.shock_memory.square())
 
@@ -50,7 +54,15 @@ def sample_shocks(counts: Tensor, exposure: Tensor, state: Parameters, rng: Rng)
     for own in _halves(logs.shape[1]):
         accepted = margins[:, own] + _prior_gain(logs, own, steps[:, own], state) > 0
         logs[:, own] += steps[:, own] * accepted
-    return state._replace(shocks=logs.exp())
+
+    # Small shocks hold σ small, and the reverse, so the two are also stretched together.
+    def of_sd(sd: Tensor) -> Tensor:
+        stretched = logs * sd / state.shock_sd
+        terms = counts * stretched - state.scale * exposure * stretched.exp()
+        return terms.sum(-1, keepdim=True) + _log_prior_of_sd(sd)
+
+    sd = move_positive(state.shock_sd, of_sd, logs.new_full((), 0.3), rng)
+    return state._replace(shocks=(logs * sd / state.shock_sd).exp(), shock_sd=sd)
 
 
 def sample_shock_law(state: Parameters, strength: float, rng: Rng) -> Parameters:
@@ -62,8 +74,7 @@ def sample_shock_law(state: Parameters, strength: float, rng: Rng) -> Parameters
         return -_energies(logs.expand(2, -1, -1), state).sum(-1, keepdim=True) - constant
 
     def of_sd(sd: Tensor) -> Tensor:
-        prior = ((sd.log() - PRIOR_MEAN) / PRIOR_SD).square() / 2
-        return log_density(logs, state._replace(shock_sd=sd)) - prior
+        return log_density(logs, state._replace(shock_sd=sd)) + _log_prior_of_sd(sd)
 
     def of_odds(odds: Tensor) -> Tensor:
         prior = odds.log() - 2 * odds.log1p()

@@ -81,7 +81,7 @@ def test_a_table_without_gaps_is_not_fitted():
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (WIDE, {"model": gt.DCMM()}, "DCMM cannot impute"),
+        (WIDE, {"model": gt.Empirical()}, "Empirical cannot impute"),
         (WIDE, {"fit_options": {"chain": 2}}, "PGDS.fit has no option 'chain'"),
         (WIDE, {"fit_options": {"seed": 2}}, "its own argument"),
         (WIDE.with_columns(a=0.5), {}, "series 'a' at 2024-01-01: the count 0.5"),

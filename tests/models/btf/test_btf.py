@@ -11,7 +11,11 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.models.btf.levels import between_rates, level_of, thresholds_without_mixture
+from gputensor.models.btf.levelling.levels import (
+    between_rates,
+    level_of,
+    thresholds_without_mixture,
+)
 from gputensor.models.btf.selection import log_partition_counts
 
 RUN = {"chains": 3, "warmup": 20, "draws": 4, "thin": 1, "selection_sweeps": (15, 5), "seed": 0}
@@ -105,7 +109,9 @@ def test_a_later_step_of_a_path_follows_the_law_given_the_path():
     )
 
 
-def test_regions_hold_the_most_probable_counts(fit):
+def test_regions_hold_the_most_probable_counts():
+    """Every fifth count breaks the rule, so that some laws have two modes."""
+    fit = gt.BTF(max_lag=3, max_levels=6).fit(PAST + 60 * (np.arange(300) % 5 == 0), **RUN)
     law, counts = fit.one_step(NEXT), torch.arange(300.0)
     regions, pmf = law.highest_density(0.8), law.pmf(counts[:, None, None]).permute(1, 2, 0)
     inside = ((regions[..., :1] <= counts) & (counts <= regions[..., 1:])).any(2)
@@ -254,10 +260,11 @@ def test_many_sources_bring_no_more_lags_than_one():
     assert gt.BTF().fit(y, **run).lag_inclusion.sum((1, 2)).mean() < 2
 
 
-def test_chains_are_compared_if_they_share_their_classes(fit):
-    fixed = gt.BTF(max_lag=2, classes=[1, 500]).fit(PAST[0], **RUN | {"draws": 40})
-    fixed.draws["log_likelihood"][0] += 1000
-    assert fixed.summary().rhat[1] > 1.4
-    assert fit.summary().sd[2] == pytest.approx(
-        fit.draws["log_likelihood"][..., 0].std(correction=0)
-    )
+@pytest.mark.parametrize("classes", [None, [1, 500]])
+def test_chains_are_compared_whether_or_not_they_share_their_classes(classes):
+    fit = gt.BTF(max_lag=2, classes=classes).fit(PAST[0], **RUN | {"draws": 40})
+    fit.draws["log_likelihood"][0] += 1000
+    summary = fit.summary()
+    place = summary.names.index("log_likelihood[0]")
+    assert summary.rhat[place] > 1.4
+    assert summary.sd[place] == pytest.approx(fit.draws["log_likelihood"].std(correction=0))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gputensor.kernels.btf.rows.definition import Rows
 from gputensor.kernels.random.tallies.definition import add_up
-from gputensor.models.btf.histogram import compact
+from gputensor.models.btf.levelling.histogram import compact
 
 # A cut counts if so many partitions end with it.
 _LEAST_VOTES = 2

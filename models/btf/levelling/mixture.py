@@ -8,7 +8,7 @@ from torch import Tensor
 from gputensor.kernels.btf.mixture.definition import Histogram, Mixture, log_terms, sweep_mixture
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.btf.histogram import compact, histogram, quantiles
+from gputensor.models.btf.levelling.histogram import compact, histogram, quantiles
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.sampler import RepeatingSampler, Variable

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import CellError, InputError
-from gputensor.models.btf.histogram import distinct, quantiles
+from gputensor.models.btf.levelling.histogram import distinct, quantiles
 from gputensor.models.btf.settings import LEVEL_LIMIT, Settings, pretraining_steps
 
 _MOST_QUANTILES = 32
