@@ -1,7 +1,7 @@
 """Convergence diagnostics: rank-normalised split R-hat, and bulk and tail effective sample size."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,17 @@ class Summary:
         return "\n".join([*lines, *(f"{kind}: {text}" for kind, text in notes.items() if text)])
 
 
+_LONGER = (
+    f"Run longer, as effective_size={2 * MIN_ESS} does; if that does not help, the posterior has "
+    "several modes, and results should rest on many chains"
+)
+
+
+def with_advice(summary: Summary, advice: str) -> Summary:
+    """With other advice for chains that disagree."""
+    return replace(summary, warning=summary.warning and summary.warning.replace(_LONGER, advice))
+
+
 def _warning(names: list[str], values: np.ndarray, rhat: np.ndarray, ess: np.ndarray) -> str | None:
     for broken in np.flatnonzero(~np.isfinite(values).all((1, 2)))[:1]:
         return f"some draws of {names[broken]} are not finite, so the fit cannot be trusted"
@@ -53,9 +64,7 @@ def _warning(names: list[str], values: np.ndarray, rhat: np.ndarray, ess: np.nda
         who = "the chains" if values.shape[1] > 1 else "the chain's earlier and later draws"
         return (
             f"{who} disagree: R-hat is above {RHAT_LIMIT} for {(rhat > RHAT_LIMIT).sum()} of "
-            f"{len(names)} quantities, and {rhat.max():.3g} for {names[rhat.argmax()]}. Run "
-            f"longer, as effective_size={2 * MIN_ESS} does; if that does not help, the posterior "
-            "has several modes, and results should rest on many chains"
+            f"{len(names)} quantities, and {rhat.max():.3g} for {names[rhat.argmax()]}. " + _LONGER
         )
     if ess.min() < MIN_ESS:
         return (

@@ -74,7 +74,7 @@ class CountMixture(Marginals):
         """[series, time, interval, 2]: the first and last counts of each interval of the region.
 
         The region is the most probable counts that together reach `level`. Its intervals ascend,
-        and NaN pads those with fewer. Above 256, an end is good to an eighth of its square root.
+        and NaN pads those with fewer. Above 64, an end is good to an eighth of its square root.
         """
         level = number("level", level, "(0, 1)")
         series, steps = self.weights.shape[:2]

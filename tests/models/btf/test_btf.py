@@ -111,7 +111,7 @@ def test_a_later_step_of_a_path_follows_the_law_given_the_path():
 
 def test_regions_hold_the_most_probable_counts():
     """Every fifth count breaks the rule, so that some laws have two modes."""
-    fit = gt.BTF(max_lag=3, max_levels=6).fit(PAST + 60 * (np.arange(300) % 5 == 0), **RUN)
+    fit = gt.BTF(max_lag=3, max_levels=6).fit(np.where(np.arange(300) % 5, PAST, 45), **RUN)
     law, counts = fit.one_step(NEXT), torch.arange(300.0)
     regions, pmf = law.highest_density(0.8), law.pmf(counts[:, None, None]).permute(1, 2, 0)
     inside = ((regions[..., :1] <= counts) & (counts <= regions[..., 1:])).any(2)

@@ -60,7 +60,9 @@ def test_noise_gets_no_warning_and_chains_in_two_modes_do(caplog):
     )
     assert with_lag.summary().warning is without.summary().warning is None
     with_lag._record.draws["predicted"][1] = without.draws["predicted"][1]
-    assert "the chains disagree" in with_lag.summary().warning
+    assert "Run longer" in with_lag.summary().warning
+    with_lag._sampler.chosen.classes[1] = 1
+    assert "its own choice of lags" in with_lag.summary().warning
 
 
 def test_the_predictions_that_are_diagnosed_are_the_one_step_means():
