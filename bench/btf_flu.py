@@ -12,7 +12,8 @@ import gputensor as gt
 
 TRAINING, LAGS = 411, 10
 MODELS = {
-    "PAR(order=10)": gt.PAR(order=LAGS),
+    "PAR, Poisson kernel": gt.PAR(order=LAGS, kernel="poisson"),
+    "PAR": gt.PAR(order=LAGS),
     "BTF.paper, 154 weeks of pre-training": gt.BTF.paper(pretraining=154, joint=False),
     "BTF, Poisson kernel": gt.BTF(kernel="poisson", joint=False),
     "BTF": gt.BTF(joint=False),

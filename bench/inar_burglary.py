@@ -12,7 +12,11 @@ import gputensor as gt
 from gputensor import scores
 
 MONTHS = 24
-MODELS = {"INAR": gt.INAR(), "PYINAR": gt.PYINAR(), "PYINAR(discount=0)": gt.PYINAR(discount=0)}
+MODELS = {
+    'INAR(kernel="poisson")': gt.INAR(kernel="poisson"),
+    "PYINAR": gt.PYINAR(),
+    "PYINAR(discount=0)": gt.PYINAR(discount=0),
+}
 
 
 def burglaries(folder: Path) -> pl.DataFrame:

@@ -16,6 +16,7 @@ from gputensor.models.chains.updating import own_chains
 
 # Tabulating the rows by a predictor's levels costs about as much as this many moves on it.
 _MOVES = 6
+_MOST_PAIR_MOVES = 20
 # One chain in eight that always differs from the others passes this.
 _MOST_SPREAD = 0.2
 
@@ -101,7 +102,7 @@ class SelectionSampler(RepeatingSampler):
             settings.ordered,
             core,
             _MOVES,
-            predictors if predictors > 1 else 0,
+            min(predictors, _MOST_PAIR_MOVES) if predictors > 1 else 0,
         )
         self.variables = {
             "inclusion": Variable({"series": series, "predictor": predictors}),

@@ -30,6 +30,8 @@ _LEVEL_CHAINS = 4
 _FIRST_ROUND = {"warmup": 200, "draws": 50, "thin": 4}
 _PAPERS_RUN = {"warmup": 1000, "draws": 100, "thin": 20}
 _MOST_SWEEPS, _UNSETTLED_SHARE = 8000, 0.05
+# On large data the cap is lower: a chain visits a row for a predictor at most so many times.
+_MOST_VISITS = 125_000_000
 
 
 def settle_joint(settings: Settings, y: Tensor) -> Settings:
@@ -59,7 +61,8 @@ def _select(settings: Settings, sampler: SelectionSampler, stages: Stages, **run
         return float(unsettled(draws).double().mean()) <= _UNSETTLED_SHARE
 
     sizes = _FIRST_ROUND if settings.ordered else _PAPERS_RUN
-    return stages.run(sampler, **sizes, goal=Goal(settled, _MOST_SWEEPS), **run)
+    cap = min(_MOST_SWEEPS, _MOST_VISITS // (sampler.rows.times.numel() * len(sampler.rows.lags)))
+    return stages.run(sampler, **sizes, goal=Goal(settled, cap), **run)
 
 
 def find_levels(
