@@ -77,9 +77,8 @@ def low_rank_start(data: Data, most: int) -> tuple[Tensor, Tensor] | None:
     seen = y[:, data.observed_steps]
     if not seen.nansum() > 0:
         return None
-    if (
-        seen.isnan().any()
-    ):  # the gaps get draws from a generous fit, so that they look like the rest
+    # The gaps get draws from a generous fit, so that they look like the rest.
+    if seen.isnan().any():
         loadings, courses = _factorised(seen, min(most, min(seen.shape) // 4 + 1))
         drawn = draws.poisson(loadings @ courses.T, Rng(0, y.device, backend="torch"))
         seen = drawn.where(seen.isnan(), seen)
