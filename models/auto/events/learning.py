@@ -236,9 +236,5 @@ class EventLearner:
                 found = self._one_layer(counts, without(name) + rested, layer, span, round_)
                 by_layer[name], by_others = layer.read(found.means)
                 unseen, tables[..., own] = unseen + by_others, torch.stack(found)[:, :, -1]
-        means, variances = tables.float()
-        # An event that has not come yet may be of another sort, so it gets only a clear effect.
-        clear = means.square() / (means.square() + variances + TINY)
-        means = means.where(codes.name_of(self.keys) > 0, means * clear)
-        effects = EventEffects(means, variances, resting.float())
+        effects = EventEffects(tables[0].float(), tables[1].float(), resting.float())
         return Learnt(effects, sum(by_layer.values(), rested), unseen, by_layer)
