@@ -38,7 +38,7 @@ def impute_array(
     run_options: Mapping[str, Any],
 ) -> None:
     """A .npy file goes through in slabs. A .npz result keeps the archive's other arrays."""
-    check_imputing(model, ())
+    check_imputing(model)
     if path.suffix.lower() == ".npz":
         arrays = read_archive(path, path)
         name = choose_array(path, arrays, name)

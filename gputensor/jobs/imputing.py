@@ -59,7 +59,7 @@ def impute(
     options = table_options(device, dtype, backend, seed)
     model = PGDS() if model is None else model
     wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True, forecasts=False)
-    check_imputing(model, levels)
+    check_imputing(model)
     extra = imputing_options(model, fit_options)
     with reports.writing(report, [frame]) as page:
         grid = open_grid(frame, Reading.of(reading), wanted)

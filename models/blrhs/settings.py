@@ -38,7 +38,7 @@ class TensorSettings(OwnModel):
         return Traits(
             "count" if self.link == "count" else "nonnegative",
             self._restore,
-            imputes="quantiles",
+            imputes=True,
             with_default_seasons=self._with_default_seasons,
         )
 

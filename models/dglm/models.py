@@ -89,7 +89,7 @@ class DynamicModel(OwnModel):
             self._restore,
             by_series=True,
             with_default_seasons=partial(with_default_seasons, self),
-            imputes="quantiles",
+            imputes=True,
             explain=None if self._support == "real" else self._explain,
         )
 

@@ -77,7 +77,7 @@ class Autoregression(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes="quantiles")
+        return Traits("count", self._restore, imputes=True)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -43,14 +43,11 @@ def check_regressors(model: Model, regressors: Sized) -> None:
         raise InputError(f"{type(model).__name__} takes no regressors")
 
 
-def check_imputing(model: Model, quantiles: Sized) -> None:
-    """The package's own models say what they impute before a fit. Others are taken on trust."""
+def check_imputing(model: Model) -> None:
+    """The package's own models say whether they impute before a fit. Others are taken on trust."""
     own, name = type(model).__module__.startswith("gputensor."), type(model).__name__
-    imputes = traits_of(model).imputes
-    if own and imputes is None:
+    if own and not traits_of(model).imputes:
         raise InputError(f"{name} cannot impute; use PGDS, BLRHS or DCMM")
-    if len(quantiles) and imputes == "means":
-        raise InputError(f"{name} imputes means only; BLRHS gives quantiles")
 
 
 def check_fit_options(model: Model, options: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ class Traits(NamedTuple):
     # The fit, from the header and the tensors that it saved.
     restore: Callable[[RunOptions, dict[str, Any], dict[str, Tensor]], Any]
     by_series: bool = False  # whether a team shares out its series
-    imputes: Literal["means", "quantiles"] | None = None
+    imputes: bool = False
     # The model with a calendar's periods as its seasons, unless it has chosen its own.
     with_default_seasons: Callable[[Sequence[float]], Any] | None = None
     # The model for daily steps from this day on, counted from 1 January 1970.

@@ -1,6 +1,5 @@
 """The posterior mode of every series and order at once, and the choice of order."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from gputensor.kernels.random.count_family.definition import (
     MAX_DISPERSION,
     least_dispersion,
-    log_pmf,
+    log_base,
 )
 from gputensor.models.running.chunks import row_chunks
 
@@ -135,6 +134,10 @@ def approximate(data: Regression, least_orders: Tensor, orders: Tensor, criterio
 def saturated(data: Regression) -> Tensor:
     """[series, any]: the log likelihood if every rate were its count."""
     y = data.y[:, None]
-    size = y.new_full((), math.inf) if data.dispersion is None else 1 / data.dispersion[..., None]
-    logs = log_pmf(y, y.clamp(min=1).log(), size).where(y > 0, 0.0)
+    if data.dispersion is None:
+        logs = torch.xlogy(y, y) - y - (y + 1).lgamma()
+    else:
+        # Not by `log_pmf`, whose last digit depends on the number of chains in the tensor.
+        size = 1 / data.dispersion[..., None]
+        logs = log_base(y, size) - y * (size / y.clamp(min=1)).log1p() - size * (y / size).log1p()
     return (logs * data.counted[:, None]).sum(2)

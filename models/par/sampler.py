@@ -54,7 +54,9 @@ class PARSampler:
         return self.laplace.mode[:, None] + noise.transpose(0, 1) @ self.laplace.root.mT
 
     def _with(self, dispersion: Tensor) -> Regression:
-        return self.regression._replace(dispersion=dispersion.T if self.dispersed else None)
+        return self.regression._replace(
+            dispersion=dispersion.T.contiguous() if self.dispersed else None
+        )
 
     def _at(self, noise: Tensor, dispersion: Tensor) -> Position:
         noise = noise * self.laplace.active

@@ -121,7 +121,7 @@ class PGDS(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(LINKS[self.link].support, self._restore, imputes="quantiles")
+        return Traits(LINKS[self.link].support, self._restore, imputes=True)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -34,6 +34,8 @@ def spread_over(count: int, most: int, device: torch.device) -> Tensor:
 def check_coverage(name: str, found: Replicates, rng: Rng) -> None:
     """Warn if the 90% intervals are clearly too narrow."""
     y, replicates, series, remedy = found
+    if y.is_meta:  # it holds no values
+        return
     below, equal = ((replicates < y[..., None]).sum(2), (replicates == y[..., None]).sum(2))
     rank = below + draws.index_below(equal + 1, rng)
     tail = (replicates.shape[2] + 1) // 20

@@ -93,7 +93,8 @@ def test_a_kernel_that_fails_its_check_warns_once_and_torch_takes_over(
 @pytest.mark.parametrize("faulty_filter", ["none"], indirect=True)
 def test_a_sound_kernel_is_checked_once_and_then_used(faulty_filter, caplog):
     gt.PoissonDGLM().fit(Y, device="cuda").update(Y)
-    assert faulty_filter[len(CASES["dglm_filter"]) :] == [Y.shape] * 2
+    # The fit, its check of its intervals, and the update.
+    assert faulty_filter[len(CASES["dglm_filter"]) :] == [Y.shape] * 3
     assert not caplog.messages
 
 

@@ -203,7 +203,7 @@ def use_everything(fit, name):
         results.append(paths(fit.update(later)))
     if hasattr(fit, "impute"):
         results.append(fit.impute())
-    if traits_of(fit.model).imputes == "quantiles":
+    if traits_of(fit.model).imputes:
         results.append(fit.impute(quantiles=[0.2]))
     if name in SAMPLERS:
         results += [*fit.draws.values(), forecast.mean.new_tensor(fit.summary().mean)]

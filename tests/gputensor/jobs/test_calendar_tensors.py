@@ -177,7 +177,6 @@ def test_the_impute_command_fills_tensors(invoke, fit, source):
         ("objects.npy --out o.npy", "cannot read objects.npy"),
         ("cut.npy --out o.npy", "cannot read cut.npy"),
         ("cut.npz --out o.npy", "cannot read cut.npz"),
-        ("flow.csv --model least-squares --quantiles 0.5", "LeastSquares imputes means only"),
         ("flow.csv --model blrhs --seasons 24,168", "less than one cycle"),
     ],
 )

@@ -225,7 +225,7 @@ def test_a_transition_from_transposed_counts_is_caught(monkeypatch, variant, lin
     [
         (bursts, "PRIOR_MEAN", 0.0),
         (shocks, "PRIOR_SD", 0.7),
-        (shocks, "_prior_gain", lambda logs, own, *_: 0 * logs[:, own]),
+        (shocks, "_prior_gain", lambda *given, right=shocks._prior_gain: right(*given) / 2),
     ],
     ids=["dispersion", "deviation", "shocks"],
 )
