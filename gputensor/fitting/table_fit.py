@@ -122,9 +122,8 @@ class TableFit:
     ) -> "TableFit":
         """The fit on the table continued by later rows, which may bring new series.
 
-        They are read as the first table was, but for the options given. A sampler's chains go
-        on where they were, unless there are new series. Then it is fitted again on all the rows, as
-        is a model that cannot be updated.
+        They are read as the first table was, but for the options given. A model that is no
+        filter, such as a sampler, is fitted again on all the rows, so that updates equal one run.
 
         closed, holidays: dates and events that the fit is to know from now on.
         """
@@ -136,11 +135,10 @@ class TableFit:
         panel, places = continued(old, new.panel, new.present, country, keep_order)
         job = replace(job, panel=panel)
         with working_in(ALONE):
-            widens = len(panel.ids) > len(old.ids)
-            if not (is_filter(self.fit) or (hasattr(self.fit, "update") and not widens)):
+            if not is_filter(self.fit):
                 return run_job(replace(job, fit_options=job.refit_options), progress)
             known, fit = job.known(old.steps), self.fit
-            if widens:
+            if len(panel.ids) > len(old.ids):
                 unseen = np.full((len(panel.ids), 1), np.nan)
                 blank = job.fit_of(
                     replace(known, y=unseen, regressors=dict.fromkeys(known.regressors, unseen)),

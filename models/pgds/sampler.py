@@ -297,9 +297,10 @@ class PGDSSampler:
         if self.settings.stationary:
             return state
         logs = state.scale[:, self.latest].log()
-        return state._replace(
-            scale=logs.mean(1, True).exp(), shock_sd=logs.std(1, correction=0, keepdim=True)
-        )
+        # Unlike mean and std, cumsum rounds in the same way for any number of chains.
+        mean = logs.cumsum(1)[:, -1:] / len(self.latest)
+        variance = (logs - mean).square().cumsum(1)[:, -1:] / len(self.latest)
+        return state._replace(scale=mean.exp(), shock_sd=variance.sqrt())
 
     def _next(self, state: Parameters) -> Parameters:
         """With the expected values for the step after the last, as its only step."""

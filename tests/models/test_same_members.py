@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import polars as pl
 import pytest
 from scipy import stats
 from table_makers import long_table
@@ -36,17 +35,6 @@ def test_an_updates_chains_begin_where_the_old_ones_ended(name):
     state = old.update(counts_for(name, 30)[:, 28:])._sampler.start(3, old._options.rng(0))
     field = "loadings" if name == "pgds" else "thinning"
     np.testing.assert_array_equal(getattr(state, field), old._record.snapshots[field][:, -1])
-
-
-def test_a_table_of_a_sampler_is_updated_with_and_without_new_series():
-    table = long_table(np.random.default_rng(0).poisson(9, (3, 30)).astype(float))
-    late, third = pl.col("ds") == table["ds"].max(), pl.col("unique_id") == "item2"
-    options = {key: value for key, value in RUN.items() if key != "seed"}
-    fit = gt.fit(table.filter(~late & ~third), gt.PGDS(rank=2), fit_options=options)
-    warm, anew = fit.update(table.filter(late & ~third)), fit.update(table.filter(late))
-    assert (warm.fit.series, warm.fit.steps, anew.fit.series) == (2, 30, 3)
-    assert warm.fit._sampler.last
-    assert anew.fit._sampler.last is None
 
 
 def test_a_gap_of_an_inar_has_the_law_that_both_its_neighbours_give():
