@@ -20,6 +20,9 @@ from gputensor.plot.canvas import (
     whole_ticks,
 )
 
+# The legend names so many clusters.
+_MOST_NAMED = 8
+
 
 def elbow(fit: Any, *, series: Any = None) -> Figure:
     """The mean number of clusters against λ_max, of a fit or of `PYINAR.elbow`."""
@@ -75,12 +78,13 @@ def scaling(fit: Any, *, series: Any = None, clusters: int | None = None) -> Fig
     rates = as_numpy(named.fit.means["rates"][:, place].mean(0))
     figure, (plane, course) = panels(2, size=(5.5, 3.2), width_ratios=[2, 3])
     times = time_axis(course, named.times(y.shape[1]))
-    for label in np.unique(labels[labels >= 0]):
+    found, sizes = np.unique(labels[labels >= 0], return_counts=True)
+    largest = found[np.argsort(-sizes, kind="stable")[:_MOST_NAMED]]
+    for label in found:
         own = labels == label
         style: dict[str, Any] = {"s": 12, "color": f"C{int(label)}", "alpha": 0.8}
-        plane.scatter(
-            *points[own].T, label=f"rate {rates[own].mean():.3g}: {own.sum()} steps", **style
-        )
+        text = f"rate {rates[own].mean():.3g}: {own.sum()} steps" if label in largest else None
+        plane.scatter(*points[own].T, label=text, **style)
         course.scatter(times[own], y[place, own], **style)
     plane.set(xticks=[], yticks=[])
     title(plane, "Steps that share a rate lie close")

@@ -1,5 +1,6 @@
 """The paper's study of the prior. Each setting is one more series of the same run."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -75,5 +76,11 @@ def find_elbow(
     ahead = means["next_rate"].view_as(grid) + means["thinning"].sum(1).view_as(grid) * level
     widest = grid.where(ahead <= (1 + _MOST_INFLATION) * level, grid[:, :1]).amax(1)
     telling = sampler.modelled[::points].sum(1) >= _MIN_RATES
-    chosen = levelling_point(grid, clusters).minimum(widest)
+    level_from = levelling_point(grid, clusters)
+    chosen = level_from.minimum(widest)
+    if narrowed := int((telling & (chosen < level_from)).sum()):
+        logging.getLogger("gputensor").info(
+            "for %d series the elbow would inflate the forecasts, so max_rate is lower and there "
+            "are more clusters; set max_rate if the clusters matter more", narrowed,
+        )  # fmt: skip
     return Elbow(grid, clusters, chosen.where(telling, grid[:, 0]))
