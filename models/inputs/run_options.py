@@ -70,10 +70,15 @@ class RunOptions:
     def read(self, y: Any, support: Support, series: int | None = None) -> Tensor:
         """Checked data, [series, time]. A continuation must have the fit's number of series."""
         values = as_series(y, support, self.device, self.dtype)
-        if series is not None and len(values) != series:
-            hint = "; one step for all series is y[:, None]" if values.shape == (1, series) else ""
-            raise InputError(f"y has {len(values)} series, but the fit has {series}{hint}")
+        if series is not None:
+            check_continuation(values.shape, series)
         return values
+
+
+def check_continuation(shape: tuple[int, ...], series: int) -> None:
+    if shape[0] != series:
+        hint = "; one step for all series is y[:, None]" if shape == (1, series) else ""
+        raise InputError(f"y has {shape[0]} series, but the fit has {series}{hint}")
 
 
 def working_budget(given: float | None, device: torch.device) -> int:

@@ -15,6 +15,7 @@ from gputensor.models.chains.updating import UpdatableFit
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.entries import Entries, read_entries
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
+from gputensor.models.inputs.run_options import check_continuation
 from gputensor.models.pgds.components import Components, Matching, pair_off
 from gputensor.models.pgds.filtering import StepLaw, step_laws
 from gputensor.models.pgds.paths import simulate_paths
@@ -87,15 +88,7 @@ class PGDSFit(UpdatableFit):
 
     def _later(self, y: Any) -> Entries:
         entries = read_entries(y, self._sampler.link.support, self._options)
-        if entries.shape[0] != self.series:
-            hint = (
-                "; one step for all series is y[:, None]"
-                if entries.shape == (1, self.series)
-                else ""
-            )
-            raise InputError(
-                f"y has {entries.shape[0]} series, but the fit has {self.series}{hint}"
-            )
+        check_continuation(entries.shape, self.series)
         return entries
 
     def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> PGDSSampler:

@@ -31,6 +31,13 @@ def check_size(horizon: int, samples: int) -> tuple[int, int]:
     return horizon, samples
 
 
+def quantile_places(levels: Sequence[float], count: int, device: torch.device) -> Tensor:
+    """Among so many sorted draws, the first whose cdf reaches each level."""
+    # The allowance keeps 0.07 × 100, which rounds to just above 7, at the seventh value.
+    ranks = np.ceil(np.array(levels) * count * (1 - 1e-7)) - 1
+    return torch.tensor(ranks, dtype=torch.int64, device=device)
+
+
 def _sort_last(values: Tensor) -> Tensor:
     if values.device.type == "cpu":  # NumPy's vectorised sort is many times faster there
         return torch.from_numpy(np.sort(values.contiguous().numpy()))
@@ -134,9 +141,7 @@ class Forecast:
 
         A single number gives [series, horizon].
         """
-        # The allowance keeps 0.07 × 100, which rounds to just above 7, at the seventh value.
-        ranks = np.ceil(np.array(probabilities("levels", levels)) * self.shape[0] * (1 - 1e-7)) - 1
-        index = torch.tensor(ranks, dtype=torch.int64, device=self.device)
+        index = quantile_places(probabilities("levels", levels), self.shape[0], self.device)
         values = by_chunks(
             self, lambda chunk, _: ordered_samples(chunk)[..., index].permute(2, 0, 1)
         )

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from gputensor.models.inputs.checks import is_scalar, probabilities
+from gputensor.models.predictions.forecast import quantile_places
 
 Quantiles = float | Sequence[float] | None
 
@@ -20,8 +19,7 @@ def summarise_draws(drawn: Tensor, levels: Sequence[float]) -> Tensor:
     """[level, gap] quantiles of draws [gap, draw]; or with no level [1, gap] means."""
     if not levels:
         return drawn.mean(1)[None]
-    ranks = np.ceil(np.array(levels) * drawn.shape[1] * (1 - 1e-7)) - 1
-    return drawn.sort(1).values[:, torch.tensor(ranks, device=drawn.device).long()].T
+    return drawn.sort(1).values[:, quantile_places(levels, drawn.shape[1], drawn.device)].T
 
 
 def with_level_axis(filled: Tensor, quantiles: Quantiles) -> Tensor:
