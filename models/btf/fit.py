@@ -19,7 +19,7 @@ from gputensor.models.btf.sampler import BTFSampler
 from gputensor.models.btf.settings import predictor_shape
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
-from gputensor.models.chains.summary import Summary, frequencies, with_advice
+from gputensor.models.chains.summary import frequencies
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.lagged import Average, average_logs, read_counts
 from gputensor.models.predictions.count_mixture import CountMixture, log_probs_by_draw
@@ -68,16 +68,6 @@ class BTFFit(LaggedFit):
         one_of("name", name, ("important_lags", "core_size", "distinct_rates"))
         found = self.draws[name] if name == "distinct_rates" else self._sampler.data[name]
         return frequencies(found).to(self._options.dtype)
-
-    def summary(self) -> Summary:
-        """R-hat and effective sample sizes. Its warning judges the predictions alone."""
-        summary, classes = super().summary(), self._sampler.chosen.classes
-        probed = summary.rhat[[name.startswith("predicted") for name in summary.names]]
-        worst = probed.reshape(self.series, -1).max(1, initial=0).argmax()
-        if (classes[:, worst] == classes[:1, worst]).all():
-            return summary
-        advice = "Each chain keeps its own choice of lags, which forecasts average; use more chains"
-        return with_advice(summary, advice)
 
     @property
     def _lags(self) -> int:

@@ -16,7 +16,7 @@ from gputensor.models.btf.settings import PAPER, Settings, pretraining_steps
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import listed, whole_number
-from gputensor.models.inputs.lagged import SNAPSHOTS, read_counts
+from gputensor.models.inputs.lagged import read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
@@ -84,7 +84,7 @@ class BTF(Settings, OwnModel):
         data = {"y": values, "complete": complete}
         data |= stages.find_levels(settings, values, complete, before)
         sampler = stages.prepare(settings, data, request.chains, before)
-        return request.sample(BTFFit, self, sampler, SNAPSHOTS)
+        return request.sample(BTFFit, self, sampler)
 
     def simulate(
         self,

@@ -1,6 +1,7 @@
 """Stage three: the Gibbs sampler, in the form that the chain runner takes."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -67,7 +68,9 @@ class BTFSampler(RepeatingSampler):
         self.variables = {
             "rates": Variable(by_atom, kept=False),
             "weights": Variable(by_atom, kept=False),
-            "predicted": Variable(each | {"probe": _PROBES}, monitored=True, added=True),
+            "predicted": Variable(
+                each | {"probe": _PROBES}, monitored=True, added=True, own_laws=self._deviations
+            ),
             # Each chain has partitions of its own, and so its own law of these.
             "distinct_rates": Variable(each, monitored=True, decisive=False),
             "log_likelihood": Variable(each, monitored=True, decisive=False),
@@ -124,6 +127,13 @@ class BTFSampler(RepeatingSampler):
             state.classes, self.core
         )
         return (weights * rates[:, :, None]).sum(3)
+
+    def _deviations(self, draws: Mapping[str, Tensor]) -> Tensor:
+        """[series, probe]: at least those of the probed counts; NaN if all chains have one k."""
+        means, classes = draws["predicted"].double(), self.chosen.classes
+        excess = draws["dispersion"][..., None] * means.square() if "dispersion" in draws else 0
+        alike = (classes == classes[:1]).all(2).all(0)
+        return (means + excess).mean((0, 1)).sqrt().masked_fill(alike[:, None], math.nan)
 
     def report(self, state: Factorisation) -> dict[str, Tensor]:
         counts, totals = tally_cells(self.rows, state.cells, self.core)

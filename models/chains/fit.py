@@ -4,16 +4,15 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS
 from gputensor.models.chains.record import Ending, Record
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.chains.summary import Summary, summary_of
+from gputensor.models.chains.summary import Diagnosis, Summary
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.calibration import Replicates, check_coverage
 from gputensor.models.storage.saving import prefixed
@@ -27,8 +26,6 @@ class _Draws(dict[str, Tensor]):
 
 class SampledFit(StoredFit):
     """Draws from a posterior. `interrupted` says whether Ctrl-C ended the run."""
-
-    _usual_snapshots: ClassVar[int] = DEFAULT_SNAPSHOTS  # over all chains
 
     def __init__(
         self, model: Any, options: RunOptions, sampler: Sampler, record: Record, ending: Ending
@@ -67,7 +64,7 @@ class SampledFit(StoredFit):
 
     def summary(self) -> Summary:
         """R-hat and effective sample sizes of quantities that no relabelling affects."""
-        return summary_of(self.draws, self._sampler.variables)
+        return Diagnosis(self.draws, self._sampler.variables).summary()
 
     @abstractmethod
     def _replicates(self, rng: Rng) -> Replicates:

@@ -10,7 +10,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.updating import UpdatableFit
-from gputensor.models.inputs.lagged import SNAPSHOTS, spread_draws
+from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.gaps import filled, read_levels, summarise_draws
 from gputensor.models.running.chunks import row_chunks
@@ -21,8 +21,6 @@ _PARTICLES = 512
 
 class LaggedFit(UpdatableFit):
     """Windows are [row, path, lag], oldest first. Each path has one of the snapshots, `used`."""
-
-    _usual_snapshots = SNAPSHOTS
 
     @property
     @abstractmethod

@@ -14,7 +14,7 @@ from gputensor.models.inputs.checks import listed, one_of, whole_number
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.running.memory import describe_bytes, require_memory
 
-DEFAULT_SNAPSHOTS = 32  # over all chains
+DEFAULT_SNAPSHOTS = 128  # over all chains; a sampler may have its own `usual_snapshots`
 # A fused launch's number has 32 bits, and a sweep makes fewer than 64.
 MAX_SWEEPS = 2**26
 
@@ -120,12 +120,11 @@ def make_plan(
     keep: str | Iterable[str] | None,
     snapshots: int | None,
     memory_budget: float | None,
-    default_snapshots: int = DEFAULT_SNAPSHOTS,
 ) -> Plan:
     """Check a request, and refuse one that cannot fit in memory."""
     chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
     if snapshots is None:
-        snapshots = -(-default_snapshots // chains)
+        snapshots = -(-getattr(sampler, "usual_snapshots", DEFAULT_SNAPSHOTS) // chains)
     own = options.team.share_of(chains, "chains")
     plan = Plan(
         chains,

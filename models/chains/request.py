@@ -13,11 +13,11 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.fit import Fit, SampledFit, check_intervals
-from gputensor.models.chains.plan import DEFAULT_SNAPSHOTS, MAX_SWEEPS, Goal, check_run, make_plan
+from gputensor.models.chains.plan import MAX_SWEEPS, Goal, check_run, make_plan
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import run_chains, run_stage
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.chains.summary import has_converged, nearly_all_pass
+from gputensor.models.chains.summary import Diagnosis
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
@@ -123,15 +123,12 @@ class Request:
             progress=run["progress"],
         )
 
-    def sample(
-        self, fit_class: type[Fit], model: Any, sampler: Sampler, snapshots: int = DEFAULT_SNAPSHOTS
-    ) -> Fit:
-        """Run the chains, and warn if they disagree. snapshots: the default over all chains."""
+    def sample(self, fit_class: type[Fit], model: Any, sampler: Sampler) -> Fit:
+        """Run the chains, and warn if they disagree."""
         run, (chains, warmup, draws, thin) = self._run, self._sizes
         plan = make_plan(
             sampler, self._seeded, chains=chains, warmup=warmup, draws=draws, thin=thin,
             keep=run["keep"], snapshots=run["snapshots"], memory_budget=run["memory_budget"],
-            default_snapshots=snapshots,
         )  # fmt: skip
         record, ending = run_chains(
             model, sampler, plan, self._seeded, checkpoint=run["checkpoint"],
@@ -146,24 +143,25 @@ class Request:
     def _goal(self, sampler: Sampler) -> Goal | None:
         variables = sampler.variables
         if self._wanted:
-            return Goal(lambda draws: has_converged(draws, variables, self._wanted), self._cap)
+            return Goal(
+                lambda draws: Diagnosis(draws, variables).has_converged(self._wanted), self._cap
+            )
         if self._run.get(_UNSIZED) and sampler.working_bytes <= _SMALL_SWEEP_BYTES:
-            return Goal(lambda draws: nearly_all_pass(draws, variables), self._cap)
+            return Goal(lambda draws: Diagnosis(draws, variables).passes, self._cap)
         return None
 
     def _diagnose(self, fit: SampledFit, sampler: Sampler) -> None:
-        summary, log, name = fit.summary(), logging.getLogger("gputensor"), type(fit.model).__name__
+        log, name = logging.getLogger("gputensor"), type(fit.model).__name__
+        diagnosis = Diagnosis(fit.draws, sampler.variables)
+        summary = diagnosis.summary()
         problem = summary.warning
         if self._wanted and not fit.interrupted:
-            reached = has_converged(fit.draws, sampler.variables, self._wanted)
-            problem = (
-                None
-                if reached
-                else (
+            problem = diagnosis.too_few_chains
+            if not diagnosis.has_converged(self._wanted):
+                problem = (
                     f"the chains did not agree on {self._wanted} effective draws within "
                     f"max_sweeps={self._cap}; raise that, or use more chains"
                 )
-            )
         if problem:
             log.warning("%s: %s", name, problem)
         elif summary.remark:

@@ -1,7 +1,7 @@
 """What the chain runner needs from a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -22,6 +22,8 @@ class Variable(NamedTuple):
     pooled: bool = False  # too large to have for each chain: only one mean over all is kept
     decisive: bool = True  # whether the summary warns of it, if it is monitored; or only remarks
     added: bool = False  # whether a file of an earlier format may lack it
+    # From all draws: a count's deviation where each chain has its own law of this, and else NaN.
+    own_laws: Callable[[Mapping[str, Tensor]], Tensor] | None = None
 
 
 class Sampler(Protocol):

@@ -1,8 +1,8 @@
 """Convergence diagnostics: rank-normalised split R-hat, and bulk and tail effective sample size."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +13,10 @@ from gputensor.models.chains.sampler import Variable
 RHAT_LIMIT = 1.05
 MIN_ESS = 100
 _MIN_DRAWS = 4
-_FEW = 0.02
+# Among many quantities, this share may fail narrowly by chance however long the run is.
+_FEW, _NARROW_RHAT, _NARROW_ESS = 0.02, 1.1, 25
+# A mean that is off by this share of a count's deviation takes a point off a 90% interval's cover.
+_MOST_ERROR = 0.2
 _COLUMNS = ("mean", "sd", "rhat", "ess_bulk", "ess_tail")
 
 
@@ -44,67 +47,130 @@ class Summary:
         return "\n".join([*lines, *(f"{kind}: {text}" for kind, text in notes.items() if text)])
 
 
-_LONGER = (
-    f"Run longer, as effective_size={2 * MIN_ESS} does; if that does not help, the posterior has "
-    "several modes, and results should rest on many chains"
-)
+class _Mixing(NamedTuple):
+    rhat: np.ndarray
+    ess: np.ndarray
 
 
-def with_advice(summary: Summary, advice: str) -> Summary:
-    """With other advice for chains that disagree."""
-    return replace(summary, warning=summary.warning and summary.warning.replace(_LONGER, advice))
+def _mixing(values: np.ndarray) -> _Mixing:
+    """values: [quantity, chain, draw]. Both are NaN if the draws are too few."""
+    from arviz_stats.base import array_stats
+
+    compared = values
+    if values.shape[1] == 1:  # R-hat needs two chains, so a lone one is cut in half
+        compared = values[..., values.shape[2] % 2 :].reshape(len(values), 2, -1)
+    if compared.shape[2] < _MIN_DRAWS:
+        return _Mixing(*np.full((2, len(values)), np.nan))
+    # A quantity that is constant but for rounding has nothing to converge to.
+    constant = values.std((1, 2)) <= 1e-12 * np.abs(values.mean((1, 2)))
+    return _Mixing(
+        np.where(constant, 1.0, array_stats.rhat(compared, method="rank")),
+        np.where(constant, values[0].size, array_stats.ess(values, method="bulk")),
+    )
 
 
-def _warning(names: list[str], values: np.ndarray, rhat: np.ndarray, ess: np.ndarray) -> str | None:
-    for broken in np.flatnonzero(~np.isfinite(values).all((1, 2)))[:1]:
-        return f"some draws of {names[broken]} are not finite, so the fit cannot be trusted"
-    if np.isnan(rhat).any():
-        return "there are too few draws to tell whether the chains have converged"
-    if rhat.max() > RHAT_LIMIT:
-        who = "the chains" if values.shape[1] > 1 else "the chain's earlier and later draws"
+class Diagnosis:
+    """Of the monitored variables among some draws [chain, draw, ...]. Each element is a quantity.
+
+    Where each chain has a law of its own, the chains cannot agree. Each is then compared with
+    itself, and their mean must be exact enough for a forecast.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, draws: Mapping[str, Tensor], variables: Mapping[str, Variable]) -> None:
+        listed = {name: one for name, one in variables.items() if one.monitored and name in draws}
+        self.names: list[str] = []
+        columns, noises, decisive = [], [], []
+        for name, variable in listed.items():
+            own = draws[name].cpu().double().numpy()
+            self.names += [f"{name}{list(at) if at else ''}" for at in np.ndindex(own.shape[2:])]
+            columns.append(own.reshape(*own.shape[:2], -1))
+            noise = variable.own_laws(draws).cpu().numpy() if variable.own_laws else np.nan
+            noises.append(np.broadcast_to(noise, own.shape[2:]).flatten())
+            decisive += [variable.decisive] * len(noises[-1])
+        self.values = values = np.concatenate(columns, 2).transpose(2, 0, 1)
+        self.decisive, noise = np.array(decisive) | (not any(decisive)), np.concatenate(noises)
+        self.across = _mixing(values)
+        self.judged = _Mixing(*(field.copy() for field in self.across))
+        self.errors = np.zeros(len(values))  # of the chains' mean, in deviations of a count
+        if (apart := ~np.isnan(noise)).any():
+            means, spreads = values[apart].mean(2), values[apart].std(2, keepdims=True)
+            within = (values[apart] - means[..., None]) / spreads.clip(min=1e-300)
+            self.judged.rhat[apart], self.judged.ess[apart] = _mixing(within)
+            self.errors[apart] = means.std(1, ddof=1) / values.shape[1] ** 0.5 / noise[apart]
+
+    def _failing(self, limit: float, size: int) -> np.ndarray:
+        return ~((self.judged.rhat <= limit) & (self.judged.ess >= size)) & self.decisive
+
+    def has_converged(self, size: int) -> bool:
+        """Whether all that is judged passes, with so many effective draws."""
+        return not self._failing(RHAT_LIMIT, size).any()
+
+    @property
+    def passes(self) -> bool:
+        few = self._failing(RHAT_LIMIT, MIN_ESS).sum() <= _FEW * self.decisive.sum()
+        return bool(few and not self._failing(_NARROW_RHAT, _NARROW_ESS).any())
+
+    @property
+    def too_few_chains(self) -> str | None:
+        if not (error := self.errors.max()) > _MOST_ERROR:
+            return None
+        chains = self.values.shape[1]
         return (
-            f"{who} disagree: R-hat is above {RHAT_LIMIT} for {(rhat > RHAT_LIMIT).sum()} of "
-            f"{len(names)} quantities, and {rhat.max():.3g} for {names[rhat.argmax()]}. " + _LONGER
+            f"each chain keeps its own choice of lags, so the mean of {chains} chains is off by "
+            f"about {error:.0%} of a count's deviation for {self.names[self.errors.argmax()]}; "
+            f"use chains={2 ** int(np.ceil(np.log2(chains * (error / _MOST_ERROR) ** 2)))}"
         )
-    if ess.min() < MIN_ESS:
+
+    def _warning(self) -> str | None:
+        for broken in np.flatnonzero(~np.isfinite(self.values).all((1, 2)))[:1]:
+            name = self.names[broken]
+            return f"some draws of {name} are not finite, so the fit cannot be trusted"
+        names = np.array(self.names)[self.decisive]
+        rhat, ess = (field[self.decisive] for field in self.judged)
+        if np.isnan(rhat).any():
+            return "there are too few draws to tell whether the chains have converged"
+        if self.too_few_chains or self.passes:
+            return self.too_few_chains
+        if rhat.max() > RHAT_LIMIT:
+            alone = self.values.shape[1] == 1 or self.errors[self.decisive][rhat.argmax()] > 0
+            return (
+                f"{'earlier and later draws' if alone else 'the chains'} disagree: R-hat is above "
+                f"{RHAT_LIMIT} for {(rhat > RHAT_LIMIT).sum()} of {len(names)} quantities, and "
+                f"{rhat.max():.3g} for {names[rhat.argmax()]}. Run longer, as "
+                f"effective_size={2 * MIN_ESS} does; if that does not help, the posterior has "
+                "several modes, and results should rest on many chains"
+            )
         return (
             f"the draws of {names[ess.argmin()]} are worth only {ess.min():.0f} independent ones; "
             f"ask for effective_size={2 * MIN_ESS}, or use more chains"
         )
-    return None
 
+    def _remark(self) -> str | None:
+        slow = (self.across.rhat > RHAT_LIMIT) | (self.across.ess < MIN_ESS)
+        names = (name.partition("[")[0] for name in np.array(self.names)[slow & ~self.decisive])
+        remarks = []
+        if listed := ", ".join(dict.fromkeys(names)):
+            remarks.append(f"the predictions have converged, but the draws of {listed} have not")
+        if (slow & (self.errors > 0)).any():
+            remarks.append(
+                "each chain keeps its own choice of lags, which raises R-hat; their mean is off by "
+                f"at most about {self.errors.max():.0%} of a count's deviation"
+            )
+        return "; ".join(remarks) or None
 
-def _remark(names: list[str], rhat: np.ndarray, ess: np.ndarray) -> str | None:
-    (slow,) = np.nonzero((rhat > RHAT_LIMIT) | (ess < MIN_ESS))
-    listed = ", ".join(dict.fromkeys(names[place].partition("[")[0] for place in slow))
-    return f"the predictions have converged, but the draws of {listed} have not" if listed else None
+    @np.errstate(all="ignore")
+    def summary(self) -> Summary:
+        from arviz_stats.base import array_stats
 
-
-def summary_of(draws: Mapping[str, Tensor], variables: Mapping[str, Variable]) -> Summary:
-    """Of the monitored variables among the draws."""
-    names = [name for name, one in variables.items() if one.monitored and name in draws]
-    incidental = [name for name in names if not variables[name].decisive]
-    return summarise({name: draws[name] for name in names}, incidental=incidental)
-
-
-def nearly_all_pass(draws: Mapping[str, Tensor], variables: Mapping[str, Variable]) -> bool:
-    """Among very many quantities, a few fail by chance however long the run is."""
-    return bool(_failing(draws, variables, MIN_ESS).mean() <= _FEW)
-
-
-def has_converged(
-    draws: Mapping[str, Tensor], variables: Mapping[str, Variable], size: int
-) -> bool:
-    """Whether the chains agree on all that a summary judges, with so many effective draws."""
-    return not _failing(draws, variables, size).any()
-
-
-def _failing(
-    draws: Mapping[str, Tensor], variables: Mapping[str, Variable], size: int
-) -> np.ndarray:
-    judged = [name for name, one in variables.items() if one.monitored and one.decisive]
-    summary = summarise({name: draws[name] for name in judged})
-    return ~((summary.rhat <= RHAT_LIMIT) & (summary.ess_bulk >= size))
+        values, (rhat, bulk), warning = self.values, self.across, self._warning()
+        tail = bulk
+        if not np.isnan(rhat).all():
+            tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        return Summary(
+            tuple(self.names), values.mean((1, 2)), values.std((1, 2)), rhat, bulk, tail, warning,
+            None if warning else self._remark(),
+        )  # fmt: skip
 
 
 def frequencies(draws: Tensor) -> Tensor:
@@ -112,37 +178,3 @@ def frequencies(draws: Tensor) -> Tensor:
     values = draws.flatten(0, 1).T.long()
     shares = draws.new_zeros(len(values), int(values.max()) + 1)
     return shares.scatter_add_(1, values, shares.new_ones(values.shape)) / values.shape[1]
-
-
-def summarise(draws: Mapping[str, Tensor], *, incidental: Collection[str] = ()) -> Summary:
-    """draws: [chain, draw, ...]. Each element of a variable gets a row.
-
-    incidental: the variables that get a remark at most, and no warning.
-    """
-    from arviz_stats.base import array_stats
-
-    names = [
-        f"{name}{list(index) if index else ''}"
-        for name, values in draws.items()
-        for index in np.ndindex(*values.shape[2:])
-    ]
-    columns = [one.cpu().double().numpy().reshape(*one.shape[:2], -1) for one in draws.values()]
-    values = np.concatenate(columns, 2).transpose(2, 0, 1)
-    with np.errstate(all="ignore"):
-        mean, sd = values.mean((1, 2)), values.std((1, 2))
-    compared = values
-    if values.shape[1] == 1:  # R-hat needs two chains, so a lone one is cut in half
-        compared = values[..., values.shape[2] % 2 :].reshape(len(values), 2, -1)
-    rhat, bulk, tail = np.full((3, len(names)), np.nan)
-    with np.errstate(all="ignore"):
-        if compared.shape[2] >= _MIN_DRAWS:
-            # A quantity that is constant but for rounding has nothing to converge to.
-            constant = values.std((1, 2)) <= 1e-12 * np.abs(mean)
-            rhat = np.where(constant, 1.0, array_stats.rhat(compared, method="rank"))
-            bulk = np.where(constant, values[0].size, array_stats.ess(values, method="bulk"))
-            tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
-    aside = np.array([name.partition("[")[0] in incidental for name in names])
-    (judged,) = np.nonzero(~aside | aside.all() | ~np.isfinite(values).all((1, 2)))
-    warning = _warning([names[i] for i in judged], values[judged], rhat[judged], bulk[judged])
-    remark = None if warning else _remark(names, rhat, bulk)
-    return Summary(tuple(names), mean, sd, rhat, bulk, tail, warning, remark)

@@ -65,6 +65,4 @@ class UpdatableFit(SampledFit):
                 run,
             )
             last = {name: field[:, -1] for name, field in snapshots.items()}
-            return request.sample(
-                type(self), self.model, self._continuing(y, last, request), self._usual_snapshots
-            )
+            return request.sample(type(self), self.model, self._continuing(y, last, request))

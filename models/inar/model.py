@@ -17,7 +17,7 @@ from gputensor.models.inar.fit import INARFit
 from gputensor.models.inar.sampler import sampler_for
 from gputensor.models.inar.settings import Settings, UrnSettings
 from gputensor.models.inputs.checks import one_of, whole_number
-from gputensor.models.inputs.lagged import SNAPSHOTS, mean_prior
+from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
@@ -125,4 +125,4 @@ class INAR(Autoregression):
         request = Request(y, chains, warmup, draws, thin, run)
         options = request.options
         sampler = sampler_for(self, *self._read(y, options), fused=options.fused)
-        return request.sample(INARFit, self, sampler, SNAPSHOTS)
+        return request.sample(INARFit, self, sampler)

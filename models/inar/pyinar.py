@@ -23,7 +23,6 @@ from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, find_elbow
 from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.checks import flag, listed, number, per_series, whole_number
-from gputensor.models.inputs.lagged import SNAPSHOTS
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import prefixed
@@ -89,7 +88,7 @@ class PYINAR(UrnSettings, Autoregression):
         prior, elbow = self._settle_base(values, prior, options.fused, request.stages())
         sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
         sampler.data |= prefixed("elbow", elbow._asdict() if elbow else {})
-        return request.sample(PYINARFit, self, sampler, SNAPSHOTS)
+        return request.sample(PYINARFit, self, sampler)
 
     def _rates_in(self, steps: int) -> Tensor:
         """[setting]: the number of rates in a series of so many steps."""
@@ -131,7 +130,7 @@ class PYINAR(UrnSettings, Autoregression):
     ) -> Elbow:
         """E[K | y] against λ_max, in one run. Pass its choice, or another, as `max_rate`.
 
-        max_rates: default: twice each series' mean, and 1 to 16 times its largest count.
+        max_rates: default: ten values from twice each series' mean to 16 times its largest count.
         """
         options = RunOptions.resolve(y, device, None, backend, seed).in_team()
         values, prior = self._read(y, options)

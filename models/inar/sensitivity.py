@@ -13,8 +13,10 @@ from gputensor.models.inar.pitman_yor import base_measure
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inputs.lagged import mean_prior
 
-# The default values of λ_max, as multiples of a series' largest count. Twice its mean is one more.
+# The default values of λ_max, as multiples of a series' largest count.
 _GRID = (1, 1.5, 2, 3, 4, 8, 16)
+# Further values, from twice its mean toward that count in logs. Spikes leave a wide gap there.
+_BETWEEN = (0, 1 / 3, 2 / 3)
 # A curve that has no more than so many clusters left to lose has levelled off.
 _LEVEL_WITHIN = 1.5
 # With fewer rates the curve shows the prior, not the data, and the least λ_max is taken.
@@ -38,10 +40,10 @@ class Sensitivity(NamedTuple):
 
 
 def default_grid(y: Tensor) -> Tensor:
-    multiples = y.nan_to_num().amax(1, keepdim=True).clamp(min=1) * y.new_tensor(_GRID)
-    return (
-        torch.cat([2 * mean_prior(y, None)[1][:, None].reciprocal(), multiples], 1).sort(1).values
-    )
+    largest = y.nan_to_num().amax(1, keepdim=True).clamp(min=1)
+    least = 2 * mean_prior(y, None)[1][:, None].reciprocal()
+    between = least * (largest / least) ** y.new_tensor(_BETWEEN)
+    return torch.cat([between, largest * y.new_tensor(_GRID)], 1).sort(1).values
 
 
 def knee(x: Tensor, curve: Tensor) -> Tensor:

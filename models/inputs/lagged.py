@@ -13,8 +13,6 @@ from gputensor.models.inputs.run_options import RunOptions
 
 # Likelihoods are differences of log gammas, which run out of digits beyond this.
 MAX_COUNT = 1e9
-# Predictions average over so many snapshots, of all chains together.
-SNAPSHOTS = 128
 
 Average = Literal["probability", "log"]
 

@@ -13,7 +13,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import whole_number
-from gputensor.models.inputs.lagged import MAX_COUNT, SNAPSHOTS, read_counts
+from gputensor.models.inputs.lagged import MAX_COUNT, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
 from gputensor.models.inputs.traits import OwnModel, Traits
@@ -64,9 +64,7 @@ class PAR(Settings, OwnModel):
     ) -> PARFit:
         """Choose the orders and sample the posterior. The options are those of `BTF.fit`."""
         request = Request(y, chains, warmup, draws, thin, run)
-        return request.sample(
-            PARFit, self, prepare(self, read_counts(y, request.options)), SNAPSHOTS
-        )
+        return request.sample(PARFit, self, prepare(self, read_counts(y, request.options)))
 
     def simulate(
         self,

@@ -54,6 +54,7 @@ _LARGE = "loadings", "factors", "dispersion", "shocks"
 class PGDSSampler:
     """units: [series], in which the real link measures each. Default: its mean positive value."""
 
+    usual_snapshots = 32  # its states are large
     last: Mapping[str, Tensor] | None = None  # the states from which the chains go on, if any
 
     def __init__(

@@ -17,7 +17,8 @@ from agreement import on_threads
 from scipy import signal as filters
 
 import gputensor as gt
-from gputensor.models.chains.summary import summarise
+from gputensor.models.chains.sampler import Variable
+from gputensor.models.chains.summary import Diagnosis
 from gputensor.models.running import memory
 
 Y = np.random.default_rng(0).poisson(3, (7, 6)).astype(float)
@@ -268,7 +269,7 @@ def test_a_further_round_resumes_to_the_same_draws(tmp_path):
 
 
 def test_only_a_run_of_no_given_length_goes_on_by_itself(monkeypatch):
-    monkeypatch.setattr("gputensor.models.chains.request.nearly_all_pass", lambda *_: False)
+    monkeypatch.setattr(Diagnosis, "passes", False)
     for given, expected in (({}, 1000 + 1600), ({"thin": 4}, 1000), ({"max_sweeps": 1000}, 1000)):
         totals = []
         model = gt.PAR(order=1, kernel="poisson")
@@ -287,6 +288,15 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
     resumed = fit(gt.PGDS.paper(rank=3), checkpoint=path, progress=lambda at, _: done.append(at))
     assert done == list(range(5, 17))
     assert (resumed.draws["predicted"] > 0).all()
+
+
+def summarise(draws, incidental=(), noise=None):
+    own_laws = noise and (lambda _: torch.tensor(noise))
+    variables = {
+        name: Variable({}, monitored=True, decisive=name not in incidental, own_laws=own_laws)
+        for name in draws
+    }
+    return Diagnosis(draws, variables).summary()
 
 
 def autoregression(correlation, chains=4, draws=5000):
@@ -332,6 +342,26 @@ def test_an_incidental_quantity_gets_a_remark_and_no_warning():
     summary = summarise(draws, incidental=["label"])
     assert summary.warning is None
     assert "the draws of label have not" in str(summary)
+
+
+def test_chains_with_laws_of_their_own_are_judged_by_the_error_of_their_mean():
+    apart = autoregression(0, 8, 200) + 10 * torch.tensor([1, -1] * 4)[:, None]
+    # The standard error of the eight means is 10 / √7.
+    assert "about 4% of a count's" in summarise({"x": apart}, noise=100.0).remark
+    assert re.search("about 38% .* use chains=32", summarise({"x": apart}, noise=10.0).warning)
+    drifting = apart + torch.linspace(0, 3, 200)
+    assert "earlier and later draws disagree" in summarise({"x": drifting}, noise=100.0).warning
+
+
+@pytest.mark.parametrize(
+    ("shift", "shifted", "warns"), [(0.8, 1, False), (0.8, 4, True), (3, 1, True)]
+)
+def test_one_narrow_failure_among_many_quantities_is_no_warning(shift, shifted, warns):
+    values = torch.tensor(np.random.default_rng(0).normal(size=(4, 1000, 60)))
+    values[0, :, :shifted] += shift
+    summary = summarise({"x": values})
+    assert summary.rhat[0] > 1.05
+    assert bool(summary.warning) == warns
 
 
 def test_a_fit_logs_the_warning_of_its_summary(caplog):
