@@ -1,10 +1,11 @@
-"""BLRHS with no settings: imputing the Hangzhou metro, and forecasting New York taxi trips."""
+"""BLRHS with no settings: imputing metro passengers and car parts, and forecasting taxi trips."""
 
 import argparse
 import time
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import torch
 
 import gputensor as gt
@@ -29,6 +30,21 @@ def metro(folder: Path, whole_days: bool) -> None:
     )
 
 
+def car_parts(folder: Path) -> None:
+    """The first 400 parts that have no gap of their own."""
+    counts = pl.read_csv(folder / "car_parts.csv", infer_schema_length=None).drop("month")
+    counts = counts.to_numpy().T.astype(float)
+    counts = counts[~np.isnan(counts).any(1)][:400]
+    for share in (0.3, 0.6):
+        for name, model in (("BLRHS", gt.BLRHS()), ("paper", gt.BLRHS.paper())):
+            ratios = []
+            for seed in range(3):
+                hidden = np.random.default_rng(seed).random(counts.shape) < share
+                filled = model.fit(np.where(hidden, np.nan, counts), seed=seed).impute().numpy()
+                ratios.append(filled[hidden].sum() / counts[hidden].sum())
+            print(f"{share:.0%} hidden, {name}: imputed over true totals", np.round(ratios, 3))
+
+
 def taxi(folder: Path) -> None:
     counts = torch.tensor(np.load(folder / "nyc_taxi.npz")["counts"]).double()
     past, last = counts[..., :-WEEK], counts[..., -WEEK:].flatten(0, 1)
@@ -51,11 +67,13 @@ def taxi(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["random", "days", "taxi"])
+    parser.add_argument("case", choices=["random", "days", "taxi", "parts"])
     parser.add_argument("--data", type=Path, required=True, help="the folder of the .npz files")
     arguments, start = parser.parse_args(), time.perf_counter()
     if arguments.case == "taxi":
         taxi(arguments.data)
+    elif arguments.case == "parts":
+        car_parts(arguments.data)
     else:
         metro(arguments.data, arguments.case == "days")
     print(f"{time.perf_counter() - start:.0f} s")

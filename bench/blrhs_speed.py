@@ -17,7 +17,7 @@ Rank = int | tuple[int, ...]
 
 def epoch_seconds(y: Any, rank: Rank, epochs: int, restarts: int = 1, **options: Any) -> float:
     times, clock = sweep_clock()
-    gt.BLRHS(rank=rank, prior_strength=STRENGTH).fit(
+    gt.BLRHS.paper(rank=rank, prior_strength=STRENGTH).fit(
         y, restarts=restarts, epochs=WARMUP + epochs, tolerance=0, check_every=1, seed=0,
         progress=clock, **options, **ON_DEVICE,
     )  # fmt: skip

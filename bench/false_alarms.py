@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -72,7 +73,9 @@ def main() -> None:
         warned = 0
         for seed in range(given.first, given.first + given.sets):
             y = MAKERS[name](np.random.default_rng(seed), seed)
+            began = time.perf_counter()
             getattr(gt, name)().fit(y, seed=seed)
+            print(f"set {seed}: {time.perf_counter() - began:.0f} s", flush=True)
             for message in warnings.taken()[:1]:
                 print(f"set {seed}: {message}", flush=True)
                 warned += 1

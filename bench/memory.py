@@ -75,7 +75,7 @@ def simulated_trips(non_zeros: int) -> torch.Tensor:
 
 
 def blrhs() -> None:
-    model, y = gt.BLRHS(rank=TAXI_RANK, prior_strength=1000), simulated_trips(10_000_000)
+    model, y = gt.BLRHS.paper(rank=TAXI_RANK, prior_strength=1000), simulated_trips(10_000_000)
     model.fit(y, restarts=1, epochs=50, tolerance=0, seed=0, **ON_DEVICE)
 
 

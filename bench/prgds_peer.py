@@ -13,7 +13,8 @@ def sample(request: dict) -> dict:
     sys.path.insert(0, request["source"])
     from apf.models.pgds import PGDS
 
-    counts = np.ascontiguousarray(np.load(request["data"])["counts"][: request["words"]].T)
+    counts = np.load(request["data"])["counts"][: request["words"]]
+    counts = np.ascontiguousarray(np.moveaxis(counts, -1, 0)).astype(np.int32)
     model = PGDS(
         data_shp=counts.shape,
         core_shp=(request["rank"],),

@@ -16,7 +16,7 @@ import gputensor as gt
 from gputensor.models.running.team import current_team
 
 
-def work(folder: Path) -> None:
+def work(folder: Path, wanted: list[str]) -> None:
     """Print each job's seconds, as this process has seen them."""
     logging.disable(logging.WARNING)
     sales, words = grocery_counts().repeat(5, 1), word_counts(folder)[:1000]
@@ -31,11 +31,13 @@ def work(folder: Path) -> None:
             gt.PGDS.paper(rank=100).fit(words, chains=8, warmup=size // 2, draws=1, thin=1, **run)
 
         def blrhs(size: int) -> None:
-            model = gt.BLRHS(rank=30, prior_strength=1e4)
-            model.fit(taxi, restarts=1, epochs=4 * size, tolerance=0, **run)
+            model = gt.BLRHS(rank=64, kernel="poisson", seasons=(24, 7))
+            model.fit(
+                np.tile(taxi, (4, 2, 1)), restarts=2, epochs=1 + size // 2, tolerance=0, **run
+            )
 
         times = {}
-        for job in (auto, pgds, blrhs):
+        for job in (one for one in (auto, pgds, blrhs) if one.__name__ in wanted):
             job(1)  # loads the kernels
             times[job.__name__] = max(current_team().collect(seconds(lambda job=job: job(100))))
         if team.rank == 0:
@@ -58,10 +60,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of the .npz files")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--jobs", nargs="+", default=["auto", "pgds", "blrhs"])
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     arguments = parse(parser)
     if arguments.worker:
-        work(arguments.data)
+        work(arguments.data, arguments.jobs)
         return
     rounds = [(launch(1), launch(2)) for _ in range(arguments.repeats)]
     for job in rounds[0][0]:

@@ -144,7 +144,7 @@ class Settings:
         str | None,
         Option(
             help=(
-                "Periods, such as 7,365.25, or none; for blrhs nested, such as 24,7. "
+                "Periods, such as 7,365.25, or none; for blrhs and pgds nested, such as 24,7. "
                 "Default: by the frequency."
             )
         ),

@@ -10,6 +10,7 @@ import polars as pl
 import torch
 
 from gputensor import reports
+from gputensor.fitting.imputer_choice import choose_imputer
 from gputensor.fitting.table_job import open_grid, suit_to, table_options, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
@@ -51,19 +52,21 @@ def impute(
 
     Rows are in order of series and time. A long table gains the column `imputed`.
 
-    model: the default is `PGDS()`.
+    model: by default the one that best fills other cells, hidden in the pattern of the gaps; a note
+        names it. With `fit_options` the default is `PGDS()`.
     quantiles: levels for further columns, q0.05 in a long table and NAME_q0.05 in a wide one.
     Other options are `forecast`'s.
     """
     levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles, optional=True)))
     options = table_options(device, dtype, backend, seed)
+    choosing = model is None and not fit_options
     model = PGDS() if model is None else model
     wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True, forecasts=False)
     check_imputing(model)
     extra = imputing_options(model, fit_options)
     with reports.writing(report, [frame]) as page:
         grid = open_grid(frame, Reading.of(reading), wanted)
-        panel, model = grid.panel, suit_to(model, grid.panel)
+        panel = grid.panel
         _check_layout(grid, levels)
 
         def fit_of(y: np.ndarray, extra: Mapping[str, Any]) -> Any:
@@ -74,6 +77,10 @@ def impute(
         with panel.naming_cells():
             options.read(panel.y, traits_of(model).support)
             gaps = np.isnan(panel.y)
+            if choosing and gaps.any():
+                model = choose_imputer(panel.y, panel.calendar.seasons, options.in_team())
+                extra = imputing_options(model, None)
+            model = suit_to(model, panel)
             fit = fit_of(panel.y, extra) if gaps.any() else None
         filled = np.broadcast_to(panel.y, (1 + len(levels), *gaps.shape))
         if fit is not None:

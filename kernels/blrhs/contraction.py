@@ -116,6 +116,13 @@ class Contraction:
 
     def __call__(self, operands: Sequence[Tensor]) -> tuple[Tensor, Pullback]:
         """The result, which the caller may overwrite, and the function that gives derivatives."""
+        return self._run(operands, len(self._steps))
+
+    def pullback(self, operands: Sequence[Tensor]) -> Pullback:
+        """That function alone, which saves the last and largest product."""
+        return self._run(operands, len(self._steps) - 1)[1]
+
+    def _run(self, operands: Sequence[Tensor], products: int) -> tuple[Tensor, Pullback]:
         values = list(operands)
         if self._lone:
             values.append(operands[0].new_ones(len(operands[0])))
@@ -123,11 +130,12 @@ class Contraction:
         for left, right in self._steps:
             first, second = left.matrices(values[left.source]), right.matrices(values[right.source])
             batch = [values[left.source].shape[axis] for axis in left.order[: left.batch_axes]]
-            values.append(_product(first, second.mT).reshape(*batch, *left.own, *right.own))
             matrices.append((first, second))
+            if len(matrices) <= products:
+                values.append(_product(first, second.mT).reshape(*batch, *left.own, *right.own))
 
         def pullback(derivative: Tensor) -> list[Tensor]:
-            derivatives = {len(values) - 1: derivative}
+            derivatives = {given + len(self._steps) - 1: derivative}
             for step in reversed(range(len(self._steps))):
                 (left, right), (first, second) = self._steps[step], matrices[step]
                 whole = derivatives.pop(given + step).reshape(len(first), first.shape[1], -1)

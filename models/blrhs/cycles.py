@@ -1,11 +1,12 @@
 """Forecast the next cycles from the fitted ones.
 
-The level is an exponentially weighted mean of the fitted cycles. The errors that it has made one
-cycle ahead, on the square-root scale, are recombined with normal weights. All cells of a path share
-those weights, so they change together as they did in the past.
+The errors that the predictions have made one cycle ahead, on the square-root scale, are recombined
+with normal weights. All cells of a path share those weights, so they change together as they did in
+the past.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,6 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
-from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 
 MOST_CYCLES = 52
@@ -42,11 +42,28 @@ def choose_smoothing(history: History, shape: tuple[int, int, int], device: torc
     return min(_SMOOTHINGS, key=lambda one: float(smooth(sample, one)[1].square().sum()))
 
 
+class Course(NamedTuple):
+    """How the cycles go on."""
+
+    # For some series: the means [series, cycle ahead, step], and the past errors as in `smooth`.
+    of_series: Callable[[Tensor], tuple[Tensor, Tensor]]
+    lasting: Tensor  # [ahead]: the share of an error that is left so many cycles later, from 1
+
+
+def level_course(history: History, smoothing: float, ahead: int, device: torch.device) -> Course:
+    """Every cycle has the exponentially weighted mean of the fitted ones."""
+
+    def of_series(series: Tensor) -> tuple[Tensor, Tensor]:
+        level, errors = smooth(history(series), smoothing)
+        return level[:, None], errors
+
+    return Course(of_series, torch.full((ahead,), smoothing, dtype=torch.float64, device=device))
+
+
 def simulate_cycles(
-    history: History,
+    course: Course,
     observe: Callable[[Tensor, Rng], Tensor],
     shape: tuple[int, int, int],
-    smoothing: float,
     size: tuple[int, int],
     seed: int,
     options: RunOptions,
@@ -54,27 +71,25 @@ def simulate_cycles(
 ) -> Forecast:
     """shape: that of the whole history. size: the horizon and the number of samples."""
     (series, cycles, period), (horizon, samples) = shape, size
-    ahead, used = -(-horizon // period), min(period, horizon)
-    needs = {
-        "the cycles' changes: use fewer samples or a shorter horizon": 32 * samples * ahead * cycles
-    }
-    require_memory("this forecast", needs, options.device)
-
+    ahead, used = len(course.lasting), min(period, horizon)
     like = torch.empty(samples, ahead, cycles - 1, dtype=torch.float64, device=options.device)
-    # The rows past the last series are the weights' own. A change stays in the level in part.
+    # The rows past the last series are the weights' own.
     shocks = draws.normal(like, options.rng(seed, series)) / max(cycles - 1, 1) ** 0.5
-    weights = shocks + smoothing * (shocks.cumsum(1) - shocks)
-    growth = 1 + smoothing**2 * torch.arange(ahead, device=options.device)[:, None]
+    response = torch.cat([like.new_ones(1), course.lasting[:-1]])
+    spectrum = torch.fft.rfft(response, 2 * ahead)[:, None]
+    weights, growth = shocks, response.square().cumsum(0)[:, None]
+    if cycles > 1:
+        weights = torch.fft.irfft(torch.fft.rfft(shocks, 2 * ahead, 1) * spectrum, dim=1)[:, :ahead]
 
     def draw(rows: slice) -> Tensor:
-        past = history(torch.arange(rows.start, rows.stop, device=options.device))[..., :used]
-        level, errors = smooth(past, smoothing)
+        some = torch.arange(rows.start, rows.stop, device=options.device)
+        means, errors = (one[..., :used] for one in course.of_series(some))
         variance = growth * errors.square().sum(1, keepdim=True) / max(cycles - 1, 1)
-        roots = level.sqrt()[:, None, None] + torch.einsum("saj,rjp->rsap", weights, errors)
+        roots = means.sqrt()[:, None] + torch.einsum("saj,rjp->rsap", weights, errors)
         # Squaring adds the variance to the mean, which this takes off again.
-        keep_mean = (level[:, None] / (level[:, None] + variance)).nan_to_num()
+        keep_mean = (means / (means + variance)).nan_to_num()
         rates = (roots.square() * keep_mean[:, None]).flatten(2)[..., :horizon]
         return observe(rates, options.rng(seed, rows.start)).transpose(0, 1).to(options.dtype)
 
-    chunks = row_chunks(series, max(samples * ahead * used, 8 * cycles * period))
+    chunks = row_chunks(series, max(samples * ahead * used, 16 * (cycles + ahead) * period))
     return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)

@@ -1,25 +1,36 @@
 """A fitted Bayesian low-rank model."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
-from gputensor.models.blrhs.inference.updates import Posterior, mean_tables
-from gputensor.models.blrhs.low_rank import LowRankFit
+from gputensor.models.blrhs import cycles, trends
+from gputensor.models.blrhs.inference.ascent import Control
+from gputensor.models.blrhs.inference.packing import unpack
+from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables
+from gputensor.models.blrhs.inference.updates import Form
+from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise
+from gputensor.models.blrhs.procedure import Outcome, with_kernel_checked
 from gputensor.models.blrhs.selection import Candidate
 from gputensor.models.blrhs.settings import has_counts
-from gputensor.models.blrhs.structure import parse_table
-from gputensor.models.inputs.checks import one_of, position
+from gputensor.models.blrhs.structure import Graph, parse_table
+from gputensor.models.blrhs.training import Trainer, predictive_tables
+from gputensor.models.inputs.checks import one_of, position, set_fields, whole_number
+from gputensor.models.inputs.run_options import working_budget
+from gputensor.models.inputs.traits import WarmStarting, traits_of
 from gputensor.models.running.memory import require_memory
+from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import encode_settings, prefixed
 from gputensor.models.storage.stored_fit import Saved
+from gputensor.models.tensors.reading import continued_tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BLRHSFit(LowRankFit):
+class BLRHSFit(LowRankFit, WarmStarting):
     """What `BLRHS.fit` returns. Where a method takes `restart`, the default has the best ELBO."""
 
     _posterior: Posterior
@@ -41,6 +52,58 @@ class BLRHSFit(LowRankFit):
     @property
     def prior_strength(self) -> float:
         return float(self._posterior.strength[0])
+
+    @property
+    def dispersion(self) -> float:
+        """ω of the best restart: a count's variance is 1 + ω times its mean. 0 for Poisson."""
+        return float(self._posterior.dispersion[self._restart(None)])
+
+    def update(self, y: Any, *, epochs: int = 60, progress: Progress = False) -> "BLRHSFit":
+        """The fit on the tensor continued by y along its last axis, by any number of steps.
+
+        It keeps the structure, and every restart goes on from where it was.
+        """
+        model, options = self.model, self._data.options
+        control = Control(whole_number("epochs", epochs), 1e-5, 10, epochs)
+        data = continued_tensor(self._data, y, traits_of(model).support)
+        graph = Graph(self.rank, dict(zip(self._graph.modes, data.shape, strict=True)))
+        form = Form(self.dispersion > 0, model.missing == "left_out", model.smooth)
+        trainer = Trainer(
+            data, form, len(self.elbo), model.combine == "average", control, 0,
+            working_budget(None, options.device), options.seed or 0, progress,
+        )  # fmt: skip
+        ascent = trainer.from_other_data(graph, self._graph, self._posterior)
+        ascent = with_kernel_checked(trainer, graph, ascent, model.kernel is None)
+        ascent = ascent._replace(settled=ascent.settled | self.converged)
+        gap_noise = self._gap_noise if len(self._data.gaps) else None
+        return fit_of(model, trainer, Outcome(graph, ascent, self.candidates, gap_noise))
+
+    def _cycle_table(self) -> int | None:
+        """The table of the last mode alone, if no other has that mode."""
+        mode, tables = self._graph.modes[-1], self._graph.tables
+        holding = [index for index, table in enumerate(tables) if mode in table.axes]
+        return holding[0] if len(holding) == 1 and tables[holding[0]].children == (mode,) else None
+
+    def _course(
+        self, shape: tuple[int, int, int], ahead: int, smoothing: float | None
+    ) -> cycles.Course:
+        index, data, (_, count, period) = self._cycle_table(), self._data, shape
+        if smoothing is not None or not self.model.dynamic or index is None or count < 2:
+            return super()._course(shape, ahead, smoothing)
+        tables, graph = list(self._tables), self._graph
+        predicted, mode = trends.predict_cycles(graph, tables, index, data, ahead), graph.modes[-1]
+        longer = Graph(self.rank, {**self.modes, mode: predicted.past.shape[1]})
+
+        def means(values: Tensor, first: int, count: int, series: Tensor) -> Tensor:
+            tables[index] = values.reshape(len(values), *longer.table_shapes[index])
+            return self._cycles_of(longer, tables, first, count, series)
+
+        def of_series(series: Tensor) -> tuple[Tensor, Tensor]:
+            expected = means(predicted.past, self.steps - (count - 1) * period, count - 1, series)
+            errors = self._history(shape)(series)[:, 1:].sqrt() - expected.sqrt()
+            return means(predicted.future, self.steps, ahead, series), errors
+
+        return cycles.Course(of_series, predicted.lasting)
 
     def _restart(self, restart: int | None) -> slice:
         index = position(
@@ -87,5 +150,22 @@ class BLRHSFit(LowRankFit):
         header |= {"epochs": self.epochs, "converged": self.converged}
         header["candidates"] = encode_settings(self.candidates)
         posterior = self._posterior._asdict()
-        posterior |= {str(index): table for index, table in enumerate(posterior.pop("tables"))}
+        tables = unpack(self._graph, posterior.pop("entries"))
+        posterior |= {str(index): table for index, table in enumerate(tables)}
+        del posterior["prior"]  # an update learns it anew
         return header, tensors | prefixed("posterior", posterior) | {"elbo": self.elbo_history}
+
+
+def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
+    (graph, ascent, rows, gap_noise), data = outcome, trainer.data
+    best_by = None if trainer.average else ascent.elbo
+    tables = predictive_tables(graph, ascent.posterior, data.marginals, best_by)
+    data = copy(data)  # with what the team has worked out, for use without the team
+    set_fields(data, options=data.options.alone())
+    rng = data.options.rng(trainer.seed, 3)
+    noise, widened = residual_noise(data, graph, tables, has_counts(model), rng)
+    history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
+    return BLRHSFit(
+        model, data, graph, tables, noise, gap_noise or widened, ascent.posterior, history,
+        int(ascent.epochs), bool(ascent.settled), rows,
+    )  # fmt: skip

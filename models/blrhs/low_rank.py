@@ -4,7 +4,8 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -85,11 +86,11 @@ class LowRankFit(StoredFit):
 
     @property
     def series(self) -> int:
-        return math.prod(self._data.y.shape[:-1])
+        return math.prod(self._data.given_shape[:-1])
 
     @property
     def steps(self) -> int:
-        return self._data.y.shape[-1]
+        return self._data.given_shape[-1]
 
     @property
     def rank(self) -> Rank:
@@ -136,7 +137,7 @@ class LowRankFit(StoredFit):
         levels = probabilities("quantiles", quantiles, optional=True)
         bounds = self._gap_noise.quantile(means, levels)
         places = data.folding.unfold_places(places) if data.folding else places
-        indices = torch.stack(coordinates(places, data.y.shape))
+        indices = torch.stack(coordinates(places, data.given_shape))
         return Gaps(indices, self._in_units(means), self._in_units(bounds))
 
     def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
@@ -151,21 +152,20 @@ class LowRankFit(StoredFit):
         values = gaps.mean[None] if quantiles is None else gaps.quantiles
         if isinstance(data, DenseTensor):
             self._require_dense(len(values))
-            filled = values.new_empty(len(values), *data.y.shape)
-            for slab in slabs(data.y.shape):
+            filled = values.new_empty(len(values), *data.given_shape)
+            for slab in slabs(data.given_shape):
                 filled[(slice(None), *slab)] = data.given(slab)
             filled[(slice(None), *gaps.indices)] = values
         else:
-            known = ~data.y.values().isnan()
-            indices = torch.cat([data.y.indices()[:, known], gaps.indices], 1)
-            values = torch.cat(
-                [data.y.values()[known].to(values).expand(len(values), -1), values], 1
-            )
+            y = data.y
+            known = ~y.values().isnan()
+            indices = torch.cat([y.indices()[:, known], gaps.indices], 1)
+            values = torch.cat([y.values()[known].to(values).expand(len(values), -1), values], 1)
             level = torch.arange(len(values), device=values.device).repeat_interleave(
                 values.shape[1]
             )
             indices = torch.cat([level[None], indices.repeat(1, len(values))])
-            shape = len(values), *data.y.shape
+            shape = len(values), *data.given_shape
             filled = torch.sparse_coo_tensor(
                 indices, values.flatten(), shape, check_invariants=True
             )
@@ -183,29 +183,50 @@ class LowRankFit(StoredFit):
     ) -> Forecast:
         """Paths along the last axis of y. Its other axes, flattened, are the series.
 
-        smoothing: the weight of the last cycle; at 1 the mean repeats it. Default: the best so far.
+        smoothing: forecast by a weighted mean of the cycles, in which the last has this weight; at
+            1 it repeats. Default: by dynamic models, or without them the best weight so far.
         """
-        data, size = self._data, check_size(horizon, samples)
-        options, steps = data.options, self.steps
+        data, (horizon, samples) = self._data, check_size(horizon, samples)
         period = data.folding.cycle if data.folding else 1
-        shape = self.series, min(steps // period, cycles.MOST_CYCLES), period
+        shape = self.series, min(self.steps // period, cycles.MOST_CYCLES), period
         if shape[1] == 1:
             logging.getLogger("gputensor").warning(
                 "y has fewer than two whole cycles, so the paths have no change from cycle to cycle"
             )
-
-        def history(series: Tensor) -> Tensor:
-            last = torch.arange(steps - shape[1] * period, steps, device=options.device)
-            places = (series[:, None] * steps + last).flatten()
-            places = data.folding.fold_places(places) if data.folding else places
-            return mean_counts(self._graph, self._tables, places, options).view(-1, *shape[1:])
-
-        if smoothing is None:
-            smoothing = cycles.choose_smoothing(history, shape, options.device)
+        ahead, options = -(-horizon // period), data.options
+        size = 96 * samples * ahead * shape[1]
+        needs = {"the cycles' changes: use fewer samples or a shorter horizon": size}
+        require_memory("this forecast", needs, options.device)
+        if smoothing is not None:
+            smoothing = number("smoothing", smoothing, "[0, 1]")
         return cycles.simulate_cycles(
-            history, self._observe, shape, number("smoothing", smoothing, "[0, 1]"), size,
+            self._course(shape, ahead, smoothing), self._observe, shape, (horizon, samples),
             options.seed_for(seed), options, progress,
         )  # fmt: skip
+
+    def _cycles_of(
+        self, graph: Graph, tables: list[Tensor], first: int, count: int, series: Tensor
+    ) -> Tensor:
+        """[series, cycle, step]: the means from the step `first` on, past the data too."""
+        folding, indices = self._data.folding, graph.sizes[graph.modes[-1]]
+        period = folding.cycle if folding else 1
+        steps = indices * period - (folding.start if folding else 0)
+        wanted = torch.arange(first, first + count * period, device=series.device)
+        places = (series[:, None] * steps + wanted).flatten()
+        places = replace(folding, steps=steps).fold_places(places) if folding else places
+        return mean_counts(graph, tables, places, self._data.options).view(-1, count, period)
+
+    def _history(self, shape: tuple[int, int, int]) -> cycles.History:
+        first = self.steps - shape[1] * shape[2]
+        return partial(self._cycles_of, self._graph, self._tables, first, shape[1])
+
+    def _course(
+        self, shape: tuple[int, int, int], ahead: int, smoothing: float | None
+    ) -> cycles.Course:
+        history, device = self._history(shape), self._data.options.device
+        if smoothing is None:
+            smoothing = cycles.choose_smoothing(history, shape, device)
+        return cycles.level_course(history, smoothing, ahead, device)
 
     def _observe(self, means: Tensor, rng: Rng) -> Tensor:
         values = self._noise.draw(means, rng)

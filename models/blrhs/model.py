@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -12,17 +11,20 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.blrhs.fit import BLRHSFit
+from gputensor.models.blrhs.fit import BLRHSFit, fit_of
 from gputensor.models.blrhs.inference.ascent import Control
-from gputensor.models.blrhs.inference.updates import Posterior
-from gputensor.models.blrhs.low_rank import residual_noise, saved_fields, saved_tables
-from gputensor.models.blrhs.noise import estimate_noise
+from gputensor.models.blrhs.inference.packing import Columns, pack
+from gputensor.models.blrhs.inference.posterior import Posterior
+from gputensor.models.blrhs.inference.updates import Form
+from gputensor.models.blrhs.low_rank import saved_fields, saved_tables
+from gputensor.models.blrhs.procedure import run_procedure
 from gputensor.models.blrhs.selection import Candidate, Search
 from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Rank, Structure, check_rank
-from gputensor.models.blrhs.training import Trainer, predictive_tables
+from gputensor.models.blrhs.training import Trainer
 from gputensor.models.inputs.checks import (
     as_array,
+    flag,
     listed,
     number,
     one_of,
@@ -31,23 +33,35 @@ from gputensor.models.inputs.checks import (
 )
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import decode_settings
+from gputensor.models.storage.saving import decode_settings, unprefixed
 from gputensor.models.tensors.holdout import Fold, hold_out
 from gputensor.models.tensors.reading import CountTensor
 
-# The default candidates for a, as shares of the tensor's total.
-_STRENGTH_SHARES = (1e-4, 1e-3, 1e-2, 1e-1)
+PAPER: dict[str, Any] = {
+    "kernel": "poisson",
+    "missing": "latent",
+    "smooth": False,
+    "dynamic": False,
+}
+# A tensor with so many positive cells begins with these stochastic epochs.
+_LARGE, _STOCHASTIC_EPOCHS = 2**23, 3
 
 _log = logging.getLogger("gputensor")
 
 
 @dataclass(frozen=True, kw_only=True)
 class BLRHS(TensorSettings):
-    """A count tensor as Poisson draws around λ times a low-rank table of probabilities.
+    """A count tensor as draws around λ times a low-rank table of probabilities.
 
     rank: a whole number for CP, a tuple for Tucker, or a `Structure`. None selects one.
     candidates: such ranks to select among, in place of `rank`.
-    prior_strength: a, the prior's weight in counts; or several to select among. None tries four.
+    prior_strength: a, the prior's weight in counts; or several to select among. Default: a small
+        one beside smooth priors, and else the best of four.
+    kernel: the law of a count given its mean. Default: negative binomial, unless that would raise
+        the means of small cells.
+    missing: whether such cells are "left_out" of the likelihood, or are "latent" counts in it.
+    smooth: whether each index's prior follows its neighbours, its phase and the other components.
+    dynamic: whether forecasts come from dynamic models of the last mode's factors, with trends.
     criterion: "elbo", or "holdout", which also stops early. Default: "holdout" if y has gaps.
     combine: predict by the "average" of the restarts, or by the "best".
     seasons: nested periods by which the last axis is folded, such as (24, 7).
@@ -60,10 +74,25 @@ class BLRHS(TensorSettings):
     prior_strength: float | Sequence[float] | None = None
     criterion: Literal["elbo", "holdout"] | None = None
     combine: Literal["average", "best"] = "average"
+    kernel: Literal["negative_binomial", "poisson"] | None = None
+    missing: Literal["left_out", "latent"] = "left_out"
+    smooth: bool = True
+    dynamic: bool = True
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The model of the paper, changed by the settings given."""
+        return cls(**PAPER | settings)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("combine", self.combine, ("average", "best"))
+        one_of("missing", self.missing, ("left_out", "latent"))
+        set_fields(self, smooth=flag("smooth", self.smooth), dynamic=flag("dynamic", self.dynamic))
+        if self.kernel is not None:
+            one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
+        if self.kernel == "negative_binomial" and not has_counts(self):
+            raise InputError("the negative binomial kernel needs counts; give link='real' a scale")
         if self.criterion is not None:
             one_of("criterion", self.criterion, ("elbo", "holdout"))
         if self.rank is not None:
@@ -94,10 +123,11 @@ class BLRHS(TensorSettings):
         start: int = 0,
         restarts: int = 4,
         epochs: int = 1000,
-        tolerance: float = 1e-6,
+        stochastic_epochs: int | None = None,
+        tolerance: float = 1e-5,
         check_every: int = 10,
         holdout: float | None = None,
-        patience: int = 100,
+        patience: int = 50,
         memory_budget: float | None = None,
         device: str | torch.device | None = None,
         dtype: torch.dtype | None = None,
@@ -111,6 +141,8 @@ class BLRHS(TensorSettings):
         modes: names for the modes of the folded tensor.
         start: with seasons, the place of the first step in its cycle.
         epochs, tolerance: a run's most epochs, and the ELBO's relative change in one that ends it.
+        stochastic_epochs: how many of the first epochs update after each part of the tensor.
+            Default: 3 from 2²³ positive cells on.
         check_every: the epochs between evaluations of the ELBO and the held-out error.
         holdout: the share of cells to hide at a time. Default: a tenth, or a fifth of whole slices.
         patience: the epochs to wait for a better held-out error.
@@ -133,39 +165,35 @@ class BLRHS(TensorSettings):
         options.team.require_same("the shape of y, of which each is given all", data.shape)
         rng = options.rng(seed)
         folds = self._folds(data, holdout, rng)
-        trainer = Trainer(data, restarts, average, control, budget, seed, progress)
-        defaults = [share * data.totals.total for share in _STRENGTH_SHARES]
-        search = Search(trainer, folds, sizes, listed(self.prior_strength or defaults))
-        graph, ascent, rows = search.choose(self.candidates if self.rank is None else [self.rank])
-        if len(rows) > 1 and not (folds or has_counts(self)):
-            _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
-
-        gap_noise = None
-        if folds:
-            predict = trainer.held_out_means(graph, folds[0], restarts)
-            means = predict(ascent.posterior, ascent.elbo)[0]
-            gap_noise = estimate_noise(folds[0].values, means, has_counts(self))
-            ascent = trainer.absorb_held_out(graph, ascent)
-        if not ascent.settled and control.tolerance:
-            _log.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
-        tables = predictive_tables(
-            graph, ascent.posterior, data.marginals, None if average else ascent.elbo
-        )
-        data = copy(data)  # with what the team has worked out, for use without the team
-        set_fields(data, options=options.alone())
-        noise, widened = residual_noise(data, graph, tables, has_counts(self), rng)
-        history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
-        return BLRHSFit(
-            self, data, graph, tables, noise, gap_noise or widened, ascent.posterior, history,
-            int(ascent.epochs), bool(ascent.settled), rows,
+        if stochastic_epochs is None:
+            stochastic_epochs = _STOCHASTIC_EPOCHS * (data.totals.positive >= _LARGE)
+        dispersed = self.kernel != "poisson" and has_counts(self)
+        form = Form(dispersed, self.missing == "left_out", self.smooth)
+        trainer = Trainer(
+            data, form, restarts, average, control,
+            whole_number("stochastic_epochs", stochastic_epochs, least=0), budget, seed, progress,
         )  # fmt: skip
+        search = Search(trainer, folds, sizes, listed(self.prior_strength or ()))
+        ranks = self.candidates if self.rank is None else [self.rank]
+        outcome = run_procedure(search, ranks, self.kernel is None, has_counts(self))
+        if len(outcome.candidates) > 1 and not (folds or has_counts(self)):
+            _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
+        if not outcome.ascent.settled and control.tolerance:
+            _log.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
+        return fit_of(self, trainer, outcome)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> BLRHSFit:
         fields = saved_fields(self, options, header, tensors)
-        rest = (tensors[f"posterior.{name}"] for name in Posterior._fields[1:])
-        posterior = Posterior(saved_tables("posterior", fields[2], tensors), *rest)
+        own, graph = unprefixed("posterior", tensors), fields[2]
+        strength, prior_rate = own["strength"], own["prior_rate"]
+        # Format 1 has neither: its counts are Poisson, and its missing cells latent.
+        rate, dispersion = own.get("rate", prior_rate + 1), own.get("dispersion", 0 * strength)
+        posterior = Posterior(
+            pack(saved_tables("posterior", graph, tensors)), own["shape"], rate, dispersion,
+            strength, prior_rate, strength[:, None] / Columns(graph, options.device).table_size,
+        )  # fmt: skip
         rows = tuple(Candidate(*row) for row in decode_settings(header["candidates"], [Structure]))
         return BLRHSFit(
             *fields, posterior, tensors["elbo"], header["epochs"], header["converged"], rows

@@ -138,6 +138,8 @@ class Graph:
         for name in sorted(children ^ self.sizes.keys()):
             problem = "has no table" if name in modes else "is neither a mode nor latent"
             raise InputError(f"{name!r} {problem}; the modes are {', '.join(modes)}")
+        self.table_shapes = [self.shape(table.axes) for table in self.tables]
+        self.table_sizes = [math.prod(shape) for shape in self.table_shapes]
 
     def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
         return tuple(self.sizes[axis] for axis in axes)

@@ -43,6 +43,12 @@ def in_core(classes: Tensor, cells: int) -> Tensor:
     return torch.arange(cells, device=classes.device) < classes.prod(-1, keepdim=True)
 
 
+def _deviations(draws: Mapping[str, Tensor]) -> Tensor:
+    means = draws["predicted"].double()
+    excess = draws["dispersion"][..., None] * means.square() if "dispersion" in draws else 0
+    return (means + excess).mean((0, 1)).sqrt()
+
+
 class BTFSampler(RepeatingSampler):
     """Each chain goes on from the partitions at which its lag selection ended."""
 
@@ -65,11 +71,16 @@ class BTFSampler(RepeatingSampler):
         self.shares = self.classes.shape[2], chosen.members.shape[3], int(self.classes.max())
         series, count = rows.times.shape
         each, by_atom = {"series": series}, {"series": series, "atom": self.atoms}
+        differing = (chosen.classes != chosen.classes[:1]).any(2).any(0)
         self.variables = {
             "rates": Variable(by_atom, kept=False),
             "weights": Variable(by_atom, kept=False),
             "predicted": Variable(
-                each | {"probe": _PROBES}, monitored=True, added=True, own_laws=self._deviations
+                each | {"probe": _PROBES},
+                monitored=True,
+                added=True,
+                deviations=_deviations,
+                own_laws=differing[:, None],
             ),
             # Each chain has partitions of its own, and so its own law of these.
             "distinct_rates": Variable(each, monitored=True, decisive=False),
@@ -127,13 +138,6 @@ class BTFSampler(RepeatingSampler):
             state.classes, self.core
         )
         return (weights * rates[:, :, None]).sum(3)
-
-    def _deviations(self, draws: Mapping[str, Tensor]) -> Tensor:
-        """[series, probe]: at least those of the probed counts; NaN if all chains have one k."""
-        means, classes = draws["predicted"].double(), self.chosen.classes
-        excess = draws["dispersion"][..., None] * means.square() if "dispersion" in draws else 0
-        alike = (classes == classes[:1]).all(2).all(0)
-        return (means + excess).mean((0, 1)).sqrt().masked_fill(alike[:, None], math.nan)
 
     def report(self, state: Factorisation) -> dict[str, Tensor]:
         counts, totals = tally_cells(self.rows, state.cells, self.core)

@@ -22,8 +22,9 @@ class Variable(NamedTuple):
     pooled: bool = False  # too large to have for each chain: only one mean over all is kept
     decisive: bool = True  # whether the summary warns of it, if it is monitored; or only remarks
     added: bool = False  # whether a file of an earlier format may lack it
-    # From all draws: a count's deviation where each chain has its own law of this, and else NaN.
-    own_laws: Callable[[Mapping[str, Tensor]], Tensor] | None = None
+    # If it is the mean of a count: from all draws, at least that count's standard deviation.
+    deviations: Callable[[Mapping[str, Tensor]], Tensor] | None = None
+    own_laws: Tensor | None = None  # true where each chain samples a law of its own
 
 
 class Sampler(Protocol):

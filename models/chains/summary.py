@@ -17,6 +17,8 @@ _MIN_DRAWS = 4
 _FEW, _NARROW_RHAT, _NARROW_ESS = 0.02, 1.1, 25
 # A mean that is off by this share of a count's deviation takes a point off a 90% interval's cover.
 _MOST_ERROR = 0.2
+# Any count's mean may fail narrowly if its standard error is at most this share of that deviation.
+_HARMLESS_ERROR = 0.1
 _COLUMNS = ("mean", "sd", "rhat", "ess_bulk", "ess_tail")
 
 
@@ -80,24 +82,27 @@ class Diagnosis:
     def __init__(self, draws: Mapping[str, Tensor], variables: Mapping[str, Variable]) -> None:
         listed = {name: one for name, one in variables.items() if one.monitored and name in draws}
         self.names: list[str] = []
-        columns, noises, decisive = [], [], []
+        columns, noises, own_laws, decisive = [], [], [], []
         for name, variable in listed.items():
             own = draws[name].cpu().double().numpy()
             self.names += [f"{name}{list(at) if at else ''}" for at in np.ndindex(own.shape[2:])]
             columns.append(own.reshape(*own.shape[:2], -1))
-            noise = variable.own_laws(draws).cpu().numpy() if variable.own_laws else np.nan
+            noise = variable.deviations(draws).cpu().numpy() if variable.deviations else np.nan
+            laws = False if variable.own_laws is None else variable.own_laws.cpu().numpy()
             noises.append(np.broadcast_to(noise, own.shape[2:]).flatten())
+            own_laws.append(np.broadcast_to(laws, own.shape[2:]).flatten())
             decisive += [variable.decisive] * len(noises[-1])
         self.values = values = np.concatenate(columns, 2).transpose(2, 0, 1)
         self.decisive, noise = np.array(decisive) | (not any(decisive)), np.concatenate(noises)
         self.across = _mixing(values)
         self.judged = _Mixing(*(field.copy() for field in self.across))
         self.errors = np.zeros(len(values))  # of the chains' mean, in deviations of a count
-        if (apart := ~np.isnan(noise)).any():
+        if (apart := np.concatenate(own_laws)).any():
             means, spreads = values[apart].mean(2), values[apart].std(2, keepdims=True)
             within = (values[apart] - means[..., None]) / spreads.clip(min=1e-300)
             self.judged.rhat[apart], self.judged.ess[apart] = _mixing(within)
             self.errors[apart] = means.std(1, ddof=1) / values.shape[1] ** 0.5 / noise[apart]
+        self.harmless = values.std((1, 2)) / np.sqrt(self.judged.ess) <= _HARMLESS_ERROR * noise
 
     def _failing(self, limit: float, size: int) -> np.ndarray:
         return ~((self.judged.rhat <= limit) & (self.judged.ess >= size)) & self.decisive
@@ -108,7 +113,8 @@ class Diagnosis:
 
     @property
     def passes(self) -> bool:
-        few = self._failing(RHAT_LIMIT, MIN_ESS).sum() <= _FEW * self.decisive.sum()
+        failing = self._failing(RHAT_LIMIT, MIN_ESS) & ~self.harmless
+        few = failing.sum() <= _FEW * self.decisive.sum()
         return bool(few and not self._failing(_NARROW_RHAT, _NARROW_ESS).any())
 
     @property

@@ -11,6 +11,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.request import Request, SamplerOptions
 from gputensor.models.chains.sampler import Sampler
+from gputensor.models.inputs.traits import WarmStarting
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 
@@ -23,7 +24,7 @@ def own_chains(last: Mapping[str, Tensor], chains: int, rng: Rng) -> dict[str, T
     return {name: field[rng.first_row : rng.first_row + chains] for name, field in last.items()}
 
 
-class UpdatableFit(SampledFit):
+class UpdatableFit(SampledFit, WarmStarting):
     @abstractmethod
     def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> Sampler:
         """The sampler of the series continued by y, whose chains begin at the states `last`."""

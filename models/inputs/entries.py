@@ -1,5 +1,6 @@
 """A [series, time] matrix as the list of its cells that are not zero."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.inputs.observations import (
     Support,
     as_tensor,
@@ -22,6 +24,7 @@ class Entries(NamedTuple):
     places: Tensor  # [2, entry]: series and step, sorted, none twice
     values: Tensor  # [entry] float64; NaN is missing
     sparse: bool  # whether the caller's matrix was
+    modes: tuple[int, ...] = ()  # of a tensor, whose combinations are the series
 
 
 def is_sparse(y: Any) -> bool:
@@ -61,3 +64,26 @@ def read_entries(y: Any, support: Support, options: RunOptions) -> Entries:
         for entry in bad.nonzero()[:1, 0]:
             raise cell_error(problem, values[entry], *places[:, entry].tolist())
     return Entries(shape, places[:, values != 0], values[values != 0], True)
+
+
+def read_tensor_entries(y: Any, support: Support, options: RunOptions) -> Entries:
+    """Likewise for [mode, …, time], with any number of modes."""
+    y = y if is_sparse(y) else as_tensor("y", y, options.device)
+    if len(y.shape) <= 2:
+        return read_entries(y, support, options)
+    *modes, steps = y.shape
+    if not 0 < math.prod(y.shape) < 2**61:
+        raise InputError(f"y must have from one to 2**61 cells, not the shape {list(y.shape)}")
+    if is_sparse(y):
+        places, values = stored_entries(y, options.device)
+        strides = places.new_tensor([math.prod(modes[after + 1 :]) for after in range(len(modes))])
+        places = torch.stack([(places[:-1] * strides[:, None]).sum(0), places[-1]])
+        y = torch.sparse_coo_tensor(
+            places, values, (math.prod(modes), steps), check_invariants=True
+        )
+    try:
+        entries = read_entries(y if y.is_sparse else y.flatten(0, -2), support, options)
+    except CellError as error:
+        index = [*map(int, np.unravel_index(error.series or 0, modes)), error.step]
+        raise InputError(f"y{index}: {error.problem}") from None
+    return entries._replace(modes=tuple(modes))

@@ -50,9 +50,13 @@ def for_totals(model: object, fit: Any, groupings: Mapping[str, Any]) -> Any:
     return with_shocks(fit, groupings) if groupings and with_shocks else fit
 
 
+class WarmStarting:
+    """A fit whose `update` goes on from its state, and so differs a little from a new fit."""
+
+
 def is_filter(fit: object) -> bool:
-    """Whether its `update` gives what a new fit would, without the counts. A sampler's does not."""
-    return hasattr(fit, "update") and not hasattr(fit, "draws")
+    """Whether its `update` gives what a new fit would, without the counts."""
+    return hasattr(fit, "update") and not isinstance(fit, WarmStarting)
 
 
 def traits_of(model: object) -> Traits:

@@ -1,5 +1,6 @@
 """The data as the sampler sees them: positive cells, missing cells and missing steps."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from gputensor.models.inputs.checks import as_array, listed, position
 from gputensor.models.inputs.entries import Entries
 from gputensor.models.inputs.observations import nearest_observed
 from gputensor.models.running.memory import require_memory
+from gputensor.models.tensors.places import coordinates
 
 _BYTES_PER_GAP = 64
 
@@ -26,6 +28,7 @@ class Data:
     missing: Cells  # the missing cells of steps that are partly observed
     observed_steps: Tensor  # [time] bool: whether any cell is observed
     sparse: bool = False  # whether the caller's matrix was
+    modes: tuple[int, ...] = ()  # of a tensor, whose combinations are the series
 
     @cached_property
     def gaps(self) -> Cells:
@@ -34,7 +37,9 @@ class Data:
         (absent,) = (~self.observed_steps).nonzero(as_tuple=True)
         needs = {"the missing steps: leave some out": series * len(absent) * _BYTES_PER_GAP}
         require_memory("imputing", needs, absent.device)
-        whole = torch.arange(series, device=absent.device)[:, None] * steps + absent
+        whole = (
+            torch.arange(series * bool(len(absent)), device=absent.device)[:, None] * steps + absent
+        )
         partly = self.missing.feature * steps + self.missing.step
         flat = torch.cat([whole.flatten(), partly]).sort().values
         return Cells(flat // steps, flat % steps)
@@ -44,10 +49,14 @@ class Data:
         return nearest_observed(self.observed_steps)
 
     def filled(self, gap_values: Tensor) -> Tensor:
-        """[series, time], with these values in the gaps: sparse COO if the caller's was sparse."""
+        """y, with these values in the gaps: sparse COO if the caller's was sparse."""
         places = torch.cat([torch.stack(self.cells), torch.stack(self.gaps)], 1)
         values = torch.cat([self.values[0].to(gap_values.dtype), gap_values])
-        matrix = torch.sparse_coo_tensor(places, values, self.shape, check_invariants=True)
+        modes = self.modes or self.shape[:1]
+        places = torch.stack([*coordinates(places[0], modes), places[1]])
+        matrix = torch.sparse_coo_tensor(
+            places, values, (*modes, self.shape[1]), check_invariants=True
+        )
         return matrix.coalesce() if self.sparse else matrix.to_dense()
 
     def dense_at(self, series: Tensor, steps: Tensor) -> Tensor:
@@ -83,7 +92,7 @@ class Data:
 
     def tensors(self) -> dict[str, Tensor]:
         return {
-            "layout": torch.tensor([self.shape[0], self.sparse]),
+            "layout": torch.tensor([self.shape[0], self.sparse, *self.modes]),
             "cells": torch.stack(self.cells),
             "values": self.values[0],
             "missing": torch.stack(self.missing),
@@ -92,13 +101,17 @@ class Data:
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Data":
-        (series, sparse), observed = tensors["layout"].tolist(), tensors["observed_steps"]
+        (series, sparse, *modes), observed = tensors["layout"].tolist(), tensors["observed_steps"]
         cells, missing = Cells(*tensors["cells"]), Cells(*tensors["missing"])
         shape = series, len(observed)
+        if modes and math.prod(modes) != series:
+            raise InputError("the modes do not make up the series")
         for index, size in zip((*cells, *missing), shape * 2, strict=True):
             if ((index < 0) | (index >= size)).any():
                 raise InputError("a cell lies outside the matrix")
-        return cls(shape, cells, tensors["values"][None], missing, observed, bool(sparse))
+        return cls(
+            shape, cells, tensors["values"][None], missing, observed, bool(sparse), tuple(modes)
+        )
 
 
 def arrange(entries: Entries, missing_steps: Any) -> Data:
@@ -119,4 +132,5 @@ def arrange(entries: Entries, missing_steps: Any) -> Data:
         Cells(feature[partly], step[partly]),
         observed_steps,
         entries.sparse,
+        entries.modes,
     )

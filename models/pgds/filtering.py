@@ -54,16 +54,17 @@ def _evolved(belief: Belief, states: Parameters, concentration: float) -> Belief
 
 
 def step_laws(
-    states: Parameters, concentration: float, y: Tensor, binary: bool
+    states: Parameters, concentration: float, y: Tensor, effects: Tensor, binary: bool
 ) -> Iterator[StepLaw]:
-    """Yield the law of each step of y [series, time], given those before it."""
+    """Yield the law of each step of y [series, time], given those before it.
+
+    states: with the loadings and the dispersion of each series. effects: [state, time, component].
+    """
     mean = torch.cat([states.factors[:, -1], states.shocks[:, -1:]], 1)
-    belief, loadings = (
-        Belief(mean, 0 * mean.diag_embed()),
-        states.loadings * states.scale[..., None],
-    )
+    belief = Belief(mean, 0 * mean.diag_embed())
     identity = torch.eye(mean.shape[1] - 1, dtype=mean.dtype, device=mean.device)
-    for counts in y.T:
+    for counts, effect in zip(y.T, effects.expand(-1, y.shape[1], -1).unbind(1), strict=True):
+        loadings = states.loadings * (states.scale * effect)[:, None]
         mean, covariance = _evolved(belief, states, concentration)
         # The rates are linear in u, the factors times the shock.
         factors, shock = mean[:, :-1, None], mean[:, -1:, None]

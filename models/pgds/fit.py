@@ -13,7 +13,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.request import Request
 from gputensor.models.chains.updating import UpdatableFit
 from gputensor.models.inputs.checks import position, whole_number
-from gputensor.models.inputs.entries import Entries, read_entries
+from gputensor.models.inputs.entries import Entries, read_tensor_entries
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.inputs.run_options import check_continuation
 from gputensor.models.pgds.components import Components, Matching, pair_off
@@ -51,13 +51,13 @@ class PGDSFit(UpdatableFit):
     def _drawn(self, cells: Cells, count: int, rng: Rng) -> Tensor:
         """[cell, draw]: values of those cells, from each snapshot in turn."""
         states = self._parameters
-        rates = self._sampler.rates(cells, states).T[..., None]
+        rates = self._sampler.rates(self._sampler.modes.listed(cells), states).T[..., None]
         rates = rates.expand(-1, -1, -(-count // len(states.weights)))
         drawn = self._sampler.observe(rates, cells.feature, states, rng).flatten(1)
         return drawn[:, spread_draws(drawn.shape[1], count, drawn.device)]
 
     def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
-        """y as [series, time], its missing cells replaced by posterior means.
+        """y, with its missing cells replaced by posterior means.
 
         It is a sparse COO tensor if y was sparse.
         quantiles: replace them by these instead, as [level, ...]. One number adds no axis.
@@ -87,7 +87,11 @@ class PGDSFit(UpdatableFit):
         )
 
     def _later(self, y: Any) -> Entries:
-        entries = read_entries(y, self._sampler.link.support, self._options)
+        entries = read_tensor_entries(y, self._sampler.link.support, self._options)
+        if entries.modes != (modes := self._sampler.matrix.modes):
+            wanted = ", ".join([*map(str, modes or [self.series]), "steps"])
+            shape = [*(entries.modes or entries.shape[:1]), entries.shape[1]]
+            raise InputError(f"y must have the shape [{wanted}] to go on, not {shape}")
         check_continuation(entries.shape, self.series)
         return entries
 
@@ -112,15 +116,24 @@ class PGDSFit(UpdatableFit):
         )
 
     def _step_laws(self, y: Tensor) -> Iterator[StepLaw]:
-        states = self._sampler.for_later_steps(self._parameters)
-        return step_laws(states, self._sampler.concentration, y, self.model.link == "binary")
+        sampler, states = self._sampler, self._sampler.for_later_steps(self._parameters)
+        needs = {
+            "every series' loadings: forecast instead": 48 * self.series * states.weights.numel()
+        }
+        require_memory("this prediction", needs, self._options.device)
+        states = states._replace(
+            loadings=sampler.modes.of_series(states.loadings, slice(0, self.series)),
+            dispersion=states.dispersion.repeat_interleave(sampler.modes.inner, 1),
+        )
+        effects = sampler.effects(states, self.steps, y.shape[1])
+        return step_laws(states, sampler.concentration, y, effects, self.model.link == "binary")
 
     def one_step(self, y: Any = None) -> Marginals:
         """The law of each series at each step of a continuation y, given all earlier steps.
 
         It matches the mean and variance of a filter under each snapshot. Default: the next step.
         """
-        given = torch.zeros(self.series, 1) if y is None else y
+        given = torch.zeros(*self._sampler.modes.sizes, 1) if y is None else y
         laws = self._step_laws(self._dense(given, 8 * len(self._parameters.weights)))
         law = StepLaw(*(torch.stack(field).permute(2, 0, 1) for field in zip(*laws, strict=True)))
         if self.model.link == "binary":
@@ -163,12 +176,16 @@ class PGDSFit(UpdatableFit):
         """The posterior mean of the number of equally used components that the fit amounts to."""
         return self.means["effective_rank"].mean()
 
-    def components(self, *, chain: int | None = None, top: int = 10) -> Components:
-        """One chain's components, ranked by weight. Default: the chain that fits y best."""
+    def components(self, *, chain: int | None = None, top: int = 10, mode: int = 0) -> Components:
+        """One chain's components, ranked by weight. Default: the chain that fits y best.
+
+        mode: of a tensor, the one whose loadings and top features are given.
+        """
         likelihood = self.means["log_likelihood"]
         chain = position("chain", likelihood.argmax() if chain is None else chain, len(likelihood))
         weights, labels = self.means["weights"][chain].sort(descending=True, stable=True)
-        loadings = self.means["loadings"][chain][:, labels]
+        by_mode = self._sampler.modes.split(self.means["loadings"][chain][:, labels])
+        loadings = by_mode[position("mode", mode, len(by_mode))]
         courses = self.means["time_courses"][chain][:, labels]
         totals = courses.sum(0).clamp(min=torch.finfo(courses.dtype).tiny)
         return Components(
@@ -182,9 +199,17 @@ class PGDSFit(UpdatableFit):
             self.means["transition"][chain][labels][:, labels],
         )
 
+    def profiles(self, *, chain: int | None = None) -> tuple[Tensor, ...]:
+        """For each season, [phase, component], in the order of `components(chain=chain)`."""
+        if not self.model.seasons:
+            raise InputError("this fit has no profiles; give the model seasons")
+        found = self.components(chain=chain)
+        return self.means["profiles"][found.chain][:, found.labels].split(list(self.model.seasons))
+
     def match_components(self, *, chain: int | None = None) -> Matching:
         """Find each of `components(chain=chain)` in every chain, by its loadings."""
         reference, loadings = self.components(chain=chain), self.means["loadings"]
+        own = loadings[reference.chain][:, reference.labels]
         chunks = row_chunks(len(loadings), self._sampler.rank**2)
-        pairs = (pair_off(reference.loadings, loadings[chains]) for chains in chunks)
+        pairs = (pair_off(own, loadings[chains]) for chains in chunks)
         return Matching(reference.chain, *(torch.cat(parts) for parts in zip(*pairs, strict=True)))

@@ -1,6 +1,7 @@
 """The Poisson–gamma dynamical system, as users see it."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
@@ -10,28 +11,34 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
-from gputensor.models.inputs.checks import whole_number
-from gputensor.models.inputs.entries import read_entries
+from gputensor.models.inputs.checks import listed, whole_number
+from gputensor.models.inputs.entries import read_tensor_entries
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.models.pgds.links import LINKS, observe_bursts
+from gputensor.models.pgds.modes import Modes
+from gputensor.models.pgds.moves.profiles import effects
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import PAPER, Settings, parameter_axes, rank_for, shown
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
+from gputensor.models.tensors.folding import Folding
 
 
 @dataclass(frozen=True, kw_only=True)
 class PGDS(Settings, OwnModel):
     """Counts y[v, t] of the mean δ Σₖ φ[v, k] θ[t, k], with θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀).
 
+    In a tensor [mode, …, time], φ is the product of one loading for each mode.
+
     rank: K, the most components that may be used. Default: the least of 100, series and steps.
     link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
     kernel: the law of a count given its mean. The negative binomial learns each series' dispersion.
+    seasons: nested periods, such as (24, 7). Each component has its own profile over their phases.
     stationary: whether all steps share the scale δ.
     shocks: whether a shared scale is multiplied by passing shocks, which all series feel.
     reverting: whether the factors are drawn back to their own means, at a learnt pace.
@@ -62,7 +69,7 @@ class PGDS(Settings, OwnModel):
     ) -> PGDSFit:
         """Sample the posterior, in warmup + draws × thin sweeps of each chain.
 
-        y: [series, time]; dense, SciPy sparse or torch sparse. NaN is missing.
+        y: [series, time] or [mode, …, time]; dense, SciPy sparse or torch sparse. NaN is missing.
         missing_steps: steps to treat as missing, though y has values there.
         effective_size: go on, in ever longer rounds, until the chains agree and the draws are worth
             so many independent ones. max_sweeps caps that; by default at 16 times the first round.
@@ -74,8 +81,11 @@ class PGDS(Settings, OwnModel):
         """
         request = Request(y, chains, warmup, draws, thin, run)
         options = request.options
-        entries = read_entries(y, self._traits.support, options)
-        size = 8 * sum(entries.shape) * rank_for(self, *entries.shape)
+        entries = read_tensor_entries(y, self._traits.support, options)
+        if self.seasons:
+            Folding.checked(self.seasons, 0, entries.shape[1])
+        indices = sum(entries.modes or entries.shape[:1]) + entries.shape[1]
+        size = 8 * indices * rank_for(self, *entries.shape)
         needs = {"one chain's state: leave out empty series or steps, or lower the rank": size}
         require_memory("this run", needs, options.device)
         data = arrange(entries, missing_steps)
@@ -84,7 +94,7 @@ class PGDS(Settings, OwnModel):
 
     def simulate(
         self,
-        series: int,
+        series: int | Sequence[int],
         steps: int,
         *,
         samples: int = 1,
@@ -96,28 +106,35 @@ class PGDS(Settings, OwnModel):
     ) -> Simulation:
         """Draw parameters from the prior, and y [sample, series, time] from them.
 
+        series: their number, or the sizes of a tensor's modes.
         given: parameters to hold fixed, by their names in a fit's `means`. The draws are
             of the paper's model, unless it has `dispersion`, `shocks` or `retention`.
         """
         options = RunOptions.resolve(None, device, dtype, backend, seed)
-        series, steps = whole_number("series", series), whole_number("steps", steps)
+        modes = Modes(tuple(whole_number("series", size) for size in listed(series) or [0]))
+        series, steps = math.prod(modes.sizes), whole_number("steps", steps)
         samples, rank = whole_number("samples", samples), rank_for(self, series, steps)
         size = 32 * samples * (series * steps + (series + steps + rank) * rank)
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
-        axes = parameter_axes(self, series, steps)
+        axes = parameter_axes(self, modes.sizes, steps)
         for name in ("shock_sd", "shock_memory"):
             axes.pop(name, None)
-        fixed = read_parameters(given, axes, samples, options.device)
+        fixed = read_parameters(given, axes, modes.sizes, samples, options.device)
         rng = options.rng(options.seed_for(None))
-        drawn = sample_prior(self, samples, series, steps, fixed, rng)
-        rates = drawn.loadings @ ((drawn.scale * drawn.shocks)[..., None] * drawn.factors).mT
+        drawn = sample_prior(self, samples, modes.sizes, steps, fixed, rng)
+        courses = (drawn.scale * drawn.shocks)[..., None] * drawn.factors
+        courses = courses * effects(drawn.profiles, self.seasons, 0, steps)
+        rates = modes.of_series(drawn.loadings, slice(0, series)) @ courses.mT
         if "dispersion" in fixed:
-            y = observe_bursts(rates, drawn.dispersion[..., None], rng)
+            y = observe_bursts(
+                rates, drawn.dispersion.repeat_interleave(modes.inner, 1)[..., None], rng
+            )
         else:
             y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
-        used = {name: own for name, own in axes.items() if name in fixed or name not in drawn.added}
-        return Simulation(y, shown(drawn, used)).to(options.dtype)
+        unused = set(drawn.added) - {"profiles", *fixed}
+        used = {name: own for name, own in axes.items() if name not in unused}
+        return Simulation(y.unflatten(1, modes.sizes), shown(drawn, used)).to(options.dtype)
 
     @property
     def _traits(self) -> Traits:

@@ -25,6 +25,7 @@ def _future_scaled_factors(
     for step in range(horizon):
         shape = concentration * next_means(states, factors)
         factors = future[:, :, step] = draws.log_gamma(shape, rng).exp() / concentration
+    future *= sampler.effects(states, sampler.matrix.shape[1], horizon)[:, None]
     if has_shocks(sampler.settings):
         logs = states.shocks[:, -1:].log().expand(-1, paths)
         for step in range(horizon):
@@ -63,8 +64,9 @@ def simulate_paths(
     ).flatten(1, 2)
 
     def draw(rows: slice) -> Tensor:
-        rates = (states.loadings[:, rows] @ future.mT).transpose(0, 1)
-        values = sampler.observe(rates, rows, states, options.rng(seed, rows.start))
+        rates = (sampler.modes.of_series(states.loadings, rows) @ future.mT).transpose(0, 1)
+        numbers = torch.arange(rows.start, rows.stop, device=options.device)
+        values = sampler.observe(rates, numbers, states, options.rng(seed, rows.start))
         by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
         return by_path.flatten(0, 1)[:samples].to(options.dtype)
 

@@ -19,13 +19,14 @@ from gputensor.models.pgds import starts
 from gputensor.models.pgds.components import effective_rank
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS, burst_log_odds, observe_bursts
-from gputensor.models.pgds.moves import conditionals, shocks
+from gputensor.models.pgds.modes import Listed, Modes, products
+from gputensor.models.pgds.moves import conditionals, profiles, shocks
 from gputensor.models.pgds.moves.bursts import (
     Bursts,
     SeriesSums,
     bursts_per_count,
     exposed_shares,
-    sample_exposed_loadings,
+    sample_exposed_columns,
 )
 from gputensor.models.pgds.moves.rescaling import rescale
 from gputensor.models.pgds.moves.retention import move_retention
@@ -48,37 +49,62 @@ from gputensor.models.pgds.settings import (
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
 _RECENT_SCALES = 10
-_LARGE = "loadings", "factors", "dispersion", "shocks"
+_SEASON_SWEEPS = 60
+_LARGE = "loadings", "profiles", "factors", "dispersion", "shocks"
 
 
 class PGDSSampler:
-    """units: [series], in which the real link measures each. Default: its mean positive value."""
+    """units: for each index of the first mode, that in which the real link measures its values.
+    Default: their positive ones' mean. centres: of the profiles' prior. Default: the totals'.
+    """
 
     usual_snapshots = 32  # its states are large
     last: Mapping[str, Tensor] | None = None  # the states from which the chains go on, if any
 
     def __init__(
-        self, settings: Settings, data: Data, *, fused: bool, units: Tensor | None = None
+        self,
+        settings: Settings,
+        data: Data,
+        *,
+        fused: bool,
+        units: Tensor | None = None,
+        centres: Tensor | None = None,
     ) -> None:
         self.settings, self.matrix, self.fused = settings, data, fused
         self.link, self.rank = LINKS[settings.link], rank_for(settings, *data.shape)
-        self.axes = parameter_axes(settings, *data.shape)
-        cells = len(data.cells.step)
-        self.values, self.units = data.values, data.values.new_ones(data.shape[0])
+        self.modes = modes = Modes(data.modes or data.shape[:1])
+        self.axes = parameter_axes(settings, modes.sizes, data.shape[1])
+        self.seen, self.missing = modes.listed(data.cells), modes.listed(data.missing)
+        cells, owners, first = len(data.cells.step), self.seen.owners, modes.sizes[0]
+        self.values, self.units = data.values, data.values.new_ones(first)
         if settings.link == "real":
-            self.units = _mean_positive_values(data) if units is None else units
-            relative = (data.values / self.units[data.cells.feature]).clamp(min=MIN_POSITIVE)
+            self.units = (
+                _mean_positive_values(data.values, owners.feature, first)
+                if units is None
+                else units
+            )
+            relative = (data.values / self.units[owners.feature]).clamp(min=MIN_POSITIVE)
             self.values = relative * (data.values > 0)
         self.concentration = fixed_concentration(settings)
-        self.bursts = (
-            Bursts(data.cells, data.values, data.shape[0]) if has_bursts(settings) else None
-        )
+        self.bursts = Bursts(owners, data.values, first) if has_bursts(settings) else None
+        if self.bursts:
+            places = self.bursts.places
+            self.repeated = modes.listed(Cells(*(index[places] for index in data.cells)))
+        if centres is None:
+            totals = starts.relative_totals(data, self.values)
+            centres = profiles.common_profiles(settings.seasons, totals, data.observed_steps)
+        self.profiles = profiles.Profiles(settings.seasons, data.shape[1], centres)
         self.latest = data.observed_steps.nonzero()[-_RECENT_SCALES:, 0]
-        self.missing_sums = SeriesSums(data.missing, data.shape[0])
+        self.missing_sums = SeriesSums(self.missing.owners, first)
         probes = torch.arange(min(_PROBES, cells), device=data.values.device)
         probes = probes * cells // min(_PROBES, max(cells, 1))
-        self.probes = Cells(*(index[probes] for index in data.cells))
-        self.ahead = Cells(self.probes.feature, torch.zeros_like(self.probes.step))
+        probed = Cells(*(index[probes] for index in data.cells))
+        self.probes = modes.listed(probed)
+        self.ahead = modes.listed(probed._replace(step=torch.zeros_like(probed.step)))
+
+    @cached_property
+    def gaps(self) -> Listed:
+        return self.modes.listed(self.matrix.gaps)
 
     @property
     def data(self) -> dict[str, Tensor]:
@@ -94,10 +120,17 @@ class PGDSSampler:
             "time_courses": Variable(self.axes["factors"], kept=False),
             "log_likelihood": Variable({}, monitored=True, decisive=False),
             "effective_rank": Variable({}, monitored=True, decisive=False),
-            "predicted": Variable({"place": len(self.ahead.step)}, monitored=True, added=True),
-            "fitted": Variable({"probe": len(self.probes.step)}, monitored=True),
+            "predicted": self._probed("predicted", "place")._replace(added=True),
+            "fitted": self._probed("fitted", "probe"),
             "imputed": Variable({"gap": len(self.matrix.gaps.step)}, kept=False),
         }
+
+    def _probed(self, name: str, axis: str) -> Variable:
+        def deviations(draws: Mapping[str, Tensor]) -> Tensor:
+            return draws[name].mean((0, 1)).sqrt()
+
+        counted = deviations if self.settings.link == "count" else None
+        return Variable({axis: len(self.probes.cells.step)}, monitored=True, deviations=counted)
 
     @property
     def state_bytes(self) -> int:
@@ -105,8 +138,10 @@ class PGDSSampler:
 
     @property
     def working_bytes(self) -> int:
-        (series, steps), cells = self.matrix.shape, len(self.matrix.cells.step)
-        per_component = 6 * series + 20 * steps + 8 * self.rank
+        steps, cells = self.matrix.shape[1], len(self.matrix.cells.step)
+        lists = self.seen, self.missing, self.gaps
+        rows = sum(self.modes.sizes) + max(len(one.places[0]) if one.places else 0 for one in lists)
+        per_component = 6 * rows + (26 if self.settings.seasons else 20) * steps + 8 * self.rank
         per_cell = (3 if self.settings.link == "count" and not self.bursts else 12) * cells
         numbers = per_component * self.rank + per_cell + 5 * len(self.matrix.gaps.step)
         if not self.fused:
@@ -115,13 +150,12 @@ class PGDSSampler:
 
     @cached_property
     def _low_rank(self) -> tuple[Tensor, Tensor] | None:
-        return (
-            starts.low_rank_start(self.matrix, self.rank) if self.settings.link == "count" else None
-        )
+        plain = self.settings.link == "count" and not self.settings.seasons
+        return starts.low_rank_start(self.matrix, self.rank) if plain else None
 
     def start(self, chains: int, rng: Rng) -> Parameters:
         """A state of the data's scale. A draw from the vague prior could be far from it."""
-        (series, steps), rank, values = self.matrix.shape, self.rank, self.values
+        steps, rank, values = self.matrix.shape[1], self.rank, self.values
         settings, observed = self.settings, self.matrix.observed_steps.sum()
         if self.last:
             state = starts.lengthened(
@@ -137,9 +171,13 @@ class PGDSSampler:
         if settings.link == "real":
             link_rate = _link_rate_by_moments(values, self.matrix.cells.feature)
         total = (link_rate * values.sum()).clamp(min=1) / observed
-        half = starts.relative_totals(self.matrix, values).sqrt()
+        centres = self.profiles.centres[None, :, None]
+        usual = profiles.effects(centres, settings.seasons, 0, steps)[0, :, 0]
+        half = (starts.relative_totals(self.matrix, values) / usual).sqrt()
+        loadings = [draws.dirichlet_columns_(ones(size, rank), rng) for size in self.modes.sizes]
         fields = {
-            "loadings": draws.dirichlet_columns_(ones(series, rank), rng),
+            "loadings": torch.cat(loadings, 1),
+            "profiles": ones(1, rank) * centres,
             "factors": draws.gamma(ones(steps, rank), 1.0, rng) * half[:, None],
             "transition": (ones(rank, rank) / rank + torch.eye(rank, device=values.device)) / 2,
             "weights": ones(rank),
@@ -157,17 +195,37 @@ class PGDSSampler:
         if settings.reverting:
             fields["retention"] = ones(1) * 0.9
         if self.bursts:
-            fields["dispersion"] = ones(1) * self.bursts.first_dispersion(observed)
+            fields["dispersion"] = ones(1) * self.bursts.first_dispersion(
+                observed * self.modes.inner
+            )
         if self._low_rank:
             fields = starts.alive_from(self._low_rank, fields)
             if settings.concentration is None:
                 fields["concentration"] = ones(1) * self._low_rank[1].mean().round().clamp(min=1)
-        return with_plain_defaults(fields)
+        state = with_plain_defaults(fields, self.modes.sizes[0])
+        return self._with_seasons_found(state, rng) if settings.seasons else state
+
+    def _with_seasons_found(self, state: Parameters, rng: Rng) -> Parameters:
+        """Free factors would take up the seasons before the profiles can, and keep them for long.
+
+        So the first sweeps give each component one factor for all steps.
+        """
+        state = state._replace(factors=state.factors[:, :1].expand_as(state.factors).contiguous())
+        for _ in range(_SEASON_SWEEPS):
+            state, tally = self._allocate(state, rng)
+            state, shares = self._sample_loadings(state, tally.by_feature, rng)
+            expected = (self._totals(state)[:, None] * shares).clamp(min=MIN_POSITIVE)
+            growth = (tally.by_step.sum(1, keepdim=True) + 1) / (expected + 1)
+            state = state._replace(factors=state.factors * growth)
+            state, _ = self._sample_profiles(state, tally.by_step, shares, rng)
+        return state
 
     def sweep(self, state: Parameters, rng: Rng) -> Parameters:
         """Π and Θ are integrated out from the backward pass on, so the order is fixed."""
         state, tally = self._allocate(state, rng)
         state, shares = self._sample_loadings(state, tally.by_feature, rng)
+        if self.settings.seasons:
+            state, shares = self._sample_profiles(state, tally.by_step, shares, rng)
         state = self._sample_scale(state, tally.by_step, shares, rng)
         state, messages = self._pass_backward(state, tally.by_step, shares, rng)
         state, logs = self._sample_dynamics(state, messages, rng)
@@ -177,50 +235,79 @@ class PGDSSampler:
 
     def _allocate(self, state: Parameters, rng: Rng) -> tuple[Parameters, Tally]:
         """Draw the latent counts with what links them to y, and share all out."""
-        data, loadings, counts = self.matrix, state.loadings, self.values
-        unseen = self.rates(data.missing, state) if len(data.missing.step) else None
+        seen, missing, counts = self.seen, self.missing, self.values
+        unseen = self.rates(missing, state) if len(missing.cells.step) else None
         if self.bursts:
-            rates = self.rates(self.bursts.repeated, state)
-            totals = (loadings * self._totals(state)[:, None]).sum(2)
+            rates = self.rates(self.repeated, state)
+            totals = (self.modes.split(state.loadings)[0] * self._totals(state)[:, None]).sum(2)
             if unseen is not None:
                 totals = (totals - self.missing_sums(unseen)).clamp(min=0)
             dispersion = self.bursts.sample_dispersion(state.dispersion, rates, totals, rng)
             counts = self.bursts.sample_counts(dispersion, rates, rng)
             state = state._replace(dispersion=dispersion)
         elif self.settings.link != "count":
-            counts = self.link.latent(counts, self.rates(data.cells, state), state.link_rate, rng)
+            counts = self.link.latent(counts, self.rates(seen, state), state.link_rate, rng)
         # With no positive value, c would keep a prior under which 1/c has no mean.
-        if self.settings.link == "real" and len(data.cells.step):
+        if self.settings.link == "real" and len(seen.cells.step):
             strength = self.settings.hyperprior_strength
             link_rate = conditionals.sample_link_rate(counts, self.values, strength, rng)
             state = state._replace(link_rate=link_rate)
-        tally = Tally(loadings.new_zeros(loadings.shape), loadings.new_zeros(state.factors.shape))
+        tally = Tally(*(one.new_zeros(one.shape) for one in (state.loadings, state.factors)))
         if unseen is not None:
-            exposure = bursts_per_count(state.dispersion)[:, data.missing.feature]
-            drawn = draws.poisson(unseen * exposure, rng)
-            allocate(data.missing, drawn, loadings, state.factors, tally, rng)
-        allocate(data.cells, counts, loadings, state.factors, tally, rng)
+            exposure = bursts_per_count(state.dispersion)[:, missing.owners.feature]
+            self._share_out(missing, draws.poisson(unseen * exposure, rng), state, tally, rng)
+        self._share_out(seen, counts, state, tally, rng)
         return state, tally
+
+    def _share_out(
+        self, listed: Listed, counts: Tensor, state: Parameters, tally: Tally, rng: Rng
+    ) -> None:
+        rows = products(state.loadings, listed.places)
+        own = tally._replace(by_feature=torch.zeros_like(rows)) if listed.places else tally
+        allocate(listed.cells, counts, rows, state.factors * self.effects(state), own, rng)
+        for places in listed.places:  # sums of whole numbers, so their order does not matter
+            tally.by_feature.index_add_(1, places, own.by_feature)
 
     def _sample_loadings(
         self, state: Parameters, counts: Tensor, rng: Rng
     ) -> tuple[Parameters, Tensor]:
-        """Also returns the latent counts [chain, component] that one unit of a factor makes."""
-        concentration = loading_prior(self.settings, self.matrix.shape[0])
-        if not self.bursts:
-            loadings = conditionals.sample_loadings(counts, concentration, rng)
-            return state._replace(loadings=loadings), torch.ones_like(state.weights)
-        exposure, totals = bursts_per_count(state.dispersion), self._totals(state)
-        loadings = sample_exposed_loadings(
-            counts, state.loadings, exposure, totals, concentration, rng
+        """Also returns the latent counts [chain, 1, component] that one unit of a factor makes.
+
+        Every other mode's loadings sum to one, so only the first mode meets unequal exposures.
+        """
+        drawn, shares = [], torch.ones_like(state.weights)
+        for own, old in zip(
+            self.modes.split(counts), self.modes.split(state.loadings), strict=True
+        ):
+            concentration = loading_prior(self.settings, own.shape[1])
+            if drawn or not self.bursts:
+                drawn.append(conditionals.sample_loadings(own.contiguous(), concentration, rng))
+                continue
+            each, prior = (
+                bursts_per_count(state.dispersion),
+                old.new_full((old.shape[1], 1), concentration),
+            )
+            exposure = each[..., None] * self._totals(state)[:, None]
+            drawn.append(sample_exposed_columns(own.contiguous(), old, exposure, prior, rng))
+            shares = exposed_shares(drawn[0], each)
+        loadings = torch.cat(drawn, 1) if drawn[1:] else drawn[0]
+        return state._replace(loadings=loadings), shares[:, None]
+
+    def _sample_profiles(
+        self, state: Parameters, counts: Tensor, shares: Tensor, rng: Rng
+    ) -> tuple[Parameters, Tensor]:
+        """Also returns the shares with the seasons in them, as [chain, time, component]."""
+        exposure = (
+            self._scales(state) * self.matrix.observed_steps[:, None] * state.factors * shares
         )
-        return state._replace(loadings=loadings), exposed_shares(loadings, exposure)
+        state = state._replace(profiles=self.profiles.sample(state.profiles, counts, exposure, rng))
+        return state, shares * self.effects(state)
 
     def _sample_scale(
         self, state: Parameters, counts: Tensor, shares: Tensor, rng: Rng
     ) -> Parameters:
         settings, strength = self.settings, self.settings.hyperprior_strength
-        exposure = (state.factors * shares[:, None]).sum(2) * self.matrix.observed_steps
+        exposure = (state.factors * shares).sum(2) * self.matrix.observed_steps
         totals = counts.sum(2)
         if has_shocks(settings):
             state = shocks.sample_shocks(totals, exposure, state, rng)
@@ -234,11 +321,11 @@ class PGDSSampler:
         self, state: Parameters, counts: Tensor, shares: Tensor, rng: Rng
     ) -> tuple[Parameters, Messages]:
         """A missing step has no exposure, which integrates its counts out. λ moves here too."""
-        concentration, largest = self.concentration, shares.amax(1, keepdim=True)
+        concentration, largest = self.concentration, shares.amax(2)
         scale = state.scale * state.shocks * self.matrix.observed_steps
-        if self.bursts:
+        if self.bursts or self.settings.seasons:
             # The pass needs one exposure for all components, so the others' is topped up.
-            lacking = scale[..., None] * state.factors * (largest - shares)[:, None]
+            lacking = scale[..., None] * state.factors * (largest[..., None] - shares)
             counts += draws.poisson(lacking, rng)
         last_exposure = torch.zeros_like(scale[:, 0])
         if self.settings.steady_state:
@@ -280,18 +367,29 @@ class PGDSSampler:
         """[chain, component]: Σ δθ over the observed steps."""
         return (self._scaled_factors(state) * self.matrix.observed_steps[:, None]).sum(1)
 
-    def _scaled_factors(self, state: Parameters) -> Tensor:
-        """δ θ. The δ of a missing step knows only its prior, so its neighbours' stand in for it."""
+    def effects(self, state: Parameters, first: int = 0, count: int | None = None) -> Tensor:
+        """Of the seasons. Default: at the fitted steps."""
+        seasons = self.settings.seasons if state.profiles.shape[1] else ()
+        return profiles.effects(state.profiles, seasons, first, count or self.matrix.shape[1])
+
+    def _scales(self, state: Parameters) -> Tensor:
+        """δ s. The δ of a missing step knows only its prior, so its neighbours' stand in for it."""
         scale = state.scale
         if scale.shape[1] > 1:
             scale = scale[:, self.matrix.neighbours].mean(1)
-        return (scale * state.shocks)[..., None] * state.factors
+        return (scale * state.shocks)[..., None]
 
-    def rates(self, cells: Cells, state: Parameters) -> Tensor:
-        return cell_rates(cells, state.loadings, self._scaled_factors(state), fused=self.fused)
+    def _scaled_factors(self, state: Parameters) -> Tensor:
+        scaled = self._scales(state) * state.factors
+        return scaled * self.effects(state) if state.profiles.shape[1] else scaled
 
-    def _means(self, cells: Cells, state: Parameters) -> Tensor:
-        return self.link.mean(self.rates(cells, state), state.link_rate) * self.units[cells.feature]
+    def rates(self, listed: Listed, state: Parameters) -> Tensor:
+        rows = products(state.loadings, listed.places)
+        return cell_rates(listed.cells, rows, self._scaled_factors(state), fused=self.fused)
+
+    def _means(self, listed: Listed, state: Parameters) -> Tensor:
+        means = self.link.mean(self.rates(listed, state), state.link_rate)
+        return means * self.units[listed.owners.feature]
 
     def for_later_steps(self, state: Parameters) -> Parameters:
         """A varying scale has only its vague prior there, so the latest stand in, as shocks."""
@@ -308,24 +406,30 @@ class PGDSSampler:
         state = self.for_later_steps(state)
         mean, variance = shocks.next_shock_moments(state, state.shocks[:, -1:].log(), 0.0)
         factors = next_means(state, state.factors[:, -1:])
-        return state._replace(factors=factors, shocks=(mean + variance / 2).exp())
+        return state._replace(
+            factors=factors * self.effects(state, self.matrix.shape[1], 1),
+            shocks=(mean + variance / 2).exp(),
+            profiles=state.profiles[:, :0],
+        )
 
-    def observe(self, rates: Tensor, rows: Tensor | slice, states: Parameters, rng: Rng) -> Tensor:
+    def observe(self, rates: Tensor, series: Tensor, states: Parameters, rng: Rng) -> Tensor:
         """Values of some series, from their rates [row, state, any]."""
+        rows = series // self.modes.inner
         if self.bursts:
             return observe_bursts(rates, states.dispersion.T[rows, :, None], rng)
         return self.link.observe(rates, states.link_rate, rng) * self.units[rows, None, None]
 
     def _log_likelihood(self, state: Parameters) -> Tensor:
-        data, rates = self.matrix, self.rates(self.matrix.cells, state)
+        owners, rates = self.seen.owners.feature, self.rates(self.seen, state)
+        first = self.modes.split(state.loadings)[0]
         exposure = bursts_per_count(state.dispersion)
         if self.bursts:
-            log_odds = burst_log_odds(self.values, rates, state.dispersion[:, data.cells.feature])
+            log_odds = burst_log_odds(self.values, rates, state.dispersion[:, owners])
         else:
             log_odds = self.link.log_odds(self.values, rates, state.link_rate)
-        expected = (exposed_shares(state.loadings, exposure) * self._totals(state)).sum(1)
-        unseen = (self.rates(data.missing, state) * exposure[:, data.missing.feature]).sum(1)
-        return log_odds.sum(1) - self.units.log()[data.cells.feature].sum() - expected + unseen
+        expected = (exposed_shares(first, exposure) * self._totals(state)).sum(1)
+        unseen = (self.rates(self.missing, state) * exposure[:, self.missing.owners.feature]).sum(1)
+        return log_odds.sum(1) - self.units.log()[owners].sum() - expected + unseen
 
     def report(self, state: Parameters) -> dict[str, Tensor]:
         return shown(state, self.axes) | {
@@ -334,14 +438,13 @@ class PGDSSampler:
             "effective_rank": effective_rank(self._totals(state)),
             "fitted": self._means(self.probes, state),
             "predicted": self._means(self.ahead, self._next(state)),
-            "imputed": self._means(self.matrix.gaps, state),
+            "imputed": self._means(self.gaps, state),
         }
 
 
-def _mean_positive_values(data: Data) -> Tensor:
+def _mean_positive_values(values: Tensor, feature: Tensor, series: int) -> Tensor:
     """[series]. A series without one takes the least of the others'."""
-    feature, series = data.cells.feature, data.shape[0]
-    totals = data.values.new_zeros(series).index_add_(0, feature, data.values[0])
+    totals = values.new_zeros(series).index_add_(0, feature, values[0])
     means = totals / feature.bincount(minlength=series)
     return means.where(totals > 0, means[totals > 0].min() if len(feature) else 1.0)
 

@@ -1,6 +1,7 @@
 """The settings and the parameters of the model."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -11,6 +12,7 @@ from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
 from gputensor.models.pgds.links import LINKS
+from gputensor.models.tensors.folding import check_seasons
 
 MAX_DEFAULT_RANK = 100
 # The prior mean of a learnt τ₀. It is vague: smooth factors need thousands.
@@ -31,6 +33,7 @@ class Settings:
     rank: int | None = None
     link: Literal["count", "binary", "real"] = "count"
     kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    seasons: Sequence[int] = ()
     stationary: bool = True
     shocks: bool = True
     reverting: bool = True
@@ -52,6 +55,7 @@ class Settings:
         set_fields(
             self,
             rank=None if self.rank is None else whole_number("rank", self.rank),
+            seasons=check_seasons(() if self.seasons is None else self.seasons),
             stationary=flag("stationary", self.stationary),
             shocks=flag("shocks", self.shocks),
             reverting=flag("reverting", self.reverting),
@@ -65,7 +69,7 @@ class Settings:
 class Parameters(NamedTuple):
     """The state of some chains, in float64. The latent counts are drawn afresh in each sweep."""
 
-    loadings: Tensor  # Φ: [chain, series, component]; each component's sum to one
+    loadings: Tensor  # Φ: [chain, series, component]; each component's sum to one in each mode
     factors: Tensor  # Θ: [chain, time, component]
     transition: Tensor  # Π: [chain, component, source]; each source's sum to one
     weights: Tensor  # ν: [chain, component]
@@ -79,22 +83,24 @@ class Parameters(NamedTuple):
     shock_memory: Tensor  # ρ
     retention: Tensor  # λ; 1 if the factors do not revert
     concentration: Tensor  # a learnt τ₀, in whose inverse the factors are measured; or else 1
+    profiles: Tensor  # ψ: [chain, phase, component], the periods one after another
 
     @property
     def added(self) -> tuple[str, ...]:
         return self._fields[self._fields.index("dispersion") :]
 
 
-def with_plain_defaults(fields: Mapping[str, Tensor]) -> Parameters:
+def with_plain_defaults(fields: Mapping[str, Tensor], first_mode: int | None = None) -> Parameters:
     """Those that the paper's model lacks take the values at which they do nothing."""
     ones = torch.ones_like(fields["persistence"])
     plain = {
-        "dispersion": torch.zeros_like(fields["loadings"][..., 0]),
+        "dispersion": torch.zeros_like(fields["loadings"][:, :first_mode, 0]),
         "shocks": torch.ones_like(fields["factors"][..., 0]),
         "shock_sd": 0 * ones,
         "shock_memory": 0 * ones,
         "retention": ones,
         "concentration": ones,
+        "profiles": fields["loadings"][:, :0],
     }
     return Parameters(**plain | dict(fields))
 
@@ -141,12 +147,15 @@ def fixed_concentration(settings: Settings) -> float:
     return settings.concentration or 1.0
 
 
-def parameter_axes(settings: Settings, series: int, steps: int) -> dict[str, dict[str, int]]:
+def parameter_axes(
+    settings: Settings, modes: Sequence[int], steps: int
+) -> dict[str, dict[str, int]]:
     """The axes of each parameter that the model has, as users see it."""
-    rank = rank_for(settings, series, steps)
+    rank, by = rank_for(settings, math.prod(modes), steps), "index" if modes[1:] else "series"
+    profiles = {"profiles": {"phase": sum(settings.seasons), "component": rank}}
     shocks = {"shocks": {"time": steps}, "shock_sd": {}, "shock_memory": {}}
     return {
-        "loadings": {"series": series, "component": rank},
+        "loadings": {by: sum(modes), "component": rank},
         "factors": {"time": steps, "component": rank},
         "transition": {"component": rank, "source": rank},
         "weights": {"component": rank},
@@ -154,10 +163,15 @@ def parameter_axes(settings: Settings, series: int, steps: int) -> dict[str, dic
         "persistence": {},
         "weight_rate": {},
         **({"link_rate": {}} if settings.link == "real" else {}),
-        **({"dispersion": {"series": series}} if has_bursts(settings) else {}),
+        **(
+            {"dispersion": {"first_mode" if modes[1:] else by: modes[0]}}
+            if has_bursts(settings)
+            else {}
+        ),
         **(shocks if has_shocks(settings) else {}),
         **({"retention": {}} if settings.reverting else {}),
         **({"concentration": {}} if settings.concentration is None else {}),
+        **(profiles if settings.seasons else {}),
     }
 
 

@@ -1,6 +1,7 @@
 """Simulate from the prior."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.simulation import read_given
 from gputensor.models.pgds.moves.conditionals import sample_loadings, sample_transition
+from gputensor.models.pgds.moves.profiles import PRIOR_WEIGHT
 from gputensor.models.pgds.settings import (
     Parameters,
     Settings,
@@ -26,6 +28,7 @@ from gputensor.models.pgds.settings import (
 def read_parameters(
     given: Mapping[str, Any] | None,
     axes: dict[str, dict[str, int]],
+    modes: Sequence[int],
     samples: int,
     device: torch.device,
 ) -> dict[str, Tensor]:
@@ -35,7 +38,12 @@ def read_parameters(
         is_matrix = values.ndim == 3
         if not (values >= 0 if is_matrix else values > 0).all():
             raise InputError(f"{name} must be finite and {'at least' if is_matrix else 'above'} 0")
-        if name in ("loadings", "transition") and ((values.sum(1) - 1).abs() > 1e-4).any():
+        parts = (
+            values.split(list(modes), 1)
+            if name == "loadings"
+            else [values] * (name == "transition")
+        )
+        if any(((part.sum(1) - 1).abs() > 1e-4).any() for part in parts):
             raise InputError(f"each column of {name} must sum to 1")
         if name == "retention" and (values > 1).any():
             raise InputError("retention must be at most 1")
@@ -44,10 +52,15 @@ def read_parameters(
 
 
 def sample_prior(
-    settings: Settings, samples: int, series: int, steps: int, fixed: dict[str, Tensor], rng: Rng
+    settings: Settings,
+    samples: int,
+    modes: Sequence[int],
+    steps: int,
+    fixed: dict[str, Tensor],
+    rng: Rng,
 ) -> Parameters:
     """Each parameter is drawn given those above it, unless it is fixed."""
-    rank, strength = rank_for(settings, series, steps), settings.hyperprior_strength
+    rank, strength = rank_for(settings, math.prod(modes), steps), settings.hyperprior_strength
 
     def zeros(*shape: int) -> Tensor:
         return torch.zeros(samples, *shape, dtype=torch.float64, device=rng.device)
@@ -64,7 +77,12 @@ def sample_prior(
     transition = fixed.get(
         "transition", sample_transition(zeros(rank, rank), weights, persistence, rng)
     )
-    loadings = sample_loadings(zeros(series, rank), loading_prior(settings, series), rng)
+    loadings = torch.cat(
+        [sample_loadings(zeros(n, rank), loading_prior(settings, n), rng) for n in modes], 1
+    )
+    if settings.seasons:
+        each = [n * sample_loadings(zeros(n, rank), PRIOR_WEIGHT, rng) for n in settings.seasons]
+        fixed = {"profiles": torch.cat(each, 1)} | fixed
     fields = (
         loadings,
         zeros(steps, rank),
@@ -75,7 +93,9 @@ def sample_prior(
         weight_rate,
         link_rate,
     )
-    drawn = with_plain_defaults(dict(zip(Parameters._fields, fields, strict=False)) | fixed)
+    drawn = with_plain_defaults(
+        dict(zip(Parameters._fields, fields, strict=False)) | fixed, modes[0]
+    )
     dynamics = dynamics_of(drawn, settings)
     rates = zeros(steps) + dynamics.concentration
     factors, _ = forward_pass(zeros(steps, rank), rates, resting_means(drawn), dynamics, rng)

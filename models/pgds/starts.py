@@ -70,7 +70,7 @@ def _factorised(y: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 def low_rank_start(data: Data, most: int) -> tuple[Tensor, Tensor] | None:
     """Loadings and time courses, if the counts have a clear rank below `most`."""
-    if math.prod(data.shape) > _MOST_CELLS or min(data.shape) < _LEAST_SIDE:
+    if data.modes or math.prod(data.shape) > _MOST_CELLS or min(data.shape) < _LEAST_SIDE:
         return None
     y = data.filled(data.values.new_full(data.gaps.step.shape, math.nan)).to_dense()
     y = y[:, data.neighbours[0]]  # a missing step begins as the one before it

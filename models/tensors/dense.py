@@ -63,6 +63,10 @@ class DenseTensor:
         return not isinstance(self.y, Tensor)
 
     @property
+    def given_shape(self) -> tuple[int, ...]:
+        return tuple(self.y.shape)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return (*self.y.shape[:-1], *self.folding.shape) if self.folding else tuple(self.y.shape)
 
@@ -103,12 +107,12 @@ class DenseTensor:
     def totals(self) -> Totals:
         team, sums = (
             self.options.team,
-            torch.zeros(3, dtype=torch.float64, device=self.options.device),
+            torch.zeros(4, dtype=torch.float64, device=self.options.device),
         )
         for slab in own_slabs(self.shape, team):
             sums += sums_of(self.read(slab))
-        total, logs, missing = team.total(sums).tolist()
-        return Totals(total, logs, math.prod(self.shape) - int(missing), math.prod(self.shape))
+        (total, logs, positive, missing), cells = team.total(sums).tolist(), math.prod(self.shape)
+        return Totals(total, logs, int(positive), cells - int(missing), cells)
 
     @cached_property
     def gaps(self) -> Tensor:

@@ -1,6 +1,5 @@
 """A cell's place as one number, in row-major order."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -15,7 +14,12 @@ def flat_places(indices: Sequence[Tensor] | Tensor, shape: Sequence[int]) -> Ten
 
 
 def coordinates(places: Tensor, shape: Sequence[int]) -> list[Tensor]:
-    return [places // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
+    found = []
+    for size in shape[:0:-1]:
+        rest = places // size
+        found.append(places - rest * size)
+        places = rest
+    return [places, *found[::-1]] if shape else []
 
 
 def find(places: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:

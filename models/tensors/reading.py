@@ -1,5 +1,6 @@
 """Turn what a caller passes as a tensor of counts into a checked one."""
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -14,13 +15,15 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.entries import is_sparse, stored_entries
 from gputensor.models.inputs.observations import Support, as_tensor
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.files import PathLike
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.models.tensors.folding import Folding
+from gputensor.models.tensors.named import NamedTensor
 from gputensor.models.tensors.places import flat_places, is_marked
 from gputensor.models.tensors.sparse import SparseTensor
-from gputensor.models.tensors.values import as_counts, refuse_bad_values
+from gputensor.models.tensors.values import refuse_bad_values
 
 CountTensor = DenseTensor | SparseTensor
 
@@ -53,19 +56,38 @@ def _read_sparse(
     y: Any, support: Support, folding: Folding | None, absent: Tensor | None,
     scale: float | None, options: RunOptions,
 ) -> SparseTensor:  # fmt: skip
-    given = torch.sparse_coo_tensor(
-        *stored_entries(y, options.device), tuple(y.shape), check_invariants=True
-    ).coalesce()
-    places, values = flat_places(given.indices(), y.shape), given.values()
-    refuse_bad_values(values, support, y.shape, places.__getitem__)
+    indices, values = stored_entries(y, options.device)
+    places, values, chunks = (
+        torch.empty_like(indices[0]),
+        values.clone(),
+        row_chunks(len(values), 1),
+    )
+    for some in chunks:
+        for index, size in zip(indices[:, some], y.shape, strict=True):
+            if index.min() < 0 or index.max() >= size:
+                raise InputError(f"y stores a cell outside its shape {list(y.shape)}")
+        places[some] = flat_places(indices[:, some], y.shape)
+    if not (places[1:] > places[:-1]).all():
+        summed = torch.sparse_coo_tensor(
+            places[None], values, (math.prod(y.shape),), check_invariants=False
+        ).coalesce()
+        places, values = summed.indices()[0], summed.values()
+    for some in row_chunks(len(values), 1):
+        refuse_bad_values(values[some], support, y.shape, places[some].__getitem__)
     if folding:
-        places, order = folding.fold_places(places).sort()
-        values = values[order]
-    values = as_counts(values, scale)
-    kept = values != 0
-    if absent is not None:
-        kept &= ~is_marked(places, absent)
-    return SparseTensor(given, folding, absent, scale, options, places[kept], values[kept])
+        _fold_(places, values, folding)
+    elif absent is not None:
+        kept = ~is_marked(places, absent)
+        places, values = places[kept], values[kept]
+    return SparseTensor(tuple(y.shape), folding, absent, scale, options, places, values)
+
+
+def _fold_(places: Tensor, values: Tensor, folding: Folding) -> None:
+    """Folding reorders only the cells of one series, so whole series are sorted at a time."""
+    firsts = places[::CHUNK_CELLS] // folding.steps * folding.steps
+    for start, stop in itertools.pairwise([*torch.searchsorted(places, firsts).tolist(), None]):
+        places[start:stop], order = folding.fold_places(places[start:stop]).sort()
+        values[start:stop] = values[start:stop][order]
 
 
 def read_tensor(
@@ -95,14 +117,43 @@ def read_tensor(
     return data
 
 
+def continued_tensor(data: CountTensor, y: Any, support: Support) -> CountTensor:
+    """With further steps along the last axis. It is sparse if the first part was."""
+    options, folding, before = data.options, data.folding, data.given_shape
+    if isinstance(y, NamedTensor) or (data.absent is not None and not folding):
+        raise InputError("a tensor that is folded by its calendar cannot be continued; fit it anew")
+    y = map_array(y) if isinstance(y, str | os.PathLike) else y
+    if is_sparse(y):
+        entries = stored_entries(y, options.device)
+        later = torch.sparse_coo_tensor(*entries, tuple(y.shape), check_invariants=True)
+    else:
+        later = as_tensor("y", y, options.device)
+    if not later.ndim or tuple(later.shape[:-1]) != before[:-1] or not later.shape[-1]:
+        wanted = ", ".join([*map(str, before[:-1]), "steps"])
+        raise InputError(f"y must have the shape [{wanted}] to go on, not {list(later.shape)}")
+    stored = later.to_sparse().coalesce()
+    places = flat_places(stored.indices(), later.shape)
+    refuse_bad_values(stored.values(), support, later.shape, places.__getitem__)
+    if isinstance(data, DenseTensor):
+        size = 24 * (math.prod(before) + later.numel())
+        require_memory(
+            "this update", {"y, in memory: fit the longer file anew": size}, options.device
+        )
+        whole = torch.cat([data.given((...,)), later.to_dense()], -1)
+    else:
+        whole = torch.cat([data.y, stored], -1)
+    seasons, start = (folding.seasons, folding.start) if folding else (None, 0)
+    return read_tensor(whole, support, options, seasons=seasons, start=start, scale=data.scale)
+
+
 def stored_tensors(data: CountTensor) -> dict[str, Tensor]:
     """y as it was given, for a saved file."""
     if isinstance(data, DenseTensor):
         require_memory("saving", {"y": 8 * math.prod(data.y.shape)}, data.options.device)
         tensors = {"values": data.given((...,))}
     else:
-        tensors = {"values": data.y.values(), "indices": data.y.indices()}
-        tensors["shape"] = torch.tensor(data.y.shape)
+        y = data.y
+        tensors = {"values": y.values(), "indices": y.indices(), "shape": torch.tensor(y.shape)}
     return tensors if data.absent is None else tensors | {"absent": data.absent}
 
 

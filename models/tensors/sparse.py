@@ -1,4 +1,4 @@
-"""A sparse tensor: the places and values of its cells that are not zero."""
+"""A sparse tensor: the places and values of its stored cells. Its work is done in chunks."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,60 +8,91 @@ import torch
 from torch import Tensor
 
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.running.chunks import row_chunks
 from gputensor.models.tensors.folding import Folding
-from gputensor.models.tensors.places import find, is_marked
-from gputensor.models.tensors.values import Totals, sums_of
+from gputensor.models.tensors.places import coordinates, find, is_marked
+from gputensor.models.tensors.values import Totals, as_counts, sums_of
 
 
 @dataclass(frozen=True, eq=False)
 class SparseTensor:
     """Counts in the folded shape. It has the members of `DenseTensor` that do not read slabs."""
 
-    y: Tensor  # as given, as coalesced COO in float64
+    given_shape: tuple[int, ...]
     folding: Folding | None
     absent: Tensor | None
     scale: float | None
     options: RunOptions
     places: Tensor  # sorted and flat; none is absent
-    values: Tensor  # NaN is missing
+    values: Tensor  # as given, in float64; NaN is missing
+    hidden: Tensor | None = None  # sorted flat places
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.y.shape[:-1], *self.folding.shape) if self.folding else tuple(self.y.shape)
+        return (*self.given_shape[:-1], *self.folding.shape) if self.folding else self.given_shape
+
+    @property
+    def y(self) -> Tensor:
+        """As given, as coalesced COO."""
+        places = self.folding.unfold_places(self.places) if self.folding else self.places
+        indices = torch.stack(coordinates(places, self.given_shape))
+        return torch.sparse_coo_tensor(
+            indices, self.values, self.given_shape, check_invariants=True
+        ).coalesce()
+
+    @cached_property
+    def _unseen(self) -> Tensor:
+        unseen = self.values.isnan()
+        if self.hidden is not None:
+            stored, index = find(self.hidden, self.places)
+            unseen[index[stored]] = True
+        return unseen
+
+    def seen_counts(self, cells: slice, within: slice = slice(None)) -> Tensor:
+        """Of some stored cells. A missing or hidden one has zero."""
+        counts = as_counts(self.values[cells][within], self.scale)
+        return counts.masked_fill(self._unseen[cells][within], 0)
 
     @cached_property
     def totals(self) -> Totals:
-        (total, logs, missing), cells = sums_of(self.values).tolist(), math.prod(self.shape)
+        sums, cells = self.values.new_zeros(4), math.prod(self.shape)
+        for some in row_chunks(len(self.places), 1):
+            sums += sums_of(self.seen_counts(some))
+        total, logs, positive, _ = sums.tolist()
+        missing = len(self.gaps)
         if self.absent is not None:
             missing += int(self.absent.sum()) * (cells // self.absent.numel())
-        return Totals(total, logs, cells - int(missing), cells)
+        return Totals(total, logs, int(positive), cells - missing, cells)
 
-    @property
+    @cached_property
     def gaps(self) -> Tensor:
-        return self.places[self.values.isnan()]
+        gaps = self.places[self.values.isnan()]
+        return gaps if self.hidden is None else torch.cat([gaps, self.hidden]).sort().values
 
     @cached_property
     def marginals(self) -> list[Tensor]:
-        shape, known, missing = self.shape, self.values.nan_to_num(), self.values.isnan().double()
-        exists = known.new_ones(()) if self.absent is None else (~self.absent).double()
+        shape, sums = self.shape, [self.values.new_zeros(size) for size in self.shape]
+        for some in row_chunks(len(self.places), len(shape)):
+            counts = self.seen_counts(some)
+            for total, index in zip(sums, coordinates(self.places[some], shape), strict=True):
+                total += index.bincount(counts, len(total))
+        exists = self.values.new_ones(()) if self.absent is None else (~self.absent).double()
         exists = exists.reshape(*[1] * (len(shape) - exists.ndim), *exists.shape, 1)
         means = []
-        for mode, size in enumerate(shape):
-            index = self.places // math.prod(shape[mode + 1 :]) % size
+        for mode, missing in enumerate(coordinates(self.gaps, shape)):
             share = exists.mean([other for other in range(len(shape) + 1) if other != mode])
-            observed = share * (math.prod(shape) // size) - index.bincount(missing, size)
-            means.append((index.bincount(known, size) / observed).where(observed > 0.5, torch.nan))
+            cells = share * (math.prod(shape) // shape[mode])
+            observed = cells - missing.bincount(minlength=shape[mode])
+            means.append((sums[mode] / observed).where(observed > 0.5, torch.nan))
         return means
 
     def at(self, places: Tensor) -> Tensor:
+        """The counts at flat places, hidden or not."""
         stored, index = find(places, self.places)
-        values = torch.where(stored, self.values[index], 0.0)
+        values = torch.where(stored, as_counts(self.values[index], self.scale), 0.0)
         if self.absent is None:
             return values
         return values.masked_fill(is_marked(places, self.absent), torch.nan)
 
     def hiding(self, places: Tensor) -> "SparseTensor":
-        kept = ~find(self.places, places)[0]
-        merged, order = torch.cat([self.places[kept], places]).sort()
-        values = torch.cat([self.values[kept], self.values.new_full(places.shape, torch.nan)])
-        return replace(self, places=merged, values=values[order])
+        return replace(self, hidden=places)

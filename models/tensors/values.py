@@ -14,6 +14,7 @@ from gputensor.models.tensors.places import coordinates
 class Totals(NamedTuple):
     total: float  # of the observed cells
     log_factorials: float  # Σ ln Γ(value + 1)
+    positive: int  # cells
     observed: int
     cells: int
 
@@ -23,8 +24,9 @@ class Totals(NamedTuple):
 
 
 def sums_of(values: Tensor) -> Tensor:
-    """The total, the log factorials and the number missing."""
-    return torch.stack([values.nansum(), (values + 1).lgamma().nansum(), values.isnan().sum()])
+    """The total, the log factorials and the numbers of positive and of missing values."""
+    logs = (values + 1).lgamma().nansum()
+    return torch.stack([values.nansum(), logs, (values > 0).sum(), values.isnan().sum()])
 
 
 def as_counts(values: Tensor, scale: float | None) -> Tensor:

@@ -14,7 +14,7 @@ from zoo import FILTERS, MODELS, SAMPLERS, counts_for, fitted
 import gputensor as gt
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.auto.filters.bank import dynamics_on
-from gputensor.models.blrhs.inference.updates import Engine
+from gputensor.models.blrhs.inference.updates import Engine, Form
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.inputs.traits import traits_of
 
@@ -117,9 +117,9 @@ def test_an_epoch_has_the_same_launches_at_any_size(sparse):
             y.to_sparse() if sparse else y, restarts=restarts, epochs=1, seed=0, backend="fused"
         )
         engine, posterior = on_meta(
-            (Engine(fit._data, fit._graph, restarts, 2**29), fit._posterior)
+            (Engine(fit._data, fit._graph, Form(True, True, True), restarts, 2**29), fit._posterior)
         )
-        return launches(lambda: engine.epoch(posterior, score=True))
+        return launches(lambda: engine.updated(posterior, engine.tally(posterior, score=True)))
 
     small = epoch(30, 2)
     assert any("ratios" in launch for launch in small)

@@ -17,9 +17,14 @@ def impute(
     *,
     file: Annotated[Path, Argument(help="A table, or a .npy or .npz tensor with NaN for missing.")],
     model: Annotated[
-        str | None, Option(help="pgds (default for tables), blrhs (for tensors) or least-squares.")
+        str | None,
+        Option(
+            help="Such as blrhs, pgds or dcmm. Default: for a table the best on hidden cells, "
+            "or with settings "
+            "pgds; for a tensor blrhs."
+        ),
     ] = None,
-    quantiles: Annotated[str, Option(help="For blrhs on a table: levels for more columns.")] = "",
+    quantiles: Annotated[str, Option(help="For a table: levels for more columns.")] = "",
     out: Annotated[
         Path | None,
         Option(help="A .csv or .parquet file, by default standard output; or .npy or .npz."),
@@ -36,6 +41,8 @@ def impute(
     with running(shared=True):
         is_tensor = file.suffix.lower() in SUFFIXES
         chosen = settings.arguments(model or ("blrhs" if is_tensor else "pgds"))
+        if not (is_tensor or model or given(**vars(settings))):
+            chosen = {}
         levels = numbers("--quantiles", quantiles) or None
         for_tables = given(**vars(reading) | {"array": None}, quantiles=levels, report=report)
         refuse_options(for_tables if is_tensor else given(array=reading.array), str(file))

@@ -11,9 +11,12 @@ _DTYPES = torch.float64, torch.float32
 
 
 def _observed(source: Source, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The values, and the ratio at a gap."""
+    """The values, and the sizes. The first member is Poisson."""
     values = source.with_gaps(source.between(0.5, 900, ELEMENTS).floor())
-    return values.to(dtype), source.between(0.1, 1, CHAINS).to(dtype)
+    values[:2] = torch.arange(2)
+    sizes = source.between(0.1, 1, CHAINS)
+    sizes[0] = 0
+    return values.to(dtype), sizes
 
 
 def dense_ratios(source: Source) -> list[Case]:
@@ -26,7 +29,7 @@ def sparse_ratios(source: Source) -> list[Case]:
     cases: list[Case] = []
     for dtype in _DTYPES:
         cells, left, right = factorised(source, dtype)
-        values, missing_ratio = _observed(source, dtype)
+        values, sizes = _observed(source, dtype)
         sums = Ratios(0 * left, 0 * right, zeros(CHAINS))
-        cases.append((cells, values, left, right, missing_ratio, sums))
+        cases.append((cells, values, left, right, sizes, True, sums))
     return cases

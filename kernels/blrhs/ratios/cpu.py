@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from gputensor.kernels.blrhs.ratios.definition import Ratios
-from gputensor.kernels.blrhs.ratios.scalar import add_ratio, log_score, to_ratios
+from gputensor.kernels.blrhs.ratios.scalar import add_scaled, cell_ratio, log_score, to_ratios
 from gputensor.kernels.cells.cpu import cut_by_feature
 from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
@@ -19,22 +19,21 @@ def _divide_runs(
     share: Share,
     model: np.ndarray,
     values: np.ndarray,
-    missing_ratio: np.ndarray,
+    sizes: np.ndarray,
     score: bool,
     scores: np.ndarray,
 ) -> None:
     for job in range(share.start, share.stop):
         member, index = divmod(job, scores.shape[1])
         some = slice(index * _RUN, (index + 1) * _RUN)
-        scores[member, index] = log_score(model[member, some], values[some]) if score else 0.0
-        to_ratios(model[member, some], values[some], missing_ratio[member])
+        own, size = model[member, some], sizes[member]
+        scores[member, index] = log_score(own, values[some], size) if score else 0.0
+        to_ratios(own, values[some], size)
 
 
-def dense_ratios(
-    model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool, scores: Tensor
-) -> None:
+def dense_ratios(model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor) -> None:
     by_run = scores.new_empty(len(model), -(-len(values) // _RUN))
-    run(_divide_runs, by_run.numel(), model, values, missing_ratio, score, by_run)
+    run(_divide_runs, by_run.numel(), model, values, sizes, score, by_run)
     scores += by_run.sum(1)
 
 
@@ -46,32 +45,40 @@ def _sum_pieces(
     values: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
-    missing_ratio: np.ndarray,
+    sizes: np.ndarray,
+    score: bool,
     by_left: np.ndarray,
     by_right: np.ndarray,
     scores: np.ndarray,
 ) -> None:
     for job in range(share.start, share.stop):
         member, piece = divmod(job, scores.shape[1])
-        score = 0.0
+        total = 0.0
         for cell in range(edges[piece], edges[piece + 1]):
             i, j = cells.feature[cell], cells.step[cell]
-            score += add_ratio(
-                values[cell], missing_ratio[member], left[member, i], right[member, j],
-                by_left[member, i], by_right[member, piece, j],
-            )  # fmt: skip
-        scores[member, piece] = score
+            first, second = left[member, i], right[member, j]
+            ratio, term = cell_ratio(values[cell], sizes[member], score, first, second)
+            add_scaled(ratio, second, by_left[member, i])
+            add_scaled(ratio, first, by_right[member, piece, j])
+            total += term
+        scores[member, piece] = total
 
 
 def sparse_ratios(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, sums: Ratios
+    cells: Cells,
+    values: Tensor,
+    left: Tensor,
+    right: Tensor,
+    sizes: Tensor,
+    score: bool,
+    sums: Ratios,
 ) -> None:
     edges = cut_by_feature(cells, len(left))
     by_right = right.new_zeros(len(right), len(edges) - 1, *right.shape[1:])
     scores = sums.log_score.new_empty(by_right.shape[:2])
     run(
         _sum_pieces, scores.numel(),
-        cells, edges, values, left, right, missing_ratio, sums.by_left, by_right, scores,
+        cells, edges, values, left, right, sizes, score, sums.by_left, by_right, scores,
     )  # fmt: skip
     sums.by_right.add_(by_right.sum(1))
     sums.log_score.add_(scores.sum(1))

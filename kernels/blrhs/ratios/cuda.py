@@ -22,7 +22,7 @@ def _divide_spaced(
     share: Share,
     model: ndarray,
     values: ndarray,
-    missing_ratio: ndarray,
+    sizes: ndarray,
     score: bool,
     scores: ndarray,
 ) -> None:
@@ -30,15 +30,13 @@ def _divide_spaced(
         member, first = divmod(job, scores.shape[1])
         own, given = model[member, first :: scores.shape[1]], values[first :: scores.shape[1]]
         if score:
-            scores[member, first] = log_score(own, given)
-        to_ratios(own, given, missing_ratio[member])
+            scores[member, first] = log_score(own, given, sizes[member])
+        to_ratios(own, given, sizes[member])
 
 
-def dense_ratios(
-    model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool, scores: Tensor
-) -> None:
+def dense_ratios(model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor) -> None:
     parts = _partial_scores(scores, len(values))
-    run(_divide_spaced, parts.numel(), model, values, missing_ratio, score, parts)
+    run(_divide_spaced, parts.numel(), model, values, sizes, score, parts)
     scores += parts.sum(1)
 
 
@@ -49,26 +47,33 @@ def _sum_spaced(
     values: ndarray,
     left: ndarray,
     right: ndarray,
-    missing_ratio: ndarray,
+    sizes: ndarray,
+    score: bool,
     sums: Ratios,
 ) -> None:
     for job in range(share.start, share.stop, share.step):
         member, first = divmod(job, sums.log_score.shape[1])
         for cell in range(first, len(values), sums.log_score.shape[1]):
             i, j = cells.feature[cell], cells.step[cell]
-            ratio, score = cell_ratio(
-                values[cell], missing_ratio[member], left[member, i], right[member, j]
+            ratio, term = cell_ratio(
+                values[cell], sizes[member], score, left[member, i], right[member, j]
             )
-            sums.log_score[member, first] += score
+            sums.log_score[member, first] += term
             for k in range(left.shape[2]):
                 cuda.atomic.add(sums.by_left, (member, i, k), ratio * right[member, j, k])
                 cuda.atomic.add(sums.by_right, (member, j, k), ratio * left[member, i, k])
 
 
 def sparse_ratios(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, sums: Ratios
+    cells: Cells,
+    values: Tensor,
+    left: Tensor,
+    right: Tensor,
+    sizes: Tensor,
+    score: bool,
+    sums: Ratios,
 ) -> None:
     parts = _partial_scores(sums.log_score, len(values))
     own = sums._replace(log_score=parts)
-    run(_sum_spaced, parts.numel(), cells, values, left, right, missing_ratio, own)
+    run(_sum_spaced, parts.numel(), cells, values, left, right, sizes, score, own)
     sums.log_score.add_(parts.sum(1))

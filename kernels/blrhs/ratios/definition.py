@@ -1,4 +1,9 @@
-"""Values over their model, on which the multiplicative updates of a Poisson factorisation rest."""
+"""Values over their model, on which the multiplicative updates of a count factorisation rest.
+
+A cell's ratio is the derivative of its log score by the model m. For Poisson counts the score is
+value · ln m. For negative binomial ones it is ln Γ(value + c m) − ln Γ(c m), where `sizes` [batch]
+holds each member's c. A size of zero means Poisson.
+"""
 
 from typing import NamedTuple
 
@@ -10,62 +15,71 @@ from gputensor.kernels.runtime.operation import operation
 
 
 class Ratios(NamedTuple):
-    """With m = Σₖ left[i, k] right[j, k] at the cell (i, j), and r = value / m."""
+    """With m = Σₖ left[i, k] right[j, k] at the cell (i, j), and r its ratio."""
 
     by_left: Tensor  # Σⱼ r right[j, k]: [batch, i, k]
     by_right: Tensor  # Σᵢ r left[i, k]: [batch, j, k]
-    log_score: Tensor  # Σ value ln m, in float64: [batch]
+    log_score: Tensor  # in float64: [batch]
 
 
 @operation(writes=["model", "scores"])
 def _fused_dense_ratios(
-    model: Tensor, values: Tensor, missing_ratio: Tensor, score: bool, scores: Tensor
+    model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor
 ) -> None: ...
 
 
 @operation(writes=["sums"])
 def _fused_sparse_ratios(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, sums: Ratios
-) -> None: ...
+    cells: Cells, values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool,
+    sums: Ratios,
+) -> None: ...  # fmt: skip
 
 
-def to_ratios_(
-    model: Tensor, values: Tensor, missing_ratio: Tensor, *, score: bool, fused: bool
-) -> Tensor:
-    """Overwrite m by value / m, or at a NaN by `missing_ratio` [batch].
+def _ratios(model: Tensor, values: Tensor, sizes: Tensor) -> Tensor:
+    size = sizes[:, None] * model
+    bursts = sizes[:, None] * ((size + values).digamma() - size.digamma())
+    return bursts.where(sizes[:, None] > 0, values / model).where(values > 0, 0.0).to(model.dtype)
 
-    model: [batch, cell], contiguous. values: [cell].
-    Returns Σ value ln m as [batch] in float64, or zeros unless `score`.
+
+def _log_score(model: Tensor, values: Tensor, sizes: Tensor) -> Tensor:
+    size = sizes[:, None] * model
+    terms = ((size + values).lgamma() - size.lgamma()).where(size > 0, values * model.log())
+    return terms.where(values > 0, 0.0).sum(1)
+
+
+def to_ratios_(model: Tensor, values: Tensor, sizes: Tensor, *, score: bool, fused: bool) -> Tensor:
+    """Overwrite m by the ratios. That of a NaN is zero.
+
+    model: [batch, cell], contiguous. values: [cell]. sizes: in float64.
+    Returns the log score [batch], or zeros unless `score`.
     """
-    scores = missing_ratio.new_zeros(len(model), dtype=torch.float64)
+    scores = torch.zeros_like(sizes)
     if fused and _fused_dense_ratios.runs_on(model.device):
-        _fused_dense_ratios(model, values, missing_ratio, score, scores)
+        _fused_dense_ratios(model, values, sizes, score, scores)
         return scores
     if score:
-        scores = model.log().mul_(values).nansum(1, dtype=torch.float64)
-    torch.where(values.isnan(), missing_ratio[:, None], values / model, out=model)
+        scores = _log_score(model, values, sizes)
+    model.copy_(_ratios(model, values, sizes))
     return scores
 
 
 def sum_ratios(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, missing_ratio: Tensor, *, fused: bool
-) -> Ratios:
-    """A cell whose value is NaN has the ratio `missing_ratio` [batch], and no score.
+    cells: Cells, values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, *, score: bool,
+    fused: bool,
+) -> Ratios:  # fmt: skip
+    """A cell whose value is NaN has the ratio one, so such cells give the derivatives of Σ m.
 
     values: [cell]. left, right: [batch, i or j, k].
     """
-    sums = Ratios(
-        left.new_zeros(left.shape),
-        right.new_zeros(right.shape),
-        left.new_zeros(len(left), dtype=torch.float64),
-    )
+    sums = Ratios(left.new_zeros(left.shape), right.new_zeros(right.shape), torch.zeros_like(sizes))
     if fused and _fused_sparse_ratios.runs_on(left.device):
-        _fused_sparse_ratios(cells, values, left, right, missing_ratio, sums)
+        _fused_sparse_ratios(cells, values, left, right, sizes, score, sums)
         return sums
     for some, weights in weights_in_pieces(cells, left, right):
         model, value, i, j = weights.sum(-1), values[some], cells.feature[some], cells.step[some]
-        ratio = torch.where(value.isnan(), missing_ratio[:, None], value / model)[..., None]
+        ratio = (_ratios(model, value, sizes) + value.isnan())[..., None]
         sums.by_left.index_add_(1, i, ratio * right[:, j])
         sums.by_right.index_add_(1, j, ratio * left[:, i])
-        sums.log_score.add_((value * model.log()).nansum(1, dtype=torch.float64))
+        if score:
+            sums.log_score.add_(_log_score(model, value, sizes))
     return sums

@@ -19,7 +19,7 @@ MAX_ITERATIONS = 40
 
 
 @inlined
-def _polynomial(c: tuple[float, ...], x: float) -> float:
+def polynomial(c: tuple[float, ...], x: float) -> float:
     # Written in pairs, whose products do not wait for each other as Horner's do.
     square = x * x
     high = fma(c[0], square, fma(c[1], x, c[2]))
@@ -42,9 +42,9 @@ def shifted_polygamma(x: float) -> tuple[float, float, float, float]:
         x += 10
     inverse = 1 / x
     square = inverse * inverse
-    rest += 0.5 * inverse + square * _polynomial(DIGAMMA_SERIES, square)
-    first += inverse + square * (0.5 + inverse * _polynomial(TRIGAMMA_SERIES, square))
-    second = 2 * second + square * (1 + inverse + square * _polynomial(TETRAGAMMA_SERIES, square))
+    rest += 0.5 * inverse + square * polynomial(DIGAMMA_SERIES, square)
+    first += inverse + square * (0.5 + inverse * polynomial(TRIGAMMA_SERIES, square))
+    second = 2 * second + square * (1 + inverse + square * polynomial(TETRAGAMMA_SERIES, square))
     return x, -rest, first, -second
 
 
@@ -104,7 +104,7 @@ def lgamma(x: float) -> float:
     if x < SERIES_START:
         return math.lgamma(x)
     inverse = 1 / x
-    error = _polynomial(STIRLING_SERIES, inverse * inverse) * inverse
+    error = polynomial(STIRLING_SERIES, inverse * inverse) * inverse
     return (x - 0.5) * log(x) - x + (error + 0.5 * math.log(2 * math.pi))
 
 
@@ -114,5 +114,5 @@ def log_poisson_pmf(count: float, rate: float) -> float:
     if count < SERIES_START:
         return count * math.log(rate) - rate - math.lgamma(count + 1)
     deviance = count * math.log1p((count - rate) / rate) - (count - rate)
-    stirling_error = _polynomial(STIRLING_SERIES, 1 / (count * count)) / count
+    stirling_error = polynomial(STIRLING_SERIES, 1 / (count * count)) / count
     return -deviance - stirling_error - 0.5 * math.log(2 * math.pi * count)

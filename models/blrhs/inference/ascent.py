@@ -10,14 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random import draws
-from gputensor.kernels.random.rng import Rng
-from gputensor.models.blrhs.inference.updates import Engine, Posterior, joined, per_member
+from gputensor.models.blrhs.inference.momentum import Momentum
+from gputensor.models.blrhs.inference.posterior import Posterior, joined
+from gputensor.models.blrhs.inference.smoothness import with_smooth_priors
+from gputensor.models.blrhs.inference.updates import Engine
 
 # From a posterior and its ELBO [group, restart], each group's held-out error.
 Judge = Callable[[Posterior, Tensor], Tensor]
 # A held-out error must fall by this share to count as progress.
 _PROGRESS = 1e-4
+# The dispersion waits so long: it would take what a young fit lacks for noise, and slow it down.
+_POISSON_EPOCHS = 15
+# From this age on a fit has its dispersion and its first smooth priors.
+GROWN = 25
 
 
 class Control(NamedTuple):
@@ -25,6 +30,7 @@ class Control(NamedTuple):
     tolerance: float  # the ELBO's relative change in one epoch
     check_every: int
     patience: int  # epochs without progress on the held-out cells
+    age: int = 0  # the epochs that the start has behind it
 
 
 class Ascent(NamedTuple):
@@ -37,30 +43,14 @@ class Ascent(NamedTuple):
     epochs: Tensor
     settled: Tensor  # whether it stopped before the limit on epochs
 
-    def group(self, index: int) -> "Ascent":
-        restarts = self.elbo.shape[1]
-        posterior = self.posterior.select(slice(index * restarts, (index + 1) * restarts))
-        return Ascent(posterior, *(field[index : index + 1] for field in self[1:]))
+    def groups(self, kept: list[int]) -> "Ascent":
+        members = torch.arange(self.elbo.numel(), device=self.elbo.device).view_as(self.elbo)
+        posterior = self.posterior.select(members[kept].flatten())
+        return Ascent(posterior, *(field[kept] for field in self[1:]))
 
 
-def random_start(
-    engine: Engine, marginals: list[Tensor], strengths: Tensor, restarts: int, rng: Rng
-) -> Posterior:
-    """The data's marginals times exponential noise. Every strength has the same restarts."""
-    graph, total = engine.graph, engine.totals.total / engine.totals.observed_share
-    strength, tables = strengths.repeat_interleave(restarts), []
-    for table in graph.tables:
-        values = -draws.uniform(strengths.new_empty(restarts, *graph.shape(table.axes)), rng).log()
-        for axis, name in enumerate(table.children, 1):
-            if name in graph.modes:
-                means = marginals[graph.modes.index(name)]
-                means = means.where(~means.isnan(), means.nanmean())
-                values *= (means + 1e-6 * means.mean()).view(-1, *[1] * (values.ndim - axis - 1))
-        values /= values.sum(tuple(range(1, 1 + len(table.children))), keepdim=True)
-        values = values.repeat(len(strengths), *[1] * len(table.axes)) * total
-        prior = per_member(strength / graph.size(table.axes), values)
-        tables.append(values / graph.size(table.parents) + prior)
-    return Posterior(tables, strength, strength + total, engine.prior_rate(strength))
+def _renews_priors(age: int) -> bool:
+    return age % (GROWN if age < 4 * GROWN else 4 * GROWN) == GROWN - 1
 
 
 def ascend(
@@ -73,7 +63,7 @@ def ascend(
 ) -> Ascent:
     """A group that has stopped leaves the batch."""
     device, members = start.shape.device, np.arange(len(start.shape)).reshape(groups, -1)
-    current, active = start, np.arange(groups)
+    current, active, momentum = start, np.arange(groups), Momentum(start)
     # The decisions are made on the host, from one read of the scores at each check.
     elbo, latest = np.full((2, *members.shape), -np.inf)
     error, (kept_at, progress_at, calm) = np.full(groups, np.inf), np.zeros((3, groups), np.int64)
@@ -81,33 +71,44 @@ def ascend(
     settled, history, checked_at = np.zeros(groups, bool), [], 0
     for epoch in range(1, control.epochs + 1):
         due = epoch % control.check_every == 0 or epoch == control.epochs
-        current, scored = engine.epoch(current, score=due)
+        tally = engine.tally(current, score=due)
+        updated, scored = engine.updated(current, tally), tally.elbo
+        age = control.age + epoch
+        if age <= _POISSON_EPOCHS:
+            updated = updated._replace(dispersion=current.dispersion)
+        if engine.form.smooth and _renews_priors(age):
+            plain, updated = updated, with_smooth_priors(engine, current, updated, tally)
+            momentum.jump(plain, updated)
+        current = momentum.step(current, updated, scored)
         if scored is None:
             continue
-        scores = scored.cpu().numpy().reshape(len(active), -1)
+        tried, scores = (
+            torch.stack([scored, momentum.elbo]).cpu().numpy().reshape(2, len(active), -1)
+        )
         history.append(np.full_like(elbo, np.nan))
         history[-1][active] = scores
         with np.errstate(invalid="ignore"):  # an overflow is reported when the fit ends
             allowed = control.tolerance * (epoch - checked_at) * abs(scores)
             # One calm check may be a saddle point, from which restarts often begin.
-            calm[active] = (calm[active] + 1) * (abs(scores - latest[active]) < allowed).all(1)
-        latest[active], checked_at, done = scores, epoch, calm[active] >= 2
+            calm[active] = (calm[active] + 1) * (abs(tried - latest[active]) < allowed).all(1)
+        latest[active], checked_at, done = scores, epoch, (calm[active] >= 2) & (age > GROWN)
 
         better = np.ones_like(done)
         if judge is not None:
-            errors = judge(current, scored.view(len(active), -1)).cpu().numpy()
+            errors = judge(momentum.best, momentum.elbo.view(len(active), -1)).cpu().numpy()
             better = errors < error[active]
             progress_at[active[errors < (1 - _PROGRESS) * error[active]]] = epoch
             error[active[better]] = errors[better]
             done |= epoch - progress_at[active] >= control.patience
         elbo[active[better]], kept_at[active[better]] = scores[better], epoch
-        kept |= {active[place]: (current, members[place]) for place in better.nonzero()[0]}
+        kept |= {active[place]: (momentum.best, members[place]) for place in better.nonzero()[0]}
 
         report(epoch, control.epochs)
         if done.any():
             settled[active[done]] = True
             rows = torch.as_tensor(members[: len(active)][~done].flatten(), device=device)
             current, active = current.select(rows), active[~done]
+            momentum.select(rows)
             if not len(active):
                 break
     report(control.epochs, control.epochs)

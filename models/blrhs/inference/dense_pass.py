@@ -1,6 +1,6 @@
 """A pass over a dense tensor, in slabs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,6 +8,8 @@ from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
 from gputensor.kernels.blrhs.ratios.definition import to_ratios_
+from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
+from gputensor.models.blrhs.inference.sparse_pass import Unobserved
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.running.team import ALONE, Team
 from gputensor.models.tensors.dense import DenseTensor, Slab, own_slabs, slabs
@@ -16,23 +18,13 @@ from gputensor.models.tensors.dense import DenseTensor, Slab, own_slabs, slabs
 _CPU_NUMBERS = 2**21
 # A slab's products, their derivatives, and the torch definition's logarithm.
 _COPIES = 3
+_LISTED_SHARE = 0.04
 
 
-class PassResult(NamedTuple):
-    """With m the product of the tables, and r = value / m at each cell."""
-
-    derivatives: list[Tensor]  # of Σ r m with r held fixed, by each table
-    log_score: Tensor  # Σ value ln m: [batch], or zeros if it was not asked for
-
-    def over(self, team: Team) -> "PassResult":
-        """Summed over the processes, in one exchange."""
-        if team.size == 1:
-            return self
-        parts = [*self.derivatives, self.log_score]
-        totals = team.total(torch.cat([part.flatten().double() for part in parts]))
-        pieces = zip(totals.split([part.numel() for part in parts]), parts, strict=True)
-        *derivatives, log_score = (piece.view(part.shape) for piece, part in pieces)
-        return PassResult(derivatives, log_score)
+class LaidOut(NamedTuple):
+    slab: Slab
+    values: Tensor  # flat, in the order of the slab's product
+    missing: Tensor | None  # likewise: 1 where a value is NaN
 
 
 class SlabProducts:
@@ -74,37 +66,52 @@ class DensePass:
     """Data in memory are laid out once, as the products will be. Mapped data are read each time."""
 
     def __init__(self, data: DenseTensor, graph: Graph, batch: int, budget: int) -> None:
-        self.data = data
-        self.products = SlabProducts(graph, batch, budget, data.options.device, data.options.team)
-        self._laid_out = None if data.mapped else list(self._lay_out())
+        self.data, options = data, data.options
+        self.products = SlabProducts(graph, batch, budget, options.device, options.team)
+        # Few missing cells are quicker as a list, and absent ones as a marginal product.
+        self._masked = len(data.gaps) > _LISTED_SHARE * data.totals.cells
+        self._listed = None if self._masked else Unobserved(data, graph, batch, budget)
+        self._laid_out = None if data.mapped else [*map(self._lay_out, self.products.slabs)]
 
-    def _lay_out(self) -> Iterator[Tensor]:
-        for slab in self.products.slabs:
-            order = self.products.graph.modes, self.products.plan(slab).output
-            yield arranged(self.data.read(slab), *order).to(self.data.options.dtype).flatten()
+    def _lay_out(self, slab: Slab) -> LaidOut:
+        order = self.products.graph.modes, self.products.plan(slab).output
+        values = arranged(self.data.read(slab), *order).to(self.data.options.dtype).flatten()
+        return LaidOut(slab, values, values.isnan().to(values.dtype) if self._masked else None)
 
-    def _on_slab(
-        self, slab: Slab, values: Tensor, tables: list[Tensor], missing_ratio: Tensor, score: bool
-    ) -> PassResult:
-        model, pullback = self.products.plan(slab)(tables)
+    def piece(self, index: int) -> LaidOut:
+        return (
+            self._laid_out[index] if self._laid_out else self._lay_out(self.products.slabs[index])
+        )
+
+    def sums_over(self, weights: Tensor, slab: Slab, tables: list[Tensor]) -> list[Tensor]:
+        """The derivatives of Σ weight · m over a slab, by its parts of the tables."""
+        pullback = self.products.plan(slab).pullback(self.products.cut(tables, slab))
+        return pullback(weights.expand(len(tables[0]), -1))
+
+    def on_slab(
+        self, piece: LaidOut, tables: list[Tensor], sizes: Tensor, score: bool
+    ) -> tuple[list[Tensor], Tensor]:
+        """The derivatives by its parts of the tables, and the log score."""
+        model, pullback = self.products.plan(piece.slab)(self.products.cut(tables, piece.slab))
         ratio, fused = model.contiguous(), self.data.options.fused
         cells = ratio.view(len(ratio), -1)
-        log_score = to_ratios_(cells, values, missing_ratio, score=score, fused=fused)
-        return PassResult(pullback(ratio), log_score)
+        log_score = to_ratios_(cells, piece.values, sizes, score=score, fused=fused)
+        return pullback(ratio), log_score
 
-    def __call__(self, tables: list[Tensor], missing_ratio: Tensor, score: bool) -> PassResult:
-        products = self.products
-        pieces = zip(products.slabs, self._laid_out or self._lay_out(), strict=True)
-        if len(products.slabs) == 1 == self.data.options.team.size:
-            return self._on_slab(*next(pieces), tables, missing_ratio, score)
-        result = PassResult(
-            [torch.zeros_like(table) for table in tables],
-            missing_ratio.new_zeros(len(missing_ratio), dtype=torch.float64),
-        )
-        for slab, values in pieces:
-            own = self._on_slab(slab, values, products.cut(tables, slab), missing_ratio, score)
-            result.log_score.add_(own.log_score)
-            totals = products.cut(result.derivatives, slab)
-            for total, part in zip(totals, own.derivatives, strict=True):
-                total += part
+    def add(self, totals: list[Tensor], slab: Slab, parts: list[Tensor]) -> list[Tensor]:
+        for total, part in zip(self.products.cut(totals, slab), parts, strict=True):
+            total += part
+        return totals
+
+    def __call__(
+        self, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool
+    ) -> PassResult:
+        missing = self._listed(unseen) if self._listed else zeros_like(unseen)
+        result = PassResult(zeros_like(tables), missing, torch.zeros_like(sizes))
+        for piece in map(self.piece, range(len(self.products.slabs))):
+            derivatives, log_score = self.on_slab(piece, tables, sizes, score)
+            self.add(result.derivatives, piece.slab, derivatives)
+            result.log_score.add_(log_score)
+            if piece.missing is not None:
+                self.add(missing, piece.slab, self.sums_over(piece.missing, piece.slab, unseen))
         return result

@@ -6,7 +6,7 @@ of its modes in the list, which leaves a short dot product for each cell.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from torch import Tensor
 from gputensor.kernels.blrhs.contraction import Contraction, Pullback, arranged
 from gputensor.kernels.blrhs.ratios.definition import sum_ratios
 from gputensor.kernels.cells.definition import Cells, cell_rates
-from gputensor.models.blrhs.inference.dense_pass import PassResult
+from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.places import coordinates, flat_places
+from gputensor.models.tensors.reading import CountTensor
 from gputensor.models.tensors.sparse import SparseTensor
 
 # The axis of a group's distinct combinations. No variable can have this name.
@@ -105,7 +106,17 @@ class _Group:
         return product.reshape(len(product), self.rows, -1).contiguous(), pullback
 
 
+def _distinct(flat: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The distinct values below `size`, and each one's place among them."""
+    if size > 4 * len(flat):
+        return flat.unique(return_inverse=True)
+    present = flat.new_zeros(size, dtype=torch.bool).index_fill_(0, flat, True)
+    return present.nonzero()[:, 0], (present.cumsum(0) - 1)[flat]
+
+
 class _Block:
+    """Some cells, in the order of the first group's rows."""
+
     def __init__(self, graph: Graph, places: Tensor, groups: tuple[list[int], list[int]]) -> None:
         where = dict(zip(graph.modes, coordinates(places, graph.shape(graph.modes)), strict=True))
         shared = _axes(graph, groups[0], _axes(graph, groups[1], tuple(graph.latent)))
@@ -115,12 +126,47 @@ class _Block:
             flat = (
                 flat_places([where[m] for m in modes], graph.shape(modes)) if modes else places * 0
             )
-            keys, row = flat.unique(return_inverse=True)
+            keys, row = _distinct(flat, graph.size(modes))
             self.groups.append(_Group(graph, group, shared, keys))
-            rows.append(row)
-        left, self.order = rows[0].sort(stable=True)
-        self.cells = Cells(left, rows[1][self.order])
+            rows.append(row.int())  # half the memory
+        in_order = bool((rows[0].diff() >= 0).all())
+        self.order = slice(None) if in_order else rows[0].argsort(stable=True).int()
+        self._rows = [row[self.order] for row in rows]
         self.numbers = sum(group.numbers for group in self.groups)
+
+    @property
+    def cells(self) -> Cells:
+        return Cells(*(row.long() for row in self._rows))
+
+    def add_ratios(
+        self, totals: list[Tensor], values: Tensor, tables: list[Tensor], sizes: Tensor,
+        score: bool, fused: bool,
+    ) -> Tensor:  # fmt: skip
+        """Add the derivatives by the tables to `totals`, and return the log score."""
+        (left, from_left), (right, from_right) = (group(tables) for group in self.groups)
+        sums = sum_ratios(
+            self.cells, values.to(left.dtype), left, right, sizes, score=score, fused=fused
+        )
+        parts = from_left(sums.by_left) + from_right(sums.by_right)
+        for index, part in zip(self.groups[0].group + self.groups[1].group, parts, strict=True):
+            totals[index] += part
+        return sums.log_score
+
+
+def _blocks(
+    graph: Graph, places: Tensor, batch: int, budget: int
+) -> Iterator[tuple[slice, _Block]]:
+    numbers = budget // (8 * _COPIES * batch)
+    size, start = min(max(budget // 256, 1), max(len(places), 1)), 0
+    groups = _split_tables(graph, size)
+    while start < len(places):
+        some = slice(start, start + size)
+        block = _Block(graph, places[some].contiguous(), groups)
+        if block.numbers > numbers and size > 1:
+            size = max(min(size // 2, size * numbers // block.numbers), 1)
+            continue
+        yield some, block
+        start += size
 
 
 class CellProducts:
@@ -128,18 +174,7 @@ class CellProducts:
 
     def __init__(self, graph: Graph, places: Tensor, batch: int, budget: int, fused: bool) -> None:
         self.count, self.fused = len(places), fused
-        self.blocks: list[tuple[slice, _Block]] = []
-        numbers = budget // (8 * _COPIES * batch)
-        size, start = min(max(budget // 256, 1), max(len(places), 1)), 0
-        groups = _split_tables(graph, size)
-        while start < len(places):
-            some = slice(start, start + size)
-            block = _Block(graph, places[some], groups)
-            if block.numbers > numbers and size > 1:
-                size = max(min(size // 2, size * numbers // block.numbers), 1)
-                continue
-            self.blocks.append((some, block))
-            start += size
+        self.blocks = list(_blocks(graph, places, batch, budget))
 
     def __call__(self, tables: Sequence[Tensor]) -> Tensor:
         """[batch, cell]"""
@@ -152,37 +187,69 @@ class CellProducts:
         return products
 
 
-class SparsePass:
-    def __init__(self, data: SparseTensor, graph: Graph, batch: int, budget: int) -> None:
-        own = data.options.team.share(len(data.places))
-        self.products = CellProducts(graph, data.places[own], batch, budget, data.options.fused)
-        self.values = [
-            data.values[own][some][block.order].to(data.options.dtype)
-            for some, block in self.products.blocks
-        ]
+class Unobserved:
+    """The derivatives of Σ m over this process's share of the missing and absent cells."""
+
+    def __init__(self, data: CountTensor, graph: Graph, batch: int, budget: int) -> None:
+        team, gaps = data.options.team, data.gaps
+        own = gaps[team.share(len(gaps))]
+        self.gaps = CellProducts(graph, own, batch, budget, data.options.fused)
         # Absent cells repeat over the leading modes, so their sum needs only a marginal product.
         self.absent = None
-        if data.absent is not None and data.options.team.rank == 0:
+        if data.absent is not None and team.rank == 0:
             modes = graph.modes[-data.absent.ndim :]
             self.marginal = Contraction([table.axes for table in graph.tables], modes, graph.sizes)
             self.absent = arranged(data.absent, modes, self.marginal.output).to(data.options.dtype)
 
-    def __call__(self, tables: list[Tensor], missing_ratio: Tensor, score: bool) -> PassResult:
-        derivatives = [torch.zeros_like(table) for table in tables]
-        log_score = missing_ratio.new_zeros(len(missing_ratio), dtype=torch.float64)
-        for (_, block), values in zip(self.products.blocks, self.values, strict=True):
-            (left, from_left), (right, from_right) = (group(tables) for group in block.groups)
-            sums = sum_ratios(
-                block.cells, values, left, right, missing_ratio, fused=self.products.fused
-            )
-            log_score += sums.log_score
-            parts = from_left(sums.by_left) + from_right(sums.by_right)
-            for index, part in zip(
-                block.groups[0].group + block.groups[1].group, parts, strict=True
-            ):
-                derivatives[index] += part
+    def __call__(self, tables: list[Tensor]) -> list[Tensor]:
+        totals = zeros_like(tables)
+        for some, block in self.gaps.blocks:
+            values = tables[0].new_full((len(range(self.gaps.count)[some]),), torch.nan)
+            sizes = values.new_zeros(len(tables[0]), dtype=torch.float64)
+            block.add_ratios(totals, values, tables, sizes, False, self.gaps.fused)
         if self.absent is not None:
-            ratio = missing_ratio.view(-1, *[1] * self.absent.ndim) * self.absent
-            for total, part in zip(derivatives, self.marginal(tables)[1](ratio), strict=True):
+            parts = self.marginal.pullback(tables)(
+                self.absent.expand(len(tables[0]), *self.absent.shape)
+            )
+            for total, part in zip(totals, parts, strict=True):
                 total += part
-        return PassResult(derivatives, log_score)
+        return totals
+
+
+class SparsePass:
+    """The cells are dealt out to `parts` in turn, so that each part is like the whole."""
+
+    def __init__(
+        self, data: SparseTensor, graph: Graph, batch: int, budget: int, parts: int = 1
+    ) -> None:
+        own, self.fused = data.options.team.share(len(data.places)), data.options.fused
+        self.unobserved = Unobserved(data, graph, batch, budget)
+        self.parts: list[list[tuple[_Block, Tensor]]] = []
+        for part in range(parts):
+            dealt = slice(own.start + part, own.stop, parts)
+            self.parts.append(
+                [
+                    (block, _narrowed(data.seen_counts(dealt, some)[block.order]))
+                    for some, block in _blocks(graph, data.places[dealt], batch, budget)
+                ]
+            )
+
+    def on_parts(
+        self, parts: slice, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool
+    ) -> PassResult:
+        result = PassResult(zeros_like(tables), self.unobserved(unseen), torch.zeros_like(sizes))
+        for block, values in itertools.chain(*self.parts[parts]):
+            result.log_score.add_(
+                block.add_ratios(result.derivatives, values, tables, sizes, score, self.fused)
+            )
+        return result
+
+    def __call__(
+        self, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool
+    ) -> PassResult:
+        return self.on_parts(slice(None), tables, unseen, sizes, score)
+
+
+def _narrowed(values: Tensor) -> Tensor:
+    """In float32, if that loses nothing."""
+    return narrow if ((narrow := values.float()) == values).all() else values

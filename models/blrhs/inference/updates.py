@@ -1,14 +1,20 @@
-"""The coordinate ascent updates of the Bayesian allocation model, and its ELBO."""
+"""The coordinate ascent updates of the Bayesian allocation model, and its ELBO.
+
+A negative binomial count is a Poisson number of bursts, each of a logarithmic size. The bursts are
+what is allocated, so all but their number is as it is for Poisson counts.
+"""
 
 import math
-from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gputensor.models.blrhs.inference.dense_pass import DensePass, PassResult
-from gputensor.models.blrhs.inference.packing import Packing, over_children
+from gputensor.kernels.blrhs.contraction import Contraction
+from gputensor.models.blrhs.inference.dense_pass import DensePass
+from gputensor.models.blrhs.inference.packing import Columns, pack, unpack
+from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.sparse_pass import SparsePass
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.dense import DenseTensor
@@ -16,103 +22,162 @@ from gputensor.models.tensors.reading import CountTensor
 
 # The least that a product of one entry of each table may be.
 _LEAST_PRODUCT = {torch.float32: 1e-30, torch.float64: 1e-250}
+LEAST_DISPERSION = 1e-3
+# The weights that a column's smooth prior may have, as powers of two times the column's count.
+PRIOR_POWERS = tuple(1.5 * step - 16 for step in range(13))
 
 
-class Posterior(NamedTuple):
-    """q(Θ) q(λ) for each member of a batch, in float64."""
+class Form(NamedTuple):
+    """The variants of the model. The paper's has none."""
 
-    tables: list[Tensor]  # τ: [batch, *children, *parents], the parameters of Dirichlet laws
-    strength: Tensor  # a: [batch], like the two below
-    shape: Tensor  # ℓ
-    prior_rate: Tensor  # b; the rate of q(λ) is b + 1
-
-    def select(self, members: Tensor | slice) -> "Posterior":
-        return Posterior([table[members] for table in self.tables], *(x[members] for x in self[1:]))
-
-    @property
-    def total(self) -> Tensor:
-        """E λ"""
-        return self.shape / (self.prior_rate + 1)
+    dispersed: bool
+    leaves_out: bool  # whether missing cells are out of the likelihood, or latent counts in it
+    smooth: bool
 
 
-def joined(parts: list[Posterior]) -> Posterior:
-    tables = [torch.cat(same) for same in zip(*(part.tables for part in parts), strict=True)]
-    return Posterior(tables, *map(torch.cat, list(zip(*parts, strict=True))[1:]))
+class Expectations(NamedTuple):
+    """Each table is multiplied by the number of its children's values, which centres it on one."""
+
+    sums: Tensor  # of τ: [batch, column]
+    logs: Tensor  # E ln θ: [batch, entry], like the two below
+    geometric: Tensor
+    means: Tensor
+    log_rate: Tensor  # of a cell whose product is one: [batch]
+    sizes: Tensor  # of such a cell's negative binomial law; 0 for Poisson
 
 
-def per_member(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(-1, *[1] * (like.ndim - 1))
+class Tally(NamedTuple):
+    """The bursts under the best q(S) for a posterior."""
 
-
-def mean_tables(graph: Graph, posterior: Posterior) -> list[Tensor]:
-    """E θ"""
-    pairs = zip(graph.tables, posterior.tables, strict=True)
-    return [values / over_children(values, table) for table, values in pairs]
-
-
-class _Latest(NamedTuple):
-    """What an epoch knows of the posterior that it returns, and the next one needs."""
-
-    posterior: Posterior
-    entries: Tensor
-    column_sums: Tensor
-    log_rate: Tensor  # ln(b + 1)
-    prior_terms: Tensor  # of the ELBO
+    counts: Tensor  # of the observed cells: [batch, entry]
+    missing: Tensor | None  # expected in the missing cells
+    expected: Tensor  # in all the observed cells: [batch]
+    elbo: Tensor | None
 
 
 class Engine:
-    def __init__(self, data: CountTensor, graph: Graph, batch: int, budget: int) -> None:
-        self.graph, self.dtype, self.totals = graph, data.options.dtype, data.totals
-        self.team = data.options.team
-        self.run_pass: Callable[[list[Tensor], Tensor, bool], PassResult] = (
+    """parts: into how many a sparse tensor is dealt, for stochastic steps."""
+
+    def __init__(
+        self, data: CountTensor, graph: Graph, form: Form, batch: int, budget: int, parts: int = 1
+    ) -> None:
+        self.graph, self.form, self.totals = graph, form, data.totals
+        self.dtype, self.team = data.options.dtype, data.options.team
+        self.run_pass = (
             DensePass(data, graph, batch, budget)
             if isinstance(data, DenseTensor)
-            else SparsePass(data, graph, batch, budget)
+            else SparsePass(data, graph, batch, budget, parts)
         )
+        self.columns = Columns(graph, data.options.device)
+        self.has_gaps = self.totals.observed < self.totals.cells
         self.floor = math.log(_LEAST_PRODUCT[self.dtype]) / len(graph.tables)
-        # A table is multiplied by the number of its children's values, which centres it on one.
         self.log_size = sum(math.log(graph.size(table.children)) for table in graph.tables)
-        self._packing = Packing(graph, data.options.device)
-        self._latest: _Latest | None = None
+        self._prior_terms: tuple[Tensor, Tensor] | None = None
 
-    def prior_rate(self, strength: Tensor) -> Tensor:
-        """b, which centres λ on what the total would be if no cell were missing."""
-        return strength * self.totals.observed_share / self.totals.total
+    def tables(self, packed: Tensor) -> list[Tensor]:
+        return unpack(self.graph, packed.to(self.dtype))
 
-    def _prepare(self, posterior: Posterior) -> _Latest:
-        if self._latest is not None and self._latest.posterior is posterior:
-            return self._latest
-        (tables, a, _, b), packing = posterior, self._packing
-        columns, entries = (packing.counts * (a[:, None, None] / packing.counts).lgamma()).sum(1).T
-        prior_terms = a * b.log() - a.lgamma() + columns - entries - self.totals.log_factorials
-        return _Latest(
-            posterior, packing.pack(tables), packing.column_sums(tables), b.log1p(), prior_terms
+    def total_of(self, counts: Tensor) -> Tensor:
+        """Every table holds each count once."""
+        return counts[:, : self.graph.table_sizes[0]].sum(1)
+
+    def expectations(self, now: Posterior) -> Expectations:
+        columns, sums = self.columns, self.columns.sums(now.entries)
+        logs = now.entries.digamma().sub_(columns.spread(sums.digamma() - columns.size.log()))
+        geometric = means = logs.clamp(min=self.floor).exp_()
+        if self.has_gaps and self.form.leaves_out:
+            means = now.entries * columns.spread(columns.size / sums)
+        log_rate = now.shape.digamma() - now.rate.log() - self.log_size
+        sizes = log_rate.exp() / now.dispersion if self.form.dispersed else now.dispersion
+        return Expectations(sums, logs, geometric, means, log_rate, sizes)
+
+    def tally(self, old: Posterior, *, score: bool) -> Tally:
+        """One pass over the data."""
+        now = self.expectations(old)
+        unseen = self.tables(now.means) if self.has_gaps else []
+        result = self.run_pass(self.tables(now.geometric), unseen, now.sizes, score).over(self.team)
+        missing, expected = None, old.total * old.exposure
+        if self.has_gaps:
+            each = (
+                old.total / math.exp(self.log_size) if self.form.leaves_out else now.log_rate.exp()
+            )
+            missing = now.means * pack(result.missing) * (each * old.exposure)[:, None]
+            expected -= self.total_of(missing)
+        elbo = None
+        if score:
+            each = -old.dispersion.reciprocal().log1p() if self.form.dispersed else now.log_rate
+            fit = (
+                result.log_score + self.totals.total * each - self.totals.log_factorials - expected
+            )
+            elbo = self.team.agreed(fit - self._divergence(old, now))
+        return Tally(now.geometric * pack(result.derivatives), missing, expected, elbo)
+
+    def updated(self, old: Posterior, tally: Tally) -> Posterior:
+        seen, missing = self.total_of(tally.counts), tally.missing
+        entries, shape = old.prior + tally.counts, old.strength + seen
+        rate = old.prior_rate + old.exposure
+        if missing is not None and self.form.leaves_out:
+            entries = self._without(entries, missing, old.entries)
+            rate *= shape / (shape + self.total_of(missing))
+        elif missing is not None:
+            entries, shape = entries + missing, shape + self.total_of(missing)
+        new = old._replace(entries=entries, shape=shape, rate=rate)
+        if not self.form.dispersed:
+            return new
+        return new._replace(dispersion=self._next_dispersion(old, seen, tally.expected))
+
+    def whole_sums(self, means: Tensor) -> Tensor:
+        """[batch, entry]: the derivatives of the tables' product, summed over all cells."""
+        ones = means.new_ones(len(means))
+        return pack(self._whole.pullback(unpack(self.graph, means))(ones))
+
+    @cached_property
+    def _whole(self) -> Contraction:
+        return Contraction([table.axes for table in self.graph.tables], (), self.graph.sizes)
+
+    def exposures(self, old: Posterior, tally: Tally) -> Tensor:
+        """[batch, entry]: the bursts that the observed cells would have if an entry were one."""
+        columns = self.columns
+        shares = old.entries / columns.spread(columns.sums(old.entries))
+        whole = self.whole_sums(shares) * (old.total * old.exposure)[:, None]
+        return whole if tally.missing is None else (whole - tally.missing / shares).clamp(min=0)
+
+    def _without(self, counted: Tensor, missing: Tensor, old: Tensor) -> Tensor:
+        """τ, where the missing cells are left out. counted: the prior plus the observed counts.
+
+        The ELBO has the missing cells' expected total, which is at least Σ missing · ln E θ and a
+        constant. This solves for the maximum of that bound, with τψ′(τ) held at its old value.
+        """
+        columns, sums = self.columns, self.columns.sums(old)
+        curvature = old * old.polygamma(1)
+        excess = (curvature - columns.spread(sums * sums.polygamma(1))).clamp_(min=1e-12)
+        ratio = columns.spread(columns.sums(missing) / columns.sums(counted))
+        for _ in range(2):
+            weights = excess / (curvature + ratio)
+            ratio = columns.spread(
+                columns.sums(weights * missing) / columns.sums(weights * counted)
+            )
+        return (counted * curvature + missing) / (curvature + ratio)
+
+    def _next_dispersion(self, old: Posterior, bursts: Tensor, expected: Tensor) -> Tensor:
+        """A scoring step in ln ω, short of Newton's. expected: what the means make the bursts."""
+        dispersion, totals = old.dispersion, self.totals
+        slope = expected - bursts + (totals.total - expected / old.exposure) / (1 + dispersion)
+        information = totals.positive * dispersion / (1 + dispersion)
+        return (dispersion * (slope / information).clamp(-0.5, 0.5).exp()).clamp(
+            min=LEAST_DISPERSION
         )
 
-    def epoch(self, old: Posterior, *, score: bool) -> tuple[Posterior, Tensor | None]:
-        """Update q(S), and then q(Θ) and q(λ). If `score`, also give the ELBO [batch] after that.
-
-        With θ̃ = exp E ln θ and m their product, a table's expected counts are θ̃ times the
-        derivative of Σ r m, where r is value / m at an observed cell and λ̃ at a missing one.
-        """
-        packing, (_, entries, sums, log_rate, prior_terms) = self._packing, self._prepare(old)
-        by_column = sums.digamma().sub_(packing.log_column_size)
-        logs = entries.digamma().sub_(by_column.gather(1, packing.column.expand_as(entries)))
-        geometric = logs.clamp_(min=self.floor).exp()
-        log_ratio = old.shape.digamma() - log_rate - self.log_size
-        result = self.run_pass(
-            packing.unpack(geometric.to(self.dtype)), log_ratio.exp().to(self.dtype), score
-        ).over(self.team)
-        counts = geometric.mul_(packing.pack(result.derivatives))
-        total = counts[:, : packing.sizes[0]].sum(1)
-        entries = counts.addcdiv(old.strength[:, None], packing.table_size)
-        new = old._replace(tables=packing.unpack(entries), shape=old.strength + total)
-        sums = packing.column_sums(new.tables)
-        self._latest = _Latest(new, entries, sums, log_rate, prior_terms)
-        if not score:
-            return new, None
-        # The entropy of q(S). Missing cells are Poisson, and their ln S! cancels the model's.
-        entropy = result.log_score + (total - self.totals.total) * (1 - log_ratio)
-        by_entry = entries.lgamma().addcmul_(counts, logs, value=-1).sum(1)
-        normalisers = new.shape.lgamma() - new.shape * log_rate - sums.lgamma().sum(1)
-        return new, self.team.agreed(entropy + by_entry + normalisers + prior_terms)
+    def _divergence(self, old: Posterior, now: Expectations) -> Tensor:
+        """KL(q ‖ prior)"""
+        a, b, columns = old.strength, old.prior_rate, self.columns
+        if self._prior_terms is None or self._prior_terms[0] is not old.prior:
+            terms = old.prior.lgamma().sum(1) - columns.sums(old.prior).lgamma().sum(1)
+            if self.form.smooth:  # each column has chosen its weight among those, or none
+                terms += len(columns.size) * math.log(1 + len(PRIOR_POWERS))
+            self._prior_terms = old.prior, terms + a.lgamma() - a * b.log()
+        logs = now.logs - columns.spread(columns.size.log()[None])
+        tables = ((old.entries - old.prior) * logs - old.entries.lgamma()).sum(1)
+        total = (old.shape - a) * old.shape.digamma() - old.shape.lgamma() + a * old.rate.log()
+        total += old.total * b - old.shape
+        return tables + now.sums.lgamma().sum(1) + total + self._prior_terms[1]

@@ -21,6 +21,7 @@ from gputensor.models.chains.metropolis import move_positive
 PRIOR_MEAN, PRIOR_SD = -1.0, 2.0
 # ω is at least this share of a series' largest count, or the draws of its bursts would take long.
 _LEAST_SHARE = 1e-6
+_TOPPED_UP_SHARE = 0.3
 
 
 def bursts_per_count(dispersion: Tensor) -> Tensor:
@@ -44,6 +45,7 @@ class Bursts:
     """Only a count of two or more can be fewer bursts than that: those cells are `repeated`."""
 
     def __init__(self, cells: Cells, values: Tensor, series: int) -> None:
+        """In a tensor, the series of all this module are the indices of the first mode."""
         (self.places,) = (values > 1).any(0).nonzero(as_tuple=True)
         self.repeated = Cells(*(index[self.places] for index in cells))
         self.values, self.counts = values, values[:, self.places]
@@ -86,28 +88,34 @@ class Bursts:
         return self.values.expand(len(rates), -1).index_copy(1, self.places, bursts)
 
 
-def sample_exposed_loadings(
-    counts: Tensor, old: Tensor, exposure: Tensor, totals: Tensor, concentration: float, rng: Rng
+def sample_exposed_columns(
+    counts: Tensor, old: Tensor, exposure: Tensor, concentration: Tensor, rng: Rng
 ) -> Tensor:
-    """Φ, where a series shows only the share `exposure` [chain, series] of its rate.
+    """Shares with a Dirichlet prior, whose counts are Poisson with the mean share × exposure.
 
-    Each column is proposed from a Dirichlet law whose parts are scaled to undo those shares, and
-    judged by the one sum over series in which that differs from the posterior.
+    Most columns are proposed from a Dirichlet law whose parts are scaled to undo the exposures, and
+    judged by the one sum in which that differs from the posterior. Far from the posterior that
+    always fails. So the others get the counts that equal exposures would add, and a Gibbs step.
 
-    counts: [chain, series, component]; it is overwritten. totals: Σ δθ, [chain, component].
+    All are [chain, index, component], but concentration is [index, 1]. `counts` is overwritten.
     """
-    prior = concentration * counts.shape[1]
-    shapes, exposure = counts.sum(1) + prior, exposure[..., None]
+    prior = concentration.cumsum(0)[-1]
+    shapes = counts.sum(1) + prior
+    choice, threshold = draws.uniform(shapes[:, None].expand(-1, 2, -1), rng).split(1, 1)
+    topped_up = choice < _TOPPED_UP_SHARE
+    counts += draws.poisson(
+        (exposure.amax(1, keepdim=True) - exposure).mul_(old).mul_(topped_up), rng
+    )
     new = draws.dirichlet_columns_(counts.add_(concentration), rng)
-    new /= (exposure * totals[:, None]).add_(prior)
+    new /= (exposure + prior).masked_fill_(topped_up, 1)
     new /= new.cumsum(1)[:, -1:]
 
-    def log_weight(loadings: Tensor) -> Tensor:
-        expected = totals * exposed_shares(loadings, exposure[..., 0])
+    def log_weight(shares: Tensor) -> Tensor:
+        expected = (shares * exposure).cumsum_(1)[:, -1]
         return shapes * (prior + expected).log() - expected
 
-    accepted = draws.uniform(totals, rng).log() < log_weight(new) - log_weight(old)
-    return new.where(accepted[:, None], old)
+    accepted = threshold.log() < (log_weight(new) - log_weight(old))[:, None]
+    return new.where(accepted | topped_up, old)
 
 
 def exposed_shares(loadings: Tensor, exposure: Tensor) -> Tensor:

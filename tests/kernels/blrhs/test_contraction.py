@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
-from gputensor.kernels.blrhs.ratios.definition import sum_ratios
+from gputensor.kernels.blrhs.ratios.definition import sum_ratios, to_ratios_
 from gputensor.kernels.cells.definition import Cells
 
 SIZES = {"a": 2, "b": 3, "c": 1, "d": 4, "e": 5}
@@ -27,8 +27,10 @@ def test_any_contraction_equals_einsum_and_its_derivatives_autograds(inputs, wan
     result, pullback = plan([operand.detach() for operand in operands])
     torch.testing.assert_close(arranged(result, plan.output, output), expected)
     result.zero_()  # the caller may overwrite it
+    alone = plan.pullback([operand.detach() for operand in operands])
     derivatives = pullback(arranged(weights, output, plan.output))
     torch.testing.assert_close(derivatives, list(torch.autograd.grad(expected, operands, weights)))
+    torch.testing.assert_close(alone(arranged(weights, output, plan.output)), derivatives)
 
 
 def test_a_cp_product_never_holds_cells_times_rank():
@@ -37,13 +39,37 @@ def test_a_cp_product_never_holds_cells_times_rank():
     assert plan.numbers < 1.5 * 80 * 25 * 108
 
 
+def log_scores(model, values):
+    """Of a Poisson member, and of two negative binomial ones."""
+    sizes = torch.tensor([0, 1e-3, 40.0], dtype=torch.float64)
+    size = sizes[1:, None] * model[1:]
+    terms = torch.cat([values * model[:1].log(), (size + values).lgamma() - size.lgamma()])
+    return terms.sum(1), sizes
+
+
 def test_ratio_sums_are_the_derivatives_of_the_log_score(rng):
     left, right = random(3, 9, 5).requires_grad_(), random(3, 7, 5).requires_grad_()
     cells = Cells(*(random(9, 7) < 0.6).nonzero().T.contiguous())
-    values, missing_ratio = random(len(cells.step)), random(3)
+    values = (6 * random(len(cells.step))).floor()
     values[::4] = torch.nan
     model, known = (left @ right.mT)[:, cells.feature, cells.step], ~values.isnan()
-    score = (values[known] * model[:, known].log()).sum(1)
-    objective = score.sum() + (missing_ratio[:, None] * model[:, ~known]).sum()
-    sums = sum_ratios(cells, values, left.detach(), right.detach(), missing_ratio, fused=rng.fused)
+    score, sizes = log_scores(model[:, known], values[known])
+    objective = score.sum() + model[:, ~known].sum()
+    sums = sum_ratios(
+        cells, values, left.detach(), right.detach(), sizes, score=True, fused=rng.fused
+    )
     torch.testing.assert_close(tuple(sums), (*torch.autograd.grad(objective, (left, right)), score))
+
+
+def test_dense_ratios_are_those_derivatives_over_many_magnitudes(rng):
+    model = (10 ** (24 * random(3, 500) - 20)).requires_grad_()
+    values = (10 ** (7 * random(500) - 1)).floor()
+    score, sizes = log_scores(model, values)
+    ratios = model.detach().clone()
+    found = to_ratios_(
+        ratios, values.where(values > 0, torch.nan), sizes, score=True, fused=rng.fused
+    )
+    torch.testing.assert_close(found, score, rtol=1e-12, atol=0)
+    torch.testing.assert_close(
+        ratios, torch.autograd.grad(score.sum(), model)[0], rtol=1e-8, atol=0
+    )

@@ -11,8 +11,10 @@ from scipy import special, stats
 
 import gputensor as gt
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.blrhs.inference.ascent import random_start
-from gputensor.models.blrhs.inference.updates import Engine
+from gputensor.models.blrhs.inference.ascent import Control, ascend
+from gputensor.models.blrhs.inference.packing import unpack
+from gputensor.models.blrhs.inference.starts import random_start
+from gputensor.models.blrhs.inference.updates import Engine, Form
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.tensors.reading import read_tensor
@@ -32,67 +34,122 @@ def counts(missing, shape=(4, 3, 5)):
     return np.where(random.random(shape) < missing, np.nan, y)
 
 
-def explicit_epoch(graph, y, tables, a, shape, b):
-    """Equations 18 to 26, and then the ELBO from its definition."""
+def explicit_epoch(graph, y, form, tables, shape, rate, dispersion, a, b):
+    """The update of equations 18 to 26, and the ELBO before it from its definition."""
     names = list(graph.sizes)
-    latent = tuple(range(y.ndim, len(names)))
+    latent, every, seen = tuple(range(y.ndim, len(names))), list(range(len(names))), ~np.isnan(y)
 
-    def expected_logs(table, tau):
-        children = tuple(range(len(table.children)))
-        logs = special.digamma(tau) - special.digamma(tau.sum(children, keepdims=True))
+    def spread(table, values):
         sizes = [graph.sizes[name] if name in table.axes else 1 for name in names]
-        return logs.transpose(np.argsort([names.index(n) for n in table.axes])).reshape(sizes)
+        return values.transpose(np.argsort([names.index(n) for n in table.axes])).reshape(sizes)
 
-    def log_rates(tables, shape):
-        logs = map(expected_logs, graph.tables, tables)
-        return special.digamma(shape) - np.log(b + 1) + sum(logs)
-
-    rates, cells = np.exp(log_rates(tables, shape)), y.reshape(*y.shape, *[1] * len(latent))
-    sigma = rates / rates.sum(latent, keepdims=True)
-    allocation = np.where(np.isnan(cells), rates, cells * sigma)
-    every = list(range(len(names)))
+    logs, means = special.digamma(shape) - np.log(rate), shape / rate
+    for table, tau in zip(graph.tables, tables, strict=True):
+        sums = tau.sum(tuple(range(len(table.children))), keepdims=True)
+        logs = logs + spread(table, special.digamma(tau) - special.digamma(sums))
+        means = means * spread(table, tau / sums)
+    geometric, means = np.exp(logs).sum(latent), means.sum(latent)
+    exposure, bursts, law = 1.0, y, stats.poisson(geometric)
+    if form.dispersed:
+        size, exposure = geometric / dispersion, np.log1p(dispersion) / dispersion
+        bursts = size * (special.digamma(y + size) - special.digamma(size))
+        law = stats.nbinom(size, 1 / (1 + dispersion))
+    counts = np.where(seen, bursts, exposure * geometric) / geometric
+    allocation = np.exp(logs) * counts.reshape(*y.shape, *[1] * len(latent))
     new = [
         a / graph.size(t.axes) + np.einsum(allocation, every, [names.index(n) for n in t.axes])
         for t in graph.tables
     ]
-    shape = a + allocation.sum()
 
-    elbo = (allocation * log_rates(new, shape)).sum() - shape / (b + 1)
-    by_missing = allocation * (np.log(rates) - 1)
-    elbo -= np.where(np.isnan(cells), by_missing, allocation * np.log(sigma)).sum()
-    elbo -= np.nansum(special.gammaln(y + 1))
-    q = stats.gamma(shape, scale=1 / (b + 1))
-    log_lambda = special.digamma(shape) - np.log(b + 1)
+    counted = seen if form.leaves_out else np.ones_like(seen)
+    elbo = law.logpmf(y)[seen].sum() - exposure * (means - geometric)[counted].sum()
+    q, log_lambda = stats.gamma(shape, scale=1 / rate), special.digamma(shape) - np.log(rate)
     elbo += a * np.log(b) - special.gammaln(a) + (a - 1) * log_lambda - b * q.mean() + q.entropy()
-    for table, tau in zip(graph.tables, new, strict=True):
+    for table, tau in zip(graph.tables, tables, strict=True):
         alpha = a / tau.size
         for column in tau.reshape(graph.size(table.children), -1).T:
             logs = special.digamma(column) - special.digamma(column.sum())
             elbo += special.gammaln(alpha * len(column)) - len(column) * special.gammaln(alpha)
             elbo += (alpha - 1) * logs.sum() + stats.dirichlet(column).entropy()
-    return new, shape, elbo
+    return new, a + allocation.sum(), elbo
 
 
-@pytest.mark.parametrize("rank", RANKS)
-@pytest.mark.parametrize("missing", [0, 0.3])
-@pytest.mark.parametrize("way", ["dense", "slabs", "slabs torch", "sparse fused", "sparse torch"])
-def test_an_epoch_equals_the_explicit_computation(rank, missing, way):
-    y, backend = counts(missing), "torch" if "torch" in way else "fused"
-    options = RunOptions.resolve(None, None, None, backend, 0)
+FORMS = {"paper": Form(False, False, False), "left out": Form(False, True, False)}
+FORMS |= {"dispersed": Form(True, False, False), "both": Form(True, True, False)}
+
+
+def started(y, rank, form, way="dense", strengths=(3.0, 40.0)):
+    options = RunOptions.resolve(None, None, None, "torch" if "torch" in way else "fused", 0)
     given = torch.tensor(y).to_sparse() if "sparse" in way else y
     data = read_tensor(given, "count", options, seasons=None, start=0)
     graph = Graph(RANKS[rank], dict(zip(MODES, y.shape, strict=True)))
-    engine = Engine(data, graph, 4, 2**29 if way == "dense" else 5000)
-    strengths = torch.tensor([3.0, 40.0], dtype=torch.float64)
-    old = random_start(engine, data.marginals, strengths, 2, Rng(0, options.device))
-    new, elbo = engine.epoch(old, score=True)
-    for member, a in enumerate([3.0, 3.0, 40.0, 40.0]):
-        tables = [table[member].numpy() for table in old.tables]
-        b = a / (np.nanmean(y) * y.size)
-        expected = explicit_epoch(graph, y, tables, a, float(old.shape[member]), b)
-        for table, reference in zip(new.tables, expected[0], strict=True):
-            np.testing.assert_allclose(table[member], reference, rtol=1e-10)
-        np.testing.assert_allclose([new.shape[member], elbo[member]], expected[1:], rtol=1e-10)
+    engine = Engine(data, graph, FORMS[form], 4, 2**29 if way == "dense" else 5000)
+    strengths, rng = torch.tensor(strengths, dtype=torch.float64), Rng(0, options.device)
+    return engine, random_start(engine, data.marginals, strengths, 2, rng)
+
+
+def explicit_at(engine, y, state, member):
+    tables = [table[member].numpy() for table in unpack(engine.graph, state.entries)]
+    numbers = [float(field[member]) for field in state[1:5]]
+    b = numbers[-1] / (np.nanmean(y) * y.size)
+    return explicit_epoch(engine.graph, y, engine.form, tables, *numbers, b)
+
+
+@pytest.mark.parametrize("rank", RANKS)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("missing", [0, 0.03, 0.3])
+@pytest.mark.parametrize("way", ["dense", "slabs", "slabs torch", "sparse fused", "sparse torch"])
+def test_an_epoch_equals_the_explicit_computation(rank, form, missing, way):
+    y = counts(missing)
+    engine, old = started(y, rank, form, way)
+    old = old._replace(dispersion=50 * old.dispersion)
+    tally = engine.tally(old, score=True)
+    new = engine.updated(old, tally)
+    for member in (0, 3):
+        tables, shape, elbo = explicit_at(engine, y, old, member)
+        assert tally.elbo[member] == pytest.approx(elbo, rel=1e-10)
+        if not (missing and engine.form.leaves_out):
+            expected = np.concatenate([table.ravel() for table in tables])
+            np.testing.assert_allclose(new.entries[member], expected, rtol=1e-10)
+            assert new.shape[member] == pytest.approx(shape, rel=1e-10)
+
+
+@pytest.mark.parametrize("rank", RANKS)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("missing", [0, 0.6])
+def test_plain_updates_never_lower_the_elbo(rank, form, missing):
+    """Without momentum, and so without taking back a step."""
+    (engine, state), history = started(counts(missing), rank, form, strengths=(1e-3, 30.0)), []
+    for _ in range(60):
+        history.append((tally := engine.tally(state, score=True)).elbo)
+        state = engine.updated(state, tally)
+    assert torch.stack(history).diff(dim=0).min() > -1e-9
+
+
+@pytest.mark.parametrize("form", ["left out", "both"])
+def test_with_cells_left_out_the_updates_end_where_the_explicit_elbo_is_level(form):
+    y = counts(0.4)
+    engine, start = started(y, "joint", form, strengths=(10.0,))
+    end = ascend(engine, start, 1, Control(500, 0, 10, 0), None, lambda *_: None).posterior
+    random = torch.Generator().manual_seed(0)
+    for field in ("entries", "shape", "rate", "dispersion"):
+        values = getattr(end, field)
+        step = 1e-4 * values * torch.randn(values.shape, generator=random).sign()
+        up, down = (
+            explicit_at(engine, y, end._replace(**{field: values + move}), 0)[2]
+            for move in (step, -step)
+        )
+        assert abs(up - down) / 2e-4 < 1e-3
+
+
+def test_momentum_gets_further_in_60_epochs_than_plain_updates_in_180():
+    random = np.random.default_rng(0)
+    y = random.poisson(np.einsum("ir,jr,kr->ijk", *random.gamma(2, 2, (3, 12, 3)))).astype(float)
+    engine, state = started(y, "cp", "paper", strengths=(10.0,))
+    quick = ascend(engine, state, 1, Control(60, 0, 10, 0), None, lambda *_: None).elbo[0]
+    for _ in range(180):
+        state = engine.updated(state, tally := engine.tally(state, score=True))
+    assert (quick > tally.elbo).all()
 
 
 @pytest.mark.parametrize("rank", RANKS)
@@ -133,9 +190,10 @@ def log_evidence(y, rank, a):
 @pytest.mark.parametrize("corner", [2.0, np.nan])
 @pytest.mark.parametrize("rank", [1, 2])
 @pytest.mark.parametrize("strength", [2.0, 300.0])
-def test_the_elbo_bounds_the_enumerated_evidence(corner, rank, strength):
+@pytest.mark.parametrize("missing", ["latent", "left_out"])
+def test_the_elbo_bounds_the_enumerated_evidence(corner, missing, rank, strength):
     y = np.array([[3.0, 0.0], [1.0, corner]])
-    model = gt.BLRHS(rank=rank, prior_strength=strength, criterion="elbo")
+    model = gt.BLRHS.paper(rank=rank, prior_strength=strength, criterion="elbo", missing=missing)
     elbo, evidence = model.fit(y, seed=0).elbo.max(), log_evidence(y, rank, strength)
     assert elbo <= evidence + 1e-9
     if rank == 1 and corner == corner:  # nothing is latent, so the bound is tight
@@ -190,7 +248,7 @@ def test_float32_follows_float64(convert, rank):
 def test_a_sparse_tensor_far_too_large_to_be_dense_is_fitted():
     indices = torch.randint(20_000, (4, 500), generator=torch.Generator().manual_seed(0))
     y = torch.sparse_coo_tensor(indices, torch.ones(500), (20_000,) * 4, check_invariants=True)
-    fit = gt.BLRHS(rank=(2, 2, 2, 2), prior_strength=1).fit(y, restarts=1, epochs=3, seed=0)
+    fit = gt.BLRHS.paper(rank=(2, 2, 2, 2), prior_strength=1).fit(y, restarts=1, epochs=3, seed=0)
     assert fit.to_tensorly().core.sum() == pytest.approx(500)
     with pytest.raises(gt.InputError, match="TB"):
         fit.reconstruct()

@@ -290,10 +290,10 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
     assert (resumed.draws["predicted"] > 0).all()
 
 
-def summarise(draws, incidental=(), noise=None):
-    own_laws = noise and (lambda _: torch.tensor(noise))
+def summarise(draws, incidental=(), noise=None, apart=True):
+    own = {"deviations": lambda _: torch.tensor(noise), "own_laws": torch.tensor(apart)}
     variables = {
-        name: Variable({}, monitored=True, decisive=name not in incidental, own_laws=own_laws)
+        name: Variable({}, monitored=True, decisive=name not in incidental, **own if noise else {})
         for name in draws
     }
     return Diagnosis(draws, variables).summary()
@@ -360,6 +360,15 @@ def test_one_narrow_failure_among_many_quantities_is_no_warning(shift, shifted, 
     values = torch.tensor(np.random.default_rng(0).normal(size=(4, 1000, 60)))
     values[0, :, :shifted] += shift
     summary = summarise({"x": values})
+    assert summary.rhat[0] > 1.05
+    assert bool(summary.warning) == warns
+
+
+@pytest.mark.parametrize(
+    ("shift", "noise", "warns"), [(0.8, 5.0, False), (0.8, 1.0, True), (3, 50.0, True)]
+)
+def test_a_narrow_failure_passes_only_if_it_is_small_beside_the_counts_noise(shift, noise, warns):
+    summary = summarise({"x": autoregression(0) + shift * torch.eye(4)[:, :1]}, (), noise, False)
     assert summary.rhat[0] > 1.05
     assert bool(summary.warning) == warns
 

@@ -1,4 +1,4 @@
-"""The sampler against a forward simulation that is written here, in NumPy, from the paper."""
+"""The sampler against a forward simulation that shares no code with it."""
 
 from dataclasses import replace
 
@@ -7,9 +7,20 @@ import pytest
 import torch
 from agreement import FALSE_ALARM
 from geweke import differing, unmoved
-from scipy import special, stats
+from pgds_forward import (
+    CHAINS,
+    EPSILON,
+    ETA,
+    SERIES,
+    STEPS,
+    SWEEPS,
+    TAU,
+    VARIANTS,
+    draw_parameters,
+    model_of,
+)
+from scipy import stats
 
-import gputensor as gt
 from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import settings
@@ -19,13 +30,6 @@ from gputensor.models.pgds.moves.rescaling import rescale
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters, with_plain_defaults
 
-CHAINS, SWEEPS = 6000, 15
-SERIES, STEPS, RANK = 3, 4, 3
-TAU, GAMMA, ETA, EPSILON = 1.5, 4.0, 0.7, 3.0
-VARIANTS = {"stationary": {}, "varying": {"stationary": False}, "steady": {"steady_state": True}}
-# All that the default model adds to the paper's, and the same without its shocks.
-ADDED = {"kernel": "negative_binomial", "shocks": True, "reverting": True, "concentration": None}
-VARIANTS |= {"default": ADDED, "default steady": ADDED | {"shocks": False, "steady_state": True}}
 PAPERS = ["stationary", "varying", "steady"]
 
 # One whole step is missing, and two cells of others.
@@ -33,47 +37,9 @@ OBSERVED = np.ones((SERIES, STEPS), bool)
 OBSERVED[:, 1] = OBSERVED[0, 0] = OBSERVED[2, 3] = False
 
 
-def model_of(variant="stationary", link="count"):
-    priors = {"concentration": TAU, "mass": GAMMA, "loading_concentration": ETA}
-    own = priors | VARIANTS[variant]
-    return gt.PGDS.paper(rank=RANK, link=link, hyperprior_strength=EPSILON, **own)
-
-
 @pytest.fixture(autouse=True)
 def _mild_prior_of_the_concentration(monkeypatch):
     monkeypatch.setattr(settings, "MEAN_CONCENTRATION", TAU)
-
-
-def draw_parameters(model, random):
-    def vague(size=1):
-        return random.gamma(EPSILON, 1 / EPSILON, (CHAINS, size))
-
-    def dirichlet(concentration):
-        return special.softmax(stats.loggamma.rvs(concentration, random_state=random), 1)
-
-    xi, beta = vague(), vague()
-    nu = random.gamma(GAMMA / RANK, 1 / beta, (CHAINS, RANK))
-    pi = dirichlet(np.where(np.eye(RANK), xi[:, None], nu[:, :, None]) * nu[:, None])
-    ones, tau = np.ones((CHAINS, 1)), model.concentration or 1.0
-    learnt = ones if model.concentration else TAU * vague()
-    kept = random.random((CHAINS, 1)) if model.reverting else ones
-    theta = [random.gamma(tau * learnt * nu, 1 / tau)]
-    while len(theta) < STEPS:
-        mean = kept * np.einsum("ckj,cj->ck", pi, theta[-1]) + (1 - kept) * learnt * nu
-        theta.append(random.gamma(tau * mean, 1 / tau))
-    phi = dirichlet(np.full((CHAINS, SERIES, RANK), ETA))
-    delta = vague(1 if model.stationary else STEPS)
-    c = vague() if model.link == "real" else np.ones((CHAINS, 1))
-    omega, sigma, rho = np.zeros((CHAINS, SERIES)), 0 * ones, 0 * ones
-    if model.link == "count" and model.kernel != "poisson":
-        omega = random.lognormal(-1, 2, omega.shape)
-    if model.shocks:
-        sigma, rho = random.lognormal(np.log(0.1), 1.1, ones.shape), random.random(ones.shape)
-    logs = [sigma * random.normal(size=ones.shape)] if model.shocks else [0 * ones] * STEPS
-    while len(logs) < STEPS:
-        logs.append(random.normal(rho * logs[-1], sigma * np.sqrt(1 - rho**2)))
-    added = omega, np.exp(np.hstack(logs)), sigma, rho, kept, learnt
-    return Parameters(phi, np.stack(theta, 1), pi, nu, delta, xi, beta, c, *added)
 
 
 def rates_of(p):
@@ -239,18 +205,35 @@ def test_a_wrong_move_of_the_default_model_is_caught(monkeypatch, module, name, 
 @pytest.mark.parametrize("judged", [True, False])
 def test_loadings_under_unequal_exposures_follow_their_posterior(monkeypatch, judged, rng):
     if not judged:
-        monkeypatch.setattr(bursts, "exposed_shares", lambda loadings, _: 0 * loadings[:, 0])
+        monkeypatch.setattr(bursts, "_TOPPED_UP_SHARE", 0)
+        monkeypatch.setattr(bursts.draws, "uniform", lambda like, _: 0 * like)
     counts, exposure = (torch.tensor(one).double().repeat(CHAINS, 1) for one in ([2, 3], [1, 0.1]))
     loadings = torch.full((CHAINS, 2, 1), 0.5, dtype=torch.float64)
     for _ in range(30):
-        loadings = bursts.sample_exposed_loadings(
-            counts[..., None].clone(), loadings, exposure, 0 * loadings[:, 0] + 20, ETA, rng
+        loadings = bursts.sample_exposed_columns(
+            counts[..., None].clone(),
+            loadings,
+            20 * exposure[..., None],
+            0 * loadings[0] + ETA,
+            rng,
         )
     edges = np.linspace(0, 1, 2001)
     first = (edges[1:] + edges[:-1]) / 2
     density = stats.beta.pdf(first, 2 + ETA, 3 + ETA) * np.exp(-20 * (first + 0.1 * (1 - first)))
     places = np.interp(loadings[:, 0, 0], edges, np.append(0, density.cumsum()) / density.sum())
     assert (stats.kstest(places, "uniform").pvalue > FALSE_ALARM) == judged
+
+
+def test_loadings_leave_a_start_whose_total_happens_to_fit(rng):
+    counts, exposure = torch.tensor([[[500.0], [500]], [[1e4], [1e3]]]).double()
+    loadings, exposure = torch.tensor([1e-4, 1 - 1e-4]).double()[None, :, None], exposure[None]
+    for _ in range(100):
+        loadings = bursts.sample_exposed_columns(
+            counts[None].clone(), loadings, exposure, 0 * counts + ETA, rng
+        )
+    first = np.linspace(0.01, 0.2, 1000)
+    best = first[(500 * np.log(first * (1 - first)) - 9000 * first).argmax()]
+    assert loadings[0, 0, 0] == pytest.approx(best, rel=0.2)
 
 
 def test_a_sweep_that_does_nothing_is_caught(monkeypatch):

@@ -1,0 +1,96 @@
+"""The runs of a whole fit: the search, the check of the kernel, and the held-out cells."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from gputensor.models.blrhs.inference.ascent import Ascent
+from gputensor.models.blrhs.inference.posterior import Posterior
+from gputensor.models.blrhs.low_rank import mean_counts
+from gputensor.models.blrhs.noise import Noise, estimate_noise
+from gputensor.models.blrhs.selection import Candidate, Search
+from gputensor.models.blrhs.structure import Graph, Rank
+from gputensor.models.blrhs.training import Trainer, predictive_tables
+from gputensor.models.tensors.holdout import observed_sample
+
+_CHECKED_CELLS = 50_000
+# Cells of like means are fitted too high beyond this share, this much each, and so many errors.
+_BIAS_SHARE, _BIAS_EACH, _BIAS_ERRORS = 0.03, 0.02, 4.0
+_BIAS = "one dispersion for all cells would raise the means of the small ones"
+_LEAST_LAST_EPOCHS = 30
+
+_log = logging.getLogger("gputensor")
+
+
+class Outcome(NamedTuple):
+    graph: Graph
+    ascent: Ascent
+    candidates: tuple[Candidate, ...]
+    gap_noise: Noise | None  # of the held-out cells
+
+
+def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) -> bool:
+    """All cells share one dispersion. If large ones set it, small means come out too high."""
+    data = trainer.seen
+    places, values = observed_sample(data, _CHECKED_CELLS, data.options.rng(trainer.seed, 2))
+    tables = predictive_tables(graph, posterior, data.marginals, None)
+    means = mean_counts(graph, tables, places, data.options).double()
+    sizes = (means.clamp(min=2**-8).log2() + 8).long()
+    seen, excess, squares, cells = (
+        sizes.bincount(weights)
+        for weights in (values, means - values, (means - values).square(), torch.ones_like(means))
+    )
+    allowed = (_BIAS_SHARE * seen + _BIAS_EACH * cells).maximum(_BIAS_ERRORS * squares.sqrt())
+    return data.options.team.collect(bool((excess > allowed).any()))[0]
+
+
+def _checked_kernel(trainer: Trainer, graph: Graph, posterior: Posterior) -> Trainer:
+    if not (trainer.form.dispersed and _inflates_small_means(trainer, graph, posterior)):
+        return trainer
+    _log.info("BLRHS: %s, so the means are fitted as Poisson", _BIAS)
+    return replace(trainer, form=trainer.form._replace(dispersed=False))
+
+
+def with_kernel_checked(trainer: Trainer, graph: Graph, ascent: Ascent, free: bool) -> Ascent:
+    """The last run, or one that goes on from it as Poisson. free: whether the user allows that."""
+    if not free:
+        if trainer.form.dispersed and _inflates_small_means(trainer, graph, ascent.posterior):
+            _log.warning("BLRHS: %s; use kernel='poisson', or leave it out", _BIAS)
+        return ascent
+    if (checked := _checked_kernel(trainer, graph, ascent.posterior)) is trainer:
+        return ascent
+    later = checked.from_other_data(graph, graph, ascent.posterior)
+    return later._replace(epochs=ascent.epochs + later.epochs, settled=ascent.settled)
+
+
+def run_procedure(
+    search: Search, ranks: Sequence[Rank] | None, free_kernel: bool, counts: bool
+) -> Outcome:
+    """ranks: none for the default ones. counts: whether the values are whole."""
+    trainer = replace(search.trainer, fold=search.folds[0] if search.folds else None)
+    graph, gap_noise = search.graph(ranks[0] if ranks else 1), None
+    strengths = search.strengths(graph)
+    if ranks and len(ranks) == 1 and (len(search.folds) < 2 or len(strengths) == 1):
+        ascent = trainer.from_random(graph, strengths)
+        search.record(graph, [ascent])
+        choice = search.choice()
+        ascent = ascent.groups([[row.chosen for row in choice.rows].index(True)])
+    else:
+        search.compare(ranks)
+        choice = search.choice()
+        graph = choice.graph
+        if free_kernel:
+            trainer = _checked_kernel(trainer, graph, choice.found)
+        ascent = trainer.from_random(graph, [choice.strength], choice.found)
+    if fold := trainer.fold:
+        means = trainer.held_out_means(graph, trainer.restarts)(ascent.posterior, ascent.elbo)[0]
+        gap_noise = estimate_noise(fold.values, means, counts)
+        # Few enough epochs that having stopped early still counts.
+        epochs = min(max(int(ascent.epochs) // 4, _LEAST_LAST_EPOCHS), trainer.control.epochs)
+        trainer = replace(trainer, fold=None, control=trainer.control._replace(epochs=epochs))
+        ascent = trainer.continued(graph, ascent)._replace(settled=ascent.settled)
+    ascent = with_kernel_checked(trainer, graph, ascent, free_kernel)
+    return Outcome(graph, ascent, choice.rows, gap_noise)
