@@ -28,6 +28,12 @@ def metro(folder: Path, whole_days: bool) -> None:
         f"RMSE {np.sqrt(np.mean(errors**2)):.1f}, MAPE {np.mean(np.abs(errors) / truth):.3f}, "
         f"90% intervals cover {np.mean((low <= truth) & (truth <= high)):.3f}"
     )
+    days = np.nonzero(scored)[0] * counts.shape[1] + np.nonzero(scored)[1]
+    worst = np.bincount(days, errors**2).argmax()
+    print(
+        f"  without the worst station-day, {divmod(int(worst), counts.shape[1])}: "
+        f"RMSE {np.sqrt(np.mean(errors[days != worst] ** 2)):.1f}"
+    )
 
 
 def car_parts(folder: Path) -> None:
@@ -37,12 +43,16 @@ def car_parts(folder: Path) -> None:
     counts = counts[~np.isnan(counts).any(1)][:400]
     for share in (0.3, 0.6):
         for name, model in (("BLRHS", gt.BLRHS()), ("paper", gt.BLRHS.paper())):
-            ratios = []
-            for seed in range(3):
+            totals = []
+            for seed in range(10):
                 hidden = np.random.default_rng(seed).random(counts.shape) < share
                 filled = model.fit(np.where(hidden, np.nan, counts), seed=seed).impute().numpy()
-                ratios.append(filled[hidden].sum() / counts[hidden].sum())
-            print(f"{share:.0%} hidden, {name}: imputed over true totals", np.round(ratios, 3))
+                totals.append([filled[hidden].sum(), counts[hidden].sum()])
+            imputed, true = np.array(totals).T
+            print(
+                f"{share:.0%} hidden, {name}: imputed over true totals "
+                f"{imputed.sum() / true.sum():.3f}; by mask", np.sort(imputed / true).round(2),
+            )  # fmt: skip
 
 
 def taxi(folder: Path) -> None:

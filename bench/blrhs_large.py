@@ -52,10 +52,8 @@ def main() -> None:
         fit = gt.BLRHS(rank=RANK, criterion="elbo").fit(y, restarts=1, seed=0, **run)
         error, epochs = (fit.gaps().mean - truth).square().mean().sqrt(), fit.epochs
         del fit
-        print(
-            f"{run or 'default'}: {epochs} epochs, RMSE {error:.4f}, peak {peak_gigabytes():.2f} GB",
-            flush=True,
-        )
+        peak = peak_gigabytes()
+        print(f"{run or 'default'}: {epochs} epochs, RMSE {error:.4f}, {peak:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

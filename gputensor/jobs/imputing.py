@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -69,7 +70,7 @@ def impute(
         panel = grid.panel
         _check_layout(grid, levels)
 
-        def fit_of(y: np.ndarray, extra: Mapping[str, Any]) -> Any:
+        def fit_of(model: Model, y: np.ndarray, extra: Mapping[str, Any]) -> Any:
             return model.fit(
                 options.read(y, "real"), **extra, **options.as_arguments(), progress=progress
             )
@@ -81,7 +82,7 @@ def impute(
                 model = choose_imputer(panel.y, panel.calendar.seasons, options.in_team())
                 extra = imputing_options(model, None)
             model = suit_to(model, panel)
-            fit = fit_of(panel.y, extra) if gaps.any() else None
+            fit = fit_of(model, panel.y, extra) if gaps.any() else None
         filled = np.broadcast_to(panel.y, (1 + len(levels), *gaps.shape))
         if fit is not None:
             results = [fit.impute(), *(fit.impute(quantiles=levels) if levels else ())]
@@ -91,7 +92,7 @@ def impute(
         )
         if page:
             again = {name: value for name, value in extra.items() if name != "checkpoint"}
-            page.imputation(panel, type(model).__name__, fit, lambda y: fit_of(y, again))
+            page.imputation(panel, type(model).__name__, fit, partial(fit_of, model, extra=again))
     return _lay_out(grid, filled, levels)
 
 

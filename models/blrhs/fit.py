@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -13,7 +14,8 @@ from gputensor.models.blrhs.inference.ascent import Control
 from gputensor.models.blrhs.inference.packing import unpack
 from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables
 from gputensor.models.blrhs.inference.updates import Form
-from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise
+from gputensor.models.blrhs.local import corrected_means
+from gputensor.models.blrhs.low_rank import LowRankFit, mean_counts, residual_noise
 from gputensor.models.blrhs.procedure import Outcome, with_kernel_checked
 from gputensor.models.blrhs.selection import Candidate
 from gputensor.models.blrhs.settings import has_counts
@@ -38,6 +40,7 @@ class BLRHSFit(LowRankFit, WarmStarting):
     epochs: int
     converged: bool  # whether it stopped before the limit on epochs
     candidates: tuple[Candidate, ...]
+    _local: Tensor | None  # the weights of a gap's neighbours
 
     @property
     def elbo(self) -> Tensor:
@@ -76,7 +79,13 @@ class BLRHSFit(LowRankFit, WarmStarting):
         ascent = with_kernel_checked(trainer, graph, ascent, model.kernel is None)
         ascent = ascent._replace(settled=ascent.settled | self.converged)
         gap_noise = self._gap_noise if len(self._data.gaps) else None
-        return fit_of(model, trainer, Outcome(graph, ascent, self.candidates, gap_noise))
+        return fit_of(
+            model, trainer, Outcome(graph, ascent, self.candidates, gap_noise, self._local)
+        )
+
+    def _means_of_gaps(self) -> Tensor:
+        means_at = partial(mean_counts, self._graph, self._tables, options=self._data.options)
+        return corrected_means(self._data, means_at, self._data.gaps, self._local)
 
     def _cycle_table(self) -> int | None:
         """The table of the last mode alone, if no other has that mode."""
@@ -153,11 +162,12 @@ class BLRHSFit(LowRankFit, WarmStarting):
         tables = unpack(self._graph, posterior.pop("entries"))
         posterior |= {str(index): table for index, table in enumerate(tables)}
         del posterior["prior"]  # an update learns it anew
+        tensors |= {} if self._local is None else {"local": self._local}
         return header, tensors | prefixed("posterior", posterior) | {"elbo": self.elbo_history}
 
 
 def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
-    (graph, ascent, rows, gap_noise), data = outcome, trainer.data
+    (graph, ascent, rows, gap_noise, local), data = outcome, trainer.data
     best_by = None if trainer.average else ascent.elbo
     tables = predictive_tables(graph, ascent.posterior, data.marginals, best_by)
     data = copy(data)  # with what the team has worked out, for use without the team
@@ -167,5 +177,5 @@ def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
     history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
     return BLRHSFit(
         model, data, graph, tables, noise, gap_noise or widened, ascent.posterior, history,
-        int(ascent.epochs), bool(ascent.settled), rows,
+        int(ascent.epochs), bool(ascent.settled), rows, local,
     )  # fmt: skip

@@ -130,10 +130,13 @@ class LowRankFit(StoredFit):
             means.masked_fill_(data.absent, torch.nan)
         return self._in_units(data.folding.unfold(means) if data.folding else means)
 
+    def _means_of_gaps(self) -> Tensor:
+        return mean_counts(self._graph, self._tables, self._data.gaps, self._data.options)
+
     def gaps(self, *, quantiles: Sequence[float] = ()) -> Gaps:
         """Each missing cell's mean, and quantiles of the value that it might have had."""
         data, places = self._data, self._data.gaps
-        means = mean_counts(self._graph, self._tables, places, data.options)
+        means = self._means_of_gaps()
         levels = probabilities("quantiles", quantiles, optional=True)
         bounds = self._gap_noise.quantile(means, levels)
         places = data.folding.unfold_places(places) if data.folding else places

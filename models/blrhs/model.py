@@ -60,7 +60,8 @@ class BLRHS(TensorSettings):
     kernel: the law of a count given its mean. Default: negative binomial, unless that would raise
         the means of small cells.
     missing: whether such cells are "left_out" of the likelihood, or are "latent" counts in it.
-    smooth: whether each index's prior follows its neighbours, its phase and the other components.
+    smooth: whether each index's prior follows its neighbours, its phase and the other components;
+        and a gap's mean the residuals near it.
     dynamic: whether forecasts come from dynamic models of the last mode's factors, with trends.
     criterion: "elbo", or "holdout", which also stops early. Default: "holdout" if y has gaps.
     combine: predict by the "average" of the restarts, or by the "best".
@@ -196,5 +197,11 @@ class BLRHS(TensorSettings):
         )  # fmt: skip
         rows = tuple(Candidate(*row) for row in decode_settings(header["candidates"], [Structure]))
         return BLRHSFit(
-            *fields, posterior, tensors["elbo"], header["epochs"], header["converged"], rows
+            *fields,
+            posterior,
+            tensors["elbo"],
+            header["epochs"],
+            header["converged"],
+            rows,
+            tensors.get("local"),
         )

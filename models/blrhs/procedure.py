@@ -3,12 +3,15 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from gputensor.models.blrhs.inference.ascent import Ascent
 from gputensor.models.blrhs.inference.posterior import Posterior
+from gputensor.models.blrhs.local import corrected_means, learn_weights
 from gputensor.models.blrhs.low_rank import mean_counts
 from gputensor.models.blrhs.noise import Noise, estimate_noise
 from gputensor.models.blrhs.selection import Candidate, Search
@@ -30,6 +33,7 @@ class Outcome(NamedTuple):
     ascent: Ascent
     candidates: tuple[Candidate, ...]
     gap_noise: Noise | None  # of the held-out cells
+    local: Tensor | None  # the weights of a gap's neighbours
 
 
 def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) -> bool:
@@ -71,7 +75,7 @@ def run_procedure(
 ) -> Outcome:
     """ranks: none for the default ones. counts: whether the values are whole."""
     trainer = replace(search.trainer, fold=search.folds[0] if search.folds else None)
-    graph, gap_noise = search.graph(ranks[0] if ranks else 1), None
+    graph, gap_noise, local = search.graph(ranks[0] if ranks else 1), None, None
     strengths = search.strengths(graph)
     if ranks and len(ranks) == 1 and (len(search.folds) < 2 or len(strengths) == 1):
         ascent = trainer.from_random(graph, strengths)
@@ -86,11 +90,16 @@ def run_procedure(
             trainer = _checked_kernel(trainer, graph, choice.found)
         ascent = trainer.from_random(graph, [choice.strength], choice.found)
     if fold := trainer.fold:
-        means = trainer.held_out_means(graph, trainer.restarts)(ascent.posterior, ascent.elbo)[0]
+        best_by = None if trainer.average else ascent.elbo
+        tables = predictive_tables(graph, ascent.posterior, fold.rest.marginals, best_by)
+        means_at = partial(mean_counts, graph, tables, options=fold.rest.options)
+        if trainer.form.smooth:
+            local = learn_weights(fold.rest, means_at, fold.places, fold.values)
+        means = corrected_means(fold.rest, means_at, fold.places, local)
         gap_noise = estimate_noise(fold.values, means, counts)
         # Few enough epochs that having stopped early still counts.
         epochs = min(max(int(ascent.epochs) // 4, _LEAST_LAST_EPOCHS), trainer.control.epochs)
         trainer = replace(trainer, fold=None, control=trainer.control._replace(epochs=epochs))
         ascent = trainer.continued(graph, ascent)._replace(settled=ascent.settled)
     ascent = with_kernel_checked(trainer, graph, ascent, free_kernel)
-    return Outcome(graph, ascent, choice.rows, gap_noise)
+    return Outcome(graph, ascent, choice.rows, gap_noise, local)

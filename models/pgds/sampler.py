@@ -275,7 +275,7 @@ class PGDSSampler:
 
         Every other mode's loadings sum to one, so only the first mode meets unequal exposures.
         """
-        drawn, shares = [], torch.ones_like(state.weights)
+        drawn, shares = list[Tensor](), torch.ones_like(state.weights)
         for own, old in zip(
             self.modes.split(counts), self.modes.split(state.loadings), strict=True
         ):

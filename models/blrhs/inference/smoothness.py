@@ -22,7 +22,7 @@ _SHARED_POWERS = (0.5, 1.0)
 _DECAYS, _DOUBTS = (0.1, 0.5, 0.8, 0.95), (0.1, 0.5, 2.0)
 _LEAST_INDICES, _LEAST_TURNS = 4, 3
 # The counts are taken as surely allocated, which overstates what they say against the prior.
-_CAUTION = 2.0
+_CAUTION = 4.0
 _MOST_GROWTH = 2.0
 
 

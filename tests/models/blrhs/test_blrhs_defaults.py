@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from scipy import signal
 
 import gputensor as gt
 from gputensor.models.tensors import reading
@@ -75,6 +76,21 @@ def test_a_missing_day_follows_its_weekday_or_its_neighbours(pattern):
         model = gt.BLRHS(rank=4, smooth=smooth, prior_strength=20, criterion="elbo")
         errors.append(np.abs(model.fit(y, **QUICK).impute().numpy() - rates)[gaps].mean())
     assert errors[0] < 0.5 * errors[1]
+
+
+@pytest.mark.parametrize("memory", [0, 0.9])
+def test_a_gap_follows_the_residuals_beside_it_only_if_they_last(tmp_path, memory):
+    random = np.random.default_rng(0)
+    noise = signal.lfilter([(1 - memory**2) ** 0.5], [1, -memory], random.normal(size=(40, 300)))
+    rates, gaps = 100 * np.exp(0.3 * noise), random.random(noise.shape) < 0.2
+    gt.BLRHS(rank=1).fit(np.where(gaps, np.nan, random.poisson(rates)), **QUICK).save(
+        tmp_path / "f"
+    )
+    fit = gt.load(tmp_path / "f")
+    filled, plain = (
+        np.abs(one.numpy() - rates)[gaps].mean() for one in (fit.impute(), fit.reconstruct())
+    )
+    assert filled < 0.6 * plain if memory else filled == pytest.approx(plain, rel=0.005)
 
 
 def growing(steps):
