@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
@@ -162,6 +163,8 @@ class BLRHSFit(LowRankFit, WarmStarting):
         tables = unpack(self._graph, posterior.pop("entries"))
         posterior |= {str(index): table for index, table in enumerate(tables)}
         del posterior["prior"]  # an update learns it anew
+        if not self.dispersion and torch.equal(posterior["rate"], posterior["prior_rate"] + 1):
+            del posterior["rate"], posterior["dispersion"]
         tensors |= {} if self._local is None else {"local": self._local}
         return header, tensors | prefixed("posterior", posterior) | {"elbo": self.elbo_history}
 

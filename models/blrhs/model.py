@@ -189,7 +189,7 @@ class BLRHS(TensorSettings):
         fields = saved_fields(self, options, header, tensors)
         own, graph = unprefixed("posterior", tensors), fields[2]
         strength, prior_rate = own["strength"], own["prior_rate"]
-        # Format 1 has neither: its counts are Poisson, and its missing cells latent.
+        # A file lacks these where they are as in the paper's model.
         rate, dispersion = own.get("rate", prior_rate + 1), own.get("dispersion", 0 * strength)
         posterior = Posterior(
             pack(saved_tables("posterior", graph, tensors)), own["shape"], rate, dispersion,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.models.blrhs.inference.ascent import Ascent
+from gputensor.models.blrhs.inference.ascent import GROWN, Ascent
 from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.local import corrected_means, learn_weights
 from gputensor.models.blrhs.low_rank import mean_counts
@@ -20,10 +20,12 @@ from gputensor.models.blrhs.training import Trainer, predictive_tables
 from gputensor.models.tensors.holdout import observed_sample
 
 _CHECKED_CELLS = 50_000
-# Cells of like means are fitted too high beyond this share, this much each, and so many errors.
+# The cells up to some mean are raised beyond this share, this much each, and so many errors.
 _BIAS_SHARE, _BIAS_EACH, _BIAS_ERRORS = 0.03, 0.02, 4.0
 _BIAS = "one dispersion for all cells would raise the means of the small ones"
-_LEAST_LAST_EPOCHS = 30
+_LEAST_LAST_EPOCHS = 10
+# These Poisson epochs put a fit's means right. More would fit the noise that it had passed over.
+_CORRECTING_EPOCHS = 4
 
 _log = logging.getLogger("gputensor")
 
@@ -42,10 +44,17 @@ def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) 
     places, values = observed_sample(data, _CHECKED_CELLS, data.options.rng(trainer.seed, 2))
     tables = predictive_tables(graph, posterior, data.marginals, None)
     means = mean_counts(graph, tables, places, data.options).double()
-    sizes = (means.clamp(min=2**-8).log2() + 8).long()
+    # What the update takes a count for. Under the right dispersion, that is unbiased at any mean.
+    dispersion = posterior.dispersion.median()
+    sizes = means.clamp(min=1e-12) / dispersion
+    excess = (
+        sizes * ((sizes + values).digamma() - sizes.digamma()) * dispersion / dispersion.log1p()
+        - values
+    )
+    magnitudes = (means.clamp(min=2**-8).log2() + 8).long()
     seen, excess, squares, cells = (
-        sizes.bincount(weights)
-        for weights in (values, means - values, (means - values).square(), torch.ones_like(means))
+        magnitudes.bincount(weights).cumsum(0)
+        for weights in (values, excess, excess.square(), torch.ones_like(means))
     )
     allowed = (_BIAS_SHARE * seen + _BIAS_EACH * cells).maximum(_BIAS_ERRORS * squares.sqrt())
     return data.options.team.collect(bool((excess > allowed).any()))[0]
@@ -66,7 +75,8 @@ def with_kernel_checked(trainer: Trainer, graph: Graph, ascent: Ascent, free: bo
         return ascent
     if (checked := _checked_kernel(trainer, graph, ascent.posterior)) is trainer:
         return ascent
-    later = checked.from_other_data(graph, graph, ascent.posterior)
+    control = checked.control._replace(epochs=_CORRECTING_EPOCHS)
+    later = replace(checked, control=control).from_other_data(graph, graph, ascent.posterior)
     return later._replace(epochs=ascent.epochs + later.epochs, settled=ascent.settled)
 
 
@@ -98,7 +108,9 @@ def run_procedure(
         means = corrected_means(fold.rest, means_at, fold.places, local)
         gap_noise = estimate_noise(fold.values, means, counts)
         # Few enough epochs that having stopped early still counts.
-        epochs = min(max(int(ascent.epochs) // 4, _LEAST_LAST_EPOCHS), trainer.control.epochs)
+        age = int(ascent.epochs)
+        growing = (GROWN - age) * (trainer.form.dispersed or trainer.form.smooth)
+        epochs = min(max(age // 4, _LEAST_LAST_EPOCHS + max(growing, 0)), trainer.control.epochs)
         trainer = replace(trainer, fold=None, control=trainer.control._replace(epochs=epochs))
         ascent = trainer.continued(graph, ascent)._replace(settled=ascent.settled)
     ascent = with_kernel_checked(trainer, graph, ascent, free_kernel)

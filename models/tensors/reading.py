@@ -14,7 +14,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.entries import is_sparse, stored_entries
 from gputensor.models.inputs.observations import Support, as_tensor
-from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.run_options import RunOptions, check_continuation
 from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.files import PathLike
@@ -128,6 +128,8 @@ def continued_tensor(data: CountTensor, y: Any, support: Support) -> CountTensor
         later = torch.sparse_coo_tensor(*entries, tuple(y.shape), check_invariants=True)
     else:
         later = as_tensor("y", y, options.device)
+    if later.ndim == len(before) == 2 and later.shape[1]:
+        check_continuation(later.shape, before[0])
     if not later.ndim or tuple(later.shape[:-1]) != before[:-1] or not later.shape[-1]:
         wanted = ", ".join([*map(str, before[:-1]), "steps"])
         raise InputError(f"y must have the shape [{wanted}] to go on, not {list(later.shape)}")

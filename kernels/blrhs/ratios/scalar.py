@@ -76,7 +76,12 @@ def cell_ratio(
     """The arrays are the cell's rows. Returns its ratio, and its term of the log score."""
     if not value > 0:
         return (1.0 if math.isnan(value) else 0.0), 0.0
-    model = dot(left, right)
+    return ratio_of(value, dot(left, right), size, score)
+
+
+@inlined
+def ratio_of(value: float, model: float, size: float, score: bool) -> tuple[float, float]:
+    """Likewise, for a positive value."""
     if size == 0:
         return value / model, value * log(model) if score else 0.0
     if value == 1:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction, Pullback, arranged
+from gputensor.kernels.blrhs.cp_counts.definition import add_cp_counts
 from gputensor.kernels.blrhs.ratios.definition import sum_ratios
 from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
@@ -153,11 +154,15 @@ class _Block:
         return sums.log_score
 
 
+def _cells_at_once(budget: int) -> int:
+    return max(budget // 256, 1)
+
+
 def _blocks(
     graph: Graph, places: Tensor, batch: int, budget: int
 ) -> Iterator[tuple[slice, _Block]]:
     numbers = budget // (8 * _COPIES * batch)
-    size, start = min(max(budget // 256, 1), max(len(places), 1)), 0
+    size, start = min(_cells_at_once(budget), max(len(places), 1)), 0
     groups = _split_tables(graph, size)
     while start < len(places):
         some = slice(start, start + size)
@@ -217,30 +222,60 @@ class Unobserved:
 
 
 class SparsePass:
-    """The cells are dealt out to `parts` in turn, so that each part is like the whole."""
+    """The cells are dealt out to `parts` in turn, so that each part is like the whole.
+
+    Blocks take memory and time to prepare, so a large CP tensor is read as it is stored.
+    """
 
     def __init__(
         self, data: SparseTensor, graph: Graph, batch: int, budget: int, parts: int = 1
     ) -> None:
-        own, self.fused = data.options.team.share(len(data.places)), data.options.fused
+        own, self.data = data.options.team.share(len(data.places)), data
         self.unobserved = Unobserved(data, graph, batch, budget)
-        self.parts: list[list[tuple[_Block, Tensor]]] = []
-        for part in range(parts):
-            dealt = slice(own.start + part, own.stop, parts)
-            self.parts.append(
+        self.parts = [slice(own.start + part, own.stop, parts) for part in range(parts)]
+        self._at_once = _cells_at_once(budget)
+        self._blocks: list[list[tuple[_Block, Tensor]]] | None = None
+        if not isinstance(graph.rank, int) or (parts == 1 and len(data.places) <= self._at_once):
+            self._blocks = [
                 [
                     (block, _narrowed(data.seen_counts(dealt, some)[block.order]))
                     for some, block in _blocks(graph, data.places[dealt], batch, budget)
                 ]
-            )
+                for dealt in self.parts
+            ]
+
+    def _of_cp(
+        self, parts: slice, tables: list[Tensor], sizes: Tensor, score: bool
+    ) -> tuple[list[Tensor], Tensor]:
+        data, (weights, *factors) = self.data, tables
+        stacked = torch.cat([factors[0] * weights[:, None], *factors[1:]], 1)
+        counts, log_score = torch.zeros_like(stacked), torch.zeros_like(sizes)
+        for dealt in self.parts[parts]:
+            for start in range(0, len(data.places[dealt]), self._at_once):
+                some = slice(start, start + self._at_once)
+                indices = torch.stack(coordinates(data.places[dealt][some], data.shape))
+                for mode in range(1, len(indices)):
+                    indices[mode] += sum(data.shape[:mode])
+                values = data.seen_counts(dealt, some).to(stacked.dtype)
+                log_score += add_cp_counts(
+                    indices, values, stacked, sizes, counts, score=score, fused=data.options.fused
+                )
+        by_mode = counts.split(list(data.shape), 1)
+        pairs = zip((by_mode[0].sum(1), *by_mode), tables, strict=True)
+        return [count / table for count, table in pairs], log_score
 
     def on_parts(
         self, parts: slice, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool
     ) -> PassResult:
+        if self._blocks is None:
+            derivatives, log_score = self._of_cp(parts, tables, sizes, score)
+            return PassResult(derivatives, self.unobserved(unseen), log_score)
         result = PassResult(zeros_like(tables), self.unobserved(unseen), torch.zeros_like(sizes))
-        for block, values in itertools.chain(*self.parts[parts]):
+        for block, values in itertools.chain(*self._blocks[parts]):
             result.log_score.add_(
-                block.add_ratios(result.derivatives, values, tables, sizes, score, self.fused)
+                block.add_ratios(
+                    result.derivatives, values, tables, sizes, score, self.data.options.fused
+                )
             )
         return result
 

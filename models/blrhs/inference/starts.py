@@ -88,4 +88,9 @@ def carried_over(engine: Engine, graph: Graph, old: Posterior) -> Posterior:
             axis = 1 + table.axes.index(mode)
             values = values.index_select(axis, index.clamp(max=graph.sizes[mode] - 1))
         tables.append(values / per_member(values.flatten(1).sum(1), values))
-    return from_tables(engine, tables, old.strength, old.dispersion)
+    new = from_tables(engine, tables, old.strength, old.dispersion)
+    if new.prior.shape != old.prior.shape:
+        return new
+    # A smooth prior keeps its weight against the counts.
+    smooth = (old.prior - new.prior).clamp(min=0) * (new.exposure / old.exposure)[:, None]
+    return new._replace(prior=new.prior + smooth, entries=new.entries + smooth)

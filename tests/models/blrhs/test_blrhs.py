@@ -69,13 +69,15 @@ def test_stopping_early_beats_overfitting():
     noisy = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(4, RATES / 4))
     y, settings = np.where(GAPS, np.nan, noisy), {"rank": 40, "prior_strength": 300}
     early, late = (
-        gt.BLRHS(criterion=criterion, **settings).fit(y, restarts=1, epochs=800, seed=0)
+        gt.BLRHS.paper(criterion=criterion, **settings).fit(y, restarts=1, epochs=800, seed=0)
         for criterion in ("holdout", "elbo")
     )
     errors = [np.square(fit.impute().numpy() - RATES)[GAPS].mean() for fit in (early, late)]
     assert early.converged
     assert early.epochs < 300
     assert errors[0] < 0.8 * errors[1]
+    dispersed = gt.BLRHS(criterion="elbo", **settings).fit(y, restarts=1, seed=0)
+    assert np.square(dispersed.impute().numpy() - RATES)[GAPS].mean() < 0.5 * errors[0]
 
 
 @pytest.mark.parametrize("whole", [[], [2], [0], [1, 2]])
@@ -315,7 +317,8 @@ def test_a_wholly_missing_cycle_follows_its_neighbours():
     y[:, 112:119] = y[:, 133:] = np.nan
     fit = gt.BLRHS(rank=1, seasons=(7,), prior_strength=10).fit(y, seed=0)
     np.testing.assert_allclose(fit.impute()[:, 112:119], rates[:, 112:119], rtol=0.05)
-    np.testing.assert_allclose(fit.forecast(7, seed=0).mean, rates[:, 126:133], rtol=0.05)
+    later = rates[:, 133:] + rates[:, 7:8] - rates[:, :1]
+    np.testing.assert_allclose(fit.forecast(7, seed=0).mean, later, rtol=0.05)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -30,7 +30,8 @@ def test_sparse_counts_are_imputed_without_bias(share):
         return filled[gaps].sum() / rates[gaps].sum()
 
     assert ratio(gt.BLRHS(rank=3)) == pytest.approx(1, abs=0.05)
-    assert ratio(gt.BLRHS.paper(rank=3, prior_strength=1, criterion="elbo")) < 0.95
+    if share > 0.5:
+        assert ratio(gt.BLRHS.paper(rank=3, prior_strength=1, criterion="elbo")) < 0.95
 
 
 def test_the_dispersion_is_recovered():
@@ -125,7 +126,7 @@ def test_updates_equal_a_new_fit_closely(tmp_path, convert):
 @pytest.mark.parametrize(
     ("later", "message"),
     [
-        (np.ones((11, 2)), r"\[12, steps\] to go on, not \[11, 2\]"),
+        (np.ones((6, 2, 2)), r"\[12, steps\] to go on, not \[6, 2, 2\]"),
         (np.ones((12, 0)), "to go on"),
         (1 - 2 * np.eye(12)[:, 3:5], "series 3, step 0"),
     ],

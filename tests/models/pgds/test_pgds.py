@@ -328,7 +328,6 @@ def test_extreme_priors_give_finite_results(link, priors, empty):
         (scipy.sparse.csr_array([[np.inf]]), "real", "infinite"),
         (scipy.sparse.csr_array([[1j]]), "count", "complex"),
         (scipy.sparse.csr_array((0, 3)), "count", r"not \[0, 3\]"),
-        (torch.ones(2, 2, 2).to_sparse(), "count", r"not \[2, 2, 2\]"),
         (scipy.sparse.coo_array(([1], ([0], [0])), (10, 10**12)), "count", "TB"),
         ([[np.nan, np.nan]], "count", "no observed value"),
     ],

@@ -1,12 +1,14 @@
 """PGDS on tensors and with seasons: the joint distribution, and what a fit offers."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from geweke import differing, unmoved
 from pgds_forward import CHAINS, RANK, STEPS, SWEEPS, TAU, draw_parameters, model_of
+from safetensors.torch import load_file
 
 import gputensor as gt
 from gputensor.kernels.cells.definition import Cells
@@ -171,6 +173,16 @@ def test_sparse_dense_chunked_and_saved_fits_are_one(tmp_path, link):
     later = [one.update(y[..., 12:], warmup=2) for one in (dense, gt.load(tmp_path / "fit"))]
     assert torch.equal(*(one.impute(quantiles=[0.1, 0.9]) for one in later))
     assert later[0].impute().shape == y.shape
+
+
+def test_a_seasonal_tensor_of_format_2_opens_whole():
+    """The file never changes. Beside it are the means of 20,000 paths from when it was new."""
+    path = Path(__file__).parents[2] / "fixtures" / "format_2" / "pgds_tensor.safetensors"
+    fit, expected = gt.load(path), load_file(path.with_stem("means"))["pgds_tensor"]
+    state = {key: one for key, one in fit.state_dict().items() if key != "gputensor"}
+    torch.testing.assert_close(state, load_file(path), atol=0, rtol=0)
+    drawn = fit.forecast(3, samples=2000, seed=0).samples
+    assert ((drawn.mean(0) - expected).abs() <= 5 * drawn.std(0) / 1800**0.5).all()
 
 
 def test_a_sparse_tensor_far_too_large_to_be_dense_is_fitted():

@@ -1,0 +1,1 @@
+"""The expected counts of a CP factorisation over a list of cells."""

@@ -1,0 +1,150 @@
+"""What a state says of the data: rates, means, draws and the log-likelihood."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from gputensor.kernels.cells.definition import Cells, cell_rates
+from gputensor.kernels.random.limits import MIN_POSITIVE
+from gputensor.kernels.random.rng import Rng
+from gputensor.models.pgds import starts
+from gputensor.models.pgds.data import Data
+from gputensor.models.pgds.links import LINKS, burst_log_odds, observe_bursts
+from gputensor.models.pgds.modes import Listed, Modes, products
+from gputensor.models.pgds.moves import profiles, shocks
+from gputensor.models.pgds.moves.bursts import (
+    Bursts,
+    SeriesSums,
+    bursts_per_count,
+    exposed_shares,
+)
+from gputensor.models.pgds.settings import (
+    Parameters,
+    Settings,
+    fixed_concentration,
+    has_bursts,
+    next_means,
+    rank_for,
+)
+
+_RECENT_SCALES = 10
+
+
+class Likelihood:
+    """units: for each index of the first mode, that in which the real link measures its values.
+    Default: their positive ones' mean. centres: of the profiles' prior. Default: the totals'.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        data: Data,
+        *,
+        fused: bool,
+        units: Tensor | None = None,
+        centres: Tensor | None = None,
+    ) -> None:
+        self.settings, self.matrix, self.fused = settings, data, fused
+        self.link, self.rank = LINKS[settings.link], rank_for(settings, *data.shape)
+        self.modes = modes = Modes(data.modes or data.shape[:1])
+        self.seen, self.missing = modes.listed(data.cells), modes.listed(data.missing)
+        owners, first = self.seen.owners, modes.sizes[0]
+        self.values, self.units = data.values, data.values.new_ones(first)
+        if settings.link == "real":
+            self.units = (
+                _mean_positive_values(data.values, owners.feature, first)
+                if units is None
+                else units
+            )
+            relative = (data.values / self.units[owners.feature]).clamp(min=MIN_POSITIVE)
+            self.values = relative * (data.values > 0)
+        self.concentration = fixed_concentration(settings)
+        self.bursts = Bursts(owners, data.values, first) if has_bursts(settings) else None
+        if self.bursts:
+            places = self.bursts.places
+            self.repeated = modes.listed(Cells(*(index[places] for index in data.cells)))
+        if centres is None:
+            totals = starts.relative_totals(data, self.values)
+            centres = profiles.common_profiles(settings.seasons, totals, data.observed_steps)
+        self.profiles = profiles.Profiles(settings.seasons, data.shape[1], centres)
+        self.latest = data.observed_steps.nonzero()[-_RECENT_SCALES:, 0]
+        self.missing_sums = SeriesSums(self.missing.owners, first)
+
+    @cached_property
+    def gaps(self) -> Listed:
+        return self.modes.listed(self.matrix.gaps)
+
+    def _totals(self, state: Parameters) -> Tensor:
+        """[chain, component]: Σ δθ over the observed steps."""
+        return (self._scaled_factors(state) * self.matrix.observed_steps[:, None]).sum(1)
+
+    def effects(self, state: Parameters, first: int = 0, count: int | None = None) -> Tensor:
+        """Of the seasons. Default: at the fitted steps."""
+        seasons = self.settings.seasons if state.profiles.shape[1] else ()
+        return profiles.effects(state.profiles, seasons, first, count or self.matrix.shape[1])
+
+    def _scales(self, state: Parameters) -> Tensor:
+        """δ s. The δ of a missing step knows only its prior, so its neighbours' stand in for it."""
+        scale = state.scale
+        if scale.shape[1] > 1:
+            scale = scale[:, self.matrix.neighbours].mean(1)
+        return (scale * state.shocks)[..., None]
+
+    def _scaled_factors(self, state: Parameters) -> Tensor:
+        scaled = self._scales(state) * state.factors
+        return scaled * self.effects(state) if state.profiles.shape[1] else scaled
+
+    def rates(self, listed: Listed, state: Parameters) -> Tensor:
+        rows = products(state.loadings, listed.places)
+        return cell_rates(listed.cells, rows, self._scaled_factors(state), fused=self.fused)
+
+    def _means(self, listed: Listed, state: Parameters) -> Tensor:
+        means = self.link.mean(self.rates(listed, state), state.link_rate)
+        return means * self.units[listed.owners.feature]
+
+    def for_later_steps(self, state: Parameters) -> Parameters:
+        """A varying scale has only its vague prior there, so the latest stand in, as shocks."""
+        if self.settings.stationary:
+            return state
+        logs = state.scale[:, self.latest].log()
+        # Unlike mean and std, cumsum rounds in the same way for any number of chains.
+        mean = logs.cumsum(1)[:, -1:] / len(self.latest)
+        variance = (logs - mean).square().cumsum(1)[:, -1:] / len(self.latest)
+        return state._replace(scale=mean.exp(), shock_sd=variance.sqrt())
+
+    def _next(self, state: Parameters) -> Parameters:
+        """With the expected values for the step after the last, as its only step."""
+        state = self.for_later_steps(state)
+        mean, variance = shocks.next_shock_moments(state, state.shocks[:, -1:].log(), 0.0)
+        factors = next_means(state, state.factors[:, -1:])
+        return state._replace(
+            factors=factors * self.effects(state, self.matrix.shape[1], 1),
+            shocks=(mean + variance / 2).exp(),
+            profiles=state.profiles[:, :0],
+        )
+
+    def observe(self, rates: Tensor, series: Tensor, states: Parameters, rng: Rng) -> Tensor:
+        """Values of some series, from their rates [row, state, any]."""
+        rows = series // self.modes.inner
+        if self.bursts:
+            return observe_bursts(rates, states.dispersion.T[rows, :, None], rng)
+        return self.link.observe(rates, states.link_rate, rng) * self.units[rows, None, None]
+
+    def _log_likelihood(self, state: Parameters) -> Tensor:
+        owners, rates = self.seen.owners.feature, self.rates(self.seen, state)
+        first = self.modes.split(state.loadings)[0]
+        exposure = bursts_per_count(state.dispersion)
+        if self.bursts:
+            log_odds = burst_log_odds(self.values, rates, state.dispersion[:, owners])
+        else:
+            log_odds = self.link.log_odds(self.values, rates, state.link_rate)
+        expected = (exposed_shares(first, exposure) * self._totals(state)).sum(1)
+        unseen = (self.rates(self.missing, state) * exposure[:, self.missing.owners.feature]).sum(1)
+        return log_odds.sum(1) - self.units.log()[owners].sum() - expected + unseen
+
+
+def _mean_positive_values(values: Tensor, feature: Tensor, series: int) -> Tensor:
+    """[series]. A series without one takes the least of the others'."""
+    totals = values.new_zeros(series).index_add_(0, feature, values[0])
+    means = totals / feature.bincount(minlength=series)
+    return means.where(totals > 0, means[totals > 0].min() if len(feature) else 1.0)
