@@ -6,8 +6,8 @@ from gputensor.kernels.runtime.cases import CHAINS, ELEMENTS, Case, Source, zero
 
 
 def cp_counts(source: Source) -> list[Case]:
-    indices = source.between(0, 3, 3, ELEMENTS).long() + 3 * torch.arange(3)[:, None]
-    values, factors = source.between(0, 9, ELEMENTS).floor(), source.between(1, 3, CHAINS, 9, 4)
+    indices = source.between(1, 4, 3, ELEMENTS).long() - 1 + 3 * torch.arange(3)[:, None]
+    values, factors = source.between(0.5, 9, ELEMENTS).floor(), source.between(1, 3, CHAINS, 9, 4)
     sizes = source.between(0.1, 1, CHAINS)
     sizes[0] = 0
     return [
