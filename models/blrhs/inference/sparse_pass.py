@@ -233,7 +233,7 @@ class SparsePass:
         own, self.data = data.options.team.share(len(data.places)), data
         self.unobserved = Unobserved(data, graph, batch, budget)
         self.parts = [slice(own.start + part, own.stop, parts) for part in range(parts)]
-        self._at_once = _cells_at_once(budget)
+        self._own, self._at_once = own, _cells_at_once(budget)
         self._blocks: list[list[tuple[_Block, Tensor]]] | None = None
         if not isinstance(graph.rank, int) or (parts == 1 and len(data.places) <= self._at_once):
             self._blocks = [
@@ -250,7 +250,8 @@ class SparsePass:
         data, (weights, *factors) = self.data, tables
         stacked = torch.cat([factors[0] * weights[:, None], *factors[1:]], 1)
         counts, log_score = torch.zeros_like(stacked), torch.zeros_like(sizes)
-        for dealt in self.parts[parts]:
+        # All the parts together are read in order, which is several times as fast.
+        for dealt in [self._own] if parts == slice(None) else self.parts[parts]:
             for start in range(0, len(data.places[dealt]), self._at_once):
                 some = slice(start, start + self._at_once)
                 indices = torch.stack(coordinates(data.places[dealt][some], data.shape))
