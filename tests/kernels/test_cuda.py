@@ -46,6 +46,7 @@ def test_every_launch_equals_the_cpus_under_the_simulator(sizes):
     )
     # These add up in another order: in float64, then float32.
     allowed = {"dense_ratios": [1e-14, 1e-14], "sparse_ratios": [1e-14, 1e-6]}
+    allowed["cp_counts"] = allowed["sparse_ratios"]
     assert distances.keys() == all_operations().keys()
     for name, found in distances.items():
         assert found
