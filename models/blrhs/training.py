@@ -22,6 +22,8 @@ from gputensor.models.tensors.reading import CountTensor
 
 # A fit that goes on from another renews its priors after this many epochs.
 _UNTIL_RENEWAL = 5
+# The error of fewer held-out cells moves by this share through chance, which must not stop a run.
+_FEW_HELD_OUT, _CHANCE = 500, 0.05
 
 
 def predictive_tables(
@@ -103,6 +105,8 @@ class Trainer:
         control = self.control._replace(
             epochs=max(epochs - passes, 1), age=max(age, GROWN - _UNTIL_RENEWAL if passes else 0)
         )
+        if self.fold and len(self.fold.places) < _FEW_HELD_OUT:
+            control = control._replace(slack=_CHANCE)
         with reporting(self.progress, f"fitting rank {graph.rank}") as report:
             for number in range(passes):
                 state = after_stochastic_pass(engine, state, passes - number - 1)

@@ -31,6 +31,7 @@ class Control(NamedTuple):
     check_every: int
     patience: int  # epochs without progress on the held-out cells
     age: int = 0  # the epochs that the start has behind it
+    slack: float = 0.0  # a later state is kept unless its held-out error is higher by this share
 
 
 class Ascent(NamedTuple):
@@ -96,9 +97,9 @@ def ascend(
         better = np.ones_like(done)
         if judge is not None:
             errors = judge(momentum.best, momentum.elbo.view(len(active), -1)).cpu().numpy()
-            better = errors < error[active]
+            better = errors < (1 + control.slack) * error[active]
             progress_at[active[errors < (1 - _PROGRESS) * error[active]]] = epoch
-            error[active[better]] = errors[better]
+            error[active] = np.fmin(error[active], errors)
             done |= epoch - progress_at[active] >= control.patience
         elbo[active[better]], kept_at[active[better]] = scores[better], epoch
         kept |= {active[place]: (momentum.best, members[place]) for place in better.nonzero()[0]}
