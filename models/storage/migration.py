@@ -4,7 +4,7 @@ from typing import Any
 
 # Settings that format 1 lacks, with the values under which its fits were made.
 _FORMAT_1: dict[str, dict[str, Any]] = {
-    "PGDS": {"kernel": "poisson", "shocks": False, "reverting": False},
+    "PGDS": {"kernel": "poisson", "shocks": False, "reverting": False, "seasons": []},
     "BLRHS": {"kernel": "poisson", "missing": "latent", "smooth": False, "dynamic": False},
     "INAR": {"kernel": "poisson"},
     "PAR": {"kernel": "poisson"},

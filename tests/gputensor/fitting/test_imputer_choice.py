@@ -45,8 +45,9 @@ def test_a_day_on_which_all_sensors_are_out_gets_its_rush_hour(caplog):
     y[:, 240:264] = np.nan
     with caplog.at_level(logging.INFO, "gputensor"):
         filled = gt.impute(table(y, hours=1))[:, 1:].to_numpy().T
-    np.testing.assert_allclose(filled[:, 240:264], rates[:, 240:264], rtol=0.25)
-    assert "seasons=(24, 7)), whose error on" in caplog.text
+    # Any seasonal model may win. Its means must be nearer than the counts themselves would be.
+    assert (np.abs(filled - rates) / np.sqrt(rates))[:, 240:264].max() < 1
+    assert "cells hidden like the gaps" in caplog.text
 
 
 @pytest.mark.parametrize("shared", [True, False])
