@@ -62,7 +62,7 @@ def test_noise_gets_no_warning_and_chains_in_two_modes_do(caplog):
     with_lag._record.draws["predicted"][1] = without.draws["predicted"][1]
     assert "Run longer" in with_lag.summary().warning
     with_lag._sampler.chosen.classes[1] = 1
-    assert "its own choice of lags" in with_lag.summary().warning
+    assert "its own choice of lags" in gt.load(with_lag.state_dict()).summary().warning
 
 
 def test_the_predictions_that_are_diagnosed_are_the_one_step_means():
