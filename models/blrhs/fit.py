@@ -21,7 +21,7 @@ from gputensor.models.blrhs.procedure import Outcome, with_kernel_checked
 from gputensor.models.blrhs.selection import Candidate
 from gputensor.models.blrhs.settings import has_counts
 from gputensor.models.blrhs.structure import Graph, parse_table
-from gputensor.models.blrhs.training import Trainer, predictive_tables
+from gputensor.models.blrhs.training import Trainer
 from gputensor.models.inputs.checks import one_of, position, set_fields, whole_number
 from gputensor.models.inputs.run_options import working_budget
 from gputensor.models.inputs.traits import WarmStarting, traits_of
@@ -171,8 +171,7 @@ class BLRHSFit(LowRankFit, WarmStarting):
 
 def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
     (graph, ascent, rows, gap_noise, local), data = outcome, trainer.data
-    best_by = None if trainer.average else ascent.elbo
-    tables = predictive_tables(graph, ascent.posterior, data.marginals, best_by)
+    tables = trainer.tables(graph, ascent.posterior, ascent.elbo)
     data = copy(data)  # with what the team has worked out, for use without the team
     set_fields(data, options=data.options.alone())
     rng = data.options.rng(trainer.seed, 3)

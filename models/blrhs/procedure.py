@@ -100,8 +100,7 @@ def run_procedure(
             trainer = _checked_kernel(trainer, graph, choice.found)
         ascent = trainer.from_random(graph, [choice.strength], choice.found)
     if fold := trainer.fold:
-        best_by = None if trainer.average else ascent.elbo
-        tables = predictive_tables(graph, ascent.posterior, fold.rest.marginals, best_by)
+        tables = trainer.tables(graph, ascent.posterior, ascent.elbo)
         means_at = partial(mean_counts, graph, tables, options=fold.rest.options)
         if trainer.form.smooth:
             local = learn_weights(fold.rest, means_at, fold.places, fold.values)

@@ -71,6 +71,11 @@ class Trainer:
     def seen(self) -> CountTensor:
         return self.fold.rest if self.fold else self.data
 
+    def tables(self, graph: Graph, posterior: Posterior, elbo: Tensor) -> list[Tensor]:
+        """Those that predict: of all the restarts, or of each group's best."""
+        best_by = None if self.average else elbo
+        return predictive_tables(graph, posterior, self.seen.marginals, best_by)
+
     def held_out_means(self, graph: Graph, batch: int) -> Judge:
         """A function that gives each group's predictions, [group, held-out cell]."""
         assert self.fold is not None
@@ -79,8 +84,7 @@ class Trainer:
         )
 
         def predict(posterior: Posterior, elbo: Tensor) -> Tensor:
-            best_by = None if self.average else elbo
-            tables = predictive_tables(graph, posterior, self.seen.marginals, best_by)
+            tables = self.tables(graph, posterior, elbo)
             return products(tables).unflatten(0, (len(elbo), -1)).mean(1)
 
         return predict
