@@ -9,8 +9,8 @@ from comparison import Demand
 
 from gputensor.kernels.random.philox import open_stream, uniform_pair
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
-from gputensor.kernels.runtime.instructions import widest_vectors
 from gputensor.kernels.runtime.jit import Share
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 _BLOCKS = 1024
 

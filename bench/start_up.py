@@ -11,11 +11,11 @@ from pathlib import Path
 MODELS = "auto", "pgds", "blrhs", "btf", "pyinar"
 
 
-def _command(*arguments: str, **environment: str) -> tuple[str, str]:
+def _python(*arguments: str, **environment: str) -> tuple[str, str]:
     """Its seconds, and what it wrote to standard error."""
     start = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-m", "gputensor", *arguments],
+        [sys.executable, *arguments],
         capture_output=True,
         text=True,
         check=True,
@@ -24,9 +24,15 @@ def _command(*arguments: str, **environment: str) -> tuple[str, str]:
     return f"{time.perf_counter() - start:.1f}", done.stderr
 
 
+def _command(*arguments: str, **environment: str) -> tuple[str, str]:
+    return _python("-m", "gputensor", *arguments, **environment)
+
+
 def rows() -> Iterator[list[str]]:
     yield ["Command", "First run, s", "Says that it compiles", "Second run, s", "Says so again"]
     yield ["`gputensor --help`", _command("--help")[0], "", _command("--help")[0], ""]
+    first, second = (_python("-c", "import torch")[0] for _ in range(2))
+    yield ["`import torch`", first, "", second, ""]
     for model in MODELS:
         with tempfile.TemporaryDirectory() as folder:
             counts = Path(folder, "counts.csv")

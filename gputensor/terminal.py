@@ -40,16 +40,19 @@ class Notes(logging.Handler):
 
 @contextmanager
 def showing_notes() -> Iterator[Notes]:
-    """Print the package's log on standard error."""
+    """Print the package's log on standard error. A terminal also sees each kernel compile."""
     logger, handler = logging.getLogger("gputensor"), Notes()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    compiling = logging.getLogger("gputensor.compiling")
+    compiling.setLevel(logging.DEBUG if sys.stderr.isatty() else logging.NOTSET)
     try:
         yield handler
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        compiling.setLevel(logging.NOTSET)
 
 
 def print_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -1,5 +1,7 @@
 """The command line. Heavy imports wait inside the commands, so that --help is quick."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -56,4 +58,8 @@ for _command in (
 
 
 def main() -> None:
+    # Importing torch makes a million objects that stay, and searching them for cycles again and
+    # again, and once more at the exit, is a quarter of a short command.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="gputensor")

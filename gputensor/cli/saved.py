@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+import gputensor
 from gputensor import reports
 from gputensor.cli.choices import given
 from gputensor.cli.options import TableJob
@@ -12,12 +13,13 @@ from gputensor.cli.running import refuse_options
 from gputensor.fitting.horizon import Request
 from gputensor.fitting.table_fit import TableFit
 from gputensor.fitting.table_job import table_options
-from gputensor.jobs.loading import load
 from gputensor.kernels.runtime.errors import InputError
 
 
 def open_fit(path: Path, device: str | None, backend: Any) -> TableFit:
-    fit = load(path, device=table_options(device, None, backend, None).device, backend=backend)
+    fit = gputensor.load(
+        path, device=table_options(device, None, backend, None).device, backend=backend
+    )
     if not isinstance(fit, TableFit):
         raise InputError(
             f"{path} is a fit of a tensor, and has no names or calendar; "

@@ -13,12 +13,19 @@ from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.sums import Sums, groupings
 from gputensor.fitting.table_job import open_grid, wanted_by
-from gputensor.fitting.table_paths import TableForecast, followed_by, reshaped, summarise, tabulate
+from gputensor.fitting.table_paths import (
+    TableForecast,
+    followed_by,
+    reshaped,
+    summarise,
+    summarise_laws,
+    tabulate,
+)
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.protocols import accepts
 from gputensor.models.inputs.regressors import regressor_argument
-from gputensor.models.inputs.traits import for_totals, is_filter
+from gputensor.models.inputs.traits import for_totals, is_filter, traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.models.storage.files import PathLike
@@ -106,7 +113,7 @@ class TableFit:
         seed: int | None = 0,
         progress: Progress = False,
     ) -> TableForecast:
-        """The joint paths, with names and times, that `forecast` sums up with the same options."""
+        """Joint paths, with names and times, of what `forecast` gives with the same options."""
         request = Request.checked(horizon, samples, [0.5], accumulate, totals, ended)
         ahead = self._job.extended(closed, holidays).look_ahead(request, future)
         return _table_paths(self, request, ahead, seed, progress)
@@ -241,12 +248,23 @@ def _table_paths(
     return TableForecast(paths, ids, _horizon_times(job.panel, request), job.panel.library)
 
 
+def _summaries(
+    fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
+) -> np.ndarray:
+    marginals = traits_of(job_of(fitted).model).exact_marginals
+    if marginals is None or request.has_sums:
+        return summarise(_table_paths(fitted, request, ahead, seed, progress), request.levels)
+    options_of(fitted.fit).seed_for(seed)  # a bad one is refused, though nothing is drawn
+    chunks = marginals(fitted.fit, ahead.steps, ahead.regressors or None, progress)
+    return summarise_laws(chunks, request.levels, ahead)
+
+
 def forecast_table(
     fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
 ) -> pl.DataFrame:
     """Of all the team's series, in the table's order, and then of the totals."""
     panel, series = job_of(fitted).panel, int(ahead.kept.sum())
-    summaries = summarise(_table_paths(fitted, request, ahead, seed, progress), request.levels)
+    summaries = _summaries(fitted, request, ahead, seed, progress)
     own = panel.ids.filter(ahead.kept), panel.appearance[ahead.kept], summaries[:, :series]
     ids, appearance, parts = zip(*panel.team.collect(own), strict=True)
     order = np.concatenate(appearance).argsort()

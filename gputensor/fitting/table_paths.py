@@ -1,6 +1,6 @@
 """A model's paths as a table's user asked for them, and their summary as a table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,13 @@ from torch import Tensor
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.predictions.forecast import Forecast, Paths, by_chunks, paths_of
+from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.team import Team
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.panel.panel import MAX_CELLS
+
+# Of a mean that comes from a law.
+_DECIMALS = 4
 
 
 class TableForecast(Forecast):
@@ -109,6 +113,20 @@ def summarise(paths: Forecast, levels: Sequence[float]) -> np.ndarray:
         return np.empty((1 + len(levels), 0, paths.shape[2]))
     both = by_chunks(paths, lambda chunk, _: torch.cat([chunk.mean[None], chunk.quantile(levels)]))
     return both.cpu().numpy()
+
+
+def summarise_laws(
+    chunks: Iterable[Marginals], levels: Sequence[float], ahead: Ahead
+) -> np.ndarray:
+    """As `summarise` of the `reshaped` paths of these laws, if there were endlessly many."""
+    parts = [
+        torch.cat([laws.mean[None].round(decimals=_DECIMALS), laws.quantile(levels)])
+        for laws in chunks
+    ]
+    summaries = torch.cat(parts, 1).cpu().numpy()[:, ahead.kept]
+    return np.where(
+        ahead.shut, 0, summaries if ahead.places is None else summaries[..., ahead.places]
+    )
 
 
 def tabulate(

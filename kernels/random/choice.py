@@ -6,9 +6,10 @@ from numba import int64, uint64
 from numpy import ndarray
 
 from gputensor.kernels.random.philox import Stream, uniform
-from gputensor.kernels.random.special.elementary import exp, from_bits, to_bits
-from gputensor.kernels.runtime.instructions import widest_vectors
+from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.jit import inlined, reordered
+from gputensor.kernels.runtime.lanes.arithmetic import from_bits, to_bits
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 
 @inlined
@@ -24,7 +25,7 @@ def _in_order(bits: int) -> int:
 
 
 @inlined
-def _largest(values: ndarray, count: int) -> float:
+def largest(values: ndarray, count: int) -> float:
     """By their bits, put in order: unlike a maximum of floats, one of integers is vectorised."""
     widest_vectors()
     peak = int64(-(2**63))
@@ -37,7 +38,7 @@ def _largest(values: ndarray, count: int) -> float:
 def exponentiate(logs: ndarray, count: int) -> float:
     """Replace the first `count` logs by weights whose largest is one. Returns their sum."""
     widest_vectors()
-    peak, total = _largest(logs, count), 0.0
+    peak, total = largest(logs, count), 0.0
     for index in range(uint64(count)):
         logs[index] = weight = exp(logs[index] - peak)
         total += weight
@@ -75,8 +76,8 @@ def from_logs(logs: ndarray, likely: int, stream: Stream) -> tuple[int, Stream]:
     Those after the first `likely` are looked at only if the draw falls under a bound on their sum.
     """
     others = len(logs) - likely
-    later = _largest(logs[likely:], others) if others else -math.inf
-    peak = max(_largest(logs, likely), later)
+    later = largest(logs[likely:], others) if others else -math.inf
+    peak = max(largest(logs, likely), later)
     total = _weigh(logs[:likely], peak)
     u, stream = uniform(stream)
     target = u * (total + others * exp(later - peak))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from numba import int64, uint64
 
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.random.special.elementary import from_bits
 from gputensor.kernels.runtime.jit import inlined
+from gputensor.kernels.runtime.lanes.arithmetic import from_bits, unsigned
 
 _LOW = 0xFFFFFFFF
 
@@ -26,7 +26,8 @@ class Stream(NamedTuple):
 def philox(counter: tuple[int, int, int, int], key: tuple[int, int]) -> tuple[int, int, int, int]:
     """Four random 32-bit words from four counter words and two key words."""
     low, half = uint64(_LOW), uint64(32)
-    a, b, c, d = uint64(counter[0]), uint64(counter[1]), uint64(counter[2]), uint64(counter[3])
+    a, b = unsigned(counter[0]), unsigned(counter[1])
+    c, d = unsigned(counter[2]), unsigned(counter[3])
     key_a, key_c = uint64(key[0]), uint64(key[1])
     for _ in range(10):
         first, second = uint64(0xD2511F53) * a, uint64(0xCD9E8D57) * c

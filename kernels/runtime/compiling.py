@@ -9,9 +9,10 @@ import hashlib
 import logging
 import os
 import re
+import time
 import types
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -107,9 +108,10 @@ def around(work: Any, template: Callable[..., None]) -> Callable[..., None]:
 
 
 class _Notice(event.Listener):
-    given = False
+    given, compilations = False, 0
 
     def on_start(self, _: object) -> None:
+        self.compilations += 1
         if not self.given:
             self.given = True
             logging.getLogger("gputensor").info("compiling the kernels; later runs reuse them")
@@ -121,6 +123,14 @@ class _Notice(event.Listener):
 _NOTICE = _Notice()
 
 
-def noticing() -> AbstractContextManager[Any]:
-    """Say so, once, if anything is compiled inside."""
-    return event.install_listener("numba:compile", _NOTICE)
+@contextmanager
+def noticing(work: Any) -> Iterator[None]:
+    """Say so, once, if anything is compiled inside. Each finished launch is a debug message."""
+    began, before = time.monotonic(), _NOTICE.compilations
+    with event.install_listener("numba:compile", _NOTICE):
+        yield
+    if _NOTICE.compilations > before:
+        folder = work.py_func.__module__.removeprefix(f"{_PACKAGE}.").rpartition(".")[0]
+        logging.getLogger("gputensor.compiling").debug(
+            "compiled the kernel %s in %.0f s", folder, time.monotonic() - began
+        )

@@ -9,21 +9,31 @@ from typing import Any, cast
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from torch import Tensor
 
+from gputensor.kernels.runtime.ahead import start_helpers
 from gputensor.kernels.runtime.compiling import around, cached, noticing
 from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
 from gputensor.kernels.runtime.jit import Function
+from gputensor.kernels.runtime.lanes.kinds import WIDTH
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import map_tensors
 
-# Threads' rows of a small array lie this far apart, so that no two share a cache line.
-SPACING = 32
+LANES = WIDTH
 _CACHE_LINES = 128  # bytes: a processor fetches them in pairs
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Numba's own pool, which it uses without OpenMP or TBB, aborts if two threads enter it.
 _POOL = threading.Lock()
 _work: Any = None  # see `around`
+
+
+class _Helping(event.Listener):
+    def on_start(self, _: object) -> None:
+        start_helpers()
+
+    def on_end(self, _: object) -> None:
+        """Numba requires the method."""
 
 
 def allocating(function: Function) -> Function:
@@ -58,6 +68,14 @@ def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]
     ]
 
 
+def lane_scratch(workers: int, shape: Sequence[int], device: torch.device) -> Any:
+    size = workers * math.prod(shape) * LANES
+    numbers = np.empty(size + LANES)
+    # A vector must start at a multiple of its own size.
+    first = -numbers.ctypes.data // 8 % LANES
+    return numbers[first : first + size].reshape(workers, *shape, LANES)
+
+
 def by_row(value: Any, *, written: bool = False) -> Any:
     return value
 
@@ -68,7 +86,7 @@ def run(
     entry, threads = _entry_of(work), threads or workers(jobs)
     arrays = map_tensors(Tensor.numpy, arguments)
     if not entry.overloads:
-        with noticing():
+        with noticing(work), event.install_listener("numba:compile", _Helping()):
             entry(arrays, 0, 1)
     if threads == 1:
         entry(arrays, jobs, 1)

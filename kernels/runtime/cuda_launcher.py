@@ -21,7 +21,7 @@ from gputensor.kernels.runtime.jit import Function, Share
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
-SPACING = 1
+LANES = 1
 # At 255 registers a thread, a block of twice this size is the most that a GPU takes.
 BLOCK, WARP = 128, 32
 # More threads than this gain nothing, and each takes several jobs instead.
@@ -66,6 +66,12 @@ def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]
         torch.empty(count, 1, *shape, dtype=getattr(torch, dtype), device=device)
         for dtype, *shape in needs
     ]
+
+
+def lane_scratch(workers: int, shape: Sequence[int], device: torch.device) -> Any:
+    backwards = list(reversed(range(1 + len(shape))))
+    numbers = torch.empty(*reversed(shape), workers, dtype=torch.float64, device=device)
+    return by_row(numbers.permute(backwards))
 
 
 def by_row(value: Any, *, written: bool = False) -> Any:
@@ -119,7 +125,7 @@ def _launch(work: Any, template: Any, blocks: int, block: int, arguments: tuple[
 @cache
 def _kernel(work: Any, template: Any, argument: Any, device: torch.device) -> Any:
     """Compiled for the current device."""
-    with noticing():
+    with noticing(work):
         return cached(cuda.jit, around(work, template), (argument,))
 
 

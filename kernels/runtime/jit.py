@@ -1,6 +1,6 @@
 """Compile the scalar Numba functions of the fused launches, whatever the device.
 
-They use only `math`, tuples, bit casts, array indexing and `instructions`, and allocate nothing, so
+They use only `math`, tuples, bit casts, array indexing and `lanes`, and allocate nothing, so
 that a CUDA kernel can call them. Those of a `scalar.py` mirror the `definition.py` beside it.
 """
 
@@ -13,7 +13,11 @@ from gputensor.kernels.runtime.compiling import cached
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INLINED = {"forceinline": True, "_nrt": False, **_COMMON}
+# The wrappers through which Python calls would be two fifths of the time to compile. Only the
+# CUDA simulator needs them. Without one, a call from Python crashes.
+_SIMULATED = bool(numba.config.ENABLE_CUDASIM)
+_INNER = {"_nrt": False, "no_cpython_wrapper": not _SIMULATED, **_COMMON}
+_INLINED = {"forceinline": True, **_INNER}
 # Left unset, forceinline would be inherited from an `inlined` caller.
 _ROUTINE = {"forceinline": False, "_nrt": False, "no_cpython_wrapper": True, **_COMMON}
 
@@ -29,19 +33,18 @@ class Share(NamedTuple):
 
 def jobs(function: Function) -> Function:
     """Compile a function whose first argument is a `Share`, for a launcher to run."""
-    return cast(Function, cached(numba.njit, function, _nrt=False, **_COMMON))
+    if _SIMULATED:  # it has no launch to be cached in
+        return cast(Function, cached(numba.njit, function, **_INNER))
+    return cast(Function, numba.njit(**_INNER)(function))
 
 
 def scalar(function: Function) -> Function:
-    """Compile a function of numbers."""
+    """Compile a function of numbers. Python may call this kind alone."""
     return cast(Function, numba.njit(**_COMMON)(function))
 
 
 def routine(function: Function) -> Function:
-    """Compile a long function of arrays, which counts no references to them.
-
-    Python must not call it: the wrapper for that would take most of the time to compile.
-    """
+    """Compile a long function of arrays, which counts no references to them."""
     return cast(Function, numba.njit(**_ROUTINE)(function))
 
 

@@ -12,13 +12,16 @@ Need = tuple[Any, ...]
 class Launcher(Protocol):
     """The module `cpu_launcher` or `cuda_launcher`."""
 
-    SPACING: int  # between two workers' rows of a small array
+    LANES: int  # the items that one job can hold
 
     def workers(self, jobs: int, bytes_each: int = 0) -> int:
         """The number of threads for so many jobs, if each thread needs so much memory."""
 
     def scratch(self, jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
         """For each need an array of which [worker, 0] is that worker's."""
+
+    def lane_scratch(self, workers: int, shape: Sequence[int], device: torch.device) -> Any:
+        """[worker, *shape] float64 numbers for each lane. `as_row` takes a row of the last axis."""
 
     def by_row(self, value: Any, *, written: bool = False) -> Any:
         """Mark an argument in whose tensors neighbouring threads use neighbouring rows."""

@@ -1,6 +1,6 @@
 """The fit of `Auto`, whichever method made it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -132,6 +132,15 @@ def parts_of_auto(fit: AutoFit, question: Question) -> Parts:
         if isinstance(method, TwoParts)
         else parts_of_panel(method, question)
     )
+
+
+def marginal_chunks(
+    fit: AutoFit, horizon: int, regressors: Any, progress: Progress
+) -> Iterator[Marginals]:
+    method = _default_method(fit)
+    assert isinstance(method, PanelForecaster)
+    _, columns = fit._read_future(horizon, regressors)  # noqa: SLF001
+    return method.marginal_chunks(horizon, columns, progress)
 
 
 def with_shocks(fit: AutoFit, groupings: Mapping[str, Any]) -> AutoFit:

@@ -13,7 +13,13 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.amounts.two_parts import TwoParts
 from gputensor.models.auto.candidates import Candidate, one_dglm
 from gputensor.models.auto.clock import YEAR_OF_DAYS
-from gputensor.models.auto.fit import AutoFit, parts_of_auto, widened_panel, with_shocks
+from gputensor.models.auto.fit import (
+    AutoFit,
+    marginal_chunks,
+    parts_of_auto,
+    widened_panel,
+    with_shocks,
+)
 from gputensor.models.auto.mixture import Mixture
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.inputs.checks import flag, listed, number, one_of, set_fields, whole_number
@@ -113,6 +119,7 @@ class Auto(Sharing):
             with_shocks=with_shocks,
             knows_events=True,
             explain=parts_of_auto,
+            exact_marginals=None if self.amounts else marginal_chunks,
         )
 
     @property

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.special
-import scipy.stats
+import scipy
 from torch import Tensor
 
 from gputensor.kernels.random import draws

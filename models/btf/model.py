@@ -112,7 +112,7 @@ class BTF(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes=True)
+        return Traits("count", self._restore, imputes=True, later_kernels=("btf_sweep",))
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypedDict
 
 import torch
 
+from gputensor.kernels.runtime.ahead import compiling_ahead
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.checkpoint import seed_of_run
@@ -20,6 +21,7 @@ from gputensor.models.chains.sampler import Sampler
 from gputensor.models.chains.summary import Diagnosis
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
 
@@ -71,7 +73,8 @@ def with_sampler_options(fit: Callable[_Arguments, Fit]) -> Callable[_Arguments,
             if name not in shown.parameters:
                 raise TypeError(f"{fit.__qualname__}() got an unexpected keyword argument {name!r}")
         keywords[_UNSIZED] = not keywords.keys() & {"warmup", "draws", "thin"}
-        return fit(*arguments, **keywords)
+        with compiling_ahead(traits_of(arguments[0]).later_kernels):
+            return fit(*arguments, **keywords)
 
     vars(checked)["__signature__"] = shown
     checked.__annotations__ = fit.__annotations__ | SamplerOptions.__annotations__

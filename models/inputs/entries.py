@@ -1,10 +1,10 @@
 """A [series, time] matrix as the list of its cells that are not zero."""
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -28,7 +28,10 @@ class Entries(NamedTuple):
 
 
 def is_sparse(y: Any) -> bool:
-    return y.layout != torch.strided if isinstance(y, Tensor) else scipy.sparse.issparse(y)
+    if isinstance(y, Tensor):
+        return y.layout != torch.strided
+    sparse = sys.modules.get("scipy.sparse")  # whoever has such a matrix has imported it
+    return sparse is not None and sparse.issparse(y)
 
 
 def stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:

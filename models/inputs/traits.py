@@ -1,7 +1,7 @@
 """What tables, backtests and storage know of a model beyond its `fit`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 from torch import Tensor
@@ -30,6 +30,11 @@ class Traits(NamedTuple):
     with_shocks: Callable[[Any, Mapping[str, Any]], Any] | None = None
     # From its fit and a `Question`, the `Parts`.
     explain: Callable[[Any, Any], Any] | None = None
+    # From its fit, a horizon, regressors and `progress`: the laws that its paths follow at each
+    # step, a chunk of series at a time. A table then needs no paths, unless it has sums.
+    exact_marginals: Callable[..., Iterator[Any]] | None = None
+    # The operations that a sampler's fit needs after its first, the latest first.
+    later_kernels: tuple[str, ...] = ()
 
 
 class OwnModel(ABC):

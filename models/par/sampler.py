@@ -7,8 +7,8 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import MAX_DISPERSION
+from gputensor.kernels.random.metropolis import random_steps
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.chains.metropolis import random_steps
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.par.design import Settings, named, parameter_axes
 from gputensor.models.par.laplace import Laplace, Regression, dispersion_floor, saturated

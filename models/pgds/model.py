@@ -138,7 +138,8 @@ class PGDS(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(LINKS[self.link].support, self._restore, imputes=True)
+        later = "pgds_forward", "pgds_backward", "pgds_trade", "pgds_shocks", "allocate"
+        return Traits(LINKS[self.link].support, self._restore, imputes=True, later_kernels=later)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -182,6 +182,7 @@ class PGDSSampler(Likelihood):
             state, _ = self._sample_profiles(state, tally.by_step, shares, rng)
         return state
 
+    @torch.inference_mode()  # which spares each small operation a third of its time
     def sweep(self, state: Parameters, rng: Rng) -> Parameters:
         """Π and Θ are integrated out from the backward pass on, so the order is fixed."""
         state, tally = self._allocate(state, rng)
@@ -272,8 +273,7 @@ class PGDSSampler(Likelihood):
         exposure = (state.factors * shares).sum(2) * self.matrix.observed_steps
         totals = counts.sum(2)
         if has_shocks(settings):
-            state = shocks.sample_shocks(totals, exposure, state, rng)
-            state = shocks.sample_shock_law(state, strength, rng)
+            state = shocks.sample_shocks(totals, exposure, state, strength, rng)
         scale = conditionals.sample_scale(
             totals, exposure * state.shocks, settings.stationary, strength, rng
         )

@@ -4,8 +4,8 @@ import logging
 import math
 from typing import NamedTuple
 
+import scipy
 import torch
-from scipy.special import bdtr
 from torch import Tensor
 
 from gputensor.kernels.random import draws
@@ -43,7 +43,7 @@ def check_coverage(name: str, found: Replicates, rng: Rng) -> None:
     cells = (~y.isnan()).sum(1).cpu()
 
     def too_few(covered: Tensor, cells: Tensor, least: float, chance: float) -> Tensor:
-        unlikely = torch.as_tensor(bdtr(covered.numpy(), cells.numpy(), 0.9) < chance)
+        unlikely = torch.as_tensor(scipy.special.bdtr(covered.numpy(), cells.numpy(), 0.9) < chance)
         return unlikely & (covered < least * cells)
 
     failing = too_few(covered, cells, _LEAST_IN_A_SERIES, _CHANCE / len(y))

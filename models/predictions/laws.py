@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import scipy.special
+import scipy
 import torch
 from torch import Tensor
 from torch.distributions import constraints

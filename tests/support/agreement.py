@@ -1,7 +1,9 @@
 """Compare samples with a known law, at a false alarm rate of one in a million for each check."""
 
+import functools
 from contextlib import contextmanager
 
+import numba
 import numpy as np
 import torch
 from scipy import stats
@@ -29,3 +31,9 @@ def on_threads(count):
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@functools.cache
+def from_python(function):
+    """A kernel's inner function, which has no wrapper of its own, to be called by a test."""
+    return numba.njit(lambda *arguments: function(*arguments))

@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from gputensor.tables.calendar.calendars import Calendar
 from gputensor.tables.calendar.events import Event
@@ -31,7 +31,7 @@ def _standing_out(calendar: Calendar, scores: np.ndarray, events: list[Event]) -
 
 def _by_counts(calendar: Calendar, means: np.ndarray, events: list[Event]) -> bool | None:
     logs = np.log1p(np.nan_to_num(means, nan=np.nanmedian(means)))
-    errors = logs - median_filter(logs, 9, mode="mirror")
+    errors = logs - scipy.ndimage.median_filter(logs, 9, mode="mirror")
     scores = errors / (1.5 * np.median(abs(errors)) + 0.01)
     first, last = (
         _standing_out(replace(calendar, named_by_last_day=one), scores, events)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import polars as pl
 
@@ -47,6 +46,8 @@ def from_frame(frame: Any, source: str, time_column: str | None = None) -> Table
     """Read a pandas or polars data frame, or any other that narwhals knows."""
     if isinstance(frame, Table):
         return frame
+    import narwhals as nw  # a file needs none of it
+
     if isinstance(frame, pl.LazyFrame):
         frame = frame.collect()
     if nw.dependencies.is_pandas_series(frame):
@@ -70,6 +71,8 @@ def from_frame(frame: Any, source: str, time_column: str | None = None) -> Table
 
 
 def _from_pandas(frame: Any, source: str, time_column: str | None) -> Table:
+    import narwhals as nw
+
     index = frame.index
     named = any(name is not None for name in index.names)
     # An unnamed index counts only if it holds the times; row numbers left by a filter do not.
@@ -92,6 +95,8 @@ def to_frame(result: pl.DataFrame, library: Any) -> Any:
     """`result` in a table's library."""
     if library is None:
         return result
+    import narwhals as nw
+
     columns = {name: values.to_numpy() for name, values in result.to_dict().items()}
     frame = nw.from_dict(columns, backend=library)
     for name, dtype in result.schema.items():

@@ -20,5 +20,5 @@ def auto_filter(source: Source) -> list[Case]:
     values, effects = values[:, None].repeat(1, 2, 1), source.between(0.8, 1.3, SERIES, 2, _STEPS)
     dispersion = source.between(0.01, 1, SERIES)
     steps = Steps(source.with_gaps(values), restarts, effects, dispersion, places)
-    states = zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, 2, SHOWN)
+    states = zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, 2, SHOWN)
     return [(Rules(5, 2, 0.98, 0.9), dynamics, steps, *states)]

@@ -13,9 +13,9 @@ from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
 
-@operation(writes=["state", "shown"])
+@operation(writes=["after", "shown"])
 def _fused_auto_filter(
-    rules: Rules, dynamics: Dynamics, steps: Steps, state: Tensor, shown: Tensor
+    rules: Rules, dynamics: Dynamics, steps: Steps, state: Tensor, after: Tensor, shown: Tensor
 ) -> None: ...
 
 
@@ -181,10 +181,10 @@ def auto_filter(
     """
     series, variants, _ = state.shape
     if is_fused(backend, state.device) and _fused_auto_filter.runs_on(state.device):
-        state = state.clone(memory_format=torch.contiguous_format)
+        after = state.new_empty(state.shape)
         shown = state.new_empty(series, shows, variants, at.SHOWN)
-        _fused_auto_filter(rules, dynamics, steps, state, shown)
-        return state, shown
+        _fused_auto_filter(rules, dynamics, steps, state, after, shown)
+        return after, shown
 
     # The steps that are not shown all go to one more place.
     shown, places = state.new_empty(series, shows + 1, variants, at.SHOWN), steps.places

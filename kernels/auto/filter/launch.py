@@ -1,11 +1,12 @@
-"""The bank of filters: a job is one variant of one series, with all its lanes."""
+"""The bank of filters: each lane of a job is one of the dynamics, in one variant of one series."""
 
-from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.auto.filter.layout import WIDTH, Dynamics, Rules, Steps
-from gputensor.kernels.auto.filter.scalar import WORK_WIDTH, filter_variant
+from gputensor.kernels.auto.filter.layout import LANES, Dynamics, Rules, Steps
+from gputensor.kernels.auto.filter.scalar import ROW_LENGTH, filter_variant
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.lanes.access import as_row, items_of, lane
 from gputensor.kernels.runtime.launcher import Launcher
 
 
@@ -15,25 +16,37 @@ def _filter_banks(
     rules: Rules,
     dynamics: Dynamics,
     steps: Steps,
-    state: ndarray,
-    shown: ndarray,
-    scratch: ndarray,
+    state: Array,
+    after: Array,
+    shown: Array,
+    scratch: Array,
+    common: Array,
 ) -> None:
-    work, variants = scratch[share.worker, 0], state.shape[1]
+    row, (count, variants, _) = as_row(scratch[share.worker]), state.shape
     for job in range(share.start, share.stop, share.step):
-        series, variant = job // variants, job % variants
-        for place in range(WIDTH):
-            work[place] = state[series, variant, place]
-        filter_variant(work, rules, dynamics, steps, series, variant, shown)
-        for place in range(WIDTH):
-            state[series, variant, place] = work[place]
+        filters = items_of(job, count * variants * LANES, row)
+        # The lanes of a launcher divide LANES, so all these are of one bank.
+        bank = lane(filters, 0) // LANES
+        own = bank // variants, bank % variants, filters - bank * LANES
+        filter_variant(
+            row, common[share.worker, 0], rules, dynamics, steps, own, state, after, shown
+        )
 
 
 def auto_filter(
-    launcher: Launcher, rules: Rules, dynamics: Dynamics, steps: Steps, state: Tensor, shown: Tensor
+    launcher: Launcher,
+    rules: Rules,
+    dynamics: Dynamics,
+    steps: Steps,
+    state: Tensor,
+    after: Tensor,
+    shown: Tensor,
 ) -> None:
-    count = state.shape[0] * state.shape[1]
-    (scratch,) = launcher.scratch(count, [("float64", WORK_WIDTH)], state.device)
+    count = state.shape[0] * state.shape[1] * LANES // launcher.LANES
+    threads = launcher.workers(count, 8 * ROW_LENGTH)
+    scratch = launcher.lane_scratch(threads, [ROW_LENGTH], state.device)
+    (common,) = launcher.scratch(threads, [("float64", LANES)], state.device)
     launcher.run(
-        _filter_banks, count, rules, dynamics, steps, state, shown, scratch, threads=len(scratch)
-    )
+        _filter_banks, count, rules, dynamics, steps, state, after, shown, scratch, common,
+        threads=threads,
+    )  # fmt: skip

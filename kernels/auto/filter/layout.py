@@ -3,8 +3,7 @@
 A count y is seen as ln(1 + y / SHIFT): linear near zero, and logarithmic for large counts. On that
 scale a filter's level is the count that it expects at a step with no seasonal or other effect.
 
-A state is one flat row of fields, each with a number for every lane. The offsets are known when the
-kernel is compiled, which is what lets the loops over the lanes use vector instructions.
+A state is one flat row of fields, each with a number for every lane.
 """
 
 from typing import NamedTuple

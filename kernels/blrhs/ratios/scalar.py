@@ -9,8 +9,9 @@ from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.random.special.elementary import log
 from gputensor.kernels.random.special.scalar import polynomial
 from gputensor.kernels.random.special.series import DIGAMMA_SERIES, STIRLING_SERIES
-from gputensor.kernels.runtime.instructions import fma, widest_vectors
 from gputensor.kernels.runtime.jit import inlined, reordered
+from gputensor.kernels.runtime.lanes.arithmetic import fma
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 
 @inlined

@@ -25,8 +25,9 @@ from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.philox import Stream, key_of_part, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p
-from gputensor.kernels.runtime.instructions import fma, own_registers, plain_loops, widest_vectors
 from gputensor.kernels.runtime.jit import inlined, routine
+from gputensor.kernels.runtime.lanes.arithmetic import fma
+from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
 
 # An atom whose weight is below exp of this is seldom drawn.
 _LOG_LIGHT = -9.0

@@ -14,8 +14,9 @@ from gputensor.kernels.random.choice import exponentiate
 from gputensor.kernels.random.philox import Stream, uniform_pair
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.instructions import fma, own_registers, plain_loops, widest_vectors
 from gputensor.kernels.runtime.jit import routine
+from gputensor.kernels.runtime.lanes.arithmetic import fma
+from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
 
 # Weights that sum to less have lost digits to underflow.
 _LEAST_TOTAL = 1e-200

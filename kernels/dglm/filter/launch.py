@@ -1,8 +1,9 @@
-"""The filter: a job is a series."""
+"""The filter: each lane of a job is a series."""
 
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.scalar import filter_series
+from gputensor.kernels.dglm.step.row import row_length
 from gputensor.kernels.dglm.types import Inputs, Law, Posterior, Settings, State, Structure
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -18,9 +19,11 @@ def dglm_filter(
     posteriors: Posterior,
     before: bool,
 ) -> None:
-    by_row, work = launcher.by_row, y.new_empty(len(y), 2, state.mean.shape[1])
+    by_row, count, length = launcher.by_row, -(-len(y) // launcher.LANES), row_length(state)
+    threads = launcher.workers(count, 8 * length)
+    scratch = launcher.lane_scratch(threads, [length], y.device)
     launcher.run(
-        filter_series, len(y), structure, by_row(settings), by_row(state, written=True),
-        by_row(work), by_row(inputs), by_row(y), by_row(laws, written=True),
-        by_row(posteriors, written=True), before,
+        filter_series, count, structure, by_row(settings), by_row(state, written=True),
+        scratch, by_row(inputs), by_row(y), by_row(laws, written=True),
+        by_row(posteriors, written=True), before, threads=threads,
     )  # fmt: skip

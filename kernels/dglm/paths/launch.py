@@ -1,8 +1,9 @@
-"""The path simulator: a job is a path, and a worker has one row of a state to itself."""
+"""The path simulator: each lane of a job is a path."""
 
 from torch import Tensor
 
 from gputensor.kernels.dglm.paths.scalar import simulate_paths
+from gputensor.kernels.dglm.step.row import row_length
 from gputensor.kernels.dglm.types import Inputs, Settings, State, Structure
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.launcher import Launcher
@@ -19,12 +20,11 @@ def dglm_paths(
     key: Key,
     paths: Tensor,
 ) -> None:
-    by_row, count = launcher.by_row, paths.shape[0] * paths.shape[2]
-    threads = launcher.workers(count, 16 * sum(field[0].numel() for field in start))
-    rows = threads * launcher.SPACING
-    scratch = State(*(field.new_empty(rows, *field.shape[1:]) for field in start))
-    work = paths.new_empty(rows, 2, start.mean.shape[1])
+    by_row, length = launcher.by_row, row_length(start)
+    count = -(-paths.shape[0] * paths.shape[2] // launcher.LANES)
+    threads = launcher.workers(count, 8 * length)
+    scratch = launcher.lane_scratch(threads, [length], paths.device)
     launcher.run(
-        simulate_paths, count, structure, by_row(settings), by_row(start), by_row(scratch),
-        launcher.SPACING, by_row(work), by_row(inputs), gate, streams, key, paths, threads=threads,
+        simulate_paths, count, structure, by_row(settings), by_row(start), scratch,
+        by_row(inputs), gate, streams, key, paths, threads=threads,
     )  # fmt: skip

@@ -2,7 +2,10 @@
 
 import math
 
-from gputensor.kernels.dglm.step.scalar import copy_row, evolve, predict, update
+from numba import int64
+
+from gputensor.kernels.dglm.step.row import fill_row, places_of
+from gputensor.kernels.dglm.step.scalar import evolve, predict, update
 from gputensor.kernels.dglm.types import (
     BERNOULLI,
     POISSON,
@@ -17,17 +20,29 @@ from gputensor.kernels.random.elementwise.scalar import negative_binomial, stude
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.lanes.access import (
+    as_row,
+    items_of,
+    lane,
+    read,
+    width,
+    with_lane,
+    write,
+)
+from gputensor.kernels.runtime.lanes.arithmetic import where
 
 
 @inlined
-def _draw(family: int, law: Law, stream: Stream) -> tuple[float, Stream]:
+def _draw(family: int, law: Law, place: int, stream: Stream) -> tuple[float, Stream]:
+    """For one lane of the law."""
+    first, second = lane(law.first, place), lane(law.second, place)
     if family == BERNOULLI:
         u, stream = uniform(stream)
-        return (1.0 if u * (law.first + law.second) <= law.first else 0.0), stream
+        return (1.0 if u * (first + second) <= first else 0.0), stream
     if family == POISSON:
-        return negative_binomial(law.first, law.second, stream)
-    t, stream = student_t(law.first, stream)
-    return law.mean + t * math.sqrt(law.second), stream
+        return negative_binomial(first, second, stream)
+    t, stream = student_t(first, stream)
+    return lane(law.mean, place) + t * math.sqrt(second), stream
 
 
 @jobs
@@ -36,28 +51,37 @@ def simulate_paths(
     structure: Structure,
     settings: Settings,
     start: State,
-    state: State,
-    spacing: int,
-    work: Array,
+    scratch: Array,
     inputs: Inputs,
     gate: Array,
     streams: Array,
     key: Key,
     paths: Array,
 ) -> None:
-    """A job fills paths[series, :, sample], with the worker's row of `state` as scratch space."""
-    row = share.worker * spacing
+    """Each lane of a job fills one paths[series, :, sample]."""
+    row, at, samples = as_row(scratch[share.worker]), places_of(start), paths.shape[2]
     for job in range(share.start, share.stop, share.step):
-        series, sample = divmod(job, paths.shape[2])
-        copy_row(start, series, state, row)
-        stream = open_stream(key, streams[series, 0], streams[series, 1] + sample)
+        path = items_of(job, len(paths) * samples, row)
+        series = path // samples
+        sample = path - series * samples
+        fill_row(row, at, settings, start, series)
+        rows, elements = read(streams, (series, 0)), read(streams, (series, 1)) + sample
+        # How far each path's stream has come.
+        blocks, spares = 0 * path, where(path < 0, 0.0, 0.0)
         for step in range(paths.shape[1]):
-            law, variance = predict(structure, settings, series, state, row, work, inputs, step)
-            observed, y = gate[series, step, sample], math.nan
-            if observed:
-                y, stream = _draw(structure.family, law, stream)
-            paths[series, step, sample] = y
-            variance, surprise = update(
-                structure, settings, series, state, row, work, law, variance, y
-            )
-            evolve(structure, settings, series, state, row, work, observed, variance, surprise)
+            law, variance = predict(structure, row, at, inputs, series, step)
+            observed = read(gate, (series, step, sample))
+            y = where(observed, 0.0, math.nan)
+            for place in range(width(y)):
+                if lane(y, place) == 0:
+                    seed, own, launch, element, _, _ = open_stream(
+                        key, lane(rows, place), lane(elements, place)
+                    )
+                    block, spare = int64(lane(blocks, place)), lane(spares, place)
+                    stream = Stream(seed, own, launch, element, block, spare)
+                    value, stream = _draw(structure.family, law, place, stream)
+                    y, blocks = with_lane(y, place, value), with_lane(blocks, place, stream.block)
+                    spares = with_lane(spares, place, stream.spare)
+            write(paths, (series, step, sample), y)
+            variance, surprise = update(structure, row, at, law, variance, y)
+            evolve(structure, row, at, observed, variance, surprise)

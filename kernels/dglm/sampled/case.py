@@ -3,7 +3,7 @@
 import torch
 
 from gputensor.kernels.dglm.step.case import counts_with_gaps, dynamic_model
-from gputensor.kernels.dglm.types import BERNOULLI, POISSON, State
+from gputensor.kernels.dglm.types import BERNOULLI, POISSON
 from gputensor.kernels.runtime.cases import SERIES, STEPS, Case, Source, zeros
 
 
@@ -12,7 +12,6 @@ def dglm_sampled(source: Source) -> list[Case]:
     structures, settings, states, inputs = zip(
         *(dynamic_model(source, family) for family in (BERNOULLI, POISSON)), strict=True
     )
-    states = tuple(State(*(torch.cat([field] * 3) for field in state)) for state in states)
     inputs = tuple(part._replace(factor_covariance=zeros(0, 0, 0, 0)) for part in inputs)
     parts = torch.stack([y.clamp(max=1), y], 2)
     samples = source.between(0.5, 2, 3, 2, STEPS, 1).log()

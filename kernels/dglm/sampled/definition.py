@@ -51,7 +51,7 @@ def _fused_dglm_sampled(
     laws: Tensor,
     priors: Tensor,
 ) -> None:
-    """A state has a row for each sample of each series. The first sample's rows are used."""
+    """With one part, the second state has no rows."""
 
 
 def log_likelihood(family: int, law: Law, y: Tensor) -> Tensor:
@@ -103,16 +103,13 @@ def dglm_sampled(
     rows = torch.arange(series * count, device=y.device)
     if is_fused(backend, y.device) and _fused_dglm_sampled.runs_on(y.device):
         first, last = members[0], members[-1]
-        # With one part, the second has no rows.
-        pair = (
-            take_rows(first.state, rows % series),
-            take_rows(last.state, rows[: len(rows) * (parts - 1)] % series),
-        )
+        own = rows[:series]
+        pair = take_rows(first.state, own), take_rows(last.state, own[: series * (parts - 1)])
         _fused_dglm_sampled(
             (first.structure, last.structure), (first.settings, last.settings), pair,
             (first.inputs, last.inputs), y, samples, laws, priors,
         )  # fmt: skip
-        return Weighed([take_rows(one, rows[:series]) for one in pair[:parts]], laws, priors)
+        return Weighed(list(pair[:parts]), laws, priors)
 
     owners = rows // count
     for step in range(steps):

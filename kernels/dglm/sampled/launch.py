@@ -1,8 +1,11 @@
-"""The filter that weighs samples of the factors: a job is a series."""
+"""The filter that weighs samples of the factors: each lane of a job is a series."""
+
+import math
 
 from torch import Tensor
 
 from gputensor.kernels.dglm.sampled.scalar import filter_sampled
+from gputensor.kernels.dglm.step.row import row_length
 from gputensor.kernels.dglm.types import Inputs, Settings, State, Structure
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -18,10 +21,12 @@ def dglm_sampled(
     laws: Tensor,
     priors: Tensor,
 ) -> None:
-    by_row, rows = launcher.by_row, len(y) * len(samples)
-    work = y.new_empty(rows, 2, max(state.mean.shape[1] for state in states))
+    by_row, count = launcher.by_row, -(-len(y) // launcher.LANES)
+    shape = y.shape[2], len(samples), max(map(row_length, states))
+    threads = launcher.workers(count, 8 * math.prod(shape))
+    rows, weights = (launcher.lane_scratch(threads, one, y.device) for one in (shape, shape[1:2]))
     launcher.run(
-        filter_sampled, len(y), structures, by_row(settings), by_row(states, written=True),
-        by_row(work), by_row(inputs), by_row(y), samples, by_row(y.new_empty(len(y), len(samples))),
-        by_row(laws, written=True), by_row(priors, written=True),
+        filter_sampled, count, structures, by_row(settings), by_row(states, written=True), rows,
+        weights, by_row(inputs), by_row(y), samples, by_row(laws, written=True),
+        by_row(priors, written=True), threads=threads,
     )  # fmt: skip

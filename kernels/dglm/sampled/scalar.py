@@ -1,116 +1,130 @@
-"""Filter series that weigh samples of the factors. A state's rows run by sample, then series."""
+"""Filter series that weigh samples of the factors. Each sample of each part has a row."""
 
 import math
 
-from gputensor.kernels.dglm.step.scalar import copy_row, evolve, predict, update
+from gputensor.kernels.dglm.step.row import (
+    DOF,
+    MEAN,
+    NOISE_VARIANCE,
+    Places,
+    entry,
+    fill_row,
+    places_of,
+    store_row,
+)
+from gputensor.kernels.dglm.step.scalar import evolve, predict, update
 from gputensor.kernels.dglm.types import BERNOULLI, Array, Inputs, Law, Settings, State, Structure
-from gputensor.kernels.random.special.scalar import lgamma, softplus
-from gputensor.kernels.runtime.jit import Share, inlined, jobs, scalar
+from gputensor.kernels.random.special.elementary import exp, log
+from gputensor.kernels.random.special.scalar import lgamma_by_shift, softplus
+from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
+from gputensor.kernels.runtime.lanes.arithmetic import where
+from gputensor.kernels.runtime.lanes.kinds import Value
 
 
-@scalar
-def _log_likelihood(family: int, law: Law, y: float) -> float:
+@inlined
+def _log_likelihood(family: int, law: Law, y: Value) -> Value:
     """Less what all samples share."""
-    if math.isnan(y):
-        return 0.0
     if family == BERNOULLI:
-        return math.log((law.first if y > 0 else law.second) / (law.first + law.second))
-    shape, log_odds = law.first, law.second - math.log(law.first)
-    return lgamma(y + shape) - lgamma(shape) - y * softplus(-log_odds) - shape * softplus(log_odds)
+        logs = log(where(y > 0, law.first, law.second) / (law.first + law.second))
+    else:
+        shape, log_odds = law.first, law.second - log(law.first)
+        logs = lgamma_by_shift(y + shape) - lgamma_by_shift(shape)
+        logs -= y * softplus(-log_odds) + shape * softplus(log_odds)
+    return where(math.isnan(y), 0.0, logs)
 
 
 @inlined
-def _normalise(weights: Array, series: int) -> None:
-    peak, total = -math.inf, 0.0
-    for sample in range(weights.shape[1]):
-        peak = max(peak, weights[series, sample])
-    for sample in range(weights.shape[1]):
-        weights[series, sample] = math.exp(weights[series, sample] - peak)
-        total += weights[series, sample]
-    for sample in range(weights.shape[1]):
-        weights[series, sample] /= total
+def _normalise(weights: Array, samples: int) -> None:
+    peak, total = weights[0], 0.0
+    for sample in range(1, samples):
+        peak = max(peak, weights[sample])
+    for sample in range(samples):
+        weights[sample] = exp(weights[sample] - peak)
+        total += weights[sample]
+    for sample in range(samples):
+        weights[sample] /= total
 
 
 @inlined
-def _merge(
-    blocks: Array, growth: Array, state: State, series: int, weights: Array, work: Array
-) -> None:
-    """Into the first sample's row."""
-    (count, samples), mean, states = weights.shape, state.mean, state.mean.shape[1]
-    for i in range(states):
-        total = 0.0
-        for sample in range(samples):
-            total += weights[series, sample] * mean[sample * count + series, i]
-        work[series, 0, i] = total
+def _average(rows: Array, weights: Array, place: int) -> Value:
+    total = weights[0] * as_row(rows[0])[place]
+    for sample in range(1, len(rows)):
+        total += weights[sample] * as_row(rows[sample])[place]
+    return total
+
+
+@inlined
+def _merge(structure: Structure, rows: Array, at: Places, weights: Array) -> None:
+    """Into the first sample's row, whose spent design holds the means meanwhile."""
+    first, blocks = as_row(rows[0]), structure.blocks
+    for i in range(at.states):
+        first[at.design + i] = _average(rows, weights, MEAN + i)
     for block in range(len(blocks) - 1):
         for i in range(blocks[block], blocks[block + 1]):
             for j in range(i + 1):
-                within = between = 0.0
-                for sample in range(samples):
-                    row, weight = sample * count + series, weights[series, sample]
-                    within += weight * state.covariance[row, i, j]
-                    apart = mean[row, i] - work[series, 0, i]
-                    between += weight * apart * (mean[row, j] - work[series, 0, j])
+                between = 0.0
+                for sample in range(len(rows)):
+                    row = as_row(rows[sample])
+                    apart = row[MEAN + i] - first[at.design + i]
+                    between += weights[sample] * apart * (row[MEAN + j] - first[at.design + j])
                 if j >= blocks[block]:
-                    between *= 1 + growth[series, i] * growth[series, j]
-                state.covariance[series, i, j] = state.covariance[series, j, i] = within + between
-    for i in range(states):
-        mean[series, i] = work[series, 0, i]
-
-
-@inlined
-def _merge_dispersion(state: State, series: int, weights: Array) -> None:
-    noise = information = 0.0
-    for sample in range(weights.shape[1]):
-        row = sample * len(weights) + series
-        noise += weights[series, sample] * state.noise_variance[row]
-        information += weights[series, sample] * state.dof[row]
-    state.noise_variance[series], state.dof[series] = noise, information
+                    between *= 1 + first[at.growth + i] * first[at.growth + j]
+                first[entry(at, i, j)] = _average(rows, weights, entry(at, i, j)) + between
+    for i in range(at.states):
+        first[MEAN + i] = first[at.design + i]
+    if structure.learns_dispersion:
+        first[NOISE_VARIANCE] = _average(rows, weights, NOISE_VARIANCE)
+        first[DOF] = _average(rows, weights, DOF)
 
 
 @jobs
 def filter_sampled(
     share: Share,
     structures: tuple[Structure, Structure],
-    all_settings: tuple[Settings, Settings],
+    settings: tuple[Settings, Settings],
     states: tuple[State, State],
-    work: Array,
+    scratch: Array,
+    weight_scratch: Array,
     all_inputs: tuple[Inputs, Inputs],
     y: Array,
     samples: Array,
-    weights: Array,
     laws: Array,
     priors: Array,
 ) -> None:
-    count, steps, parts = y.shape
-    for series in range(share.start, share.stop, share.step):
+    (count, steps, parts), rows = y.shape, scratch[share.worker]
+    weights = as_row(weight_scratch[share.worker])
+    for job in range(share.start, share.stop, share.step):
+        series = items_of(job, count, weights)
+        for part in range(parts):
+            state = states[part]
+            fill_row(as_row(rows[part, 0]), places_of(state), settings[part], state, series)
         for step in range(steps):
             for sample in range(len(samples)):
-                weights[series, sample] = 0.0
+                weights[sample] = 0.0
             for part in range(parts):
-                structure, settings, state = structures[part], all_settings[part], states[part]
-                own, value = all_inputs[part], y[series, step, part]
-                for i in range(state.mean.shape[1] if priors.shape[1] else 0):
-                    priors[series, step, part, 0, i] = state.mean[series, i]
-                    priors[series, step, part, 1, i] = state.covariance[series, i, i]
+                structure, at, first = (
+                    structures[part],
+                    places_of(states[part]),
+                    as_row(rows[part, 0]),
+                )
+                own, value = all_inputs[part], read(y, (series, step, part))
+                for i in range(at.states if priors.shape[1] else 0):
+                    write(priors, (series, step, part, 0, i), first[MEAN + i])
+                    write(priors, (series, step, part, 1, i), first[entry(at, i, i)])
                 for sample in range(len(samples) - 1, -1, -1):  # the first row is copied from
-                    row = sample * count + series
-                    copy_row(state, series, state, row)
+                    row = as_row(rows[part, sample])
+                    for place in range(at.design):
+                        row[place] = first[place]
                     inputs = Inputs(own[0], own[1], samples[sample], own[3], own[4])
-                    law, variance = predict(
-                        structure, settings, series, state, row, work, inputs, step
-                    )
-                    variance, surprise = update(
-                        structure, settings, series, state, row, work, law, variance, value
-                    )
-                    seen = not math.isnan(value)
-                    evolve(structure, settings, series, state, row, work, seen, variance, surprise)
-                    weights[series, sample] += _log_likelihood(structure.family, law, value)
+                    law, variance = predict(structure, row, at, inputs, series, step)
+                    variance, surprise = update(structure, row, at, law, variance, value)
+                    evolve(structure, row, at, ~math.isnan(value), variance, surprise)
+                    weights[sample] += _log_likelihood(structure.family, law, value)
                     for field in range(len(law) if laws.shape[2] else 0):
-                        laws[series, sample, step, part, field] = law[field]
-            _normalise(weights, series)
+                        write(laws, (series, sample, step, part, field), law[field])
+            _normalise(weights, len(samples))
             for part in range(parts):
-                blocks, growth = structures[part].blocks, all_settings[part].growth
-                _merge(blocks, growth, states[part], series, weights, work)
-                if structures[part].learns_dispersion:
-                    _merge_dispersion(states[part], series, weights)
+                _merge(structures[part], rows[part], places_of(states[part]), weights)
+        for part in range(parts):
+            store_row(as_row(rows[part, 0]), places_of(states[part]), states[part], series)

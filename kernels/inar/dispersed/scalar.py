@@ -8,14 +8,13 @@ from numpy import ndarray
 from gputensor.kernels.inar.dispersed.definition import MAX_LOG_STEP, TIGHT, DispersedChain
 from gputensor.kernels.inar.gibbs.definition import MAX_RIDGE_STEP, RIDGE_STEP, Chain, Prior, Steps
 from gputensor.kernels.inar.gibbs.scalar import (
-    Span,
-    draw_gamma,
     find_innovations,
     move_gaps,
     room_for,
     sample_maturations,
     sample_thinning,
 )
+from gputensor.kernels.inar.gibbs.scalar_urn import Span, draw_gamma
 from gputensor.kernels.inar.maturation.scalar import log_likelihood
 from gputensor.kernels.random.count_family.definition import MAX_DISPERSION
 from gputensor.kernels.random.elementwise.scalar import floor, normal

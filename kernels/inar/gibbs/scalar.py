@@ -1,7 +1,6 @@
 """One sweep of the INAR of one chain and series. `Chain` here holds that pair's arrays alone."""
 
 import math
-from typing import NamedTuple
 
 from numba import float64, int64, uint32, uint64
 from numpy import ndarray
@@ -14,26 +13,14 @@ from gputensor.kernels.inar.gibbs.definition import (
     Prior,
     Steps,
 )
+from gputensor.kernels.inar.gibbs.scalar_urn import Scratch, Span, draw_gamma, sample_clusters
 from gputensor.kernels.inar.maturation.scalar import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta
-from gputensor.kernels.random.choice import categorical
 from gputensor.kernels.random.elementwise.scalar import binomial, normal, poisson
-from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.philox import Stream, uniform
-from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.random.special.scalar import lgamma
 from gputensor.kernels.runtime.jit import inlined, routine
-
-# First step and stop.
-Span = tuple[int, int]
-
-
-class Scratch(NamedTuple):
-    innovations: ndarray  # [time]
-    by_cluster: ndarray  # [2, cluster + 1]
-    matured: ndarray  # [lag]
-    openings: ndarray  # [a few innovations]: the log weight of a new cluster
 
 
 @inlined
@@ -42,12 +29,6 @@ def room_for(thinning: ndarray, lag: int) -> float:
     for other in range(len(thinning)):
         others += thinning[other] * (other != lag)
     return min(max(1 - others, MIN_POSITIVE), MAX_THINNING)
-
-
-@inlined
-def draw_gamma(shape: float, rate: float, stream: Stream) -> tuple[float, Stream]:
-    drawn, stream = log_gamma(shape, stream)
-    return max(math.exp(drawn) / rate, MIN_POSITIVE), stream
 
 
 @routine
@@ -154,54 +135,6 @@ def sample_thinning(span: Span, prior: Prior, state: Chain, lag: int, stream: St
 
 
 @routine
-def _sample_clusters(
-    span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
-) -> tuple[int, Stream]:
-    """used: the places up to the last occupied one. Returns what they come to."""
-    shape, rate, discount = prior.shape[series], prior.rate[series], prior.discount[series]
-    log_rates, weights, openings = scratch.by_cluster[0], scratch.by_cluster[1], scratch.openings
-    sizes, rates, clusters, decay = state.sizes, state.rates, 0, math.log1p(rate)
-    constant = shape * (math.log(rate) - decay) - math.lgamma(shape)
-    openings[0] = constant + math.lgamma(shape)
-    for z in range(1, len(openings)):
-        openings[z] = openings[z - 1] + math.log(shape + z - 1) - decay
-    for cluster in range(used):
-        log_rates[cluster] = math.log(rates[cluster])
-        clusters += sizes[cluster] > 0
-    for time in range(uint64(span[0]), uint64(span[1])):
-        count, old = scratch.innovations[time], uint32(state.labels[time])
-        sizes[old] -= 1
-        clusters -= sizes[old] == 0
-        tabulated = count < len(openings)
-        opening = (
-            openings[uint32(count)]
-            if tabulated
-            else constant + lgamma(count + shape) - count * decay
-        )
-        peak = opening
-        for place in range(uint64(used)):
-            logit = count * log_rates[place] - rates[place] if sizes[place] > 0 else -math.inf
-            weights[place], peak = logit, logit if logit > peak else peak
-        novelty = prior.concentration[series] + clusters * discount if clusters else 1.0
-        total = novelty = novelty * exp(opening - peak)
-        for place in range(uint64(used)):
-            weights[place] = weight = (sizes[place] - discount) * exp(weights[place] - peak)
-            total += weight
-        weights[used] = novelty
-        u, stream = uniform(stream)
-        new = categorical(weights, used + 1, u * total)
-        if new == used:
-            new = 0
-            while sizes[new] > 0:
-                new += 1
-            rates[new], stream = draw_gamma(count + shape, rate + 1, stream)
-            log_rates[new], used, clusters = math.log(rates[new]), max(used, new + 1), clusters + 1
-        state.labels[time] = new
-        sizes[uint64(new)] += 1
-    return used, stream
-
-
-@routine
 def _sample_rates(
     span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
 ) -> None:
@@ -247,5 +180,5 @@ def sweep_inar(
     for index in range(order):
         stream = sample_thinning(span, prior, state, index, stream)
     if len(state.sizes) > 1:
-        used, stream = _sample_clusters(span, prior, series, state, used, scratch, stream)
+        used, stream = sample_clusters(span, prior, series, state, used, scratch, stream)
     _sample_rates(span, prior, series, state, used, scratch, stream)

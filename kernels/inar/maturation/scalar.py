@@ -5,12 +5,16 @@ import math
 from gputensor.kernels.inar.maturation.definition import POINTS_PER_DEVIATION
 from gputensor.kernels.random.elementwise.scalar import floor
 from gputensor.kernels.random.philox import Stream, uniform
-from gputensor.kernels.random.special.scalar import lgamma
-from gputensor.kernels.runtime.jit import inlined, scalar
+from gputensor.kernels.random.special.elementary import exp
+from gputensor.kernels.random.special.scalar import lgamma, stirling
+from gputensor.kernels.runtime.jit import inlined, reordered, scalar
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 # Within these, walking up the weights from zero is quickest, and cannot overflow.
 _WALK_UP_TO, _WALK_FIRST_RATIO = 40, 1e7
 _NEGLIGIBLE = 1e-17
+# The points span ten deviations on either side. From this deviation on, the ends lie beyond them.
+_POINTS, _WIDE = 20 * POINTS_PER_DEVIATION, 12.0
 
 
 @inlined
@@ -49,22 +53,41 @@ def _walk(n: float, s: float, odds: float) -> float:
     return total
 
 
+@inlined
+def _smooth_log_weight(m: float, n: float, s: float, log_odds: float) -> float:
+    """As `_log_weight`, for any m that is far from the ends."""
+    return m * log_odds - stirling(m + 1) - stirling(n - m + 1) - stirling(s - m + 1)
+
+
+@reordered
+def _sum_at_points(
+    mode: float, stride: float, n: float, s: float, log_odds: float, peak: float
+) -> float:
+    widest_vectors()
+    total = 0.0
+    for point in range(_POINTS):
+        m = mode + (point - (_POINTS - 1) / 2) * stride
+        total += exp(_smooth_log_weight(m, n, s, log_odds) - peak)
+    return total * stride
+
+
 @scalar
 def _log_sum_from_mode(n: float, s: float, odds: float) -> float:
-    """The log of the same sum."""
+    """The log of the same sum. That of a wide law is an integral, which a few points give."""
     (mode, deviation), log_odds = _mode_and_deviation(n, s, odds), math.log(odds)
-    stride = max(floor(deviation / POINTS_PER_DEVIATION), 1.0)
     peak = _log_weight(mode, n, s, log_odds)
-    total = 1.0
-    for step in (-stride, stride):
+    if deviation >= _WIDE:
+        total = _sum_at_points(mode, deviation / POINTS_PER_DEVIATION, n, s, log_odds, peak)
+    else:
+        m, weight, total = mode, 1.0, 1.0
+        while weight > _NEGLIGIBLE:
+            weight *= _ratio(m, n, s, odds)
+            m, total = m + 1, total + weight
         m, weight = mode, 1.0
         while weight > _NEGLIGIBLE:
-            if stride > 1:
-                weight = math.exp(_log_weight(m + step, n, s, log_odds) - peak)
-            else:
-                weight *= _ratio(m, n, s, odds) if step > 0 else 1 / _ratio(m - 1, n, s, odds)
-            m, total = m + step, total + weight
-    return peak + math.log(stride * total) + lgamma(n + 1) + lgamma(s + 1)
+            weight *= m / (odds * (n - m + 1) * (s - m + 1))
+            m, total = m - 1, total + weight
+    return peak + math.log(total) + lgamma(n + 1) + lgamma(s + 1)
 
 
 @scalar

@@ -19,16 +19,17 @@ from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream, open_stream, uniform_pair
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating
-from gputensor.kernels.runtime.instructions import fma, plain_loops, widest_vectors
 from gputensor.kernels.runtime.jit import inlined, routine
+from gputensor.kernels.runtime.lanes.arithmetic import fma
+from gputensor.kernels.runtime.lanes.hints import plain_loops, widest_vectors
 
 # The running totals of this many cells fit in the first-level cache at rank 100.
 _CELLS_AT_ONCE = 12
 # This many of a cell's tokens are listed without asking whether it has them.
-_LISTED_BLINDLY = 4
+_LISTED_BLINDLY = 8
 # The last three steps of a bisection are written out.
 _LEAST_ROWS = 8
-# Draws are made for a multiple of this many tokens, so that none is left to a scalar loop.
+# Draws are made for a multiple of this many blocks, so that none is left to a scalar loop.
 _DRAWS_AT_ONCE = 8
 
 
@@ -37,8 +38,10 @@ class Scratch(NamedTuple):
     totals: ndarray  # [cell]
     by_feature: ndarray  # [cell], like the one below: where its row of that tally begins
     by_step: ndarray
-    tokens: ndarray  # [token]: its cell's slot × 2³², plus its number in the cell
-    uniforms: ndarray  # [token]
+    tokens: ndarray  # [token]: its cell's slot × 2³², plus the place of its uniform
+    targets: ndarray  # [token]
+    blocks: ndarray  # [pair of tokens]: its cell's slot × 2³², plus its number in the cell
+    uniforms: ndarray  # [2 × pair of tokens]
 
 
 @allocating
@@ -53,8 +56,11 @@ def new_scratch(rank: int) -> Scratch:
     for place in range(_CELLS_AT_ONCE * LANES):
         sums[place // LANES * size + place % LANES] = 0.0
     by_feature, by_step = np.empty(_CELLS_AT_ONCE, np.uint64), np.empty(_CELLS_AT_ONCE, np.uint64)
-    listed = np.zeros(tokens, np.uint64)
-    return Scratch(sums, np.empty(_CELLS_AT_ONCE), by_feature, by_step, listed, np.empty(tokens))
+    listed, blocks = np.zeros(tokens, np.uint64), np.zeros(tokens, np.uint64)
+    return Scratch(
+        sums, np.empty(_CELLS_AT_ONCE), by_feature, by_step, listed, np.empty(tokens), blocks,
+        np.empty(2 * tokens),
+    )  # fmt: skip
 
 
 @inlined
@@ -105,22 +111,32 @@ def _split_by_binomials(
 
 
 @inlined
+def _list(entries: ndarray, start: int, first: int, count: int, blindly: int) -> None:
+    """So many numbers in a row from `first` on."""
+    for place in range(blindly):
+        entries[start + place] = first + place
+    for place in range(blindly, count):
+        entries[start + place] = first + place
+
+
+@inlined
 def _draw_uniforms(scratch: Scratch, count: int, key: Key, chain: int, first_element: int) -> None:
     widest_vectors()
-    tokens, uniforms, step = scratch.tokens, scratch.uniforms, uint64(_DRAWS_AT_ONCE)
+    blocks, uniforms, step = scratch.blocks, scratch.uniforms, uint64(_DRAWS_AT_ONCE)
     for index in range((count + step - uint64(1)) // step * step):
-        stream = open_stream(key, chain, first_element + int64(tokens[index] >> uint64(32)))
-        uniforms[index] = uniform_pair(stream, int64(tokens[index]))[0]
+        stream = open_stream(key, chain, first_element + int64(blocks[index] >> uint64(32)))
+        place = uint64(2) * index
+        uniforms[place], uniforms[place + uint64(1)] = uniform_pair(stream, int64(blocks[index]))
 
 
 @inlined
 def _find_lanes(scratch: Scratch, count: int, size: int, lane_totals: int) -> None:
     """Add each token's lane to its slot, and turn its uniform into a weight within that lane."""
-    sums, totals, _, _, tokens, targets = scratch
+    sums, totals, _, _, tokens, targets, _, uniforms = scratch
     before = size - uint64(LANES)
     for index in range(count):
         slot = tokens[index] >> uint64(32)
-        target, start = targets[index] * totals[slot], slot * size
+        target, start = uniforms[tokens[index] & uint64(0xFFFFFFFF)] * totals[slot], slot * size
         lane = (count_up_to(load(sums, start + before), target) - uint64(1)) % uint64(LANES)
         within, limit = target - sums[start + before + lane], sums[start + lane_totals + lane]
         targets[index] = min(within, limit * JUST_UNDER)
@@ -132,7 +148,7 @@ def _tally(
     scratch: Scratch, count: int, size: int, last: int, by_feature: ndarray, by_step: ndarray
 ) -> None:
     """Find each token's component in its lane by bisection."""
-    sums, _, feature_rows, step_rows, tokens, targets = scratch
+    sums, _, feature_rows, step_rows, tokens, targets, _, _ = scratch
     jump = (size - uint64(LANES)) // uint64(2)
     while jump >= _LEAST_ROWS * LANES:
         for index in range(count):
@@ -166,7 +182,7 @@ def allocate_run(
 ) -> None:
     """features, steps, counts: [cell]. Cell i draws from the stream first_element + i."""
     widest_vectors()
-    sums, totals, feature_rows, step_rows, tokens, _ = scratch
+    sums, totals, feature_rows, step_rows, tokens, _, blocks, _ = scratch
     rank, size = uint64(loadings.shape[1]), uint64(len(sums) // _CELLS_AT_ONCE)
     lane_totals = uint64(-(-loadings.shape[1] // LANES) * LANES)
     flat_features, flat_steps = by_feature.reshape(-1), by_step.reshape(-1)
@@ -181,7 +197,7 @@ def allocate_run(
             own = slot * size
             totals[slot] = _join_lanes(sums, own + lane_totals, own + size - uint64(LANES))
 
-        listed = uint64(0)
+        listed = drawn = uint64(0)
         for slot in range(cells):
             cell = start + slot
             if counts[cell] > most_tokens(loadings.shape[1]):
@@ -191,12 +207,11 @@ def allocate_run(
                 )  # fmt: skip
                 continue
             count = uint64(counts[cell] if counts[cell] > 0 else 0.0)  # NaN must not size a loop
-            for token in range(uint64(_LISTED_BLINDLY)):
-                tokens[listed + token] = slot << uint64(32) | token
-            for token in range(uint64(_LISTED_BLINDLY), count):
-                tokens[listed + token] = slot << uint64(32) | token
-            listed += count
+            pairs, mark = (count + uint64(1)) >> uint64(1), slot << uint64(32)
+            _list(tokens, listed, mark | uint64(2) * drawn, count, uint64(_LISTED_BLINDLY))
+            _list(blocks, drawn, mark, pairs, uint64(_LISTED_BLINDLY // 2))
+            listed, drawn = listed + count, drawn + pairs
 
-        _draw_uniforms(scratch, listed, key, chain, first_element + index)
+        _draw_uniforms(scratch, drawn, key, chain, first_element + index)
         _find_lanes(scratch, listed, size, lane_totals)
         _tally(scratch, listed, size, rank - uint64(1), flat_features, flat_steps)

@@ -11,7 +11,7 @@ from numba import float64, types, uint64
 from numba.extending import intrinsic, models, register_model
 
 from gputensor.kernels.pgds.allocation.scalar import LANES
-from gputensor.kernels.runtime.instructions import emit_multiply_add
+from gputensor.kernels.runtime.lanes.arithmetic import call_llvm
 
 _NUMBERS = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -58,7 +58,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """`fma` in each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit_multiply_add(builder, f"v{LANES}f64", values)
+        return call_llvm(builder, "fmuladd", values)
 
     return _VECTOR(_VECTOR, _VECTOR, _VECTOR), generate
 

@@ -18,7 +18,7 @@ from gputensor.kernels.pgds.allocation.scalar import (
     most_tokens,
 )
 from gputensor.kernels.random.elementwise.scalar import binomial
-from gputensor.kernels.random.philox import Stream, open_stream, uniform_pair
+from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run
 from gputensor.kernels.runtime.jit import Share
@@ -45,8 +45,8 @@ def allocate_cell(
     for lane in range(LANES):
         before[lane + 1] = before[lane] + lane_sum(first, second, lane, rank)
     if count <= most_tokens(rank):
-        for token in range(int(count)):
-            u = uniform_pair(stream, token)[0]
+        for _ in range(int(count)):
+            u, stream = uniform(stream)
             _add(one, other, find_component(first, second, before, u), 1.0)
         return
     for lane in range(LANES - 1, -1, -1):

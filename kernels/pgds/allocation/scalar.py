@@ -7,8 +7,8 @@ of the lanes are vector instructions.
 
 from numpy import ndarray
 
-from gputensor.kernels.runtime.instructions import fma
 from gputensor.kernels.runtime.jit import inlined
+from gputensor.kernels.runtime.lanes.arithmetic import fma
 
 LANES = 16
 # Rounding must not carry a token to its lane's total, where a weight of zero may lie.

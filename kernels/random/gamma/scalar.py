@@ -12,8 +12,8 @@ from numpy import ndarray
 
 from gputensor.kernels.random.philox import Stream, open_stream, uniform, uniform_pair
 from gputensor.kernels.random.special.elementary import exp, log, log1p
-from gputensor.kernels.runtime.instructions import widest_vectors
 from gputensor.kernels.runtime.jit import inlined, routine, scalar
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 
 class Scratch(NamedTuple):

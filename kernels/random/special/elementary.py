@@ -1,12 +1,13 @@
-"""ln and exp in plain arithmetic. Unlike the C library's, a loop over these is vectorised."""
+"""ln, exp, cos and sin in plain arithmetic, which unlike the C library's can be vectorised."""
 
 import math
 
 import numpy as np
 from numba import uint64
 
-from gputensor.kernels.runtime.instructions import fma
 from gputensor.kernels.runtime.jit import inlined
+from gputensor.kernels.runtime.lanes.arithmetic import fma, from_bits, to_bits, where
+from gputensor.kernels.runtime.lanes.kinds import Value
 
 # ln 2 in two parts: the first has so few bits that its multiples are exact.
 _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
@@ -18,20 +19,12 @@ _ROUNDER = 1.5 * 2.0**52
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.uint64))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
+_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
+_SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 
 @inlined
-def from_bits(bits: int) -> float:
-    return float(np.uint64(bits).view(np.float64))
-
-
-@inlined
-def to_bits(x: float) -> int:
-    return uint64(np.float64(x).view(np.uint64))
-
-
-@inlined
-def log(x: float) -> float:
+def log(x: Value) -> Value:
     """For a positive normal number only. With x = 2ᵉ m, ln m = 2 atanh((m − 1)/(m + 1))."""
     biased = (to_bits(x) + uint64(_ONE_BITS - _ROOT_HALF_BITS)) >> uint64(52)
     exponent = from_bits(uint64(_ROUNDER_BITS) + biased) - (_ROUNDER + 1023)
@@ -46,14 +39,14 @@ def log(x: float) -> float:
 
 
 @inlined
-def log1p(x: float) -> float:
+def log1p(x: Value) -> Value:
     rounded = 1 + x
     return log(rounded) + (x - (rounded - 1)) / rounded
 
 
 @inlined
-def exp(x: float) -> float:
-    """For x up to 709. Below −708, where the result would be subnormal, it is zero."""
+def _split_exp(x: Value) -> tuple[Value, Value]:
+    """With x = e ln 2 + r: exp(r) − 1, and 2ᵉ."""
     rounded = fma(x, 1 / math.log(2), _ROUNDER)
     exponent = rounded - _ROUNDER
     r, c = fma(exponent, -_LN2_LOW, fma(exponent, -_LN2_HIGH, x)), _EXP_SERIES
@@ -61,4 +54,39 @@ def exp(x: float) -> float:
     odd = fma(fma(fma(fma(fma(c[0], w, c[2]), w, c[4]), w, c[6]), w, c[8]), w, c[10])
     even = fma(fma(fma(fma(fma(c[1], w, c[3]), w, c[5]), w, c[7]), w, c[9]), w, c[11])
     power = from_bits((to_bits(rounded) << uint64(52)) + uint64(_ONE_BITS))
-    return 0.0 if x < -708 else (1 + fma(w, fma(odd, r, even), r)) * power
+    return fma(w, fma(odd, r, even), r), power
+
+
+@inlined
+def exp(x: Value) -> Value:
+    """For x up to 709. Below −708, where the result would be subnormal, it is zero."""
+    rest, power = _split_exp(x)
+    return where(x < -708, 0.0, (1 + rest) * power)
+
+
+@inlined
+def expm1(x: Value) -> Value:
+    """For x up to 709."""
+    rest, power = _split_exp(max(x, -700.0))
+    return fma(rest, power, power - 1)
+
+
+@inlined
+def _horner(series: tuple[float, ...], x: Value) -> Value:
+    total = fma(series[0], x, series[1])
+    for place in range(2, len(series)):
+        total = fma(total, x, series[place])
+    return total
+
+
+@inlined
+def cos_and_sin(angle: Value) -> tuple[Value, Value]:
+    """For an angle from −π to π, by way of its half."""
+    half = angle / 2
+    cosine, sine = _horner(_COS_SERIES, half * half), half * _horner(_SIN_SERIES, half * half)
+    return (cosine - sine) * (cosine + sine), 2 * sine * cosine
+
+
+@inlined
+def exp_or_infinity(x: Value) -> Value:
+    return where(x > 709, math.inf, exp(x))

@@ -1,8 +1,8 @@
-"""Digamma, trigamma and its inverse, and the Poisson log pmf, for one number at a time."""
+"""Digamma, trigamma and its inverse, and the Poisson log pmf."""
 
 import math
 
-from gputensor.kernels.random.special.elementary import log
+from gputensor.kernels.random.special.elementary import exp, log, log1p
 from gputensor.kernels.random.special.series import (
     DIGAMMA_SERIES,
     SERIES_START,
@@ -10,16 +10,18 @@ from gputensor.kernels.random.special.series import (
     TETRAGAMMA_SERIES,
     TRIGAMMA_SERIES,
 )
-from gputensor.kernels.runtime.instructions import fma
 from gputensor.kernels.runtime.jit import inlined, scalar
+from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
+from gputensor.kernels.runtime.lanes.kinds import Value
 
 # Newton's method converges quadratically, so a relative step this small leaves about 1e-14.
 LAST_STEP = 1e-7
 MAX_ITERATIONS = 40
+_LIFT = 2.0**100
 
 
 @inlined
-def polynomial(c: tuple[float, ...], x: float) -> float:
+def polynomial(c: tuple[float, ...], x: Value) -> Value:
     # Written in pairs, whose products do not wait for each other as Horner's do.
     square = x * x
     high = fma(c[0], square, fma(c[1], x, c[2]))
@@ -27,19 +29,26 @@ def polynomial(c: tuple[float, ...], x: float) -> float:
 
 
 @inlined
-def shifted_polygamma(x: float) -> tuple[float, float, float, float]:
+def shifted_polygamma(x: Value) -> tuple[Value, Value, Value, Value]:
     """(z, ψ(x) − ln z, ψ′(x), ψ″(x)) for some z ≥ x. The caller takes the log, if it needs one."""
     rest = first = second = 0.0
-    if x < SERIES_START:
+    small = x < SERIES_START
+    if some(small):
         # Of the ten terms 1/(x + i), the outermost two left always have the same sum of divisors.
-        product, span = x * (x + 9), 2 * x + 9
-        for i in range(5):
-            inverse = 1 / (product + i * (9 - i))
+        # One division gives the inverses of all five products.
+        low = where(small, x, 1.0)
+        a, span = low * (low + 9), 2 * low + 9
+        b, c, d, e = a + 8, a + 14, a + 18, a + 20
+        ab, cd = a * b, c * d
+        abcd = ab * cd
+        whole = where(small, 1 / (abcd * e), 0.0)
+        over_ab, over_cd = whole * e * cd, whole * e * ab
+        for inverse in (over_ab * b, over_ab * a, over_cd * d, over_cd * c, whole * abcd):
             pair = span * inverse
             rest += pair
             first += fma(pair, pair, -2 * inverse)
             second = fma(pair, fma(pair, pair, -3 * inverse), second)
-        x += 10
+        x = where(small, x + 10, x)
     inverse = 1 / x
     square = inverse * inverse
     rest += 0.5 * inverse + square * polynomial(DIGAMMA_SERIES, square)
@@ -49,63 +58,81 @@ def shifted_polygamma(x: float) -> tuple[float, float, float, float]:
 
 
 @inlined
-def gap_and_trigamma(x: float) -> tuple[float, float]:
+def gap_and_trigamma(x: Value) -> tuple[Value, Value]:
     """ψ(x) − ln x and ψ′(x)."""
     shifted, rest, first, _ = shifted_polygamma(x)
-    return (rest + math.log(shifted / x) if shifted > x else rest), first
+    if some(shifted > x):
+        rest += where(shifted > x, log(shifted / x), 0.0)
+    return rest, first
 
 
 @scalar
-def digamma(x: float) -> float:
+def digamma(x: Value) -> Value:
     shifted, rest, _, _ = shifted_polygamma(x)
-    return math.log(shifted) + rest
+    return log(shifted) + rest
 
 
 @scalar
-def trigamma(x: float) -> float:
+def trigamma(x: Value) -> Value:
     return shifted_polygamma(x)[2]
 
 
 @inlined
-def softplus(x: float) -> float:
-    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+def softplus(x: Value) -> Value:
+    return max(x, 0.0) + log1p(exp(-abs(x)))
 
 
 @inlined
-def rescale(x: float, step: float) -> float:
-    return x * (1 + step) if step > 0 else x / (1 - step)
+def rescale(x: Value, step: Value) -> Value:
+    return where(step > 0, x * (1 + step), x / (1 - step))
 
 
 @inlined
-def guess_inverse_digamma(y: float) -> float:
+def guess_inverse_digamma(y: Value) -> Value:
     return 1 / softplus(-y)
 
 
 @inlined
-def guess_inverse_trigamma(y: float) -> float:
+def guess_inverse_trigamma(y: Value) -> Value:
     return math.sqrt(1 + y) / y
 
 
 @scalar
-def inverse_trigamma(y: float) -> float:
-    x = guess_inverse_trigamma(y)
+def inverse_trigamma(y: Value) -> Value:
+    x, unsettled = guess_inverse_trigamma(y), y > 0
     for _ in range(MAX_ITERATIONS):
         _shifted, _rest, first, second = shifted_polygamma(x)
-        step = first * (y - first) / (y * second)
+        step = where(unsettled, first * (y - first) / (y * second), 0.0)
         x += step
-        if abs(step) < LAST_STEP * x:
+        unsettled &= abs(step) >= LAST_STEP * x
+        if not some(unsettled):
             break
     return x
 
 
 @inlined
-def lgamma(x: float) -> float:
-    """ln Γ(x) for x > 0. Stirling's series is several times as fast as the C library."""
-    if x < SERIES_START:
-        return math.lgamma(x)
+def stirling(x: Value) -> Value:
+    """ln Γ(x) from SERIES_START on."""
     inverse = 1 / x
     error = polynomial(STIRLING_SERIES, inverse * inverse) * inverse
     return (x - 0.5) * log(x) - x + (error + 0.5 * math.log(2 * math.pi))
+
+
+@inlined
+def lgamma(x: float) -> float:
+    """ln Γ(x) for x > 0. Stirling's series is several times as fast as the C library."""
+    return math.lgamma(x) if x < SERIES_START else stirling(x)
+
+
+@inlined
+def lgamma_by_shift(x: Value) -> Value:
+    """The same with no branch, to within 10⁻¹⁴ where it is near zero."""
+    small, tiny = x < SERIES_START, x < 1e-290
+    # A subnormal x is lifted into the range of `log`.
+    a, scaled = x * (x + 9), x * where(tiny, _LIFT, 1.0) * (x + 9)
+    rising = where(small, scaled * (a + 8) * ((a + 14) * (a + 18)) * (a + 20), 1.0)
+    shift = log(rising) - where(tiny, math.log(_LIFT), 0.0)
+    return stirling(where(small, x + 10, x)) - shift
 
 
 @scalar

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHIFT
+from gputensor.kernels.auto.knots import SCORES, tidied
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.filters.outlook import Outlook
-from gputensor.models.auto.laws.knots import SCORES, tidied
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.auto.panel.predicting import Predictor
 

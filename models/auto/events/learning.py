@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gputensor.kernels.auto.cycle.residuals import Counts, Residuals, as_effect
+from gputensor.kernels.auto.cycle.smoothing import window_sums
+from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
 from gputensor.models.auto.events import codes
 from gputensor.models.auto.events.effects import EventEffects, days_off
 from gputensor.models.auto.events.shrinking import Estimates, shrink
-from gputensor.models.auto.scale import TINY, steepness, weighted_mean
 from gputensor.models.auto.seasons.pooling import Pool
-from gputensor.models.auto.seasons.residuals import Counts, Residuals, as_effect
-from gputensor.models.auto.seasons.smoothing import window_sums
 
 _FOLDS = 4
 # The level is that of the ordinary steps, as far as there are any.

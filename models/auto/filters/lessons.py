@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SOFTNESS
+from gputensor.kernels.auto.knots import pinball
+from gputensor.kernels.auto.scale import TINY, steepness
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.filters.outlook import Calibration, Outlook, outlook
 from gputensor.models.auto.filters.shocks import Errors
 from gputensor.models.auto.filters.trials import Trials
 from gputensor.models.auto.filters.weighing import Contest, Preferences, contest
-from gputensor.models.auto.laws.knots import pinball
 from gputensor.models.auto.laws.shapes import knots_of, reshaped, uncounted_share
-from gputensor.models.auto.scale import TINY, steepness
 
 _MIN_TRIALS, _CALIBRATION_STEPS = 6, 20
 _STEPS, _BATCH, _BATCHES = 70, 2000, 4

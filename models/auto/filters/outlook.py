@@ -7,6 +7,8 @@ from torch import Tensor
 
 from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import poisson_variance
+from gputensor.kernels.auto.paths.response import Response
+from gputensor.kernels.auto.scale import TINY, steepness
 from gputensor.models.auto.filters.bank import VARIANTS, Scene, dynamics_on
 from gputensor.models.auto.filters.weighing import (
     Contest,
@@ -17,8 +19,6 @@ from gputensor.models.auto.filters.weighing import (
     record_leads,
     usual_weights,
 )
-from gputensor.models.auto.response import Response
-from gputensor.models.auto.scale import TINY, steepness
 
 # The variance beyond Poisson's is at most this, which keeps a mean within a few times the median.
 _MAX_EXCESS = 3.0

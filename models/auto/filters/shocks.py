@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.paths.response import Response
+from gputensor.kernels.auto.scale import TINY, steepness
 from gputensor.models.auto.filters.outlook import Outlook
 from gputensor.models.auto.filters.trials import Trials
 from gputensor.models.auto.filters.weighing import LEAD_CENTRE, lead_trait
-from gputensor.models.auto.response import Response
-from gputensor.models.auto.scale import TINY, steepness
 
 # Shared shocks explain at most this much of a series' variance.
 _MAX_SHARED = 0.95

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import field, fields
+from gputensor.kernels.auto.paths.response import decays
+from gputensor.kernels.auto.scale import scaled
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS, Scene, dynamics_on
-from gputensor.models.auto.response import decays
-from gputensor.models.auto.scale import scaled
 
 # However far ahead, a slope adds less than this to the logarithm of a count.
 _MAX_TREND = 3.0

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtr, ndtri
 
 from gputensor.kernels.auto.filter.layout import SHIFT
+from gputensor.kernels.auto.knots import SCORES, count_at, score_above, score_at
+from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.auto.laws.knots import SCORES, count_at, score_above, score_at
-from gputensor.models.auto.scale import compress
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
 

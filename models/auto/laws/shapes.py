@@ -8,12 +8,11 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.models.auto.laws.knots import LEVELS, MEDIAN, SCORES, tidied
-from gputensor.models.auto.scale import TINY, steepness
+from gputensor.kernels.auto.knots import LEVELS, MEDIAN, SCORES, tidied
+from gputensor.kernels.auto.scale import TINY, steepness
 
 # Logarithms of the centre's count over SHIFT.
 _LOWEST, _HIGHEST, _STRIDE = -8.0, 5.0, 0.25
@@ -34,17 +33,21 @@ def unit_of(centre: Tensor, deviation: Tensor) -> Tensor:
     return deviation + 0.3 * (-3 * centre).exp()
 
 
-def _cdfs(counts: np.ndarray) -> np.ndarray:
+def _cdfs(counts: np.ndarray) -> Tensor:
     """[width, median of the rate, count]"""
     stride = 0.04
     logs, widths = np.arange(-20, 13, stride), np.array(_WIDTHS)[:, None, None]
     powers = (widths**2 / 12).clip(1e-4, 0.25)
     apart = logs + stride / 2 - np.arange(-14, 7, 5 * stride)[:, None]
-    below = special.ndtr(np.expm1(powers * apart) / powers / widths.clip(1e-4))
+    below = torch.special.ndtr(
+        torch.from_numpy(np.expm1(powers * apart) / powers / widths.clip(1e-4))
+    )
     below[..., -1] = 1
-    chances = torch.from_numpy(np.diff(below, prepend=0).clip(1e-30))
-    given_rate = special.gammaincc(counts + 1, np.exp(logs)[:, None]).clip(1e-30)
-    return (chances @ torch.from_numpy(given_rate)).numpy()
+    chances = below.diff(prepend=torch.zeros_like(below[..., :1])).clamp(min=1e-30)
+    given_rate = torch.special.gammaincc(
+        *map(torch.from_numpy, (counts + 1, np.exp(logs)[:, None]))
+    )
+    return chances @ given_rate.clamp(min=1e-30)
 
 
 def _interpolate(at: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
@@ -58,7 +61,7 @@ def _interpolate(at: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
 def _table() -> Tensor:
     """[centre, width, the standardised knots and then the logarithm of the deviation]"""
     counts = np.unique(np.r_[np.arange(40), np.round(40 * 1.04 ** np.arange(240))])
-    cdfs = torch.from_numpy(_cdfs(counts))
+    cdfs = _cdfs(counts)
     middles = np.r_[0, (counts[1:] + counts[:-1] + 1) / 2]
     values, edges = (torch.from_numpy(np.log1p(one / SHIFT)) for one in (middles, counts + 0.5))
     chances = cdfs.diff(prepend=torch.zeros_like(cdfs[..., :1]))

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gputensor.kernels.auto.scale import TINY, scaled, steepness
 from gputensor.models.auto.filters.bank import VARIANTS, Scene
 from gputensor.models.auto.filters.outlook import Outlook
-from gputensor.models.auto.scale import TINY, scaled, steepness
 
 # In horizons: no feature looks farther back, but for a seasonal lag.
 MEMORY = 8

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from gputensor.models.auto.laws.knots import MEDIAN, SCORES, tidied
+from gputensor.kernels.auto.knots import MEDIAN, SCORES, tidied
 
 MEMBERS, _WIDTH = 3, 32
 # The scores at which a member sets how much the law is stretched.

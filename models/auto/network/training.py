@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from gputensor.kernels.auto.knots import MEDIAN, pinball, score_above, value_at
+from gputensor.kernels.auto.scale import expand
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.filters.outlook import Outlook
 from gputensor.models.auto.filters.trials import Trials, fixed_stream
-from gputensor.models.auto.laws.knots import MEDIAN, pinball, score_above, value_at
 from gputensor.models.auto.laws.shapes import knots_of
 from gputensor.models.auto.network.features import features, pulse_of, pulse_sums
 from gputensor.models.auto.network.network import MEMBERS, Layers, Network, untrained
-from gputensor.models.auto.scale import expand
 
 # With fewer counts than this there is too little to learn from, and to judge by.
 MIN_COUNTS = 1500

@@ -11,15 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.cycle.definition import Panel, auto_cycle
+from gputensor.kernels.auto.cycle.kinds import Cycle
+from gputensor.kernels.auto.cycle.layout import Sharing
+from gputensor.kernels.auto.cycle.residuals import Counts
+from gputensor.kernels.auto.cycle.turns import Turns
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.learning import EventLearner, Learnt
-from gputensor.models.auto.seasons.cycles import Cycle
 from gputensor.models.auto.seasons.pooling import Pool
-from gputensor.models.auto.seasons.profiles import loaded_effects, own_effects
 from gputensor.models.auto.seasons.regression import Regression, regress, without_effects
-from gputensor.models.auto.seasons.residuals import Counts
-from gputensor.models.auto.seasons.smoothing import high_passed
-from gputensor.models.auto.seasons.turns import Turns
 
 # No effect is larger, as a logarithm.
 MAX_EFFECT = 12.0
@@ -55,18 +56,17 @@ class Decomposer:
     turns: Sequence[Turns]
     shared: Mapping[str, Tensor]
     pool: Pool
+    backend: Backend
 
     def _cycle(
         self, counts: Counts, before: Tensor, turns: Turns, memberships: Tensor, round_: int
     ) -> Tensor:
-        cycle, steps = turns.cycle, before.shape[1]
-        left, effects = counts.residuals(before, cycle.span), torch.zeros_like(before[:, :1])
-        for level, groups in enumerate(memberships.T if self.shared else ()):
-            shared, key = self.shared[cycle.name][groups], (round_, cycle.name, level)
-            effects = effects + loaded_effects(counts, left, shared, cycle, self.pool, key)
-            left = counts.around(left.level, (before + effects[:, :steps]).exp())
-            left = left._replace(relative=high_passed(left.relative, left.weights, cycle.span))
-        return effects + own_effects(counts, left, turns, self.pool, (round_, cycle.name))
+        name = turns.cycle.name
+        sharing = Sharing(before[:0], memberships[:, :0])
+        if self.shared:
+            sharing = Sharing(self.shared[name], memberships)
+        panel = Panel(sharing, self.pool.priors, (round_, name))
+        return auto_cycle(counts, before, turns, panel, backend=self.backend)
 
     def _week(self, found: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """[series, phase]: the summed effects of the routines in their next turn."""

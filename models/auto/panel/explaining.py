@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gputensor.kernels.auto.cycle.smoothing import window_sums
 from gputensor.kernels.auto.filter.layout import SHIFT
+from gputensor.kernels.auto.scale import TINY, compress, expand, weighted_mean
 from gputensor.models.auto.events.codes import layers_in
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.auto.panel.predicting import cycle_effects
-from gputensor.models.auto.scale import TINY, compress, expand, weighted_mean
 from gputensor.models.auto.screening.totals import increments
-from gputensor.models.auto.seasons.smoothing import window_sums
 from gputensor.models.predictions.parts import Effect, Parts, Question, contrast_of, own_rows
 from gputensor.models.running.memory import require_memory
 

@@ -4,7 +4,7 @@ A fit is its last review and the steps since. An update only adds steps, until a
 """
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.layout import SHOWN, WIDTH
+from gputensor.kernels.auto.paths.definition import error_scores
+from gputensor.kernels.auto.scale import compress
+from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.codes import HOLIDAYS
@@ -22,7 +25,6 @@ from gputensor.models.auto.laws.paths import (
     TOTAL_SAMPLES,
     Prediction,
     draw_counts,
-    error_scores,
     law_of_samples,
 )
 from gputensor.models.auto.panel.findings import Findings
@@ -30,7 +32,6 @@ from gputensor.models.auto.panel.history import History
 from gputensor.models.auto.panel.predicting import Predictor
 from gputensor.models.auto.panel.review import Review, memberships_of, review_history
 from gputensor.models.auto.panel.storage import decode, encode
-from gputensor.models.auto.scale import compress
 from gputensor.models.auto.screening.totals import find_totals, increments
 from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.inputs.checks import set_fields
@@ -42,7 +43,7 @@ from gputensor.models.multiscale.settings import seasons_of
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress, reporting
+from gputensor.models.running.progress import Progress, reporting, tracked
 from gputensor.models.storage.stored_fit import Saved
 
 # The network is trained again once the steps since are this share of those that it saw.
@@ -51,11 +52,18 @@ _RETRAINING = 1 / 8
 _SHOCK_LAUNCH = 1
 # The numbers that working out one law holds at once, in its largest arrays.
 _PER_LAW = 128
+_FEW_SERIES, _FEW_STEPS = 4, 128
 
 
 def clock_of(model: Any, columns: Iterable[str]) -> Clock:
     periods = tuple(sorted({season.period for season in seasons_of(model)}))
     return Clock(periods, model.first_day, HOLIDAYS in columns)
+
+
+def _filtering_backend(options: RunOptions, y: Tensor) -> Backend:
+    """For a few short series, loading the fused filter would take longer than it saves."""
+    brief = len(y) <= _FEW_SERIES and y.shape[1] <= _FEW_STEPS and options.team.size == 1
+    return "torch" if brief and options.backend == "auto" else options.backend
 
 
 def running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | None) -> Tensor:
@@ -97,7 +105,7 @@ def _reviewed(
             totals,
             clock,
             groups,
-            options,
+            replace(options, backend=_filtering_backend(options, read.y)),
             progress,
             training=training,
             amounts=bool(model.amounts),
@@ -218,7 +226,7 @@ class PanelForecaster:
             history,
             self._first_levels,
             shocks,
-            self.options.backend,
+            _filtering_backend(self.options, self.history.y),
             self._pulse,
         )
 
@@ -263,21 +271,21 @@ class PanelForecaster:
         shocks = error_scores(lasting(persistences), like, shock_rng)
 
         def draw(prediction: Prediction, rows: slice) -> Tensor:
-            _, *own = self._memberships[rows].T
-            shared = [shocks[:1], *(shocks[groups] for groups in own)]
             rng = options.rng(seed, options.first_row + rows.start)
-            counts = draw_counts(prediction, shared, shape[1], rng)
+            counts = draw_counts(prediction, shocks, self._memberships[rows], rng)
             (totals,) = self.review.findings.totals[rows].nonzero(as_tuple=True)
             counts[totals] = counts[totals].cumsum(1)
             return counts
 
         return draw
 
-    def marginals(self, unseen: Tensor, columns: Columns) -> KnotLaws:
-        horizon = unseen.shape[1]
-        predictor = self._predictor(unseen[:, :0], columns, horizon)
+    def _laws_ahead(
+        self, horizon: int, columns: Columns
+    ) -> tuple[Callable[[slice], KnotLaws], int]:
+        """Those of some series, and the numbers that each law takes to work out."""
+        predictor = self._predictor(self.history.y[:, :0], columns, horizon)
         if horizon == 1 or not self.review.findings.totals.any():
-            return self._laws(lambda rows: predictor.ahead(rows, horizon).laws, horizon, _PER_LAW)
+            return lambda rows: predictor.ahead(rows, horizon).laws, _PER_LAW
         draw = self._drawing((horizon, TOTAL_SAMPLES), 0)
 
         def with_sums(rows: slice) -> KnotLaws:
@@ -286,7 +294,17 @@ class PanelForecaster:
             laws.knots[totals, 1:], laws.zero[totals, 1:] = law_of_samples(sums)
             return laws
 
-        return self._laws(with_sums, horizon, TOTAL_SAMPLES)
+        return with_sums, TOTAL_SAMPLES
+
+    def marginals(self, unseen: Tensor, columns: Columns) -> KnotLaws:
+        of_rows, each = self._laws_ahead(unseen.shape[1], columns)
+        return self._laws(of_rows, unseen.shape[1], each)
+
+    def marginal_chunks(
+        self, horizon: int, columns: Columns, progress: Progress
+    ) -> Iterator[KnotLaws]:
+        of_rows, each = self._laws_ahead(horizon, columns)
+        return map(of_rows, tracked(self._chunks(horizon * each), progress, "forecasting"))
 
     def drawer(
         self, shape: tuple[int, int], columns: Columns, seed: int

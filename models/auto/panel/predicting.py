@@ -7,6 +7,8 @@ from torch import Tensor
 
 from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import field
+from gputensor.kernels.auto.paths.response import Response
+from gputensor.kernels.auto.scale import compress, expand
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.codes import layers_in
@@ -22,8 +24,6 @@ from gputensor.models.auto.panel.decomposition import variants
 from gputensor.models.auto.panel.findings import Findings
 from gputensor.models.auto.panel.history import History, Rows
 from gputensor.models.auto.panel.review import Review
-from gputensor.models.auto.response import Response
-from gputensor.models.auto.scale import compress, expand
 from gputensor.models.auto.screening.spells import chance_of_zero, find_spells
 from gputensor.models.auto.screening.totals import increments, last_counts
 from gputensor.models.running.team import Team
@@ -36,7 +36,7 @@ def cycle_effects(
     cycles = review.cycles
     tables = found.tables.split([cycle.phases for cycle in cycles], 1) if cycles else ()
     return {
-        cycle.name: table[:, cycle.locate(times, review.step, clock)[1]].double()
+        cycle.name: table[:, cycle.locate(times, review.step, clock.first_day)[1]].double()
         for cycle, table in zip(cycles, tables, strict=True)
     }
 

@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gputensor.kernels.auto.cycle.kinds import Cycle
+from gputensor.kernels.auto.cycle.turns import Turns
+from gputensor.kernels.auto.scale import compress
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.codes import distinct_keys, layers_in
 from gputensor.models.auto.events.effects import EventEffects
@@ -23,13 +26,11 @@ from gputensor.models.auto.network.training import MIN_COUNTS, train
 from gputensor.models.auto.panel.decomposition import Decomposer, variants, week_phases
 from gputensor.models.auto.panel.findings import Findings, recent_steps
 from gputensor.models.auto.panel.history import History, sample_rows
-from gputensor.models.auto.scale import compress
 from gputensor.models.auto.screening.spells import find_spells
 from gputensor.models.auto.screening.totals import increments
-from gputensor.models.auto.seasons.cycles import Cycle, cycles_of
+from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.auto.seasons.pooling import Pool
 from gputensor.models.auto.seasons.shared import group_sums, shared_cycles
-from gputensor.models.auto.seasons.turns import Turns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.running.chunks import row_chunks
@@ -37,6 +38,8 @@ from gputensor.models.running.progress import Progress, tracked
 
 # The arrays of a series' length that its review holds at once. Small chunks stay in the cache.
 _COPIES = 32
+# So many series fill the lanes of two threads.
+_FULL_LANES = 32
 # The filters skip an event whose effect was so far from what its other occurrences foretold.
 _UNFORESEEN = 0.25
 
@@ -148,14 +151,16 @@ def review_history(
     by_source = memberships_of(groups)
     memberships, cycles = by_source[groups.sources], cycles_of(clock, steps)
     times = torch.arange(history.first_step, history.steps, device=device)
-    turns = [Turns.of(cycle, times, history.steps, clock) for cycle in cycles]
+    turns = [
+        Turns.of(cycle, times, history.steps, clock.first_day, clock.reach) for cycle in cycles
+    ]
     present = ~history.y.isnan().all(1)
     chosen, started = sample_rows(present, steps, team)
     shared = {}
     if started > 1 and turns:
         shared = _shared(history, totals, memberships, groups.total + 1, turns, clock, options)
     keys = distinct_keys(history.columns, team, device)
-    reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool()), keys, options)
+    reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool(), options.backend), keys, options)
 
     findings = Findings.blank(series, clock, steps, len(history.regressor_names), len(keys), device)
     lessons, network = Lessons.unlearnt(0, 0, clock.reach, device), None
@@ -174,7 +179,8 @@ def review_history(
             network = train(scene, trials, ahead, ahead.excess(lessons.calibration), lessons.form)
 
     (others,) = present.index_fill(0, chosen, False).nonzero(as_tuple=True)
-    for some in tracked(row_chunks(max(len(others), 1), _COPIES * steps), progress, "filtering"):
+    chunks = row_chunks(max(len(others), 1), _COPIES * steps, multiple=_FULL_LANES)
+    for some in tracked(chunks, progress, "filtering"):
         if len(rows := others[some]):
             own = reviewer.findings(history.take(rows), totals[rows], memberships[rows])
             findings.put(rows, own)

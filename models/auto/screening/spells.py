@@ -101,17 +101,22 @@ def _closures(
 def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor]:
     """Each launch's first sale, and where the filters restart. idle: the zeros before each step."""
     sale, steps = y > 0, y.shape[1]
-    sizes, new = (1 + y.nan_to_num().clamp(min=1).log() / 3) * sale, sale.cumsum(1) == 1
-    sums = pad(torch.stack([sizes, sizes.clamp(max=2), sale.double()]).cumsum(-1), (1, 0))
     first, restarts = torch.zeros_like(sale), torch.zeros_like(sale)
-    time = torch.arange(steps, device=y.device)
-    for span in (one for one in _LAUNCH_STEPS if one <= steps):
-        whole, size, sales = pad(sums[..., span:] - sums[..., :-span], (0, span - 1))
-        found = sale & (sales + new >= 3) & (idle >= 2 * span) & ~first
-        found &= whole.where(new, size) * (idle / span).log1p() > _LAUNCH_EVIDENCE
-        inside = (time >= hindsight.start) & (time + span <= hindsight.stop)
-        restarts |= found & inside | _earlier(found & ~inside, span - 1)
-        first |= found
+    # Only the few sales after some zeros can begin one.
+    rows, times = (sale & (idle >= 2 * _LAUNCH_STEPS[0])).nonzero(as_tuple=True)
+    later = times[:, None] + torch.arange(_LAUNCH_STEPS[-1], device=y.device)
+    counts = y[rows[:, None], later.clamp(max=steps - 1)].nan_to_num()
+    sizes = (1 + counts.clamp(min=1).log() / 3) * (counts > 0)
+    new, idle = sale.byte().argmax(1)[rows] == times, idle[rows, times]
+    spans = times.new_tensor(_LAUNCH_STEPS)
+    size = sizes.where(new[:, None], sizes.clamp(max=2)).cumsum(1)[:, spans - 1]
+    ends, sales = times[:, None] + spans, (counts > 0).cumsum(1)[:, spans - 1]
+    found = (ends <= steps) & (sales + new[:, None] >= 3) & (idle[:, None] >= 2 * spans)
+    found &= size * (idle[:, None] / spans).log1p() > _LAUNCH_EVIDENCE
+    launches, shortest = (found & (found.cumsum(1) == 1)).nonzero(as_tuple=True)
+    rows, times, ends = rows[launches], times[launches], ends[launches, shortest]
+    inside = (times >= hindsight.start) & (ends <= hindsight.stop)
+    first[rows, times], restarts[rows, times.where(inside, ends - 1)] = True, True
     return first, restarts
 
 

@@ -9,35 +9,17 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from gputensor.models.auto.scale import TINY
+from gputensor.kernels.auto.cycle.shrinking import ROUNDS, Priors, shrink
 
-_ROUNDS = 4
-# The prior variance between series has the weight of so many series.
-_PRIOR_SERIES = 3
 # Of a regressor's effect across its range: between series, and of their mean.
 _BETWEEN_EFFECTS, _MEAN_EFFECT = 0.4, 4.0
-
-
-def _normal_prior(
-    estimates: Tensor, precisions: Tensor, mean: float, variance: float
-) -> tuple[Tensor, Tensor]:
-    """The mean of the true coefficients and their variance, by the method of moments."""
-    between, series = estimates.new_tensor(variance), (precisions > 0).sum()
-    for _ in range(_ROUNDS):
-        weights = precisions / (1 + precisions * between)
-        centre = ((weights * estimates).sum() + mean / variance) / (weights.sum() + 1 / variance)
-        excess = (estimates - centre).square() - 1 / (precisions + 1e-9)
-        between = (weights.square() * excess).sum() / (weights.square().sum() + TINY)
-        between = between.clamp(variance / 100, 4) * series + variance * _PRIOR_SERIES
-        between = between / (series + _PRIOR_SERIES)
-    return centre, between
 
 
 def _joint_prior(precisions: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the true vectors and their precision, by EM."""
     identity = torch.eye(scores.shape[1], dtype=scores.dtype, device=scores.device)
     between = identity / _BETWEEN_EFFECTS
-    for _ in range(2 * _ROUNDS):
+    for _ in range(2 * ROUNDS):
         covariances = torch.linalg.inv(precisions + between)
         passed = between @ covariances
         centre = torch.linalg.solve(
@@ -51,20 +33,12 @@ def _joint_prior(precisions: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass
 class Pool:
-    priors: dict[object, tuple[Tensor, ...]] = field(default_factory=dict)
+    priors: Priors = field(default_factory=dict)
 
     def shrink(
         self, key: object, estimates: Tensor, precisions: Tensor, mean: float, variance: float
     ) -> tuple[Tensor, Tensor]:
-        """[series, 1]: the posterior means and variances. mean, variance: before any series."""
-        if key not in self.priors:
-            self.priors[key] = _normal_prior(estimates, precisions, mean, variance)
-        centre, between = self.priors[key]
-        # Heavy tails, so that one seasonal item among flat ones keeps its season.
-        oddness = (estimates - centre).square() / (between + 1 / (precisions + 1e-9))
-        between = between * ((3 + oddness) / 4).clamp(min=1)
-        variances = 1 / (precisions + 1 / between)
-        return variances * (precisions * estimates + centre / between), variances
+        return shrink(self.priors, key, estimates, precisions, mean, variance)
 
     def shrink_jointly(
         self, key: object, precisions: Tensor, scores: Tensor

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.models.auto.scale import TINY, weighted_mean
+from gputensor.kernels.auto.cycle.residuals import Counts, Residuals
+from gputensor.kernels.auto.cycle.smoothing import high_passed
+from gputensor.kernels.auto.scale import TINY, weighted_mean
 from gputensor.models.auto.seasons.pooling import Pool
-from gputensor.models.auto.seasons.residuals import Counts, Residuals
-from gputensor.models.auto.seasons.smoothing import high_passed
 
 _NEWTON_STEPS = 2
 # The bounds of the correlation of neighbouring residuals. The level has taken some of it.

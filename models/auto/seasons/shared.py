@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gputensor.models.auto.scale import TINY, steepness, weighted_mean
-from gputensor.models.auto.seasons.smoothing import high_passed, local_mean
-from gputensor.models.auto.seasons.turns import Turns, spikes
+from gputensor.kernels.auto.cycle.smoothing import high_passed, local_mean
+from gputensor.kernels.auto.cycle.turns import Turns, spikes
+from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
 
 
 def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:

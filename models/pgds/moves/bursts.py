@@ -14,8 +14,8 @@ from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.limits import MIN_POSITIVE
+from gputensor.kernels.random.metropolis import move_positive
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.chains.metropolis import move_positive
 
 # The normal prior of ln ω.
 PRIOR_MEAN, PRIOR_SD = -1.0, 2.0

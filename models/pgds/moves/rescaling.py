@@ -8,8 +8,8 @@ import math
 
 from torch import Tensor
 
+from gputensor.kernels.random.metropolis import random_steps
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.chains.metropolis import random_steps
 from gputensor.models.pgds import settings as priors
 from gputensor.models.pgds.settings import (
     Parameters,

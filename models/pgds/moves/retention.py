@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gputensor.kernels.pgds.backward.definition import Messages, backward_pass
 from gputensor.kernels.pgds.dynamics import Dynamics
+from gputensor.kernels.random.metropolis import random_steps
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.chains.metropolis import random_steps
 from gputensor.models.pgds.settings import Parameters, resting_means
 
 

@@ -9,7 +9,7 @@ from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import auto_filter, field, fields
 from gputensor.kernels.runtime.cases import Source
 
-RULES, DYNAMICS, STEPS, BLANK, _ = case.auto_filter(Source())[0]
+RULES, DYNAMICS, STEPS, BLANK, *_ = case.auto_filter(Source())[0]
 
 
 def plain_steps(values):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from agreement import assert_counts_follow, assert_uniform
+from agreement import assert_counts_follow, assert_uniform, from_python
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -43,6 +43,13 @@ def test_truncated_beta(a, b, bound, rng):
 
 LAWS = [(0, 4, 0.5, 2), (6, 9, 0.3, 4), (30, 35, 0.9, 1e-6), (500, 60, 1e-3, 50), (90, 70, 0.5, 30)]
 LAWS += [(10**5, 10**5, 0.7, 3e4), (10**5, 50, 0.9, 1), (50, 10**5, 0.2, 1e-100)]
+# On either side of the deviation from which the sum is taken as an integral, and near each end.
+LAWS += [
+    (800, 900, 0.5, 500),
+    (1000, 1100, 0.5, 600),
+    (10**6, 10**6, 1.5e-4, 1e6),
+    (10**4, 10**6, 0.985, 1e6),
+]
 
 
 @pytest.mark.parametrize(("n", "s", "thinning", "rate"), LAWS)
@@ -51,7 +58,7 @@ def test_maturation(n, s, thinning, rate, rng):
     logs = stats.binom.logpmf(m, n, thinning) + stats.poisson.logpmf(s - m, rate)
     if rng.fused:
         law = float(n), float(s), thinning / (1 - thinning) / rate
-        drawn = [scalar_maturation.sample_maturation(*law, one)[0] for one in STREAMS]
+        drawn = [from_python(scalar_maturation.sample_maturation)(*law, one)[0] for one in STREAMS]
         total = scalar_maturation.log_likelihood(*law[:2], thinning, float(rate))
     else:
         drawn = maturation.sample_maturation(*tensors(n, s, thinning, rate, size=DRAWS), rng)

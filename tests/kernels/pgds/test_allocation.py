@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from agreement import assert_counts_follow, on_threads
+from agreement import assert_counts_follow, from_python, on_threads
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -83,7 +83,9 @@ def test_the_vector_search_finds_the_component_that_a_plain_one_does(rank):
         weights = np.pad(rows[0] * rows[1], (0, -rank % LANES)).reshape(-1, LANES).T.ravel()
         order = np.arange(len(weights)).reshape(-1, LANES).T.ravel()
         for token in range(int(counts[0, cell])):
-            u = uniform_pair(open_stream(key, 0, cell), token)[0]
+            u = from_python(uniform_pair)(from_python(open_stream)(key, 0, cell), token // 2)[
+                token % 2
+            ]
             expected[feature, order[weights.cumsum().searchsorted(u * weights.sum())]] += 1
     found = allocated(cells, counts, loadings, factors, rng).by_feature[0]
     np.testing.assert_array_equal(found, expected)

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from agreement import assert_counts_follow, assert_uniform
+from agreement import assert_counts_follow, assert_uniform, from_python
 from scipy import special, stats
 
 from gputensor.kernels.random import draws
@@ -99,7 +99,10 @@ def test_bessel(rng, root):
 
 
 def scalar_sample(draw, *parameters):
-    return [draw(*parameters, open_stream((0, 0, 0), 0, element))[0] for element in range(10_000)]
+    return [
+        draw(*parameters, from_python(open_stream)((0, 0, 0), 0, element))[0]
+        for element in range(10_000)
+    ]
 
 
 @pytest.mark.parametrize("shape", [1e-8, 1e-2, 0.6, 12.0, 1e8])

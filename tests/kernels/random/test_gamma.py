@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from agreement import assert_uniform
+from agreement import assert_uniform, from_python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -19,28 +19,31 @@ CPU = torch.device("cpu")
 
 @given(st.one_of(st.floats(1e-307, 1e308), st.floats(0.5, 2), st.floats(1 - 1e-9, 1 + 1e-9)))
 def test_log_is_right_to_rounding(x):
-    assert elementary.log(x) == pytest.approx(math.log(x), rel=5e-16, abs=0)
+    assert from_python(elementary.log)(x) == pytest.approx(math.log(x), rel=5e-16, abs=0)
 
 
 @given(st.one_of(st.floats(-0.999, 100), st.floats(-1e-12, 1e-12)))
 def test_log1p_is_right_to_rounding(x):
-    assert elementary.log1p(x) == pytest.approx(math.log1p(x), rel=1e-15, abs=0)
+    assert from_python(elementary.log1p)(x) == pytest.approx(math.log1p(x), rel=1e-15, abs=0)
 
 
 @given(st.one_of(st.floats(-708, 709), st.floats(-1, 1)))
 def test_exp_is_right_to_rounding(x):
-    assert elementary.exp(x) == pytest.approx(math.exp(x), rel=5e-16, abs=0)
+    assert from_python(elementary.exp)(x) == pytest.approx(math.exp(x), rel=5e-16, abs=0)
 
 
 def test_exp_underflows_to_zero_and_passes_nan_on():
-    assert [elementary.exp(x) for x in (-709.0, -1e200, -math.inf)] == [0, 0, 0]
-    assert math.isnan(elementary.exp(math.nan))
+    assert [from_python(elementary.exp)(x) for x in (-709.0, -1e200, -math.inf)] == [0, 0, 0]
+    assert math.isnan(from_python(elementary.exp)(math.nan))
 
 
 def test_a_run_draws_what_its_elements_would_one_at_a_time():
     shapes = [0.0, math.nan, 5e-324, *10 ** np.random.default_rng(0).uniform(-3, 3, 1200)]
     together = draws.log_gamma(torch.tensor([shapes], dtype=torch.float64), Rng(7, CPU))[0]
-    alone = [gamma.log_gamma(a, open_stream((7, 0, 0), 0, i))[0] for i, a in enumerate(shapes)]
+    alone = [
+        gamma.log_gamma(a, from_python(open_stream)((7, 0, 0), 0, i))[0]
+        for i, a in enumerate(shapes)
+    ]
     np.testing.assert_array_equal(together, alone)
 
 

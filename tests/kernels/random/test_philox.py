@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from agreement import assert_uniform, on_threads
+from agreement import assert_uniform, from_python, on_threads
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.philox import philox
@@ -23,7 +23,7 @@ CPU = torch.device("cpu")
     ],
 )
 def test_known_answers(counter, key, expected):
-    assert philox(counter, key) == expected
+    assert from_python(philox)(counter, key) == expected
 
 
 def test_every_part_of_the_key_gives_its_own_stream():

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gputensor as gt
+from gputensor.kernels.auto.paths.definition import error_scores
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.auto.filters.outlook import Response
 from gputensor.models.auto.laws.law import KnotLaws
-from gputensor.models.auto.laws.paths import error_scores
 from gputensor.models.auto.laws.shapes import knots_of
 
 

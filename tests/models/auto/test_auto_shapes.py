@@ -95,7 +95,7 @@ def test_a_table_of_days_needs_no_option_for_them():
 @given(st.integers(-700_000, 2_900_000))
 def test_the_calendar_is_numpys(first_day):
     clock, steps = Clock((7, 365.25), first_day), torch.arange(800)
-    places = {one.name: one.locate(steps, 0, clock) for one in cycles_of(clock, 800)}
+    places = {one.name: one.locate(steps, 0, clock.first_day) for one in cycles_of(clock, 800)}
     days = np.datetime64("1970-01-01") + first_day + np.arange(800)
     months = days.astype("datetime64[M]")
     day, last = (days - months).astype(int), (days + 1).astype("datetime64[M]") > months

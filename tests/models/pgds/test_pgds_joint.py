@@ -22,6 +22,7 @@ from pgds_forward import (
 from scipy import stats
 
 from gputensor.kernels.cells.definition import Cells
+from gputensor.kernels.pgds.shocks.prior import ShockLaw
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import settings
 from gputensor.models.pgds.data import Data
@@ -191,7 +192,7 @@ def test_a_transition_from_transposed_counts_is_caught(monkeypatch, variant, lin
     [
         (bursts, "PRIOR_MEAN", 0.0),
         (shocks, "PRIOR_SD", 0.7),
-        (shocks, "_prior_gain", lambda *given, right=shocks._prior_gain: right(*given) / 2),
+        (shocks, "_law_of", lambda state: ShockLaw(state.shock_sd, state.shock_memory / 2)),
     ],
     ids=["dispersion", "deviation", "shocks"],
 )

@@ -12,13 +12,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.scale import TINY
-from gputensor.models.auto.seasons.cycles import Band, Blur, Cycle
-from gputensor.models.auto.seasons.smoothing import blurred
+from gputensor.kernels.auto.cycle.kinds import Band, Blur, Cycle
+from gputensor.kernels.auto.cycle.layout import Blurs
+from gputensor.kernels.auto.cycle.smoothing import blurred
+from gputensor.kernels.auto.scale import TINY
 
 # A spike keeps the share t² / (t² + this) of its size, where t is its size in standard errors.
-_SPIKE_DOUBT = 4.0
+SPIKE_DOUBT = 4.0
+# A mean with less weight behind it counts as zero.
+LEAST_SUPPORT, LEAST_BLURRED_SUPPORT = 2e-4, 0.02
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,14 @@ class Turns:
     gap: int  # turns nearer than this may lie within a forecast's horizon
 
     @classmethod
-    def of(cls, cycle: Cycle, steps: Tensor, review: int, clock: Clock) -> "Turns":
-        turn, phase = cycle.locate(steps, review, clock)
+    def of(
+        cls, cycle: Cycle, steps: Tensor, review: int, first_day: int | None, reach: int
+    ) -> "Turns":
+        """reach: the steps of a forecast's horizon."""
+        turn, phase = cycle.locate(steps, review, first_day)
         turn = turn - turn[0]
         count = int(turn[-1]) + 1
-        gap = max(1, min(math.ceil(clock.reach / cycle.period), count // 6))
+        gap = max(1, min(math.ceil(reach / cycle.period), count // 6))
         return cls(cycle, turn * cycle.phases + phase, cycle.slips(steps, review), count, gap)
 
     @cached_property
@@ -51,12 +56,25 @@ class Turns:
         weights[:, -1] = fading[apart[:, -1] - 1]
         return weights
 
+    @cached_property
+    def beside(self) -> Tensor:
+        """[time]: the place toward which each step slips."""
+        last = self.count * self.cycle.phases - 1
+        return (self.places + self.slips.sign().long()).clamp(0, last)
+
+    @cached_property
+    def blurs(self) -> Blurs:
+        each = torch.eye(self.cycle.phases, dtype=torch.float64, device=self.places.device)
+        weights = torch.cat([*(blurred(each, band.fine).T for band in self.cycle.bands), each])
+        owners, phases = weights.nonzero(as_tuple=True)
+        starts = torch.searchsorted(owners.contiguous(), torch.arange(len(weights) + 1).to(owners))
+        return Blurs(starts, phases, weights[owners, phases])
+
     def sums(self, values: Tensor) -> Tensor:
         """[..., time] to [..., turn and the next, phase]: the discounted sums of other turns."""
         tables = values.new_zeros(*values.shape[:-1], self.count * self.cycle.phases)
         if self.cycle.is_uneven:
-            beside = (self.places + self.slips.sign().long()).clamp(0, tables.shape[-1] - 1)
-            tables.index_add_(-1, beside, values * self.slips.abs())
+            tables.index_add_(-1, self.beside, values * self.slips.abs())
             values = values * (1 - self.slips.abs())
         tables = tables.index_add_(-1, self.places, values).unflatten(-1, (self.count, -1))
         return (tables.mT.contiguous() @ self._weights).mT.contiguous()
@@ -72,10 +90,11 @@ class Turns:
             total, weight = self.read(sums, band.fine)
             means[band.fine] = total / (weight + TINY)
             detail = means[band.fine] - means.get(band.coarse, 0)
-            yield band, detail * (weight > (0.02 if band.fine else 2e-4)), weight
+            least = LEAST_BLURRED_SUPPORT if band.fine else LEAST_SUPPORT
+            yield band, detail * (weight > least), weight
 
 
 def spikes(means: Tensor, weights: Tensor, deviation: Tensor) -> Tensor:
     """The means that stand out from noise of this deviation, and little of the others."""
     evidence = means.square() * weights / (deviation.square() + TINY)
-    return means * evidence / (evidence + _SPIKE_DOUBT)
+    return means * evidence / (evidence + SPIKE_DOUBT)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.cycle.smoothing import local_mean
 from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.models.auto.scale import TINY, weighted_mean
-from gputensor.models.auto.seasons.smoothing import local_mean
+from gputensor.kernels.auto.scale import TINY, weighted_mean
 
 # In deviations: a count farther off than this weighs less.
 _HUBER = 1.5
 # No single cycle multiplies a count by less.
-_MIN_FACTOR = 1e-5
+MIN_FACTOR = 1e-5
 
 
 class Residuals(NamedTuple):
@@ -82,4 +82,4 @@ class Counts:
 def as_effect(expected: Tensor, change: Tensor) -> Tensor:
     """The logarithm of the factor that changes a value on the filters' scale by so much."""
     expected = expected.clamp(min=1e-4)
-    return ((expected + change).expm1() / expected.expm1()).clamp(min=_MIN_FACTOR).log()
+    return ((expected + change).expm1() / expected.expm1()).clamp(min=MIN_FACTOR).log()

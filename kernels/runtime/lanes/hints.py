@@ -1,28 +1,9 @@
-"""What plain Python cannot ask of the compiler."""
+"""Hints for the loops that the compiler vectorises by itself."""
 
 from typing import Any
 
-from llvmlite import ir
-from numba import float64, types
-from numba.core import cgutils
+from numba import types
 from numba.extending import intrinsic
-
-
-def emit_multiply_add(builder: Any, suffix: str, values: Any) -> Any:
-    """suffix: LLVM's name for the type of the values."""
-    kind = ir.FunctionType(values[0].type, [values[0].type] * 3)
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.{suffix}")
-    return builder.call(function, values)
-
-
-@intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c, in one instruction where there is one. Unlike fastmath, it rounds alike anywhere."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit_multiply_add(builder, "f64", values)
-
-    return float64(float64, float64, float64), generate
 
 
 def _hint(attribute: str) -> Any:

@@ -9,8 +9,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.scale import compress, expand
 from gputensor.kernels.random.limits import MAX_COUNT
-from gputensor.models.auto.scale import compress, expand
 
 LEVELS = (
     0.002, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9995,

@@ -8,7 +8,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 
-_LONGEST_STEP = 3.0
+LONGEST_STEP = 3.0
 
 
 def random_steps(spread: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -18,7 +18,7 @@ def random_steps(spread: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
     """
     turn, threshold = draws.uniform(spread[..., None].expand(*spread.shape, 2), rng).unbind(-1)
     steps = 2 * spread * (torch.pi * (turn - 0.5)).tan()
-    return steps.clamp(-_LONGEST_STEP, _LONGEST_STEP), threshold.log()
+    return steps.clamp(-LONGEST_STEP, LONGEST_STEP), threshold.log()
 
 
 def move_positive(

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.models.auto.scale import weighted_mean
-from gputensor.models.auto.seasons.cycles import MONTH_STARTS, Blur
+from gputensor.kernels.auto.cycle.kinds import MONTH_STARTS, Blur
+from gputensor.kernels.auto.scale import weighted_mean
 
 # An empty window takes the series' mean, which has this weight in every window.
-_FALLBACK = 1e-6
+FALLBACK = 1e-6
 
 
 def window_sums(values: Tensor, span: int) -> Tensor:
@@ -23,8 +23,8 @@ def local_mean(values: Tensor, weights: Tensor, span: int, *, sloped: bool = Fal
     sloped: continue it along its slope at both ends, so that growth is not taken for a season.
     """
     span = min(span, values.shape[1])
-    sums = window_sums(values * weights, span) + _FALLBACK * weighted_mean(values, weights)
-    means = sums / (window_sums(weights, span) + _FALLBACK)
+    sums = window_sums(values * weights, span) + FALLBACK * weighted_mean(values, weights)
+    means = sums / (window_sums(weights, span) + FALLBACK)
     apart = min(span, means.shape[1] - 1)
     trust = 1 / (apart + span / 8) if sloped else 0.0
     first, last = means[:, :1], means[:, -1:]

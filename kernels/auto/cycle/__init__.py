@@ -1,0 +1,1 @@
+"""One cycle's effects in each series."""

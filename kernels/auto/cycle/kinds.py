@@ -1,0 +1,83 @@
+"""A cycle that has an effect for each phase, and where a step lies in it."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+# The day of a leap year on which each month begins, and the next year.
+MONTH_STARTS = (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335, 366)
+
+# How phases are averaged: not at all (0), by a Gaussian of this width, or by calendar month.
+Blur = float | Literal["month"]
+Places = Literal["steps", "day of month", "date", "nth weekday", "last weekday"]
+
+
+class Band(NamedTuple):
+    """A degree of detail in a cycle, shrunk on its own: one blur of the phases less another."""
+
+    fine: Blur = 0
+    coarse: float | None = None
+    span: int = 0  # swings slower than so many steps are no evidence for it
+
+
+@dataclass(frozen=True)
+class Cycle:
+    name: str
+    period: float
+    phases: int
+    span: int  # the steps over which the level is averaged
+    memory: float  # in turns
+    places: Places = "steps"
+    bands: tuple[Band, ...] = (Band(),)
+    spiky: bool = False  # whether only a few phases have an effect
+    doubtful: bool = False  # whether half of the filters go without it
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether steps fall between its phases, as weeks do in a year."""
+        return self.places == "steps" and self.period != self.phases
+
+    @property
+    def wanders(self) -> bool:
+        """Whether the level moves enough within the span for neighbours' residuals to be alike."""
+        return self.period >= 10 and self.span >= self.period / 2
+
+    def _exact_phases(self, steps: Tensor, review: int) -> Tensor:
+        return (steps - review).double() / self.period * self.phases
+
+    def slips(self, steps: Tensor, review: int) -> Tensor:
+        exact = self._exact_phases(steps, review)
+        return exact - exact.round()
+
+    def locate(self, steps: Tensor, review: int, first_day: int | None) -> tuple[Tensor, Tensor]:
+        """The turn and the phase of each step.
+
+        A period that is not whole slips against the steps, least of all near the review.
+        """
+        if self.places == "steps":
+            nearest = self._exact_phases(steps, review).round().long()
+            return nearest // self.phases, nearest % self.phases
+        days = steps + (first_day or 0)
+        month, day = _month_and_day(days)
+        left = _first_day_of(month + 1) - days - 1
+        if self.places == "day of month":
+            return month, day.masked_fill(left == 0, 30)
+        if self.places == "date":
+            return month // 12, days.new_tensor(MONTH_STARTS)[month % 12] + day
+        week = day // 7 if self.places == "nth weekday" else left // 7
+        return month // 12, (month % 12 * 5 + week) * 7 + days % 7
+
+
+def _first_day_of(month: Tensor) -> Tensor:
+    """Both count from January 1970. In years that begin in March, the leap day comes last."""
+    from_march = month + 1970 * 12 - 2
+    year, within = from_march // 12, from_march % 12
+    leap_days = year // 4 - year // 100 + year // 400
+    return 365 * year + leap_days + (153 * within + 2) // 5 - 719_468
+
+
+def _month_and_day(days: Tensor) -> tuple[Tensor, Tensor]:
+    month = (days.double() / 30.436875).round().long()
+    month = month - (_first_day_of(month) > days).long()
+    return month, days - _first_day_of(month)

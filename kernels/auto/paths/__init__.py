@@ -1,0 +1,1 @@
+"""Joint paths with given laws at each step."""

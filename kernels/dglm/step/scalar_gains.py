@@ -1,0 +1,110 @@
+"""What an observation does in each family: it moves the mean by RF × shift, and takes
+RFF′R × shrink off the covariance.
+
+A function that writes to the row changes only the lanes that are `chosen`.
+"""
+
+import math
+from typing import NamedTuple
+
+from gputensor.kernels.dglm.step.definition import (
+    DISPERSION_DISCOUNT,
+    MAX_DISPERSION,
+    MAX_SQUARED_ERROR,
+    MIN_DOF,
+    MIN_NOISE_VARIANCE,
+    MIN_VARIANCE_KEPT,
+)
+from gputensor.kernels.dglm.step.row import (
+    DOF,
+    MEAN,
+    NOISE_VARIANCE,
+    OUTLIER_LIMIT,
+    SEEN,
+    WINDOW_LARGEST,
+    WINDOW_TOTAL,
+)
+from gputensor.kernels.dglm.types import NORMAL, Array, Law
+from gputensor.kernels.random.special.elementary import exp_or_infinity, log, log1p
+from gputensor.kernels.random.special.scalar import gap_and_trigamma, softplus
+from gputensor.kernels.runtime.jit import inlined
+from gputensor.kernels.runtime.lanes.arithmetic import some, where
+from gputensor.kernels.runtime.lanes.kinds import Value
+
+
+class Gains(NamedTuple):
+    shift: Value
+    shrink: Value
+    surprise: Value
+
+
+@inlined
+def place_prior(family: int, row: Array, law: Law, y: Value, chosen: Value) -> None:
+    count = row[SEEN]
+    if family == NORMAL:
+        error, old = y - law.mean, row[NOISE_VARIANCE]
+        row[MEAN] += where(chosen, error / count, 0.0)
+        later = (count - 2) / (count - 1) * old + error * error / count
+        noise = where(count == 1, max(0.01 * y * y, 0.01), later)
+        row[NOISE_VARIANCE] = where(chosen, max(noise, MIN_NOISE_VARIANCE), old)
+        return
+    total = row[WINDOW_TOTAL] + where(chosen, y, 0.0)
+    largest = where(chosen, max(row[WINDOW_LARGEST], y), row[WINDOW_LARGEST])
+    row[WINDOW_TOTAL], row[WINDOW_LARGEST] = total, largest
+    rest = (total - largest + 0.5) / (count - 1)
+    stands_out = (count > 1) & (largest > row[OUTLIER_LIMIT] * (1 + rest))
+    rate = where(stands_out, rest, (total + 0.5) / count)
+    row[MEAN] += where(chosen, log(rate) - law.second, 0.0)
+
+
+@inlined
+def bernoulli_gains(law: Law, y: Value, forgetting: Value) -> Gains:
+    shift = 1 / (where(y > 0, law.first, -law.second) * law.variance)
+    surprise = where(y > 0, law.first, law.second) < forgetting * (law.first + law.second)
+    return Gains(shift, shift * shift, surprise)
+
+
+@inlined
+def poisson_gains(law: Law, y: Value, outlier_limit: Value, forgetting: Value) -> Gains:
+    shape, rate = law.first, exp_or_infinity(law.second)
+    limit = outlier_limit * (1 + rate + math.sqrt(rate + rate * rate / shape))
+    surprise = (y > limit) | (rate < forgetting * y)
+    y = min(y, limit)
+    gap, trigamma = gap_and_trigamma(shape + y)
+    low = rate < shape
+    change = gap - (law.mean - law.second)
+    change += log1p(where(low, y - rate, y) / where(low, shape + rate, shape))
+    if some(~low):
+        change -= where(low, 0.0, softplus(law.second - log(shape)))
+    precision = 1 / law.variance
+    kept = min(max(trigamma / law.variance, MIN_VARIANCE_KEPT), 1.0)
+    return Gains(change * precision, (1 - kept) * precision, surprise)
+
+
+@inlined
+def learn_dispersion(row: Array, law: Law, y: Value, chosen: Value) -> None:
+    inverse, old = exp_or_infinity(-law.second), row[NOISE_VARIANCE] - 1
+    spread, error = inverse + 1 / law.first, y * inverse - 1
+    precision = 1 / spread
+    surplus = min(error * error * precision, MAX_SQUARED_ERROR) - 1
+    information = DISPERSION_DISCOUNT * row[DOF] + precision * precision
+    change, least = surplus * precision / information, -0.5 * spread
+    new = min(max(old + max(change, least), -math.sqrt(2 / information)), MAX_DISPERSION)
+    ratio = where(change > least, spread / (spread + max(new, 0.0) - max(old, 0.0)), 1.0)
+    row[NOISE_VARIANCE] = where(chosen, 1 + new, row[NOISE_VARIANCE])
+    row[DOF] = where(chosen, information * (ratio * ratio), row[DOF])
+
+
+@inlined
+def normal_gains(identified: int, row: Array, law: Law, y: Value, chosen: Value) -> Gains:
+    """It also updates the noise."""
+    noise, dof = row[NOISE_VARIANCE], row[DOF]
+    shrink, limit = noise / law.second, row[OUTLIER_LIMIT] * math.sqrt(law.second)
+    error = min(max(y - law.mean, -limit), limit)
+    shift, since = error * shrink, row[SEEN] - 1 - identified
+    afresh = (since >= 0) & (since < MIN_DOF)
+    weight = where(afresh, since, dof)
+    learnt = max((weight * noise + error * shift) / (weight + 1), MIN_NOISE_VARIANCE)
+    row[NOISE_VARIANCE] = where(chosen, learnt, noise)
+    row[DOF] = where(chosen, where(afresh, MIN_DOF, dof + 1), dof)
+    return Gains(shift, shrink, chosen & False)

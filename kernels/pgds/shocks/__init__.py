@@ -1,0 +1,1 @@
+"""The moves of the shocks that all series share, and of their law."""

@@ -1,0 +1,1 @@
+"""The move that trades a step's shock against its factors."""

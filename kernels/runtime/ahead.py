@@ -1,0 +1,63 @@
+"""Compile the kernels that a job needs later in other processes, while it compiles its first.
+
+They meet only in the cache on disk. A helper that fails or is late costs nothing but its own time.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import torch
+
+from gputensor.kernels.runtime.operation import all_operations
+
+_MOST_HELPERS = 3
+
+
+@dataclass
+class _Plan:
+    waiting: Sequence[str]
+    helpers: list[subprocess.Popen[bytes]] = field(default_factory=list)
+
+
+_plan: ContextVar[_Plan | None] = ContextVar("plan", default=None)
+
+
+@contextmanager
+def compiling_ahead(names: Sequence[str]) -> Iterator[None]:
+    """names: operations that the work inside will need, the latest first."""
+    plan = _Plan(names)
+    token = _plan.set(plan)
+    try:
+        yield
+    finally:
+        _plan.reset(token)
+        for helper in plan.helpers:
+            helper.kill()
+            helper.wait()
+
+
+def start_helpers() -> None:
+    """A compilation has begun. Each of torch's other threads gives its core to a helper."""
+    plan = _plan.get()
+    if plan is None or not sys.executable or getattr(sys, "frozen", False):
+        return
+    names, plan.waiting = plan.waiting, ()
+    count = min(torch.get_num_threads() - 1, len(names), _MOST_HELPERS)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    for first in range(count):
+        with suppress(OSError):
+            helper = subprocess.Popen(
+                [sys.executable, "-m", __name__, *names[first::count]], env=environment,
+                stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+            )  # fmt: skip
+            plan.helpers.append(helper)
+
+
+if __name__ == "__main__":
+    for _operation in map(all_operations().__getitem__, sys.argv[1:]):
+        _operation(*_operation.cases()[0])

@@ -1,0 +1,119 @@
+"""Move numbers between arrays and lanes. No index here is checked."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import float64, int64, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gputensor.kernels.runtime.lanes.kinds import WIDTH, Lanes, repeated, shaped_like
+
+_WORD = ir.IntType(64)
+
+
+@intrinsic
+def as_row(typing: Any, scratch: Any) -> Any:
+    """One row of a launcher's `lane_scratch`, to be indexed by place. It cannot be sliced."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if scratch.ndim == 1:
+            if context.enable_nrt:
+                context.nrt.incref(builder, scratch, values[0])
+            return values[0]
+        first = context.make_array(scratch)(context, builder, values[0]).data
+        return builder.bitcast(first, context.get_value_type(signature.return_type))
+
+    return (scratch if scratch.ndim == 1 else types.CPointer(Lanes(float64)))(scratch), generate
+
+
+@intrinsic
+def items_of(typing: Any, job: Any, count: Any, row: Any) -> Any:
+    """Which of so many items a job holds in the row's lanes. Spare lanes repeat the last item."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not isinstance(row.dtype, Lanes):
+            return values[0]
+        first = repeated(builder, builder.mul(values[0], _WORD(WIDTH)))
+        items = builder.add(first, first.type(list(range(WIDTH))))
+        last = repeated(builder, builder.sub(values[1], _WORD(1)))
+        return builder.select(builder.icmp_signed("<", items, last), items, last)
+
+    return shaped_like(int64, row.dtype)(int64, int64, row), generate
+
+
+@intrinsic
+def width(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _WORD(WIDTH if isinstance(value, Lanes) else 1)
+
+    return int64(value), generate
+
+
+@intrinsic
+def lane(typing: Any, value: Any, place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values) if isinstance(value, Lanes) else values[0]
+
+    return (value.dtype if isinstance(value, Lanes) else value)(value, int64), generate
+
+
+@intrinsic
+def with_lane(typing: Any, value: Any, place: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not isinstance(value, Lanes):
+            return values[2]
+        places = ir.VectorType(_WORD, WIDTH)(list(range(WIDTH)))
+        chosen = builder.icmp_signed("==", places, repeated(builder, values[1]))
+        return builder.select(chosen, repeated(builder, values[2]), values[0])
+
+    return value(value, int64, value.dtype if isinstance(value, Lanes) else value), generate
+
+
+def _cells(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The address of each lane's cell. The first two values are an array and an index."""
+    kind, index_kinds = signature.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    wanted = shaped_like(int64, *index_kinds)
+    strides, index = (cgutils.unpack_tuple(builder, one) for one in (array.strides, values[1]))
+    offsets = context.get_value_type(wanted)(None)
+    for stride, place, place_kind in zip(strides, index, index_kinds, strict=True):
+        place = context.cast(builder, place, place_kind, wanted)
+        stride = context.cast(builder, stride, int64, wanted)
+        offsets = builder.add(offsets, builder.mul(place, stride))
+    first = builder.bitcast(array.data, cgutils.voidptr_t)
+    each = [offsets]
+    if isinstance(wanted, Lanes):
+        each = [builder.extract_element(offsets, _WORD(place)) for place in range(WIDTH)]
+    return [builder.bitcast(builder.gep(first, [offset]), array.data.type) for offset in each]
+
+
+@intrinsic
+def read(typing: Any, array: Any, index: Any) -> Any:
+    """`array[index]`, where some of the indices may be lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cells = _cells(context, builder, signature, values)
+        numbers = [context.unpack_value(builder, array.dtype, cell) for cell in cells]
+        if len(numbers) == 1:
+            return numbers[0]
+        lanes = context.get_value_type(signature.return_type)(ir.Undefined)
+        for place, number in enumerate(numbers):
+            lanes = builder.insert_element(lanes, number, _WORD(place))
+        return lanes
+
+    return shaped_like(array.dtype, *index)(array, index), generate
+
+
+@intrinsic
+def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """`array[index] = value`, likewise."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cells = _cells(context, builder, signature, values)
+        for place, cell in enumerate(cells):
+            own = builder.extract_element(values[2], _WORD(place)) if len(cells) > 1 else values[2]
+            builder.store(own, cell)
+        return context.get_dummy_value()
+
+    return types.none(array, index, shaped_like(array.dtype, *index)), generate

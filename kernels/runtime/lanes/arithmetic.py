@@ -1,0 +1,144 @@
+"""Python's operators on lanes, and the functions that take the place of branches."""
+
+import math
+import operator
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+from llvmlite import ir
+from numba import boolean, float64, int64, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, type_callable
+
+from gputensor.kernels.runtime.lanes.kinds import PLAIN, WIDTH, Lanes, lanes_among, shaped_like
+
+_WHOLE = int64, uint64
+_LOGICAL = boolean, *_WHOLE
+# For each operator, the builder's instruction by dtype.
+_INSTRUCTIONS = {
+    "add": {float64: "fadd"} | dict.fromkeys(_WHOLE, "add"),
+    "sub": {float64: "fsub"} | dict.fromkeys(_WHOLE, "sub"),
+    "mul": {float64: "fmul"} | dict.fromkeys(_WHOLE, "mul"),
+    "truediv": {float64: "fdiv"},
+    "floordiv": dict.fromkeys(_WHOLE, "udiv"),  # of indices, which are never negative
+    "lshift": {uint64: "shl"},
+    "rshift": {uint64: "lshr"},
+    "and": dict.fromkeys(_LOGICAL, "and_"),
+    "or": dict.fromkeys(_LOGICAL, "or_"),
+    "xor": dict.fromkeys(_LOGICAL, "xor"),
+}
+_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+
+
+def call_llvm(builder: Any, name: str, values: Any) -> Any:
+    """One of LLVM's functions of float64 numbers, or of vectors of them."""
+    kind = values[0].type
+    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, values)
+
+
+def _define(
+    function: Any, count: int, dtypes: Any, emit: Callable[..., Any], result: Any = None
+) -> None:
+    """Let a function of so many arguments take lanes. emit: of (builder, dtype, *values)."""
+
+    def typed(*kinds: Any) -> Any:
+        lanes = lanes_among(*kinds)
+        return Lanes(result or lanes.dtype) if lanes and lanes.dtype in dtypes else None
+
+    def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = lanes_among(*signature.args)
+        assert lanes is not None
+        given = zip(values, signature.args, strict=True)
+        return emit(builder, lanes.dtype, *(context.cast(builder, *one, lanes) for one in given))
+
+    # Numba binds the arguments by the typer's own parameters, and would pack a star's in a tuple.
+    typer = (lambda a: typed(a)) if count == 1 else (lambda a, b: typed(a, b))
+    type_callable(function)(lambda context: typer)
+    for kinds in product((Lanes, *PLAIN), repeat=count):
+        if Lanes in kinds:
+            lower_builtin(function, *kinds)(lowered)
+
+
+def _instruction(names: dict[Any, str]) -> Callable[..., Any]:
+    return lambda builder, dtype, a, b: getattr(builder, names[dtype])(a, b)
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    floats = "fcmp_unordered" if sign == "!=" else "fcmp_ordered"
+    names = {float64: floats, int64: "icmp_signed"}
+    return lambda builder, dtype, a, b: getattr(builder, names[dtype])(sign, a, b)
+
+
+def _extreme(sign: str) -> Callable[..., Any]:
+    """As Python's, which gives the first unless the second passes it."""
+    passes = _comparison(sign)
+    return lambda builder, dtype, a, b: builder.select(passes(builder, dtype, b, a), b, a)
+
+
+for _name, _names in _INSTRUCTIONS.items():
+    for _form in (f"__{_name}__", f"__i{_name}__"):
+        _define(getattr(operator, _form), 2, _names, _instruction(_names))
+for _name, _sign in _COMPARISONS.items():
+    _define(getattr(operator, _name), 2, (float64, int64), _comparison(_sign), boolean)
+_define(min, 2, (float64, int64), _extreme("<"))
+_define(max, 2, (float64, int64), _extreme(">"))
+_define(operator.neg, 1, [float64], lambda builder, _, x: builder.fneg(x))
+_define(operator.invert, 1, [boolean], lambda builder, _, x: builder.not_(x))
+_define(abs, 1, [float64], lambda builder, _, x: call_llvm(builder, "fabs", [x]))
+_define(math.sqrt, 1, [float64], lambda builder, _, x: call_llvm(builder, "sqrt", [x]))
+_define(
+    math.isnan, 1, [float64], lambda builder, _, x: builder.fcmp_unordered("uno", x, x), boolean
+)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, in one instruction where there is one. Unlike fastmath, it rounds alike anywhere."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return call_llvm(builder, "fmuladd", values)
+
+    kind = shaped_like(float64, a, b, c)
+    return kind(kind, kind, kind), generate
+
+
+@intrinsic
+def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """`chosen if condition else other`, of float64 numbers that are both worked out."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(*values)
+
+    kind = shaped_like(float64, condition, chosen, other)
+    return kind(shaped_like(boolean, condition), kind, kind), generate
+
+
+@intrinsic
+def some(typing: Any, condition: Any) -> Any:
+    """Whether it holds in any lane. It may only skip work that would change nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not isinstance(condition, Lanes):
+            return values[0]
+        bits = builder.bitcast(values[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return boolean(shaped_like(boolean, condition)), generate
+
+
+def _reinterpreting(source: Any, target: Any) -> Any:
+    def reinterpret(typing: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+
+        return shaped_like(target, value)(shaped_like(source, value)), generate
+
+    return intrinsic(reinterpret)
+
+
+to_bits, from_bits = _reinterpreting(float64, uint64), _reinterpreting(uint64, float64)
+unsigned = _reinterpreting(int64, uint64)
