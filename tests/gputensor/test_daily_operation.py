@@ -35,6 +35,8 @@ def means(frame, model=None, **options):
 
 def expected(y=Y, model=gt.Auto, future=None, **options):
     fit = model(seasons=(7,)).fit(y, seed=0, **options)
+    if model is gt.Auto:  # whose table comes from its laws
+        return fit.marginals(10, regressors=future).mean.round(decimals=4).numpy()
     return fit.forecast(10, samples=30, regressors=future).mean.numpy()
 
 

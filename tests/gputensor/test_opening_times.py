@@ -139,8 +139,10 @@ def test_a_series_that_has_ended_is_named_and_can_be_left_out(caplog, tmp_path):
     assert "1 series had their last count long ago: 'gone' (2023-04-30)" in caplog.text
     ended_table().write_csv(tmp_path / "sales.csv")
     invoke(f"fit {tmp_path}/sales.csv --out {tmp_path}/fit")
-    rest = invoke(f"forecast --from {tmp_path}/fit --horizon 2 --ended drop --totals all")
-    assert_frame_equal(rest[:-2], whole.filter(pl.col("unique_id") != "gone"))
+    command = f"forecast --from {tmp_path}/fit --horizon 2 --ended drop"
+    assert_frame_equal(invoke(command), whole.filter(pl.col("unique_id") != "gone"))
+    rest = invoke(f"{command} --totals all")
+    assert "gone" not in rest["unique_id"]
     assert rest["mean"][-2:].sum() == pytest.approx(rest["mean"][:-2].sum())
     scores = gt.backtest(ended_table(), gt.Empirical(), horizon=5, by="series", ended="drop")
     assert scores["unique_id"].to_list() == ["live", "late", "rare"]

@@ -1,10 +1,12 @@
 import uuid
 from datetime import date, timedelta, timezone
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import torch
 from pandas.testing import assert_frame_equal
 
 import gputensor as gt
@@ -31,16 +33,23 @@ def run(frame, model=None, **options):
     return gt.forecast(frame, model, horizon=5, samples=200, **options)
 
 
-def paths(y=Y, seasons=(7,), past=None, future=None, model=gt.Auto):
+class Expected(NamedTuple):
+    mean: torch.Tensor
+    upper: torch.Tensor
+
+
+def forecast_of(y=Y, seasons=(7,), past=None, future=None, model=gt.Auto):
     """A model gets the series in the order of their IDs, which here is the reverse."""
 
     def turned(columns):
         return columns and {name: np.atleast_2d(one)[::-1] for name, one in columns.items()}
 
     fit = model(seasons=seasons).fit(y[::-1], regressors=turned(past))
-    return gt.Forecast(
-        fit.forecast(5, samples=200, seed=0, regressors=turned(future)).samples.flip(1)
-    )
+    if model is gt.Auto:  # whose table comes from its laws
+        laws = fit.marginals(5, regressors=turned(future))
+        return Expected(laws.mean.round(decimals=4).flip(0), laws.quantile(0.95).flip(0))
+    paths = fit.forecast(5, samples=200, seed=0, regressors=turned(future))
+    return Expected(paths.mean.flip(0), paths.quantile(0.95).flip(0))
 
 
 def assert_means(result, expected):
@@ -64,13 +73,13 @@ def assert_means(result, expected):
     ],
 )
 def test_every_form_of_table_gives_the_tensor_forecast(frame):
-    result, expected = run(frame), paths()
+    result, expected = run(frame), forecast_of()
     assert isinstance(result, pd.DataFrame if isinstance(frame, pd.DataFrame) else pl.DataFrame)
     assert list(result.columns) == ["unique_id", "ds", "mean", "q0.05", "q0.5", "q0.95"]
     assert list(result["unique_id"]) == ["b"] * 5 + ["007"] * 5
     assert [pd.Timestamp(day) for day in result["ds"]] == list(DAYS[40:]) * 2
     assert_means(result, expected)
-    np.testing.assert_array_equal(result["q0.95"], expected.quantile(0.95).flatten())
+    np.testing.assert_array_equal(result["q0.95"], expected.upper.flatten())
     assert np.asarray(result["q0.5"]).dtype == np.int64
 
 
@@ -79,7 +88,7 @@ def test_other_column_names_and_whole_number_ids():
     before = frame.copy()
     result = run(frame, id_column="item", time_column="day", value_column="sold")
     assert result["unique_id"].unique().tolist() == [20, 7]
-    assert_means(result, paths())
+    assert_means(result, forecast_of())
     assert_frame_equal(frame, before)
 
 
@@ -89,25 +98,27 @@ def test_settings_for_each_series_follow_the_tables_order():
 
 
 def test_seasons_that_the_model_sets_are_kept():
-    assert_means(run(LONG, gt.DCMM(seasons=())), paths(seasons=(), model=gt.DCMM))
-    assert_means(run(LONG, gt.DCMM(components=[gt.Season(4)])), paths(seasons=(4,), model=gt.DCMM))
+    assert_means(run(LONG, gt.DCMM(seasons=())), forecast_of(seasons=(), model=gt.DCMM))
+    assert_means(
+        run(LONG, gt.DCMM(components=[gt.Season(4)])), forecast_of(seasons=(4,), model=gt.DCMM)
+    )
 
 
 def test_absent_rows_are_missing_and_noted(caplog):
     y = Y.astype(float)
     y[0, :10] = y[0, 20] = y[1, -3:] = np.nan
-    assert_means(run(LONG[~np.isnan(y.ravel())]), paths(y))
+    assert_means(run(LONG[~np.isnan(y.ravel())]), forecast_of(y))
     assert "14 absent rows count as missing" in caplog.text
 
 
 def test_future_regressors_from_a_table_or_from_empty_rows():
-    expected = paths(past={"price": PRICE[:, :40]}, future={"price": PRICE[:, 40:]})
+    expected = forecast_of(past={"price": PRICE[:, :40]}, future={"price": PRICE[:, 40:]})
     assert_means(run(PRICED, regressors=["price"], future=as_polars(FUTURE[::-1])), expected)
     assert_means(run(pd.concat([PRICED, FUTURE]), regressors="price"), expected)
 
 
 def test_a_wide_table_shares_its_regressors():
-    expected = paths(past={"price": PRICE[0, :40]}, future={"price": PRICE[0, 40:]})
+    expected = forecast_of(past={"price": PRICE[0, :40]}, future={"price": PRICE[0, 40:]})
     future = pd.DataFrame({"price": PRICE[0, 40:]}, index=DAYS[40:])
     assert_means(
         run(WIDE.assign(price=PRICE[0, :40]), regressors=["price"], future=future), expected
@@ -140,7 +151,7 @@ def test_a_wide_table_shares_its_regressors():
 def test_frequency_and_default_season_are_inferred(times, seasons):
     result = run(pd.DataFrame({"ds": times[:40], "a": Y[0]}))
     assert list(result["ds"]) == list(times[40:])
-    assert_means(result, paths(Y[:1], seasons))
+    assert_means(result, forecast_of(Y[:1], seasons))
 
 
 @pytest.mark.parametrize(
@@ -155,13 +166,13 @@ def test_days_with_a_bare_offset_follow_the_local_clock(zone, as_text):
 
 def test_arrow_columns_and_unusual_objects():
     arrow = LONG.astype({"ds": "date32[pyarrow]", "y": "int64[pyarrow]"})
-    assert_means(run(arrow, regressors=None), paths())
+    assert_means(run(arrow, regressors=None), forecast_of())
     ids = np.repeat([uuid.UUID(int=2), uuid.UUID(int=1)], 40)
-    assert_means(run(LONG.assign(unique_id=ids, extra=[np.ones(2), None] * 40)), paths())
+    assert_means(run(LONG.assign(unique_id=ids, extra=[np.ones(2), None] * 40)), forecast_of())
 
 
 def test_the_future_table_matches_names_in_any_case_and_erases_nothing():
-    expected = paths(past={"price": PRICE[:, :40]}, future={"price": PRICE[:, 40:]})
+    expected = forecast_of(past={"price": PRICE[:, :40]}, future={"price": PRICE[:, 40:]})
     future = changed(0, "price", None, FUTURE).rename(columns=str.upper)
     assert_means(run(pd.concat([PRICED, FUTURE[:1]]), regressors="price", future=future), expected)
 
@@ -262,3 +273,12 @@ def test_a_fan_chart_draws_the_history_and_the_bands():
     assert [band.get_label() for band in bands] == ["5% to 95%", "25% to 75%"]
     with pytest.raises(gt.InputError, match="'zz' is not in both"):
         gt.plot.fan(LONG, result, series=["zz"])
+
+
+def test_a_table_from_the_laws_is_that_of_many_paths_and_needs_none():
+    totals = pd.DataFrame({"ds": DAYS[:40], "sales": Y[0], "total": Y[1].cumsum()})
+    fit = gt.fit(totals)
+    table, paths = fit.forecast(5, samples=1), fit.paths(5, samples=200_000)
+    assert table.equals(fit.forecast(5, seed=7))
+    np.testing.assert_allclose(table["mean"], paths.mean.flatten(), rtol=0.01)
+    np.testing.assert_allclose(table["q0.5"], paths.quantile(0.5).flatten(), atol=1)
