@@ -58,8 +58,8 @@ for _command in (
 
 
 def main() -> None:
-    # Importing torch makes a million objects that stay, and searching them for cycles again and
-    # again, and once more at the exit, is a quarter of a short command.
+    # Importing torch makes many objects that stay. Searching them for cycles again and again, and
+    # once more at the exit, only slows a short command.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     app(prog_name="gputensor")
