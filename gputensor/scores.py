@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import number, probabilities, whole_number
 from gputensor.models.inputs.observations import as_series, as_tensor, choose_device
 from gputensor.models.predictions.forecast import Forecast, by_chunks, ordered_samples
-from gputensor.models.predictions.marginals import Marginals, device_of
+from gputensor.models.predictions.marginals import Marginals, device_of, randomized_pits
 
 __all__ = [
     "Calibration",
@@ -189,10 +188,7 @@ def randomized_pit(
 ) -> Tensor:
     """A uniform draw between P(Y < y) and P(Y ≤ y): uniform on (0, 1) for a calibrated model."""
     y = observed_for(forecast, observed)
-    below, upto = forecast.cdf(y.nextafter(y.new_tensor(-torch.inf))), forecast.cdf(y)
-    return below + (upto - below) * draws.uniform(
-        y, Rng(resolve_seed(seed), y.device, backend="torch")
-    )
+    return randomized_pits(forecast, y, Rng(resolve_seed(seed), y.device, backend="torch"))
 
 
 def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:

@@ -14,7 +14,7 @@ from gputensor.models.chains.record import Ending, Record
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.chains.summary import Diagnosis, Summary
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.predictions.calibration import Replicates, check_coverage
+from gputensor.models.predictions.calibration import Checked, warn_if_off
 from gputensor.models.storage.saving import prefixed
 from gputensor.models.storage.stored_fit import Saved, StoredFit, options_of
 
@@ -67,7 +67,7 @@ class SampledFit(StoredFit):
         return Diagnosis(self.draws, self._sampler.variables).summary()
 
     @abstractmethod
-    def _replicates(self, rng: Rng) -> Replicates:
+    def _checked(self, rng: Rng) -> Checked:
         """Some of the counts, with draws of each from the fit."""
 
     def _states(self) -> dict[str, Tensor]:
@@ -107,8 +107,7 @@ def sampler_of(fit: SampledFit) -> Sampler:
 
 
 def check_intervals(fit: SampledFit) -> None:
-    rng = options_of(fit).rng(0)
-    check_coverage(type(fit.model).__name__, fit._replicates(rng), rng)  # noqa: SLF001
+    warn_if_off(type(fit.model).__name__, fit._checked(options_of(fit).rng(0)))  # noqa: SLF001
 
 
 def monitored_names(fit: SampledFit) -> list[str]:

@@ -29,7 +29,7 @@ class LaggedFit(UpdatableFit):
     @property
     @abstractmethod
     def _remedy(self) -> str:
-        """For intervals that are too narrow."""
+        """For intervals that are too narrow, or off the level."""
 
     @property
     def _joint(self) -> bool:
@@ -62,7 +62,7 @@ class LaggedFit(UpdatableFit):
             return [torch.arange(self.series, device=rows.device)]
         return [rows[some] for some in row_chunks(len(rows), numbers)]
 
-    def _replicates(self, rng: Rng) -> calibration.Replicates:
+    def _checked(self, rng: Rng) -> calibration.Checked:
         device, lags, count = self._y.device, self._lags, calibration.REPLICATES
         times = calibration.spread_over(self.steps - lags, calibration.STEPS, device)
         every = calibration.spread_over(self.series, calibration.SERIES, device)
@@ -84,7 +84,8 @@ class LaggedFit(UpdatableFit):
             y = windows[..., -1].masked_fill(unknown, math.nan)
             found.append((y, torch.cat(drawn, 1).unflatten(1, (-1, count)), rows))
         y, replicates, series = map(torch.cat, zip(*found, strict=True))
-        return calibration.Replicates(y, replicates, series, self._remedy)
+        pits = calibration.pits_among(y, replicates, rng)
+        return calibration.Checked(pits, series, self._remedy, replicates.mean(2))
 
     def _particles(self, rows: Tensor, rng: Rng) -> Tensor:
         """[row, time, particle]: the counts, with their gaps drawn.

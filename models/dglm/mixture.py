@@ -18,7 +18,7 @@ def split(parts: Mapping[str, object], y: Tensor) -> dict[str, Tensor]:
     """What each part observes. A DCMM's count part sees y − 1, and a zero as missing."""
     if len(parts) == 1:
         return dict.fromkeys(parts, y)
-    return {"occurrence": y.clamp(max=1), "count": (y - 1).masked_fill_(y == 0, math.nan)}
+    return {"occurrence": y.clamp(max=1), "count": torch.threshold(y, 0, math.nan).sub_(1)}
 
 
 def join(laws: Mapping[str, Law]) -> Marginals:

@@ -15,7 +15,7 @@ from gputensor.models.dglm.part import Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions import calibration
-from gputensor.models.predictions.marginals import unchecked
+from gputensor.models.predictions.marginals import randomized_pits
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, tracked
 
@@ -74,28 +74,28 @@ def advance(
     return after, history
 
 
-def judge_intervals(name: str, parts: Parts, y: Tensor, drawn: Tensor, series: Tensor) -> None:
-    """drawn: [series, step, draw], from the one-step laws of the last steps of y."""
+def judge_intervals(name: str, parts: Parts, y: Tensor, pits: Tensor, series: Tensor) -> None:
+    """pits: of the last steps of y, under their one-step laws."""
     # Until the states are identified, a law says more of the prior than of the fit.
     early = (~y.isnan()).cumsum(1) <= max(part.structure.identified for part in parts.values())
     remedy = "lower the discount, add a season or a slope, or use gt.Auto"
     if "count" in parts and not parts["count"].structure.learns_dispersion:
         remedy = "leave out random_effect and random_effect_variance, and it learns the dispersion"
-    judged = y.masked_fill(early, torch.nan)[:, -drawn.shape[1] :]
-    found = calibration.Replicates(judged, drawn, series, remedy)
-    calibration.check_coverage(name, found, Rng(0, y.device, backend="torch"))
+    judged = pits.masked_fill(early[:, -pits.shape[1] :], torch.nan)
+    calibration.warn_if_off(name, calibration.Checked(judged, series, remedy))
 
 
 def check_intervals(
     name: str, parts: Parts, y: Tensor, columns: Columns, options: RunOptions
 ) -> None:
     """Filter some series again from their first priors, and judge their last one-step laws."""
+    if y.is_meta:  # it holds no values
+        return
     rows = calibration.spread_over(len(y), _CHECKED_SERIES, y.device)
     own = {key: part.take(rows) for key, part in parts.items()}
     columns = {key: column[rows] if len(column) > 1 else column for key, column in columns.items()}
-    last, rng, drawn = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
-    for _, filtered in passes(own, 0, y[rows], columns, options.backend, keep_laws=True):
+    last, rng, pits = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
+    for some, filtered in passes(own, 0, y[rows], columns, options.backend, keep_laws=True):
         laws = {key: Law(*(field[:, last] for field in one.laws)) for key, one in filtered.items()}
-        drawn.append(unchecked(mixture.join(laws)).draw(calibration.REPLICATES, rng))
-    replicates = torch.cat(drawn, 1).permute(1, 2, 0)
-    judge_intervals(name, parts, y[rows], replicates, options.first_row + rows)
+        pits.append(randomized_pits(mixture.join(laws), y[rows[some], last], rng))
+    judge_intervals(name, parts, y[rows], torch.cat(pits), options.first_row + rows)

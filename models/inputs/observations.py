@@ -74,6 +74,12 @@ def faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tensor
     ]
 
 
+def _are_counts(y: Tensor, dtype: torch.dtype) -> bool:
+    """Whether `faults` would find none. This makes fewer passes over y."""
+    nearest = y.clamp(0, largest_exact_count(dtype) - 1).floor_()
+    return y.is_meta or bool(nearest.sub_(y).abs_().nansum() == 0)
+
+
 def series_shape(shape: tuple[int, ...]) -> tuple[int, int]:
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError(
@@ -88,6 +94,8 @@ def as_series(y: Any, support: Support, device: torch.device, dtype: torch.dtype
     values = as_tensor("y", y, device)
     values = values.reshape(series_shape(values.shape))
     for rows in row_chunks(*values.shape):
+        if support == "count" and _are_counts(values[rows], dtype):
+            continue
         for bad, problem in faults(values[rows], support, dtype):
             refuse_cells(bad, values[rows], problem, rows.start)
     return values

@@ -174,9 +174,11 @@ class MultiScaleBank(Bank):
         used = spread_draws(fields.shape[1], calibration.REPLICATES, y.device)
         fields = fields[:, used, -calibration.STEPS :].permute(3, 4, 0, 2, 1)
         law = mixture.join({name: Law(*one) for name, one in zip(parts, fields, strict=True)})
-        drawn = unchecked(law).draw(1, Rng(0, y.device, backend="torch"))[0]
+        rng = Rng(0, y.device, backend="torch")
+        drawn = unchecked(law).draw(1, rng)[0]
+        pits = calibration.pits_among(y[rows, -calibration.STEPS :], drawn, rng)
         series = self.options.first_row + torch.arange(rows.stop, device=y.device)
-        judge_intervals("MultiScale", parts, y[rows], drawn, series)
+        judge_intervals("MultiScale", parts, y[rows], pits, series)
 
     def saved(self) -> Saved:
         header, tensors = super().saved()

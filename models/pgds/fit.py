@@ -74,7 +74,7 @@ class PGDSFit(UpdatableFit):
             found[:, some] = summarise_draws(self._drawn(cells, _GAP_DRAWS, rng), levels)
         return with_level_axis(torch.stack([data.filled(values) for values in found]), quantiles)
 
-    def _replicates(self, rng: Rng) -> calibration.Replicates:
+    def _checked(self, rng: Rng) -> calibration.Checked:
         device = self._options.device
         series = calibration.spread_over(self.series, calibration.SERIES, device)
         steps = calibration.spread_over(self.steps, calibration.STEPS, device)
@@ -82,9 +82,8 @@ class PGDSFit(UpdatableFit):
         drawn = self._drawn(cells, calibration.REPLICATES, rng).unflatten(0, (len(series), -1))
         poisson = self.model.link == "count" and not self._sampler.bursts
         remedy = "use kernel='negative_binomial'" if poisson else "raise the rank, or run longer"
-        return calibration.Replicates(
-            self._sampler.matrix.dense_at(series, steps), drawn, series, remedy
-        )
+        pits = calibration.pits_among(self._sampler.matrix.dense_at(series, steps), drawn, rng)
+        return calibration.Checked(pits, series, remedy)
 
     def _later(self, y: Any) -> Entries:
         entries = read_tensor_entries(y, self._sampler.link.support, self._options)

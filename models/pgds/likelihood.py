@@ -7,7 +7,6 @@ from torch import Tensor
 from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.pgds import starts
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS, burst_log_odds, observe_bursts
 from gputensor.models.pgds.modes import Listed, Modes, products
@@ -24,8 +23,10 @@ from gputensor.models.pgds.settings import (
     fixed_concentration,
     has_bursts,
     next_means,
+    periods_of,
     rank_for,
 )
+from gputensor.models.pgds.starting import starts
 
 _RECENT_SCALES = 10
 
@@ -58,15 +59,15 @@ class Likelihood:
             )
             relative = (data.values / self.units[owners.feature]).clamp(min=MIN_POSITIVE)
             self.values = relative * (data.values > 0)
-        self.concentration = fixed_concentration(settings)
+        self.concentration, self.periods = fixed_concentration(settings), periods_of(settings)
         self.bursts = Bursts(owners, data.values, first) if has_bursts(settings) else None
         if self.bursts:
             places = self.bursts.places
             self.repeated = modes.listed(Cells(*(index[places] for index in data.cells)))
         if centres is None:
             totals = starts.relative_totals(data, self.values)
-            centres = profiles.common_profiles(settings.seasons, totals, data.observed_steps)
-        self.profiles = profiles.Profiles(settings.seasons, data.shape[1], centres)
+            centres = profiles.common_profiles(self.periods, totals, data.observed_steps)
+        self.profiles = profiles.Profiles(self.periods, data.shape[1], centres)
         self.latest = data.observed_steps.nonzero()[-_RECENT_SCALES:, 0]
         self.missing_sums = SeriesSums(self.missing.owners, first)
 
@@ -80,7 +81,7 @@ class Likelihood:
 
     def effects(self, state: Parameters, first: int = 0, count: int | None = None) -> Tensor:
         """Of the seasons. Default: at the fitted steps."""
-        seasons = self.settings.seasons if state.profiles.shape[1] else ()
+        seasons = self.periods if state.profiles.shape[1] else ()
         return profiles.effects(state.profiles, seasons, first, count or self.matrix.shape[1])
 
     def _scales(self, state: Parameters) -> Tensor:

@@ -1,8 +1,9 @@
 """The Poisson–gamma dynamical system, as users see it."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, Unpack
 
 import torch
@@ -22,8 +23,16 @@ from gputensor.models.pgds.links import LINKS, observe_bursts
 from gputensor.models.pgds.modes import Modes
 from gputensor.models.pgds.moves.profiles import effects
 from gputensor.models.pgds.sampler import PGDSSampler
-from gputensor.models.pgds.settings import PAPER, Settings, parameter_axes, rank_for, shown
+from gputensor.models.pgds.settings import (
+    PAPER,
+    Settings,
+    parameter_axes,
+    periods_of,
+    rank_for,
+    shown,
+)
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
+from gputensor.models.pgds.starting.seasons import find_seasons
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 from gputensor.models.tensors.folding import Folding
@@ -39,6 +48,7 @@ class PGDS(Settings, OwnModel):
     link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
     kernel: the law of a count given its mean. The negative binomial learns each series' dispersion.
     seasons: nested periods, such as (24, 7). Each component has its own profile over their phases.
+        Default: those that the steps' totals clearly show. () is none.
     stationary: whether all steps share the scale δ.
     shocks: whether a shared scale is multiplied by passing shocks, which all series feel.
     reverting: whether the factors are drawn back to their own means, at a learnt pace.
@@ -89,8 +99,16 @@ class PGDS(Settings, OwnModel):
         needs = {"one chain's state: leave out empty series or steps, or lower the rank": size}
         require_memory("this run", needs, options.device)
         data = arrange(entries, missing_steps)
-        sampler = PGDSSampler(self, data, fused=options.fused)
-        return request.sample(PGDSFit, self, sampler)
+        model = self._with_seasons_of(data)
+        return request.sample(PGDSFit, model, PGDSSampler(model, data, fused=options.fused))
+
+    def _with_seasons_of(self, data: Data) -> Self:
+        if self.seasons is not None or not (found := find_seasons(data)):
+            return self
+        logging.getLogger("gputensor").info(
+            "PGDS found seasons=%s in the totals; set seasons=() for none", found
+        )
+        return replace(self, seasons=found)
 
     def simulate(
         self,
@@ -124,7 +142,7 @@ class PGDS(Settings, OwnModel):
         rng = options.rng(options.seed_for(None))
         drawn = sample_prior(self, samples, modes.sizes, steps, fixed, rng)
         courses = (drawn.scale * drawn.shocks)[..., None] * drawn.factors
-        courses = courses * effects(drawn.profiles, self.seasons, 0, steps)
+        courses = courses * effects(drawn.profiles, periods_of(self), 0, steps)
         rates = modes.of_series(drawn.loadings, slice(0, series)) @ courses.mT
         if "dispersion" in fixed:
             y = observe_bursts(

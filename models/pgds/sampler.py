@@ -15,7 +15,6 @@ from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.chains.updating import own_chains
-from gputensor.models.pgds import starts
 from gputensor.models.pgds.components import effective_rank
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.likelihood import Likelihood
@@ -39,6 +38,7 @@ from gputensor.models.pgds.settings import (
     shown,
     with_plain_defaults,
 )
+from gputensor.models.pgds.starting import starts
 
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
@@ -134,7 +134,7 @@ class PGDSSampler(Likelihood):
             link_rate = _link_rate_by_moments(values, self.matrix.cells.feature)
         total = (link_rate * values.sum()).clamp(min=1) / observed
         centres = self.profiles.centres[None, :, None]
-        usual = profiles.effects(centres, settings.seasons, 0, steps)[0, :, 0]
+        usual = profiles.effects(centres, self.periods, 0, steps)[0, :, 0]
         half = (starts.relative_totals(self.matrix, values) / usual).sqrt()
         loadings = [draws.dirichlet_columns_(ones(size, rank), rng) for size in self.modes.sizes]
         fields = {

@@ -20,6 +20,7 @@ MEAN_CONCENTRATION = 1e4
 
 PAPER: dict[str, Any] = {
     "kernel": "poisson",
+    "seasons": (),
     "shocks": False,
     "reverting": False,
     "concentration": 1.0,
@@ -33,7 +34,7 @@ class Settings:
     rank: int | None = None
     link: Literal["count", "binary", "real"] = "count"
     kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
-    seasons: Sequence[int] = ()
+    seasons: Sequence[int] | None = None
     stationary: bool = True
     shocks: bool = True
     reverting: bool = True
@@ -55,7 +56,7 @@ class Settings:
         set_fields(
             self,
             rank=None if self.rank is None else whole_number("rank", self.rank),
-            seasons=check_seasons(() if self.seasons is None else self.seasons),
+            seasons=None if self.seasons is None else check_seasons(self.seasons),
             stationary=flag("stationary", self.stationary),
             shocks=flag("shocks", self.shocks),
             reverting=flag("reverting", self.reverting),
@@ -129,6 +130,11 @@ def carried_means(state: Parameters) -> Tensor:
     return torch.cat([resting_means(state)[:, None], later], 1)
 
 
+def periods_of(settings: Settings) -> Sequence[int]:
+    """A fit that finds seasons puts them in its settings, so None is none from then on."""
+    return settings.seasons or ()
+
+
 def has_bursts(settings: Settings) -> bool:
     return settings.link == "count" and settings.kernel == "negative_binomial"
 
@@ -152,7 +158,7 @@ def parameter_axes(
 ) -> dict[str, dict[str, int]]:
     """The axes of each parameter that the model has, as users see it."""
     rank, by = rank_for(settings, math.prod(modes), steps), "index" if modes[1:] else "series"
-    profiles = {"profiles": {"phase": sum(settings.seasons), "component": rank}}
+    profiles = {"profiles": {"phase": sum(periods_of(settings)), "component": rank}}
     shocks = {"shocks": {"time": steps}, "shock_sd": {}, "shock_memory": {}}
     return {
         "loadings": {by: sum(modes), "component": rank},

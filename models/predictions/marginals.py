@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
@@ -156,6 +157,12 @@ class Marginals(Distribution, ABC):
         if shape[-len(own) :] != own:
             raise InputError(f"the shape {list(shape)} must end with the laws' own, {list(own)}")
         return self if shape == own else _Copies(self, shape[: -len(own)])
+
+
+def randomized_pits(law: Any, y: Tensor, rng: Rng) -> Tensor:
+    """A uniform draw between P(Y < y) and P(Y ≤ y). law: anything with a `cdf`."""
+    below, upto = law.cdf(y.nextafter(y.new_tensor(-torch.inf))), law.cdf(y)
+    return below + (upto - below) * draws.uniform(y, rng)
 
 
 def unchecked(laws: Marginals) -> Formulas:

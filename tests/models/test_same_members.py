@@ -123,3 +123,16 @@ def test_a_table_is_imputed_with_intervals_by_a_dynamic_model():
     np.testing.assert_allclose(found["y"], [200, 50], rtol=0.15)
     assert (found["q0.05"] < found["y"]).all()
     assert (found["y"] < found["q0.95"]).all()
+
+
+def test_an_autoregression_that_does_not_follow_the_level_says_so(caplog):
+    random = np.random.default_rng(0)
+    waves = 300 * np.exp(np.sin(np.arange(300) / 8 + random.uniform(0, 6, (4, 1))))
+    y = random.poisson(waves * np.where(random.random(waves.shape) < 0.02, 0.4, 1))
+    gt.PAR(order=1).fit(y, **RUN)
+    assert "does not follow" not in caplog.text
+    # Thinning cannot keep more than the sharpest fall has left, so it pulls to the mean.
+    fit = gt.INAR().fit(y, **RUN)
+    assert fit.means["thinning"].max() < 0.6
+    assert "the lowest quarter of its forecasts is too high" in caplog.text
+    assert "use gt.PAR or gt.Auto" in caplog.text

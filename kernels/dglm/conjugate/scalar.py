@@ -3,50 +3,72 @@
 from gputensor.kernels.dglm.conjugate.definition import MAX_LOGIT, MAX_LOGIT_VARIANCE
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.random.special.scalar import (
-    LAST_STEP,
-    MAX_ITERATIONS,
     digamma,
-    gap_and_trigamma,
     guess_inverse_digamma,
     guess_inverse_trigamma,
-    inverse_trigamma,
-    rescale,
+    inverse_trigamma_and_gap,
+    polynomial,
     shifted_polygamma,
 )
-from gputensor.kernels.runtime.jit import scalar
+from gputensor.kernels.runtime.jit import inlined, scalar
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
+
+# Newton's method converges quadratically, so a relative step this small leaves about 1e-11.
+_LAST_STEP, _MAX_ITERATIONS = 3e-6, 40
+# With y = ψ′(x), exp(−ψ(x)) / y is this polynomial in y, to within 10⁻³ up to the bound.
+_EXCESS = 1.23409e-06, -5.07322e-05, 0.000831394, -0.00690292, 0.036204, 0.00609957, 0.999314
+_EXCESS_UP_TO = 12.0
+# A step down that is longer than this divides, so that the shape stays positive.
+_LONG_STEP = 0.05
 
 
 @scalar
 def match_gamma(mean: Value, variance: Value) -> tuple[Value, Value]:
-    shape = inverse_trigamma(variance)
-    return shape, mean - gap_and_trigamma(shape)[0]
+    shape, gap = inverse_trigamma_and_gap(variance)
+    return shape, mean - gap
+
+
+@inlined
+def _guess_shapes(distance: Value, variance: Value) -> tuple[Value, Value]:
+    """The two shapes' shares of the variance are in the ratio of the odds, but for the excess."""
+    odds = exp(-distance)
+    share = variance / (1 + odds)
+    usual = share <= _EXCESS_UP_TO
+    own = where(usual, polynomial(_EXCESS, share * odds), 1.0)
+    other = odds * where(usual, polynomial(_EXCESS, share), 1.0)
+    unit = variance / (own + other)
+    small, large = guess_inverse_trigamma(unit * own), guess_inverse_trigamma(unit * other)
+    if some(~usual):
+        large = where(usual, large, guess_inverse_digamma(digamma(small) + distance))
+    return small, large
+
+
+@inlined
+def _rescale(x: Value, step: Value) -> Value:
+    moved = x * (1 + step)
+    if some(step < -_LONG_STEP):
+        moved = where(step < -_LONG_STEP, x / (1 - step), moved)
+    return moved
 
 
 @scalar
 def match_beta(mean: Value, variance: Value) -> tuple[Value, Value]:
     distance = min(abs(mean), MAX_LOGIT)
     variance = min(variance, MAX_LOGIT_VARIANCE)
-    odds = exp(-distance)
-    share = variance / (1 + odds)
-    small, large = guess_inverse_trigamma(share), guess_inverse_trigamma(share * odds)
-    if some(share >= 1):
-        large = where(share < 1, large, guess_inverse_digamma(digamma(small) + distance))
+    small, large = _guess_shapes(distance, variance)
     unsettled = small > 0
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         low, low_rest, low_first, low_second = shifted_polygamma(small)
         high, high_rest, high_first, high_second = shifted_polygamma(large)
         mean_error = log(high / low) + high_rest - low_rest - distance
         variance_error = low_first + high_first - variance
-        determinant = low_first * high_second + high_first * low_second
-        small_step = (high_second * mean_error - high_first * variance_error) / (
-            determinant * small
-        )
-        large_step = -(low_second * mean_error + low_first * variance_error) / (determinant * large)
-        small = where(unsettled, rescale(small, small_step), small)
-        large = where(unsettled, rescale(large, large_step), large)
-        unsettled &= max(abs(small_step), abs(large_step)) >= LAST_STEP
+        unit = 1 / ((low_first * high_second + high_first * low_second) * small * large)
+        small_step = (high_second * mean_error - high_first * variance_error) * (unit * large)
+        large_step = -(low_second * mean_error + low_first * variance_error) * (unit * small)
+        small = where(unsettled, _rescale(small, small_step), small)
+        large = where(unsettled, _rescale(large, large_step), large)
+        unsettled &= max(abs(small_step), abs(large_step)) >= _LAST_STEP
         if not some(unsettled):
             break
     return where(mean > 0, large, small), where(mean > 0, small, large)

@@ -14,9 +14,16 @@ from gputensor.kernels.runtime.jit import inlined, scalar
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
 
-# Newton's method converges quadratically, so a relative step this small leaves about 1e-14.
-LAST_STEP = 1e-7
-MAX_ITERATIONS = 40
+# With y = ψ′(x) and t = 1/√(1 + y), x y t is this polynomial in 2t − 1, to within 10⁻⁸. It is a
+# least-squares fit at Chebyshev points, with the highest power first.
+_INVERSE_HIGH = (
+    -2.032501213e-05, 0.0002163060249, 7.589029366e-05, -0.0002852823528, -0.0006976155405,
+    -5.207671261e-05, -0.0007204795378,
+)  # fmt: skip
+_INVERSE_LOW = (
+    0.001770613827, 0.00103324541, 0.009891581808, 0.002628388302, -0.02475830562,
+    -0.002299099736, 1.013217161,
+)  # fmt: skip
 _LIFT = 2.0**100
 
 
@@ -33,23 +40,25 @@ def shifted_polygamma(x: Value) -> tuple[Value, Value, Value, Value]:
     """(z, ψ(x) − ln z, ψ′(x), ψ″(x)) for some z ≥ x. The caller takes the log, if it needs one."""
     rest = first = second = 0.0
     small = x < SERIES_START
-    if some(small):
+    if not some(small):
+        inverse = 1 / x
+    else:
         # Of the ten terms 1/(x + i), the outermost two left always have the same sum of divisors.
-        # One division gives the inverses of all five products.
+        # One division gives the inverses of all five products, and that of z.
         low = where(small, x, 1.0)
         a, span = low * (low + 9), 2 * low + 9
         b, c, d, e = a + 8, a + 14, a + 18, a + 20
         ab, cd = a * b, c * d
         abcd = ab * cd
-        whole = where(small, 1 / (abcd * e), 0.0)
+        x, product = where(small, x + 10, x), where(small, abcd * e, 1.0)
+        over_all = 1 / (product * x)
+        inverse, whole = over_all * product, where(small, over_all * x, 0.0)
         over_ab, over_cd = whole * e * cd, whole * e * ab
-        for inverse in (over_ab * b, over_ab * a, over_cd * d, over_cd * c, whole * abcd):
-            pair = span * inverse
+        for over in (over_ab * b, over_ab * a, over_cd * d, over_cd * c, whole * abcd):
+            pair = span * over
             rest += pair
-            first += fma(pair, pair, -2 * inverse)
-            second = fma(pair, fma(pair, pair, -3 * inverse), second)
-        x = where(small, x + 10, x)
-    inverse = 1 / x
+            first += fma(pair, pair, -2 * over)
+            second = fma(pair, fma(pair, pair, -3 * over), second)
     square = inverse * inverse
     rest += 0.5 * inverse + square * polynomial(DIGAMMA_SERIES, square)
     first += inverse + square * (0.5 + inverse * polynomial(TRIGAMMA_SERIES, square))
@@ -83,31 +92,35 @@ def softplus(x: Value) -> Value:
 
 
 @inlined
-def rescale(x: Value, step: Value) -> Value:
-    return where(step > 0, x * (1 + step), x / (1 - step))
-
-
-@inlined
 def guess_inverse_digamma(y: Value) -> Value:
     return 1 / softplus(-y)
 
 
 @inlined
 def guess_inverse_trigamma(y: Value) -> Value:
-    return math.sqrt(1 + y) / y
+    """Right to eight digits."""
+    root = math.sqrt(1 + y)
+    over_both = 1 / (root * y)
+    s = fma(2 * y, over_both, -1.0)
+    cube = s * s * s
+    ratio = fma(polynomial(_INVERSE_HIGH, s), cube * cube * s, polynomial(_INVERSE_LOW, s))
+    return ratio * (1 + y) * over_both
+
+
+@inlined
+def inverse_trigamma_and_gap(y: Value) -> tuple[Value, Value]:
+    """The x with ψ′(x) = y, and ψ(x) − ln x. From the guess, one Newton step is enough."""
+    x = guess_inverse_trigamma(y)
+    shifted, gap, first, second = shifted_polygamma(x)
+    if some(shifted > x):
+        gap += where(shifted > x, log(shifted / x), 0.0)
+    growth = (y - first) / (second * x)
+    return fma(x, growth, x), fma(fma(first, x, -1.0), growth, gap)
 
 
 @scalar
 def inverse_trigamma(y: Value) -> Value:
-    x, unsettled = guess_inverse_trigamma(y), y > 0
-    for _ in range(MAX_ITERATIONS):
-        _shifted, _rest, first, second = shifted_polygamma(x)
-        step = where(unsettled, first * (y - first) / (y * second), 0.0)
-        x += step
-        unsettled &= abs(step) >= LAST_STEP * x
-        if not some(unsettled):
-            break
-    return x
+    return inverse_trigamma_and_gap(y)[0]
 
 
 @inlined

@@ -1,0 +1,1 @@
+"""What a fit finds in the data before its first sweep."""
