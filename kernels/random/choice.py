@@ -1,13 +1,12 @@
 """Draw one of a few things."""
 
-import math
-
 from numba import int64, uint64
 from numpy import ndarray
 
-from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.random.philox import Stream, uniform, uniform_pair
 from gputensor.kernels.random.special.elementary import exp
-from gputensor.kernels.runtime.jit import inlined, reordered
+from gputensor.kernels.runtime.gpu.crew import meet, own
+from gputensor.kernels.runtime.jit import inlined, reordered, routine
 from gputensor.kernels.runtime.lanes.arithmetic import from_bits, to_bits
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
@@ -57,34 +56,12 @@ def categorical(weights: ndarray, count: int, target: float) -> int:
     return chosen
 
 
-@inlined
-def _weigh(logs: ndarray, peak: float) -> float:
-    """Replace the logs by weights, and return their sum."""
+@routine
+def fill_uniforms(uniforms: ndarray, count: int, stream: Stream) -> None:
+    """For a crew, so many at once. There must be room for one more."""
     widest_vectors()
-    total = 0.0
-    for index in range(uint64(len(logs))):
-        logs[index] = exp(logs[index] - peak)
-    for index in range(uint64(len(logs))):
-        total += logs[index]
-    return total
-
-
-@inlined
-def from_logs(logs: ndarray, likely: int, stream: Stream) -> tuple[int, Stream]:
-    """An index, in proportion to exp of `logs`, which it overwrites.
-
-    Those after the first `likely` are looked at only if the draw falls under a bound on their sum.
-    """
-    others = len(logs) - likely
-    later = largest(logs[likely:], others) if others else -math.inf
-    peak = max(largest(logs, likely), later)
-    total = _weigh(logs[:likely], peak)
-    u, stream = uniform(stream)
-    target = u * (total + others * exp(later - peak))
-    if target <= total:
-        return categorical(logs, likely, target), stream
-    total += _weigh(logs[likely:], peak)
-    if target > total:
-        u, stream = uniform(stream)
-        target = u * total
-    return categorical(logs, len(logs), target), stream
+    half = (int64(count) + 1) >> 1
+    upper = uniforms[half:]
+    for block in own(half):
+        uniforms[block], upper[block] = uniform_pair(stream, int64(block))
+    meet()

@@ -76,6 +76,12 @@ def uniform_pair(stream: Stream, block: int) -> tuple[float, float]:
 
 
 @inlined
+def beginning_with(first: float, stream: Stream) -> Stream:
+    """A fresh stream, with a draw that was made elsewhere put before its own."""
+    return Stream(stream.seed, stream.row, stream.launch, stream.element, 0, first)
+
+
+@inlined
 def uniform(stream: Stream) -> tuple[float, Stream]:
     """A draw strictly between 0 and 1."""
     seed, row, launch, element, block, spare = stream

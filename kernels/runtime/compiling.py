@@ -19,6 +19,8 @@ from typing import Any
 
 from numba.core import event
 
+from gputensor.kernels.runtime.ahead import start_helpers
+
 _PACKAGE = "gputensor.kernels"
 # A pattern, since parsing the sources would slow every start. Lint forbids relative imports.
 _IMPORT = re.compile(
@@ -96,13 +98,19 @@ def cached(
     return compiled
 
 
-def around(work: Any, template: Callable[..., None]) -> Callable[..., None]:
-    """A copy of `template` whose global `_work` is `work`. Numba could not cache a closure."""
+def around(
+    work: Any, template: Callable[..., None], variant: str = "", **others: Any
+) -> Callable[..., None]:
+    """A copy of `template` whose global `_work` is `work`. Numba could not cache a closure.
+
+    others: further globals. variant: a name that differs whenever they do.
+    """
     module = work.py_func.__module__
     # All launches are cached in the template's folder, so each name says where its work is.
     place = module.removeprefix(f"{_PACKAGE}.").replace(".", "_")
-    name = f"launch_{place}_{work.py_func.__name__.strip('_')}"
-    launch = types.FunctionType(template.__code__, template.__globals__ | {"_work": work}, name)
+    name = f"launch_{place}_{work.py_func.__name__.strip('_')}{variant}"
+    names = template.__globals__ | {"_work": work, **others}
+    launch = types.FunctionType(template.__code__, names, name)
     vars(launch)["work_module"] = module
     return launch
 
@@ -112,6 +120,7 @@ class _Notice(event.Listener):
 
     def on_start(self, _: object) -> None:
         self.compilations += 1
+        start_helpers()
         if not self.given:
             self.given = True
             logging.getLogger("gputensor").info("compiling the kernels; later runs reuse them")
@@ -124,10 +133,13 @@ _NOTICE = _Notice()
 
 
 @contextmanager
-def noticing(work: Any) -> Iterator[None]:
-    """Say so, once, if anything is compiled inside. Each finished launch is a debug message."""
+def noticing(work: Any, events: Any = event, kind: str = "numba:compile") -> Iterator[None]:
+    """Say so, once, if anything is compiled inside. Each finished launch is a debug message.
+
+    events, kind: the compiler's module of events, and its name for a compilation.
+    """
     began, before = time.monotonic(), _NOTICE.compilations
-    with event.install_listener("numba:compile", _NOTICE):
+    with events.install_listener(kind, _NOTICE):
         yield
     if _NOTICE.compilations > before:
         folder = work.py_func.__module__.removeprefix(f"{_PACKAGE}.").rpartition(".")[0]

@@ -9,10 +9,8 @@ from typing import Any, cast
 import numba
 import numpy as np
 import torch
-from numba.core import event
 from torch import Tensor
 
-from gputensor.kernels.runtime.ahead import start_helpers
 from gputensor.kernels.runtime.compiling import around, cached, noticing
 from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
 from gputensor.kernels.runtime.jit import Function
@@ -20,20 +18,12 @@ from gputensor.kernels.runtime.lanes.kinds import WIDTH
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import map_tensors
 
-LANES = WIDTH
+LANES, PREFERS_FLOAT32 = WIDTH, False
 _CACHE_LINES = 128  # bytes: a processor fetches them in pairs
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Numba's own pool, which it uses without OpenMP or TBB, aborts if two threads enter it.
 _POOL = threading.Lock()
 _work: Any = None  # see `around`
-
-
-class _Helping(event.Listener):
-    def on_start(self, _: object) -> None:
-        start_helpers()
-
-    def on_end(self, _: object) -> None:
-        """Numba requires the method."""
 
 
 def allocating(function: Function) -> Function:
@@ -56,8 +46,12 @@ def _entry_of(work: Any) -> Any:
     return cached(numba.njit, around(work, _entry), nogil=True, _nrt=False, **_OPTIONS)
 
 
-def workers(jobs: int, bytes_each: int = 0) -> int:
+def workers(jobs: int, bytes_each: int = 0, device: torch.device | None = None) -> int:
     return max(min(jobs, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS), 1)
+
+
+def crew(jobs: int, items: int) -> int:
+    return 1
 
 
 def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
@@ -68,7 +62,9 @@ def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]
     ]
 
 
-def lane_scratch(workers: int, shape: Sequence[int], device: torch.device) -> Any:
+def lane_scratch(
+    workers: int, shape: Sequence[int], device: torch.device, dtype: torch.dtype = torch.float64
+) -> Any:
     size = workers * math.prod(shape) * LANES
     numbers = np.empty(size + LANES)
     # A vector must start at a multiple of its own size.
@@ -81,12 +77,17 @@ def by_row(value: Any, *, written: bool = False) -> Any:
 
 
 def run(
-    work: Callable[..., None], jobs: int, *arguments: Any, threads: int = 0, uneven: bool = False
+    work: Callable[..., None],
+    jobs: int,
+    *arguments: Any,
+    threads: int = 0,
+    uneven: bool = False,
+    crew: int = 1,
 ) -> None:
     entry, threads = _entry_of(work), threads or workers(jobs)
     arrays = map_tensors(Tensor.numpy, arguments)
     if not entry.overloads:
-        with noticing(work), event.install_listener("numba:compile", _Helping()):
+        with noticing(work):
             entry(arrays, 0, 1)
     if threads == 1:
         entry(arrays, jobs, 1)

@@ -3,151 +3,153 @@
 It is the only module that imports `numba.cuda`.
 """
 
+import hashlib
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numba
-import numpy as np
 import torch
-from numba import cuda, types
+from cuda.core import LaunchConfig, Stream, launch
+from numba import cuda
+from numba.cuda.core import event
 from torch import Tensor
 
 from gputensor.kernels.runtime.compiling import around, cached, noticing
+from gputensor.kernels.runtime.gpu.packing import Columns, numba_type, pack, unpacker
 from gputensor.kernels.runtime.jit import Function, Share
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
-LANES = 1
+LANES, PREFERS_FLOAT32 = 1, True
 # At 255 registers a thread, a block of twice this size is the most that a GPU takes.
 BLOCK, WARP = 128, 32
 # More threads than this gain nothing, and each takes several jobs instead.
 MAX_THREADS = 2**20
-_SCRATCH_BYTES = 2**30
-# Uneven jobs share a warp only once there are more of them than a large GPU has warps at a time.
+_SCRATCH_SHARE = 6  # of the device's memory, as its inverse
+# A large GPU has about so many warps at a time. Uneven jobs share one only once they are more.
 _WARPS = 2048
 _work: Any = None  # see `around`
+_unpack: Any = None
+# numba-cuda has its own copy of the events, which must accept the listener of the notice.
+event.Listener.register(numba.core.event.Listener)
 
 
-@dataclass(frozen=True)
-class _Columns:
-    """A tensor in column-major order, so that neighbouring rows are read in one transaction."""
+class Kernel(NamedTuple):
+    compiled: Any  # Numba's
+    loaded: Any  # on one device
 
-    given: Tensor
-    written: bool
-    laid_out: Tensor
+
+_kernels: dict[tuple[Any, ...], Kernel] = {}
 
 
 def device_function(function: Function) -> Function:
-    """Compile a function that uses atomics, barriers or its thread's index."""
+    """Compile a function that only a GPU runs."""
     return cast(Function, cuda.jit(device=True)(function))
 
 
-def _whole(arguments: tuple[Any, ...]) -> None:
-    _work(*arguments)
-
-
-def _by_shares(arguments: tuple[Any, ...]) -> None:
-    worker, (jobs, threads, rest) = cuda.grid(1), arguments
+def _by_shares(words: tuple[Any, ...]) -> None:
+    """A block's first axis is the crew, and its second the workers."""
+    worker = cuda.blockIdx.x * cuda.blockDim.y + cuda.threadIdx.y
+    jobs, threads, arguments = _unpack(words)
     if worker < threads:
-        _work(Share(worker, worker, jobs, threads), *rest)
+        _work(Share(worker, worker, jobs, threads), *arguments)
 
 
-def workers(jobs: int, bytes_each: int = 0) -> int:
-    return max(min(jobs, MAX_THREADS, _SCRATCH_BYTES // max(bytes_each, 1)), 1)
+@cache
+def _scratch_bytes(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).total_memory // _SCRATCH_SHARE
+
+
+def workers(jobs: int, bytes_each: int = 0, device: torch.device | None = None) -> int:
+    room = _scratch_bytes(device) // bytes_each if bytes_each else MAX_THREADS
+    return max(min(jobs, MAX_THREADS, room), 1)
+
+
+def crew(jobs: int, items: int) -> int:
+    if jobs > 8 * _WARPS:
+        return 1
+    return min(-(-max(items, 1) // WARP) * WARP, BLOCK if jobs <= _WARPS // 2 else WARP)
 
 
 def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
-    count = workers(jobs, sum(np.dtype(one).itemsize * math.prod(shape) for one, *shape in needs))
-    return [
-        torch.empty(count, 1, *shape, dtype=getattr(torch, dtype), device=device)
-        for dtype, *shape in needs
-    ]
+    kinds = [(getattr(torch, need[0]), need[1:]) for need in needs]
+    count = workers(jobs, sum(kind.itemsize * math.prod(shape) for kind, shape in kinds), device)
+    return [torch.empty((count, 1, *shape), dtype=kind, device=device) for kind, shape in kinds]
 
 
-def lane_scratch(workers: int, shape: Sequence[int], device: torch.device) -> Any:
-    backwards = list(reversed(range(1 + len(shape))))
-    numbers = torch.empty(*reversed(shape), workers, dtype=torch.float64, device=device)
-    return by_row(numbers.permute(backwards))
+def lane_scratch(
+    workers: int, shape: Sequence[int], device: torch.device, dtype: torch.dtype = torch.float64
+) -> Any:
+    numbers = torch.empty((workers, *shape), dtype=dtype, device=device)
+    return Columns(numbers, False, numbers)  # it holds nothing yet, so any order will do
+
+
+def spaced_sums(sums: Tensor, cells: int) -> Tensor:
+    """[member, thread]: zeros, for threads that each add up evenly spaced cells of one member."""
+    return sums.new_zeros(len(sums), -(-workers(len(sums) * cells) // len(sums)))
 
 
 def by_row(value: Any, *, written: bool = False) -> Any:
-    def lay_out(tensor: Tensor) -> _Columns:
-        backwards = list(reversed(range(tensor.ndim)))
-        return _Columns(tensor, written, tensor.permute(backwards).contiguous().permute(backwards))
+    def lay_out(tensor: Tensor) -> Columns:
+        if not tensor.numel() or tensor.numel() in tensor.shape:  # both orders are the same
+            return Columns(tensor, False, tensor)
+        backwards = tuple(range(tensor.ndim))[::-1]
+        return Columns(tensor, written, tensor.permute(backwards).contiguous().permute(backwards))
 
     return map_tensors(lay_out, value)
 
 
 def run(
-    work: Callable[..., None], jobs: int, *arguments: Any, threads: int = 0, uneven: bool = False
+    work: Callable[..., None],
+    jobs: int,
+    *arguments: Any,
+    threads: int = 0,
+    uneven: bool = False,
+    crew: int = 1,
 ) -> None:
-    threads = threads or workers(jobs)
-    block = min(-(-threads // _WARPS), WARP) if uneven else BLOCK
-    _launch(work, _by_shares, -(-threads // block), block, (jobs, threads, arguments))
-
-
-def run_by_chain(work: Callable[..., None], chains: int, rank: int, *arguments: Any) -> None:
-    """Call `work(*arguments)` in a block for each chain, whose threads share the components."""
-    _launch(work, _whole, chains, min(-(-rank // WARP) * WARP, BLOCK), arguments)
-
-
-def _numpy_dtype(tensor: Tensor) -> np.dtype:
-    return np.dtype(str(tensor.dtype).removeprefix("torch."))
-
-
-def numba_type(value: Any) -> Any:
-    """Numba would take the layout from the strides, and compile anew for each size of one."""
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types([numba_type(item) for item in value], type(value))
-    if isinstance(value, Tensor | _Columns):
-        tensor, layout = (value, "C") if isinstance(value, Tensor) else (value.laid_out, "F")
-        return types.Array(numba.from_dtype(_numpy_dtype(tensor)), tensor.ndim, layout)
-    return numba.typeof(value)
-
-
-def _unmarked(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple.__new__(type(value), map(_unmarked, value))
-    return value.laid_out if isinstance(value, _Columns) else value
-
-
-def _launch(work: Any, template: Any, blocks: int, block: int, arguments: tuple[Any, ...]) -> None:
-    start(work, template, numba_type(arguments), (blocks, block), _unmarked(arguments))
-    for leaf in leaves(arguments):
-        if isinstance(leaf, _Columns) and leaf.written:
+    threads, together = threads or workers(jobs), BLOCK
+    if crew > 1:
+        together = 1
+    elif uneven:
+        together = min(-(-threads // _WARPS), WARP)
+    every = leaves(arguments)
+    start(work, (jobs, threads, arguments), every, -(-threads // together), (crew, together))
+    for leaf in every:
+        if type(leaf) is Columns and leaf.written:
             leaf.given.copy_(leaf.laid_out)
 
 
+def _compile(work: Any, arguments: tuple[Any, ...], words: list[Any]) -> Kernel:
+    """For the current device."""
+    kind = numba_type(arguments)
+    variant = hashlib.sha256(str(kind).encode()).hexdigest()[:8]
+    function = around(work, _by_shares, variant, _unpack=unpacker(kind))
+    with noticing(work, event, "numba-cuda:run_pass"):
+        # No other code is linked in, so optimising at the link would only take time.
+        dispatcher = cached(cuda.jit, function, (numba.typeof(tuple(words)),), lto=False)
+    (compiled,) = dispatcher.overloads.values()
+    return Kernel(compiled, compiled.library.get_cufunc().kernel)
+
+
 @cache
-def _kernel(work: Any, template: Any, argument: Any, device: torch.device) -> Any:
-    """Compiled for the current device."""
-    with noticing(work):
-        return cached(cuda.jit, around(work, template), (argument,))
-
-
-def _on_device(tensor: Tensor) -> Any:
-    """The same memory. Older releases of torch describe no unsigned tensor themselves."""
-    description = {
-        "shape": tuple(tensor.shape),
-        "strides": tuple(stride * tensor.itemsize for stride in tensor.stride()),
-        "typestr": _numpy_dtype(tensor).str,
-        "data": (tensor.data_ptr(), False),
-        "version": 3,
-    }
-    return cuda.from_cuda_array_interface(description, owner=tensor, sync=False)
+def _stream(handle: int, device: torch.device) -> Any:
+    return Stream.from_handle(handle)
 
 
 def start(
-    work: Any, template: Any, argument: Any, grid: tuple[int, int], arguments: tuple[Any, ...]
-) -> None:
-    """Queue the kernel. Torch reuses freed memory in stream order, so nothing need wait for it."""
-    device = next(leaf.device for leaf in leaves(arguments) if isinstance(leaf, Tensor))
-    with torch.cuda.device(device), cuda.gpus[device.index], warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Grid size")  # few chains are the caller's choice
-        stream = cuda.external_stream(torch.cuda.current_stream(device).cuda_stream)
-        kernel = _kernel(work, template, argument, device)
-        kernel[(*grid, stream)](map_tensors(_on_device, arguments))
+    work: Any, arguments: tuple[Any, ...], every: list[Any], blocks: int, block: tuple[int, int]
+) -> Kernel:
+    """Queue the kernel. Torch reuses freed memory in stream order, so nothing need wait for it.
+
+    arguments: the numbers of jobs and of workers, and the work's own, whose leaves are `every`.
+    """
+    device = next(leaf.device for leaf in every if isinstance(leaf, Tensor))
+    words, key = pack([*arguments[:2], *every])
+    with torch.cuda.device(device), cuda.gpus[device.index or 0]:
+        if (kernel := _kernels.get((work, key, device))) is None:
+            kernel = _kernels[work, key, device] = _compile(work, arguments, words)
+        stream = _stream(torch.cuda.current_stream(device).cuda_stream, device)
+        launch(stream, LaunchConfig(grid=blocks, block=block), kernel.loaded, *words)
+    return kernel

@@ -9,17 +9,14 @@ from typing import NamedTuple, TypeVar, cast
 
 import numba
 
-from gputensor.kernels.runtime.compiling import cached
-
 Function = TypeVar("Function", bound=Callable[..., object])
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# The wrappers through which Python calls would be two fifths of the time to compile. Only the
-# CUDA simulator needs them. Without one, a call from Python crashes.
-_SIMULATED = bool(numba.config.ENABLE_CUDASIM)
-_INNER = {"_nrt": False, "no_cpython_wrapper": not _SIMULATED, **_COMMON}
+# The wrappers through which Python calls would be two fifths of the time to compile. Without
+# one, a call from Python crashes.
+_INNER = {"_nrt": False, "no_cpython_wrapper": True, **_COMMON}
 _INLINED = {"forceinline": True, **_INNER}
 # Left unset, forceinline would be inherited from an `inlined` caller.
-_ROUTINE = {"forceinline": False, "_nrt": False, "no_cpython_wrapper": True, **_COMMON}
+_ROUTINE = {"forceinline": False, **_INNER}
 
 
 class Share(NamedTuple):
@@ -33,8 +30,6 @@ class Share(NamedTuple):
 
 def jobs(function: Function) -> Function:
     """Compile a function whose first argument is a `Share`, for a launcher to run."""
-    if _SIMULATED:  # it has no launch to be cached in
-        return cast(Function, cached(numba.njit, function, **_INNER))
     return cast(Function, numba.njit(**_INNER)(function))
 
 

@@ -1,7 +1,8 @@
 """Launches that are the same on every device: independent jobs, which a launcher deals out."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
@@ -13,18 +14,31 @@ class Launcher(Protocol):
     """The module `cpu_launcher` or `cuda_launcher`."""
 
     LANES: int  # the items that one job can hold
+    PREFERS_FLOAT32: bool  # whether float64 may be many times as slow
 
-    def workers(self, jobs: int, bytes_each: int = 0) -> int:
+    def workers(self, jobs: int, bytes_each: int = 0, device: torch.device | None = None) -> int:
         """The number of threads for so many jobs, if each thread needs so much memory."""
+
+    def crew(self, jobs: int, items: int) -> int:
+        """The threads that should share a job of so many items. See `gpu/crew.py`."""
 
     def scratch(self, jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
         """For each need an array of which [worker, 0] is that worker's."""
 
-    def lane_scratch(self, workers: int, shape: Sequence[int], device: torch.device) -> Any:
-        """[worker, *shape] float64 numbers for each lane. `as_row` takes a row of the last axis."""
+    def lane_scratch(
+        self,
+        workers: int,
+        shape: Sequence[int],
+        device: torch.device,
+        dtype: torch.dtype = torch.float64,
+    ) -> Any:
+        """[worker, *shape] numbers for each lane. `as_row` takes a row of the last axis."""
 
     def by_row(self, value: Any, *, written: bool = False) -> Any:
-        """Mark an argument in whose tensors neighbouring threads use neighbouring rows."""
+        """Mark an argument in whose tensors neighbouring threads use neighbouring rows.
+
+        On a GPU it costs a copy, so it is for what a job reads or writes at every step.
+        """
 
     def run(
         self,
@@ -33,8 +47,29 @@ class Launcher(Protocol):
         *arguments: Any,
         threads: int = 0,
         uneven: bool = False,
+        crew: int = 1,
     ) -> None:
         """Call `work(share, *arguments)` for shares that cover the jobs.
 
         threads: default: `workers(jobs)`. uneven: whether the jobs take very different branches.
+        crew: the threads of each worker.
         """
+
+
+class LaneJobs(NamedTuple):
+    jobs: int
+    threads: int
+    scratch: Any
+
+
+def lane_jobs(
+    launcher: Launcher,
+    items: int,
+    shape: Sequence[int],
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+) -> LaneJobs:
+    """The jobs that hold so many items in their lanes, each with scratch space of this shape."""
+    count = -(-items // launcher.LANES)
+    threads = launcher.workers(count, dtype.itemsize * math.prod(shape), device)
+    return LaneJobs(count, threads, launcher.lane_scratch(threads, shape, device, dtype))

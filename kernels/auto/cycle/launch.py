@@ -10,7 +10,7 @@ from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
 @jobs
@@ -67,11 +67,9 @@ def auto_cycle(
     priors: Tensor,
     effects: Tensor,
 ) -> None:
-    count = -(-len(effects) // launcher.LANES)
     shape = at.BAND_MEANS + len(bands), max(effects.shape[1], (form.turns + 1) * form.phases)
-    threads = launcher.workers(count, 8 * shape[0] * shape[1])
+    count, threads, scratch = lane_jobs(launcher, len(effects), shape, effects.device)
     launcher.run(
-        _find_effects, count, form, bands, blurs, timing, launcher.by_row(observed), sharing,
-        priors, launcher.by_row(effects, written=True),
-        launcher.lane_scratch(threads, shape, effects.device), threads=threads,
+        _find_effects, count, form, bands, blurs, timing, observed, sharing, priors, effects,
+        scratch, threads=threads,
     )  # fmt: skip

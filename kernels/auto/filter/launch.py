@@ -7,7 +7,7 @@ from gputensor.kernels.auto.filter.scalar import ROW_LENGTH, filter_variant
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, lane
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
 @jobs
@@ -42,9 +42,8 @@ def auto_filter(
     after: Tensor,
     shown: Tensor,
 ) -> None:
-    count = state.shape[0] * state.shape[1] * LANES // launcher.LANES
-    threads = launcher.workers(count, 8 * ROW_LENGTH)
-    scratch = launcher.lane_scratch(threads, [ROW_LENGTH], state.device)
+    filters = state.shape[0] * state.shape[1] * LANES
+    count, threads, scratch = lane_jobs(launcher, filters, [ROW_LENGTH], state.device)
     (common,) = launcher.scratch(threads, [("float64", LANES)], state.device)
     launcher.run(
         _filter_banks, count, rules, dynamics, steps, state, after, shown, scratch, common,

@@ -7,7 +7,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from gputensor.kernels.blrhs.ratios.scalar import ratio_of
-from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, workers
+from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, spaced_sums
 from gputensor.kernels.runtime.jit import Share, inlined
 
 
@@ -50,6 +50,6 @@ def cp_counts(
     indices: Tensor, values: Tensor, factors: Tensor, sizes: Tensor, score: bool, counts: Tensor,
     scores: Tensor,
 ) -> None:  # fmt: skip
-    parts = scores.new_zeros(len(scores), -(-workers(len(scores) * len(values)) // len(scores)))
+    parts = spaced_sums(scores, len(values))
     run(_count_spaced, parts.numel(), indices, values, factors, sizes, score, counts, parts)
     scores += parts.sum(1)

@@ -9,12 +9,8 @@ from torch import Tensor
 from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.blrhs.ratios.scalar import cell_ratio, log_score, to_ratios
 from gputensor.kernels.cells.definition import Cells
-from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, workers
+from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, spaced_sums
 from gputensor.kernels.runtime.jit import Share, jobs
-
-
-def _partial_scores(scores: Tensor, cells: int) -> Tensor:
-    return scores.new_zeros(len(scores), -(-workers(len(scores) * cells) // len(scores)))
 
 
 @jobs
@@ -35,7 +31,7 @@ def _divide_spaced(
 
 
 def dense_ratios(model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor) -> None:
-    parts = _partial_scores(scores, len(values))
+    parts = spaced_sums(scores, len(values))
     run(_divide_spaced, parts.numel(), model, values, sizes, score, parts)
     scores += parts.sum(1)
 
@@ -73,7 +69,7 @@ def sparse_ratios(
     score: bool,
     sums: Ratios,
 ) -> None:
-    parts = _partial_scores(sums.log_score, len(values))
+    parts = spaced_sums(sums.log_score, len(values))
     own = sums._replace(log_score=parts)
     run(_sum_spaced, parts.numel(), cells, values, left, right, sizes, score, own)
     sums.log_score.add_(parts.sum(1))

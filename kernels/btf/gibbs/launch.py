@@ -5,10 +5,12 @@ from numpy import ndarray
 from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
 from gputensor.kernels.btf.gibbs.scalar import Scratch, sweep_factorisation
 from gputensor.kernels.btf.gibbs.scalar_classes import RowScratch
+from gputensor.kernels.btf.gibbs.scalar_labels import ROWS_BY_CELL, LabelScratch
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.random.gamma.scalar import Scratch as GammaScratch
 from gputensor.kernels.random.philox import later_key
 from gputensor.kernels.random.rng import Key
+from gputensor.kernels.runtime.gpu.crew import member
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -27,18 +29,21 @@ def _sweep_factorisations(
     state: Factorisation,
     key: Key,
     sweeps: int,
-    room: tuple[ndarray, ...],
+    shared: tuple[ndarray, ...],
+    private: tuple[ndarray, ...],
 ) -> None:
-    mine = share.worker, 0
+    ours, mine = (share.worker, 0), (share.worker, 0, member())
     for_rows = RowScratch(
-        room[0][mine], room[1][mine], room[2][mine], room[3][mine], room[4][mine],
-        room[5][mine], room[6][mine], room[7][mine], room[8][mine], room[9][mine],
-        room[10][mine], room[11][mine], room[12][mine], room[13][mine], room[14][mine],
+        shared[0][ours], shared[1][ours], shared[2][ours], shared[3][ours], shared[4][ours],
+        shared[5][ours], shared[6][ours], shared[7][ours], shared[8][ours], shared[9][ours],
+        shared[10][ours], private[0][mine], private[1][mine], private[2][mine], private[3][mine],
     )  # fmt: skip
-    gamma = GammaScratch(room[19][mine], room[20][mine])
-    scratch = Scratch(
-        for_rows.cell_tallies, room[15][mine], room[16][mine], room[17][mine], room[18][mine], gamma
-    )
+    for_labels = LabelScratch(
+        for_rows.cell_tallies, shared[11][ours], shared[12][ours], shared[13][ours],
+        shared[14][ours], private[4][mine],
+    )  # fmt: skip
+    gamma = GammaScratch(private[5][mine], private[6][mine])
+    scratch = Scratch(for_labels, shared[15][ours], gamma)
     for job in range(share.start, share.stop, share.step):
         chain, series = divmod(job, len(rows.times))
         for sweep in range(sweeps):
@@ -60,32 +65,38 @@ def btf_sweep(
     count, values, pairs = rows.times.shape[1], rows.values.shape[1], state.size_index.numel()
     core, atoms = state.labels.shape[2], state.log_rates.shape[2]
     slots, levels, classes = state.shares.shape[2:]
-    for_rows = RowScratch(
-        entries=("uint32", slots, count),
-        class_tallies=("int32", slots, levels * classes),
-        cell_tallies=("float64", core, 2),
-        table=("float64", max(values, min(atoms * values, _TABLE_PER_ROW * count))),
-        peaks=("float64", values),
-        places=("uint32", core),
-        by_atom=("float64", 3, atoms),
-        likelihoods=("float64", count),
-        uniforms=("float64", count + 1),
-        doubtful=("uint32", count),
-        odds=("float64", levels * classes),
-        digits=("uint32", levels * classes),
-        sums=("float64", classes + 1, _ROWS_AT_ONCE),
-        chosen=("float64", 4, _ROWS_AT_ONCE),
-        weights=("float64", classes),
-    )
-    for_cells = [
-        ("float64", atoms, 3),
-        ("float64", atoms),
-        ("float64", 4, atoms),
-        ("float64", max(2 * atoms, levels * classes)),
-    ]
-    for_gammas = [("uint64", 2, _GAMMAS_AT_ONCE), ("float64", 7, _GAMMAS_AT_ONCE)]
-    room = tuple(launcher.scratch(pairs, [*for_rows, *for_cells, *for_gammas], rows.times.device))
+    crew = launcher.crew(pairs, count)
+    # On a GPU nothing is gained by long runs, and the threads are many.
+    run, gammas = (4, 1) if launcher.LANES == 1 else (_ROWS_AT_ONCE, _GAMMAS_AT_ONCE)
+    shared = {
+        "entries": ("uint32", slots, count),
+        "class_tallies": ("int32", slots, levels * classes),
+        "cell_tallies": ("float64", core, 2),
+        "table": ("float64", max(values, min(atoms * values, _TABLE_PER_ROW * count))),
+        "peaks": ("float64", values),
+        "places": ("uint32", core),
+        "by_atom": ("float64", 3, atoms),
+        "likelihoods": ("float64", count),
+        "uniforms": ("float64", count + 1),
+        "odds": ("float64", levels * classes),
+        "digits": ("uint32", levels * classes),
+        "atom_tallies": ("float64", atoms, 3),
+        "weights": ("float64", atoms),
+        "heavy_first": ("float64", 4, atoms),
+        "by_cell": ("float64", ROWS_BY_CELL, core + 1),
+        "shapes": ("float64", max(2 * atoms, levels * classes)),
+    }
+    private = {
+        "doubtful": ("uint32", crew, -(-count // crew)),
+        "sums": ("float64", crew, classes + 1, run),
+        "chosen": ("float64", crew, 4, run),
+        "weights": ("float64", crew, classes),
+        "logits": ("float64", crew, atoms),
+        "elements": ("uint64", crew, 2, gammas),
+        "numbers": ("float64", crew, 7, gammas),
+    }
+    room = tuple(launcher.scratch(pairs, [*shared.values(), *private.values()], rows.times.device))
     launcher.run(
-        _sweep_factorisations, pairs, rows, prior, concentrations, state, key, sweeps, room,
-        threads=len(room[0]), uneven=True,
+        _sweep_factorisations, pairs, rows, prior, concentrations, state, key, sweeps,
+        room[: len(shared)], room[len(shared) :], threads=len(room[0]), uneven=True, crew=crew,
     )  # fmt: skip

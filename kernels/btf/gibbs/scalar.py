@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from numba import int64, uint64
+from numba import uint64
 from numpy import ndarray
 
-from gputensor.kernels.btf.gibbs.definition import LABEL_MOVES, Concentrations, Factorisation
+from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
 from gputensor.kernels.btf.gibbs.scalar_classes import (
     RowScratch,
     Slot,
@@ -15,31 +15,35 @@ from gputensor.kernels.btf.gibbs.scalar_classes import (
     sample_digits,
     tabulate,
 )
+from gputensor.kernels.btf.gibbs.scalar_labels import (
+    LabelScratch,
+    label_empty_cells,
+    move_labels,
+    sample_labels,
+)
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
-from gputensor.kernels.btf.rows.scalar import clear, prior_at, sample_size, tally_cells
-from gputensor.kernels.random.choice import categorical, from_logs, index_below
-from gputensor.kernels.random.count_family.scalar import Prior, beta_prior, log_constant
+from gputensor.kernels.btf.rows.scalar import prior_at, sample_size, tally_cells
+from gputensor.kernels.random.count_family.scalar import Prior, beta_prior
 from gputensor.kernels.random.gamma.scalar import Scratch as GammaScratch
 from gputensor.kernels.random.gamma.scalar import log_gamma_run
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
-from gputensor.kernels.random.philox import Stream, key_of_part, open_stream, uniform
+from gputensor.kernels.random.philox import key_of_part, open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p
+from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member, own
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
 
-# An atom whose weight is below exp of this is seldom drawn.
-_LOG_LIGHT = -9.0
+# Besides one for each slot, the parts of a sweep that have keys of their own.
+_STICKS, _RATES, _LABELS, _FIRST_SLOT = range(4)
+# Besides one for each slot, the streams of a sweep's own key.
+_MOVES, _SIZE, _FIRST_DIGITS = range(3)
 
 
 class Scratch(NamedTuple):
-    cell_tallies: ndarray  # those of the `RowScratch`
-    atom_tallies: ndarray  # [atom, 3]: rows, total, cells
-    weights: ndarray  # [atom]
-    heavy_first: ndarray  # [4, atom]: log weight, slope, offset and number, in that order of atoms
+    for_labels: LabelScratch
     shapes: ndarray  # for gamma draws: [2 × atom, or level × class]
-    gamma: GammaScratch
+    gamma: GammaScratch  # each member of the crew has its own
 
 
 class _Gammas(NamedTuple):
@@ -53,9 +57,11 @@ class _Gammas(NamedTuple):
 def _draw_log_gammas(count: int, source: _Gammas, part: int, scratch: Scratch) -> None:
     """Replace the first shapes by their draws."""
     key, length = key_of_part(source.key, part), scratch.gamma.numbers.shape[1]
-    for start in range(0, count, length):
+    meet()
+    for start in range(member() * length, count, crew_size() * length):
         run = scratch.shapes[start : min(start + length, count)]
         log_gamma_run(run, scratch.gamma, key, source.chain, start)
+    meet()
 
 
 @inlined
@@ -67,7 +73,7 @@ def _softplus(x: float) -> float:
 def _set_natural(log_rates: ndarray, size: float, slopes: ndarray, offsets: ndarray) -> None:
     widest_vectors()
     log_size = math.log(size)
-    for atom in range(uint64(len(log_rates))):
+    for atom in own(len(log_rates)):
         log_rate = log_rates[atom]
         if size == math.inf:
             slopes[atom], offsets[atom] = log_rate, exp(log_rate)
@@ -81,7 +87,7 @@ def _sample_shares(
     slot: Slot, concentration: float, source: _Gammas, part: int, scratch: Scratch
 ) -> None:
     (levels, width), classes, drawn = slot.shares.shape, slot.classes, scratch.shapes
-    for level in range(levels):
+    for level in range(member(), levels, crew_size()):
         for digit in range(classes):
             drawn[uint64(level * classes + digit)] = (
                 concentration + slot.tallies[uint64(level * width + digit)]
@@ -94,8 +100,10 @@ def _sample_shares(
 def _exponentiate_all(logs: ndarray) -> None:
     widest_vectors()
     own_registers()
-    for index in range(uint64(len(logs))):
+    meet()
+    for index in own(len(logs)):
         logs[index] = exp(logs[index])
+    meet()
 
 
 @routine
@@ -103,93 +111,19 @@ def _to_shares(logs: ndarray, shares: ndarray, classes: int) -> None:
     """logs: [level × class]. A level has too few classes to fill a vector by itself."""
     plain_loops()
     own_registers()
-    for level in range(uint64(len(shares))):
-        own, peak = logs[level * classes :], -math.inf
+    for level in own(len(shares)):
+        row, peak = logs[level * classes :], -math.inf
         for digit in range(classes):
-            peak = own[digit] if own[digit] > peak else peak
+            peak = row[digit] if row[digit] > peak else peak
         for digit in range(classes):
-            own[digit] -= peak
+            row[digit] -= peak
     _exponentiate_all(logs[: uint64(len(shares)) * classes])
-    for level in range(uint64(len(shares))):
-        own, total = logs[level * classes :], 0.0
+    for level in own(len(shares)):
+        row, total = logs[level * classes :], 0.0
         for digit in range(classes):
-            total += own[digit]
+            total += row[digit]
         for digit in range(classes):
-            shares[level, digit] = own[digit] * (1 / total)
-
-
-@inlined
-def _count_cell(cell: int, atom: int, sign: int, scratch: Scratch) -> None:
-    scratch.atom_tallies[atom, 0] += sign * scratch.cell_tallies[cell, 0]
-    scratch.atom_tallies[atom, 1] += sign * scratch.cell_tallies[cell, 1]
-    scratch.atom_tallies[atom, 2] += sign
-
-
-@inlined
-def _heavy_first(log_weights: ndarray, by_atom: ndarray, ordered: ndarray) -> int:
-    """Returns the number of heavy atoms."""
-    heavy, light = 0, len(log_weights)
-    for atom in range(len(log_weights)):
-        is_heavy = log_weights[atom] > _LOG_LIGHT
-        heavy, light = heavy + is_heavy, light - (not is_heavy)
-        own = ordered[:, heavy - 1 if is_heavy else light]
-        own[0], own[1], own[2], own[3] = log_weights[atom], by_atom[0, atom], by_atom[1, atom], atom
-    return heavy
-
-
-@routine
-def _sample_labels(
-    labels: ndarray, log_weights: ndarray, by_atom: ndarray, scratch: Scratch, stream: Stream
-) -> Stream:
-    """Of the occupied cells, which it tallies by atom."""
-    widest_vectors()
-    ordered, logits, atoms = scratch.heavy_first, scratch.weights, len(log_weights)
-    priors, slopes, offsets = ordered[0], ordered[1], ordered[2]
-    likely = min(_heavy_first(log_weights, by_atom, ordered) // 8 * 8 + 8, atoms)  # whole vectors
-    clear(scratch.atom_tallies)
-    for cell in range(len(labels)):
-        count, total = scratch.cell_tallies[cell, 0], scratch.cell_tallies[cell, 1]
-        if count > 0:
-            for place in range(uint64(atoms)):
-                logits[place] = fma(
-                    -count, offsets[place], fma(total, slopes[place], priors[place])
-                )
-            chosen, stream = from_logs(logits, likely, stream)
-            labels[cell] = label = int64(ordered[3, chosen])
-            _count_cell(cell, label, 1, scratch)
-    return stream
-
-
-@inlined
-def _set_weights(log_weights: ndarray, weights: ndarray) -> None:
-    widest_vectors()
-    for atom in range(uint64(len(weights))):
-        weights[atom] = exp(log_weights[atom])
-
-
-@routine
-def _move_labels(
-    labels: ndarray, log_weights: ndarray, prior: Prior, scratch: Scratch, stream: Stream
-) -> Stream:
-    tallies = scratch.atom_tallies
-    _set_weights(log_weights, scratch.weights)
-    for _ in range(LABEL_MOVES):
-        cell, stream = index_below(len(labels), stream)
-        u, stream = uniform(stream)
-        old, new = int64(labels[cell]), categorical(scratch.weights, len(log_weights), u)
-        count, total, gain = scratch.cell_tallies[cell, 0], scratch.cell_tallies[cell, 1], 0.0
-        if new == old or count == 0:
-            continue
-        for atom, sign in ((old, -1), (new, 1)):
-            rows, summed = tallies[atom, 0], tallies[atom, 1]
-            gain += log_constant(rows + sign * count, summed + sign * total, prior)
-            gain -= log_constant(rows, summed, prior)
-        u, stream = uniform(stream)
-        if math.log(u) <= gain:
-            labels[cell] = new
-            _count_cell(cell, old, -1, scratch)
-            _count_cell(cell, new, 1, scratch)
-    return stream
+            shares[level, digit] = row[digit] * (1 / total)
 
 
 @routine
@@ -197,47 +131,37 @@ def _sample_sticks(
     log_weights: ndarray, concentration: float, source: _Gammas, scratch: Scratch
 ) -> None:
     widest_vectors()
-    atoms, later, left = len(log_weights), 0.0, 0.0
-    own, rest = scratch.shapes[:atoms], scratch.shapes[atoms:]
-    for atom in range(atoms - 1, -1, -1):
-        own[atom], rest[atom] = 1 + scratch.atom_tallies[atom, 2], concentration + later
-        later += scratch.atom_tallies[atom, 2]
-    _draw_log_gammas(2 * atoms, source, 0, scratch)
-    for atom in range(uint64(atoms)):
-        logit = own[atom] - rest[atom]
-        own[atom], rest[atom] = -_softplus(-logit), -_softplus(logit)
-    own[atoms - 1] = 0.0
-    for atom in range(uint64(atoms)):
-        log_weights[atom] = left + own[atom]
-        left += rest[atom]
+    atoms, later, left, tallies = len(log_weights), 0.0, 0.0, scratch.for_labels.atom_tallies
+    taken, rest = scratch.shapes[:atoms], scratch.shapes[atoms:]
+    for atom in range(atoms - 1 if leads() else -1, -1, -1):
+        taken[atom], rest[atom] = 1 + tallies[atom, 2], concentration + later
+        later += tallies[atom, 2]
+    _draw_log_gammas(2 * atoms, source, _STICKS, scratch)
+    for atom in own(atoms):
+        logit = taken[atom] - rest[atom]
+        taken[atom], rest[atom] = -_softplus(-logit), -_softplus(logit)
+    meet()
+    if leads():
+        taken[atoms - 1] = 0.0
+        for atom in range(uint64(atoms)):
+            log_weights[atom] = left + taken[atom]
+            left += rest[atom]
+    meet()
 
 
 @routine
 def _sample_rates(log_rates: ndarray, prior: Prior, source: _Gammas, scratch: Scratch) -> None:
-    (shape, rate, size), atoms, tallies = prior, len(log_rates), scratch.atom_tallies
+    (shape, rate, size), atoms, tallies = prior, len(log_rates), scratch.for_labels.atom_tallies
     above, below, poisson = scratch.shapes[:atoms], scratch.shapes[atoms:], prior[2] == math.inf
     a, b = (shape, rate) if poisson else beta_prior(prior)
-    for atom in range(uint64(atoms)):
-        above[atom], below[atom] = (
-            a + tallies[atom, 1],
-            b + tallies[atom, 0] * (1.0 if poisson else size),
-        )
-    _draw_log_gammas(atoms if poisson else 2 * atoms, source, 1, scratch)
+    for atom in own(atoms):
+        above[atom] = a + tallies[atom, 1]
+        below[atom] = b + tallies[atom, 0] * (1.0 if poisson else size)
+    _draw_log_gammas(atoms if poisson else 2 * atoms, source, _RATES, scratch)
     log_size = math.log(size)
-    for atom in range(uint64(atoms)):
+    for atom in own(atoms):
         log_rate = above[atom] - (log(below[atom]) if poisson else below[atom] - log_size)
         log_rates[atom] = log_rate if log_rate > LOG_NEGLIGIBLE else LOG_NEGLIGIBLE
-
-
-@routine
-def _label_empty_cells(
-    labels: ndarray, log_weights: ndarray, scratch: Scratch, stream: Stream
-) -> None:
-    _set_weights(log_weights, scratch.weights)
-    for cell in range(len(labels)):
-        if scratch.cell_tallies[cell, 0] == 0:
-            u, stream = uniform(stream)
-            labels[cell] = categorical(scratch.weights, len(log_weights), u)
 
 
 @inlined
@@ -265,7 +189,8 @@ def sweep_factorisation(
     count = rows.row_counts[series]
     values, outcomes = rows.values[series], rows.outcomes[series, :count]
     if first:
-        tally_cells(rows, series, cells, scratch.cell_tallies[:core])
+        tally_cells(rows, series, cells, for_rows.cell_tallies[:core])
+    meet()
     look_up_likelihoods(outcomes, cells, for_rows)
     gammas, stride = _Gammas(key, chain), 1
     for slot in range(len(classes)):
@@ -273,21 +198,26 @@ def sweep_factorisation(
             predictor = state.predictors[chain, series, slot]
             source, lag = rows.sources[series, predictor], rows.lags[predictor]
             shares = state.shares[chain, series, slot, : rows.level_counts[source]]
-            own = Slot(
+            this = Slot(
                 classes[slot], stride, shares, for_rows.entries[slot], for_rows.class_tallies[slot]
             )
             if first:
-                list_entries(rows.levels[source], rows.times[series, :count], lag, cells, own)
-            stream = open_stream(key, chain, 1 + slot)
-            sample_digits(values, outcomes, own, cells, labels, for_rows, stream)
-            _sample_shares(own, concentrations.classes, gammas, 2 + slot, scratch)
+                list_entries(rows.levels[source], rows.times[series, :count], lag, cells, this)
+            stream = open_stream(key, chain, _FIRST_DIGITS + slot)
+            sample_digits(values, outcomes, this, cells, labels, for_rows, stream)
+            _sample_shares(this, concentrations.classes, gammas, _FIRST_SLOT + slot, scratch)
             stride *= classes[slot]
-    stream = _sample_labels(
-        labels, log_weights, for_rows.by_atom, scratch, open_stream(key, chain, 0)
-    )
-    stream = _move_labels(labels, log_weights, prior, scratch, stream)
+    for_labels = scratch.for_labels
+    own_key = key_of_part(key, _LABELS)
+    sample_labels(labels, log_weights, for_rows.by_atom, prior[2], for_labels, own_key, chain)
+    if leads():
+        move_labels(labels, prior, for_labels, open_stream(key, chain, _MOVES))
     _sample_sticks(log_weights, concentrations.atoms, gammas, scratch)
-    size_index, stream = sample_size(scratch.atom_tallies, rate_prior, series, size_index, stream)
-    state.size_index[chain, series] = size_index
+    size_index, _ = sample_size(
+        for_labels.atom_tallies, rate_prior, series, size_index, scratch.shapes,
+        open_stream(key, chain, _SIZE),
+    )  # fmt: skip
+    if leads():
+        state.size_index[chain, series] = size_index
     _sample_rates(log_rates, prior_at(rate_prior, series, size_index), gammas, scratch)
-    _label_empty_cells(labels, log_weights, scratch, stream)
+    label_empty_cells(labels, log_weights, for_labels)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 from numba import int64, uint32, uint64
 from numpy import ndarray
 
-from gputensor.kernels.random.choice import exponentiate
-from gputensor.kernels.random.philox import Stream, uniform_pair
+from gputensor.kernels.random.choice import exponentiate, fill_uniforms
+from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import routine
+from gputensor.kernels.runtime.gpu.crew import add_to, leads, meet, own
+from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
 
@@ -26,7 +27,9 @@ _LOW, _HIGH, _TARGET, _NEW = range(4)
 
 
 class RowScratch(NamedTuple):
-    """The first three last from one sweep of a launch to the next."""
+    """The first three last from one sweep of a launch to the next. Each member of the crew has
+    its own of the last four.
+    """
 
     entries: Array  # [slot, row], uint32: the place of its level and class in the slot's shares
     class_tallies: Array  # [slot, entry], int32
@@ -37,12 +40,23 @@ class RowScratch(NamedTuple):
     by_atom: Array  # [3, atom]: slope, offset, place in the table
     likelihoods: Array  # [row]: from the table, under its own cell
     uniforms: Array  # [row + 1]
-    doubtful: Array  # [row], uint32
     odds: Array  # [entry]: a bound on the other classes' shares, over its own
     digits: Array  # [entry], uint32: its class
+    doubtful: Array  # [its own row], uint32
     sums: Array  # [class + 1, run]: the running sums of the weights
     chosen: Array  # [4, run]: see `_choose`
     weights: Array  # [class]
+
+
+@inlined
+def _place_atoms(labels: ndarray, width: int, places: ndarray) -> None:
+    for atom in range(len(places)):
+        places[atom] = -1
+    used = 0
+    for cell in range(len(labels)):
+        if places[labels[cell]] < 0:
+            places[labels[cell]] = used
+            used += width
 
 
 @routine
@@ -51,37 +65,35 @@ def tabulate(values: ndarray, labels: ndarray, scratch: RowScratch) -> None:
     widest_vectors()
     table, peaks, width = scratch.table, scratch.peaks, len(values)
     slopes, offsets, places = scratch.by_atom[0], scratch.by_atom[1], scratch.by_atom[2]
+    if leads():
+        _place_atoms(labels, width, places)
+    meet()
+    fits = True
     for atom in range(len(places)):
-        places[atom] = -1
-    used = 0
-    for cell in range(len(labels)):
-        if places[labels[cell]] < 0:
-            places[labels[cell]] = used
-            used += width
-    fits = used <= len(table)
-    for cell in range(len(labels)):
+        fits &= places[atom] + width <= len(table)
+    for cell in own(len(labels)):
         scratch.places[cell] = places[labels[cell]] * fits
-    for index in range(uint64(width)):
+    for index in own(width):
         peaks[index], table[index] = -math.inf, 0.0
     if not fits:
         return
     for atom in range(len(places)):
         if places[atom] >= 0:
             slope, offset = slopes[atom], offsets[atom]
-            for index in range(uint64(width)):
+            for index in own(width):
                 peaks[index] = max(peaks[index], values[index] * slope - offset)
     for atom in range(len(places)):
         if places[atom] >= 0:
-            slope, offset, own = slopes[atom], offsets[atom], table[int64(places[atom]) :]
-            for index in range(uint64(width)):
-                own[index] = exp(values[index] * slope - offset - peaks[index])
+            slope, offset, part = slopes[atom], offsets[atom], table[int64(places[atom]) :]
+            for index in own(width):
+                part[index] = exp(values[index] * slope - offset - peaks[index])
 
 
 @routine
 def look_up_likelihoods(outcomes: ndarray, cells: ndarray, scratch: RowScratch) -> None:
     own_registers()
     likelihoods, table, places = scratch.likelihoods, scratch.table, scratch.places
-    for row in range(uint64(len(outcomes))):
+    for row in own(len(outcomes)):
         likelihoods[row] = table[places[uint32(cells[row])] + uint32(outcomes[row])]
 
 
@@ -96,26 +108,18 @@ class Slot(NamedTuple):
 @routine
 def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot: Slot) -> None:
     """levels: [time], of the slot's source."""
-    for entry in range(len(slot.tallies)):
+    for entry in own(len(slot.tallies)):
         slot.tallies[entry] = 0
-    for row in range(uint64(len(times))):
+    meet()
+    for row in own(len(times)):
         digit = uint32(uint32(cells[row]) // uint32(slot.stride)) % uint32(slot.classes)
         slot.entries[row] = levels[uint64(times[row] - lag)] * uint64(slot.shares.shape[1]) + digit
-        slot.tallies[slot.entries[row]] += 1
-
-
-@routine
-def _fill_uniforms(uniforms: ndarray, count: int, stream: Stream) -> None:
-    widest_vectors()
-    half = uint64(count + 1) >> uint64(1)
-    upper = uniforms[half:]
-    for block in range(half):
-        uniforms[block], upper[block] = uniform_pair(stream, int64(block))
+        add_to(slot.tallies, slot.entries[row], 1)
 
 
 @routine
 def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
-    """List the rows that may leave their class."""
+    """List those of this member's rows that may leave their class."""
     own_registers()
     uniforms, likelihoods, odds, waiting = (
         scratch.uniforms,
@@ -123,10 +127,10 @@ def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
         scratch.odds,
         uint64(0),
     )
-    for row in range(uint64(len(entries))):
-        own = likelihoods[row]
+    for row in own(len(entries)):
+        likelihood = likelihoods[row]
         scratch.doubtful[waiting] = row
-        waiting += uint64(uniforms[row] * (own + odds[entries[row]]) >= own)
+        waiting += uint64(uniforms[row] * (likelihood + odds[entries[row]]) >= likelihood)
     return waiting
 
 
@@ -207,15 +211,13 @@ def _move_rows(
         new_entry, new_cell = uint32(entry + step), uint32(cell + step * slot.stride)
         entries[row], cells[row] = new_entry, new_cell
         scratch.likelihoods[row] = scratch.table[scratch.places[new_cell] + outcome]
-        slot.tallies[entry] -= 1
-        slot.tallies[new_entry] += 1
-        left, joined, value = (
-            scratch.cell_tallies[cell],
-            scratch.cell_tallies[new_cell],
-            values[outcome],
-        )
-        left[0], left[1] = left[0] - 1, left[1] - value
-        joined[0], joined[1] = joined[0] + 1, joined[1] + value
+        add_to(slot.tallies, entry, -1)
+        add_to(slot.tallies, new_entry, 1)
+        value = values[outcome]
+        add_to(scratch.cell_tallies, (cell, 0), -1)
+        add_to(scratch.cell_tallies, (cell, 1), -value)
+        add_to(scratch.cell_tallies, (new_cell, 0), 1)
+        add_to(scratch.cell_tallies, (new_cell, 1), value)
 
 
 @routine
@@ -230,11 +232,11 @@ def sample_digits(
 ) -> None:
     """Draw every row's class in one slot. A stage runs over many rows, which then overlap."""
     plain_loops()
-    for level in range(uint64(len(slot.shares))):
+    for level in own(len(slot.shares)):
         for digit in range(uint64(slot.classes)):
             entry, share = level * uint64(slot.shares.shape[1]) + digit, slot.shares[level, digit]
             scratch.odds[entry], scratch.digits[entry] = (_ALL_SHARES - share) / share, digit
-    _fill_uniforms(scratch.uniforms, len(outcomes), stream)
+    fill_uniforms(scratch.uniforms, len(outcomes), stream)
     waiting = int64(_find_doubtful(slot.entries[: len(outcomes)], scratch))
     length = scratch.sums.shape[1]
     for start in range(0, waiting, length):
@@ -247,3 +249,4 @@ def sample_digits(
                 _sum_in_logs(values[outcomes[row]], slot, row, cells[row], labels, index, scratch)
         _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run)))
         _move_rows(values, outcomes, slot, cells, run, scratch)
+    meet()

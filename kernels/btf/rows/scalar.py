@@ -1,4 +1,4 @@
-"""The tallies and the size step of one chain and series."""
+"""The tallies and the size step of one chain and series. The whole crew calls each."""
 
 import math
 
@@ -9,6 +9,7 @@ from gputensor.kernels.btf.rows.definition import SIZE_JUMP, RatePrior, Rows
 from gputensor.kernels.random.choice import index_below
 from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.runtime.gpu.crew import add_to, meet, own, total_of
 from gputensor.kernels.runtime.jit import inlined, routine
 
 
@@ -19,9 +20,10 @@ def prior_at(prior: RatePrior, series: int, index: int) -> Prior:
 
 @inlined
 def clear(table: ndarray) -> None:
-    for row in range(uint64(table.shape[0])):
+    for row in own(table.shape[0]):
         for column in range(uint64(table.shape[1])):
             table[row, column] = 0
+    meet()
 
 
 @routine
@@ -29,30 +31,32 @@ def tally_cells(rows: Rows, series: int, cells: ndarray, tallies: ndarray) -> No
     """tallies: [cell, 2], for the number of rows and the sum of their counts."""
     values, outcomes = rows.values[series], rows.outcomes[series]
     clear(tallies)
-    for row in range(uint64(rows.row_counts[series])):
-        own, value = tallies[uint32(cells[row])], values[uint32(outcomes[row])]
-        own[0], own[1] = own[0] + 1, own[1] + value
+    for row in own(rows.row_counts[series]):
+        cell, value = uint32(cells[row]), values[uint32(outcomes[row])]
+        add_to(tallies, (cell, 0), 1)
+        add_to(tallies, (cell, 1), value)
+    meet()
 
 
 @routine
-def total_evidence(tallies: ndarray, prior: Prior) -> float:
-    evidence, empty = 0.0, log_constant(0.0, 0.0, prior)
-    for group in range(len(tallies)):
-        if tallies[group, 0] > 0:
-            evidence += log_constant(tallies[group, 0], tallies[group, 1], prior) - empty
-    return evidence
+def total_evidence(tallies: ndarray, prior: Prior, terms: ndarray) -> float:
+    empty = log_constant(0.0, 0.0, prior)
+    for group in own(len(tallies)):
+        count, total = tallies[group, 0], tallies[group, 1]
+        terms[group] = log_constant(count, total, prior) - empty if count > 0 else 0.0
+    return total_of(terms, 0, len(tallies))
 
 
 @routine
 def sample_size(
-    tallies: ndarray, prior: RatePrior, series: int, index: int, stream: Stream
+    tallies: ndarray, prior: RatePrior, series: int, index: int, terms: ndarray, stream: Stream
 ) -> tuple[int, Stream]:
     jump, stream = index_below(2 * SIZE_JUMP + 1, stream)
     proposal = index + jump - SIZE_JUMP
     if proposal == index or not 0 <= proposal < prior.sizes.shape[1]:
         return index, stream
     gain = prior.log_bases[series, proposal] - prior.log_bases[series, index]
-    gain += total_evidence(tallies, prior_at(prior, series, proposal))
-    gain -= total_evidence(tallies, prior_at(prior, series, index))
+    gain += total_evidence(tallies, prior_at(prior, series, proposal), terms)
+    gain -= total_evidence(tallies, prior_at(prior, series, index), terms)
     u, stream = uniform(stream)
     return (proposal if math.log(u) <= gain else index), stream

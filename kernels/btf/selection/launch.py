@@ -1,13 +1,24 @@
 """Lag selection: a job is a chain of a series."""
 
+from numpy import ndarray
+
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.selection.definition import Partitions, Rules
 from gputensor.kernels.btf.selection.scalar import sweep_partitions
 from gputensor.kernels.btf.selection.scalar_groups import Scratch
 from gputensor.kernels.random.philox import later_key, open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.gpu.crew import leads, meet, member
+from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.launcher import Launcher
+
+
+@inlined
+def _copy(members: ndarray, classes: ndarray, to_members: ndarray, to_classes: ndarray) -> None:
+    for predictor in range(len(classes)):
+        to_classes[predictor] = classes[predictor]
+        for level in range(members.shape[1]):
+            to_members[predictor, level] = members[predictor, level]
 
 
 @jobs
@@ -19,23 +30,26 @@ def _select(
     state: Partitions,
     key: Key,
     sweeps: int,
-    room: Scratch,
+    room: tuple[ndarray, ...],
 ) -> None:
-    mine = share.worker, 0
-    scratch = Scratch(room[0][mine], room[1][mine], room[2][mine], room[3][mine], room[4][mine])
+    ours, mine = (share.worker, 0), (share.worker, 0, member())
+    scratch = Scratch(
+        room[0][ours], room[1][ours], room[2][ours], room[3][ours], room[4][ours], room[5][mine]
+    )
+    members, classes = room[6][mine], room[7][mine]
     for job in range(share.start, share.stop, share.step):
-        chain, series = divmod(job, len(rows.times))
+        at = chain, series = divmod(job, len(rows.times))
+        _copy(state.members[at], state.classes[at], members, classes)
+        size_index = state.size_index[at]
         for sweep in range(sweeps):
-            sweep_partitions(
-                rows,
-                prior,
-                rules,
-                state,
-                chain,
-                series,
-                scratch,
+            size_index = sweep_partitions(
+                rows, prior, rules, Partitions(members, classes, size_index), series, scratch,
                 open_stream(later_key(key, sweep), chain, series),
-            )
+            )  # fmt: skip
+        meet()
+        if leads():
+            _copy(members, classes, state.members[at], state.classes[at])
+            state.size_index[at] = size_index
 
 
 def selection_sweep(
@@ -48,25 +62,20 @@ def selection_sweep(
     sweeps: int,
 ) -> None:
     count, levels, pairs = rows.times.shape[1], state.members.shape[3], state.size_index.numel()
-    groups = min(count, rules.max_core)
+    groups, predictors = min(count, rules.max_core), state.members.shape[2]
+    crew = launcher.crew(pairs, count)
     needs = [
         ("int32", count),
         ("int32", rules.max_core),
         ("float64", groups, levels, 2),
         ("float64", groups, 2),
-        ("int32", 3, levels),
+        ("float64", max(groups, crew)),
+        ("int32", crew, 3, levels),
+        ("uint8", crew, predictors, levels),
+        ("int64", crew, predictors),
     ]
-    room = Scratch(*launcher.scratch(pairs, needs, rows.times.device))
+    room = tuple(launcher.scratch(pairs, needs, rows.times.device))
     launcher.run(
-        _select,
-        pairs,
-        rows,
-        prior,
-        rules,
-        state,
-        key,
-        sweeps,
-        room,
-        threads=len(room[0]),
-        uneven=True,
-    )
+        _select, pairs, rows, prior, rules, state, key, sweeps, room,
+        threads=len(room[0]), uneven=True, crew=crew,
+    )  # fmt: skip

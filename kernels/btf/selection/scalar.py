@@ -1,4 +1,8 @@
-"""Lag selection for one chain and series. It works on the occupied cells only."""
+"""Lag selection for one chain and series. It works on the occupied cells only.
+
+Each member of the crew has its own copy of the partitions, and makes the same moves on it. They
+share the work on the rows.
+"""
 
 import math
 
@@ -13,6 +17,7 @@ from gputensor.kernels.btf.selection.scalar_pairs import move_pairs
 from gputensor.kernels.random.choice import index_below
 from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.runtime.gpu.crew import add_to, meet, own, total_of
 from gputensor.kernels.runtime.jit import inlined, routine
 
 
@@ -21,21 +26,23 @@ def _tabulate(rows: Rows, series: int, predictor: int, groups: int, scratch: Scr
     table, lag = scratch.table, rows.lags[predictor]
     levels, times = rows.levels[rows.sources[series, predictor]], rows.times[series]
     values, outcomes = rows.values[series], rows.outcomes[series]
-    for group in range(uint64(groups)):
+    for group in own(groups):
         for level in range(uint64(table.shape[1])):
             table[group, level, 0] = table[group, level, 1] = 0.0
-    for row in range(uint64(rows.row_counts[series])):
+    meet()
+    for row in own(rows.row_counts[series]):
         group, level = uint32(scratch.groups[row]), levels[uint64(times[row] - lag)]
-        table[group, level, 0] += 1
-        table[group, level, 1] += values[uint32(outcomes[row])]
+        add_to(table, (group, level, 0), 1)
+        add_to(table, (group, level, 1), values[uint32(outcomes[row])])
+    meet()
 
 
 @routine
-def _gain(table: ndarray, groups: int, pair: ndarray, size: int, prior: Prior) -> float:
+def _gain(groups: int, size: int, prior: Prior, scratch: Scratch) -> float:
     """The change in the log likelihood."""
-    gain, empty = 0.0, log_constant(0.0, 0.0, prior)
-    for group in range(uint64(groups)):
-        rows = total = old_rows = old_total = new_rows = new_total = 0.0
+    table, pair, empty = scratch.table, scratch.pair, log_constant(0.0, 0.0, prior)
+    for group in own(groups):
+        gain = rows = total = old_rows = old_total = new_rows = new_total = 0.0
         for place in range(uint64(size)):
             level = uint32(pair[0, place])
             n = table[group, level, 0]
@@ -54,7 +61,8 @@ def _gain(table: ndarray, groups: int, pair: ndarray, size: int, prior: Prior) -
         if is_cut:
             gain += log_constant(new_rows, new_total, prior)
             gain += log_constant(rows - new_rows, total - new_total, prior)
-    return gain
+        scratch.terms[group] = gain
+    return total_of(scratch.terms, 0, groups)
 
 
 @routine
@@ -114,13 +122,13 @@ def sweep_partitions(
     rate_prior: RatePrior,
     rules: Rules,
     state: Partitions,
-    chain: int,
     series: int,
     scratch: Scratch,
     stream: Stream,
-) -> None:
-    members, classes = state.members[chain, series], state.classes[chain, series]
-    prior = prior_at(rate_prior, series, state.size_index[chain, series])
+) -> int:
+    """state: of this chain and series alone. Returns its new `size_index`."""
+    members, classes, size_index = state
+    prior = prior_at(rate_prior, series, size_index)
     core = 1
     for predictor in range(len(classes)):
         core *= classes[predictor]
@@ -128,7 +136,10 @@ def sweep_partitions(
     groups, grouped_by_all = 0, False
     for predictor in range(len(classes)):
         source, tabulated = rows.sources[series, predictor], False
-        own, stride = members[predictor, : rows.level_counts[source]], core // classes[predictor]
+        of_levels, stride = (
+            members[predictor, : rows.level_counts[source]],
+            core // classes[predictor],
+        )
         for _ in range(rules.moves):
             kind, stream = index_below(3, stream)
             k = classes[predictor]
@@ -136,7 +147,7 @@ def sweep_partitions(
             if (k == 1 and kind != SPLIT) or stride * new_k > rules.max_core:
                 continue
             first, second, size, stream = _propose(
-                own, k, kind, rules.ordered, scratch.pair, stream
+                of_levels, k, kind, rules.ordered, scratch.pair, stream
             )
             if size == 0:
                 continue
@@ -145,13 +156,13 @@ def sweep_partitions(
                     groups = group_rows(rows, series, members, classes, predictor, scratch)
                 _tabulate(rows, series, predictor, groups, scratch)
                 tabulated = True
-            gain = _gain(scratch.table, groups, scratch.pair, size, prior)
+            gain = _gain(groups, size, prior, scratch)
             gain += rules.costs[source, k] - rules.costs[source, new_k]
             ratio = _log_split_ratio(min(k, new_k), size, rules.ordered)
             gain += (new_k - k) * (ratio - rules.penalty * rows.lags[predictor])
             u, stream = uniform(stream)
             if math.log(u) <= gain:
-                _apply(own, scratch.pair, size, first, second, new_k if kind == MERGE else -1)
+                _apply(of_levels, scratch.pair, size, first, second, new_k if kind == MERGE else -1)
                 classes[predictor] = new_k
         if tabulated:
             core, grouped_by_all = stride * classes[predictor], classes[predictor] == 1
@@ -161,6 +172,5 @@ def sweep_partitions(
         groups = group_rows(rows, series, members, classes, len(classes), scratch)
         tallies = scratch.tallies[:groups]
         tally_cells(rows, series, scratch.groups, tallies)
-        state.size_index[chain, series], _ = sample_size(
-            tallies, rate_prior, series, state.size_index[chain, series], stream
-        )
+        size_index, _ = sample_size(tallies, rate_prior, series, size_index, scratch.terms, stream)
+    return size_index

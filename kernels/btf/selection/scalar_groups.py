@@ -6,15 +6,19 @@ from numba import uint32, uint64
 from numpy import ndarray
 
 from gputensor.kernels.btf.rows.definition import Rows
+from gputensor.kernels.runtime.gpu.crew import add_to, leads, meet, own, whole_total
 from gputensor.kernels.runtime.jit import routine
 
 
 class Scratch(NamedTuple):
-    groups: ndarray  # [row], int32: the rows' cells, numbered as they occur
+    groups: ndarray  # [row], int32: the rows' cells, numbered without the empty ones
     numbers: ndarray  # [max_core], int32: each cell's group
     table: ndarray  # [group, level, 2]: rows and total
     tallies: ndarray  # [group, 2]
-    pair: ndarray  # [3, level], int32: the levels of a move, and who is second before and after it
+    terms: ndarray  # [group, or member of the crew]
+    # [3, level], int32: the levels of a move, and who is second before and after it. Each member
+    # has its own.
+    pair: ndarray
 
 
 @routine
@@ -24,21 +28,25 @@ def group_rows(
     """Group the rows by all predictors but one. Returns the number of groups."""
     groups, numbers, count = scratch.groups, scratch.numbers, uint64(rows.row_counts[series])
     times, core = rows.times[series], 1
-    for row in range(count):
+    for row in own(count):
         groups[row] = 0
     for predictor in range(len(classes)):
         if classes[predictor] > 1 and predictor != without:
             levels, lag = rows.levels[rows.sources[series, predictor]], rows.lags[predictor]
-            for row in range(count):
+            for row in own(count):
                 groups[row] += core * members[predictor, levels[uint64(times[row] - lag)]]
             core *= classes[predictor]
-    for cell in range(core):
-        numbers[cell] = -1
+    for cell in own(core):
+        numbers[cell] = 0
+    meet()
+    for row in own(count):
+        add_to(numbers, uint32(groups[row]), 1)
+    meet()
     found = 0
-    for row in range(count):
-        cell = uint32(groups[row])
-        if numbers[cell] < 0:
-            numbers[cell] = found
-            found += 1
-        groups[row] = numbers[cell]
+    for cell in range(core if leads() else 0):
+        numbers[cell], found = found, found + (numbers[cell] > 0)
+    found = int(whole_total(found, scratch.terms))
+    for row in own(count):
+        groups[row] = numbers[uint32(groups[row])]
+    meet()
     return found

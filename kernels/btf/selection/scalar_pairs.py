@@ -20,7 +20,7 @@ def _evidence(
 ) -> float:
     tallies = scratch.tallies[: group_rows(rows, series, members, classes, len(classes), scratch)]
     tally_cells(rows, series, scratch.groups, tallies)
-    return total_evidence(tallies, prior)
+    return total_evidence(tallies, prior, scratch.terms)
 
 
 @routine

@@ -13,9 +13,11 @@ from gputensor.kernels.random.special.scalar import (
 from gputensor.kernels.runtime.jit import inlined, scalar
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
+from gputensor.kernels.runtime.lanes.single import is_single
 
 # Newton's method converges quadratically, so a relative step this small leaves about 1e-11.
 _LAST_STEP, _MAX_ITERATIONS = 3e-6, 40
+_LAST_SINGLE_STEP = 1e-3
 # With y = ψ′(x), exp(−ψ(x)) / y is this polynomial in y, to within 10⁻³ up to the bound.
 _EXCESS = 1.23409e-06, -5.07322e-05, 0.000831394, -0.00690292, 0.036204, 0.00609957, 0.999314
 _EXCESS_UP_TO = 12.0
@@ -57,7 +59,7 @@ def match_beta(mean: Value, variance: Value) -> tuple[Value, Value]:
     distance = min(abs(mean), MAX_LOGIT)
     variance = min(variance, MAX_LOGIT_VARIANCE)
     small, large = _guess_shapes(distance, variance)
-    unsettled = small > 0
+    unsettled, last_step = small > 0, _LAST_SINGLE_STEP if is_single(mean) else _LAST_STEP
     for _ in range(_MAX_ITERATIONS):
         low, low_rest, low_first, low_second = shifted_polygamma(small)
         high, high_rest, high_first, high_second = shifted_polygamma(large)
@@ -68,7 +70,7 @@ def match_beta(mean: Value, variance: Value) -> tuple[Value, Value]:
         large_step = -(low_second * mean_error + low_first * variance_error) * (unit * small)
         small = where(unsettled, _rescale(small, small_step), small)
         large = where(unsettled, _rescale(large, large_step), large)
-        unsettled &= max(abs(small_step), abs(large_step)) >= _LAST_STEP
+        unsettled &= max(abs(small_step), abs(large_step)) >= last_step
         if not some(unsettled):
             break
     return where(mean > 0, large, small), where(mean > 0, small, large)

@@ -27,7 +27,9 @@ def _fused_dglm_filter(
     laws: Law,
     posteriors: Posterior,
     before: bool,
-) -> None: ...
+    precision: Tensor,
+) -> None:
+    """precision: an empty tensor, whose dtype is the narrowest in which it may compute."""
 
 
 def dglm_filter(
@@ -41,12 +43,14 @@ def dglm_filter(
     keep_laws: bool = False,
     keep_posteriors: bool = False,
     before: bool = False,
+    dtype: torch.dtype = torch.float64,
 ) -> Filtered:
     """Filter y [series, time], NaN being missing. `state` is left as it was.
 
     The torch definition is differentiable.
 
     before: keep each step's prior in place of its posterior.
+    dtype: with float32, a GPU computes in that wherever it is sound. The results are float64.
     """
     series, steps = y.shape
     states, regressors = state.mean.shape[1], state.centre.shape[1]
@@ -59,7 +63,10 @@ def dglm_filter(
     )
     if is_fused(backend, y.device) and _fused_dglm_filter.runs_on(y.device):
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
-        _fused_dglm_filter(structure, settings, state, inputs, y, laws, posteriors, before)
+        precision = y.new_empty(0, dtype=dtype)
+        _fused_dglm_filter(
+            structure, settings, state, inputs, y, laws, posteriors, before, precision
+        )
         return Filtered(state, laws, posteriors)
 
     each: list[Law] = []

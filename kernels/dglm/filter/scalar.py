@@ -24,8 +24,13 @@ from gputensor.kernels.dglm.types import (
 )
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
-from gputensor.kernels.runtime.lanes.arithmetic import where
+from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
+from gputensor.kernels.runtime.lanes.single import is_single
+
+# Within these bounds a filter in float32 keeps about four digits.
+_MOST_COUNT, _MOST_MEAN, _MOST_VARIANCE = 1000.0, 15.0, 100.0
+_LEAST_SHARE, _LEAST_VARIANCE_UNIT = 1e-3, 1e-2
 
 
 @inlined
@@ -42,6 +47,13 @@ def _record(
         write(posteriors.centre, (series, step, i), row[at.centre + i])
 
 
+@inlined
+def _suits_singles(row: Array, at: Places, law: Law, variance: Value, y: Value) -> Value:
+    """variance: F′RF. If it is far below the level's, it is what is left of a cancellation."""
+    moderate = (abs(law.mean) < _MOST_MEAN) & (law.variance < _MOST_VARIANCE) & ~(y > _MOST_COUNT)
+    return moderate & (variance > _LEAST_SHARE * max(row[at.covariance], _LEAST_VARIANCE_UNIT))
+
+
 @jobs
 def filter_series(
     share: Share,
@@ -54,15 +66,26 @@ def filter_series(
     laws: Law,
     posteriors: Posterior,
     before: bool,
+    done: Array,
 ) -> None:
-    """Advance `state` in place. Fills `laws` and `posteriors` if they have any steps."""
+    """Advance `state` in place. Fills `laws` and `posteriors` if they have any steps.
+
+    done: [series], or empty. A pass in float32 sets it for the series that it can finish, and
+        leaves the states of the others. One in float64 then skips the former.
+    """
     row, at = as_row(scratch[share.worker]), places_of(state)
     for job in range(share.start, share.stop, share.step):
         series = items_of(job, len(y), row)
+        if len(done) and not some(read(done, (series,)) == 0):
+            continue
         fill_row(row, at, settings, state, series)
+        sound = True
         for step in range(y.shape[1]):
             value = read(y, (series, step))
             law, variance = predict(structure, row, at, inputs, series, step)
+            if is_single(variance) and some(~_suits_singles(row, at, law, variance, value)):
+                sound = False
+                break
             if posteriors.mean.shape[1] and before:
                 _record(structure.family, row, at, series, step, posteriors)
             variance, surprise = update(structure, row, at, law, variance, value)
@@ -71,4 +94,7 @@ def filter_series(
             if posteriors.mean.shape[1] and not before:
                 _record(structure.family, row, at, series, step, posteriors)
             evolve(structure, row, at, ~math.isnan(value), variance, surprise)
-        store_row(row, at, state, series)
+        if sound:
+            store_row(row, at, state, series)
+            if len(done):
+                write(done, (series,), 1.0)

@@ -6,7 +6,7 @@ from gputensor.kernels.dglm.paths.scalar import simulate_paths
 from gputensor.kernels.dglm.step.row import row_length
 from gputensor.kernels.dglm.types import Inputs, Settings, State, Structure
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
 def dglm_paths(
@@ -20,11 +20,9 @@ def dglm_paths(
     key: Key,
     paths: Tensor,
 ) -> None:
-    by_row, length = launcher.by_row, row_length(start)
-    count = -(-paths.shape[0] * paths.shape[2] // launcher.LANES)
-    threads = launcher.workers(count, 8 * length)
-    scratch = launcher.lane_scratch(threads, [length], paths.device)
+    items = paths.shape[0] * paths.shape[2]
+    jobs, threads, scratch = lane_jobs(launcher, items, [row_length(start)], paths.device)
     launcher.run(
-        simulate_paths, count, structure, by_row(settings), by_row(start), scratch,
-        by_row(inputs), gate, streams, key, paths, threads=threads,
+        simulate_paths, jobs, structure, settings, start, scratch, inputs, gate, streams, key,
+        paths, threads=threads,
     )  # fmt: skip

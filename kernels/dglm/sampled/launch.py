@@ -1,13 +1,11 @@
 """The filter that weighs samples of the factors: each lane of a job is a series."""
 
-import math
-
 from torch import Tensor
 
 from gputensor.kernels.dglm.sampled.scalar import filter_sampled
 from gputensor.kernels.dglm.step.row import row_length
 from gputensor.kernels.dglm.types import Inputs, Settings, State, Structure
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
 def dglm_sampled(
@@ -21,12 +19,10 @@ def dglm_sampled(
     laws: Tensor,
     priors: Tensor,
 ) -> None:
-    by_row, count = launcher.by_row, -(-len(y) // launcher.LANES)
-    shape = y.shape[2], len(samples), max(map(row_length, states))
-    threads = launcher.workers(count, 8 * math.prod(shape))
-    rows, weights = (launcher.lane_scratch(threads, one, y.device) for one in (shape, shape[1:2]))
+    by_row, shape = launcher.by_row, (y.shape[2], len(samples), max(map(row_length, states)))
+    jobs, threads, rows = lane_jobs(launcher, len(y), shape, y.device)
+    weights = launcher.lane_scratch(threads, shape[1:2], y.device)
     launcher.run(
-        filter_sampled, count, structures, by_row(settings), by_row(states, written=True), rows,
-        weights, by_row(inputs), by_row(y), samples, by_row(laws, written=True),
-        by_row(priors, written=True), threads=threads,
+        filter_sampled, jobs, structures, settings, states, rows, weights, inputs, by_row(y),
+        samples, by_row(laws, written=True), by_row(priors, written=True), threads=threads,
     )  # fmt: skip

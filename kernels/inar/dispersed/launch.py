@@ -8,8 +8,10 @@ from torch import Tensor
 from gputensor.kernels.inar.dispersed.definition import DispersedChain
 from gputensor.kernels.inar.dispersed.scalar import sweep_dispersed
 from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
-from gputensor.kernels.random.philox import later_key, open_stream
+from gputensor.kernels.inar.gibbs.scalar import Draws
+from gputensor.kernels.random.philox import key_of_part, later_key
 from gputensor.kernels.random.rng import Key
+from gputensor.kernels.runtime.gpu.crew import meet, own
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -18,6 +20,7 @@ class _Scratch(NamedTuple):
     labels: ndarray  # [time], int32
     rates: ndarray  # [time]
     innovations: ndarray
+    terms: ndarray  # [time + 1, or member of the crew]
     matured: ndarray  # [lag]
 
 
@@ -34,17 +37,19 @@ def _sweep_dispersed(
 ) -> None:
     mine = share.worker, 0
     labels = room.labels[mine]
-    for time in range(len(labels)):
+    for time in own(len(labels)):
         labels[time] = time
+    meet()
     for job in range(share.start, share.stop, share.step):
         at = chain, series = divmod(job, len(steps.first))
         counts, maturations, thinning = state.counts[at], state.maturations[at], state.thinning[at]
-        own = DispersedChain(counts, maturations, thinning, state.rates[at], state.dispersion[at])
+        law = DispersedChain(counts, maturations, thinning, state.rates[at], state.dispersion[at])
         plain = Chain(counts, maturations, thinning, labels, room.rates[mine], labels)
         for sweep in range(sweeps):
+            draws = Draws(key_of_part(later_key(key, sweep), series), chain)
             sweep_dispersed(
-                steps, prior, least[series], series, own, plain, room.innovations[mine],
-                room.matured[mine], open_stream(later_key(key, sweep), chain, series),
+                steps, prior, least[series], series, law, plain, room.innovations[mine],
+                room.terms[mine], room.matured[mine], draws,
             )  # fmt: skip
 
 
@@ -58,9 +63,11 @@ def dispersed_sweep(
     sweeps: int,
 ) -> None:
     chains, series, times, order = state.maturations.shape
-    needs = [("int32", times), ("float64", times), ("float64", times), ("float64", order)]
+    crew = launcher.crew(chains * series, times)
+    lengths = times, times, max(times + 1, crew), order
+    needs = [("int32", times), *(("float64", length) for length in lengths)]
     room = _Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
     launcher.run(
         _sweep_dispersed, chains * series, steps, prior, least, state, key, sweeps, room,
-        threads=len(room[0]), uneven=True,
+        threads=len(room[0]), uneven=True, crew=crew,
     )  # fmt: skip

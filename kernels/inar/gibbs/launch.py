@@ -1,9 +1,9 @@
 """The INAR sweep: a job is a chain of a series."""
 
 from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
-from gputensor.kernels.inar.gibbs.scalar import sweep_inar
+from gputensor.kernels.inar.gibbs.scalar import Draws, sweep_inar
 from gputensor.kernels.inar.gibbs.scalar_urn import KEPT_CLUSTERS, KEPT_COUNTS, Scratch
-from gputensor.kernels.random.philox import later_key, open_stream
+from gputensor.kernels.random.philox import key_of_part, later_key
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
@@ -13,8 +13,10 @@ from gputensor.kernels.runtime.launcher import Launcher
 def _sweep_inars(
     share: Share, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int, room: Scratch
 ) -> None:
-    mine = share.worker, 0
-    scratch = Scratch(room[0][mine], room[1][mine], room[2][mine], room[3][mine], room[4][mine])
+    ours = share.worker, 0
+    scratch = Scratch(
+        room[0][ours], room[1][ours], room[2][ours], room[3][ours], room[4][ours], room[5][ours]
+    )
     for job in range(share.start, share.stop, share.step):
         at = chain, series = divmod(job, len(steps.first))
         own = Chain(
@@ -22,24 +24,25 @@ def _sweep_inars(
             state.rates[at], state.sizes[at],
         )  # fmt: skip
         for sweep in range(sweeps):
-            sweep_inar(
-                steps,
-                prior,
-                series,
-                own,
-                scratch,
-                open_stream(later_key(key, sweep), chain, series),
-            )
+            draws = Draws(key_of_part(later_key(key, sweep), series), chain)
+            sweep_inar(steps, prior, series, own, scratch, draws)
 
 
 def inar_sweep(
     launcher: Launcher, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int
 ) -> None:
     chains, series, times, order = state.maturations.shape
-    shapes = (times,), (2, state.rates.shape[2] + 1), (order,), (KEPT_COUNTS, KEPT_CLUSTERS + 1)
-    needs = [*(("float64", *shape) for shape in shapes), ("int64", KEPT_COUNTS)]
+    crew = launcher.crew(chains * series, times)
+    needs = Scratch(
+        innovations=("float64", times),
+        terms=("float64", max(times + 1, crew)),
+        by_cluster=("float64", 2, state.rates.shape[2] + 1),
+        matured=("float64", order),
+        likelihoods=("float64", KEPT_COUNTS, KEPT_CLUSTERS + 1),
+        known=("int64", KEPT_COUNTS),
+    )
     room = Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
     launcher.run(
         _sweep_inars, chains * series, steps, prior, state, key, sweeps, room,
-        threads=len(room[0]), uneven=True,
+        threads=len(room[0]), uneven=True, crew=crew,
     )  # fmt: skip

@@ -1,6 +1,10 @@
-"""One sweep of the INAR of one chain and series. `Chain` here holds that pair's arrays alone."""
+"""One sweep of the INAR of one chain and series. `Chain` here holds that pair's arrays alone.
+
+The whole crew calls each function, unless it says otherwise.
+"""
 
 import math
+from typing import NamedTuple
 
 from numba import float64, int64, uint32, uint64
 from numpy import ndarray
@@ -16,11 +20,46 @@ from gputensor.kernels.inar.gibbs.definition import (
 from gputensor.kernels.inar.gibbs.scalar_urn import Scratch, Span, draw_gamma, sample_clusters
 from gputensor.kernels.inar.maturation.scalar import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta
+from gputensor.kernels.random.choice import fill_uniforms
 from gputensor.kernels.random.elementwise.scalar import binomial, normal, poisson
 from gputensor.kernels.random.limits import MIN_POSITIVE
-from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.random.philox import (
+    Stream,
+    beginning_with,
+    key_of_part,
+    open_stream,
+    uniform,
+)
+from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.scalar import lgamma
+from gputensor.kernels.runtime.gpu.crew import (
+    add_to,
+    leads,
+    meet,
+    own,
+    own_between,
+    total_of,
+    whole_total,
+)
 from gputensor.kernels.runtime.jit import inlined, routine
+
+
+class Draws(NamedTuple):
+    """Each part of a sweep has a key of its own, under which each step has a stream."""
+
+    key: Key  # of one sweep of one series
+    chain: int
+
+
+# The parts: these, and then so many for each lag.
+SCALARS, GAPS, GAP_RATES, URN, RATES, FIRST_LAG = range(6)
+PARTS_OF_A_LAG = 2
+
+
+@inlined
+def stream_of(draws: Draws, part: int) -> Stream:
+    """One that is no step's."""
+    return open_stream(key_of_part(draws.key, part), draws.chain, -1)
 
 
 @inlined
@@ -32,9 +71,8 @@ def room_for(thinning: ndarray, lag: int) -> float:
 
 
 @routine
-def move_gaps(
-    missing: ndarray, span: Span, state: Chain, matured: ndarray, stream: Stream
-) -> Stream:
+def move_gaps(missing: ndarray, span: Span, state: Chain, matured: ndarray, stream: Stream) -> None:
+    """For one member alone."""
     for time in range(span[0], span[1]):
         if not missing[time]:
             continue
@@ -58,7 +96,6 @@ def move_gaps(
             state.counts[time] = new
             for lag in range(len(matured)):
                 state.maturations[time, lag] = matured[lag]
-    return stream
 
 
 @routine
@@ -72,91 +109,122 @@ def _move_along_ridge(
     scratch: Scratch,
     stream: Stream,
 ) -> Stream:
-    means = scratch.by_cluster[0]
-    z = scratch.innovations
-    rates = state.rates
-    old = state.thinning[lag]
-    for cluster in range(used):
+    means, z, terms = scratch.by_cluster[0], scratch.innovations, scratch.terms
+    rates, old, back, left = state.rates, state.thinning[lag], uint64(lag + 1), 0.0
+    room = room_for(state.thinning, lag)
+    for cluster in own(used):
         means[cluster] = 0.0
-    left = spread = 0.0
-    for time in range(span[0], span[1]):
-        means[state.labels[time]] += state.counts[time - lag - 1] / state.sizes[state.labels[time]]
+    meet()
+    for time in own_between(span[0], span[1]):
+        add_to(means, state.labels[time], state.counts[time - back])
         left += z[time] + state.maturations[time, lag]
-    for time in range(span[0], span[1]):
-        spread += (state.counts[time - lag - 1] - means[state.labels[time]]) ** 2
+    left = whole_total(left, terms)
+    for cluster in own(used):
+        means[cluster] /= max(state.sizes[cluster], 1)
+    meet()
+    for time in own_between(span[0], span[1]):
+        terms[time] = (state.counts[time - back] - means[state.labels[time]]) ** 2
+    spread = total_of(terms, span[0], span[1])
     step, stream = normal(stream)
     step *= min(
         RIDGE_STEP * math.sqrt((left / (span[1] - span[0]) + 1) / (spread + 1)), MAX_RIDGE_STEP
     )
-    if not MIN_POSITIVE <= old + step < room_for(state.thinning, lag):
+    if not MIN_POSITIVE <= old + step < room:
         return stream
     gain = (prior.thinning[lag] - 1) * math.log1p(step / old)
     for cluster in range(used):
         shift = -step * means[cluster]
         if rates[cluster] + shift < MIN_POSITIVE:
             return stream
-        gain += (prior.shape[series] - 1) * math.log1p(shift / rates[cluster]) - prior.rate[
-            series
-        ] * shift
-    for time in range(span[0], span[1]):
-        n, s = float64(state.counts[time - lag - 1]), z[time] + state.maturations[time, lag]
+        gain += (prior.shape[series] - 1) * math.log1p(shift / rates[cluster])
+        gain -= prior.rate[series] * shift
+    for time in own_between(span[0], span[1]):
+        n, s = float64(state.counts[time - back]), z[time] + state.maturations[time, lag]
         rate, mean = rates[state.labels[time]], means[state.labels[time]]
-        gain += log_likelihood(n, s, old + step, rate - step * mean) - log_likelihood(
-            n, s, old, rate
-        )
+        new = log_likelihood(n, s, old + step, rate - step * mean)
+        terms[time] = new - log_likelihood(n, s, old, rate)
     u, stream = uniform(stream)
-    if math.log(u) <= gain:
-        state.thinning[lag] = old + step
-        for cluster in range(used):
+    if math.log(u) <= gain + total_of(terms, span[0], span[1]):
+        if leads():
+            state.thinning[lag] = old + step
+        for cluster in own(used):
             rates[cluster] -= step * means[cluster]
     return stream
 
 
 @routine
-def sample_maturations(span: Span, state: Chain, lag: int, z: ndarray, stream: Stream) -> Stream:
+def sample_maturations(
+    span: Span, state: Chain, lag: int, z: ndarray, uniforms: ndarray, draws: Draws
+) -> None:
+    """Most steps need one uniform, so those are drawn together."""
+    key = key_of_part(draws.key, FIRST_LAG + PARTS_OF_A_LAG * lag)
+    fill_uniforms(uniforms, span[1], open_stream(key, draws.chain, -1))
     odds = state.thinning[lag] / (1 - state.thinning[lag])
-    for time in range(uint64(span[0]), uint64(span[1])):
+    for time in own_between(span[0], span[1]):
         n, s = float64(state.counts[time - uint64(lag + 1)]), z[time] + state.maturations[time, lag]
-        m, stream = sample_maturation(n, s, odds / state.rates[uint32(state.labels[time])], stream)
+        stream = beginning_with(uniforms[time], open_stream(key, draws.chain, time))
+        m, _ = sample_maturation(n, s, odds / state.rates[uint32(state.labels[time])], stream)
         state.maturations[time, lag], z[time] = m, s - m
-    return stream
+    meet()
 
 
 @routine
-def sample_thinning(span: Span, prior: Prior, state: Chain, lag: int, stream: Stream) -> Stream:
+def sample_thinning(
+    span: Span, prior: Prior, state: Chain, lag: int, terms: ndarray, stream: Stream
+) -> Stream:
     matured = trials = 0
-    for time in range(uint64(span[0]), uint64(span[1])):
+    room = room_for(state.thinning, lag)
+    for time in own_between(span[0], span[1]):
         matured += state.maturations[time, lag]
         trials += state.counts[time - uint64(lag + 1)]
-    a, b = prior.thinning[lag] + matured, 1.0 + trials - matured
-    drawn, stream = truncated_beta(a, b, room_for(state.thinning, lag), stream)
-    state.thinning[lag] = max(drawn, MIN_POSITIVE)
+    a = prior.thinning[lag] + whole_total(matured, terms)
+    drawn, stream = truncated_beta(a, 1 + whole_total(trials - matured, terms), room, stream)
+    if leads():
+        state.thinning[lag] = max(drawn, MIN_POSITIVE)
+    meet()
     return stream
 
 
-@routine
-def _sample_rates(
-    span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
-) -> None:
-    """It also moves the clusters to the front, so that the urn's work follows their number."""
-    totals, places, clusters = scratch.by_cluster[0], scratch.by_cluster[1], 0
+@inlined
+def _move_to_front(sizes: ndarray, used: int, totals: ndarray, places: ndarray) -> int:
+    """The clusters, so that the urn's work follows their number, which it returns."""
+    clusters = 0
     for place in range(used):
-        size, state.sizes[place], totals[place] = state.sizes[place], 0, 0.0
+        size, sizes[place], totals[place] = sizes[place], 0, 0.0
         if size > 0:
-            places[place], state.sizes[clusters] = clusters, size
+            places[place], sizes[clusters] = clusters, size
             clusters += 1
-    for time in range(uint64(span[0]), uint64(span[1])):
+    return clusters
+
+
+@routine
+def _sample_clusters_and_rates(
+    span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, draws: Draws
+) -> None:
+    totals, places, clusters = scratch.by_cluster[0], scratch.by_cluster[1], 0
+    if len(state.sizes) > 1:
+        fill_uniforms(scratch.terms, span[1], open_stream(draws.key, draws.chain, 0))
+        if leads():
+            used = sample_clusters(span, prior, series, state, used, scratch, stream_of(draws, URN))
+    if leads():
+        clusters = _move_to_front(state.sizes, used, totals, places)
+    meet()
+    clusters, key = int64(whole_total(clusters, scratch.terms)), key_of_part(draws.key, RATES)
+    for time in own_between(span[0], span[1]):
         state.labels[time] = label = uint32(places[uint32(state.labels[time])])
-        totals[label] += scratch.innovations[time]
-    for cluster in range(clusters):
+        add_to(totals, label, scratch.innovations[time])
+    meet()
+    for cluster in own(clusters):
         shape = prior.shape[series] + totals[cluster]
         rate = prior.rate[series] + state.sizes[cluster]
-        state.rates[cluster], stream = draw_gamma(shape, rate, stream)
+        state.rates[cluster], _ = draw_gamma(shape, rate, open_stream(key, draws.chain, cluster))
+    meet()
 
 
 @inlined
 def find_innovations(span: Span, state: Chain, z: ndarray) -> None:
-    for time in range(uint64(span[0]), uint64(span[1])):
+    meet()
+    for time in own_between(span[0], span[1]):
         z[time] = state.counts[time]
         for lag in range(uint64(len(state.thinning))):
             z[time] -= state.maturations[time, lag]
@@ -164,21 +232,20 @@ def find_innovations(span: Span, state: Chain, z: ndarray) -> None:
 
 @inlined
 def sweep_inar(
-    steps: Steps, prior: Prior, series: int, state: Chain, scratch: Scratch, stream: Stream
+    steps: Steps, prior: Prior, series: int, state: Chain, scratch: Scratch, draws: Draws
 ) -> None:
     span, order, used = (steps.first[series], steps.stop[series]), len(state.thinning), int64(1)
     for place in range(len(state.sizes)):
         used = max(used, (place + 1) * (state.sizes[place] > 0))
-    if steps.any_missing:
-        stream = move_gaps(steps.missing[series], span, state, scratch.matured, stream)
+    if steps.any_missing and leads():
+        move_gaps(steps.missing[series], span, state, scratch.matured, stream_of(draws, GAPS))
     find_innovations(span, state, scratch.innovations)
+    stream = stream_of(draws, SCALARS)
     for index in range(order):
         u, stream = uniform(stream)
         if u <= steps.ridge_chance[series]:
             stream = _move_along_ridge(span, prior, series, state, index, used, scratch, stream)
-        stream = sample_maturations(span, state, index, scratch.innovations, stream)
+        sample_maturations(span, state, index, scratch.innovations, scratch.terms, draws)
     for index in range(order):
-        stream = sample_thinning(span, prior, state, index, stream)
-    if len(state.sizes) > 1:
-        used, stream = sample_clusters(span, prior, series, state, used, scratch, stream)
-    _sample_rates(span, prior, series, state, used, scratch, stream)
+        stream = sample_thinning(span, prior, state, index, scratch.terms, stream)
+    _sample_clusters_and_rates(span, prior, series, state, used, scratch, draws)

@@ -1,4 +1,4 @@
-"""The urn that gives each step of one chain and series its cluster."""
+"""The urn that gives each step of one chain and series its cluster. It is sequential."""
 
 import math
 from typing import NamedTuple
@@ -10,9 +10,10 @@ from gputensor.kernels.inar.gibbs.definition import Chain, Prior
 from gputensor.kernels.random.choice import categorical, largest
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.limits import MIN_POSITIVE
-from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.random.special.scalar import lgamma
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import inlined, reordered, routine
 from gputensor.kernels.runtime.lanes.arithmetic import where
 
@@ -25,12 +26,13 @@ _LEAST_TOTAL = 1e-200
 
 
 class Scratch(NamedTuple):
-    innovations: ndarray  # [time]
-    by_cluster: ndarray  # [2, cluster + 1]
-    matured: ndarray  # [lag]
+    innovations: Array  # [time]
+    terms: Array  # [time + 1, or member of the crew]: of a sum, or uniforms
+    by_cluster: Array  # [2, cluster + 1]
+    matured: Array  # [lag]
     # [KEPT_COUNTS, KEPT_CLUSTERS + 1]: over the most that any rate gives; the last of a new cluster
-    likelihoods: ndarray
-    known: ndarray  # [KEPT_COUNTS]: the clusters for which those are up to date; −1 for no new one
+    likelihoods: Array
+    known: Array  # [KEPT_COUNTS]: the clusters for which those are up to date; −1 for no new one
 
 
 @inlined
@@ -97,8 +99,11 @@ def _weigh_from_kept(
 @routine
 def sample_clusters(
     span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
-) -> tuple[int, Stream]:
-    """used: the places up to the last occupied one. Returns what they come to."""
+) -> int:
+    """used: the places up to the last occupied one. Returns what they come to.
+
+    It is for one member alone, and takes each step's uniform from `scratch.terms`.
+    """
     shape, rate, discount = prior.shape[series], prior.rate[series], prior.discount[series]
     log_rates, weights, known = scratch.by_cluster[0], scratch.by_cluster[1], scratch.known
     sizes, rates, clusters, decay = state.sizes, state.rates, 0, math.log1p(rate)
@@ -108,6 +113,7 @@ def sample_clusters(
     for cluster in range(used):
         log_rates[cluster] = math.log(rates[cluster])
         clusters += sizes[cluster] > 0
+    concentration = prior.concentration[series]
     for time in range(uint64(span[0]), uint64(span[1])):
         count, old = scratch.innovations[time], uint32(state.labels[time])
         sizes[old] -= 1
@@ -118,10 +124,9 @@ def sample_clusters(
         if total < _LEAST_TOTAL:
             opening = _log_opening(count, base)
             total, fresh = _weigh_afresh(count, opening, state, used, discount, scratch)
-        novelty = prior.concentration[series] + clusters * discount if clusters else 1.0
+        novelty = concentration + clusters * discount if clusters else 1.0
         weights[used] = novelty * fresh
-        u, stream = uniform(stream)
-        new = categorical(weights, used + 1, u * (total + weights[used]))
+        new = categorical(weights, used + 1, scratch.terms[time] * (total + weights[used]))
         if new == used:
             new = 0
             while sizes[new] > 0:
@@ -132,4 +137,4 @@ def sample_clusters(
                 known[small] = min(known[small], new)
         state.labels[time] = new
         sizes[uint64(new)] += 1
-    return used, stream
+    return used

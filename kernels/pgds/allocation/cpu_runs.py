@@ -13,13 +13,13 @@ import numpy as np
 from numba import int64, uint64
 from numpy import ndarray
 
-from gputensor.kernels.pgds.allocation.cpu_vectors import count_up_to, load, multiply_add, store
 from gputensor.kernels.pgds.allocation.scalar import JUST_UNDER, LANES, last_in_lane, most_tokens
 from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream, open_stream, uniform_pair
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating
 from gputensor.kernels.runtime.jit import inlined, routine
+from gputensor.kernels.runtime.lanes.access import count_true, load, store
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import plain_loops, widest_vectors
 
@@ -69,7 +69,7 @@ def _run_lanes(first: ndarray, second: ndarray, sums: ndarray) -> None:
     rank, lanes = uint64(len(first)), uint64(LANES)
     whole, running = rank // lanes * lanes, load(sums, 0)
     for k in range(uint64(0), whole, lanes):
-        running = multiply_add(load(first, k), load(second, k), running)
+        running = fma(load(first, k), load(second, k), running)
         store(sums, k + lanes, running)
     if whole < rank:
         store(sums, whole + lanes, running)
@@ -137,7 +137,7 @@ def _find_lanes(scratch: Scratch, count: int, size: int, lane_totals: int) -> No
     for index in range(count):
         slot = tokens[index] >> uint64(32)
         target, start = uniforms[tokens[index] & uint64(0xFFFFFFFF)] * totals[slot], slot * size
-        lane = (count_up_to(load(sums, start + before), target) - uint64(1)) % uint64(LANES)
+        lane = (count_true(load(sums, start + before) <= target) - uint64(1)) % uint64(LANES)
         within, limit = target - sums[start + before + lane], sums[start + lane_totals + lane]
         targets[index] = min(within, limit * JUST_UNDER)
         tokens[index] = slot << uint64(32) | lane

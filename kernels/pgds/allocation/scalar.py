@@ -9,8 +9,9 @@ from numpy import ndarray
 
 from gputensor.kernels.runtime.jit import inlined
 from gputensor.kernels.runtime.lanes.arithmetic import fma
+from gputensor.kernels.runtime.lanes.kinds import WIDTH
 
-LANES = 16
+LANES = WIDTH
 # Rounding must not carry a token to its lane's total, where a weight of zero may lie.
 JUST_UNDER = 1 - 2.0**-52
 

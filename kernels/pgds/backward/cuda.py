@@ -8,39 +8,39 @@ from gputensor.kernels.pgds.backward.scalar import draw_tables, pass_exposure
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run_by_chain
+from gputensor.kernels.runtime.cuda_launcher import crew, device_function, run
+from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member
+from gputensor.kernels.runtime.jit import Share
 
 
 @device_function
 def _pass_backward(
+    share: Share,
     messages: Messages,
     factors: ndarray,
     dynamics: Dynamics,
     table_key: Key,
     split_key: Key,
 ) -> None:
-    chain, (_, steps, rank) = cuda.blockIdx.x, factors.shape
-    for step in range(steps - 1, -1, -1):
-        if cuda.threadIdx.x == 0:
-            pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
-        for k in range(cuda.threadIdx.x, rank if step else 0, cuda.blockDim.x):
-            row, earlier, element = (
-                dynamics.carry[chain, k],
-                factors[chain, step - 1],
-                step * rank + k,
-            )
-            tables, fresh = draw_tables(
-                messages.counts[chain, step, k], dynamics, chain, k, earlier,
-                open_stream(table_key, chain, element),
-            )  # fmt: skip
-            messages.inflow[chain, k] += fresh
-            allocate_cell(
-                tables, row, earlier, messages.transitions[chain, k],
-                messages.counts[chain, step - 1], open_stream(split_key, chain, element),
-            )  # fmt: skip
-        cuda.syncthreads()
+    _, steps, rank = factors.shape
+    for chain in range(share.start, share.stop, share.step):
+        for step in range(steps - 1, -1, -1):
+            if leads():
+                pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
+            for k in range(member(), rank if step else 0, crew_size()):
+                earlier, element = factors[chain, step - 1], step * rank + k
+                tables, fresh = draw_tables(
+                    messages.counts[chain, step, k], dynamics, chain, k, earlier,
+                    open_stream(table_key, chain, element),
+                )  # fmt: skip
+                messages.inflow[chain, k] += fresh
+                allocate_cell(
+                    tables, dynamics.carry[chain, k], earlier, messages.transitions[chain, k],
+                    messages.counts[chain, step - 1], open_stream(split_key, chain, element),
+                )  # fmt: skip
+            meet()
 
 
 def pgds_backward(messages: Messages, *rest: object) -> None:
     chains, _, rank = messages.counts.shape
-    run_by_chain(_pass_backward, chains, rank, messages, *rest)
+    run(_pass_backward, chains, messages, *rest, crew=crew(chains, rank))

@@ -8,11 +8,14 @@ from gputensor.kernels.pgds.forward.scalar import factor_shape, settle_factor
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run_by_chain
+from gputensor.kernels.runtime.cuda_launcher import crew, device_function, run
+from gputensor.kernels.runtime.gpu.crew import crew_size, meet, member
+from gputensor.kernels.runtime.jit import Share
 
 
 @device_function
 def _pass_forward(
+    share: Share,
     counts: ndarray,
     rates: ndarray,
     first_mean: ndarray,
@@ -21,14 +24,16 @@ def _pass_forward(
     factors: ndarray,
     logs: ndarray,
 ) -> None:
-    chain, (_, steps, rank) = cuda.blockIdx.x, factors.shape
-    for step in range(steps):
-        for k in range(cuda.threadIdx.x, rank, cuda.blockDim.x):
-            shape = factor_shape(counts, first_mean, dynamics, factors, chain, step, k)
-            drawn = log_gamma(shape, open_stream(key, chain, step * rank + k))[0]
-            logs[chain, step, k], factors[chain, step, k] = settle_factor(drawn, rates[chain, step])
-        cuda.syncthreads()
+    _, steps, rank = factors.shape
+    for chain in range(share.start, share.stop, share.step):
+        for step in range(steps):
+            for k in range(member(), rank, crew_size()):
+                shape = factor_shape(counts, first_mean, dynamics, factors, chain, step, k)
+                drawn = log_gamma(shape, open_stream(key, chain, step * rank + k))[0]
+                at = chain, step, k
+                logs[at], factors[at] = settle_factor(drawn, rates[chain, step])
+            meet()
 
 
 def pgds_forward(counts: Tensor, *rest: object) -> None:
-    run_by_chain(_pass_forward, len(counts), counts.shape[2], counts, *rest)
+    run(_pass_forward, len(counts), counts, *rest, crew=crew(len(counts), counts.shape[2]))

@@ -4,27 +4,36 @@ from numpy import ndarray
 from torch import Tensor
 
 from gputensor.kernels.pgds.shocks.definition import Shocked, ShockPrior
-from gputensor.kernels.pgds.shocks.scalar import move_law, move_shocks
+from gputensor.kernels.pgds.shocks.scalar import move_each_shock, move_law, stretch_shocks
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
+from gputensor.kernels.runtime.gpu.crew import leads
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
 
 @jobs
 def _move_chains(
-    share: Share, counts: ndarray, exposure: ndarray, state: Shocked, prior: ShockPrior, key: Key
+    share: Share,
+    counts: ndarray,
+    exposure: ndarray,
+    state: Shocked,
+    prior: ShockPrior,
+    key: Key,
+    room: ndarray,
 ) -> None:
     for chain in range(share.start, share.stop, share.step):
-        logs, at = state.logs[chain], (chain, 0)
-        scale, sd, memory = state.scale[at], state.law.sd[at], state.law.memory[at]
-        sd, stream = move_shocks(
-            counts[chain], exposure[chain], logs, (scale, sd, memory), prior,
-            open_stream(key, chain, 0),
-        )  # fmt: skip
-        moved = move_law(logs, (scale, sd, memory), prior, stream)
-        state.scale[at], state.law.sd[at], state.law.memory[at] = moved
+        logs, at, terms = state.logs[chain], (chain, 0), room[chain]
+        old = scale, sd, memory = state.scale[at], state.law.sd[at], state.law.memory[at]
+        move_each_shock(counts[chain], exposure[chain], logs, old, key, chain)
+        sd, stream = stretch_shocks(
+            counts[chain], exposure[chain], logs, old, prior, terms, open_stream(key, chain, 0)
+        )
+        moved = move_law(logs, (scale, sd, memory), prior, terms, stream)
+        if leads():
+            state.scale[at], state.law.sd[at], state.law.memory[at] = moved
 
 
 def pgds_shocks(launcher: Launcher, counts: Tensor, *rest: object) -> None:
-    launcher.run(_move_chains, len(counts), counts, *rest, uneven=True)
+    crew, room = launcher.crew(*counts.shape), counts.new_empty(counts.shape)
+    launcher.run(_move_chains, len(counts), counts, *rest, room, uneven=True, crew=crew)

@@ -2,11 +2,15 @@
 
 import math
 
+from numba import uint64
 from numpy import ndarray
 
 from gputensor.kernels.pgds.shocks.definition import STRETCH_SPREAD, ShockPrior
 from gputensor.kernels.random.metropolis import LONGEST_STEP
-from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.random.philox import Stream, open_stream, uniform
+from gputensor.kernels.random.rng import Key
+from gputensor.kernels.random.special.elementary import cos_and_sin
+from gputensor.kernels.runtime.gpu.crew import crew_size, meet, member, own, own_between, total_of
 from gputensor.kernels.runtime.jit import inlined, routine, scalar
 
 
@@ -15,7 +19,8 @@ def random_step(spread: float, stream: Stream) -> tuple[float, float, Stream]:
     """As `random_steps`."""
     turn, stream = uniform(stream)
     threshold, stream = uniform(stream)
-    step = 2 * spread * math.tan(math.pi * (turn - 0.5))
+    cosine, sine = cos_and_sin(math.pi * (turn - 0.5))
+    step = 2 * spread * sine / abs(cosine)
     return min(max(step, -LONGEST_STEP), LONGEST_STEP), math.log(threshold), stream
 
 
@@ -33,12 +38,12 @@ def prior_gain(logs: ndarray, time: int, step: float, sd: float, memory: float) 
 
 
 @routine
-def _log_density(logs: ndarray, shift: float, sd: float, memory: float) -> float:
+def _log_density(logs: ndarray, shift: float, sd: float, memory: float, terms: ndarray) -> float:
     """Of the logs plus a shift."""
-    variance, squares = sd * sd * (1 - memory * memory), 0.0
-    for time in range(1, len(logs)):
-        squares += (logs[time] + shift - memory * (logs[time - 1] + shift)) ** 2
-    energy = ((logs[0] + shift) / sd) ** 2 + squares / variance
+    variance, first = sd * sd * (1 - memory * memory), (logs[0] + shift) / sd
+    for time in own_between(1, len(logs)):
+        terms[time] = (logs[time] + shift - memory * (logs[time - uint64(1)] + shift)) ** 2
+    energy = first * first + total_of(terms, 1, len(logs)) / variance
     return -(energy + (len(logs) - 1) * math.log(variance)) / 2 - math.log(sd)
 
 
@@ -48,59 +53,81 @@ def _gain_of_sd(sd: float, step: float, prior: ShockPrior) -> float:
 
 
 @inlined
-def move_shocks(
+def move_each_shock(
+    counts: ndarray,
+    exposure: ndarray,
+    logs: ndarray,
+    numbers: tuple[float, float, float],
+    key: Key,
+    chain: int,
+) -> None:
+    """numbers: δ, σ and ρ. The even steps go first, and then the odd ones."""
+    scale, sd, memory = numbers
+    precision = 1 / (sd * sd * (1 - memory * memory))
+    for first in range(2):
+        for time in range(first + 2 * member(), len(logs), 2 * crew_size()):
+            spread = 1 / math.sqrt(counts[time] + precision)
+            step, threshold, _ = random_step(spread, open_stream(key, chain, 1 + time))
+            rate = scale * exposure[time] * math.exp(logs[time])
+            gain = counts[time] * step - rate * math.expm1(step)
+            if threshold < gain + prior_gain(logs, time, step, sd, memory):
+                logs[time] += step
+        meet()
+
+
+@inlined
+def stretch_shocks(
     counts: ndarray,
     exposure: ndarray,
     logs: ndarray,
     numbers: tuple[float, float, float],
     prior: ShockPrior,
+    terms: ndarray,
     stream: Stream,
 ) -> tuple[float, Stream]:
-    """numbers: δ, σ and ρ. Returns the new σ."""
-    scale, sd, memory = numbers
-    precision = 1 / (sd * sd * (1 - memory * memory))
-    for time in range(len(logs)):
-        step, threshold, stream = random_step(1 / math.sqrt(counts[time] + precision), stream)
-        rate = scale * exposure[time] * math.exp(logs[time])
-        gain = counts[time] * step - rate * math.expm1(step)
-        if threshold < gain + prior_gain(logs, time, step, sd, memory):
-            logs[time] += step
+    """Returns the new σ."""
+    scale, sd, _ = numbers
     step, threshold, stream = random_step(STRETCH_SPREAD, stream)
-    gain, stretch = _gain_of_sd(sd, step, prior), math.exp(step)
-    for time in range(len(logs)):
+    stretch = math.exp(step)
+    for time in own(len(logs)):
         old, new = logs[time], logs[time] * stretch
-        gain += counts[time] * (new - old)
-        gain -= scale * exposure[time] * (math.exp(new) - math.exp(old))
-    if not threshold < gain:
+        cost = scale * exposure[time] * (math.exp(new) - math.exp(old))
+        terms[time] = counts[time] * (new - old) - cost
+    if not threshold < _gain_of_sd(sd, step, prior) + total_of(terms, 0, len(logs)):
         return sd, stream
-    for time in range(len(logs)):
+    for time in own(len(logs)):
         logs[time] *= stretch
+    meet()
     return sd * stretch, stream
 
 
 @inlined
 def move_law(
-    logs: ndarray, numbers: tuple[float, float, float], prior: ShockPrior, stream: Stream
+    logs: ndarray,
+    numbers: tuple[float, float, float],
+    prior: ShockPrior,
+    terms: ndarray,
+    stream: Stream,
 ) -> tuple[float, float, float]:
     (scale, sd, memory), spread = numbers, 1 / math.sqrt(len(logs))
-    density = _log_density(logs, 0.0, sd, memory)
+    density = _log_density(logs, 0.0, sd, memory, terms)
 
     step, threshold, stream = random_step(spread, stream)
-    proposed = _log_density(logs, 0.0, sd * math.exp(step), memory)
+    proposed = _log_density(logs, 0.0, sd * math.exp(step), memory, terms)
     if threshold < proposed - density + _gain_of_sd(sd, step, prior):
         sd, density = sd * math.exp(step), proposed
 
     step, threshold, stream = random_step(3 * spread, stream)
     old = memory / (1 - memory)
     odds = old * math.exp(step)
-    proposed = _log_density(logs, 0.0, sd, odds / (1 + odds))
+    proposed = _log_density(logs, 0.0, sd, odds / (1 + odds), terms)
     if threshold < proposed - density + step - 2 * (math.log1p(odds) - math.log1p(old)):
         memory, density = odds / (1 + odds), proposed
 
     step, threshold, stream = random_step(2 * spread * sd, stream)
-    gain = _log_density(logs, -step, sd, memory) - density
+    gain = _log_density(logs, -step, sd, memory, terms) - density
     if threshold < gain + prior.strength * (step - scale * math.expm1(step)):
         scale *= math.exp(step)
-        for time in range(len(logs)):
+        for time in own(len(logs)):
             logs[time] -= step
     return scale, sd, memory

@@ -1,4 +1,6 @@
-"""Gamma draws, a thread for each element; and shares, a thread for each column."""
+"""Gamma draws, a thread for each element; and shares, a crew for each column."""
+
+import math
 
 from numpy import ndarray
 from torch import Tensor
@@ -6,8 +8,12 @@ from torch import Tensor
 from gputensor.kernels.random.gamma import scalar as gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import run
+from gputensor.kernels.random.special.elementary import exp
+from gputensor.kernels.runtime.cuda_launcher import crew, run, scratch
+from gputensor.kernels.runtime.gpu.crew import crew_size, meet, member, own, total_of
 from gputensor.kernels.runtime.jit import Share, jobs
+
+_ROWS_EACH = 16  # at least, or the threads would mostly wait for each other
 
 
 @jobs
@@ -22,13 +28,29 @@ def log_gamma(values: Tensor, key: Key) -> None:
 
 
 @jobs
-def _share_columns(share: Share, logs: ndarray, room: ndarray) -> None:
+def _share_columns(share: Share, logs: ndarray, rooms: ndarray) -> None:
+    room = rooms[share.worker, 0]
     for job in range(share.start, share.stop, share.step):
-        row, column = divmod(job, logs.shape[2])
-        one = slice(column, column + 1)
-        gamma.softmax_columns(logs[row, :, one], room[0, row, one], room[1, row, one])
+        column, peak, total = logs[job // logs.shape[2], :, job % logs.shape[2]], -math.inf, 0.0
+        for index in own(len(column)):
+            peak = max(peak, column[index])
+        room[member()] = peak
+        meet()
+        for other in range(crew_size()):
+            peak = max(peak, room[other])
+        meet()
+        for index in own(len(column)):
+            column[index] = exp(column[index] - peak)
+            total += column[index]
+        room[member()] = total
+        scale = 1 / total_of(room, 0, crew_size())
+        for index in own(len(column)):
+            column[index] *= scale
 
 
 def softmax(logs: Tensor) -> None:
-    room = logs.new_empty(2, len(logs), logs.shape[2])
-    run(_share_columns, room[0].numel(), logs, room)
+    # The crew sets the order of the sum, so it follows the length of a column alone.
+    members = crew(1, logs.shape[1] // _ROWS_EACH) if logs.shape[1] > 2 * _ROWS_EACH else 1
+    count = len(logs) * logs.shape[2]
+    (room,) = scratch(count, [("float64", members)], logs.device)
+    run(_share_columns, count, logs, room, threads=len(room), crew=members)

@@ -8,6 +8,7 @@ from numba import uint64
 from gputensor.kernels.runtime.jit import inlined
 from gputensor.kernels.runtime.lanes.arithmetic import fma, from_bits, to_bits, where
 from gputensor.kernels.runtime.lanes.kinds import Value
+from gputensor.kernels.runtime.lanes.single import is_single, single_exp, single_log, widened
 
 # ln 2 in two parts: the first has so few bits that its multiples are exact.
 _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
@@ -24,8 +25,11 @@ _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1,
 
 
 @inlined
-def log(x: Value) -> Value:
+def log(value: Value) -> Value:
     """For a positive normal number only. With x = 2ᵉ m, ln m = 2 atanh((m − 1)/(m + 1))."""
+    if is_single(value):
+        return single_log(value)
+    x = widened(value)
     biased = (to_bits(x) + uint64(_ONE_BITS - _ROOT_HALF_BITS)) >> uint64(52)
     exponent = from_bits(uint64(_ROUNDER_BITS) + biased) - (_ROUNDER + 1023)
     mantissa = from_bits(to_bits(x) + uint64(_ONE_BITS) - (biased << uint64(52)))
@@ -58,8 +62,11 @@ def _split_exp(x: Value) -> tuple[Value, Value]:
 
 
 @inlined
-def exp(x: Value) -> Value:
+def exp(value: Value) -> Value:
     """For x up to 709. Below −708, where the result would be subnormal, it is zero."""
+    if is_single(value):
+        return single_exp(value)
+    x = widened(value)
     rest, power = _split_exp(x)
     return where(x < -708, 0.0, (1 + rest) * power)
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import float64, int64, types
+from numba import boolean, float32, float64, int64, types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gputensor.kernels.runtime.lanes.kinds import WIDTH, Lanes, repeated, shaped_like
+from gputensor.kernels.runtime.lanes.kinds import SINGLE, WIDTH, Lanes, repeated, shaped_like
 
 _WORD = ir.IntType(64)
 
@@ -24,7 +24,9 @@ def as_row(typing: Any, scratch: Any) -> Any:
         first = context.make_array(scratch)(context, builder, values[0]).data
         return builder.bitcast(first, context.get_value_type(signature.return_type))
 
-    return (scratch if scratch.ndim == 1 else types.CPointer(Lanes(float64)))(scratch), generate
+    if scratch.ndim > 1:
+        return types.CPointer(Lanes(float64))(scratch), generate
+    return (scratch.copy(dtype=SINGLE) if scratch.dtype == float32 else scratch)(scratch), generate
 
 
 @intrinsic
@@ -113,7 +115,42 @@ def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
         cells = _cells(context, builder, signature, values)
         for place, cell in enumerate(cells):
             own = builder.extract_element(values[2], _WORD(place)) if len(cells) > 1 else values[2]
-            builder.store(own, cell)
+            builder.store(builder.fpext(own, cell.type.pointee) if value == SINGLE else own, cell)
         return context.get_dummy_value()
 
-    return types.none(array, index, shaped_like(array.dtype, *index)), generate
+    return types.none(array, index, shaped_like(array.dtype, *index, value)), generate
+
+
+_ROW, _NUMBERS = types.Array(float64, 1, "C"), Lanes(float64)
+
+
+def _stretch(context: Any, builder: Any, array: Any, start: Any) -> Any:
+    first = builder.gep(context.make_array(_ROW)(context, builder, array).data, [start])
+    return builder.bitcast(first, context.get_value_type(_NUMBERS).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """Neighbouring numbers as lanes. This and the two below are for the CPU alone."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_stretch(context, builder, *values), align=8)
+
+    return _NUMBERS(_ROW, uint64), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _stretch(context, builder, *values[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(_ROW, uint64, _NUMBERS), generate
+
+
+@intrinsic
+def count_true(typing: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), _WORD))
+
+    return uint64(Lanes(boolean)), generate

@@ -1,4 +1,4 @@
-"""Python's operators on lanes, and the functions that take the place of branches."""
+"""Python's operators on lanes and singles, and the functions that take the place of branches."""
 
 import math
 import operator
@@ -11,7 +11,14 @@ from numba import boolean, float64, int64, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from gputensor.kernels.runtime.lanes.kinds import PLAIN, WIDTH, Lanes, lanes_among, shaped_like
+from gputensor.kernels.runtime.lanes.kinds import (
+    PLAIN,
+    WIDTH,
+    Lanes,
+    Single,
+    lanes_among,
+    shaped_like,
+)
 
 _WHOLE = int64, uint64
 _LOGICAL = boolean, *_WHOLE
@@ -32,9 +39,9 @@ _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": 
 
 
 def call_llvm(builder: Any, name: str, values: Any) -> Any:
-    """One of LLVM's functions of float64 numbers, or of vectors of them."""
+    """One of LLVM's functions of floats, or of vectors of them."""
     kind = values[0].type
-    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
+    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else kind.intrinsic_name
     signature = ir.FunctionType(kind, [kind] * len(values))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, values)
@@ -47,7 +54,9 @@ def _define(
 
     def typed(*kinds: Any) -> Any:
         lanes = lanes_among(*kinds)
-        return Lanes(result or lanes.dtype) if lanes and lanes.dtype in dtypes else None
+        return (
+            shaped_like(result or lanes.dtype, lanes) if lanes and lanes.dtype in dtypes else None
+        )
 
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = lanes_among(*signature.args)
@@ -58,9 +67,10 @@ def _define(
     # Numba binds the arguments by the typer's own parameters, and would pack a star's in a tuple.
     typer = (lambda a: typed(a)) if count == 1 else (lambda a, b: typed(a, b))
     type_callable(function)(lambda context: typer)
-    for kinds in product((Lanes, *PLAIN), repeat=count):
-        if Lanes in kinds:
-            lower_builtin(function, *kinds)(lowered)
+    for own in (Lanes, Single):
+        for kinds in product((own, *PLAIN), repeat=count):
+            if own in kinds:
+                lower_builtin(function, *kinds)(lowered)
 
 
 def _instruction(names: dict[Any, str]) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""The Numba type of a vector of numbers. A plain number converts to one, by repeating itself."""
+"""The Numba types of a vector of numbers and of a float32. A plain number converts to either."""
 
 from typing import Any
 
@@ -36,6 +36,36 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, WIDTH))
 
 
+class Single(types.Type):
+    """A float32 that plain numbers convert to, as they do to lanes. It stands in for a float64."""
+
+    dtype = types.float64
+
+    def __init__(self) -> None:
+        super().__init__("gputensor.Single")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, PLAIN) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, PLAIN) else None
+
+
+@register_model(Single)
+class _SingleModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Single) -> None:
+        super().__init__(manager, kind, ir.FloatType())
+
+
+SINGLE = Single()
+
+
+@lower_cast(types.Number, Single)
+@lower_cast(types.Boolean, Single)
+def _narrow(context: Any, builder: Any, source: Any, target: Single, value: Any) -> Any:
+    return context.cast(builder, value, source, types.float32)
+
+
 def repeated(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, WIDTH)(ir.Undefined), value, INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(INDEX, WIDTH)(None))
@@ -47,13 +77,15 @@ def _repeat(context: Any, builder: Any, source: Any, target: Lanes, value: Any) 
     return repeated(builder, context.cast(builder, value, source, target.dtype))
 
 
-def lanes_among(*kinds: Any) -> Lanes | None:
-    """The one type of lanes among these, if the rest are plain numbers."""
+def lanes_among(*kinds: Any) -> Lanes | Single | None:
+    """The one type of lanes or singles among these, if the rest are plain numbers."""
     found = {kind for kind in kinds if not isinstance(kind, PLAIN)}
     first = found.pop() if len(found) == 1 else None
-    return first if isinstance(first, Lanes) else None
+    return first if isinstance(first, Lanes | Single) else None
 
 
 def shaped_like(dtype: Any, *kinds: Any) -> Any:
-    """Lanes of the dtype if any of these are lanes, and else the dtype."""
+    """Lanes of the dtype if any of these are lanes, and else the dtype. Singles likewise."""
+    if dtype == types.float64 and SINGLE in kinds:
+        return SINGLE
     return Lanes(dtype) if any(isinstance(kind, Lanes) for kind in kinds) else dtype

@@ -1,0 +1,1 @@
+"""What only a GPU has: threads that share a job, and arguments as a list of words."""
