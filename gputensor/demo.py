@@ -11,8 +11,8 @@ from gputensor import data, reports
 from gputensor.fitting.evaluation import BANDS
 from gputensor.fitting.horizon import Request
 from gputensor.fitting.job import Job
+from gputensor.fitting.placing import table_options
 from gputensor.fitting.table_fit import forecast_table, run_job
-from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import replacing
 from gputensor.plot.forecasts import draw_fans

@@ -7,10 +7,11 @@ import torch
 import torch.distributed as dist
 
 import gputensor
-from gputensor.kernels.runtime.backend import CUDA_REMEDY, has_cuda_extra
+from gputensor.kernels.runtime.backend import cuda_remedy, has_cuda_extra
 from gputensor.kernels.runtime.operation import all_operations
 from gputensor.kernels.runtime.verification import find_fault, outcome
 from gputensor.models.running.memory import available_bytes, describe_bytes
+from gputensor.speed_report import print_speeds
 
 _PACKAGES = "torch", "numba", "numba-cuda", "arviz", "fastexcel", "holidays"
 
@@ -30,7 +31,7 @@ def _check_gpu(device: torch.device) -> bool:
         f"{'fused' if has_cuda_extra() else 'torch'}"
     )
     if not has_cuda_extra():
-        print(f"  for the faster fused kernels, {CUDA_REMEDY}")
+        print(f"  for the faster fused kernels, {cuda_remedy()}")
         return True
     sound = True
     for name, operation in all_operations().items():
@@ -43,7 +44,7 @@ def _check_gpu(device: torch.device) -> bool:
     return sound
 
 
-def examine(compile_all: bool) -> bool:
+def examine(compile_all: bool, timing: bool = False) -> bool:
     """Print the report. Returns whether every check passed."""
     print(f"gputensor {gputensor.__version__} on Python {platform.python_version()}")
     print(", ".join(map(_version, _PACKAGES)))
@@ -61,4 +62,7 @@ def examine(compile_all: bool) -> bool:
         why = "sees no device" if torch.version.cuda else "is built without it"
         print(f"cuda: this torch {why}, so no CUDA kernel was checked")
     devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    return all([_check_gpu(device) for device in devices])  # noqa: C419  # each is checked, whatever the first finds
+    verdicts = [_check_gpu(device) for device in devices]
+    if timing:
+        verdicts.append(print_speeds([torch.device("cpu"), *devices]))
+    return all(verdicts)

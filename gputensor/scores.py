@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import number, probabilities, whole_number
 from gputensor.models.inputs.observations import as_series, as_tensor, choose_device
 from gputensor.models.predictions.forecast import Forecast, by_chunks, ordered_samples
-from gputensor.models.predictions.marginals import Marginals, device_of, randomized_pits
+from gputensor.models.predictions.marginals import Marginals, device_of, pits_at
 
 __all__ = [
     "Calibration",
@@ -160,7 +162,7 @@ def _weighted_median(forecast: Forecast, weigh: Callable[[Tensor], Tensor]) -> T
 
     def median(chunk: Forecast, _: slice) -> Tensor:
         ordered = ordered_samples(chunk)
-        mass = weigh(ordered.double().abs()).cumsum(-1)
+        mass = repeatable.cumsum(weigh(ordered.double().abs()), -1)
         return ordered.gather(-1, torch.searchsorted(mass, mass[..., -1:] / 2))[..., 0]
 
     return by_chunks(_paths(forecast), median)
@@ -188,7 +190,8 @@ def randomized_pit(
 ) -> Tensor:
     """A uniform draw between P(Y < y) and P(Y ≤ y): uniform on (0, 1) for a calibrated model."""
     y = observed_for(forecast, observed)
-    return randomized_pits(forecast, y, Rng(resolve_seed(seed), y.device, backend="torch"))
+    rng = Rng(resolve_seed(seed), y.device, backend="torch")
+    return pits_at(forecast, y, draws.uniform(y, rng))
 
 
 def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:

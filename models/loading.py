@@ -58,6 +58,10 @@ def read_saved(source: PathLike | Mapping[str, Tensor]) -> Saved:
 def reporting_damage(source: object) -> Iterator[None]:
     try:
         yield
+    except torch.cuda.OutOfMemoryError:
+        raise InputError(
+            "the fit is whole, but the GPU has too little free memory for it; use the device 'cpu'"
+        ) from None
     except (LookupError, TypeError, AttributeError, ValueError, RuntimeError) as error:
         name = "the state" if isinstance(source, Mapping) else source
         raise InputError(f"{name} is damaged: {type(error).__name__}: {error}") from None

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gputensor.fitting.placing import placed, table_options
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.protocols import check_imputing, imputing_options
 from gputensor.models.running.team import current_team
@@ -45,6 +46,8 @@ def impute_array(
     else:
         arrays = {(name := name or "counts"): map_array(path)}
     y = arrays[name]
+    options = table_options(run_options.get("device"), None, run_options["backend"], None)
+    run_options = {**run_options, "device": placed(options, y.size, [model], fit_options).device}
     try:
         fit = model.fit(y, **imputing_options(model, fit_options), **run_options)
     except InputError as error:

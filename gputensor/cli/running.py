@@ -11,10 +11,14 @@ import typer
 from gputensor.kernels.runtime.errors import InputError, TeamError
 from gputensor.terminal import printable, showing_notes
 
+_OUT_OF_MEMORY = "the GPU has run out of memory; stop other work on it, or use --device cpu"
+
 
 @contextmanager
 def running(*, shared: bool = False) -> Iterator[None]:
     """Bad input becomes one message and the exit code 2. shared: whether torchrun may run it."""
+    from torch.cuda import OutOfMemoryError
+
     from gputensor.models.running.team import distributed
     from gputensor.tables.options import on_command_line
 
@@ -23,11 +27,16 @@ def running(*, shared: bool = False) -> Iterator[None]:
         with showing_notes() as notes, distributed() as team:
             notes.quiet = team.rank > 0
             if team.size > 1 and not shared:
-                raise InputError("torchrun shares out only forecast, fit and impute of a table")
+                raise InputError(
+                    "torchrun shares out only forecast, fit, update, backtest and impute of a table"
+                )
             yield
     except (InputError, TeamError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except OutOfMemoryError:
+        print(f"error: {_OUT_OF_MEMORY}", file=sys.stderr)
+        raise typer.Exit(1) from None
     finally:
         on_command_line.reset(token)
     if notes.interrupted:  # the result is written, but a script must not take it for a whole run

@@ -11,21 +11,22 @@ from gputensor.cli.choices import given
 from gputensor.cli.options import TableJob
 from gputensor.cli.running import refuse_options
 from gputensor.fitting.horizon import Request
-from gputensor.fitting.table_fit import TableFit
-from gputensor.fitting.table_job import table_options
+from gputensor.fitting.placing import placed, table_options
+from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 
 
 def open_fit(path: Path, device: str | None, backend: Any) -> TableFit:
-    fit = gputensor.load(
-        path, device=table_options(device, None, backend, None).device, backend=backend
-    )
+    options = table_options(device, None, backend, None)
+    fit = gputensor.load(path, device=options.device, backend=backend)
     if not isinstance(fit, TableFit):
         raise InputError(
             f"{path} is a fit of a tensor, and has no names or calendar; "
             "save one from `gputensor fit` or `gt.fit`"
         )
-    return fit
+    job = job_of(fit)
+    chosen = placed(options, len(fit.ids) * job.panel.steps, [job.model], job.fit_options).device
+    return fit if chosen == options.device else gputensor.load(path, device=chosen, backend=backend)
 
 
 def choose_source(file: Path | None, saved: Path | None, model: str | None, job: TableJob) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,14 +12,19 @@ from torch import Tensor
 
 from gputensor import scores
 from gputensor.fitting.sums import Sums, groupings
-from gputensor.fitting.table_job import group_argument
+from gputensor.fitting.table_job import group_argument, own_part
 from gputensor.fitting.table_paths import followed_by, summarise, tabulate
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.rng import Rng, resolve_seed
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.inputs.protocols import Model, accepts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, Paths, paths_of
+from gputensor.models.predictions.marginals import pits_at
 from gputensor.models.predictions.rolling import Window, origins, rolling_fits
 from gputensor.models.running.progress import Progress, reporting
+from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.panel.context import Context, with_events
 from gputensor.tables.panel.panel import Panel
 
@@ -38,10 +44,10 @@ class Origins(NamedTuple):
 
 
 def _score_chunk(
-    paths: Forecast, y: Tensor, history: Tensor, seed: int | None
+    paths: Forecast, y: Tensor, history: Tensor, uniforms: Tensor
 ) -> dict[str, Tensor]:
     """Every score of every cell, each point score at its own optimum; and `_DETAILS`."""
-    pit = scores.randomized_pit(paths, y, seed=seed)
+    pit = pits_at(paths, y, uniforms)
     return {
         "crps": scores.crps(paths, y),
         "rps": scores.rps(paths, y),
@@ -59,16 +65,14 @@ def _score_chunk(
     }
 
 
-def _score_window(window: Window, history: Tensor, seed: int | None) -> dict[str, Tensor]:
-    """[series, horizon] scores. A series that has not started is not scored."""
+def _score_window(window: Window, history: Tensor, uniforms: Tensor) -> dict[str, Tensor]:
+    """[series, horizon] scores. A series that has not started is not scored.
+
+    uniforms: for the PITs, one for each cell.
+    """
     y = window.observed.masked_fill(history.isnan().all(1, keepdim=True), torch.nan)
     chunks = [
-        _score_chunk(
-            paths,
-            y[rows],
-            history[rows],
-            None if seed is None else hash((seed, window.origin, rows.start)) % 2**63,
-        )
+        _score_chunk(paths, y[rows], history[rows], uniforms[rows])
         for rows, paths in window.forecast.chunks()
     ]
     log_score = y * torch.nan
@@ -84,6 +88,7 @@ class Evaluation:
     """runs: by label, each model and its fit options. detailed: keep what a report shows.
 
     That is of the first model: the `details` of its cells, and its last window's `fit` and `bands`.
+    teams: by label, the processes that share a model's fits. Each of them holds the whole panel.
     """
 
     def __init__(
@@ -94,6 +99,7 @@ class Evaluation:
         plan: Origins,
         options: RunOptions,
         detailed: bool,
+        teams: Mapping[str, Team] | None = None,
     ) -> None:
         self.panel, self.plan, self.options, self.detailed = panel, plan, options, detailed
         self._context, self._sums = context, Sums.of(panel, plan.totals)
@@ -103,6 +109,11 @@ class Evaluation:
         self.bands = pl.DataFrame()
         self._names: list[str] = []
         self._totals: dict[str, list[tuple[Tensor, Tensor]]] = {name: [] for name in runs}
+        self._teams = dict.fromkeys(runs, ALONE) | dict(teams or {})
+        self._by_series = {
+            name: self._teams[name] if traits_of(model).by_series else ALONE
+            for name, (model, _) in runs.items()
+        }
         grouped = any(accepts(model.fit, "groups") for model, _ in runs.values())
         with panel.naming_cells():  # every model checks the data before the first one starts
             self._y = options.read(panel.y, "real")
@@ -112,7 +123,10 @@ class Evaluation:
         self, name: str, model: Model, extra: dict[str, Any], grouped: bool
     ) -> Iterator[tuple[Window, Any]]:
         panel, layered = self.panel, traits_of(model).knows_events
-        panel = with_events(panel, self._context, panel.steps, layered)
+        team = self._by_series[name]
+        panel = own_part(with_events(panel, self._context, panel.steps, layered), team)
+        if team.size > 1:  # all must refuse a bad count, not its owner alone
+            self.options.read(self._y, traits_of(model).support)
         if accepts(model.fit, "groups") or not grouped:
             extra = extra | group_argument(model, panel)
         columns = {key: column[:, : panel.steps] for key, column in panel.regressors.items()}
@@ -120,12 +134,12 @@ class Evaluation:
             logging.getLogger("gputensor").warning("%s runs without the regressors", name)
             columns = {}
         return rolling_fits(
-            self._y,
+            self._y[team.share(len(self._y))],
             model,
             *self.plan[:4],
             columns,
             extra,
-            self.options,
+            replace(self.options, team=self._teams[name]),
             groupings(panel, self.plan.totals),
         )
 
@@ -139,30 +153,32 @@ class Evaluation:
         }
         return {"series": slice(0, series)} | shifted
 
-    def _summed(self, window: Window, history: Tensor) -> tuple[Window, Tensor]:
-        """With the totals asked for, and their history. Each is over the cells that are scored."""
-        sums, plan = self._sums, self.plan
+    def _summed(self, window: Window, team: Team) -> tuple[Window, Tensor]:
+        """With the totals asked for, and the history. A total is over the cells that are scored."""
+        share, plan = team.share(len(self._y)), self.plan
+        history = self._y[share, : window.origin]
+        sums = replace(self._sums, members=self._sums.members[:, share])
         if not (plan.accumulate or plan.totals):
             return window, history
         y = window.observed.masked_fill(history.isnan().all(1, keepdim=True), torch.nan)
         paths, scored, (series, horizon) = paths_of(window.forecast), ~y.isnan(), y.shape
 
         def over_time(values: Tensor) -> Tensor:
-            return values.cumsum(-1) if plan.accumulate else values
+            return repeatable.cumsum(values, -1) if plan.accumulate else values
 
         def own(rows: slice) -> Tensor:
             return over_time(paths.draw(rows).double() * scored[rows])
 
         def with_totals(values: Tensor) -> Tensor:
             both = torch.stack([values.nan_to_num(), ~values.isnan()], 1)
-            total, count = sums.add(sums.blank(both.shape[1:], y.device), slice(None), both).unbind(
-                1
-            )
+            added = sums.add(sums.blank(both.shape[1:], y.device), slice(None), both)
+            total, count = team.total(added).unbind(1)
             return torch.cat([values, total.masked_fill(count == 0, torch.nan)])
 
         totals = sums.blank((horizon, plan.samples), y.device)
         for rows in paths.chunks if len(sums) else ():
             sums.add(totals, rows, own(rows).permute(1, 2, 0))
+        totals = team.total(totals)
         chunks = [*paths.chunks, *[slice(series, series + len(sums))] * bool(len(sums))]
         summed = Paths(
             lambda rows: own(rows) if rows.start < series else totals.permute(2, 0, 1),
@@ -173,13 +189,24 @@ class Evaluation:
         marginals = None if plan.accumulate else window.marginals
         return Window(window.origin, Forecast(summed), marginals, observed), with_totals(history)
 
+    def _scored(self, window: Window, team: Team) -> dict[str, Tensor]:
+        """Of all the team's series, and then of the totals."""
+        series, seed = len(self._y), self.options.seed
+        rng = Rng(
+            resolve_seed(None if seed is None else hash((seed, window.origin)) % 2**63),
+            self._y.device, backend="torch",
+        )  # fmt: skip
+        every = draws.uniform(self._y.new_empty(series + len(self._sums), self.plan.horizon), rng)
+        uniforms, own = torch.cat([every[team.share(series)], every[series:]]), len(window.observed)
+        cells = _score_window(*self._summed(window, team), uniforms)
+        return {name: torch.cat([team.join(one[:own]), one[own:]]) for name, one in cells.items()}
+
     def run(self, progress: Progress) -> None:
         windows = len(self.starts)
         with reporting(progress, "backtesting") as report, self.panel.naming_cells():
             for place, (name, run) in enumerate(self._runs.items()):
                 for window, fit in run:
-                    summed = self._summed(window, self._y[:, : window.origin])
-                    cells = _score_window(*summed, self.options.seed)
+                    cells = self._scored(window, self._by_series[name])
                     details = [cells.pop(key) for key in _DETAILS]
                     self._add(name, cells)
                     if self.detailed and not place:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gputensor.fitting.horizon import Ahead, Request, look_ahead
+from gputensor.fitting.placing import placed
 from gputensor.fitting.table_job import group_argument, open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.protocols import (
@@ -60,6 +61,7 @@ class Job:
         if context.has_events and not accepts(model.fit, "regressors"):
             raise InputError(f"{type(model).__name__} takes no regressors, and so no holidays")
         group_argument(model, panel)
+        options = placed(options, sum(wanted.team.collect(panel.y.size)), [model], extra)
         return cls(panel, suit_to(model, panel), wanted, extra, options)
 
     @property

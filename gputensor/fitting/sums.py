@@ -9,6 +9,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
 from gputensor.models.running.memory import require_memory
@@ -93,5 +94,5 @@ class Sums:
     def add(self, totals: Tensor, rows: slice, values: Tensor) -> Tensor:
         """Add the values [series, ...] of some series to the totals, in place."""
         for members in torch.as_tensor(self.members[:, rows], device=totals.device):
-            totals.index_add_(0, members, values.double())
+            repeatable.index_add_(totals, 0, members, values.double())
         return totals

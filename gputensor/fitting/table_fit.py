@@ -12,7 +12,7 @@ import torch
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.sums import Sums, groupings
-from gputensor.fitting.table_job import open_grid, wanted_by
+from gputensor.fitting.table_job import open_grid, own_part, series_team, wanted_by
 from gputensor.fitting.table_paths import (
     TableForecast,
     followed_by,
@@ -27,7 +27,7 @@ from gputensor.models.inputs.protocols import accepts
 from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.inputs.traits import for_totals, is_filter, traits_of
 from gputensor.models.running.progress import Progress
-from gputensor.models.running.team import ALONE, working_in
+from gputensor.models.running.team import ALONE, Team, current_team, working_in
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import prefixed, unprefixed
 from gputensor.models.storage.stored_fit import (
@@ -35,6 +35,8 @@ from gputensor.models.storage.stored_fit import (
     StoredFit,
     as_state_dict,
     options_of,
+    rejoined,
+    shared_out,
     whole_contents,
     write_once,
 )
@@ -62,6 +64,7 @@ class TableFit:
 
     fit: Any
     _job: Job
+    _holders: Team = ALONE
 
     @property
     def ids(self) -> list[Any]:
@@ -134,16 +137,22 @@ class TableFit:
 
         closed, holidays: dates and events that the fit is to know from now on.
         """
+        if self._job.wanted.team.size > 1:
+            whole = replace(self._job.wanted, team=ALONE)
+            job = replace(self._job, panel=gathered(self._job.panel), wanted=whole)
+            return TableFit(rejoined(self.fit), job).update(
+                frame, closed=closed, holidays=holidays, progress=progress, **reading
+            )
         job, old = self._job.extended(closed, holidays), self._job.panel
-        if job.wanted.team.size > 1:
-            raise InputError("a fit of a table is updated in one process; save it, and load it")
         new = _later_rows(job, frame, reading)
         country, keep_order = job.wanted.context.holidays, job.wanted.keep_order
         panel, places = continued(old, new.panel, new.present, country, keep_order)
         job = replace(job, panel=panel)
+        if not is_filter(self.fit):
+            with working_in(ALONE if traits_of(job.model).by_series else current_team()):
+                refit = run_job(replace(job, fit_options=job.refit_options), progress)
+            return replace(refit, _holders=current_team())
         with working_in(ALONE):
-            if not is_filter(self.fit):
-                return run_job(replace(job, fit_options=job.refit_options), progress)
             known, fit = job.known(old.steps), self.fit
             if len(panel.ids) > len(old.ids):
                 unseen = np.full((len(panel.ids), 1), np.nan)
@@ -155,10 +164,13 @@ class TableFit:
         first = steps_on_wall(old.calendar, old.steps)
         if first == known.steps:  # the rows are of an hour that has come twice
             return _holding(job, fit)
-        later = regressor_argument(known.regressors, slice(first, known.steps))
-        later |= {"progress": progress} if accepts(fit.update, "progress") else {}
-        with known.naming_cells(first):
-            return _holding(job, fit.update(known.y[:, first:], **later))
+        return _holding(job, _advanced(job, fit, known, first, progress))
+
+    @property
+    def _writers(self) -> Team:
+        """After a shared update every process holds the whole fit, but only the first writes it."""
+        team = options_of(self.fit).team
+        return team if team.size > 1 else self._holders
 
     def _whole(self) -> Saved:
         job = self._job
@@ -180,7 +192,7 @@ class TableFit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit with its series' names and calendar as safetensors, for `gt.load`."""
-        write_once(path, self._whole(), options_of(self.fit).team)
+        write_once(path, self._whole(), self._writers)
 
     def state_dict(self) -> dict[str, torch.Tensor]:
         """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
@@ -195,12 +207,26 @@ class TableFit:
     ) -> "TableFit":
         """This fit on another device, with results of another dtype, or on another backend."""
         fit = self.fit.to(device, dtype, backend=backend)
-        return TableFit(fit, replace(self._job, options=options_of(fit).alone()))
+        return replace(self, fit=fit, _job=replace(self._job, options=options_of(fit).alone()))
+
+
+def _advanced(job: Job, fit: Any, known: Panel, first: int, progress: Progress) -> Any:
+    """A filter after the steps from `first` on. A team shares out its series for that."""
+    team = series_team(job.model, job.wanted, len(known.y))
+    if team.size > 1:
+        with known.naming_cells(first):  # all must refuse a bad count, not its owner alone
+            options_of(fit).read(known.y[:, first:], traits_of(job.model).support)
+        fit, known = shared_out(fit, team), own_part(known, team)
+    later = regressor_argument(known.regressors, slice(first, known.steps))
+    later |= {"progress": progress} if accepts(fit.update, "progress") else {}
+    with known.naming_cells(first):
+        fit = fit.update(known.y[:, first:], **later)
+    return rejoined(fit) if team.size > 1 else fit
 
 
 def _holding(job: Job, fit: Any) -> TableFit:
     kept = job.panel.last(_KEPT_STEPS) if is_filter(fit) else job.panel
-    return TableFit(fit, replace(job, panel=kept))
+    return TableFit(fit, replace(job, panel=kept), current_team())
 
 
 def run_job(job: Job, progress: Progress) -> TableFit:

@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import torch
 
-from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import EachSeries, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_model
-from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.team import ALONE, Team, current_team
 from gputensor.tables.calendar.calendars import HOUR, Calendar, ticks_of
 from gputensor.tables.calendar.events import Event
 from gputensor.tables.calendar.holidays import public_holidays
@@ -116,13 +114,17 @@ def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
     return grid
 
 
-def table_options(
-    device: str | torch.device | None, dtype: torch.dtype | None, backend: Backend, seed: int | None
-) -> RunOptions:
-    """A table is on no device, so it goes to CUDA where there is one."""
-    if device is None and torch.cuda.is_available():
-        device = "cuda"
-    return RunOptions.resolve(None, device, dtype, backend, seed)
+def series_team(model: Any, wanted: Wanted, series: int) -> Team:
+    """The team among which to share out the series of a panel that every process holds whole."""
+    team = current_team()
+    can_share = traits_of(model).by_series and not wanted.keep_order and series >= team.size
+    return team if can_share else ALONE
+
+
+def own_part(panel: Panel, team: Team) -> Panel:
+    if team.size == 1:
+        return panel
+    return panel.take(np.arange(len(panel.y))[team.share(len(panel.y))])
 
 
 def group_argument(model: Model, panel: Panel) -> dict[str, Any]:

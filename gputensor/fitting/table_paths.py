@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.fitting.horizon import Ahead, Request
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.predictions.forecast import Forecast, Paths, by_chunks, paths_of
 from gputensor.models.predictions.marginals import Marginals
@@ -80,7 +81,7 @@ class _Reshaper:
         if (shut := ahead.shut[own] if len(ahead.shut) > 1 else ahead.shut).any():
             values = values.masked_fill(torch.as_tensor(shut, device=values.device), 0)
         if self.request.accumulate:
-            values = values.double().cumsum(-1)
+            values = repeatable.cumsum(values.double(), -1)
         if start in self.unsummed:
             self.unsummed.remove(start)
             ahead.sums.add(self.totals, own, values.permute(1, 2, 0))

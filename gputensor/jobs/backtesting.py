@@ -10,19 +10,24 @@ import torch
 
 from gputensor import reports
 from gputensor.fitting.evaluation import Evaluation, Grouping, Origins
+from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.sums import label_columns, read_totals
-from gputensor.fitting.table_job import open_grid, suit_to, table_options, wanted_by
+from gputensor.fitting.table_job import open_grid, series_team, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, listed
 from gputensor.models.inputs.protocols import Model, accepts, check_fit_options
+from gputensor.models.inputs.traits import OwnModel, traits_of
 from gputensor.models.running.progress import Progress
+from gputensor.models.running.team import ALONE, Team, current_team
 from gputensor.models.storage.files import PathLike
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel.absences import check_ended, find_ended
 from gputensor.tables.panel.context import Context, as_known
+from gputensor.tables.panel.gridding import Wanted
 from gputensor.tables.panel.own_events import as_sources
+from gputensor.tables.panel.panel import Panel
 
 
 def _label(models: Any) -> dict[str, Any]:
@@ -48,6 +53,12 @@ def _share_out(
     }
     check_fit_options(first, dict.fromkeys(set(given).difference(*shares.values())))
     return shares
+
+
+def _team_for(model: Model, wanted: Wanted, panel: Panel) -> Team:
+    if traits_of(model).by_series:
+        return series_team(model, wanted, len(panel.y))
+    return current_team() if isinstance(model, OwnModel) else ALONE
 
 
 def backtest(
@@ -100,8 +111,11 @@ def backtest(
         panel = open_grid(frame, Reading.of(reading), wanted).panel
         if ended == "drop":
             panel = panel.take(np.flatnonzero(~find_ended(panel, ended)))
+        options = placed(options, panel.y.size, labelled.values(), fit_options)
         runs = {name: (suit_to(model, panel), extras[name]) for name, model in labelled.items()}
-        evaluation = Evaluation(as_known(panel, context), context, runs, plan, options, bool(page))
+        teams = {name: _team_for(runs[name][0], wanted, panel) for name in runs}
+        known = as_known(panel, context)
+        evaluation = Evaluation(known, context, runs, plan, options, bool(page), teams)
         evaluation.run(progress)
         if page:
             page.backtest(evaluation)

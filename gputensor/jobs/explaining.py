@@ -12,8 +12,8 @@ from gputensor.explaining.effects import EventName
 from gputensor.explaining.steps import Steps
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
+from gputensor.fitting.placing import table_options
 from gputensor.fitting.table_fit import TableFit, job_of
-from gputensor.fitting.table_job import table_options
 from gputensor.jobs.explanation import Explanation
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError

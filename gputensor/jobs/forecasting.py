@@ -8,9 +8,9 @@ import torch
 from gputensor import reports
 from gputensor.fitting.horizon import Request
 from gputensor.fitting.job import Job
+from gputensor.fitting.placing import table_options
 from gputensor.fitting.sums import label_columns
 from gputensor.fitting.table_fit import TableFit, forecast_table, plain_table, run_job
-from gputensor.fitting.table_job import table_options
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.model import Auto
 from gputensor.models.inputs.protocols import Model

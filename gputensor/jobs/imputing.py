@@ -12,7 +12,8 @@ import torch
 
 from gputensor import reports
 from gputensor.fitting.imputer_choice import choose_imputer
-from gputensor.fitting.table_job import open_grid, suit_to, table_options, wanted_by
+from gputensor.fitting.placing import placed, table_options
+from gputensor.fitting.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import probabilities
@@ -69,6 +70,7 @@ def impute(
         grid = open_grid(frame, Reading.of(reading), wanted)
         panel = grid.panel
         _check_layout(grid, levels)
+        options = placed(options, panel.y.size, [model], extra)
 
         def fit_of(model: Model, y: np.ndarray, extra: Mapping[str, Any]) -> Any:
             return model.fit(

@@ -8,7 +8,7 @@ import polars as pl
 import torch
 
 from gputensor.fitting.job import Job
-from gputensor.fitting.table_job import table_options
+from gputensor.fitting.placing import table_options
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.model import Auto
@@ -57,7 +57,7 @@ def unusual(
         if origin < 1:
             raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
         with panel.naming_cells():
-            y = options.read(panel.y, traits_of(job.model).support)
+            y = job.options.read(panel.y, traits_of(job.model).support)
         fit = job.fit_of(replace(panel, y=panel.y[:, :origin]), progress)
     if not hasattr(fit, "one_step"):
         raise InputError(

@@ -17,6 +17,7 @@ from gputensor.kernels.random.elementwise.definition import (
 from gputensor.kernels.random.gamma import definition as gammas
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 
 __all__ = [
     "bessel",
@@ -94,7 +95,7 @@ def index_below(count: Tensor, rng: Rng) -> Tensor:
 
 def categoricals(weights: Tensor, count: int, rng: Rng) -> Tensor:
     """[..., count]: indices into the last axis, drawn in proportion to its weights."""
-    cumulative = weights.cumsum(-1).contiguous()
+    cumulative = repeatable.cumsum(weights, -1).contiguous()
     total = cumulative[..., -1:].expand(*weights.shape[:-1], count)
     return torch.searchsorted(cumulative, (uniform(total, rng) * total).contiguous())
 

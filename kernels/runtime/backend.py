@@ -33,7 +33,13 @@ def resolve_device(device: str | torch.device) -> torch.device:
         ) from None
 
 
-CUDA_REMEDY = "install numba-cuda, as with pip install '.[cuda]' in a clone of gputensor"
+def cuda_remedy() -> str:
+    """The extra must be for the release of CUDA that torch was built with."""
+    major = int((torch.version.cuda or "13").partition(".")[0])
+    if major < 12:
+        return f"install a torch for CUDA 12 or later, not {torch.version.cuda}, and numba-cuda"
+    extra = "cuda12" if major == 12 else "cuda"
+    return f"install numba-cuda, as with pip install '.[{extra}]' in a clone of gputensor"
 
 
 @cache
@@ -44,7 +50,7 @@ def has_cuda_extra() -> bool:
 @cache
 def _note_slow_cuda() -> None:
     logging.getLogger("gputensor").warning(
-        "CUDA runs the plain torch definitions; for the faster fused kernels, %s", CUDA_REMEDY
+        "CUDA runs the plain torch definitions; for the faster fused kernels, %s", cuda_remedy()
     )
 
 
@@ -57,7 +63,7 @@ def is_fused(backend: Backend, device: torch.device) -> bool:
     if device.type == "cpu" or (device.type == "cuda" and has_cuda_extra()):
         return True
     if backend == "fused" and device.type != "meta":
-        remedy = CUDA_REMEDY if device.type == "cuda" else "use the backend 'torch'"
+        remedy = cuda_remedy() if device.type == "cuda" else "use the backend 'torch'"
         raise InputError(f"there are no fused kernels for '{device}'; {remedy}")
     if device.type == "cuda":
         _note_slow_cuda()

@@ -74,7 +74,7 @@ class AutoBank(Bank):
     def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
         aggregate, stretch = self.stretch(y, columns)
         after = replace(self.advanced(aggregate, y), record=self.record.clone())
-        for rows in tracked(self.chunks(y.shape[1]), progress, "filtering"):
+        for rows in tracked(self.chunks(y.shape[1]), progress, "filtering", y.device):
             passes, seen = self.filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
             after.store(rows, ([one.state for one in family.values()] for family in passes))
             kept = self.model.memory ** (seen[:, -1:] - seen)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
@@ -77,7 +78,7 @@ def simulate_cycles(
     shocks = draws.normal(like, options.rng(seed, series)) / max(cycles - 1, 1) ** 0.5
     response = torch.cat([like.new_ones(1), course.lasting[:-1]])
     spectrum = torch.fft.rfft(response, 2 * ahead)[:, None]
-    weights, growth = shocks, response.square().cumsum(0)[:, None]
+    weights, growth = shocks, repeatable.cumsum(response.square(), 0)[:, None]
     if cycles > 1:
         weights = torch.fft.irfft(torch.fft.rfft(shocks, 2 * ahead, 1) * spectrum, dim=1)[:, :ahead]
 
@@ -91,5 +92,7 @@ def simulate_cycles(
         rates = (roots.square() * keep_mean[:, None]).flatten(2)[..., :horizon]
         return observe(rates, options.rng(seed, rows.start)).transpose(0, 1).to(options.dtype)
 
-    chunks = row_chunks(series, max(samples * ahead * used, 16 * (cycles + ahead) * period))
+    chunks = row_chunks(
+        series, max(samples * ahead * used, 16 * (cycles + ahead) * period), options.device
+    )
     return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)

@@ -47,7 +47,7 @@ def _features(data: CountTensor, means_at: Means, places: Tensor) -> Tensor:
 
 
 def _all_features(data: CountTensor, means_at: Means, places: Tensor) -> Tensor:
-    chunks = row_chunks(len(places), 8 * len(_BANDS))
+    chunks = row_chunks(len(places), 8 * len(_BANDS), places.device)
     return torch.cat([_features(data, means_at, places[some]) for some in chunks])
 
 

@@ -126,8 +126,8 @@ class BTFFit(LaggedFit):
         """Yield (series, steps, their laws) in pieces of bounded size."""
         (transitions, levels), work = self._continued(y), self._transitions.numbers_per_step
         times = torch.arange(self.model.max_lag, levels.shape[1], device=y.device)
-        for series in row_chunks(len(y), work * len(times)):
-            for steps in row_chunks(len(times), work):
+        for series in row_chunks(len(y), work * len(times), y.device):
+            for steps in row_chunks(len(times), work, y.device):
                 yield series, steps, transitions.law(levels, series, times[steps])
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
@@ -172,7 +172,11 @@ class BTFFit(LaggedFit):
         options, seed, series = self._options, self._options.seed_for(seed), self.series
         transitions, recent = self._continued(self._y[:, :0])
         work = samples * (horizon + 3 * transitions.shares[0, 0, :, 0].numel())
-        chunks = [slice(0, series)] if self._sampler.settings.joint else row_chunks(series, work)
+        chunks = (
+            [slice(0, series)]
+            if self._sampler.settings.joint
+            else row_chunks(series, work, self._options.device)
+        )
         needs = {"the paths: use fewer samples or a shorter horizon": 24 * work * chunks[0].stop}
         require_memory("this forecast", needs, options.device)
 

@@ -42,7 +42,7 @@ class Transitions:
         # Few of the atoms are in use, so those are numbered anew.
         labels, self.in_core = own["labels"].long(), in_core(self.classes, own["labels"].shape[2])
         used = add_up(labels, self.in_core, settings.atoms) > 0
-        order = (~used).argsort(dim=2, stable=True)[..., : int(used.sum(2).max())]
+        order = (~used).byte().argsort(dim=2, stable=True)[..., : int(used.sum(2).max())]
         self.log_rates = own["log_rates"].gather(2, order)
         self.labels = (used.cumsum(2) - 1).gather(2, labels) * self.in_core
 

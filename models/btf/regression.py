@@ -42,7 +42,7 @@ def arrange(
 ) -> tuple[Rows, RatePrior]:
     """complete: [series, time], the steps that are rows."""
     row_counts = complete.sum(1)
-    times = (~complete).argsort(dim=1, stable=True)[:, : int(row_counts.max())]
+    times = (~complete).byte().argsort(dim=1, stable=True)[:, : int(row_counts.max())]
     counted = complete.gather(1, times)
     targets = y.gather(1, times).where(counted, math.nan)
     values, frequencies, outcomes = histogram(targets)
@@ -63,6 +63,6 @@ def arrange(
     sizes = size_grid(settings, shape / rate)
     log_bases = [
         (frequencies[some, None] * log_base(values[some, None], sizes[some, :, None])).sum(-1)
-        for some in row_chunks(len(y), _SIZES * values.shape[1])
+        for some in row_chunks(len(y), _SIZES * values.shape[1], y.device)
     ]
     return rows, RatePrior(shape, rate, sizes, torch.cat(log_bases))

@@ -34,7 +34,7 @@ _PROBES = 4
 def fill_slots(classes: Tensor) -> tuple[Tensor, Tensor]:
     """The predictors with several classes, first; and their numbers of classes: [..., slot]."""
     slots = max(int((classes > 1).sum(-1).max()), 1)
-    predictors = (classes == 1).argsort(dim=-1, stable=True)[..., :slots]
+    predictors = (classes == 1).byte().argsort(dim=-1, stable=True)[..., :slots]
     return predictors, classes.gather(-1, predictors)
 
 

@@ -18,7 +18,7 @@ class Ensemble:
 
     def __init__(self, sampler: Sampler, plan: Plan, options: RunOptions, seed: int) -> None:
         self.sampler, self.plan, self.seed, self.team = sampler, plan, seed, options.team
-        self.sweeps = 0
+        self.sweeps, self.device = 0, options.device
         self.chunks = plan.chunks
         self.rngs = [options.rng(seed, first_row=chunk.start) for chunk in self.chunks]
         self.states = [

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.chains.updating import UpdatableFit
 from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.predictions import calibration
@@ -60,7 +61,7 @@ class LaggedFit(UpdatableFit):
     def _groups(self, rows: Tensor, numbers: int) -> list[Tensor]:
         if self._joint:
             return [torch.arange(self.series, device=rows.device)]
-        return [rows[some] for some in row_chunks(len(rows), numbers)]
+        return [rows[some] for some in row_chunks(len(rows), numbers, rows.device)]
 
     def _checked(self, rng: Rng) -> calibration.Checked:
         device, lags, count = self._y.device, self._lags, calibration.REPLICATES
@@ -78,7 +79,7 @@ class LaggedFit(UpdatableFit):
                     self._used(count).repeat(some.shape[1]),
                     rng,
                 )
-                for steps in row_chunks(len(times), len(rows) * numbers)
+                for steps in row_chunks(len(times), len(rows) * numbers, rows.device)
                 for some in [windows[:, steps, :-1].nan_to_num()]
             ]
             y = windows[..., -1].masked_fill(unknown, math.nan)
@@ -141,4 +142,4 @@ def _resampled(weights: Tensor, rng: Rng) -> Tensor:
     """Systematic resampling, which leaves equally weighted particles as they are."""
     count = weights.shape[1]
     places = torch.arange(count, device=weights.device) + draws.uniform(weights[:, :1], rng)
-    return torch.searchsorted(weights.cumsum(1), places / count).clamp(max=count - 1)
+    return torch.searchsorted(repeatable.cumsum(weights, 1), places / count).clamp(max=count - 1)

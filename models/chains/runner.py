@@ -20,7 +20,7 @@ from gputensor.models.chains.plan import Goal, Plan, make_plan
 from gputensor.models.chains.record import Ending, Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.progress import Progress, reporting
+from gputensor.models.running.progress import Progress, reporting, wait_for
 from gputensor.models.storage.files import PathLike
 
 # The sweeps between two looks at Ctrl-C take about this long, and are at most this many.
@@ -69,6 +69,7 @@ def _run_round(
     while ensemble.sweeps < ensemble.plan.sweeps and not stop:
         began, before = time.monotonic(), ensemble.sweeps
         ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
+        wait_for(ensemble.device)
         if not every_sweep:
             stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began)
         try:

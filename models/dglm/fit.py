@@ -72,13 +72,13 @@ class DGLMFit(RunningFit):
     def _law_passes(
         self, y: Tensor, columns: Columns
     ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-        return passes(self._parts, self.steps, y, columns, self._options.backend, keep_laws=True)
+        return passes(self._parts, self.steps, y, columns, self._options, keep_laws=True)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
         values, columns = self._read(y, regressors)
         parts, history = advance(
-            self._parts, self._history, self.steps, values, columns, self._options.backend, progress
+            self._parts, self._history, self.steps, values, columns, self._options, progress
         )
         past = self._past and self._past.continued(values, columns)
         steps = self.steps + values.shape[1]
@@ -134,7 +134,7 @@ class DGLMFit(RunningFit):
 
         # The torch definition holds a covariance for every path at once.
         square = 0 if options.fused else max(p.layout.states for p in self._parts.values()) ** 2
-        chunks = row_chunks(self.series, samples * (horizon + square))
+        chunks = row_chunks(self.series, samples * (horizon + square), self._options.device)
         return drawn_forecast(
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )
@@ -279,7 +279,7 @@ def start_fit(
             for name, part in parts.items()
         }
     past = Past.start(parts, values, columns, keep.data)
-    after, history = advance(parts, history, 0, values, columns, options.backend, progress)
+    after, history = advance(parts, history, 0, values, columns, options, progress)
     check_intervals(type(model).__name__, parts, values, columns, options)
     return DGLMFit(model, values.shape[1], options, after, tuple(columns), history, past)
 

@@ -196,12 +196,15 @@ class Part:
         columns: Columns,
         backend: Backend,
         factors: Factors | None = None,
+        dtype: torch.dtype = torch.float64,
         **keep: bool,
     ) -> Filtered:
         """Filter y [rows, time] from the current state."""
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
         inputs = self.inputs(rows, first_step, y.shape[1], columns, factors)
-        return dglm_filter(self.structure, settings, state, inputs, y, backend=backend, **keep)
+        return dglm_filter(
+            self.structure, settings, state, inputs, y, backend=backend, dtype=dtype, **keep
+        )
 
     def simulate(
         self,

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions import calibration
-from gputensor.models.predictions.marginals import randomized_pits
+from gputensor.models.predictions.marginals import pits_at
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, tracked
 
@@ -30,18 +30,27 @@ def passes(
     first_step: int,
     y: Tensor,
     columns: Columns,
-    backend: Backend,
+    options: RunOptions,
     progress: Progress = False,
     **keep: bool,
 ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
     """Filter y from the parts' priors, a chunk of series at a time."""
     square = max(part.layout.states for part in parts.values()) ** 2
     per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
-    chunks = row_chunks(len(y), y.shape[1] * per_step + square)
-    for rows in tracked(chunks, progress, "filtering"):
+    chunks = row_chunks(len(y), y.shape[1] * per_step + square, y.device)
+    for rows in tracked(chunks, progress, "filtering", y.device):
         observed = mixture.split(parts, y[rows])
         filtered = {
-            name: part.filter(rows, first_step, observed[name], columns, backend, None, **keep)
+            name: part.filter(
+                rows,
+                first_step,
+                observed[name],
+                columns,
+                options.backend,
+                None,
+                options.dtype,
+                **keep,
+            )
             for name, part in parts.items()
         }
         yield rows, filtered
@@ -53,7 +62,7 @@ def advance(
     first_step: int,
     y: Tensor,
     columns: Columns,
-    backend: Backend,
+    options: RunOptions,
     progress: Progress,
 ) -> tuple[Parts, History | None]:
     """The parts and their history after y."""
@@ -63,7 +72,7 @@ def advance(
         for name, kept in history.items()
     }
     for rows, filtered in passes(
-        parts, first_step, y, columns, backend, progress, keep_posteriors=bool(history)
+        parts, first_step, y, columns, options, progress, keep_posteriors=bool(history)
     ):
         for name, part in parts.items():
             states[name].append(filtered[name].state)
@@ -95,7 +104,8 @@ def check_intervals(
     own = {key: part.take(rows) for key, part in parts.items()}
     columns = {key: column[rows] if len(column) > 1 else column for key, column in columns.items()}
     last, rng, pits = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
-    for some, filtered in passes(own, 0, y[rows], columns, options.backend, keep_laws=True):
+    for some, filtered in passes(own, 0, y[rows], columns, options, keep_laws=True):
         laws = {key: Law(*(field[:, last] for field in one.laws)) for key, one in filtered.items()}
-        pits.append(randomized_pits(mixture.join(laws), y[rows[some], last], rng))
+        seen = y[rows[some], last]
+        pits.append(pits_at(mixture.join(laws), seen, draws.uniform(seen, rng)))
     judge_intervals(name, parts, y[rows], torch.cat(pits), options.first_row + rows)

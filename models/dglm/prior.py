@@ -10,6 +10,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.layout import Layout
 from gputensor.models.inputs.checks import per_series, spread_over_series
 from gputensor.models.inputs.observations import as_tensor
+from gputensor.models.running.chunks import eigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def check_prior(
     # Loose enough for a covariance that was computed in float32.
     tolerance = 1e-6 * covariance.abs().amax((1, 2))
     asymmetric = (covariance - covariance.mT).abs().amax((1, 2)) > tolerance
-    indefinite = torch.linalg.eigvalsh(covariance)[:, 0] < -tolerance
+    indefinite = eigh(covariance)[0][:, 0] < -tolerance
     for (row,) in (asymmetric | indefinite).nonzero()[:1].tolist():
         raise InputError(
             f"the prior's covariance for series {row} is not symmetric positive semidefinite"

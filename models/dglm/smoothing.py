@@ -146,7 +146,7 @@ def _smooth_noise(part: Part, rows: slice, record: Record) -> tuple[Tensor, Tens
 
 def _chunks(past: Past) -> Iterator[slice]:
     square = max(part.layout.states for part in past.priors[0].values()) ** 2
-    yield from row_chunks(len(past.y), 2 * past.y.shape[1] * square)
+    yield from row_chunks(len(past.y), 2 * past.y.shape[1] * square, past.y.device)
 
 
 def smoothed_components(past: Past, name: str, backend: Backend) -> Tensor:

@@ -78,8 +78,8 @@ def _last_observed(y: Tensor, window: int) -> Tensor:
     """[series, at most window]: the last observations in order, NaN before them."""
     return torch.cat(
         [
-            y[rows].gather(1, (~y[rows].isnan()).argsort(dim=1, stable=True)[:, -window:])
-            for rows in row_chunks(*y.shape)
+            y[rows].gather(1, (~y[rows].isnan()).byte().argsort(dim=1, stable=True)[:, -window:])
+            for rows in row_chunks(*y.shape, y.device)
         ]
     )
 
@@ -132,5 +132,5 @@ class EmpiricalFit(StoredFit):
             return paths.permute(2, 0, 1).to(options.dtype)
 
         shape = samples, self.series, horizon
-        chunks = row_chunks(shape[1], horizon * samples)
+        chunks = row_chunks(shape[1], horizon * samples, self._options.device)
         return drawn_forecast(draw, shape, chunks, options.device, progress)

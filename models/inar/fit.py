@@ -105,7 +105,7 @@ class INARFit(LaggedFit):
         """Yield (series, their laws) for a continuation. A missing lag is simulated."""
         (_, count, clusters), order = self._snapshots.rates.shape, self.model.order
         work = count * (clusters + 1) * (int(self._gaps().max()) + y.shape[1]) * order
-        for rows in row_chunks(len(y), work):
+        for rows in row_chunks(len(y), work, y.device):
             paths = self._paths(y[rows], rows, self._used(count), self._options.seed or 0)
             lags = paths[..., :-1].unfold(2, order, 1).flip(3).transpose(1, 2)
             yield (
@@ -194,7 +194,7 @@ class INARFit(LaggedFit):
             paths = self._paths(unknown, rows, used, seed)[..., -horizon:]
             return paths.transpose(0, 1).to(options.dtype)
 
-        shape, chunks = (samples, series, horizon), row_chunks(series, work)
+        shape, chunks = (samples, series, horizon), row_chunks(series, work, self._options.device)
         return drawn_forecast(draw, shape, chunks, options.device, progress)
 
 

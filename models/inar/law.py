@@ -76,7 +76,7 @@ class ThinnedMixture(Marginals):
         (series, steps, count, order), flat = self.lags.shape, value.flatten()
         work = 8 * count * order * window(flat.new_tensor(math.inf), self.lags)
         places, found = torch.arange(len(flat), device=flat.device), []
-        for some in row_chunks(len(flat), work * self.innovations.weights.shape[2]):
+        for some in row_chunks(len(flat), work * self.innovations.weights.shape[2], flat.device):
             rows = places[some] // steps % series
             found.append(function(flat[some], self.lags[rows, places[some] % steps], rows))
         return torch.cat(found).view(*value.shape, count)

@@ -8,6 +8,7 @@ from torch import Tensor
 from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 
 
 def urn_rates(prior: Prior, rates: Tensor, sizes: Tensor, steps: int, rng: Rng) -> Iterator[Tensor]:
@@ -16,7 +17,7 @@ def urn_rates(prior: Prior, rates: Tensor, sizes: Tensor, steps: int, rng: Rng) 
     rates, sizes: [series, sample, cluster], of the steps so far.
     """
     shape, rate, discount, concentration = (field[:, None] for field in prior[1:])
-    cumulative = (sizes - discount[..., None]).clamp(min=0).cumsum(2).contiguous()
+    cumulative = repeatable.cumsum((sizes - discount[..., None]).clamp(min=0), 2).contiguous()
     seen, old = sizes.sum(2), cumulative[..., -1]
     # A path's own steps weigh 1 − σ if they opened a cluster, and else 1. The first kind are
     # listed from the front, and the second from the back.

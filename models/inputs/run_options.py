@@ -24,6 +24,7 @@ class RunOptions:
     seed: int | None
     team: Team = ALONE
     first_row: int = 0  # where this process's series begin among the team's
+    movable: bool = False  # whether the device is still to be chosen, by the size of a table
 
     @classmethod
     def resolve(

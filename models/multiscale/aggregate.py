@@ -10,6 +10,7 @@ from torch import Tensor
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Season
 from gputensor.models.dglm.layout import arrange
@@ -18,7 +19,7 @@ from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.chunks import eigh, row_chunks
 from gputensor.models.storage.saving import prefixed
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
@@ -40,7 +41,7 @@ def steps_to_learn(period: float) -> float:
 
 def root(covariance: Tensor) -> Tensor:
     """A with AA′ = covariance, which may be singular. Unlike the eigenvectors, it is unique."""
-    values, vectors = torch.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     return vectors * values.clamp(min=0).sqrt()[..., None, :] @ vectors.mT
 
 
@@ -91,12 +92,12 @@ class Aggregate:
     def _add_up(self, sums: Tensor, rows: slice, values: Tensor) -> None:
         """values: [kind, series of rows, time], into sums [kind, group, time]."""
         for groups in self.groups.members[self.groups.sources[rows]].T:
-            sums.index_add_(1, groups, values)
+            repeatable.index_add_(sums, 1, groups, values)
 
     def _log_totals(self, y: Tensor, before: Tensor) -> Tensor:
         """[group, time]. A total is scaled up for its missing series, by their means so far."""
         sums = y.new_zeros(4, self.total, y.shape[1])
-        for rows in row_chunks(len(y), 4 * y.shape[1]):
+        for rows in row_chunks(len(y), 4 * y.shape[1], y.device):
             counts, seen = y[rows].nan_to_num(), (~y[rows].isnan()).double()
             running = before[rows].T[..., None] + torch.stack([counts, seen]).cumsum(2)
             means = running[0] / running[1].clamp(min=1)
@@ -113,7 +114,7 @@ class Aggregate:
             if any(team.collect(own)):
                 column = columns[name].expand(len(self.groups.sources), -1)
                 sums = column.new_zeros(2, self.total, column.shape[1])
-                for rows in row_chunks(*column.shape):
+                for rows in row_chunks(*column.shape, column.device):
                     some = column[rows]
                     self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
                 means[name] = torch.div(*team.total(sums))
@@ -156,7 +157,7 @@ class Aggregate:
         self.options.team.require_same("their steps or regressors", (y.shape[1], sorted(columns)))
         logs, columns = self._log_totals(y, before), self._group_means(columns)
         after, moments = self, []
-        for some in row_chunks(y.shape[1], self.part.state.covariance.numel()):
+        for some in row_chunks(y.shape[1], self.part.state.covariance.numel(), y.device):
             stretch = {name: column[:, some] for name, column in columns.items()}
             filtered = after._filter(step + some.start, logs[:, some], stretch)
             moments.append(after._moments(step + some.start, logs[:, some], filtered)[1:3])

@@ -111,7 +111,7 @@ class Bank(ABC):
     def chunks(self, steps: int, copies: int = 1) -> list[slice]:
         per_step = _COPIES + len(self.regressors)
         work = sum(one.size * (steps * per_step + one.numbers_per_row) for one in self.families)
-        return row_chunks(self.series, work * copies)
+        return row_chunks(self.series, work * copies, self.options.device)
 
     def index(self, rows: slice) -> Tensor:
         return torch.arange(rows.start, rows.stop, device=self.options.device)
@@ -123,7 +123,7 @@ class Bank(ABC):
     def advanced(self, aggregate: Aggregate | None, y: Tensor) -> Self:
         """A copy that has counted y, and whose states `store` may overwrite."""
         every, totals = self.index(slice(0, self.series)), self.totals.clone()
-        for rows in row_chunks(*y.shape):
+        for rows in row_chunks(*y.shape, self.options.device):
             totals[rows] += torch.stack([y[rows].nansum(1), (~y[rows].isnan()).sum(1)], 1)
         families = [family.take(every) for family in self.families]
         steps = self.steps + y.shape[1]
@@ -192,7 +192,9 @@ class Bank(ABC):
             return paths.transpose(0, 1).to(options.dtype)
 
         state = max(family.numbers_per_row for family in self.families)
-        chunks = row_chunks(self.series, samples * (horizon * (1 + len(columns)) + state // 2))
+        chunks = row_chunks(
+            self.series, samples * (horizon * (1 + len(columns)) + state // 2), self.options.device
+        )
         return drawn_forecast(
             draw, (samples, self.series, horizon), chunks, options.device, progress
         )

@@ -27,7 +27,7 @@ from gputensor.models.multiscale.groups import Groups
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals, unchecked
-from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
+from gputensor.models.running.chunks import chunk_cells, row_chunks
 from gputensor.models.running.progress import Progress, tracked
 from gputensor.models.storage.stored_fit import Saved
 
@@ -121,7 +121,11 @@ class MultiScaleBank(Bank):
         family, options, pieces = self.families[0].take(series), self.options, []
         # The torch definition's draws depend on their neighbours, so it takes the steps singly.
         per_step = len(self.groups.members) * self.model.samples * self.width
-        for steps in row_chunks(stretch.y.shape[1], per_step if options.fused else CHUNK_CELLS):
+        for steps in row_chunks(
+            stretch.y.shape[1],
+            per_step if options.fused else chunk_cells(options.device),
+            options.device,
+        ):
             some = stretch.during(steps)
             samples = self._samples(some) if own is None else own[:, :, steps].transpose(0, 1)
             keep = {"keep_laws": laws, "keep_priors": priors}
@@ -143,7 +147,9 @@ class MultiScaleBank(Bank):
             for name, one in self.history.items()
         }
         after = replace(self.advanced(aggregate, y), history=history)
-        for rows in tracked(self.chunks(y.shape[1], self._copies(own)), progress, "filtering"):
+        for rows in tracked(
+            self.chunks(y.shape[1], self._copies(own)), progress, "filtering", y.device
+        ):
             weighed = self._weigh(stretch, own, rows, laws=False)
             after.store(rows, [weighed.states])
             for index, (name, part) in enumerate(self.families[0].parts.items()):

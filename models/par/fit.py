@@ -116,7 +116,11 @@ class PARFit(LaggedFit):
     def _chunks(self, steps: int, samples: int) -> list[slice]:
         series, _, count = self._coefficients.shape
         work = samples * (self._recent.shape[1] + steps + 3 * count)
-        chunks = row_chunks(series, work) if self.model.others == "none" else [slice(0, series)]
+        chunks = (
+            row_chunks(series, work, self._options.device)
+            if self.model.others == "none"
+            else [slice(0, series)]
+        )
         needs = {"the paths: use fewer samples or steps": 24 * work * chunks[0].stop}
         require_memory("this prediction", needs, self._options.device)
         return chunks

@@ -97,7 +97,7 @@ def likeliest_dispersion(data: Regression, active: Tensor) -> Tensor:
     least, found = dispersion_floor(data), []
     steps = torch.linspace(0, 1, _GRID, dtype=least.dtype, device=least.device)
     grid = least * (MAX_DISPERSION / least) ** steps
-    for rows in row_chunks(len(data.y), _GRID * data.y.shape[1] + data.x[0].numel()):
+    for rows in row_chunks(len(data.y), _GRID * data.y.shape[1] + data.x[0].numel(), data.y.device):
         some = data.take(rows)._replace(dispersion=torch.ones_like(least[rows]))
         each = some._replace(dispersion=grid[rows])
         constants = saturated(each)
@@ -117,7 +117,7 @@ def dispersion_floor(data: Regression) -> Tensor:
 def approximate(data: Regression, least_orders: Tensor, orders: Tensor, criterion: str) -> Laplace:
     """All orders are fitted to the same rows, so that their criteria compare."""
     parts = []
-    for rows in row_chunks(len(data.y), len(orders) * data.x[0].numel()):
+    for rows in row_chunks(len(data.y), len(orders) * data.x[0].numel(), data.y.device):
         some = data.take(rows)
         active = least_orders[rows, None] <= orders[:, None]
         mode, root = _ascend(some, active)

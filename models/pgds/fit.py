@@ -66,7 +66,7 @@ class PGDSFit(UpdatableFit):
         if not levels:
             return data.filled(self.means["imputed"].mean(0))
         found = data.values.new_empty(len(levels), len(data.gaps.step), dtype=options.dtype)
-        for some in row_chunks(found.shape[1], 4 * _GAP_DRAWS):
+        for some in row_chunks(found.shape[1], 4 * _GAP_DRAWS, self._options.device):
             cells, rng = (
                 Cells(*(index[some] for index in data.gaps)),
                 options.rng(options.seed or 0, some.start),
@@ -209,6 +209,6 @@ class PGDSFit(UpdatableFit):
         """Find each of `components(chain=chain)` in every chain, by its loadings."""
         reference, loadings = self.components(chain=chain), self.means["loadings"]
         own = loadings[reference.chain][:, reference.labels]
-        chunks = row_chunks(len(loadings), self._sampler.rank**2)
+        chunks = row_chunks(len(loadings), self._sampler.rank**2, self._options.device)
         pairs = (pair_off(own, loadings[chains]) for chains in chunks)
         return Matching(reference.chain, *(torch.cat(parts) for parts in zip(*pairs, strict=True)))

@@ -7,6 +7,7 @@ from torch import Tensor
 from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS, burst_log_odds, observe_bursts
 from gputensor.models.pgds.modes import Listed, Modes, products
@@ -108,9 +109,8 @@ class Likelihood:
         if self.settings.stationary:
             return state
         logs = state.scale[:, self.latest].log()
-        # Unlike mean and std, cumsum rounds in the same way for any number of chains.
-        mean = logs.cumsum(1)[:, -1:] / len(self.latest)
-        variance = (logs - mean).square().cumsum(1)[:, -1:] / len(self.latest)
+        mean = repeatable.steady_sum(logs, 1) / len(self.latest)
+        variance = repeatable.steady_sum((logs - mean).square(), 1) / len(self.latest)
         return state._replace(scale=mean.exp(), shock_sd=variance.sqrt())
 
     def _next(self, state: Parameters) -> Parameters:
@@ -146,6 +146,6 @@ class Likelihood:
 
 def _mean_positive_values(values: Tensor, feature: Tensor, series: int) -> Tensor:
     """[series]. A series without one takes the least of the others'."""
-    totals = values.new_zeros(series).index_add_(0, feature, values[0])
+    totals = repeatable.index_add_(values.new_zeros(series), 0, feature, values[0])
     means = totals / feature.bincount(minlength=series)
     return means.where(totals > 0, means[totals > 0].min() if len(feature) else 1.0)

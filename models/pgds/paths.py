@@ -70,5 +70,5 @@ def simulate_paths(
         by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
         return by_path.flatten(0, 1)[:samples].to(options.dtype)
 
-    chunks = row_chunks(series, count * paths * horizon)
+    chunks = row_chunks(series, count * paths * horizon, options.device)
     return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)

@@ -9,6 +9,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.inputs.checks import number
 from gputensor.models.predictions.laws import NegativeBinomial
 from gputensor.models.predictions.marginals import Marginals, unchecked
@@ -86,7 +87,7 @@ class CountMixture(Marginals):
             ordered, order = density.sort(descending=True)
             masses = ordered * starts.diff()[order]
             inside = torch.zeros_like(order).scatter_(
-                -1, order, (masses.cumsum(-1) - masses < level).long()
+                -1, order, (repeatable.cumsum(masses, -1) - masses < level).long()
             )
             edges = torch.nn.functional.pad(inside, (1, 1)).diff()
             row, step, place = edges.nonzero(as_tuple=True)
@@ -100,7 +101,7 @@ class CountMixture(Marginals):
         """[series, time, count]"""
         weights, log_means = self.weights[rows].flatten(2), self.log_means[rows, :, None]
         parts = []
-        for some in row_chunks(len(counts), log_means.numel()):
+        for some in row_chunks(len(counts), log_means.numel(), log_means.device):
             each = log_pmf(counts[some, None, None], log_means, self.sizes[rows, :, None]).exp()
             parts.append(torch.einsum("std,stcd->stc", weights, each.flatten(3)))
         return torch.cat(parts, -1) / self.weights.shape[2]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import is_scalar, number_labels, probabilities, whole_number
 from gputensor.models.inputs.observations import as_tensor, choose_device
@@ -62,7 +63,7 @@ class Paths:
         return cls(lambda rows: kept[:, rows], tuple(kept.shape), chunks, kept.device, kept=kept)
 
     def each_chunk(self) -> Iterator[tuple[slice, Tensor]]:
-        for rows in tracked(self.chunks, self.progress, "simulating"):
+        for rows in tracked(self.chunks, self.progress, "simulating", self.device):
             yield rows, self.draw(rows)
 
     def whole(self) -> Tensor:
@@ -167,7 +168,7 @@ class Forecast:
         """The forecast of running totals over the horizon."""
         paths = self._paths
         return drawn_forecast(
-            lambda rows: paths.draw(rows).cumsum(-1),
+            lambda rows: repeatable.cumsum(paths.draw(rows), -1),
             paths.shape,
             paths.chunks,
             paths.device,
@@ -185,7 +186,7 @@ class Forecast:
         shape = index.max() + 1, self.shape[2], self.shape[0]
         totals = torch.zeros(shape, dtype=torch.float64, device=self.device)
         for rows, chunk in self.chunks():
-            totals.index_add_(0, owner[rows], chunk.samples.permute(1, 2, 0).double())
+            repeatable.index_add_(totals, 0, owner[rows], chunk.samples.permute(1, 2, 0).double())
         return _kept_forecast(totals.permute(2, 0, 1).to(chunk.samples.dtype))
 
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
@@ -147,7 +146,7 @@ class Marginals(Distribution, ABC):
         shape, like = torch.Size(sample_shape), self._like
         rng = Rng(resolve_seed(seed), like.device, backend="torch")
         values = like.new_empty(shape.numel(), *like.shape)
-        for some in row_chunks(len(values), _DRAW_COPIES * like.numel()):
+        for some in row_chunks(len(values), _DRAW_COPIES * like.numel(), like.device):
             values[some] = self._draw(some.stop - some.start, rng)
         return values.view(shape + like.shape)
 
@@ -159,10 +158,10 @@ class Marginals(Distribution, ABC):
         return self if shape == own else _Copies(self, shape[: -len(own)])
 
 
-def randomized_pits(law: Any, y: Tensor, rng: Rng) -> Tensor:
-    """A uniform draw between P(Y < y) and P(Y ≤ y). law: anything with a `cdf`."""
+def pits_at(law: Any, y: Tensor, uniforms: Tensor) -> Tensor:
+    """The points so far between P(Y < y) and P(Y ≤ y). law: anything with a `cdf`."""
     below, upto = law.cdf(y.nextafter(y.new_tensor(-torch.inf))), law.cdf(y)
-    return below + (upto - below) * draws.uniform(y, rng)
+    return below + (upto - below) * uniforms
 
 
 def unchecked(laws: Marginals) -> Formulas:

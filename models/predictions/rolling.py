@@ -26,7 +26,7 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import for_totals, is_filter, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.team import ALONE, working_in
+from gputensor.models.running.team import working_in
 
 
 class Window(NamedTuple):
@@ -93,6 +93,7 @@ def rolling_fits(
     """Each window with its fit. The arguments are checked at once.
 
     totals: the groupings of series over which the paths will be added up.
+    options: its team shares the fits. If the model goes by series, y is this process's own.
     """
     horizon, samples = check_size(horizon, samples)
     values = options.read(y, traits_of(check_model(model)).support)
@@ -125,7 +126,7 @@ def _roll(
             fit = fit.update(y[:, seen:origin], **regressor_argument(columns, slice(seen, origin)))
         else:
             past = regressor_argument(columns, slice(origin)) | lean(model) | fit_options
-            with working_in(ALONE):  # each process has all the series
+            with working_in(options.team):
                 fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
             if getattr(fit, "interrupted", False):  # scores of a run cut short would mislead
                 raise KeyboardInterrupt

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
+import torch
+
 from gputensor.kernels.runtime.errors import InputError
 
 # Called with the work done and the work in all.
@@ -27,9 +29,19 @@ def reporting(progress: Progress, label: str) -> AbstractContextManager[Callback
     return open_bar(label) if progress else _silence(label)
 
 
-def tracked(chunks: Sequence[slice], progress: Progress, label: str) -> Iterator[slice]:
+def wait_for(device: torch.device | None) -> None:
+    """Until a GPU has done what this stream has queued. A launch returns long before that."""
+    if device is not None and device.type == "cuda":
+        torch.cuda.current_stream(device).record_event().synchronize()
+
+
+def tracked(
+    chunks: Sequence[slice], progress: Progress, label: str, device: torch.device | None = None
+) -> Iterator[slice]:
     """Yield consecutive row chunks, and report each when the caller is done with it."""
     with reporting(progress, label) as report:
         for rows in chunks:
             yield rows
+            if progress:
+                wait_for(device)
             report(rows.stop, chunks[-1].stop)

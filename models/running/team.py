@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +16,9 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError, TeamError
 
 _Value = TypeVar("_Value")
+# A process may wait long for one that compiles, or has harder series. NCCL's default is ten
+# minutes. One that has died is noticed at once by gloo, or by torchrun.
+_LONGEST_WAIT = timedelta(days=1)
 
 
 @contextmanager
@@ -48,8 +52,14 @@ class Team(Member):
         return self.share(count)
 
     @staticmethod
-    def _carrier() -> torch.device:
-        return torch.device("cuda" if "nccl" in dist.get_backend_config() else "cpu")
+    def _carrier(tensor: Tensor) -> torch.device:
+        """A tensor stays on its own device if the group can exchange it there."""
+        carriers = dict(one.split(":") for one in dist.get_backend_config().split(","))
+        if "cpu" in carriers and not (
+            tensor.device.type == "cuda" and carriers.get("cuda") == "nccl"
+        ):
+            return torch.device("cpu")
+        return torch.device("cuda")
 
     def collect(self, value: _Value) -> list[_Value]:
         """Every process's small value."""
@@ -63,7 +73,7 @@ class Team(Member):
         """The sum over the processes."""
         if self.size == 1:
             return tensor
-        total = tensor.to(self._carrier(), copy=True, memory_format=torch.contiguous_format)
+        total = tensor.to(self._carrier(tensor), copy=True, memory_format=torch.contiguous_format)
         with _exchanging():
             dist.all_reduce(total)
         return total.to(tensor.device)
@@ -77,7 +87,7 @@ class Team(Member):
         if self.size == 1:
             return tensor
         lengths = self.collect(len(tensor))
-        whole = tensor.new_empty(sum(lengths), *tensor.shape[1:], device=self._carrier())
+        whole = tensor.new_empty(sum(lengths), *tensor.shape[1:], device=self._carrier(tensor))
         parts = whole.split(lengths)
         parts[self.rank].copy_(tensor)
         with _exchanging():
@@ -113,16 +123,15 @@ def working_in(team: Team) -> Iterator[Team]:
 
 
 def _start_group() -> None:
-    if torch.cuda.is_available():
-        rank, devices = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
-        if rank >= devices:
-            raise InputError(
-                f"process {rank} of this machine has no GPU of its own, since there are {devices}; "
-                "start fewer, or set CUDA_VISIBLE_DEVICES to nothing to use the CPU"
-            )
-        torch.cuda.set_device(rank)
+    """NCCL needs a GPU for each process. It starts only once a CUDA tensor is exchanged."""
+    carriers, devices = "gloo", torch.cuda.device_count()
+    if devices:
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % devices)
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        if dist.is_nccl_available() and neighbours <= devices:
+            carriers = "cpu:gloo,cuda:nccl"
     with _exchanging():
-        dist.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
+        dist.init_process_group(carriers, timeout=_LONGEST_WAIT)
     atexit.register(_end_group)
 
 

@@ -3,7 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -83,6 +83,9 @@ class StoredFit(ABC):
         )
 
 
+Fit = TypeVar("Fit", bound=StoredFit)
+
+
 def options_of(fit: StoredFit) -> RunOptions:
     return fit._options  # noqa: SLF001
 
@@ -97,6 +100,25 @@ def contents_of(fit: StoredFit) -> Saved:
         "seed": options.seed,
     }
     return common | details, tensors
+
+
+def shared_out(fit: Fit, team: Team) -> Fit:
+    """Of a fit of independent series that every process holds whole: this process's series."""
+    (header, tensors), own = contents_of(fit), team.share_of(fit.series, "series")
+    mine = {
+        name: tensor if name.startswith(GROUP_TENSORS) else tensor[own]
+        for name, tensor in tensors.items()
+    }
+    options = replace(options_of(fit), team=team, first_row=own.start)
+    return traits_of(fit.model).restore(options, header, mine)
+
+
+def rejoined(fit: Fit) -> Fit:
+    """The reverse of `shared_out`."""
+    header, tensors = whole_contents(fit)
+    options = options_of(fit).alone()
+    moved = {name: tensor.to(options.device) for name, tensor in tensors.items()}
+    return traits_of(fit.model).restore(options, header, moved)
 
 
 def whole_contents(fit: StoredFit) -> Saved:

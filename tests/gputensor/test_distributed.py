@@ -108,6 +108,20 @@ def test_totals_events_and_closures_are_the_same_in_a_team(runs, name):
         np.testing.assert_allclose(means, alone[name][1], rtol=1e-6)
 
 
+def test_a_shared_backtest_gives_the_scores_of_one_process(runs):
+    _, alone, ranks = runs
+    for results in ranks:
+        assert_close(results["backtest"], alone["backtest"], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["auto", "dcmm", "empirical", "inar"])
+def test_a_shared_update_gives_the_fit_of_one_process(runs, name):
+    _, alone, ranks = runs
+    for results in ranks:
+        assert_close(results["updated", name], alone["updated", name], rtol=1e-6, atol=1e-9)
+        assert results["series updated", name] == ([] if name == "inar" else [2])
+
+
 def test_a_state_dict_holds_all_series_and_uneven_steps_are_refused(runs):
     _, alone, ranks = runs
     for results in ranks:

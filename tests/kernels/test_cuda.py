@@ -1,4 +1,4 @@
-"""All that can be shown of the CUDA launches without a GPU."""
+"""The CUDA launches, through the real launcher and compiler, with their PTX run on a mock GPU."""
 
 import json
 import os
@@ -11,43 +11,58 @@ import pytest
 from gputensor.kernels.runtime.operation import all_operations
 
 pytest.importorskip("numba_cuda")
-ROOT = Path(__file__).parents[2]
+SUPPORT = Path(__file__).parents[1] / "support"
 
 
-def output_of(script, *arguments, **environment):
+def found_by(check, *arguments, **environment):
     run = subprocess.run(
-        [sys.executable, ROOT / script, *arguments],
+        [sys.executable, "-m", "ptx.checks", check, *arguments],
         capture_output=True,
         text=True,
+        cwd=SUPPORT,
         env=os.environ | environment,
     )
     assert run.returncode == 0, run.stderr
-    return run.stdout
+    return json.loads(run.stdout)
 
 
-def test_every_kernel_compiles_and_assembles_for_sm_80_and_sm_90():
-    rows = [
-        line.strip("| ").split(" | ") for line in output_of("bench/cuda_registers.py").splitlines()
-    ]
-    assert {name.split(",")[0] for name, *_ in rows[1:]} == set(all_operations())
-    for name, *cells in rows[1:]:
-        # A block of 128 threads may have 255 registers each, and spills must stay in the cache.
-        assert cells[0] == "no ptxas" or max(int(cells[1]), int(cells[4])) < 1024, name
+def operations_by_family():
+    families = {}
+    for name, operation in all_operations().items():
+        families.setdefault(operation._folder.split(".")[2], []).append(name)
+    return families
 
 
-# The first has so few threads that each takes several jobs, and the last block is not full.
-@pytest.mark.slow("shipped")
-@pytest.mark.parametrize(
-    "sizes", [{"BLOCK": 4, "WARP": 2, "MAX_THREADS": 7, "_WARPS": 2}, {}], ids=["small", "shipped"]
-)
-def test_every_launch_equals_the_cpus_under_the_simulator(sizes):
-    distances = json.loads(
-        output_of("tests/support/cuda_simulator.py", json.dumps(sizes), NUMBA_ENABLE_CUDASIM="1")
-    )
-    # These add up in another order: in float64, then float32.
-    allowed = {"dense_ratios": [1e-14, 1e-14], "sparse_ratios": [1e-14, 1e-6]}
-    allowed["cp_counts"] = allowed["sparse_ratios"]
-    assert distances.keys() == all_operations().keys()
-    for name, found in distances.items():
-        assert found
-        assert all(map(float.__le__, found, allowed.get(name, [0.0] * len(found)))), (name, found)
+@pytest.mark.parametrize(("family", "names"), operations_by_family().items())
+def test_every_kernel_equals_the_cpus_with_no_race_or_stray_access_and_fits_a_gpu(family, names):
+    for name, found in found_by("kernels", *names).items():
+        assert found["runs"], name
+        for run in found["runs"]:
+            assert run["launches"], name
+            assert not run["faults"], (name, run)
+            assert run["distance"] < (1e-4 if run["single"] else 1e-11), (name, run)
+        for kernel in found["kernels"]:
+            assert kernel["parameter bytes"] <= 4096, name
+            assert not kernel["allocates"], name
+            assert kernel["spilled"] < 1024, (name, kernel)  # so that it stays in the cache
+
+
+def test_the_mock_gpu_finds_a_bad_index_and_a_missing_barrier():
+    found = {name: list(faults) for name, faults in found_by("planted_faults").items()}
+    assert found == {"a bad index": ["out_of_bounds"], "no barrier": ["races"], "nothing": []}
+
+
+def test_a_kernel_is_compiled_once_with_a_notice_and_runs_on_torchs_stream(tmp_path):
+    first, second = (found_by("launching", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first["notes"] == ["compiling the kernels; later runs reuse them"]
+    assert second == {"notes": [], "streams": [0x5000] * 3, "kernels": 1}
+
+
+def test_float32_keeps_three_digits_and_leaves_large_counts_to_float64():
+    found = found_by("single_precision")
+    errors, large = found["errors"], [5, 9]
+    assert not any(found["faults"])
+    assert max(errors) < 1e-3
+    assert found["torch.float32"] < found["torch.float64"] / 10
+    # Their occurrence parts are still in float32, but a count of a million would cost them more.
+    assert all(errors[row] < 1e-4 for row in large)

@@ -30,6 +30,26 @@ def _mark(result):
     return result
 
 
+def _has_fractions(values):
+    return values.is_floating_point() and bool((values.nan_to_num(0, 0, 0).frac() != 0).any())
+
+
+def _refuse_what_cuda_gets_wrong(name, args, kwargs):
+    """By torch's documents and sources, and those of the CUDA libraries."""
+    first = args[0] if args else None
+    if name in ("sort", "argsort") and first.dtype == torch.bool:
+        raise RuntimeError("CUDA cannot sort booleans before torch 2.6")
+    if name in ("linalg_eigh", "linalg_eigvalsh") and first.shape[:-2].numel() > 32_000:
+        raise RuntimeError("cuSOLVER refuses so many matrices")
+    if name == "poisson" and (first > 4000).any():
+        raise RuntimeError("above 4,000, CUDA's Poisson draws are plain normal ones")
+    varies = name in ("index_add", "scatter_add") and _has_fractions(args[3])
+    if name == "cumsum" and _has_fractions(first):
+        varies = 1 < first.numel() == first.shape[args[1] if args[1:] else kwargs["dim"]]
+    if varies:
+        raise RuntimeError(f"on CUDA this {name} rounds differently from run to run")
+
+
 class _Pretence(TorchFunctionMode):
     """Marked CPU tensors pass for CUDA ones, and like those meet neither CPU tensors nor NumPy."""
 
@@ -58,6 +78,7 @@ class _Pretence(TorchFunctionMode):
             return function(*args, **kwargs)
         elif marked:
             self._refuse_mixing(name, tensors)
+            _refuse_what_cuda_gets_wrong(name.rstrip("_"), args, kwargs)
         args, kwargs = tree_map(lambda one: "cpu" if _names_gpu(one) else one, (args, kwargs))
         result = function(*args, **kwargs)
         if there or here:
@@ -76,7 +97,7 @@ class _Pretence(TorchFunctionMode):
 def pretend_gpu():
     """It shows that no tensor strays between devices. The arithmetic is the CPU's."""
     generator = torch.Generator
-    properties = mock.Mock(major=8, minor=0)
+    properties = mock.Mock(major=8, minor=0, total_memory=16 * 10**9)
     properties.name = "Pretended"
     answers = {
         "device_count": 1,
@@ -84,6 +105,7 @@ def pretend_gpu():
         "memory_reserved": 0,
         "memory_allocated": 0,
         "get_device_properties": properties,
+        "current_stream": mock.Mock(),
     }
     with ExitStack() as stack:
         for name, answer in answers.items():

@@ -12,6 +12,7 @@ from table_makers import long_table
 from zoo import COUNTS, FILTERS, SAMPLERS, bursts, counts_for, fitted
 
 import gputensor as gt
+from gputensor.models.storage.stored_fit import rejoined
 from gputensor.models.tensors.dense import DenseTensor
 from gputensor.tables.cells.table import Table
 
@@ -115,6 +116,27 @@ def run_jobs(folder, team):
         fit.save(folder / f"{name}-of-{team.size}")
         ahead = fit.forecast(**PLANNED)
         results[name] = ahead["unique_id"].to_list(), ahead["mean"].to_list()
+
+    whole = planned_table().drop_nulls("y").drop_nans("y")
+    models = [gt.Auto(), gt.DCMM(), gt.Empirical(), gt.INAR()]
+    results["backtest"] = gt.backtest(
+        whole, models, horizon=3, windows=2, samples=30, totals=["store", "all"], by="series",
+        fit_options={"chains": 2, "warmup": 5, "draws": 5},
+    ).select(pl.col(pl.Float64).fill_null(-1)).to_torch()  # fmt: skip
+    early = pl.col("ds") < whole["ds"].unique().sort()[-20]
+    for name, model in zip(("auto", "dcmm", "empirical", "inar"), models, strict=True):
+        options = {"chains": 2, "warmup": 5, "draws": 5} if name == "inar" else None
+        path = folder / f"updated-{name}-of-{team.size}"
+        fit = gt.fit(
+            whole.filter(early, pl.col("unique_id") != "item1"), model, fit_options=options
+        )
+        fit.save(path)
+        later = whole.filter(~early)
+        with mock.patch("gputensor.fitting.table_fit.rejoined", side_effect=rejoined) as joining:
+            gt.load(path).update(later).save(path)
+        results["series updated", name] = [call.args[0].series for call in joining.call_args_list]
+        both = gt.load(path), fit.update(later)
+        results["updated", name] = [one.forecast(2, samples=30)["mean"].to_torch() for one in both]
 
     # Each process has one series; only the first's shows the decimal mark, or has a future row.
     two = pl.DataFrame(

@@ -28,7 +28,7 @@ def backtest(
     job: opt.TableJob,
 ) -> None:
     """Score models on the end of a table, from a rolling origin."""
-    with running():
+    with running(shared=True):
         check_files(out, file, job.settings.checkpoint, *job.context.files())
         models, fit_options = job.settings.build(items(*model or ["auto,empirical"]))
         options = given(windows=windows, step=step, by=by, samples=samples, report=report)

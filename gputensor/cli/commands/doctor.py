@@ -12,10 +12,13 @@ def doctor(
     compile: Annotated[
         bool, Option("--compile", help="Also compile every CPU kernel now, so that no run waits.")
     ] = False,
+    speed: Annotated[
+        bool, Option("--speed", help="Also time each model on the CPU and on each GPU.")
+    ] = False,
 ) -> None:
     """Report the devices and backends, and check every CUDA kernel against the CPU."""
     from gputensor.doctor import examine
 
     with running():
-        if not examine(compile):
+        if not examine(compile, speed):
             raise typer.Exit(1)

@@ -36,7 +36,6 @@ def impute(
 ) -> None:
     """Fill the gaps of a table or a tensor with posterior means."""
     from gputensor.cli.arrays import SUFFIXES, impute_array
-    from gputensor.fitting.table_job import table_options
 
     with running(shared=True):
         is_tensor = file.suffix.lower() in SUFFIXES
@@ -52,6 +51,4 @@ def impute(
         elif out is None:
             raise InputError("a tensor needs --out, a .npy or .npz file")
         else:
-            options = run.arguments()
-            options["device"] = table_options(run.device, None, options["backend"], run.seed).device
-            impute_array(file, reading.array, out, **chosen, run_options=options)
+            impute_array(file, reading.array, out, **chosen, run_options=run.arguments())

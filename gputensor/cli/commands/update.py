@@ -32,7 +32,7 @@ def update(
     """Add later rows to a saved fit. If anything is wrong with them, the fit stays as it was."""
     from gputensor.cli.saved import open_fit
 
-    with running():
+    with running(shared=True):
         events = opt.holiday_sources(holidays or ())
         check_files(out or saved, file, *map(Path, events), suffixes=())
         fitted = open_fit(saved, device, backend).update(

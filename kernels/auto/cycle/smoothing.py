@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from gputensor.kernels.auto.cycle.kinds import MONTH_STARTS, Blur
 from gputensor.kernels.auto.scale import weighted_mean
+from gputensor.kernels.random.tallies import repeatable
 
 # An empty window takes the series' mean, which has this weight in every window.
 FALLBACK = 1e-6
@@ -13,7 +14,7 @@ FALLBACK = 1e-6
 
 def window_sums(values: Tensor, span: int) -> Tensor:
     """Of every `span` steps in a row, along the last axis."""
-    span, sums = min(span, values.shape[-1]), pad(values.cumsum(-1), (1, 0))
+    span, sums = min(span, values.shape[-1]), pad(repeatable.cumsum(values, -1), (1, 0))
     return sums[..., span:] - sums[..., :-span]
 
 

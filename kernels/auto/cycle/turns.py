@@ -16,6 +16,7 @@ from gputensor.kernels.auto.cycle.kinds import Band, Blur, Cycle
 from gputensor.kernels.auto.cycle.layout import Blurs
 from gputensor.kernels.auto.cycle.smoothing import blurred
 from gputensor.kernels.auto.scale import TINY
+from gputensor.kernels.random.tallies import repeatable
 
 # A spike keeps the share t² / (t² + this) of its size, where t is its size in standard errors.
 SPIKE_DOUBT = 4.0
@@ -74,9 +75,11 @@ class Turns:
         """[..., time] to [..., turn and the next, phase]: the discounted sums of other turns."""
         tables = values.new_zeros(*values.shape[:-1], self.count * self.cycle.phases)
         if self.cycle.is_uneven:
-            tables.index_add_(-1, self.beside, values * self.slips.abs())
+            repeatable.index_add_(tables, -1, self.beside, values * self.slips.abs())
             values = values * (1 - self.slips.abs())
-        tables = tables.index_add_(-1, self.places, values).unflatten(-1, (self.count, -1))
+        tables = repeatable.index_add_(tables, -1, self.places, values).unflatten(
+            -1, (self.count, -1)
+        )
         return (tables.mT.contiguous() @ self._weights).mT.contiguous()
 
     def read(self, sums: Tensor, blur: Blur = 0) -> Tensor:

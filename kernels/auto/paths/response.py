@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
+
 
 def decays(keeping: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
     """kᶫ, and k + k² + … + kᶫ, for the share k that a step keeps and the lead l."""
@@ -27,4 +29,4 @@ class Response(NamedTuple):
         level, slope, transient, damping, persistence = (one[..., None] for one in self)
         moves = level + slope * decays(damping, later)[1]
         moves = moves + transient * decays(persistence, later)[0]
-        return torch.cat([torch.ones_like(level), moves.square()], -1).cumsum(-1)
+        return repeatable.cumsum(torch.cat([torch.ones_like(level), moves.square()], -1), -1)

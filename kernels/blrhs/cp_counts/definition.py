@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gputensor.kernels.blrhs.ratios.definition import to_ratios_
 from gputensor.kernels.cells.definition import WEIGHTS_AT_ONCE
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.operation import operation
 
 
@@ -38,5 +39,5 @@ def add_cp_counts(
         scores += to_ratios_(ratios, own, sizes, score=score, fused=False)
         products *= ratios[..., None]
         for row in rows:
-            counts.index_add_(1, row, products)
+            repeatable.index_add_(counts, 1, row, products)
     return scores

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.cells.definition import Cells, weights_in_pieces
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.operation import operation
 
 
@@ -78,8 +79,8 @@ def sum_ratios(
     for some, weights in weights_in_pieces(cells, left, right):
         model, value, i, j = weights.sum(-1), values[some], cells.feature[some], cells.step[some]
         ratio = (_ratios(model, value, sizes) + value.isnan())[..., None]
-        sums.by_left.index_add_(1, i, ratio * right[:, j])
-        sums.by_right.index_add_(1, j, ratio * left[:, i])
+        repeatable.index_add_(sums.by_left, 1, i, ratio * right[:, j])
+        repeatable.index_add_(sums.by_right, 1, j, ratio * left[:, i])
         if score:
             sums.log_score.add_(_log_score(model, value, sizes))
     return sums

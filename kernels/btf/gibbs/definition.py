@@ -23,6 +23,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_evidence, natural, sample_log_mean
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.random.sweeps import run_sweeps
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.operation import operation
@@ -169,7 +170,7 @@ def sample_sticks(cells: Tensor, concentration: float, rng: Rng) -> Tensor:
     later = cells.sum(-1, keepdim=True) - cells.cumsum(-1)
     taken, left = draws.log_beta(1 + cells, concentration + later, rng)
     pad = torch.nn.functional.pad
-    return pad(taken[..., :-1], (0, 1)) + pad(left[..., :-1].cumsum(-1), (1, 0))
+    return pad(taken[..., :-1], (0, 1)) + pad(repeatable.cumsum(left[..., :-1], -1), (1, 0))
 
 
 def tally_classes(rows: Rows, state: Factorisation) -> Tensor:

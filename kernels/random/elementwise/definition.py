@@ -13,6 +13,8 @@ from gputensor.kernels.runtime.operation import operation
 # torch.poisson loses accuracy at large rates. From here on a skew-corrected normal takes over,
 # whose cdf is off by about 1/rate.
 _NORMAL_FROM = 2.0**24
+# Above this, torch.poisson on CUDA is a plain normal, whose cdf is off by a thousandth.
+_NORMAL_FROM_ON_CUDA = 4000.0
 
 UNIFORM, NORMAL, POISSON, BESSEL, BINOMIAL = range(5)
 
@@ -50,10 +52,11 @@ def poisson(rate: Tensor, rng: Rng) -> Tensor:
     if rng.fuses(_fused_draw):
         return _draw(POISSON, rate, rng, rate)
     exact = rate.double().clamp(max=MAX_COUNT)
-    small = torch.poisson(exact.nan_to_num().clamp(max=_NORMAL_FROM), generator=rng.generator)
+    bound = _NORMAL_FROM_ON_CUDA if rate.device.type == "cuda" else _NORMAL_FROM
+    small = torch.poisson(exact.nan_to_num().clamp(max=bound), generator=rng.generator)
     z = normal(exact, rng)
     large = (exact + (exact.sqrt() * z + (z * z - 1) / 6)).round()
-    return torch.where(exact < _NORMAL_FROM, small, large).to(rate.dtype)
+    return torch.where(exact < bound, small, large).to(rate.dtype)
 
 
 def binomial(trials: Tensor, chance: Tensor, rng: Rng) -> Tensor:

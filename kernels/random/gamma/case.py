@@ -8,4 +8,6 @@ def log_gamma(source: Source) -> list[Case]:
 
 
 def softmax(source: Source) -> list[Case]:
-    return [(source.between(1e-9, 1, CHAINS, 4, ELEMENTS).log(),)]
+    return [
+        (source.between(1e-9, 1, CHAINS, *shape).log(),) for shape in ((4, ELEMENTS), (ELEMENTS, 2))
+    ]

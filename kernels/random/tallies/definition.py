@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.operation import operation
 
 
@@ -14,7 +15,8 @@ def _fused_disagreements(labels: Tensor, counts: Tensor) -> None:
 def add_up(index: Tensor, amounts: Tensor, size: int) -> Tensor:
     """Sums of `amounts` by `index`, along the last axis."""
     totals = torch.zeros(*index.shape[:-1], size, dtype=torch.float64, device=index.device)
-    return totals.scatter_add_(-1, index.long(), amounts.double().expand(index.shape))
+    add = repeatable.scatter_add_ if amounts.is_floating_point() else Tensor.scatter_add_
+    return add(totals, -1, index.long(), amounts.double().expand(index.shape))
 
 
 def count_disagreements(labels: Tensor, *, fused: bool) -> Tensor:

@@ -96,7 +96,8 @@ for _name, _sign in _COMPARISONS.items():
     _define(getattr(operator, _name), 2, (float64, int64), _comparison(_sign), boolean)
 _define(min, 2, (float64, int64), _extreme("<"))
 _define(max, 2, (float64, int64), _extreme(">"))
-_define(operator.neg, 1, [float64], lambda builder, _, x: builder.fneg(x))
+# NVIDIA's compiler reads an LLVM that has no fneg.
+_define(operator.neg, 1, [float64], lambda builder, _, x: builder.fsub(x.type(-0.0), x))
 _define(operator.invert, 1, [boolean], lambda builder, _, x: builder.not_(x))
 _define(abs, 1, [float64], lambda builder, _, x: call_llvm(builder, "fabs", [x]))
 _define(math.sqrt, 1, [float64], lambda builder, _, x: call_llvm(builder, "sqrt", [x]))

@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.amounts.law import AmountLaws, in_units
 from gputensor.models.auto.amounts.occurrence import Occurrence
@@ -146,7 +147,7 @@ class TwoParts:
 
         def paths(rows: slice) -> Tensor:
             counts, totals = sizes(rows) * any_at_all(rows), self.totals[rows]
-            counts[:, totals] = counts[:, totals].cumsum(2)
+            counts[:, totals] = repeatable.cumsum(counts[:, totals], 2)
             return counts
 
         return paths

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from gputensor.kernels.auto.cycle.residuals import Counts, Residuals, as_effect
 from gputensor.kernels.auto.cycle.smoothing import window_sums
 from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.events import codes
 from gputensor.models.auto.events.effects import EventEffects, days_off
 from gputensor.models.auto.events.shrinking import Estimates, shrink
@@ -72,7 +73,9 @@ class _Layer(NamedTuple):
         """[series, time] to [series, version, key]: without each fold, and then of all."""
         size = len(self.keys) + 1
         index = (self.folds * size + self.places).expand_as(values)
-        own = values.new_zeros(len(values), _FOLDS * size).scatter_add_(1, index, values)
+        own = repeatable.scatter_add_(
+            values.new_zeros(len(values), _FOLDS * size), 1, index, values
+        )
         own = own.unflatten(1, (_FOLDS, size))[..., :-1]
         others = 1 - torch.eye(_FOLDS + 1, _FOLDS, dtype=values.dtype, device=values.device)
         return others @ own

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gputensor.kernels.auto.paths.response import Response
 from gputensor.kernels.auto.scale import TINY, steepness
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.filters.outlook import Outlook
 from gputensor.models.auto.filters.trials import Trials
 from gputensor.models.auto.filters.weighing import LEAD_CENTRE, lead_trait
@@ -82,14 +83,14 @@ class _Pairs(NamedTuple):
     def squares(self, owners: Tensor, groups: int) -> Tensor:
         """[group, kind]: of each series with itself."""
         own = self.values.square() @ self.weights
-        return own.new_zeros(groups, own.shape[1]).index_add_(0, owners, own)
+        return repeatable.index_add_(own.new_zeros(groups, own.shape[1]), 0, owners, own)
 
     def within(self, owners: Tensor, others: Tensor, groups: int) -> Tensor:
         """[group, kind]: of the series of each group that are also together in the other one."""
         both, cells = (owners * groups + others).unique(return_inverse=True)
         sums = self.values.new_zeros(len(both), self.values.shape[1])
-        products = sums.index_add_(0, cells, self.values).square() @ self.weights
-        return (-self.squares(owners, groups)).index_add_(0, both // groups, products)
+        products = repeatable.index_add_(sums, 0, cells, self.values).square() @ self.weights
+        return repeatable.index_add_(-self.squares(owners, groups), 0, both // groups, products)
 
 
 def _least_squares(gram: Tensor, target: Tensor, least: Tensor) -> Tensor:

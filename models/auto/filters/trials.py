@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter import layout as at
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.screening.spells import chance_of_zero
 
@@ -78,6 +79,6 @@ class Trials:
 
     def draw(self, count: int) -> Tensor:
         """The flat places of so many ordinary ones, evenly spread by their weights."""
-        passed = (self.weights * self.ordinary).flatten().cumsum(0)
+        passed = repeatable.cumsum((self.weights * self.ordinary).flatten(), 0)
         marks = torch.arange(count, dtype=passed.dtype, device=passed.device) + 0.5
         return torch.searchsorted(passed, marks / count * passed[-1]).clamp(max=len(passed) - 1)

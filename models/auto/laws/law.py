@@ -75,7 +75,7 @@ class KnotLaws(Marginals):
 
     @cached_property
     def _own_moments(self) -> Tensor:
-        chunks = row_chunks(len(self.zero), 8 * _SUMMED * self.zero.shape[1])
+        chunks = row_chunks(len(self.zero), 8 * _SUMMED * self.zero.shape[1], self.zero.device)
         return torch.cat([_moments(self.knots[rows]) for rows in chunks], 1)
 
     @property

@@ -6,6 +6,7 @@ from torch.special import ndtr, ndtri
 
 from gputensor.kernels.auto.knots import MEDIAN, pinball, score_above, value_at
 from gputensor.kernels.auto.scale import expand
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Scene
 from gputensor.models.auto.filters.outlook import Outlook
@@ -38,7 +39,7 @@ def _folds(times: Tensor, weights: Tensor) -> Tensor:
     Each misses one long stretch of time. Short ones would flatter it, as neighbours are alike.
     """
     order = times.argsort(stable=True)
-    passed = weights[order].cumsum(0)
+    passed = repeatable.cumsum(weights[order], 0)
     marks = torch.arange(1, MEMBERS, device=times.device) * passed[-1] / MEMBERS
     return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)])
 
@@ -80,7 +81,7 @@ def train(
     uniforms = torch.rand(len(unit), dtype=torch.float64, generator=stream).to(device)
     wanted = ((_unrounded(trials.values[used], knots, uniforms) - knots[:, MEDIAN]) / unit).float()
 
-    passed = (weights * ~held_out).cumsum(1)
+    passed = repeatable.cumsum(weights * ~held_out, 1)
     marks = torch.rand(MEMBERS, _STEPS * _BATCH, dtype=torch.float64, generator=stream).to(device)
     batches = torch.searchsorted(passed, marks * passed[:, -1:]).view(MEMBERS, _STEPS, _BATCH)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.effects import EventEffects
 from gputensor.models.auto.filters.bank import blank_state
@@ -88,7 +89,9 @@ class Findings(NamedTuple):
 
         def sums(values: Tensor) -> Tensor:
             flat = values.double().reshape(len(values), -1) * self.started[:, None]
-            own = flat.new_zeros(len(groups.members), flat.shape[1]).index_add_(0, sources, flat)
+            own = repeatable.index_add_(
+                flat.new_zeros(len(groups.members), flat.shape[1]), 0, sources, flat
+            )
             return team.total(own)
 
         sizes = sums(self.started)

@@ -63,7 +63,11 @@ def clock_of(model: Any, columns: Iterable[str]) -> Clock:
 def _filtering_backend(options: RunOptions, y: Tensor) -> Backend:
     """For a few short series, loading the fused filter would take longer than it saves."""
     brief = len(y) <= _FEW_SERIES and y.shape[1] <= _FEW_STEPS and options.team.size == 1
-    return "torch" if brief and options.backend == "auto" else options.backend
+    return (
+        "torch"
+        if brief and y.device.type == "cpu" and options.backend == "auto"
+        else options.backend
+    )
 
 
 def running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | None) -> Tensor:
@@ -232,7 +236,7 @@ class PanelForecaster:
 
     def _chunks(self, per_series: int) -> list[slice]:
         past = min(self.history.y.shape[1], self.clock.lookback)
-        return row_chunks(self.series, max(per_series, 8 * past))
+        return row_chunks(self.series, max(per_series, 8 * past), self.options.device)
 
     def _laws(self, of_rows: Callable[[slice], KnotLaws], steps: int, each: int) -> KnotLaws:
         needs = {"the laws: use fewer series or steps": 400 * self.series * steps}
@@ -248,7 +252,9 @@ class PanelForecaster:
     def drift(self, rows: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
         """As `Predictor.drift`."""
         predictor = self._predictor(self.history.y[:, :0], {})
-        chunks = row_chunks(len(rows), max(_PER_LAW * horizon, 8 * self.clock.lookback))
+        chunks = row_chunks(
+            len(rows), max(_PER_LAW * horizon, 8 * self.clock.lookback), self.options.device
+        )
         beliefs, levels = zip(
             *(predictor.drift(rows[some], horizon) for some in chunks), strict=True
         )
@@ -304,7 +310,10 @@ class PanelForecaster:
         self, horizon: int, columns: Columns, progress: Progress
     ) -> Iterator[KnotLaws]:
         of_rows, each = self._laws_ahead(horizon, columns)
-        return map(of_rows, tracked(self._chunks(horizon * each), progress, "forecasting"))
+        return map(
+            of_rows,
+            tracked(self._chunks(horizon * each), progress, "forecasting", self.options.device),
+        )
 
     def drawer(
         self, shape: tuple[int, int], columns: Columns, seed: int

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.kernels.auto.cycle.turns import Turns
+from gputensor.kernels.auto.filter.layout import LANES
 from gputensor.kernels.auto.scale import compress
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.codes import distinct_keys, layers_in
@@ -38,8 +39,8 @@ from gputensor.models.running.progress import Progress, tracked
 
 # The arrays of a series' length that its review holds at once. Small chunks stay in the cache.
 _COPIES = 32
-# So many series fill the lanes of two threads.
-_FULL_LANES = 32
+# A GPU needs many series at once, and has room for eight arrays of a chunk's size.
+_COPIES_ON_GPU = _COPIES // 8
 # The filters skip an event whose effect was so far from what its other occurrences foretold.
 _UNFORESEEN = 0.25
 
@@ -66,7 +67,7 @@ def _shared(
     clock: Clock, options: RunOptions,
 ) -> dict[str, Tensor]:  # fmt: skip
     sums = history.y.new_zeros(2, groups, history.y.shape[1])
-    for rows in row_chunks(len(history.y), _COPIES * history.y.shape[1]):
+    for rows in row_chunks(len(history.y), _COPIES * history.y.shape[1], options.device):
         y = increments(history.y[rows], totals[rows])
         hidden = find_spells(y, clock, totals[rows], range(0)).hidden
         sums += group_sums(compress(y).masked_fill(hidden, torch.nan), memberships[rows], groups)
@@ -179,8 +180,9 @@ def review_history(
             network = train(scene, trials, ahead, ahead.excess(lessons.calibration), lessons.form)
 
     (others,) = present.index_fill(0, chosen, False).nonzero(as_tuple=True)
-    chunks = row_chunks(max(len(others), 1), _COPIES * steps, multiple=_FULL_LANES)
-    for some in tracked(chunks, progress, "filtering"):
+    copies = _COPIES_ON_GPU if device.type == "cuda" else _COPIES
+    chunks = row_chunks(max(len(others), 1), copies * steps, device, multiple=2 * LANES)
+    for some in tracked(chunks, progress, "filtering", device):
         if len(rows := others[some]):
             own = reviewer.findings(history.take(rows), totals[rows], memberships[rows])
             findings.put(rows, own)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.clock import Clock
 
 # Where zeros are commoner than this, none is a surprise.
@@ -49,7 +50,7 @@ def _earlier(values: Tensor, steps: int) -> Tensor:
 
 def _since(sale: Tensor, values: Tensor) -> Tensor:
     """The sum of values that are not negative, since the last sale."""
-    sums = values.cumsum(-1)
+    sums = repeatable.cumsum(values, -1)
     return sums - (sums * sale).cummax(-1).values
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from gputensor.kernels.auto.cycle.residuals import Counts, Residuals
 from gputensor.kernels.auto.cycle.smoothing import high_passed
 from gputensor.kernels.auto.scale import TINY, weighted_mean
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.seasons.pooling import Pool
 
 _NEWTON_STEPS = 2
@@ -51,7 +52,9 @@ def _surprises(regressors: Tensor, seen: Tensor, span: int, routine: int) -> tup
     if routine > 1 and steps >= 2 * routine:
         phases = torch.arange(steps, device=seen.device) % routine
         sums = left.new_zeros(2, len(left), routine)
-        total, weight = sums.index_add_(2, phases, torch.stack([left * weights, weights]))
+        total, weight = repeatable.index_add_(
+            sums, 2, phases, torch.stack([left * weights, weights])
+        )
         seasonal = (total / (weight + TINY))[:, phases]
     seasonal, left = (one.unflatten(0, (series, count)) for one in (seasonal, left))
     return regressors - seasonal, left - seasonal

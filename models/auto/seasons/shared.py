@@ -8,6 +8,7 @@ from torch import Tensor
 from gputensor.kernels.auto.cycle.smoothing import high_passed, local_mean
 from gputensor.kernels.auto.cycle.turns import Turns, spikes
 from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
+from gputensor.kernels.random.tallies import repeatable
 
 
 def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:
@@ -17,7 +18,7 @@ def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:
     both = torch.stack([(values - usual).nan_to_num(), steepness(usual) * seen])
     sums = values.new_zeros(2, groups, values.shape[1])
     for members in memberships.T:
-        sums.index_add_(1, members, both)
+        repeatable.index_add_(sums, 1, members, both)
     return sums
 
 

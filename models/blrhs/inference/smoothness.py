@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.blrhs.inference.packing import pack, unpack
 from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.updates import PRIOR_POWERS, Engine, Tally
@@ -46,7 +47,10 @@ def _in_phase(values: Tensor, periods: Tensor) -> Tensor:
     """The sums over the other indices of the same phase. periods: [batch]."""
     phases = torch.arange(values.shape[-2], device=values.device) % periods[:, None]
     phases = phases[..., None].expand_as(values)
-    return torch.zeros_like(values).scatter_add_(-2, phases, values).gather(-2, phases) - values
+    return (
+        repeatable.scatter_add_(torch.zeros_like(values), -2, phases, values).gather(-2, phases)
+        - values
+    )
 
 
 class _Shares:

@@ -15,6 +15,7 @@ from gputensor.kernels.blrhs.contraction import Contraction, Pullback, arranged
 from gputensor.kernels.blrhs.cp_counts.definition import add_cp_counts
 from gputensor.kernels.blrhs.ratios.definition import sum_ratios
 from gputensor.kernels.cells.definition import Cells, cell_rates
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.places import coordinates, flat_places
@@ -99,7 +100,9 @@ class _Group:
             ):
                 if index is not None:
                     zeros = view.new_zeros(view.shape)
-                    part = zeros.flatten(1, seen).index_add_(1, index, part).view(view.shape)
+                    part = repeatable.index_add_(zeros.flatten(1, seen), 1, index, part).view(
+                        view.shape
+                    )
                 derivatives.append(arranged(part, order, axes))
             return derivatives
 

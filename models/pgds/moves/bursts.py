@@ -16,6 +16,7 @@ from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.metropolis import move_positive
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 
 # The normal prior of ln ω.
 PRIOR_MEAN, PRIOR_SD = -1.0, 2.0
@@ -38,7 +39,7 @@ class SeriesSums:
 
     def __call__(self, values: Tensor) -> Tensor:
         # Unlike sum and index_add, cumsum rounds in the same way on any number of threads.
-        return pad(values.cumsum(-1), (1, 0)).index_select(-1, self.bounds).diff()
+        return pad(repeatable.cumsum(values, -1), (1, 0)).index_select(-1, self.bounds).diff()
 
 
 class Bursts:
@@ -99,7 +100,7 @@ def sample_exposed_columns(
 
     All are [chain, index, component], but concentration is [index, 1]. `counts` is overwritten.
     """
-    prior = concentration.cumsum(0)[-1]
+    prior = repeatable.steady_sum(concentration, 0)[0]
     shapes = counts.sum(1) + prior
     choice, threshold = draws.uniform(shapes[:, None].expand(-1, 2, -1), rng).split(1, 1)
     topped_up = choice < _TOPPED_UP_SHARE
@@ -108,10 +109,10 @@ def sample_exposed_columns(
     )
     new = draws.dirichlet_columns_(counts.add_(concentration), rng)
     new /= (exposure + prior).masked_fill_(topped_up, 1)
-    new /= new.cumsum(1)[:, -1:]
+    new /= repeatable.steady_sum(new, 1)
 
     def log_weight(shares: Tensor) -> Tensor:
-        expected = (shares * exposure).cumsum_(1)[:, -1]
+        expected = repeatable.steady_sum(shares * exposure, 1)[:, 0]
         return shapes * (prior + expected).log() - expected
 
     accepted = threshold.log() < (log_weight(new) - log_weight(old))[:, None]
@@ -120,4 +121,4 @@ def sample_exposed_columns(
 
 def exposed_shares(loadings: Tensor, exposure: Tensor) -> Tensor:
     """[chain, component]: the bursts that one unit of each component is expected to make."""
-    return (loadings * exposure[..., None]).cumsum_(1)[:, -1]
+    return repeatable.steady_sum(loadings * exposure[..., None], 1)[:, 0]

@@ -12,6 +12,7 @@ from gputensor.kernels.pgds.weights.definition import rescale_weights
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.pgds import settings
 from gputensor.models.pgds.settings import Parameters, resting_means
 
@@ -20,8 +21,7 @@ _NEWTON_STEPS = 6
 
 def sample_link_rate(counts: Tensor, values: Tensor, strength: float, rng: Rng) -> Tensor:
     """c ~ Gamma(ε₀ + Σ n, ε₀ + Σ r), from latent counts and real values [chain, cell]."""
-    # Unlike sum, cumsum rounds in the same way on any number of threads.
-    rate = strength + values.cumsum(1)[:, -1:]
+    rate = strength + repeatable.steady_sum(values, 1)
     return draws.gamma(strength + counts.sum(1, keepdim=True), rate, rng)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.pgds.moves.bursts import sample_exposed_columns
 
@@ -58,7 +59,7 @@ class Profiles:
         places, order = self._sorted[level]
         wanted = torch.arange(self._edges[level], self._edges[level + 1] + 1, device=order.device)
         # Unlike index_add, cumsum rounds in the same way on any number of threads.
-        sums = pad(values.index_select(1, order).cumsum_(1), (0, 0, 1, 0))
+        sums = pad(repeatable.cumsum(values.index_select(1, order), 1), (0, 0, 1, 0))
         return sums.index_select(1, torch.searchsorted(places, wanted)).diff(dim=1)
 
     def sample(self, old: Tensor, counts: Tensor, exposure: Tensor, rng: Rng) -> Tensor:

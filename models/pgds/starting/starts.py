@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.settings import Parameters, next_means, with_plain_defaults
@@ -106,7 +107,7 @@ def alive_from(start: tuple[Tensor, Tensor], random: Mapping[str, Tensor]) -> di
     """The fields of a random state in which the first components are these, and the rest dead."""
     (loadings, courses), fields = start, {name: one.clone() for name, one in random.items()}
     alive = loadings.shape[1]
-    fields["loadings"][..., :alive] = loadings / loadings.cumsum(0)[-1]
+    fields["loadings"][..., :alive] = loadings / repeatable.steady_sum(loadings, 0)
     fields["factors"].zero_()[..., :alive] = courses
     fields["weights"][:, alive:] = _DEAD
     fields["transition"][:, alive:] = 0

@@ -4,6 +4,7 @@ import ast
 import inspect
 import sys
 from functools import cache
+from importlib import import_module
 from types import CodeType, FunctionType, ModuleType
 from unittest import mock
 
@@ -33,11 +34,17 @@ def cpu_launches(operation):
 
 def cuda_launches(operation):
     pytest.importorskip("numba_cuda")
-    with mock.patch(f"{KERNELS}.runtime.cuda_launcher.start") as start:
+    launcher = import_module(f"{KERNELS}.runtime.cuda_launcher")
+    with (
+        mock.patch.object(launcher, "start") as start,
+        mock.patch.object(launcher, "_scratch_bytes", return_value=2**30),
+    ):
         for case in operation.cases():
             arguments = map_tensors(lambda tensor: tensor.to("meta"), case)
             operation.launch("cuda", *operation.flatten(arguments))
-    return [(around(*call.args[:2]), call.args[4]) for call in start.call_args_list]
+    return [
+        (around(call.args[0], launcher._by_shares), call.args[1]) for call in start.call_args_list
+    ]
 
 
 def names_in(code):

@@ -79,7 +79,9 @@ class MockGPU:
             library.add_constants()
             for span in self._spans:
                 self._machine.add_tensor(*map(ctypes.c_uint64, span))
-            self._machine.launch(library.entry, _ADDRESS(parameters), _ADDRESS(sizes), self.backwards)
+            self._machine.launch(
+                library.entry, _ADDRESS(parameters), _ADDRESS(sizes), self.backwards
+            )
             counts = (ctypes.c_uint64 * len(Report._fields)).in_dll(self._machine, "report")
             self.reports.append(Report(*counts))
             self.streams.append(stream)

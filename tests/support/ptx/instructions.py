@@ -104,7 +104,9 @@ class Instruction:
         base, _, offset = operand.strip("[]").replace(" ", "").partition("+")
         address = f"{read(base, 'u64')} + ({offset or 0}ll)"
         if "param" not in self.suffixes:
-            address = f"checked({address}, {bits_of(self.kind) // 8 * count}, {access}, {self.line})"
+            address = (
+                f"checked({address}, {bits_of(self.kind) // 8 * count}, {access}, {self.line})"
+            )
         return f"{self.kind} *cell = (void *)({address});"
 
     def _ld(self):
@@ -136,7 +138,9 @@ class Instruction:
             )
             return f"{{u64 whole = {self._source(1)}; {' '.join(parts)}}}"
         if len(sources) > 1:
-            parts = (f"(u64){read(one, f'b{width}')} << {width * i}" for i, one in enumerate(sources))
+            parts = (
+                f"(u64){read(one, f'b{width}')} << {width * i}" for i, one in enumerate(sources)
+            )
             return self._result(" | ".join(parts))
         return self._result(self._source(1))
 

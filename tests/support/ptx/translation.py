@@ -54,7 +54,11 @@ def _body(ptx, start):
             yield f"instructions += {count}; float64_instructions += {work};"
             count = work = 0
         if instruction:
-            yield f"if ({read(guard, 'pred')}) {{{instruction.in_c()}}}" if guard else instruction.in_c()
+            yield (
+                f"if ({read(guard, 'pred')}) {{{instruction.in_c()}}}"
+                if guard
+                else instruction.in_c()
+            )
         elif label:
             yield f"{name_in_c(label)}:;"
         elif brace:
@@ -80,7 +84,9 @@ def translate(ptx):
     lines, added = ['#include "machine.h"'], []
     for kind, name, count, values in _CONSTANT.findall(ptx):
         name = name_in_c(name)
-        lines.append(f"static _Alignas(16) {kind} {name}[{count or 1}] = {{{values.strip('{}') or 0}}};")
+        lines.append(
+            f"static _Alignas(16) {kind} {name}[{count or 1}] = {{{values.strip('{}') or 0}}};"
+        )
         added.append(f"add_constant({name}, sizeof {name});")
     lines.append(f"void add_constants(void) {{{' '.join(added)}}}")
     functions = list(_FUNCTION.finditer(ptx))

@@ -1,0 +1,45 @@
+"""Sums that round in the same way on every run. On CUDA, some of torch's own do not.
+
+There `index_add_` and `scatter_add_` add in the order in which threads arrive, and so does the
+`cumsum` of a single row. `index_put_` sorts its indices first. Whole numbers need none of this.
+"""
+
+import torch
+from torch import Tensor
+
+
+def _may_vary(values: Tensor) -> bool:
+    return values.device.type == "cuda" and values.is_floating_point()
+
+
+def index_add_(totals: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
+    if not _may_vary(values):
+        return totals.index_add_(axis, index, values)
+    totals.movedim(axis, 0).index_put_((index.long(),), values.movedim(axis, 0), accumulate=True)
+    return totals
+
+
+def scatter_add_(totals: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
+    """index and values have one shape."""
+    if not _may_vary(values):
+        return totals.scatter_add_(axis, index, values)
+    ranges = [torch.arange(size, device=index.device) for size in index.shape]
+    places = list(torch.meshgrid(ranges, indexing="ij"))
+    places[axis] = index
+    return totals.index_put_(tuple(places), values, accumulate=True)
+
+
+def cumsum(values: Tensor, axis: int) -> Tensor:
+    if _may_vary(values) and values.numel() == values.shape[axis]:
+        return values.expand(2, *values.shape).cumsum(axis % values.ndim + 1)[0]
+    return values.cumsum(axis)
+
+
+def steady_sum(values: Tensor, axis: int) -> Tensor:
+    """With the axis kept. On a CPU, `sum` rounds by the number of threads, and `cumsum` does not.
+
+    On CUDA that would give one thread a whole column.
+    """
+    if values.device.type == "cuda":
+        return values.sum(axis, keepdim=True)
+    return values.cumsum(axis).narrow(axis, -1, 1)
