@@ -58,11 +58,9 @@ def test_a_kernel_is_compiled_once_with_a_notice_and_runs_on_torchs_stream(tmp_p
     assert second == {"notes": [], "streams": [0x5000] * 3, "kernels": 1}
 
 
-def test_float32_keeps_three_digits_and_leaves_large_counts_to_float64():
+def test_float32_keeps_four_digits_and_leaves_large_counts_to_float64():
     found = found_by("single_precision")
-    errors, large = found["errors"], [5, 9]
     assert not any(found["faults"])
-    assert max(errors) < 1e-3
+    assert max(found["errors"]) < 1e-4
     assert found["torch.float32"] < found["torch.float64"] / 10
-    # Their occurrence parts are still in float32, but a count of a million would cost them more.
-    assert all(errors[row] < 1e-4 for row in large)
+    assert found["in float64"] == [5, 9]

@@ -89,6 +89,13 @@ def _extreme(sign: str) -> Callable[..., Any]:
     return lambda builder, dtype, a, b: builder.select(passes(builder, dtype, b, a), b, a)
 
 
+def _magnitude(builder: Any, _: Any, x: Any) -> Any:
+    if isinstance(x.type, ir.VectorType):
+        return call_llvm(builder, "fabs", [x])
+    bits = builder.bitcast(x, ir.IntType(32))  # NVIDIA's compiler has no fabs
+    return builder.bitcast(builder.and_(bits, bits.type(2**31 - 1)), x.type)
+
+
 for _name, _names in _INSTRUCTIONS.items():
     for _form in (f"__{_name}__", f"__i{_name}__"):
         _define(getattr(operator, _form), 2, _names, _instruction(_names))
@@ -99,7 +106,7 @@ _define(max, 2, (float64, int64), _extreme(">"))
 # NVIDIA's compiler reads an LLVM that has no fneg.
 _define(operator.neg, 1, [float64], lambda builder, _, x: builder.fsub(x.type(-0.0), x))
 _define(operator.invert, 1, [boolean], lambda builder, _, x: builder.not_(x))
-_define(abs, 1, [float64], lambda builder, _, x: call_llvm(builder, "fabs", [x]))
+_define(abs, 1, [float64], _magnitude)
 _define(math.sqrt, 1, [float64], lambda builder, _, x: call_llvm(builder, "sqrt", [x]))
 _define(
     math.isnan, 1, [float64], lambda builder, _, x: builder.fcmp_unordered("uno", x, x), boolean

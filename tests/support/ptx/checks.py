@@ -112,7 +112,7 @@ def single_precision(gpu):
     y[random.random(y.shape) < 0.05] = np.nan
     y[5, 600], y[9] = 1e6, y[9] * 1e4
     model = gt.DCMM(seasons=(7,), components=[gt.Slope(damping=0.9)])
-    exact = model.fit(y).marginals(7)
+    exact, plain = model.fit(y).marginals(7), gt.PoissonDGLM().fit(y).marginals(1).mean
     with (
         mock.patch.object(Operation, "__call__", lambda one, *given: on_cuda(one)(*given)),
         mock.patch("gputensor.models.dglm.fit.check_intervals"),
@@ -121,7 +121,9 @@ def single_precision(gpu):
             gpu.reports.clear()
             fit = model.fit(y[:5], dtype=dtype)
             found[str(dtype)] = sum(one.float64_instructions for one in gpu.reports)
-        fit = model.fit(y, dtype=torch.float32)
+        fit, narrow = (one.fit(y, dtype=torch.float32) for one in (model, gt.PoissonDGLM()))
+    same = (narrow.marginals(1).mean / plain - 1).abs() < 1e-12
+    found["in float64"] = same.nonzero()[:, 0].tolist()
     laws = fit.marginals(7)
     errors = torch.cat([laws.mean / exact.mean, laws.variance / exact.variance], 1).sub(1).abs()
     return found | {
