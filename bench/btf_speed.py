@@ -15,7 +15,7 @@ import gputensor as gt
 CHAINS, WARMUP, PEER_SWEEPS = 8, 300, 200
 
 
-def _scenario(name: str) -> tuple[gt.BTF, np.ndarray]:
+def scenario_model(name: str) -> tuple[gt.BTF, np.ndarray]:
     """With the Poisson kernel, and the levels and the classes that a default fit finds."""
     scenario = TABLES[int(name[0])][name[1]]
     y = simulate(scenario, 0)[0][0, 0, :TRAINING]
@@ -33,7 +33,7 @@ def _numpy_sampler(model: gt.BTF, y: np.ndarray) -> NumpySampler:
 
 
 def _sides(name: str, paths: Paths) -> Sides:
-    model, y = _scenario(name)
+    model, y = scenario_model(name)
     baseline = _numpy_sampler(model, y)
     for _ in range(WARMUP):
         baseline.sweep()
@@ -60,7 +60,7 @@ GROWTH = Growth("BTF sweep", {"series": 1, "length": 4000, "chains": 4}, _sweepi
 
 def profiles(paths: Paths) -> Iterator[Profile]:
     """A uniform for each row and lag that matters, and two for each gamma draw of the atoms."""
-    (model, y), sweeps = _scenario("2F"), 1500
+    (model, y), sweeps = scenario_model("2F"), 1500
     visits = (len(y) - model.max_lag) * sum(k > 1 for k in model.classes)
     demand = Demand(uniforms=(visits + 2 * 3 * model.atoms) * CHAINS * sweeps)
     yield Profile(

@@ -43,10 +43,12 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--tasks", nargs="+", default=list(TASKS))
     parser.add_argument("--models", nargs="+", default=MODELS)
+    parser.add_argument("--earlier", type=int, default=0, help="windows before the last")
     given, warnings = parser.parse_args(), Warnings()
     print("| Data | Model | R-hat | Central PITs | CRPS | Warnings | Seconds |")
     for task in given.tasks:
         y, (season, horizon) = counts(given.data, task), TASKS[task]
+        y = y[:, : y.shape[1] - given.earlier * horizon]
         for name in given.models:
             model = getattr(gt, name)(**({"seasons": (season,)} if name in SEASONAL else {}))
             began = time.perf_counter()

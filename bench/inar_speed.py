@@ -57,8 +57,12 @@ def _burglaries(paths: Paths) -> Sides:
     return _sides(torch.tensor(burglaries(paths.data)["Area_51"].to_numpy()).double(), paths)
 
 
+def simulated_series() -> torch.Tensor:
+    return simulate(series=1)[0][0]
+
+
 def _simulated(paths: Paths) -> Sides:
-    return _sides(simulate(series=1)[0][0], paths)
+    return _sides(simulated_series(), paths)
 
 
 COMPARISONS = [

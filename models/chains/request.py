@@ -149,7 +149,8 @@ class Request:
             return Goal(
                 lambda draws: Diagnosis(draws, variables).has_converged(self._wanted), self._cap
             )
-        if self._run.get(_UNSIZED) and sampler.working_bytes <= _SMALL_SWEEP_BYTES:
+        small = sampler.working_bytes <= _SMALL_SWEEP_BYTES
+        if self._run.get(_UNSIZED) and small and not getattr(sampler, "has_slow_sweeps", False):
             return Goal(lambda draws: Diagnosis(draws, variables).passes, self._cap)
         return None
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -196,15 +196,12 @@ class Part:
         columns: Columns,
         backend: Backend,
         factors: Factors | None = None,
-        dtype: torch.dtype = torch.float64,
-        **keep: bool,
+        **options: Any,
     ) -> Filtered:
-        """Filter y [rows, time] from the current state."""
+        """Filter y [rows, time] from the current state. options: those of `dglm_filter`."""
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
         inputs = self.inputs(rows, first_step, y.shape[1], columns, factors)
-        return dglm_filter(
-            self.structure, settings, state, inputs, y, backend=backend, dtype=dtype, **keep
-        )
+        return dglm_filter(self.structure, settings, state, inputs, y, backend=backend, **options)
 
     def simulate(
         self,

@@ -47,8 +47,7 @@ def passes(
                 observed[name],
                 columns,
                 options.backend,
-                None,
-                options.dtype,
+                dtype=options.dtype,
                 **keep,
             )
             for name, part in parts.items()

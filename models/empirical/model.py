@@ -79,7 +79,7 @@ def _last_observed(y: Tensor, window: int) -> Tensor:
     return torch.cat(
         [
             y[rows].gather(1, (~y[rows].isnan()).byte().argsort(dim=1, stable=True)[:, -window:])
-            for rows in row_chunks(*y.shape, y.device)
+            for rows in row_chunks(len(y), y.shape[1], y.device)
         ]
     )
 

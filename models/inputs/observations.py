@@ -93,7 +93,7 @@ def as_series(y: Any, support: Support, device: torch.device, dtype: torch.dtype
     """[series, time] float64, with NaN for missing. A 1-D `y` is one series."""
     values = as_tensor("y", y, device)
     values = values.reshape(series_shape(values.shape))
-    for rows in row_chunks(*values.shape, values.device):
+    for rows in row_chunks(len(values), values.shape[1], values.device):
         if support == "count" and _are_counts(values[rows], dtype):
             continue
         for bad, problem in faults(values[rows], support, dtype):

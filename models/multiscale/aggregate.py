@@ -114,7 +114,7 @@ class Aggregate:
             if any(team.collect(own)):
                 column = columns[name].expand(len(self.groups.sources), -1)
                 sums = column.new_zeros(2, self.total, column.shape[1])
-                for rows in row_chunks(*column.shape, column.device):
+                for rows in row_chunks(len(column), column.shape[1], column.device):
                     some = column[rows]
                     self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
                 means[name] = torch.div(*team.total(sums))

@@ -123,7 +123,7 @@ class Bank(ABC):
     def advanced(self, aggregate: Aggregate | None, y: Tensor) -> Self:
         """A copy that has counted y, and whose states `store` may overwrite."""
         every, totals = self.index(slice(0, self.series)), self.totals.clone()
-        for rows in row_chunks(*y.shape, self.options.device):
+        for rows in row_chunks(len(y), y.shape[1], self.options.device):
             totals[rows] += torch.stack([y[rows].nansum(1), (~y[rows].isnan()).sum(1)], 1)
         families = [family.take(every) for family in self.families]
         steps = self.steps + y.shape[1]

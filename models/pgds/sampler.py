@@ -43,6 +43,8 @@ from gputensor.models.pgds.starting import starts
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
 _SEASON_SWEEPS = 60
+# A sweep seats and allocates the counts, so from this total on it is slow however few the cells.
+_LARGE_TOTAL = 2**20
 _LARGE = "loadings", "profiles", "factors", "dispersion", "shocks"
 
 
@@ -93,6 +95,10 @@ class PGDSSampler(Likelihood):
 
         counted = deviations if self.settings.link == "count" else None
         return Variable({axis: len(self.probes.cells.step)}, monitored=True, deviations=counted)
+
+    @property
+    def has_slow_sweeps(self) -> bool:
+        return self.settings.link == "count" and float(self.values.sum()) > _LARGE_TOTAL
 
     @property
     def state_bytes(self) -> int:

@@ -30,7 +30,7 @@ def _changes(y: Tensor) -> Tensor:
 def find_totals(y: Tensor, team: Team) -> Tensor:
     """[series]: whether each is a running total. Among totals, one that seldom moves is too."""
     rises, falls, small = torch.cat(
-        [_changes(y[rows]) for rows in row_chunks(*y.shape, y.device)]
+        [_changes(y[rows]) for rows in row_chunks(len(y), y.shape[1], y.device)]
     ).T
     clear = (rises >= _RISES) & (falls <= _FALLS_ALONE * rises) & (small > 0)
     totals, moving = team.total(torch.stack([clear.sum(), (rises + falls >= _RISES).sum()]))
