@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.blrhs.inference.ascent import GROWN, Ascent
 from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.local import corrected_means, learn_weights
@@ -53,7 +54,7 @@ def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) 
     )
     magnitudes = (means.clamp(min=2**-8).log2() + 8).long()
     seen, excess, squares, cells = (
-        magnitudes.bincount(weights).cumsum(0)
+        repeatable.cumsum(repeatable.bincount(magnitudes, weights), 0)
         for weights in (values, excess, excess.square(), torch.ones_like(means))
     )
     allowed = (_BIAS_SHARE * seen + _BIAS_EACH * cells).maximum(_BIAS_ERRORS * squares.sqrt())

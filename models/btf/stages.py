@@ -76,7 +76,8 @@ def find_levels(
             sampler, stage=1, label="finding levels", chains=_LEVEL_CHAINS, **stages.mixture
         )
         rates = supported_rates(record, (~stretch.isnan()).sum(1))
-        return {"thresholds": levels.between_rates(rates), "mixture_rates": rates}
+        thresholds = levels.crossed_by(y, levels.between_rates(rates))
+        return {"thresholds": thresholds, "mixture_rates": rates}
     coarse = levels.thresholds_without_mixture(settings, stretch)
     if settings.levels != "quantile" or settings.classes is not None or not settings.ordered:
         return {"thresholds": coarse}

@@ -4,6 +4,8 @@ import torch
 from scipy.cluster import hierarchy
 from torch import Tensor
 
+from gputensor.kernels.random.tallies import repeatable
+
 
 def scale_to_plane(dissimilarity: Tensor) -> Tensor:
     """[time, 2], by classical multidimensional scaling."""
@@ -21,4 +23,4 @@ def cut_dendrogram(points: Tensor, rates: Tensor, clusters: int) -> Tensor:
     tree = hierarchy.linkage(points.cpu().numpy(), "ward")
     cut = torch.as_tensor(hierarchy.fcluster(tree, clusters, "maxclust"), device=rates.device)
     labels = cut.unique(return_inverse=True)[1]
-    return (labels.bincount(rates) / labels.bincount()).argsort().argsort()[labels]
+    return (repeatable.bincount(labels, rates) / labels.bincount()).argsort().argsort()[labels]

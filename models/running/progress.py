@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-
-import torch
+from typing import TYPE_CHECKING
 
 from gputensor.kernels.runtime.errors import InputError
+
+if TYPE_CHECKING:  # the package imports this module, and --help must not wait for torch
+    from torch import device as Device
 
 # Called with the work done and the work in all.
 Callback = Callable[[int, int], None]
@@ -29,14 +31,16 @@ def reporting(progress: Progress, label: str) -> AbstractContextManager[Callback
     return open_bar(label) if progress else _silence(label)
 
 
-def wait_for(device: torch.device | None) -> None:
+def wait_for(device: "Device | None") -> None:
     """Until a GPU has done what this stream has queued. A launch returns long before that."""
     if device is not None and device.type == "cuda":
+        import torch
+
         torch.cuda.current_stream(device).record_event().synchronize()
 
 
 def tracked(
-    chunks: Sequence[slice], progress: Progress, label: str, device: torch.device | None = None
+    chunks: Sequence[slice], progress: Progress, label: str, device: "Device | None" = None
 ) -> Iterator[slice]:
     """Yield consecutive row chunks, and report each when the caller is done with it."""
     with reporting(progress, label) as report:

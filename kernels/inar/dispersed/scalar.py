@@ -217,7 +217,7 @@ def sweep_dispersed(
             stream = _shift_along_ridge(span, prior, series, state, lag, z, terms, stream)
         key, rate = key_of_part(draws.key, FIRST_LAG + PARTS_OF_A_LAG * lag + 1), state.rates[0]
         for time in own_between(span[0], span[1]):
-            own_stream = open_stream(key, draws.chain, time)
+            own_stream = open_stream(key, draws.chain, time - uint64(span[0]))
             plain.rates[time], _ = draw_gamma(size + z[time], size / rate + 1, own_stream)
         u, stream = uniform(stream)
         if u <= steps.ridge_chance[series]:

@@ -158,11 +158,12 @@ def sample_maturations(
 ) -> None:
     """Most steps need one uniform, so those are drawn together."""
     key = key_of_part(draws.key, FIRST_LAG + PARTS_OF_A_LAG * lag)
-    fill_uniforms(uniforms, span[1], open_stream(key, draws.chain, -1))
+    fill_uniforms(uniforms[span[0] :], span[1] - span[0], open_stream(key, draws.chain, -1))
     odds = state.thinning[lag] / (1 - state.thinning[lag])
     for time in own_between(span[0], span[1]):
         n, s = float64(state.counts[time - uint64(lag + 1)]), z[time] + state.maturations[time, lag]
-        stream = beginning_with(uniforms[time], open_stream(key, draws.chain, time))
+        step = time - uint64(span[0])  # padding must not change the draws
+        stream = beginning_with(uniforms[time], open_stream(key, draws.chain, step))
         m, _ = sample_maturation(n, s, odds / state.rates[uint32(state.labels[time])], stream)
         state.maturations[time, lag], z[time] = m, s - m
     meet()
@@ -203,7 +204,8 @@ def _sample_clusters_and_rates(
 ) -> None:
     totals, places, clusters = scratch.by_cluster[0], scratch.by_cluster[1], 0
     if len(state.sizes) > 1:
-        fill_uniforms(scratch.terms, span[1], open_stream(draws.key, draws.chain, 0))
+        stream = open_stream(draws.key, draws.chain, 0)
+        fill_uniforms(scratch.terms[span[0] :], span[1] - span[0], stream)
         if leads():
             used = sample_clusters(span, prior, series, state, used, scratch, stream_of(draws, URN))
     if leads():

@@ -1,7 +1,7 @@
 """Sums that round in the same way on every run. On CUDA, some of torch's own do not.
 
-There `index_add_` and `scatter_add_` add in the order in which threads arrive, and so does the
-`cumsum` of a single row. `index_put_` sorts its indices first. Whole numbers need none of this.
+There `index_add_`, `scatter_add_` and `bincount` add in the order in which threads arrive, and so
+does the `cumsum` of one row. `index_put_` sorts its indices first. Whole numbers need none of this.
 """
 
 import torch
@@ -27,6 +27,11 @@ def scatter_add_(totals: Tensor, axis: int, index: Tensor, values: Tensor) -> Te
     places = list(torch.meshgrid(ranges, indexing="ij"))
     places[axis] = index
     return totals.index_put_(tuple(places), values, accumulate=True)
+
+
+def bincount(index: Tensor, weights: Tensor) -> Tensor:
+    """It reads the largest index on the host."""
+    return index_add_(weights.new_zeros(len(index.bincount())), 0, index, weights)
 
 
 def cumsum(values: Tensor, axis: int) -> Tensor:

@@ -35,6 +35,12 @@ def between_rates(rates: Tensor) -> Tensor:
     return distinct((rates.diff() / rates.log().diff()).ceil())
 
 
+def crossed_by(y: Tensor, thresholds: Tensor) -> Tensor:
+    """Those with a count on each side. A level with none would be forecast by the prior alone."""
+    least, most = y.nan_to_num(math.inf).amin(1, True), y.nan_to_num(0).amax(1, True)
+    return distinct(thresholds.where((least < thresholds) & (thresholds <= most), math.inf))
+
+
 def thresholds_without_mixture(settings: Settings, y: Tensor) -> Tensor:
     """[series, threshold], ascending, with infinity after each series' own."""
     if not isinstance(settings.levels, str):

@@ -53,7 +53,7 @@ class Profiles:
         self.seasons, self.centres = seasons, centres
         self._edges = list(itertools.accumulate(seasons, initial=0))
         self._places = phases(seasons, torch.arange(steps, device=centres.device))
-        self._sorted = [places.sort(stable=True) for places in self._places]
+        self._sorted = [tuple(places.sort(stable=True)) for places in self._places]
 
     def _by_phase(self, values: Tensor, level: int) -> Tensor:
         places, order = self._sorted[level]

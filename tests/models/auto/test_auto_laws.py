@@ -93,4 +93,5 @@ def test_paths_follow_the_marginals_at_every_lead():
                 return law.cdf(counts[:, None, None])[:, series, lead]
 
             assert_counts_follow(paths[:, series, lead], cdf)
-    assert torch.equal(fit.marginals(7).knots[:3], law.knots[:3, :7])
+    # On some processors a matrix product's last bit depends on its shape.
+    torch.testing.assert_close(fit.marginals(7).knots[:3], law.knots[:3, :7], rtol=0, atol=1e-14)

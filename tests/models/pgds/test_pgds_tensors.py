@@ -203,7 +203,7 @@ def test_a_sparse_tensor_far_too_large_to_be_dense_is_fitted():
         (lambda y: gt.PGDS().fit(y[:, :0]), r"not the shape \[4, 0, 12\]"),
         (lambda y: gt.PGDS().fit(y, **SHORT).update(y.swapaxes(0, 1)), r"\[4, 3, steps\]"),
         (lambda y: gt.PGDS().fit(y, **SHORT).components(mode=2), "mode must"),
-        (lambda y: gt.PGDS().fit(y, **SHORT).profiles(), "no profiles"),
+        (lambda y: gt.PGDS(seasons=()).fit(y, **SHORT).profiles(), "no profiles"),
     ],
 )
 def test_bad_input(call, message):
