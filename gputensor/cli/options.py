@@ -56,7 +56,9 @@ class Reading:
         str | None,
         Option("--id", help="The column of series names; or several, such as store,item."),
     ] = None
-    time_column: Annotated[str | None, Option("--time", help="The column of times.")] = None
+    time_column: Annotated[
+        str | None, Option("--time", help="The column of times; or several, such as year,week.")
+    ] = None
     value_column: Annotated[str | None, Option("--value", help="The column of counts.")] = None
     layout: Annotated[
         str | None, Option(help="long, wide, transposed, column or events. Default: inferred.")
@@ -65,7 +67,7 @@ class Reading:
         None
     )
     date_format: Annotated[
-        str | None, Option(help="dmy, mdy, ymd, excel, or such as %d.%m.%Y.")
+        str | None, Option(help="dmy, mdy, ymd, excel, week, mmwr, or such as %d.%m.%Y.")
     ] = None
     time_zone: Annotated[str | None, Option(help="The clock, such as Europe/Paris.")] = None
     absent: Annotated[

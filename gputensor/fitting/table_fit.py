@@ -236,7 +236,8 @@ def run_job(job: Job, progress: Progress) -> TableFit:
 def _later_rows(job: Job, frame: Any, reading: Mapping[str, Any]) -> Grid:
     old, given = job.panel, {name: value for name, value in reading.items() if value is not None}
     roles = None if _OF_ROLES & given.keys() else old.roles
-    earlier = Earlier(old.calendar.from_step(old.steps), roles, "freq" in given, old.coverage)
+    calendar, series = old.calendar.from_step(old.steps), set(old.ids.cast(pl.String))
+    earlier = Earlier(calendar, roles, "freq" in given, series, old.coverage)
     wanted = replace(
         job.wanted, earlier=earlier, categories=old.categories, labels=(), spare_labels=True
     )

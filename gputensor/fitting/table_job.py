@@ -25,6 +25,7 @@ from gputensor.tables.options import Reading
 from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.gridding import Grid, Wanted, read_grid
 from gputensor.tables.panel.panel import Panel
+from gputensor.tables.roles.roles import described
 
 _OPTIONS_BY_SERIES = {"groups", "prior", "factor_samples"}
 
@@ -104,7 +105,8 @@ def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
     grid = read_grid(open_table(frame, reading, in_parts=wanted.team.size > 1), wanted)
     calendar, steps = grid.panel.calendar, grid.panel.steps
     logging.getLogger("gputensor").info(
-        "%s series over %s steps of %s, from %s to %s",
+        "%s is read as %s: %s series over %s steps of %s, from %s to %s",
+        *(grid.table.source, described(grid.table, grid.panel.roles)),
         *(f"{size:,}" for size in (sum(wanted.team.collect(len(grid.panel.y))), steps)),
         *(calendar.frequency, calendar.time(0), calendar.time(steps - 1)),
     )

@@ -26,12 +26,13 @@ from gputensor.models.inputs.traits import traits_of
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
+from gputensor.tables.cells.table import Stacking, Table
 from gputensor.tables.files.frames import revised
 from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.gridding import Grid
 from gputensor.tables.panel.panel import Panel
-from gputensor.tables.roles.columns import joined_from
+from gputensor.tables.roles.composing import parts_of
 
 _FLAG = "imputed"
 
@@ -119,9 +120,30 @@ def _check_layout(grid: Grid, levels: Sequence[float]) -> None:
         raise InputError(f"{table.source} has a column {name!r}, as the result will; rename it")
 
 
+def _parts(table: Table, name: str | None) -> tuple[str, ...]:
+    """The table's own columns that an ID or a time was joined from."""
+    own = replace(table, frame=table.frame[:0, : len(table.labels)])
+    return () if own.find(name) else parts_of(own, name)
+
+
+def _unstacked(grid: Grid, stacking: Stacking, filled: np.ndarray, levels: Sequence[float]) -> Any:
+    """Each cell goes back under its month or its year."""
+    table, original = grid.table, stacking.original
+    rows = np.searchsorted(original.row_numbers, table.row_numbers)
+    headers, new = table.frame[stacking.header].to_numpy(), {}
+    for suffix, values in zip(["", *(f"_q{level}" for level in levels)], filled, strict=True):
+        for name in dict.fromkeys(headers):
+            own, cells = headers == name, np.full(len(original.frame), np.nan)
+            cells[rows[own]] = values[grid.owners[own], grid.steps[own]]
+            new[name + suffix] = pl.Series(cells[np.unique(rows)]).fill_nan(None)
+    return revised(original, np.unique(rows), pl.DataFrame(new))
+
+
 def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
     """filled: the means, then each level. Other columns are empty in the rows that were absent."""
     table, panel, owners, steps, _ = grid
+    if table.stacking is not None:
+        return _unstacked(grid, table.stacking, filled, levels)
     roles, order, span = panel.roles, panel.order, panel.steps
     columns = [*roles.counts, *(name for level in levels for name in _names(panel, level))]
     new: dict[str, pl.Series] = {}
@@ -141,7 +163,7 @@ def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
     if roles.layout == "long":
         new[str(roles.id)] = panel.ids.gather(order.repeat(span))
         firsts = np.unique(owners, return_index=True)[1]
-        for part in joined_from(table, roles.id):
+        for part in _parts(table, roles.id):
             new[part] = table.column(part).gather(firsts[order].repeat(span))
         new[_FLAG] = pl.Series(np.isnan(panel.y[order]).ravel())
     return revised(table, source.ravel(), pl.DataFrame(new))

@@ -35,7 +35,7 @@ class ReadOptions(TypedDict, total=False):
     """The keyword arguments of every function that takes a table. See docs/tables.md."""
 
     id_column: str | Sequence[str] | None
-    time_column: str | None
+    time_column: str | Sequence[str] | None
     value_column: str | None
     layout: Layout | None
     freq: str | int | None
@@ -87,4 +87,6 @@ class Reading:
             for name in ("freq", "id_column")
             if name in options
         }
+        if isinstance(parts := options.get("time_column"), list | tuple):
+            plain["time_column"] = ",".join(map(str, parts))
         return cls(**{**options, **plain})

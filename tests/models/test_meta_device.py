@@ -69,12 +69,15 @@ def sweeps(model, options, steps, chains):
 VARIANTS = {
     "pgds, binary": (gt.PGDS(rank=3, link="binary", steady_state=True), SAMPLERS["pgds"][1]),
     "pgds, real": (gt.PGDS(rank=3, link="real", stationary=False), SAMPLERS["pgds"][1]),
+    "pgds, seasons": (gt.PGDS(rank=3, seasons=(7,)), SAMPLERS["pgds"][1]),
 }
 
 
 @pytest.mark.parametrize("name", SAMPLERS | VARIANTS)
 def test_a_sweep_has_the_same_launches_at_any_size(name):
     model, options = (SAMPLERS | VARIANTS)[name]
+    if isinstance(model, gt.PGDS):  # it would find a season in the longer series only
+        model = replace(model, seasons=model.seasons or ())
     small, large = sweeps(model, options, 21, 2), sweeps(model, options, 63, 7)
     assert len(small) == (3 if name == "btf" else 1)
     assert all(any("gputensor" in launch for launch in stage) for stage in small)

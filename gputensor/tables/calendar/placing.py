@@ -1,5 +1,6 @@
 """Put a table's rows, or the columns of a transposed one, on a calendar."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,8 +20,8 @@ from gputensor.tables.calendar.partial import Coverage, Edges, find_edges, ticks
 from gputensor.tables.cells.table import Table, positions
 from gputensor.tables.cells.times import in_time_zone, read_distinct_times
 from gputensor.tables.options import spelled
-from gputensor.tables.roles.guessing import layout_hint
 from gputensor.tables.roles.roles import Roles
+from gputensor.tables.roles.time_axis import layout_hint
 
 
 class Placed(NamedTuple):
@@ -37,6 +38,7 @@ class Earlier(NamedTuple):
     calendar: Calendar  # from the first new step
     roles: Roles | None  # None if the user names them anew
     any_gap: bool
+    series: Collection[str]
     coverage: Coverage
 
 

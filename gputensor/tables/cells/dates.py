@@ -28,6 +28,11 @@ _MONTHS = [
     "november",
     "december",
 ]
+MONTH_NUMBERS = {
+    name[:length]: number
+    for number, name in enumerate(_MONTHS, 1)
+    for length in (3, 4 if name == "september" else 3, len(name))
+}
 _FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
 
 

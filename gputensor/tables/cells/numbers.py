@@ -8,6 +8,11 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.options import spelled
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n"]
+# What published tables write for a count that is unknown or withheld.
+_WITHHELD = ["...", "..", ".", "…", ":", "x", "[x]", "[c]", "[z]", "*", "**", "?", "n.a.", "n/d"]
+# Some write these for a zero, and others for a count that is unknown.
+DASHES = ["-", "--", "–", "—", "−"]
+MARKERS = _WITHHELD + DASHES
 # From a cell's place and what is wrong with it, the error.
 Fault = Callable[[int, str], InputError]
 _OTHER = {".": ",", ",": "."}

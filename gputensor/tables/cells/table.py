@@ -1,15 +1,23 @@
 """A table from a file or a data frame, which can name the place of any of its cells."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.tables.cells.numbers import is_number, parse_numbers, shown_mark
-from gputensor.tables.options import Reading
+from gputensor.tables.cells.numbers import (
+    DASHES,
+    MARKERS,
+    Fault,
+    is_number,
+    parse_numbers,
+    shown_mark,
+)
+from gputensor.tables.options import Reading, spelled
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _ROW = "\0row"  # no file's column has this name
@@ -20,6 +28,17 @@ class Matrix(NamedTuple):
 
     values: np.ndarray  # [series, time]; it may be mapped from the file
     times: pl.Series
+
+
+class Stacking(NamedTuple):
+    """How a table with years one way and months the other became one with a row for each cell."""
+
+    original: "Table"
+    header: str  # the column with the name that each cell stood under
+    value: str
+
+
+Markers = Literal["refused", "noted", "silent"]
 
 
 @dataclass(frozen=True)
@@ -36,8 +55,11 @@ class Table:
     workbook: bool = False  # its own numbers and dates come as text too, in one fixed form
     matrix: Matrix | None = None
     unread: pl.LazyFrame | None = None  # all of a Parquet file, if `frame` is only its first rows
+    stacking: Stacking | None = None
 
     def fault(self, row: int, column: str, problem: str) -> InputError:
+        if self.stacking and column == self.stacking.value and self.stacking.header in self.frame:
+            column = self.frame[self.stacking.header][int(row)]
         return InputError(
             f"{self.source}, row {self.row_numbers[row]}, column {column!r}: {problem}"
         )
@@ -76,12 +98,24 @@ class Table:
         name = self.column(name).name
         return self._collected(self._numbered().group_by(named(name)).agg(pl.min(_ROW)).sort(_ROW))
 
-    def has_repeats(self, *names: str) -> bool:
-        """Whether two rows agree in all these columns."""
-        rows = self.frame.lazy() if self.unread is None else self.unread
-        return bool(
-            rows.select(pl.struct(map(named, names)).n_unique() < pl.len()).collect().item()
+    def lazy(self) -> pl.LazyFrame:
+        """All its rows, read or not."""
+        return self.frame.lazy() if self.unread is None else self.unread
+
+    def whole(self) -> "Table":
+        return self if self.unread is None else self._collected(self._numbered())
+
+    def without(self, rows: np.ndarray) -> "Table":
+        """rows: true for each that is left out. The table is whole."""
+        native = None if self.native is None else self.native[~rows]
+        return replace(
+            self, frame=self.frame.filter(~rows), row_numbers=self.row_numbers[~rows], native=native
         )
+
+    def count_distinct(self, *names: str) -> int:
+        """The number of different rows in these columns."""
+        values = pl.struct(map(named, names)) if names[1:] else named(names[0])
+        return self.lazy().select(values.n_unique()).collect().item()
 
     def decimal_mark(self, names: Sequence[str]) -> str | None:
         """The one that these columns show."""
@@ -116,8 +150,13 @@ class Table:
         """A column as float64, with NaN for a missing value."""
         return self.columns_of_numbers([self.column(name).name])[0]
 
-    def columns_of_numbers(self, names: Sequence[str], *, counts: bool = False) -> np.ndarray:
-        """[column, row] float64. All text is parsed in one go: a wide table has many columns."""
+    def columns_of_numbers(
+        self, names: Sequence[str], *, counts: bool = False, markers: Markers = "refused"
+    ) -> np.ndarray:
+        """[column, row] float64. All text is parsed in one go: a wide table has many columns.
+
+        markers: what becomes of cells such as "...", which otherwise count as missing.
+        """
         columns = [self.frame.get_column(name) for name in names]
         text = np.array([one.dtype in TEXT_TYPES for one in columns])
         values = np.empty((len(columns), len(self.frame)))
@@ -129,16 +168,38 @@ class Table:
                 )
             values[index] = column.cast(pl.Float64).to_numpy()
         if text.any():
-            values[text] = self._parse([columns[index] for index in np.flatnonzero(text)], counts)
+            worded = [columns[index] for index in np.flatnonzero(text)]
+            values[text] = self._parse(worded, counts, markers)
         return values
 
-    def _parse(self, columns: Sequence[pl.Series], counts: bool) -> np.ndarray:
+    def _unmarked(self, text: pl.Series, noted: bool, fault: Fault) -> pl.Series:
+        if text.cast(pl.Int64, strict=False).null_count() == text.null_count():
+            return text
+        marked = text.is_in([*MARKERS, *map(str.upper, MARKERS)])
+        if not marked.any():
+            return text
+        dashes, absent = text.is_in(DASHES).fill_null(False), self.reading.absent
+        for cell in dashes.arg_true()[: noted and absent is None]:
+            choices = spelled("absent", "zero", "missing")
+            raise fault(cell, f"may mean none or an unknown count; set {choices}")
+        if absent == "zero":
+            text, marked = text.set(dashes, "0"), marked & ~dashes
+        if noted and marked.any():
+            logging.getLogger("gputensor").warning(
+                "%s: %s cells such as %r count as missing",
+                self.source, f"{marked.sum():,}", text.filter(marked)[0],
+            )  # fmt: skip
+        return text.set(marked.fill_null(False), None)
+
+    def _parse(self, columns: Sequence[pl.Series], counts: bool, markers: Markers) -> np.ndarray:
         text = pl.concat([one.cast(pl.String) for one in columns], rechunk=True).str.strip_chars()
 
         def fault(cell: int, problem: str) -> InputError:
             column, row = divmod(cell, len(self.frame))
             return self.fault(row, columns[column].name, f"{text[cell]!r} {problem}")
 
+        if markers != "refused":
+            text = self._unmarked(text, markers == "noted", fault)
         decimal = self.reading.decimal
         if self.workbook and text.cast(pl.Float64, strict=False).count() == is_number(text).sum():
             decimal = "."

@@ -8,6 +8,7 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.cells.dates import EXPECTED, ORDERS, read_dates, readings
 from gputensor.tables.cells.numbers import Fault
+from gputensor.tables.cells.periods import WEEK_FORMATS, read_periods
 from gputensor.tables.cells.table import Table, positions
 from gputensor.tables.options import spelled
 
@@ -89,8 +90,8 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
             moments = text.str.to_datetime(pattern, time_unit="us", strict=False)
         except (pl.exceptions.PolarsError, TypeError):
             raise InputError(
-                f"{spelled('date_format')} must be dmy, mdy, ymd, excel, or a pattern such as "
-                f"'%d.%m.%Y %H:%M', not {pattern!r}"
+                f"{spelled('date_format')} must be dmy, mdy, ymd, excel, week, mmwr, or a "
+                f"pattern such as '%d.%m.%Y %H:%M', not {pattern!r}"
             ) from None
     # The years 1 to 9990, in days from 1970.
     known = (moments.to_physical() // _DAY).is_between(-719_162, 2_929_245).fill_null(False)
@@ -104,7 +105,10 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
 def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, str | None]:
     pattern = table.reading.date_format
     typed = table.workbook and text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:").all()
-    if pattern and pattern not in ORDERS and not typed:
+    form = None if pattern in ORDERS else pattern
+    if periods := read_periods(text.str.strip_suffix(".0"), form, table.reading.freq, fault):
+        return periods
+    if form and form not in WEEK_FORMATS and not typed:
         return _by_format(text, str(pattern), fault), pattern
     whole = text.str.replace(r"^(\d{1,3}|\d+)[.,]0$", "$1").cast(pl.Int64, strict=False)
     if whole[0] is None:

@@ -2,16 +2,32 @@
 
 import io
 import itertools
+import math
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import polars as pl
+import torch
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.memory import require_memory
 from gputensor.tables.cells.table import Matrix, Table
 from gputensor.tables.options import spelled
+
+
+def read_array(file: IO[bytes], size: int) -> np.ndarray:
+    """size: the bytes that the file holds. NumPy would allocate whatever its header claims."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"an array claims the shape {list(shape)}, but has only {size:,} bytes")
+    file.seek(0)
+    return np.lib.format.read_array(file)
 
 
 def read_archive(file: Path | io.BytesIO, source: object) -> dict[str, np.ndarray]:
@@ -20,8 +36,17 @@ def read_archive(file: Path | io.BytesIO, source: object) -> dict[str, np.ndarra
             if not zipfile.is_zipfile(opened):
                 raise ValueError("it is not a zip archive")
             opened.seek(0)
-            return dict(np.load(opened))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            with zipfile.ZipFile(opened) as archive:
+                members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
+                needs = {"its arrays": sum(one.file_size for one in members)}
+                require_memory(f"reading {source}", needs, torch.device("cpu"))
+                return {
+                    one.filename[:-4]: read_array(archive.open(one), one.file_size)
+                    for one in members
+                }
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {source} as .npz arrays: {reason}") from None
 

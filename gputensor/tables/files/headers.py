@@ -1,6 +1,7 @@
 """Find the header among a file's first rows, and make a table of the cells below it."""
 
 import logging
+import re
 from collections.abc import Sequence
 from itertools import islice
 
@@ -16,6 +17,22 @@ from gputensor.tables.cells.times import is_date
 FIRST_ROWS, _FIRST_CELLS = 60, 12
 
 Row = Sequence[str]
+_METADATA = r"(?i)units?( of .*)?|sources?|frequency|description|(series|data) (id|type|name|code)"
+_TIME_NAME = r"(?i)ds|date|datetime|timestamp|time|period|year|quarter|month|week|day"
+
+
+def is_prose(text: str) -> bool:
+    """Whether a cell reads as a footnote or a source, rather than as a name."""
+    opening = r"(?i)[#*©†]|[\[(]\w{1,2}[)\]] |(sources?|notes?|footnotes?|copyright)\b"
+    return bool(re.match(opening, text) or re.search(r"[^\W\d]: ", text) or text.count(" ") > 5)
+
+
+def _describes(row: Row, header: Row) -> bool:
+    """Whether a row of words gives the units or sources of the names above it, and no names."""
+    cells, names = ([cell.strip() for cell in one if cell.strip()] for one in (row, header))
+    dated, own = (any(re.fullmatch(_TIME_NAME, cell) for cell in one) for one in (names, cells))
+    labelled = re.fullmatch(_METADATA, cells[0]) and not re.fullmatch(_TIME_NAME, row[1].strip())
+    return len(set(cells)) < len(cells) or bool(labelled) or (dated and not own)
 
 
 def kinds(row: Row) -> list[str]:
@@ -63,6 +80,8 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
         if not is_names(index):
             alike = all(b in (a, "missing") for a, b in zip(own, below, strict=True))
             return None if alike and ("date" in own or set(own) == {"number"}) else header
+        if len(used) > 1 and _describes(whole[index], whole[header]):
+            return header
         header = index
     return first
 

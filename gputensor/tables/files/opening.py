@@ -1,6 +1,5 @@
 """Open a file of any kind that holds a table. Its first bytes say which kind it is."""
 
-import gzip
 import io
 import json
 import os
@@ -17,11 +16,12 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.tensors.reading import map_array
 from gputensor.tables.cells.table import Table, named
-from gputensor.tables.files.arrays import array_table, read_archive
+from gputensor.tables.files.arrays import array_table, read_archive, read_array
 from gputensor.tables.files.frames import from_frame
-from gputensor.tables.files.headers import from_cells
+from gputensor.tables.files.packed import check_members, check_size, gunzipped
 from gputensor.tables.files.text_files import read_text
-from gputensor.tables.options import Reading, spelled
+from gputensor.tables.files.workbooks import read_workbook
+from gputensor.tables.options import Reading
 
 _GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
     b"\x1f\x8b",
@@ -60,52 +60,23 @@ def _read_parquet(file: Path | io.BytesIO, source: str, in_parts: bool) -> Table
     return Table(frame, source, numbers, tuple(frame.columns), unread=unread)
 
 
-def _read_workbook(content: bytes, source: str, sheet: str | None) -> Table:
-    try:
-        import fastexcel
-    except ImportError:
-        raise InputError(
-            f"{source} is a workbook, which needs the extra excel: pip install fastexcel"
-        ) from None
-    try:
-        book = fastexcel.read_excel(content)
-        if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(f"{source} has no sheet {sheet!r}, only {book.sheet_names}")
-        sheets = [
-            book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-            for name in ([sheet] if sheet else book.sheet_names)
-        ]
-        filled = [one for one in sheets if one.height and one.width]
-        if len(filled) > 1:
-            names = [one.name for one in filled]
-            raise InputError(f"{source} has the sheets {names}; name one with {spelled('sheet')}")
-        if not filled:
-            raise InputError(f"{source} is empty")
-        # A time of day comes on the day that Excel counts from.
-        cells = filled[0].to_polars().select(pl.all().str.replace(r"^1899-12-3[01] ", ""))
-        return replace(from_cells(cells, source, 1, None), workbook=True)
-    except fastexcel.FastExcelError as error:
-        raise InputError(
-            f"cannot read {source} as a workbook: {str(error).splitlines()[0]}"
-        ) from None
-
-
 def _from_bytes(content: bytes, source: str, reading: Reading) -> Table:
     if content.startswith(_GZIP):
-        content = gzip.decompress(content)
+        content = gunzipped(content, source)
     if content.startswith(_PARQUET):
         return _read_parquet(io.BytesIO(content), source, False)
     if content.startswith(_NPY):
-        return array_table({"": np.load(io.BytesIO(content))}, source, None)
+        return array_table({"": read_array(io.BytesIO(content), len(content))}, source, None)
     if content.startswith(_ZIP):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = archive.namelist()
             if all(name.endswith(".npy") for name in names):
                 return array_table(read_archive(io.BytesIO(content), source), source, reading.array)
+            check_members(archive, source)
             if len(names) == 1:
                 return read_text(archive.read(names[0]), source, reading.encoding)
     if content.startswith((_ZIP, _OLD_EXCEL)):
-        return _read_workbook(content, source, reading.sheet)
+        return read_workbook(content, source, reading.sheet)
     return read_text(content, source, reading.encoding)
 
 
@@ -120,6 +91,7 @@ def _read_file(path: Path, reading: Reading, in_parts: bool) -> Table:
                 return array_table({"": map_array(path)}, source, None)
             if start.startswith(_PARQUET):
                 return _read_parquet(path, source, in_parts)
+            check_size(os.fstat(file.fileno()).st_size, source)
             return _from_bytes(file.read(), source, reading)
     except InputError:
         raise

@@ -20,6 +20,7 @@ from gputensor.tables.files.headers import (
     below_header,
     find_header,
     from_cells,
+    is_prose,
     kinds,
     note_titles,
 )
@@ -34,6 +35,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SEPARATORS = "\t;,|"
+_MOST_COLUMNS = 1_000_000
 
 
 def _guess_encoding(content: bytes, source: str) -> str:
@@ -150,11 +152,40 @@ def _cells(content: bytes, separator: str, source: str, first_row: int) -> pl.Da
     return pl.concat([pl.DataFrame(batch, orient="row") for batch in batches])
 
 
+def _without_footer(content: bytes, separator: str, width: int, source: str) -> bytes:
+    """Its last lines, if they have too few or too many cells, and are not rows cut short."""
+    lines, footer = content.rstrip().rsplit(b"\n", FIRST_ROWS), 0
+    for count, line in enumerate(reversed(lines[1:]), 1):
+        try:
+            cells = next(_rows(line, separator), [])
+        except csv.Error:
+            break
+        first, is_blank = "".join(cells[:1]).strip(), not "".join(cells).strip()
+        above = lines[-count - 1].strip().strip(separator.encode())
+        worded = kinds([first]) == ["text"] and (is_prose(first) or not above)
+        if len(cells) == width and not is_blank and not (worded and is_prose(first)):
+            break
+        footer = count if worded and len(cells) != width else footer
+    if not footer:
+        return content
+    logging.getLogger("gputensor").warning(
+        "%s: the lines below the data are left out, from %r",
+        source, lines[-footer].decode().strip()[:60],
+    )  # fmt: skip
+    return b"\n".join([*lines[:-footer], b""])
+
+
 def read_text(content: bytes, source: str, encoding: str | None) -> Table:
     content = _as_utf8(content, source, encoding)
     if not content.strip():
         raise InputError(f"{source} is empty")
     lines = list(islice(io.BytesIO(content), FIRST_ROWS))
+    for line in lines:
+        if (cells := 1 + max(line.count(one.encode()) for one in _SEPARATORS)) > _MOST_COLUMNS:
+            raise InputError(
+                f"{source} has a row of {cells:,} cells, past the limit of {_MOST_COLUMNS:,} "
+                "columns; write it long, with a row for each series and time"
+            )
     declared = re.match(rb'"?sep=(.)"?\s*$', lines[0])
     separators = declared[1].decode("latin-1") if declared else _SEPARATORS
     lines[0] = b" " * len(lines[0]) if declared else lines[0]
@@ -171,9 +202,10 @@ def read_text(content: bytes, source: str, encoding: str | None) -> Table:
                 f"{source}: expected a header that names every column, such as unique_id,ds,y"
             )
         return from_cells(column.to_frame(), source, 1, None)
-    _, _, separator, header = max(dialects, key=lambda one: one[:2])
+    _, width, separator, header = max(dialects, key=lambda one: one[:2])
     note_titles([[line.decode().strip().strip(separator)] for line in lines[:header]], source)
-    cells = _cells(content[sum(map(len, lines[:header])) :], separator, source, header + 1)
+    content = _without_footer(content[sum(map(len, lines[:header])) :], separator, width, source)
+    frame = _cells(content, separator, source, header + 1)
     if b"'" in content or b"=" in content:
-        cells = cells.select(unescaped(pl.all()))
-    return below_header(cells, source, header + 1, separator)
+        frame = frame.select(unescaped(pl.all()))
+    return below_header(frame, source, header + 1, separator)

@@ -12,7 +12,7 @@ from gputensor.tables.calendar.placing import Placed
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import Reading, spelled
 from gputensor.tables.panel.panel import Panel
-from gputensor.tables.roles.guessing import layout_hint
+from gputensor.tables.roles import duplicates
 from gputensor.tables.roles.roles import Roles
 
 _log = logging.getLogger("gputensor")
@@ -24,30 +24,19 @@ def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: s
         raise InputError(f"{table.source}: rows {first} and {row} have the same {what}")
 
 
-def _same(table: Table, roles: Roles, local_clock: bool) -> str:
-    what = {"long": "series and time", "wide": "time"}.get(roles.layout, "series")
-    clock = f"; if the clocks went back, set {spelled('time_zone')}" * local_clock
-    remedy = spelled("duplicates", "sum", "last")
-    if roles.layout == "wide" and table.reading.freq:
-        what += f"; if each row is an event, set {spelled('layout', 'events')}"
-    if roles.layout == "long":
-        keys = str(roles.id), str(roles.time)
-        for other in table.frame.columns[:20]:
-            few = other not in (*keys, *roles.counts) and table.has_repeats(other, keys[0])
-            if few and not table.has_repeats(other, *keys):
-                option = spelled("id_column", f"{other},{roles.id}")
-                return f"{what}; if {other!r} tells series apart, set {option}, or else {remedy}"
-    return f"{what}; set {remedy}{clock}{layout_hint() * (roles.layout == 'wide')}"
-
-
 def merge_duplicates(
-    table: Table, roles: Roles, keys: np.ndarray, values: np.ndarray, local_clock: bool, team: Team
-) -> np.ndarray:
-    """values: [column, row]. Of the rows with one key, each gets the value that they come to."""
+    whole: Table, table: Table, roles: Roles, keys: np.ndarray, values: np.ndarray,
+    local_clock: bool, team: Team,
+) -> np.ndarray:  # fmt: skip
+    """Of the rows with one key, each gets the value that they come to.
+
+    table: this process's part of `whole`. values: [column, row].
+    """
     rule = "sum" if roles.layout == "events" else table.reading.duplicates
     if rule is None:
         if pl.Series(keys).n_unique() < len(keys):
-            refuse_duplicates(table, keys, np.arange(len(keys)), _same(table, roles, local_clock))
+            remedy = duplicates.remedy(whole, roles, local_clock)
+            refuse_duplicates(table, keys, np.arange(len(keys)), remedy)
         return values
     distinct, index = np.unique(keys, return_inverse=True)
     merged = np.zeros((len(distinct), len(values)))
@@ -63,6 +52,7 @@ def merge_duplicates(
     if roles.layout != "events" and (count := sum(team.collect(len(keys) - len(distinct)))):
         done = "are added up" if rule == "sum" else "replace the earlier ones"
         _log.warning("%s: %s duplicate rows %s", table.source, f"{count:,}", done)
+        duplicates.note_merged_series(whole, roles)
     return merged[index].T
 
 

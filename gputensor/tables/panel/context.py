@@ -18,6 +18,7 @@ from gputensor.tables.panel.future import with_future
 from gputensor.tables.panel.own_events import read_holidays
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.panel.wall_clock import on_wall_clock
+from gputensor.tables.roles.roles import with_composites
 
 _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
@@ -75,10 +76,6 @@ class Context:
             Periods(panel.calendar, first, stop, "holidays"), self.holidays, self.events
         )
 
-    @property
-    def columns(self) -> list[str]:
-        return self.group_columns + ([] if self.unavailable is None else [str(self.unavailable)])
-
 
 def read_flags(table: Table, name: str) -> np.ndarray:
     column = table.column(name)
@@ -121,6 +118,7 @@ def split_future(
     name = future and context.unavailable and future.find(str(context.unavailable))
     if future is None or not name:
         return future, np.zeros((1, horizon), bool)
+    future = with_composites(future, panel.roles)[0]
     keys = [future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")]
     flags = pl.Series(name, read_flags(future, name))
     own = pl.DataFrame([*(future.frame[key] for key in keys if key), flags])

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import listed
 from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.calendar.placing import Earlier, Placed, place
 from gputensor.tables.cells.table import Table, named, positions
@@ -20,6 +19,7 @@ from gputensor.tables.panel.context import Context, read_flags
 from gputensor.tables.panel.labels import read_labels, spare_columns, spare_labels
 from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
 from gputensor.tables.roles.roles import Roles, find_roles
+from gputensor.tables.roles.totals import note_sum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +79,7 @@ def _values(table: Table, roles: Roles, counts: bool) -> np.ndarray:
         return table.matrix.values[table.row_numbers].astype(np.float64, copy=False).T
     if not roles.counts:
         return np.ones((1, len(table.frame)))
-    return table.columns_of_numbers(roles.counts, counts=counts)
+    return table.columns_of_numbers(roles.counts, counts=counts, markers="noted")
 
 
 def _refuse_old_rows(table: Table, roles: Roles, placed: Placed) -> None:
@@ -92,7 +92,7 @@ def _refuse_old_rows(table: Table, roles: Roles, placed: Placed) -> None:
 
 
 def _counts(
-    table: Table, roles: Roles, owners: np.ndarray, placed: Placed, wanted: Wanted
+    whole: Table, table: Table, roles: Roles, owners: np.ndarray, placed: Placed, wanted: Wanted
 ) -> np.ndarray:
     """[column, row], with duplicates merged and negative counts settled."""
     given = _values(table, roles, wanted.counts)
@@ -101,7 +101,7 @@ def _counts(
     keys = owners if roles.layout == "transposed" else owners * placed.span + placed.steps
     start = placed.calendar.start.dtype
     local_clock = placed.calendar.unit == "microsecond" and not getattr(start, "time_zone", None)
-    merged = cleaning.merge_duplicates(table, roles, keys, given, local_clock, wanted.team)
+    merged = cleaning.merge_duplicates(whole, table, roles, keys, given, local_clock, wanted.team)
     if wanted.signed and table.reading.negative is None:
         return merged
     columns = roles.counts or [str(step) for step in range(len(given))]
@@ -127,15 +127,11 @@ def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
 
 def read_grid(whole: Table, wanted: Wanted) -> Grid:
     context, team = wanted.context, wanted.team
-    others = [whole.column(name).name for name in (*wanted.regressors, *context.columns)]
-    # The ID may be a label too, or be made of some.
-    labels = [whole.column(name).name for name in wanted.labels]
-    of_id = [
-        whole.find(one)
-        for one in ",".join(map(str, listed(whole.reading.id_column or ()))).split(",")
-    ]
-    others += [name for name in labels if name not in of_id]
-    whole, roles = find_roles(whole, others, wanted.earlier.roles if wanted.earlier else None)
+    flags_column = [] if context.unavailable is None else [str(context.unavailable)]
+    others = [whole.column(name).name for name in (*wanted.regressors, *flags_column)]
+    labels = [whole.column(name).name for name in (*context.group_columns, *wanted.labels)]
+    earlier = (wanted.earlier.roles, wanted.earlier.series) if wanted.earlier else (None, ())
+    whole, roles = find_roles(whole, others, labels, earlier)
     spare = spare_columns(whole, roles, [*others, *labels]) if wanted.spare_labels else []
     every = _all_ids(whole, roles)
     cleaning.note_lookalikes(whole.source, every)
@@ -174,7 +170,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
         and len(marks := {*team.collect(table.decimal_mark(numeric))} - {None}) == 1
     ):
         table = replace(table, reading=replace(table.reading, decimal=marks.pop()))
-    values = _counts(table, roles, owners, placed, wanted)
+    values = _counts(whole, table, roles, owners, placed, wanted)
     y, present = grid(values, np.nan), grid(np.ones((1, len(owners)), bool), False)
     last = max(team.collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
     if last < 0:
@@ -209,5 +205,7 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     )  # fmt: skip
     if wanted.earlier is None:
         panel = _attended(panel, present, wanted)
+    if wanted.earlier is None and team.size == 1:
+        note_sum(table.source, ids, y)
     cleaning.note_gaps(panel, empty, wanted.whole, team)
     return Grid(table, panel, owners, steps, present)

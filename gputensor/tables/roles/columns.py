@@ -1,108 +1,196 @@
-"""What a column's name and first cells say that it holds."""
+"""Describe each column of a table once: the kind of its cells, and what its name suggests."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
 
+import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
-from gputensor.tables.cells.numbers import is_number
+from gputensor.tables.cells.dates import MONTH_NUMBERS
+from gputensor.tables.cells.numbers import MARKERS, is_number
 from gputensor.tables.cells.table import TEXT_TYPES, Table, named
 from gputensor.tables.cells.times import is_date
-from gputensor.tables.options import spelled
+from gputensor.tables.roles.names import WEAK, Role, Unit, plain, suggested_role, suggested_unit
 
-# In letters and digits only. A name in an earlier group wins; two in one group are an error.
-USUAL_NAMES = {
-    "id": [
-        "uniqueid",
-        "series seriesid item itemid sku product productid article part",
-        "id key name",
-    ],
-    "time": ["ds", "date datetime timestamp", "time", "day week month quarter year period step t"],
-    "value": [
-        "y",
-        "value count counts sales quantity qty units demand sold target",
-        "n orders cases",
-    ],
+Kind = Literal[
+    "dates", "clock", "month", "quarter", "week", "weekday",
+    "words", "mixed", "whole", "fractions", "blank", "other",
+]  # fmt: skip
+
+# A column is known by so many of its first cells, and as many spread over the rest.
+_SAMPLE = 100
+# Of a table with more columns, only the first and the last can be other than counts.
+_FIRST_COLUMNS, _LAST_COLUMNS = 24, 8
+_ROWS_TO_SEARCH = 200_000
+_PATTERNS: dict[Kind, str] = {
+    "clock": r"\d{1,2}:\d\d.*",
+    "month": r"m(0[1-9]|1[0-2])",
+    "quarter": r"(q|qtr|quarter) ?[1-4]",
+    "week": r"(w|wk|week) ?[0-5]?\d",
+    "weekday": r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?",
 }
-SAMPLE = 200  # cells by which a column is known
+_RANGES: dict[Unit, tuple[int, int]] = {
+    "year": (1000, 2999), "quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 31),
+    "hour": (0, 24), "minute": (0, 59),
+}  # fmt: skip
+# A mistyped month must be refused by its row, and not make the column something else.
+_SHARE_IN_RANGE = 0.8
 
 
-def plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
+def kind_of_text(text: str) -> Kind:
+    """Of a cell or a column's name that is no number."""
+    lower = text.strip().lower()
+    if lower.rstrip(".") in MONTH_NUMBERS:
+        return "month"
+    for kind, pattern in _PATTERNS.items():
+        if re.fullmatch(pattern, lower):
+            return kind
+    return "dates" if is_date(text) else "words"
 
 
-def usual_column(table: Table, role: str, free: Sequence[str]) -> str | None:
-    for group in USUAL_NAMES[role]:
-        found = [name for name in free if plain(name) in group.split()]
-        if len(found) > 1:
-            option = spelled(f"{role}_column")
-            raise InputError(
-                f"{table.source}: any of {found} may be the {role} column; set {option}"
-            )
-        if found:
-            return found[0]
-    return None
+def _sample(cells: pl.Series) -> pl.Series:
+    spread = np.linspace(0, len(cells) - 1, _SAMPLE).astype(int)
+    return cells.gather(np.union1d(np.arange(min(len(cells), _SAMPLE)), spread))
 
 
-def word_share(column: pl.Series) -> float:
-    """Of the first cells that are not missing, the share that are not numbers."""
-    if column.dtype not in TEXT_TYPES:
-        return 0.0
-    numbers = is_number(column.head(SAMPLE).cast(pl.String))
-    return (numbers.count() - int(numbers.sum())) / max(numbers.count(), 1)
+def _kind_of_numbers(values: pl.Series) -> Kind:
+    numbers = values.cast(pl.Float64, strict=False).fill_nan(None).drop_nulls()
+    if len(numbers) and numbers.is_between(19000101, 20991231).all():
+        days = numbers.cast(pl.Int64).cast(pl.String).str.to_date("%Y%m%d", strict=False)
+        return "whole" if days.has_nulls() else "dates"
+    return "whole" if (numbers % 1 == 0).all() else "fractions"
 
 
-def holds_dates(column: pl.Series) -> bool:
-    if column.dtype not in TEXT_TYPES:
-        return column.dtype in (pl.Date, pl.Datetime)
-    return word_share(first := column.drop_nulls().head(1)) == 1 and is_date(first[0])
+def _telling(cells: pl.Series) -> pl.Series:
+    """The cells that say something: not missing, no marker, and no spreadsheet's error."""
+    text = cells.cast(pl.String).str.strip_chars()
+    silent = text.str.to_lowercase().is_in(MARKERS) | text.str.contains(r"^#[A-Z/0]+[!?]$")
+    return text.filter(is_number(text).is_not_null() & ~silent)
 
 
-def joined(table: Table, names: Sequence[str], separator: str) -> tuple[Table, str]:
-    """With one more column, of the texts of others."""
-    parts, name = [named(one).cast(pl.String).str.strip_chars() for one in names], ",".join(names)
-    if separator == " ":  # a date before a time of day
-        parts[0] = parts[0].str.replace(r"[ T]00:00:00(\.0+)?$", "")
-    return table.with_column(pl.concat_str(parts, separator=separator).alias(name)), name
+def _kind_of_cells(cells: pl.Series) -> Kind:
+    if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+        return _kind_of_numbers(_sample(cells))
+    if cells.dtype not in TEXT_TYPES:
+        typed: dict[type, Kind] = {pl.Date: "dates", pl.Datetime: "dates", pl.Time: "clock"}
+        return "blank" if cells.dtype == pl.Null else typed.get(cells.dtype.base_type(), "other")
+    text = _telling(_sample(cells))
+    text = text if len(text) else _telling(cells.unique(maintain_order=True)).head(_SAMPLE)
+    if text.is_empty():
+        return "blank"
+    words = text.filter(~is_number(text))
+    if words.is_empty():
+        return _kind_of_numbers(text)
+    kinds = list(map(kind_of_text, words))
+    if kinds[-2:] == ["dates", "dates"] and len(words) == len(text):  # under rows of metadata
+        first = kinds.index("dates")
+        kinds, text, words = kinds[first:], text[first:], words[first:]
+    kind, count = Counter(kinds).most_common(1)[0]
+    if kind != "words" and 2 * count > len(text):
+        return kind
+    return "words" if len(words) == len(text) else "mixed"
 
 
-def joined_from(table: Table, name: str | None) -> list[str]:
-    """The columns that `joined` would give this name, if the table has them all."""
-    parts = [table.find(part) for part in (name or "").split(",")]
-    return list(map(str, parts)) if parts[1:] and all(parts) else []
+@dataclass(frozen=True)
+class Column:
+    table: Table
+    name: str
+    role: Role | None
+    rank: int
+
+    @cached_property
+    def kind(self) -> Kind:
+        return _kind_of_cells(self.table.frame[self.name])
+
+    @property
+    def is_text(self) -> bool:
+        return self.kind in ("words", "month", "quarter", "week", "weekday")
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it could hold counts, though some of its cells may be wrong."""
+        return self.kind in ("whole", "fractions", "mixed", "blank")
+
+    @property
+    def is_notes(self) -> bool:
+        return self.kind == "weekday" or (self.role == "notes" and self.kind != "whole")
+
+    def is_usual(self, role: Role) -> bool:
+        return self.role == role and (self.rank < WEAK or role == "time")
+
+    @cached_property
+    def numbers(self) -> pl.Series:
+        """Its distinct values that are numbers."""
+        if self.kind not in ("whole", "mixed"):
+            return pl.Series([], dtype=pl.Float64)
+        values = self.table.distinct(self.name).frame[self.name].cast(pl.String).str.strip_chars()
+        return values.cast(pl.Float64, strict=False).fill_nan(None).drop_nulls()
+
+    @cached_property
+    def unit(self) -> Unit | None:
+        """The part of a time that it holds, by its cells and its name."""
+        if self.kind in ("month", "quarter", "week"):
+            # W1 may as well be a warehouse, and M01 a machine.
+            is_code = self.role == "id" and self.kind != "quarter"
+            return None if is_code or self.is_usual("id") else self.kind
+        if (unit := suggested_unit(self.name)) is None or self.numbers.is_empty():
+            return None
+        inside = self.numbers.is_between(*_RANGES[unit]).sum()
+        return unit if inside >= _SHARE_IN_RANGE * len(self.numbers) else None
+
+    @property
+    def may_be_years(self) -> bool:
+        if self.unit or self.role:
+            return self.unit == "year" or (plain(self.name) == "period" and self._in_years)
+        return self._in_years
+
+    @property
+    def _in_years(self) -> bool:
+        return bool(len(self.numbers)) and self.numbers.is_between(1900, 2100).all()
 
 
-def is_id_like(name: str) -> bool:
-    return bool(re.search(r"(id|no|number)$|^$", plain(name)))
+class Columns:
+    """A table's columns, each described when it is first asked for."""
 
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._described: dict[str, Column] = {}
+        self._counts: dict[frozenset[str], int] = {}
 
-def usual_time(table: Table, free: Sequence[str]) -> str | None:
-    """The number of a week or a month comes round again, so a column of dates is better."""
-    name = usual_column(table, "time", free)
-    if (
-        name
-        and plain(name) in USUAL_NAMES["time"][-1].split()
-        and not holds_dates(table.frame[name])
-    ):
-        dated = [one for one in free[:8] if holds_dates(table.frame[one])]
-        return dated[0] if len(dated) == 1 else name
-    return name
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._described:
+            self._described[name] = Column(self.table, name, *suggested_role(name))
+        return self._described[name]
 
+    def outer(self, names: Sequence[str]) -> list[Column]:
+        """Those that may be something other than one of many series or times."""
+        kept = [*names[:_FIRST_COLUMNS], *names[_FIRST_COLUMNS:][-_LAST_COLUMNS:]]
+        return [self[name] for name in kept]
 
-def says_id(name: str) -> bool:
-    """As id and order_id do, but not Madrid."""
-    return bool(re.search(r"(^|[\W_])id$", name.lower()))
+    def usual(self, role: Role, names: Iterable[str]) -> list[str]:
+        """Those with the best of a role's usual names."""
+        found = [one for name in names if (one := self[name]).is_usual(role)]
+        best = min((one.rank for one in found), default=0)
+        return [one.name for one in found if one.rank == best]
 
+    @cached_property
+    def rows(self) -> int:
+        return self.table.lazy().select(pl.len()).collect().item()
 
-def numbers_rows(table: Table, name: str, time: str) -> bool:
-    """Whether a column such as order_id is new in every row, and not just on the only day."""
-    if not is_id_like(name) or (plain(name) != "id" and usual_column(table, "id", [name])):
-        return False
-    if table.frame[time].n_unique() <= 2 or table.has_repeats(name):
-        return False
-    if word_share(column := table.frame[name]) or (table.reading.freq and says_id(name)):
-        return True
-    # A series' counts may all differ too, but they are not a run of whole numbers.
-    gaps = column.cast(pl.String).cast(pl.Int64, strict=False).sort().diff()[1:]
-    return bool((gaps == 1).fill_null(False).all())
+    def distinct(self, *names: str) -> int:
+        """The number of different rows in these columns."""
+        if (key := frozenset(names)) not in self._counts:
+            self._counts[key] = self.table.count_distinct(*sorted(key)) if key else 1
+        return self._counts[key]
+
+    def sampled(self, time: Sequence[str]) -> "Columns":
+        """Of a long table, all the rows of some of its times: enough to rule most keys out."""
+        every = self.rows // _ROWS_TO_SEARCH
+        if every < 2 or not time:
+            return self
+        chosen = pl.struct(map(named, time)).hash() % every == 0
+        return Columns(self.table.take(self.table.frame.columns, chosen))

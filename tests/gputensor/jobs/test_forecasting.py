@@ -213,7 +213,7 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
         (LONG, {"freq": "1w"}, "set layout='events'"),
         (changed(3, "ds", "2025-01-04", TEXT), {}, "row 3.*2025-01-04 is far from the other times"),
         (pd.DataFrame({"a": [12, 15, 11, 13, 14], "b": 1}), {}, "'a' is not rising times"),
-        (pd.DataFrame({"ds": [202351, 202352, 202401], "a": 1}), {}, "looks like a date"),
+        (pd.DataFrame({"ds": [202301, 202302, 202303], "a": 1}), {}, "a month or a week"),
         (pd.concat([LONG[:40:7], LONG[41::7]]), {}, "a row every 7 steps of 1d"),
         (
             PRICED,
@@ -232,7 +232,7 @@ TEXT = LONG.assign(ds=LONG["ds"].dt.strftime("%Y-%m-%d"))
         ),
         (LONG, {"freq": "fortnight"}, "freq must be like"),
         (
-            LONG.assign(unique_id=np.repeat([1, 2], 40)).rename(columns={"unique_id": "x"}),
+            LONG.drop(columns="unique_id"),
             {},
             "read as wide",
         ),

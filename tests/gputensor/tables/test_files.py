@@ -138,6 +138,7 @@ FORMS = {
             for place, row in enumerate(rows(header=("item", "ending", "y")))
         ]
     ),
+    "a total": CLEAN + "Total,,17\n",
     "row numbers": text([[str(place or "id"), *row] for place, row in enumerate(wide())]),
     "empty rows and columns": "\n" + CLEAN.replace("\n", ",\n,,,\n\n"),
     "usual names": text(rows(header=("Item ID", " DATE ", "Units"))),
@@ -246,8 +247,8 @@ SERIALS = text(rows(day=lambda day: str((day - date(1899, 12, 30)).days)))
             Y[0],
         ),
         (
-            "ds,a\n201711,1\n201712,2\n201801,3\n",
-            "looks like a date",
+            "ds,a\n201710,1\n201711,2\n201712,3\n",
+            "may be a month or a week",
             {"date_format": "%Y%m"},
             [1, 2, 3],
         ),
@@ -258,9 +259,9 @@ SERIALS = text(rows(day=lambda day: str((day - date(1899, 12, 30)).days)))
             [1, 2],
         ),
         (
-            "store,sku,product,ds,y\n1,a,b,1,5\n1,a,b,2,6\n".replace("ds", "day"),
-            r"any of \['sku', 'product'\]",
-            {"id_column": "store,sku"},
+            "sku,day,sales,units\na,1,2.5,5\na,2,3.5,6\n",
+            r"any of \['sales', 'units'\]",
+            {"value_column": "units"},
             [5, 6],
         ),
         (
@@ -284,15 +285,15 @@ SERIALS = text(rows(day=lambda day: str((day - date(1899, 12, 30)).days)))
         ),
         (
             "date,weather,n\n2017-01-01,sun,3\n2017-01-02,rain,4\n",
-            "'weather' may not name series.*value_column and layout='wide'",
+            "id_column='weather' if.*value_column='n' and layout='wide'",
             {"value_column": "n", "layout": "wide"},
             [3, 4],
         ),
         (
-            "ds,store,item,y\n1,1,a,3\n1,2,a,4\n2,1,a,5\n2,2,a,3\n",
-            "set id_column='store,item'",
-            {"id_column": "store,item"},
-            [3, 5],
+            "ds,store,item,y\n1,1,a,3\n1,2,a,4\n2,1,a,5\n2,2,a,3\n2,1,a,1\n",
+            "set id_column='store,item' and duplicates=",
+            {"id_column": "store,item", "duplicates": "sum"},
+            [3, 6],
         ),
         (
             "ds,a\n10-Mar,1\n11-Mar,2\n",
@@ -325,7 +326,7 @@ def test_a_doubtful_file_names_the_option_that_settles_it(
         ('ds,a\n1,"1,23,4"\n', "'1,23,4' is not a number"),
         (text(rows()[1:]), "expected a header"),
         (text(wide()[1:]), "expected a header"),
-        (CLEAN + "Total,,17\n", "row 26, column 'ds': the cell is empty"),
+        (CLEAN + "007,,17\n", "row 26, column 'ds': the cell is empty"),
         ("item,2017-01-01,2017-01-02,1 Jan 2017\na,1,2,3\n", "2017-01-01 comes twice"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "is not text"),
         (workbook(TYPED)[:-50], "cannot read"),
