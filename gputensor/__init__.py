@@ -7,7 +7,7 @@ imports neither torch, Numba nor matplotlib.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gputensor import terminal
+from gputensor import forking, terminal
 from gputensor.models.running import progress as _progress
 
 if TYPE_CHECKING:
@@ -164,6 +164,7 @@ _HOMES = {
 }
 
 _progress.open_bar = terminal.progress_bar
+forking.watch()
 
 
 def __getattr__(name: str) -> Any:

@@ -102,12 +102,13 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
             Reading(),
         )
         fitted = run_job(job, progress)
-        ahead = forecast_table(fitted, request, job.look_ahead(request, None), 0, progress)
+        ahead = job.look_ahead(request, None)
+        result = forecast_table(fitted, request, ahead, 0, progress)
         page.page.paragraph(f"{demo.what} ({demo.credit}).")
-        evaluation = page.forecast(fitted, ahead, job, request, progress)
-    write_table(ahead, folder / "forecast.csv")
+        evaluation = page.forecast(fitted, result, job, request, ahead, 0, progress)
+    write_table(result, folder / "forecast.csv")
     with replacing(folder / "forecast.png") as draft:
-        draw_fans(job.panel, ahead, None, max(56, 2 * demo.horizon)).savefig(draft, dpi=120)
+        draw_fans(job.panel, result, None, max(56, 2 * demo.horizon)).savefig(draft, dpi=120)
 
     assert evaluation is not None
     print(f"{demo.what}: {len(job.panel.y)} series ({demo.credit}).")

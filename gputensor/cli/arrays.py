@@ -1,6 +1,7 @@
 """Impute a tensor in a .npy or .npz file."""
 
 import logging
+import os
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,6 +29,13 @@ def _fill(target: np.ndarray, y: np.ndarray, fit: Any) -> None:
         target[slab] = y[slab]
     gaps = fit.gaps()
     target[tuple(gaps.indices.cpu().numpy())] = gaps.mean.cpu().numpy()
+
+
+def _reserve(path: Path) -> None:
+    """A mapped file that meets a full disk would kill the process, with no message."""
+    if hasattr(os, "posix_fallocate") and path.is_file():
+        with path.open("rb+") as file:
+            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
 
 
 def impute_array(
@@ -61,6 +69,7 @@ def impute_array(
     with replacing(out) as draft:
         if out.suffix.lower() == ".npy":
             filled = np.lib.format.open_memmap(draft, "w+", np.float64, y.shape)
+            _reserve(draft)
             _fill(filled, y, fit)
             filled.flush()
         else:

@@ -1,5 +1,7 @@
 """What goes on around every command: its notes, its errors, and its processes under torchrun."""
 
+import errno
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,14 +13,33 @@ import typer
 from gputensor.kernels.runtime.errors import InputError, TeamError
 from gputensor.terminal import printable, showing_notes
 
-_OUT_OF_MEMORY = "the GPU has run out of memory; stop other work on it, or use --device cpu"
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+
+def _shortage(error: Exception) -> str | None:
+    """What ran out, if that is the error's cause."""
+    from torch.cuda import OutOfMemoryError
+
+    if isinstance(error, OutOfMemoryError):
+        return "the GPU has run out of memory; stop other work on it, or use --device cpu"
+    if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
+        return "the memory has run out; split the table by series, or allow the job more memory"
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        return f"cannot write {error.filename or 'standard output'}: {error.strerror}"
+    return None
+
+
+def _drop_unwritten_output() -> None:
+    """Python would try it again at the exit, and print a second error."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager
 def running(*, shared: bool = False) -> Iterator[None]:
     """Bad input becomes one message and the exit code 2. shared: whether torchrun may run it."""
-    from torch.cuda import OutOfMemoryError
-
     from gputensor.models.running.team import distributed
     from gputensor.tables.options import on_command_line
 
@@ -31,12 +52,16 @@ def running(*, shared: bool = False) -> Iterator[None]:
                     "torchrun shares out only forecast, fit, update, backtest and impute of a table"
                 )
             yield
+            sys.stdout.flush()
     except (InputError, TeamError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
-    except OutOfMemoryError:
-        print(f"error: {_OUT_OF_MEMORY}", file=sys.stderr)
-        raise typer.Exit(1) from None
+    except (MemoryError, OSError, RuntimeError) as error:
+        if (shortage := _shortage(error)) is None:
+            raise
+        _drop_unwritten_output()
+        print(f"error: {printable(shortage)}", file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, OSError) else 1) from None
     finally:
         on_command_line.reset(token)
     if notes.interrupted:  # the result is written, but a script must not take it for a whole run
@@ -62,6 +87,20 @@ def check_files(
         raise InputError("several processes cannot share standard input; name a file")
     if current_team().rank == 0:
         check_output(out, TABLE_SUFFIXES if suffixes is None else suffixes, others)
+
+
+def check_fit_file(out: Path, *others: Path | None) -> None:
+    """As `check_files`, for a fit. It may have any name, so it may replace only another fit."""
+    from gputensor.models.storage.saving import is_safetensors
+
+    check_files(out, *others, suffixes=())
+    target = out.expanduser()
+    has_content = target.is_file() and target.stat().st_size and os.access(target, os.R_OK)
+    if has_content and not is_safetensors(target):
+        raise InputError(
+            f"cannot write {out}: it holds something other than a saved fit; "
+            "choose another name, or remove it"
+        )
 
 
 def refuse_options(names: Iterable[str], subject: str) -> None:

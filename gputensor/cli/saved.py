@@ -46,9 +46,9 @@ def forecast_from(
     with reports.writing(report, [path]) as page:
         result = fit.forecast(**options)
         if page:
-            request = Request.checked(options["horizon"], options["samples"], options["quantiles"])
-            plain = {"accumulate": False, "totals": (), "ended": "keep"}
-            has_sums = options["accumulate"] or options["totals"]
-            drawn = fit.forecast(**options | plain) if has_sums else result
-            page.forecast(fit, drawn, None, request, options["progress"])
+            asked = "horizon", "samples", "quantiles", "accumulate", "totals", "ended"
+            request = Request.checked(**{name: options[name] for name in asked if name in options})
+            job = job_of(fit).extended(options.get("closed", ()), options.get("holidays"))
+            ahead = job.look_ahead(request, options.get("future"))
+            page.forecast(fit, result, None, request, ahead, options["seed"], options["progress"])
     return result

@@ -83,6 +83,13 @@ class Sums:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def with_grand_total(self) -> "Sums":
+        if ALL in self.levels:
+            return self
+        members = np.vstack([self.members, np.full(self.members.shape[1], len(self))])
+        levels = self.levels | {ALL: slice(len(self), len(self) + 1)}
+        return Sums(pl.concat([self.ids, pl.Series([ALL])]), levels, members)
+
     def blank(self, shape: Sequence[int], device: torch.device) -> Tensor:
         """[total, *shape] zeros."""
         needs = {

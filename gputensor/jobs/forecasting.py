@@ -10,7 +10,7 @@ from gputensor.fitting.horizon import Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.placing import table_options
 from gputensor.fitting.sums import label_columns
-from gputensor.fitting.table_fit import TableFit, forecast_table, plain_table, run_job
+from gputensor.fitting.table_fit import TableFit, forecast_table, run_job
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.model import Auto
 from gputensor.models.inputs.protocols import Model
@@ -80,8 +80,7 @@ def forecast(
         fitted = run_job(job, progress)
         result = forecast_table(fitted, request, ahead, seed, progress)
         if page:
-            plain = plain_table(fitted, request, ahead, seed) if request.has_sums else result
-            page.forecast(fitted, plain, job, request, progress)
+            page.forecast(fitted, result, job, request, ahead, seed, progress)
     return to_frame(result, job.panel.library)
 
 

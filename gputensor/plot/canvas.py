@@ -15,6 +15,7 @@ from torch import Tensor
 from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, position
+from gputensor.plot.fonts import AnyScriptFigure
 from gputensor.tables.panel.panel import Panel
 from gputensor.terminal import printable
 
@@ -37,7 +38,8 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    inches = size[0] * columns, size[1] * rows + 0.5
+    figure = AnyScriptFigure(figsize=inches, layout="constrained")
     every = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for axes in every:
         axes.spines[["top", "right"]].set_visible(False)

@@ -3,28 +3,34 @@
 import base64
 import html
 import io
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import matplotlib
 import polars as pl
 from matplotlib.figure import Figure
 
 from gputensor.terminal import printable
 
 _DPI = 130
+# Text stays text, so the browser draws it in any script. The salt makes a page repeatable.
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "gputensor"}
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 2rem auto;
   max-width: 68rem; padding: 0 1rem; overflow-wrap: anywhere; }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae2; }
 p, ul { max-width: 50rem; }
+.lead { font-size: 1.15rem; }
 img { max-width: 100%; height: auto; display: block; margin: 1rem 0; }
 .table { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .8rem; text-align: left; border-bottom: 1px solid #e4e8ee; }
 th, .number { white-space: nowrap; }
-td { min-width: 4rem; }
+td { min-width: 4rem; unicode-bidi: plaintext; }
 td:first-child { min-width: 9rem; }
 .number { text-align: right; }
 """
@@ -47,14 +53,19 @@ class Page:
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{_text(text)}</h2>")
 
-    def paragraph(self, text: str) -> None:
-        self._parts.append(f"<p>{_text(text)}</p>")
+    def paragraph(self, text: str, *, lead: bool = False) -> None:
+        kind = ' class="lead"' * lead
+        self._parts.append(f"<p{kind}>{_text(text)}</p>")
 
     def bullets(self, items: Iterable[str]) -> None:
         self._parts.append(f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>")
 
-    def table(self, frame: pl.DataFrame) -> None:
-        kinds = [' class="number"' * dtype.is_numeric() for dtype in frame.dtypes]
+    def table(self, frame: pl.DataFrame, *, figures_from: float = math.inf) -> None:
+        """figures_from: the first of the columns whose text is aligned as numbers are."""
+        kinds = [
+            ' class="number"' * (dtype.is_numeric() or place >= figures_from)
+            for place, dtype in enumerate(frame.dtypes)
+        ]
 
         def row(tag: str, values: Sequence[Any]) -> str:
             cells = (
@@ -68,18 +79,14 @@ class Page:
 
     def figure(self, figure: Figure, description: str) -> None:
         content = io.BytesIO()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), matplotlib.rc_context(_SVG):
             warnings.filterwarnings(
                 "ignore", "Glyph .* missing|Matplotlib currently does not support"
             )
-            figure.savefig(content, format="png", dpi=_DPI)
-        source, width = (
-            base64.b64encode(content.getvalue()).decode(),
-            round(96 * figure.get_figwidth()),
-        )
-        self._parts.append(
-            f'<img alt="{_text(description)}" width="{width}" src="data:image/png;base64,{source}">'
-        )
+            figure.savefig(content, format="svg", dpi=_DPI, metadata=_NO_METADATA)
+        source = "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+        width = round(96 * figure.get_figwidth())
+        self._parts.append(f'<img alt="{_text(description)}" width="{width}" src="{source}">')
 
     def html(self) -> str:
         head = (

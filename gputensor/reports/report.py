@@ -10,23 +10,29 @@ import numpy as np
 import polars as pl
 
 from gputensor.fitting.evaluation import Evaluation, Origins
-from gputensor.fitting.horizon import Request
+from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
-from gputensor.fitting.table_fit import TableFit, job_of
+from gputensor.fitting.table_fit import TableFit, job_of, plain_table
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.empirical.model import Empirical
 from gputensor.models.inputs.traits import is_filter
 from gputensor.models.running.progress import Progress
-from gputensor.plot.canvas import Named
+from gputensor.plot.canvas import Named, title
 from gputensor.plot.forecasts import draw_fans
+from gputensor.reports.answer import Answer, add_answer, trust
+from gputensor.reports.baselines import Baseline, baselines_for, season_of
 from gputensor.reports.diagnostics import add_fit
 from gputensor.reports.page import Page
 from gputensor.reports.scoring import add_backtest, add_hidden_cells
+from gputensor.reports.wording import stretch
 from gputensor.tables.panel.context import as_known
 from gputensor.tables.panel.panel import Panel
 
 _WINDOWS, _MOST_NOTES = 4, 20
-_FANS = "Fan charts of up to six series, from the largest forecast to the smallest"
+_WHY_DRAWN = "These series are drawn because they have the largest forecasts, or rise or fall most."
+_WHY_SPREAD = "Up to six series are drawn, evenly spread from the largest forecast to the smallest."
+_HOW_DRAWN = (
+    "The dots are the counts, the dark line is the expected value, and bands are intervals."
+)
 
 
 @contextmanager
@@ -45,42 +51,43 @@ def _refitting() -> Iterator[None]:
         logger.removeFilter(label)
 
 
+def _against_baselines(
+    job: Job, panel: Panel, request: Request, updates: bool, progress: Progress
+) -> tuple[Evaluation, dict[str, Baseline]]:
+    """A model that is fitted anew for each window gets only one."""
+    windows = min(_WINDOWS if updates else 1, panel.steps // (2 * request.horizon))
+    if not windows:
+        raise InputError("the counts span less than twice the horizon")
+    baselines = baselines_for(panel, job.model, panel.steps - windows * request.horizon)
+    runs = {type(job.model).__name__: (job.model, job.refit_options)}
+    runs |= {name: (baseline.model, {}) for name, baseline in baselines.items()}
+    plan = Origins(request.horizon, windows, None, request.samples)
+    evaluation = Evaluation(panel, job.wanted.context, runs, plan, job.options, True)
+    with _refitting():
+        evaluation.run(progress)
+    return evaluation, baselines
+
+
 class Report:
     def __init__(self) -> None:
         self.page = Page()
 
-    def _begin(self, job: str, panel: Panel, steps: int) -> None:
-        calendar, last = panel.calendar, panel.steps - 1
+    def _begin(self, job: str, panel: Panel) -> None:
         self.page.title = f"{job} of {Path(panel.source).name}"
-        self.page.paragraph(
-            f"{len(panel.y):,} series over {steps:,} steps of {calendar.frequency}, from "
-            f"{calendar.time(last + 1 - steps)} to {calendar.time(last)}."
-        )
 
-    def _against_baselines(
-        self, job: Job, panel: Panel, request: Request, updates: bool, progress: Progress
-    ) -> Evaluation | None:
-        """A model that is fitted anew for each window gets only one."""
-        windows = min(_WINDOWS if updates else 1, panel.steps // (2 * request.horizon))
-        runs: dict[str, Any] = {type(job.model).__name__: (job.model, job.refit_options)}
-        if (np.nan_to_num(panel.y) >= 0).all():
-            runs |= {
-                "naive: last 112 steps": (Empirical(amounts=True), {}),
-                "naive: last step": (Empirical(window=1, amounts=True), {}),
-            }
-        try:
-            if not windows:
-                raise InputError("the counts span less than twice the horizon")
-            plan = Origins(request.horizon, windows, None, request.samples)
-            evaluation = Evaluation(panel, job.wanted.context, runs, plan, job.options, True)
-            with _refitting():
-                evaluation.run(progress)
-        except InputError as error:
-            self.page.heading("Scores")
-            self.page.paragraph(f"There is no backtest: {error}.")
-            return None
-        add_backtest(self.page, evaluation)
-        return evaluation
+    def _describe_data(self, panel: Panel, steps: int) -> None:
+        span = stretch(panel.calendar, panel.steps - steps, steps)
+        self.page.paragraph(f"The data are {len(panel.y):,} series over {span}.")
+
+    def _fans(self, panel: Panel, plain: pl.DataFrame, drawn: dict[str, str], horizon: int) -> None:
+        figure = draw_fans(panel, plain, list(drawn), max(56, 2 * horizon))
+        for axes, (name, reason) in zip(figure.axes, drawn.items(), strict=True):
+            title(axes, f"{reason}: {name}" if reason else name)
+        self.page.heading("The forecasts in pictures")
+        self.page.paragraph(
+            (_WHY_DRAWN if any(drawn.values()) else "Every series is drawn.") + " " + _HOW_DRAWN
+        )
+        self.page.figure(figure, "The last counts and the forecast of each of those series")
 
     def forecast(
         self,
@@ -88,41 +95,54 @@ class Report:
         result: pl.DataFrame,
         job: Job | None,
         request: Request,
+        ahead: Ahead,
+        seed: int | None,
         progress: Progress,
     ) -> Evaluation | None:
         """Returns its backtest. job: None for a saved fit, which may not hold all its counts."""
         named, own = Named.of(fitted, object, "a fit"), job or job_of(fitted)
         panel = as_known(own.panel, own.wanted.context, own.panel.steps)
-        self._begin(
-            f"{type(own.model).__name__} forecast", panel, getattr(fitted.fit, "steps", panel.steps)
-        )
-        self.page.heading("Forecast")
-        self.page.figure(draw_fans(panel, result, None, max(56, 2 * request.horizon)), _FANS)
-        updates, evaluation = is_filter(fitted.fit), None
-        if job or not updates:
-            evaluation = self._against_baselines(own, panel, request, updates, progress)
+        plain = plain_table(fitted, request, ahead, seed) if request.has_sums else result
+        season = season_of(panel, own.model, panel.steps)
+        answer = Answer.of(fitted, panel, plain, request, ahead, seed, season)
+        updates, evaluation, baselines = is_filter(fitted.fit), None, dict[str, Baseline]()
+        try:
+            if updates and not job:
+                raise InputError("a saved fit holds only its last counts")
             named = Named(fitted.fit, panel)
-        else:
-            self.page.paragraph(
-                "This saved fit holds only its last counts, and so has no backtest."
-            )
+            evaluation, baselines = _against_baselines(own, panel, request, updates, progress)
+            how_far = trust(evaluation, baselines)
+        except InputError as error:
+            how_far = f"The forecast is untested, because there is no backtest: {error}."
+
+        self._begin(f"{type(own.model).__name__} forecast", panel)
+        add_answer(self.page, answer, how_far)
+        self._fans(panel, plain, answer.drawn(), request.horizon)
+        if evaluation:
+            add_backtest(self.page, evaluation, baselines)
         add_fit(self.page, named)
+        self.page.heading("Data")
+        self._describe_data(panel, getattr(fitted.fit, "steps", panel.steps))
         return evaluation
 
     def backtest(self, evaluation: Evaluation) -> None:
         panel = evaluation.panel
-        self._begin("Backtest", panel, panel.steps)
-        add_backtest(self.page, evaluation)
+        self._begin("Backtest", panel)
+        self._describe_data(panel, panel.steps)
+        add_backtest(self.page, evaluation, {})
         self.page.heading("The last window")
+        self.page.paragraph(f"{_WHY_SPREAD} {_HOW_DRAWN}")
         history = max(56, 3 * evaluation.plan.horizon)
-        self.page.figure(draw_fans(panel, evaluation.bands, None, history), _FANS)
+        figure = draw_fans(panel, evaluation.bands, None, history)
+        self.page.figure(figure, "The counts and the last window's forecast of those series")
         add_fit(self.page, Named(evaluation.fit, panel))
 
     def imputation(
         self, panel: Panel, name: str, fit: Any, refit: Callable[[np.ndarray], Any]
     ) -> None:
         """fit: None if the table has no gaps. refit: fits other counts."""
-        self._begin(f"{name} imputation", panel, panel.steps)
+        self._begin(f"{name} imputation", panel)
+        self._describe_data(panel, panel.steps)
         self.page.paragraph(f"{np.isnan(panel.y).sum():,} of {panel.y.size:,} cells were filled.")
         fits = [] if fit is None else [fit]
 

@@ -1,6 +1,6 @@
 """A report's scores against baselines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,9 @@ from gputensor.fitting.evaluation import Evaluation
 from gputensor.models.inputs.observations import interpolated
 from gputensor.plot import reliability
 from gputensor.plot.canvas import legend_below, panels, short, title, whole_ticks
+from gputensor.reports.baselines import Baseline
 from gputensor.reports.page import Page
+from gputensor.reports.wording import counted
 
 _SHOWN = {
     "model": "model",
@@ -21,6 +23,14 @@ _SHOWN = {
     "log_score": "log score",
     "pit90": "90% coverage",
 }
+_MEANINGS = (
+    "CRPS is the average distance from the whole forecast distribution to the count, in the "
+    "units of the data. It rewards a forecast that is both close and honest about its doubt.",
+    "RMSE is the typical error of the expected value. A few large misses weigh heavily in it.",
+    "MAD is the average error of the median forecast.",
+    "The log score is the average surprise at the counts that came. Not every model has one.",
+    "The 90% coverage is the share of counts inside their 90% intervals.",
+)
 _MOST_ROWS, _HIDDEN_SHARE = 10, 0.1
 
 
@@ -29,8 +39,8 @@ def _verdict(name: str, own: float, other_name: str, other: float, score: str) -
         return ""
     side = "better" if own < other else "worse"
     return (
-        f" By {score}, {name} is {abs(own / other - 1):.1%} {side} than the best other, "
-        f"{other_name}."
+        f" By {score}, {name} is {abs(own / other - 1):.1%} {side} than the best of the others, "
+        f"“{other_name}”."
     )
 
 
@@ -54,7 +64,7 @@ def _by_series(page: Page, evaluation: Evaluation, name: str, rival: str) -> Non
     excess = both[:, 1] - both[:, 2]
     behind = int((excess > 0).sum())
     page.paragraph(
-        f"{name} has a higher CRPS than {rival} on {behind:,} of {len(both):,} series."
+        f"{name} has a higher CRPS than “{rival}” on {behind:,} of {len(both):,} series."
         + " These are the largest gaps:" * bool(behind)
     )
     if behind:
@@ -70,21 +80,26 @@ def _calibration(page: Page, evaluation: Evaluation, name: str) -> None:
     if zeros:
         reliability.draw_calibration(every[2], scores.binary_calibration(chance, y))
     page.heading(f"Calibration of {name}")
+    page.paragraph(
+        "If the forecast's chances are right, the curves follow the diagonal and the bars are "
+        "level. The bars (PIT) show where in its forecast each count fell: high bars at both ends "
+        "mean that the intervals are too narrow, and at one end that the forecast is biased."
+    )
     page.figure(figure, "Coverage of intervals, PIT histogram and the chance of a count above zero")
 
 
-def add_backtest(page: Page, evaluation: Evaluation) -> None:
+def add_backtest(page: Page, evaluation: Evaluation, baselines: Mapping[str, Baseline]) -> None:
     table, calendar = evaluation.table(None), evaluation.panel.calendar
     name, rivals = table["model"][0], table[1:].sort("crps", nulls_last=True)
     page.heading("Scores")
     if not table["cells"][0]:
         page.paragraph("The last windows have no counts to score.")
         return
+    first, windows = calendar.time(evaluation.starts[0] - 1), len(evaluation.starts)
+    when = f"that followed {first}" if windows == 1 else f"ahead {windows} times, first on {first}"
     page.paragraph(
-        f"{len(evaluation.starts)} window(s) of {evaluation.plan.horizon} step(s), from "
-        f"{calendar.time(evaluation.starts[0])} on, were each forecast from the "
-        "counts before them. "
-        "Lower is better, but the coverage should be 0.9."
+        f"Each model forecast the {counted(calendar, evaluation.plan.horizon)} {when}, "
+        "knowing only the counts before. Lower scores are better, but the coverage should be 0.9."
         + (
             _verdict(name, table["crps"][0], rivals["model"][0], rivals["crps"][0], "CRPS")
             if len(rivals)
@@ -92,6 +107,7 @@ def add_backtest(page: Page, evaluation: Evaluation) -> None:
         )
     )
     page.table(table.select(*_SHOWN).rename(_SHOWN))
+    page.bullets([*_MEANINGS, *(f"“{key}” {one.does}." for key, one in baselines.items())])
     if evaluation.plan.accumulate:
         page.paragraph("The scores are those of running totals over each window.")
     if evaluation.plan.totals:
@@ -140,3 +156,9 @@ def add_hidden_cells(
         f"harder.{_verdict(name, table['RMSE'][0], rival, error, 'RMSE')}"
     )
     page.table(table)
+    page.bullets(
+        [
+            "RMSE is the typical error of a filled value. A few large misses weigh heavily in it.",
+            "MAE is the average error of a filled value.",
+        ]
+    )

@@ -1,5 +1,7 @@
 """Write a table as CSV or Parquet."""
 
+import io
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +17,13 @@ from gputensor.terminal import printable
 TABLE_SUFFIXES = (".csv", ".parquet")
 
 
+def _is_standard_input(target: Path) -> bool:
+    try:
+        return target.is_file() and os.path.samestat(target.stat(), os.fstat(sys.stdin.fileno()))
+    except (OSError, ValueError, AttributeError):  # it is closed, or is no file
+        return False
+
+
 def check_output(
     path: PathLike | None, suffixes: Sequence[str], others: Sequence[object] = ()
 ) -> None:
@@ -25,6 +34,8 @@ def check_output(
     if suffixes and target.suffix.lower() not in suffixes:
         raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
     for other in (Path(one).expanduser() for one in others if isinstance(one, str | Path)):
+        if other == Path("-") and _is_standard_input(target):
+            raise InputError(f"cannot write {path}: it is the file on standard input")
         both_exist = target.exists() and other.exists()
         if target.samefile(other) if both_exist else target.resolve() == other.resolve():
             raise InputError(
@@ -47,17 +58,23 @@ def _as_csv(frame: pl.DataFrame) -> bytes:
         ) from None
 
 
+def _as_parquet(frame: pl.DataFrame) -> bytes:
+    """polars would report a full disk as a fault of the format."""
+    content = io.BytesIO()
+    frame.write_parquet(content)
+    return content.getvalue()
+
+
 def write_table(frame: pl.DataFrame, path: Path | None) -> None:
     """By the name's ending; None is CSV on standard output."""
     if path is None:
         content = _as_csv(frame)
         if sys.stdout.isatty():  # a control character in a name could command the terminal
             content = "\n".join(map(printable, content.decode().split("\n"))).encode()
-        sys.stdout.buffer.write(content)
+        rest = memoryview(content)
+        while rest:  # an unbuffered stream may take only a part, and raises at the next
+            rest = rest[sys.stdout.buffer.write(rest) :]
         sys.stdout.buffer.flush()
         return
     with replacing(path) as draft:
-        if path.suffix.lower() == ".parquet":
-            frame.write_parquet(draft)
-        else:
-            draft.write_bytes(_as_csv(frame))
+        draft.write_bytes((_as_parquet if path.suffix.lower() == ".parquet" else _as_csv)(frame))

@@ -47,6 +47,7 @@ def passes(
                 observed[name],
                 columns,
                 options.backend,
+                factors=None,
                 dtype=options.dtype,
                 **keep,
             )

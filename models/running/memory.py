@@ -1,28 +1,19 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import psutil
 import torch
 
 from gputensor.kernels.runtime.errors import InputError
-
-# A container's limit, under control groups 2 and 1. psutil reports the whole machine.
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from gputensor.models.running.limits import room_under_limits
 
 
 def available_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    available = psutil.virtual_memory().available
-    for path in map(Path, _LIMIT_FILES):
-        try:
-            available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):  # there is no such file, or it says "max"
-            continue
-    return max(available, 0)
+    return max(min([psutil.virtual_memory().available, *room_under_limits()]), 0)
 
 
 def describe_bytes(size: float) -> str:

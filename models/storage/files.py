@@ -28,10 +28,18 @@ def check_destination(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a path to write. It takes the place of `path` only if the block succeeds."""
     target = check_destination(path)
-    if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
-        yield target
-        return
-    target = target.resolve()
+    try:
+        if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
+            yield target
+        else:
+            with _drafted(target.resolve()) as draft:
+                yield draft
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def _drafted(target: Path) -> Iterator[Path]:
     draft = target.with_name(f".{secrets.token_hex(8)}{target.suffix}")
     try:
         draft.touch()
@@ -41,7 +49,5 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         draft.unlink(missing_ok=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
@@ -17,6 +18,8 @@ from gputensor.models.storage.migration import migrated
 
 FORMAT_VERSION = 2
 HEADER_KEY = "gputensor"
+# safetensors refuses over 100 MB of metadata, and escaping may double a header's size.
+_LONGEST_METADATA = 2**24
 
 
 def encode_settings(value: Any) -> Any:
@@ -50,8 +53,25 @@ def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return own
 
 
+def header_text(header: Mapping[str, Any]) -> str:
+    return json.dumps({"format_version": FORMAT_VERSION, **header})
+
+
+def as_tensor(text: str) -> Tensor:
+    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+
+
+def is_safetensors(path: Path) -> bool:
+    """By its start: the length of a header, and then JSON."""
+    with path.open("rb") as file:
+        return file.read(9)[4:] == b"\0\0\0\0{"
+
+
 def write_file(path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-    metadata = {HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION, **header})}
+    text = header_text(header)
+    if len(text) > _LONGEST_METADATA:
+        tensors, text = {**tensors, HEADER_KEY: as_tensor(text)}, header_text({})
+    metadata = {HEADER_KEY: text}
     with replacing(path) as draft:
         if not draft.is_file():  # a pipe
             draft.write_bytes(safetensors.torch.save(_unshared(tensors), metadata))
@@ -99,9 +119,12 @@ def open_file(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor
         raise InputError(f"cannot read {path}: there is no such file")
     try:
         with safetensors.safe_open(source, "pt") as file:
-            header = read_header((file.metadata() or {})[HEADER_KEY], path)
-            yield header, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (KeyError, TypeError, json.JSONDecodeError):
+            text = (file.metadata() or {})[HEADER_KEY]
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            if HEADER_KEY in tensors:
+                text = tensors.pop(HEADER_KEY).numpy().tobytes()
+            yield read_header(text, path), tensors
+    except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError):
         raise InputError(
             f"{path} is a safetensors file, but not a fit saved by gputensor"
         ) from None

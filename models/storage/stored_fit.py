@@ -1,6 +1,5 @@
 """What every fit can do through its saved form: be written, be a state dict, and move."""
 
-import json
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -14,7 +13,13 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.team import Team
 from gputensor.models.storage.files import PathLike
-from gputensor.models.storage.saving import FORMAT_VERSION, HEADER_KEY, encode_settings, write_file
+from gputensor.models.storage.saving import (
+    HEADER_KEY,
+    as_tensor,
+    encode_settings,
+    header_text,
+    write_file,
+)
 
 Saved = tuple[dict[str, Any], dict[str, Tensor]]
 # In a fit of independent series, every other tensor has their rows along its first axis.
@@ -34,8 +39,7 @@ def write_once(path: PathLike, saved: Saved, team: Team) -> None:
 
 
 def as_state_dict(saved: Saved) -> dict[str, Tensor]:
-    text = json.dumps({"format_version": FORMAT_VERSION, **saved[0]}).encode()
-    return saved[1] | {HEADER_KEY: torch.frombuffer(bytearray(text), dtype=torch.uint8)}
+    return saved[1] | {HEADER_KEY: as_tensor(header_text(saved[0]))}
 
 
 class StoredFit(ABC):

@@ -8,7 +8,7 @@ from typer import Option
 
 import gputensor
 from gputensor.cli import options as opt
-from gputensor.cli.running import check_files, running
+from gputensor.cli.running import check_fit_file, running
 
 
 @opt.with_groups
@@ -22,11 +22,13 @@ def fit(
     """Fit a table and save the fit, for `update` and `forecast --from`."""
     from gputensor.fitting.table_fit import job_of
     from gputensor.models.running.team import current_team
+    from gputensor.models.storage.locking import holding
 
     with running(shared=True):
-        check_files(out, file, job.settings.checkpoint, *job.context.files(), suffixes=())
+        check_fit_file(out, file, job.settings.checkpoint, *job.context.files())
         options = job.arguments()
         fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **options)
-        if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:
-            fitted.save(out)
+        with holding(out):  # an update under way would otherwise save over this fit
+            if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:
+                fitted.save(out)
         logging.getLogger("gputensor").info("saved the fit up to %s in %s", fitted.last_time, out)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from gputensor.cli import options as opt
 from gputensor.cli.choices import items
-from gputensor.cli.running import check_files, running
+from gputensor.cli.running import check_fit_file, running
 
 
 @opt.with_groups
@@ -29,13 +29,18 @@ def update(
     backend: opt.Backend = "auto",
     progress: opt.ShowProgress = None,
 ) -> None:
-    """Add later rows to a saved fit. If anything is wrong with them, the fit stays as it was."""
-    from gputensor.cli.saved import open_fit
+    """Add later rows to a saved fit. If anything is wrong with them, the fit stays as it was.
 
-    with running(shared=True):
+    A second update of the same file waits for the first, and then goes on from its result.
+    """
+    from gputensor.cli.saved import open_fit
+    from gputensor.models.storage.locking import holding
+
+    with running(shared=True), holding(target := out or saved) as require_unchanged:
         events = opt.holiday_sources(holidays or ())
-        check_files(out or saved, file, *map(Path, events), suffixes=())
-        fitted = open_fit(saved, device, backend).update(
+        fitted = open_fit(saved, device, backend)
+        check_fit_file(target, file, *map(Path, events))
+        fitted = fitted.update(
             file,
             closed=items(*closed or ()),
             holidays=events,
@@ -45,7 +50,8 @@ def update(
         # A run cut short must not replace a whole one.
         if getattr(fitted.fit, "interrupted", False):
             raise typer.Exit(130)
-        fitted.save(out or saved)
+        require_unchanged()
+        fitted.save(target)
         logging.getLogger("gputensor").info(
-            "saved the fit up to %s in %s", fitted.last_time, out or saved
+            "saved the fit up to %s in %s", fitted.last_time, target
         )

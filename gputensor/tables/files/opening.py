@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.tensors.reading import map_array
 from gputensor.tables.cells.table import Table, named
@@ -115,6 +116,7 @@ def open_table(
 
     in_parts: leave a Parquet file unread, for `Table.take`.
     """
+    require_polars_threads()
     if isinstance(given, str | os.PathLike):
         table = _read_file(Path(given), reading, in_parts)
     else:

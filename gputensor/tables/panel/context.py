@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
 from gputensor.tables.calendar.events import Event, Schedule
@@ -36,6 +37,7 @@ class Context:
         cls, group: Any, holidays: Any, unavailable: str | None, closed: Any, reading: Any
     ) -> "Context":
         """From a job's options. reading: those for its table."""
+        require_polars_threads()
         country, events = read_holidays(holidays, reading.get("date_format"))
         return cls(group, country, unavailable, closed, events)
 
@@ -62,6 +64,7 @@ class Context:
 
     def extended(self, closed: Any, holidays: Any, date_format: str | None) -> "Context":
         """With the closed days and the events that a user adds to a fit's."""
+        require_polars_threads()
         country, events = read_holidays(holidays, date_format)
         if country is not None and country.upper() != (self.holidays or "").upper():
             raise InputError(f"the fit was made without the holidays of {country}; fit again")

@@ -8,8 +8,9 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.tables.calendar.calendars import Calendar
+from gputensor.tables.calendar.calendars import DAY, Calendar
 from gputensor.tables.calendar.partial import Coverage
 from gputensor.tables.options import Reading
 from gputensor.tables.panel.attendance import Attendance, slots_per_day
@@ -18,6 +19,15 @@ from gputensor.tables.roles.roles import Roles
 
 # Format 1 has none of these, and its fits go on as if they were false.
 _CALENDAR_FLAGS = "named_by_last_day", "on_wall_clock", "follows_wall_clock"
+# The years 1 to 9999, in days since 1970.
+_FIRST_DAY, _LAST_DAY = -719_162, 2_932_896
+_DAYS = _LAST_DAY - _FIRST_DAY
+# By the type of a calendar's times: its units, and the range of its start.
+_KINDS = {
+    "number": (("step",), -(2**63), 2**63 - 1),
+    "date": (("day", "business day", "month"), _FIRST_DAY, _LAST_DAY),
+    "instant": (("microsecond", "day", "business day", "month"), _FIRST_DAY * DAY, _LAST_DAY * DAY),
+}
 
 
 def _encode_calendar(calendar: Calendar) -> dict[str, Any]:
@@ -34,19 +44,49 @@ def _encode_calendar(calendar: Calendar) -> dict[str, Any]:
     }
 
 
+def _check_calendar(saved: dict[str, Any]) -> None:
+    def within(name: str, low: int, high: int) -> bool:
+        return type(value := saved.get(name, 0)) is int and low <= value <= high
+
+    def is_zone(name: Any) -> bool:
+        try:
+            pl.Series([0]).cast(pl.Datetime("us")).dt.replace_time_zone(name)
+        except (pl.exceptions.PolarsError, TypeError):
+            return False
+        return True
+
+    kind, unit = saved["type"], saved["unit"]
+    if kind not in _KINDS:
+        raise InputError(f"its calendar's type cannot be {kind!r}")
+    units, first, last = _KINDS[kind]
+    sound = {
+        "unit": unit in units,
+        "start": within("start", first, last),
+        "stride": within("stride", 1, last - first if unit in ("step", "microsecond") else _DAYS),
+        "day_of_month": within("day_of_month", int(unit == "month"), 31),
+        "delay": within("delay", 0, DAY),
+        "time_zone": saved["time_zone"] is None or is_zone(saved["time_zone"]),
+        "on_wall_clock": unit == "microsecond" or not saved.get("on_wall_clock"),
+    }
+    for name in (name for name in sound if not sound[name]):
+        raise InputError(f"its calendar's {name} cannot be {saved[name]!r}")
+
+
 def _decode_calendar(saved: dict[str, Any]) -> Calendar:
+    _check_calendar(saved)
     types: dict[str, Any] = {
         "date": pl.Date,
         "number": pl.Int64,
         "instant": pl.Datetime("us", saved["time_zone"]),
     }
-    start = pl.Series([saved["start"]]).cast(types[saved["type"]])
     flags: dict[str, Any] = {name: bool(saved.get(name)) for name in _CALENDAR_FLAGS}
-    flags["delay"] = int(saved.get("delay", 0))
+    flags["delay"] = saved.get("delay", 0)
+    start = pl.Series([saved["start"]], dtype=pl.Int64).cast(types[saved["type"]])
     return Calendar(start, saved["unit"], saved["stride"], saved["day_of_month"], **flags)
 
 
 def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    require_polars_threads()
     ids = panel.ids if panel.ids.dtype.is_integer() else panel.ids.cast(pl.String)
     header = {
         "series": ids.to_list(),
@@ -70,6 +110,7 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str) -> Panel:
+    require_polars_threads()
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     if not len(header["series"]) == len(arrays["y"]) == len(arrays["appearance"]):
         raise InputError("the series' names do not match their counts")

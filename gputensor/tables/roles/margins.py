@@ -70,7 +70,7 @@ class _Edges:
             return not numbers.any() or any(is_prose(one) and ":" in one for one in labels)
         # A series may have no count yet. A footer comes after a gap, or reads as a sentence.
         gaps = np.diff(self.table.row_numbers[max(row - _LONGEST_MARGIN, 0) : row + 1]) > 1
-        return not numbers.any() and (gaps.any() or any(map(is_prose, labels)))
+        return not numbers.any() and (bool(gaps.any()) or any(map(is_prose, labels)))
 
     def is_total(self, row: int, stop: int) -> bool:
         """stop: the row after the data. A total with no label is known by its sums."""
@@ -112,7 +112,7 @@ def without_margins(columns: Columns, axis: TimeAxis, free: Sequence[str]) -> Ta
     first, stop = 0, len(table.frame)
     totals = np.zeros(stop, bool) if marked is None else table.frame.select(marked).to_series()
     totals = np.array(totals)
-    footers = []
+    footers: list[int] = []
     while stop > max(1, len(table.frame) - _LONGEST_MARGIN) and not edges.has_time(stop - 1):
         if edges.is_footer(stop - 1):
             footers.insert(0, stop - 1)

@@ -145,7 +145,9 @@ def _series_keys(keys: Keys, given: Given) -> list[Key]:
         return keys.best(whole)
     start = obvious[0] if obvious and columns[obvious[0][0]].is_usual("id") else ()
     found = _identifying(keys, given, start) or obvious[:1] or [()]
-    if start and columns.distinct(*start) == 1:  # the only item so far is still part of the name
+    has_own_id = bool(columns.usual("id", found[0]))
+    # The only item so far is still part of the name.
+    if start and columns.distinct(*start) == 1 and not has_own_id:
         order = columns.table.frame.columns.index
         return [tuple(sorted({*start, *key}, key=order)) for key in found]
     return found

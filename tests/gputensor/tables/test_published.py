@@ -214,9 +214,10 @@ def readings_by_advice(path, options, depth=3):
     try:
         return [panel_of(path, **options)]
     except gt.InputError as error:
-        offers = [one for one in advised(error) if not one.items() <= options.items()]
-        assert offers, error
-        assert depth, error
+        refusal = error
+    offers = [one for one in advised(refusal) if not one.items() <= options.items()]
+    assert offers, refusal
+    assert depth, refusal
     for offer in offers:
         offer |= {"duplicates": "last"} if "duplicates" in offer else {}
     return [one for offer in offers for one in readings_by_advice(path, options | offer, depth - 1)]
@@ -369,13 +370,17 @@ def test_a_formulas_error_in_a_workbook_is_named(file):
     ("first", "later", "expected"),
     [
         (
-            "Year,Month,Shop,Crop,t / 2023,11,a,p,1 / 2023,11,a,q,1 / 2023,11,b,p,1 / 2023,11,b,q,1"
-            " / 2023,12,a,p,2 / 2023,12,a,q,2 / 2023,12,b,p,2 / 2023,12,b,q,2".replace(",t ", ",n "),
+            "Year,Month,Shop,Crop,n / 2023,11,a,p,1 / 2023,11,a,q,1 / 2023,11,b,p,1 / 2023,11,b,q,1"
+            " / 2023,12,a,p,2 / 2023,12,a,q,2 / 2023,12,b,p,2 / 2023,12,b,q,2",
             "Year,Month,Shop,Crop,n / 2024,1,b,q,3 / Total,,,,3",
             {"a/p": [1, 2, NAN], "a/q": [1, 2, NAN], "b/p": [1, 2, NAN], "b/q": [1, 2, 3]},
         ),
         ("t,n / 202351,1 / 202352,2", "t,n / 202401,3", {"n": [1, 2, 3]}),
-        ("t,a,b,Total / 1,1,2,3 / 2,2,2,4", "t,a,b,Total / 3,0,1,1", {"a": [1, 2, 0], "b": [2, 2, 1]}),
+        (
+            "t,a,b,Total / 1,1,2,3 / 2,2,2,4",
+            "t,a,b,Total / 3,0,1,1",
+            {"a": [1, 2, 0], "b": [2, 2, 1]},
+        ),
         (
             "Year,Q1,Q2,Q3,Q4 / 2022,1,2,3,4",
             "Year,Q1,Q2,Q3,Q4 / 2023,5,6,,",

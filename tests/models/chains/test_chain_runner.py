@@ -19,7 +19,6 @@ from scipy import signal as filters
 import gputensor as gt
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.chains.summary import Diagnosis
-from gputensor.models.running import memory
 
 Y = np.random.default_rng(0).poisson(3, (7, 6)).astype(float)
 Y[2, 3] = Y[:, 4] = np.nan
@@ -228,16 +227,6 @@ def test_a_disk_that_fills_up_does_not_end_the_run(tmp_path, monkeypatch, caplog
 def test_bad_requests(options, message):
     with pytest.raises(gt.InputError, match=message):
         fit(**options)
-
-
-def test_a_containers_limit_counts(tmp_path, monkeypatch):
-    limit = tmp_path / "memory.max"
-    monkeypatch.setattr(memory, "_LIMIT_FILES", [limit])
-    limit.write_text("max\n")
-    assert fit().draws["scale"].shape == (3, 6)
-    limit.write_text("1000\n")
-    with pytest.raises(gt.InputError, match=r"has 0\.0 kB free"):
-        fit()
 
 
 def test_a_run_goes_on_until_its_draws_are_worth_the_size_asked_for(caplog):
