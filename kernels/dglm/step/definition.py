@@ -26,6 +26,8 @@ MIN_VARIANCE = 1e-18
 # One observation leaves at least this share of the predictor's variance: less is rounding error,
 # and could make the covariance indefinite.
 MIN_VARIANCE_KEPT = 1e-12
+# A variance within this share of its ceiling is at it. The root of a rounding error would be 10⁻⁸.
+MIN_HEADROOM = 1e-12
 # A surprise multiplies the level's variance by this, so that a lasting change is learnt quickly.
 SURPRISE_INFLATION = 4.0
 # A logit effect's ceiling grows by this times its squared size. Effects such as "closed on Sundays"
@@ -311,7 +313,7 @@ def evolve(
         # Evolution noise makes up what damping takes, or the slope would die out for good.
         after.covariance[:, 1, 1] = state.covariance[:, 1, 1]
     discounting = observed | structure.discount_missing
-    room = _root(headroom)
+    room = _root(headroom.masked_fill(headroom <= MIN_HEADROOM, 0.0))
     growth = torch.minimum(settings.growth, room) * discounting[:, None]
     if structure.automatic:
         share = _root(level / state.covariance[:, 0, 0].clamp(min=MIN_NOISE_VARIANCE))

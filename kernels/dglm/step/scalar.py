@@ -4,7 +4,12 @@ import math
 
 from gputensor.kernels.dglm.conjugate.scalar import match_beta, match_gamma
 from gputensor.kernels.dglm.step import scalar_gains as gains
-from gputensor.kernels.dglm.step.definition import MIN_DOF, MIN_VARIANCE, SURPRISE_INFLATION
+from gputensor.kernels.dglm.step.definition import (
+    MIN_DOF,
+    MIN_HEADROOM,
+    MIN_VARIANCE,
+    SURPRISE_INFLATION,
+)
 from gputensor.kernels.dglm.step.row import (
     DAMPING,
     DOF,
@@ -135,7 +140,8 @@ def _capped_growth(growth: Value, variance: Value, ceiling: Value) -> Value:
     within = variance * (1 + growth * growth) <= ceiling
     if not some(~within):
         return growth
-    return where(within, growth, math.sqrt(max(ceiling / variance - 1, 0.0)))
+    headroom = ceiling / variance - 1
+    return where(within, growth, math.sqrt(where(headroom > MIN_HEADROOM, headroom, 0.0)))
 
 
 @inlined
