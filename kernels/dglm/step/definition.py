@@ -41,6 +41,12 @@ MIN_NOISE_VARIANCE = 1e-100
 FIRST_DISPERSION, MAX_DISPERSION, DISPERSION_DISCOUNT = 0.1, 4.0, 0.99
 # In learning it, an error counts as at most five standard deviations.
 MAX_SQUARED_ERROR = 25.0
+# Of n errors, the next discount is at most n / (n + this): the first ones hold an unlearnt season.
+EARLY_FORGETTING = 3.0
+# See `_doubt_seasons`. It lasts for these numbers of observations a state: the widening, and all.
+WIDENING_TURNS, DOUBTING_TURNS = 2.0, 12.0
+# The variance that it adds to a season's size in a turn, at first; and the Poisson noise's weight.
+SIZE_DOUBT, NOISE_WEIGHT = 4.0, 3.0
 
 
 class Prediction(NamedTuple):
@@ -184,7 +190,10 @@ def _learn_dispersion(state: State, law: Law, y: Tensor, wanted: Tensor) -> Stat
     rate, old = law.second.exp(), state.noise_variance - 1
     spread = 1 / rate + 1 / law.first  # the squared coefficient of variation
     surplus = ((y / rate - 1).square() / spread).clamp(max=MAX_SQUARED_ERROR) - 1
-    information = DISPERSION_DISCOUNT * state.dof + spread**-2
+    discount = ((state.seen + 1) / (state.seen + 1 + EARLY_FORGETTING)).clamp(
+        max=DISPERSION_DISCOUNT
+    )
+    information = discount * state.dof + spread**-2
     change = surplus / (spread * information)
     new = (old + change.maximum(-spread / 2)).maximum(-(2 / information).sqrt())
     new = new.clamp(max=MAX_DISPERSION)
@@ -195,6 +204,28 @@ def _learn_dispersion(state: State, law: Law, y: Tensor, wanted: Tensor) -> Stat
         noise_variance=(1 + new).where(wanted, state.noise_variance),
         dof=information.where(wanted, state.dof),
     )
+
+
+def _doubt_seasons(structure: Structure, before: State, after: State, law: Law) -> State:
+    """Keep a strong season from passing for dispersion, which would then stop it being learnt.
+
+    While a filter is young, its seasons widen as its dispersion rises, and their size stays in
+    doubt. So a real season soon grows to its size, and one that was only noise shrinks.
+    """
+    states, first = after.mean.shape[1], _regressor_states(structure, after).stop
+    old, new = ((one.noise_variance - 1).clamp(min=0) for one in (before, after))
+    turns, usual = before.seen / states, FIRST_DISPERSION + NOISE_WEIGHT * (-law.second).exp()
+    ratio = (1 + (new - old).clamp(min=0) / (usual + old)).where(turns < WIDENING_TURNS, 1.0)
+    widening = _pad(
+        ratio.sqrt()[:, None].expand(-1, states - first), slice(first, states), states, 1.0
+    )
+    doubt = SIZE_DOUBT / states * new / (new + FIRST_DISPERSION) / (1 + turns / 2).square()
+    shape = _pad(after.mean[:, first:], slice(first, states), states)
+    added = (
+        doubt.where(turns < DOUBTING_TURNS, 0.0)[:, None, None] * shape[:, :, None] * shape[:, None]
+    )
+    widened = after.covariance * widening[:, :, None] * widening[:, None]
+    return after._replace(covariance=widened + added)
 
 
 def _finite_limit(settings: Settings) -> Tensor:
@@ -254,6 +285,8 @@ def update(
         mean=state.mean + link * shift[:, None],
         covariance=state.covariance - outer * shrink[:, None, None],
     )
+    if structure.learns_dispersion and structure.automatic:
+        after = _doubt_seasons(structure, state, after, law)
     after = _choose(learning, after, state)
     if structure.window:
         after = _choose(

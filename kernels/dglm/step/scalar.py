@@ -117,6 +117,7 @@ def update(
 
     held = 2 * row[at.covariance] > row[at.ceiling]
     forgetting = where(held, row[at.growth] * row[at.growth], 0.0)
+    dispersion = max(row[NOISE_VARIANCE] - 1, 0.0)
     if structure.family == BERNOULLI:
         found = gains.bernoulli_gains(law, y, forgetting)
     elif structure.family == POISSON:
@@ -132,6 +133,9 @@ def update(
         loss = -shrink * link
         for j in range(i + 1):
             row[start + j] = fma(loss, row[at.links + j], row[start + j])
+    if structure.learns_dispersion and structure.automatic:
+        first = 1 + structure.has_slope + at.regressors
+        gains.doubt_seasons(row, at, first, law, dispersion, chosen)
     return state_variance * (1 - state_variance * shrink), chosen & found.surprise
 
 

@@ -9,11 +9,17 @@ from typing import NamedTuple
 
 from gputensor.kernels.dglm.step.definition import (
     DISPERSION_DISCOUNT,
+    DOUBTING_TURNS,
+    EARLY_FORGETTING,
+    FIRST_DISPERSION,
     MAX_DISPERSION,
     MAX_SQUARED_ERROR,
     MIN_DOF,
     MIN_NOISE_VARIANCE,
     MIN_VARIANCE_KEPT,
+    NOISE_WEIGHT,
+    SIZE_DOUBT,
+    WIDENING_TURNS,
 )
 from gputensor.kernels.dglm.step.row import (
     DOF,
@@ -23,6 +29,8 @@ from gputensor.kernels.dglm.step.row import (
     SEEN,
     WINDOW_LARGEST,
     WINDOW_TOTAL,
+    Places,
+    entry,
 )
 from gputensor.kernels.dglm.types import NORMAL, Array, Law
 from gputensor.kernels.random.special.elementary import exp_or_infinity, log, log1p
@@ -87,12 +95,33 @@ def learn_dispersion(row: Array, law: Law, y: Value, chosen: Value) -> None:
     spread, error = inverse + 1 / law.first, y * inverse - 1
     precision = 1 / spread
     surplus = min(error * error * precision, MAX_SQUARED_ERROR) - 1
-    information = DISPERSION_DISCOUNT * row[DOF] + precision * precision
+    discount = min(row[SEEN] / (row[SEEN] + EARLY_FORGETTING), DISPERSION_DISCOUNT)
+    information = discount * row[DOF] + precision * precision
     change, least = surplus * precision / information, -0.5 * spread
     new = min(max(old + max(change, least), -math.sqrt(2 / information)), MAX_DISPERSION)
     ratio = where(change > least, spread / (spread + max(new, 0.0) - max(old, 0.0)), 1.0)
     row[NOISE_VARIANCE] = where(chosen, 1 + new, row[NOISE_VARIANCE])
     row[DOF] = where(chosen, information * (ratio * ratio), row[DOF])
+
+
+@inlined
+def doubt_seasons(row: Array, at: Places, first: int, law: Law, old: Value, chosen: Value) -> None:
+    """first: the state after the regressors. old: the dispersion before this observation."""
+    turns = (row[SEEN] - 1) / at.states
+    young = chosen & (turns < DOUBTING_TURNS)
+    if not some(young):
+        return
+    new = max(row[NOISE_VARIANCE] - 1, 0.0)
+    usual = FIRST_DISPERSION + NOISE_WEIGHT * exp_or_infinity(-law.second)
+    ratio = where(young & (turns < WIDENING_TURNS), 1 + max(new - old, 0.0) / (usual + old), 1.0)
+    age, widening = 1 + turns / 2, math.sqrt(ratio)
+    doubt = where(young, SIZE_DOUBT * new / (new + FIRST_DISPERSION) / (age * age) / at.states, 0.0)
+    for i in range(first, at.states):
+        for j in range(first):
+            row[entry(at, i, j)] *= widening
+        for j in range(first, i + 1):
+            added = doubt * row[MEAN + i] * row[MEAN + j]
+            row[entry(at, i, j)] = row[entry(at, i, j)] * ratio + added
 
 
 @inlined

@@ -3,6 +3,7 @@
 import base64
 from datetime import datetime, timedelta
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import numpy as np
 import polars as pl
@@ -169,8 +170,12 @@ def test_a_report_is_one_page_in_which_names_stay_text(command, headings, images
         words in page.text
         for words in [*headings, "of <b>.parquet", "empty cells count as missing"]
     )
-    pictures = [base64.b64decode(one.removeprefix("data:image/png;base64,")) for one in page.images]
-    assert [picture[:4] for picture in pictures] == [b"\x89PNG"] * images
+    pictures = [
+        ElementTree.fromstring(base64.b64decode(one.removeprefix("data:image/svg+xml;base64,")))
+        for one in page.images
+    ]
+    assert [picture.tag.rpartition("}")[2] for picture in pictures] == ["svg"] * images
+    assert not any(picture.findall(".//{*}script") for picture in pictures)
 
 
 @pytest.mark.slow

@@ -98,6 +98,16 @@ def test_the_dispersion_is_learnt_and_the_intervals_cover(mean, variance):
     assert ((pit > 0.05) & (pit < 0.95)).double().mean() == pytest.approx(0.9, abs=0.025)
 
 
+@pytest.mark.parametrize("model", [gt.PoissonDGLM, gt.DCMM])
+@pytest.mark.parametrize("size", [1, 10])
+def test_a_strong_season_does_not_pass_for_dispersion(model, size, backend):
+    rates = size * np.resize([5, 5, 5, 5, 20, 40, 2], 91)
+    y = np.random.default_rng(0).poisson(rates[:84], (20, 84))
+    fit = model(seasons=(7,)).fit(y, backend=backend)
+    np.testing.assert_allclose(fit.marginals(7).mean.mean(0), rates[84:], rtol=0.1)
+    assert fit.dispersion.median() < 0.03
+
+
 def test_a_dispersion_that_is_given_stays():
     y = np.random.default_rng(0).poisson([5, 500] * 50)
     assert gt.DCMM(random_effect_variance=0.2).fit(y).dispersion == 0.2
