@@ -1,5 +1,8 @@
 """Bayesian forecasting, imputation and factorisation of count time series, batched in PyTorch.
 
+For a data frame or a file, begin with `forecast`, `backtest` or `impute`. For arrays and tensors,
+make a model such as `Auto()`, `PGDS()` or `BLRHS()`, and call its `fit`.
+
 The names in `__all__` are the public interface. They load on first use, so importing the package
 imports neither torch, Numba nor matplotlib.
 """
@@ -12,6 +15,7 @@ from gputensor.models.running import progress as _progress
 
 if TYPE_CHECKING:
     from gputensor import plot, scores
+    from gputensor.data import example_file
     from gputensor.fitting.table_fit import TableFit
     from gputensor.fitting.table_paths import TableForecast
     from gputensor.jobs.backtesting import backtest
@@ -103,6 +107,7 @@ __all__ = [
     "backtest",
     "count_events",
     "distributed",
+    "example_file",
     "explain",
     "fit",
     "fold",
@@ -160,6 +165,7 @@ _HOMES = {
     "models.tensors.named": ("NamedTensor",),
     "models.running.team": ("distributed",),
     "jobs.loading": ("load",),
+    "data": ("example_file",),
     "jobs.monitoring": ("unusual",),
 }
 

@@ -86,26 +86,39 @@ def _from_ordered(
 
 
 def log_score(marginals: Marginals, observed: Any) -> Tensor:
-    """−ln p(y). For one-step scores over a continuation, negate the fit's `log_prob`."""
+    """The negative log probability of each observation under its marginal law.
+
+    Lower is better. For one-step scores over a continuation, negate the fit's `log_prob`.
+    """
     if not isinstance(marginals, Marginals):
         raise InputError("the log score needs a closed-form law: pass fit.marginals(horizon)")
     return -marginals.log_prob(observed_for(marginals, observed))
 
 
 def pinball(forecast: Forecast | Marginals, observed: Any, levels: Sequence[float]) -> Tensor:
-    """[level, series, horizon]: (1(f ≥ y) − α)(f − y), where f is the α-quantile."""
+    """The loss of the forecast's quantiles at some levels, as [level, series, horizon].
+
+    A quantile at the level α costs α for each unit that it is too low, and 1 − α if too high.
+    """
     y, checked = observed_for(forecast, observed), probabilities("levels", levels)
     excess = forecast.quantile(checked) - y
     return ((excess >= 0).double() - y.new_tensor(checked)[:, None, None]) * excess
 
 
 def crps(forecast: Forecast | Marginals, observed: Any) -> Tensor:
-    """Twice the mean pinball loss over the levels 0.05, 0.10, …, 0.95."""
+    """The continuous ranked probability score of each cell, in the units of the data.
+
+    It measures the distance from the whole forecast law to the observation, so lower is better. It
+    is twice the mean pinball loss at the levels 0.05, 0.10, …, 0.95.
+    """
     return 2 * pinball(forecast, observed, _CRPS_LEVELS).mean(0)
 
 
 def rps(forecast: Forecast, observed: Any) -> Tensor:
-    """Σⱼ (P(j) − 1(y ≤ j))² for the paths' cdf P; for real values, the exact CRPS."""
+    """The ranked probability score of each cell, which is the exact CRPS of the paths.
+
+    For counts it is Σⱼ (P(j) − 1(y ≤ j))², with P the paths' cdf. Lower is better.
+    """
 
     def score(ordered: Tensor, y: Tensor) -> Tensor:
         samples = ordered.shape[-1]
@@ -116,9 +129,9 @@ def rps(forecast: Forecast, observed: Any) -> Tensor:
 
 
 def scaled_squared_error(point: Any, observed: Any, history: Any) -> Tensor:
-    """(y − f)² / ȳ², ȳ being each series' mean over `history`. Its mean is the sMSE.
+    """The squared error of a point forecast, over the square of the series' mean in `history`.
 
-    The predictive mean is optimal. Undefined where ȳ is 0.
+    Its mean is the sMSE, by which the forecast's mean is best. It is NaN if the history is zero.
     """
     point, y = _pair(
         torch.atleast_2d(as_tensor("the point forecast", point, choose_device(None, point))),
@@ -132,25 +145,34 @@ def scaled_squared_error(point: Any, observed: Any, history: Any) -> Tensor:
 
 
 def absolute_error(point: Any, observed: Any) -> Tensor:
-    """|y − f|. Its mean is the MAD, and the median is optimal."""
+    """The distance from a point forecast to each observation. The median is best by it."""
     point, y = _pair(point, observed)
     return (y - point).abs()
 
 
 def relative_error(point: Any, observed: Any) -> Tensor:
-    """|y − f| / (1 + y). Its mean is the MRE, and `relative_error_point` is optimal."""
+    """The error |observed − point| / (1 + observed) of each cell. Its mean is the MRE.
+
+    `relative_error_point` gives the point forecast that is best by it.
+    """
     point, y = _pair(point, observed)
     return (y - point).abs() / (1 + y.abs())
 
 
 def ape(point: Any, observed: Any) -> Tensor:
-    """|1 − f/y|, undefined at y = 0. `minus_one_median` is optimal."""
+    """The absolute percentage error |1 − point / observed|, which is NaN at a zero.
+
+    `minus_one_median` gives the point forecast that is best by it.
+    """
     point, y = _pair(point, observed)
     return (1 - point / y).abs().masked_fill(y == 0, torch.nan)
 
 
 def zape(point: Any, observed: Any, *, zero_cost: float = 1.0) -> Tensor:
-    """APE, with the loss `zero_cost` · f at y = 0. `zape_point` is optimal."""
+    """The absolute percentage error, but with the loss `zero_cost` × point at a zero.
+
+    `zape_point` gives the point forecast that is best by it.
+    """
     point, y = _pair(point, observed)
     return torch.where(
         y == 0, number("zero_cost", zero_cost, "(0, inf)") * point.abs(), ape(point, y)
@@ -169,18 +191,24 @@ def _weighted_median(forecast: Forecast, weigh: Callable[[Tensor], Tensor]) -> T
 
 
 def relative_error_point(forecast: Forecast) -> Tensor:
-    """The median of p(y) / (1 + y)."""
+    """The point forecast that is best by `relative_error`: the median of p(y) / (1 + y)."""
     return _weighted_median(forecast, lambda y: 1 / (1 + y))
 
 
 def minus_one_median(forecast: Forecast) -> Tensor:
-    """The median of p(y) / y over y > 0; it is 1 where every path is zero."""
+    """The point forecast that is best by `ape`: the median of p(y) / y over y > 0.
+
+    It is 1 where every path is zero.
+    """
     median = _weighted_median(forecast, lambda y: torch.where(y > 0, 1 / y, 0.0))
     return median.masked_fill(median == 0, 1.0)
 
 
 def zape_point(forecast: Forecast, *, zero_cost: float = 1.0) -> Tensor:
-    """The median of p(y) / y, with the weight `zero_cost` · p(0) at zero."""
+    """The point forecast that is best by `zape`.
+
+    It is the median of p(y) / y, with the weight `zero_cost` × p(0) at zero.
+    """
     cost = number("zero_cost", zero_cost, "(0, inf)")
     return _weighted_median(forecast, lambda y: torch.where(y > 0, 1 / y, cost))
 
@@ -188,14 +216,22 @@ def zape_point(forecast: Forecast, *, zero_cost: float = 1.0) -> Tensor:
 def randomized_pit(
     forecast: Forecast | Marginals, observed: Any, *, seed: int | None = None
 ) -> Tensor:
-    """A uniform draw between P(Y < y) and P(Y ≤ y): uniform on (0, 1) for a calibrated model."""
+    """Where each observation fell in its forecast, as a number from 0 to 1.
+
+    It is a uniform draw between P(Y < y) and P(Y ≤ y). If the forecast's probabilities are right,
+    the results are uniform, so nine in ten lie between 0.05 and 0.95.
+    """
     y = observed_for(forecast, observed)
     rng = Rng(resolve_seed(seed), y.device, backend="torch")
     return pits_at(forecast, y, draws.uniform(y, rng))
 
 
 def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:
-    """1 where y is in the equal-tailed interval, ends included. Counts over-cover."""
+    """1 where the observation is in the central interval of this level, and 0 elsewhere.
+
+    The interval includes its ends, so with counts the mean is above the level even for a sound
+    forecast. `randomized_pit` has no such bias.
+    """
     y, tail = observed_for(forecast, observed), (1 - number("level", level, "(0, 1)")) / 2
     low, high = forecast.quantile([tail, 1 - tail])
     return ((low <= y) & (y <= high)).double().masked_fill(y.isnan(), torch.nan)
@@ -242,7 +278,11 @@ def burstiness(y: Any) -> Tensor:
 
 
 class Calibration(NamedTuple):
-    """One value for each bin of forecast probability that is not empty."""
+    """How often an event came, for each bin of its forecast probability that is not empty.
+
+    `probability` is a bin's mean forecast, `frequency` the share of its `cells` with the event, and
+    `low` to `high` a 95% interval for that share.
+    """
 
     probability: Tensor  # the mean forecast
     frequency: Tensor  # the share of events

@@ -30,7 +30,7 @@ Holidays = Annotated[
 ]
 Saved = Annotated[Path | None, Option("--from", help="A fit that `fit` saved, in place of FILE.")]
 Future = Annotated[Path | None, Option(help="The regressors' values over the horizon.")]
-Device = Annotated[str | None, Option(help="cpu or cuda. Default: cuda if there is one.")]
+Device = Annotated[str | None, Option(help="cpu or cuda. Default: by the size of the job.")]
 Backend = Annotated[str, Option(help="auto, fused or torch.")]
 ShowProgress = Annotated[
     bool | None,

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 import torch
 
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.sums import Sums, groupings
@@ -60,7 +61,11 @@ _OF_ROLES = {"layout", "id_column", "time_column", "value_column"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableFit:
-    """What `gt.fit` returns. `fit` is the model's own, with its series in the order of `ids`."""
+    """The fit of a table, with its series' names and its calendar, as `gt.fit` returns it.
+
+    It can `forecast`, take later rows by `update`, and `save` itself for `gt.load`. `fit` is the
+    model's own fit, whose series are in the order of `ids`.
+    """
 
     fit: Any
     _job: Job
@@ -68,6 +73,7 @@ class TableFit:
 
     @property
     def ids(self) -> list[Any]:
+        """The names of the series, in the order of the rows of `fit`."""
         return self._job.panel.ids.to_list()
 
     @property
@@ -81,6 +87,7 @@ class TableFit:
             f"{self.last_time})"
         )
 
+    @with_table_help
     def forecast(
         self,
         horizon: int,
@@ -96,12 +103,17 @@ class TableFit:
         seed: int | None = 0,
         progress: Progress = False,
     ) -> Any:
-        """As `gt.forecast`. closed, holidays: dates and events beside those that the fit knows."""
+        """Forecast every series, as a frame of unique_id, ds, mean and a column for each quantile.
+
+        closed, holidays: dates with no sales, and a table of events, beside those that the fit
+            knows.
+        """
         request = Request.checked(horizon, samples, quantiles, accumulate, totals, ended)
         ahead = self._job.extended(closed, holidays).look_ahead(request, future)
         table = forecast_table(self, request, ahead, seed, progress)
         return to_frame(table, self._job.panel.library)
 
+    @with_table_help
     def paths(
         self,
         horizon: int,
@@ -116,11 +128,16 @@ class TableFit:
         seed: int | None = 0,
         progress: Progress = False,
     ) -> TableForecast:
-        """Joint paths, with names and times, of what `forecast` gives with the same options."""
+        """Draw joint paths of every series, as a `TableForecast` with their names and times.
+
+        closed, holidays: dates with no sales, and a table of events, beside those that the fit
+            knows.
+        """
         request = Request.checked(horizon, samples, [0.5], accumulate, totals, ended)
         ahead = self._job.extended(closed, holidays).look_ahead(request, future)
         return _table_paths(self, request, ahead, seed, progress)
 
+    @with_table_help
     def update(
         self,
         frame: Any,
@@ -132,8 +149,8 @@ class TableFit:
     ) -> "TableFit":
         """The fit on the table continued by later rows, which may bring new series.
 
-        They are read as the first table was, but for the options given. A model that is no
-        filter, such as a sampler, is fitted again on all the rows, so that updates equal one run.
+        They are read as the first table was, but for the options given. A model that is no filter,
+        such as a sampler, is fitted again on all the rows, so that updates equal one run.
 
         closed, holidays: dates and events that the fit is to know from now on.
         """

@@ -22,7 +22,10 @@ _DECIMALS = 4
 
 
 class TableForecast(Forecast):
-    """What `TableFit.paths` returns: a `Forecast` whose rows are `ids`, and whose steps `times`."""
+    """Joint paths [sample, series, horizon] with the series' `ids` and the steps' `times`.
+
+    `TableFit.paths` returns it. It has all that a `Forecast` has, and `to_frame`.
+    """
 
     def __init__(self, paths: Paths, ids: pl.Series, times: pl.Series, library: Any) -> None:
         super().__init__(paths)
@@ -38,6 +41,7 @@ class TableForecast(Forecast):
 
     @property
     def times(self) -> list[Any]:
+        """The date, time or number of each step of the horizon."""
         return self._times.to_list()
 
     def to_frame(self) -> Any:

@@ -10,6 +10,7 @@ import torch
 
 from gputensor import reports
 from gputensor.fitting.evaluation import Evaluation, Grouping, Origins
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.sums import label_columns, read_totals
 from gputensor.fitting.table_job import open_grid, series_team, suit_to, wanted_by
@@ -61,6 +62,7 @@ def _team_for(model: Model, wanted: Wanted, panel: Panel) -> Team:
     return current_team() if isinstance(model, OwnModel) else ALONE
 
 
+@with_table_help
 def backtest(
     frame: Any,
     models: Model | Sequence[Model] | Mapping[str, Model],
@@ -87,12 +89,17 @@ def backtest(
     progress: Progress = False,
     **reading: Unpack[ReadOptions],
 ) -> Any:
-    """Score models on the table's last `windows` stretches of `horizon` steps, `step` apart.
+    """Score models by their forecasts of the table's last stretches, each from the data before.
 
-    Returns the same kind of frame, with a row of mean scores for each model; `by` splits it by
-    "series", "horizon" or "window". A mapping names the models. Each of `fit_options` goes to the
-    models that have it. With `totals`, the column `level` tells their rows from the series'.
-    A total is scored over the counts that are there. Other options are `forecast`'s.
+    Returns a frame of the same kind with a row of mean scores for each model. Lower scores are
+    better, but the coverages central90, hpd90 and pit90 should be near 0.9. With `totals`, the
+    column `level` tells their rows from those of the series.
+
+    models: one model, a list, or a mapping from names to models.
+    windows: the number of stretches, each of `horizon` steps.
+    step: the steps from the start of one stretch to that of the next. The default is the horizon.
+    by: "series", "horizon" or "window" gives a row for each of those.
+    fit_options: further arguments of `fit`. Each goes to the models that have it.
     """
     if by not in (None, "series", "horizon", "window"):
         raise InputError(f"by must be 'series', 'horizon' or 'window', not {by!r}")

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import torch
 
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.table_job import open_grid
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
@@ -20,17 +21,17 @@ from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel.gridding import Wanted
 
 
+@with_table_help
 def fold_calendar(
     frame: Any,
     modes: Sequence[str],
     **reading: Unpack[ReadOptions],
 ) -> NamedTensor:
-    """A long or wide table as a dense tensor [series, *modes].
+    """Fold a table of counts into a dense `NamedTensor` of the shape [series, *modes].
 
     Steps that fall in one cell are added, and the cell is missing if any of them is.
 
     modes: any of "hour", "weekday", "day", "week", "month" and "year", in any order.
-    reading: as in `forecast`. `time_zone` is the clock to read.
     """
     options = Reading.of(reading)
     time_zone, panel = (
@@ -58,6 +59,7 @@ def fold_calendar(
     )
 
 
+@with_table_help
 def count_events(
     frame: Any,
     modes: Sequence[str],
@@ -67,12 +69,14 @@ def count_events(
     date_format: str | None = None,
     time_zone: str | None = None,
 ) -> NamedTensor:
-    """A table with a row for each event as a sparse tensor of counts, [*by, *modes].
+    """Count a table of single events into a sparse `NamedTensor` of the shape [*by, *modes].
 
     The record is taken to run from the start of the first event's day to the end of the last's.
 
-    by: columns of categories. Their labels are sorted.
-    Other options are `fold_calendar`'s.
+    modes: any of "hour", "weekday", "day", "week", "month" and "year", in any order.
+    by: columns of categories, each of which becomes a mode with sorted labels.
+    time_column, date_format: the column of times and such as "dmy", if they are not plain.
+    time_zone: the clock to read, such as "Europe/Paris".
     """
     table = open_table(frame, Reading(time_column=time_column, date_format=date_format))
     times = in_zone(read_times(table, table.column(time_column).name), time_zone)

@@ -10,6 +10,7 @@ import torch
 
 from gputensor.explaining.effects import EventName
 from gputensor.explaining.steps import Steps
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.placing import table_options
@@ -93,6 +94,7 @@ def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Exp
     return Explanation(steps, events, panel.library)
 
 
+@with_table_help
 def explain(
     frame: Any,
     model: Model | None = None,
@@ -120,7 +122,6 @@ def explain(
     model: `Auto()`, which is the default, or a `DCMM`, `PoissonDGLM` or `BernoulliDGLM`.
     series: the IDs to explain. The default is all. The fit is of all in any case.
     horizon: so many steps of the forecast are taken apart too.
-    future: as in `forecast`. Other options are `fit`'s.
     """
     horizon, fitted = whole_number("horizon", horizon, 0), None
     if future is not None and not horizon:

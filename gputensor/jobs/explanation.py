@@ -18,7 +18,11 @@ _PRINTED_SERIES = 3
 
 
 class Explanation:
-    """A fit in parts. Printing it gives the sentences on the clear effects in its first series."""
+    """Each series of a table as a level times its seasons, holidays and regressors' effects.
+
+    `effects` has a row and a sentence for each effect, `parts` a row for each step, and `plot`
+    draws them. Printing it gives the sentences on the clear effects in the first series.
+    """
 
     def __init__(self, steps: Steps, events: Mapping[int, EventName], library: Any) -> None:
         self._steps, self._events, self._library = steps, events, library

@@ -6,6 +6,7 @@ from typing import Any, Literal, Unpack
 import torch
 
 from gputensor import reports
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.horizon import Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.placing import table_options
@@ -22,6 +23,7 @@ from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.own_events import as_sources
 
 
+@with_table_help
 def forecast(
     frame: Any,
     model: Model | None = None,
@@ -49,24 +51,8 @@ def forecast(
 ) -> Any:
     """Forecast every series of a data frame or a file, from the last time that has any count.
 
-    Returns the same kind of frame, or polars for a file, with unique_id, ds, mean, q0.05, ….
-
-    model: the default is `Auto()`. Seasons left as None follow the frequency.
-    accumulate: forecast the running totals over the horizon, such as the demand in a lead time.
-    totals: columns such as "store", for each of whose values a total is forecast; or "all".
-    ended: "drop" leaves out the series whose counts ended long ago, and "keep" the note on them.
-    regressors: names of columns, of numbers or words. Their values over the horizon come from
-        rows of `frame` whose count is empty, or from the table `future`.
-    group: columns whose values group the series, for the seasons and shocks that they share.
-    holidays: a country such as "US" or "DE-BY"; a table of events, with the columns name and
-        date; or a list of both.
-    unavailable: a column that is 1 or true where a series could not be sold.
-    closed: dates on which none could. Such counts are missing, and such forecasts zero.
-    fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
-    report: an .html file to write, with a backtest, diagnostics and pictures.
-    reading: id_column, time_column, value_column, layout, freq, date_format, time_zone, absent,
-        duplicates, negative, week_label, partial, decimal, encoding, sheet and array; see
-        docs/tables.md.
+    Returns a frame of the same kind, or for a file a polars one, with the columns unique_id, ds,
+    mean, and one such as q0.05 for each quantile.
     """
     request = Request.checked(horizon, samples, quantiles, accumulate, totals, ended)
     context = Context.of(group, holidays, unavailable, closed, reading)
@@ -84,6 +70,7 @@ def forecast(
     return to_frame(result, job.panel.library)
 
 
+@with_table_help
 def fit(
     frame: Any,
     model: Model | None = None,
@@ -101,7 +88,7 @@ def fit(
     progress: Progress = False,
     **reading: Unpack[ReadOptions],
 ) -> TableFit:
-    """Fit a table, to forecast, update or save later. Each of its options is as in `forecast`."""
+    """Fit a table, and return a `TableFit` to forecast from, update or save."""
     context = Context.of(group, holidays, unavailable, closed, reading)
     job = Job.open(
         frame, Auto() if model is None else model, regressors, context, fit_options,

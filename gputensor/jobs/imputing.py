@@ -11,6 +11,7 @@ import polars as pl
 import torch
 
 from gputensor import reports
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.imputer_choice import choose_imputer
 from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.table_job import open_grid, suit_to, wanted_by
@@ -37,6 +38,7 @@ from gputensor.tables.roles.composing import parts_of
 _FLAG = "imputed"
 
 
+@with_table_help
 def impute(
     frame: Any,
     model: Model | None = None,
@@ -51,14 +53,13 @@ def impute(
     progress: Progress = False,
     **reading: Unpack[ReadOptions],
 ) -> Any:
-    """The table, in its own layout, with posterior means for its empty cells and absent rows.
+    """Fill a table's empty cells and absent rows with posterior means, in its own layout.
 
     Rows are in order of series and time. A long table gains the column `imputed`.
 
     model: by default the one that best fills other cells, hidden in the pattern of the gaps; a note
         names it. With `fit_options` the default is `PGDS()`.
     quantiles: levels for further columns, q0.05 in a long table and NAME_q0.05 in a wide one.
-    Other options are `forecast`'s.
     """
     levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles, optional=True)))
     options = table_options(device, dtype, backend, seed)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.loading import read_saved, reporting_damage, restore
 from gputensor.models.storage.files import PathLike
 
 
+@with_model_help
 def load(
     path: PathLike | Mapping[str, Tensor],
     *,
@@ -21,6 +23,9 @@ def load(
     """Open a fit on any device, from the file that its `save` wrote or from its `state_dict()`.
 
     The fit of a table comes back as one, and gives polars frames.
+
+    path: the file, or the state dict.
+    device: such as "cpu" or "cuda".
     """
     options, saved = RunOptions.resolve(None, device, None, backend, None), read_saved(path)
     with reporting_damage(path):

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import polars as pl
 import torch
 
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.fitting.job import Job
 from gputensor.fitting.placing import table_options
 from gputensor.kernels.runtime.backend import Backend
@@ -23,6 +24,7 @@ from gputensor.tables.options import Reading, ReadOptions
 from gputensor.tables.panel.context import Context
 
 
+@with_table_help
 def unusual(
     frame: Any,
     model: Model | None = None,
@@ -41,10 +43,13 @@ def unusual(
     progress: Progress = False,
     **reading: Unpack[ReadOptions],
 ) -> Any:
-    """The counts of the `last` steps whose tail probability, high or low, is below `level`.
+    """List the latest counts that are far higher or lower than their one-step forecasts.
 
-    Returns the same kind of frame, the least likely first, with the columns unique_id, ds, y,
-    mean and tail_probability. The other options are `forecast`'s.
+    Returns a frame of the same kind, the least likely count first, with the columns unique_id, ds,
+    y, mean and tail_probability.
+
+    last: the number of steps at the table's end to look at.
+    level: a count is listed if one as high, or as low, had a probability below this.
     """
     last, level = whole_number("last", last), number("level", level, "(0, 1)")
     options = table_options(device, None, backend, seed)

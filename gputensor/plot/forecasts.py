@@ -9,6 +9,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gputensor.fitting.help_texts import with_table_help
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.plot.canvas import (
@@ -93,6 +94,7 @@ def draw_fans(panel: Panel, forecast: Any, series: Any, history: int) -> Figure:
     return figure
 
 
+@with_table_help
 def fan(
     frame: Any,
     forecast: Any,
@@ -101,8 +103,9 @@ def fan(
     history: int = 56,
     **reading: Unpack[ReadOptions],
 ) -> Figure:
-    """The last `history` steps of `frame`, and the bands of the table that `gt.forecast` gave.
+    """Draw the last counts of a table, and the bands of the forecast that `gt.forecast` gave.
 
+    history: the number of past steps to draw.
     series: the IDs to draw. The default is six, from the largest forecasts to the smallest.
     """
     panel = read_grid(open_table(frame, Reading.of(reading)), Wanted()).panel

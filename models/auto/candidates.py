@@ -9,6 +9,7 @@ from gputensor.models.dglm.components import Level, Loadings, Season
 from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.inputs.checks import number, one_of, set_fields
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.multiscale.family import with_loadings
 
 _MODELS = {"poisson": PoissonDGLM, "dcmm": DCMM}
@@ -16,9 +17,15 @@ _MODELS = {"poisson": PoissonDGLM, "dcmm": DCMM}
 _SLOW_DISCOUNT = 0.997
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class Candidate:
-    """One filter. `discount` is that of its level; the last two are as in `PoissonDGLM`."""
+    """One of the filters that `Auto(method="mixture")` weighs.
+
+    model: "poisson" or "dcmm".
+    season: "none", "own", or "shared" with the series' group.
+    discount: the share of its information that the level keeps at each step.
+    """
 
     model: Literal["poisson", "dcmm"] = "poisson"
     season: Literal["none", "own", "shared"] = "shared"

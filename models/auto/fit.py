@@ -28,7 +28,10 @@ def _of_counts(method: PanelForecaster | TwoParts) -> PanelForecaster:
 
 
 class AutoFit(RunningFit):
-    """What `Auto.fit` returns. It never changes: `update` returns a new fit."""
+    """A fit of `Auto`, from which to `forecast`, and which `update` continues by new counts.
+
+    It never changes: `update` returns a new fit. `save` writes it for `gt.load`.
+    """
 
     def __init__(self, method: Method) -> None:
         self._method, self._options, self._regressors = method, method.options, method.regressors
@@ -38,19 +41,22 @@ class AutoFit(RunningFit):
 
     @property
     def model(self) -> Any:
+        """The model that was fitted, with its settings."""
         return self._method.model
 
     @property
     def series(self) -> int:
+        """The number of series that a forecast has."""
         return self._method.series
 
     @property
     def steps(self) -> int:
+        """The number of time steps that the fit has seen."""
         return self._method.steps
 
     @property
     def candidates(self) -> tuple[Candidate, ...]:
-        """The filters that are weighed."""
+        """A description of each of the filters whose forecasts are weighed, as in `weights`."""
         return self._method.candidates
 
     @property
@@ -87,7 +93,11 @@ class AutoFit(RunningFit):
         return self._method.one_step(*self._read(y, regressors))
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
-        """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
+        """The log probability of each count in y, given all the counts before it.
+
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has.
+        """
         values, columns = self._read(y, regressors)
         return self._method.one_step(values, columns).log_prob(values).to(self._options.dtype)
 

@@ -23,6 +23,7 @@ from gputensor.models.auto.fit import (
 from gputensor.models.auto.mixture import Mixture
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.inputs.checks import flag, listed, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import Traits
@@ -55,7 +56,7 @@ class Auto(Sharing):
         The default is "panel", unless one of the following settings of the mixture is changed.
 
     candidates: in place of the default ones.
-    factors, aggregate: as in `MultiScale`.
+    factors, aggregate: the seasons that a group shares, and the `NormalDLM` of its log total.
     memory: the share of its record that a candidate keeps at each observation.
     tempering: the power of the likelihood in the weights. Below 1, they are more even.
     haste_penalty: each observation costs a candidate this times 1 − δ. On bursty sales a short
@@ -130,6 +131,7 @@ class Auto(Sharing):
         seasons = (7, YEAR_OF_DAYS) if self.seasons is None else self.seasons
         return replace(self, seasons=seasons, first_day=day)
 
+    @with_model_help
     def fit(
         self,
         y: Any,
@@ -142,7 +144,7 @@ class Auto(Sharing):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> AutoFit:
-        """Fit y: [series, time]. NaN is missing. The options are those of `MultiScale.fit`."""
+        """Learn the seasons, filter the series, and return an `AutoFit`."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         values = options.read(y, self._traits.support)
         columns = read_regressors(regressors, values.shape, options.device, y=values)

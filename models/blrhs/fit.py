@@ -34,7 +34,12 @@ from gputensor.models.tensors.reading import continued_tensor
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BLRHSFit(LowRankFit, WarmStarting):
-    """What `BLRHS.fit` returns. Where a method takes `restart`, the default has the best ELBO."""
+    """A fit of `BLRHS`, which can `impute`, `forecast`, and give the tables that it has learnt.
+
+    Where a method takes `restart`, the default is the one with the best ELBO, the lower bound on
+    the evidence. `candidates` lists the structures that were tried. `epochs`, `converged` and
+    `elbo_history` [restart, check] describe the last run.
+    """
 
     _posterior: Posterior
     elbo_history: Tensor  # [restart, check] in float64, from the last run, which saw all cells
@@ -45,7 +50,7 @@ class BLRHSFit(LowRankFit, WarmStarting):
 
     @property
     def elbo(self) -> Tensor:
-        """[restart]"""
+        """The lower bound on the log evidence that each restart has reached."""
         return self.elbo_history[:, -1]
 
     @property
@@ -55,6 +60,7 @@ class BLRHSFit(LowRankFit, WarmStarting):
 
     @property
     def prior_strength(self) -> float:
+        """The weight of the prior in counts, as it was given or chosen."""
         return float(self._posterior.strength[0])
 
     @property

@@ -14,6 +14,7 @@ from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise, saved_fi
 from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Graph, Structure, check_rank
 from gputensor.models.inputs.checks import number, set_fields, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress, reporting
@@ -46,14 +47,17 @@ def _decompose(values: Tensor, rank: Any, epochs: int, tolerance: float, seed: i
 
 
 class LeastSquaresFit(LowRankFit):
-    """What `LeastSquares.fit` returns."""
+    """A fit of `LeastSquares`, which can `impute`, `reconstruct` and `forecast` with no trend."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeastSquares(TensorSettings):
-    """Fold y by its seasons, and fit a low-rank tensor by least squares.
+    """A low-rank tensor of seasons, fitted by least squares. It is a baseline for `BLRHS`.
 
-    rank: a whole number for CP, or a tuple for Tucker. Other settings are those of `BLRHS`.
+    rank: a whole number for CP, or a tuple for Tucker.
+    seasons: nested periods by which the last axis is folded, such as (24, 7).
+    link: "count", or "real" for continuous values from 0 on.
+    scale: multiply real values by this and round them down. None takes them as they are.
     """
 
     rank: int | tuple[int, ...] = 2
@@ -64,6 +68,7 @@ class LeastSquares(TensorSettings):
             raise InputError("a Structure needs BLRHS; least squares takes CP and Tucker ranks")
         set_fields(self, rank=check_rank("rank", self.rank))
 
+    @with_model_help
     def fit(
         self,
         y: Any,
@@ -78,7 +83,10 @@ class LeastSquares(TensorSettings):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> LeastSquaresFit:
-        """Fit by alternating least squares. y must be dense; the options are `BLRHS.fit`'s."""
+        """Fit by alternating least squares, and return a `LeastSquaresFit`.
+
+        y: a dense tensor [..., time]. NaN is missing.
+        """
         options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
         epochs = whole_number("epochs", epochs)
         tolerance = number("tolerance", tolerance, "[0, inf)")

@@ -86,14 +86,17 @@ class LowRankFit(StoredFit):
 
     @property
     def series(self) -> int:
+        """The number of series that a forecast has."""
         return math.prod(self._data.given_shape[:-1])
 
     @property
     def steps(self) -> int:
+        """The number of time steps that the fit has seen."""
         return self._data.given_shape[-1]
 
     @property
     def rank(self) -> Rank:
+        """The fitted rank: a number for CP, a tuple for Tucker, or a `Structure`."""
         return self._graph.rank
 
     @property
@@ -103,6 +106,7 @@ class LowRankFit(StoredFit):
 
     @property
     def parameters(self) -> int:
+        """The number of entries in the model's tables."""
         return self._graph.parameters
 
     def __repr__(self) -> str:

@@ -31,6 +31,7 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import decode_settings, unprefixed
@@ -51,7 +52,10 @@ _log = logging.getLogger("gputensor")
 
 @dataclass(frozen=True, kw_only=True)
 class BLRHS(TensorSettings):
-    """A count tensor as draws around λ times a low-rank table of probabilities.
+    """A Bayesian low-rank model of a count tensor, such as station × hour × weekday × week.
+
+    It fills gaps, finds seasonal profiles and forecasts the next cycles. Each count is drawn around
+    a total λ times a low-rank table of probabilities, which `fit` learns by variational inference.
 
     rank: a whole number for CP, a tuple for Tucker, or a `Structure`. None selects one.
     candidates: such ranks to select among, in place of `rank`.
@@ -116,6 +120,7 @@ class BLRHS(TensorSettings):
             _log.warning("y has too few observed cells to hold any out, so the ELBO decides")
         return folds
 
+    @with_model_help
     def fit(
         self,
         y: Any,
@@ -136,7 +141,7 @@ class BLRHS(TensorSettings):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> BLRHSFit:
-        """Fit by variational inference.
+        """Fit the tensor by variational inference, and return a `BLRHSFit`.
 
         y: dense, sparse, a memory map, the path of a .npy file, or a `NamedTensor`. NaN is missing.
         modes: names for the modes of the folded tensor.

@@ -30,7 +30,10 @@ from gputensor.models.running.progress import Progress
 
 
 class BTFFit(LaggedFit):
-    """What `BTF.fit` returns."""
+    """A fit of `BTF`. `lag_inclusion` says which lags matter, and `forecast` gives paths.
+
+    `draws`, `means` and `summary` describe its chains.
+    """
 
     _sampler: BTFSampler
 
@@ -64,7 +67,10 @@ class BTFFit(LaggedFit):
     def distribution(
         self, name: Literal["important_lags", "core_size", "distinct_rates"]
     ) -> Tensor:
-        """[series, value]: the posterior probabilities of 0, 1, 2, … The paper's Figure 3."""
+        """The posterior probabilities of the values 0, 1, 2, … of a count, as [series, value].
+
+        name: "important_lags", "core_size" or "distinct_rates".
+        """
         one_of("name", name, ("important_lags", "core_size", "distinct_rates"))
         found = self.draws[name] if name == "distinct_rates" else self._sampler.data[name]
         return frequencies(found).to(self._options.dtype)
@@ -131,9 +137,13 @@ class BTFFit(LaggedFit):
                 yield series, steps, transitions.law(levels, series, times[steps])
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
+        """The log probability of each count in y, given its lags.
 
-        average: over the draws. "log" is the paper's score, which is never the higher.
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has.
+
+        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
+            default averages the probabilities.
         """
         values = read_counts(y, self._options, self.series)
         scores = torch.empty_like(values)

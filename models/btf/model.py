@@ -16,6 +16,7 @@ from gputensor.models.btf.settings import PAPER, Settings, pretraining_steps
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import listed, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
@@ -26,21 +27,26 @@ from gputensor.models.storage.saving import unprefixed
 
 @dataclass(frozen=True, kw_only=True)
 class BTF(Settings, OwnModel):
-    """Each lag's level picks one of its k classes at random, and the classes pick the count's rate.
+    """Bayesian tensor factorisation: it finds which lags matter, and assumes no form for them.
 
-    max_lag: q.
-    joint: whether each series may depend on the others' lags. Default: for up to 10 series,
-        unless their gaps differ much.
+    It suits long series that switch regimes, and predicts only counts of the sizes that it has
+    seen. Counts are cut into levels. Each lag's level picks one of k classes at random, and the
+    classes of all lags pick the next count's rate. `fit` samples the posterior.
+
+    max_lag: the longest lag that may matter.
+    joint: whether each series may depend on the others' lags. Default: for up to 10 series, unless
+        their gaps differ much.
     kernel: the law of a count given its rate. The negative binomial learns its dispersion.
     levels: how counts become levels: "quantile", "mixture", "raw", or their thresholds.
-    max_levels: c. Default: by the length for quantiles, and 10 for the mixture.
-    pretraining: the first steps, or their share, that set the levels and are not fitted.
-        With 0, all steps do both.
+    max_levels: the most levels. Default: by the length for quantiles, and 10 for the mixture.
+    pretraining: the first steps, or their share, that set the levels and are not fitted. With 0,
+        all steps do both.
     ordered: whether lag selection puts only adjacent levels in one class.
     classes: k, as [lag] or [series, source series, lag], in place of lag selection.
     max_core: the bound on the number of cells, ∏ k.
     atoms: L, the most distinct rates.
-    lag_penalty, class_concentration, atom_concentration: φ, γ and α₀.
+    lag_penalty: how much a long lag must prove. Lower it to find long lags in short series.
+    class_concentration, atom_concentration: of the priors of a level's classes and of the rates.
     rate_prior, mixture_prior: gamma (shape, rate). Default: exponential, with the series' mean.
     mixture_concentration: of the weights. A small one empties the components that are not needed.
     """
@@ -50,6 +56,7 @@ class BTF(Settings, OwnModel):
         """The settings of the paper's experiments, changed by those given."""
         return cls(**PAPER | settings)
 
+    @with_model_help
     @with_sampler_options
     def fit(
         self,
@@ -63,14 +70,14 @@ class BTF(Settings, OwnModel):
         selection_sweeps: tuple[int, int] | None = None,
         **run: Unpack[SamplerOptions],
     ) -> BTFFit:
-        """Set the levels, select the lags, and sample the rest in warmup + draws × thin sweeps.
+        """Set the levels, select the lags, sample the rest, and return a `BTFFit`.
 
         y: [series, time]. NaN is missing.
-        mixture_sweeps, selection_sweeps: the warm-up and the draws of the first two stages.
-            By default, lag selection runs until its chains agree.
+        mixture_sweeps, selection_sweeps: the warm-up and the draws of the first two stages. By
+            default, lag selection runs until its chains agree.
         snapshots: whole states kept of each chain, for predictions. Default: about 128 in all.
 
-        The other options are those of `PGDS.fit`. A checkpoint holds the last stage.
+        checkpoint: a file to which the last stage is saved. If it exists, the run goes on from it.
         """
         request = Request(y, chains, warmup, draws, thin, run)
         mixing = _sweeps("mixture_sweeps", mixture_sweeps)

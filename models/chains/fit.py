@@ -39,10 +39,12 @@ class SampledFit(StoredFit):
 
     @property
     def series(self) -> int:
+        """The number of series that a forecast has."""
         return self._shape[0]
 
     @property
     def steps(self) -> int:
+        """The number of time steps that the fit has seen."""
         return self._shape[1]
 
     def _in_order(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

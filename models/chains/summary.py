@@ -24,7 +24,13 @@ _COLUMNS = ("mean", "sd", "rhat", "ess_bulk", "ess_tail")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """One entry in each array for each of `names`. Printing it gives a table."""
+    """The posterior means and the diagnostics of a sampler's chains. It prints as a table.
+
+    `mean`, `sd`, `rhat`, `ess_bulk` and `ess_tail` have an entry for each of `names`. R-hat is near
+    1 if the chains agree, and an effective size is the number of independent draws that theirs are
+    worth. `warning` says in words if the fit is not to be trusted, and `remark` names quantities
+    that mix slowly but do not affect predictions.
+    """
 
     names: tuple[str, ...]
     mean: np.ndarray

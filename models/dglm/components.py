@@ -17,6 +17,7 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
+from gputensor.models.inputs.help_texts import with_model_help
 
 # Every harmonic of a weekly or monthly cycle; a smooth shape for longer ones.
 DEFAULT_HARMONICS = 6
@@ -34,14 +35,23 @@ class Component:
                 set_fields(self, **{name: per_series(label, value, interval)})
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class Level(Component):
-    """The local level. Every model has one; list it only to change its settings."""
+    """The drifting level of a dynamic model. Every one has it; list it to change its settings.
+
+    variance: that of the automatic prior, and the most that discounting restores.
+    """
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class Slope(Component):
-    """The level's change per step. Each step keeps the share `damping` of it."""
+    """A trend for a dynamic model: the level's change in a step, which itself drifts.
+
+    damping: the share of the slope that each step keeps. Below 1, long forecasts level off.
+    variance: that of the automatic prior, and the most that discounting restores.
+    """
 
     damping: PerSeries = 1.0
 
@@ -58,11 +68,13 @@ class Loadings(Component):
     mean: float
 
 
+@with_model_help
 @dataclass(frozen=True)
 class Regression(Component):
-    """Dynamic coefficients on the named regressors; None means all, and () none.
+    """The drifting coefficients of a dynamic model's regressors.
 
-    `variance` is that of a regressor's effect across the range of values it has taken.
+    columns: the regressors' names. None means all, and () none.
+    variance: the prior's, for a regressor's effect across the range of values that it has taken.
     """
 
     columns: Sequence[str | int] | None = None
@@ -73,12 +85,14 @@ class Regression(Component):
             set_fields(self, columns=tuple(map(str, listed(self.columns))))
 
 
+@with_model_help
 @dataclass(frozen=True)
 class Season(Component):
-    """A Fourier season of any period of 2 or more, whole or not.
+    """A season of a dynamic model, as a sum of waves whose sizes drift.
 
-    `harmonics` is how many to use from the first on, or a list of them; the default is all, up to
-    six. `variance` is that of the whole seasonal effect.
+    period: its length in steps, from 2 on. It need not be whole.
+    harmonics: how many waves to use, or a list of them. The default is all, up to six.
+    variance: the prior's, for the whole seasonal effect.
     """
 
     period: float

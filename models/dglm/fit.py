@@ -49,7 +49,9 @@ def _with_prior(parts: Parts, part: str | None, prior: Prior, step: int) -> Part
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DGLMFit(RunningFit):
-    """The prior for the next step of every series. It never changes: methods return new fits.
+    """A fit of a dynamic model, from which to `forecast`, and which `update` continues.
+
+    It holds each series' state for the next step, and never changes: methods return new fits.
 
     Where a method takes `part`, a DCMM has "occurrence" and "count", and None means "count".
     """
@@ -67,6 +69,7 @@ class DGLMFit(RunningFit):
 
     @property
     def series(self) -> int:
+        """The number of series that a forecast has."""
         return len(next(iter(self._parts.values())).state.mean)
 
     def _law_passes(
@@ -85,7 +88,11 @@ class DGLMFit(RunningFit):
         return replace(self, steps=steps, _parts=parts, _history=history, _past=past)
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
-        """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
+        """The log probability of each count in y, given all the counts before it.
+
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has.
+        """
         values, columns = self._read(y, regressors)
         scores = [
             mixture.join({name: one.laws for name, one in filtered.items()}).log_prob(values[rows])

@@ -170,11 +170,16 @@ class _DynamicLayer(nn.Module):
 
 
 class DGLMLayer(_DynamicLayer):
-    """The filter of a `PoissonDGLM` (the default), `BernoulliDGLM` or `NormalDLM`.
+    """The filter of a dynamic model as a torch module, through which a network can be trained.
 
+    Calling it with y [series, time] gives each count's log probability given those before it, with
+    gradients by the regressors and by its own parameters.
+
+    model: a `PoissonDGLM`, which is the default, a `BernoulliDGLM` or a `NormalDLM`. Its settings
+        are the start.
     regressors: their number.
-    learn: any of "discount" (one for each component), "random_effect" and
-        "random_effect_variance". They start at the model's values.
+    learn: any of "discount", "random_effect" and "random_effect_variance". Each component learns a
+        discount of its own.
     """
 
     def __init__(
@@ -192,7 +197,16 @@ class DGLMLayer(_DynamicLayer):
 
 
 class DCMMLayer(_DynamicLayer):
-    """As `DGLMLayer`, for a `DCMM`. Each of its two parts learns discounts of its own."""
+    """The filter of a `DCMM` as a torch module, through which a network can be trained.
+
+    Calling it with y [series, time] gives each count's log probability given those before it, with
+    gradients by the regressors and by its own parameters.
+
+    model: a `DCMM`. Its settings are the start.
+    regressors: their number.
+    learn: any of "discount", "random_effect" and "random_effect_variance". Each component learns a
+        discount of its own.
+    """
 
     def __init__(
         self,

@@ -25,6 +25,7 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, Traits
@@ -101,6 +102,7 @@ class DynamicModel(OwnModel):
     ) -> DGLMFit:
         return restore(self, self._parts(), options, header, tensors)
 
+    @with_model_help
     def fit(
         self,
         y: Any,
@@ -115,15 +117,15 @@ class DynamicModel(OwnModel):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> DGLMFit:
-        """Filter y: [series, time], or [time] for one series. NaN is missing.
+        """Filter the series from their first step to their last, and return a `DGLMFit`.
 
-        regressors: a mapping from names to [time] (shared) or [series, time] values; or one
-            array, [time, regressor] or [series, time, regressor], named "0", "1", ….
+        regressors: a mapping from names to [time] (shared) or [series, time] values; or one array,
+            [time, regressor] or [series, time, regressor], named "0", "1", ….
         prior: the state's prior at the first step, in place of the automatic one. A DCMM takes a
             mapping with the keys "occurrence" and "count"; a part left out stays automatic.
         keep_components: keep each step's filtered components, for `DGLMFit.components`.
-        keep_data: keep y and the regressors, for `smooth` and `impute`. Default: while they have
-            at most 2²² cells.
+        keep_data: keep y and the regressors, for `smooth` and `impute`. Default: while they have at
+            most 2²² cells.
         dtype: of the results. The filter itself always runs in float64.
         seed: the default seed of the fit's forecasts. Filtering draws nothing.
         """
@@ -162,9 +164,10 @@ def with_default_seasons(model: _Dynamic, seasons: Sequence[float | Season]) -> 
     return model if chosen else replace(model, seasons=seasons)
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class BernoulliDGLM(DynamicModel):
-    """Dynamic logistic regression for series of zeros and ones."""
+    """A logistic regression whose level, seasons and effects drift, for series of 0 and 1."""
 
     _support: ClassVar[Support] = "binary"
 
@@ -204,25 +207,26 @@ class _CountModel(DynamicModel):
         return {"count": spec}
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class PoissonDGLM(_CountModel):
-    """Dynamic log-linear Poisson regression, with negative binomial forecasts.
+    """A Poisson regression whose level, seasons and effects drift, for series of counts.
 
-    random_effect: ρ. The linear predictor's variance q becomes q/ρ, so 1 means none.
-    random_effect_variance: a variance added to q/ρ. If neither is given, each series learns this.
-    outlier_limit: the update takes a count as at most this many times 1 + mean + standard
-        deviation of its forecast. `math.inf` turns the guard off.
-    prior_window: this many first observations place the level's automatic prior.
+    Its forecasts are negative binomial. With many more zeros than that allows, use `DCMM`.
     """
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class DCMM(_CountModel):
-    """A dynamic count mixture: a Bernoulli DGLM for whether y > 0, a Poisson DGLM for y − 1.
+    """A dynamic model for counts with any share of zeros, such as sales.
 
-    The settings are `PoissonDGLM`'s. Both parts take the components and discounts, unless
-    `occurrence` gives the Bernoulli part its own; seasons and components that it leaves unset
-    are still this model's. Unless it is given, ρ is 0.5.
+    It is a mixture of two filters with a drifting level, seasons and regressors. One forecasts
+    whether the count is above zero, and the other by how much it passes 1. Both take the components
+    and discounts. Unless it is given, `random_effect` is 0.5.
+
+    occurrence: a `BernoulliDGLM` with other settings for the first filter. Seasons and components
+        that it leaves unset are still this model's.
     """
 
     discount: PerSeries = 0.98
@@ -250,12 +254,15 @@ class DCMM(_CountModel):
         return parts_of(own) | super()._parts()
 
 
+@with_model_help
 @dataclass(frozen=True, kw_only=True)
 class NormalDLM(DynamicModel):
-    """The normal dynamic linear model, with Student t forecasts.
+    """A linear model whose level, seasons and effects drift, for series of real values.
 
-    volatility_discount: β, which lets the observation variance drift; 1 holds it constant.
-        Below 0.75 the forecasts would have no variance.
+    Its forecasts follow Student's t.
+
+    volatility_discount: β, which lets the observation variance drift; 1 holds it constant. Below
+        0.75 the forecasts would have no variance.
     outlier_limit: the update takes an error as at most this many times the forecast's scale.
     prior_window: this many first observations place the level and the observation variance.
     """

@@ -10,6 +10,7 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.inputs.checks import flag, set_fields, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, Traits, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
@@ -50,6 +51,7 @@ class Empirical(OwnModel):
         recent = options.read(tensors["recent"], self._traits.support)
         return EmpiricalFit(self, whole_number("steps", header["steps"]), options, recent)
 
+    @with_model_help
     def fit(
         self,
         y: Any,
@@ -60,7 +62,7 @@ class Empirical(OwnModel):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> "EmpiricalFit":
-        """Keep the last observations of y [series, time]."""
+        """Keep the last observations of each series, and return an `EmpiricalFit`."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         with reporting(progress, "fitting") as report:
             values = options.read(y, self._traits.support)
@@ -86,7 +88,7 @@ def _last_observed(y: Tensor, window: int) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalFit(StoredFit):
-    """What `Empirical.fit` returns."""
+    """A fit of `Empirical`. It holds the last observations, from which `forecast` draws."""
 
     model: Empirical
     steps: int
@@ -95,6 +97,7 @@ class EmpiricalFit(StoredFit):
 
     @property
     def series(self) -> int:
+        """The number of series that a forecast has."""
         return len(self._recent)
 
     def update(self, y: Any, *, progress: Progress = False) -> "EmpiricalFit":

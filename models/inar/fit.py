@@ -41,7 +41,11 @@ class _Snapshots(NamedTuple):
 
 
 class INARFit(LaggedFit):
-    """What `INAR.fit` returns."""
+    """A fit of `INAR`, which can `forecast`, `impute` and score later counts.
+
+    `draws`, `means` and `summary` describe its chains. The main variables are "thinning", each
+    lag's chance of survival, and "rate", the mean of the arrivals.
+    """
 
     _sampler: INARSampler
 
@@ -114,10 +118,13 @@ class INARFit(LaggedFit):
             )
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
+        """The log probability of each count in y, given its lags. A missing lag is simulated.
 
-        It is exact under each snapshot, new clusters included. A missing lag is simulated.
-        average: over the draws, as in `BTFFit.log_prob`.
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has.
+
+        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
+            default averages the probabilities.
         """
         values = read_series(y, self._options, continued=self.series)
         scores = [
@@ -199,7 +206,11 @@ class INARFit(LaggedFit):
 
 
 class PYINARFit(INARFit):
-    """What `PYINAR.fit` returns."""
+    """A fit of `PYINAR`. Beside forecasts, it gives the clusters of the steps' rates.
+
+    `cluster_distribution` is the posterior of their number, and `labels` assigns the steps.
+    `draws`, `means` and `summary` describe its chains.
+    """
 
     @property
     def concentration(self) -> Tensor:

@@ -17,6 +17,7 @@ from gputensor.models.inar.fit import INARFit
 from gputensor.models.inar.sampler import sampler_for
 from gputensor.models.inar.settings import Settings, UrnSettings
 from gputensor.models.inputs.checks import one_of, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
@@ -91,9 +92,12 @@ class Autoregression(Settings, OwnModel):
 
 @dataclass(frozen=True, kw_only=True)
 class INAR(Autoregression):
-    """Counts yₜ = Σᵢ Binomial(yₜ₋ᵢ, αᵢ) + an innovation of the mean λ.
+    """An integer autoregression, for counts with a positive autocorrelation and no season.
 
-    order: p.
+    Each unit of the count i steps ago survives with the probability αᵢ, and new units arrive at the
+    mean rate λ. `fit` samples the posterior of each series on its own.
+
+    order: the number of lags.
     thinning_prior: aᵢ in α ~ Dirichlet(a₁, …, aₚ; 1); one number, or one for each lag.
     rate_prior: the gamma (shape, rate) of λ. Default: exponential, with the series' mean.
     kernel: the innovations' law. The negative binomial learns its dispersion.
@@ -107,6 +111,7 @@ class INAR(Autoregression):
         super().__post_init__()
         one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
 
+    @with_model_help
     @with_sampler_options
     def fit(
         self,
@@ -118,7 +123,7 @@ class INAR(Autoregression):
         thin: int = 10,
         **run: Unpack[SamplerOptions],
     ) -> INARFit:
-        """Sample each series' posterior. The options are those of `BTF.fit`.
+        """Sample each series' posterior, and return an `INARFit`.
 
         y: [series, time], with NaN for missing; or a list of series that end together.
         """

@@ -23,6 +23,7 @@ from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, find_elbow
 from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.checks import flag, listed, number, per_series, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import prefixed
@@ -35,13 +36,19 @@ _MAX_PAIRS = 2**24
 
 @dataclass(frozen=True, kw_only=True)
 class PYINAR(UrnSettings, Autoregression):
-    """An INAR whose steps have rates of their own, clustered by a Pitman–Yor process.
+    """An integer autoregression whose arrival rate differs by step, in a few clusters.
 
-    discount: σ. Zero gives the Dirichlet process.
-    expected_clusters: k₀, the prior mean of their number. Default: 4. Or give `concentration`, τ.
-    max_rate: λ_max, which sets the base measure. Default: at the elbow. Or give `rate_prior`.
+    Each unit of an earlier count survives with some probability, and new units arrive at the step's
+    own Poisson rate. A Pitman–Yor process clusters those rates. Each of the last four settings is
+    one number, or one for each series.
 
-    Each of those four is one number, or one for each series. The others are as in `INAR`.
+    order: the number of lags.
+    thinning_prior: the Dirichlet weight of each lag's chance of survival; one, or one for each lag.
+    rate_prior: the gamma (shape, rate) of a new cluster's rate, in place of `max_rate`.
+    discount: σ of the process, from 0 to below 1. Zero gives the Dirichlet process.
+    expected_clusters: the prior mean of the number of clusters. The default is 4.
+    concentration: τ of the process, in place of `expected_clusters`.
+    max_rate: the rate up to which new clusters are spread. By default a short run chooses it.
     """
 
     _fit_class = PYINARFit
@@ -64,6 +71,7 @@ class PYINAR(UrnSettings, Autoregression):
         shape, rate = pitman_yor.base_measure(elbow.chosen)
         return prior._replace(shape=shape, rate=rate), elbow
 
+    @with_model_help
     @with_sampler_options
     def fit(
         self,
@@ -76,7 +84,9 @@ class PYINAR(UrnSettings, Autoregression):
         dissimilarity: bool | None = None,
         **run: Unpack[SamplerOptions],
     ) -> PYINARFit:
-        """As `INAR.fit`, after a short run that finds the elbow if the model has no base measure.
+        """Sample each series' posterior, and return a `PYINARFit`.
+
+        If the model has neither `max_rate` nor `rate_prior`, a short run chooses the former first.
 
         dissimilarity: whether to accumulate that matrix. Default: if series × time² ≤ 2²⁴.
         """
@@ -98,7 +108,10 @@ class PYINAR(UrnSettings, Autoregression):
         return torch.full((settings,), whole_number("steps", steps, self.order + 1) - self.order)
 
     def concentration_for(self, steps: int) -> Tensor:
-        """[series]: τ for series of so many steps. There is one, unless the settings differ."""
+        """The concentration τ that gives the expected number of clusters in so many steps.
+
+        The result has one value, or one for each series if the settings differ by series.
+        """
         return self._urn(self._rates_in(steps))[1]
 
     def prior_clusters(self, steps: int) -> Tensor:
@@ -108,7 +121,7 @@ class PYINAR(UrnSettings, Autoregression):
 
     @staticmethod
     def base_measure(max_rate: float) -> tuple[float, float]:
-        """The (shape, rate) of the gamma law nearest to the uniform one up to λ_max."""
+        """The gamma (shape, rate) that is nearest to the uniform law from 0 to `max_rate`."""
         checked = torch.tensor(number("max_rate", max_rate, "[1e-6, 1e12]"), dtype=torch.float64)
         shape, rate = pitman_yor.base_measure(checked)
         return float(shape), float(rate)
@@ -128,7 +141,9 @@ class PYINAR(UrnSettings, Autoregression):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> Elbow:
-        """E[K | y] against λ_max, in one run. Pass its choice, or another, as `max_rate`.
+        """The posterior mean number of clusters at several values of `max_rate`, in one run.
+
+        The result has `max_rates`, `clusters` and `chosen`, the value at the curve's elbow.
 
         max_rates: default: ten values from twice each series' mean to 16 times its largest count.
         """
@@ -160,7 +175,11 @@ class PYINAR(UrnSettings, Autoregression):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> Sensitivity:
-        """The posterior of K for every pair (k₀, σ), in one run; by default each at its elbow."""
+        """The posterior of the number of clusters under each of several priors, in one run.
+
+        Each of `expected_clusters` is paired with each of `discounts`. The result's `probabilities`
+        are [series, expected clusters, discount, number of clusters].
+        """
         options = RunOptions.resolve(y, device, None, backend, seed).in_team()
         means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
         sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))

@@ -241,14 +241,17 @@ class EnsembleFit(RunningFit):
 
     @property
     def model(self) -> Any:
+        """The model that was fitted, with its settings."""
         return self._bank.model
 
     @property
     def series(self) -> int:
+        """The number of series that a forecast has."""
         return self._bank.series
 
     @property
     def steps(self) -> int:
+        """The number of time steps that the fit has seen."""
         return self._bank.steps
 
     def _log_prob(self, law: Blend) -> Tensor:

@@ -195,7 +195,10 @@ class MultiScaleBank(Bank):
 
 
 class MultiScaleFit(EnsembleFit):
-    """What `MultiScale.fit` returns. If that took `factor_samples`, every method needs its own."""
+    """A fit of `MultiScale`, from which to `forecast`, and which `update` continues.
+
+    If the fit was given `factor_samples`, every method needs those of its own steps.
+    """
 
     _bank: MultiScaleBank
 
@@ -217,7 +220,11 @@ class MultiScaleFit(EnsembleFit):
         return self._bank.one_step(*self._read(y, regressors), factor_samples)
 
     def log_prob(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Tensor:
-        """[series, time]: ln p(yₜ | all before it), for a continuation y. NaN where y is."""
+        """The log probability of each count in y, given all the counts before it.
+
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has.
+        """
         return self._log_prob(self._bank.one_step(*self._read(y, regressors), factor_samples))
 
     def marginals(

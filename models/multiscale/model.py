@@ -11,6 +11,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.family import Family, with_loadings
@@ -28,7 +29,10 @@ from gputensor.models.storage.saving import stored
 
 @dataclass(frozen=True, kw_only=True)
 class MultiScale(Sharing):
-    """Each series' DCMM loads, with dynamic coefficients β, on factors φ from its group's total.
+    """Dynamic models of many series that share the seasons of their group's total.
+
+    A normal model follows the log of each total, and its seasons become factors. Each series has a
+    dynamic model of its own, with a drifting loading on each factor.
 
     seasons: of the aggregate model. None means none for a tensor, and the frequency's for a table.
     factors: "season", the sum of the aggregate's seasons; one of them, such as "season_7"; and
@@ -77,6 +81,7 @@ class MultiScale(Sharing):
             self, 0, options, tuple(regressors), groups, aggregate, [family], totals, history
         )
 
+    @with_model_help
     def fit(
         self,
         y: Any,
@@ -91,11 +96,12 @@ class MultiScale(Sharing):
         backend: Backend = "auto",
         progress: Progress = False,
     ) -> MultiScaleFit:
-        """Filter y: [series, time]. NaN is missing.
+        """Filter the totals and then the series, and return a `MultiScaleFit`.
 
-        groups: a label for each series; or several groupings, as {"store": …, "category": …},
-            each with factors of its own. Default: one group.
-        regressors: as in `DCMM.fit`. The aggregate model gets their means over each group.
+        groups: a label for each series; or several groupings, as {"store": …, "category": …}, each
+            with factors of its own. Default: one group.
+        regressors: a mapping from names to values, each [time] or [series, time]. The aggregate
+            model gets their means over each group.
         factor_samples: in place of the aggregate model: [sample, time], [sample, time, factor] or
             [sample, group, time, factor], the groups in sorted order.
         keep_loadings: keep each step's β, for `MultiScaleFit.loadings`.

@@ -35,13 +35,17 @@ _CEILING = 10
 
 
 class PARFit(LaggedFit):
-    """What `PAR.fit` returns."""
+    """A fit of `PAR`, which can `forecast`, `impute` and score later counts.
+
+    `draws`, `means` and `summary` describe its chains. The lags' effects are the variable
+    "coefficients".
+    """
 
     _sampler: PARSampler
 
     @property
     def order(self) -> Tensor:
-        """[series]. The coefficients of later lags are zero."""
+        """The number of lags of each series. The coefficients of later lags are zero."""
         return self._sampler.laplace.order.clone()
 
     @property
@@ -135,9 +139,13 @@ class PARFit(LaggedFit):
             yield rows, torch.stack(each, 1)
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """[series, time]: ln p(yₜ | its lags), for a continuation y. NaN where y is.
+        """The log probability of each count in y, given its lags. A missing lag is simulated.
 
-        A missing lag is simulated. average: over the draws, as in `BTFFit.log_prob`.
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has.
+
+        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
+            default averages the probabilities.
         """
         values = read_counts(y, self._options, self.series)
         scores = [
@@ -147,7 +155,10 @@ class PARFit(LaggedFit):
         return torch.cat(scores).to(self._options.dtype)
 
     def one_step(self, y: Any = None) -> CountMixture:
-        """The law of each step of a continuation y, as in `BTFFit.one_step`."""
+        """The law of each step of a continuation y, given its lags; or without y, of the next step.
+
+        It has the members of `Marginals`, and `highest_density(level)`.
+        """
         values = self._y[:, :1] if y is None else read_counts(y, self._options, self.series)
         needs = {
             "the means: pass fewer steps at a time": 48 * values.shape[1] * self._sizes.numel()

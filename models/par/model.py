@@ -13,6 +13,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import MAX_COUNT, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
@@ -36,9 +37,12 @@ from gputensor.models.storage.saving import unprefixed
 
 @dataclass(frozen=True, kw_only=True)
 class PAR(Settings, OwnModel):
-    """Counts yₜ of the mean λₜ, with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1).
+    """A Poisson autoregression, in which the log of the mean is linear in the logs of the lags.
 
-    order: q. Default: for each series, the best by `criterion` from 1 to `max_lag`.
+    The count yₜ has the mean λₜ, with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1). `fit` samples the posterior.
+
+    order: the number of lags. Default: for each series, the best by `criterion` from 1 to
+        `max_lag`.
     others: what a series takes from the others: "none"; "lags", as from itself; or "last", their
         last counts without a logarithm.
     kernel: the law of a count given its mean. The negative binomial learns its dispersion.
@@ -51,6 +55,7 @@ class PAR(Settings, OwnModel):
         own: dict[str, Any] = {"kernel": "poisson", "intercept_sd": 1000.0, "coefficient_sd": 100.0}
         return cls(**own | settings)
 
+    @with_model_help
     @with_sampler_options
     def fit(
         self,
@@ -62,7 +67,7 @@ class PAR(Settings, OwnModel):
         thin: int = 4,
         **run: Unpack[SamplerOptions],
     ) -> PARFit:
-        """Choose the orders and sample the posterior. The options are those of `BTF.fit`."""
+        """Choose each series' order, sample the posterior, and return a `PARFit`."""
         request = Request(y, chains, warmup, draws, thin, run)
         return request.sample(PARFit, self, prepare(self, read_counts(y, request.options)))
 

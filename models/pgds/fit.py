@@ -36,7 +36,11 @@ _GAP_DRAWS = 512
 
 
 class PGDSFit(UpdatableFit):
-    """What `PGDS.fit` returns."""
+    """A fit of `PGDS`, which can `forecast`, `impute`, and give its `components`.
+
+    `draws`, `means` and `summary` describe its chains. Each chain numbers its components in its own
+    way, so use `match_components` before you compare them.
+    """
 
     _sampler: PGDSSampler
 
@@ -141,9 +145,12 @@ class PGDSFit(UpdatableFit):
         return CountMixture(torch.ones_like(means), means.log(), sizes)
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """[series, time]: the log probabilities of y under `one_step`. NaN where y is.
+        """The log probability of each count in y, under the laws of `one_step`.
 
-        average: over the snapshots, as in `BTFFit.log_prob`.
+        y continues the fitted series. The result is [series, time], with NaN where y has it.
+
+        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
+            default averages the probabilities.
         """
         values, scores = self._dense(y, 3), []
         for law, counts in zip(self._step_laws(values), values.T, strict=True):

@@ -14,6 +14,7 @@ from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.entries import read_tensor_entries
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits
@@ -40,7 +41,11 @@ from gputensor.models.tensors.folding import Folding
 
 @dataclass(frozen=True, kw_only=True)
 class PGDS(Settings, OwnModel):
-    """Counts y[v, t] of the mean δ Σₖ φ[v, k] θ[t, k], with θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀).
+    """A Poisson–gamma dynamical system: a few components that explain many related series.
+
+    It finds the components, learns how they feed each other from step to step, and fills gaps. The
+    count of series v at step t has the mean δ Σₖ φ[v, k] θ[t, k], with the loadings φ, the factors
+    θ[t] ~ Gamma(τ₀ Π θ[t − 1], τ₀) and the transition matrix Π. `fit` samples the posterior.
 
     In a tensor [mode, …, time], φ is the product of one loading for each mode.
 
@@ -55,8 +60,8 @@ class PGDS(Settings, OwnModel):
     steady_state: start the backward pass from its fixed point ζ*. The posterior is the same.
     concentration: τ₀. The larger, the smoother the factors. Default: learnt.
     mass: γ₀. The larger, the more components have weight.
-    loading_concentration: η₀. The smaller, the fewer series in a component. Default: 0.5
-        for up to 600 series, falling to 0.1 at 3,000.
+    loading_concentration: η₀. The smaller, the fewer series in a component. Default: 0.5 for up to
+        600 series, falling to 0.1 at 3,000.
     hyperprior_strength: ε₀, the shape and rate of the priors of δ, ξ and β.
     """
 
@@ -65,6 +70,7 @@ class PGDS(Settings, OwnModel):
         """The model and the priors of the paper's experiments, changed by the settings given."""
         return cls(**PAPER | settings)
 
+    @with_model_help
     @with_sampler_options
     def fit(
         self,
@@ -77,7 +83,7 @@ class PGDS(Settings, OwnModel):
         thin: int = 10,
         **run: Unpack[SamplerOptions],
     ) -> PGDSFit:
-        """Sample the posterior, in warmup + draws × thin sweeps of each chain.
+        """Sample the posterior in warmup + draws × thin sweeps of each chain. Returns a `PGDSFit`.
 
         y: [series, time] or [mode, …, time]; dense, SciPy sparse or torch sparse. NaN is missing.
         missing_steps: steps to treat as missing, though y has values there.

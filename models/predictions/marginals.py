@@ -32,7 +32,11 @@ class Formulas(NamedTuple):
 
 
 class Marginals(Distribution, ABC):
-    """Predictive laws of the batch shape [series, horizon]. Values broadcast; NaN gives NaN."""
+    """The forecast law of each series at each step on its own, as a torch distribution.
+
+    A fit's `marginals` and `one_step` return it, with the batch shape [series, horizon]. The values
+    given to its methods broadcast against that shape, and NaN gives NaN.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support: Any = constraints.nonnegative_integer
@@ -49,11 +53,13 @@ class Marginals(Distribution, ABC):
 
     @property
     @abstractmethod
-    def mean(self) -> Tensor: ...
+    def mean(self) -> Tensor:
+        """The mean of each law, as [series, horizon]."""
 
     @property
     @abstractmethod
-    def variance(self) -> Tensor: ...
+    def variance(self) -> Tensor:
+        """The variance of each law, as [series, horizon]."""
 
     @abstractmethod
     def _log_prob(self, value: Tensor) -> Tensor: ...
@@ -111,7 +117,7 @@ class Marginals(Distribution, ABC):
 
     @torch.no_grad()
     def cdf(self, value: Any) -> Tensor:
-        """P(y ≤ value)."""
+        """The probability of a value up to and including this one."""
         return self._at(self._cdf, value)
 
     @torch.no_grad()
@@ -134,7 +140,7 @@ class Marginals(Distribution, ABC):
 
     @torch.no_grad()
     def icdf(self, value: Any) -> Tensor:
-        """As `quantile`, with levels that broadcast against the laws."""
+        """The least value whose cdf reaches a level. The levels broadcast against the laws."""
         levels = as_tensor("value", value, self._like.device)
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError("each level must lie in (0, 1)")

@@ -9,6 +9,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.protocols import (
     Model,
     check_fit_options,
@@ -49,6 +50,7 @@ def origins(steps: int, horizon: int, windows: int, step: int | None) -> range:
     return range(steps - held_out, steps - horizon + 1, step)
 
 
+@with_model_help
 def rolling_forecasts(
     y: Any,
     model: Model,
@@ -66,8 +68,8 @@ def rolling_forecasts(
 ) -> Iterator[Window]:
     """Forecast the last `windows` stretches of y [series, time], each from the data before it.
 
-    Origins are `step` apart (default: the horizon). A filter is carried from one to
-    the next, so it meets each observation once; any other model is fitted again at each.
+    Origins are `step` apart (default: the horizon). A filter is carried from one to the next, so it
+    meets each observation once; any other model is fitted again at each.
 
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     """

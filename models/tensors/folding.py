@@ -69,7 +69,9 @@ class Folding:
 
 
 def fold(y: Any, seasons: Sequence[int], *, start: int = 0) -> Tensor:
-    """[..., time] as [..., period₁, …, periodₙ, cycle]. NaN completes the first and last cycle.
+    """Fold the last axis of y by its seasons, from [..., time] to [..., *seasons, cycle].
+
+    NaN completes the first and the last cycle.
 
     seasons: nested periods, such as (24, 7) for the hours of weeks.
     start: the place of the first step in its cycle, counted in steps.
@@ -82,7 +84,12 @@ def fold(y: Any, seasons: Sequence[int], *, start: int = 0) -> Tensor:
 def unfold(
     tensor: Any, seasons: Sequence[int], *, start: int = 0, steps: int | None = None
 ) -> Tensor:
-    """The inverse of `fold`. steps: the length of the series. Default: to the last cycle's end."""
+    """Unfold a tensor [..., *seasons, cycle] to [..., time]. It is the inverse of `fold`.
+
+    seasons: nested periods, such as (24, 7) for the hours of weeks.
+    start: the place of the first step in its cycle.
+    steps: the length of the series. By default it runs to the end of the last cycle.
+    """
     values, periods = (
         as_tensor("tensor", tensor, choose_device(None, tensor)),
         check_seasons(seasons),

@@ -12,7 +12,12 @@ from gputensor.models.inputs.observations import as_tensor
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NamedTensor:
-    """What `gt.fold_calendar` and `gt.count_events` return. `BLRHS.fit` takes it whole."""
+    """A tensor whose modes have names and labels, such as series × hour × weekday × week.
+
+    `gt.fold_calendar` and `gt.count_events` make one, and `BLRHS.fit` takes it whole. `values` is
+    dense or sparse, and `labels` says what the indices of each mode stand for. `absent` marks the
+    calendar's cells in which no time falls, such as most weeks 53.
+    """
 
     values: Tensor  # dense, or sparse COO
     labels: Mapping[str, Sequence[Any]]  # for each mode in order, what its indices stand for
@@ -21,6 +26,7 @@ class NamedTensor:
 
     @property
     def modes(self) -> tuple[str, ...]:
+        """The names of the modes, in the order of the axes."""
         return tuple(self.labels)
 
     def __repr__(self) -> str:

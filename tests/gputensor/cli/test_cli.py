@@ -129,7 +129,7 @@ def test_backtest(invoke):
         (CSV + '"x,2024-01-02,1\n', "", "row 92"),
         (CSV + "x,2024-01-02,1.000\n", "", "row 92, column 'y': '1.000' may mean 1 or 1000"),
         (CSV, "--absent none", "--absent must be one of 'zero', 'missing'"),
-        ("ds,a,b\n1,2,3\n2,NA,x\n", "", "row 3, column 'b': 'x' is not a number"),
+        ("ds,a,b\n1,2,3\n2,NA,few\n", "", "row 3, column 'b': 'few' is not a number"),
         ("ds,a,b\n1,2.000,3\n2,1.000,4.000\n", "", "row 2, column 'a': '2.000' may mean"),
         ("ds,a,a\n1,2,3\n", "", "two columns called 'a'"),
         (",ds,a\n0,1,3\n1,2,3\n", "", "column 1 has values but no name"),

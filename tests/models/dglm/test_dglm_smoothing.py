@@ -101,10 +101,13 @@ def test_the_dispersion_is_learnt_and_the_intervals_cover(mean, variance):
 @pytest.mark.parametrize("model", [gt.PoissonDGLM, gt.DCMM])
 @pytest.mark.parametrize("size", [1, 10])
 def test_a_strong_season_does_not_pass_for_dispersion(model, size, backend):
-    rates = size * np.resize([5, 5, 5, 5, 20, 40, 2], 91)
-    y = np.random.default_rng(0).poisson(rates[:84], (20, 84))
-    fit = model(seasons=(7,)).fit(y, backend=backend)
-    np.testing.assert_allclose(fit.marginals(7).mean.mean(0), rates[84:], rtol=0.1)
+    random, rates = np.random.default_rng(0), size * np.resize([5, 5, 5, 5, 20, 40, 2], 133)
+    y, truth = random.poisson(rates, (50, 133)), random.poisson(rates[126:], (500, 50, 7))
+    fit = model(seasons=(7,)).fit(y[:, :126], backend=backend)
+    own, best = (
+        gt.scores.crps(one, y[:, 126:]).mean() for one in (fit.marginals(7), gt.Forecast(truth))
+    )
+    assert own < 1.2 * best
     assert fit.dispersion.median() < 0.03
 
 
