@@ -12,13 +12,17 @@ from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
 from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.running.pages import blank_like
 
 
 def split(parts: Mapping[str, object], y: Tensor) -> dict[str, Tensor]:
     """What each part observes. A DCMM's count part sees y − 1, and a zero as missing."""
     if len(parts) == 1:
         return dict.fromkeys(parts, y)
-    return {"occurrence": y.clamp(max=1), "count": torch.threshold(y, 0, math.nan).sub_(1)}
+    return {
+        "occurrence": torch.clamp(y, max=1, out=blank_like(y)),
+        "count": torch.threshold_(torch.sub(y, 1, out=blank_like(y)), -1, math.nan),
+    }
 
 
 def join(laws: Mapping[str, Law]) -> Marginals:

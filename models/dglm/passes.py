@@ -15,7 +15,6 @@ from gputensor.models.dglm.part import Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions import calibration
-from gputensor.models.predictions.marginals import pits_at
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, tracked
 
@@ -107,5 +106,8 @@ def check_intervals(
     for some, filtered in passes(own, 0, y[rows], columns, options, keep_laws=True):
         laws = {key: Law(*(field[:, last] for field in one.laws)) for key, one in filtered.items()}
         seen = y[rows[some], last]
-        pits.append(pits_at(mixture.join(laws), seen, draws.uniform(seen, rng)))
+        law = mixture.join(laws)
+        # A second cdf for the count below would take most of a small fit's time.
+        jump = 0 if "normal" in laws else law.pmf(seen)
+        pits.append(law.cdf(seen) - jump * (1 - draws.uniform(seen, rng)))
     judge_intervals(name, parts, y[rows], torch.cat(pits), options.first_row + rows)

@@ -10,6 +10,7 @@ from gputensor.kernels.runtime.backend import resolve_device
 from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.inputs.checks import largest_exact_count
 from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.pages import blank_like
 
 Support = Literal["count", "binary", "nonnegative", "real"]
 
@@ -76,7 +77,7 @@ def faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tensor
 
 def _are_counts(y: Tensor, dtype: torch.dtype) -> bool:
     """Whether `faults` would find none. This makes fewer passes over y."""
-    nearest = y.clamp(0, largest_exact_count(dtype) - 1).floor_()
+    nearest = torch.clamp(y, 0, largest_exact_count(dtype) - 1, out=blank_like(y)).floor_()
     return y.is_meta or bool(nearest.sub_(y).abs_().nansum() == 0)
 
 

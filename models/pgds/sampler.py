@@ -39,6 +39,7 @@ from gputensor.models.pgds.settings import (
     with_plain_defaults,
 )
 from gputensor.models.pgds.starting import starts
+from gputensor.models.running.pages import blank_like
 
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
@@ -221,7 +222,7 @@ class PGDSSampler(Likelihood):
             strength = self.settings.hyperprior_strength
             link_rate = conditionals.sample_link_rate(counts, self.values, strength, rng)
             state = state._replace(link_rate=link_rate)
-        tally = Tally(*(one.new_zeros(one.shape) for one in (state.loadings, state.factors)))
+        tally = Tally(*(blank_like(one).zero_() for one in (state.loadings, state.factors)))
         if unseen is not None:
             exposure = bursts_per_count(state.dispersion)[:, missing.owners.feature]
             self._share_out(missing, draws.poisson(unseen * exposure, rng), state, tally, rng)
