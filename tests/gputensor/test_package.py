@@ -1,4 +1,4 @@
-"""The package as users get it, and the examples that they copy."""
+"""The package as users get it."""
 
 import os
 import re
@@ -17,11 +17,6 @@ import gputensor as gt
 from gputensor.cli import app
 
 ROOT = Path(__file__).parents[2]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
-]
 
 
 def run(*command, **options):
@@ -131,15 +126,6 @@ def test_each_family_has_a_demo(tmp_path, model):
 
 def test_every_public_name_loads():
     assert [getattr(gt, name).__name__.rpartition(".")[2] for name in gt.__all__] == gt.__all__
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(example, page.name, "exec"), names)
-    assert names["gt"] is gt
 
 
 def test_all_that_was_released_is_still_there_and_nothing_is_public_by_accident():

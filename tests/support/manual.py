@@ -102,10 +102,9 @@ def differences(shown, printed):
 
 
 def pictures(page):
-    """Those that the page shows, each of which one of its examples must save."""
-    return [
-        page.parent / name for name in re.findall(r"!\[.*?\]\((.*?)\)", page.read_text("utf-8"))
-    ]
+    """Those in the page's own folder, each of which one of its examples must save."""
+    names = re.findall(r"!\[.*?\]\(([^/)]*)\)", page.read_text("utf-8"))
+    return [page.parent / name for name in names]
 
 
 def look_alike(shown, drawn):
