@@ -69,7 +69,7 @@ def public_objects():
             yield name, (found := getattr(module, name))
             for member, value in inspect.getmembers(found) if inspect.isclass(found) else ():
                 function = getattr(value, "fget", None) or getattr(value, "func", value)
-                is_ours = getattr(function, "__module__", "").startswith("gputensor")
+                is_ours = str(getattr(function, "__module__", "")).startswith("gputensor")
                 if not member.startswith("_") and inspect.isroutine(function) and is_ours:
                     yield f"{name}.{member}", value
 
@@ -89,5 +89,5 @@ def test_an_example_file_is_found_by_its_name(name, shape):
 
 
 def test_an_unknown_example_is_refused_with_the_known_ones():
-    with pytest.raises(gt.InputError, match="no example 'sales'.*grocery_sales"):
+    with pytest.raises(gt.InputError, match=r"no example 'sales'.*grocery_sales"):
         gt.example_file("sales")
