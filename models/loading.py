@@ -64,7 +64,8 @@ def reporting_damage(source: object) -> Iterator[None]:
         ) from None
     except (LookupError, TypeError, AttributeError, ValueError, RuntimeError) as error:
         name = "the state" if isinstance(source, Mapping) else source
-        raise InputError(f"{name} is damaged: {type(error).__name__}: {error}") from None
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{name} is damaged: {kind}{error}") from None
 
 
 def restore(saved: Saved, device: torch.device, backend: Backend) -> Any:

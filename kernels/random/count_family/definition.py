@@ -11,7 +11,6 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.rng import Rng
-from gputensor.kernels.random.special.definition import softplus
 
 # A learnt dispersion 1/r is at most this.
 MAX_DISPERSION = 20.0
@@ -29,9 +28,11 @@ def _finite(size: Tensor) -> Tensor:
 def natural(log_mean: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     """The slope and the offset in ln p(y) = y·slope − offset + `log_base`(y)."""
     log_odds = log_mean - _finite(size).log()
+    # Torch's logaddexp rounds by an element's place in the batch, and exp and log1p do not.
+    rest = (-log_odds.abs()).exp().log1p()
     return (
-        torch.where(size.isinf(), log_mean, -softplus(-log_odds)),
-        torch.where(size.isinf(), log_mean.exp(), _finite(size) * softplus(log_odds)),
+        torch.where(size.isinf(), log_mean, log_odds.clamp(max=0) - rest),
+        torch.where(size.isinf(), log_mean.exp(), _finite(size) * (log_odds.clamp(min=0) + rest)),
     )
 
 

@@ -28,7 +28,8 @@ def move_retention(
     carried, fresh = messages.transitions.sum((1, 2))[:, None], messages.inflow.sum(1, True)
     resting = concentration * resting_means(state).sum(1, True)
     steps, threshold = random_steps((1 / (carried + 1) + 1 / (fresh + 1)).sqrt(), rng)
-    new = (old.logit() + steps).sigmoid()
+    # Torch's sigmoid rounds by a chain's place in the batch.
+    new = 1 / (1 + (1 - old) / old * (-steps).exp())
     exposure = _exposure_under(new, own, old[:, 0] * messages.exposure[:, -1], rng)
 
     def log_density(kept: Tensor, exposure: Tensor) -> Tensor:
