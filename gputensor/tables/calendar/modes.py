@@ -83,6 +83,8 @@ class CalendarModes:
 
     def _read(self, times: pl.Series, mode: str) -> np.ndarray:
         field = "iso_year" if mode == "year" and "week" in self.modes else mode
+        if getattr(times.dtype, "time_zone", None):  # polars 1.31 takes the ISO year in UTC
+            times = times.dt.replace_time_zone(None)
         return getattr(times.dt, field)().cast(pl.Int64).to_numpy()
 
     def indices(self, times: pl.Series) -> list[np.ndarray]:
