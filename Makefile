@@ -27,13 +27,15 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 CUDA_TESTS := tests/kernels/test_cuda.py
 
 # test runs the quick cases, test-slow the others, and test-all both.
-test-slow: PYTEST += --slow
 test-all: PYTEST += --all
 
 # The CUDA tests go first: they compile every CPU kernel once, where the rest would each twice.
-test test-slow test-all: $(READY)
+test test-all: $(READY)
 	$(PYTEST) --dist load $(CUDA_TESTS)
 	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS)
+
+test-slow: $(READY)
+	$(PYTEST) --slow --dist loadfile --no-loadscope-reorder
 
 # BENCH holds the options of bench/speed.py: where the data and the peers are.
 bench: $(READY)
