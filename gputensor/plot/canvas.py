@@ -16,6 +16,7 @@ from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, position
 from gputensor.plot.fonts import AnyScriptFigure
+from gputensor.tables.calendar.calendars import without_zone
 from gputensor.tables.panel.panel import Panel
 from gputensor.terminal import printable
 
@@ -137,6 +138,4 @@ class Named:
 
 
 def wall_clock(times: Any) -> np.ndarray:
-    return (
-        times.dt.replace_time_zone(None) if getattr(times.dtype, "time_zone", None) else times
-    ).to_numpy()
+    return without_zone(times).to_numpy()

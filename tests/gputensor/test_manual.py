@@ -9,8 +9,6 @@ import pytest
 
 import gputensor as gt
 
-EVERY_PAGE = [manual.ROOT / "README.md", *sorted(manual.ROOT.glob("docs/**/*.md"))]
-
 
 def name_of(page):
     return page.relative_to(manual.ROOT).as_posix()
@@ -55,7 +53,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings}
 
 
-@pytest.mark.parametrize("page", EVERY_PAGE, ids=name_of)
+@pytest.mark.parametrize("page", manual.EVERY_PAGE, ids=name_of)
 def test_every_link_leads_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page

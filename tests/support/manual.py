@@ -33,11 +33,8 @@ _WORD = re.compile(r"\d{4}-\d\d-\d\d|-?\d+(?:\.\d+)?|[^\W\d]+")
 _TOLERANCE = 0.05
 _PICTURE_TOLERANCE = 0.01
 
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if _EXAMPLE.search(page.read_text("utf-8"))
-]
+EVERY_PAGE = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in EVERY_PAGE if _EXAMPLE.search(page.read_text("utf-8"))]
 
 
 def _printed_by(code, names):

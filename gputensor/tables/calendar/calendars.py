@@ -143,12 +143,17 @@ class Calendar:
         return (self._ticks(times) - self._first_tick) // self.stride
 
 
+def without_zone(times: pl.Series) -> pl.Series:
+    """As the local clock shows them."""
+    return times.dt.replace_time_zone(None) if getattr(times.dtype, "time_zone", None) else times
+
+
 def wall_clock(times: pl.Series) -> np.ndarray:
     """Microseconds on the local wall clock."""
     return (
         times.cast(pl.Datetime("us")).to_physical().to_numpy()
         if times.dtype == pl.Date
-        else times.dt.replace_time_zone(None).to_physical().to_numpy()
+        else without_zone(times).to_physical().to_numpy()
     )
 
 

@@ -10,7 +10,7 @@ import torch
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, one_of
-from gputensor.tables.calendar.calendars import MAX_STEPS
+from gputensor.tables.calendar.calendars import MAX_STEPS, without_zone
 
 # The years come from the data.
 _LABELS = {
@@ -83,9 +83,8 @@ class CalendarModes:
 
     def _read(self, times: pl.Series, mode: str) -> np.ndarray:
         field = "iso_year" if mode == "year" and "week" in self.modes else mode
-        if getattr(times.dtype, "time_zone", None):  # polars 1.31 takes the ISO year in UTC
-            times = times.dt.replace_time_zone(None)
-        return getattr(times.dt, field)().cast(pl.Int64).to_numpy()
+        # With a zone, polars 1.31 takes the ISO year in UTC.
+        return getattr(without_zone(times).dt, field)().cast(pl.Int64).to_numpy()
 
     def indices(self, times: pl.Series) -> list[np.ndarray]:
         return [self._read(times, mode) - self.labels[mode][0] for mode in self.modes]
