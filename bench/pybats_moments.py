@@ -1,4 +1,7 @@
-"""Write the PyBATS output that tests/models/dglm/test_dglm_references.py compares with."""
+"""Write the PyBATS output that tests/models/dglm/test_dglm_references.py compares with.
+
+PyBATS's interpolation is turned off, and the tests set `discount_missing=False`, as PyBATS has it.
+"""
 
 import argparse
 import json
