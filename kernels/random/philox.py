@@ -76,6 +76,12 @@ def uniform_pair(stream: Stream, block: int) -> tuple[float, float]:
 
 
 @inlined
+def after_blocks(stream: Stream, count: int) -> Stream:
+    seed, row, launch, element, block, spare = stream
+    return Stream(seed, row, launch, element, block + count, spare)
+
+
+@inlined
 def beginning_with(first: float, stream: Stream) -> Stream:
     """A fresh stream, with a draw that was made elsewhere put before its own."""
     return Stream(stream.seed, stream.row, stream.launch, stream.element, 0, first)

@@ -14,12 +14,13 @@ from torch import Tensor
 from gputensor.kernels.runtime.compiling import around, cached, noticing
 from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
 from gputensor.kernels.runtime.jit import Function
+from gputensor.kernels.runtime.lanes.access import CACHE_LINE
 from gputensor.kernels.runtime.lanes.kinds import WIDTH
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import map_tensors
 
 LANES, PREFERS_FLOAT32 = WIDTH, False
-_CACHE_LINES = 128  # bytes: a processor fetches them in pairs
+_APART = 128  # bytes between workers: a processor fetches cache lines in pairs
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Numba's own pool, which it uses without OpenMP or TBB, aborts if two threads enter it.
 _POOL = threading.Lock()
@@ -29,6 +30,13 @@ _work: Any = None  # see `around`
 def allocating(function: Function) -> Function:
     """Compile a share of jobs that only the CPU runs, and that may so allocate."""
     return cast(Function, numba.njit(_nrt=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@allocating
+def aligned(count: int, value: float) -> np.ndarray:
+    """So many copies of a number. A vector that straddles two cache lines takes twice as long."""
+    room = np.full(count + CACHE_LINE, value)
+    return room[-numba.int64(room.ctypes.data) // 8 % CACHE_LINE :][:count]
 
 
 def _entry(arguments: tuple[Any, ...], jobs: int, workers: int) -> None:
@@ -57,7 +65,7 @@ def crew(jobs: int, items: int) -> int:
 def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
     count = workers(jobs)
     return [
-        np.empty((count, 2 + _CACHE_LINES // (4 * math.prod(shape)), *shape), dtype)
+        np.empty((count, 2 + _APART // (4 * math.prod(shape)), *shape), dtype)
         for dtype, *shape in needs
     ]
 

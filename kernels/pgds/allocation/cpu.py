@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gputensor.kernels.cells.cpu import cut_by_feature
 from gputensor.kernels.cells.definition import Cells
-from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, new_scratch
+from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, in_whole_vectors, new_scratch
 from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
@@ -31,8 +31,9 @@ def _allocate_pieces(
         start, stop = edges[piece], edges[piece + 1]
         allocate_run(
             cells.feature[start:stop], cells.step[start:stop],
-            counts[chain % len(counts), start:stop], loadings[chain], factors[chain],
-            by_feature[chain], by_step[chain, piece], scratch, key, chain, start,
+            counts[chain % len(counts), start:stop], loadings[chain],
+            in_whole_vectors(factors[chain]), by_feature[chain], by_step[chain, piece], scratch,
+            key, chain, start,
         )  # fmt: skip
 
 

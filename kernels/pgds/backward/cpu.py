@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, new_scratch
+from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, in_whole_vectors, new_scratch
 from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.pgds.backward.scalar import draw_tables, pass_exposure
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cpu_launcher import allocating, run
+from gputensor.kernels.runtime.cpu_launcher import LANES, allocating, run
 from gputensor.kernels.runtime.jit import Share
 
 
@@ -26,18 +26,19 @@ def _pass_backward(
     tables, scratch = np.empty(rank), new_scratch(rank)
     for chain in range(share.start, share.stop):
         counts, factors, carry = messages.counts[chain], all_factors[chain], dynamics.carry[chain]
+        sources, weights = in_whole_vectors(factors), in_whole_vectors(carry)
         for step in range(steps - 1, 0, -1):
             pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
             for k in range(rank):
                 stream = open_stream(table_key, chain, step * rank + k)
                 tables[k], fresh = draw_tables(
-                    counts[step, k], dynamics, chain, k, factors[step - 1], stream
+                    counts[step, k], dynamics, chain, k, factors[step - 1], stream, LANES
                 )
                 messages.inflow[chain, k] += fresh
                 components[k], earlier[k] = k, step - 1
             # Splitting tables over sources is an allocation, with the transitions as loadings.
             allocate_run(
-                components, earlier, tables, carry, factors, messages.transitions[chain],
+                components, earlier, tables, weights, sources, messages.transitions[chain],
                 counts, scratch, split_key, chain, step * rank,
             )  # fmt: skip
         pass_exposure(messages.exposure[chain], dynamics.retention[chain], 0)

@@ -8,7 +8,7 @@ from gputensor.kernels.pgds.backward.scalar import draw_tables, pass_exposure
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import crew, device_function, run
+from gputensor.kernels.runtime.cuda_launcher import LANES, crew, device_function, run
 from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member
 from gputensor.kernels.runtime.jit import Share
 
@@ -31,7 +31,7 @@ def _pass_backward(
                 earlier, element = factors[chain, step - 1], step * rank + k
                 tables, fresh = draw_tables(
                     messages.counts[chain, step, k], dynamics, chain, k, earlier,
-                    open_stream(table_key, chain, element),
+                    open_stream(table_key, chain, element), LANES,
                 )  # fmt: skip
                 messages.inflow[chain, k] += fresh
                 allocate_cell(

@@ -19,13 +19,19 @@ def pass_exposure(exposure: ndarray, retention: float, step: int) -> None:
 
 @inlined
 def draw_tables(
-    count: float, dynamics: Dynamics, chain: int, k: int, earlier: ndarray, stream: Stream
+    count: float,
+    dynamics: Dynamics,
+    chain: int,
+    k: int,
+    earlier: ndarray,
+    stream: Stream,
+    lanes: int,
 ) -> tuple[float, float]:
     """Those from the factors `earlier`, of one step before, and those from the inflow."""
     inflow = dynamics.inflow[chain, k]
     if count == 0 or (count == 1 and inflow == 0):
         return count, 0.0
     mean = dot(dynamics.carry[chain, k], earlier) + inflow
-    tables, stream = crt(count, dynamics.concentration * mean, stream)
+    tables, stream = crt(count, dynamics.concentration * mean, stream, lanes)
     fresh = binomial(tables, inflow / mean, stream)[0] if inflow > 0 else 0.0
     return tables - fresh, fresh

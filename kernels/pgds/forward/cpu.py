@@ -8,7 +8,7 @@ from gputensor.kernels.pgds.forward.scalar import factor_shape, settle_factor
 from gputensor.kernels.random.gamma.cpu import new_scratch
 from gputensor.kernels.random.gamma.scalar import log_gamma_run
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cpu_launcher import allocating, run
+from gputensor.kernels.runtime.cpu_launcher import LANES, allocating, run
 from gputensor.kernels.runtime.jit import Share
 
 
@@ -24,7 +24,7 @@ def _pass_forward(
     logs: ndarray,
 ) -> None:
     _, steps, rank = factors.shape
-    scratch = new_scratch(rank)
+    scratch = new_scratch(rank + LANES)
     for chain in range(share.start, share.stop):
         for step in range(steps):
             drawn, own, rate = logs[chain, step], factors[chain, step], rates[chain, step]

@@ -2,27 +2,31 @@
 
 import math
 
+from numba import float64, int64
+
 from gputensor.kernels.random.crt.definition import CRT_BLOCK_DOUBTS, CRT_SINGLES
 from gputensor.kernels.random.elementwise.scalar import binomial, floor
-from gputensor.kernels.random.philox import Stream, uniform
-from gputensor.kernels.runtime.jit import inlined, scalar
+from gputensor.kernels.random.philox import Stream, after_blocks, uniform, uniform_pair
+from gputensor.kernels.runtime.jit import inlined, routine
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
-# Seating a customer singly takes one division here, so blocks pay off later than in torch.
+# Seating a customer singly takes only a uniform here, so blocks pay off later than in torch.
 _SINGLES = 4 * CRT_SINGLES
 
 
 @inlined
-def _seat_singly(customers: float, concentration: float, stream: Stream) -> tuple[float, Stream]:
-    """One uniform for each table: the next opens when the chance of none so far falls below it."""
-    tables, place, none_so_far = 1.0, 1.0, 1.0
-    u, stream = uniform(stream)
-    while place < customers:
-        none_so_far *= place / (concentration + place)
-        if none_so_far < u:
-            tables, none_so_far = tables + 1, 1.0
-            u, stream = uniform(stream)
-        place += 1
-    return tables, stream
+def _seat_singly(
+    customers: float, concentration: float, stream: Stream, lanes: int
+) -> tuple[float, Stream]:
+    """The first opens a table, and each pair of the others takes a block of the stream."""
+    pairs, at_once, tables = int64(customers) >> 1, (lanes + 1) >> 1, 1
+    for pair in range((pairs + at_once - 1) & -at_once):
+        u, v = uniform_pair(stream, stream.block + pair)
+        before = float64(2 * pair + 1)
+        tables += (u * (concentration + before) < concentration) & (before < customers)
+        before += 1
+        tables += (v * (concentration + before) < concentration) & (before < customers)
+    return float64(tables), after_blocks(stream, pairs)
 
 
 @inlined
@@ -46,11 +50,13 @@ def _seat_block(
     return opened + plain, stream
 
 
-@scalar
-def crt(customers: float, concentration: float, stream: Stream) -> tuple[float, Stream]:
-    if customers <= 1:
+@routine
+def crt(customers: float, concentration: float, stream: Stream, lanes: int) -> tuple[float, Stream]:
+    """lanes: the launcher's. So many customers are seated at once, which changes no draw."""
+    widest_vectors()
+    if not customers > 1:
         return customers, stream
-    tables, stream = _seat_singly(min(customers, _SINGLES), concentration, stream)
+    tables, stream = _seat_singly(min(customers, _SINGLES), concentration, stream, lanes)
     start = _SINGLES
     while start < customers:
         length = (concentration + start) * math.sqrt(CRT_BLOCK_DOUBTS / max(concentration, 1.0))

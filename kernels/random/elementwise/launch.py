@@ -21,7 +21,7 @@ def _draw(share: Share, law: int, first: ndarray, second: ndarray, key: Key, out
         elif law == NORMAL:
             out[at] = draws.normal(stream)[0]
         elif law == POISSON:
-            out[at] = draws.poisson(first[at], stream)[0]
+            out[at] = 0.0 if first[at] == 0 else draws.poisson(first[at], stream)[0]
         elif law == BESSEL:
             out[at] = draws.bessel(first[at], stream)[0]
         else:

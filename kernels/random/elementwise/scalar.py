@@ -49,6 +49,8 @@ def poisson(rate: float, stream: Stream) -> tuple[float, Stream]:
         return math.nan, stream
     if rate < _WALK_BELOW:
         u, stream = uniform(stream)
+        if u < 1 - rate:  # and so below exp(−rate)
+            return 0.0, stream
         return _walk_cdf(u, math.exp(-rate), rate, 0.0), stream
     rate = min(rate, MAX_COUNT)
     b = 0.931 + 2.53 * math.sqrt(rate)

@@ -15,7 +15,7 @@ _RUN = 488
 
 @allocating
 def new_scratch(size: int) -> Scratch:
-    return Scratch(np.empty((2, size), np.uint64), np.empty((7, size)))
+    return Scratch(np.zeros((2, size), np.uint64), np.ones((7, size)))
 
 
 @allocating

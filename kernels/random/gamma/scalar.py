@@ -7,13 +7,18 @@ all its elements with vector instructions, then the second of those that are lef
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numba import int64, uint64
 from numpy import ndarray
 
 from gputensor.kernels.random.philox import Stream, open_stream, uniform, uniform_pair
 from gputensor.kernels.random.special.elementary import exp, log, log1p
 from gputensor.kernels.runtime.jit import inlined, routine, scalar
+from gputensor.kernels.runtime.lanes.arithmetic import to_bits
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
+
+_ONE_BITS, _INFINITY_BITS = np.array([1, math.inf]).view(np.uint64)
+_VECTOR = np.uint64(8)
 
 
 class Scratch(NamedTuple):
@@ -72,6 +77,28 @@ def log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
 
 
 @inlined
+def _sort_out(values: ndarray, small: _Waiting, large: _Waiting) -> tuple[int, int]:
+    """List the shapes below one, and the others. Their bits are quicker to compare."""
+    smalls = larges = uint64(0)
+    for element in range(uint64(len(values))):
+        shape = values[element]
+        if to_bits(shape) - uint64(1) >= _INFINITY_BITS - uint64(1):
+            values[element] = -math.inf if shape == 0 else math.nan
+            continue
+        small.elements[smalls], small.shapes[smalls] = element, shape
+        large.elements[larges], large.shapes[larges] = element, shape
+        is_small = uint64(to_bits(shape) < _ONE_BITS)
+        smalls, larges = smalls + is_small, larges + uint64(1) - is_small
+    return smalls, larges
+
+
+@inlined
+def _whole_vectors(waiting: _Waiting, count: int) -> int:
+    """Where there is room, a few idle elements cost less than a scalar loop over the last ones."""
+    return min((count + _VECTOR - uint64(1)) // _VECTOR * _VECTOR, uint64(len(waiting.shapes)))
+
+
+@inlined
 def _draw_block(
     waiting: _Waiting,
     count: int,
@@ -84,7 +111,7 @@ def _draw_block(
 ) -> None:
     """In a loop of its own, because a processor overlaps the turns of a short loop only."""
     widest_vectors()
-    for index in range(count):
+    for index in range(_whole_vectors(waiting, count)):
         stream = open_stream(key, row, first_element + int64(waiting.elements[index]))
         first[index], second[index] = uniform_pair(stream, block)
 
@@ -111,23 +138,14 @@ def log_gamma_run(
     small = _Waiting(elements[0], numbers[0], numbers[1])
     large = _Waiting(elements[1], numbers[2], numbers[3])
     x, y, u = numbers[4], numbers[5], numbers[6]
-    smalls = larges = uint64(0)
-    for element in range(uint64(len(values))):
-        shape = values[element]
-        small.elements[smalls], small.shapes[smalls] = element, shape
-        large.elements[larges], large.shapes[larges] = element, shape
-        smalls += uint64((shape > 0) & (shape < 1))
-        larges += uint64((shape >= 1) & (shape < math.inf))
-        if not 0 < shape < math.inf:
-            values[element] = -math.inf if shape == 0 else math.nan
-    attempt = 0
+    (smalls, larges), attempt = _sort_out(values, small, large), 0
     while smalls + larges:
         _draw_block(small, smalls, key, row, first_element, attempt, x, y)
-        for index in range(smalls):
+        for index in range(_whole_vectors(small, smalls)):
             small.values[index] = _attempt_below_one(small.shapes[index], x[index], y[index])
         _draw_block(large, larges, key, row, first_element, 2 * attempt + 1, u, y)
         _draw_block(large, larges, key, row, first_element, 2 * attempt, x, y)
-        for index in range(larges):
+        for index in range(_whole_vectors(large, larges)):
             large.values[index] = _attempt_from_one(
                 large.shapes[index], x[index], y[index], u[index]
             )

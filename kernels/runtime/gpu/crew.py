@@ -14,14 +14,11 @@ from numba.extending import intrinsic
 from numpy import ndarray
 
 from gputensor.kernels.runtime.jit import inlined
+from gputensor.kernels.runtime.lanes.kinds import on_gpu
 
 _WORD = ir.IntType(64)
 # By the type of a cell: PTX's name for it, and the letter of its registers.
 _ATOMIC = {"double": ("f64", "d"), "i32": ("s32", "r"), "i64": ("u64", "l")}
-
-
-def _on_gpu(builder: Any) -> bool:
-    return builder.module.triple.startswith("nvptx")
 
 
 def _register(builder: Any, name: str) -> Any:
@@ -38,7 +35,7 @@ def _emit(builder: Any, code: str, constraints: list[str], values: list[Any]) ->
 def _reading(register: str, on_cpu: int) -> Any:
     def read(typing: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _register(builder, register) if _on_gpu(builder) else _WORD(on_cpu)
+            return _register(builder, register) if on_gpu(builder) else _WORD(on_cpu)
 
         return int64(), generate
 
@@ -53,7 +50,7 @@ def meet(typing: Any) -> Any:
     """Wait for the whole crew. A block of several crews of one has nothing to wait for."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if _on_gpu(builder):
+        if on_gpu(builder):
             with builder.if_then(builder.icmp_signed(">", _register(builder, "ntid.x"), _WORD(1))):
                 # Unlike __syncthreads, this lets a warp's threads arrive by different branches.
                 _emit(builder, "barrier.sync 0;", [], [])
@@ -74,7 +71,7 @@ def add_to(typing: Any, array: Any, index: Any, amount: Any) -> Any:
         held = context.make_array(array)(context, builder, values[0])
         cell = cgutils.get_item_pointer(context, builder, array, held, places)
         change = context.cast(builder, values[2], amount, array.dtype)
-        if _on_gpu(builder):
+        if on_gpu(builder):
             name, letter = _ATOMIC[str(change.type)]
             _emit(builder, f"red.add.{name} [$0], $1;", ["l", letter], [cell, change])
         else:

@@ -7,8 +7,17 @@ from numba import boolean, float32, float64, int64, types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gputensor.kernels.runtime.lanes.kinds import SINGLE, WIDTH, Lanes, repeated, shaped_like
+from gputensor.kernels.runtime.lanes.kinds import (
+    INDEX,
+    SINGLE,
+    WIDTH,
+    Lanes,
+    on_gpu,
+    repeated,
+    shaped_like,
+)
 
+CACHE_LINE = 8  # float64 numbers
 _WORD = ir.IntType(64)
 
 
@@ -121,6 +130,21 @@ def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, shaped_like(array.dtype, *index, value)), generate
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """On a CPU, ask for cells that will be read soon. An index beyond the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INDEX, INDEX, INDEX])
+        manner = INDEX(0), INDEX(3), INDEX(1)  # to read, into the nearest cache, as data
+        for cell in () if on_gpu(builder) else _cells(context, builder, signature, values):
+            fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(fetch, [builder.bitcast(cell, cgutils.voidptr_t), *manner])
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
+
+
 _ROW, _NUMBERS = types.Array(float64, 1, "C"), Lanes(float64)
 
 
@@ -131,12 +155,28 @@ def _stretch(context: Any, builder: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, start: Any) -> Any:
-    """Neighbouring numbers as lanes. This and the two below are for the CPU alone."""
+    """Neighbouring numbers as lanes. This and those below are for the CPU alone."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_stretch(context, builder, *values), align=8)
 
     return _NUMBERS(_ROW, uint64), generate
+
+
+@intrinsic
+def load_first(typing: Any, array: Any, start: Any, count: Any) -> Any:
+    """Only so many of them, and zeros in the other lanes. Nothing beyond them is touched."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        places = ir.VectorType(_WORD, WIDTH)(list(range(WIDTH)))
+        wanted = builder.icmp_unsigned("<", places, repeated(builder, values[2]))
+        zeros = context.get_value_type(_NUMBERS)(None)
+        given = _stretch(context, builder, *values[:2]), INDEX(8), wanted, zeros
+        kind = ir.FunctionType(zeros.type, [one.type for one in given])
+        name = f"llvm.masked.load.v{WIDTH}f64.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+    return _NUMBERS(_ROW, uint64, uint64), generate
 
 
 @intrinsic

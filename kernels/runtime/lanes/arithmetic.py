@@ -136,6 +136,18 @@ def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
 
 
 @intrinsic
+def pick(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """The same for two indices. The compiler would make a branch of a plain `if`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        picked = builder.select(*values)
+        picked.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return picked
+
+    return uint64(boolean, uint64, uint64), generate
+
+
+@intrinsic
 def some(typing: Any, condition: Any) -> Any:
     """Whether it holds in any lane. It may only skip work that would change nothing."""
 

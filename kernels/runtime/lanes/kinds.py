@@ -66,6 +66,10 @@ def _narrow(context: Any, builder: Any, source: Any, target: Single, value: Any)
     return context.cast(builder, value, source, types.float32)
 
 
+def on_gpu(builder: Any) -> bool:
+    return builder.module.triple.startswith("nvptx")
+
+
 def repeated(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, WIDTH)(ir.Undefined), value, INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(INDEX, WIDTH)(None))
