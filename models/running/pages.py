@@ -1,5 +1,8 @@
 """Large working arrays whose memory is quick to get."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,11 +11,16 @@ from torch import Tensor
 _LARGE_BYTES = 2**22
 
 
-def blank_like(other: Tensor) -> Tensor:
-    """An uninitialised contiguous tensor.
+def blank(shape: Sequence[int], like: Tensor) -> Tensor:
+    """An uninitialised contiguous tensor, of the other's type and on its device.
 
     Torch's own memory comes in small pages, and a fault for each takes longer than a pass over it.
     """
-    if other.device.type != "cpu" or other.nbytes < _LARGE_BYTES:
-        return other.new_empty(other.shape)
-    return torch.from_numpy(np.empty(other.nbytes, np.uint8)).view(other.dtype).view(other.shape)
+    size = math.prod(shape) * like.itemsize
+    if like.device.type != "cpu" or size < _LARGE_BYTES:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(*shape)
+
+
+def blank_like(other: Tensor) -> Tensor:
+    return blank(other.shape, other)

@@ -7,6 +7,8 @@ does the `cumsum` of one row. `index_put_` sorts its indices first. Whole number
 import torch
 from torch import Tensor
 
+_LONGEST_CUMSUM, _STRETCHES = 64, 8
+
 
 def _may_vary(values: Tensor) -> bool:
     return values.device.type == "cuda" and values.is_floating_point()
@@ -40,6 +42,11 @@ def cumsum(values: Tensor, axis: int) -> Tensor:
     return values.cumsum(axis)
 
 
+def cumsum_(values: Tensor, axis: int) -> Tensor:
+    """It may overwrite the values."""
+    return cumsum(values, axis) if _may_vary(values) else values.cumsum_(axis)
+
+
 def steady_sum(values: Tensor, axis: int) -> Tensor:
     """With the axis kept. On a CPU, `sum` rounds by the number of threads, and `cumsum` does not.
 
@@ -47,4 +54,12 @@ def steady_sum(values: Tensor, axis: int) -> Tensor:
     """
     if values.device.type == "cuda":
         return values.sum(axis, keepdim=True)
-    return values.cumsum(axis).narrow(axis, -1, 1)
+    length = values.shape[axis]
+    if length <= _LONGEST_CUMSUM:
+        return values.cumsum(axis).narrow(axis, -1, 1)
+    # Whole stretches are added elementwise first, which is quicker and takes less memory.
+    first, *others = values.split(-(-length // _STRETCHES), axis)
+    total = first.clone()
+    for stretch in others:
+        total.narrow(axis, 0, stretch.shape[axis]).add_(stretch)
+    return total.cumsum_(axis).narrow(axis, -1, 1)

@@ -8,15 +8,16 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.metropolis import move_positive
+from gputensor.kernels.random.rising.definition import log_rising_
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.models.running.pages import blank
 
 # The normal prior of ln ω.
 PRIOR_MEAN, PRIOR_SD = -1.0, 2.0
@@ -38,8 +39,14 @@ class SeriesSums:
         self.bounds = torch.searchsorted(cells.feature.contiguous(), bounds)
 
     def __call__(self, values: Tensor) -> Tensor:
+        return self.overwriting(values.clone())
+
+    def overwriting(self, values: Tensor) -> Tensor:
+        if not values.shape[-1]:
+            return values.new_zeros(*values.shape[:-1], len(self.bounds) - 1)
         # Unlike sum and index_add, cumsum rounds in the same way on any number of threads.
-        return pad(repeatable.cumsum(values, -1), (1, 0)).index_select(-1, self.bounds).diff()
+        totals = repeatable.cumsum_(values, -1).index_select(-1, (self.bounds - 1).clamp(min=0))
+        return totals.masked_fill_(self.bounds == 0, 0).diff()
 
 
 class Bursts:
@@ -61,6 +68,12 @@ class Bursts:
         """[1, series]: wary at first, and growing with the counts."""
         return (math.exp(PRIOR_MEAN) + (self.totals[:1] / steps).sqrt() / 4).maximum(self.least)
 
+    def _sizes(self, dispersion: Tensor, rates: Tensor) -> Tensor:
+        """Of the repeated cells' negative binomial laws. dispersion: [..., chain, series]."""
+        features = self.repeated.feature.expand(*dispersion.shape[:-1], -1)
+        sizes = torch.gather(dispersion, -1, features, out=blank(features.shape, rates))
+        return torch.div(rates, sizes, out=sizes).clamp_(min=MIN_POSITIVE)
+
     def sample_dispersion(self, old: Tensor, rates: Tensor, totals: Tensor, rng: Rng) -> Tensor:
         """ω [chain, series], with the bursts integrated out.
 
@@ -68,12 +81,9 @@ class Bursts:
         """
 
         def log_density(dispersion: Tensor) -> Tensor:
-            logs = dispersion.log()
-            sizes = (rates / dispersion.index_select(-1, self.repeated.feature)).clamp_(
-                min=MIN_POSITIVE
-            )
+            logs, sizes = dispersion.log(), self._sizes(dispersion, rates)
             density = (
-                self.sums((sizes + self.counts).lgamma_().sub_(sizes.lgamma_()))
+                self.sums.overwriting(log_rising_(sizes, self.counts, fused=rng.fused))
                 + (self.totals - self.singles) * logs
                 - (self.totals + totals / dispersion) * dispersion.log1p()
                 - ((logs - PRIOR_MEAN) / PRIOR_SD).square() / 2
@@ -84,8 +94,7 @@ class Bursts:
 
     def sample_counts(self, dispersion: Tensor, rates: Tensor, rng: Rng) -> Tensor:
         """[chain, cell]: the number of bursts in each cell."""
-        sizes = rates / dispersion.index_select(-1, self.repeated.feature)
-        bursts = crt(self.counts.expand_as(rates), sizes.clamp_(min=MIN_POSITIVE), rng)
+        bursts = crt(self.counts.expand_as(rates), self._sizes(dispersion, rates), rng)
         return self.values.expand(len(rates), -1).index_copy(1, self.places, bursts)
 
 

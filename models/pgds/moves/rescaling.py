@@ -9,6 +9,7 @@ import math
 from torch import Tensor
 
 from gputensor.kernels.random.metropolis import random_steps
+from gputensor.kernels.random.rising.definition import log_rising_
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import settings as priors
 from gputensor.models.pgds.settings import (
@@ -37,13 +38,15 @@ def rescale(state: Parameters, log_factors: Tensor, settings: Settings, rng: Rng
     log_c, threshold = random_steps(precision.rsqrt(), rng)
     c = log_c.exp()
 
-    scaled = c[:, None] * shapes
-    steps = (scaled - shapes) * (logs + math.log(concentration)) + scaled * log_c[:, None]
+    gained = log_c.expm1()[:, None] * shapes
+    steps = (logs + (log_c[:, None] + math.log(concentration))).mul_(gained)
+    steps += shapes * log_c[:, None]
+    steps -= log_rising_(shapes, gained, fused=rng.fused)
     size = concentration * state.factors.sum((1, 2))
     if learnt:
         size += strength / priors.MEAN_CONCENTRATION * state.concentration[:, 0]
     log_ratio = (
-        (steps - scaled.lgamma() + shapes.lgamma()).where(alive, 0.0).sum(1)
+        steps.masked_fill_(~alive, 0.0).sum(1)
         + (rising - falling) * log_c
         - (c - 1) * size
         - (1 / c - 1) * strength * state.scale.sum(1)

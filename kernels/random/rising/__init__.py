@@ -1,0 +1,1 @@
+"""The log of the rising factorial."""
