@@ -70,8 +70,5 @@ def profiles(paths: Paths) -> Iterator[Profile]:
         return
     y, epochs = np.load(paths.data / "nyc_taxi.npz")["counts"], 300
     cells = y.size * (WARMUP + epochs)
-    demands = {
-        "aten::bmm": Demand(3 * 2 * 30 * cells, 3 * 8 * cells),
-        "gputensor::dense_ratios": Demand(0, 3 * 8 * cells),
-    }
+    demands = {"gputensor::dense_ratios": Demand(3 * 2 * 30 * cells, 8 * cells)}
     yield Profile("BLRHS, taxi, CP 30", partial(epoch_seconds, y, 30, epochs), demands)

@@ -1,6 +1,8 @@
 """The best rates that this CPU reaches on torch's threads, from which a kernel's bound follows."""
 
+import operator
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -34,8 +36,10 @@ def measure() -> Demand:
     """What it does in a second."""
     square, long = torch.ones(2048, 2048).double(), torch.ones(3, 2**25).double()
     kept = torch.empty(2**15, dtype=torch.float64)
+    # Which of the two libraries is quicker depends on the processor's maker.
+    product = min(_best(partial(operator.matmul, one, one)) for one in (square, square.numpy()))
     return Demand(
-        2 * len(square) ** 3 / _best(lambda: square @ square),
+        2 * len(square) ** 3 / product,
         long.nbytes / _best(lambda: torch.add(long[0], long[1], out=long[2])),
         2 * _BLOCKS * len(kept) / _best(lambda: run(_draw_uniforms, len(kept), kept)),
     )

@@ -27,7 +27,7 @@ class _Operand(NamedTuple):
     inverse: tuple[int, ...]  # of that order
     summed: tuple[int, ...]  # their places after reordering
     own: tuple[int, ...]  # sizes
-    batch_axes: int
+    batch: tuple[int, ...]  # likewise, without the leading axis
     shared_size: int
 
     def matrices(self, tensor: Tensor) -> Tensor:
@@ -41,15 +41,35 @@ class _Operand(NamedTuple):
         return (kept.expand(shape) if self.summed else kept).permute(self.inverse)
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
+def matrix_product(left: Tensor, right: Tensor) -> Tensor:
     """torch's batched product is slow for outer products, and for a vector and a small matrix."""
     if left.shape[2] == 1:
         return left * right
     if left.shape[1] == 1:
         small = right.shape[1] * right.shape[2] < _LEAST_FOR_BLAS
         # With the batch innermost, `bmm` would take one matrix at a time.
-        return (left.mT * right).sum(1, keepdim=True) if small else left.contiguous().bmm(right)
+        if small or 1 not in right.stride()[1:]:
+            return (left.mT * right).sum(1, keepdim=True)
+        return left.contiguous().bmm(right)
     return (left * right.mT).sum(2, keepdim=True) if right.shape[2] == 1 else left.bmm(right)
+
+
+def by_factors(left: Tensor, right: Tensor, derivative: Tensor) -> tuple[Tensor, Tensor]:
+    """From the derivative by left @ right.mT, those by the two."""
+    whole = derivative.reshape(len(left), left.shape[1], -1)
+    # Taken transposed: BLAS is twice as fast when the result has few, long rows.
+    return matrix_product(right.mT, whole.mT).mT, matrix_product(left.mT, whole).mT
+
+
+class LastProduct(NamedTuple):
+    """A contraction's result is left @ right.mT. The right has at least as many rows."""
+
+    left: Tensor
+    right: Tensor
+    onward: Callable[[Tensor, Tensor], list[Tensor]]  # from their derivatives to the operands'
+
+    def pullback(self, derivative: Tensor) -> list[Tensor]:
+        return self.onward(*by_factors(self.left, self.right, derivative))
 
 
 class Contraction:
@@ -70,14 +90,20 @@ class Contraction:
             shapes=True,
             optimize="optimal" if len(axes) <= 7 else "greedy",
         )
+
+        def kept_size(term: Axes) -> int:
+            return math.prod(sizes[axis] for axis in term if axis in output)
+
         self._steps: list[tuple[_Operand, _Operand]] = []
         self.numbers = 0  # in all the products, for one batch member
         waiting = list(range(len(axes)))
         for places in path:
             group = [waiting.pop(place) for place in sorted(places, reverse=True)]
             while len(group) > 1:
-                pair = group.pop(), group.pop()
+                pair = [group.pop(), group.pop()]
                 needed = {axis for index in (*waiting, *group) for axis in axes[index]} | {*output}
+                if not waiting and not group:
+                    pair = sorted(pair, key=lambda index: kept_size(axes[index]))
                 axes.append(self._add_step(pair, axes, needed, sizes))
                 self.numbers += math.prod(sizes[axis] for axis in axes[-1])
                 group.append(len(axes) - 1)
@@ -86,7 +112,7 @@ class Contraction:
 
     def _add_step(
         self,
-        pair: tuple[int, int],
+        pair: list[int],
         axes: list[Axes],
         needed: set[Hashable],
         sizes: Mapping[Hashable, int],
@@ -106,7 +132,7 @@ class Contraction:
                     tuple(map(order.index, range(len(order)))),
                     tuple(range(len(order) - len(summed), len(order))),
                     tuple(sizes[axis] for axis in own),
-                    1 + len(batch),
+                    tuple(sizes[axis] for axis in batch),
                     math.prod(sizes[axis] for axis in shared),
                 )
             )
@@ -116,36 +142,38 @@ class Contraction:
 
     def __call__(self, operands: Sequence[Tensor]) -> tuple[Tensor, Pullback]:
         """The result, which the caller may overwrite, and the function that gives derivatives."""
-        return self._run(operands, len(self._steps))
+        last, (left, right) = self.up_to_last(operands), self._steps[-1]
+        result = matrix_product(last.left, last.right.mT)
+        return result.reshape(-1, *left.batch, *left.own, *right.own), last.pullback
 
     def pullback(self, operands: Sequence[Tensor]) -> Pullback:
         """That function alone, which saves the last and largest product."""
-        return self._run(operands, len(self._steps) - 1)[1]
+        return self.up_to_last(operands).pullback
 
-    def _run(self, operands: Sequence[Tensor], products: int) -> tuple[Tensor, Pullback]:
-        values = list(operands)
+    def up_to_last(self, operands: Sequence[Tensor]) -> LastProduct:
+        values, matrices = list(operands), []
         if self._lone:
             values.append(operands[0].new_ones(len(operands[0])))
-        given, matrices = len(values), []
-        for left, right in self._steps:
+        given, last = len(values), len(self._steps) - 1
+        for step, (left, right) in enumerate(self._steps):
             first, second = left.matrices(values[left.source]), right.matrices(values[right.source])
-            batch = [values[left.source].shape[axis] for axis in left.order[: left.batch_axes]]
             matrices.append((first, second))
-            if len(matrices) <= products:
-                values.append(_product(first, second.mT).reshape(*batch, *left.own, *right.own))
+            if step < last:
+                shape = -1, *left.batch, *left.own, *right.own
+                values.append(matrix_product(first, second.mT).reshape(shape))
 
-        def pullback(derivative: Tensor) -> list[Tensor]:
-            derivatives = {given + len(self._steps) - 1: derivative}
-            for step in reversed(range(len(self._steps))):
-                (left, right), (first, second) = self._steps[step], matrices[step]
-                whole = derivatives.pop(given + step).reshape(len(first), first.shape[1], -1)
-                # Taken transposed: BLAS is twice as fast when the result has few, long rows.
-                by_left, by_right = _product(second.mT, whole.mT), _product(first.mT, whole)
-                derivatives[left.source] = left.restore(by_left.mT, values[left.source])
-                derivatives[right.source] = right.restore(by_right.mT, values[right.source])
+        def onward(*pair: Tensor) -> list[Tensor]:
+            derivatives = dict[int, Tensor]()
+            for step in range(last, -1, -1):
+                if step < last:
+                    pair = by_factors(*matrices[step], derivatives.pop(given + step))
+                for operand, derivative in zip(self._steps[step], pair, strict=True):
+                    derivatives[operand.source] = operand.restore(
+                        derivative, values[operand.source]
+                    )
             return [derivatives[index] for index in range(len(operands))]
 
-        return values[-1], pullback
+        return LastProduct(*matrices[-1], onward)
 
 
 def arranged(tensor: Tensor, axes: Axes, wanted: Axes) -> Tensor:

@@ -36,7 +36,7 @@ def add_cp_counts(
     for rows, own in zip(indices.split(size, 1), values.split(size), strict=True):
         products = factors[:, rows].prod(1)
         ratios = products.sum(2)
-        scores += to_ratios_(ratios, own, sizes, score=score, fused=False)
+        scores += to_ratios_(ratios, own, sizes, score=score)
         products *= ratios[..., None]
         for row in rows:
             repeatable.index_add_(counts, 1, row, products)

@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from gputensor.kernels.blrhs.ratios.definition import Ratios
+from gputensor.kernels.blrhs.ratios.cpu_tiles import suits_tiles, sum_over_tiles
+from gputensor.kernels.blrhs.ratios.definition import Ratios, through_products
 from gputensor.kernels.blrhs.ratios.scalar import add_scaled, cell_ratio, log_score, to_ratios
 from gputensor.kernels.cells.cpu import cut_by_feature
 from gputensor.kernels.cells.definition import Cells
@@ -31,10 +32,18 @@ def _divide_runs(
         to_ratios(own, values[some], size)
 
 
-def dense_ratios(model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor) -> None:
-    by_run = scores.new_empty(len(model), -(-len(values) // _RUN))
-    run(_divide_runs, by_run.numel(), model, values, sizes, score, by_run)
-    scores += by_run.sum(1)
+def dense_ratios(
+    values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool, sums: Ratios
+) -> None:
+    def divide(model: Tensor) -> Tensor:
+        by_run = sizes.new_empty(len(model), -(-values.numel() // _RUN))
+        run(_divide_runs, by_run.numel(), model, values.flatten(), sizes, score, by_run)
+        return by_run.sum(1)
+
+    if suits_tiles(*values.shape[1:]):
+        sum_over_tiles(values, left, right, sizes, score, sums)
+    else:
+        sums.copy_(through_products(divide, left, right, len(sizes)))
 
 
 @allocating

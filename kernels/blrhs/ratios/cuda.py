@@ -6,7 +6,7 @@ Over a list of cells the sums are atomic, so their last digits depend on the thr
 from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.blrhs.ratios.definition import Ratios
+from gputensor.kernels.blrhs.ratios.definition import Ratios, through_products
 from gputensor.kernels.blrhs.ratios.scalar import cell_ratio, log_score, to_ratios
 from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run, spaced_sums
@@ -30,10 +30,15 @@ def _divide_spaced(
         to_ratios(own, given, sizes[member])
 
 
-def dense_ratios(model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor) -> None:
-    parts = spaced_sums(scores, len(values))
-    run(_divide_spaced, parts.numel(), model, values, sizes, score, parts)
-    scores += parts.sum(1)
+def dense_ratios(
+    values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool, sums: Ratios
+) -> None:
+    def divide(model: Tensor) -> Tensor:
+        parts = spaced_sums(sums.log_score, values.numel())
+        run(_divide_spaced, parts.numel(), model, values.flatten(), sizes, score, parts)
+        return parts.sum(1)
+
+    sums.copy_(through_products(divide, left, right, len(sizes)))
 
 
 @device_function

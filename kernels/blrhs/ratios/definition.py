@@ -5,27 +5,35 @@ value · ln m. For negative binomial ones it is ln Γ(value + c m) − ln Γ(c m
 holds each member's c. A size of zero means Poisson.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels.blrhs.contraction import by_factors, matrix_product
 from gputensor.kernels.cells.definition import Cells, weights_in_pieces
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.operation import operation
 
 
 class Ratios(NamedTuple):
     """With m = Σₖ left[i, k] right[j, k] at the cell (i, j), and r its ratio."""
 
-    by_left: Tensor  # Σⱼ r right[j, k]: [batch, i, k]
-    by_right: Tensor  # Σᵢ r left[i, k]: [batch, j, k]
-    log_score: Tensor  # in float64: [batch]
+    by_left: Array  # Σⱼ r right[j, k]: [batch, i, k]
+    by_right: Array  # Σᵢ r left[i, k]: [batch, j, k]
+    log_score: Array  # in float64: [batch]
+
+    def copy_(self, other: "Ratios") -> None:
+        for own, given in zip(self, other, strict=True):
+            own.copy_(given)
 
 
-@operation(writes=["model", "scores"])
+@operation(writes=["sums"])
 def _fused_dense_ratios(
-    model: Tensor, values: Tensor, sizes: Tensor, score: bool, scores: Tensor
+    values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool, sums: Ratios
 ) -> None: ...
 
 
@@ -48,20 +56,35 @@ def _log_score(model: Tensor, values: Tensor, sizes: Tensor) -> Tensor:
     return terms.where(values > 0, 0.0).sum(1)
 
 
-def to_ratios_(model: Tensor, values: Tensor, sizes: Tensor, *, score: bool, fused: bool) -> Tensor:
-    """Overwrite m by the ratios. That of a NaN is zero.
-
-    model: [batch, cell], contiguous. values: [cell]. sizes: in float64.
-    Returns the log score [batch], or zeros unless `score`.
-    """
-    scores = torch.zeros_like(sizes)
-    if fused and _fused_dense_ratios.runs_on(model.device):
-        _fused_dense_ratios(model, values, sizes, score, scores)
-        return scores
-    if score:
-        scores = _log_score(model, values, sizes)
+def to_ratios_(model: Tensor, values: Tensor, sizes: Tensor, *, score: bool) -> Tensor:
+    """Overwrite m [batch, cell] by the ratios. Returns the log score, or zeros unless `score`."""
+    log_score = _log_score(model, values, sizes) if score else torch.zeros_like(sizes)
     model.copy_(_ratios(model, values, sizes))
-    return scores
+    return log_score
+
+
+def through_products(
+    divide: Callable[[Tensor], Tensor], left: Tensor, right: Tensor, members: int
+) -> Ratios:
+    """divide: does what `to_ratios_` does to the model of so many members."""
+    model = matrix_product(left, right.mT).contiguous()
+    log_score = divide(model.view(members, -1))
+    return Ratios(*by_factors(left, right, model), log_score)
+
+
+def sum_dense_ratios(
+    values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, *, score: bool, fused: bool
+) -> Ratios:
+    """Over all the cells. The ratio of a NaN is zero, and so is the log score unless `score`.
+
+    values: [matrix, i, j]. left, right: [batch × matrix, i or j, k]. sizes: in float64.
+    """
+    if fused and _fused_dense_ratios.runs_on(left.device):
+        sums = Ratios(*(one.new_empty(one.shape) for one in (left, right, sizes)))
+        _fused_dense_ratios(values, left, right, sizes, score, sums)
+        return sums
+    divide = partial(to_ratios_, values=values.flatten(), sizes=sizes, score=score)
+    return through_products(divide, left, right, len(sizes))
 
 
 def sum_ratios(

@@ -54,6 +54,21 @@ def _renews_priors(age: int) -> bool:
     return age % (GROWN if age < 4 * GROWN else 4 * GROWN) == GROWN - 1
 
 
+@torch.inference_mode()  # which spares each small operation a third of its time
+def _epoch(
+    engine: Engine, momentum: Momentum, current: Posterior, age: int, *, score: bool
+) -> tuple[Posterior, Tensor | None]:
+    """Where to go on, and the ELBO of `current` if it is asked for."""
+    tally = engine.tally(current, score=score)
+    updated = engine.updated(current, tally)
+    if age <= _POISSON_EPOCHS:
+        updated = updated._replace(dispersion=current.dispersion)
+    if engine.form.smooth and _renews_priors(age):
+        plain, updated = updated, with_smooth_priors(engine, current, updated, tally)
+        momentum.jump(plain, updated)
+    return momentum.step(current, updated, tally.elbo), tally.elbo
+
+
 def ascend(
     engine: Engine,
     start: Posterior,
@@ -72,15 +87,8 @@ def ascend(
     settled, history, checked_at = np.zeros(groups, bool), [], 0
     for epoch in range(1, control.epochs + 1):
         due = epoch % control.check_every == 0 or epoch == control.epochs
-        tally = engine.tally(current, score=due)
-        updated, scored = engine.updated(current, tally), tally.elbo
         age = control.age + epoch
-        if age <= _POISSON_EPOCHS:
-            updated = updated._replace(dispersion=current.dispersion)
-        if engine.form.smooth and _renews_priors(age):
-            plain, updated = updated, with_smooth_priors(engine, current, updated, tally)
-            momentum.jump(plain, updated)
-        current = momentum.step(current, updated, scored)
+        current, scored = _epoch(engine, momentum, current, age, score=due)
         if scored is None:
             continue
         tried, scores = (

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
-from gputensor.kernels.blrhs.ratios.definition import to_ratios_
+from gputensor.kernels.blrhs.ratios.definition import sum_dense_ratios
 from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
 from gputensor.models.blrhs.inference.sparse_pass import Unobserved
 from gputensor.models.blrhs.structure import Graph
@@ -92,11 +92,11 @@ class DensePass:
         self, piece: LaidOut, tables: list[Tensor], sizes: Tensor, score: bool
     ) -> tuple[list[Tensor], Tensor]:
         """The derivatives by its parts of the tables, and the log score."""
-        model, pullback = self.products.plan(piece.slab)(self.products.cut(tables, piece.slab))
-        ratio, fused = model.contiguous(), self.data.options.fused
-        cells = ratio.view(len(ratio), -1)
-        log_score = to_ratios_(cells, piece.values, sizes, score=score, fused=fused)
-        return pullback(ratio), log_score
+        plan, fused = self.products.plan(piece.slab), self.data.options.fused
+        left, right, onward = plan.up_to_last(self.products.cut(tables, piece.slab))
+        values = piece.values.view(-1, left.shape[1], right.shape[1])
+        sums = sum_dense_ratios(values, left, right, sizes, score=score, fused=fused)
+        return onward(sums.by_left, sums.by_right), sums.log_score
 
     def add(self, totals: list[Tensor], slab: Slab, parts: list[Tensor]) -> list[Tensor]:
         for total, part in zip(self.products.cut(totals, slab), parts, strict=True):

@@ -25,7 +25,7 @@ class Posterior(NamedTuple):
 
     def where(self, mine: Tensor, other: "Posterior") -> "Posterior":
         pairs = zip(self, other, strict=True)
-        return Posterior(*(own.where(per_member(mine, own), theirs) for own, theirs in pairs))
+        return Posterior(*(a if a is b else a.where(per_member(mine, a), b) for a, b in pairs))
 
     @property
     def total(self) -> Tensor:

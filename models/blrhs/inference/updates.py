@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction
+from gputensor.kernels.random.rising.definition import log_rising_
 from gputensor.models.blrhs.inference.dense_pass import DensePass
 from gputensor.models.blrhs.inference.packing import Columns, pack, unpack
 from gputensor.models.blrhs.inference.posterior import Posterior
@@ -62,7 +63,11 @@ class Engine:
         self, data: CountTensor, graph: Graph, form: Form, batch: int, budget: int, parts: int = 1
     ) -> None:
         self.graph, self.form, self.totals = graph, form, data.totals
-        self.dtype, self.team = data.options.dtype, data.options.team
+        self.dtype, self.team, self.fused = (
+            data.options.dtype,
+            data.options.team,
+            data.options.fused,
+        )
         self.run_pass = (
             DensePass(data, graph, batch, budget)
             if isinstance(data, DenseTensor)
@@ -172,12 +177,16 @@ class Engine:
         """KL(q ‖ prior)"""
         a, b, columns = old.strength, old.prior_rate, self.columns
         if self._prior_terms is None or self._prior_terms[0] is not old.prior:
-            terms = old.prior.lgamma().sum(1) - columns.sums(old.prior).lgamma().sum(1)
+            terms = -columns.sums(old.prior).lgamma().sum(1)
             if self.form.smooth:  # each column has chosen its weight among those, or none
                 terms += len(columns.size) * math.log(1 + len(PRIOR_POWERS))
             self._prior_terms = old.prior, terms + a.lgamma() - a * b.log()
         logs = now.logs - columns.spread(columns.size.log()[None])
-        tables = ((old.entries - old.prior) * logs - old.entries.lgamma()).sum(1)
+        counts, prior = (
+            old.entries - old.prior,
+            old.prior.clone(memory_format=torch.contiguous_format),
+        )
+        tables = (logs.mul_(counts) - log_rising_(prior, counts, fused=self.fused)).sum(1)
         total = (old.shape - a) * old.shape.digamma() - old.shape.lgamma() + a * old.rate.log()
         total += old.total * b - old.shape
         return tables + now.sums.lgamma().sum(1) + total + self._prior_terms[1]

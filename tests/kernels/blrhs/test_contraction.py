@@ -1,9 +1,11 @@
+import pytest
 import torch
+from agreement import on_threads
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
-from gputensor.kernels.blrhs.ratios.definition import sum_ratios, to_ratios_
+from gputensor.kernels.blrhs.ratios.definition import sum_dense_ratios, sum_ratios
 from gputensor.kernels.cells.definition import Cells
 
 SIZES = {"a": 2, "b": 3, "c": 1, "d": 4, "e": 5}
@@ -65,11 +67,37 @@ def test_dense_ratios_are_those_derivatives_over_many_magnitudes(rng):
     model = (10 ** (24 * random(3, 500) - 20)).requires_grad_()
     values = (10 ** (7 * random(500) - 1)).floor()
     score, sizes = log_scores(model, values)
-    ratios = model.detach().clone()
-    found = to_ratios_(
-        ratios, values.where(values > 0, torch.nan), sizes, score=True, fused=rng.fused
+    gapped, ones = values.where(values > 0, torch.nan)[None, None], torch.ones_like(model[:, :1])
+    sums = sum_dense_ratios(
+        gapped, ones[..., None], model.detach()[..., None], sizes, score=True, fused=rng.fused
     )
-    torch.testing.assert_close(found, score, rtol=1e-12, atol=0)
+    torch.testing.assert_close(sums.log_score, score, rtol=1e-12, atol=0)
     torch.testing.assert_close(
-        ratios, torch.autograd.grad(score.sum(), model)[0], rtol=1e-8, atol=0
+        sums.by_right[..., 0], torch.autograd.grad(score.sum(), model)[0], rtol=1e-8, atol=0
     )
+
+
+def check_dense_sums(matrices, rows, columns, rank, dtype=torch.float64, rtol=1e-9):
+    left, right = (random(3 * matrices, n, rank).add(0.1).requires_grad_() for n in (rows, columns))
+    values = (7 * random(matrices, rows, columns) - 1).floor()
+    known = values.flatten() >= 0
+    score, sizes = log_scores((left @ right.mT).view(3, -1)[:, known], values.flatten()[known])
+    given = (one.detach().to(dtype) for one in (values.where(values >= 0, torch.nan), left, right))
+    sums = sum_dense_ratios(*given, sizes, score=True, fused=True)
+    expected = *(one.to(dtype) for one in torch.autograd.grad(score.sum(), (left, right))), score
+    torch.testing.assert_close(tuple(sums), expected, rtol=rtol, atol=1e-9)
+    return sums
+
+
+@given(st.integers(1, 2), st.integers(1, 60), st.integers(1, 70), st.integers(1, 35))
+def test_dense_sums_are_the_derivatives_at_any_shape(matrices, rows, columns, rank):
+    check_dense_sums(matrices, rows, columns, rank)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 1e-9), (torch.float32, 1e-5)])
+def test_dense_sums_over_many_tiles_do_not_depend_on_the_threads(dtype, rtol):
+    found = []
+    for count in (1, 2):
+        with on_threads(count):
+            found.append(check_dense_sums(1, 531, 603, 5, dtype, rtol))
+    torch.testing.assert_close(*found, rtol=0, atol=0)
