@@ -69,7 +69,7 @@ GROWTH = Growth(
 
 def profiles(paths: Paths) -> Iterator[Profile]:
     """Each part multiplies by its covariance and discounts it; an observed one updates it too."""
-    y = sales(2000)
+    y = sales(10_000)
     positive, fit = (y > 0).double().mean().item(), MODEL.fit(y[:200])
     flops, draws = 3 * STATES**2 * (3 + positive), fit.series * HORIZON * SAMPLES
     filtering = Demand(flops * y.numel(), 16 * y.numel())

@@ -70,7 +70,8 @@ def profiles(paths: Paths) -> Iterator[Profile]:
             2 * cells * RANK * runs, 24 * (cells * runs + gammas), y.sum().item() * runs
         ),
         "log_gamma": Demand(0, 16 * gammas, 2 * gammas),
-        "pgds_backward": Demand(2 * by_step * RANK, 24 * by_step),
+        "pgds_backward": Demand(2 * by_step * RANK, 24 * by_step, y.sum().item() * runs),
+        "pgds_forward": Demand(2 * by_step * RANK, 24 * by_step, 2 * by_step),
     }
     yield Profile(
         f"PGDS, {series:,} words",

@@ -1,28 +1,24 @@
 """How a model's parts share its observations, and how their laws join into one."""
 
-import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm.types import Law
+from gputensor.kernels.dglm.filter.definition import hurdle_part
+from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Law
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.pages import blank_like
 
 
 def split(parts: Mapping[str, object], y: Tensor) -> dict[str, Tensor]:
-    """What each part observes. A DCMM's count part sees y − 1, and a zero as missing."""
+    """What each part observes."""
     if len(parts) == 1:
         return dict.fromkeys(parts, y)
-    return {
-        "occurrence": torch.clamp(y, max=1, out=blank_like(y)),
-        "count": torch.threshold_(torch.sub(y, 1, out=blank_like(y)), -1, math.nan),
-    }
+    return {"occurrence": hurdle_part(BERNOULLI, y), "count": hurdle_part(POISSON, y)}
 
 
 def join(laws: Mapping[str, Law]) -> Marginals:

@@ -38,15 +38,15 @@ def passes(
     per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
     chunks = row_chunks(len(y), y.shape[1] * per_step + square, y.device)
     for rows in tracked(chunks, progress, "filtering", y.device):
-        observed = mixture.split(parts, y[rows])
         filtered = {
             name: part.filter(
                 rows,
                 first_step,
-                observed[name],
+                y[rows],
                 columns,
                 options.backend,
                 factors=None,
+                hurdle=len(parts) > 1,
                 dtype=options.dtype,
                 **keep,
             )

@@ -99,10 +99,11 @@ class NegativeBinomial(Marginals):
             value.floor().clamp(min=0) + 1, self.shape, self.log_mean - self.shape.log()
         )
         # Give SciPy whichever of p and 1 − p is small, and so precise.
-        small, cdf = torch.sigmoid(-log_odds.abs()), torch.empty_like(count)
-        wide = log_odds > 0
+        small, cdf = torch.sigmoid(-log_odds.abs()), (-shape * softplus(log_odds)).exp()
+        # That is right at zero, where sparse counts spare SciPy most of its work.
+        wide, narrow = (count != 1) & (log_odds > 0), (count != 1) & ~(log_odds > 0)
         cdf[wide] = _in_scipy(scipy.special.betainc, shape[wide], count[wide], small[wide])
-        cdf[~wide] = _in_scipy(scipy.special.betaincc, count[~wide], shape[~wide], small[~wide])
+        cdf[narrow] = _in_scipy(scipy.special.betaincc, count[narrow], shape[narrow], small[narrow])
         return cdf * (value >= 0)
 
     def _quantile(self, level: Tensor) -> Tensor:

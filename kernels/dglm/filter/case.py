@@ -13,8 +13,8 @@ def dglm_filter(source: Source) -> list[Case]:
     for family in (BERNOULLI, POISSON, NORMAL):
         laws = Law(*(zeros(*y.shape) for _ in Law._fields))
         kept = Posterior(zeros(*y.shape, 6), zeros(*y.shape, 6, 6), zeros(*y.shape, 1))
-        observed = y.clamp(max=1) if family == BERNOULLI else y
-        cases.append((*dynamic_model(source, family), observed, laws, kept, False, zeros(0)))
+        hurdle = family != NORMAL
+        cases.append((*dynamic_model(source, family), y, hurdle, laws, kept, False, zeros(0)))
     structure, settings, state, inputs = dynamic_model(source, POISSON)
     none = state.centre[:, :0]
     state = state._replace(centre=none, low=none, high=none, pinned=none)
@@ -22,5 +22,5 @@ def dglm_filter(source: Source) -> list[Case]:
     kept, large = kept._replace(centre=kept.centre[..., :0]), y.clone()
     large[1] *= 1e6
     single = zeros(0, dtype=torch.float32)
-    cases.append((structure, settings, state, inputs, large, laws, kept, False, single))
+    cases.append((structure, settings, state, inputs, large, False, laws, kept, False, single))
     return cases

@@ -1,12 +1,22 @@
 """Run the filter over a stretch of time, for all series at once."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.step.definition import evolve, predict, update
-from gputensor.kernels.dglm.types import NORMAL, Inputs, Law, Posterior, Settings, State, Structure
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    NORMAL,
+    Inputs,
+    Law,
+    Posterior,
+    Settings,
+    State,
+    Structure,
+)
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
@@ -24,12 +34,18 @@ def _fused_dglm_filter(
     state: State,
     inputs: Inputs,
     y: Tensor,
+    hurdle: bool,
     laws: Law,
     posteriors: Posterior,
     before: bool,
     precision: Tensor,
 ) -> None:
     """precision: an empty tensor, whose dtype is the narrowest in which it may compute."""
+
+
+def hurdle_part(family: int, y: Tensor) -> Tensor:
+    """What one part of a DCMM observes. The count part sees y − 1, and a zero as missing."""
+    return y.clamp(max=1) if family == BERNOULLI else torch.threshold_(y - 1, -1, math.nan)
 
 
 def dglm_filter(
@@ -40,6 +56,7 @@ def dglm_filter(
     y: Tensor,
     *,
     backend: Backend = "auto",
+    hurdle: bool = False,
     keep_laws: bool = False,
     keep_posteriors: bool = False,
     before: bool = False,
@@ -49,6 +66,7 @@ def dglm_filter(
 
     The torch definition is differentiable.
 
+    hurdle: whether y holds a DCMM's counts, of which this filter sees its `hurdle_part`.
     before: keep each step's prior in place of its posterior.
     dtype: with float32, a GPU computes in that wherever it is sound. The results are float64.
     """
@@ -65,10 +83,11 @@ def dglm_filter(
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
         precision = y.new_empty(0, dtype=dtype)
         _fused_dglm_filter(
-            structure, settings, state, inputs, y, laws, posteriors, before, precision
+            structure, settings, state, inputs, y, hurdle, laws, posteriors, before, precision
         )
         return Filtered(state, laws, posteriors)
 
+    y = hurdle_part(structure.family, y) if hurdle else y
     each: list[Law] = []
     for step in range(steps):
         prior, prediction = predict(structure, settings, state, inputs, step)

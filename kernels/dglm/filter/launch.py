@@ -16,6 +16,7 @@ def dglm_filter(
     state: State,
     inputs: Inputs,
     y: Tensor,
+    hurdle: bool,
     laws: Law,
     posteriors: Posterior,
     before: bool,
@@ -28,7 +29,7 @@ def dglm_filter(
         dtypes.insert(0, torch.float32)
     done = y.new_zeros(len(y) if dtypes[1:] else 0)
     known, results = inputs._replace(regressors=by_row(inputs.regressors)), (laws, posteriors)
-    rest = known, by_row(y), *by_row(results, written=True), before, done
+    rest = known, by_row(y), hurdle, *by_row(results, written=True), before, done
     for dtype in dtypes:
         jobs, threads, scratch = lane_jobs(launcher, len(y), [row_length(state)], y.device, dtype)
         launcher.run(

@@ -13,6 +13,7 @@ from gputensor.kernels.dglm.step.row import (
 )
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
 from gputensor.kernels.dglm.types import (
+    BERNOULLI,
     NORMAL,
     Array,
     Inputs,
@@ -23,7 +24,14 @@ from gputensor.kernels.dglm.types import (
     Structure,
 )
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
-from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
+from gputensor.kernels.runtime.lanes.access import (
+    CACHE_LINE,
+    as_row,
+    items_of,
+    prefetch,
+    read,
+    write,
+)
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.lanes.single import is_single
@@ -31,6 +39,11 @@ from gputensor.kernels.runtime.lanes.single import is_single
 # Within these bounds a filter in float32 keeps about four digits.
 _MOST_COUNT, _MOST_MEAN, _MOST_VARIANCE = 1000.0, 15.0, 100.0
 _LEAST_SHARE, _LEAST_VARIANCE_UNIT = 1e-3, 1e-2
+
+
+@inlined
+def _hurdle_part(family: int, y: Value) -> Value:
+    return where(y > 1, 1.0, y) if family == BERNOULLI else where(y > 0, y - 1, math.nan)
 
 
 @inlined
@@ -63,6 +76,7 @@ def filter_series(
     scratch: Array,
     inputs: Inputs,
     y: Array,
+    hurdle: bool,
     laws: Law,
     posteriors: Posterior,
     before: bool,
@@ -81,7 +95,10 @@ def filter_series(
         fill_row(row, at, settings, state, series)
         sound = True
         for step in range(y.shape[1]):
+            if step % CACHE_LINE == 0:
+                prefetch(y, (series, step + 3 * CACHE_LINE))
             value = read(y, (series, step))
+            value = _hurdle_part(structure.family, value) if hurdle else value
             law, variance = predict(structure, row, at, inputs, series, step)
             if is_single(variance) and some(~_suits_singles(row, at, law, variance, value)):
                 sound = False
