@@ -14,7 +14,6 @@ from torch import Tensor
 from gputensor.kernels.runtime.compiling import around, cached, noticing
 from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
 from gputensor.kernels.runtime.jit import Function
-from gputensor.kernels.runtime.lanes.access import CACHE_LINE
 from gputensor.kernels.runtime.lanes.kinds import WIDTH
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import map_tensors
@@ -33,10 +32,10 @@ def allocating(function: Function) -> Function:
 
 
 @allocating
-def aligned(count: int, value: float) -> np.ndarray:
+def aligned(count: int, value: Any) -> np.ndarray:
     """So many copies of a number. A vector that straddles two cache lines takes twice as long."""
-    room = np.full(count + CACHE_LINE, value)
-    return room[-numba.int64(room.ctypes.data) // 8 % CACHE_LINE :][:count]
+    room = np.full(count + LANES, value)
+    return room[-numba.int64(room.ctypes.data) // room.itemsize % LANES :][:count]
 
 
 def _entry(arguments: tuple[Any, ...], jobs: int, workers: int) -> None:

@@ -7,15 +7,16 @@ was half of the time to compile.
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import int64, prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gputensor.kernels.runtime.compiling import cached
-from gputensor.kernels.runtime.jit import Share
+from gputensor.kernels.runtime.jit import Share, routine
 
-# Each thread takes this many scattered pieces of the jobs, which evens out their costs.
+# The pieces of the jobs for each thread. A free one takes the next, so a slow one delays no other.
 _PIECES = 16
 _WORD = ir.IntType(64)
 # The address of the arguments, and the fields of a Share.
@@ -56,15 +57,33 @@ def _call(typing: Any, addresses: Any, share: Any) -> Any:
     return types.none(addresses, share), generate
 
 
+@intrinsic
+def _take_next(typing: Any, counter: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = context.make_array(signature.args[0])(context, builder, values[0]).data
+        return builder.atomic_rmw("add", first, _WORD(1), "monotonic")
+
+    return int64(counter), generate
+
+
+@routine
+def _work(
+    addresses: tuple[int, int], worker: int, jobs: int, pieces: int, taken: np.ndarray
+) -> None:
+    piece = _take_next(taken)
+    while piece < pieces:
+        _call(addresses, Share(worker, piece * jobs // pieces, (piece + 1) * jobs // pieces, 1))
+        piece = _take_next(taken)
+
+
 def _share_out(callback: int, arguments: int, jobs: int, workers: int) -> None:
     if workers == 1:
         _call((callback, arguments), Share(0, 0, jobs, 1))
         return
-    pieces = min(jobs, _PIECES * workers)
+    pieces, taken = min(jobs, _PIECES * workers), np.empty(1, np.int64)
+    taken[0] = 0
     for worker in prange(workers):
-        for piece in range(int64(worker), pieces, workers):
-            start, stop = piece * jobs // pieces, (piece + 1) * jobs // pieces
-            _call((callback, arguments), Share(int64(worker), start, stop, 1))
+        _work((callback, arguments), int64(worker), jobs, pieces, taken)
 
 
 share_out = cached(numba.njit, _share_out, parallel=True, _nrt=True, error_model="numpy")

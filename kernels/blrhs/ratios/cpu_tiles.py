@@ -15,13 +15,14 @@ from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.blrhs.ratios.scalar import log_score, to_ratios
 from gputensor.kernels.runtime.cpu_launcher import LANES, aligned, allocating, run
 from gputensor.kernels.runtime.jit import Share, inlined, routine
-from gputensor.kernels.runtime.lanes.access import CACHE_LINE, load, store
+from gputensor.kernels.runtime.lanes.access import CACHE_LINE
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
+from gputensor.kernels.runtime.lanes.neighbours import HAS_AVX512, load, store
 
 _MOST_ROWS, _MOST_COLUMNS, _STRIP = 512, 256, 48
 # The rows of a product that are summed at once. Narrower registers cannot hold four rows of lanes.
-_ROWS_AT_ONCE = 4 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 2
+_ROWS_AT_ONCE = 4 if HAS_AVX512 else 2
 
 
 class _Matrix(NamedTuple):

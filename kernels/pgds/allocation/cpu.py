@@ -5,11 +5,28 @@ from torch import Tensor
 
 from gputensor.kernels.cells.cpu import cut_by_feature
 from gputensor.kernels.cells.definition import Cells
-from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, in_whole_vectors, new_scratch
+from gputensor.kernels.pgds.allocation.cpu_rough import new_rough, roughen
+from gputensor.kernels.pgds.allocation.cpu_runs import Weights, allocate_run, new_scratch
 from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
-from gputensor.kernels.runtime.jit import Share
+from gputensor.kernels.runtime.jit import Share, inlined
+from gputensor.kernels.runtime.lanes.access import CACHE_LINE, prefetch
+
+# The rough loadings of a run stay in the cache.
+_FEATURES_AT_ONCE, _CELLS_AT_ONCE = 32, 2400
+
+
+@inlined
+def _number_from_first(features: np.ndarray, numbers: np.ndarray) -> tuple[int, int]:
+    """Of the next run's cells. Returns how many those are, and how many features they span."""
+    count = 0
+    while count < min(len(features), len(numbers)):
+        numbers[count] = features[count] - features[0]
+        if numbers[count] >= _FEATURES_AT_ONCE:
+            break
+        count += 1
+    return count, numbers[count - 1] + 1
 
 
 @allocating
@@ -24,17 +41,27 @@ def _allocate_pieces(
     by_step: np.ndarray,
     key: Key,
 ) -> None:
-    _, pieces, _, rank = by_step.shape
-    scratch = new_scratch(rank)
+    _, pieces, steps, rank = by_step.shape
+    scratch, features = new_scratch(rank), np.empty(_CELLS_AT_ONCE, np.int64)
+    rough_loadings, rough_factors = new_rough(_FEATURES_AT_ONCE, rank), new_rough(steps, rank)
     for job in range(share.start, share.stop):
         chain, piece = divmod(job, pieces)
-        start, stop = edges[piece], edges[piece + 1]
-        allocate_run(
-            cells.feature[start:stop], cells.step[start:stop],
-            counts[chain % len(counts), start:stop], loadings[chain],
-            in_whole_vectors(factors[chain]), by_feature[chain], by_step[chain, piece], scratch,
-            key, chain, start,
-        )  # fmt: skip
+        start, own = edges[piece], counts[chain % len(counts)]
+        roughen(factors[chain], rough_factors)
+        while start < edges[piece + 1]:
+            first = cells.feature[start]
+            count, span = _number_from_first(cells.feature[start : edges[piece + 1]], features)
+            rows, tallies = loadings[chain][first:][:span], by_feature[chain][first:][:span]
+            for place in range(0, rows.size, CACHE_LINE):
+                prefetch(tallies, (0, place))
+                prefetch(rows, (span, place))  # the next run's
+            roughen(rows, rough_loadings)
+            allocate_run(
+                features, cells.step[start:], own[start : start + count],
+                Weights(rows, rough_loadings), Weights(factors[chain], rough_factors),
+                Tally(tallies, by_step[chain, piece]), scratch, key, chain, start,
+            )  # fmt: skip
+            start += count
 
 
 def allocate(

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from gputensor.kernels.pgds.allocation.cpu_runs import allocate_run, in_whole_vectors, new_scratch
+from gputensor.kernels.pgds.allocation.cpu_rough import new_rough, roughen
+from gputensor.kernels.pgds.allocation.cpu_runs import Weights, allocate_run, new_scratch
+from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.pgds.backward.scalar import draw_tables, pass_exposure
 from gputensor.kernels.pgds.dynamics import Dynamics
@@ -22,11 +24,12 @@ def _pass_backward(
     split_key: Key,
 ) -> None:
     _, steps, rank = all_factors.shape
-    components, earlier = np.empty(rank, np.int64), np.empty(rank, np.int64)
+    components, zeros = np.arange(rank), np.zeros(rank, np.int64)
     tables, scratch = np.empty(rank), new_scratch(rank)
+    rough_carry, rough_factors = new_rough(rank, rank), new_rough(1, rank)
     for chain in range(share.start, share.stop):
         counts, factors, carry = messages.counts[chain], all_factors[chain], dynamics.carry[chain]
-        sources, weights = in_whole_vectors(factors), in_whole_vectors(carry)
+        roughen(carry, rough_carry)
         for step in range(steps - 1, 0, -1):
             pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
             for k in range(rank):
@@ -35,11 +38,13 @@ def _pass_backward(
                     counts[step, k], dynamics, chain, k, factors[step - 1], stream, LANES
                 )
                 messages.inflow[chain, k] += fresh
-                components[k], earlier[k] = k, step - 1
             # Splitting tables over sources is an allocation, with the transitions as loadings.
+            earlier = Weights(factors[step - 1 : step], rough_factors)
+            roughen(earlier.exact, earlier.rough)
             allocate_run(
-                components, earlier, tables, weights, sources, messages.transitions[chain],
-                counts, scratch, split_key, chain, step * rank,
+                components, zeros, tables, Weights(carry, rough_carry), earlier,
+                Tally(messages.transitions[chain], counts[step - 1 : step]), scratch, split_key,
+                chain, step * rank,
             )  # fmt: skip
         pass_exposure(messages.exposure[chain], dynamics.retention[chain], 0)
 

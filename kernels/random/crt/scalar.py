@@ -8,7 +8,7 @@ from gputensor.kernels.random.crt.definition import CRT_BLOCK_DOUBTS, CRT_SINGLE
 from gputensor.kernels.random.elementwise.scalar import binomial, floor
 from gputensor.kernels.random.philox import Stream, after_blocks, uniform, uniform_pair
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.hints import widest_vectors
+from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
 
 # Seating a customer singly takes only a uniform here, so blocks pay off later than in torch.
 _SINGLES = 4 * CRT_SINGLES
@@ -51,16 +51,25 @@ def _seat_block(
 
 
 @routine
-def crt(customers: float, concentration: float, stream: Stream, lanes: int) -> tuple[float, Stream]:
-    """lanes: the launcher's. So many customers are seated at once, which changes no draw."""
-    widest_vectors()
-    if not customers > 1:
-        return customers, stream
-    tables, stream = _seat_singly(min(customers, _SINGLES), concentration, stream, lanes)
-    start = _SINGLES
+def _seat_in_blocks(customers: float, concentration: float, stream: Stream) -> tuple[float, Stream]:
+    own_registers()
+    tables, start = 0.0, _SINGLES
     while start < customers:
         length = (concentration + start) * math.sqrt(CRT_BLOCK_DOUBTS / max(concentration, 1.0))
         stop = min(start + floor(length), customers)
         opened, stream = _seat_block(start, stop, concentration, stream)
         tables, start = tables + opened, stop
     return tables, stream
+
+
+@inlined
+def crt(customers: float, concentration: float, stream: Stream, lanes: int) -> tuple[float, Stream]:
+    """lanes: the launcher's. So many customers are seated at once, which changes no draw."""
+    widest_vectors()
+    if not customers > 1:
+        return customers, stream
+    tables, stream = _seat_singly(min(customers, _SINGLES), concentration, stream, lanes)
+    if customers <= _SINGLES:
+        return tables, stream
+    later, stream = _seat_in_blocks(customers, concentration, stream)
+    return tables + later, stream

@@ -3,7 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import boolean, float32, float64, int64, types, uint64
+from numba import float32, float64, int64, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -143,54 +143,3 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index), generate
-
-
-_ROW, _NUMBERS = types.Array(float64, 1, "C"), Lanes(float64)
-
-
-def _stretch(context: Any, builder: Any, array: Any, start: Any) -> Any:
-    first = builder.gep(context.make_array(_ROW)(context, builder, array).data, [start])
-    return builder.bitcast(first, context.get_value_type(_NUMBERS).as_pointer())
-
-
-@intrinsic
-def load(typing: Any, array: Any, start: Any) -> Any:
-    """Neighbouring numbers as lanes. This and those below are for the CPU alone."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_stretch(context, builder, *values), align=8)
-
-    return _NUMBERS(_ROW, uint64), generate
-
-
-@intrinsic
-def load_first(typing: Any, array: Any, start: Any, count: Any) -> Any:
-    """Only so many of them, and zeros in the other lanes. Nothing beyond them is touched."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = ir.VectorType(_WORD, WIDTH)(list(range(WIDTH)))
-        wanted = builder.icmp_unsigned("<", places, repeated(builder, values[2]))
-        zeros = context.get_value_type(_NUMBERS)(None)
-        given = _stretch(context, builder, *values[:2]), INDEX(8), wanted, zeros
-        kind = ir.FunctionType(zeros.type, [one.type for one in given])
-        name = f"llvm.masked.load.v{WIDTH}f64.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
-
-    return _NUMBERS(_ROW, uint64, uint64), generate
-
-
-@intrinsic
-def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _stretch(context, builder, *values[:2]), align=8)
-        return context.get_dummy_value()
-
-    return types.none(_ROW, uint64, _NUMBERS), generate
-
-
-@intrinsic
-def count_true(typing: Any, condition: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.ctpop(builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), _WORD))
-
-    return uint64(Lanes(boolean)), generate

@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any
 
 from llvmlite import ir
-from numba import boolean, float64, int64, uint64
+from numba import boolean, float32, float64, int32, int64, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
@@ -20,13 +20,15 @@ from gputensor.kernels.runtime.lanes.kinds import (
     shaped_like,
 )
 
-_WHOLE = int64, uint64
+_FLOATS, _WHOLE = (float64, float32), (int64, uint64, int32)
+_ORDERED = *_FLOATS, int64, int32
+_NARROW = Lanes(float32), Lanes(int32)
 _LOGICAL = boolean, *_WHOLE
 # For each operator, the builder's instruction by dtype.
 _INSTRUCTIONS = {
-    "add": {float64: "fadd"} | dict.fromkeys(_WHOLE, "add"),
-    "sub": {float64: "fsub"} | dict.fromkeys(_WHOLE, "sub"),
-    "mul": {float64: "fmul"} | dict.fromkeys(_WHOLE, "mul"),
+    "add": dict.fromkeys(_FLOATS, "fadd") | dict.fromkeys(_WHOLE, "add"),
+    "sub": dict.fromkeys(_FLOATS, "fsub") | dict.fromkeys(_WHOLE, "sub"),
+    "mul": dict.fromkeys(_FLOATS, "fmul") | dict.fromkeys(_WHOLE, "mul"),
     "truediv": {float64: "fdiv"},
     "floordiv": dict.fromkeys(_WHOLE, "udiv"),  # of indices, which are never negative
     "lshift": {uint64: "shl"},
@@ -41,7 +43,11 @@ _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": 
 def call_llvm(builder: Any, name: str, values: Any) -> Any:
     """One of LLVM's functions of floats, or of vectors of them."""
     kind = values[0].type
-    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else kind.intrinsic_name
+    suffix = (
+        f"v{kind.count}{kind.element.intrinsic_name}"
+        if isinstance(kind, ir.VectorType)
+        else kind.intrinsic_name
+    )
     signature = ir.FunctionType(kind, [kind] * len(values))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, values)
@@ -79,7 +85,7 @@ def _instruction(names: dict[Any, str]) -> Callable[..., Any]:
 
 def _comparison(sign: str) -> Callable[..., Any]:
     floats = "fcmp_unordered" if sign == "!=" else "fcmp_ordered"
-    names = {float64: floats, int64: "icmp_signed"}
+    names = dict.fromkeys(_FLOATS, floats) | dict.fromkeys((int64, int32), "icmp_signed")
     return lambda builder, dtype, a, b: getattr(builder, names[dtype])(sign, a, b)
 
 
@@ -100,13 +106,13 @@ for _name, _names in _INSTRUCTIONS.items():
     for _form in (f"__{_name}__", f"__i{_name}__"):
         _define(getattr(operator, _form), 2, _names, _instruction(_names))
 for _name, _sign in _COMPARISONS.items():
-    _define(getattr(operator, _name), 2, (float64, int64), _comparison(_sign), boolean)
-_define(min, 2, (float64, int64), _extreme("<"))
-_define(max, 2, (float64, int64), _extreme(">"))
+    _define(getattr(operator, _name), 2, _ORDERED, _comparison(_sign), boolean)
+_define(min, 2, _ORDERED, _extreme("<"))
+_define(max, 2, _ORDERED, _extreme(">"))
 # NVIDIA's compiler reads an LLVM that has no fneg.
 _define(operator.neg, 1, [float64], lambda builder, _, x: builder.fsub(x.type(-0.0), x))
 _define(operator.invert, 1, [boolean], lambda builder, _, x: builder.not_(x))
-_define(abs, 1, [float64], _magnitude)
+_define(abs, 1, _FLOATS, _magnitude)
 _define(math.sqrt, 1, [float64], lambda builder, _, x: call_llvm(builder, "sqrt", [x]))
 _define(
     math.isnan, 1, [float64], lambda builder, _, x: builder.fcmp_unordered("uno", x, x), boolean
@@ -120,31 +126,21 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return call_llvm(builder, "fmuladd", values)
 
-    kind = shaped_like(float64, a, b, c)
+    kind = a if a in _NARROW else shaped_like(float64, a, b, c)
     return kind(kind, kind, kind), generate
 
 
 @intrinsic
 def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    """`chosen if condition else other`, of float64 numbers that are both worked out."""
+    """`chosen if condition else other`, of numbers that are both worked out."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(*values)
 
-    kind = shaped_like(float64, condition, chosen, other)
+    kind = (
+        chosen if chosen in (*_NARROW, uint64) else shaped_like(float64, condition, chosen, other)
+    )
     return kind(shaped_like(boolean, condition), kind, kind), generate
-
-
-@intrinsic
-def pick(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    """The same for two indices. The compiler would make a branch of a plain `if`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        picked = builder.select(*values)
-        picked.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return picked
-
-    return uint64(boolean, uint64, uint64), generate
 
 
 @intrinsic

@@ -15,7 +15,7 @@ INDEX = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    """dtype: float64, int64, uint64 or boolean."""
+    """dtype: float64, int64, uint64 or boolean; on a CPU, also float32 or int32."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype

@@ -1,7 +1,8 @@
+import numba
 import numpy as np
 import pytest
 import torch
-from agreement import assert_counts_follow, from_python, on_threads
+from agreement import assert_counts_follow, on_threads
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -73,22 +74,44 @@ def test_counts_are_kept_where_all_weights_underflow(rng, weight):
     assert torch.equal(tally.by_feature.sum((1, 2)), counts.sum(1))
 
 
+@numba.njit
+def uniforms_of(key, cell, count):
+    stream = open_stream(key, 0, cell)
+    return np.array([uniform_pair(stream, token // 2)[token % 2] for token in range(count)])
+
+
+def assert_found_as_by_a_plain_search(cells, counts, loadings, factors):
+    rank, key = loadings.shape[2], Rng(0, counts.device).next_key()
+    expected = Tally(np.zeros(loadings.shape[1:]), np.zeros(factors.shape[1:]))
+    order = np.arange(rank + -rank % LANES).reshape(-1, LANES).T.ravel()
+    for cell, (feature, step) in enumerate(zip(*cells, strict=True)):
+        weights = np.pad(loadings[0, feature] * factors[0, step], (0, -rank % LANES))[order]
+        targets = uniforms_of(key, cell, int(counts[0, cell])) * weights.sum()
+        shares = np.bincount(order[weights.cumsum().searchsorted(targets)], minlength=rank)
+        expected.by_feature[feature] += shares
+        expected.by_step[step] += shares
+    found = allocated(cells, counts, loadings, factors, Rng(0, counts.device))
+    np.testing.assert_array_equal(found.by_feature[0], expected.by_feature)
+    np.testing.assert_array_equal(found.by_step[0], expected.by_step)
+
+
 @pytest.mark.parametrize("rank", [1, 15, 16, 17, 112, 113, 128, 240, 241, 600])
 def test_the_vector_search_finds_the_component_that_a_plain_one_does(rank):
-    cells, counts, loadings, factors = random_problem(1, 5, 4, rank)
-    counts, rng = counts.clamp(max=4 * rank), Rng(0, counts.device)
-    expected, key = np.zeros((5, rank)), Rng(0, counts.device).next_key()
-    for cell, (feature, step) in enumerate(zip(*cells, strict=True)):
-        rows = loadings[0, feature].numpy(), factors[0, step].numpy()
-        weights = np.pad(rows[0] * rows[1], (0, -rank % LANES)).reshape(-1, LANES).T.ravel()
-        order = np.arange(len(weights)).reshape(-1, LANES).T.ravel()
-        for token in range(int(counts[0, cell])):
-            u = from_python(uniform_pair)(from_python(open_stream)(key, 0, cell), token // 2)[
-                token % 2
-            ]
-            expected[feature, order[weights.cumsum().searchsorted(u * weights.sum())]] += 1
-    found = allocated(cells, counts, loadings, factors, rng).by_feature[0]
-    np.testing.assert_array_equal(found, expected)
+    cells, counts, loadings, factors = random_problem(1, 75, 4, rank)
+    assert_found_as_by_a_plain_search(cells, counts.clamp(max=4 * rank), loadings, factors)
+
+
+def test_so_it_does_for_tokens_that_float32_would_misplace():
+    """Of these three million, some dozens are within a rounding of an edge."""
+    cells, counts, loadings, factors = random_problem(1, 2, 1800, 300)
+    assert_found_as_by_a_plain_search(cells, 0 * counts + 1200, loadings, factors)
+
+
+@pytest.mark.parametrize("decades", [10, 40, 140])
+def test_so_it_does_for_weights_beyond_the_range_of_float32(decades):
+    cells, counts, loadings, factors = random_problem(1, 40, 30, 21)
+    loadings, factors = (10 ** (decades * (2 * one - 1)) for one in (loadings, factors))
+    assert_found_as_by_a_plain_search(cells, counts.clamp(max=80), loadings, factors)
 
 
 def test_a_count_of_nan_is_left_out(rng):
