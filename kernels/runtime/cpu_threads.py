@@ -70,7 +70,7 @@ def _take_next(typing: Any, counter: Any) -> Any:
 def _work(
     addresses: tuple[int, int], worker: int, jobs: int, pieces: int, taken: np.ndarray
 ) -> None:
-    piece = _take_next(taken)
+    piece = worker
     while piece < pieces:
         _call(addresses, Share(worker, piece * jobs // pieces, (piece + 1) * jobs // pieces, 1))
         piece = _take_next(taken)
@@ -81,7 +81,7 @@ def _share_out(callback: int, arguments: int, jobs: int, workers: int) -> None:
         _call((callback, arguments), Share(0, 0, jobs, 1))
         return
     pieces, taken = min(jobs, _PIECES * workers), np.empty(1, np.int64)
-    taken[0] = 0
+    taken[0] = workers  # each starts with a piece of its own
     for worker in prange(workers):
         _work((callback, arguments), int64(worker), jobs, pieces, taken)
 
