@@ -1,6 +1,6 @@
 """Allocate a run of one chain's cells, with the very draws of the rule of `scalar.py`.
 
-The search is in float32, and with AVX2 takes a vector of a cell's tokens at once. If one lies
+The search is in float32, and with AVX2 takes a register of a cell's tokens at once. If one lies
 nearer to the edge of its component than the roundings allow for, that rule places the cell's
 tokens again. At rank 100, about one in a thousand does.
 
@@ -34,7 +34,9 @@ from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, wi
 from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.lanes.neighbours import (
     HAS_AVX2,
+    IN_REGISTER,
     load,
+    load_register,
     looked_up,
     store,
     totals_before,
@@ -140,15 +142,15 @@ def _place_tokens(
     features: ndarray, steps: ndarray, scratch: Scratch, cells: int, size: int, rank: int
 ) -> tuple[int, int]:
     """Returns the number of tokens, and that of the cells in doubt."""
-    (share, least), ramp = error_bounds(int64(rank)), load(_RAMP, 0)
+    (share, least), ramp = error_bounds(int64(rank)), load_register(_RAMP, 0)
     tokens = draws = doubts = uint64(0)
     for cell in range(cells):
         count, total, slot = scratch.counts[cell], scratch.totals[cell], cell * size
         feature_row, step_row = uint64(features[cell]) * rank, uint64(steps[cell]) * rank
         error, doubtful = total * share + least, False
         if HAS_AVX2:
-            for done in range(uint64(0), count, _ROW):
-                targets = load(scratch.uniforms, draws + done) * total
+            for done in range(uint64(0), count, uint64(IN_REGISTER)):
+                targets = load_register(scratch.uniforms, draws + done) * total
                 ks, distances = _search(scratch.sums, slot, size, targets, 0 * ramp)
                 doubtful |= some((~(distances > error) | (ks >= rank)) & (ramp < count - done))
                 store(scratch.by_feature, tokens + done, ks + feature_row)

@@ -56,7 +56,7 @@ def items_of(typing: Any, job: Any, count: Any, row: Any) -> Any:
 @intrinsic
 def width(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _WORD(WIDTH if isinstance(value, Lanes) else 1)
+        return _WORD(value.width if isinstance(value, Lanes) else 1)
 
     return int64(value), generate
 
@@ -74,9 +74,9 @@ def with_lane(typing: Any, value: Any, place: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if not isinstance(value, Lanes):
             return values[2]
-        places = ir.VectorType(_WORD, WIDTH)(list(range(WIDTH)))
-        chosen = builder.icmp_signed("==", places, repeated(builder, values[1]))
-        return builder.select(chosen, repeated(builder, values[2]), values[0])
+        places = ir.VectorType(_WORD, value.width)(list(range(value.width)))
+        wanted, new = (repeated(builder, one, value.width) for one in values[1:])
+        return builder.select(builder.icmp_signed("==", places, wanted), new, values[0])
 
     return value(value, int64, value.dtype if isinstance(value, Lanes) else value), generate
 

@@ -13,7 +13,6 @@ from numba.extending import intrinsic, lower_builtin, type_callable
 
 from gputensor.kernels.runtime.lanes.kinds import (
     PLAIN,
-    WIDTH,
     Lanes,
     Single,
     lanes_among,
@@ -22,7 +21,6 @@ from gputensor.kernels.runtime.lanes.kinds import (
 
 _FLOATS, _WHOLE = (float64, float32), (int64, uint64, int32)
 _ORDERED = *_FLOATS, int64, int32
-_NARROW = Lanes(float32), Lanes(int32)
 _LOGICAL = boolean, *_WHOLE
 # For each operator, the builder's instruction by dtype.
 _INSTRUCTIONS = {
@@ -119,6 +117,10 @@ _define(
 )
 
 
+def _is_narrow(kind: Any) -> bool:
+    return isinstance(kind, Lanes) and kind.dtype in (float32, int32)
+
+
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, in one instruction where there is one. Unlike fastmath, it rounds alike anywhere."""
@@ -126,7 +128,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return call_llvm(builder, "fmuladd", values)
 
-    kind = a if a in _NARROW else shaped_like(float64, a, b, c)
+    kind = a if _is_narrow(a) else shaped_like(float64, a, b, c)
     return kind(kind, kind, kind), generate
 
 
@@ -137,9 +139,9 @@ def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(*values)
 
-    kind = (
-        chosen if chosen in (*_NARROW, uint64) else shaped_like(float64, condition, chosen, other)
-    )
+    whole = chosen == other and chosen in (int64, Lanes(int64))
+    keeps_type = whole or chosen == uint64 or _is_narrow(chosen)
+    kind = chosen if keeps_type else shaped_like(float64, condition, chosen, other)
     return kind(shaped_like(boolean, condition), kind, kind), generate
 
 
@@ -150,10 +152,20 @@ def some(typing: Any, condition: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if not isinstance(condition, Lanes):
             return values[0]
-        bits = builder.bitcast(values[0], ir.IntType(WIDTH))
+        bits = builder.bitcast(values[0], ir.IntType(condition.width))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return boolean(shaped_like(boolean, condition)), generate
+
+
+@intrinsic
+def trailing_zeros(typing: Any, word: Any) -> Any:
+    """The place of a word's lowest set bit. Numba's own function does not compile for a GPU."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return uint64(uint64), generate
 
 
 def _reinterpreting(source: Any, target: Any) -> Any:

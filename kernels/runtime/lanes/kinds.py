@@ -17,9 +17,9 @@ INDEX = ir.IntType(32)
 class Lanes(types.Type):
     """dtype: float64, int64, uint64 or boolean; on a CPU, also float32 or int32."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"gputensor.Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"gputensor.Lanes({dtype}, {width})")
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if self.unify(context, other) else None
@@ -33,7 +33,7 @@ class Lanes(types.Type):
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
 
 class Single(types.Type):
@@ -70,15 +70,15 @@ def on_gpu(builder: Any) -> bool:
     return builder.module.triple.startswith("nvptx")
 
 
-def repeated(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, WIDTH)(ir.Undefined), value, INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(INDEX, WIDTH)(None))
+def repeated(builder: Any, value: Any, width: int = WIDTH) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, width)(ir.Undefined), value, INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INDEX, width)(None))
 
 
 @lower_cast(types.Number, Lanes)
 @lower_cast(types.Boolean, Lanes)
 def _repeat(context: Any, builder: Any, source: Any, target: Lanes, value: Any) -> Any:
-    return repeated(builder, context.cast(builder, value, source, target.dtype))
+    return repeated(builder, context.cast(builder, value, source, target.dtype), target.width)
 
 
 def lanes_among(*kinds: Any) -> Lanes | Single | None:
@@ -92,4 +92,4 @@ def shaped_like(dtype: Any, *kinds: Any) -> Any:
     """Lanes of the dtype if any of these are lanes, and else the dtype. Singles likewise."""
     if dtype == types.float64 and SINGLE in kinds:
         return SINGLE
-    return Lanes(dtype) if any(isinstance(kind, Lanes) for kind in kinds) else dtype
+    return next((Lanes(dtype, kind.width) for kind in kinds if isinstance(kind, Lanes)), dtype)

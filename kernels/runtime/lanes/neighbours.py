@@ -12,6 +12,7 @@ from gputensor.kernels.runtime.lanes.kinds import INDEX, WIDTH, Lanes, repeated
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Of the processor that Numba compiles for.
 HAS_AVX2, HAS_AVX512 = (f"+{name}" in _FEATURES.split(",") for name in ("avx2", "avx512f"))
+IN_REGISTER = 16 if HAS_AVX512 else 8  # numbers of 32 bits
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -25,20 +26,25 @@ def _window(builder: Any, first: Any, second: Any, start: int, count: int) -> An
     return builder.shuffle_vector(first, second, sources)
 
 
-def _stretch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _stretch(context: Any, builder: Any, signature: Any, values: Any, width: int = WIDTH) -> Any:
     """The address of lanes. The first two values are a contiguous row and a place in it."""
     row = signature.args[0]
     assert row.is_contig
     first = builder.gep(context.make_array(row)(context, builder, values[0]).data, [values[1]])
-    return builder.bitcast(first, context.get_value_type(Lanes(row.dtype)).as_pointer())
+    return builder.bitcast(first, context.get_value_type(Lanes(row.dtype, width)).as_pointer())
 
 
-@intrinsic
-def load(typing: Any, row: Any, start: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_stretch(context, builder, signature, values), align=4)
+def _loading(width: int) -> Any:
+    def load(typing: Any, row: Any, start: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(_stretch(context, builder, signature, values, width), align=4)
 
-    return Lanes(row.dtype)(row, uint64), generate
+        return Lanes(row.dtype, width)(row, uint64), generate
+
+    return intrinsic(load)
+
+
+load, load_register = _loading(WIDTH), _loading(IN_REGISTER)
 
 
 @intrinsic
@@ -61,7 +67,7 @@ def store(typing: Any, row: Any, start: Any, lanes: Any) -> Any:
     """Floats are rounded to the row's type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = _stretch(context, builder, signature, values)
+        place = _stretch(context, builder, signature, values, lanes.width)
         builder.store(builder.fptrunc(values[2], place.type.pointee), place, align=4)
         return context.get_dummy_value()
 
@@ -87,11 +93,9 @@ def totals_before(typing: Any, lanes: Any, zeros: Any) -> Any:
 def _permuted(builder: Any, table: Any, places: Any) -> Any:
     if HAS_AVX512:
         return _call(builder, "llvm.x86.avx512.permvar.sf.512", table.type, table, places)
-    tables, found = [_window(builder, table, table, start, 8) for start in (0, 8)], []
-    for own in (_window(builder, places, places, start, 8) for start in (0, 8)):
-        low, high = (_call(builder, "llvm.x86.avx2.permps", one.type, one, own) for one in tables)
-        found.append(builder.select(builder.icmp_signed(">", own, own.type([7] * 8)), high, low))
-    return _window(builder, found[0], found[1], 0, WIDTH)
+    halves = (_window(builder, table, table, start, 8) for start in (0, 8))
+    low, high = (_call(builder, "llvm.x86.avx2.permps", one.type, one, places) for one in halves)
+    return builder.select(builder.icmp_signed(">", places, places.type([7] * 8)), high, low)
 
 
 @intrinsic
@@ -106,5 +110,5 @@ def looked_up(typing: Any, row: Any, start: Any, place: Any) -> Any:
         return builder.load(builder.gep(first, [values[2]]))
 
     if isinstance(place, Lanes):
-        return Lanes(float32)(row, uint64, Lanes(int32)), generate
+        return Lanes(float32, IN_REGISTER)(row, uint64, Lanes(int32, IN_REGISTER)), generate
     return float32(row, uint64, uint64), generate
