@@ -4,7 +4,7 @@ from numpy import ndarray
 
 from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
 from gputensor.kernels.btf.gibbs.scalar import Scratch, sweep_factorisation
-from gputensor.kernels.btf.gibbs.scalar_classes import RowScratch
+from gputensor.kernels.btf.gibbs.scalar_classes import MARKS, RowScratch
 from gputensor.kernels.btf.gibbs.scalar_labels import ROWS_BY_CELL, LabelScratch
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.random.gamma.scalar import Scratch as GammaScratch
@@ -17,7 +17,7 @@ from gputensor.kernels.runtime.launcher import Launcher
 # A table of more likelihoods than this for each row costs more than it saves.
 _TABLE_PER_ROW = 32
 # What is drawn together stays in the first-level cache.
-_ROWS_AT_ONCE, _GAMMAS_AT_ONCE = 96, 400
+_GAMMAS_AT_ONCE = 400
 
 
 @jobs
@@ -67,7 +67,7 @@ def btf_sweep(
     slots, levels, classes = state.shares.shape[2:]
     crew = launcher.crew(pairs, count)
     # On a GPU nothing is gained by long runs, and the threads are many.
-    run, gammas = (4, 1) if launcher.LANES == 1 else (_ROWS_AT_ONCE, _GAMMAS_AT_ONCE)
+    run, gammas = (4, 1) if launcher.LANES == 1 else (MARKS, _GAMMAS_AT_ONCE)
     shared = {
         "entries": ("uint32", slots, count),
         "class_tallies": ("int32", slots, levels * classes),

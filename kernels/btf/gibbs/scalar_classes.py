@@ -14,9 +14,9 @@ from gputensor.kernels.random.choice import exponentiate, fill_uniforms
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.gpu.crew import add_to, leads, meet, own
+from gputensor.kernels.runtime.gpu.crew import add_to, crew_size, leads, meet, member, own
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.arithmetic import fma
+from gputensor.kernels.runtime.lanes.arithmetic import fma, trailing_zeros
 from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
 
 # Weights that sum to less have lost digits to underflow.
@@ -24,6 +24,9 @@ _LEAST_TOTAL = 1e-200
 # Above the sum of a level's shares, however they were rounded.
 _ALL_SHARES = 1 + 1e-13
 _LOW, _HIGH, _TARGET, _NEW = range(4)
+# Rows are marked in a word, and then listed. On some processors a load waits for the place of every
+# earlier store, so a loop that both tests and lists takes one row at a time.
+MARKS = 64
 
 
 class RowScratch(NamedTuple):
@@ -121,26 +124,30 @@ def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot
 def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
     """List those of this member's rows that may leave their class."""
     own_registers()
-    uniforms, likelihoods, odds, waiting = (
-        scratch.uniforms,
-        scratch.likelihoods,
-        scratch.odds,
-        uint64(0),
-    )
-    for row in own(len(entries)):
-        likelihood = likelihoods[row]
-        scratch.doubtful[waiting] = row
-        waiting += uint64(uniforms[row] * (likelihood + odds[entries[row]]) >= likelihood)
+    uniforms, likelihoods, odds = scratch.uniforms, scratch.likelihoods, scratch.odds
+    step, waiting, one = uint64(crew_size()), uint64(0), uint64(1)
+    for first in range(uint64(member()), uint64(len(entries)), step * uint64(MARKS)):
+        marks, left = uint64(0), (uint64(len(entries)) - first + step - one) // step
+        for place in range(min(left, uint64(MARKS))):
+            row = first + place * step
+            likelihood = likelihoods[row]
+            may_leave = uniforms[row] * (likelihood + odds[entries[row]]) >= likelihood
+            marks |= uint64(may_leave) << place
+        while marks:
+            scratch.doubtful[waiting] = first + trailing_zeros(marks) * step
+            waiting, marks = waiting + one, marks & (marks - one)
     return waiting
 
 
 @routine
 def _sum_weights(
     outcomes: ndarray, slot: Slot, cells: ndarray, run: ndarray, scratch: RowScratch
-) -> None:
+) -> bool:
+    """Returns whether any row's sum is too small to trust."""
     own_registers()
     places, sums, table, chosen = scratch.places, scratch.sums, scratch.table, scratch.chosen
     classes, stride, one = uint64(slot.classes), uint64(slot.stride), uint64(1)
+    underflows = False
     for index in range(uint64(len(run))):
         row = run[index]
         old, outcome = scratch.digits[slot.entries[row]], uint32(outcomes[row])
@@ -151,6 +158,8 @@ def _sum_weights(
             sums[digit + one, index] = total = fma(slot.shares[0, level + digit], likelihood, total)
         chosen[_LOW, index], chosen[_HIGH, index] = sums[old, index], sums[old + one, index]
         chosen[_TARGET, index] = scratch.uniforms[row]
+        underflows |= total < _LEAST_TOTAL
+    return underflows
 
 
 @routine
@@ -198,13 +207,13 @@ def _move_rows(
     run: ndarray,
     scratch: RowScratch,
 ) -> None:
+    """run: at most MARKS rows."""
     own_registers()
     news, entries, movers = scratch.chosen[_NEW], slot.entries, uint64(0)
     for index in range(uint64(len(run))):
-        row, new = run[index], news[index]
-        run[movers], news[movers] = row, new
-        movers += uint64(new != scratch.digits[entries[row]])
-    for index in range(movers):
+        movers |= uint64(news[index] != scratch.digits[entries[run[index]]]) << index
+    while movers:
+        index, movers = trailing_zeros(movers), movers & (movers - uint64(1))
         row = run[index]
         entry, cell, outcome = entries[row], uint32(cells[row]), uint32(outcomes[row])
         step = int64(news[index]) - int64(scratch.digits[entry])
@@ -241,9 +250,9 @@ def sample_digits(
     length = scratch.sums.shape[1]
     for start in range(0, waiting, length):
         run = scratch.doubtful[start : min(start + length, waiting)]
-        _sum_weights(outcomes, slot, cells, run, scratch)
+        underflows = _sum_weights(outcomes, slot, cells, run, scratch)
         totals = scratch.sums[slot.classes]
-        for index in range(uint64(len(run))):
+        for index in range(uint64(len(run) if underflows else 0)):
             if totals[index] < _LEAST_TOTAL:
                 row = run[index]
                 _sum_in_logs(values[outcomes[row]], slot, row, cells[row], labels, index, scratch)

@@ -222,6 +222,8 @@ class Instruction:
             "shl": f"{{2}} >= {bits} ? 0 : (u64){{0}} << ({{2}} & 63)",
             "shr": f"{{2}} >= {bits} ? -({{0}} < 0) : {{0}} >> ({{2}} & 63)",
         }
+        if self.name == "popc":
+            return self._result(f"__builtin_popcountll({self._source(1)})", "u32")
         if self.name == "clz":
             value = self._source(1)
             return self._result(f"{value} ? __builtin_clzll({value}) - {64 - bits} : {bits}", "u32")
