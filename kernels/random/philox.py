@@ -30,7 +30,8 @@ def philox(counter: tuple[int, int, int, int], key: tuple[int, int]) -> tuple[in
     c, d = unsigned(counter[2]), unsigned(counter[3])
     key_a, key_c = uint64(key[0]), uint64(key[1])
     for _ in range(10):
-        first, second = uint64(0xD2511F53) * a, uint64(0xCD9E8D57) * c
+        # The masks change nothing, but let vectors use a narrower multiplication.
+        first, second = uint64(0xD2511F53) * (a & low), uint64(0xCD9E8D57) * (c & low)
         a = (second >> half) ^ b ^ key_a
         b = second & low
         c = (first >> half) ^ d ^ key_c

@@ -2,8 +2,6 @@
 
 import math
 
-from numba import int64
-
 from gputensor.kernels.dglm.step.row import fill_row, places_of
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
 from gputensor.kernels.dglm.types import (
@@ -16,9 +14,21 @@ from gputensor.kernels.dglm.types import (
     State,
     Structure,
 )
-from gputensor.kernels.random.elementwise.scalar import negative_binomial, student_t
-from gputensor.kernels.random.philox import Stream, open_stream, uniform
+from gputensor.kernels.random.elementwise.scalar import (
+    is_short_walk,
+    negative_binomial,
+    student_t,
+    walk_negative_binomial,
+)
+from gputensor.kernels.random.lane_streams import (
+    open_streams,
+    stream_in,
+    uniform_where,
+    with_stream,
+)
+from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.rng import Key
+from gputensor.kernels.random.special.elementary import exp_or_infinity
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import (
     as_row,
@@ -29,20 +39,41 @@ from gputensor.kernels.runtime.lanes.access import (
     with_lane,
     write,
 )
-from gputensor.kernels.runtime.lanes.arithmetic import where
+from gputensor.kernels.runtime.lanes.arithmetic import some, where
+from gputensor.kernels.runtime.lanes.kinds import Value
 
 
 @inlined
-def _draw(family: int, law: Law, place: int, stream: Stream) -> tuple[float, Stream]:
+def _draw_alone(family: int, law: Law, place: int, stream: Stream) -> tuple[float, Stream]:
     """For one lane of the law."""
     first, second = lane(law.first, place), lane(law.second, place)
-    if family == BERNOULLI:
-        u, stream = uniform(stream)
-        return (1.0 if u * (first + second) <= first else 0.0), stream
     if family == POISSON:
         return negative_binomial(first, second, stream)
     t, stream = student_t(first, stream)
     return lane(law.mean, place) + t * math.sqrt(second), stream
+
+
+@inlined
+def _draw(family: int, law: Law, observed: Value, streams: Stream) -> tuple[Value, Stream]:
+    """NaN where nothing is observed. The draws that take just one uniform are made together."""
+    y, mean, together = where(observed, 0.0, math.nan), law.second, observed
+    if family == POISSON:
+        mean = exp_or_infinity(law.second)
+        together &= is_short_walk(law.first, mean)
+    elif family != BERNOULLI:
+        together &= False
+    u, streams = uniform_where(together, streams)
+    if family == BERNOULLI:
+        return where(u * (law.first + law.second) <= law.first, y + 1, y), streams
+    if some(together):
+        y = where(together, walk_negative_binomial(u, law.first, mean), y)
+    alone = observed ^ together
+    if some(alone):
+        for place in range(width(y)):
+            if lane(alone, place):
+                value, stream = _draw_alone(family, law, place, stream_in(streams, place))
+                y, streams = with_lane(y, place, value), with_stream(streams, place, stream)
+    return y, streams
 
 
 @jobs
@@ -66,22 +97,11 @@ def simulate_paths(
         sample = path - series * samples
         fill_row(row, at, settings, start, series)
         rows, elements = read(streams, (series, 0)), read(streams, (series, 1)) + sample
-        # How far each path's stream has come.
-        blocks, spares = 0 * path, where(path < 0, 0.0, 0.0)
+        draws = open_streams(key, rows, elements)
         for step in range(paths.shape[1]):
             law, variance = predict(structure, row, at, inputs, series, step)
             observed = read(gate, (series, step, sample))
-            y = where(observed, 0.0, math.nan)
-            for place in range(width(y)):
-                if lane(y, place) == 0:
-                    seed, own, launch, element, _, _ = open_stream(
-                        key, lane(rows, place), lane(elements, place)
-                    )
-                    block, spare = int64(lane(blocks, place)), lane(spares, place)
-                    stream = Stream(seed, own, launch, element, block, spare)
-                    value, stream = _draw(structure.family, law, place, stream)
-                    y, blocks = with_lane(y, place, value), with_lane(blocks, place, stream.block)
-                    spares = with_lane(spares, place, stream.spare)
+            y, draws = _draw(structure.family, law, observed, draws)
             write(paths, (series, step, sample), y)
             variance, surprise = update(structure, row, at, law, variance, y)
             evolve(structure, row, at, observed, variance, surprise)

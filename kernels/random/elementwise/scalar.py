@@ -5,8 +5,11 @@ import math
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.philox import Stream, uniform
+from gputensor.kernels.random.special.elementary import exp, exp_or_infinity, log1p
 from gputensor.kernels.random.special.scalar import log_poisson_pmf
 from gputensor.kernels.runtime.jit import inlined, scalar
+from gputensor.kernels.runtime.lanes.arithmetic import some, where
+from gputensor.kernels.runtime.lanes.kinds import Value
 
 # Below this mean, walking up the cdf is quicker than rejection.
 _WALK_BELOW = 10.0
@@ -31,14 +34,17 @@ def normal(stream: Stream) -> tuple[float, Stream]:
 
 
 @inlined
-def _walk_cdf(u: float, mass: float, start: float, slope: float) -> float:
+def _walk_cdf(u: Value, mass: Value, start: Value, slope: Value) -> Value:
     """Invert a law with P(0) = mass and P(k + 1)/P(k) = (start + slope·k)/(k + 1)."""
-    count = 0.0
     # The mass test ends the walk if rounding leaves u above the whole cdf.
-    while u > mass and mass > 1e-20:
+    going, k = (u > mass) & (mass > 1e-20), 0.0
+    count = where(going, 0.0, 0.0)
+    while some(going):
         u -= mass
-        mass *= (start + slope * count) / (count + 1)
-        count += 1
+        mass *= (start + slope * k) / (k + 1)
+        k += 1
+        count = where(going, k, count)
+        going &= (u > mass) & (mass > 1e-20)
     return count
 
 
@@ -121,14 +127,24 @@ def bessel(root: float, stream: Stream) -> tuple[float, Stream]:
             return count + 1, stream
 
 
+@inlined
+def is_short_walk(shape: Value, mean: Value) -> Value:
+    """Of a negative binomial. The second test bounds the tail."""
+    return (mean < _WALK_BELOW) & (mean < _WALK_BELOW * shape)
+
+
+@inlined
+def walk_negative_binomial(u: Value, shape: Value, mean: Value) -> Value:
+    odds = mean / (shape + mean)
+    return _walk_cdf(u, exp(-shape * log1p(mean / shape)), shape * odds, odds)
+
+
 @scalar
 def negative_binomial(shape: float, log_mean: float, stream: Stream) -> tuple[float, Stream]:
-    mean = math.exp(log_mean)
-    # The second test bounds the tail, and so the length of the walk.
-    if mean < _WALK_BELOW and mean < _WALK_BELOW * shape:
+    mean = exp_or_infinity(log_mean)
+    if is_short_walk(shape, mean):
         u, stream = uniform(stream)
-        odds = mean / (shape + mean)
-        return _walk_cdf(u, math.exp(-shape * math.log1p(mean / shape)), shape * odds, odds), stream
+        return walk_negative_binomial(u, shape, mean), stream
     log_rate, stream = log_gamma(shape, stream)
     return poisson(math.exp(log_rate - math.log(shape) + log_mean), stream)
 

@@ -1,11 +1,20 @@
+import numba
 import numpy as np
 import pytest
 import torch
 from agreement import assert_uniform, from_python, on_threads
 
 from gputensor.kernels.random import draws
-from gputensor.kernels.random.philox import philox
+from gputensor.kernels.random.lane_streams import (
+    open_streams,
+    stream_in,
+    uniform_where,
+    with_stream,
+)
+from gputensor.kernels.random.philox import open_stream, philox, uniform
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.cpu_launcher import LANES, lane_scratch
+from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 
 CPU = torch.device("cpu")
 
@@ -43,3 +52,28 @@ def test_draws_do_not_depend_on_chunks_or_threads():
     assert torch.equal(whole[4:], draws.log_gamma(shape[4:], Rng(3, CPU, first_row=4)))
     with on_threads(1):
         assert torch.equal(whole, draws.log_gamma(shape, Rng(3, CPU)))
+
+
+def test_each_lane_follows_its_own_stream_whether_it_draws_together_alone_or_not_at_all():
+    @numba.njit
+    def draw(scratch, key, manners, found, expected):
+        places = items_of(0, LANES, as_row(scratch))
+        streams = open_streams(key, places + 3, 2 * places)
+        for step in range(len(manners)):
+            u, streams = uniform_where(read(manners, (step, places)) == 1, streams)
+            write(found, (step, places), u)
+            for place in range(LANES):
+                if manners[step, place] == 2:
+                    found[step, place], stream = uniform(stream_in(streams, place))
+                    streams = with_stream(streams, place, stream)
+        for place in range(LANES):
+            stream = open_stream(key, place + 3, 2 * place)
+            for step in range(len(manners)):
+                if manners[step, place]:
+                    expected[step, place], stream = uniform(stream)
+
+    manners = np.random.default_rng(0).integers(3, size=(40, LANES))
+    found, expected = np.zeros((2, *manners.shape))
+    draw(lane_scratch(1, [1], CPU)[0], (7, 2**32 - 9, 5), manners, found, expected)
+    np.testing.assert_array_equal(found > 0, manners > 0)
+    np.testing.assert_array_equal(found, expected)
