@@ -31,7 +31,7 @@ test-all: PYTEST += --all
 
 # The CUDA tests go first: they compile every CPU kernel once, where the rest would each twice.
 test test-all: $(READY)
-	$(PYTEST) --dist load $(CUDA_TESTS)
+	$(PYTEST) --dist worksteal $(CUDA_TESTS)
 	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS)
 
 test-slow: $(READY)
