@@ -33,7 +33,9 @@ class _Operand(NamedTuple):
     def matrices(self, tensor: Tensor) -> Tensor:
         tensor = tensor.permute(self.order)
         tensor = tensor.sum(self.summed) if self.summed else tensor
-        return tensor.reshape(-1, math.prod(self.own), self.shared_size)
+        tensor = tensor.reshape(-1, math.prod(self.own), self.shared_size)
+        # A product is laid out as its factors are, and BLAS wants the batch outermost.
+        return tensor.contiguous() if self.shared_size == 1 else tensor
 
     def restore(self, derivative: Tensor, like: Tensor) -> Tensor:
         shape = [like.shape[axis] for axis in self.order]

@@ -26,7 +26,8 @@ def dense_ratios(source: Source) -> list[Case]:
     cases: list[Case] = []
     for dtype, (rows, columns) in product(_DTYPES, [(SERIES, ELEMENTS), (1, STEPS)]):
         # Mostly above one: terms of the score that cancel would magnify its rounding.
-        left, right = (source.between(0.3, 9, CHAINS, n, 3).to(dtype) for n in (rows, columns))
+        left = source.between(0.3, 9, CHAINS, rows, 3).to(dtype)
+        right = source.between(0.3, 9, CHAINS, 3, columns).to(dtype)
         values, sizes = _observed(source, dtype, rows * columns)
         sums = Ratios(0 * left, 0 * right, zeros(CHAINS))
         cases.append((values.view(1, rows, columns), left, right, sizes, True, sums))

@@ -43,7 +43,7 @@ def dense_ratios(
     if suits_tiles(*values.shape[1:]):
         sum_over_tiles(values, left, right, sizes, score, sums)
     else:
-        sums.copy_(through_products(divide, left, right, len(sizes)))
+        sums.copy_(through_products(divide, left, right.mT, len(sizes)).with_right_turned())
 
 
 @allocating

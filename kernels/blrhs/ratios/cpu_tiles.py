@@ -4,7 +4,7 @@ A job is a tile of one matrix, and has its own part of each sum. The tiles depen
 alone, so no result depends on the threads. The arithmetic is float64 whatever the tables' type.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from numba import uint64
@@ -18,11 +18,11 @@ from gputensor.kernels.runtime.jit import Share, inlined, routine
 from gputensor.kernels.runtime.lanes.access import CACHE_LINE
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
-from gputensor.kernels.runtime.lanes.neighbours import HAS_AVX512, load, store
+from gputensor.kernels.runtime.lanes.neighbours import IN_REGISTER, load_register, store
 
 _MOST_ROWS, _MOST_COLUMNS, _STRIP = 512, 256, 48
-# The rows of a product that are summed at once. Narrower registers cannot hold four rows of lanes.
-_ROWS_AT_ONCE = 4 if HAS_AVX512 else 2
+# A row's sums take two registers, so six rows and their factors fill the sixteen of AVX2.
+_ROWS_AT_ONCE = 6
 
 
 class _Matrix(NamedTuple):
@@ -55,19 +55,48 @@ def _turned(matrix: _Matrix) -> _Matrix:
 
 
 @routine
-def _copy_in(source: ndarray, target: _Matrix) -> None:
+def _copy_in(source: ndarray, first: int, columns: int, target: _Matrix) -> None:
+    """So many columns from the first. A slice of them would not be known to be contiguous."""
     own_registers()
-    for i in range(uint64(source.shape[0])):
-        for k in range(uint64(source.shape[1])):
-            target.numbers[i * target.by_row + k * target.by_column] = source[i, k]
+    for i in range(uint64(len(source))):
+        for k in range(uint64(columns)):
+            target.numbers[i * target.by_row + k] = source[i, uint64(first) + k]
 
 
 @routine
-def _copy_out(source: _Matrix, target: ndarray) -> None:
+def _copy_out(source: _Matrix, first: int, columns: int, target: ndarray) -> None:
     own_registers()
-    for i in range(uint64(target.shape[0])):
-        for k in range(uint64(target.shape[1])):
-            target[i, k] = source.numbers[i * source.by_row + k * source.by_column]
+    for i in range(uint64(len(target))):
+        for k in range(uint64(columns)):
+            target[i, uint64(first) + k] = source.numbers[i * source.by_row + k]
+
+
+@routine
+def _copy_turned(source: _Matrix, rows: int, columns: int, target: _Matrix) -> None:
+    own_registers()
+    for k in range(uint64(columns)):
+        for i in range(uint64(rows)):
+            target.numbers[k * target.by_row + i] = source.numbers[i * source.by_row + k]
+
+
+@inlined
+def _starts(matrix: _Matrix, row: int, last: int) -> tuple[int, ...]:
+    """Of six rows from this one on. Spare rows repeat the last one."""
+    start, step, end = uint64(row) * matrix.by_row, matrix.by_row, uint64(last) * matrix.by_row
+    return (
+        start, min(start + step, end), min(start + uint64(2) * step, end),
+        min(start + uint64(3) * step, end), min(start + uint64(4) * step, end),
+        min(start + uint64(5) * step, end),
+    )  # fmt: skip
+
+
+@inlined
+def _six_loads(numbers: ndarray, starts: tuple[int, ...], column: int) -> tuple[Any, ...]:
+    return (
+        load_register(numbers, starts[0] + column), load_register(numbers, starts[1] + column),
+        load_register(numbers, starts[2] + column), load_register(numbers, starts[3] + column),
+        load_register(numbers, starts[4] + column), load_register(numbers, starts[5] + column),
+    )  # fmt: skip
 
 
 @routine
@@ -78,56 +107,54 @@ def _multiply(
     own_registers()
     widest_vectors()
     last, out = shape[0] - 1, result.numbers
-    for column in range(uint64(0), uint64(shape[2]), uint64(LANES)):
+    for column in range(uint64(0), uint64(shape[2]), uint64(IN_REGISTER)):
         for row in range(0, shape[0], _ROWS_AT_ONCE):
-            # Spare rows repeat the last one.
-            i, j = uint64(row), uint64(min(row + 1, last))
-            m, n = uint64(min(row + 2, last)), uint64(min(row + 3, last))
-            a = b = c = d = 0.0
+            sources, targets = _starts(first, row, last), _starts(result, row, last)
+            a = b = c = d = e = f = 0.0
             if adds:
-                a, b = load(out, i * result.by_row + column), load(out, j * result.by_row + column)
-                c, d = load(out, m * result.by_row + column), load(out, n * result.by_row + column)
+                a, b, c, d, e, f = _six_loads(out, targets, column)
             for term in range(uint64(shape[1])):
-                lanes, at = (
-                    load(second.numbers, term * second.by_row + column),
-                    term * first.by_column,
-                )
-                a = fma(first.numbers[at + i * first.by_row], lanes, a)
-                b = fma(first.numbers[at + j * first.by_row], lanes, b)
-                c = fma(first.numbers[at + m * first.by_row], lanes, c)
-                d = fma(first.numbers[at + n * first.by_row], lanes, d)
-            store(out, i * result.by_row + column, a)
-            store(out, j * result.by_row + column, b)
-            if _ROWS_AT_ONCE == 4:  # or else the compiler drops these two sums
-                store(out, m * result.by_row + column, c)
-                store(out, n * result.by_row + column, d)
+                lanes = load_register(second.numbers, term * second.by_row + column)
+                at = term * first.by_column
+                a = fma(first.numbers[at + sources[0]], lanes, a)
+                b = fma(first.numbers[at + sources[1]], lanes, b)
+                c = fma(first.numbers[at + sources[2]], lanes, c)
+                d = fma(first.numbers[at + sources[3]], lanes, d)
+                e = fma(first.numbers[at + sources[4]], lanes, e)
+                f = fma(first.numbers[at + sources[5]], lanes, f)
+            store(out, targets[0] + column, a)
+            store(out, targets[1] + column, b)
+            store(out, targets[2] + column, c)
+            store(out, targets[3] + column, d)
+            store(out, targets[4] + column, e)
+            store(out, targets[5] + column, f)
 
 
 @routine
 def _sum_tile(
-    values: ndarray, first_column: int, left: ndarray, right: ndarray, size: float, score: bool,
-    by_left: ndarray, by_right: ndarray, own: _Scratch,
+    values: ndarray, first: int, columns: int, left: ndarray, right: ndarray, size: float,
+    score: bool, by_left: ndarray, by_right: ndarray, own: _Scratch,
 ) -> float:  # fmt: skip
-    """values: the tile's whole rows. Returns the log score."""
+    """The tile has so many columns of the values, from the first. Returns its log score."""
     widest_vectors()
-    (columns, rank), total = right.shape, 0.0
-    _copy_in(right, own.right)
-    _copy_in(right, _turned(own.right_turned))
+    rank, total = len(right), 0.0
+    _copy_in(right, first, columns, own.right_turned)
+    _copy_turned(own.right_turned, rank, columns, own.right)
     for start in range(0, len(left), _STRIP):
         rows = min(_STRIP, len(left) - start)
-        _copy_in(left[start : start + rows], own.left)
+        _copy_in(left[start : start + rows], 0, rank, own.left)
         _multiply(own.left, own.right_turned, own.model, (rows, rank, columns), False)
         for row in range(rows):
             model = own.model.numbers[uint64(row) * own.model.by_row :]
-            given = values[start + row][first_column : first_column + columns]
+            given = values[start + row][first : first + columns]
             total += log_score(model, given, size) if score else 0.0
             to_ratios(model, given, size)
         _multiply(own.model, own.right, own.by_left, (rows, columns, rank), False)
-        _copy_out(own.by_left, by_left[start : start + rows])
+        _copy_out(own.by_left, 0, rank, by_left[start : start + rows])
         _multiply(
             _turned(own.left), own.model, own.by_right_turned, (rank, rows, columns), start > 0
         )
-    _copy_out(_turned(own.by_right_turned), by_right)
+    _copy_out(own.by_right_turned, first, columns, by_right)
     return total
 
 
@@ -144,11 +171,11 @@ def _sum_tiles(
     )  # fmt: skip
     for job in range(share.start, share.stop):
         matrix, i, j = job // (down * across), job // across % down, job % across
-        rows, columns = slice(i * height, (i + 1) * height), slice(j * width, (j + 1) * width)
+        rows, columns = slice(i * height, (i + 1) * height), min(width, right.shape[2] - j * width)
         parts.log_score[matrix, i, j] = _sum_tile(
-            values[matrix % len(values)][rows], columns.start, left[matrix][rows],
-            right[matrix][columns], sizes[matrix // len(values)], score,
-            parts.by_left[matrix, j][rows], parts.by_right[matrix, i][columns], own,
+            values[matrix % len(values)][rows], j * width, columns, left[matrix][rows],
+            right[matrix], sizes[matrix // len(values)], score,
+            parts.by_left[matrix, j][rows], parts.by_right[matrix, i], own,
         )  # fmt: skip
 
 
@@ -166,12 +193,13 @@ def _even_length(total: int, most: int, unit: int) -> int:
 def sum_over_tiles(
     values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool, sums: Ratios
 ) -> None:
-    (count, rows, rank), columns = left.shape, right.shape[1]
-    tile = _even_length(rows, _MOST_ROWS, 4), _even_length(columns, _MOST_COLUMNS, 2 * LANES)
-    down, across = -(-rows // tile[0]), -(-columns // tile[1])
+    (count, rows, rank), columns = left.shape, right.shape[2]
+    height = _even_length(rows, _MOST_ROWS, _ROWS_AT_ONCE)
+    width = _even_length(columns, _MOST_COLUMNS, 2 * LANES)
+    tile, down, across = (height, width), -(-rows // height), -(-columns // width)
     parts = Ratios(
         left.new_empty(count, across, rows, rank) if across > 1 else sums.by_left[:, None],
-        left.new_empty(count, down, columns, rank) if down > 1 else sums.by_right[:, None],
+        left.new_empty(count, down, rank, columns) if down > 1 else sums.by_right[:, None],
         sizes.new_empty(count, down, across),
     )
     run(_sum_tiles, count * down * across, values, left, right, sizes, score, tile, parts)

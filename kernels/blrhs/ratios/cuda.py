@@ -38,7 +38,7 @@ def dense_ratios(
         run(_divide_spaced, parts.numel(), model, values.flatten(), sizes, score, parts)
         return parts.sum(1)
 
-    sums.copy_(through_products(divide, left, right, len(sizes)))
+    sums.copy_(through_products(divide, left, right.mT, len(sizes)).with_right_turned())
 
 
 @device_function

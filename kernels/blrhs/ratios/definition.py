@@ -26,6 +26,9 @@ class Ratios(NamedTuple):
     by_right: Array  # Σᵢ r left[i, k]: [batch, j, k]
     log_score: Array  # in float64: [batch]
 
+    def with_right_turned(self) -> "Ratios":
+        return self._replace(by_right=self.by_right.mT)
+
     def copy_(self, other: "Ratios") -> None:
         for own, given in zip(self, other, strict=True):
             own.copy_(given)
@@ -34,7 +37,8 @@ class Ratios(NamedTuple):
 @operation(writes=["sums"])
 def _fused_dense_ratios(
     values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool, sums: Ratios
-) -> None: ...
+) -> None:
+    """`right` and the sums by it are turned, as [batch, k, j], which is how they are made."""
 
 
 @operation(writes=["sums"])
@@ -80,9 +84,10 @@ def sum_dense_ratios(
     values: [matrix, i, j]. left, right: [batch × matrix, i or j, k]. sizes: in float64.
     """
     if fused and _fused_dense_ratios.runs_on(left.device):
-        sums = Ratios(*(one.new_empty(one.shape) for one in (left, right, sizes)))
-        _fused_dense_ratios(values, left, right, sizes, score, sums)
-        return sums
+        turned = right.mT
+        sums = Ratios(*(one.new_empty(one.shape) for one in (left, turned, sizes)))
+        _fused_dense_ratios(values, left, turned, sizes, score, sums)
+        return sums.with_right_turned()
     divide = partial(to_ratios_, values=values.flatten(), sizes=sizes, score=score)
     return through_products(divide, left, right, len(sizes))
 

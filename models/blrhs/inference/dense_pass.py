@@ -40,6 +40,7 @@ class SlabProducts:
         while cells > 1 and self.plan(next(slabs(shape, cells))).numbers > numbers:
             cells //= 2
         self.slabs = own_slabs(shape, team, cells)
+        self.whole = tuple(slice(0, length) for length in shape)
 
     def plan(self, slab: Slab) -> Contraction:
         graph, shape = self.graph, tuple(part.stop - part.start for part in slab)
@@ -50,6 +51,8 @@ class SlabProducts:
 
     def cut(self, tables: Sequence[Tensor], slab: Slab) -> list[Tensor]:
         """Views of the parts of the tables that a slab uses."""
+        if slab == self.whole:
+            return list(tables)
         parts = dict(zip(self.graph.modes, slab, strict=True))
         return [
             values[(slice(None), *(parts.get(axis, slice(None)) for axis in table.axes))]

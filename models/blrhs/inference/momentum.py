@@ -56,9 +56,9 @@ class Momentum:
         entries = (new.entries * carried(move, share[:, None])).maximum(
             new.entries.minimum(new.prior)
         )
-        dispersion = new.dispersion * carried((new.dispersion / before.dispersion).log(), share)
-        return new._replace(
-            entries=entries,
-            rate=new.rate / carried((new.total / before.total).log(), share),
-            dispersion=dispersion.maximum(new.dispersion.clamp(max=LEAST_DISPERSION)),
-        )
+        rate = new.rate / carried((new.total / before.total).log(), share)
+        dispersion = new.dispersion
+        if dispersion is not before.dispersion:
+            further = dispersion * carried((dispersion / before.dispersion).log(), share)
+            dispersion = further.maximum(dispersion.clamp(max=LEAST_DISPERSION))
+        return new._replace(entries=entries, rate=rate, dispersion=dispersion)

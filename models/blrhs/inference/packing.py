@@ -27,11 +27,12 @@ class Columns:
         columns = torch.tensor([graph.size(table.parents) for table in graph.tables], device="cpu")
         sizes = torch.tensor(graph.table_sizes, device="cpu")
         by_table = zip(columns.cumsum(0) - columns, columns, sizes, strict=True)
-        self._of_entry = torch.cat(
+        self.of_entry = torch.cat(
             [first + torch.arange(size, device="cpu") % own for first, own, size in by_table]
         ).to(device)
         self.table_size = sizes.repeat_interleave(sizes).to(device, torch.float64)  # [entry]
         self.size = (sizes / columns.double()).repeat_interleave(columns).to(device)  # [column]
+        self.log_size = self.size.log()
 
     def sums(self, packed: Tensor) -> Tensor:
         """[batch, column]"""
@@ -40,4 +41,4 @@ class Columns:
 
     def spread(self, by_column: Tensor) -> Tensor:
         """[batch, entry]"""
-        return by_column.gather(1, self._of_entry.expand(len(by_column), -1))
+        return by_column.gather(1, self.of_entry.expand(len(by_column), -1))

@@ -44,7 +44,7 @@ def joined(parts: list[Posterior]) -> Posterior:
 
 
 def per_member(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(-1, *[1] * (like.ndim - 1))
+    return values.view(-1, *[1] * (like.ndim - 1)) if like.ndim > 1 else values
 
 
 def mean_tables(graph: Graph, posterior: Posterior) -> list[Tensor]:

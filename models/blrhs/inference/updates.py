@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction
-from gputensor.kernels.random.rising.definition import log_rising_
+from gputensor.kernels.blrhs.dirichlet.definition import Laws, geometric_means
 from gputensor.models.blrhs.inference.dense_pass import DensePass
 from gputensor.models.blrhs.inference.packing import Columns, pack, unpack
 from gputensor.models.blrhs.inference.posterior import Posterior
@@ -40,9 +40,9 @@ class Expectations(NamedTuple):
     """Each table is multiplied by the number of its children's values, which centres it on one."""
 
     sums: Tensor  # of τ: [batch, column]
-    logs: Tensor  # E ln θ: [batch, entry], like the two below
-    geometric: Tensor
+    geometric: Tensor  # exp E ln θ: [batch, entry], like the means
     means: Tensor
+    divergence: Tensor | None  # the entries' part of KL(q ‖ prior), if it was asked for: [batch]
     log_rate: Tensor  # of a cell whose product is one: [batch]
     sizes: Tensor  # of such a cell's negative binomial law; 0 for Poisson
 
@@ -86,19 +86,20 @@ class Engine:
         """Every table holds each count once."""
         return counts[:, : self.graph.table_sizes[0]].sum(1)
 
-    def expectations(self, now: Posterior) -> Expectations:
+    def expectations(self, now: Posterior, *, score: bool = False) -> Expectations:
         columns, sums = self.columns, self.columns.sums(now.entries)
-        logs = now.entries.digamma().sub_(columns.spread(sums.digamma() - columns.size.log()))
-        geometric = means = logs.clamp(min=self.floor).exp_()
+        laws = Laws(now.entries, now.prior, columns.of_entry, sums.digamma(), columns.log_size)
+        geometric, divergence = geometric_means(laws, self.floor, score=score, fused=self.fused)
+        means = geometric
         if self.has_gaps and self.form.leaves_out:
             means = now.entries * columns.spread(columns.size / sums)
         log_rate = now.shape.digamma() - now.rate.log() - self.log_size
         sizes = log_rate.exp() / now.dispersion if self.form.dispersed else now.dispersion
-        return Expectations(sums, logs, geometric, means, log_rate, sizes)
+        return Expectations(sums, geometric, means, divergence, log_rate, sizes)
 
     def tally(self, old: Posterior, *, score: bool) -> Tally:
         """One pass over the data."""
-        now = self.expectations(old)
+        now = self.expectations(old, score=score)
         unseen = self.tables(now.means) if self.has_gaps else []
         result = self.run_pass(self.tables(now.geometric), unseen, now.sizes, score).over(self.team)
         missing, expected = None, old.total * old.exposure
@@ -175,18 +176,13 @@ class Engine:
 
     def _divergence(self, old: Posterior, now: Expectations) -> Tensor:
         """KL(q ‖ prior)"""
+        assert now.divergence is not None
         a, b, columns = old.strength, old.prior_rate, self.columns
         if self._prior_terms is None or self._prior_terms[0] is not old.prior:
             terms = -columns.sums(old.prior).lgamma().sum(1)
             if self.form.smooth:  # each column has chosen its weight among those, or none
                 terms += len(columns.size) * math.log(1 + len(PRIOR_POWERS))
             self._prior_terms = old.prior, terms + a.lgamma() - a * b.log()
-        logs = now.logs - columns.spread(columns.size.log()[None])
-        counts, prior = (
-            old.entries - old.prior,
-            old.prior.clone(memory_format=torch.contiguous_format),
-        )
-        tables = (logs.mul_(counts) - log_rising_(prior, counts, fused=self.fused)).sum(1)
         total = (old.shape - a) * old.shape.digamma() - old.shape.lgamma() + a * old.rate.log()
         total += old.total * b - old.shape
-        return tables + now.sums.lgamma().sum(1) + total + self._prior_terms[1]
+        return now.sums.lgamma().sum(1) + now.divergence + total + self._prior_terms[1]

@@ -1,0 +1,1 @@
+"""The expected logs of Dirichlet laws, and their divergence from the prior."""

@@ -1,0 +1,50 @@
+"""A job is a run of entries on a CPU, and one entry on a GPU."""
+
+from numba import uint64
+from numpy import ndarray
+from torch import Tensor
+
+from gputensor.kernels.blrhs.dirichlet.definition import Laws
+from gputensor.kernels.random.special.elementary import exp, log
+from gputensor.kernels.random.special.scalar import lgamma_by_shift, shifted_polygamma
+from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.lanes.arithmetic import where
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
+from gputensor.kernels.runtime.launcher import Launcher
+
+_RUN = 512
+
+
+@jobs
+def _average_runs(
+    share: Share, laws: Laws, floor: float, score: bool, geometric: ndarray, terms: ndarray,
+    run: int, runs: int,
+) -> None:  # fmt: skip
+    widest_vectors()
+    for job in range(share.start, share.stop, share.step):
+        member, start = job // runs, job % runs * run
+        entries, prior, logs = laws.entries[member], laws.prior[member], geometric[member]
+        first, stop = uint64(start), uint64(min(start + run, len(entries)))
+        # The look-ups have loops of their own, so that the others can use vectors.
+        for place in range(first, stop):
+            logs[place] = laws.sum_digammas[member, uint64(laws.column[place])]
+        for place in range(first, stop):
+            shifted, rest, _, _ = shifted_polygamma(entries[place])
+            logs[place] = log(shifted) + rest - logs[place]
+        if score:
+            for place in range(first, stop):
+                rise = lgamma_by_shift(entries[place]) - lgamma_by_shift(prior[place])
+                terms[member, place] = (entries[place] - prior[place]) * logs[place] - rise
+        for place in range(first, stop):
+            logs[place] += laws.log_sizes[uint64(laws.column[place])]
+        for place in range(first, stop):
+            logs[place] = exp(where(logs[place] < floor, floor, logs[place]))
+
+
+def geometric_means(
+    launcher: Launcher, laws: Laws, floor: float, score: bool, geometric: Tensor, terms: Tensor
+) -> None:
+    run = 1 if launcher.LANES == 1 else _RUN
+    runs = -(-geometric.shape[1] // run)
+    arguments = laws, floor, score, geometric, terms, run, runs
+    launcher.run(_average_runs, len(geometric) * runs, *arguments)
