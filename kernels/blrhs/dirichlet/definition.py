@@ -34,7 +34,7 @@ def geometric_means(
 ) -> tuple[Tensor, Tensor | None]:
     """exp E ln θ times the column's size, and at least exp(floor): [batch, entry].
 
-    If `score`, also the entries' part of KL(q ‖ prior): Σ (τ − α) E ln θ − ln Γ(τ) + ln Γ(α).
+    If `score`, also the entries' part of KL(q ‖ prior): Σ (τ − α) E ln θ − ln Γ(τ).
     """
     entries, prior = laws.entries, laws.prior
     if fused and _fused_geometric_means.runs_on(entries.device):
@@ -45,4 +45,4 @@ def geometric_means(
     geometric = torch.exp((logs + laws.log_sizes[laws.column]).clamp(min=floor))
     if not score:
         return geometric, None
-    return geometric, ((entries - prior) * logs - entries.lgamma() + prior.lgamma()).sum(1)
+    return geometric, ((entries - prior) * logs - entries.lgamma()).sum(1)

@@ -33,8 +33,8 @@ def _average_runs(
             logs[place] = log(shifted) + rest - logs[place]
         if score:
             for place in range(first, stop):
-                rise = lgamma_by_shift(entries[place]) - lgamma_by_shift(prior[place])
-                terms[member, place] = (entries[place] - prior[place]) * logs[place] - rise
+                counts = entries[place] - prior[place]
+                terms[member, place] = counts * logs[place] - lgamma_by_shift(entries[place])
         for place in range(first, stop):
             logs[place] += laws.log_sizes[uint64(laws.column[place])]
         for place in range(first, stop):

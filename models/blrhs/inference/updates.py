@@ -179,7 +179,7 @@ class Engine:
         assert now.divergence is not None
         a, b, columns = old.strength, old.prior_rate, self.columns
         if self._prior_terms is None or self._prior_terms[0] is not old.prior:
-            terms = -columns.sums(old.prior).lgamma().sum(1)
+            terms = old.prior.lgamma().sum(1) - columns.sums(old.prior).lgamma().sum(1)
             if self.form.smooth:  # each column has chosen its weight among those, or none
                 terms += len(columns.size) * math.log(1 + len(PRIOR_POWERS))
             self._prior_terms = old.prior, terms + a.lgamma() - a * b.log()

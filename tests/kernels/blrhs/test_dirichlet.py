@@ -41,7 +41,8 @@ def test_the_divergence_is_that_of_scipys_dirichlet_laws(rng):
     prior = draw.uniform(0.01, 3, (2, 400, COLUMNS))
     entries = prior + draw.gamma(0.3, 50, prior.shape)
     _, found = geometric_means(laws_of(entries, prior), -200.0, score=True, fused=rng.fused)
-    columns_part = (special.gammaln(entries.sum(1)) - special.gammaln(prior.sum(1))).sum(1)
+    rest = (special.gammaln(entries.sum(1)) - special.gammaln(prior.sum(1))).sum(1)
+    rest += special.gammaln(prior).sum((1, 2))
 
     def divergence(own, flat):
         logs = special.digamma(own) - special.digamma(own.sum())
@@ -51,7 +52,7 @@ def test_the_divergence_is_that_of_scipys_dirichlet_laws(rng):
     expected = [
         sum(map(divergence, own.T, flat.T)) for own, flat in zip(entries, prior, strict=True)
     ]
-    np.testing.assert_allclose(found.numpy() + columns_part, expected, rtol=1e-9)
+    np.testing.assert_allclose(found.numpy() + rest, expected, rtol=1e-9)
 
 
 def test_the_floor_does_not_hide_a_nan(rng):
