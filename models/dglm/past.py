@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.passes import Parts
 from gputensor.models.inputs.regressors import Columns
+from gputensor.models.running.pages import blank
 from gputensor.models.storage.saving import prefixed
 from gputensor.models.storage.stored_fit import Saved
 
@@ -36,8 +36,10 @@ class Past:
             return None
 
         def joined(old: Tensor, new: Tensor) -> Tensor:
-            rows = max(len(old), len(new))
-            return torch.cat([old.expand(rows, -1), new.expand(rows, -1)], 1)
+            steps = old.shape[1]
+            both = blank((max(len(old), len(new)), steps + new.shape[1]), old)
+            both[:, :steps], both[:, steps:] = old, new
+            return both
 
         longer = {name: joined(old, columns[name]) for name, old in self.columns.items()}
         return replace(self, y=joined(self.y, y), columns=longer)
@@ -63,16 +65,18 @@ class Past:
 
     @classmethod
     def restored(
-        cls, blank: Parts, header: Mapping[str, Any], tensors: dict[str, Tensor]
+        cls, unfitted: Parts, header: Mapping[str, Any], tensors: dict[str, Tensor]
     ) -> "Past":
         y, own = tensors["y"].double(), header["past"]
         names = enumerate(header["regressors"])
         columns = {name: tensors[f"regressor.{place}"].double() for place, name in names}
-        shape = len(next(iter(blank.values())).state.mean), header["steps"]
+        shape = len(next(iter(unfitted.values())).state.mean), header["steps"]
         if any(one.shape != shape for one in (y, *columns.values())):
             raise InputError(f"the kept data do not have the shape {list(shape)}")
         priors = {
-            step: {name: part.restored(f"{step}.{name}", tensors) for name, part in blank.items()}
+            step: {
+                name: part.restored(f"{step}.{name}", tensors) for name, part in unfitted.items()
+            }
             for step in own["starts"]
         }
         return cls(y, columns, priors, own["always"])

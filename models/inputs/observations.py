@@ -10,7 +10,6 @@ from gputensor.kernels.runtime.backend import resolve_device
 from gputensor.kernels.runtime.errors import CellError, InputError
 from gputensor.models.inputs.checks import largest_exact_count
 from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.pages import blank_like
 
 Support = Literal["count", "binary", "nonnegative", "real"]
 
@@ -77,7 +76,7 @@ def faults(y: Tensor, support: Support, dtype: torch.dtype) -> list[tuple[Tensor
 
 def _are_counts(y: Tensor, dtype: torch.dtype) -> bool:
     """Whether `faults` would find none. This makes fewer passes over y."""
-    nearest = torch.clamp(y, 0, largest_exact_count(dtype) - 1, out=blank_like(y)).floor_()
+    nearest = y.clamp(0, largest_exact_count(dtype) - 1).floor_()
     return y.is_meta or bool(nearest.sub_(y).abs_().nansum() == 0)
 
 
@@ -94,7 +93,8 @@ def as_series(y: Any, support: Support, device: torch.device, dtype: torch.dtype
     """[series, time] float64, with NaN for missing. A 1-D `y` is one series."""
     values = as_tensor("y", y, device)
     values = values.reshape(series_shape(values.shape))
-    for rows in row_chunks(len(values), values.shape[1], values.device):
+    # Chunks of a sixteenth of the usual size stay in the cache, and need no fresh memory.
+    for rows in row_chunks(len(values), 16 * values.shape[1], values.device):
         if support == "count" and _are_counts(values[rows], dtype):
             continue
         for bad, problem in faults(values[rows], support, dtype):
