@@ -9,6 +9,7 @@ from gputensor.kernels.runtime.jit import inlined
 from gputensor.kernels.runtime.lanes.arithmetic import from_bits, unsigned
 
 _LOW = 0xFFFFFFFF
+Block = tuple[int, int, int, int]  # four words of 32 bits
 
 
 class Stream(NamedTuple):
@@ -23,7 +24,7 @@ class Stream(NamedTuple):
 
 
 @inlined
-def philox(counter: tuple[int, int, int, int], key: tuple[int, int]) -> tuple[int, int, int, int]:
+def philox(counter: Block, key: tuple[int, int]) -> Block:
     """Four random 32-bit words from four counter words and two key words."""
     low, half = uint64(_LOW), uint64(32)
     a, b = unsigned(counter[0]), unsigned(counter[1])
@@ -61,7 +62,7 @@ def key_of_part(key: Key, part: int) -> Key:
 
 
 @inlined
-def _to_unit(high: int, low: int) -> float:
+def to_unit(high: int, low: int) -> float:
     # 52 bits and a half, so strictly between 0 and 1. The bits become the mantissa of a number
     # from 1 to 2: unlike a conversion from an integer, that has a vector instruction.
     bits = uint64(0x3FF << 52) | (high << uint64(20)) | (low >> uint64(12))
@@ -69,11 +70,34 @@ def _to_unit(high: int, low: int) -> float:
 
 
 @inlined
-def uniform_pair(stream: Stream, block: int) -> tuple[float, float]:
-    """The two draws of any one block of a stream, without going through those before it."""
+def words_of(stream: Stream, block: int) -> Block:
+    """Any one block of a stream, without going through those before it."""
     counter = block & _LOW, stream.element, stream.launch, stream.row
-    a, b, c, d = philox(counter, (stream.seed & _LOW, stream.seed >> 32))
-    return _to_unit(a, b), _to_unit(c, d)
+    return philox(counter, (stream.seed & _LOW, stream.seed >> 32))
+
+
+@inlined
+def uniform_triple(stream: Stream, block: int) -> tuple[float, float, float]:
+    """Three draws of 42 bits. The fourth word gives each its last ten."""
+    a, b, c, d = words_of(stream, block)
+    ten, half = uint64(0x3FF << 22), uint64(1 << 21)
+    return (
+        to_unit(a, d & ten | half),
+        to_unit(b, d << uint64(10) & ten | half),
+        to_unit(c, d << uint64(20) & ten | half),
+    )
+
+
+@inlined
+def uniform_pair(stream: Stream, block: int) -> tuple[float, float]:
+    a, b, c, d = words_of(stream, block)
+    return to_unit(a, b), to_unit(c, d)
+
+
+@inlined
+def later_element(stream: Stream, count: int) -> Stream:
+    seed, row, launch, element, block, spare = stream
+    return Stream(seed, row, launch, element + count & _LOW, block, spare)
 
 
 @inlined

@@ -39,7 +39,7 @@ from gputensor.models.pgds.settings import (
     with_plain_defaults,
 )
 from gputensor.models.pgds.starting import starts
-from gputensor.models.running.pages import blank_like
+from gputensor.models.running import pages
 
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
@@ -209,7 +209,10 @@ class PGDSSampler(Likelihood):
         unseen = self.rates(missing, state) if len(missing.cells.step) else None
         if self.bursts:
             rates = self.rates(self.repeated, state)
-            totals = (self.modes.split(state.loadings)[0] * self._totals(state)[:, None]).sum(2)
+            first = self.modes.split(state.loadings)[0]
+            totals = torch.mul(
+                first, self._totals(state)[:, None], out=pages.blank_like(first)
+            ).sum(2)
             if unseen is not None:
                 totals = (totals - self.missing_sums(unseen)).clamp(min=0)
             dispersion = self.bursts.sample_dispersion(state.dispersion, rates, totals, rng)
@@ -222,7 +225,7 @@ class PGDSSampler(Likelihood):
             strength = self.settings.hyperprior_strength
             link_rate = conditionals.sample_link_rate(counts, self.values, strength, rng)
             state = state._replace(link_rate=link_rate)
-        tally = Tally(*(blank_like(one).zero_() for one in (state.loadings, state.factors)))
+        tally = Tally(pages.zeros_like(state.loadings), pages.zeros_like(state.factors))
         if unseen is not None:
             exposure = bursts_per_count(state.dispersion)[:, missing.owners.feature]
             self._share_out(missing, draws.poisson(unseen * exposure, rng), state, tally, rng)
@@ -253,12 +256,11 @@ class PGDSSampler(Likelihood):
             if drawn or not self.bursts:
                 drawn.append(conditionals.sample_loadings(own.contiguous(), concentration, rng))
                 continue
-            each, prior = (
-                bursts_per_count(state.dispersion),
-                old.new_full((old.shape[1], 1), concentration),
+            each, totals = bursts_per_count(state.dispersion), self._totals(state)[:, None]
+            exposure = torch.mul(each[..., None], totals, out=pages.blank_like(old))
+            drawn.append(
+                sample_exposed_columns(own.contiguous(), old, exposure, concentration, rng)
             )
-            exposure = each[..., None] * self._totals(state)[:, None]
-            drawn.append(sample_exposed_columns(own.contiguous(), old, exposure, prior, rng))
             shares = exposed_shares(drawn[0], each)
         loadings = torch.cat(drawn, 1) if drawn[1:] else drawn[0]
         return state._replace(loadings=loadings), shares[:, None]

@@ -15,10 +15,10 @@ from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.blrhs.ratios.scalar import log_score, to_ratios
 from gputensor.kernels.runtime.cpu_launcher import LANES, aligned, allocating, run
 from gputensor.kernels.runtime.jit import Share, inlined, routine
-from gputensor.kernels.runtime.lanes.access import CACHE_LINE
+from gputensor.kernels.runtime.lanes.access import CACHE_LINE, store
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
-from gputensor.kernels.runtime.lanes.neighbours import IN_REGISTER, load_register, store
+from gputensor.kernels.runtime.lanes.neighbours import IN_REGISTER, load_register
 
 _MOST_ROWS, _MOST_COLUMNS, _STRIP = 512, 256, 48
 # A row's sums take two registers, so six rows and their factors fill the sixteen of AVX2.

@@ -31,6 +31,7 @@ def _sweep_factorisations(
     sweeps: int,
     shared: tuple[ndarray, ...],
     private: tuple[ndarray, ...],
+    lanes: ndarray,
 ) -> None:
     ours, mine = (share.worker, 0), (share.worker, 0, member())
     for_rows = RowScratch(
@@ -42,7 +43,7 @@ def _sweep_factorisations(
         for_rows.cell_tallies, shared[11][ours], shared[12][ours], shared[13][ours],
         shared[14][ours], private[4][mine],
     )  # fmt: skip
-    gamma = GammaScratch(private[5][mine], private[6][mine])
+    gamma = GammaScratch(private[5][mine], private[6][mine], lanes[0])
     scratch = Scratch(for_labels, shared[15][ours], gamma)
     for job in range(share.start, share.stop, share.step):
         chain, series = divmod(job, len(rows.times))
@@ -92,11 +93,12 @@ def btf_sweep(
         "chosen": ("float64", crew, 4, run),
         "weights": ("float64", crew, classes),
         "logits": ("float64", crew, atoms),
-        "elements": ("uint64", crew, 2, gammas),
-        "numbers": ("float64", crew, 7, gammas),
+        "elements": ("int64", crew, 2, gammas),
+        "numbers": ("float64", crew, 3, gammas),
     }
     room = tuple(launcher.scratch(pairs, [*shared.values(), *private.values()], rows.times.device))
     launcher.run(
         _sweep_factorisations, pairs, rows, prior, concentrations, state, key, sweeps,
-        room[: len(shared)], room[len(shared) :], threads=len(room[0]), uneven=True, crew=crew,
+        room[: len(shared)], room[len(shared) :], launcher.lane_scratch(1, [1], rows.times.device),
+        threads=len(room[0]), uneven=True, crew=crew,
     )  # fmt: skip

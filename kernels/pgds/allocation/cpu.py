@@ -8,6 +8,7 @@ from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.pgds.allocation.cpu_rough import new_rough, roughen
 from gputensor.kernels.pgds.allocation.cpu_runs import Weights, allocate_run, new_scratch
 from gputensor.kernels.pgds.allocation.definition import Tally
+from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
 from gputensor.kernels.runtime.jit import Share, inlined
@@ -59,7 +60,7 @@ def _allocate_pieces(
             allocate_run(
                 features, cells.step[start:], own[start : start + count],
                 Weights(rows, rough_loadings), Weights(factors[chain], rough_factors),
-                Tally(tallies, by_step[chain, piece]), scratch, key, chain, start,
+                Tally(tallies, by_step[chain, piece]), scratch, open_stream(key, chain, start),
             )  # fmt: skip
             start += count
 

@@ -1,5 +1,7 @@
 """Weights in float32, and how far a running total of their products can be from the true one."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import float32, uint64
 from numpy import ndarray
@@ -7,51 +9,93 @@ from numpy import ndarray
 from gputensor.kernels.pgds.allocation.scalar import LANES
 from gputensor.kernels.runtime.cpu_launcher import aligned, allocating
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.access import lane
+from gputensor.kernels.runtime.lanes.access import store
 from gputensor.kernels.runtime.lanes.arithmetic import where
-from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
+from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
 from gputensor.kernels.runtime.lanes.kinds import Value
-from gputensor.kernels.runtime.lanes.neighbours import load, load_first, store, totals_before
+from gputensor.kernels.runtime.lanes.neighbours import (
+    load,
+    load_eight,
+    load_first,
+    total_across,
+    transposed,
+)
 
 # Smaller shares become zero, since subnormal products are slow.
 _LEAST_SHARE = 1e-18
+ROW, EIGHT = np.uint64(LANES), np.uint64(8)
+
+
+class Rough(NamedTuple):
+    """Flat, with rows of `row_length`. Reading eight at a time may pass a lane's end, or a row's."""
+
+    by_component: ndarray
+    by_lane: ndarray  # the components of each lane lie together
+
+
+@inlined
+def row_length(rank: int) -> int:
+    return (uint64(rank) + ROW - uint64(1)) // ROW * ROW
 
 
 @allocating
-def new_rough(rows: int, rank: int) -> ndarray:
-    """Room for rows of whole vectors."""
-    length = -(-rank // LANES) * LANES
-    return aligned(rows * length, np.float32(0)).reshape(rows, length)
+def new_rough(rows: int, rank: int) -> Rough:
+    size, zero = rows * np.int64(row_length(rank)) + 8 * LANES, np.float32(0)
+    return Rough(aligned(size, zero), aligned(size, zero))
+
+
+@inlined
+def columns_at(numbers: ndarray, start: int) -> tuple[Value, ...]:
+    """Of a square of eight by eight numbers, whose rows are LANES apart."""
+    part = numbers[start:]
+    return transposed((
+        load_eight(part, 0), load_eight(part, LANES), load_eight(part, 2 * LANES),
+        load_eight(part, 3 * LANES), load_eight(part, 4 * LANES), load_eight(part, 5 * LANES),
+        load_eight(part, 6 * LANES), load_eight(part, 7 * LANES),
+    ))  # fmt: skip
 
 
 @inlined
 def _lanes_from(row: ndarray, start: int) -> Value:
     left = uint64(len(row)) - start
-    return load(row, start) if left >= uint64(LANES) else load_first(row, start, left)
+    return load(row, start) if left >= ROW else load_first(row, start, left)
+
+
+@inlined
+def _gather_lanes(rough: Rough, start: int, depth: int) -> None:
+    """The deepest square goes first, so that what it writes past a lane's end is overwritten."""
+    level = (depth + EIGHT - uint64(1)) // EIGHT * EIGHT
+    while level:
+        level -= EIGHT
+        for first in range(uint64(0), ROW, EIGHT):
+            columns = columns_at(rough.by_component, start + level * ROW + first)
+            for lane in range(EIGHT):
+                store(rough.by_lane, start + (first + lane) * depth + level, columns[lane])
 
 
 @routine
-def roughen(weights: ndarray, rough: ndarray) -> None:
+def roughen(weights: ndarray, rough: Rough) -> None:
     """Write each row as shares of its total, which leaves the components' chances as they were."""
     own_registers()
     widest_vectors()
-    plain_loops()
-    rank = uint64(weights.shape[1])
+    rank, length = uint64(weights.shape[1]), row_length(weights.shape[1])
     for row in range(uint64(len(weights))):
         totals = _lanes_from(weights[row], uint64(0))
-        for k in range(uint64(LANES), rank, uint64(LANES)):
+        for k in range(ROW, rank, ROW):
             totals += _lanes_from(weights[row], k)
-        unit = 1 / lane(totals_before(totals, 0.0) + totals, LANES - 1)
-        for k in range(uint64(0), rank, uint64(LANES)):
+        unit = 1 / total_across(totals)
+        for k in range(uint64(0), rank, ROW):
             shares = _lanes_from(weights[row], k) * unit
-            store(rough[row], k, where(shares < _LEAST_SHARE, 0.0, shares))
+            store(rough.by_component, row * length + k, where(shares < _LEAST_SHARE, 0.0, shares))
+    for row in range(uint64(len(weights))):
+        _gather_lanes(rough, row * length, length // ROW)
 
 
 @inlined
 def error_bounds(rank: int) -> tuple[float, float]:
     """Of the distance from a token to a running total: as a share of the whole, and absolute.
 
-    Each of the two has a rounding for every row of lanes, and fewer than 12 others. This is twice
+    It has three roundings for each component of a lane, and fewer than 44 others. This is twice
     what those can come to.
     """
-    return float32(4 * (rank // LANES + 13) * 2.0**-24), float32(4 * rank * _LEAST_SHARE)
+    return float32(2 * (3 * (rank // LANES + 1) + 44) * 2.0**-24), float32(4 * rank * _LEAST_SHARE)

@@ -14,7 +14,8 @@ from gputensor.kernels.pgds.allocation.scalar import (
     split_by_binomials,
     sum_lanes,
 )
-from gputensor.kernels.random.philox import Stream, open_stream, uniform
+from gputensor.kernels.random.coarse import IN_BLOCK, leading_bits, refined
+from gputensor.kernels.random.philox import Stream, open_stream, words_of
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run
 from gputensor.kernels.runtime.jit import Share
@@ -34,9 +35,11 @@ def allocate_cell(
         split_by_binomials(count, first, second, before, one, other, stream)
         return
     sum_lanes(first, second, before)
-    for _ in range(int(count)):
-        u, stream = uniform(stream)
-        add_share(one, other, find_component(first, second, before, u), 1.0)
+    for start in range(0, int(count), IN_BLOCK):
+        words = words_of(stream, start // IN_BLOCK)
+        for place in range(min(int(count) - start, IN_BLOCK)):
+            u = refined(leading_bits(words, place), stream, start + place)
+            add_share(one, other, find_component(first, second, before, u), 1.0)
 
 
 @device_function

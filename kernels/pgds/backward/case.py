@@ -4,7 +4,7 @@ from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.runtime.cases import CHAINS, KEY, RANK, STEPS, Case, Source
 
-_OTHER_KEY = 3, 5, 8
+_OTHER_KEYS = (3, 5, 8), (3, 5, 9)
 
 
 def pgds_backward(source: Source) -> list[Case]:
@@ -17,4 +17,4 @@ def pgds_backward(source: Source) -> list[Case]:
     )
     dynamics = Dynamics(transition, source.between(0.5, 1, CHAINS), inflow, 2.0)
     messages = Messages(counts, exposure, 0 * transition, 0 * inflow)
-    return [(messages, factors, dynamics, KEY, _OTHER_KEY)]
+    return [(messages, factors, dynamics, KEY, *_OTHER_KEYS)]

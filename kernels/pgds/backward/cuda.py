@@ -2,13 +2,15 @@
 
 from numpy import ndarray
 
+from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.pgds.allocation.cuda import allocate_cell
 from gputensor.kernels.pgds.backward.definition import Messages
-from gputensor.kernels.pgds.backward.scalar import draw_tables, pass_exposure
+from gputensor.kernels.pgds.backward.scalar import draw_fresh, pass_exposure
 from gputensor.kernels.pgds.dynamics import Dynamics
+from gputensor.kernels.random.crt.scalar import crt
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import LANES, crew, device_function, run
+from gputensor.kernels.runtime.cuda_launcher import crew, device_function, run
 from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member
 from gputensor.kernels.runtime.jit import Share
 
@@ -20,6 +22,7 @@ def _pass_backward(
     factors: ndarray,
     dynamics: Dynamics,
     table_key: Key,
+    fresh_key: Key,
     split_key: Key,
 ) -> None:
     _, steps, rank = factors.shape
@@ -29,13 +32,19 @@ def _pass_backward(
                 pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
             for k in range(member(), rank if step else 0, crew_size()):
                 earlier, element = factors[chain, step - 1], step * rank + k
-                tables, fresh = draw_tables(
-                    messages.counts[chain, step, k], dynamics, chain, k, earlier,
-                    open_stream(table_key, chain, element), LANES,
-                )  # fmt: skip
+                count, inflow = messages.counts[chain, step, k], dynamics.inflow[chain, k]
+                if count == 0:
+                    continue
+                mean = dot(dynamics.carry[chain, k], earlier) + inflow
+                seating, sorting = (
+                    open_stream(table_key, chain, element),
+                    open_stream(fresh_key, chain, element),
+                )
+                tables = crt(count, dynamics.concentration * mean, seating)
+                fresh = draw_fresh(tables, inflow, mean, sorting)
                 messages.inflow[chain, k] += fresh
                 allocate_cell(
-                    tables, dynamics.carry[chain, k], earlier, messages.transitions[chain, k],
+                    tables - fresh, dynamics.carry[chain, k], earlier, messages.transitions[chain, k],
                     messages.counts[chain, step - 1], open_stream(split_key, chain, element),
                 )  # fmt: skip
             meet()

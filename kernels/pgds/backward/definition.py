@@ -29,6 +29,7 @@ def _fused_pgds_backward(
     factors: Tensor,
     dynamics: Dynamics,
     table_key: Key,
+    fresh_key: Key,
     split_key: Key,
 ) -> None: ...
 
@@ -56,7 +57,8 @@ def backward_pass(
         counts.new_zeros(dynamics.inflow.shape),
     )
     if rng.fuses(_fused_pgds_backward):
-        _fused_pgds_backward(messages, factors, dynamics, rng.next_key(), rng.next_key())
+        keys = rng.next_key(), rng.next_key(), rng.next_key()
+        _fused_pgds_backward(messages, factors, dynamics, *keys)
         return messages
     for step in reversed(range(counts.shape[1])):
         later = dynamics.retention * messages.exposure[:, step + 1]

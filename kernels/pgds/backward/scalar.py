@@ -4,9 +4,6 @@ import math
 
 from numpy import ndarray
 
-from gputensor.kernels.cells.scalar import dot
-from gputensor.kernels.pgds.dynamics import Dynamics
-from gputensor.kernels.random.crt.scalar import crt
 from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.runtime.jit import inlined
@@ -18,20 +15,6 @@ def pass_exposure(exposure: ndarray, retention: float, step: int) -> None:
 
 
 @inlined
-def draw_tables(
-    count: float,
-    dynamics: Dynamics,
-    chain: int,
-    k: int,
-    earlier: ndarray,
-    stream: Stream,
-    lanes: int,
-) -> tuple[float, float]:
-    """Those from the factors `earlier`, of one step before, and those from the inflow."""
-    inflow = dynamics.inflow[chain, k]
-    if count == 0 or (count == 1 and inflow == 0):
-        return count, 0.0
-    mean = dot(dynamics.carry[chain, k], earlier) + inflow
-    tables, stream = crt(count, dynamics.concentration * mean, stream, lanes)
-    fresh = binomial(tables, inflow / mean, stream)[0] if inflow > 0 else 0.0
-    return tables - fresh, fresh
+def draw_fresh(tables: float, inflow: float, mean: float, stream: Stream) -> float:
+    """Those of the tables that come from the inflow, which is a part of the prior mean."""
+    return binomial(tables, inflow / mean, stream)[0] if inflow > 0 and tables > 0 else 0.0

@@ -3,8 +3,9 @@
 from numpy import ndarray
 from torch import Tensor
 
+from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.pgds.dynamics import Dynamics
-from gputensor.kernels.pgds.forward.scalar import factor_shape, settle_factor
+from gputensor.kernels.pgds.forward.scalar import settle_factor
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
@@ -28,7 +29,11 @@ def _pass_forward(
     for chain in range(share.start, share.stop, share.step):
         for step in range(steps):
             for k in range(member(), rank, crew_size()):
-                shape = factor_shape(counts, first_mean, dynamics, factors, chain, step, k)
+                mean = first_mean[chain, k]
+                if step:
+                    carried = dot(dynamics.carry[chain, k], factors[chain, step - 1])
+                    mean = carried + dynamics.inflow[chain, k]
+                shape = counts[chain, step, k] + dynamics.concentration * mean
                 drawn = log_gamma(shape, open_stream(key, chain, step * rank + k))[0]
                 at = chain, step, k
                 logs[at], factors[at] = settle_factor(drawn, rates[chain, step])

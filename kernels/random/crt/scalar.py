@@ -2,31 +2,40 @@
 
 import math
 
-from numba import float64, int64
+from numba import int64, uint64
 
+from gputensor.kernels.random.coarse import IN_BLOCK, LEVELS, leading_bits, refined
 from gputensor.kernels.random.crt.definition import CRT_BLOCK_DOUBTS, CRT_SINGLES
 from gputensor.kernels.random.elementwise.scalar import binomial, floor
-from gputensor.kernels.random.philox import Stream, after_blocks, uniform, uniform_pair
+from gputensor.kernels.random.philox import Stream, after_blocks, uniform, words_of
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
+from gputensor.kernels.runtime.lanes.hints import own_registers
 
-# Seating a customer singly takes only a uniform here, so blocks pay off later than in torch.
-_SINGLES = 4 * CRT_SINGLES
+# Seating a customer singly takes only 16 bits here, so blocks pay off later than in torch.
+SINGLES = 4 * CRT_SINGLES
 
 
 @inlined
-def _seat_singly(
-    customers: float, concentration: float, stream: Stream, lanes: int
-) -> tuple[float, Stream]:
-    """The first opens a table, and each pair of the others takes a block of the stream."""
-    pairs, at_once, tables = int64(customers) >> 1, (lanes + 1) >> 1, 1
-    for pair in range((pairs + at_once - 1) & -at_once):
-        u, v = uniform_pair(stream, stream.block + pair)
-        before = float64(2 * pair + 1)
-        tables += (u * (concentration + before) < concentration) & (before < customers)
-        before += 1
-        tables += (v * (concentration + before) < concentration) & (before < customers)
-    return float64(tables), after_blocks(stream, pairs)
+def blocks_for(customers: float) -> int:
+    """The random blocks of those who are seated singly. The first of them needs no draw."""
+    singles = min(customers, SINGLES) if customers > 1 else 1.0
+    return uint64(int64(singles) + IN_BLOCK - 2) // uint64(IN_BLOCK)
+
+
+@routine
+def seat_singly(customers: float, concentration: float, stream: Stream) -> float:
+    """The tables of the first SINGLES customers."""
+    own_registers()
+    tables, others = 1.0, int64(min(customers, SINGLES)) - 1
+    for start in range(0, others, IN_BLOCK):
+        words = words_of(stream, stream.block + start // IN_BLOCK)
+        for index in range(start, min(start + IN_BLOCK, others)):
+            leading, total = leading_bits(words, index - start), concentration + (index + 1)
+            u = leading / LEVELS
+            if u * total < concentration <= (u + 1 / LEVELS) * total:
+                u = refined(leading, stream, index)
+            tables += u * total < concentration
+    return tables
 
 
 @inlined
@@ -51,25 +60,22 @@ def _seat_block(
 
 
 @routine
-def _seat_in_blocks(customers: float, concentration: float, stream: Stream) -> tuple[float, Stream]:
+def seat_later(customers: float, concentration: float, stream: Stream) -> float:
+    """The tables of those after the first SINGLES. stream: as `seat_singly` got it."""
     own_registers()
-    tables, start = 0.0, _SINGLES
+    tables, start, stream = 0.0, SINGLES, after_blocks(stream, int64(blocks_for(SINGLES)))
     while start < customers:
         length = (concentration + start) * math.sqrt(CRT_BLOCK_DOUBTS / max(concentration, 1.0))
         stop = min(start + floor(length), customers)
         opened, stream = _seat_block(start, stop, concentration, stream)
         tables, start = tables + opened, stop
-    return tables, stream
+    return tables
 
 
 @inlined
-def crt(customers: float, concentration: float, stream: Stream, lanes: int) -> tuple[float, Stream]:
-    """lanes: the launcher's. So many customers are seated at once, which changes no draw."""
-    widest_vectors()
+def crt(customers: float, concentration: float, stream: Stream) -> float:
+    """It uses the stream up."""
     if not customers > 1:
-        return customers, stream
-    tables, stream = _seat_singly(min(customers, _SINGLES), concentration, stream, lanes)
-    if customers <= _SINGLES:
-        return tables, stream
-    later, stream = _seat_in_blocks(customers, concentration, stream)
-    return tables + later, stream
+        return customers
+    tables = seat_singly(customers, concentration, stream)
+    return tables + seat_later(customers, concentration, stream) if customers > SINGLES else tables

@@ -5,17 +5,18 @@ from torch import Tensor
 
 from gputensor.kernels.random.gamma.scalar import Scratch, log_gamma_run, softmax_columns
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cpu_launcher import allocating, run
+from gputensor.kernels.runtime.cpu_launcher import LANES, allocating, run
 from gputensor.kernels.runtime.jit import Share
 
 # Long enough to fill the vectors on later attempts too, and short enough for the first-level cache.
 # A power of two would make the rows of the scratch space evict each other.
-_RUN = 488
+_RUN = 496
 
 
 @allocating
 def new_scratch(size: int) -> Scratch:
-    return Scratch(np.zeros((2, size), np.uint64), np.ones((7, size)))
+    length = -(-size // LANES) * LANES
+    return Scratch(np.zeros((2, length), np.int64), np.ones((3, length)), np.empty((1, LANES)))
 
 
 @allocating

@@ -1,6 +1,6 @@
 """Gamma draws in log space, one at a time or for a run of elements, and Dirichlet draws from them.
 
-An attempt has no branch, and gives NaN if it is rejected. A run can so make the first attempt of
+An attempt takes one block, has no branch, and gives NaN if it is rejected. A run can so make the first attempt of
 all its elements with vector instructions, then the second of those that are left, and so on.
 """
 
@@ -8,55 +8,82 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import int64, uint64
+from numba import uint64
 from numpy import ndarray
 
-from gputensor.kernels.random.philox import Stream, open_stream, uniform, uniform_pair
-from gputensor.kernels.random.special.elementary import exp, log, log1p
+from gputensor.kernels.random.philox import (
+    Stream,
+    after_blocks,
+    later_element,
+    open_stream,
+    uniform_pair,
+    uniform_triple,
+)
+from gputensor.kernels.random.special.elementary import exp, log, log1p, sin
 from gputensor.kernels.runtime.jit import inlined, routine, scalar
-from gputensor.kernels.runtime.lanes.arithmetic import to_bits
+from gputensor.kernels.runtime.lanes.access import as_row, load_like, store, width
+from gputensor.kernels.runtime.lanes.arithmetic import to_bits, where
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
+from gputensor.kernels.runtime.lanes.kinds import Value
 
 _ONE_BITS, _INFINITY_BITS = np.array([1, math.inf]).view(np.uint64)
-_VECTOR = np.uint64(8)
 
 
 class Scratch(NamedTuple):
-    elements: ndarray  # [2, longest run], unsigned
-    numbers: ndarray  # [7, longest run]
+    """Its length is that of the longest run, in whole vectors."""
+
+    elements: ndarray  # [2, length], int64
+    numbers: ndarray  # [3, length]
+    lanes: ndarray  # a row of `lane_scratch`, of which only the type is used
 
 
-class _Waiting(NamedTuple):
+class Waiting(NamedTuple):
     """The elements of a run that have no value yet."""
 
     elements: ndarray
     shapes: ndarray
-    values: ndarray
 
 
 @inlined
-def _attempt_below_one(shape: float, u: float, v: float) -> float:
-    """Ahrens and Dieter (1974): a power law up to 1, and an exponential tail."""
-    inverse, total = 1 / shape, 1 + shape * (1 / math.e)
+def waiting_in(scratch: Scratch) -> tuple[Waiting, Waiting, ndarray]:
+    """The shapes below one, the others, and room for the attempts of either."""
+    elements, numbers, _ = scratch
+    return Waiting(elements[0], numbers[0]), Waiting(elements[1], numbers[1]), numbers[2]
+
+
+@inlined
+def envelope_mass(shape: Value) -> Value:
+    """As a multiple of its part below 1."""
+    return 1 + shape * (1 / math.e)
+
+
+@inlined
+def judge_below_one(shape: Value, u: Value, v: Value) -> Value:
+    """Ahrens and Dieter (1974): u proposes from a power law up to 1, or an exponential tail."""
+    inverse, total = 1 / shape, envelope_mass(shape)
     in_body = u * total <= 1
-    log_u, log_v = log(u * total if in_body else (1 - u) * total * inverse), log(v)
-    log_log = log(-log_v if in_body else -log_u)
-    log_value = log_u * inverse if in_body else log_log
-    slack = log_log - log_value if in_body else (shape - 1) * log_value - log_v
-    return log_value if slack >= 0 else math.nan
+    log_u, log_v = log(where(in_body, u * total, (1 - u) * total * inverse)), log(v)
+    log_log = log(-where(in_body, log_v, log_u))
+    log_value = where(in_body, log_u * inverse, log_log)
+    slack = where(in_body, log_log - log_value, (shape - 1) * log_value - log_v)
+    return where(slack >= 0, log_value, math.nan)
 
 
 @inlined
-def _attempt_from_one(shape: float, x: float, y: float, u: float) -> float:
-    """Marsaglia and Tsang (2000), on a normal draw by the polar method."""
-    centre, x, y = shape - 1 / 3, 2 * x - 1, 2 * y - 1
-    radius = x * x + y * y
-    stretch = -2 * log(radius) / radius
-    w = x * math.sqrt(stretch / (9 * centre))
+def _attempt_below_one(shape: Value, stream: Stream) -> Value:
+    return judge_below_one(shape, *uniform_pair(stream, stream.block))
+
+
+@inlined
+def _attempt_from_one(shape: Value, stream: Stream) -> Value:
+    """Marsaglia and Tsang (2000), on a normal draw by Box and Muller's method."""
+    reach, turn, u = uniform_triple(stream, stream.block)
+    centre, square, sine = shape - 1 / 3, -2 * log(reach), sin(math.pi * (turn - 0.5))
+    w = sine * math.sqrt(square / (9 * centre))
     log_cube = 3 * log1p(w)
     excess = w * (3 + w * (3 + w))  # (1 + w)³ − 1, without cancellation at a large shape
-    accepted = log(u) < 0.5 * x * x * stretch + centre * (log_cube - excess)
-    return log(centre) + log_cube if accepted & (radius < 1) & (w > -1) else math.nan
+    accepted = log(u) < 0.5 * sine * sine * square + centre * (log_cube - excess)
+    return where(accepted & (w > -1), log(centre) + log_cube, math.nan)
 
 
 @scalar
@@ -65,19 +92,13 @@ def log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
         return (-math.inf if shape == 0 else math.nan), stream
     value = math.nan
     while math.isnan(value):
-        x, stream = uniform(stream)
-        y, stream = uniform(stream)
-        if shape < 1:
-            value = _attempt_below_one(shape, x, y)
-        else:
-            u, stream = uniform(stream)
-            _, stream = uniform(stream)  # an attempt takes whole blocks, as in a run
-            value = _attempt_from_one(shape, x, y, u)
+        value = _attempt_below_one(shape, stream) if shape < 1 else _attempt_from_one(shape, stream)
+        stream = after_blocks(stream, 1)
     return value, stream
 
 
 @inlined
-def _sort_out(values: ndarray, small: _Waiting, large: _Waiting) -> tuple[int, int]:
+def _sort_out(values: ndarray, small: Waiting, large: Waiting) -> tuple[int, int]:
     """List the shapes below one, and the others. Their bits are quicker to compare."""
     smalls = larges = uint64(0)
     for element in range(uint64(len(values))):
@@ -93,39 +114,35 @@ def _sort_out(values: ndarray, small: _Waiting, large: _Waiting) -> tuple[int, i
 
 
 @inlined
-def _whole_vectors(waiting: _Waiting, count: int) -> int:
-    """Where there is room, a few idle elements cost less than a scalar loop over the last ones."""
-    return min((count + _VECTOR - uint64(1)) // _VECTOR * _VECTOR, uint64(len(waiting.shapes)))
-
-
-@inlined
-def _draw_block(
-    waiting: _Waiting,
-    count: int,
-    key: tuple[int, int, int],
-    row: int,
-    first_element: int,
-    block: int,
-    first: ndarray,
-    second: ndarray,
-) -> None:
-    """In a loop of its own, because a processor overlaps the turns of a short loop only."""
-    widest_vectors()
-    for index in range(_whole_vectors(waiting, count)):
-        stream = open_stream(key, row, first_element + int64(waiting.elements[index]))
-        first[index], second[index] = uniform_pair(stream, block)
-
-
-@inlined
-def _settle(waiting: _Waiting, count: int, out: ndarray) -> int:
+def settle(waiting: Waiting, attempts: ndarray, count: int, out: ndarray) -> int:
     """Write the attempts out, and move the rejected elements to the front. Returns their number."""
-    elements, shapes, values = waiting
+    elements, shapes = waiting
     left = uint64(0)
     for index in range(count):
-        out[elements[index]] = values[index]
-        elements[left], shapes[left] = elements[index], shapes[index]
-        left += uint64(math.isnan(values[index]))
+        element, shape, attempt = elements[index], shapes[index], attempts[index]
+        out[uint64(element)], elements[left], shapes[left] = attempt, element, shape
+        left += uint64(math.isnan(attempt))
     return left
+
+
+@inlined
+def draw_waiting(
+    smalls: int, larges: int, first: Stream, scratch: Scratch, out: ndarray, as_logs: bool
+) -> None:
+    """For so many elements of each list. first: the stream of element 0."""
+    (small, large, attempts), like = waiting_in(scratch), as_row(scratch.lanes)
+    step = uint64(width(like[0]))
+    while smalls + larges:
+        for at in range(uint64(0), smalls, step):
+            streams = later_element(first, load_like(small.elements, at, like))
+            drawn = _attempt_below_one(load_like(small.shapes, at, like), streams)
+            store(attempts, at, drawn if as_logs else exp(drawn))
+        smalls = settle(small, attempts, smalls, out)
+        for at in range(uint64(0), larges, step):
+            streams = later_element(first, load_like(large.elements, at, like))
+            drawn = _attempt_from_one(load_like(large.shapes, at, like), streams)
+            store(attempts, at, drawn if as_logs else exp(drawn))
+        larges, first = settle(large, attempts, larges, out), after_blocks(first, 1)
 
 
 @routine
@@ -134,23 +151,9 @@ def log_gamma_run(
 ) -> None:
     """Replace each shape in `values` by what `log_gamma` draws from that element's stream."""
     widest_vectors()
-    elements, numbers = scratch
-    small = _Waiting(elements[0], numbers[0], numbers[1])
-    large = _Waiting(elements[1], numbers[2], numbers[3])
-    x, y, u = numbers[4], numbers[5], numbers[6]
-    (smalls, larges), attempt = _sort_out(values, small, large), 0
-    while smalls + larges:
-        _draw_block(small, smalls, key, row, first_element, attempt, x, y)
-        for index in range(_whole_vectors(small, smalls)):
-            small.values[index] = _attempt_below_one(small.shapes[index], x[index], y[index])
-        _draw_block(large, larges, key, row, first_element, 2 * attempt + 1, u, y)
-        _draw_block(large, larges, key, row, first_element, 2 * attempt, x, y)
-        for index in range(_whole_vectors(large, larges)):
-            large.values[index] = _attempt_from_one(
-                large.shapes[index], x[index], y[index], u[index]
-            )
-        smalls, larges = _settle(small, smalls, values), _settle(large, larges, values)
-        attempt += 1
+    small, large, _ = waiting_in(scratch)
+    smalls, larges = _sort_out(values, small, large)
+    draw_waiting(smalls, larges, open_stream(key, row, first_element), scratch, values, True)
 
 
 @inlined

@@ -25,6 +25,12 @@ _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1,
 
 
 @inlined
+def as_float(whole: Value) -> Value:
+    """Of an unsigned number below 2⁵¹. AVX2 has no instruction that converts 64 bits."""
+    return from_bits(uint64(_ROUNDER_BITS) + whole) - _ROUNDER
+
+
+@inlined
 def log(value: Value) -> Value:
     """For a positive normal number only. With x = 2ᵉ m, ln m = 2 atanh((m − 1)/(m + 1))."""
     if is_single(value):
@@ -87,10 +93,16 @@ def _horner(series: tuple[float, ...], x: Value) -> Value:
 
 
 @inlined
+def sin(angle: Value) -> Value:
+    """For an angle from −π/2 to π/2."""
+    return angle * _horner(_SIN_SERIES, angle * angle)
+
+
+@inlined
 def cos_and_sin(angle: Value) -> tuple[Value, Value]:
     """For an angle from −π to π, by way of its half."""
     half = angle / 2
-    cosine, sine = _horner(_COS_SERIES, half * half), half * _horner(_SIN_SERIES, half * half)
+    cosine, sine = _horner(_COS_SERIES, half * half), sin(half)
     return (cosine - sine) * (cosine + sine), 2 * sine * cosine
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import float32, float64, int64, types
+from numba import float32, float64, int64, types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -79,6 +79,38 @@ def with_lane(typing: Any, value: Any, place: Any, number: Any) -> Any:
         return builder.select(builder.icmp_signed("==", places, wanted), new, values[0])
 
     return value(value, int64, value.dtype if isinstance(value, Lanes) else value), generate
+
+
+def stretch(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+    """The address of neighbouring numbers. The first two values are a contiguous row and a place."""
+    row = signature.args[0]
+    assert row.is_contig
+    first = builder.gep(context.make_array(row)(context, builder, values[0]).data, [values[1]])
+    return builder.bitcast(first, context.get_value_type(kind).as_pointer())
+
+
+@intrinsic
+def load_like(typing: Any, row: Any, start: Any, like: Any) -> Any:
+    """As many neighbours as `like`, a row from `as_row`, has lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = stretch(context, builder, signature, values, signature.return_type)
+        return builder.load(place, align=row.dtype.bitwidth // 8)
+
+    return shaped_like(row.dtype, like.dtype)(row, uint64, like), generate
+
+
+@intrinsic
+def store(typing: Any, row: Any, start: Any, value: Any) -> Any:
+    """Into neighbouring places. Floats are rounded to the row's type."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = stretch(context, builder, signature, values, shaped_like(row.dtype, value))
+        rounded = builder.fptrunc(values[2], place.type.pointee)  # nothing, for the same type
+        builder.store(rounded, place, align=row.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.none(row, uint64, value), generate
 
 
 def _cells(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:

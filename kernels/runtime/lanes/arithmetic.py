@@ -30,7 +30,7 @@ _INSTRUCTIONS = {
     "truediv": {float64: "fdiv"},
     "floordiv": dict.fromkeys(_WHOLE, "udiv"),  # of indices, which are never negative
     "lshift": {uint64: "shl"},
-    "rshift": {uint64: "lshr"},
+    "rshift": dict.fromkeys((uint64, int32), "lshr"),
     "and": dict.fromkeys(_LOGICAL, "and_"),
     "or": dict.fromkeys(_LOGICAL, "or_"),
     "xor": dict.fromkeys(_LOGICAL, "xor"),

@@ -1,12 +1,14 @@
 """Lanes that are neighbours in a contiguous row, for the CPU alone. No place here is checked."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import float32, int32, uint64
-from numba.core import cgutils, codegen, config, types
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
+from gputensor.kernels.runtime.lanes.access import stretch
 from gputensor.kernels.runtime.lanes.kinds import INDEX, WIDTH, Lanes, repeated
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -20,31 +22,24 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _window(builder: Any, first: Any, second: Any, start: int, count: int) -> Any:
-    """So many numbers of two vectors that are laid end to end."""
-    sources = ir.VectorType(INDEX, count)(list(range(start, start + count)))
-    return builder.shuffle_vector(first, second, sources)
-
-
-def _stretch(context: Any, builder: Any, signature: Any, values: Any, width: int = WIDTH) -> Any:
-    """The address of lanes. The first two values are a contiguous row and a place in it."""
-    row = signature.args[0]
-    assert row.is_contig
-    first = builder.gep(context.make_array(row)(context, builder, values[0]).data, [values[1]])
-    return builder.bitcast(first, context.get_value_type(Lanes(row.dtype, width)).as_pointer())
+def _picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    """Some numbers of two vectors that are laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(INDEX, len(places))(list(places)))
 
 
 def _loading(width: int) -> Any:
     def load(typing: Any, row: Any, start: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(_stretch(context, builder, signature, values, width), align=4)
+            return builder.load(
+                stretch(context, builder, signature, values, signature.return_type), align=4
+            )
 
         return Lanes(row.dtype, width)(row, uint64), generate
 
     return intrinsic(load)
 
 
-load, load_register = _loading(WIDTH), _loading(IN_REGISTER)
+load, load_eight, load_register = _loading(WIDTH), _loading(8), _loading(IN_REGISTER)
 
 
 @intrinsic
@@ -55,7 +50,12 @@ def load_first(typing: Any, row: Any, start: Any, count: Any) -> Any:
         places = ir.VectorType(values[2].type, WIDTH)(list(range(WIDTH)))
         wanted = builder.icmp_unsigned("<", places, repeated(builder, values[2]))
         zeros = context.get_value_type(signature.return_type)(None)
-        given = _stretch(context, builder, signature, values), INDEX(4), wanted, zeros
+        given = (
+            stretch(context, builder, signature, values, signature.return_type),
+            INDEX(4),
+            wanted,
+            zeros,
+        )
         name = f"llvm.masked.load.v{WIDTH}f{row.dtype.bitwidth}.p0"
         return _call(builder, name, zeros.type, *given)
 
@@ -63,52 +63,55 @@ def load_first(typing: Any, row: Any, start: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, row: Any, start: Any, lanes: Any) -> Any:
-    """Floats are rounded to the row's type."""
-
+def total_across(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = _stretch(context, builder, signature, values, lanes.width)
-        builder.store(builder.fptrunc(values[2], place.type.pointee), place, align=4)
-        return context.get_dummy_value()
+        totals, count = values[0], lanes.width
+        while count > 1:
+            count //= 2
+            halves = (_picked(builder, totals, totals, range(at, at + count)) for at in (0, count))
+            totals = builder.fadd(*halves)
+        return builder.extract_element(totals, INDEX(0))
 
-    return types.none(row, uint64, lanes), generate
+    return lanes.dtype(lanes), generate
 
 
 @intrinsic
-def totals_before(typing: Any, lanes: Any, zeros: Any) -> Any:
-    """In each lane the sum of those before it. Constant zeros would compile to slower shifts."""
-
+def as_float32(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def shifted(numbers: Any, distance: int) -> Any:
-            return _window(builder, values[1], numbers, WIDTH - distance, WIDTH)
+        return builder.sitofp(values[0], context.get_value_type(signature.return_type))
 
-        totals = shifted(values[0], 1)
-        for power in range(WIDTH.bit_length() - 1):
-            totals = builder.fadd(totals, shifted(totals, 2**power))
-        return totals
-
-    return lanes(lanes, lanes), generate
-
-
-def _permuted(builder: Any, table: Any, places: Any) -> Any:
-    if HAS_AVX512:
-        return _call(builder, "llvm.x86.avx512.permvar.sf.512", table.type, table, places)
-    halves = (_window(builder, table, table, start, 8) for start in (0, 8))
-    low, high = (_call(builder, "llvm.x86.avx2.permps", one.type, one, places) for one in halves)
-    return builder.select(builder.icmp_signed(">", places, places.type([7] * 8)), high, low)
+    return Lanes(float32, lanes.width)(Lanes(int32, lanes.width)), generate
 
 
 @intrinsic
-def looked_up(typing: Any, row: Any, start: Any, place: Any) -> Any:
-    """`row[start + place]` of float32 numbers, for a place below WIDTH. Lanes need AVX2."""
+def as_word(typing: Any, condition: Any) -> Any:
+    """With a bit for each lane, the first lowest."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        table = _stretch(context, builder, signature, values)
-        if isinstance(place, Lanes):
-            return _permuted(builder, builder.load(table, align=4), values[2])
-        first = builder.bitcast(table, ir.FloatType().as_pointer())
-        return builder.load(builder.gep(first, [values[2]]))
+        return builder.zext(builder.bitcast(values[0], ir.IntType(condition.width)), ir.IntType(64))
 
-    if isinstance(place, Lanes):
-        return Lanes(float32, IN_REGISTER)(row, uint64, Lanes(int32, IN_REGISTER)), generate
-    return float32(row, uint64, uint64), generate
+    return uint64(condition), generate
+
+
+# Each round of a transposition joins the rows that are so far apart, by one instruction of AVX2.
+_ROUNDS = (
+    (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+    (2, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+)
+
+
+@intrinsic
+def transposed(typing: Any, rows: Any) -> Any:
+    """The columns of eight rows of eight lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        own = cgutils.unpack_tuple(builder, values[0])
+        for apart, low, high in _ROUNDS:
+            own = [
+                _picked(builder, own[row & ~apart], own[row | apart], high if row & apart else low)
+                for row in range(8)
+            ]
+        return context.make_tuple(builder, rows, own)
+
+    return rows(rows), generate

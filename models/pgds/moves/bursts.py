@@ -16,8 +16,9 @@ from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.metropolis import move_positive
 from gputensor.kernels.random.rising.definition import log_rising_
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.sparse_gamma.definition import dirichlet_from_counts_
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.running.pages import blank
+from gputensor.models.running.pages import blank, blank_like
 
 # The normal prior of ln ω.
 PRIOR_MEAN, PRIOR_SD = -1.0, 2.0
@@ -99,7 +100,7 @@ class Bursts:
 
 
 def sample_exposed_columns(
-    counts: Tensor, old: Tensor, exposure: Tensor, concentration: Tensor, rng: Rng
+    counts: Tensor, old: Tensor, exposure: Tensor, concentration: Tensor | float, rng: Rng
 ) -> Tensor:
     """Shares with a Dirichlet prior, whose counts are Poisson with the mean share × exposure.
 
@@ -107,27 +108,31 @@ def sample_exposed_columns(
     judged by the one sum in which that differs from the posterior. Far from the posterior that
     always fails. So the others get the counts that equal exposures would add, and a Gibbs step.
 
-    All are [chain, index, component], but concentration is [index, 1]. `counts` is overwritten.
+    All are [chain, index, component], but concentration is a number or [index, 1]. `counts` is
+    overwritten.
     """
-    prior = repeatable.steady_sum(concentration, 0)[0]
-    shapes = counts.sum(1) + prior
+    if isinstance(concentration, Tensor):
+        prior: Tensor | float = repeatable.steady_sum(concentration, 0)[0]
+    else:
+        prior = concentration * counts.shape[1]
+    shapes, room = counts.sum(1) + prior, blank_like(old)
     choice, threshold = draws.uniform(shapes[:, None].expand(-1, 2, -1), rng).split(1, 1)
     topped_up = choice < _TOPPED_UP_SHARE
-    counts += draws.poisson(
-        (exposure.amax(1, keepdim=True) - exposure).mul_(old).mul_(topped_up), rng
-    )
-    new = draws.dirichlet_columns_(counts.add_(concentration), rng)
-    new /= (exposure + prior).masked_fill_(topped_up, 1)
+    lacking = torch.sub(exposure.amax(1, keepdim=True), exposure, out=room)
+    counts += draws.poisson(lacking.mul_(old).mul_(topped_up.double()), rng)
+    new = dirichlet_from_counts_(counts, concentration, rng)
+    new /= torch.add(exposure, prior, out=room).masked_fill_(topped_up, 1)
     new /= repeatable.steady_sum(new, 1)
 
     def log_weight(shares: Tensor) -> Tensor:
-        expected = repeatable.steady_sum(shares * exposure, 1)[:, 0]
+        expected = repeatable.steady_sum(torch.mul(shares, exposure, out=room), 1)[:, 0]
         return shapes * (prior + expected).log() - expected
 
     accepted = threshold.log() < (log_weight(new) - log_weight(old))[:, None]
-    return new.where(accepted | topped_up, old)
+    return torch.where(accepted | topped_up, new, old, out=new)
 
 
 def exposed_shares(loadings: Tensor, exposure: Tensor) -> Tensor:
     """[chain, component]: the bursts that one unit of each component is expected to make."""
-    return repeatable.steady_sum(loadings * exposure[..., None], 1)[:, 0]
+    bursts = torch.mul(loadings, exposure[..., None], out=blank_like(loadings))
+    return repeatable.steady_sum(bursts, 1)[:, 0]

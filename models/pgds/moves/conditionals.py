@@ -12,6 +12,7 @@ from gputensor.kernels.pgds.weights.definition import rescale_weights
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.sparse_gamma.definition import dirichlet_from_counts_
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.pgds import settings
 from gputensor.models.pgds.settings import Parameters, resting_means
@@ -27,7 +28,7 @@ def sample_link_rate(counts: Tensor, values: Tensor, strength: float, rng: Rng) 
 
 def sample_loadings(counts: Tensor, concentration: float, rng: Rng) -> Tensor:
     """φₖ ~ Dirichlet(η₀ + counts), from counts [chain, series, component], which it overwrites."""
-    return draws.dirichlet_columns_(counts.add_(concentration), rng)
+    return dirichlet_from_counts_(counts, concentration, rng)
 
 
 def sample_scale(

@@ -10,7 +10,8 @@ from scipy import stats
 from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.kernels.pgds.allocation.definition import Tally, allocate
 from gputensor.kernels.pgds.allocation.scalar import LANES
-from gputensor.kernels.random.philox import open_stream, uniform_pair
+from gputensor.kernels.random.coarse import whole_draw
+from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Rng
 
 
@@ -77,7 +78,7 @@ def test_counts_are_kept_where_all_weights_underflow(rng, weight):
 @numba.njit
 def uniforms_of(key, cell, count):
     stream = open_stream(key, 0, cell)
-    return np.array([uniform_pair(stream, token // 2)[token % 2] for token in range(count)])
+    return np.array([whole_draw(stream, token) for token in range(count)])
 
 
 def assert_found_as_by_a_plain_search(cells, counts, loadings, factors):

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 import torch
@@ -6,7 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from gputensor.kernels.random.coarse import whole_draw
 from gputensor.kernels.random.crt.definition import crt
+from gputensor.kernels.random.crt.scalar import SINGLES
+from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Rng
 
 
@@ -45,3 +49,24 @@ def test_there_is_a_table_for_the_first_and_at_most_one_for_each(backend, custom
     assert ((min(customers, 1) <= tables) & (tables <= customers)).all()
     if concentration in (0.0, 1e200):
         assert (tables == (customers if concentration else min(customers, 1))).all()
+
+
+@numba.njit
+def seated_by_whole_draws(customers, concentrations, key):
+    tables = np.minimum(customers, 1)
+    for element, weight in enumerate(concentrations):
+        for before in range(1, int(customers[element])):
+            u = whole_draw(open_stream(key, 0, element), before - 1)
+            tables[element] += u * (weight + before) < weight
+    return tables
+
+
+@pytest.mark.parametrize("decades", [2, 60])
+def test_leading_bits_seat_customers_as_whole_draws_would(decades):
+    """Of these two million, some dozens need more than their leading bits."""
+    random, rng = np.random.default_rng(0), Rng(0, torch.device("cpu"))
+    customers = random.integers(SINGLES + 1, size=16_000).astype(float)
+    concentrations = 10 ** random.uniform(-decades, decades, len(customers))
+    found = crt(torch.tensor(customers)[None], torch.tensor(concentrations)[None], rng)[0]
+    expected = seated_by_whole_draws(customers, concentrations, (0, 0, 0))
+    np.testing.assert_array_equal(found, expected)

@@ -1,17 +1,21 @@
+from itertools import combinations
+
 import numba
 import numpy as np
 import pytest
 import torch
 from agreement import assert_uniform, from_python, on_threads
+from scipy import stats
 
 from gputensor.kernels.random import draws
+from gputensor.kernels.random.coarse import whole_draw
 from gputensor.kernels.random.lane_streams import (
     open_streams,
     stream_in,
     uniform_where,
     with_stream,
 )
-from gputensor.kernels.random.philox import open_stream, philox, uniform
+from gputensor.kernels.random.philox import open_stream, philox, uniform, uniform_triple
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.cpu_launcher import LANES, lane_scratch
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
@@ -77,3 +81,21 @@ def test_each_lane_follows_its_own_stream_whether_it_draws_together_alone_or_not
     draw(lane_scratch(1, [1], CPU)[0], (7, 2**32 - 9, 5), manners, found, expected)
     np.testing.assert_array_equal(found > 0, manners > 0)
     np.testing.assert_array_equal(found, expected)
+
+
+@numba.njit
+def whole_draws_and_triples(count):
+    stream = open_stream((3, 0, 0), 0, 0)
+    wholes = np.array([whole_draw(stream, index) for index in range(8 * count)])
+    triples = np.empty((count, 3))
+    for block in range(count):
+        triples[block] = uniform_triple(stream, block)
+    return wholes, triples
+
+
+@pytest.mark.parametrize("shift", [0, 13, 29, 35])
+def test_the_draws_that_share_a_block_are_uniform_and_independent_down_to_their_last_bits(shift):
+    for together in whole_draws_and_triples(20_000):
+        digits = (together.reshape(20_000, -1) * 2**shift % 1 * 8).astype(int)
+        for one, other in combinations(digits.T, 2):
+            assert stats.chisquare(np.bincount(8 * one + other, minlength=64)).pvalue > 1e-6

@@ -4,16 +4,18 @@ import pytest
 import torch
 
 from gputensor.models.dglm.mixture import split
-from gputensor.models.running.pages import blank_like
+from gputensor.models.running.pages import blank_like, zeros_like
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.int64])
 @pytest.mark.parametrize("rows", [0, 3, 2000])
-def test_a_blank_has_the_shape_and_type_of_its_model_and_memory_of_its_own(rows, dtype):
+@pytest.mark.parametrize("make", [zeros_like, lambda other: blank_like(other).zero_()])
+def test_a_blank_has_the_shape_and_type_of_its_model_and_memory_of_its_own(rows, dtype, make):
     other = torch.ones(700, rows, dtype=dtype).T
-    blank = blank_like(other).zero_()
+    blank = make(other)
     assert (blank.shape, blank.dtype, blank.is_contiguous()) == (other.shape, dtype, True)
     assert other.sum() == 700 * rows
+    assert not blank.any()
 
 
 @pytest.mark.parametrize("rows", [1, 200_000])
