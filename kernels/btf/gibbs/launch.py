@@ -78,7 +78,7 @@ def btf_sweep(
         "places": ("uint32", core),
         "by_atom": ("float64", 3, atoms),
         "likelihoods": ("float64", count),
-        "uniforms": ("float64", count + 1),
+        "uniforms": ("float64", count + 7),
         "odds": ("float64", levels * classes),
         "digits": ("uint32", levels * classes),
         "atom_tallies": ("float64", atoms, 3),

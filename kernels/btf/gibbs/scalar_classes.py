@@ -10,7 +10,8 @@ from typing import NamedTuple
 from numba import int64, uint32, uint64
 from numpy import ndarray
 
-from gputensor.kernels.random.choice import exponentiate, fill_uniforms
+from gputensor.kernels.random.choice import exponentiate
+from gputensor.kernels.random.coarse import LEVELS, fill_lower_ends, refined
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
@@ -23,6 +24,8 @@ from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, wi
 _LEAST_TOTAL = 1e-200
 # Above the sum of a level's shares, however they were rounded.
 _ALL_SHARES = 1 + 1e-13
+# A uniform is less than this above its leading bits, with room for rounding.
+_SPAN = 1.001 / LEVELS
 _LOW, _HIGH, _TARGET, _NEW = range(4)
 # Rows are marked in a word, and then listed. On some processors a load waits for the place of every
 # earlier store, so a loop that both tests and lists takes one row at a time.
@@ -42,7 +45,7 @@ class RowScratch(NamedTuple):
     places: Array  # [cell], uint32: that of its atom in the table
     by_atom: Array  # [3, atom]: slope, offset, place in the table
     likelihoods: Array  # [row]: from the table, under its own cell
-    uniforms: Array  # [row + 1]
+    uniforms: Array  # [row + 7]: their leading bits alone
     odds: Array  # [entry]: a bound on the other classes' shares, over its own
     digits: Array  # [entry], uint32: its class
     doubtful: Array  # [its own row], uint32
@@ -131,7 +134,7 @@ def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
         for place in range(min(left, uint64(MARKS))):
             row = first + place * step
             likelihood = likelihoods[row]
-            may_leave = uniforms[row] * (likelihood + odds[entries[row]]) >= likelihood
+            may_leave = (uniforms[row] + _SPAN) * (likelihood + odds[entries[row]]) >= likelihood
             marks |= uint64(may_leave) << place
         while marks:
             scratch.doubtful[waiting] = first + trailing_zeros(marks) * step
@@ -145,6 +148,7 @@ def _sum_weights(
 ) -> bool:
     """Returns whether any row's sum is too small to trust."""
     own_registers()
+    plain_loops()
     places, sums, table, chosen = scratch.places, scratch.sums, scratch.table, scratch.chosen
     classes, stride, one = uint64(slot.classes), uint64(slot.stride), uint64(1)
     underflows = False
@@ -181,8 +185,11 @@ def _sum_in_logs(
 
 
 @routine
-def _choose(sums: ndarray, chosen: ndarray, classes: int, count: int) -> None:
-    """From the sums before and after each row's own class, and its uniform, find its new class."""
+def _choose(sums: ndarray, chosen: ndarray, classes: int, count: int) -> bool:
+    """From the sums before and after each row's own class, and its uniform, find its new class.
+
+    Returns whether the later bits of some uniform could change that.
+    """
     own_registers()
     widest_vectors()
     lows, highs, targets, news = chosen[_LOW], chosen[_HIGH], chosen[_TARGET], chosen[_NEW]
@@ -192,10 +199,21 @@ def _choose(sums: ndarray, chosen: ndarray, classes: int, count: int) -> None:
         low, high, target = lows[index], highs[index], targets[index] * totals[index]
         beyond = target - (high - low if target < high else 0.0)
         targets[index], news[index] = beyond + (high if beyond < 0 else 0.0), 0.0
-    for digit in range(1, classes):
-        ends = sums[digit]
+    unsure = 0
+    for digit in range(1, classes + 1):
+        ends, counted = sums[digit], 1.0 if digit < classes else 0.0
         for index in range(count):
-            news[index] += 1.0 if ends[index] <= targets[index] else 0.0
+            passes = ends[index] <= targets[index]
+            news[index] += counted if passes else 0.0
+            unsure += (not passes) & (ends[index] <= fma(_SPAN, totals[index], targets[index]))
+    return unsure > 0
+
+
+@routine
+def _refine(run: ndarray, uniforms: ndarray, targets: ndarray, stream: Stream) -> None:
+    own_registers()
+    for index in range(len(run)):
+        targets[index] = refined(uint64(uniforms[run[index]] * LEVELS), stream, int64(run[index]))
 
 
 @routine
@@ -245,7 +263,7 @@ def sample_digits(
         for digit in range(uint64(slot.classes)):
             entry, share = level * uint64(slot.shares.shape[1]) + digit, slot.shares[level, digit]
             scratch.odds[entry], scratch.digits[entry] = (_ALL_SHARES - share) / share, digit
-    fill_uniforms(scratch.uniforms, len(outcomes), stream)
+    fill_lower_ends(scratch.uniforms, len(outcomes), stream)
     waiting = int64(_find_doubtful(slot.entries[: len(outcomes)], scratch))
     length = scratch.sums.shape[1]
     for start in range(0, waiting, length):
@@ -256,6 +274,8 @@ def sample_digits(
             if totals[index] < _LEAST_TOTAL:
                 row = run[index]
                 _sum_in_logs(values[outcomes[row]], slot, row, cells[row], labels, index, scratch)
-        _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run)))
+        if _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run))):
+            _refine(run, scratch.uniforms, scratch.chosen[_TARGET], stream)
+            _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run)))
         _move_rows(values, outcomes, slot, cells, run, scratch)
     meet()
