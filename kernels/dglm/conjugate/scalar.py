@@ -11,7 +11,7 @@ from gputensor.kernels.random.special.scalar import (
     shifted_polygamma,
 )
 from gputensor.kernels.runtime.jit import inlined, scalar
-from gputensor.kernels.runtime.lanes.arithmetic import some, where
+from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.lanes.single import is_single
 
@@ -21,6 +21,17 @@ _LAST_SINGLE_STEP = 1e-3
 # With y = ψ′(x), exp(−ψ(x)) / y is this polynomial in y, to within 10⁻³ up to the bound.
 _EXCESS = 1.23409e-06, -5.07322e-05, 0.000831394, -0.00690292, 0.036204, 0.00609957, 0.999314
 _EXCESS_UP_TO = 12.0
+# In t = y/(y + 8) − 0.3, the same is a polynomial to within 10⁻⁶, and the slope of exp(−ψ(x)) by y
+# is one to within 0.2%. They are least-squares fits at Chebyshev points, highest power first.
+_FINE_HIGH = (
+    -293.2376611, 2033.103121, 2880.14877, 7.040728731, 35.06110043, 186.4697999, 90.04187562,
+)  # fmt: skip
+_FINE_LOW = (
+    49.83859848, 24.11534291, 15.67002702, 7.116789559, 4.359122327, 1.842174962, 1.259906428,
+)  # fmt: skip
+_SLOPE = (
+    247.6971178, 132.5886878, 44.56769697, 17.38913617, 10.38457547, 4.437192961, 1.647461895,
+)  # fmt: skip
 # A step down that is longer than this divides, so that the shape stays positive.
 _LONG_STEP = 0.05
 
@@ -32,6 +43,24 @@ def match_gamma(mean: Value, variance: Value) -> tuple[Value, Value]:
 
 
 @inlined
+def _fine_excess(t: Value) -> Value:
+    cube = t * t * t
+    return fma(polynomial(_FINE_HIGH, t), cube * cube * t, polynomial(_FINE_LOW, t))
+
+
+@inlined
+def _refine_shares(own: Value, other: Value, odds: Value) -> tuple[Value, Value]:
+    """Two Newton steps on the polynomials, after which one on the functions is usually enough."""
+    for _ in range(2):
+        unit = 1 / ((own + 8) * (other + 8))
+        s, t = fma(own * unit, other + 8, -0.3), fma(other * unit, own + 8, -0.3)
+        error = other * _fine_excess(t) - odds * own * _fine_excess(s)
+        step = error / fma(odds, polynomial(_SLOPE, s), polynomial(_SLOPE, t))
+        own, other = own + step, other - step
+    return own, other
+
+
+@inlined
 def _guess_shapes(distance: Value, variance: Value) -> tuple[Value, Value]:
     """The two shapes' shares of the variance are in the ratio of the odds, but for the excess."""
     odds = exp(-distance)
@@ -40,7 +69,9 @@ def _guess_shapes(distance: Value, variance: Value) -> tuple[Value, Value]:
     own = where(usual, polynomial(_EXCESS, share * odds), 1.0)
     other = odds * where(usual, polynomial(_EXCESS, share), 1.0)
     unit = variance / (own + other)
-    small, large = guess_inverse_trigamma(unit * own), guess_inverse_trigamma(unit * other)
+    refined = _refine_shares(unit * own, unit * other, odds)
+    small = guess_inverse_trigamma(where(usual, refined[0], unit * own))
+    large = guess_inverse_trigamma(refined[1])
     if some(~usual):
         large = where(usual, large, guess_inverse_digamma(digamma(small) + distance))
     return small, large
