@@ -110,6 +110,9 @@ class DensePass:
         self, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool
     ) -> PassResult:
         missing = self._listed(unseen) if self._listed else zeros_like(unseen)
+        if self.products.slabs == [self.products.whole] and not self._masked:
+            derivatives, log_score = self.on_slab(self.piece(0), tables, sizes, score)
+            return PassResult(derivatives, missing, log_score)
         result = PassResult(zeros_like(tables), missing, torch.zeros_like(sizes))
         for piece in map(self.piece, range(len(self.products.slabs))):
             derivatives, log_score = self.on_slab(piece, tables, sizes, score)
