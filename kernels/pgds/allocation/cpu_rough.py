@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, uint64
+from numba import float32, int64, uint64
 from numpy import ndarray
 
 from gputensor.kernels.pgds.allocation.scalar import LANES
@@ -23,11 +23,11 @@ from gputensor.kernels.runtime.lanes.neighbours import (
 
 # Smaller shares become zero, since subnormal products are slow.
 _LEAST_SHARE = 1e-18
-ROW, EIGHT = np.uint64(LANES), np.uint64(8)
+ROW, EIGHT = uint64(LANES), uint64(8)
 
 
 class Rough(NamedTuple):
-    """Flat, with rows of `row_length`. Reading eight at a time may pass a lane's end, or a row's."""
+    """Flat, with rows of `row_length`, and room after the last for reads that pass its end."""
 
     by_component: ndarray
     by_lane: ndarray  # the components of each lane lie together
@@ -40,7 +40,7 @@ def row_length(rank: int) -> int:
 
 @allocating
 def new_rough(rows: int, rank: int) -> Rough:
-    size, zero = rows * np.int64(row_length(rank)) + 8 * LANES, np.float32(0)
+    size, zero = rows * int64(row_length(rank)) + 8 * LANES, np.float32(0)
     return Rough(aligned(size, zero), aligned(size, zero))
 
 

@@ -36,7 +36,7 @@ from gputensor.kernels.runtime.lanes.hints import own_registers
 
 # A batch ends at the cell that brings it to so many packets, which fit in the first-level cache.
 _PACKETS_AT_ONCE = 200
-_FULL, _ONE = np.uint64(IN_BLOCK), np.uint64(1)
+_FULL, _ONE = uint64(IN_BLOCK), uint64(1)
 
 
 class Weights(NamedTuple):

@@ -1,7 +1,7 @@
 """Gamma draws in log space, one at a time or for a run of elements, and Dirichlet draws from them.
 
-An attempt takes one block, has no branch, and gives NaN if it is rejected. A run can so make the first attempt of
-all its elements with vector instructions, then the second of those that are left, and so on.
+An attempt takes one block, has no branch, and gives NaN if it is rejected. A run can so make the
+first attempt of all its elements in lanes, then the second of those that are left, and so on.
 """
 
 import math

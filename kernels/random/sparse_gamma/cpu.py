@@ -46,7 +46,7 @@ def _draw_halves(count: int, first: Stream, uniforms: ndarray, leadings: ndarray
 def _attempt_quickly(
     values: ndarray, prior: float, uniforms: ndarray, leadings: ndarray, marks: ndarray
 ) -> None:
-    """Replace counts by draws or shapes. marks: [2, vector], with a bit for each lane that waits."""
+    """Replace counts by draws or shapes. marks: [2, vector], a bit for each lane that waits."""
     own_registers()
     widest_vectors()
     for at in range(uint64(0), uint64(len(values)), _STEP):

@@ -82,7 +82,7 @@ def with_lane(typing: Any, value: Any, place: Any, number: Any) -> Any:
 
 
 def stretch(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
-    """The address of neighbouring numbers. The first two values are a contiguous row and a place."""
+    """The address of neighbours. The first two values are a contiguous row and a place."""
     row = signature.args[0]
     assert row.is_contig
     first = builder.gep(context.make_array(row)(context, builder, values[0]).data, [values[1]])
