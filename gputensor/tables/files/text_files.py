@@ -26,6 +26,8 @@ from gputensor.tables.files.headers import (
 )
 from gputensor.tables.options import spelled
 
+# A line, with those that its quoted cells run on to. Any other quote is plain text.
+_RECORD = re.compile(rb'(?!\Z)(?:[^\n"]++|(?<![^\n,;|\t])"(?:[^"]++|"")*+"(?![^\r\n,;|\t])|")*+\n?')
 # UTF-32's marks begin with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -100,7 +102,7 @@ def _without_last_separator(rows: list[list[str]], width: int) -> tuple[list[lis
 
 
 def _dialect(lines: list[bytes], separator: str) -> _Dialect | None:
-    """Each line is read alone, so that a quote in a title cannot swallow the header."""
+    """Each record is read alone, so that a quote in a title cannot swallow the header."""
     try:
         rows = [next(_rows(line, separator), []) for line in lines]
     except csv.Error:
@@ -179,7 +181,7 @@ def read_text(content: bytes, source: str, encoding: str | None) -> Table:
     content = _as_utf8(content, source, encoding)
     if not content.strip():
         raise InputError(f"{source} is empty")
-    lines = list(islice(io.BytesIO(content), FIRST_ROWS))
+    lines = [found[0] for found in islice(_RECORD.finditer(content), FIRST_ROWS)]
     for line in lines:
         if (cells := 1 + max(line.count(one.encode()) for one in _SEPARATORS)) > _MOST_COLUMNS:
             raise InputError(

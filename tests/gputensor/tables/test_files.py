@@ -557,6 +557,14 @@ def assert_reads_as(path, names, times, y):
     np.testing.assert_array_equal(panel.y, y[[names.index(name) for name in panel.ids]])
 
 
+@pytest.mark.parametrize("name", ["0\n,", "a,\nb,c", 'two\n"long"\nlines'])
+@pytest.mark.parametrize("title", ["", '"Sales\n', '"Sales,\nby day"\n'])
+def test_a_quoted_name_may_run_over_lines(tmp_path, name, title):
+    table = pl.DataFrame({"unique_id": name, "ds": DAYS, "y": Y[0]})
+    (tmp_path / "sales.csv").write_text(title + table.write_csv(), "utf-8")
+    assert_reads_as(tmp_path / "sales.csv", [name], pd.to_datetime(DAYS), Y[:1])
+
+
 @given(panels(), st.sampled_from([".csv", ".parquet"]))
 def test_a_written_panel_is_read_back_and_no_name_is_a_formula(tmp_path_factory, panel, suffix):
     path = tmp_path_factory.getbasetemp() / f"written{suffix}"
