@@ -68,9 +68,14 @@ def test_components_are_matched_across_chains(planted):
     fit = planted[2]
     matching, first = fit.match_components(chain=0), fit.components(chain=0)
     assert torch.equal(matching.labels[0], first.labels)
-    assert (matching.similarity > 0.999).all()
-    matched = fit.means["loadings"][1][:, matching.labels[1]]
-    torch.testing.assert_close(matched, first.loadings, atol=0.01, rtol=0)
+    # How near two short chains come is chance, so the planted blocks say which components belong.
+    found = fit.means["loadings"].numpy()
+    matched = np.take_along_axis(found, matching.labels.numpy()[:, None], 2)
+    blocks = (LOADINGS.T @ matched).argmax(1)
+    assert sorted(blocks[0]) == [0, 1, 2]
+    np.testing.assert_array_equal(blocks[1], blocks[0])
+    units = matched / np.linalg.norm(matched, axis=1, keepdims=True)
+    np.testing.assert_allclose(matching.similarity, (units * units[0]).sum(1), rtol=1e-12)
 
 
 @given(st.permutations(range(5)))
