@@ -59,10 +59,10 @@ GROWTH = Growth("BTF sweep", {"series": 1, "length": 4000, "chains": 4}, _sweepi
 
 
 def profiles(paths: Paths) -> Iterator[Profile]:
-    """A uniform for each row and lag that matters, and two for each gamma draw of the atoms."""
+    """A quarter of a uniform for each row and lag that matters, and two for each atom's gammas."""
     (model, y), sweeps = scenario_model("2F"), 1500
     visits = (len(y) - model.max_lag) * sum(k > 1 for k in model.classes)
-    demand = Demand(uniforms=(visits + 2 * 3 * model.atoms) * CHAINS * sweeps)
+    demand = Demand(uniforms=(visits / 4 + 2 * 3 * model.atoms) * CHAINS * sweeps)
     yield Profile(
         "BTF, scenario 2F",
         lambda: model.fit(y, chains=CHAINS, warmup=sweeps - 1, draws=1, thin=1, seed=0),

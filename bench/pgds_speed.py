@@ -64,13 +64,13 @@ def profiles(paths: Paths) -> Iterator[Profile]:
         return
     y, sweeps = word_counts(paths.data), 12
     (series, steps), cells, runs = y.shape, int(y.count_nonzero()), CHAINS * sweeps
-    gammas, by_step = (series + RANK) * RANK * runs, steps * RANK * runs
+    gammas, by_step = series * RANK * runs, steps * RANK * runs
+    # A token or a customer takes 16 bits, where a uniform takes 64.
+    uniforms = y.sum().item() * runs / 4
     demands = {
-        "allocate": Demand(
-            2 * cells * RANK * runs, 24 * (cells * runs + gammas), y.sum().item() * runs
-        ),
-        "log_gamma": Demand(0, 16 * gammas, 2 * gammas),
-        "pgds_backward": Demand(2 * by_step * RANK, 24 * by_step, y.sum().item() * runs),
+        "allocate": Demand(2 * cells * RANK * runs, 24 * (cells * runs + gammas), uniforms),
+        "sparse_gamma": Demand(0, 16 * gammas, gammas),
+        "pgds_backward": Demand(2 * by_step * RANK, 24 * by_step, uniforms),
         "pgds_forward": Demand(2 * by_step * RANK, 24 * by_step, 2 * by_step),
     }
     yield Profile(

@@ -1,6 +1,5 @@
 """Many random blocks at once, for a CPU. Each is named by its element and its number."""
 
-import numpy as np
 from numba import int64, uint64
 from numpy import ndarray
 
@@ -12,7 +11,7 @@ from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.lanes.neighbours import as_float32, load_eight
 
 # A name is an element, plus this for each block before its own.
-NEXT_BLOCK = np.uint64(2**32)
+NEXT_BLOCK = uint64(2**32)
 
 
 @routine

@@ -126,7 +126,7 @@ def test_a_key_holds_all_that_the_launch_reaches_and_no_other_family(name, launc
 
 def test_the_search_finds_far_functions_intrinsics_and_constants():
     ((launch, _),) = cpu_launches(OPERATIONS["pgds_forward"])
-    far = "cells.scalar", "random.philox", "runtime.lanes.hints", "random.limits"
+    far = "pgds.cpu_carrying", "random.philox", "runtime.lanes.hints", "random.limits"
     assert {f"{KERNELS}.{module}" for module in far} <= modules_reached(launch)
 
 

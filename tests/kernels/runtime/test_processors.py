@@ -11,7 +11,7 @@ from gputensor.kernels.runtime.lanes.neighbours import HAS_AVX2
 from gputensor.kernels.runtime.operation import all_operations
 from gputensor.kernels.runtime.verification import outcome
 
-NAMES = "allocate", "dense_ratios"
+NAMES = "allocate", "crt", "sparse_gamma", "dense_ratios"
 PROGRAM = f"""
 import sys, torch
 from gputensor.kernels.runtime.operation import all_operations

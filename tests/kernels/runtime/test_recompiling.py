@@ -11,7 +11,7 @@ import pytest
 
 import gputensor
 
-# The cheapest kernels that will do. The last two, of two families, both use `dot`.
+# The cheapest kernels that will do. The last two, of two families, both use `log`.
 PROGRAM = """
 import json
 from numba.core import event
@@ -87,6 +87,7 @@ def test_an_edit_to_one_family_leaves_the_others_in_the_cache(package, latest):
 
 
 def test_an_edit_to_a_shared_function_recompiles_its_users_in_two_families(package, latest):
-    edit(package / "kernels/cells/scalar.py", "return total", "return 2 * total")
+    shared = package / "kernels/random/special/elementary.py"
+    edit(shared, "fma(2.0, s, small)", "fma(2.001, s, small)")
     users = {"pgds_forward", "sparse_ratios"}
     assert run_again(package, latest) == (users, users)
