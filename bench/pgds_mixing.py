@@ -32,7 +32,7 @@ def main() -> None:
     if not arguments.prgds:
         print("prgds: skipped; pass --prgds")
         return
-    cells = [index.tolist() for index in fit._sampler.probes]  # noqa: SLF001
+    cells = [index.tolist() for index in fit._sampler.probes.cells]  # noqa: SLF001
     answer = ask_prgds(arguments, len(y), warmup=sweeps, sweeps=sweeps, cells=cells)
     found = effective_draws(np.array(answer["rates"])[None, 1::2])
     print(f"prgds {found / answer['seconds']:.3f}, from {found:.0f} effective draws")
