@@ -17,7 +17,7 @@ def _fused_sparse_gamma(counts: Tensor, prior: float, key: Key) -> None:
 
 
 def _suits(prior: float, rows: int, columns: int) -> bool:
-    """Where a column's priors add up to one, its draws cannot all underflow, and need no logs."""
+    """If a column's priors add up to 1 or more, its draws will not all underflow without logs."""
     return prior < 1 <= prior * rows and rows * columns >= _LEAST_SIZE
 
 
