@@ -7,9 +7,11 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from importlib import import_module
 from typing import Any, NamedTuple, cast
 
 import numba
+import numpy as np
 import torch
 from cuda.core import LaunchConfig, Stream, launch
 from numba import cuda
@@ -34,6 +36,23 @@ _work: Any = None  # see `around`
 _unpack: Any = None
 # numba-cuda has its own copy of the events, which must accept the listener of the notice.
 event.Listener.register(numba.core.event.Listener)
+
+
+def _load_array_support() -> None:
+    """numba-cuda 0.30 reads `np.row_stack` when it loads this module, and NumPy 2.5 has none.
+
+    The name is there for that import only, so no other library mistakes NumPy's version.
+    """
+    if hasattr(np, "row_stack"):
+        return
+    vars(np)["row_stack"] = lambda arrays: np.vstack(arrays)
+    try:
+        import_module("numba.cuda.np.arrayobj")
+    finally:
+        del vars(np)["row_stack"]
+
+
+_load_array_support()
 
 
 class Kernel(NamedTuple):
