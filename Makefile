@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --no-warn-conflicts
 # Setup compiles no bytecode, so each import must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow test-all lint bench
+.PHONY: setup demo test test-slow test-all test-gpu-image lint bench
 
 setup: $(READY)
 
@@ -23,7 +23,7 @@ demo: $(READY)
 	$(BIN)/gputensor demo
 
 # The tests are small, so two processes of one thread beat one of two.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 CUDA_TESTS := tests/kernels/test_cuda.py
 
 # test runs the quick cases, test-slow the others, and test-all both.
@@ -36,6 +36,23 @@ test test-all: $(READY)
 
 test-slow: $(READY)
 	$(PYTEST) --slow --dist loadfile --no-loadscope-reorder
+
+# GPU machines come with a newer Python and NumPy than .venv may have, and get the extra `cuda`.
+# The kernels and real jobs run on the mock GPU with those too. Python and torch are conda-forge's.
+IMAGE := .venv-gpu-image
+
+$(IMAGE)/.ready: pyproject.toml
+	rm -rf $(IMAGE)
+	micromamba create --yes --quiet --prefix $(CURDIR)/$(IMAGE) --channel conda-forge \
+		python=3.12 'pytorch=2.13=cpu_generic*' pip
+	$(IMAGE)/bin/python -m pip install --quiet --no-compile --editable '.[cuda]' 'numpy>=2.5' \
+		'cuda-toolkit[nvcc]==13.*' hypothesis pytest pytest-xdist
+	touch $@
+
+test-gpu-image: BIN := $(IMAGE)/bin
+test-gpu-image: $(IMAGE)/.ready
+	$(PYTEST) --dist worksteal $(CUDA_TESTS)
+	$(PYTEST) --slow tests/kernels/test_real_input.py
 
 # BENCH holds the options of bench/speed.py: where the data and the peers are.
 bench: $(READY)

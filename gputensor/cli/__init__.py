@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import sys
 from typing import Annotated
 
 import typer
@@ -62,4 +63,10 @@ def main() -> None:
     # once more at the exit, only slows a short command.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    app(prog_name="gputensor")
+    try:
+        app(prog_name="gputensor")
+    except ModuleNotFoundError as error:  # a checkout may be run without being installed
+        sys.exit(
+            f"error: this command needs the package {error.name}; "
+            "run pip install . in a clone of gputensor"
+        )

@@ -10,18 +10,23 @@ from typing import Any
 
 import typer
 
-from gputensor.kernels.runtime.errors import InputError, TeamError
+from gputensor.kernels.runtime.errors import DeviceError, InputError, TeamError
 from gputensor.terminal import printable, showing_notes
 
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
-def _shortage(error: Exception) -> str | None:
-    """What ran out, if that is the error's cause."""
+def _machines_fault(error: Exception) -> str | None:
+    """What ran out or broke, if that is the error's cause."""
     from torch.cuda import OutOfMemoryError
 
     if isinstance(error, OutOfMemoryError):
         return "the GPU has run out of memory; stop other work on it, or use --device cpu"
+    if str(error).startswith("CUDA error"):
+        return (
+            f"the GPU has failed ({str(error).splitlines()[0]}); use --device cpu, and run "
+            "`gputensor doctor` to check the kernels"
+        )
     if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
         return "the memory has run out; split the table by series, or allow the job more memory"
     if isinstance(error, OSError) and error.errno in _NO_ROOM:
@@ -53,14 +58,14 @@ def running(*, shared: bool = False) -> Iterator[None]:
                 )
             yield
             sys.stdout.flush()
-    except (InputError, TeamError) as error:
+    except (InputError, TeamError, DeviceError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     except (MemoryError, OSError, RuntimeError) as error:
-        if (shortage := _shortage(error)) is None:
+        if (fault := _machines_fault(error)) is None:
             raise
         _drop_unwritten_output()
-        print(f"error: {printable(shortage)}", file=sys.stderr)
+        print(f"error: {printable(fault)}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, OSError) else 1) from None
     finally:
         on_command_line.reset(token)

@@ -85,6 +85,11 @@ def _candidates(shape: tuple[int, ...], periods: Sequence[float]) -> list[Impute
     return found
 
 
+def imputers_for(shape: tuple[int, ...], periods: Sequence[float]) -> list[Model]:
+    """The models that `choose_imputer` tries."""
+    return [one.model for one in _candidates(shape, periods)]
+
+
 @contextmanager
 def _quietly() -> Iterator[None]:
     """A trial's notes are not about the fit that the user gets. That of compiling is."""

@@ -2,14 +2,17 @@
 
 import inspect
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from gputensor.kernels.runtime.backend import Backend, cuda_remedy, has_cuda_extra, resolve_device
+from gputensor.kernels.runtime.backend import Backend, cuda_obstacle, resolve_device
+from gputensor.kernels.runtime.errors import DeviceError, InputError
+from gputensor.kernels.runtime.operation import faults_of
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.team import current_team
 
 # Two CPU cores forecast so many cells in about twenty seconds. A GPU must first be started, and
@@ -35,20 +38,52 @@ def _work_of_a_cell(model: Any, fit_options: Mapping[str, Any]) -> int:
     return 1
 
 
+def _usable_gpu(models: Sequence[Any], backend: Backend) -> torch.device:
+    """Raises unless these models' fused kernels are sound there.
+
+    The torch definitions that would stand in make up to thousands of operations a sweep.
+    """
+    if backend != "torch" and (obstacle := cuda_obstacle()):
+        raise DeviceError(f"the GPU cannot run the fused kernels: {obstacle}")
+    device = resolve_device("cuda")
+    names = {name: None for model in models for name in traits_of(model).kernels}
+    if backend != "torch" and (faults := faults_of(names, device)):
+        name, fault = next(iter(faults.items()))
+        raise DeviceError(
+            f"the fused kernel {name} failed its check on {device}: {fault}; "
+            "`gputensor doctor` checks them all"
+        )
+    return device
+
+
+def _choose(options: RunOptions, work: int, models: Sequence[Any]) -> torch.device:
+    log = logging.getLogger("gputensor")
+    if not torch.cuda.device_count():
+        return options.device
+    if work < _LEAST_WORK * current_team().size:
+        log.info("running on the CPU, since the job is small; the device 'cuda' is there too")
+        return options.device
+    try:
+        return _usable_gpu(models, options.backend)
+    except (DeviceError, InputError) as reason:
+        log.warning("running on the CPU, since %s", reason)
+        return options.device
+
+
 def placed(
     options: RunOptions, cells: int, models: Iterable[Any] = (), fit_options: Any = None
 ) -> RunOptions:
-    """On CUDA if the job is large and the fused kernels can run there. cells: of all the team."""
-    if not options.movable or not torch.cuda.device_count():
-        return replace(options, movable=False)
-    given = fit_options if isinstance(fit_options, Mapping) else {}
+    """On CUDA if the job is large and its fused kernels are sound there. cells: of all the team."""
+    if not options.movable:
+        return options
+    given, models = fit_options if isinstance(fit_options, Mapping) else {}, list(models)
     work = cells * max((_work_of_a_cell(model, given) for model in models), default=1)
-    log, device = logging.getLogger("gputensor"), options.device
-    if work < _LEAST_WORK * current_team().size:
-        log.info("running on the CPU, since the job is small; the device 'cuda' is there too")
-    elif options.backend != "torch" and not has_cuda_extra():
-        log.warning("running on the CPU; to use the GPU, %s", cuda_remedy())
-    else:
-        device = resolve_device("cuda")
+    device, log = _choose(options, work, models), logging.getLogger("gputensor")
+    # Processes on different kinds of device would not meet in the same exchanges.
+    on_gpus = current_team().collect(device.type == "cuda")
+    if all(on_gpus):
         log.info("running on %s, %s", device, torch.cuda.get_device_properties(device).name)
-    return replace(options, device=device, movable=False)
+        return replace(options, device=device, movable=False)
+    if device.type == "cuda":
+        log.warning("running on the CPU, since process %d cannot use a GPU", on_gpus.index(False))
+    return replace(options, movable=False)

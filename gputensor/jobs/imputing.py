@@ -12,7 +12,7 @@ import torch
 
 from gputensor import reports
 from gputensor.fitting.help_texts import with_table_help
-from gputensor.fitting.imputer_choice import choose_imputer
+from gputensor.fitting.imputer_choice import choose_imputer, imputers_for
 from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
@@ -72,7 +72,8 @@ def impute(
         grid = open_grid(frame, Reading.of(reading), wanted)
         panel = grid.panel
         _check_layout(grid, levels)
-        options = placed(options, panel.y.size, [model], extra)
+        tried = imputers_for(panel.y.shape, panel.calendar.seasons) if choosing else []
+        options = placed(options, panel.y.size, [model, *tried], extra)
 
         def fit_of(model: Model, y: np.ndarray, extra: Mapping[str, Any]) -> Any:
             return model.fit(

@@ -3,12 +3,16 @@
 One that takes a fit also takes what `gt.fit` returns, and then shows its names and times.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from gputensor.plot.chains import ranks, traces
 from gputensor.plot.clusters import elbow, scaling, sensitivity
 from gputensor.plot.factors import components, elbo, lag_inclusion, season_map, transitions, weights
-from gputensor.plot.forecasts import fan
 from gputensor.plot.lags import criteria, regions, structure
 from gputensor.plot.reliability import calibration, coverage, hpd_coverage, pit
+
+if TYPE_CHECKING:
+    from gputensor.plot.forecasts import fan
 
 __all__ = [
     "calibration",
@@ -31,3 +35,16 @@ __all__ = [
     "transitions",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Only `fan` reads tables, so only it loads polars."""
+    if name != "fan":
+        raise AttributeError(f"module 'gputensor.plot' has no attribute {name!r}")
+    from gputensor.plot.forecasts import fan
+
+    return fan
+
+
+def __dir__() -> list[str]:
+    return __all__

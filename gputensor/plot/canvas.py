@@ -1,9 +1,10 @@
 """What all pictures share: their panels, their labels, and a fit's names and times."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import dates
@@ -12,13 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, position
 from gputensor.plot.fonts import AnyScriptFigure
-from gputensor.tables.calendar.calendars import without_zone
-from gputensor.tables.panel.panel import Panel
 from gputensor.terminal import printable
+
+if TYPE_CHECKING:  # tables need polars, and the pictures of a tensor's fit do not
+    from gputensor.tables.panel.panel import Panel
 
 MAX_PANELS = 24
 _LONGEST = 40
@@ -91,19 +92,24 @@ def heat(
     return image
 
 
+def _panel_of(given: Any) -> "Panel | None":
+    """The table, if this is the fit of one. No such fit exists before its module is loaded."""
+    fits = sys.modules.get("gputensor.fitting.table_fit")
+    return fits.job_of(given).panel if fits and isinstance(given, fits.TableFit) else None
+
+
 @dataclass(frozen=True)
 class Named:
     """A model's fit, with its table if it has one. first_step: the fit's first, in that table."""
 
     fit: Any
-    panel: Panel | None = None
+    panel: "Panel | None" = None
     first_step: int = 0
 
     @classmethod
     def of(cls, given: Any, kinds: Any, what: str) -> "Named":
         named = given if isinstance(given, Named) else cls(given)
-        if isinstance(given, TableFit):
-            panel = job_of(given).panel
+        if (panel := _panel_of(given)) is not None:
             named = cls(given.fit, panel, panel.steps - getattr(given.fit, "steps", panel.steps))
         if not isinstance(named.fit, kinds):
             raise InputError(f"this picture needs {what}, not {type(named.fit).__name__}")
@@ -138,4 +144,6 @@ class Named:
 
 
 def wall_clock(times: Any) -> np.ndarray:
+    from gputensor.tables.calendar.calendars import without_zone
+
     return without_zone(times).to_numpy()

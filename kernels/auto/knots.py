@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gputensor.kernels.auto.scale import compress, expand
 from gputensor.kernels.random.limits import MAX_COUNT
+from gputensor.kernels.runtime.constants import constant
 
 LEVELS = (
     0.002, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9995,
@@ -24,14 +25,14 @@ _MIN_RISE = 1e-9
 
 def _segments(knots: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The score and the value at which these segments start, and their slopes."""
-    scores = knots.new_tensor(SCORES)
+    scores = constant(SCORES, knots)
     slopes = knots.diff() / scores.diff()
     return scores[index], knots.gather(-1, index), slopes.gather(-1, index)
 
 
 def value_at(knots: Tensor, scores: Tensor) -> Tensor:
     """knots: [..., knot]. scores: [..., any number]."""
-    index = torch.bucketize(scores.contiguous(), knots.new_tensor(SCORES[1:-1]))
+    index = torch.bucketize(scores.contiguous(), constant(SCORES[1:-1], knots))
     start, value, slope = _segments(knots, index)
     return value.addcmul_(slope, scores - start)
 
@@ -55,12 +56,12 @@ def score_above(knots: Tensor, counts: Tensor) -> Tensor:
 
 def tidied(knots: Tensor) -> Tensor:
     """Strictly rising, and with a bounded tail."""
-    knots = knots.cummax(-1).values + _MIN_RISE * knots.new_tensor(SCORES)
+    knots = knots.cummax(-1).values + _MIN_RISE * constant(SCORES, knots)
     knots[..., -1].clamp_(max=knots[..., -2] + _MAX_TAIL * (SCORES[-1] - SCORES[-2]))
     return knots
 
 
 def pinball(knots: Tensor, targets: Tensor) -> Tensor:
     """The far knots weigh more, or they would hardly learn."""
-    errors, levels = targets[..., None] - knots, knots.new_tensor(LEVELS)
+    errors, levels = targets[..., None] - knots, constant(LEVELS, knots)
     return (errors * (levels - (errors < 0).to(knots.dtype))) @ (levels * (1 - levels)) ** -0.3

@@ -3,7 +3,6 @@
 They meet only in the cache on disk. A helper that fails or is late costs nothing but its own time.
 """
 
-import os
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from dataclasses import dataclass, field
 import torch
 
 from gputensor.kernels.runtime.operation import all_operations
+from gputensor.kernels.runtime.processes import start_python
 
 _MOST_HELPERS = 3
 
@@ -44,17 +44,14 @@ def compiling_ahead(names: Sequence[str]) -> Iterator[None]:
 def start_helpers() -> None:
     """A compilation has begun. Each of torch's other threads gives its core to a helper."""
     plan = _plan.get()
-    if plan is None or not sys.executable or getattr(sys, "frozen", False):
+    if plan is None:
         return
     names, plan.waiting = plan.waiting, ()
     count = min(torch.get_num_threads() - 1, len(names), _MOST_HELPERS)
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     for first in range(count):
         with suppress(OSError):
-            helper = subprocess.Popen(
-                [sys.executable, "-m", __name__, *names[first::count]], env=environment,
-                stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
-            )  # fmt: skip
+            helper = start_python("-m", __name__, *names[first::count], threads=1, **silent)
             plan.helpers.append(helper)
 
 

@@ -2,12 +2,14 @@
 
 import logging
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Literal
 
 import torch
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.processes import describe_error
 
 Backend = Literal["auto", "torch", "fused"]
 # A tensor, or inside a fused launch the array that shares its memory.
@@ -33,24 +35,36 @@ def resolve_device(device: str | torch.device) -> torch.device:
         ) from None
 
 
-def cuda_remedy() -> str:
+def _installation() -> str:
     """The extra must be for the release of CUDA that torch was built with."""
-    major = int((torch.version.cuda or "13").partition(".")[0])
-    if major < 12:
-        return f"install a torch for CUDA 12 or later, not {torch.version.cuda}, and numba-cuda"
-    extra = "cuda12" if major == 12 else "cuda"
-    return f"install numba-cuda, as with pip install '.[{extra}]' in a clone of gputensor"
+    extra = "cuda12" if (torch.version.cuda or "").startswith("12.") else "cuda"
+    return f"pip install '.[{extra}]' in a clone of gputensor"
 
 
 @cache
-def has_cuda_extra() -> bool:
-    return find_spec("numba_cuda") is not None
+def _loading_error() -> str | None:
+    if find_spec("numba_cuda") is None:
+        return f"numba-cuda is not installed; run {_installation()}"
+    try:
+        import_module("gputensor.kernels.runtime.cuda_launcher")
+    except Exception as error:  # packages that do not fit each other may raise anything
+        return f"numba-cuda does not load ({describe_error(error)}); run {_installation()}"
+    return None
+
+
+def cuda_obstacle() -> str | None:
+    """What keeps every fused kernel off the device "cuda", and the remedy if there is one."""
+    if torch.version.hip:
+        return "they need an NVIDIA GPU, and this torch is built for AMD's ROCm"
+    if int((torch.version.cuda or "13").partition(".")[0]) < 12:
+        return f"they need a torch for CUDA 12 or later, not {torch.version.cuda}"
+    return _loading_error()
 
 
 @cache
-def _note_slow_cuda() -> None:
+def _note_slow_cuda(obstacle: str) -> None:
     logging.getLogger("gputensor").warning(
-        "CUDA runs the plain torch definitions; for the faster fused kernels, %s", cuda_remedy()
+        "the GPU runs the plain torch definitions, and not the faster fused kernels: %s", obstacle
     )
 
 
@@ -60,11 +74,13 @@ def is_fused(backend: Backend, device: torch.device) -> bool:
         raise InputError(f"backend must be 'auto', 'torch' or 'fused', not {backend!r}")
     if backend == "torch":
         return False
-    if device.type == "cpu" or (device.type == "cuda" and has_cuda_extra()):
+    if device.type == "cpu":
         return True
-    if backend == "fused" and device.type != "meta":
-        remedy = cuda_remedy() if device.type == "cuda" else "use the backend 'torch'"
-        raise InputError(f"there are no fused kernels for '{device}'; {remedy}")
-    if device.type == "cuda":
-        _note_slow_cuda()
-    return backend == "fused"
+    if device.type == "meta":
+        return backend == "fused"
+    obstacle = cuda_obstacle() if device.type == "cuda" else "use the backend 'torch'"
+    if obstacle and backend == "fused":
+        raise InputError(f"there are no fused kernels for '{device}': {obstacle}")
+    if obstacle and device.type == "cuda":
+        _note_slow_cuda(obstacle)
+    return not obstacle

@@ -132,6 +132,11 @@ class _Notice(event.Listener):
 _NOTICE = _Notice()
 
 
+def compilations() -> int:
+    """A count that grows whenever this process compiles a launch."""
+    return _NOTICE.compilations
+
+
 @contextmanager
 def noticing(work: Any, events: Any = event, kind: str = "numba:compile") -> Iterator[None]:
     """Say so, once, if anything is compiled inside. Each finished launch is a debug message.

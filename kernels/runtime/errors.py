@@ -9,6 +9,10 @@ class TeamError(RuntimeError):
     """Another of the processes that share a fit has stopped, or cannot be reached."""
 
 
+class DeviceError(RuntimeError):
+    """A GPU cannot do the work: its kernels fail their checks, or one has faulted."""
+
+
 class CellError(InputError):
     """A fault in one cell of a [series, time] array. A table puts its own names on the place."""
 

@@ -2,7 +2,9 @@
 
 import logging
 import pkgutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -13,7 +15,7 @@ import torch
 
 from gputensor.kernels.runtime.cases import Case, Source
 from gputensor.kernels.runtime.tuples import leaves
-from gputensor.kernels.runtime.verification import find_fault
+from gputensor.kernels.runtime.verdicts import settle
 
 _Arguments = ParamSpec("_Arguments")
 _SCALARS = {int: "int", float: "float", bool: "bool"}
@@ -22,6 +24,7 @@ _Plan = tuple[Any, list[Any]]
 _LIBRARY = torch.library.Library("gputensor", "DEF")
 
 _OPERATIONS: dict[str, "Operation[...]"] = {}
+_expected: ContextVar[Sequence[str]] = ContextVar("expected", default=())
 
 
 @cache
@@ -62,6 +65,7 @@ class Operation(Generic[_Arguments]):
     def __init__(self, declaration: Callable[_Arguments, None], writes: Sequence[str]) -> None:
         self.name = declaration.__name__.removeprefix("_fused_")
         self._folder = declaration.__module__.rpartition(".")[0]
+        self.family = self._folder.split(".")[2]
         types = get_type_hints(declaration)
         del types["return"]
         # Where each list's tensors, and the numbers, are among the arguments' leaves.
@@ -85,8 +89,13 @@ class Operation(Generic[_Arguments]):
             _LIBRARY.impl(self.name, partial(self.launch, device), device.upper())
         torch.library.register_fake(f"gputensor::{self.name}", self._check_devices, lib=_LIBRARY)
         self.op = getattr(torch.ops.gputensor, self.name).default
-        self._verdicts: dict[torch.device, bool] = {}
+        # For each GPU on which it has been checked: what is wrong there, if anything is.
+        self.faults: dict[torch.device, str | None] = {}
+        self._warned: set[torch.device] = set()
         _OPERATIONS[self.name] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _declared_in, (self._folder, self.name)
 
     def flatten(self, arguments: Sequence[Any]) -> list[Any]:
         """The op's arguments."""
@@ -127,14 +136,41 @@ class Operation(Generic[_Arguments]):
         """On a GPU, the first call checks the launch against the CPU's, and warns if it fails."""
         if device.type != "cuda":
             return True
-        if device not in self._verdicts:
-            if fault := find_fault(self, self.cases(), device):
-                logging.getLogger("gputensor").warning(
-                    "the fused kernel %s failed its check on %s, so its slower torch definition "
-                    "takes over: %s", self.name, device, fault,
-                )  # fmt: skip
-            self._verdicts[device] = not fault
-        return self._verdicts[device]
+        if device not in self.faults:
+            settle([self, *_named(_expected.get())], device)
+        if (fault := self.faults[device]) and device not in self._warned:
+            self._warned.add(device)
+            logging.getLogger("gputensor").warning(
+                "the fused kernel %s failed its check on %s, so its slower torch definition "
+                "takes over: %s",
+                *(self.name, device, fault),
+            )
+        return not fault
+
+
+def _declared_in(folder: str, name: str) -> Operation[...]:
+    import_module(f"{folder}.definition")
+    return _OPERATIONS[name]
+
+
+def _named(names: Iterable[str]) -> list[Operation[...]]:
+    return [_OPERATIONS.get(name) or all_operations()[name] for name in names]
+
+
+@contextmanager
+def expecting(names: Sequence[str]) -> Iterator[None]:
+    """The work inside may need these operations, so a GPU's first check takes them all at once."""
+    token = _expected.set(names)
+    try:
+        yield
+    finally:
+        _expected.reset(token)
+
+
+def faults_of(names: Iterable[str], device: torch.device) -> dict[str, str]:
+    """What is wrong with these kernels on a GPU, by the name of each that fails its check."""
+    settle(operations := _named(names), device)
+    return {one.name: fault for one in operations if (fault := one.faults[device])}
 
 
 def all_operations() -> dict[str, Operation[...]]:

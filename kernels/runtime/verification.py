@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.cases import Case
+from gputensor.kernels.runtime.processes import describe_error
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
 # A GPU's logarithms and fused multiply-adds round differently. No whole number in the cases is so
@@ -25,12 +26,11 @@ def find_fault(
 ) -> str | None:
     """What is wrong with the launch on this device, if anything is."""
     for case in cases:
-        expected = outcome(operation, case, "cpu")
         try:
             found = outcome(operation, case, device)
         except Exception as error:  # a compiler or a driver may raise anything
-            reason = " ".join(str(error).split())[:300]
-            return f"it did not run ({type(error).__name__}: {reason})"
+            return f"it did not run ({describe_error(error)})"
+        expected = outcome(operation, case, "cpu")
         tolerance = max(_TOLERANCES.get(tensor.dtype, 0) for tensor in expected)
         for one, other in zip(found, expected, strict=True):
             if not one.double().allclose(other.double(), tolerance, tolerance, equal_nan=True):

@@ -26,7 +26,7 @@ from gputensor.models.inputs.checks import flag, listed, number, one_of, set_fie
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import Traits
+from gputensor.models.inputs.traits import DRAWS, Traits
 from gputensor.models.multiscale.groups import read_groups
 from gputensor.models.multiscale.settings import Sharing
 from gputensor.models.running.progress import Progress
@@ -111,7 +111,7 @@ class Auto(Sharing):
     @property
     def _traits(self) -> Traits:
         if self._is_mixture:
-            return super()._traits
+            return super()._traits._replace(kernels=("dglm_filter", "dglm_paths", *DRAWS))
         return super()._traits._replace(
             support="nonnegative" if self.amounts else "count",
             with_first_day=self._with_first_day,
@@ -121,6 +121,7 @@ class Auto(Sharing):
             knows_events=True,
             explain=parts_of_auto,
             exact_marginals=None if self.amounts else marginal_chunks,
+            kernels=("auto_cycle", "auto_filter", "auto_paths", *DRAWS),
         )
 
     @property

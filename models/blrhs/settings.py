@@ -11,10 +11,12 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.structure import check_names
 from gputensor.models.inputs.checks import number, one_of, set_fields
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.tensors.folding import check_seasons
 from gputensor.models.tensors.named import NamedTensor
 from gputensor.models.tensors.reading import CountTensor, read_tensor
+
+_PASSES = "dense_ratios", "sparse_ratios", "cp_counts"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +42,7 @@ class TensorSettings(OwnModel):
             self._restore,
             imputes=True,
             with_default_seasons=self._with_default_seasons,
+            kernels=(*_PASSES, "geometric_means", "cell_rates", *DRAWS),
         )
 
     @abstractmethod

@@ -20,7 +20,7 @@ from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 
@@ -119,7 +119,14 @@ class BTF(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes=True, later_kernels=("btf_sweep",))
+        levelling = ("mixture_sweep",) if self.levels == "mixture" else ()
+        return Traits(
+            "count",
+            self._restore,
+            imputes=True,
+            kernels=(*levelling, "selection_sweep", "btf_sweep", *DRAWS),
+            later_kernels=("btf_sweep",),
+        )
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -31,7 +31,13 @@ class Ensemble:
     def drawn(self) -> int:
         return self.plan.drawn(self.sweeps)
 
-    def advance(self, most: int = 1) -> None:
+    def advance(self, sweeps: int = 1) -> None:
+        """So many sweeps of every chain, or the rest of the round, with the draws on the way."""
+        end = min(self.sweeps + sweeps, self.plan.sweeps)
+        while self.sweeps < end:
+            self._advance_to_draw(end - self.sweeps)
+
+    def _advance_to_draw(self, most: int) -> None:
         """Up to so many sweeps of every chain, but none past a draw, which is then taken."""
         draw, sweep = self.drawn, self.sampler.sweep
         if isinstance(self.sampler, RepeatingSampler):

@@ -12,13 +12,14 @@ import torch
 from gputensor.kernels.runtime.ahead import compiling_ahead
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.operation import expecting
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.fit import Fit, SampledFit, check_intervals
 from gputensor.models.chains.plan import MAX_SWEEPS, Goal, check_run, make_plan
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import run_chains, run_stage
 from gputensor.models.chains.sampler import Sampler
-from gputensor.models.chains.summary import Diagnosis
+from gputensor.models.chains.summary import Diagnosis, can_diagnose
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
@@ -73,7 +74,8 @@ def with_sampler_options(fit: Callable[_Arguments, Fit]) -> Callable[_Arguments,
             if name not in shown.parameters:
                 raise TypeError(f"{fit.__qualname__}() got an unexpected keyword argument {name!r}")
         keywords[_UNSIZED] = not keywords.keys() & {"warmup", "draws", "thin"}
-        with compiling_ahead(traits_of(arguments[0]).later_kernels):
+        traits = traits_of(arguments[0])
+        with compiling_ahead(traits.later_kernels), expecting(traits.kernels):
             return fit(*arguments, **keywords)
 
     vars(checked)["__signature__"] = shown
@@ -144,6 +146,8 @@ class Request:
         return fit
 
     def _goal(self, sampler: Sampler) -> Goal | None:
+        if not can_diagnose():
+            return None
         variables = sampler.variables
         if self._wanted:
             return Goal(
@@ -159,7 +163,9 @@ class Request:
         diagnosis = Diagnosis(fit.draws, sampler.variables)
         summary = diagnosis.summary()
         problem = summary.warning
-        if self._wanted and not fit.interrupted:
+        if self._wanted and not can_diagnose():
+            problem = f"the run ended without a look at effective_size={self._wanted}: {problem}"
+        elif self._wanted and not fit.interrupted:
             problem = diagnosis.too_few_chains
             if not diagnosis.has_converged(self._wanted):
                 problem = (

@@ -23,12 +23,14 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting, wait_for
 from gputensor.models.storage.files import PathLike
 
-# The sweeps between two looks at Ctrl-C take about this long, and are at most this many.
+# The sweeps between two looks at Ctrl-C take about this long, and are at most this many. The host
+# waits for a GPU only between such strides, so within one it queues sweeps ahead of the device.
 _STRIDE_SECONDS, _LONGEST_STRIDE = 0.05, 128
 
 
-def _next_stride(sweeps: int, seconds: float) -> int:
-    return min(max(int(sweeps * _STRIDE_SECONDS / max(seconds, 1e-6)), 1), _LONGEST_STRIDE)
+def _next_stride(sweeps: int, seconds: float, between_saves: float) -> int:
+    wanted = min(_STRIDE_SECONDS, between_saves)
+    return min(max(int(sweeps * wanted / max(seconds, 1e-6)), 1), _LONGEST_STRIDE)
 
 
 @contextmanager
@@ -64,14 +66,15 @@ def _run_round(
 
     every_sweep: whether `report` must see each.
     """
-    meetings = Meetings(ensemble.team, ensemble.sweeps, file.seconds if file else math.inf)
+    between_saves = file.seconds if file else math.inf
+    meetings = Meetings(ensemble.team, ensemble.sweeps, between_saves)
     stop, stride = False, 1
     while ensemble.sweeps < ensemble.plan.sweeps and not stop:
         began, before = time.monotonic(), ensemble.sweeps
         ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
         wait_for(ensemble.device)
         if not every_sweep:
-            stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began)
+            stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began, between_saves)
         try:
             report(ensemble.sweeps, ensemble.plan.sweeps)
         except KeyboardInterrupt:  # the caller's function may stop the run

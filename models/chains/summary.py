@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,15 +61,20 @@ class _Mixing(NamedTuple):
     ess: np.ndarray
 
 
+def can_diagnose() -> bool:
+    """The package requires arviz-stats, but a checkout may be run on a machine without it."""
+    return find_spec("arviz_stats") is not None
+
+
 def _mixing(values: np.ndarray) -> _Mixing:
     """values: [quantity, chain, draw]. Both are NaN if the draws are too few."""
-    from arviz_stats.base import array_stats
-
     compared = values
     if values.shape[1] == 1:  # R-hat needs two chains, so a lone one is cut in half
         compared = values[..., values.shape[2] % 2 :].reshape(len(values), 2, -1)
-    if compared.shape[2] < _MIN_DRAWS:
+    if compared.shape[2] < _MIN_DRAWS or not can_diagnose():
         return _Mixing(*np.full((2, len(values)), np.nan))
+    from arviz_stats.base import array_stats
+
     # A quantity that is constant but for rounding has nothing to converge to.
     constant = values.std((1, 2)) <= 1e-12 * np.abs(values.mean((1, 2)))
     return _Mixing(
@@ -138,6 +144,11 @@ class Diagnosis:
         for broken in np.flatnonzero(~np.isfinite(self.values).all((1, 2)))[:1]:
             name = self.names[broken]
             return f"some draws of {name} are not finite, so the fit cannot be trusted"
+        if not can_diagnose():
+            return (
+                "no diagnostics were made, so the chains may not have converged; "
+                "for those, run pip install arviz-stats"
+            )
         names = np.array(self.names)[self.decisive]
         rhat, ess = (field[self.decisive] for field in self.judged)
         if np.isnan(rhat).any():
@@ -173,11 +184,11 @@ class Diagnosis:
 
     @np.errstate(all="ignore")
     def summary(self) -> Summary:
-        from arviz_stats.base import array_stats
-
         values, (rhat, bulk), warning = self.values, self.across, self._warning()
         tail = bulk
         if not np.isnan(rhat).all():
+            from arviz_stats.base import array_stats
+
             tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
         return Summary(
             tuple(self.names), values.mean((1, 2)), values.std((1, 2)), rhat, bulk, tail, warning,

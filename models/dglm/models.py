@@ -28,7 +28,7 @@ from gputensor.models.inputs.checks import (
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.predictions.parts import Parts, Question
 from gputensor.models.running.progress import Progress
 
@@ -92,6 +92,7 @@ class DynamicModel(OwnModel):
             with_default_seasons=partial(with_default_seasons, self),
             imputes=True,
             explain=None if self._support == "real" else self._explain,
+            kernels=("dglm_filter", "dglm_paths", *DRAWS),
         )
 
     def _explain(self, fit: DGLMFit, question: Question) -> Parts:

@@ -10,7 +10,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.layout import Layout
 from gputensor.models.inputs.checks import per_series, spread_over_series
 from gputensor.models.inputs.observations import as_tensor
-from gputensor.models.running.chunks import eigh
+from gputensor.models.running.linear_algebra import eigh
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,7 @@ class Empirical(OwnModel):
             self._restore,
             by_series=True,
             with_amounts=partial(replace, self, amounts=True) if self.amounts is None else None,
+            kernels=("draw",),
         )
 
     def _restore(

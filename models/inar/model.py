@@ -14,14 +14,14 @@ from gputensor.models.chains.request import Request, SamplerOptions, with_sample
 from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
-from gputensor.models.inar.sampler import sampler_for
+from gputensor.models.inar.sampler import kernels_for, sampler_for
 from gputensor.models.inar.settings import Settings, UrnSettings
 from gputensor.models.inputs.checks import one_of, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 
@@ -78,7 +78,7 @@ class Autoregression(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes=True)
+        return Traits("count", self._restore, imputes=True, kernels=(*kernels_for(self), *DRAWS))
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

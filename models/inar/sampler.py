@@ -167,10 +167,21 @@ class DispersedSampler(INARSampler):
         }
 
 
+def _is_dispersed(model: object) -> bool:
+    return getattr(model, "kernel", "poisson") != "poisson"
+
+
+def kernels_for(model: object) -> tuple[str, ...]:
+    """The fused operations of its sampler."""
+    if _is_dispersed(model):
+        return ("dispersed_sweep",)
+    return ("inar_sweep", "disagreements") if isinstance(model, UrnSettings) else ("inar_sweep",)
+
+
 def sampler_for(
     model: object, y: Tensor, prior: Prior, *, paired: bool = False, fused: bool
 ) -> INARSampler:
-    if getattr(model, "kernel", "poisson") != "poisson":
+    if _is_dispersed(model):
         return DispersedSampler(y, prior, fused=fused)
     return INARSampler(
         y, prior, clustered=isinstance(model, UrnSettings), paired=paired, fused=fused

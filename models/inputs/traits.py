@@ -9,6 +9,9 @@ from torch import Tensor
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
 
+# The kernels that draw the random numbers of nearly every model.
+DRAWS = "draw", "log_gamma"
+
 
 class Traits(NamedTuple):
     support: Support
@@ -33,7 +36,9 @@ class Traits(NamedTuple):
     # From its fit, a horizon, regressors and `progress`: the laws that its paths follow at each
     # step, a chunk of series at a time. A table then needs no paths, unless it has sums.
     exact_marginals: Callable[..., Iterator[Any]] | None = None
-    # The operations that a sampler's fit needs after its first, the latest first.
+    # The fused operations that its fit and forecasts may use.
+    kernels: tuple[str, ...] = ()
+    # Those that a sampler's fit needs after its first and that are slow to compile, latest first.
     later_kernels: tuple[str, ...] = ()
 
 

@@ -19,7 +19,8 @@ from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.groups import Groups
-from gputensor.models.running.chunks import eigh, row_chunks
+from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.linear_algebra import eigh
 from gputensor.models.storage.saving import prefixed
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.

@@ -12,7 +12,7 @@ from gputensor.models.dglm.components import Loadings, Season
 from gputensor.models.dglm.models import NormalDLM, with_default_seasons
 from gputensor.models.inputs.checks import listed, set_fields
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.multiscale.aggregate import Aggregate, default_aggregate
 from gputensor.models.multiscale.groups import Groups
 
@@ -41,7 +41,11 @@ class Sharing(OwnModel):
     @property
     def _traits(self) -> Traits:
         return Traits(
-            "count", self._restore, by_series=True, with_default_seasons=self._with_default_seasons
+            "count",
+            self._restore,
+            by_series=True,
+            with_default_seasons=self._with_default_seasons,
+            kernels=("dglm_filter", "dglm_sampled", "dglm_paths", *DRAWS),
         )
 
     @abstractmethod

@@ -11,6 +11,7 @@ from gputensor.kernels.random.count_family.definition import (
     log_base,
 )
 from gputensor.models.running.chunks import row_chunks
+from gputensor.models.running.linear_algebra import qr_factor
 
 _MAX_STEPS = 100
 _STEP_LENGTHS = 24
@@ -62,7 +63,7 @@ def _curvature_root(data: Regression, rates: Tensor, active: Tensor) -> Tensor:
     """R with RᵀR the negative Hessian. Forming that would lose the prior beside large counts."""
     weighted = rates.sqrt()[..., None] * data.x[:, None] * active[:, :, None]
     prior = data.precision.sqrt().diag().expand(*active.shape[:2], -1, -1)
-    return torch.linalg.qr(torch.cat([weighted, prior], 2), mode="r").R
+    return qr_factor(torch.cat([weighted, prior], 2))
 
 
 def _ascend(data: Regression, active: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import MAX_COUNT, read_counts
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.par.design import (
     Settings,
     least_orders,
@@ -115,7 +115,7 @@ class PAR(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes=True)
+        return Traits("count", self._restore, imputes=True, kernels=DRAWS)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -17,7 +17,7 @@ from gputensor.models.inputs.entries import read_tensor_entries
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
-from gputensor.models.inputs.traits import OwnModel, Traits
+from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.models.pgds.links import LINKS, observe_bursts
@@ -163,7 +163,14 @@ class PGDS(Settings, OwnModel):
     @property
     def _traits(self) -> Traits:
         later = "pgds_forward", "pgds_backward", "pgds_trade", "pgds_shocks", "allocate"
-        return Traits(LINKS[self.link].support, self._restore, imputes=True, later_kernels=later)
+        small = "pgds_weights", "cell_rates", "crt", "log_rising", "sparse_gamma", "softmax"
+        return Traits(
+            LINKS[self.link].support,
+            self._restore,
+            imputes=True,
+            kernels=(*later, *small, *DRAWS),
+            later_kernels=later,
+        )
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -1,14 +1,11 @@
 """Split rows into chunks that bound memory."""
 
 import torch
-from torch import Tensor
 
 # Numbers in one working array on a CPU: 32 MB in float64.
 CHUNK_CELLS = 2**22
 # On a GPU, one such array may take this share of its memory, as the inverse.
 _GPU_SHARE = 32
-# cuSOLVER refuses a batch of about twice so many.
-_MATRICES_AT_ONCE = 2**14
 
 
 def chunk_cells(device: torch.device | None) -> int:
@@ -29,12 +26,3 @@ def row_chunks(
     size = max(1, chunk_cells(device) // max(cells_per_row, 1))
     size -= size % multiple if size > multiple else 0
     return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
-
-
-def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """As `torch.linalg.eigh`, for a batch of any size."""
-    batches = matrices.reshape(matrices.shape[:-2].numel(), *matrices.shape[-2:])
-    values, vectors = zip(*map(torch.linalg.eigh, batches.split(_MATRICES_AT_ONCE)), strict=True)
-    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(
-        matrices.shape
-    )

@@ -8,26 +8,30 @@ import numpy as np
 import pytest
 import torch
 from agreement import assert_counts_follow
-from devices import GPU, pretend_gpu
+from devices import GPU, Pretence, pretend_gpu
 from scipy import stats
 from table_makers import long_table
 from torch.testing import assert_close
 from typer.testing import CliRunner
-from zoo import COUNTS, fitted
+from zoo import COUNTS, MODELS, SAMPLERS, bursts, counts_for, fitted
 
 import gputensor as gt
-from gputensor import speed_report
 from gputensor.cli import app
 from gputensor.fitting import placing
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.kernels.runtime.backend import cuda_remedy
+from gputensor.kernels.runtime.operation import Operation, all_operations
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running import chunks, team
+from gputensor.models.running.linear_algebra import qr_factor
 
 
-def chosen(cells, model=None, fit_options=None, device=None, backend="auto", extra=True):
-    with pretend_gpu(), mock.patch.object(placing, "has_cuda_extra", return_value=extra):
+def chosen(cells, model=None, fit_options=None, device=None, backend="auto", extra=True, failed=""):
+    obstacle = None if extra else "numba-cuda is not installed"
+    with pretend_gpu(), mock.patch.object(placing, "cuda_obstacle", return_value=obstacle):
+        if failed:
+            all_operations()[failed].faults[GPU] = "x"
         options = placing.table_options(device, None, backend, 0)
         return placing.placed(options, cells, [model or gt.Auto()], fit_options).device.type
 
@@ -38,7 +42,7 @@ def test_a_table_goes_to_the_gpu_only_if_it_is_large_and_the_kernels_are_there(c
     small, large, lacking = caplog.messages
     assert "on the CPU, since the job is small" in small
     assert large == "running on cuda:0, Pretended"
-    assert "to use the GPU, install numba-cuda" in lacking
+    assert "since the GPU cannot run the fused kernels: numba-cuda is not" in lacking
     assert chosen(10**7, backend="torch", extra=False) == "cuda"
     assert [chosen(10**4, gt.INAR(), {"chains": n}) for n in (4, 64)] == ["cpu", "cuda"]
     assert [chosen(10**7, device="cpu"), chosen(10, device="cuda")] == ["cpu", "cuda"]
@@ -54,22 +58,57 @@ def test_every_job_on_a_table_chooses_its_device(least, caplog):
         lambda: gt.impute(table, model),
         lambda: gt.unusual(table, model, last=2, level=0.5),
     )
-    with (
-        pretend_gpu(),
-        mock.patch.multiple(placing, _LEAST_WORK=least, has_cuda_extra=lambda: True),
-    ):
+    with pretend_gpu(), mock.patch.object(placing, "_LEAST_WORK", least):
         for job in jobs:
             caplog.clear()
             assert len(job())
             assert ("running on cuda:0" in caplog.text) == (least == 1)
 
 
-@pytest.mark.parametrize(
-    ("version", "advice"), [("13.0", "'.[cuda]'"), ("12.4", "'.[cuda12]'"), ("11.8", "not 11.8")]
-)
-def test_the_advice_fits_torchs_release_of_cuda(version, advice):
-    with mock.patch("torch.version.cuda", version):
-        assert advice in cuda_remedy()
+def test_a_table_stays_on_the_cpu_if_a_kernel_of_its_model_has_failed(caplog):
+    failed = {"failed": "auto_paths"}
+    assert chosen(10**7, **failed) == "cpu"
+    (note,) = caplog.messages
+    assert "on the CPU, since the fused kernel auto_paths failed its check on cuda:0: x" in note
+    assert chosen(10**7, device="cuda", **failed) == "cuda"
+    assert chosen(10**7, gt.DCMM(), **failed) == "cuda"
+
+
+def test_imputing_with_no_model_named_looks_at_the_kernels_of_all_that_it_tries(caplog):
+    with pretend_gpu(), mock.patch.object(placing, "_LEAST_WORK", 1):
+        all_operations()["dglm_filter"].faults[GPU] = "x"
+        gt.impute(long_table(COUNTS[:2, :12]))
+    assert "running on the CPU, since the fused kernel dglm_filter failed" in caplog.text
+    assert "takes over" not in caplog.text
+
+
+def test_all_processes_stay_on_the_cpu_if_one_must(caplog):
+    with mock.patch.object(team.Team, "collect", lambda _, own: [own, False]):
+        assert chosen(10**7) == "cpu"
+    assert caplog.messages == ["running on the CPU, since process 1 cannot use a GPU"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_declares_every_kernel_that_it_uses(name):
+    model, y = MODELS[name][0], counts_for(name)
+    with mock.patch.object(
+        Operation, "__call__", autospec=True, side_effect=Operation.__call__
+    ) as run:
+        fit = fitted(name, y)
+        fit.forecast(3, samples=8).samples  # noqa: B018
+        if traits_of(model).imputes:
+            fit.impute(quantiles=[0.5])
+        if hasattr(fit, "update"):
+            fit.update(y[:, :2])
+    used = {call.args[0].name for call in run.call_args_list}
+    assert used
+    assert used <= set(traits_of(model).kernels)
+
+
+def test_every_kernel_is_declared_by_some_model():
+    """Those that only large data reach are not seen by the test above."""
+    declared = {name for model, _ in MODELS.values() for name in traits_of(model).kernels}
+    assert declared == all_operations().keys()
 
 
 @pytest.mark.parametrize(
@@ -108,6 +147,15 @@ def test_a_full_gpu_is_not_called_a_damaged_file(tmp_path):
     assert "the GPU has run out of memory" in result.stderr
 
 
+def test_a_fault_in_the_middle_of_a_command_is_one_message(tmp_path):
+    long_table(COUNTS).write_csv(tmp_path / "counts.csv")
+    fault = RuntimeError("CUDA error: an illegal memory access was encountered\nFor debugging")
+    with mock.patch.object(gt.Auto, "fit", autospec=True, side_effect=fault):
+        result = CliRunner().invoke(app, ["forecast", str(tmp_path / "counts.csv"), "--horizon=1"])
+    assert result.exit_code == 1
+    assert "error: the GPU has failed (CUDA error: an illegal memory access" in result.stderr
+
+
 def test_progress_is_reported_only_once_the_gpu_has_done_the_work():
     with pretend_gpu():
         waits, seen = torch.cuda.current_stream().record_event().synchronize, []
@@ -115,6 +163,54 @@ def test_progress_is_reported_only_once_the_gpu_has_done_the_work():
             "inar", device="cuda", progress=lambda done, _: seen.append((done, waits.call_count))
         )
     assert seen == [(sweep, sweep) for sweep in range(1, 15)]
+
+
+def waits_of(work):
+    with pretend_gpu(pretence := Pretence()):
+        work()
+    return pretence.waits
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_the_host_waits_only_between_strides_of_sweeps_and_draws(name):
+    def waits(draws):
+        run = {"warmup": draws, "draws": draws, "thin": 1, "snapshots": 1}
+        # As on a GPU so quick that a stride has its greatest length.
+        with mock.patch("gputensor.models.chains.runner._STRIDE_SECONDS", 1e9):
+            return sorted(waits_of(lambda: fitted(name, device="cuda", **run)))
+
+    waits(4)  # it copies the constants
+    assert waits(4) == waits(12)
+
+
+def test_autos_training_does_not_wait_at_its_steps():
+    y, steps = bursts(30, 120), "gputensor.models.auto.network.training._STEPS"
+
+    def waits(count):
+        with mock.patch(steps, count):
+            found = waits_of(lambda: gt.Auto(seasons=(7,)).fit(y, device="cuda"))
+        assert any(line.startswith("training.py") for line in found)
+        return [line for line in found if line.startswith(("network.py", "knots.py", "descent.py"))]
+
+    waits(5)  # it copies the constants
+    assert waits(30) == []
+
+
+@pytest.mark.parametrize("shape", [(300, 1), (2, 3, 300, 11), (5, 8, 7)])
+def test_the_batched_qr_is_lapacks_even_where_the_normal_equations_fail(shape, device):
+    random = np.random.default_rng(0)
+    # Columns that are alike to nine digits, so their products with each other hold none.
+    matrices = random.normal(size=(*shape[:-1], 1)) * 1e9 + random.normal(size=shape)
+    found = qr_factor(torch.from_numpy(matrices).to(device)).cpu().numpy()
+    np.testing.assert_allclose(found, np.linalg.qr(matrices, mode="r"), rtol=1e-4, atol=1e-4)
+
+
+def test_par_on_long_series_finds_the_cpus_mode_and_curvature(device):
+    y = np.random.default_rng(0).poisson([[3], [5e8]], (2, 300)).astype(float)
+    y[0, 2] = np.nan
+    here, there = (fitted("par", y, device=one)._sampler.laplace for one in ("cpu", device))
+    assert_close(there.mode.cpu(), here.mode)
+    assert_close((there.root @ there.root.mT).cpu(), here.root @ here.root.mT, rtol=1e-6, atol=0)
 
 
 def test_the_repeatable_sums_equal_torchs_and_pass_where_those_would_vary():
@@ -156,22 +252,3 @@ def test_chunks_follow_the_memory_of_a_gpu():
     with pretend_gpu():
         sizes = [chunks.row_chunks(10**6, 1000, one)[0].stop for one in (None, GPU)]
     assert sizes == [4194, 62_500]
-
-
-@pytest.mark.slow("doctor")
-def test_the_doctor_times_each_model_on_each_device_and_goes_on_after_a_failure(capsys):
-    brief = {"chains": 2, "warmup": 1, "draws": 1, "epochs": 1, "selection_sweeps": (1, 1)}
-    trials = [
-        one._replace(
-            series=2, options={key: brief.get(key, given) for key, given in one.options.items()}
-        )
-        for one in speed_report._TRIALS
-    ]
-    trials.insert(0, trials[1]._replace(options={"dtype": torch.int8}))
-    with mock.patch.multiple(speed_report, _TRIALS=trials, _STEPS=28), pretend_gpu():
-        assert not speed_report.print_speeds([torch.device("cpu"), GPU])
-    head, _, failed, *rows = (line for line in capsys.readouterr().out.split("\n") if "|" in line)
-    assert head.endswith("| cpu | cuda:0 |")
-    assert failed.count("FAILED") == 2
-    assert [row.split(" | ")[0][2:] for row in rows] == [one.name for one in trials[1:]]
-    assert all(float(cell) >= 0 for row in rows for cell in row[:-2].split(" | ")[-2:])

@@ -29,7 +29,7 @@ def found_by(check, *arguments, **environment):
 def operations_by_family():
     families = {}
     for name, operation in all_operations().items():
-        families.setdefault(operation._folder.split(".")[2], []).append(name)
+        families.setdefault(operation.family, []).append(name)
     return families
 
 
@@ -56,6 +56,15 @@ def test_a_kernel_is_compiled_once_with_a_notice_and_runs_on_torchs_stream(tmp_p
     first, second = (found_by("launching", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first["notes"] == ["compiling the kernels; later runs reuse them"]
     assert second == {"notes": [], "streams": [0x5000] * 3, "kernels": 1}
+
+
+def test_the_launcher_leaves_numpy_as_it_found_it():
+    program = (
+        "import numpy; before = hasattr(numpy, 'row_stack');"
+        "import gputensor.kernels.runtime.cuda_launcher;"
+        "assert hasattr(numpy, 'row_stack') == before"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_float32_keeps_four_digits_and_leaves_large_counts_to_float64():

@@ -1,14 +1,13 @@
 """The fused operations as torch ops, and their check at first use on a GPU."""
 
+import re
 from unittest import mock
 
 import pytest
 import torch
-from devices import GPU, kernels_on, pretend_gpu
-from typer.testing import CliRunner
+from devices import GPU, Pretence, kernels_on, kernels_unmoved, pretend_gpu
 
 import gputensor as gt
-from gputensor.cli import app
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime import backend
@@ -51,9 +50,14 @@ def test_a_case_changes_its_tensors_and_any_layout_gives_the_same(name):
 
 
 @pytest.fixture
-def faulty_filter(request):
-    """A GPU on which the filter has not been checked yet, and has the fault named."""
-    run, calls = Operation.__call__, []
+def faulty_filter(request, monkeypatch, tmp_path):
+    """A GPU on which the filter has not been checked yet, and has the fault named.
+
+    No other Python can be started, so the check is made here. `test_verdicts.py` has the usual way.
+    """
+    run, calls, pretence = Operation.__call__, [], Pretence()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("sys.executable", "")
 
     def with_fault(operation, *arguments):
         run(operation, *arguments)
@@ -63,9 +67,10 @@ def faulty_filter(request):
                 raise OSError("no\nlibNVVM")
             if request.param == "mismatch":
                 arguments[2].mean[-1, -1] += 1e-5
+            pretence.lost = request.param == "stray"
 
-    with pretend_gpu(), mock.patch.object(Operation, "__call__", with_fault):
-        OPERATIONS["dglm_filter"]._verdicts.clear()
+    with pretend_gpu(pretence), mock.patch.object(Operation, "__call__", with_fault):
+        OPERATIONS["dglm_filter"].faults.clear()
         yield calls
 
 
@@ -84,10 +89,12 @@ def test_a_kernel_that_fails_its_check_warns_once_and_torch_takes_over(
     (warning,) = caplog.messages
     assert "dglm_filter failed its check on cuda:0" in warning
     assert reason in warning
-    result = CliRunner().invoke(app, ["doctor"])
-    assert result.exit_code == 1
-    assert result.stdout.count("FAILED") == 1
-    assert result.stdout.count("equals the CPU") == len(OPERATIONS) - 1
+
+
+@pytest.mark.parametrize("faulty_filter", ["stray"], indirect=True)
+def test_a_fault_that_costs_this_process_its_gpu_is_named(faulty_filter):
+    with pytest.raises(RuntimeError, match=r"dglm_filter .* can no longer use: .*illegal memory"):
+        gt.PoissonDGLM().fit(Y, device="cuda")
 
 
 @pytest.mark.parametrize("faulty_filter", ["none"], indirect=True)
@@ -102,7 +109,7 @@ def test_a_sound_kernel_is_checked_once_and_then_used(faulty_filter, caplog):
 def test_a_sampler_runs_when_some_kernels_have_failed():
     with pretend_gpu():
         for name in ("allocate", "pgds_backward", "log_gamma"):
-            OPERATIONS[name]._verdicts[GPU] = False
+            OPERATIONS[name].faults[GPU] = "planted"
         fit = gt.PGDS(rank=2).fit(
             Y.repeat(3, 1), device="cuda", warmup=30, draws=30, thin=1, seed=0
         )
@@ -111,7 +118,7 @@ def test_a_sampler_runs_when_some_kernels_have_failed():
 
 def test_a_stand_in_for_a_failed_kernel_resumes_its_stream():
     with pretend_gpu():
-        OPERATIONS["draw"]._verdicts[GPU] = False
+        OPERATIONS["draw"].faults[GPU] = "planted"
         like, (first, resumed) = (
             torch.empty(2, 3, dtype=torch.float64, device=GPU),
             (Rng(0, GPU), Rng(0, GPU)),
@@ -123,23 +130,38 @@ def test_a_stand_in_for_a_failed_kernel_resumes_its_stream():
         assert not torch.equal(later, earlier)
 
 
-def test_without_the_extra_cuda_runs_torch_and_says_so_once(caplog):
+@pytest.mark.parametrize(
+    ("cuda", "hip", "installed", "words"),
+    [
+        ("13.0", None, False, r"not installed; run pip install '\.\[cuda\]'"),
+        ("12.4", None, False, r"not installed; run pip install '\.\[cuda12\]'"),
+        ("13.0", None, True, r"does not load \(ImportError: old bindings\); run pip install"),
+        ("11.8", None, True, r"CUDA 12 or later, not 11\.8$"),
+        (None, "6.4", False, "need an NVIDIA GPU, and this torch is built for AMD's ROCm$"),
+        (None, "6.4", True, "ROCm$"),
+    ],
+)
+def test_a_gpu_without_fused_kernels_runs_torch_and_says_why_once(
+    cuda, hip, installed, words, caplog
+):
     backend._note_slow_cuda.cache_clear()
-    with pretend_gpu(), mock.patch.object(backend, "has_cuda_extra", return_value=False):
+    uncached = backend._loading_error.__wrapped__
+    with (
+        pretend_gpu(),
+        mock.patch.multiple(torch.version, cuda=cuda, hip=hip),
+        mock.patch.multiple(
+            backend,
+            _loading_error=uncached,
+            find_spec=lambda _: installed or None,
+            import_module=mock.Mock(side_effect=ImportError("old bindings")),
+        ),
+    ):
         fits = [gt.PoissonDGLM().fit(Y, device="cuda") for _ in range(2)]
         assert not fits[0]._options.fused
-        with pytest.raises(gt.InputError, match="install numba-cuda"):
+        with pytest.raises(gt.InputError, match=words):
             gt.PoissonDGLM().fit(Y, device="cuda", backend="fused")
     (note,) = caplog.messages
-    assert "[cuda]" in note
-
-
-def test_doctor_says_that_it_checked_nothing_without_a_gpu():
-    with mock.patch("torch.cuda.device_count", return_value=0):
-        result = CliRunner().invoke(app, ["doctor", "--compile"])
-    assert result.exit_code == 0
-    assert "no CUDA kernel was checked" in result.stdout
-    assert result.stdout.count("compiled") == len(OPERATIONS)
+    assert re.search(words, note)
 
 
 def test_the_device_option_of_these_tests_sends_kernels_there():
@@ -153,6 +175,9 @@ def test_the_device_option_of_these_tests_sends_kernels_there():
     ):
         found = draws.log_gamma(Y, Rng(0, Y.device))
         assert run.call_args.args[1].device == GPU
+        with kernels_unmoved():
+            draws.log_gamma(Y, Rng(0, Y.device))
+        assert run.call_args.args[1].device == Y.device
     assert torch.equal(found, expected)
 
 
@@ -164,3 +189,24 @@ def test_the_pretended_gpu_refuses_what_a_real_one_does():
             there.exp() + torch.arange(6)
         with pytest.raises(TypeError, match="NumPy"):
             there.new_zeros(2).numpy()
+
+
+def test_the_pretended_gpu_counts_what_would_wait_for_a_real_one():
+    with pretend_gpu(pretence := Pretence()):
+        there, index = Y.to("cuda"), torch.zeros(1, dtype=torch.int64, device="cuda")
+        waiting = (
+            lambda: there.sum().item(),
+            lambda: bool(there.any()),
+            lambda: there.cpu(),
+            lambda: there.new_tensor([1, 2]),
+            lambda: torch.tensor([1, 2], device="cuda"),
+            lambda: there.copy_(Y),
+            lambda: there[there > 1],
+            lambda: there[:, [0, 1]],
+        )
+        for call in waiting:
+            pretence.waits.clear()
+            call()
+            assert len(pretence.waits) == 1
+        there[index].add_(there.new_ones(1)).to(there).where(there > 1, 0)
+        assert len(pretence.waits) == 1

@@ -1,7 +1,9 @@
 """Stand-ins for a GPU, and a way to send the kernels to a real one."""
 
 import copy
+import sys
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -9,10 +11,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from gputensor.kernels.runtime import backend
 from gputensor.kernels.runtime.operation import Operation, all_operations
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
 GPU = torch.device("cuda", 0)
+# These return a value to the host, or a tensor whose size the host must first learn.
+_READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
+_READS |= {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "bincount"}
+_READS |= {"linalg_solve", "linalg_inv", "linalg_cholesky", "linalg_eigh"}  # for their error codes
 
 
 def _is_marked(tensor):
@@ -41,6 +48,8 @@ def _refuse_what_cuda_gets_wrong(name, args, kwargs):
         raise RuntimeError("CUDA cannot sort booleans before torch 2.6")
     if name in ("linalg_eigh", "linalg_eigvalsh") and first.shape[:-2].numel() > 32_000:
         raise RuntimeError("cuSOLVER refuses so many matrices")
+    if name == "linalg_qr" and first.shape[-2] > 256 and first.shape[:-2].numel() > 1:
+        raise RuntimeError("CUDA factorises such matrices one by one")
     if name == "poisson" and (first > 4000).any():
         raise RuntimeError("above 4,000, CUDA's Poisson draws are plain normal ones")
     varies = name in ("index_add", "scatter_add") and _has_fractions(args[3])
@@ -50,8 +59,50 @@ def _refuse_what_cuda_gets_wrong(name, args, kwargs):
         raise RuntimeError(f"on CUDA this {name} rounds differently from run to run")
 
 
-class _Pretence(TorchFunctionMode):
-    """Marked CPU tensors pass for CUDA ones, and like those meet neither CPU tensors nor NumPy."""
+def _index_waits(index):
+    """A mask must be counted, and a list or a CPU tensor copied."""
+    return any(
+        isinstance(part, list)
+        or (
+            isinstance(part, Tensor)
+            and (part.dtype == torch.bool or _is_marked(part) != bool(part.ndim))
+        )
+        for part in (index if isinstance(index, tuple) else (index,))
+    )
+
+
+def _waits(name, args, there, here):
+    """Whether the host would wait for all the GPU's queued work, as it does for any plain copy."""
+    on_gpu = bool(args) and _is_marked(args[0])
+    if name in ("__getitem__", "__setitem__"):
+        return on_gpu and _index_waits(args[1])
+    if name == "copy_":
+        return on_gpu != _is_marked(args[1])
+    if name in ("to", "cpu", "tensor", "as_tensor"):
+        return here if on_gpu else there
+    return on_gpu and (name in _READS or name == "new_tensor")
+
+
+def _caller():
+    """The line of the package that is being run."""
+    frame = sys._getframe()
+    while frame and not frame.f_globals.get("__name__", "").startswith("gputensor"):
+        frame = frame.f_back
+    return frame and f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
+
+
+class Pretence(TorchFunctionMode):
+    """Marked CPU tensors pass for CUDA ones, and like those meet neither CPU tensors nor NumPy.
+
+    waits: the lines at which the host has waited for the GPU. lost: whether a kernel has faulted.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.waits, self.lost = [], False
+
+    def on_use(self):
+        """Called before any work on the GPU."""
 
     def __torch_function__(self, function, _, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
@@ -70,13 +121,19 @@ class _Pretence(TorchFunctionMode):
         here = name == "cpu" or any(str(one) == "cpu" for one in places)
         if name == "to" and len(tensors) == 2:
             there, here = _is_marked(tensors[1]), not _is_marked(tensors[1])
-        elif name in ("__getitem__", "__setitem__") and _is_marked(args[0]):
+        if marked or there:
+            self.on_use()
+            if self.lost:
+                raise RuntimeError("CUDA error: an illegal memory access was encountered")
+        if _waits(name, args, there, here):
+            self.waits.append(_caller())
+        if name in ("__getitem__", "__setitem__") and _is_marked(args[0]):
             self._refuse_mixing(
                 name, [args[0], *(one for one in args[2:] if isinstance(one, Tensor))]
             )
         elif name == "copy_":
             return function(*args, **kwargs)
-        elif marked:
+        elif marked and not (name == "to" and len(tensors) == 2):
             self._refuse_mixing(name, tensors)
             _refuse_what_cuda_gets_wrong(name.rstrip("_"), args, kwargs)
         args, kwargs = tree_map(lambda one: "cpu" if _names_gpu(one) else one, (args, kwargs))
@@ -94,30 +151,54 @@ class _Pretence(TorchFunctionMode):
 
 
 @contextmanager
-def pretend_gpu():
-    """It shows that no tensor strays between devices. The arithmetic is the CPU's."""
-    generator = torch.Generator
+def pretend_gpu(pretence=None, *, checked=True):
+    """It shows that no tensor strays between devices. The arithmetic is the CPU's.
+
+    checked: whether every kernel counts as having passed its check.
+    """
+    generator, pretence = torch.Generator, pretence or Pretence()
     properties = mock.Mock(major=8, minor=0, total_memory=16 * 10**9)
     properties.name = "Pretended"
+    stream = mock.Mock(cuda_stream=0)
+    stream.record_event().synchronize.side_effect = lambda: pretence.waits.append(_caller())
     answers = {
         "device_count": 1,
         "mem_get_info": (2**33, 2**33),
         "memory_reserved": 0,
         "memory_allocated": 0,
+        "max_memory_allocated": 0,
+        "reset_peak_memory_stats": None,
         "get_device_properties": properties,
-        "current_stream": mock.Mock(),
+        "current_stream": stream,
     }
     with ExitStack() as stack:
+        stack.enter_context(kernels_unmoved())
         for name, answer in answers.items():
             stack.enter_context(mock.patch.object(torch.cuda, name, return_value=answer))
         stack.enter_context(mock.patch("torch.Generator", side_effect=lambda _=None: generator()))
-        stack.enter_context(
-            mock.patch("gputensor.kernels.runtime.backend.has_cuda_extra", return_value=True)
-        )
+        stack.enter_context(mock.patch.object(backend, "_loading_error", return_value=None))
         for operation in all_operations().values():
-            stack.enter_context(mock.patch.object(operation, "_verdicts", {GPU: True}))
-        stack.enter_context(_Pretence())
+            faults = {GPU: None} if checked else {}
+            stack.enter_context(mock.patch.multiple(operation, faults=faults, _warned=set()))
+        stack.enter_context(pretence)
         yield GPU
+
+
+_moving = []  # its last item, if it has any, is the device to which kernels are sent, or None
+
+
+@contextmanager
+def _moving_to(device):
+    _moving.append(device)
+    try:
+        yield
+    finally:
+        _moving.pop()
+
+
+def kernels_unmoved():
+    """Undo `kernels_on`, for a test that compares the devices: its reference must be the CPU's."""
+    return _moving_to(None)
 
 
 @contextmanager
@@ -127,9 +208,9 @@ def kernels_on(device):
 
     def there(operation, *arguments):
         tensors = [leaf for leaf in leaves(arguments) if isinstance(leaf, Tensor)]
-        if tensors[0].device.type != "cpu":
+        if tensors[0].device.type != "cpu" or _moving[-1] is None:
             return run(operation, *arguments)
-        moved = map_tensors(lambda tensor: tensor.to(device), arguments)
+        moved = map_tensors(lambda tensor: tensor.to(_moving[-1]), arguments)
         run(operation, *moved)
         flat = zip(
             operation.flatten(arguments), operation.flatten(moved), operation._written, strict=False
@@ -138,7 +219,7 @@ def kernels_on(device):
             for tensor, result in zip(given, results, strict=True) if written else ():
                 tensor.copy_(result)
 
-    with mock.patch.object(Operation, "__call__", there):
+    with mock.patch.object(Operation, "__call__", there), _moving_to(device):
         yield
 
 

@@ -13,11 +13,11 @@ def doctor(
         bool, Option("--compile", help="Also compile every CPU kernel now, so that no run waits.")
     ] = False,
     speed: Annotated[
-        bool, Option("--speed", help="Also time each model on the CPU and on each GPU.")
+        bool, Option("--speed", help="Also compare whole fits with the CPU's, and time each model.")
     ] = False,
 ) -> None:
     """Report the devices and backends, and check every CUDA kernel against the CPU."""
-    from gputensor.doctor import examine
+    from gputensor.doctor.examination import examine
 
     with running():
         if not examine(compile, speed):

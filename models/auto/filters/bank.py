@@ -1,6 +1,7 @@
 """The filters that the default method weighs, and a pass of them over a stretch of time."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -75,6 +76,8 @@ def _describe(lane: _Lane, *, all_seasons: bool) -> Filter:
 FILTERS = tuple(_describe(lane, all_seasons=full) for full in (False, True) for lane in _LANES)
 
 
+@cache
+@torch.inference_mode(False)
 def dynamics_on(device: torch.device) -> Dynamics:
     return Dynamics(*torch.tensor(_LANES, dtype=torch.float64, device=device).T.contiguous())
 

@@ -13,6 +13,7 @@ from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import field, fields
 from gputensor.kernels.auto.paths.response import decays
 from gputensor.kernels.auto.scale import scaled
+from gputensor.kernels.runtime.constants import constant
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS, Scene, dynamics_on
 
 # However far ahead, a slope adds less than this to the logarithm of a count.
@@ -55,7 +56,7 @@ class Preferences(NamedTuple):
 def record_leads(reach: int, like: Tensor) -> Tensor:
     """[record]: the mean lead of the forecasts in each."""
     quarter = reach / at.QUARTERS
-    return like.new_tensor([0, *(quarter * j + (quarter - 1) / 2 for j in range(at.QUARTERS))])
+    return constant((0, *(quarter * j + (quarter - 1) / 2 for j in range(at.QUARTERS))), like)
 
 
 def nearness(leads: Tensor, reach: int) -> Tensor:

@@ -13,6 +13,7 @@ from gputensor.kernels.auto.knots import SCORES, count_at, score_above, score_at
 from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.constants import constant
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.chunks import row_chunks
 
@@ -36,7 +37,7 @@ def _moments(knots: Tensor) -> Tensor:
     """[2, ...]: the mean and the variance of the count."""
     counts = torch.arange(_SUMMED, dtype=knots.dtype, device=knots.device)
     above = ndtr(-score_above(knots, counts.expand(*knots.shape[:-1], -1)))
-    scores = knots.new_tensor(SCORES)
+    scores = constant(SCORES, knots)
     slopes = knots.diff() / scores.diff()
     start = score_at(knots, compress(torch.full_like(knots[..., :1], _SUMMED)))
     edges = knots.new_tensor([-math.inf, *SCORES[1:-1], math.inf]).maximum(start)

@@ -10,6 +10,7 @@ from gputensor.kernels.auto.paths.definition import Shared, auto_paths
 from gputensor.kernels.auto.paths.response import Response
 from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.constants import constant
 from gputensor.models.auto.laws.law import KnotLaws, without_zeros
 
 # The law of a running total is that of so many paths.
@@ -39,7 +40,7 @@ def law_of_samples(samples: Tensor) -> tuple[Tensor, Tensor]:
     # One more sample of 1 gives every law a positive part.
     ordered = torch.cat([samples, torch.ones_like(samples[..., :1])], -1).sort(-1).values
     zeros, count = (ordered == 0).sum(-1, keepdim=True, dtype=ordered.dtype), ordered.shape[-1]
-    ranks = zeros + ordered.new_tensor(LEVELS) * (count - zeros)
+    ranks = zeros + constant(LEVELS, ordered) * (count - zeros)
     values = ordered.gather(-1, ranks.long())
     first, last = (torch.searchsorted(ordered, values, right=side) for side in (False, True))
     # Equal samples are spread over the values that round to them.

@@ -13,6 +13,7 @@ from torch import Tensor
 from gputensor.kernels.auto.filter.layout import SHIFT
 from gputensor.kernels.auto.knots import LEVELS, MEDIAN, SCORES, tidied
 from gputensor.kernels.auto.scale import TINY, steepness
+from gputensor.kernels.runtime.constants import constant
 
 # Logarithms of the centre's count over SHIFT.
 _LOWEST, _HIGHEST, _STRIDE = -8.0, 5.0, 0.25
@@ -22,7 +23,7 @@ _WIDTHS = (0, 0.07, 0.14, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5
 _SPARSE = 1.2
 # Real errors are more peaked than normal ones, and have longer tails.
 _PEAKEDNESS, _SHOULDER = 0.22, 1.9
-_MASSES = np.diff([0, *(np.array(LEVELS[1:]) + LEVELS[:-1]) / 2, 1])
+_MASSES = tuple(np.diff([0, *(np.array(LEVELS[1:]) + LEVELS[:-1]) / 2, 1]).tolist())
 # By this share, 90% intervals that covered 88% of real counts cover 90%.
 _HINDSIGHT = 0.08
 _MAX_DOUBT = 0.25
@@ -69,7 +70,7 @@ def _table() -> Tensor:
     deviations = (chances @ values.square() - centres.square()).clamp(min=1e-14).sqrt()
 
     scores = torch.special.ndtri(cdfs.clamp(1e-15, 1 - 1e-15)) + 1e-9 * edges
-    wanted = scores.new_tensor(SCORES).expand(*centres.shape, -1)
+    wanted = constant(SCORES, scores).expand(*centres.shape, -1)
     knots = _interpolate(wanted, scores, edges.expand_as(scores))
     knots = (knots - centres[..., None]) / unit_of(centres, deviations)[..., None]
     found = torch.cat([knots, deviations.log()[..., None]], -1).mT
@@ -83,12 +84,12 @@ def _table() -> Tensor:
 
 def reshaped(knots: Tensor, share: Tensor, form: Tensor) -> Tensor:
     """form: [2], a skew and a length of tails. share: of the law that is not counting noise."""
-    scores = knots.new_tensor(SCORES)
+    scores = constant(SCORES, knots)
     stretch = form[0] * scores.clamp(-2.5, 2.5) + form[1] * (scores.abs().clamp(max=3) - 1.5)
     apart = knots - knots[..., MEDIAN, None]
     moves = apart * (stretch * share[..., None]).expm1()
     # The centre is the mean on this scale, and stays.
-    return knots + moves - moves @ knots.new_tensor(_MASSES)[:, None]
+    return knots + moves - moves @ constant(_MASSES, knots)[:, None]
 
 
 def widened(
@@ -126,6 +127,6 @@ def knots_of(
     below, above = (table[at, column].lerp(table[at, column + 1], across) for at in (row, row + 1))
     shape, unit = below.lerp(above, onward)[..., :-1], unit_of(centre, spread[..., 0].exp())
     peaked = _PEAKEDNESS * excess / variance * steepness(centre)
-    shape = shape * (1 + peaked[..., None] * (shape.new_tensor(SCORES).abs() - _SHOULDER))
+    shape = shape * (1 + peaked[..., None] * (constant(SCORES, shape).abs() - _SHOULDER))
     knots = centre[..., None] + shape * unit[..., None]
     return tidied(reshaped(knots, uncounted_share(centre, poisson, excess), form)), unit

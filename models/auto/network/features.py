@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.auto.scale import TINY, scaled, steepness
+from gputensor.kernels.runtime.constants import constant
 from gputensor.models.auto.filters.bank import VARIANTS, Scene
 from gputensor.models.auto.filters.outlook import Outlook
 
@@ -20,7 +21,7 @@ PULSE_SUMS = len(_PULSE_SPANS) + 1
 def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]) -> Tensor:
     """[series, origin, 1, span]: the means of the last steps; NaN where they have no weight."""
     sums = pad(torch.stack([values * weights, weights]).cumsum(2), (1, 0))
-    starts = (origins[:, None] - origins.new_tensor(spans)).clamp(min=0)
+    starts = (origins[:, None] - constant(tuple(spans), origins)).clamp(min=0)
     total, weight = sums[..., origins, None] - sums[..., starts]
     return (total / weight).masked_fill(weight < 1e-6, torch.nan)[:, :, None]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from gputensor.kernels.auto.knots import MEDIAN, SCORES, tidied
+from gputensor.kernels.runtime.constants import constant
 
 MEMBERS, _WIDTH = 3, 32
 # The scores at which a member sets how much the law is stretched.
@@ -18,6 +19,7 @@ _MIDDLES = (np.array(SCORES[1:]) + SCORES[:-1]) / 2
 _STRETCHES = np.stack([np.interp(_MIDDLES, _HINGES, one) for one in np.eye(len(_HINGES))])
 _SUMS = np.triu(np.ones((len(_MIDDLES), len(SCORES))), 1)
 _SUMS -= _SUMS[:, MEDIAN, None]
+_STRETCH_ROWS, _SUM_ROWS = (tuple(map(tuple, one.tolist())) for one in (_STRETCHES, _SUMS))
 
 
 class Layers(NamedTuple):
@@ -54,8 +56,8 @@ class Layers(NamedTuple):
         hidden = hidden + silu(torch.baddbmm(self.second_bias, hidden, self.second))
         outputs = torch.baddbmm(self.last_bias, hidden, self.last) / 2
         median = outputs[..., :1] + 0.3 * inputs[..., : self.direct.shape[1]] @ self.direct
-        stretches = (outputs[..., 1:] @ inputs.new_tensor(_STRETCHES)).clamp(-3, 2).exp()
-        return median + (rises * stretches) @ inputs.new_tensor(_SUMS)
+        stretches = (outputs[..., 1:] @ constant(_STRETCH_ROWS, inputs)).clamp(-3, 2).exp()
+        return median + (rises * stretches) @ constant(_SUM_ROWS, inputs)
 
 
 def untrained(guesses: int, inputs: int, stream: torch.Generator) -> Tensor:

@@ -20,7 +20,7 @@ def test_helpers_start_once_on_the_spare_threads_and_end_with_the_work():
             ahead.start_helpers()
             ahead.start_helpers()
             assert not popen.return_value.kill.called
-    assert [call.args[0][3:] for call in popen.call_args_list] == [["a", "c"], ["b"]]
+    assert [call.args[0][4:] for call in popen.call_args_list] == [["a", "c"], ["b"]]
     assert popen.return_value.kill.call_count == 2
 
 
