@@ -17,7 +17,7 @@ import polars as pl
 import torch
 from btf_speed import scenario_model
 from common import grocery_counts
-from devices import pretend_gpu
+from devices import Pretence, pretend_gpu
 from inar_speed import simulated_series
 from ptx.device import mock_gpu, on_cuda
 
@@ -100,9 +100,31 @@ def auto_launches(series: int = 30_000) -> None:
         print(f"| {name} | {threads:,} | {count} |")
 
 
+def host_waits() -> None:
+    """The times that the host would wait for a GPU's queue, in the second fit of a process."""
+    y, run = grocery_counts().numpy(), {"chains": 4, "warmup": 100, "draws": 20, "thin": 5}
+    fits = {
+        "Auto, 200 grocery items": partial(gt.Auto(seasons=(7,)).fit, y),
+        "PGDS, 5 items, 200 sweeps": partial(gt.PGDS(rank=3, seasons=(7,)).fit, y[:5], **run),
+        "PAR, 5 items, 200 sweeps": partial(gt.PAR().fit, y[:5], **run),
+    }
+    print("| Fit | Waits | Of those, between strides |")
+    for name, fit in fits.items():
+        for _ in range(2):
+            with pretend_gpu(pretence := Pretence()):
+                fit(device="cuda", seed=0)
+        strides = sum(line.startswith("progress.py") for line in pretence.waits)
+        print(f"| {name} | {len(pretence.waits):,} | {strides} |")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    counts = {"cost": launch_cost, "busiest": busiest_thread, "auto": auto_launches}
+    counts = {
+        "cost": launch_cost,
+        "busiest": busiest_thread,
+        "auto": auto_launches,
+        "waits": host_waits,
+    }
     parser.add_argument("count", choices=counts)
     logging.disable(logging.WARNING)
     counts[parser.parse_args().count]()
