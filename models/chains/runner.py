@@ -23,13 +23,13 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting, wait_for
 from gputensor.models.storage.files import PathLike
 
-# The sweeps between two looks at Ctrl-C take about this long, and are at most this many. The host
-# waits for a GPU only between such strides, so within one it queues sweeps ahead of the device.
+# The sweeps between two looks at Ctrl-C take about this long, and are at most this many.
 _STRIDE_SECONDS, _LONGEST_STRIDE = 0.05, 128
+# Each look waits for a GPU, which then idles until the host has queued more work.
+_STRIDE_SECONDS_ON_GPU = 0.5
 
 
-def _next_stride(sweeps: int, seconds: float, between_saves: float) -> int:
-    wanted = min(_STRIDE_SECONDS, between_saves)
+def _next_stride(sweeps: int, seconds: float, wanted: float) -> int:
     return min(max(int(sweeps * wanted / max(seconds, 1e-6)), 1), _LONGEST_STRIDE)
 
 
@@ -68,13 +68,14 @@ def _run_round(
     """
     between_saves = file.seconds if file else math.inf
     meetings = Meetings(ensemble.team, ensemble.sweeps, between_saves)
-    stop, stride = False, 1
+    usual = _STRIDE_SECONDS_ON_GPU if ensemble.device.type == "cuda" else _STRIDE_SECONDS
+    stop, stride, wanted = False, 1, min(usual, between_saves)
     while ensemble.sweeps < ensemble.plan.sweeps and not stop:
         began, before = time.monotonic(), ensemble.sweeps
         ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
         wait_for(ensemble.device)
         if not every_sweep:
-            stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began, between_saves)
+            stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began, wanted)
         try:
             report(ensemble.sweeps, ensemble.plan.sweeps)
         except KeyboardInterrupt:  # the caller's function may stop the run

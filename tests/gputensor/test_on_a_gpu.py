@@ -176,7 +176,7 @@ def test_the_host_waits_only_between_strides_of_sweeps_and_draws(name):
     def waits(draws):
         run = {"warmup": draws, "draws": draws, "thin": 1, "snapshots": 1}
         # As on a GPU so quick that a stride has its greatest length.
-        with mock.patch("gputensor.models.chains.runner._STRIDE_SECONDS", 1e9):
+        with mock.patch("gputensor.models.chains.runner._STRIDE_SECONDS_ON_GPU", 1e9):
             return sorted(waits_of(lambda: fitted(name, device="cuda", **run)))
 
     waits(4)  # it copies the constants
