@@ -24,6 +24,7 @@ from gputensor.doctor.rows import (
 )
 from gputensor.kernels.runtime.compiling import compilations
 from gputensor.kernels.runtime.processes import Worker
+from gputensor.kernels.runtime.verdicts import open_device
 from gputensor.models.running.memory import describe_bytes
 from gputensor.models.running.progress import wait_for
 
@@ -136,11 +137,27 @@ def measure(work: Workload, device: torch.device) -> Cell:
     return cell
 
 
-def _cell(work: Workload, device: torch.device, worker: Worker) -> Cell:
-    result = worker.call(partial(unless_lacking, measure, work, device), _SECONDS)
-    if result.late and device.type == "cpu":  # a small one is merely slow
-        return Cell(f"over {_SECONDS} s")
-    return cell_of(result)
+class _Column:
+    """One device's cells, which a process of its own measures."""
+
+    def __init__(self, device: torch.device, failed_kernels: Set[str]) -> None:
+        self._device, self._failed_kernels, self._too_slow = device, failed_kernels, set[str]()
+        self._worker = Worker(torch.get_num_threads(), partial(open_device, device))
+
+    def cell(self, work: Workload) -> Cell:
+        if skipped := skipped_for_kernels(work.model, self._failed_kernels):
+            return skipped
+        if work.name in self._too_slow:
+            return Cell("skipped: a smaller size ran out of time")
+        result = self._worker.call(partial(unless_lacking, measure, work, self._device), _SECONDS)
+        if result.late:
+            self._too_slow.add(work.name)
+            if self._device.type == "cpu":  # a small one is merely slow; a GPU may have hung
+                return Cell(f"over {_SECONDS} s")
+        return cell_of(result)
+
+    def close(self) -> None:
+        self._worker.close()
 
 
 def _speed_up(cpu: Cell, gpu: Cell) -> str:
@@ -158,13 +175,9 @@ def time_fits(failed_kernels: Mapping[torch.device, Set[str]]) -> int:
         ],
     )
     with ExitStack() as stack:
-        workers = {one: stack.enter_context(closing(Worker(threads))) for one in failed_kernels}
+        columns = [stack.enter_context(closing(_Column(*one))) for one in failed_kernels.items()]
         for work in WORKLOADS:
-            cells = [
-                skipped_for_kernels(work.model, failed_kernels[device])
-                or _cell(work, device, worker)
-                for device, worker in workers.items()
-            ]
+            cells = [column.cell(work) for column in columns]
             speed_ups = (_speed_up(cells[0], cell) for cell in cells[1:])
             say_row(work.name, work.size, *(cell.text for cell in cells), *speed_ups)
             failures += sum(cell.failed for cell in cells)

@@ -99,10 +99,15 @@ class Pretence(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.waits, self.lost = [], False
+        self.waits, self.lost, self._used = [], False, False
 
     def on_use(self):
         """Called before any work on the GPU."""
+
+    def reset_peak(self, _):
+        """Unlike most of `torch.cuda`, this does not start CUDA."""
+        if not self._used:
+            raise RuntimeError("Invalid device argument 0: did you call init?")
 
     def __torch_function__(self, function, _, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
@@ -123,6 +128,7 @@ class Pretence(TorchFunctionMode):
             there, here = _is_marked(tensors[1]), not _is_marked(tensors[1])
         if marked or there:
             self.on_use()
+            self._used = True
             if self.lost:
                 raise RuntimeError("CUDA error: an illegal memory access was encountered")
         if _waits(name, args, there, here):
@@ -167,7 +173,6 @@ def pretend_gpu(pretence=None, *, checked=True):
         "memory_reserved": 0,
         "memory_allocated": 0,
         "max_memory_allocated": 0,
-        "reset_peak_memory_stats": None,
         "get_device_properties": properties,
         "current_stream": stream,
     }
@@ -175,6 +180,7 @@ def pretend_gpu(pretence=None, *, checked=True):
         stack.enter_context(kernels_unmoved())
         for name, answer in answers.items():
             stack.enter_context(mock.patch.object(torch.cuda, name, return_value=answer))
+        stack.enter_context(mock.patch("torch.cuda.reset_peak_memory_stats", pretence.reset_peak))
         stack.enter_context(mock.patch("torch.Generator", side_effect=lambda _=None: generator()))
         stack.enter_context(mock.patch.object(backend, "_loading_error", return_value=None))
         for operation in all_operations().values():

@@ -13,6 +13,7 @@ from scipy import stats
 import gputensor as gt
 from gputensor.doctor import comparison, rows, timing
 from gputensor.kernels.runtime.operation import Operation
+from gputensor.kernels.runtime.processes import Result, Worker
 from gputensor.kernels.runtime.tuples import leaves
 from gputensor.models.inputs.traits import OwnModel
 from gputensor.models.loading import _CLASSES
@@ -87,3 +88,14 @@ def test_too_little_memory_is_no_failure_but_other_bad_input_is():
     assert rows.unless_lacking(huge) == rows.Cell("skipped: it needs more memory than is free")
     with pytest.raises(gt.InputError, match="chains"):
         rows.unless_lacking(lambda: gt.INAR().fit([1, 2, 3], chains=0))
+
+
+@pytest.mark.parametrize(("device", "failed"), [(CPU, False), (GPU, True)])
+def test_a_run_that_is_given_up_spares_the_larger_ones_and_fails_only_on_a_gpu(device, failed):
+    late = Result(error="it did not end", late=True)
+    with mock.patch.object(Worker, "call", return_value=late) as call:
+        column = timing._Column(device, set())
+        cells = [column.cell(work) for work in timing.WORKLOADS[:4]]
+    assert [cell.failed for cell in cells] == [failed, False, False, failed]
+    assert [cell.text.startswith("skipped") for cell in cells] == [False, True, True, False]
+    assert call.call_count == 2
