@@ -71,5 +71,8 @@ def estimate_noise(values: Tensor, means: Tensor, counts: bool) -> Noise:
         # The last term keeps a parameter small where the data say nothing of it.
         return float(terms.sum() + np.logaddexp(0, logs).sum())
 
-    best = scipy.optimize.minimize(cost, [-1.0, -4.0], method="L-BFGS-B", bounds=[(-18, 18)] * 2)
+    # Near Poisson's the cost is so flat that one-sided differences would follow its rounding.
+    best = scipy.optimize.minimize(
+        cost, [-1.0, -4.0], method="L-BFGS-B", jac="3-point", bounds=[(-18, 18)] * 2
+    )
     return Noise(counts, *(np.exp(best.x) * unit).tolist())

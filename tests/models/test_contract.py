@@ -243,7 +243,8 @@ def test_a_gpu_gives_the_results_of_the_cpu(name, device, tmp_path):
         found = use_everything(fit, name)
         assert {one.device for one in found} == {device}
         assert_close([one.cpu() for one in found], expected, equal_nan=True, rtol=1e-5, atol=1e-7)
-    assert torch.equal(paths(there.to("cpu")), paths(here))
+    # Counts must be equal. Real values carry the GPU's rounding of the fit.
+    assert_close(paths(there.to("cpu")), paths(here), rtol=1e-10, atol=1e-10)
 
 
 @every_model

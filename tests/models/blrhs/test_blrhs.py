@@ -130,6 +130,15 @@ def test_noise_is_recovered_from_its_own_draws(counts, rng):
     means = torch.logspace(0, 3, 40_000, dtype=torch.float64)
     values = Noise(counts, 1.5, 0.04).draw(means, rng)
     assert estimate_noise(values, means, counts)[1:] == pytest.approx((1.5, 0.04), rel=0.1)
+
+
+def test_the_noise_of_nearly_poisson_counts_does_not_follow_a_devices_rounding():
+    random = np.random.default_rng(0)
+    for means in torch.from_numpy(random.gamma(2, 4, (12, 140))):
+        values = torch.from_numpy(random.poisson(means)).double()
+        rounded = means * (1 + 1e-13 * torch.from_numpy(random.normal(size=140)))
+        one, other = (estimate_noise(values, each, True)[1:] for each in (means, rounded))
+        assert one == pytest.approx(other, abs=2e-5)
     if counts:
         variance = (2.5 * means + 0.04 * means**2).numpy()
         chance = means.numpy() / variance
