@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --no-warn-conflicts
 # Setup compiles no bytecode, so each import must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow test-all test-gpu-image lint bench
+.PHONY: setup demo kernels test test-slow test-cuda test-all test-gpu-image lint bench
 
 setup: $(READY)
 
@@ -24,18 +24,31 @@ demo: $(READY)
 
 # The tests are small, so two processes of one thread beat one of two.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
-CUDA_TESTS := tests/kernels/test_cuda.py
+BY_FILE := --dist loadfile --no-loadscope-reorder
+# These run the compiled CUDA kernels on the mock GPU, which needs a C compiler.
+CUDA_TESTS := tests/kernels/test_cuda.py tests/kernels/test_real_input.py
+OTHER_TESTS := $(addprefix --ignore ,$(CUDA_TESTS))
 
-# test runs the quick cases, test-slow the others, and test-all both.
-test-all: PYTEST += --all
+# This compiles each CPU kernel once, where the two processes of the tests would each compile all.
+kernels: $(READY)
+	$(BIN)/gputensor doctor --compile
 
-# The CUDA tests go first: they compile every CPU kernel once, where the rest would each twice.
-test test-all: $(READY)
-	$(PYTEST) --dist worksteal $(CUDA_TESTS)
-	$(PYTEST) --dist loadfile --no-loadscope-reorder --ignore $(CUDA_TESTS)
+test: kernels
+	$(PYTEST) $(BY_FILE) $(OTHER_TESTS)
 
 test-slow: $(READY)
-	$(PYTEST) --slow --dist loadfile --no-loadscope-reorder
+	$(PYTEST) --slow $(BY_FILE) $(OTHER_TESTS)
+
+# The jobs on real input come second, so that they find their kernels compiled.
+define run_cuda_tests
+$(PYTEST) --dist worksteal $(firstword $(CUDA_TESTS))
+$(PYTEST) --all $(lastword $(CUDA_TESTS))
+endef
+
+test-cuda: $(READY)
+	$(run_cuda_tests)
+
+test-all: test test-cuda test-slow
 
 # GPU machines come with a newer Python and NumPy than .venv may have, and get the extra `cuda`.
 # The kernels and real jobs run on the mock GPU with those too. Python and torch are conda-forge's.
@@ -51,8 +64,7 @@ $(IMAGE)/.ready: pyproject.toml
 
 test-gpu-image: BIN := $(IMAGE)/bin
 test-gpu-image: $(IMAGE)/.ready
-	$(PYTEST) --dist worksteal $(CUDA_TESTS)
-	$(PYTEST) --slow tests/kernels/test_real_input.py
+	$(run_cuda_tests)
 
 # BENCH holds the options of bench/speed.py: where the data and the peers are.
 bench: $(READY)

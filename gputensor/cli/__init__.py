@@ -66,7 +66,7 @@ def main() -> None:
     try:
         app(prog_name="gputensor")
     except ModuleNotFoundError as error:  # a checkout may be run without being installed
-        sys.exit(
-            f"error: this command needs the package {error.name}; "
-            "run pip install . in a clone of gputensor"
-        )
+        package = str(error.name).partition(".")[0]
+        if package == "gputensor":
+            raise
+        sys.exit(f"error: this command needs the package {package}; run pip install {package}")

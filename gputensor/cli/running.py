@@ -59,7 +59,8 @@ def running(*, shared: bool = False) -> Iterator[None]:
             yield
             sys.stdout.flush()
     except (InputError, TeamError, DeviceError) as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        message = "; ".join([str(error), *getattr(error, "__notes__", ())])
+        print(f"error: {printable(message)}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     except (MemoryError, OSError, RuntimeError) as error:
         if (fault := _machines_fault(error)) is None:

@@ -49,7 +49,7 @@ def _describe_software() -> None:
     say(", ".join(f"{name} {version}" for name, version in versions.items() if version))
     for name, use in _USES.items():
         if name not in versions:
-            say(f"no {name}, which is needed for {use}")
+            say(f"no {name}, which is needed only for {use}: pip install {name}")
     carriers = [
         name for name in ("gloo", "nccl") if dist.is_available() and dist.is_backend_available(name)
     ]
@@ -79,7 +79,7 @@ def _find_gpus() -> list[torch.device]:
 
 def _check_kernels(device: torch.device) -> set[str]:
     """Returns the names of those that did not pass."""
-    say(f"\nKernels on {device}, each family in a process of its own:")
+    say(f"\nKernels on {device}:")
     failed = set()
     with closing(check_in_parallel(all_operations().values(), device)) as results:
         for name, result in results:
@@ -92,8 +92,7 @@ def _check_kernels(device: torch.device) -> set[str]:
     return failed
 
 
-def examine(compile_all: bool, timing: bool = False) -> bool:
-    """Print the report, a line as soon as it is known. Returns whether nothing failed."""
+def _report(compile_all: bool, timing: bool) -> bool:
     began, failures = time.monotonic(), 0
     _describe_software()
     say(f"cpu: {torch.get_num_threads()} thread(s), {describe_bytes(available_bytes(_CPU))} free")
@@ -119,5 +118,16 @@ def examine(compile_all: bool, timing: bool = False) -> bool:
         failures += sum(compare_fits(gpu, names) for gpu, names in failed.items())
         failures += time_fits({_CPU: set(), **failed})
     verdict = f"{failures} check(s) failed" if failures else "Nothing failed"
-    say(f"\n{verdict}, in {time.monotonic() - began:.0f} s.")
+    say(
+        f"\n{verdict}, in {time.monotonic() - began:.0f} s.{'' if gpus else ' No GPU was checked.'}"
+    )
     return not failures
+
+
+def examine(compile_all: bool, timing: bool = False) -> bool:
+    """Print the report, a line as soon as it is known. Returns whether nothing failed."""
+    try:
+        return _report(compile_all, timing)
+    except KeyboardInterrupt:
+        say("\nInterrupted: the lines above hold, and the rest was not checked.")
+        raise

@@ -4,7 +4,6 @@ They meet only in the cache on disk. A helper that fails or is late costs nothin
 """
 
 import subprocess
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -41,6 +40,12 @@ def compiling_ahead(names: Sequence[str]) -> Iterator[None]:
             helper.wait()
 
 
+def compile_kernels(*names: str) -> None:
+    """A helper's work."""
+    for operation in map(all_operations().__getitem__, names):
+        operation(*operation.cases()[0])
+
+
 def start_helpers() -> None:
     """A compilation has begun. Each of torch's other threads gives its core to a helper."""
     plan = _plan.get()
@@ -51,10 +56,5 @@ def start_helpers() -> None:
     silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     for first in range(count):
         with suppress(OSError):
-            helper = start_python("-m", __name__, *names[first::count], threads=1, **silent)
+            helper = start_python(compile_kernels, *names[first::count], threads=1, **silent)
             plan.helpers.append(helper)
-
-
-if __name__ == "__main__":
-    for _operation in map(all_operations().__getitem__, sys.argv[1:]):
-        _operation(*_operation.cases()[0])

@@ -1,6 +1,7 @@
 """Choose the device, and between the torch definitions and the fused launches."""
 
 import logging
+import re
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -29,9 +30,11 @@ def resolve_device(device: str | torch.device) -> torch.device:
         )
     try:
         return torch.empty(1, dtype=torch.float64, device=chosen).device
-    except (RuntimeError, AssertionError, ImportError, TypeError):
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        reason = re.split(r"\n|\. ", str(error).strip())[0]  # torch goes on with pages of advice
         raise InputError(
-            f"device '{chosen}' is not available, or has no float64; use the device 'cpu'"
+            f"device '{chosen}' is not available for float64 tensors ({reason}); "
+            "use the device 'cpu'"
         ) from None
 
 

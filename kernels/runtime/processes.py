@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -39,17 +40,33 @@ def describe_error(error: BaseException) -> str:
     return kind + " ".join(str(error).split())[:_LONGEST_REASON]
 
 
-def start_python(*arguments: str, threads: int, **streams: Any) -> subprocess.Popen[bytes]:
-    """A Python that finds the same modules as this one."""
+def start_python(
+    function: Callable[..., None], *arguments: str, threads: int, **streams: Any
+) -> subprocess.Popen[bytes]:
+    """A Python that finds the same modules as this one, and calls the function."""
     if not sys.executable or getattr(sys, "frozen", False):
         raise OSError("this program cannot start another Python")
-    environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": str(threads)}
-    command = [sys.executable, "-P", *arguments]
-    return subprocess.Popen(command, env=os.environ | environment, **streams)
+    # Under PYTHONPATH, a user's own files would shadow those that Python needs for its start.
+    path = [entry for entry in sys.path if isinstance(entry, str)]
+    program = (
+        f"import sys; sys.path[:] = {path!a}; "
+        f"from {function.__module__} import {function.__name__} as run; run(*sys.argv[1:])"
+    )
+    command = [sys.executable, "-P", "-c", program, *arguments]
+    return subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": str(threads)}, **streams)
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot end its workers, which would go on holding the GPU."""
+    parent = os.getppid()
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
 
 
 def serve() -> None:
     """A worker's life: answer calls until its input ends."""
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     # Whatever a library prints must not reach the pipe of the results.
     results = os.fdopen(os.dup(1), "wb")
@@ -59,7 +76,7 @@ def serve() -> None:
             pickled, seconds = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
-        # This timer needs no GIL, and still ends a hung worker whose parent was killed.
+        # This timer needs no GIL, so it also ends a call that hangs in compiled code.
         faulthandler.dump_traceback_later(seconds, exit=True)
         try:
             result = Result(pickle.loads(pickled)())
@@ -92,8 +109,7 @@ class Worker:
             return describe_error(error)
         try:
             self._process = start_python(
-                "-c",
-                f"from {__name__} import serve; serve()",
+                serve,
                 threads=self._threads,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,

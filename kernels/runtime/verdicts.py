@@ -122,10 +122,12 @@ def _check_here(operation: Checkable, device: torch.device) -> None:
         try:
             open_device(device)
         except RuntimeError:
-            raise DeviceError(
+            error = DeviceError(
                 f"the fused kernel {operation.name} failed its check on {device}, which this "
-                f"process can no longer use: {fault}; the CPU and the backend 'torch' avoid it"
-            ) from None
+                f"process can no longer use: {fault}"
+            )
+            error.add_note("run again on the CPU, or with the backend 'torch'")
+            raise error from None
     _record(operation, device, fault)
 
 
@@ -141,10 +143,13 @@ def settle(operations: Iterable[Checkable], device: torch.device) -> None:
             unknown[operation.name] = operation
     if not unknown:
         return
-    logging.getLogger("gputensor").info(
+    log = logging.getLogger("gputensor")
+    log.info(
         "compiling and checking %d kernel(s) for %s; later runs reuse them", len(unknown), device
     )
     results = dict(check_in_parallel(unknown.values(), device))
-    for name, operation in unknown.items():
-        if not results[name].made:
-            _check_here(operation, device)
+    left = {name: result.error for name, result in results.items() if not result.made}
+    if left:
+        log.info("checking in this process, since no other could: %s", next(iter(left.values())))
+    for name in left:
+        _check_here(unknown[name], device)

@@ -29,7 +29,7 @@ def find_fault(
         try:
             found = outcome(operation, case, device)
         except Exception as error:  # a compiler or a driver may raise anything
-            return f"it did not run ({describe_error(error)})"
+            return f"it raised {describe_error(error)}"
         expected = outcome(operation, case, "cpu")
         tolerance = max(_TOLERANCES.get(tensor.dtype, 0) for tensor in expected)
         for one, other in zip(found, expected, strict=True):

@@ -48,6 +48,21 @@ class Noise(NamedTuple):
         return Noise(self.counts, linear, factor * self.quadratic)
 
 
+def _of_counts(y: np.ndarray, mean: np.ndarray, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """−ln of the negative binomial pmf, less a constant; and its derivative by ln odds."""
+    shape, growth = mean / odds, np.log1p(odds)
+    terms = (y + shape) * growth - y * np.log(odds)
+    terms += np.where(y > 0, scipy.special.betaln(shape, np.maximum(y, 1)), 0)
+    rise = scipy.special.digamma(shape + y) - scipy.special.digamma(shape)
+    return terms, (mean - y) / (1 + odds) + shape * (rise - growth)
+
+
+def _of_reals(errors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """−ln of the normal density, less a constant; and its derivative by ln variance."""
+    squares = errors**2 / variance
+    return (squares + np.log(variance)) / 2, (1 - squares) / 2
+
+
 def estimate_noise(values: Tensor, means: Tensor, counts: bool) -> Noise:
     """By maximum likelihood. Real values may be zero, so theirs is a normal one."""
     y, m = values.cpu().numpy(), means.double().clamp(min=_LEAST_MEAN).cpu().numpy()
@@ -55,24 +70,19 @@ def estimate_noise(values: Tensor, means: Tensor, counts: bool) -> Noise:
         return Noise(counts, 1e-9 if counts else 1.0, 0.0)
     typical = m.mean()
     unit = np.array([1.0 if counts else typical, 1.0])
+    floored = m if counts else np.maximum(m, 0.01 * typical)
 
-    def cost(logs: np.ndarray) -> float:
+    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        """With its gradient: near Poisson's it is so flat that differences would be rounding."""
         linear, quadratic = np.exp(logs) * unit
-        if counts:
-            odds = linear + quadratic * m
-            shape = m / odds
-            # −ln of the negative binomial pmf, less the terms without a parameter.
-            terms = (y + shape) * np.log1p(odds) - y * np.log(odds)
-            terms += np.where(y > 0, scipy.special.betaln(shape, np.maximum(y, 1)), 0)
-        else:
-            floored = np.maximum(m, 0.01 * typical)
-            variance = (linear + quadratic * floored) * floored
-            terms = ((y - m) ** 2 / variance + np.log(variance)) / 2
-        # The last term keeps a parameter small where the data say nothing of it.
-        return float(terms.sum() + np.logaddexp(0, logs).sum())
+        excess = linear + quadratic * floored
+        terms, slopes = _of_counts(y, m, excess) if counts else _of_reals(y - m, excess * floored)
+        shares = np.stack([linear / excess, quadratic * floored / excess])
+        # The penalty keeps a parameter small where the data say nothing of it.
+        penalty = np.logaddexp(0, logs).sum()
+        return float(terms.sum() + penalty), shares @ slopes + scipy.special.expit(logs)
 
-    # Near Poisson's the cost is so flat that one-sided differences would follow its rounding.
     best = scipy.optimize.minimize(
-        cost, [-1.0, -4.0], method="L-BFGS-B", jac="3-point", bounds=[(-18, 18)] * 2
+        cost, [-1.0, -4.0], method="L-BFGS-B", jac=True, bounds=[(-18, 18)] * 2
     )
     return Noise(counts, *(np.exp(best.x) * unit).tolist())

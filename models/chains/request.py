@@ -113,6 +113,12 @@ class Request:
             self._wanted = whole_number("effective_size", self._wanted)
             # Draws that are nearly independent are worth about their number, but not surely.
             draws = max(draws, -(-3 * self._wanted // (2 * chains)))
+            if not can_diagnose():
+                logging.getLogger("gputensor").warning(
+                    "effective_size=%d cannot be checked, so the run will end after its first "
+                    "round; for that, run pip install arviz-stats",
+                    self._wanted,
+                )
         self._cap = _cap(given, warmup + draws * thin)
         self.chains, self._sizes = chains, (chains, warmup, draws, thin)
         self._seeded = self.options
@@ -163,9 +169,7 @@ class Request:
         diagnosis = Diagnosis(fit.draws, sampler.variables)
         summary = diagnosis.summary()
         problem = summary.warning
-        if self._wanted and not can_diagnose():
-            problem = f"the run ended without a look at effective_size={self._wanted}: {problem}"
-        elif self._wanted and not fit.interrupted:
+        if self._wanted and can_diagnose() and not fit.interrupted:
             problem = diagnosis.too_few_chains
             if not diagnosis.has_converged(self._wanted):
                 problem = (

@@ -35,7 +35,7 @@ def test_a_command_names_the_package_that_it_lacks(tmp_path):
     command = "-m", "gputensor", "forecast", gt.example_file("cancellations"), "--horizon", 1
     done = run_python(tmp_path, *command, gpu=None, absent=["polars"])
     assert done.returncode == 1
-    assert done.stderr.startswith("error: this command needs the package polars; run pip install")
+    assert done.stderr == "error: this command needs the package polars; run pip install polars\n"
 
 
 def test_without_arviz_a_sampler_makes_the_same_draws_and_says_what_it_could_not_do(caplog):
@@ -49,6 +49,7 @@ def test_without_arviz_a_sampler_makes_the_same_draws_and_says_what_it_could_not
     np.testing.assert_array_equal(summary.mean, expected.summary().mean)
     assert np.isnan([summary.rhat, summary.ess_bulk, summary.ess_tail]).all()
     assert aiming.draws["intercept"].shape[1] == 10
-    plain, aimed = (one for one in caplog.messages if "no diagnostics were made" in one)
-    assert plain == f"PAR: {summary.warning}"
-    assert "effective_size=4" in aimed
+    plain, ahead, aimed = (one for one in caplog.messages if "pip install arviz-stats" in one)
+    assert plain == aimed == f"PAR: {summary.warning}"
+    assert "no diagnostics were made" in plain
+    assert ahead.startswith("effective_size=4 cannot be checked")

@@ -231,6 +231,32 @@ def test_the_repeatable_sums_equal_torchs_and_pass_where_those_would_vary():
                 call(getattr(torch.Tensor, name), *there)
 
 
+def test_auto_on_a_gpu_finds_the_one_new_product_among_old_ones(device):
+    y = np.random.default_rng(0).poisson(9, (10, 60))
+    y[0, :40] = 0
+    here, there = (gt.Auto(seasons=(7,)).fit(y, device=one) for one in ("cpu", device))
+    assert_close(there.marginals(3).mean.cpu(), here.marginals(3).mean)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
+def test_one_series_alone_meets_nothing_that_cuda_refuses(name, device):
+    """The running sum of a single row is the one whose order varies."""
+    fit = fitted(name, counts_for(name)[:1], device=device)
+    assert fit.forecast(2, samples=10).cumulative().mean.isfinite().all()
+
+
+def test_a_busy_gpu_is_described_in_cudas_words_and_a_table_goes_round_it(caplog):
+    pretence = Pretence()
+    pretence.on_use = mock.Mock(side_effect=RuntimeError("CUDA error: busy\nFor debugging"))
+    with pretend_gpu(pretence):
+        with pytest.raises(gt.InputError, match=r"\(CUDA error: busy\); use the device 'cpu'"):
+            fitted("poisson", device="cuda")
+        options = placing.table_options(None, None, "auto", 0)
+        assert placing.placed(options, 10**7, [gt.Auto()]).device.type == "cpu"
+    assert "CUDA error: busy" in caplog.text
+
+
 def test_a_prior_of_many_series_is_checked_in_batches():
     covariance = torch.ones(40_000, 1, 1, dtype=torch.float64)
     covariance[39_000] = -1

@@ -110,7 +110,7 @@ def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor
     sizes = (1 + counts.clamp(min=1).log() / 3) * (counts > 0)
     new, idle = sale.byte().argmax(1)[rows] == times, idle[rows, times]
     spans = times.new_tensor(_LAUNCH_STEPS)
-    size = sizes.where(new[:, None], sizes.clamp(max=2)).cumsum(1)[:, spans - 1]
+    size = repeatable.cumsum(sizes.where(new[:, None], sizes.clamp(max=2)), 1)[:, spans - 1]
     ends, sales = times[:, None] + spans, (counts > 0).cumsum(1)[:, spans - 1]
     found = (ends <= steps) & (sales + new[:, None] >= 3) & (idle[:, None] >= 2 * spans)
     found &= size * (idle[:, None] / spans).log1p() > _LAUNCH_EVIDENCE

@@ -1,9 +1,11 @@
 """The command, on machines that have a pretended GPU, or lack packages."""
 
 import re
+import signal
 import subprocess
 import sys
 
+import psutil
 import pytest
 from machines import environment, run_python
 
@@ -54,7 +56,8 @@ def test_without_a_gpu_it_says_that_it_checked_nothing(tmp_path):
         pytest.skip("this machine has a GPU")
     assert done.returncode == 0, done.stderr
     assert "no CUDA kernel was checked" in done.stdout
-    assert "no polars, which is needed for tables" in done.stdout
+    assert "no polars, which is needed only for tables: pip install polars" in done.stdout
+    assert done.stdout.endswith("No GPU was checked.\n")
 
 
 @pytest.mark.slow
@@ -115,11 +118,16 @@ def test_on_a_sound_gpu_every_model_is_compared_and_timed_unless_it_lacks_a_pack
 
 
 @pytest.mark.slow
-def test_a_report_that_is_cut_short_keeps_its_lines(tmp_path):
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_a_report_that_is_cut_short_keeps_its_lines_and_leaves_no_process(ending, tmp_path):
     command = [sys.executable, *DOCTOR, "--speed"]
     options = {"env": environment(tmp_path), "stdout": subprocess.PIPE, "text": True}
     options["env"].pop("PYTHONUNBUFFERED", None)
     with subprocess.Popen(command, **options) as process:
         assert any("equals the CPU" in line for line in process.stdout)
-        assert process.poll() is None
-        process.kill()
+        workers = psutil.Process(process.pid).children()
+        process.send_signal(ending)
+        assert ("Interrupted" in process.stdout.read()) == (ending == signal.SIGINT)
+    assert workers
+    alive = psutil.wait_procs(workers, timeout=20)[1]
+    assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)

@@ -1,5 +1,4 @@
 import subprocess
-import sys
 from unittest import mock
 
 from agreement import on_threads
@@ -7,6 +6,7 @@ from zoo import MODELS
 
 from gputensor.kernels.runtime import ahead
 from gputensor.kernels.runtime.operation import all_operations
+from gputensor.kernels.runtime.processes import start_python
 from gputensor.models.inputs.traits import traits_of
 
 
@@ -26,7 +26,7 @@ def test_helpers_start_once_on_the_spare_threads_and_end_with_the_work():
 
 def test_a_helper_leaves_its_kernel_in_the_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    subprocess.run([sys.executable, "-m", ahead.__name__, "pgds_weights"], check=True)
+    assert start_python(ahead.compile_kernels, "pgds_weights", threads=1).wait() == 0
     assert list(tmp_path.rglob("*pgds_weights*.nbc"))
 
 

@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+import subprocess
 import sys
 import time
 from contextlib import closing
@@ -74,3 +75,26 @@ def test_no_worker_outlives_a_caller_that_stops_early():
         assert next(results)[0] == "quick"
         assert set(psutil.Process().children()) > before
     assert set(psutil.Process().children()) <= before
+
+
+def test_a_worker_has_this_path_whatever_is_on_it(tmp_path):
+    folder = tmp_path / "aw:k é"
+    folder.mkdir()
+    (folder / "encodings.py").write_text("raise SystemExit('a name that Python needs to start')")
+    path = [str(folder), *sys.path]
+    with mock.patch.object(sys, "path", [*path, tmp_path]), closing(Worker(1)) as worker:
+        assert worker.call(partial(eval, "__import__('sys').path", {}), 60) == Result(path)
+
+
+def test_a_busy_worker_ends_when_its_parent_is_killed():
+    program = (
+        "import functools, os, time; from gputensor.kernels.runtime.processes import Worker;"
+        "worker = Worker(1); print(worker.call(os.getpid, 60).value, flush=True);"
+        "worker.call(functools.partial(time.sleep, 3600), 3600)"
+    )
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        time.sleep(0.5)  # for the second call to arrive
+        parent.kill()
+    alive = psutil.wait_procs([worker], timeout=5)[1]
+    assert all(one.status() == psutil.STATUS_ZOMBIE for one in alive)

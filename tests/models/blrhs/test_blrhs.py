@@ -130,6 +130,12 @@ def test_noise_is_recovered_from_its_own_draws(counts, rng):
     means = torch.logspace(0, 3, 40_000, dtype=torch.float64)
     values = Noise(counts, 1.5, 0.04).draw(means, rng)
     assert estimate_noise(values, means, counts)[1:] == pytest.approx((1.5, 0.04), rel=0.1)
+    if counts:
+        variance = (2.5 * means + 0.04 * means**2).numpy()
+        chance = means.numpy() / variance
+        assert_counts_follow(
+            values, stats.nbinom(means.numpy() * chance / (1 - chance), chance).cdf
+        )
 
 
 def test_the_noise_of_nearly_poisson_counts_does_not_follow_a_devices_rounding():
@@ -139,12 +145,6 @@ def test_the_noise_of_nearly_poisson_counts_does_not_follow_a_devices_rounding()
         rounded = means * (1 + 1e-13 * torch.from_numpy(random.normal(size=140)))
         one, other = (estimate_noise(values, each, True)[1:] for each in (means, rounded))
         assert one == pytest.approx(other, abs=2e-5)
-    if counts:
-        variance = (2.5 * means + 0.04 * means**2).numpy()
-        chance = means.numpy() / variance
-        assert_counts_follow(
-            values, stats.nbinom(means.numpy() * chance / (1 - chance), chance).cdf
-        )
 
 
 def test_restarts_are_averaged_or_the_best_is_taken():
@@ -412,3 +412,17 @@ def test_a_fit_is_saved_whole_and_leaves_its_input_alone(tmp_path, model, conver
         torch.testing.assert_close(loaded.tables(), fit.tables())
     assert torch.equal(before[0], torch.get_rng_state())
     assert (before[1] == np.random.get_state()[1]).all()
+
+
+def test_the_noise_of_huge_counts_is_the_likeliest():
+    random = np.random.default_rng(1)
+    means = random.gamma(2, 1e7, 5000)
+    values = random.poisson(means * random.gamma(100, 0.01, 5000))
+
+    def log_likelihood(linear, quadratic):
+        odds = linear + quadratic * means
+        return stats.nbinom.logpmf(values, means / odds, 1 / (1 + odds)).sum()
+
+    found = estimate_noise(torch.from_numpy(values).double(), torch.from_numpy(means), True)
+    best = max(log_likelihood(0, one) for one in np.linspace(0.008, 0.012, 41))
+    assert log_likelihood(*found[1:]) > best - 0.1
