@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from threading import Event
 
 import torch
 from torch import Tensor
@@ -31,11 +32,16 @@ class Ensemble:
     def drawn(self) -> int:
         return self.plan.drawn(self.sweeps)
 
-    def advance(self, sweeps: int = 1) -> None:
-        """So many sweeps of every chain, or the rest of the round, with the draws on the way."""
+    def advance(self, sweeps: int = 1, stop: Event | None = None) -> None:
+        """So many sweeps of every chain, or the rest of the round, with the draws on the way.
+
+        stop: if it is set, no further launch is begun after the first.
+        """
         end = min(self.sweeps + sweeps, self.plan.sweeps)
         while self.sweeps < end:
             self._advance_to_draw(end - self.sweeps)
+            if stop and stop.is_set():
+                break
 
     def _advance_to_draw(self, most: int) -> None:
         """Up to so many sweeps of every chain, but none past a draw, which is then taken."""

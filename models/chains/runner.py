@@ -23,7 +23,7 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting, wait_for
 from gputensor.models.storage.files import PathLike
 
-# The sweeps between two looks at Ctrl-C take about this long, and are at most this many.
+# The sweeps between two looks at the clock take about this long, and are at most this many.
 _STRIDE_SECONDS, _LONGEST_STRIDE = 0.05, 128
 # Each look waits for a GPU, which then idles until the host has queued more work.
 _STRIDE_SECONDS_ON_GPU = 0.5
@@ -72,7 +72,7 @@ def _run_round(
     stop, stride, wanted = False, 1, min(usual, between_saves)
     while ensemble.sweeps < ensemble.plan.sweeps and not stop:
         began, before = time.monotonic(), ensemble.sweeps
-        ensemble.advance(min(stride, meetings.sweeps_until_next(before)))
+        ensemble.advance(min(stride, meetings.sweeps_until_next(before)), asked)
         wait_for(ensemble.device)
         if not every_sweep:
             stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began, wanted)
