@@ -28,8 +28,13 @@ from gputensor.models.inputs.traits import WarmStarting, traits_of
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import encode_settings, prefixed
+from gputensor.models.storage.schema import Schema
 from gputensor.models.storage.stored_fit import Saved
 from gputensor.models.tensors.reading import continued_tensor
+
+# The entries are saved as their tables. An update learns the prior anew.
+POSTERIOR = Schema(Posterior, "shape rate dispersion strength prior_rate", unsaved="entries prior")
+CANDIDATE = Schema(Candidate, "rank prior_strength parameters elbo holdout_rmse epochs chosen")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,11 +169,12 @@ class BLRHSFit(LowRankFit, WarmStarting):
     def _saved(self) -> Saved:
         header, tensors = super()._saved()
         header |= {"epochs": self.epochs, "converged": self.converged}
-        header["candidates"] = encode_settings(self.candidates)
-        posterior = self._posterior._asdict()
-        tables = unpack(self._graph, posterior.pop("entries"))
+        header["candidates"] = [
+            encode_settings(tuple(CANDIDATE.encode_row(one))) for one in self.candidates
+        ]
+        posterior = POSTERIOR.encode(self._posterior)
+        tables = unpack(self._graph, self._posterior.entries)
         posterior |= {str(index): table for index, table in enumerate(tables)}
-        del posterior["prior"]  # an update learns it anew
         if not self.dispersion and torch.equal(posterior["rate"], posterior["prior_rate"] + 1):
             del posterior["rate"], posterior["dispersion"]
         tensors |= {} if self._local is None else {"local": self._local}

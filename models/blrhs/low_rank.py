@@ -17,7 +17,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs import cycles
 from gputensor.models.blrhs.inference.dense_pass import SlabProducts
 from gputensor.models.blrhs.inference.sparse_pass import CellProducts
-from gputensor.models.blrhs.noise import Noise, estimate_noise
+from gputensor.models.blrhs.noise import NOISE, Noise, estimate_noise
 from gputensor.models.blrhs.structure import Graph, Rank, Structure
 from gputensor.models.inputs.checks import is_scalar, number, probabilities
 from gputensor.models.inputs.run_options import RunOptions, working_budget
@@ -262,8 +262,8 @@ class LowRankFit(StoredFit):
             "modes": self._graph.modes,
             "rank": encode_settings(self.rank),
             "start": self._data.folding.start if self._data.folding else 0,
-            "noise": self._noise,
-            "gap_noise": self._gap_noise,
+            "noise": NOISE.encode_row(self._noise),
+            "gap_noise": NOISE.encode_row(self._gap_noise),
         }
         tables = {str(index): table for index, table in enumerate(self._tables)}
         return header, prefixed("data", stored_tensors(self._data)) | prefixed("tables", tables)
@@ -301,5 +301,5 @@ def saved_fields(
     )  # fmt: skip
     modes = dict(zip(header["modes"], data.shape, strict=True))
     graph = Graph(decode_settings(header["rank"], [Structure]), modes)
-    noises = Noise(*header["noise"]), Noise(*header["gap_noise"])
+    noises = NOISE.decode_row(header["noise"]), NOISE.decode_row(header["gap_noise"])
     return model, data, graph, saved_tables("tables", graph, tensors), *noises

@@ -11,14 +11,13 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.blrhs.fit import BLRHSFit, fit_of
+from gputensor.models.blrhs.fit import CANDIDATE, POSTERIOR, BLRHSFit, fit_of
 from gputensor.models.blrhs.inference.ascent import Control
 from gputensor.models.blrhs.inference.packing import Columns, pack
-from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.updates import Form
 from gputensor.models.blrhs.low_rank import saved_fields, saved_tables
 from gputensor.models.blrhs.procedure import run_procedure
-from gputensor.models.blrhs.selection import Candidate, Search
+from gputensor.models.blrhs.selection import Search
 from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Rank, Structure, check_rank
 from gputensor.models.blrhs.training import Trainer
@@ -193,14 +192,14 @@ class BLRHS(TensorSettings):
     ) -> BLRHSFit:
         fields = saved_fields(self, options, header, tensors)
         own, graph = unprefixed("posterior", tensors), fields[2]
-        strength, prior_rate = own["strength"], own["prior_rate"]
         # A file lacks these where they are as in the paper's model.
-        rate, dispersion = own.get("rate", prior_rate + 1), own.get("dispersion", 0 * strength)
-        posterior = Posterior(
-            pack(saved_tables("posterior", graph, tensors)), own["shape"], rate, dispersion,
-            strength, prior_rate, strength[:, None] / Columns(graph, options.device).table_size,
-        )  # fmt: skip
-        rows = tuple(Candidate(*row) for row in decode_settings(header["candidates"], [Structure]))
+        own = {"rate": own["prior_rate"] + 1, "dispersion": 0 * own["strength"]} | own
+        posterior = POSTERIOR.decode(
+            own,
+            entries=pack(saved_tables("posterior", graph, tensors)),
+            prior=own["strength"][:, None] / Columns(graph, options.device).table_size,
+        )
+        rows = tuple(map(CANDIDATE.decode_row, decode_settings(header["candidates"], [Structure])))
         return BLRHSFit(
             *fields,
             posterior,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.storage.schema import Schema
 
 _LEAST_MEAN = 1e-9
 # A negative binomial with a larger shape is Poisson.
@@ -46,6 +47,9 @@ class Noise(NamedTuple):
         """With the whole variance multiplied by `factor`."""
         linear = factor * (self.linear + self.counts) - self.counts
         return Noise(self.counts, linear, factor * self.quadratic)
+
+
+NOISE = Schema(Noise, "counts linear quadratic")
 
 
 def _of_counts(y: np.ndarray, mean: np.ndarray, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf.selection.definition import Partitions
 from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
@@ -15,7 +14,7 @@ from gputensor.models.btf import stages
 from gputensor.models.btf.levelling.gaps import with_gaps_named
 from gputensor.models.btf.levelling.levels import level_of
 from gputensor.models.btf.prediction import Transitions
-from gputensor.models.btf.sampler import BTFSampler
+from gputensor.models.btf.sampler import PARTITIONS, BTFSampler
 from gputensor.models.btf.settings import predictor_shape
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
@@ -110,7 +109,7 @@ class BTFFit(LaggedFit):
         first = max(int(old["complete"].any(0).byte().argmax()) - self._lags, 0)
         data = old | {"y": values, "complete": stages.fitted_rows(settings, values, first)}
         before = stages.Stages(request.stages(), {}, None, self._options.fused)
-        partitions = {name: old[name] for name in Partitions._fields}
+        partitions = PARTITIONS.by_field(old)
         return stages.prepare(settings, data, request.chains, before, partitions)
 
     @cached_property

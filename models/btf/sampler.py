@@ -26,7 +26,9 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
+from gputensor.models.storage.schema import Schema
 
+PARTITIONS = Schema(Partitions, "members classes size_index")
 # The summary follows the predictions of so many rows of each series.
 _PROBES = 4
 
@@ -52,6 +54,10 @@ def _deviations(draws: Mapping[str, Tensor]) -> Tensor:
 class BTFSampler(RepeatingSampler):
     """Each chain goes on from the partitions at which its lag selection ended."""
 
+    state_schema = Schema(
+        Factorisation, "predictors classes cells shares labels log_weights log_rates size_index"
+    )
+
     def __init__(
         self,
         settings: Settings,
@@ -62,7 +68,7 @@ class BTFSampler(RepeatingSampler):
         fused: bool,
     ) -> None:
         self.settings, self.rows, self.prior, self.data = settings, rows, prior, data
-        self.chosen = chosen = Partitions(*(data[name] for name in Partitions._fields))
+        self.chosen = chosen = PARTITIONS.decode(data)
         self.concentrations = Concentrations(
             settings.class_concentration, settings.atom_concentration
         )

@@ -13,7 +13,7 @@ from gputensor.models.btf.levelling import levels
 from gputensor.models.btf.levelling.cuts import snapped, votes_for_cuts, well_inside
 from gputensor.models.btf.levelling.mixture import MixtureSampler, supported_rates
 from gputensor.models.btf.regression import arrange
-from gputensor.models.btf.sampler import BTFSampler
+from gputensor.models.btf.sampler import PARTITIONS, BTFSampler
 from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions, unsettled
 from gputensor.models.btf.settings import LEVEL_LIMIT, Settings, fixed_classes, is_joint
 from gputensor.models.chains.plan import Goal
@@ -127,12 +127,12 @@ def _select_lags(
         chosen = even_partitions(rows, prior, classes, chains)
         seen = describe(chosen.classes)
         sizes = {name: one[:, None] for name, one in seen.items()}
-        return chosen._asdict() | sizes | {"inclusion": seen["inclusion"]}
+        return PARTITIONS.encode(chosen) | sizes | {"inclusion": seen["inclusion"]}
     sampler = SelectionSampler(settings, rows, prior, fused=stages.fused, last=last)
     record = _select(settings, sampler, stages, stage=2, label="selecting lags", chains=chains)
     _warn_of_doubts(settings, record, stages)
     ends = {name: field[:, 0] for name, field in record.snapshots.items()}
-    return ends | record.draws | {"inclusion": record.means["inclusion"]}
+    return PARTITIONS.by_stored_name(ends) | record.draws | {"inclusion": record.means["inclusion"]}
 
 
 def fitted_rows(settings: Settings, y: Tensor, first: int) -> Tensor:

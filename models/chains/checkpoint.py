@@ -13,13 +13,15 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.plan import Plan
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.inputs.checks import number
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.files import PathLike, check_destination
 from gputensor.models.storage.saving import encode_settings, open_file, write_file
+from gputensor.models.storage.schema import Schema
 
 _log = logging.getLogger("gputensor")
+_PLAN = Schema(Plan, "chains warmup draws thin keep snapshots", unsaved="chunk own")
 
 
 def digest(tensors: Mapping[str, Tensor]) -> str:
@@ -36,7 +38,7 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
         "model": type(model).__name__,
         **encode_settings(model)["settings"],
         "the digest of y": digest(sampler.data),
-        **{name: value for name, value in vars(plan).items() if name not in ("chunk", "own")},
+        **_PLAN.encode(plan),
         "keep": [name for name in plan.keep if not sampler.variables[name].added],
         "dtype": str(options.dtype),
         "backend": "fused" if options.fused else f"torch on {options.device.type}",
@@ -69,13 +71,13 @@ class Checkpoint:
         path: PathLike,
         seconds: float,
         model: Any,
-        sampler: Sampler,
+        sampler: SavedSampler,
         plan: Plan,
         options: RunOptions,
     ) -> None:
         self.path = check_destination(path)
         self.seconds = number("checkpoint_every", seconds, "[0, inf]")
-        self.run = sampler, plan, options
+        self.run, self.schema = (sampler, plan, options), sampler.state_schema
         self.identity = _identity(model, *self.run)
         self.saved_sweeps, self.saved_at = -1, time.monotonic()
 
@@ -92,7 +94,7 @@ class Checkpoint:
             self._check_identity(header["checkpoint"] | {"seed": header["seed"]})
             ensemble = Ensemble(*self.run, header["seed"])
             try:
-                ensemble.restore(header["sweeps"], tensors)
+                ensemble.restore(header["sweeps"], tensors, self.schema)
             except (KeyError, IndexError, RuntimeError) as error:
                 raise InputError(f"the checkpoint {self.path} is damaged: {error}") from None
         _log.info("resuming after sweep %d of %d", ensemble.sweeps, ensemble.plan.sweeps)
@@ -115,7 +117,7 @@ class Checkpoint:
     def save(self, ensemble: Ensemble) -> None:
         if ensemble.sweeps != self.saved_sweeps:
             header = {"checkpoint": self.identity, "seed": ensemble.seed, "sweeps": ensemble.sweeps}
-            self.saved_sweeps, tensors = ensemble.sweeps, ensemble.tensors()
+            self.saved_sweeps, tensors = ensemble.sweeps, ensemble.tensors(self.schema)
             if ensemble.team.rank == 0:
                 write_file(self.path, header, tensors)
             self.saved_at = time.monotonic()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from threading import Event
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from gputensor.models.chains.record import add_draw, empty_record, gathered
 from gputensor.models.chains.sampler import RepeatingSampler, Sampler
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.saving import prefixed, unprefixed
+from gputensor.models.storage.schema import Schema
 
 
 class Ensemble:
@@ -63,29 +65,28 @@ class Ensemble:
         for mean in self.record.means.values():
             mean.zero_()
 
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self, schema: Schema[Any]) -> dict[str, Tensor]:
         """Everything that `restore` needs, but the number of sweeps, for all the team's chains."""
         fields = zip(self.states[0]._fields, zip(*self.states, strict=True), strict=True)
-        tensors = prefixed("state", {name: torch.cat(parts) for name, parts in fields})
+        joined = {name: torch.cat(parts) for name, parts in fields}
+        tensors = prefixed("state", schema.by_stored_name(joined))
         # By chain, because fused chunks may be cut otherwise than they were.
         positions = [rng.get_state() for rng in self.rngs]
         sizes = torch.tensor([chunk.stop - chunk.start for chunk in self.chunks], device="cpu")
         tensors["random"] = torch.stack(positions).repeat_interleave(sizes, 0)
         tensors = {name: self.team.join(tensor) for name, tensor in tensors.items()}
         if self.drawn:
-            tensors |= gathered(self.record, self.sampler, self.team).flattened()
+            tensors |= gathered(self.record, self.sampler, self.team).flattened(schema)
         return tensors
 
-    def restore(self, sweeps: int, tensors: Mapping[str, Tensor]) -> None:
+    def restore(self, sweeps: int, tensors: Mapping[str, Tensor], schema: Schema[Any]) -> None:
         self.sweeps = sweeps
         while sweeps > self.plan.sweeps:
             self.lengthen()
         # A file of format 1 lacks what later samplers report, so its draws are made again.
-        if self.drawn and any(
-            name not in tensors for name in self.record.flattened() if name.startswith("means.")
-        ):
+        if self.drawn and any(f"means.{name}" not in tensors for name in self.record.means):
             self.sweeps = self.plan.warmup
-        saved = unprefixed("state", tensors)
+        saved = schema.by_field(unprefixed("state", tensors))
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
             rng.set_state(tensors["random"][chunk.start])
             state = self.states[index]
@@ -99,7 +100,7 @@ class Ensemble:
             )
         if self.drawn:
             pooled = {f"means.{name}" for name, one in self.sampler.variables.items() if one.pooled}
-            for name, tensor in self.record.flattened().items():
+            for name, tensor in self.record.flattened(schema).items():
                 if name not in pooled:
                     tensor.copy_(tensors[name][self.plan.own])
                 elif self.team.rank == 0:

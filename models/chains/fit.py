@@ -11,7 +11,7 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.record import Ending, Record
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import SavedSampler
 from gputensor.models.chains.summary import Diagnosis, Summary
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.calibration import Checked, warn_if_off
@@ -28,7 +28,7 @@ class SampledFit(StoredFit):
     """Draws from a posterior. `interrupted` says whether Ctrl-C ended the run."""
 
     def __init__(
-        self, model: Any, options: RunOptions, sampler: Sampler, record: Record, ending: Ending
+        self, model: Any, options: RunOptions, sampler: SavedSampler, record: Record, ending: Ending
     ) -> None:
         self.model, self.interrupted, self._thin = model, ending.interrupted, ending.thin
         self._options, self._sampler, self._record = options.alone(), sampler, record
@@ -97,14 +97,15 @@ class SampledFit(StoredFit):
         return xarray.DataTree.from_dict({"posterior": posterior})
 
     def _saved(self) -> Saved:
-        tensors = self._record.flattened() | prefixed("data", self._sampler.data)
+        tensors = self._record.flattened(self._sampler.state_schema)
+        tensors |= prefixed("data", self._sampler.data)
         return {"interrupted": self.interrupted, "thin": self._thin}, tensors
 
 
 Fit = TypeVar("Fit", bound=SampledFit)
 
 
-def sampler_of(fit: SampledFit) -> Sampler:
+def sampler_of(fit: SampledFit) -> SavedSampler:
     return fit._sampler  # noqa: SLF001
 
 
@@ -120,12 +121,12 @@ def monitored_names(fit: SampledFit) -> list[str]:
 
 
 def restored(
-    fit_class: type[Fit], model: Any, options: RunOptions, sampler: Sampler, saved: Saved
+    fit_class: type[Fit], model: Any, options: RunOptions, sampler: SavedSampler, saved: Saved
 ) -> Fit:
     """A loaded record must hold what the sampler would have put in it."""
     header, tensors = saved
     record, ending = (
-        Record.unflattened(tensors, options.dtype),
+        Record.unflattened(tensors, sampler.state_schema, options.dtype),
         Ending(header["interrupted"], header.get("thin")),
     )
     fit = fit_class(model, options, sampler, record, ending)

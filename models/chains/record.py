@@ -1,7 +1,7 @@
 """What a run keeps: chosen draws, the means of all variables, and a few whole states."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from gputensor.models.chains.sampler import Sampler, State
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.team import Team
 from gputensor.models.storage.saving import prefixed, unprefixed
+from gputensor.models.storage.schema import Schema
 
 
 class Record(NamedTuple):
@@ -18,15 +19,23 @@ class Record(NamedTuple):
     means: dict[str, Tensor]  # [chain, ...]; during a run, a pooled one is a sum
     snapshots: dict[str, Tensor]  # the fields of the state, [chain, snapshot, ...]
 
-    def flattened(self) -> dict[str, Tensor]:
-        groups = (prefixed(group, tensors) for group, tensors in self._asdict().items())
-        return {name: tensor for group in groups for name, tensor in group.items()}
+    def flattened(self, state_schema: Schema[Any]) -> dict[str, Tensor]:
+        """Under their stored names. Those of the variables are the ones that users see."""
+        return (
+            prefixed("draws", self.draws)
+            | prefixed("means", self.means)
+            | prefixed("snapshots", state_schema.by_stored_name(self.snapshots))
+        )
 
     @classmethod
-    def unflattened(cls, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> "Record":
-        *reported, snapshots = (unprefixed(group, tensors) for group in cls._fields)
-        draws, means = ({name: one.to(dtype) for name, one in group.items()} for group in reported)
-        return cls(draws, means, snapshots)
+    def unflattened(
+        cls, tensors: Mapping[str, Tensor], state_schema: Schema[Any], dtype: torch.dtype
+    ) -> "Record":
+        draws, means = (
+            {name: one.to(dtype) for name, one in unprefixed(group, tensors).items()}
+            for group in ("draws", "means")
+        )
+        return cls(draws, means, state_schema.by_field(unprefixed("snapshots", tensors)))
 
 
 class Ending(NamedTuple):

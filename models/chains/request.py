@@ -18,7 +18,7 @@ from gputensor.models.chains.fit import Fit, SampledFit, check_intervals
 from gputensor.models.chains.plan import MAX_SWEEPS, Goal, check_run, make_plan
 from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import run_chains, run_stage
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.chains.summary import Diagnosis, can_diagnose
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.run_options import RunOptions
@@ -134,7 +134,7 @@ class Request:
             progress=run["progress"],
         )
 
-    def sample(self, fit_class: type[Fit], model: Any, sampler: Sampler) -> Fit:
+    def sample(self, fit_class: type[Fit], model: Any, sampler: SavedSampler) -> Fit:
         """Run the chains, and warn if they disagree."""
         run, (chains, warmup, draws, thin) = self._run, self._sizes
         plan = make_plan(

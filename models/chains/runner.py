@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.meetings import Meetings
 from gputensor.models.chains.plan import Goal, Plan, make_plan
 from gputensor.models.chains.record import Ending, Record, finished, gathered
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting, wait_for
 from gputensor.models.storage.files import PathLike
@@ -116,7 +116,8 @@ def run_chains(
         options.team.require_same("their data, of which each needs all", digest(given))
     file = None
     if checkpoint is not None:
-        file = Checkpoint(checkpoint, checkpoint_every, model, sampler, plan, options)
+        saved = cast(SavedSampler, sampler)  # a stage has no checkpoint
+        file = Checkpoint(checkpoint, checkpoint_every, model, saved, plan, options)
     with reporting(progress, label) as report:
         ensemble = (
             file.begin() if file else Ensemble(sampler, plan, options, options.seed_for(None))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.storage.schema import Schema
 
 # A named tuple of tensors, each with the chain as its first axis. Snapshots leave out the fields
 # that it names in `latent`, if it has that. A checkpoint of format 1 lacks those in `added`.
@@ -43,7 +44,7 @@ class Sampler(Protocol):
 
     @property
     def data(self) -> Mapping[str, Tensor]:
-        """The data, by which a checkpoint knows its run."""
+        """The data, under their stored names. By them a checkpoint knows its run."""
 
     def start(self, chains: int, rng: Rng) -> State: ...
 
@@ -52,6 +53,13 @@ class Sampler(Protocol):
 
     def report(self, state: State) -> dict[str, Tensor]:
         """Every variable, as [chain, ...]; a pooled one as its sum over the chains."""
+
+
+class SavedSampler(Sampler, Protocol):
+    """One whose states are saved, in its fit and its checkpoints. A preparing stage's are not."""
+
+    @property
+    def state_schema(self) -> Schema[Any]: ...
 
 
 class RepeatingSampler(ABC):

@@ -10,7 +10,7 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.request import Request, SamplerOptions
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import SavedSampler
 from gputensor.models.inputs.traits import WarmStarting
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
@@ -26,7 +26,7 @@ def own_chains(last: Mapping[str, Tensor], chains: int, rng: Rng) -> dict[str, T
 
 class UpdatableFit(SampledFit, WarmStarting):
     @abstractmethod
-    def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> Sampler:
+    def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> SavedSampler:
         """The sampler of the series continued by y, whose chains begin at the states `last`."""
 
     def update(

@@ -231,7 +231,7 @@ class DGLMFit(RunningFit):
         }
         tensors = {f"{name}.history": kept for name, kept in (self._history or {}).items()}
         for name, part in self._parts.items():
-            tensors |= prefixed(name, part.state._asdict())
+            tensors |= part.saved(name)
         if self._past:
             details["past"], kept = self._past.saved()
             tensors |= prefixed("past", kept)

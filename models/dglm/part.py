@@ -30,8 +30,13 @@ from gputensor.models.dglm.layout import Layout, Term
 from gputensor.models.dglm.prior import Prior, check_prior
 from gputensor.models.inputs.checks import PerSeries, spread_over_series
 from gputensor.models.inputs.regressors import Columns, stack_columns
-from gputensor.models.storage.saving import stored
+from gputensor.models.storage.saving import prefixed, stored
+from gputensor.models.storage.schema import Schema
 
+_STATE = Schema(
+    State,
+    "mean covariance seen centre low high pinned window_total window_largest noise_variance dof",
+)
 # On the logit scale, on the log scale, and in units of the observation variance. π²/3 is the
 # variance of the logit of a uniform probability.
 DEFAULT_VARIANCES: dict[int, dict[type, float]] = {
@@ -156,13 +161,14 @@ class Part:
         )
         return cls(layout, structure, settings, state)
 
+    def saved(self, name: str) -> dict[str, Tensor]:
+        return prefixed(name, _STATE.encode(self.state))
+
     def restored(self, name: str, tensors: Mapping[str, Tensor]) -> "Part":
         """With the state that was saved under `name`."""
-        fields = self.state._asdict().items()
-        state = State(
-            *(stored(tensors, f"{name}.{key}", like.shape).double() for key, like in fields)
-        )
-        return replace(self, state=state)
+        shapes = {key: like.shape for key, like in _STATE.encode(self.state).items()}
+        saved = {key: stored(tensors, f"{name}.{key}", shapes[key]).double() for key in shapes}
+        return replace(self, state=_STATE.decode(saved))
 
     @property
     def dispersion(self) -> Tensor:

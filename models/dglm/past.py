@@ -10,7 +10,6 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.passes import Parts
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.running.pages import blank
-from gputensor.models.storage.saving import prefixed
 from gputensor.models.storage.stored_fit import Saved
 
 # Unless it is told, a fit keeps its data while they have at most so many cells.
@@ -60,7 +59,7 @@ class Past:
             tensors[f"regressor.{place}"] = column.expand_as(self.y)
         for step, parts in self.priors.items():
             for name, part in parts.items():
-                tensors |= prefixed(f"{step}.{name}", part.state._asdict())
+                tensors |= part.saved(f"{step}.{name}")
         return {"starts": list(self.priors), "always": self.always}, tensors
 
     @classmethod

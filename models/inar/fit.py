@@ -20,7 +20,7 @@ from gputensor.models.inar.data import read_series
 from gputensor.models.inar.law import Innovations, ThinnedMixture
 from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
 from gputensor.models.inar.sampler import INARSampler, sampler_for
-from gputensor.models.inar.sensitivity import Elbow
+from gputensor.models.inar.sensitivity import ELBOW, Elbow
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
@@ -228,7 +228,7 @@ class PYINARFit(INARFit):
         """The curve that chose λ_max, unless the model set the base measure."""
         saved, dtype = unprefixed("elbow", self._sampler.data), self._options.dtype
         return (
-            Elbow(**{name: one.to(dtype, copy=True) for name, one in saved.items()})
+            ELBOW.decode({name: one.to(dtype, copy=True) for name, one in saved.items()})
             if saved
             else None
         )

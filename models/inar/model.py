@@ -14,7 +14,7 @@ from gputensor.models.chains.request import Request, SamplerOptions, with_sample
 from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
-from gputensor.models.inar.sampler import kernels_for, sampler_for
+from gputensor.models.inar.sampler import PRIOR, kernels_for, sampler_for
 from gputensor.models.inar.settings import Settings, UrnSettings
 from gputensor.models.inputs.checks import one_of, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
@@ -84,7 +84,7 @@ class Autoregression(Settings, OwnModel):
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> INARFit:
         data, paired = unprefixed("data", tensors), "means.dissimilarity" in tensors
-        prior = Prior(*(data[name] for name in Prior._fields))
+        prior = PRIOR.decode(data)
         sampler = sampler_for(self, data["y"], prior, paired=paired, fused=options.fused)
         sampler.data |= data
         return restored(self._fit_class, self, options, sampler, (header, tensors))

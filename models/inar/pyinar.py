@@ -20,7 +20,7 @@ from gputensor.models.inar.data import find_steps
 from gputensor.models.inar.fit import PYINARFit
 from gputensor.models.inar.model import Autoregression
 from gputensor.models.inar.sampler import INARSampler
-from gputensor.models.inar.sensitivity import Elbow, Sensitivity, default_grid, find_elbow
+from gputensor.models.inar.sensitivity import ELBOW, Elbow, Sensitivity, default_grid, find_elbow
 from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.checks import flag, listed, number, per_series, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
@@ -97,7 +97,7 @@ class PYINAR(UrnSettings, Autoregression):
         paired = small if dissimilarity is None else flag("dissimilarity", dissimilarity)
         prior, elbow = self._settle_base(values, prior, options.fused, request.stages())
         sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
-        sampler.data |= prefixed("elbow", elbow._asdict() if elbow else {})
+        sampler.data |= prefixed("elbow", ELBOW.encode(elbow) if elbow else {})
         return request.sample(PYINARFit, self, sampler)
 
     def _rates_in(self, steps: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +26,9 @@ from gputensor.models.chains.updating import own_chains
 from gputensor.models.inar.data import find_steps
 from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.observations import interpolated
+from gputensor.models.storage.schema import Schema
 
+PRIOR = Schema(Prior, "thinning shape rate discount concentration")
 _FIRST_CLUSTERS, _KEPT_CLUSTERS = 4, 8
 
 
@@ -39,6 +42,7 @@ def _likeliest_clusters(z: Tensor, rates: Tensor, sizes: Tensor) -> Tensor:
 class INARSampler(RepeatingSampler):
     """clustered: whether the rates follow the urn. paired: whether to keep the dissimilarities."""
 
+    state_schema: Schema[Any] = Schema(Chain, "counts maturations thinning labels rates sizes")
     last: Mapping[str, Tensor] | None = None  # the states from which the chains go on, if any
 
     def __init__(
@@ -49,7 +53,7 @@ class INARSampler(RepeatingSampler):
         self.steps = find_steps(y, self.order)
         self.modelled = is_modelled(self.steps)
         self.places = int(self.modelled.sum(1).max()) if clustered else 1
-        self.data = {"y": y} | prior._asdict()
+        self.data = {"y": y} | PRIOR.encode(prior)
         each, by_step = {"series": series}, {"series": series, "time": times}
         self.variables = {
             "thinning": Variable(each | {"lag": self.order}, monitored=True),
@@ -133,6 +137,8 @@ class INARSampler(RepeatingSampler):
 
 class DispersedSampler(INARSampler):
     """With negative binomial innovations."""
+
+    state_schema = Schema(DispersedChain, "counts maturations thinning rates dispersion")
 
     def __init__(self, y: Tensor, prior: Prior, *, fused: bool) -> None:
         super().__init__(y, prior, clustered=False, fused=fused)

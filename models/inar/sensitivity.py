@@ -12,6 +12,7 @@ from gputensor.models.chains.record import Record
 from gputensor.models.inar.pitman_yor import base_measure
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inputs.lagged import mean_prior
+from gputensor.models.storage.schema import Schema
 
 # The default values of λ_max, as multiples of a series' largest count.
 _GRID = (1, 1.5, 2, 3, 4, 8, 16)
@@ -29,6 +30,9 @@ class Elbow(NamedTuple):
     max_rates: Tensor  # [series, ..., grid point]
     clusters: Tensor  # E[K | y] at each
     chosen: Tensor  # [series, ...]: the λ_max at which the curve levels off
+
+
+ELBOW = Schema(Elbow, "max_rates clusters chosen")
 
 
 class Sensitivity(NamedTuple):

@@ -21,7 +21,6 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.groups import Groups
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.linear_algebra import eigh
-from gputensor.models.storage.saving import prefixed
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
 _MAX_FACTOR_VARIANCE = 0.25
@@ -85,7 +84,7 @@ class Aggregate:
         return len(self.masks) * self.groups.members.shape[1]
 
     def tensors(self) -> dict[str, Tensor]:
-        return prefixed("aggregate", self.part.state._asdict())
+        return self.part.saved("aggregate")
 
     def restored(self, tensors: Mapping[str, Tensor]) -> "Aggregate":
         return replace(self, part=self.part.restored("aggregate", tensors))

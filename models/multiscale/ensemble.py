@@ -26,7 +26,7 @@ from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import prefixed, stored
+from gputensor.models.storage.saving import stored
 from gputensor.models.storage.stored_fit import Saved
 
 # The working arrays of a filter pass, for each row and step.
@@ -200,11 +200,11 @@ class Bank(ABC):
         )
 
     def saved(self) -> Saved:
-        tensors = prefixed("groups", self.groups._asdict()) | {"totals": self.totals}
+        tensors = self.groups.saved() | {"totals": self.totals}
         tensors |= self.aggregate.tensors() if self.aggregate else {}
         for index, family in enumerate(self.families):
             for name, part in family.parts.items():
-                tensors |= prefixed(f"{index}.{name}", part.state._asdict())
+                tensors |= part.saved(f"{index}.{name}")
         return {"steps": self.steps, "regressors": self.regressors}, tensors
 
     def restored(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:

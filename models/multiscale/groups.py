@@ -11,7 +11,8 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import as_array, number_labels
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.team import Team
-from gputensor.models.storage.saving import unprefixed
+from gputensor.models.storage.saving import prefixed, unprefixed
+from gputensor.models.storage.schema import Schema
 
 
 class Groups(NamedTuple):
@@ -23,6 +24,12 @@ class Groups(NamedTuple):
     @property
     def total(self) -> int:
         return int(self.members.max()) + 1
+
+    def saved(self) -> dict[str, Tensor]:
+        return prefixed("groups", _GROUPS.encode(self))
+
+
+_GROUPS = Schema(Groups, "members sources")
 
 
 def _number(name: str, given: Any, series: int, team: Team) -> np.ndarray:
@@ -45,7 +52,7 @@ def read_groups(groups: Any, series: int, options: RunOptions) -> Groups:
 
 
 def saved_groups(tensors: Mapping[str, Tensor]) -> Groups:
-    groups = Groups(**unprefixed("groups", tensors))
+    groups = _GROUPS.decode(unprefixed("groups", tensors))
     if groups.sources.min() < 0 or groups.sources.max() >= len(groups.members):
         raise InputError("a series has no group")
     return groups

@@ -12,6 +12,7 @@ from gputensor.kernels.random.count_family.definition import (
 )
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.linear_algebra import qr_factor
+from gputensor.models.storage.schema import Schema
 
 _MAX_STEPS = 100
 _STEP_LENGTHS = 24
@@ -57,6 +58,9 @@ class Laplace(NamedTuple):
     active: Tensor  # [series, regressor]
     mode: Tensor  # [series, regressor]
     root: Tensor  # [series, regressor, regressor]: a draw is mode + root @ noise
+
+
+LAPLACE = Schema(Laplace, "order criteria active mode root")
 
 
 def _curvature_root(data: Regression, rates: Tensor, active: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from gputensor.models.par.design import (
     prior_deviations,
 )
 from gputensor.models.par.fit import PARFit
-from gputensor.models.par.laplace import Laplace
+from gputensor.models.par.laplace import LAPLACE
 from gputensor.models.par.paths import fill_forward
 from gputensor.models.par.preparing import prepare, regression_of, regressor_count
 from gputensor.models.par.sampler import PARSampler
@@ -121,6 +121,6 @@ class PAR(Settings, OwnModel):
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
     ) -> PARFit:
         data = unprefixed("data", tensors)
-        laplace = Laplace(*(data[name] for name in Laplace._fields))
+        laplace = LAPLACE.decode(data)
         sampler = PARSampler(self, regression_of(self, data["y"], data["complete"]), laplace, data)
         return restored(PARFit, self, options, sampler, (header, tensors))

@@ -14,7 +14,7 @@ from gputensor.models.par.design import (
     prior_deviations,
     regressors,
 )
-from gputensor.models.par.laplace import Regression, approximate, likeliest_dispersion
+from gputensor.models.par.laplace import LAPLACE, Regression, approximate, likeliest_dispersion
 from gputensor.models.par.sampler import PARSampler
 from gputensor.models.running.memory import require_memory
 
@@ -49,4 +49,4 @@ def prepare(settings: Settings, y: Tensor) -> PARSampler:
         data["dispersion"] = likeliest_dispersion(regression, least <= lags)
     regression = regression._replace(dispersion=data.get("dispersion"))
     laplace = approximate(regression, least, orders, settings.criterion)
-    return PARSampler(settings, regression, laplace, data | laplace._asdict())
+    return PARSampler(settings, regression, laplace, data | LAPLACE.encode(laplace))

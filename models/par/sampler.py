@@ -12,6 +12,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.par.design import Settings, named, parameter_axes
 from gputensor.models.par.laplace import Laplace, Regression, dispersion_floor, saturated
+from gputensor.models.storage.schema import Schema
 
 # Of the t law that proposes. Where counts are few, the posterior's tails are heavier than normal.
 _DOF = 8.0
@@ -28,6 +29,8 @@ class Position(NamedTuple):
 
 
 class PARSampler:
+    state_schema = Schema(Position, "noise log_weight dispersion")
+
     def __init__(
         self, settings: Settings, regression: Regression, laplace: Laplace, data: dict[str, Tensor]
     ) -> None:

@@ -40,6 +40,7 @@ from gputensor.models.pgds.settings import (
 )
 from gputensor.models.pgds.starting import starts
 from gputensor.models.running import pages
+from gputensor.models.storage.schema import Schema
 
 # The summary follows the fitted means of this many cells.
 _PROBES = 8
@@ -50,6 +51,11 @@ _LARGE = "loadings", "profiles", "factors", "dispersion", "shocks"
 
 
 class PGDSSampler(Likelihood):
+    state_schema = Schema(
+        Parameters,
+        "loadings factors transition weights scale persistence weight_rate link_rate "
+        "dispersion shocks shock_sd shock_memory retention concentration profiles",
+    )
     usual_snapshots = 32  # its states are large
     last: Mapping[str, Tensor] | None = None  # the states from which the chains go on, if any
 

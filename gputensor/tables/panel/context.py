@@ -12,6 +12,7 @@ import polars as pl
 from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
+from gputensor.models.storage.schema import Schema
 from gputensor.tables.calendar.events import Event, Schedule
 from gputensor.tables.calendar.periods import Periods
 from gputensor.tables.cells.table import Table
@@ -43,11 +44,9 @@ class Context:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Context":
-        events = (
-            Event(name, date.fromisoformat(day), *rest)
-            for name, day, *rest in saved.get("events", ())
-        )
-        return cls(**saved | {"events": tuple(events)})
+        events = map(_EVENT.decode_row, saved.get("events", ()))
+        dated = tuple(one._replace(day=date.fromisoformat(str(one.day))) for one in events)
+        return _CONTEXT.decode(saved | {"events": dated})
 
     @property
     def group_columns(self) -> list[str]:
@@ -59,8 +58,10 @@ class Context:
 
     def as_json(self) -> dict[str, Any]:
         closed = [] if self.closed is None else _closed_days(self.closed).astype(str).tolist()
-        events = [(name, str(day), *rest) for name, day, *rest in self.events]
-        return vars(self) | {"group": self.group_columns, "closed": closed, "events": events}
+        rows = (_EVENT.encode(one) | {"day": str(one.day)} for one in self.events)
+        events = [list(row.values()) for row in rows]
+        plain = {"group": self.group_columns, "closed": closed, "events": events}
+        return _CONTEXT.encode(self) | plain
 
     def extended(self, closed: Any, holidays: Any, date_format: str | None) -> "Context":
         """With the closed days and the events that a user adds to a fit's."""
@@ -78,6 +79,10 @@ class Context:
         return Schedule(
             Periods(panel.calendar, first, stop, "holidays"), self.holidays, self.events
         )
+
+
+_CONTEXT = Schema(Context, "group holidays unavailable closed events")
+_EVENT = Schema(Event, "name day series before after")
 
 
 def read_flags(table: Table, name: str) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A panel as part of a saved fit. See docs/saved-format.md."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.storage.schema import Schema
 from gputensor.tables.calendar.calendars import DAY, Calendar
 from gputensor.tables.calendar.partial import Coverage
 from gputensor.tables.options import Reading
@@ -17,6 +17,13 @@ from gputensor.tables.panel.attendance import Attendance, slots_per_day
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles.roles import Roles
 
+_READING = Schema(
+    Reading,
+    "id_column time_column value_column layout freq date_format time_zone absent duplicates "
+    "negative week_label partial decimal encoding sheet array",
+)
+_ROLES = Schema(Roles, "layout id time counts")
+_COVERAGE = Schema(Coverage, "quiet left_out_to")
 # Format 1 has none of these, and its fits go on as if they were false.
 _CALENDAR_FLAGS = "named_by_last_day", "on_wall_clock", "follows_wall_clock"
 # The years 1 to 9999, in days since 1970.
@@ -91,14 +98,14 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
     header = {
         "series": ids.to_list(),
         "calendar": _encode_calendar(panel.calendar),
-        "reading": asdict(panel.reading),
-        "columns": asdict(panel.roles),
+        "reading": _READING.encode(panel.reading),
+        "columns": _ROLES.encode(panel.roles),
         "regressors": list(panel.regressors),
         "groups": {name: labels.tolist() for name, labels in panel.groups.items()},
         "labels": {name: labels.tolist() for name, labels in panel.labels.items()},
         "categories": panel.categories,
         "holiday_rows": list(panel.attendance.holidays),
-        "coverage": panel.coverage._asdict(),
+        "coverage": _COVERAGE.encode(panel.coverage),
     }
     arrays = {"y": panel.y, "appearance": panel.appearance, "unavailable": panel.unavailable}
     arrays |= {
@@ -129,8 +136,8 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
     return Panel(
         source,
         None,
-        Reading.of(header["reading"]),
-        Roles(**header["columns"] | {"counts": tuple(header["columns"]["counts"])}),
+        Reading.of(_READING.by_field(header["reading"])),
+        _ROLES.decode(header["columns"] | {"counts": tuple(header["columns"]["counts"])}),
         pl.Series(header["series"]),
         arrays["appearance"],
         calendar,
@@ -141,5 +148,5 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
         {name: np.array(labels) for name, labels in header.get("labels", {}).items()},
         header.get("categories", {}),
         attendance,
-        Coverage(**header.get("coverage", {})),
+        _COVERAGE.decode(header.get("coverage", {})),
     )

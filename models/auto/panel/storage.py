@@ -9,6 +9,9 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.filters.lessons import Lessons
+from gputensor.models.auto.filters.outlook import Calibration
+from gputensor.models.auto.filters.shocks import Errors
+from gputensor.models.auto.filters.weighing import Preferences
 from gputensor.models.auto.network.network import Network
 from gputensor.models.auto.panel.findings import Findings
 from gputensor.models.auto.panel.history import History
@@ -16,23 +19,40 @@ from gputensor.models.auto.panel.review import Review
 from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.multiscale.groups import Groups, saved_groups
 from gputensor.models.running.team import Team
-from gputensor.models.storage.saving import prefixed, stored, unprefixed
+from gputensor.models.storage.saving import stored, unprefixed
+from gputensor.models.storage.schema import Schema
 from gputensor.models.storage.stored_fit import Saved
+
+_NETWORK = Schema(Network, "weights centres scales sighted trust")
+_SCHEMAS: dict[type, Schema[Any]] = {
+    Findings: Schema(
+        Findings,
+        "started sampled totals tables recent centres scales coefficients doubts "
+        "event_means event_variances resting dispersion state",
+    ),
+    Lessons: Schema(Lessons, "preferences calibration form errors"),
+    Preferences: Schema(Preferences, "filters sharpness"),
+    Calibration: Schema(Calibration, "typical corrections"),
+    Errors: Schema(Errors, "errors exposures weights"),
+    Network: _NETWORK,
+}
 
 
 def _flattened(name: str, value: Any) -> dict[str, Tensor]:
-    """The tensors of nested named tuples."""
+    """The tensors of nested records."""
     if isinstance(value, Tensor):
         return {name: value}
-    parts = (_flattened(f"{name}.{key}", item) for key, item in value._asdict().items())
+    items = _SCHEMAS[type(value)].encode(value).items()
+    parts = (_flattened(f"{name}.{key}", item) for key, item in items)
     return {key: tensor for part in parts for key, tensor in part.items()}
 
 
 def _rebuilt(name: str, like: Any, tensors: Mapping[str, Tensor]) -> Any:
     if isinstance(like, Tensor):
         return stored(tensors, name, like.shape).to(like.dtype)
-    items = like._asdict().items()
-    return type(like)(*(_rebuilt(f"{name}.{key}", item, tensors) for key, item in items))
+    schema = _SCHEMAS[type(like)]
+    items = schema.encode(like).items()
+    return schema.decode({key: _rebuilt(f"{name}.{key}", item, tensors) for key, item in items})
 
 
 def encode(groups: Groups, history: History, review: Review, team: Team) -> Saved:
@@ -42,7 +62,7 @@ def encode(groups: Groups, history: History, review: Review, team: Team) -> Save
         "reviewed": review.step,
         "trained": review.trained,
     }
-    tensors = prefixed("groups", groups._asdict()) | {
+    tensors = groups.saved() | {
         "y": history.y,
         "common.event_keys": review.keys,
     }
@@ -73,13 +93,14 @@ def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, Hi
     blank = Findings.blank(series, clock, *sizes, device)
     sampled, origins, _ = tensors["common.errors.errors"].shape
     unlearnt = Lessons.unlearnt(sampled, origins, clock.reach, device)
-    network = unprefixed("common.network", tensors)
-    if network and not Network(**network).is_whole():
+    own = unprefixed("common.network", tensors)
+    network = _NETWORK.decode(own) if own else None
+    if network and not network.is_whole():
         raise InputError("the network's tensors do not fit together")
     review = Review(
         step, cycles_of(clock, step - first_step), keys, _rebuilt("findings", blank, tensors),
         _rebuilt("common", unlearnt, tensors),
-        _rebuilt("common.network", Network(**network), tensors) if network else None,
+        _rebuilt("common.network", network, tensors) if network else None,
         header["trained"],
     )  # fmt: skip
     return groups, history, review
