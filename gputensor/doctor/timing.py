@@ -68,12 +68,13 @@ def _sparse_counts(shape: tuple[int, ...], events: int) -> torch.Tensor:
 
 def _tensor_workloads() -> Iterator[Workload]:
     options = {"epochs": 40, "tolerance": 0}
-    model, data = gt.BLRHS(rank=30, seasons=(7,)), partial(weekly_counts, 10_000, _STEPS)
-    yield Workload("BLRHS, dense", f"10,000 × {_STEPS} cells, 40 epochs", model, data, options)
-    model, events = gt.BLRHS(rank=30), partial(_sparse_counts, (1000, 1000, _STEPS), 500_000)
-    yield Workload(
-        "BLRHS, sparse", "500,000 events, 40 epochs, no paths", model, events, options, False
-    )
+    for series in (1000, 10_000):
+        model, data = gt.BLRHS(rank=30, seasons=(7,)), partial(weekly_counts, series, _STEPS)
+        yield Workload("BLRHS, dense", f"{series:,} series, 40 epochs", model, data, options)
+    for events in (10_000, 500_000):
+        counts = partial(_sparse_counts, (1000, 1000, _STEPS), events)
+        size = f"{events:,} events, 40 epochs, no paths"
+        yield Workload("BLRHS, sparse", size, gt.BLRHS(rank=30), counts, options, forecasts=False)
 
 
 # At 1,024 chains each takes two cores about half a minute, so that the sweeps outweigh the start.
