@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from gputensor.models.tensors.folding import fold, unfold
     from gputensor.models.tensors.named import NamedTensor
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BLRHS",

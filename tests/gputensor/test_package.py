@@ -97,7 +97,11 @@ def test_the_command_runs_when_installed_from_a_git_url(checkout, tmp_path):
 @pytest.mark.slow
 def test_the_demo_prints_its_scores_and_writes_its_files(tmp_path):
     demo = run(sys.executable, "-m", "gputensor", "demo", cwd=tmp_path)
-    assert re.search(r"Auto +1\.\d{3}.*naive", demo.stdout, re.DOTALL)
+    scores = dict(re.findall(r"^ *(Auto|Empirical) +(\d\.\d{3})", demo.stdout, re.MULTILINE))
+    # The README quotes these two.
+    assert float(scores["Auto"]) == pytest.approx(1.100, abs=0.01)
+    assert float(scores["Empirical"]) == pytest.approx(1.083, abs=0.01)
+    assert "naive" in demo.stdout
     assert pl.read_csv(tmp_path / "gputensor-demo" / "forecast.csv").shape == (200 * 14, 8)
     assert (tmp_path / "gputensor-demo" / "forecast.png").read_bytes().startswith(b"\x89PNG")
 
@@ -122,6 +126,10 @@ def test_each_family_has_a_demo(tmp_path, model):
         "forecast.png",
         "report.html",
     }
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {gt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_every_public_name_loads():
