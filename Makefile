@@ -31,7 +31,7 @@ OTHER_TESTS := $(addprefix --ignore ,$(CUDA_TESTS))
 
 # This compiles each CPU kernel once, where the two processes of the tests would each compile all.
 kernels: $(READY)
-	$(BIN)/gputensor doctor --compile
+	CUDA_VISIBLE_DEVICES= $(BIN)/gputensor doctor --compile
 
 test: kernels
 	$(PYTEST) $(BY_FILE) $(OTHER_TESTS)

@@ -27,7 +27,7 @@ from gputensor.kernels.runtime.processes import Call, call_in_parallel
 from gputensor.kernels.runtime.verdicts import open_device
 from gputensor.models.chains.fit import SampledFit, monitored_names
 
-# In standard errors. Chance passes it for about one quantity in a hundred thousand.
+# In standard errors. Chance passes it for under one quantity in a hundred thousand.
 _LIMIT = 5.0
 _STEPS, _HORIZON, _PATHS = 84, 7, 2000
 _SECONDS = 300
