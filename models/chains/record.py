@@ -35,7 +35,8 @@ class Record(NamedTuple):
             {name: one.to(dtype) for name, one in unprefixed(group, tensors).items()}
             for group in ("draws", "means")
         )
-        return cls(draws, means, state_schema.by_field(unprefixed("snapshots", tensors)))
+        snapshots = state_schema.only(unprefixed("snapshots", tensors))
+        return cls(draws, means, state_schema.by_field(snapshots))
 
 
 class Ending(NamedTuple):

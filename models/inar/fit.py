@@ -226,7 +226,7 @@ class PYINARFit(INARFit):
     @property
     def elbow(self) -> Elbow | None:
         """The curve that chose λ_max, unless the model set the base measure."""
-        saved, dtype = unprefixed("elbow", self._sampler.data), self._options.dtype
+        saved, dtype = ELBOW.only(unprefixed("elbow", self._sampler.data)), self._options.dtype
         return (
             ELBOW.decode({name: one.to(dtype, copy=True) for name, one in saved.items()})
             if saved

@@ -52,7 +52,7 @@ def read_groups(groups: Any, series: int, options: RunOptions) -> Groups:
 
 
 def saved_groups(tensors: Mapping[str, Tensor]) -> Groups:
-    groups = _GROUPS.decode(unprefixed("groups", tensors))
+    groups = _GROUPS.decode(_GROUPS.only(unprefixed("groups", tensors)))
     if groups.sources.min() < 0 or groups.sources.max() >= len(groups.members):
         raise InputError("a series has no group")
     return groups

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
+from gputensor.kernels.runtime.errors import InputError
+
 Record = TypeVar("Record")
 Value = TypeVar("Value")
 
@@ -33,6 +35,12 @@ class Schema(Generic[Record]):
     def decode(self, saved: Mapping[str, Any], **unsaved: Any) -> Record:
         """Other names in `saved` are ignored. A field that it lacks takes its default."""
         return self.kind(**self.by_field(saved), **unsaved)
+
+    def only(self, saved: Mapping[str, Value]) -> Mapping[str, Value]:
+        """`saved`, if it holds no other name. A damaged name would give its field the default."""
+        if others := sorted(saved.keys() - self._fields.keys()):
+            raise InputError(f"{self.kind.__name__} has no stored name {others[0]!r}")
+        return saved
 
     def encode_row(self, record: Record) -> list[Any]:
         """For a record that is stored as a list."""

@@ -46,7 +46,7 @@ class Context:
     def from_json(cls, saved: dict[str, Any]) -> "Context":
         events = map(_EVENT.decode_row, saved.get("events", ()))
         dated = tuple(one._replace(day=date.fromisoformat(str(one.day))) for one in events)
-        return _CONTEXT.decode(saved | {"events": dated})
+        return _CONTEXT.decode(_CONTEXT.only(saved | {"events": dated}))
 
     @property
     def group_columns(self) -> list[str]:

@@ -133,11 +133,12 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
             raise InputError("the tallies of rows do not match the series")
     else:
         attendance = attendance.after(calendar, arrays["y"], ~np.isnan(arrays["y"]), None)
+    columns = header["columns"] | {"counts": tuple(header["columns"]["counts"])}
     return Panel(
         source,
         None,
-        Reading.of(_READING.by_field(header["reading"])),
-        _ROLES.decode(header["columns"] | {"counts": tuple(header["columns"]["counts"])}),
+        Reading.of(_READING.by_field(_READING.only(header["reading"]))),
+        _ROLES.decode(_ROLES.only(columns)),
         pl.Series(header["series"]),
         arrays["appearance"],
         calendar,
@@ -148,5 +149,5 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
         {name: np.array(labels) for name, labels in header.get("labels", {}).items()},
         header.get("categories", {}),
         attendance,
-        _COVERAGE.decode(header.get("coverage", {})),
+        _COVERAGE.decode(_COVERAGE.only(header.get("coverage", {}))),
     )

@@ -94,7 +94,7 @@ def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, Hi
     sampled, origins, _ = tensors["common.errors.errors"].shape
     unlearnt = Lessons.unlearnt(sampled, origins, clock.reach, device)
     own = unprefixed("common.network", tensors)
-    network = _NETWORK.decode(own) if own else None
+    network = _NETWORK.decode(_NETWORK.only(own)) if own else None
     if network and not network.is_whole():
         raise InputError("the network's tensors do not fit together")
     review = Review(

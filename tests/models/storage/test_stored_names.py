@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import pytest
 import stored_names
+from table_makers import long_table
+from zoo import COUNTS, fitted
 
+import gputensor as gt
 from gputensor.models.storage.schema import Schema
 
 
@@ -43,3 +46,20 @@ def test_a_field_may_be_left_out_by_name():
 
     schema = Schema(Run, "chains", unsaved="chunk")
     assert schema.decode(schema.encode(Run(4, 2)), chunk=3) == Run(4, 3)
+
+
+@pytest.mark.parametrize("name", ["absent", "quiet", "unavailable"])
+def test_a_damaged_name_in_a_tables_header_does_not_become_a_default(name, tmp_path):
+    gt.fit(long_table(COUNTS), gt.Empirical()).save(path := tmp_path / "fit")
+    whole, key = path.read_bytes(), f'\\"{name}\\":'.encode()
+    assert whole.count(key) == 1
+    path.write_bytes(whole.replace(key, key.upper()))
+    with pytest.raises(gt.InputError, match=f"damaged.*{name.upper()}"):
+        gt.load(path)
+
+
+def test_a_damaged_name_of_a_snapshot_does_not_become_a_default():
+    state = fitted("pgds").state_dict()
+    state["snapshots.dispersiom"] = state.pop("snapshots.dispersion")
+    with pytest.raises(gt.InputError, match=r"damaged.*dispersiom"):
+        gt.load(state)
