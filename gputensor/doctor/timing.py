@@ -1,4 +1,4 @@
-"""Time each model on each device, with its peak memory. Only one run goes on at a time."""
+"""Time the main models on each device, with its peak memory. Only one run goes on at a time."""
 
 import ctypes
 import threading

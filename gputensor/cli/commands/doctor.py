@@ -13,7 +13,7 @@ def doctor(
         bool, Option("--compile", help="Also compile every CPU kernel now, so that no run waits.")
     ] = False,
     speed: Annotated[
-        bool, Option("--speed", help="Also compare whole fits with the CPU's, and time each model.")
+        bool, Option("--speed", help="Also compare whole fits with the CPU's, and time models.")
     ] = False,
 ) -> None:
     """Report the devices and backends, and check every CUDA kernel against the CPU."""
