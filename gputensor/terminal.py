@@ -13,6 +13,12 @@ def printable(text: str) -> str:
     return re.sub(r"[\0-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
+def missing_package(error: ModuleNotFoundError) -> str | None:
+    """The package for a note to name. None if the fault is ours, and nothing to install."""
+    package = (error.name or "gputensor").partition(".")[0]
+    return None if package == "gputensor" else package
+
+
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on standard error. Where that is not a terminal, it prints one line at the end."""

@@ -20,6 +20,7 @@ from gputensor.cli.commands import (
     unusual,
     update,
 )
+from gputensor.terminal import missing_package
 
 app = typer.Typer(
     add_completion=False,
@@ -66,7 +67,6 @@ def main() -> None:
     try:
         app(prog_name="gputensor")
     except ModuleNotFoundError as error:  # a checkout may be run without being installed
-        package = str(error.name).partition(".")[0]
-        if package == "gputensor":
+        if (package := missing_package(error)) is None:
             raise
         sys.exit(f"error: this command needs the package {package}; run pip install {package}")

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gputensor.kernels.runtime.errors import InputError
 from gputensor.kernels.runtime.processes import Result
 from gputensor.models.inputs.traits import traits_of
+from gputensor.models.running.memory import NotEnoughMemory
+from gputensor.terminal import missing_package
 
 # The series take turns at these, so that a factorisation of rank 2 has one clear optimum.
 _WEEKS = (0.6, 0.5, 0.6, 0.7, 1.2, 1.9, 1.5), (1.4, 1.3, 1.3, 1.3, 1.1, 0.3, 0.3)
@@ -56,13 +57,10 @@ def unless_lacking(work: Callable[..., Cell], *arguments: Any) -> Cell:
     try:
         return work(*arguments)
     except ModuleNotFoundError as error:
-        package = (error.name or "gputensor").partition(".")[0]
-        if package == "gputensor":
+        if (package := missing_package(error)) is None:
             raise
         return Cell(f"skipped: it needs the package {package}")
-    except (MemoryError, torch.cuda.OutOfMemoryError, InputError) as error:
-        if isinstance(error, InputError) and "of memory on" not in str(error):
-            raise
+    except (MemoryError, torch.cuda.OutOfMemoryError, NotEnoughMemory):
         return Cell("skipped: it needs more memory than is free")
 
 

@@ -9,6 +9,10 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.running.limits import room_under_limits
 
 
+class NotEnoughMemory(InputError):
+    """The work would not fit, though nothing else is wrong with it."""
+
+
 def available_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -28,7 +32,7 @@ def require_memory(work: str, needs: Mapping[str, int], device: torch.device) ->
     total, available = sum(needs.values()), available_bytes(device)
     if total > available:
         largest = max(needs, key=needs.__getitem__)
-        raise InputError(
+        raise NotEnoughMemory(
             f"{work} needs {describe_bytes(total)} of memory on {device}, which has "
             f"{describe_bytes(available)} free; {describe_bytes(needs[largest])} is for {largest}"
         )
