@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 setup: $(READY)
 
 # torch unpacks while the others download. The last step adds what torch and gputensor need.
-$(READY): pyproject.toml requirements-dev.txt
+$(READY): pyproject.toml setup.py requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	grep -v '^torch=' requirements-dev.txt > .venv/others.txt
 	$(INSTALL) --no-deps $$(grep '^torch=' requirements-dev.txt) & torch=$$!; \

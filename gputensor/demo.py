@@ -16,8 +16,6 @@ from gputensor.fitting.table_fit import forecast_table, run_job
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import replacing
 from gputensor.plot.forecasts import draw_fans
-from gputensor.tables.options import Reading
-from gputensor.tables.panel.context import Context
 from gputensor.tables.writing import write_table
 from gputensor.terminal import print_table
 
@@ -92,15 +90,7 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
     request = Request(demo.horizon, 1000, tuple(sorted((*BANDS, 0.5))))
     with reports.writing(folder / "report.html", []) as page:
         assert page is not None
-        job = Job.open(
-            table,
-            replace(model, **demo.settings),
-            (),
-            Context(),
-            demo.fit_options,
-            options,
-            Reading(),
-        )
+        job = Job.open(table, replace(model, **demo.settings), {}, demo.fit_options, options)
         fitted = run_job(job, progress)
         ahead = job.look_ahead(request, None)
         result = forecast_table(fitted, request, ahead, 0, progress)

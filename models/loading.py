@@ -11,30 +11,12 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.candidates import Candidate
-from gputensor.models.auto.model import Auto
-from gputensor.models.blrhs.least_squares import LeastSquares
-from gputensor.models.blrhs.model import BLRHS
-from gputensor.models.blrhs.structure import Structure
-from gputensor.models.btf.model import BTF
-from gputensor.models.dglm import models as dglm_models
-from gputensor.models.empirical.model import Empirical
-from gputensor.models.inar.model import INAR
-from gputensor.models.inar.pyinar import PYINAR
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.multiscale.model import MultiScale
-from gputensor.models.par.model import PAR
-from gputensor.models.pgds.model import PGDS
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.saving import HEADER_KEY, decode_settings, read_file, read_header
 from gputensor.models.storage.stored_fit import Saved
 
-_CLASSES = (
-    *dglm_models.SETTINGS_CLASSES,
-    *(Empirical, PGDS, BLRHS, LeastSquares, Structure, BTF, PAR, INAR, PYINAR),
-    *(Auto, Candidate, MultiScale),
-)
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
 
@@ -75,4 +57,4 @@ def restore(saved: Saved, device: torch.device, backend: Backend) -> Any:
     moved = {
         name: tensor.to(device) for name, tensor in tensors.items() if not name.startswith("table.")
     }
-    return traits_of(decode_settings(header["model"], _CLASSES)).restore(options, header, moved)
+    return traits_of(decode_settings(header["model"])).restore(options, header, moved)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gputensor.fitting.placing import placed, table_options
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.protocols import check_imputing, imputing_options
+from gputensor.models.contract import check_imputing, imputing_options, traits_of_fit
 from gputensor.models.running.team import current_team
 from gputensor.models.storage.files import replacing
 from gputensor.models.tensors.dense import slabs
@@ -22,7 +22,7 @@ SUFFIXES = (".npy", ".npz")
 
 
 def _fill(target: np.ndarray, y: np.ndarray, fit: Any) -> None:
-    if not hasattr(fit, "gaps"):
+    if not traits_of_fit(fit).lists_gaps:
         target[...] = fit.impute().cpu().numpy().reshape(y.shape)
         return
     for slab in slabs(y.shape):

@@ -4,29 +4,11 @@ import ast
 import inspect
 import math
 from collections.abc import Iterable
-from dataclasses import fields
 from typing import Any
 
-import gputensor
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.registry import CONSTRUCTIBLE, MODELS, find_class, model_class
 
-MODELS = {
-    "auto": "Auto",
-    "multiscale": "MultiScale",
-    "dcmm": "DCMM",
-    "poisson": "PoissonDGLM",
-    "bernoulli": "BernoulliDGLM",
-    "normal": "NormalDLM",
-    "pgds": "PGDS",
-    "blrhs": "BLRHS",
-    "least-squares": "LeastSquares",
-    "btf": "BTF",
-    "par": "PAR",
-    "inar": "INAR",
-    "pyinar": "PYINAR",
-    "empirical": "Empirical",
-}
-_PARTS = ("Candidate", "Level", "Regression", "Season", "Slope", "Structure")
 _WORDS = {"true": True, "false": False, "inf": math.inf}
 
 
@@ -57,9 +39,9 @@ def _value(node: ast.expr) -> Any:
             for key, item in zip(node.keys, node.values, strict=True)
             if key
         }
-    if isinstance(node, ast.Call) and getattr(node.func, "id", None) in (*MODELS.values(), *_PARTS):
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) in CONSTRUCTIBLE:
         keywords = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
-        return getattr(gputensor, ast.unparse(node.func))(*map(_value, node.args), **keywords)
+        return find_class(ast.unparse(node.func))(*map(_value, node.args), **keywords)
     return ast.literal_eval(node)
 
 
@@ -84,7 +66,7 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
 
 
 def _settings_of(model: Any) -> list[str]:
-    return [field.name for field in fields(model)]
+    return list(inspect.signature(model).parameters)
 
 
 def build_models(
@@ -95,7 +77,7 @@ def build_models(
     for name in names:
         if name.lower() not in MODELS:
             raise InputError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
-        classes[name] = getattr(gputensor, MODELS[name.lower()])
+        classes[name] = model_class(name.lower())
     settings = list(dict.fromkeys(key for one in classes.values() for key in _settings_of(one)))
     of_fits = {key for one in classes.values() for key in inspect.signature(one.fit).parameters}
     for key in options:

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, is_typeddict
 
 from typer import Argument, Option
 
-from gputensor.cli.choices import MODELS, assignments, build_models, given, items, numbers
+from gputensor.cli.choices import assignments, build_models, given, items, numbers
+from gputensor.models.registry import MODELS
+from gputensor.tables.options import Declared, TableOptions, declarations, flag_of
 
 _FILE = "CSV, TSV, gzip, Parquet, xlsx, npy or npz; or - for standard input."
 File = Annotated[Path, Argument(help=_FILE)]
@@ -20,14 +22,6 @@ Samples = Annotated[int, Option(help="Paths to simulate for each series.")]
 ModelName = Annotated[str | None, Option(help=f"One of {', '.join(MODELS)}. Default: auto.")]
 Out = Annotated[Path | None, Option(help="A .csv or .parquet file. Default: standard output.")]
 Report = Annotated[Path | None, Option(help="An .html file for scores, diagnostics and pictures.")]
-Closed = Annotated[
-    list[str] | None,
-    Option(help="Dates such as 2017-12-25,2018-01-01, with no sales.", show_default=False),
-]
-Holidays = Annotated[
-    list[str] | None,
-    Option(help="A country such as US or DE-BY, a file of events, or both.", show_default=False),
-]
 Saved = Annotated[Path | None, Option("--from", help="A fit that `fit` saved, in place of FILE.")]
 Future = Annotated[Path | None, Option(help="The regressors' values over the horizon.")]
 Device = Annotated[str | None, Option(help="cpu or cuda. Default: by the size of the job.")]
@@ -39,88 +33,21 @@ ShowProgress = Annotated[
 _SAMPLER = "For a sampler such as pgds:"
 
 
-def holiday_sources(texts: Iterable[str]) -> list[str]:
+def items_or_files(texts: Iterable[str]) -> list[str]:
     """Commas part them, but a file's name may have one."""
     return [one for text in texts for one in ([text] if Path(text).is_file() else items(text))]
+
+
+def _as_flag(name: str, declared: Declared) -> Any:
+    """The annotation by which typer knows one of a table's options."""
+    kind = list[str] if declared.option.repeats else str
+    return Annotated[kind | None, Option(flag_of(name), help=declared.help, show_default=False)]
 
 
 def wants_bar(progress: bool | None) -> bool:
     from gputensor.models.running.team import current_team
 
     return current_team().rank == 0 and (sys.stderr.isatty() if progress is None else progress)
-
-
-@dataclass(frozen=True)
-class Reading:
-    id_column: Annotated[
-        str | None,
-        Option("--id", help="The column of series names; or several, such as store,item."),
-    ] = None
-    time_column: Annotated[
-        str | None, Option("--time", help="The column of times; or several, such as year,week.")
-    ] = None
-    value_column: Annotated[str | None, Option("--value", help="The column of counts.")] = None
-    layout: Annotated[
-        str | None, Option(help="long, wide, transposed, column or events. Default: inferred.")
-    ] = None
-    freq: Annotated[str | None, Option(help="Such as 1d, 1w, 1mo or 15min. Default: inferred.")] = (
-        None
-    )
-    date_format: Annotated[
-        str | None, Option(help="dmy, mdy, ymd, excel, week, mmwr, or such as %d.%m.%Y.")
-    ] = None
-    time_zone: Annotated[str | None, Option(help="The clock, such as Europe/Paris.")] = None
-    absent: Annotated[
-        str | None, Option(help="What an absent row means: zero or missing (default).")
-    ] = None
-    duplicates: Annotated[str | None, Option(help="sum or last. Default: an error.")] = None
-    negative: Annotated[
-        str | None, Option(help="For negative counts: zero or missing. Default: an error.")
-    ] = None
-    week_label: Annotated[
-        str | None, Option(help="Which day names a week: first or last. Default: inferred.")
-    ] = None
-    partial: Annotated[
-        str | None, Option(help="A period that events cover in part: drop (default) or keep.")
-    ] = None
-    decimal: Annotated[
-        str | None, Option(help="The decimal mark, . or , where it is in doubt.")
-    ] = None
-    encoding: Annotated[str | None, Option(help="Of text, such as cp1251. Default: inferred.")] = (
-        None
-    )
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None
-    array: Annotated[str | None, Option(help="The array of a .npz file.")] = None
-
-    def arguments(self) -> dict[str, Any]:
-        return given(**vars(self))
-
-
-@dataclass(frozen=True)
-class Context:
-    regressors: Annotated[
-        list[str] | None,
-        Option(help="Names of regressor columns, such as price,promo.", show_default=False),
-    ] = None
-    group: Annotated[
-        list[str] | None,
-        Option(help="For auto and multiscale: columns that group the series.", show_default=False),
-    ] = None
-    holidays: Holidays = None
-    unavailable: Annotated[
-        str | None, Option(help="A column that is 1 on stock-outs: those are missing.")
-    ] = None
-    closed: Closed = None
-
-    def arguments(self) -> dict[str, Any]:
-        return {
-            name: items(*one) if isinstance(one, list) else one
-            for name, one in given(**vars(self)).items()
-        } | given(holidays=self.holidays and holiday_sources(self.holidays))
-
-    def files(self) -> list[Path]:
-        """Those that it may name, which no output must replace."""
-        return list(map(Path, holiday_sources(self.holidays or ())))
 
 
 @dataclass(frozen=True)
@@ -224,18 +151,28 @@ class Run:
 class TableJob:
     """All that a command takes to fit models to a table."""
 
-    reading: Reading
-    context: Context
+    table: TableOptions
     settings: Settings
     run: Run
 
     def arguments(self) -> dict[str, Any]:
         """All but the settings, which need the models' names."""
-        return self.reading.arguments() | self.context.arguments() | self.run.arguments()
+        return {**self.table, **self.run.arguments()}
+
+    def files(self) -> list[Path | None]:
+        """Those that it may name, which no output must replace."""
+        return [self.settings.checkpoint, *map(Path, self.table.get("holidays", ()))]
 
 
-def _options_of(taker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
+def _options_of(taker: Any) -> Iterator[inspect.Parameter]:
     """Of a command or a group, with each group's options in its place."""
+    if is_typeddict(taker):
+        for name, declared in declarations(taker).items():
+            flag = _as_flag(name, declared)
+            yield inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag
+            )
+        return
     for parameter in inspect.signature(taker).parameters.values():
         if _is_group(parameter):
             yield from _options_of(parameter.annotation)
@@ -244,10 +181,16 @@ def _options_of(taker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
 
 
 def _is_group(parameter: inspect.Parameter) -> bool:
-    return is_dataclass(parameter.annotation)
+    return is_dataclass(parameter.annotation) or is_typeddict(parameter.annotation)
 
 
-def _call(taker: Callable[..., Any], values: dict[str, Any]) -> Any:
+def _call(taker: Any, values: dict[str, Any]) -> Any:
+    """A group of a table's options becomes a dict of those that were given."""
+    if is_typeddict(taker):
+        own = given(**{name: values[name] for name in declarations(taker)})
+        return {
+            name: items_or_files(one) if isinstance(one, list) else one for name, one in own.items()
+        }
     arguments = {
         name: _call(parameter.annotation, values) if _is_group(parameter) else values[name]
         for name, parameter in inspect.signature(taker).parameters.items()

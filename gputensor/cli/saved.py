@@ -34,8 +34,7 @@ def choose_source(file: Path | None, saved: Path | None, model: str | None, job:
     if (file is None) == (saved is None):
         raise InputError("give either a FILE, or a saved fit with --from")
     if saved is not None:
-        fixed = vars(job.reading) | vars(job.settings) | vars(job.context)
-        fixed |= {"closed": None, "holidays": None}
+        fixed = {**job.table, **vars(job.settings), "closed": None, "holidays": None}
         refuse_options(given(model=model, **fixed), "--from, because the fit has its own")
 
 

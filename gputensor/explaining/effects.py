@@ -1,13 +1,14 @@
 """The size of each effect in each series, with a 90% interval and a sentence."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from gputensor.explaining.steps import EVENTS, Season, Steps, as_numpy, days_per_step
+from gputensor.models.inputs.batch import EventLabel
 from gputensor.models.predictions.parts import Effect
 
 _Z = 1.645
@@ -27,11 +28,6 @@ class Rows(NamedTuple):
     name: str
     values: np.ndarray  # [value, low or high; series]. NaN leaves a series out
     sentence: str  # with a {} for each of those
-
-
-class EventName(NamedTuple):
-    name: str
-    offset: int
 
 
 def _factors(logs: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -114,23 +110,24 @@ def _season(steps: Steps, season: Season) -> Iterator[Rows]:
         yield Rows(season.name, label, values, _multiplies(label))
 
 
-def _around(event: EventName, unit: str) -> str:
+def _around(event: EventLabel, unit: str) -> str:
     if not event.offset:
         return event.name
     steps = f"{abs(event.offset)} {unit}{'s' * (abs(event.offset) > 1)}"
     return f"{steps} {'before' if event.offset < 0 else 'after'} {event.name}"
 
 
-def _events(steps: Steps, names: Mapping[int, EventName]) -> Iterator[Rows]:
+def _events(steps: Steps, events: Sequence[EventLabel]) -> Iterator[Rows]:
     """The steps around an event are listed where they clearly differ from others."""
-    days, every = days_per_step(steps.calendar) or 1, _of_effect(steps.parts.event_effects)
+    if (learnt := steps.parts.events) is None:
+        return
+    days, every = days_per_step(steps.calendar) or 1, _of_effect(learnt.effects)
     unit = (
         "day" if days < 2 else {"1w": "week", "1mo": "month"}.get(steps.calendar.frequency, "step")
     )
-    places = {key: place for place, key in enumerate(steps.parts.event_keys)}
-    for key, event in sorted(names.items(), key=lambda pair: pair[1]):
-        if key in places:
-            values, label = every[..., places[key]], _around(event, unit)
+    for event in sorted(events, key=lambda one: (one.name, one.offset)):
+        if (index := learnt.index_of(event)) is not None:
+            values, label = every[..., index], _around(event, unit)
             unclear = (values[1] <= 1) & (values[2] >= 1) & bool(event.offset)
             yield Rows(EVENTS, label, np.where(unclear, np.nan, values), _multiplies(label))
 
@@ -172,7 +169,7 @@ def _shown(column: str) -> pl.Expr:
     )
 
 
-def effects_table(steps: Steps, events: Mapping[int, EventName]) -> pl.DataFrame:
+def effects_table(steps: Steps, events: Sequence[EventLabel]) -> pl.DataFrame:
     every = [_level(steps), _trend(steps)]
     every += [rows for season in steps.seasons for rows in _season(steps, season)]
     every += [*_events(steps, events), *_regressors(steps), _unexplained(steps)]

@@ -98,7 +98,7 @@ class Steps:
         found = {"trend": as_numpy(parts.trend)}
         found |= {one.name: as_numpy(parts.seasons[one.period]) for one in self.seasons}
         if parts.events is not None:
-            found[EVENTS] = as_numpy(parts.events)
+            found[EVENTS] = as_numpy(parts.events.factors)
         for name, own in self.regressors.items():
             found[name] = np.prod([as_numpy(parts.regressors[one]) for one in own], 0)
         if self.shut.any():

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -12,17 +12,17 @@ from torch import Tensor
 
 from gputensor import scores
 from gputensor.fitting.sums import Sums, groupings
-from gputensor.fitting.table_job import group_argument, own_part
+from gputensor.fitting.table_job import own_part
 from gputensor.fitting.table_paths import followed_by, summarise, tabulate
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.inputs.protocols import Model, accepts
+from gputensor.models.contract import Model, check_inputs
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, Paths, paths_of
 from gputensor.models.predictions.marginals import pits_at
-from gputensor.models.predictions.rolling import Window, origins, rolling_fits
+from gputensor.models.rolling import Origins, Window, origins, rolling_fits
 from gputensor.models.running.progress import Progress, reporting
 from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.panel.context import Context, with_events
@@ -32,15 +32,6 @@ Grouping = Literal["series", "horizon", "window"]
 BANDS = (0.05, 0.25, 0.75, 0.95)
 # Of a cell, what is no score: its randomised PIT, and the forecast chance of a count above zero.
 _DETAILS = ("pit", "positive")
-
-
-class Origins(NamedTuple):
-    horizon: int
-    windows: int
-    step: int | None
-    samples: int
-    accumulate: bool = False
-    totals: tuple[str, ...] = ()
 
 
 def _score_chunk(
@@ -114,7 +105,7 @@ class Evaluation:
             name: self._teams[name] if traits_of(model).by_series else ALONE
             for name, (model, _) in runs.items()
         }
-        grouped = any(accepts(model.fit, "groups") for model, _ in runs.values())
+        grouped = any("groups" in traits_of(model).inputs for model, _ in runs.values())
         with panel.naming_cells():  # every model checks the data before the first one starts
             self._y = options.read(panel.y, "real")
             self._runs = {name: self._start(name, *run, grouped) for name, run in runs.items()}
@@ -122,25 +113,25 @@ class Evaluation:
     def _start(
         self, name: str, model: Model, extra: dict[str, Any], grouped: bool
     ) -> Iterator[tuple[Window, Any]]:
-        panel, layered = self.panel, traits_of(model).knows_events
-        team = self._by_series[name]
-        panel = own_part(with_events(panel, self._context, panel.steps, layered), team)
+        traits, team = traits_of(model), self._by_series[name]
+        panel = own_part(
+            with_events(self.panel, self._context, self.panel.steps, traits.inputs), team
+        )
         if team.size > 1:  # all must refuse a bad count, not its owner alone
-            self.options.read(self._y, traits_of(model).support)
-        if accepts(model.fit, "groups") or not grouped:
-            extra = extra | group_argument(model, panel)
-        columns = {key: column[:, : panel.steps] for key, column in panel.regressors.items()}
-        if columns and not accepts(model.fit, "regressors"):
+            self.options.read(self._y, traits.support)
+        batch = panel.batch.during(slice(panel.steps)).with_counts(
+            self._y[team.share(len(self._y))]
+        )
+        if not grouped:
+            check_inputs(model, groups=bool(batch.groups))
+        if "groups" not in traits.inputs:
+            batch = replace(batch, groups={})
+        if batch.regressors and "regressors" not in traits.inputs:
             logging.getLogger("gputensor").warning("%s runs without the regressors", name)
-            columns = {}
+            batch = replace(batch, regressors={})
+        options = replace(self.options, team=self._teams[name])
         return rolling_fits(
-            self._y[team.share(len(self._y))],
-            model,
-            *self.plan[:4],
-            columns,
-            extra,
-            replace(self.options, team=self._teams[name]),
-            groupings(panel, self.plan.totals),
+            batch, model, self.plan, extra, options, groupings(panel, self.plan.totals)
         )
 
     @property

@@ -1,16 +1,11 @@
 """The options that the functions on tables share, as `help()` describes them."""
 
-from gputensor.models.inputs.help_texts import MODEL_OPTIONS, with_help
+import inspect
+from typing import Any
 
-_READING = (
-    "options for a table that is not read rightly by itself. id_column and time_column name one "
-    'column or several, and value_column one. layout is "long", "wide", "transposed", "column" or '
-    '"events". freq is such as "1d" or "15min", date_format such as "dmy", and time_zone such as '
-    '"Europe/Paris". absent ("zero" or "missing") says what an absent row means, duplicates ("sum" '
-    'or "last") merges repeated rows, and negative ("zero" or "missing") settles negative counts. '
-    'week_label ("first" or "last") is the day that names a week, and partial="keep" keeps a '
-    "period that events cover in part. decimal, encoding, sheet and array describe the file."
-)
+from gputensor.models.inputs.help_texts import MODEL_OPTIONS, Described, with_help
+from gputensor.tables.options import ContextOptions, ReadOptions, TableOptions, declarations
+
 TABLE_OPTIONS = {name: MODEL_OPTIONS[name] for name in ("dtype", "backend", "progress")} | {
     "frame": "a pandas or polars frame, a pandas Series with dates, or the path of a file.",
     "model": "such as `DCMM()`. The default is `Auto()`. Seasons left unset follow the frequency.",
@@ -20,21 +15,32 @@ TABLE_OPTIONS = {name: MODEL_OPTIONS[name] for name in ("dtype", "backend", "pro
     "accumulate": "forecast running totals over the horizon, such as the demand in a lead time.",
     "totals": 'columns such as "store", for each of whose values a total is forecast; or "all".',
     "ended": '"drop" leaves out series whose counts ended long ago, and "keep" silences the note.',
-    "regressors": "the names of columns of numbers or words that explain the counts.",
-    "group": "columns whose values group the series, for the seasons and shocks that they share.",
-    "holidays": 'a country such as "US" or "DE-BY", a table of events with the columns name and '
-    "date, or a list of both.",
-    "unavailable": "a column that is 1 or true where a series could not be sold. Such counts are "
-    "missing, and such forecasts zero.",
-    "closed": "dates on which nothing could be sold. Their counts are missing, and their forecasts "
-    "zero.",
     "future": "a table of the regressors' values over the horizon. Rows of the first table whose "
     "count is empty give them too.",
     "fit_options": 'further arguments of the model\'s `fit`, such as {"chains": 8}.',
     "report": "an .html file to write, with the answer, its scores and pictures.",
     "device": '"cpu" or "cuda". By default a large job takes the GPU, if there is one.',
     "seed": "the same seed gives the same result. None takes a fresh one.",
-    "reading": _READING,
+    "reading": "the options below, for a table that is not read rightly by itself.",
 }
+_DECLARED = {name: one.help for name, one in declarations(TableOptions).items()}
 
-with_table_help = with_help(TABLE_OPTIONS)
+
+def with_table_help(function: Described) -> Described:
+    """Describe its options in its docstring."""
+    reads = "reading" in inspect.signature(function).parameters
+    further = list(declarations(ReadOptions)) if reads else []
+    return with_help(TABLE_OPTIONS | _DECLARED, further)(function)
+
+
+def with_table_options(function: Described) -> Described:
+    """Likewise, and show each option of the context by name, though a last `**` takes it."""
+    signature: Any = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    context = [
+        inspect.Parameter(name, rest.KEYWORD_ONLY, default=one.option.default, annotation=one.type)
+        for name, one in declarations(ContextOptions).items()
+    ]
+    shown = [*own, *context, rest.replace(name="reading")]
+    vars(function)["__signature__"] = signature.replace(parameters=shown)
+    return with_table_help(function)

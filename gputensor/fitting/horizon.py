@@ -1,7 +1,6 @@
 """The steps after a panel: what is asked of them, and what is known of them beforehand."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +8,9 @@ import torch
 
 from gputensor.fitting.sums import Sums, read_totals
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.batch import Batch, Input
 from gputensor.models.inputs.checks import flag, probabilities
-from gputensor.models.inputs.regressors import carry_forward, read_regressors
+from gputensor.models.inputs.regressors import carry_forward
 from gputensor.models.predictions.forecast import check_size
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.panel.absences import check_ended, find_closed, find_ended
@@ -32,9 +32,14 @@ class Request(NamedTuple):
 
     @classmethod
     def checked(
-        cls, horizon: int, samples: int, quantiles: Sequence[float], accumulate: bool = False,
-        totals: Any = (), ended: str | None = None,
-    ) -> "Request":  # fmt: skip
+        cls,
+        horizon: int,
+        samples: int,
+        quantiles: Sequence[float],
+        accumulate: bool = False,
+        totals: Any = (),
+        ended: str | None = None,
+    ) -> "Request":
         levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles)))
         sums = flag("accumulate", accumulate), read_totals(totals)
         return cls(*check_size(horizon, samples), levels, *sums, check_ended(ended))
@@ -45,38 +50,32 @@ class Request(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    steps: int  # the model's horizon, which is on the wall clock
-    regressors: dict[str, np.ndarray]  # over that
+    batch: Batch  # over the model's horizon, which is on the wall clock
     places: np.ndarray | None  # [horizon]: among those steps, if the clocks change
     kept: np.ndarray  # [series]: false for those that are left out
     shut: np.ndarray  # [kept series or 1, horizon]: where nothing can be sold
     sums: Sums  # of the kept series
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """Of the fit's `forecast`."""
-        return {"regressors": self.regressors} if self.regressors else {}
-
 
 def _without_gaps_when_shut(panel: Panel, shut: np.ndarray) -> Panel:
     """A step whose forecast is zero needs no regressors, but paths pass through it."""
-    regressors, steps = dict(panel.regressors), panel.steps
-    for name, known in panel.regressors.items():
+    regressors, steps = dict(panel.batch.regressors), panel.steps
+    for name, known in panel.batch.regressors.items():
         gaps = np.isnan(known[:, steps:]) & (shut if len(known) > 1 else shut.all(0))
         if gaps.any():
             carried = carry_forward(torch.from_numpy(known)).numpy()
             regressors[name] = np.hstack(
                 [known[:, :steps], np.where(gaps, carried[:, steps:], known[:, steps:])]
             )
-    return replace(panel, regressors=regressors)
+    return panel.with_regressors(regressors)
 
 
 def look_ahead(
-    panel: Panel, context: Context, layered: bool, request: Request, future: Any
+    panel: Panel, context: Context, inputs: Collection[Input], request: Request, future: Any
 ) -> Ahead:
     """It checks all that the forecast needs, so call it before a fit, which may take long.
 
-    layered: whether the model takes events as Auto does.
+    inputs: those that the model takes.
     """
     series, horizon, end = len(panel.y), request.horizon, panel.steps + request.horizon
     if series * horizon * (1 + len(request.levels)) > MAX_CELLS:
@@ -85,7 +84,7 @@ def look_ahead(
         )
     panel.calendar.check_reach(end)
     if future is not None:
-        reading = replace(panel.reading, time_column=panel.roles.time, sheet=None)
+        reading = panel.reading | {"time_column": panel.roles.time, "sheet": None}
         future = open_table(future, reading, "the future table")
     future, flagged = split_future(future, panel, context, horizon)
     shut = find_unavailable(panel, context, end) | find_closed(panel, context.holidays, end)
@@ -98,11 +97,10 @@ def look_ahead(
     places = wall_steps(panel.calendar, end)
     places = None if places is None else (places[panel.steps :] - seen.steps).clip(min=0)
     steps = horizon if places is None else int(places.max()) + 1
-    known = with_events(seen, context, seen.steps + steps, layered).regressors
-    regressors = {
-        name: one.take(seen.steps + np.arange(steps), 1, mode="clip") for name, one in known.items()
-    }
+    known, times = with_events(seen, context, seen.steps + steps, inputs), np.arange(steps)
+    batch = known.batch.map_known(lambda cells: cells.take(seen.steps + times, 1, mode="clip"))
+    batch = batch.with_counts(np.broadcast_to(np.nan, (series, steps)))
     with seen.naming_cells(seen.steps, _FUTURE_HINT):
-        read_regressors(regressors, (series, steps), torch.device("cpu"))
+        batch.checked_future(torch.device("cpu"))
     sums = Sums.of(panel.last(0).take(np.flatnonzero(kept)), request.totals)
-    return Ahead(steps, regressors, places, kept, shut[kept] if len(shut) > 1 else shut, sums)
+    return Ahead(batch, places, kept, shut[kept] if len(shut) > 1 else shut, sums)

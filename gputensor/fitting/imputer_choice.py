@@ -10,9 +10,9 @@ import numpy as np
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.model import BLRHS
+from gputensor.models.contract import Model, imputing_options, was_interrupted
 from gputensor.models.dglm.components import Level
 from gputensor.models.dglm.models import DCMM, PoissonDGLM
-from gputensor.models.inputs.protocols import Model, imputing_options
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.pgds.model import PGDS
@@ -115,7 +115,7 @@ def _trial(
         fit = model.fit(options.read(rest, "real"), **run, progress=False)
     except InputError:  # such as a table of zeros, which BLRHS cannot fit
         return np.inf, None
-    if getattr(fit, "interrupted", False):
+    if was_interrupted(fit):
         raise KeyboardInterrupt
     means = np.nansum(y, 1, keepdims=True) / (~np.isnan(y)).sum(1, keepdims=True).clip(min=1)
     squares = (fit.impute().cpu().numpy() - y) ** 2 / (1 + means)

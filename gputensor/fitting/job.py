@@ -1,26 +1,19 @@
 """A model and its table, checked and ready to fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from gputensor.fitting.horizon import Ahead, Request, look_ahead
 from gputensor.fitting.placing import placed
-from gputensor.fitting.table_job import group_argument, open_grid, suit_to, wanted_by
+from gputensor.fitting.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.protocols import (
-    Model,
-    accepts,
-    check_fit_options,
-    check_regressors,
-    lean,
-)
-from gputensor.models.inputs.regressors import regressor_argument
+from gputensor.models.contract import Model, check_fit_options, check_inputs, fit_batch
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, traits_of
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, current_team, working_in
-from gputensor.tables.options import Reading
+from gputensor.tables.options import split_options
 from gputensor.tables.panel.context import Context, as_known, with_events
 from gputensor.tables.panel.gridding import Wanted
 from gputensor.tables.panel.panel import Panel
@@ -39,15 +32,15 @@ class Job:
         cls,
         frame: Any,
         model: Model,
-        regressors: Sequence[str],
-        context: Context,
+        table_options: Mapping[str, Any],
         fit_options: Mapping[str, Any] | None,
         options: RunOptions,
-        reading: Reading,
         **labels: Any,
     ) -> "Job":
         """labels: the fields of `Wanted` that ask for them."""
-        wanted = replace(wanted_by([model], regressors, context, fit_options), **labels)
+        known, reading = split_options(table_options)
+        context = Context.of(known, reading)
+        wanted = replace(wanted_by([model], context, fit_options), **labels)
         extra = check_fit_options(model, fit_options)
         if traits_of(model).by_series:
             wanted = replace(wanted, team=current_team())
@@ -57,10 +50,9 @@ class Job:
                     "that each process cuts itself"
                 )
         panel = open_grid(frame, reading, wanted).panel
-        check_regressors(model, panel.regressor_columns)
-        if context.has_events and not accepts(model.fit, "regressors"):
+        check_inputs(model, regressors=bool(context.regressors), groups=bool(panel.batch.groups))
+        if context.has_events and not {"events", "regressors"} & {*traits_of(model).inputs}:
             raise InputError(f"{type(model).__name__} takes no regressors, and so no holidays")
-        group_argument(model, panel)
         options = placed(options, sum(wanted.team.collect(panel.y.size)), [model], extra)
         return cls(panel, suit_to(model, panel), wanted, extra, options)
 
@@ -73,27 +65,20 @@ class Job:
         """The panel as the model sees it. first_new: as in `as_known`."""
         context = self.wanted.context
         panel = as_known(self.panel, context, first_new)
-        return with_events(panel, context, panel.steps, traits_of(self.model).knows_events)
+        return with_events(panel, context, panel.steps, traits_of(self.model).inputs)
 
     def look_ahead(self, request: Request, future: Any) -> Ahead:
-        layered = traits_of(self.model).knows_events
-        return look_ahead(self.panel, self.wanted.context, layered, request, future)
+        inputs = traits_of(self.model).inputs
+        return look_ahead(self.panel, self.wanted.context, inputs, request, future)
 
     def extended(self, closed: Any, holidays: Any) -> "Job":
         """With further closed days and events."""
-        context = self.wanted.context.extended(closed, holidays, self.panel.reading.date_format)
+        context = self.wanted.context.extended(closed, holidays, self.panel.reading["date_format"])
         return replace(self, wanted=replace(self.wanted, context=context))
 
     def fit_of(self, panel: Panel, progress: Progress) -> Any:
-        past = regressor_argument(panel.regressors, slice(panel.steps))
-        arguments = (
-            lean(self.model)
-            | self.fit_options
-            | group_argument(self.model, panel)
-            | self.options.as_arguments()
-        )
-        own = isinstance(self.model, OwnModel)  # a user's model knows nothing of teams
-        with panel.naming_cells(), working_in(current_team() if own else ALONE):
-            return self.model.fit(
-                self.options.read(panel.y, "real"), **past, **arguments, progress=progress
-            )
+        team = current_team() if traits_of(self.model).is_own else ALONE
+        with panel.naming_cells(), working_in(team):
+            batch = panel.batch.during(slice(panel.steps))
+            batch = batch.with_counts(self.options.read(batch.y, "real"))
+            return fit_batch(self.model, batch, self.options, self.fit_options, progress)

@@ -1,6 +1,5 @@
 """The device for a job on a table, which is on none."""
 
-import inspect
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +10,7 @@ import torch
 from gputensor.kernels.runtime.backend import Backend, cuda_obstacle, resolve_device
 from gputensor.kernels.runtime.errors import DeviceError, InputError
 from gputensor.kernels.runtime.operation import faults_of
+from gputensor.models.contract import fit_defaults
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.team import current_team
@@ -31,11 +31,10 @@ def table_options(
 
 
 def _work_of_a_cell(model: Any, fit_options: Mapping[str, Any]) -> int:
-    parameters = inspect.signature(model.fit).parameters
-    for name in parameters.keys() & {"chains", "restarts"}:
-        copies = fit_options.get(name, parameters[name].default)
-        return _WORK_OF_ITERATING * (copies if isinstance(copies, int) else 1)
-    return 1
+    if (option := traits_of(model).replicates) is None:
+        return 1
+    copies = {**fit_defaults(model), **fit_options}[option]
+    return _WORK_OF_ITERATING * (copies if isinstance(copies, int) else 1)
 
 
 def _usable_gpu(models: Sequence[Any], backend: Backend) -> torch.device:

@@ -33,7 +33,7 @@ def label_columns(totals: Sequence[str]) -> list[str]:
 
 
 def _labels(panel: Panel, wanted: str) -> np.ndarray:
-    known = panel.labels | panel.groups
+    known = {**panel.labels, **panel.batch.groups}
     name = wanted if wanted in known else {one.lower(): one for one in known}.get(wanted.lower())
     if name is None:
         raise InputError(
@@ -50,7 +50,7 @@ def _labels(panel: Panel, wanted: str) -> np.ndarray:
 
 def groupings(panel: Panel, totals: Sequence[str]) -> dict[str, np.ndarray]:
     """The labels of the totals, but for those that group the series already."""
-    grouped = {name.lower() for name in panel.groups}
+    grouped = {name.lower() for name in panel.batch.groups}
     wanted = (name for name in label_columns(totals) if name.lower() not in grouped)
     return {name: _labels(panel, name) for name in wanted}
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -24,9 +24,9 @@ from gputensor.fitting.table_paths import (
 )
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.protocols import accepts
-from gputensor.models.inputs.regressors import regressor_argument
-from gputensor.models.inputs.traits import for_totals, is_filter, traits_of
+from gputensor.models.contract import forecast_of, traits_of_fit, update_of
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, Team, current_team, working_in
 from gputensor.models.storage.files import PathLike
@@ -44,7 +44,7 @@ from gputensor.models.storage.stored_fit import (
 from gputensor.models.storage.widening import widened
 from gputensor.tables.calendar.placing import Earlier
 from gputensor.tables.files.frames import to_frame
-from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.options import ReadOptions, reading_of
 from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.gridding import Grid
 from gputensor.tables.panel.joining import continued, gathered
@@ -165,7 +165,7 @@ class TableFit:
         country, keep_order = job.wanted.context.holidays, job.wanted.keep_order
         panel, places = continued(old, new.panel, new.present, country, keep_order)
         job = replace(job, panel=panel)
-        if not is_filter(self.fit):
+        if not traits_of_fit(self.fit).is_filter:
             with working_in(ALONE if traits_of(job.model).by_series else current_team()):
                 refit = run_job(replace(job, fit_options=job.refit_options), progress)
             return replace(refit, _holders=current_team())
@@ -173,10 +173,9 @@ class TableFit:
             known, fit = job.known(old.steps), self.fit
             if len(panel.ids) > len(old.ids):
                 unseen = np.full((len(panel.ids), 1), np.nan)
-                blank = job.fit_of(
-                    replace(known, y=unseen, regressors=dict.fromkeys(known.regressors, unseen)),
-                    False,
-                )
+                empty = dict.fromkeys(known.batch.regressors, unseen)
+                batch = Batch(unseen, empty, groups=known.batch.groups)
+                blank = job.fit_of(replace(known, batch=batch), False)
                 fit = widened(fit, blank, torch.tensor(places, device=job.options.device))
         first = steps_on_wall(old.calendar, old.steps)
         if first == known.steps:  # the rows are of an hour that has come twice
@@ -234,15 +233,13 @@ def _advanced(job: Job, fit: Any, known: Panel, first: int, progress: Progress) 
         with known.naming_cells(first):  # all must refuse a bad count, not its owner alone
             options_of(fit).read(known.y[:, first:], traits_of(job.model).support)
         fit, known = shared_out(fit, team), own_part(known, team)
-    later = regressor_argument(known.regressors, slice(first, known.steps))
-    later |= {"progress": progress} if accepts(fit.update, "progress") else {}
     with known.naming_cells(first):
-        fit = fit.update(known.y[:, first:], **later)
+        fit = update_of(fit, known.batch.during(slice(first, known.steps)), progress)
     return rejoined(fit) if team.size > 1 else fit
 
 
 def _holding(job: Job, fit: Any) -> TableFit:
-    kept = job.panel.last(_KEPT_STEPS) if is_filter(fit) else job.panel
+    kept = job.panel.last(_KEPT_STEPS) if traits_of_fit(fit).is_filter else job.panel
     return TableFit(fit, replace(job, panel=kept), current_team())
 
 
@@ -258,16 +255,14 @@ def _later_rows(job: Job, frame: Any, reading: Mapping[str, Any]) -> Grid:
     wanted = replace(
         job.wanted, earlier=earlier, categories=old.categories, labels=(), spare_labels=True
     )
-    return open_grid(frame, Reading.of(asdict(old.reading) | _OF_ONE_FILE | given), wanted)
+    return open_grid(frame, reading_of(**{**old.reading, **_OF_ONE_FILE, **given}), wanted)
 
 
 def restore_table_fit(fit: StoredFit, saved: Saved, source: str) -> TableFit:
     header = saved[0]["table"]
     panel = decode_panel(header, unprefixed("table", saved[1]), source)
-    wanted = wanted_by(
-        [fit.model], panel.regressor_columns, Context.from_json(header["context"]), None
-    )
-    wanted = replace(wanted, keep_order=header["keep_order"])
+    context = replace(Context.from_json(header["context"]), regressors=panel.regressor_columns)
+    wanted = replace(wanted_by([fit.model], context, None), keep_order=header["keep_order"])
     return TableFit(fit, Job(panel, fit.model, wanted, header["fit_options"], options_of(fit)))
 
 
@@ -284,9 +279,8 @@ def _table_paths(
     fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
 ) -> TableForecast:
     job = job_of(fitted)
-    draw = for_totals(job.model, fitted.fit, groupings(job.panel, request.totals)).forecast
-    arguments = ahead.arguments | ({"progress": progress} if accepts(draw, "progress") else {})
-    drawn = draw(ahead.steps, samples=request.samples, seed=seed, **arguments)
+    totals = groupings(job.panel, request.totals)
+    drawn = forecast_of(fitted.fit, ahead.batch, request.samples, seed, totals, progress)
     ids = followed_by(job.panel.ids.filter(ahead.kept), ahead.sums.ids)
     paths = reshaped(drawn, request, ahead, job.wanted.team)
     return TableForecast(paths, ids, _horizon_times(job.panel, request), job.panel.library)
@@ -299,7 +293,7 @@ def _summaries(
     if marginals is None or request.has_sums:
         return summarise(_table_paths(fitted, request, ahead, seed, progress), request.levels)
     options_of(fitted.fit).seed_for(seed)  # a bad one is refused, though nothing is drawn
-    chunks = marginals(fitted.fit, ahead.steps, ahead.regressors or None, progress)
+    chunks = marginals(fitted.fit, ahead.batch, progress)
     return summarise_laws(chunks, request.levels, ahead)
 
 

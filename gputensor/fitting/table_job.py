@@ -2,17 +2,16 @@
 
 import dataclasses
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import EachSeries, listed
-from gputensor.models.inputs.protocols import Model, accepts, check_model
-from gputensor.models.inputs.traits import OwnModel, traits_of
+from gputensor.models.contract import Model, check_model
+from gputensor.models.inputs.checks import EachSeries
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.team import ALONE, Team, current_team
 from gputensor.tables.calendar.calendars import HOUR, Calendar, ticks_of
@@ -21,7 +20,7 @@ from gputensor.tables.calendar.holidays import public_holidays
 from gputensor.tables.calendar.periods import Periods
 from gputensor.tables.calendar.weeks import with_week_label
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.options import Reading
+from gputensor.tables.options import ReadOptions
 from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.gridding import Grid, Wanted, read_grid
 from gputensor.tables.panel.panel import Panel
@@ -39,19 +38,13 @@ def _differs_by_series(settings: Any) -> bool:
     return False
 
 
-def wanted_by(
-    models: Iterable[Model],
-    regressors: str | Sequence[str] | None,
-    context: Context,
-    fit_options: Any,
-) -> Wanted:
+def wanted_by(models: Iterable[Model], context: Context, fit_options: Any) -> Wanted:
     """A model of the user's own is taken to accept any number, and to know the series' order."""
     checked = [check_model(model) for model in models]
     supports = {traits_of(model).support for model in checked}
-    all_own = all(isinstance(model, OwnModel) for model in checked)
+    all_own = all(traits_of(model).is_own for model in checked)
     by_series = isinstance(fit_options, Mapping) and _OPTIONS_BY_SERIES & fit_options.keys()
     return Wanted(
-        regressors=[] if regressors is None else list(map(str, listed(regressors))),
         context=context,
         counts=bool(supports & {"count", "binary"}),
         forecasts=True,
@@ -78,7 +71,7 @@ def _for_models(panel: Panel, wanted: Wanted) -> Calendar:
     total, count = np.sum(panel.team.collect(own), 0)
     means = total / np.where(count > 0, count, np.nan)
     return with_week_label(
-        calendar, panel.reading.week_label, panel.roles.time or "", means, events
+        calendar, panel.reading["week_label"], panel.roles.time or "", means, events
     )
 
 
@@ -101,7 +94,7 @@ def _note_unusable_events(panel: Panel, context: Context) -> None:
             )  # fmt: skip
 
 
-def open_grid(frame: Any, reading: Reading, wanted: Wanted) -> Grid:
+def open_grid(frame: Any, reading: ReadOptions, wanted: Wanted) -> Grid:
     grid = read_grid(open_table(frame, reading, in_parts=wanted.team.size > 1), wanted)
     calendar, steps = grid.panel.calendar, grid.panel.steps
     logging.getLogger("gputensor").info(
@@ -127,13 +120,6 @@ def own_part(panel: Panel, team: Team) -> Panel:
     if team.size == 1:
         return panel
     return panel.take(np.arange(len(panel.y))[team.share(len(panel.y))])
-
-
-def group_argument(model: Model, panel: Panel) -> dict[str, Any]:
-    """`groups=` for the model's `fit`, or no argument if there are none."""
-    if panel.groups and not accepts(model.fit, "groups"):
-        raise InputError(f"{type(model).__name__} takes no groups; use Auto or MultiScale")
-    return {"groups": panel.groups} if panel.groups else {}
 
 
 def _first_fraction(panel: Panel) -> str | None:

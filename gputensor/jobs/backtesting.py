@@ -9,21 +9,22 @@ import numpy as np
 import torch
 
 from gputensor import reports
-from gputensor.fitting.evaluation import Evaluation, Grouping, Origins
-from gputensor.fitting.help_texts import with_table_help
+from gputensor.fitting.evaluation import Evaluation, Grouping
+from gputensor.fitting.help_texts import with_table_options
 from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.sums import label_columns, read_totals
 from gputensor.fitting.table_job import open_grid, series_team, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.contract import Model, check_fit_options, fit_defaults
 from gputensor.models.inputs.checks import flag, listed
-from gputensor.models.inputs.protocols import Model, accepts, check_fit_options
-from gputensor.models.inputs.traits import OwnModel, traits_of
+from gputensor.models.inputs.traits import traits_of
+from gputensor.models.rolling import Origins
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, Team, current_team
 from gputensor.models.storage.files import PathLike
 from gputensor.tables.files.frames import to_frame
-from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.options import TableOptions, split_options
 from gputensor.tables.panel.absences import check_ended, find_ended
 from gputensor.tables.panel.context import Context, as_known
 from gputensor.tables.panel.gridding import Wanted
@@ -49,7 +50,7 @@ def _share_out(
     first = next(iter(models.values()))
     given = options if isinstance(options, Mapping) else check_fit_options(first, options)
     shares = {
-        label: {name: value for name, value in given.items() if accepts(model.fit, name)}
+        label: {name: value for name, value in given.items() if name in fit_defaults(model)}
         for label, model in models.items()
     }
     check_fit_options(first, dict.fromkeys(set(given).difference(*shares.values())))
@@ -59,10 +60,10 @@ def _share_out(
 def _team_for(model: Model, wanted: Wanted, panel: Panel) -> Team:
     if traits_of(model).by_series:
         return series_team(model, wanted, len(panel.y))
-    return current_team() if isinstance(model, OwnModel) else ALONE
+    return current_team() if traits_of(model).is_own else ALONE
 
 
-@with_table_help
+@with_table_options
 def backtest(
     frame: Any,
     models: Model | Sequence[Model] | Mapping[str, Model],
@@ -75,11 +76,6 @@ def backtest(
     accumulate: bool = False,
     totals: str | Sequence[str] = (),
     ended: Literal["keep", "drop"] | None = None,
-    regressors: Sequence[str] = (),
-    group: str | Sequence[str] = (),
-    holidays: Any = None,
-    unavailable: str | None = None,
-    closed: Any = (),
     fit_options: Mapping[str, Any] | None = None,
     report: PathLike | None = None,
     device: str | torch.device | None = None,
@@ -87,7 +83,7 @@ def backtest(
     seed: int | None = 0,
     backend: Backend = "auto",
     progress: Progress = False,
-    **reading: Unpack[ReadOptions],
+    **table: Unpack[TableOptions],
 ) -> Any:
     """Score models by their forecasts of the table's last stretches, each from the data before.
 
@@ -110,12 +106,13 @@ def backtest(
         horizon, windows, step, samples, flag("accumulate", accumulate), read_totals(totals)
     )
     check_ended(ended)
-    context = Context.of(group, holidays, unavailable, closed, reading)
-    wanted = wanted_by(labelled.values(), regressors, context, fit_options)
+    given, reading = split_options(table)
+    context = Context.of(given, reading)
+    wanted = wanted_by(labelled.values(), context, fit_options)
     wanted = replace(wanted, labels=label_columns(plan.totals))
     extras = _share_out(fit_options, labelled)
-    with reports.writing(report, [frame, *as_sources(holidays)]) as page:
-        panel = open_grid(frame, Reading.of(reading), wanted).panel
+    with reports.writing(report, [frame, *as_sources(given["holidays"])]) as page:
+        panel = open_grid(frame, reading, wanted).panel
         if ended == "drop":
             panel = panel.take(np.flatnonzero(~find_ended(panel, ended)))
         options = placed(options, panel.y.size, labelled.values(), fit_options)

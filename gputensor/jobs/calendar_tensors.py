@@ -17,7 +17,7 @@ from gputensor.tables.calendar.modes import CalendarModes, in_zone, whole_days
 from gputensor.tables.cells.table import positions
 from gputensor.tables.cells.times import read_times
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.options import ReadOptions, reading_of
 from gputensor.tables.panel.gridding import Wanted
 
 
@@ -33,12 +33,10 @@ def fold_calendar(
 
     modes: any of "hour", "weekday", "day", "week", "month" and "year", in any order.
     """
-    options = Reading.of(reading)
-    time_zone, panel = (
-        options.time_zone,
-        open_grid(frame, options, Wanted(whole=True, keep_order=True)).panel,
-    )
-    times = in_zone(panel.calendar.times(np.arange(panel.y.shape[1])), time_zone)
+    options = reading_of(**reading)
+    time_zone = options["time_zone"]
+    panel = open_grid(frame, options, Wanted(whole=True, keep_order=True)).panel
+    times = in_zone(panel.calendar.times(np.arange(panel.steps)), time_zone)
     calendar = CalendarModes(times, modes)
     ends = np.array([-1, 0, len(times) - 1, len(times)])
     calendar.note_partial_cells(
@@ -78,7 +76,7 @@ def count_events(
     time_column, date_format: the column of times and such as "dmy", if they are not plain.
     time_zone: the clock to read, such as "Europe/Paris".
     """
-    table = open_table(frame, Reading(time_column=time_column, date_format=date_format))
+    table = open_table(frame, reading_of(time_column=time_column, date_format=date_format))
     times = in_zone(read_times(table, table.column(time_column).name), time_zone)
     steps = whole_days(times, "hour" in listed(modes))
     calendar = CalendarModes(steps, modes)

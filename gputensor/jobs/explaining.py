@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 import torch
 
-from gputensor.explaining.effects import EventName
 from gputensor.explaining.steps import Steps
-from gputensor.fitting.help_texts import with_table_help
+from gputensor.fitting.help_texts import with_table_options
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.placing import table_options
@@ -18,17 +18,15 @@ from gputensor.fitting.table_fit import TableFit, job_of
 from gputensor.jobs.explanation import Explanation
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.events.codes import code_of, first_key
 from gputensor.models.auto.model import Auto
+from gputensor.models.contract import Model, check_model, marginals_of
 from gputensor.models.inputs.checks import listed, whole_number
-from gputensor.models.inputs.protocols import Model, accepts, check_model
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.parts import Question
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.tables.cells.table import positions
-from gputensor.tables.options import Reading, ReadOptions
-from gputensor.tables.panel.context import Context
+from gputensor.tables.options import TableOptions
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.panel.wall_clock import as_models_see
 
@@ -65,54 +63,43 @@ def _last_values(y: np.ndarray) -> np.ndarray:
 
 def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Explanation:
     panel, device = job.known(job.panel.steps), job.options.device
-    horizon, future = (ahead.steps, ahead.regressors) if ahead else (0, {})
-    past, later = (
-        {name: torch.tensor(one, device=device) for name, one in some.items()}
-        for some in (panel.regressors, future)
-    )
-    counts, chosen = (torch.tensor(one, device=device) for one in (panel.y, rows))
+    past = panel.batch.map(partial(torch.tensor, device=device))
+    future = ahead.batch.checked_future(device) if ahead else past.during(slice(0))
+    horizon, chosen = future.steps, torch.tensor(rows, device=device)
     take_apart = traits_of(job.model).explain
     assert take_apart is not None
-    parts = take_apart(fit, Question(chosen, counts, past, later, horizon))
+    parts = take_apart(fit, Question(chosen, past, future))
 
     means, shut = np.zeros((len(rows), 0)), np.zeros((len(panel.y), horizon), bool)
     if ahead:
         shut[:, slice(None) if ahead.places is None else ahead.places] = ahead.shut
-        means = fit.marginals(horizon, **ahead.arguments).mean[chosen].cpu().numpy()
+        means = marginals_of(fit, future).mean[chosen].cpu().numpy()
         if (totals := parts.totals.cpu().numpy()).any():
             means[totals] = np.diff(means, prepend=_last_values(panel.y[rows]))[totals]
         means = means * ~shut[rows]
     panel = replace(panel, calendar=as_models_see(panel.calendar))
     first, context = panel.steps - parts.y.shape[1], job.wanted.context
-    marks = context.schedule(panel, first, panel.steps).marks() if parts.event_keys else []
-    events = {
-        first_key(one.layer) + code_of(one.name, one.offset): EventName(one.name, one.offset)
-        for one in marks
-    }
+    marks = context.schedule(panel, first, panel.steps).marks() if parts.events else []
+    events = list(dict.fromkeys(mark.label for mark in marks))
     calendar = panel.calendar.from_step(first)
     steps = Steps(parts, panel.ids.gather(rows), calendar, panel.categories, means, shut[rows])
     return Explanation(steps, events, panel.library)
 
 
-@with_table_help
+@with_table_options
 def explain(
     frame: Any,
     model: Model | None = None,
     *,
     series: Sequence[Any] | Any = None,
     horizon: int = 0,
-    regressors: Sequence[str] = (),
-    group: str | Sequence[str] = (),
-    holidays: Any = None,
-    unavailable: str | None = None,
-    closed: Any = (),
     future: Any = None,
     fit_options: Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,
     seed: int | None = 0,
     backend: Backend = "auto",
     progress: Progress = False,
-    **reading: Unpack[ReadOptions],
+    **table: Unpack[TableOptions],
 ) -> Explanation:
     """Take each series apart into a level, a trend, seasons, holidays and regressors' effects.
 
@@ -128,8 +115,8 @@ def explain(
         raise InputError("future is given, but there is no horizon")
     with working_in(ALONE):
         if isinstance(frame, TableFit):
-            fixed = {"regressors": regressors, "group": group, "unavailable": unavailable}
-            fixed |= {"model": model, "fit_options": fit_options, "device": device, **reading}  # type: ignore[dict-item]
+            fixed = {**table, "model": model, "fit_options": fit_options, "device": device}
+            closed, holidays = fixed.pop("closed", ()), fixed.pop("holidays", None)
             for name in [name for name, value in fixed.items() if value][:1]:
                 raise InputError(f"{name} does not apply to a fit, because that has its own")
             fitted, job = frame, job_of(frame).extended(closed, holidays)
@@ -138,12 +125,11 @@ def explain(
                 raise InputError("a fit is explained in one process; save it, and load it")
         else:
             _check_explaining(model := Auto() if model is None else model)
-            job = Job.open(
-                frame, model, regressors, Context.of(group, holidays, unavailable, closed, reading),
-                fit_options, table_options(device, None, backend, seed), Reading.of(reading),
-            )  # fmt: skip
-            if accepts(model.fit, "keep_components"):
-                job = replace(job, fit_options=job.fit_options | {"keep_components": True})
+            options = table_options(device, None, backend, seed)
+            job = Job.open(frame, model, table, fit_options, options)
+            job = replace(
+                job, fit_options={**job.fit_options, **traits_of(model).options_to_explain}
+            )
         rows, request = _rows(job.panel, series), Request(horizon, 1, (), ended="keep")
         ahead = job.look_ahead(request, future) if horizon else None
         fit = fitted.fit if fitted else job.fit_of(job.known(), progress)

@@ -1,13 +1,14 @@
 """The object that `gt.explain` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from gputensor.explaining.effects import EventName, effects_table
+from gputensor.explaining.effects import effects_table
 from gputensor.explaining.steps import Steps
+from gputensor.models.inputs.batch import EventLabel
 from gputensor.tables.files.frames import to_frame
 from gputensor.terminal import printable
 
@@ -24,7 +25,7 @@ class Explanation:
     draws them. Printing it gives the sentences on the clear effects in the first series.
     """
 
-    def __init__(self, steps: Steps, events: Mapping[int, EventName], library: Any) -> None:
+    def __init__(self, steps: Steps, events: Sequence[EventLabel], library: Any) -> None:
         self._steps, self._events, self._library = steps, events, library
 
     @cached_property

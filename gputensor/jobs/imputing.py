@@ -17,19 +17,19 @@ from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import probabilities
-from gputensor.models.inputs.protocols import (
+from gputensor.models.contract import (
     Model,
     check_imputing,
     imputing_options,
 )
+from gputensor.models.inputs.checks import probabilities
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.pgds.model import PGDS
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
 from gputensor.tables.cells.table import Stacking, Table
 from gputensor.tables.files.frames import revised
-from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.options import ReadOptions, reading_of
 from gputensor.tables.panel.context import Context
 from gputensor.tables.panel.gridding import Grid
 from gputensor.tables.panel.panel import Panel
@@ -65,11 +65,11 @@ def impute(
     options = table_options(device, dtype, backend, seed)
     choosing = model is None and not fit_options
     model = PGDS() if model is None else model
-    wanted = replace(wanted_by([model], (), Context(), fit_options), whole=True, forecasts=False)
+    wanted = replace(wanted_by([model], Context(), fit_options), whole=True, forecasts=False)
     check_imputing(model)
     extra = imputing_options(model, fit_options)
     with reports.writing(report, [frame]) as page:
-        grid = open_grid(frame, Reading.of(reading), wanted)
+        grid = open_grid(frame, reading_of(**reading), wanted)
         panel = grid.panel
         _check_layout(grid, levels)
         tried = imputers_for(panel.y.shape, panel.calendar.seasons) if choosing else []

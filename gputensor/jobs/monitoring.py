@@ -1,47 +1,39 @@
 """Find the recent counts of a table that their one-step forecasts found very unlikely."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import polars as pl
 import torch
 
-from gputensor.fitting.help_texts import with_table_help
+from gputensor.fitting.help_texts import with_table_options
 from gputensor.fitting.job import Job
 from gputensor.fitting.placing import table_options
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.model import Auto
+from gputensor.models.contract import Model, one_step_of, traits_of_fit
 from gputensor.models.inputs.checks import number, whole_number
-from gputensor.models.inputs.protocols import Model
-from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 from gputensor.tables.files.frames import to_frame
-from gputensor.tables.options import Reading, ReadOptions
-from gputensor.tables.panel.context import Context
+from gputensor.tables.options import TableOptions
 
 
-@with_table_help
+@with_table_options
 def unusual(
     frame: Any,
     model: Model | None = None,
     *,
     last: int = 1,
     level: float = 0.001,
-    regressors: Sequence[str] = (),
-    group: str | Sequence[str] = (),
-    holidays: Any = None,
-    unavailable: str | None = None,
-    closed: Any = (),
     fit_options: Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,
     seed: int | None = 0,
     backend: Backend = "auto",
     progress: Progress = False,
-    **reading: Unpack[ReadOptions],
+    **table: Unpack[TableOptions],
 ) -> Any:
     """List the latest counts that are far higher or lower than their one-step forecasts.
 
@@ -53,25 +45,22 @@ def unusual(
     """
     last, level = whole_number("last", last), number("level", level, "(0, 1)")
     options = table_options(device, None, backend, seed)
-    context = Context.of(group, holidays, unavailable, closed, reading)
     with working_in(ALONE):
         model = Auto() if model is None else model
-        job = Job.open(frame, model, regressors, context, fit_options, options, Reading.of(reading))
+        job = Job.open(frame, model, table, fit_options, options)
         panel = job.known()
         origin = panel.steps - last
         if origin < 1:
             raise InputError(f"last={last} needs more steps than that, but there are {panel.steps}")
         with panel.naming_cells():
             y = job.options.read(panel.y, traits_of(job.model).support)
-        fit = job.fit_of(replace(panel, y=panel.y[:, :origin]), progress)
-    if not hasattr(fit, "one_step"):
+        fit = job.fit_of(panel.with_counts(panel.y[:, :origin]), progress)
+    if not traits_of_fit(fit).has_one_step:
         raise InputError(
             f"{type(model).__name__} has no one-step laws; use Auto, a dynamic model or a sampler"
         )
     with panel.naming_cells(origin):
-        law = fit.one_step(
-            y[:, origin:], **regressor_argument(panel.regressors, slice(origin, origin + last))
-        )
+        law = one_step_of(fit, panel.batch.with_counts(y).during(slice(origin, origin + last)))
     tails = law.tail_probability(y[:, origin:])
     # A series' first count has no forecast of its own to be judged by.
     started = (~y.isnan()).cumsum(1)[:, origin:] > 1

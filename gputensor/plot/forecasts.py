@@ -24,14 +24,14 @@ from gputensor.plot.canvas import (
 from gputensor.tables.cells.table import positions
 from gputensor.tables.cells.times import read_times
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.options import Reading, ReadOptions
+from gputensor.tables.options import ReadOptions, reading_of
 from gputensor.tables.panel.gridding import Wanted, read_grid
 from gputensor.tables.panel.panel import Panel
 
 
 def _read_forecast(forecast: Any) -> pl.DataFrame:
     """unique_id as text, ds, mean, then the quantiles from the lowest."""
-    table = open_table(forecast, Reading(), "the forecast")
+    table = open_table(forecast, reading_of(), "the forecast")
     levels = [name for name in table.frame.columns if re.fullmatch(r"q(0\.\d+|[\d.]+e-\d+)", name)]
     columns = {
         name: table.numbers(name)
@@ -108,5 +108,5 @@ def fan(
     history: the number of past steps to draw.
     series: the IDs to draw. The default is six, from the largest forecasts to the smallest.
     """
-    panel = read_grid(open_table(frame, Reading.of(reading)), Wanted()).panel
+    panel = read_grid(open_table(frame, reading_of(**reading)), Wanted()).panel
     return draw_fans(panel, forecast, series, whole_number("history", history))

@@ -13,7 +13,6 @@ from gputensor.models.btf.fit import BTFFit
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.dglm.fit import DGLMFit
 from gputensor.models.inar.fit import PYINARFit
-from gputensor.models.inputs.regressors import regressor_argument
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.plot.canvas import Named
 from gputensor.reports.page import Page
@@ -50,11 +49,9 @@ def _components(page: Page, named: Named) -> None:
     panel, (name,) = named.panel, _largest(named, 1)
     assert panel is not None
     row = [named.place(name, len(panel.y))]
-    columns = {key: one[row if len(one) > 1 else [0]] for key, one in panel.regressors.items()}
+    batch = panel.batch.take(row).during(slice(panel.steps))
     try:
-        alone = named.fit.model.fit(
-            panel.y[row], keep_components=True, **regressor_argument(columns, slice(panel.steps))
-        )
+        alone = named.fit.model.fit(batch.y, regressors=batch.regressors, keep_components=True)
     except InputError:  # the model has a setting for each series
         return
     page.heading("Components of the largest series")

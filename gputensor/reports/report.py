@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gputensor.fitting.evaluation import Evaluation, Origins
+from gputensor.fitting.evaluation import Evaluation
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.table_fit import TableFit, job_of, plain_table
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.traits import is_filter
+from gputensor.models.contract import traits_of_fit
+from gputensor.models.rolling import Origins
 from gputensor.models.running.progress import Progress
 from gputensor.plot.canvas import Named, title
 from gputensor.plot.forecasts import draw_fans
@@ -105,7 +106,11 @@ class Report:
         plain = plain_table(fitted, request, ahead, seed) if request.has_sums else result
         season = season_of(panel, own.model, panel.steps)
         answer = Answer.of(fitted, panel, plain, request, ahead, seed, season)
-        updates, evaluation, baselines = is_filter(fitted.fit), None, dict[str, Baseline]()
+        updates, evaluation, baselines = (
+            traits_of_fit(fitted.fit).is_filter,
+            None,
+            dict[str, Baseline](),
+        )
         try:
             if updates and not job:
                 raise InputError("a saved fit holds only its last counts")

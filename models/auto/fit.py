@@ -1,19 +1,19 @@
 """The fit of `Auto`, whichever method made it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from gputensor.models.auto.amounts.explaining import parts_of_amounts
 from gputensor.models.auto.amounts.two_parts import TwoParts
-from gputensor.models.auto.candidates import Candidate
-from gputensor.models.auto.events.codes import HOLIDAYS, LAYERS, with_holiday_layer
-from gputensor.models.auto.mixture import Mixture
+from gputensor.models.auto.events.keys import with_unnamed_holidays
 from gputensor.models.auto.panel.explaining import parts_of_panel
 from gputensor.models.auto.panel.forecaster import PanelForecaster
-from gputensor.models.dglm.running import RunningFit
-from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.filter_fit import FilterFit, Horizon
+from gputensor.models.inputs.batch import HOLIDAYS, Batch
+from gputensor.models.mixture.bank import Mixture
+from gputensor.models.mixture.candidates import Candidate
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.predictions.parts import Parts, Question
@@ -27,7 +27,7 @@ def _of_counts(method: PanelForecaster | TwoParts) -> PanelForecaster:
     return method.sizes if isinstance(method, TwoParts) else method
 
 
-class AutoFit(RunningFit):
+class AutoFit(FilterFit):
     """A fit of `Auto`, from which to `forecast`, and which `update` continues by new counts.
 
     It never changes: `update` returns a new fit. `save` writes it for `gt.load`.
@@ -67,22 +67,20 @@ class AutoFit(RunningFit):
         """
         return self._method.weights().to(self._options.dtype)
 
-    def _columns(self, regressors: Any, shape: Sequence[int], y: Tensor | None) -> Columns:
+    def _completed(self, given: Batch) -> Batch:
         """The user's own events may come and go, but holidays are always needed."""
-        names, device = self._regressors, self._options.device
-        if not isinstance(self._method, Mixture):
-            if _of_counts(self._method).clock.has_holidays:
-                regressors, names = with_holiday_layer(regressors, device), (*names, HOLIDAYS)
-            given = regressors if isinstance(regressors, Mapping) else ()
-            names = (*names, *(one for one in LAYERS if one in given and one != HOLIDAYS))
-        return read_regressors(regressors, shape, device, y=y, names=names)
+        if isinstance(self._method, Mixture) or HOLIDAYS in given.events.layers:
+            return given
+        if not _of_counts(self._method).clock.has_holidays:
+            return given
+        return with_unnamed_holidays(given, self.series, self._options.device)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
         """The fit on the series continued by y [series, time].
 
         It is the same as fitting them whole, but that the network is trained again less often.
         """
-        return AutoFit(self._method.advance(*self._read(y, regressors), progress))
+        return AutoFit(self._method.advance(self._read(y, regressors), progress))
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it.
@@ -90,7 +88,7 @@ class AutoFit(RunningFit):
         Each series' filters and their weights move on. What was learnt from the whole history, or
         from the other series, stays as it is.
         """
-        return self._method.one_step(*self._read(y, regressors))
+        return self._method.one_step(self._read(y, regressors))
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
         """The log probability of each count in y, given all the counts before it.
@@ -98,17 +96,16 @@ class AutoFit(RunningFit):
         y [series, time] continues the fitted series. The result has its shape, and NaN where it
         has.
         """
-        values, columns = self._read(y, regressors)
-        return self._method.one_step(values, columns).log_prob(values).to(self._options.dtype)
+        batch = self._read(y, regressors)
+        return self._method.one_step(batch).log_prob(batch.y).to(self._options.dtype)
 
-    def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
+    def marginals(self, horizon: Horizon, *, regressors: Any = None) -> Marginals:
         """The law of each of the next steps on its own, [series, horizon]."""
-        horizon, _ = check_size(horizon, 1)
-        return self._method.marginals(*self._read_future(horizon, regressors))
+        return self._method.marginals(self._read_future(horizon, regressors))
 
     def forecast(
         self,
-        horizon: int,
+        horizon: Horizon,
         *,
         samples: int = 1000,
         seed: int | None = None,
@@ -116,9 +113,8 @@ class AutoFit(RunningFit):
         progress: Progress = False,
     ) -> Forecast:
         """Joint paths. Within a sample, the series share the shocks that they have in common."""
-        shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
-        _, columns = self._read_future(shape[0], regressors)
-        return self._method.forecast(shape, columns, seed, progress)
+        future, seed = self._read_future(horizon, regressors), self._options.seed_for(seed)
+        return self._method.forecast(future, check_size(future.steps, samples)[1], seed, progress)
 
     def _saved(self) -> Saved:
         return self._method.saved()
@@ -144,13 +140,10 @@ def parts_of_auto(fit: AutoFit, question: Question) -> Parts:
     )
 
 
-def marginal_chunks(
-    fit: AutoFit, horizon: int, regressors: Any, progress: Progress
-) -> Iterator[Marginals]:
+def marginal_chunks(fit: AutoFit, future: Batch, progress: Progress) -> Iterator[Marginals]:
     method = _default_method(fit)
     assert isinstance(method, PanelForecaster)
-    _, columns = fit._read_future(horizon, regressors)  # noqa: SLF001
-    return method.marginal_chunks(horizon, columns, progress)
+    return method.marginal_chunks(fit._read_future(future, None), progress)  # noqa: SLF001
 
 
 def with_shocks(fit: AutoFit, groupings: Mapping[str, Any]) -> AutoFit:

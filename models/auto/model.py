@@ -11,7 +11,6 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.amounts.two_parts import TwoParts
-from gputensor.models.auto.candidates import Candidate, one_dglm
 from gputensor.models.auto.clock import YEAR_OF_DAYS
 from gputensor.models.auto.fit import (
     AutoFit,
@@ -20,18 +19,17 @@ from gputensor.models.auto.fit import (
     widened_panel,
     with_shocks,
 )
-from gputensor.models.auto.mixture import Mixture
 from gputensor.models.auto.panel.forecaster import PanelForecaster
-from gputensor.models.inputs.checks import flag, listed, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.checks import flag, one_of, set_fields, whole_number
+from gputensor.models.inputs.groups import read_groups
 from gputensor.models.inputs.help_texts import with_model_help
-from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, Traits
-from gputensor.models.multiscale.groups import read_groups
-from gputensor.models.multiscale.settings import Sharing
+from gputensor.models.mixture.bank import Mixture
+from gputensor.models.mixture.settings import OF_THE_MIXTURE, MixtureSettings
 from gputensor.models.running.progress import Progress
 
-_OF_THE_MIXTURE = "candidates", "factors", "aggregate", "memory", "tempering", "haste_penalty"
 # A table sets first_day by itself, so the mixture lets that pass.
 _OF_THE_PANEL = "cumulative", "amounts"
 # 1 January of the year 1.
@@ -39,7 +37,7 @@ _FIRST_DAY = -719_162
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auto(Sharing):
+class Auto(MixtureSettings):
     """The default forecaster. It needs no settings.
 
     It learns each series' seasons, runs 32 filters of level, slope and transient on what is left,
@@ -68,18 +66,9 @@ class Auto(Sharing):
     amounts: bool | None = None
     first_day: int | None = None
     method: Literal["panel", "mixture"] | None = None
-    candidates: Sequence[Candidate] | None = None
-    memory: float = 0.995
-    tempering: float = 0.6
-    haste_penalty: float = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.candidates is not None:
-            given = listed(self.candidates)
-            if not given or not all(isinstance(one, Candidate) for one in given):
-                raise InputError(f"candidates must be gt.Candidate(...)s, not {self.candidates!r}")
-            set_fields(self, candidates=tuple(one_dglm(one) for one in given))
         for name in _OF_THE_PANEL:
             if (given := getattr(self, name)) is not None:
                 set_fields(self, **{name: flag(name, given)})
@@ -87,14 +76,8 @@ class Auto(Sharing):
             set_fields(self, first_day=whole_number("first_day", self.first_day, _FIRST_DAY))
         if self.method is not None:
             one_of("method", self.method, ("panel", "mixture"))
-        set_fields(
-            self,
-            network=flag("network", self.network),
-            memory=number("memory", self.memory, "(0, 1]"),
-            tempering=number("tempering", self.tempering, "[0, inf)"),
-            haste_penalty=number("haste_penalty", self.haste_penalty, "[0, inf)"),
-        )
-        for name in self._changed(_OF_THE_PANEL if self._is_mixture else _OF_THE_MIXTURE):
+        set_fields(self, network=flag("network", self.network))
+        for name in self._changed(_OF_THE_PANEL if self._is_mixture else OF_THE_MIXTURE):
             own, other = ("mixture", "panel") if self._is_mixture else ("panel", "mixture")
             raise InputError(
                 f"{name} is a setting of the method {other!r}, but the others choose {own!r}"
@@ -106,7 +89,7 @@ class Auto(Sharing):
 
     @property
     def _is_mixture(self) -> bool:
-        return self.method == "mixture" if self.method else bool(self._changed(_OF_THE_MIXTURE))
+        return self.method == "mixture" if self.method else bool(self._changed(OF_THE_MIXTURE))
 
     @property
     def _traits(self) -> Traits:
@@ -114,11 +97,11 @@ class Auto(Sharing):
             return super()._traits._replace(kernels=("dglm_filter", "dglm_paths", *DRAWS))
         return super()._traits._replace(
             support="nonnegative" if self.amounts else "count",
+            inputs=("regressors", "events", "groups"),
             with_first_day=self._with_first_day,
             with_amounts=partial(replace, self, amounts=True) if self.amounts is None else None,
             widen=widened_panel,
             with_shocks=with_shocks,
-            knows_events=True,
             explain=parts_of_auto,
             exact_marginals=None if self.amounts else marginal_chunks,
             kernels=("auto_cycle", "auto_filter", "auto_paths", *DRAWS),
@@ -147,12 +130,12 @@ class Auto(Sharing):
     ) -> AutoFit:
         """Learn the seasons, filter the series, and return an `AutoFit`."""
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        values = options.read(y, self._traits.support)
-        columns = read_regressors(regressors, values.shape, options.device, y=values)
-        options = options.in_team(len(values))
-        grouped = read_groups(groups, len(values), options)
+        given = Batch.given(y, regressors=regressors, groups=groups)
+        batch = given.checked(options, self._traits.support)
+        options = options.in_team(batch.series)
+        grouped = read_groups(given.groups, batch.series, options)
         method = Mixture if self._is_mixture else self._default_method
-        return AutoFit(method.fit(self, options, grouped, values, columns, progress))
+        return AutoFit(method.fit(self, options, grouped, batch, progress))
 
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, Tensor]

@@ -17,14 +17,14 @@ from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables
 from gputensor.models.blrhs.inference.updates import Form
 from gputensor.models.blrhs.local import corrected_means
 from gputensor.models.blrhs.low_rank import LowRankFit, mean_counts, residual_noise
-from gputensor.models.blrhs.procedure import Outcome, with_kernel_checked
+from gputensor.models.blrhs.procedure import Outcome, with_likelihood_checked
 from gputensor.models.blrhs.selection import Candidate
 from gputensor.models.blrhs.settings import has_counts
 from gputensor.models.blrhs.structure import Graph, parse_table
 from gputensor.models.blrhs.training import Trainer
 from gputensor.models.inputs.checks import one_of, position, set_fields, whole_number
 from gputensor.models.inputs.run_options import working_budget
-from gputensor.models.inputs.traits import WarmStarting, traits_of
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import encode_settings, prefixed
@@ -38,7 +38,7 @@ CANDIDATE = Schema(Candidate, "rank prior_strength parameters elbo holdout_rmse 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BLRHSFit(LowRankFit, WarmStarting):
+class BLRHSFit(LowRankFit):
     """A fit of `BLRHS`, which can `impute`, `forecast`, and give the tables that it has learnt.
 
     Where a method takes `restart`, the default is the one with the best ELBO, the lower bound on
@@ -88,7 +88,7 @@ class BLRHSFit(LowRankFit, WarmStarting):
             working_budget(None, options.device), options.seed or 0, progress,
         )  # fmt: skip
         ascent = trainer.from_other_data(graph, self._graph, self._posterior)
-        ascent = with_kernel_checked(trainer, graph, ascent, model.kernel is None)
+        ascent = with_likelihood_checked(trainer, graph, ascent, model.likelihood is None)
         ascent = ascent._replace(settled=ascent.settled | self.converged)
         gap_noise = self._gap_noise if len(self._data.gaps) else None
         return fit_of(

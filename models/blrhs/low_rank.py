@@ -18,7 +18,7 @@ from gputensor.models.blrhs import cycles
 from gputensor.models.blrhs.inference.dense_pass import SlabProducts
 from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.noise import NOISE, Noise, estimate_noise
-from gputensor.models.blrhs.structure import Graph, Rank, Structure
+from gputensor.models.blrhs.structure import Graph, Rank
 from gputensor.models.inputs.checks import is_scalar, number, probabilities
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.inputs.traits import traits_of
@@ -300,6 +300,6 @@ def saved_fields(
         seasons=model.seasons, start=header["start"], absent=absent, scale=model.scale,
     )  # fmt: skip
     modes = dict(zip(header["modes"], data.shape, strict=True))
-    graph = Graph(decode_settings(header["rank"], [Structure]), modes)
+    graph = Graph(decode_settings(header["rank"]), modes)
     noises = NOISE.decode_row(header["noise"]), NOISE.decode_row(header["gap_noise"])
     return model, data, graph, saved_tables("tables", graph, tensors), *noises

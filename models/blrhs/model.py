@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import torch
@@ -19,7 +19,7 @@ from gputensor.models.blrhs.low_rank import saved_fields, saved_tables
 from gputensor.models.blrhs.procedure import run_procedure
 from gputensor.models.blrhs.selection import Search
 from gputensor.models.blrhs.settings import TensorSettings, has_counts
-from gputensor.models.blrhs.structure import Rank, Structure, check_rank
+from gputensor.models.blrhs.structure import Rank, check_rank
 from gputensor.models.blrhs.training import Trainer
 from gputensor.models.inputs.checks import (
     as_array,
@@ -31,14 +31,21 @@ from gputensor.models.inputs.checks import (
     whole_number,
 )
 from gputensor.models.inputs.help_texts import with_model_help
+from gputensor.models.inputs.likelihood import (
+    STORED_AS_KERNEL,
+    Likelihood,
+    accepting_kernel,
+    check_likelihood,
+)
 from gputensor.models.inputs.run_options import RunOptions, working_budget
+from gputensor.models.inputs.traits import Traits
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import decode_settings, unprefixed
 from gputensor.models.tensors.holdout import Fold, hold_out
 from gputensor.models.tensors.reading import CountTensor
 
 PAPER: dict[str, Any] = {
-    "kernel": "poisson",
+    "likelihood": "poisson",
     "missing": "latent",
     "smooth": False,
     "dynamic": False,
@@ -49,6 +56,7 @@ _LARGE, _STOCHASTIC_EPOCHS = 2**23, 3
 _log = logging.getLogger("gputensor")
 
 
+@accepting_kernel
 @dataclass(frozen=True, kw_only=True)
 class BLRHS(TensorSettings):
     """A Bayesian low-rank model of a count tensor, such as station × hour × weekday × week.
@@ -60,8 +68,8 @@ class BLRHS(TensorSettings):
     candidates: such ranks to select among, in place of `rank`.
     prior_strength: a, the prior's weight in counts; or several to select among. Default: a small
         one beside smooth priors, and else the best of four.
-    kernel: the law of a count given its mean. Default: negative binomial, unless that would raise
-        the means of small cells.
+    likelihood: the law of a count given its mean. Default: negative binomial, unless that would
+        raise the means of small cells.
     missing: whether such cells are "left_out" of the likelihood, or are "latent" counts in it.
     smooth: whether each index's prior follows its neighbours, its phase and the other components;
         and a gap's mean the residuals near it.
@@ -78,7 +86,7 @@ class BLRHS(TensorSettings):
     prior_strength: float | Sequence[float] | None = None
     criterion: Literal["elbo", "holdout"] | None = None
     combine: Literal["average", "best"] = "average"
-    kernel: Literal["negative_binomial", "poisson"] | None = None
+    likelihood: Likelihood | None = field(default=None, metadata=STORED_AS_KERNEL)
     missing: Literal["left_out", "latent"] = "left_out"
     smooth: bool = True
     dynamic: bool = True
@@ -93,10 +101,12 @@ class BLRHS(TensorSettings):
         one_of("combine", self.combine, ("average", "best"))
         one_of("missing", self.missing, ("left_out", "latent"))
         set_fields(self, smooth=flag("smooth", self.smooth), dynamic=flag("dynamic", self.dynamic))
-        if self.kernel is not None:
-            one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
-        if self.kernel == "negative_binomial" and not has_counts(self):
-            raise InputError("the negative binomial kernel needs counts; give link='real' a scale")
+        if self.likelihood is not None:
+            check_likelihood(self.likelihood)
+        if self.likelihood == "negative_binomial" and not has_counts(self):
+            raise InputError(
+                "the negative binomial likelihood needs counts; give link='real' a scale"
+            )
         if self.criterion is not None:
             one_of("criterion", self.criterion, ("elbo", "holdout"))
         if self.rank is not None:
@@ -110,6 +120,10 @@ class BLRHS(TensorSettings):
             given = listed(as_array(self.prior_strength).tolist()) or [None]
             strengths = tuple(number("prior_strength", one, "[1e-30, 1e15]") for one in given)
             set_fields(self, prior_strength=strengths if strengths[1:] else strengths[0])
+
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(replicates="restarts")
 
     def _folds(self, data: CountTensor, share: float | None, rng: Rng) -> list[Fold]:
         wanted = len(data.gaps) > 0 or not has_counts(self)
@@ -172,7 +186,7 @@ class BLRHS(TensorSettings):
         folds = self._folds(data, holdout, rng)
         if stochastic_epochs is None:
             stochastic_epochs = _STOCHASTIC_EPOCHS * (data.totals.positive >= _LARGE)
-        dispersed = self.kernel != "poisson" and has_counts(self)
+        dispersed = self.likelihood != "poisson" and has_counts(self)
         form = Form(dispersed, self.missing == "left_out", self.smooth)
         trainer = Trainer(
             data, form, restarts, average, control,
@@ -180,7 +194,7 @@ class BLRHS(TensorSettings):
         )  # fmt: skip
         search = Search(trainer, folds, sizes, listed(self.prior_strength or ()))
         ranks = self.candidates if self.rank is None else [self.rank]
-        outcome = run_procedure(search, ranks, self.kernel is None, has_counts(self))
+        outcome = run_procedure(search, ranks, self.likelihood is None, has_counts(self))
         if len(outcome.candidates) > 1 and not (folds or has_counts(self)):
             _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
         if not outcome.ascent.settled and control.tolerance:
@@ -199,7 +213,7 @@ class BLRHS(TensorSettings):
             entries=pack(saved_tables("posterior", graph, tensors)),
             prior=own["strength"][:, None] / Columns(graph, options.device).table_size,
         )
-        rows = tuple(map(CANDIDATE.decode_row, decode_settings(header["candidates"], [Structure])))
+        rows = tuple(map(CANDIDATE.decode_row, decode_settings(header["candidates"])))
         return BLRHSFit(
             *fields,
             posterior,

@@ -1,4 +1,4 @@
-"""The runs of a whole fit: the search, the check of the kernel, and the held-out cells."""
+"""The runs of a whole fit: the search, the check of the likelihood, and the held-out cells."""
 
 import logging
 from collections.abc import Sequence
@@ -61,20 +61,20 @@ def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) 
     return data.options.team.collect(bool((excess > allowed).any()))[0]
 
 
-def _checked_kernel(trainer: Trainer, graph: Graph, posterior: Posterior) -> Trainer:
+def _checked_likelihood(trainer: Trainer, graph: Graph, posterior: Posterior) -> Trainer:
     if not (trainer.form.dispersed and _inflates_small_means(trainer, graph, posterior)):
         return trainer
     _log.info("BLRHS: %s, so the means are fitted as Poisson", _BIAS)
     return replace(trainer, form=trainer.form._replace(dispersed=False))
 
 
-def with_kernel_checked(trainer: Trainer, graph: Graph, ascent: Ascent, free: bool) -> Ascent:
+def with_likelihood_checked(trainer: Trainer, graph: Graph, ascent: Ascent, free: bool) -> Ascent:
     """The last run, or one that goes on from it as Poisson. free: whether the user allows that."""
     if not free:
         if trainer.form.dispersed and _inflates_small_means(trainer, graph, ascent.posterior):
-            _log.warning("BLRHS: %s; use kernel='poisson', or leave it out", _BIAS)
+            _log.warning("BLRHS: %s; use likelihood='poisson', or leave it out", _BIAS)
         return ascent
-    if (checked := _checked_kernel(trainer, graph, ascent.posterior)) is trainer:
+    if (checked := _checked_likelihood(trainer, graph, ascent.posterior)) is trainer:
         return ascent
     control = checked.control._replace(epochs=_CORRECTING_EPOCHS)
     later = replace(checked, control=control).from_other_data(graph, graph, ascent.posterior)
@@ -82,7 +82,7 @@ def with_kernel_checked(trainer: Trainer, graph: Graph, ascent: Ascent, free: bo
 
 
 def run_procedure(
-    search: Search, ranks: Sequence[Rank] | None, free_kernel: bool, counts: bool
+    search: Search, ranks: Sequence[Rank] | None, free_likelihood: bool, counts: bool
 ) -> Outcome:
     """ranks: none for the default ones. counts: whether the values are whole."""
     trainer = replace(search.trainer, fold=search.folds[0] if search.folds else None)
@@ -97,8 +97,8 @@ def run_procedure(
         search.compare(ranks)
         choice = search.choice()
         graph = choice.graph
-        if free_kernel:
-            trainer = _checked_kernel(trainer, graph, choice.found)
+        if free_likelihood:
+            trainer = _checked_likelihood(trainer, graph, choice.found)
         ascent = trainer.from_random(graph, [choice.strength], choice.found)
     if fold := trainer.fold:
         tables = trainer.tables(graph, ascent.posterior, ascent.elbo)
@@ -113,5 +113,5 @@ def run_procedure(
         epochs = min(max(age // 4, _LEAST_LAST_EPOCHS + max(growing, 0)), trainer.control.epochs)
         trainer = replace(trainer, fold=None, control=trainer.control._replace(epochs=epochs))
         ascent = trainer.continued(graph, ascent)._replace(settled=ascent.settled)
-    ascent = with_kernel_checked(trainer, graph, ascent, free_kernel)
+    ascent = with_likelihood_checked(trainer, graph, ascent, free_likelihood)
     return Outcome(graph, ascent, choice.rows, gap_noise, local)

@@ -41,6 +41,7 @@ class TensorSettings(OwnModel):
             "count" if self.link == "count" else "nonnegative",
             self._restore,
             imputes=True,
+            lists_gaps=True,
             with_default_seasons=self._with_default_seasons,
             kernels=(*_PASSES, "geometric_means", "cell_rates", *DRAWS),
         )

@@ -88,7 +88,11 @@ class BTFFit(LaggedFit):
 
     @property
     def _remedy(self) -> str:
-        return "use kernel='negative_binomial'" if self.model.kernel == "poisson" else "use gt.Auto"
+        return (
+            "use likelihood='negative_binomial'"
+            if self.model.likelihood == "poisson"
+            else "use gt.Auto"
+        )
 
     def _next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         levels = level_of(windows, self._transitions.thresholds[rows])

@@ -18,13 +18,15 @@ from gputensor.models.chains.request import Request, SamplerOptions, with_sample
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import read_counts
+from gputensor.models.inputs.likelihood import accepting_kernel
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
-from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
+from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 
 
+@accepting_kernel
 @dataclass(frozen=True, kw_only=True)
 class BTF(Settings, OwnModel):
     """Bayesian tensor factorisation: it finds which lags matter, and assumes no form for them.
@@ -36,7 +38,7 @@ class BTF(Settings, OwnModel):
     max_lag: the longest lag that may matter.
     joint: whether each series may depend on the others' lags. Default: for up to 10 series, unless
         their gaps differ much.
-    kernel: the law of a count given its rate. The negative binomial learns its dispersion.
+    likelihood: the law of a count given its rate. The negative binomial learns its dispersion.
     levels: how counts become levels: "quantile", "mixture", "raw", or their thresholds.
     max_levels: the most levels. Default: by the length for quantiles, and 10 for the mixture.
     pretraining: the first steps, or their share, that set the levels and are not fitted. With 0,
@@ -120,13 +122,8 @@ class BTF(Settings, OwnModel):
     @property
     def _traits(self) -> Traits:
         levelling = ("mixture_sweep",) if self.levels == "mixture" else ()
-        return Traits(
-            "count",
-            self._restore,
-            imputes=True,
-            kernels=(*levelling, "selection_sweep", "btf_sweep", *DRAWS),
-            later_kernels=("btf_sweep",),
-        )
+        traits = sampler_traits("count", self._restore, *levelling, "selection_sweep", "btf_sweep")
+        return traits._replace(later_kernels=("btf_sweep",))
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

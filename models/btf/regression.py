@@ -30,7 +30,7 @@ def predictors(settings: Settings, series: int, device: torch.device) -> tuple[T
 
 def size_grid(settings: Settings, mean: Tensor) -> Tensor:
     """[series, grid point]: up to a size at which the variance is 0.1% above Poisson's."""
-    if settings.kernel == "poisson":
+    if settings.likelihood == "poisson":
         return torch.full_like(mean[:, None], math.inf)
     least = least_dispersion(mean[:, None])
     steps = torch.linspace(0, 1, _SIZES, dtype=mean.dtype, device=mean.device)

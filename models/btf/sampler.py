@@ -92,7 +92,7 @@ class BTFSampler(RepeatingSampler):
             "distinct_rates": Variable(each, monitored=True, decisive=False),
             "log_likelihood": Variable(each, monitored=True, decisive=False),
         }
-        if settings.kernel == "negative_binomial":
+        if settings.likelihood == "negative_binomial":
             self.variables["dispersion"] = Variable(each, monitored=True, decisive=False)
         spread = torch.arange(1, _PROBES + 1, device=rows.times.device)
         probed = rows.times.gather(1, ((rows.row_counts[:, None] - 1) * spread) // _PROBES)

@@ -1,7 +1,7 @@
 """The settings of the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
+from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
 
 CORE_LIMIT = 2**16
 # A level is one byte, and the last value marks a missing count.
@@ -26,7 +27,7 @@ LEVEL_LIMIT = 255
 JOINT_UP_TO = 10
 
 PAPER: dict[str, Any] = {
-    "kernel": "poisson",
+    "likelihood": "poisson",
     "levels": "mixture",
     "pretraining": 0.75,
     "ordered": False,
@@ -40,7 +41,7 @@ PAPER: dict[str, Any] = {
 class Settings:
     max_lag: int = 10
     joint: bool | None = None
-    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
     levels: Literal["quantile", "mixture", "raw"] | tuple[float, ...] = "quantile"
     max_levels: int | None = None
     pretraining: int | float = 0
@@ -56,7 +57,7 @@ class Settings:
     mixture_concentration: float = 0.01
 
     def __post_init__(self) -> None:
-        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
+        check_likelihood(self.likelihood)
         named_prior = isinstance(self.rate_prior, str)
         if named_prior:
             one_of("rate_prior, if it is a name,", self.rate_prior, ("midrange",))

@@ -97,11 +97,11 @@ def find_levels(
 def _warn_of_doubts(settings: Settings, record: Record, stages: Stages) -> None:
     pressing = record.means["core_size"].mean(0) > settings.max_core / 2
     for (series,) in pressing.nonzero()[:1].tolist():
-        overdispersed = ", or for overdispersed counts use the negative binomial kernel"
+        overdispersed = ", or for overdispersed counts use the negative binomial likelihood"
         _log.warning(
             "lag selection for series %d presses against max_core=%d, so its lags are in doubt; "
             "raise that or lag_penalty%s",
-            *(series, settings.max_core, overdispersed if settings.kernel == "poisson" else ""),
+            *(series, settings.max_core, overdispersed if settings.likelihood == "poisson" else ""),
         )
     if doubtful := unsettled(record.draws).nonzero()[:, 0].tolist():
         longer = f"selection_sweeps=({_MOST_SWEEPS}, {_MOST_SWEEPS})"

@@ -1,6 +1,5 @@
 """A sampler's fit that goes on from its chains when new steps come."""
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
@@ -11,7 +10,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.fit import SampledFit
 from gputensor.models.chains.request import Request, SamplerOptions
 from gputensor.models.chains.sampler import SavedSampler
-from gputensor.models.inputs.traits import WarmStarting
+from gputensor.models.contract import fit_defaults
 from gputensor.models.running.progress import Progress
 from gputensor.models.running.team import ALONE, working_in
 
@@ -24,7 +23,7 @@ def own_chains(last: Mapping[str, Tensor], chains: int, rng: Rng) -> dict[str, T
     return {name: field[rng.first_row : rng.first_row + chains] for name, field in last.items()}
 
 
-class UpdatableFit(SampledFit, WarmStarting):
+class UpdatableFit(SampledFit):
     @abstractmethod
     def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> SavedSampler:
         """The sampler of the series continued by y, whose chains begin at the states `last`."""
@@ -44,10 +43,10 @@ class UpdatableFit(SampledFit, WarmStarting):
 
         warmup: default: a fifth of that of a new fit. draws, thin: default: as in this fit.
         """
-        usual = inspect.signature(self.model.fit).parameters
+        usual = fit_defaults(self.model)
         chains, kept = next(iter(self.draws.values())).shape[:2]
         if self.interrupted:
-            kept = usual["draws"].default
+            kept = usual["draws"]
         snapshots = self._record.snapshots
         options = self._options
         run = SamplerOptions(
@@ -60,9 +59,9 @@ class UpdatableFit(SampledFit, WarmStarting):
             request = Request(
                 None,
                 chains,
-                usual["warmup"].default // _WARM_SHARE if warmup is None else warmup,
+                usual["warmup"] // _WARM_SHARE if warmup is None else warmup,
                 kept if draws is None else draws,
-                (self._thin or usual["thin"].default) if thin is None else thin,
+                (self._thin or usual["thin"]) if thin is None else thin,
                 run,
             )
             last = {name: field[:, -1] for name, field in snapshots.items()}

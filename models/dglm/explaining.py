@@ -8,8 +8,8 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.fit import DGLMFit
 from gputensor.models.dglm.part import Moments
-from gputensor.models.inputs.regressors import carry_forward
-from gputensor.models.predictions.parts import Effect, Parts, Question, contrast_of, own_rows
+from gputensor.models.inputs.regressors import appended, carry_forward
+from gputensor.models.predictions.parts import Effect, Parts, Question, contrast_of
 
 _SEASON = "season_"
 Predictors = dict[str, Tensor]
@@ -46,10 +46,10 @@ def _coefficient(base: Predictors, last: Mapping[str, Moments], change: float) -
 
 def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> Parts:
     """names: those of the model's parts."""
-    rows, y, past, future, horizon = question
-    steps = y.shape[1]
+    rows, steps, horizon = question.rows, question.past.steps, question.future.steps
     if horizon:
-        fit = fit.update(y.new_full((len(y), horizon), torch.nan), regressors=future)
+        fit = fit.update(question.future)
+    past, future = question.past.take(rows), question.future.take(rows)
     try:
         every = {part: fit.components(part=part) for part in names}
     except InputError:
@@ -68,17 +68,19 @@ def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> P
     def times(name: str, values: Tensor | float) -> Predictors:
         return {part: one.mean * values for part, one in term(name).items()}
 
-    contrasts = {name: contrast_of(own_rows(column, rows)) for name, column in past.items()}
+    contrasts = {name: contrast_of(column) for name, column in past.regressors.items()}
     predictors = times("level", 1)
     for name, contrast in contrasts.items():
         predictors = _plus(predictors, times(name, contrast.reference))
     base, level = {part: one[:, steps - 1] for part, one in predictors.items()}, _mean(predictors)
-    moves = {name: times(name, 1) for terms in every.values() for name in terms if name not in past}
+    moves = {
+        name: times(name, 1) for terms in every.values() for name in terms if name not in contrasts
+    }
     moves = {name: move for name, move in moves.items() if name.startswith(_SEASON)}
     coefficients = {}
     for name, contrast in contrasts.items():
-        sides = (own_rows(one[name], rows).expand(len(rows), -1) for one in (past, future) if one)
-        moves[name] = times(name, carry_forward(torch.cat([*sides], 1)) - contrast.reference)
+        values = appended(past.regressors[name], future.regressors[name])
+        moves[name] = times(name, carry_forward(values) - contrast.reference)
         last = {part: Moments(*(x[:, steps - 1] for x in one)) for part, one in term(name).items()}
         coefficients[name] = _coefficient(base, last, contrast.change)
     factors = {}
@@ -88,20 +90,15 @@ def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> P
 
     held = torch.cat([level[:, :steps], level[:, steps - 1, None].expand(-1, horizon)], 1)
     seasons = {
-        float(name.removeprefix(_SEASON)): factors[name] for name in moves if name not in past
+        float(name.removeprefix(_SEASON)): factors[name] for name in moves if name not in contrasts
     }
-    regressors, no_events = {name: factors[name] for name in past}, Effect(held[:, :0], held[:, :0])
-    trend = (level / held).nan_to_num(1.0)
     return Parts(
-        y[rows],
-        held,
-        trend,
-        seasons,
-        None,
-        regressors,
-        contrasts,
-        coefficients,
-        [],
-        no_events,
-        rows < 0,
+        y=past.y,
+        level=held,
+        trend=(level / held).nan_to_num(1.0),
+        seasons=seasons,
+        regressors={name: factors[name] for name in contrasts},
+        contrasts=contrasts,
+        coefficients=coefficients,
+        totals=torch.zeros_like(rows, dtype=torch.bool),
     )

@@ -16,12 +16,12 @@ from gputensor.models.dglm.part import Moments, Part, PartSpec
 from gputensor.models.dglm.passes import History, Parts, advance, check_intervals, passes
 from gputensor.models.dglm.past import Past
 from gputensor.models.dglm.prior import Prior
-from gputensor.models.dglm.running import RunningFit
 from gputensor.models.dglm.smoothing import smoothed_components, smoothed_gaps
+from gputensor.models.filter_fit import FilterFit, Horizon
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_series
-from gputensor.models.inputs.regressors import Columns, read_regressors
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import OwnModel, traits_of
+from gputensor.models.inputs.traits import OwnModel
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.gaps import filled, read_levels
 from gputensor.models.predictions.marginals import Marginals
@@ -48,7 +48,7 @@ def _with_prior(parts: Parts, part: str | None, prior: Prior, step: int) -> Part
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DGLMFit(RunningFit):
+class DGLMFit(FilterFit):
     """A fit of a dynamic model, from which to `forecast`, and which `update` continues.
 
     It holds each series' state for the next step, and never changes: methods return new fits.
@@ -72,19 +72,16 @@ class DGLMFit(RunningFit):
         """The number of series that a forecast has."""
         return len(next(iter(self._parts.values())).state.mean)
 
-    def _law_passes(
-        self, y: Tensor, columns: Columns
-    ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-        return passes(self._parts, self.steps, y, columns, self._options, keep_laws=True)
+    def _law_passes(self, batch: Batch) -> Iterator[tuple[slice, dict[str, Filtered]]]:
+        return passes(self._parts, self.steps, batch, self._options, keep_laws=True)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
-        values, columns = self._read(y, regressors)
+        batch = self._read(y, regressors)
         parts, history = advance(
-            self._parts, self._history, self.steps, values, columns, self._options, progress
+            self._parts, self._history, self.steps, batch, self._options, progress
         )
-        past = self._past and self._past.continued(values, columns)
-        steps = self.steps + values.shape[1]
+        past, steps = self._past and self._past.continued(batch), self.steps + batch.steps
         return replace(self, steps=steps, _parts=parts, _history=history, _past=past)
 
     def log_prob(self, y: Any, *, regressors: Any = None) -> Tensor:
@@ -93,24 +90,23 @@ class DGLMFit(RunningFit):
         y [series, time] continues the fitted series. The result has its shape, and NaN where it
         has.
         """
-        values, columns = self._read(y, regressors)
+        batch = self._read(y, regressors)
         scores = [
-            mixture.join({name: one.laws for name, one in filtered.items()}).log_prob(values[rows])
-            for rows, filtered in self._law_passes(values, columns)
+            mixture.join({name: one.laws for name, one in filtered.items()}).log_prob(batch.y[rows])
+            for rows, filtered in self._law_passes(batch)
         ]
         return torch.cat(scores).to(self._options.dtype)
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it."""
-        return self._laws(*self._read(y, regressors))
+        return self._laws(self._read(y, regressors))
 
-    def marginals(self, horizon: int, *, regressors: Any = None) -> Marginals:
+    def marginals(self, horizon: Horizon, *, regressors: Any = None) -> Marginals:
         """The closed-form law of each of the next steps on its own, [series, horizon]."""
-        horizon, _ = check_size(horizon, 1)
-        return self._laws(*self._read_future(horizon, regressors))
+        return self._laws(self._read_future(horizon, regressors))
 
-    def _laws(self, y: Tensor, columns: Columns) -> Marginals:
-        passes = [one for _, one in self._law_passes(y, columns)]
+    def _laws(self, batch: Batch) -> Marginals:
+        passes = [one for _, one in self._law_passes(batch)]
         return mixture.join(
             {
                 name: Law(*map(torch.cat, zip(*(one[name].laws for one in passes), strict=True)))
@@ -120,7 +116,7 @@ class DGLMFit(RunningFit):
 
     def forecast(
         self,
-        horizon: int,
+        horizon: Horizon,
         *,
         samples: int = 1000,
         seed: int | None = None,
@@ -128,23 +124,20 @@ class DGLMFit(RunningFit):
         progress: Progress = False,
     ) -> Forecast:
         """Joint paths over the next steps. `regressors` holds their values over the horizon."""
-        horizon, samples = check_size(horizon, samples)
-        _, columns = self._read_future(horizon, regressors)
+        future = self._read_future(horizon, regressors)
+        steps, samples = check_size(future.steps, samples)
         options, seed = self._options, self._options.seed_for(seed)
 
         def draw(rows: slice) -> Tensor:
             rng = options.rng(seed, first_row=options.first_row + rows.start)
-            paths = mixture.simulate(
-                self._parts, rows, self.steps, (horizon, samples), columns, rng
-            )
+            parts = {name: part.take(rows) for name, part in self._parts.items()}
+            paths = mixture.simulate(parts, future.take(rows), self.steps, samples, rng)
             return paths.permute(2, 0, 1).to(options.dtype)
 
         # The torch definition holds a covariance for every path at once.
         square = 0 if options.fused else max(p.layout.states for p in self._parts.values()) ** 2
-        chunks = row_chunks(self.series, samples * (horizon + square), self._options.device)
-        return drawn_forecast(
-            draw, (samples, self.series, horizon), chunks, options.device, progress
-        )
+        chunks = row_chunks(self.series, samples * (steps + square), options.device)
+        return drawn_forecast(draw, (samples, self.series, steps), chunks, options.device, progress)
 
     def components(self, *, part: str | None = None) -> dict[str, Moments]:
         """Each component after each step, on the linear predictor's scale.
@@ -265,30 +258,27 @@ def start_fit(
     model: OwnModel,
     specs: Mapping[str, PartSpec],
     options: RunOptions,
-    y: Any,
-    regressors: Any,
+    batch: Batch,
     prior: Prior | Mapping[str, Prior] | None,
     keep: Keeping,
     progress: Progress,
 ) -> DGLMFit:
-    values = options.read(y, traits_of(model).support)
-    columns = read_regressors(regressors, values.shape, options.device, y=values)
     if not isinstance(prior, Mapping):
         prior = {} if prior is None else {list(specs)[-1]: prior}
-    options = options.in_team(len(values))
-    parts = _before_data(specs, options, len(values), list(columns), list(prior))
+    options, regressors = options.in_team(batch.series), tuple(batch.regressors)
+    parts = _before_data(specs, options, batch.series, regressors, list(prior))
     for name, own in prior.items():
         parts = _with_prior(parts, name, own, 0)
     history: History | None = None
     if keep.components:
         history = {
-            name: values.new_empty(len(values), 0, len(part.layout.terms), 2, dtype=options.dtype)
+            name: batch.y.new_empty(batch.series, 0, len(part.layout.terms), 2, dtype=options.dtype)
             for name, part in parts.items()
         }
-    past = Past.start(parts, values, columns, keep.data)
-    after, history = advance(parts, history, 0, values, columns, options, progress)
-    check_intervals(type(model).__name__, parts, values, columns, options)
-    return DGLMFit(model, values.shape[1], options, after, tuple(columns), history, past)
+    past = Past.start(parts, batch, keep.data)
+    after, history = advance(parts, history, 0, batch, options, progress)
+    check_intervals(type(model).__name__, parts, batch, options)
+    return DGLMFit(model, batch.steps, options, after, regressors, history, past)
 
 
 def restore(

@@ -23,9 +23,10 @@ from gputensor.models.dglm.models import (
     with_dispersion_given,
 )
 from gputensor.models.dglm.part import Part
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import listed, one_of, whole_number
 from gputensor.models.inputs.observations import as_series, choose_device
-from gputensor.models.inputs.regressors import Columns, read_regressors
+from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.marginals import Marginals
 
@@ -46,7 +47,8 @@ class _DynamicLayer(nn.Module):
     def __init__(self, model: DynamicModel, regressors: int, learn: Iterable[str]) -> None:
         super().__init__()
         learn = listed(learn)
-        if hasattr(model, "random_effect") and any(name != "discount" for name in learn):
+        has_rate = "count" in parts_of(model)
+        if has_rate and any(name != "discount" for name in learn):
             model = with_dispersion_given(model)  # the gradient learns it, and not the filter
         self._model, self._specs = model, parts_of(model)
         self._names = [str(index) for index in range(whole_number("regressors", regressors, 0))]
@@ -55,7 +57,7 @@ class _DynamicLayer(nn.Module):
         }
         self.unbounded = nn.ParameterDict()
         for setting in learn:
-            one_of("each of learn", setting, [name for name in _LINKS if hasattr(model, name)])
+            one_of("each of learn", setting, _LINKS if has_rate else ["discount"])
             for name in self._specs if setting == "discount" else ["count"]:
                 start = _LINKS[setting][1](self._first_values(name, setting))
                 if not start.isfinite().all():
@@ -98,7 +100,7 @@ class _DynamicLayer(nn.Module):
             fields["growth"] = (-value[owners] / 2).exp().expand_as(given.growth)  # √(1/δ − 1)
         return given._replace(**fields)
 
-    def _read(self, y: Any, regressors: Tensor | None) -> tuple[Tensor, Columns]:
+    def _read(self, y: Any, regressors: Tensor | None) -> Batch:
         own = next(self.parameters(), y if regressors is None else regressors)
         device = choose_device(None, own)
         values = as_series(y, traits_of(self._model).support, device, torch.float64)
@@ -106,7 +108,7 @@ class _DynamicLayer(nn.Module):
             raise InputError(f"regressors must be a tensor, not {type(regressors).__name__}")
         checked = read_regressors(regressors, values.shape, device, y=values, names=self._names)
         if regressors is None:
-            return values, {}
+            return Batch(values)
         # The checked columns have lost their gradients.
         whole = regressors.to(device, torch.float64).reshape(-1, values.shape[1], len(checked))
         if (
@@ -118,29 +120,29 @@ class _DynamicLayer(nn.Module):
                 "a regressor is constant in time, so it has no effect and gets no gradient; "
                 "do not start a network's last layer at zero"
             )
-        return values, dict(zip(checked, whole.unbind(2), strict=True))
+        return Batch(values, dict(zip(checked, whole.unbind(2), strict=True)))
 
-    def _laws(self, y: Tensor, columns: Columns) -> Marginals:
-        parts = {name: self._start(name, len(y), y.device) for name in self._specs}
-        observed, laws = mixture.split(parts, y), {}
+    def _laws(self, batch: Batch) -> Marginals:
+        parts = {name: self._start(name, batch.series, batch.y.device) for name in self._specs}
+        observed, laws = mixture.split(parts, batch.y), {}
         for name, part in parts.items():
             own = replace(part, settings=self._settings(name, part.settings))
             laws[name] = own.filter(
-                slice(None), 0, observed[name], columns, "torch", keep_laws=True
+                batch.with_counts(observed[name]), 0, "torch", keep_laws=True
             ).laws
         return mixture.join(laws)
 
     def one_step(self, y: Any, regressors: Tensor | None = None) -> Marginals:
         """The law of each step given those before it. Its mean and variance have gradients too."""
-        return self._laws(*self._read(y, regressors))
+        return self._laws(self._read(y, regressors))
 
     def forward(self, y: Any, regressors: Tensor | None = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), and NaN where y is; so reduce by `nanmean`.
 
         regressors: [series, time, regressor] or [time, regressor]. The result has their dtype.
         """
-        values, columns = self._read(y, regressors)
-        logs = self._laws(values, columns).log_prob(values)
+        batch = self._read(y, regressors)
+        logs = self._laws(batch).log_prob(batch.y)
         return (
             logs.to(regressors.dtype)
             if regressors is not None and regressors.is_floating_point()

@@ -9,7 +9,7 @@ from gputensor.kernels.dglm.filter.definition import hurdle_part
 from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Law
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.dglm.part import Factors, Part
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
 from gputensor.models.predictions.marginals import Marginals
 
@@ -33,18 +33,20 @@ def join(laws: Mapping[str, Law]) -> Marginals:
 
 def simulate(
     parts: Mapping[str, Part],
-    rows: slice,
+    future: Batch,
     first_step: int,
-    shape: tuple[int, int],
-    columns: Columns,
+    samples: int,
     rng: Rng,
     factors: Factors | None = None,
     streams: Tensor | None = None,
 ) -> Tensor:
-    """[rows, horizon, sample] paths of y, for (horizon, samples) = `shape`."""
-    gate = torch.ones(rows.stop - rows.start, *shape, dtype=torch.bool, device=rng.device)
-    (first, *rest), shared = parts.values(), (columns, rng, factors, streams)
-    paths = first.simulate(rows, first_step, gate, *shared)
+    """[series, horizon, sample] paths of y."""
+
+    def draw(part: Part, gate: Tensor) -> Tensor:
+        return part.simulate(part.inputs(future, first_step, factors), gate, rng, streams)
+
+    first, *rest = parts.values()
+    paths = draw(first, torch.ones(*future.y.shape, samples, dtype=torch.bool, device=rng.device))
     if rest:
-        paths += rest[0].simulate(rows, first_step, paths > 0, *shared).nan_to_num_()
+        paths += draw(rest[0], paths > 0).nan_to_num_()
     return paths

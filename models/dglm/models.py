@@ -17,6 +17,7 @@ from gputensor.models.dglm.explaining import parts_of_dglm
 from gputensor.models.dglm.fit import DGLMFit, Keeping, restore, start_fit
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.dglm.prior import Prior
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import (
     PerSeries,
     flag,
@@ -88,10 +89,17 @@ class DynamicModel(OwnModel):
         return Traits(
             self._support,
             self._restore,
+            inputs=("regressors",),
+            takes_batch=True,
             by_series=True,
-            with_default_seasons=partial(with_default_seasons, self),
+            is_filter=True,
+            has_one_step=True,
+            has_marginals=True,
             imputes=True,
+            can_drop_data=True,
+            with_default_seasons=partial(with_default_seasons, self),
             explain=None if self._support == "real" else self._explain,
+            options_to_explain={"keep_components": True},
             kernels=("dglm_filter", "dglm_paths", *DRAWS),
         )
 
@@ -131,19 +139,12 @@ class DynamicModel(OwnModel):
         seed: the default seed of the fit's forecasts. Filtering draws nothing.
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        return start_fit(
-            self,
-            self._parts(),
-            options,
-            y,
-            regressors,
-            prior,
-            Keeping(
-                flag("keep_components", keep_components),
-                None if keep_data is None else flag("keep_data", keep_data),
-            ),
-            progress,
+        batch = Batch.given(y, regressors=regressors).checked(options, self._support)
+        keep = Keeping(
+            flag("keep_components", keep_components),
+            None if keep_data is None else flag("keep_data", keep_data),
         )
+        return start_fit(self, self._parts(), options, batch, prior, keep, progress)
 
 
 _Dynamic = TypeVar("_Dynamic", bound=DynamicModel)
@@ -293,6 +294,3 @@ class NormalDLM(DynamicModel):
             prior_window=self.prior_window,
         )
         return {"normal": spec}
-
-
-SETTINGS_CLASSES = (*_COMPONENTS, BernoulliDGLM, PoissonDGLM, DCMM, NormalDLM)

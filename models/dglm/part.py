@@ -28,8 +28,9 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Loadings, Regression, Season, Slope
 from gputensor.models.dglm.layout import Layout, Term
 from gputensor.models.dglm.prior import Prior, check_prior
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import PerSeries, spread_over_series
-from gputensor.models.inputs.regressors import Columns, stack_columns
+from gputensor.models.inputs.regressors import stack_columns
 from gputensor.models.storage.saving import prefixed, stored
 from gputensor.models.storage.schema import Schema
 
@@ -181,48 +182,35 @@ class Part:
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
         return replace(self, settings=settings, state=state)
 
-    def inputs(
-        self, rows: slice, first_step: int, steps: int, columns: Columns, factors: Factors | None
-    ) -> Inputs:
-        """factors: their sources are those of `rows` alone."""
-        design = self.layout.design(first_step, steps, self.state.mean.device)
+    def inputs(self, batch: Batch, first_step: int, factors: Factors | None = None) -> Inputs:
+        """The batch and the factors' sources are those of this part's own rows."""
+        design = self.layout.design(first_step, batch.steps, self.state.mean.device)
         if factors is None or self.layout.loading_states.start == self.layout.first_wave:
             factors = Factors.known(
                 design.new_empty(0, 0, 0), design.new_empty(0, dtype=torch.int64)
             )
-        return Inputs(
-            design, stack_columns(columns, self.layout.regressors, rows, design), *factors
-        )
+        regressors = stack_columns(batch.regressors, self.layout.regressors, design)
+        return Inputs(design, regressors, *factors)
 
     def filter(
         self,
-        rows: slice,
+        batch: Batch,
         first_step: int,
-        y: Tensor,
-        columns: Columns,
         backend: Backend,
         factors: Factors | None = None,
         **options: Any,
     ) -> Filtered:
-        """Filter y [rows, time] from the current state. options: those of `dglm_filter`."""
-        settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
-        inputs = self.inputs(rows, first_step, y.shape[1], columns, factors)
-        return dglm_filter(self.structure, settings, state, inputs, y, backend=backend, **options)
+        """Filter the batch from the current state. options: those of `dglm_filter`."""
+        inputs = self.inputs(batch, first_step, factors)
+        return dglm_filter(
+            self.structure, self.settings, self.state, inputs, batch.y, backend=backend, **options
+        )
 
     def simulate(
-        self,
-        rows: slice,
-        first_step: int,
-        gate: Tensor,
-        columns: Columns,
-        rng: Rng,
-        factors: Factors | None = None,
-        streams: Tensor | None = None,
+        self, inputs: Inputs, gate: Tensor, rng: Rng, streams: Tensor | None = None
     ) -> Tensor:
-        """[rows, horizon, sample] paths from the current state, NaN where `gate` is false."""
-        settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
-        inputs = self.inputs(rows, first_step, gate.shape[1], columns, factors)
-        return dglm_paths(self.structure, settings, state, inputs, gate, rng, streams)
+        """[series, horizon, sample] paths from the current state, NaN where `gate` is false."""
+        return dglm_paths(self.structure, self.settings, self.state, inputs, gate, rng, streams)
 
     def read_components(self, posterior: Posterior, first_step: int) -> Tensor:
         """[series, time, term, 2]: each term's mean and variance; a season's is its effect."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Part
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions import calibration
 from gputensor.models.running.chunks import row_chunks
@@ -27,29 +28,19 @@ _CHECKED_SERIES = 64
 def passes(
     parts: Parts,
     first_step: int,
-    y: Tensor,
-    columns: Columns,
+    batch: Batch,
     options: RunOptions,
     progress: Progress = False,
     **keep: bool,
 ) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-    """Filter y from the parts' priors, a chunk of series at a time."""
+    """Filter the batch from the parts' priors, a chunk of series at a time."""
     square = max(part.layout.states for part in parts.values()) ** 2
-    per_step = square if keep.get("keep_posteriors") else 1 + len(columns)
-    chunks = row_chunks(len(y), y.shape[1] * per_step + square, y.device)
-    for rows in tracked(chunks, progress, "filtering", y.device):
+    per_step = square if keep.get("keep_posteriors") else 1 + len(batch.regressors)
+    chunks = row_chunks(batch.series, batch.steps * per_step + square, options.device)
+    manner: dict[str, Any] = {"hurdle": len(parts) > 1, "dtype": options.dtype, **keep}
+    for rows in tracked(chunks, progress, "filtering", options.device):
         filtered = {
-            name: part.filter(
-                rows,
-                first_step,
-                y[rows],
-                columns,
-                options.backend,
-                factors=None,
-                hurdle=len(parts) > 1,
-                dtype=options.dtype,
-                **keep,
-            )
+            name: part.take(rows).filter(batch.take(rows), first_step, options.backend, **manner)
             for name, part in parts.items()
         }
         yield rows, filtered
@@ -59,19 +50,18 @@ def advance(
     parts: Parts,
     history: History | None,
     first_step: int,
-    y: Tensor,
-    columns: Columns,
+    batch: Batch,
     options: RunOptions,
     progress: Progress,
 ) -> tuple[Parts, History | None]:
-    """The parts and their history after y."""
+    """The parts and their history after the batch."""
     states: dict[str, list[State]] = {name: [] for name in parts}
     history = history and {
-        name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, y.shape[1]))
+        name: torch.nn.functional.pad(kept, (0, 0, 0, 0, 0, batch.steps))
         for name, kept in history.items()
     }
     for rows, filtered in passes(
-        parts, first_step, y, columns, options, progress, keep_posteriors=bool(history)
+        parts, first_step, batch, options, progress, keep_posteriors=bool(history)
     ):
         for name, part in parts.items():
             states[name].append(filtered[name].state)
@@ -93,17 +83,14 @@ def judge_intervals(name: str, parts: Parts, y: Tensor, pits: Tensor, series: Te
     calibration.warn_if_off(name, calibration.Checked(judged, series, remedy))
 
 
-def check_intervals(
-    name: str, parts: Parts, y: Tensor, columns: Columns, options: RunOptions
-) -> None:
+def check_intervals(name: str, parts: Parts, batch: Batch, options: RunOptions) -> None:
     """Filter some series again from their first priors, and judge their last one-step laws."""
-    if y.is_meta:  # it holds no values
+    if (y := batch.y).is_meta:  # it holds no values
         return
     rows = calibration.spread_over(len(y), _CHECKED_SERIES, y.device)
     own = {key: part.take(rows) for key, part in parts.items()}
-    columns = {key: column[rows] if len(column) > 1 else column for key, column in columns.items()}
     last, rng, pits = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
-    for some, filtered in passes(own, 0, y[rows], columns, options, keep_laws=True):
+    for some, filtered in passes(own, 0, batch.take(rows), options, keep_laws=True):
         laws = {key: Law(*(field[:, last] for field in one.laws)) for key, one in filtered.items()}
         seen = y[rows[some], last]
         law = mixture.join(laws)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.passes import Parts
-from gputensor.models.inputs.regressors import Columns
-from gputensor.models.running.pages import blank
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.regressors import appended
 from gputensor.models.storage.stored_fit import Saved
 
 # Unless it is told, a fit keeps its data while they have at most so many cells.
@@ -18,30 +18,25 @@ _MOST_CELLS = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    y: Tensor
-    columns: Columns
+    batch: Batch
     priors: Mapping[int, Parts]  # by step: the first ones, and those after each intervention
     always: bool  # whether it is kept at any size
 
     @classmethod
-    def start(cls, parts: Parts, y: Tensor, columns: Columns, keep: bool | None) -> "Past | None":
+    def start(cls, parts: Parts, batch: Batch, keep: bool | None) -> "Past | None":
         if keep is False:
             return None
-        empty = {name: column[:, :0] for name, column in columns.items()}
-        return cls(y[:, :0], empty, {0: parts}, bool(keep)).continued(y, columns)
+        return cls(batch.during(slice(0)), {0: parts}, bool(keep)).continued(batch)
 
-    def continued(self, y: Tensor, columns: Columns) -> "Past | None":
-        if not self.always and (self.y.numel() + y.numel()) * (1 + len(columns)) > _MOST_CELLS:
+    @property
+    def y(self) -> Tensor:
+        return self.batch.y
+
+    def continued(self, later: Batch) -> "Past | None":
+        cells = (self.y.numel() + later.y.numel()) * (1 + len(later.regressors))
+        if not self.always and cells > _MOST_CELLS:
             return None
-
-        def joined(old: Tensor, new: Tensor) -> Tensor:
-            steps = old.shape[1]
-            both = blank((max(len(old), len(new)), steps + new.shape[1]), old)
-            both[:, :steps], both[:, steps:] = old, new
-            return both
-
-        longer = {name: joined(old, columns[name]) for name, old in self.columns.items()}
-        return replace(self, y=joined(self.y, y), columns=longer)
+        return replace(self, batch=self.batch.map(appended, later))
 
     def restarted(self, parts: Parts) -> "Past":
         return replace(self, priors={**self.priors, self.y.shape[1]: parts})
@@ -55,7 +50,7 @@ class Past:
 
     def saved(self) -> Saved:
         tensors = {"y": self.y}
-        for place, column in enumerate(self.columns.values()):
+        for place, column in enumerate(self.batch.regressors.values()):
             tensors[f"regressor.{place}"] = column.expand_as(self.y)
         for step, parts in self.priors.items():
             for name, part in parts.items():
@@ -78,4 +73,4 @@ class Past:
             }
             for step in own["starts"]
         }
-        return cls(y, columns, priors, own["always"])
+        return cls(Batch(y, columns), priors, own["always"])

@@ -18,7 +18,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Part
 from gputensor.models.dglm.past import Past
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.running.chunks import row_chunks
 
 # Added to the priors' correlation matrices, since a state may be known exactly.
@@ -36,12 +36,12 @@ class Record(NamedTuple):
     started: Tensor  # likewise: whether there has been an observation
 
 
-def _forewarned(part: Part, y: Tensor, columns: Columns, backend: Backend) -> Part:
+def _forewarned(part: Part, batch: Batch, backend: Backend) -> Part:
     """With an automatic prior that is centred on what the filter will come to know.
 
     Seasons take some cycles to learn, and the pass backward would take that for a real change.
     """
-    last = part.filter(slice(None), 0, y, columns, backend).state
+    last = part.filter(batch, 0, backend).state
     mean, seasons = part.state.mean.clone(), slice(part.layout.first_wave, None)
     mean[:, seasons] = last.mean[:, seasons]
     state = part.state._replace(mean=mean)
@@ -55,18 +55,13 @@ def _forewarned(part: Part, y: Tensor, columns: Columns, backend: Backend) -> Pa
 def _record(past: Past, name: str, rows: slice, backend: Backend) -> Record:
     stretches = []
     for steps, parts in past.stretches():
-        y = mixture.split(parts, past.y[rows, steps])[name]
-        columns = {
-            key: column[rows if len(column) > 1 else slice(None), steps]
-            for key, column in past.columns.items()
-        }
-        part = parts[name].take(rows)
+        batch, part = past.batch.take(rows).during(steps), parts[name].take(rows)
+        batch = batch.with_counts(mixture.split(parts, batch.y)[name])
         if part.structure.automatic and len(past.priors) == 1:
-            part = _forewarned(part, y, columns, backend)
-        arguments = slice(None), steps.start, y, columns, backend, None
-        before = part.filter(*arguments, keep_posteriors=True, before=True)
-        after = part.filter(*arguments, keep_posteriors=True, keep_laws=True)
-        stretches.append((y, *before.posteriors, *after.posteriors, *after.laws))
+            part = _forewarned(part, batch, backend)
+        before = part.filter(batch, steps.start, backend, keep_posteriors=True, before=True)
+        after = part.filter(batch, steps.start, backend, keep_posteriors=True, keep_laws=True)
+        stretches.append((batch.y, *before.posteriors, *after.posteriors, *after.laws))
     y, *fields = (torch.cat(pieces, 1) for pieces in zip(*stretches, strict=True))
     started, ones = (~y.isnan()).cumsum(1) > 0, torch.ones_like(y)
     priors, posteriors, laws = Posterior(*fields[:3]), Posterior(*fields[3:6]), Law(*fields[6:])
@@ -167,7 +162,7 @@ def _laws_of_gaps(past: Past, name: str, rows: slice, backend: Backend) -> Law:
     states = _smooth(part, rows, record)
     design = layout.design(0, gaps.shape[1], gaps.device).repeat(len(gaps), 1, 1)
     if not part.structure.automatic and layout.regressors:
-        inputs = part.inputs(rows, 0, gaps.shape[1], past.columns, None)
+        inputs = part.inputs(past.batch.take(rows), 0)
         design[..., layout.regressor_states] = inputs.regressors.nan_to_num()
     design = design[gaps]
 

@@ -42,6 +42,7 @@ class Empirical(OwnModel):
             "nonnegative" if self.amounts else "count",
             self._restore,
             by_series=True,
+            is_filter=True,
             with_amounts=partial(replace, self, amounts=True) if self.amounts is None else None,
             kernels=("draw",),
         )

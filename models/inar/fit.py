@@ -152,8 +152,8 @@ class INARFit(LaggedFit):
 
     @property
     def _remedy(self) -> str:
-        if getattr(self.model, "kernel", None) == "poisson":
-            return "use kernel='negative_binomial'"
+        if getattr(self.model, "likelihood", None) == "poisson":
+            return "use likelihood='negative_binomial'"
         return "its counts may fall faster than thinning allows, so use gt.PAR or gt.Auto"
 
     def _matured(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:

@@ -1,8 +1,8 @@
 """INAR as users see it, and what PY-INAR shares with it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Unpack
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Unpack
 
 import torch
 from torch import Tensor
@@ -16,12 +16,18 @@ from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
 from gputensor.models.inar.sampler import PRIOR, kernels_for, sampler_for
 from gputensor.models.inar.settings import Settings, UrnSettings
-from gputensor.models.inputs.checks import one_of, whole_number
+from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import mean_prior
+from gputensor.models.inputs.likelihood import (
+    STORED_AS_KERNEL,
+    Likelihood,
+    accepting_kernel,
+    check_likelihood,
+)
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
-from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
+from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 
@@ -78,7 +84,7 @@ class Autoregression(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes=True, kernels=(*kernels_for(self), *DRAWS))
+        return sampler_traits("count", self._restore, *kernels_for(self))
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
@@ -90,6 +96,7 @@ class Autoregression(Settings, OwnModel):
         return restored(self._fit_class, self, options, sampler, (header, tensors))
 
 
+@accepting_kernel
 @dataclass(frozen=True, kw_only=True)
 class INAR(Autoregression):
     """An integer autoregression, for counts with a positive autocorrelation and no season.
@@ -100,16 +107,16 @@ class INAR(Autoregression):
     order: the number of lags.
     thinning_prior: aᵢ in α ~ Dirichlet(a₁, …, aₚ; 1); one number, or one for each lag.
     rate_prior: the gamma (shape, rate) of λ. Default: exponential, with the series' mean.
-    kernel: the innovations' law. The negative binomial learns its dispersion.
+    likelihood: the innovations' law. The negative binomial learns its dispersion.
     """
 
-    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
 
     _fit_class = INARFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
+        check_likelihood(self.likelihood)
 
     @with_model_help
     @with_sampler_options

@@ -174,7 +174,7 @@ class DispersedSampler(INARSampler):
 
 
 def _is_dispersed(model: object) -> bool:
-    return getattr(model, "kernel", "poisson") != "poisson"
+    return getattr(model, "likelihood", "poisson") != "poisson"
 
 
 def kernels_for(model: object) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 Described = TypeVar("Described", bound=Callable[..., Any])
@@ -57,15 +57,20 @@ def described_names(docstring: str) -> set[str]:
     return {name for head in heads for name in head.split(", ")}
 
 
-def with_help(texts: Mapping[str, str]) -> Callable[[Described], Described]:
-    """Add an entry to the docstring for each parameter that it lacks and `texts` has."""
+def with_help(
+    texts: Mapping[str, str], further: Sequence[str] = ()
+) -> Callable[[Described], Described]:
+    """Add an entry to the docstring for each parameter that it lacks and `texts` has.
+
+    further: the names that its last `**` takes.
+    """
 
     def describe(function: Described) -> Described:
         own = inspect.cleandoc(function.__doc__ or "")
         known = described_names(own)
         entries = [
             textwrap.fill(f"{name}: {texts[name]}", 92, subsequent_indent="    ")
-            for name in inspect.signature(function).parameters
+            for name in (*inspect.signature(function).parameters, *further)
             if name in texts and name not in known
         ]
         function.__doc__ = "\n".join([own, *[""] * (not known), *entries]).rstrip()

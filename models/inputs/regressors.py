@@ -10,7 +10,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.observations import MAX_MAGNITUDE, as_tensor, refuse_cells
 
 # Each column is [series, time], or [1, time] if all series share it.
-Columns = dict[str, Tensor]
+Columns = Mapping[str, Tensor]
 
 
 def _split(regressors: Any, device: torch.device) -> dict[str, Tensor]:
@@ -75,15 +75,14 @@ def carry_forward(column: Tensor) -> Tensor:
     return column.gather(1, (steps * ~column.isnan()).cummax(1).values).nan_to_num()
 
 
-def stack_columns(columns: Columns, names: Sequence[str], rows: slice, like: Tensor) -> Tensor:
-    """[series or 1, time, regressor] for the chosen series. like: any [time, ...] tensor."""
-    chosen = [columns[name] if len(columns[name]) == 1 else columns[name][rows] for name in names]
-    if not chosen:
+def appended(old: Tensor, new: Tensor) -> Tensor:
+    """One column after another in time. Either may be shared, and the other by series."""
+    rows = max(len(old), len(new))
+    return torch.cat([old.expand(rows, -1), new.expand(rows, -1)], 1)
+
+
+def stack_columns(columns: Columns, names: Sequence[str], like: Tensor) -> Tensor:
+    """[series or 1, time, regressor]. like: any [time, ...] tensor."""
+    if not names:
         return like.new_empty(1, len(like), 0)
-    return torch.stack(torch.broadcast_tensors(*chosen), -1)
-
-
-def regressor_argument(columns: Mapping[str, Any], steps: slice) -> dict[str, Any]:
-    """`regressors=` for a stretch of time, or no argument if there are none."""
-    stretch = {name: column[:, steps] for name, column in columns.items()}
-    return {"regressors": stretch} if stretch else {}
+    return torch.stack(torch.broadcast_tensors(*(columns[name] for name in names)), -1)

@@ -16,9 +16,10 @@ from gputensor.models.dglm.components import Level, Season
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.models import NormalDLM, parts_of
 from gputensor.models.dglm.part import Factors, Part
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.multiscale.groups import Groups
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.linear_algebra import eigh
 
@@ -120,11 +121,9 @@ class Aggregate:
                 means[name] = torch.div(*team.total(sums))
         return means
 
-    def _filter(self, step: int, logs: Tensor, columns: Columns) -> Filtered:
+    def _filter(self, step: int, logs: Batch) -> Filtered:
         keep = {"keep_laws": True, "keep_posteriors": True, "before": True}
-        return self.part.filter(
-            slice(None), step, logs, columns, self.options.backend, None, **keep
-        )
+        return self.part.filter(logs, step, self.options.backend, None, **keep)
 
     def _moments(self, step: int, logs: Tensor, filtered: Filtered) -> tuple[Tensor, ...]:
         """By group and time: the factors' weights on the states, their means, their covariance,
@@ -147,20 +146,18 @@ class Aggregate:
         """[group, ..., factor] as [source, ..., the factors of each grouping in turn]."""
         return values[self.groups.members].movedim(1, -2).flatten(-2)
 
-    def advance(
-        self, step: int, y: Tensor, columns: Columns, before: Tensor
-    ) -> tuple["Aggregate", Factors]:
-        """The aggregate after y, and the law of each step's factors given the steps before it.
+    def advance(self, step: int, batch: Batch, before: Tensor) -> tuple["Aggregate", Factors]:
+        """The aggregate after the batch, and its factors at each step, given the steps before.
 
         before: [series, 2], the sum and the number of each one's earlier counts.
         """
+        y, columns = batch.y, batch.regressors
         self.options.team.require_same("their steps or regressors", (y.shape[1], sorted(columns)))
-        logs, columns = self._log_totals(y, before), self._group_means(columns)
+        logs = Batch(self._log_totals(y, before), self._group_means(columns))
         after, moments = self, []
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel(), y.device):
-            stretch = {name: column[:, some] for name, column in columns.items()}
-            filtered = after._filter(step + some.start, logs[:, some], stretch)
-            moments.append(after._moments(step + some.start, logs[:, some], filtered)[1:3])
+            filtered = after._filter(step + some.start, logs.during(some))
+            moments.append(after._moments(step + some.start, logs.y[:, some], filtered)[1:3])
             after = replace(after, part=replace(self.part, state=filtered.state))
         means, covariance = (torch.cat(parts, 1) for parts in zip(*moments, strict=True))
         # The groupings' models are independent.
@@ -170,15 +167,15 @@ class Aggregate:
         factors = Factors(self._by_source(means), joint, self.groups.sources)
         return after, factors
 
-    def paths(self, step: int, shape: tuple[int, int], columns: Columns, rng: Rng) -> Tensor:
-        """[source, sample, time, factor], for (horizon, samples) = `shape`.
+    def paths(self, step: int, future: Batch, samples: int, rng: Rng) -> Tensor:
+        """[source, sample, time, factor].
 
         The seasonal states walk at random, by the growth of their prior covariance.
         """
-        horizon, samples = shape
+        horizon = future.steps
         self.options.team.require_same("the horizon", horizon)
         unseen = self.masks.new_full((self.total, horizon), math.nan)
-        filtered = self._filter(step, unseen, self._group_means(columns))
+        filtered = self._filter(step, Batch(unseen, self._group_means(future.regressors)))
         weights, means, covariance, scale = self._moments(step, unseen, filtered)
         seasons = slice(self.part.layout.first_wave, None)
         spread = filtered.posteriors.covariance[..., seasons, seasons]

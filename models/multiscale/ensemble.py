@@ -1,4 +1,4 @@
-"""What MultiScale and Auto's mixture share: families of filters under one set of factors."""
+"""What MultiScale and the mixture share: families of filters under one set of factors."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,13 +15,12 @@ from gputensor.kernels.dglm.types import State
 from gputensor.kernels.random import draws
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors
-from gputensor.models.dglm.running import RunningFit
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.family import Family, Stretch, columns_of
-from gputensor.models.multiscale.groups import Groups
+from gputensor.models.multiscale.family import Family, Stretch
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
@@ -64,7 +63,7 @@ def find_stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bank(ABC):
-    """The filters behind an `EnsembleFit`. A subclass weighs them, and says how they advance."""
+    """The filters behind a fit. A subclass weighs them, and says how they advance."""
 
     model: Any
     steps: int
@@ -101,12 +100,12 @@ class Bank(ABC):
         families = [family.with_borrowed(lent, team) for family in self.families]
         return Starts(families, torch.cat([weights, team.join(weights[lent])]), rows)
 
-    def stretch(self, y: Tensor, columns: Columns) -> tuple[Aggregate | None, Stretch]:
-        """The aggregate after y, and y with its factors."""
+    def stretch(self, batch: Batch) -> tuple[Aggregate | None, Stretch]:
+        """The aggregate after the batch, and the batch with its factors."""
         if self.aggregate is None:
-            return None, Stretch(self.steps, y, columns, None)
-        after, factors = self.aggregate.advance(self.steps, y, columns, self.totals)
-        return after, Stretch(self.steps, y, columns, factors)
+            return None, Stretch(self.steps, batch, None)
+        after, factors = self.aggregate.advance(self.steps, batch, self.totals)
+        return after, Stretch(self.steps, batch, factors)
 
     def chunks(self, steps: int, copies: int = 1) -> list[slice]:
         per_step = _COPIES + len(self.regressors)
@@ -149,25 +148,20 @@ class Bank(ABC):
 
         return Blend(mix, self.chunks(stretch.y.shape[1], copies=4), stretch.y)
 
-    def factor_paths(self, shape: tuple[int, int], columns: Columns, seed: int) -> Tensor | None:
+    def factor_paths(self, future: Batch, samples: int, seed: int) -> Tensor | None:
         if self.aggregate is None:
             return None
-        size = 24 * math.prod(shape) * self.aggregate.width * len(self.groups.members)
+        size = 24 * future.steps * samples * self.aggregate.width * len(self.groups.members)
         needs = {"the factors' paths: use fewer samples or groups, or a shorter horizon": size}
         require_memory("this forecast", needs, self.options.device)
         rng = self.options.rng(seed, first_launch=_FACTOR_LAUNCH)
-        return self.aggregate.paths(self.steps, shape, columns, rng)
+        return self.aggregate.paths(self.steps, future, samples, rng)
 
     def forecast(
-        self,
-        shape: tuple[int, int],
-        columns: Columns,
-        factors: Tensor | None,
-        seed: int,
-        progress: Progress,
+        self, future: Batch, samples: int, factors: Tensor | None, seed: int, progress: Progress
     ) -> Forecast:
         """Each path follows one candidate. factors: [source, sample, time, factor]."""
-        (horizon, samples), options, starts = shape, self.options, self.starts
+        horizon, options, starts = future.steps, self.options, self.starts
 
         def draw(rows: slice) -> Tensor:
             rng, states = options.rng(seed, options.first_row + rows.start), starts.rows[rows]
@@ -184,16 +178,16 @@ class Bank(ABC):
                     # A path is in one family only, so all may use the same launch numbers.
                     rng.launches, streams = _PATH_LAUNCH, torch.stack([local, sample], 1)
                     origins = states[local] * family.size + chosen[local, sample]
-                    own = columns_of(columns, series)
-                    paths[local, sample] = family.simulate(
-                        origins, self.steps, horizon, own, known, rng, streams
-                    )
+                    ahead = Stretch(self.steps, future.take(series), known)
+                    paths[local, sample] = family.simulate(origins, ahead, rng, streams)
                 chosen = chosen - family.size
             return paths.transpose(0, 1).to(options.dtype)
 
         state = max(family.numbers_per_row for family in self.families)
         chunks = row_chunks(
-            self.series, samples * (horizon * (1 + len(columns)) + state // 2), self.options.device
+            self.series,
+            samples * (horizon * (1 + len(self.regressors)) + state // 2),
+            self.options.device,
         )
         return drawn_forecast(
             draw, (samples, self.series, horizon), chunks, options.device, progress
@@ -226,36 +220,3 @@ class Bank(ABC):
             families=families,
             totals=stored(tensors, "totals", self.totals.shape),
         )
-
-
-class EnsembleFit(RunningFit):
-    """What users see of a `Bank`. It never changes: `update` returns a new fit."""
-
-    def __init__(self, bank: Bank) -> None:
-        self._bank, self._options, self._regressors = bank, bank.options, bank.regressors
-        if bank.options.team.size > 1:
-            _ = bank.starts  # exchange now what one process alone may ask for later
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.series} series, {self.steps} steps)"
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted, with its settings."""
-        return self._bank.model
-
-    @property
-    def series(self) -> int:
-        """The number of series that a forecast has."""
-        return self._bank.series
-
-    @property
-    def steps(self) -> int:
-        """The number of time steps that the fit has seen."""
-        return self._bank.steps
-
-    def _log_prob(self, law: Blend) -> Tensor:
-        return law.log_prob(law.y).to(self._options.dtype)
-
-    def _saved(self) -> Saved:
-        return self._bank.saved()

@@ -18,7 +18,7 @@ from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Loadings
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Factors, Part, PartSpec
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.running.team import Team
 
 
@@ -26,20 +26,18 @@ class Stretch(NamedTuple):
     """Some steps of all series."""
 
     first_step: int
-    y: Tensor  # [series, time]
-    columns: Columns
+    batch: Batch
     factors: Factors | None
 
+    @property
+    def y(self) -> Tensor:
+        return self.batch.y
+
     def during(self, steps: slice) -> "Stretch":
-        columns = {name: column[:, steps] for name, column in self.columns.items()}
         factors = self.factors and Factors(
             self.factors.values[:, steps], self.factors.covariance[:, steps], self.factors.sources
         )
-        return Stretch(self.first_step + steps.start, self.y[:, steps], columns, factors)
-
-
-def columns_of(columns: Columns, series: Tensor) -> Columns:
-    return {name: one if len(one) == 1 else one[series] for name, one in columns.items()}
+        return Stretch(self.first_step + steps.start, self.batch.during(steps), factors)
 
 
 def with_loadings(specs: Mapping[str, PartSpec], loadings: Loadings) -> dict[str, PartSpec]:
@@ -124,21 +122,13 @@ class Family:
     ) -> dict[str, Filtered]:
         """Of a family that holds just these series of the stretch."""
         owners, factors = series[:, None].expand(-1, self.size).flatten(), stretch.factors
-        observed = mixture.split(self.parts, stretch.y[owners])
-        columns = columns_of(stretch.columns, owners)
+        batch, step = stretch.batch.take(owners), stretch.first_step
         factors = factors and factors._replace(sources=factors.sources[owners])
         return {
-            name: part.filter(
-                slice(None),
-                stretch.first_step,
-                observed[name],
-                columns,
-                backend,
-                factors,
-                keep_laws=True,
-                **keep,
+            name: self.parts[name].filter(
+                batch.with_counts(observed), step, backend, factors, keep_laws=True, **keep
             )
-            for name, part in self.parts.items()
+            for name, observed in mixture.split(self.parts, batch.y).items()
         }
 
     def filter_sampled(
@@ -146,16 +136,15 @@ class Family:
     ) -> dglm_sampled.Weighed:
         """As `filter`, for one candidate. samples: [sample, source, time, factor]."""
         assert stretch.factors is not None
-        y, columns = stretch.y[series], columns_of(stretch.columns, series)
-        sources = Factors.known(y.new_empty(0, 0, 0), stretch.factors.sources[series])
+        batch, step = stretch.batch.take(series), stretch.first_step
+        sources = Factors.known(batch.y.new_empty(0, 0, 0), stretch.factors.sources[series])
         members = [
             dglm_sampled.Member(
-                part.structure, part.settings, part.state,
-                part.inputs(slice(None), stretch.first_step, y.shape[1], columns, sources),
+                part.structure, part.settings, part.state, part.inputs(batch, step, sources)
             )
             for part in self.parts.values()
-        ]  # fmt: skip
-        observed = torch.stack(list(mixture.split(self.parts, y).values()), 2)
+        ]
+        observed = torch.stack(list(mixture.split(self.parts, batch.y).values()), 2)
         return dglm_sampled.dglm_sampled(members, observed, samples, backend=backend, **keep)
 
     def with_states(self, states: Iterable[State]) -> "Family":
@@ -184,19 +173,8 @@ class Family:
             )
         return laws_of(filtered, len(series))
 
-    def simulate(
-        self,
-        rows: Tensor,
-        first_step: int,
-        horizon: int,
-        columns: Columns,
-        factors: Factors | None,
-        rng: Rng,
-        streams: Tensor,
-    ) -> Tensor:
-        """[path, horizon]: one path from each of `rows`. The columns and factors are theirs."""
+    def simulate(self, rows: Tensor, ahead: Stretch, rng: Rng, streams: Tensor) -> Tensor:
+        """[path, horizon]: one path from each of `rows`. The stretch has a row for each path."""
         parts = {name: part.take(rows) for name, part in self.parts.items()}
-        paths = mixture.simulate(
-            parts, slice(0, len(rows)), first_step, (horizon, 1), columns, rng, factors, streams
-        )
-        return paths[..., 0]
+        first_step, future, factors = ahead
+        return mixture.simulate(parts, future, first_step, 1, rng, factors, streams)[..., 0]

@@ -15,15 +15,16 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors, Moments
 from gputensor.models.dglm.passes import judge_intervals
+from gputensor.models.filter_fit import FilterFit, Horizon
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import one_of
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.inputs.observations import as_tensor
-from gputensor.models.inputs.regressors import Columns
 from gputensor.models.multiscale.aggregate import Aggregate, root
 from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.ensemble import Bank, EnsembleFit
+from gputensor.models.multiscale.ensemble import Bank
 from gputensor.models.multiscale.family import Stretch
-from gputensor.models.multiscale.groups import Groups
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals, unchecked
@@ -83,10 +84,8 @@ class MultiScaleBank(Bank):
             )
         return None if given is None else read_samples(given, self.groups, steps, self.width)
 
-    def with_factors(
-        self, y: Tensor, columns: Columns, own: Tensor | None
-    ) -> tuple[Aggregate | None, Stretch]:
-        aggregate, stretch = self.stretch(y, columns)
+    def with_factors(self, batch: Batch, own: Tensor | None) -> tuple[Aggregate | None, Stretch]:
+        aggregate, stretch = self.stretch(batch)
         if own is None:
             return aggregate, stretch
         deviations = own - own.mean(1, keepdim=True)
@@ -140,8 +139,8 @@ class MultiScaleBank(Bank):
             return self.families[0].numbers_per_row if self.history else 1
         return self.model.samples if own is None else own.shape[1]
 
-    def advance(self, y: Tensor, columns: Columns, own: Tensor | None, progress: Progress) -> Self:
-        aggregate, stretch = self.with_factors(y, columns, own)
+    def advance(self, batch: Batch, own: Tensor | None, progress: Progress) -> Self:
+        y, (aggregate, stretch) = batch.y, self.with_factors(batch, own)
         history = self.history and {
             name: torch.nn.functional.pad(one, (0, 0, 0, 0, 0, y.shape[1]))
             for name, one in self.history.items()
@@ -158,10 +157,9 @@ class MultiScaleBank(Bank):
                     history[name][rows, self.steps :] = kept
         return after
 
-    def one_step(self, values: Tensor, columns: Columns, factor_samples: Any) -> Blend:
-        own = self.own_samples(factor_samples, values.shape[1])
-        columns = {name: one.clone() for name, one in columns.items()}
-        _, stretch = self.with_factors(values.clone(), columns, own)
+    def one_step(self, batch: Batch, factor_samples: Any) -> Blend:
+        own = self.own_samples(factor_samples, batch.steps)
+        _, stretch = self.with_factors(batch.map(torch.clone), own)
 
         def mix(rows: slice) -> Mix:
             fields = self._weigh(stretch, own, rows, laws=True).laws.permute(3, 4, 1, 0, 2)
@@ -169,14 +167,15 @@ class MultiScaleBank(Bank):
                 name: Law(*one) for name, one in zip(self.families[0].parts, fields, strict=True)
             }
             count = fields.shape[2]
-            return Mix([mixture.join(laws)], values.new_full((count, 1, 1), 1 / count))
+            return Mix([mixture.join(laws)], batch.y.new_full((count, 1, 1), 1 / count))
 
-        return Blend(mix, self.chunks(values.shape[1], 4 * self._copies(own)), stretch.y)
+        return Blend(mix, self.chunks(batch.steps, 4 * self._copies(own)), stretch.y)
 
-    def check_intervals(self, y: Tensor, columns: Columns, own: Tensor | None) -> None:
+    def check_intervals(self, batch: Batch, own: Tensor | None) -> None:
         """Of a bank before any data: filter the first series, and judge their last laws."""
-        rows, parts = slice(0, min(len(y), _CHECKED_SERIES)), self.families[0].parts
-        fields = self._weigh(self.with_factors(y, columns, own)[1], own, rows, laws=True).laws
+        y, parts = batch.y, self.families[0].parts
+        rows = slice(0, min(len(y), _CHECKED_SERIES))
+        fields = self._weigh(self.with_factors(batch, own)[1], own, rows, laws=True).laws
         used = spread_draws(fields.shape[1], calibration.REPLICATES, y.device)
         fields = fields[:, used, -calibration.STEPS :].permute(3, 4, 0, 2, 1)
         law = mixture.join({name: Law(*one) for name, one in zip(parts, fields, strict=True)})
@@ -194,13 +193,37 @@ class MultiScaleBank(Bank):
         }
 
 
-class MultiScaleFit(EnsembleFit):
+class MultiScaleFit(FilterFit):
     """A fit of `MultiScale`, from which to `forecast`, and which `update` continues.
 
     If the fit was given `factor_samples`, every method needs those of its own steps.
     """
 
-    _bank: MultiScaleBank
+    def __init__(self, bank: MultiScaleBank) -> None:
+        self._bank, self._options, self._regressors = bank, bank.options, bank.regressors
+        if bank.options.team.size > 1:
+            _ = bank.starts  # exchange now what one process alone may ask for later
+
+    def __repr__(self) -> str:
+        return f"MultiScaleFit({self.series} series, {self.steps} steps)"
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted, with its settings."""
+        return self._bank.model
+
+    @property
+    def series(self) -> int:
+        """The number of series that a forecast has."""
+        return self._bank.series
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps that the fit has seen."""
+        return self._bank.steps
+
+    def _saved(self) -> Saved:
+        return self._bank.saved()
 
     def update(
         self,
@@ -211,13 +234,13 @@ class MultiScaleFit(EnsembleFit):
         progress: Progress = False,
     ) -> "MultiScaleFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
-        values, columns = self._read(y, regressors)
-        own = self._bank.own_samples(factor_samples, values.shape[1])
-        return MultiScaleFit(self._bank.advance(values, columns, own, progress))
+        batch = self._read(y, regressors)
+        own = self._bank.own_samples(factor_samples, batch.steps)
+        return MultiScaleFit(self._bank.advance(batch, own, progress))
 
     def one_step(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Marginals:
         """The law of each step of a continuation y, given all before it."""
-        return self._bank.one_step(*self._read(y, regressors), factor_samples)
+        return self._bank.one_step(self._read(y, regressors), factor_samples)
 
     def log_prob(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Tensor:
         """The log probability of each count in y, given all the counts before it.
@@ -225,20 +248,20 @@ class MultiScaleFit(EnsembleFit):
         y [series, time] continues the fitted series. The result has its shape, and NaN where it
         has.
         """
-        return self._log_prob(self._bank.one_step(*self._read(y, regressors), factor_samples))
+        law = self._bank.one_step(self._read(y, regressors), factor_samples)
+        return law.log_prob(law.y).to(self._options.dtype)
 
     def marginals(
-        self, horizon: int, *, regressors: Any = None, factor_samples: Any = None
+        self, horizon: Horizon, *, regressors: Any = None, factor_samples: Any = None
     ) -> Marginals:
         """The law of each of the next steps on its own, from the factors' means and variances."""
-        horizon, _ = check_size(horizon, 1)
-        own = self._bank.own_samples(factor_samples, horizon)
-        _, stretch = self._bank.with_factors(*self._read_future(horizon, regressors), own)
-        return self._bank.marginals(stretch)
+        future = self._read_future(horizon, regressors)
+        own = self._bank.own_samples(factor_samples, future.steps)
+        return self._bank.marginals(self._bank.with_factors(future, own)[1])
 
     def forecast(
         self,
-        horizon: int,
+        horizon: Horizon,
         *,
         samples: int = 1000,
         seed: int | None = None,
@@ -247,14 +270,14 @@ class MultiScaleFit(EnsembleFit):
         progress: Progress = False,
     ) -> Forecast:
         """Joint paths. Within a sample, all series of a group see one path of its factors."""
-        shape, seed = check_size(horizon, samples), self._options.seed_for(seed)
-        (_, columns) = self._read_future(shape[0], regressors)
-        own = self._bank.own_samples(factor_samples, shape[0])
+        future, seed = self._read_future(horizon, regressors), self._options.seed_for(seed)
+        steps, samples = check_size(future.steps, samples)
+        own = self._bank.own_samples(factor_samples, steps)
         if own is None:
-            own = self._bank.factor_paths(shape, columns, seed)
+            own = self._bank.factor_paths(future, samples, seed)
         else:
-            own = own[:, spread_draws(own.shape[1], shape[1], own.device)]
-        return self._bank.forecast(shape, columns, own, seed, progress)
+            own = own[:, spread_draws(own.shape[1], samples, own.device)]
+        return self._bank.forecast(future, samples, own, seed, progress)
 
     def loadings(self, *, part: str = "count") -> Moments:
         """β before each step: [series, time, factor]. The last step is the next one.

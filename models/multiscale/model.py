@@ -10,13 +10,13 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.groups import Groups, read_groups, saved_groups
 from gputensor.models.inputs.help_texts import with_model_help
-from gputensor.models.inputs.regressors import read_regressors
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.family import Family, with_loadings
 from gputensor.models.multiscale.fit import MultiScaleBank, MultiScaleFit, read_samples
-from gputensor.models.multiscale.groups import Groups, read_groups, saved_groups
 from gputensor.models.multiscale.settings import (
     LOADING_DISCOUNT,
     Sharing,
@@ -108,17 +108,17 @@ class MultiScale(Sharing):
         seed: of the factors' samples, and the default of the fit's forecasts.
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
-        values = options.read(y, "count")
-        options = options.in_team(len(values))
+        given = Batch.given(y, regressors=regressors, groups=groups)
+        batch = given.checked(options, "count")
+        options = options.in_team(batch.series)
         options = replace(options, seed=options.seed_for(None))
-        columns = read_regressors(regressors, values.shape, options.device, y=values)
-        grouped, own = read_groups(groups, len(values), options), None
+        grouped, own = read_groups(given.groups, batch.series, options), None
         if factor_samples is not None:
-            own = read_samples(factor_samples, grouped, values.shape[1], None)
+            own = read_samples(factor_samples, grouped, batch.steps, None)
         width, keep = None if own is None else own.shape[3], flag("keep_loadings", keep_loadings)
-        bank = self._before_data(options, grouped, list(columns), width, keep)
-        fit = MultiScaleFit(bank.advance(values, columns, own, progress))
-        bank.check_intervals(values, columns, own)
+        bank = self._before_data(options, grouped, list(batch.regressors), width, keep)
+        fit = MultiScaleFit(bank.advance(batch, own, progress))
+        bank.check_intervals(batch, own)
         return fit
 
     def _restore(

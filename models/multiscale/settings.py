@@ -11,10 +11,10 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Loadings, Season
 from gputensor.models.dglm.models import NormalDLM, with_default_seasons
 from gputensor.models.inputs.checks import listed, set_fields
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.multiscale.aggregate import Aggregate, default_aggregate
-from gputensor.models.multiscale.groups import Groups
 
 # A loading is learnt from the factor's swings alone, so it needs a long memory.
 LOADING_DISCOUNT = 0.998
@@ -43,7 +43,12 @@ class Sharing(OwnModel):
         return Traits(
             "count",
             self._restore,
+            inputs=("regressors", "groups"),
+            takes_batch=True,
             by_series=True,
+            is_filter=True,
+            has_one_step=True,
+            has_marginals=True,
             with_default_seasons=self._with_default_seasons,
             kernels=("dglm_filter", "dglm_sampled", "dglm_paths", *DRAWS),
         )

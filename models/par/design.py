@@ -1,12 +1,13 @@
 """The settings of the model, and its regressors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from gputensor.models.inputs.checks import number, one_of, set_fields, whole_number
+from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,14 +16,14 @@ class Settings:
     max_lag: int = 10
     criterion: Literal["bic", "aic"] = "bic"
     others: Literal["none", "lags", "last"] = "none"
-    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
     intercept_sd: float = 10.0
     coefficient_sd: float = 0.3
 
     def __post_init__(self) -> None:
         one_of("criterion", self.criterion, ("bic", "aic"))
         one_of("others", self.others, ("none", "lags", "last"))
-        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
+        check_likelihood(self.likelihood)
         priors = "intercept_sd", "coefficient_sd"
         set_fields(
             self,

@@ -79,7 +79,9 @@ class PARFit(LaggedFit):
     @property
     def _remedy(self) -> str:
         return (
-            "use gt.BTF or gt.Auto" if self._sampler.dispersed else "use kernel='negative_binomial'"
+            "use gt.BTF or gt.Auto"
+            if self._sampler.dispersed
+            else "use likelihood='negative_binomial'"
         )
 
     def _next(self, windows: Tensor, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,9 +15,10 @@ from gputensor.models.chains.request import Request, SamplerOptions, with_sample
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import MAX_COUNT, read_counts
+from gputensor.models.inputs.likelihood import accepting_kernel
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
-from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
+from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
 from gputensor.models.par.design import (
     Settings,
     least_orders,
@@ -35,6 +36,7 @@ from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 
 
+@accepting_kernel
 @dataclass(frozen=True, kw_only=True)
 class PAR(Settings, OwnModel):
     """A Poisson autoregression, in which the log of the mean is linear in the logs of the lags.
@@ -45,14 +47,18 @@ class PAR(Settings, OwnModel):
         `max_lag`.
     others: what a series takes from the others: "none"; "lags", as from itself; or "last", their
         last counts without a logarithm.
-    kernel: the law of a count given its mean. The negative binomial learns its dispersion.
+    likelihood: the law of a count given its mean. The negative binomial learns its dispersion.
     intercept_sd, coefficient_sd: of the normal priors, whose mean is zero.
     """
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The Poisson kernel and the vague priors of the BTF paper's experiments."""
-        own: dict[str, Any] = {"kernel": "poisson", "intercept_sd": 1000.0, "coefficient_sd": 100.0}
+        """The Poisson likelihood and the vague priors of the BTF paper's experiments."""
+        own: dict[str, Any] = {
+            "likelihood": "poisson",
+            "intercept_sd": 1000.0,
+            "coefficient_sd": 100.0,
+        }
         return cls(**own | settings)
 
     @with_model_help
@@ -115,7 +121,7 @@ class PAR(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        return Traits("count", self._restore, imputes=True, kernels=DRAWS)
+        return sampler_traits("count", self._restore)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

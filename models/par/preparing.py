@@ -45,7 +45,7 @@ def prepare(settings: Settings, y: Tensor) -> PARSampler:
         least_orders(settings, len(y), y.device),
     )
     data = {"y": y, "complete": complete}
-    if settings.kernel != "poisson":
+    if settings.likelihood != "poisson":
         data["dispersion"] = likeliest_dispersion(regression, least <= lags)
     regression = regression._replace(dispersion=data.get("dispersion"))
     laplace = approximate(regression, least, orders, settings.criterion)

@@ -43,7 +43,10 @@ class PARSampler:
             name: Variable(axes, monitored=name == "intercept")
             for name, axes in parameter_axes(settings, series).items()
         } | {"log_likelihood": Variable({"series": series}, monitored=True)}
-        self.dispersed, self.least = settings.kernel != "poisson", dispersion_floor(regression).T
+        self.dispersed, self.least = (
+            settings.likelihood != "poisson",
+            dispersion_floor(regression).T,
+        )
         if self.dispersed:
             self.variables["dispersion"] = Variable(
                 {"series": series}, monitored=True, decisive=False

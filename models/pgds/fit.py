@@ -85,7 +85,9 @@ class PGDSFit(UpdatableFit):
         cells = Cells(series.repeat_interleave(len(steps)), steps.repeat(len(series)))
         drawn = self._drawn(cells, calibration.REPLICATES, rng).unflatten(0, (len(series), -1))
         poisson = self.model.link == "count" and not self._sampler.bursts
-        remedy = "use kernel='negative_binomial'" if poisson else "raise the rank, or run longer"
+        remedy = (
+            "use likelihood='negative_binomial'" if poisson else "raise the rank, or run longer"
+        )
         pits = calibration.pits_among(self._sampler.matrix.dense_at(series, steps), drawn, rng)
         return calibration.Checked(pits, series, remedy)
 

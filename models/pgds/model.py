@@ -15,9 +15,10 @@ from gputensor.models.chains.request import Request, SamplerOptions, with_sample
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.entries import read_tensor_entries
 from gputensor.models.inputs.help_texts import with_model_help
+from gputensor.models.inputs.likelihood import accepting_kernel
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
-from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
+from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
 from gputensor.models.pgds.data import Data, arrange
 from gputensor.models.pgds.fit import PGDSFit
 from gputensor.models.pgds.links import LINKS, observe_bursts
@@ -39,6 +40,7 @@ from gputensor.models.storage.saving import unprefixed
 from gputensor.models.tensors.folding import Folding
 
 
+@accepting_kernel
 @dataclass(frozen=True, kw_only=True)
 class PGDS(Settings, OwnModel):
     """A Poisson–gamma dynamical system: a few components that explain many related series.
@@ -51,7 +53,8 @@ class PGDS(Settings, OwnModel):
 
     rank: K, the most components that may be used. Default: the least of 100, series and steps.
     link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
-    kernel: the law of a count given its mean. The negative binomial learns each series' dispersion.
+    likelihood: the law of a count given its mean. The negative binomial learns each series'
+        dispersion.
     seasons: nested periods, such as (24, 7). Each component has its own profile over their phases.
         Default: those that the steps' totals clearly show. () is none.
     stationary: whether all steps share the scale δ.
@@ -164,13 +167,8 @@ class PGDS(Settings, OwnModel):
     def _traits(self) -> Traits:
         later = "pgds_forward", "pgds_backward", "pgds_trade", "pgds_shocks", "allocate"
         small = "pgds_weights", "cell_rates", "crt", "log_rising", "sparse_gamma", "softmax"
-        return Traits(
-            LINKS[self.link].support,
-            self._restore,
-            imputes=True,
-            kernels=(*later, *small, *DRAWS),
-            later_kernels=later,
-        )
+        traits = sampler_traits(LINKS[self.link].support, self._restore, *later, *small)
+        return traits._replace(later_kernels=later)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

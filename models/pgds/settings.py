@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
+from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
 from gputensor.models.pgds.links import LINKS
 from gputensor.models.tensors.folding import check_seasons
 
@@ -19,7 +20,7 @@ MAX_DEFAULT_RANK = 100
 MEAN_CONCENTRATION = 1e4
 
 PAPER: dict[str, Any] = {
-    "kernel": "poisson",
+    "likelihood": "poisson",
     "seasons": (),
     "shocks": False,
     "reverting": False,
@@ -33,7 +34,7 @@ PAPER: dict[str, Any] = {
 class Settings:
     rank: int | None = None
     link: Literal["count", "binary", "real"] = "count"
-    kernel: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
     seasons: Sequence[int] | None = None
     stationary: bool = True
     shocks: bool = True
@@ -46,7 +47,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         one_of("link", self.link, LINKS)
-        one_of("kernel", self.kernel, ("negative_binomial", "poisson"))
+        check_likelihood(self.likelihood)
         optional = "concentration", "loading_concentration"
         priors = (
             "mass",
@@ -136,7 +137,7 @@ def periods_of(settings: Settings) -> Sequence[int]:
 
 
 def has_bursts(settings: Settings) -> bool:
-    return settings.link == "count" and settings.kernel == "negative_binomial"
+    return settings.link == "count" and settings.likelihood == "negative_binomial"
 
 
 def has_shocks(settings: Settings) -> bool:

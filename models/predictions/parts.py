@@ -1,20 +1,19 @@
 """A fit taken apart: each series as a level times some factors."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch, EventLabel
 
 
 class Question(NamedTuple):
     rows: Tensor  # the series to take apart
-    y: Tensor  # [series, time]: the fit's last counts, for one that keeps none
-    past: Columns  # their regressors
-    future: Columns
-    horizon: int
+    past: Batch  # the fit's last steps, for one that keeps none
+    future: Batch  # it may have no steps
 
 
 class Effect(NamedTuple):
@@ -32,6 +31,12 @@ class Contrast(NamedTuple):
     is_flag: bool  # whether it is only 0 or 1
 
 
+class EventParts(NamedTuple):
+    factors: Tensor  # [series, time]
+    effects: Effect  # [series, event]
+    index_of: Callable[[EventLabel], int | None]  # among those, if the fit has met the event
+
+
 class Parts(NamedTuple):
     """The times end with the horizon. Factors are [series, time]."""
 
@@ -39,13 +44,11 @@ class Parts(NamedTuple):
     level: Tensor  # over the horizon it stays, and the trend moves
     trend: Tensor
     seasons: dict[float, Tensor]  # by period
-    events: Tensor | None
     regressors: dict[str, Tensor]
     contrasts: dict[str, Contrast]
     coefficients: dict[str, Effect]  # [series], for each contrast's change
-    event_keys: list[int]
-    event_effects: Effect  # [series, key]
     totals: Tensor  # [series]: whether it is a running total, whose increments these are
+    events: EventParts | None = None
 
 
 def contrast_of(column: Tensor) -> Contrast:
@@ -56,7 +59,3 @@ def contrast_of(column: Tensor) -> Contrast:
     spread = float(values.max() - values.min())
     change = 10.0 ** math.floor(math.log10(spread / 2)) if spread else 1.0
     return Contrast(column.nanmean(1, keepdim=True).nan_to_num(), change, False)
-
-
-def own_rows(column: Tensor, rows: Tensor) -> Tensor:
-    return column if len(column) == 1 else column[rows]

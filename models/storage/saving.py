@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.registry import find_class
 from gputensor.models.storage.files import PathLike, replacing
 from gputensor.models.storage.migration import migrated
 
@@ -23,23 +24,22 @@ _LONGEST_METADATA = 2**24
 
 
 def encode_settings(value: Any) -> Any:
-    """A model's settings as JSON values."""
+    """A model's settings as JSON values, under the names that their arguments were released by."""
     if dataclasses.is_dataclass(value):
         fields = {
-            f.name: encode_settings(getattr(value, f.name)) for f in dataclasses.fields(value)
+            f.metadata.get("stored", f.name): encode_settings(getattr(value, f.name))
+            for f in dataclasses.fields(value)
         }
         return {"class": type(value).__name__, "settings": fields}
     return [encode_settings(item) for item in value] if isinstance(value, tuple) else value
 
 
-def decode_settings(value: Any, classes: Iterable[type]) -> Any:
-    """Rebuild settings, through the constructors of `classes` and of nothing else."""
+def decode_settings(value: Any) -> Any:
+    """Rebuild settings, through the constructors of registered classes and of nothing else."""
     if isinstance(value, dict):
-        fields = {name: decode_settings(item, classes) for name, item in value["settings"].items()}
-        return {cls.__name__: cls for cls in classes}[value["class"]](**fields)
-    if isinstance(value, list):
-        return tuple(decode_settings(item, classes) for item in value)
-    return value
+        fields = {name: decode_settings(item) for name, item in value["settings"].items()}
+        return find_class(value["class"])(**fields)
+    return tuple(map(decode_settings, value)) if isinstance(value, list) else value
 
 
 def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -43,7 +43,7 @@ def checkout(tmp_path):
             copy / name,
             ignore=shutil.ignore_patterns("__pycache__", "kernels", "models"),
         )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     return copy
 
@@ -142,6 +142,7 @@ def test_all_that_was_released_is_still_there_and_nothing_is_public_by_accident(
     current, released = interface.current(), set(interface.released())
     assert released - current == set()
     assert current - released == set()
+    assert interface.STUB.read_text() == interface.stub()
 
 
 def test_kernels_run_where_no_cache_can_be_written(checkout, tmp_path):

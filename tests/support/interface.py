@@ -1,4 +1,7 @@
-"""The public interface as sorted lines. Run it to add new lines to the record of the releases."""
+"""The public interface as sorted lines.
+
+Run it to add new lines to the record of the releases, and to rewrite the stub for type checkers.
+"""
 
 import inspect
 from pathlib import Path
@@ -9,6 +12,21 @@ import gputensor as gt
 from gputensor.cli import app
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "interface.txt"
+STUB = Path(gt.__file__).with_suffix(".pyi")
+
+
+def stub():
+    """The exports load on first use, which a type checker cannot follow."""
+    homes = sorted((module, name) for name, module in gt._HOMES.items())
+    lines = [
+        "# Written by tests/support/interface.py, for type checkers and editors.",
+        "# ruff: noqa: I001",
+        *(f"from gputensor import {name} as {name}" for name in gt._SUBMODULES),
+        *(f"from {module} import {name} as {name}" for module, name in homes),
+        "",
+        "__version__: str",
+    ]
+    return "".join(f"{line}\n" for line in lines)
 
 
 def _parameters(name, function):
@@ -57,6 +75,7 @@ def released():
 
 
 if __name__ == "__main__":
+    STUB.write_text(stub())
     owners = {}
     for line in sorted(current() | (set(released()) if RELEASED.exists() else set())):
         cut = line.rindex(" ") if line.startswith("gputensor") else (line + "(").index("(")

@@ -6,8 +6,9 @@ from typer import Option
 
 import gputensor
 from gputensor.cli import options as opt
-from gputensor.cli.choices import MODELS, given, items
+from gputensor.cli.choices import given, items
 from gputensor.cli.running import check_files, running, write_result
+from gputensor.models.registry import MODELS
 
 
 @opt.with_groups
@@ -29,7 +30,7 @@ def backtest(
 ) -> None:
     """Score models on the end of a table, from a rolling origin."""
     with running(shared=True):
-        check_files(out, file, job.settings.checkpoint, *job.context.files())
+        check_files(out, file, *job.files())
         models, fit_options = job.settings.build(items(*model or ["auto,empirical"]))
         options = given(windows=windows, step=step, by=by, samples=samples, report=report)
         options |= sums.arguments() | job.arguments()

@@ -36,7 +36,7 @@ def explain(
 
     with running():
         choose_source(file, saved, model, job)
-        inputs = file, saved, future, *job.context.files()
+        inputs = file, saved, future, *job.files()
         check_files(out, *inputs)
         check_files(parts, *inputs, out)
         check_files(picture, *inputs, suffixes=(".png", ".svg", ".pdf"))
@@ -46,7 +46,7 @@ def explain(
             explanation = gputensor.explain(file, **options)
         else:
             fit = open_fit(saved, job.run.device, job.run.backend)
-            explanation = gputensor.explain(fit, **options, **job.context.arguments())
+            explanation = gputensor.explain(fit, **options, **job.table)
         if picture:
             with replacing(picture) as draft:
                 explanation.plot().savefig(draft, format=picture.suffix[1:].lower(), dpi=120)

@@ -25,7 +25,7 @@ def fit(
     from gputensor.models.storage.locking import holding
 
     with running(shared=True):
-        check_fit_file(out, file, job.settings.checkpoint, *job.context.files())
+        check_fit_file(out, file, *job.files())
         options = job.arguments()
         fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **options)
         with holding(out):  # an update under way would otherwise save over this fit

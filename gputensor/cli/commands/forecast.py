@@ -30,23 +30,16 @@ def forecast(
 
     with running(shared=saved is None):
         choose_source(file, saved, model, job)
-        check_files(out, file, saved, future, job.settings.checkpoint, *job.context.files())
+        check_files(out, file, saved, future, *job.files())
         request = given(
             horizon=horizon,
             quantiles=numbers("--quantiles", quantiles),
             samples=samples,
             future=future,
         )
-        request |= (
-            sums.arguments() | job.context.arguments() | job.run.arguments() | {"report": report}
-        )
+        request |= sums.arguments() | job.arguments() | {"report": report}
         if saved is None:
-            result = gputensor.forecast(
-                file,
-                **job.settings.arguments(model or "auto"),
-                **request,
-                **job.reading.arguments(),
-            )
+            result = gputensor.forecast(file, **job.settings.arguments(model or "auto"), **request)
         else:
             result = forecast_from(saved, **request)
         write_result(result, out)

@@ -21,6 +21,6 @@ def unusual(
 ) -> None:
     """List the latest counts that their one-step forecasts found very unlikely."""
     with running():
-        check_files(out, file, job.settings.checkpoint, *job.context.files())
+        check_files(out, file, *job.files())
         options = job.settings.arguments(model) | job.arguments()
         write_result(gputensor.unusual(file, last=last, level=level, **options), out)

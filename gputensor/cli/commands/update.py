@@ -10,6 +10,7 @@ from typer import Argument, Option
 from gputensor.cli import options as opt
 from gputensor.cli.choices import items
 from gputensor.cli.running import check_fit_file, running
+from gputensor.tables.options import ReadOptions
 
 
 @opt.with_groups
@@ -20,11 +21,13 @@ def update(
     out: Annotated[
         Path | None, Option(help="The file for the new fit. Default: FIT itself.")
     ] = None,
-    closed: opt.Closed = None,
+    closed: Annotated[
+        list[str] | None, Option(help="Further dates with no sales.", show_default=False)
+    ] = None,
     holidays: Annotated[
         list[str] | None, Option(help="A file of further events.", show_default=False)
     ] = None,
-    reading: opt.Reading,
+    reading: ReadOptions,
     device: opt.Device = None,
     backend: opt.Backend = "auto",
     progress: opt.ShowProgress = None,
@@ -34,10 +37,11 @@ def update(
     A second update of the same file waits for the first, and then goes on from its result.
     """
     from gputensor.cli.saved import open_fit
+    from gputensor.models.contract import was_interrupted
     from gputensor.models.storage.locking import holding
 
     with running(shared=True), holding(target := out or saved) as require_unchanged:
-        events = opt.holiday_sources(holidays or ())
+        events = opt.items_or_files(holidays or ())
         fitted = open_fit(saved, device, backend)
         check_fit_file(target, file, *map(Path, events))
         fitted = fitted.update(
@@ -45,10 +49,10 @@ def update(
             closed=items(*closed or ()),
             holidays=events,
             progress=opt.wants_bar(progress),
-            **reading.arguments(),
+            **reading,
         )
         # A run cut short must not replace a whole one.
-        if getattr(fitted.fit, "interrupted", False):
+        if was_interrupted(fitted.fit):
             raise typer.Exit(130)
         require_unchanged()
         fitted.save(target)

@@ -1,4 +1,4 @@
-"""Holidays and a user's own events, as the columns that a model takes."""
+"""Holidays and a user's own events, as the inputs that a model takes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gputensor.models.auto.events import codes
+from gputensor.models.inputs.batch import (
+    DAYS_IN_LIEU,
+    HOLIDAYS,
+    LAYERS,
+    LONG_EVENTS,
+    MAX_OFFSET,
+    SHORT_EVENTS,
+    EventLabel,
+    Events,
+)
 from gputensor.tables.calendar.calendars import EPOCH
 from gputensor.tables.calendar.holidays import public_holidays
 from gputensor.tables.calendar.periods import Periods
@@ -40,6 +49,10 @@ class Mark(NamedTuple):
     offset: int
     place: int
     series: str | None = None
+
+    @property
+    def label(self) -> EventLabel:
+        return EventLabel(self.layer, self.name, self.offset)
 
 
 def _as_days(days: Sequence[date]) -> np.ndarray:
@@ -78,8 +91,8 @@ class Schedule:
             expected = date(day.year, usual.get(name, day.month), 15)
             place, left = self._places(_as_days([day.replace(day=15), expected]))
             if place != left:
-                yield Mark(codes.HOLIDAYS, name, 0, place)
-                yield Mark(codes.HOLIDAYS, name, 1 if left > place else -1, left)
+                yield Mark(HOLIDAYS, name, 0, place)
+                yield Mark(HOLIDAYS, name, 1 if left > place else -1, left)
 
     def _holiday_marks(self, country: str) -> Iterator[Mark]:
         found, unit = public_holidays(country, self.periods.years), self.periods.calendar.unit
@@ -94,10 +107,10 @@ class Schedule:
             around = _AROUND_BUSINESS_DAYS
         else:
             for place in self._places(_as_days([*found.in_lieu])):
-                yield Mark(codes.DAYS_IN_LIEU, IN_LIEU, 0, place)
+                yield Mark(DAYS_IN_LIEU, IN_LIEU, 0, place)
         for name, place in zip(named.values(), self._places(_as_days([*named])), strict=True):
             for offset in range(-around, around + 1):
-                yield Mark(codes.HOLIDAYS, name, offset, place + offset)
+                yield Mark(HOLIDAYS, name, offset, place + offset)
 
     def _covered(self, event: Event) -> np.ndarray:
         days = np.datetime64(event.day) + np.arange(-event.before, event.after + 1)
@@ -108,12 +121,10 @@ class Schedule:
         is_long: dict[str, bool] = {}
         for event in self.own:
             long = is_long.setdefault(event.name, event.before + event.after >= _SHORT_DAYS)
-            layer = codes.LONG_EVENTS if long else codes.SHORT_EVENTS
+            layer = LONG_EVENTS if long else SHORT_EVENTS
             (middle,) = self._places(_as_days([event.day]))
             for place in self._covered(event):
-                offset = (
-                    0 if long else int(np.clip(place - middle, -codes.MAX_OFFSET, codes.MAX_OFFSET))
-                )
+                offset = 0 if long else int(np.clip(place - middle, -MAX_OFFSET, MAX_OFFSET))
                 yield Mark(layer, event.name, offset, place, event.series)
 
     def marks(self) -> list[Mark]:
@@ -133,15 +144,17 @@ class Schedule:
                 table[rows[series], place - places[0]] = value
         return table[:, places - places[0]]
 
-    def layers(self, ids: pl.Series) -> dict[str, np.ndarray]:
-        """For Auto."""
+    def events(self, ids: pl.Series) -> Events:
+        """For a model that gives each its own effect."""
         cells: dict[str, list[tuple[int, str | None, int]]] = {}
         if self.country:
-            cells = {codes.HOLIDAYS: [], codes.DAYS_IN_LIEU: []}
+            cells = {HOLIDAYS: [], DAYS_IN_LIEU: []}
+        numbers: dict[EventLabel, int] = {}
         for mark in self.marks():
-            code = codes.code_of(mark.name, mark.offset)
-            cells.setdefault(mark.layer, []).append((mark.place, mark.series, code))
-        return {name: self._columns(cells[name], ids) for name in codes.LAYERS if name in cells}
+            number = numbers.setdefault(mark.label, len(numbers) + 1)
+            cells.setdefault(mark.layer, []).append((mark.place, mark.series, number))
+        layers = {name: self._columns(cells[name], ids) for name in LAYERS if name in cells}
+        return Events(list(numbers), {name: one.astype(np.int64) for name, one in layers.items()})
 
     def regressors(self, ids: pl.Series) -> dict[str, np.ndarray]:
         """For other models: one for all holidays, one for their eves, and one for each own name."""

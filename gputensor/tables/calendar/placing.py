@@ -44,8 +44,8 @@ class Earlier(NamedTuple):
 
 def in_zone_of(table: Table, calendar: Calendar) -> Table:
     """A second table is on the first one's clock, unless the user names another."""
-    zone = table.reading.time_zone or getattr(calendar.start.dtype, "time_zone", None)
-    return replace(table, reading=replace(table.reading, time_zone=zone))
+    zone = table.reading["time_zone"] or getattr(calendar.start.dtype, "time_zone", None)
+    return replace(table, reading=table.reading | {"time_zone": zone})
 
 
 def comparable(table: Table, name: str, times: pl.Series, like: pl.Series) -> pl.Series:
@@ -102,8 +102,8 @@ def _on_calendar(
     except InputError as error:
         raise InputError(f"{error}{hint * ('set ' not in str(error))}") from None
     if (
-        every.reading.time_zone == "UTC"
-        and not reading.time_zone
+        every.reading["time_zone"] == "UTC"
+        and not reading["time_zone"]
         and given.dtype.is_temporal()
         and not getattr(given.dtype, "time_zone", None)
     ):
@@ -112,10 +112,10 @@ def _on_calendar(
     times, again = (in_time_zone(every, name, given, which) for which in ("earliest", "latest"))
     exact = times
     if roles.layout == "events":
-        times = again = step_starts(times, reading.freq or 1)
+        times = again = step_starts(times, reading["freq"] or 1)
     try:
         if earlier is None:
-            calendar = infer_calendar(times.unique().sort(), reading.freq)
+            calendar = infer_calendar(times.unique().sort(), reading["freq"])
             if roles.layout == "events":
                 refuse_stray_event(calendar, times.unique().sort())
         else:
@@ -130,7 +130,7 @@ def _on_calendar(
         raise every.fault(row, name, f"{fault.time} {fault.problem}") from None
     steps, second = calendar.steps(times), calendar.steps(again)
     placed = Placed(calendar, int(second.max()) + 1, steps, date_format)
-    if roles.layout == "events" and reading.partial != "keep":
+    if roles.layout == "events" and reading["partial"] != "keep":
         _refuse_remainder(every, exact, steps, earlier)
         placed = placed._replace(
             edges=find_edges(calendar, exact, steps, earlier and earlier.coverage)
@@ -157,7 +157,7 @@ def place(
     """own: this process's part of the table."""
     if roles.layout == "column":
         steps = own.row_numbers - own.row_numbers[0]  # a blank line is a step
-        if earlier is None and own.reading.freq not in (None, 1, "1"):
+        if earlier is None and own.reading["freq"] not in (None, 1, "1"):
             raise InputError(
                 f"{own.source} is one column of counts, and has no times for {spelled('freq')}"
             )
@@ -177,6 +177,6 @@ def place(
     if (first != second).any():
         repeated = ~pl.Series(owners * len(first) + index).is_first_distinct().to_numpy()
         steps = np.where(repeated, second[index], steps)
-    if roles.layout == "long" and own.reading.freq is None and earlier is None:
+    if roles.layout == "long" and own.reading["freq"] is None and earlier is None:
         _refuse_interleaving(own, calendar, owners, steps, team)
     return placed._replace(steps=steps)

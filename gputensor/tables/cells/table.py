@@ -17,7 +17,7 @@ from gputensor.tables.cells.numbers import (
     parse_numbers,
     shown_mark,
 )
-from gputensor.tables.options import Reading, spelled
+from gputensor.tables.options import ReadOptions, reading_of, spelled
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _ROW = "\0row"  # no file's column has this name
@@ -50,7 +50,7 @@ class Table:
     library: Any = None  # the caller's data frame library, if it is not polars
     native: Any = None  # a pandas frame itself, with any index that counts as its first columns
     index_names: tuple[Any, ...] = ()  # that index's
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadOptions = field(default_factory=reading_of)
     separator: str | None = None  # of a text file
     workbook: bool = False  # its own numbers and dates come as text too, in one fixed form
     matrix: Matrix | None = None
@@ -178,7 +178,7 @@ class Table:
         marked = text.is_in([*MARKERS, *map(str.upper, MARKERS)])
         if not marked.any():
             return text
-        dashes, absent = text.is_in(DASHES).fill_null(False), self.reading.absent
+        dashes, absent = text.is_in(DASHES).fill_null(False), self.reading["absent"]
         for cell in dashes.arg_true()[: noted and absent is None]:
             choices = spelled("absent", "zero", "missing")
             raise fault(cell, f"may mean none or an unknown count; set {choices}")
@@ -200,7 +200,7 @@ class Table:
 
         if markers != "refused":
             text = self._unmarked(text, markers == "noted", fault)
-        decimal = self.reading.decimal
+        decimal = self.reading["decimal"]
         if self.workbook and text.cast(pl.Float64, strict=False).count() == is_number(text).sum():
             decimal = "."
         numbers = parse_numbers(

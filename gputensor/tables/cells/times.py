@@ -59,7 +59,7 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
     day_texts = lower.str.replace(_CLOCK, "")
     first = day_texts.is_first_distinct().arg_true()
     distinct = day_texts.gather(first)
-    order = table.reading.date_format if table.reading.date_format in ORDERS else None
+    order = table.reading["date_format"] if table.reading["date_format"] in ORDERS else None
     dates, order = read_dates(
         distinct.to_list(), order, table.source,
         lambda place, problem: fault(first[place], problem),
@@ -72,9 +72,9 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
         raise fault(place, f"and {text[0]!r} must both have an offset, or neither")
     local = days.to_physical().cast(pl.Int64) * _DAY + clock
     # Offsets name no zone to continue in: whole days keep the local clock, and the rest use UTC.
-    freq = str(table.reading.freq or "").strip().lower()
+    freq = str(table.reading["freq"] or "").strip().lower()
     whole_days = not freq.endswith(("s", "min", "h")) if freq else clock.n_unique() == 1
-    if offset[0] is None or (whole_days and not table.reading.time_zone):
+    if offset[0] is None or (whole_days and not table.reading["time_zone"]):
         return _dates_if_midnight(local.cast(pl.Datetime("us"))), order
     return (local - offset).cast(pl.Datetime("us", "UTC")), order
 
@@ -103,10 +103,10 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
 
 
 def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, str | None]:
-    pattern = table.reading.date_format
+    pattern = table.reading["date_format"]
     typed = table.workbook and text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:").all()
     form = None if pattern in ORDERS else pattern
-    if periods := read_periods(text.str.strip_suffix(".0"), form, table.reading.freq, fault):
+    if periods := read_periods(text.str.strip_suffix(".0"), form, table.reading["freq"], fault):
         return periods
     if form and form not in WEEK_FORMATS and not typed:
         return _by_format(text, str(pattern), fault), pattern
@@ -116,7 +116,7 @@ def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, 
     for place in whole.is_null().arg_true()[:1]:
         raise fault(place, f"is not a whole number, as {text[0]!r} is")
     compact = whole.cast(pl.String).str.to_date("%Y%m%d", strict=False)
-    counts_steps = str(table.reading.freq).isdigit()
+    counts_steps = str(table.reading["freq"]).isdigit()
     if (
         whole.is_between(19000101, 20991231).all()
         and compact.count() > len(text) / 2
@@ -143,7 +143,7 @@ def read_distinct_times(table: Table, name: str) -> tuple[pl.Series, str | None]
         raise InputError(
             f"{table.source}, column {name!r}: it holds {times.dtype}, not dates or whole numbers"
         )
-    if times.dtype.is_numeric() and not table.reading.date_format:
+    if times.dtype.is_numeric() and not table.reading["date_format"]:
         for row in times.cast(pl.Int64, strict=False).ne_missing(times).arg_true()[:1]:
             raise fault(row, f"is not {EXPECTED}")
         times = times.cast(pl.Int64)
@@ -154,7 +154,7 @@ def in_time_zone(
     table: Table, name: str, times: pl.Series, repeated: str = "earliest"
 ) -> pl.Series:
     """On the clock that the user has named. repeated: which of a doubled hour is meant."""
-    zone = table.reading.time_zone
+    zone = table.reading["time_zone"]
     if zone is None or times.dtype != pl.Datetime:
         return times
     try:

@@ -22,7 +22,7 @@ from gputensor.tables.files.frames import from_frame
 from gputensor.tables.files.packed import check_members, check_size, gunzipped
 from gputensor.tables.files.text_files import read_text
 from gputensor.tables.files.workbooks import read_workbook
-from gputensor.tables.options import Reading
+from gputensor.tables.options import ReadOptions
 
 _GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
     b"\x1f\x8b",
@@ -61,7 +61,7 @@ def _read_parquet(file: Path | io.BytesIO, source: str, in_parts: bool) -> Table
     return Table(frame, source, numbers, tuple(frame.columns), unread=unread)
 
 
-def _from_bytes(content: bytes, source: str, reading: Reading) -> Table:
+def _from_bytes(content: bytes, source: str, reading: ReadOptions) -> Table:
     if content.startswith(_GZIP):
         content = gunzipped(content, source)
     if content.startswith(_PARQUET):
@@ -72,16 +72,18 @@ def _from_bytes(content: bytes, source: str, reading: Reading) -> Table:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = archive.namelist()
             if all(name.endswith(".npy") for name in names):
-                return array_table(read_archive(io.BytesIO(content), source), source, reading.array)
+                return array_table(
+                    read_archive(io.BytesIO(content), source), source, reading["array"]
+                )
             check_members(archive, source)
             if len(names) == 1:
-                return read_text(archive.read(names[0]), source, reading.encoding)
+                return read_text(archive.read(names[0]), source, reading["encoding"])
     if content.startswith((_ZIP, _OLD_EXCEL)):
-        return read_workbook(content, source, reading.sheet)
-    return read_text(content, source, reading.encoding)
+        return read_workbook(content, source, reading["sheet"])
+    return read_text(content, source, reading["encoding"])
 
 
-def _read_file(path: Path, reading: Reading, in_parts: bool) -> Table:
+def _read_file(path: Path, reading: ReadOptions, in_parts: bool) -> Table:
     source = "standard input" if str(path) == "-" else str(path)
     try:
         if str(path) == "-":
@@ -110,7 +112,7 @@ def _read_file(path: Path, reading: Reading, in_parts: bool) -> Table:
 
 
 def open_table(
-    given: Any, reading: Reading, name: str = "the table", *, in_parts: bool = False
+    given: Any, reading: ReadOptions, name: str = "the table", *, in_parts: bool = False
 ) -> Table:
     """given: a data frame, a path, or "-" for standard input.
 
@@ -120,7 +122,7 @@ def open_table(
     if isinstance(given, str | os.PathLike):
         table = _read_file(Path(given), reading, in_parts)
     else:
-        table = from_frame(given, name, reading.time_column)
+        table = from_frame(given, name, reading["time_column"])
     if table.frame.is_empty():
         raise InputError(f"{table.source} has no rows")
     return replace(table, reading=reading)

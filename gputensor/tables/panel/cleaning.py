@@ -10,7 +10,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.running.team import Team
 from gputensor.tables.calendar.placing import Placed
 from gputensor.tables.cells.table import Table
-from gputensor.tables.options import Reading, spelled
+from gputensor.tables.options import ReadOptions, spelled
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles import duplicates
 from gputensor.tables.roles.roles import Roles
@@ -32,7 +32,7 @@ def merge_duplicates(
 
     table: this process's part of `whole`. values: [column, row].
     """
-    rule = "sum" if roles.layout == "events" else table.reading.duplicates
+    rule = "sum" if roles.layout == "events" else table.reading["duplicates"]
     if rule is None:
         if pl.Series(keys).n_unique() < len(keys):
             remedy = duplicates.remedy(whole, roles, local_clock)
@@ -69,7 +69,7 @@ def settle_negatives(
     table: Table, columns: Sequence[str], given: np.ndarray, merged: np.ndarray, team: Team
 ) -> np.ndarray:
     """For counts, [column, row], before and after their duplicates were merged."""
-    rule, negative = table.reading.negative, merged < 0
+    rule, negative = table.reading["negative"], merged < 0
     at_fault = negative & (given < 0)
     if rule is None and negative.any():
         row, column = np.argwhere(at_fault.T)[0]
@@ -92,9 +92,9 @@ def note_lookalikes(source: str, ids: pl.Series) -> None:
         _log.warning("%s: %a and %a look alike, but are two series", source, first, text[later])
 
 
-def absent_rule(reading: Reading, roles: Roles) -> str | None:
+def absent_rule(reading: ReadOptions, roles: Roles) -> str | None:
     """None if nothing says what an absent row means; it is then missing."""
-    return reading.absent or ("zero" if roles.layout == "events" else None)
+    return reading["absent"] or ("zero" if roles.layout == "events" else None)
 
 
 def note_absent(source: str, count: int, what: str, rule: str | None) -> None:

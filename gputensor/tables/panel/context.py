@@ -1,7 +1,7 @@
-"""What a table's user knows beyond its counts: groups, events, and when nothing could be sold."""
+"""What a table's user knows beyond its counts: regressors, groups, events and closures."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
@@ -11,11 +11,13 @@ import polars as pl
 
 from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.batch import Input
 from gputensor.models.inputs.checks import listed
 from gputensor.models.storage.schema import Schema
 from gputensor.tables.calendar.events import Event, Schedule
 from gputensor.tables.calendar.periods import Periods
 from gputensor.tables.cells.table import Table
+from gputensor.tables.options import ContextOptions, ReadOptions
 from gputensor.tables.panel.future import with_future
 from gputensor.tables.panel.own_events import read_holidays
 from gputensor.tables.panel.panel import Panel
@@ -32,15 +34,15 @@ class Context:
     unavailable: str | None = None
     closed: Any = ()
     events: Sequence[Event] = ()
+    regressors: Sequence[str] = ()
 
     @classmethod
-    def of(
-        cls, group: Any, holidays: Any, unavailable: str | None, closed: Any, reading: Any
-    ) -> "Context":
-        """From a job's options. reading: those for its table."""
+    def of(cls, options: ContextOptions, reading: ReadOptions) -> "Context":
         require_polars_threads()
-        country, events = read_holidays(holidays, reading.get("date_format"))
-        return cls(group, country, unavailable, closed, events)
+        country, events = read_holidays(options["holidays"], reading["date_format"])
+        names = [] if options["regressors"] is None else listed(options["regressors"])
+        settled = {"holidays": country, "events": events, "regressors": list(map(str, names))}
+        return cls(**{**options, **settled})  # type: ignore[arg-type]
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Context":
@@ -81,7 +83,7 @@ class Context:
         )
 
 
-_CONTEXT = Schema(Context, "group holidays unavailable closed events")
+_CONTEXT = Schema(Context, "group holidays unavailable closed events", unsaved="regressors")
 _EVENT = Schema(Event, "name day series before after")
 
 
@@ -130,23 +132,23 @@ def split_future(
     keys = [future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")]
     flags = pl.Series(name, read_flags(future, name))
     own = pl.DataFrame([*(future.frame[key] for key in keys if key), flags])
-    blank = replace(panel, regressors={name: np.zeros((1, 0))}, categories={})
-    flagged = (
-        with_future(blank, horizon, replace(future, frame=own)).regressors[name][:, -horizon:] == 1
-    )
+    blank = replace(panel.with_regressors({name: np.zeros((1, 0))}), categories={})
+    flagged = with_future(blank, horizon, replace(future, frame=own)).batch.regressors[name] == 1
     rest = replace(future, frame=future.frame.drop(name))
-    return rest if panel.regressor_columns else None, flagged
+    return rest if panel.regressor_columns else None, flagged[:, -horizon:]
 
 
-def with_events(panel: Panel, context: Context, steps: int, layered: bool) -> Panel:
-    """With regressors for them over so many steps. layered: as Auto takes them."""
+def with_events(panel: Panel, context: Context, steps: int, inputs: Collection[Input]) -> Panel:
+    """With those of so many steps. inputs: the model's, without which they are regressors."""
     if not context.has_events:
         return panel
     schedule = context.schedule(panel, 0, steps)
-    added = schedule.layers(panel.ids) if layered else schedule.regressors(panel.ids)
-    for name in added.keys() & panel.regressors.keys():
+    if "events" in inputs:
+        return replace(panel, batch=replace(panel.batch, events=schedule.events(panel.ids)))
+    added = schedule.regressors(panel.ids)
+    for name in added.keys() & panel.batch.regressors.keys():
         raise InputError(f"holidays add the regressor {name!r}; rename that column")
-    return replace(panel, regressors=panel.regressors | added)
+    return panel.with_regressors({**panel.batch.regressors, **added})
 
 
 def as_known(panel: Panel, context: Context, first_new: int = 0) -> Panel:
@@ -160,7 +162,6 @@ def as_known(panel: Panel, context: Context, first_new: int = 0) -> Panel:
             logging.getLogger("gputensor").info(
                 "%s closed or unavailable counts are taken as missing", f"{hidden:,}"
             )
-        panel = replace(panel, y=np.where(marked, np.nan, panel.y))
-    regressors = {name: one[:, : panel.steps] for name, one in panel.regressors.items()}
-    flags = panel.unavailable[:, : panel.steps]
-    return on_wall_clock(replace(panel, regressors=regressors, unavailable=flags), panel.steps)
+        panel = panel.with_counts(np.where(marked, np.nan, panel.y))
+    batch, flags = panel.batch.during(slice(panel.steps)), panel.unavailable[:, : panel.steps]
+    return on_wall_clock(replace(panel, batch=batch, unavailable=flags), panel.steps)

@@ -1,7 +1,5 @@
 """Continue a panel's regressors over the horizon."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 
@@ -19,11 +17,11 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     """Make the regressors end with the horizon, with the values of `future` where it has any."""
     steps = panel.y.shape[1]
     regressors = {}
-    for name, known in panel.regressors.items():
+    for name, known in panel.batch.regressors.items():
         regressors[name] = np.full((len(known), steps + horizon), np.nan)
         regressors[name][:, : known.shape[1]] = known[:, : steps + horizon]
     if future is None:
-        return replace(panel, regressors=regressors)
+        return panel.with_regressors(regressors)
     if not panel.regressor_columns:
         raise InputError(f"{future.source} is given, but no regressors are named")
 
@@ -61,4 +59,4 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
         regressors[name][owners[given] if id_ else slice(None), steps + ahead[given]] = values[
             given
         ]
-    return replace(panel, regressors=regressors)
+    return panel.with_regressors(regressors)

@@ -8,9 +8,11 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.calendar.placing import Earlier, Placed, place
 from gputensor.tables.cells.table import Table, named, positions
+from gputensor.tables.options import reading_of
 from gputensor.tables.panel import cleaning
 from gputensor.tables.panel.absences import count_absent, note_closed
 from gputensor.tables.panel.attendance import Attendance, slots_per_day
@@ -26,7 +28,6 @@ from gputensor.tables.roles.totals import note_sum
 class Wanted:
     """What a job needs of its table."""
 
-    regressors: Sequence[str] = ()
     context: Context = Context()  # noqa: RUF009
     categories: Categories | None = None  # those of the table that this one continues
     labels: Sequence[str] = ()  # columns that must have one value for each series
@@ -102,7 +103,7 @@ def _counts(
     start = placed.calendar.start.dtype
     local_clock = placed.calendar.unit == "microsecond" and not getattr(start, "time_zone", None)
     merged = cleaning.merge_duplicates(whole, table, roles, keys, given, local_clock, wanted.team)
-    if wanted.signed and table.reading.negative is None:
+    if wanted.signed and table.reading["negative"] is None:
         return merged
     columns = roles.counts or [str(step) for step in range(len(given))]
     return cleaning.settle_negatives(table, columns, given, merged, wanted.team)
@@ -128,7 +129,7 @@ def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
 def read_grid(whole: Table, wanted: Wanted) -> Grid:
     context, team = wanted.context, wanted.team
     flags_column = [] if context.unavailable is None else [str(context.unavailable)]
-    others = [whole.column(name).name for name in (*wanted.regressors, *flags_column)]
+    others = [whole.column(name).name for name in (*context.regressors, *flags_column)]
     labels = [whole.column(name).name for name in (*context.group_columns, *wanted.labels)]
     earlier = (wanted.earlier.roles, wanted.earlier.series) if wanted.earlier else (None, ())
     whole, roles = find_roles(whole, others, labels, earlier)
@@ -147,11 +148,13 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     placed = placed if wanted.forecasts else Placed(*placed[:4])
     _refuse_old_rows(table, roles, placed)
     calendar, span, steps, transposed = *placed[:3], roles.layout == "transposed"
-    if transposed and (wanted.regressors or context.unavailable):
+    if transposed and (context.regressors or context.unavailable):
         raise InputError(
             f"{table.source} has a row for each series, and so no place for values by time"
         )
-    check_cells(table.source, len(ids), span, 1 + len(wanted.regressors) * bool(roles.id), calendar)
+    check_cells(
+        table.source, len(ids), span, 1 + len(context.regressors) * bool(roles.id), calendar
+    )
 
     def grid(values: np.ndarray, blank: float | bool) -> np.ndarray:
         """From [column, row]. A wide table's columns are series, and a long one's rows."""
@@ -164,12 +167,12 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
         return cells.reshape(-1, span)
 
     # All columns and all processes' rows are of one file, and so have one decimal mark.
-    numeric = [*roles.counts, *others[: len(wanted.regressors)]]
+    numeric = [*roles.counts, *others[: len(context.regressors)]]
     if (
-        not table.reading.decimal
+        not table.reading["decimal"]
         and len(marks := {*team.collect(table.decimal_mark(numeric))} - {None}) == 1
     ):
-        table = replace(table, reading=replace(table.reading, decimal=marks.pop()))
+        table = replace(table, reading=reading_of(**{**table.reading, "decimal": marks.pop()}))
     values = _counts(whole, table, roles, owners, placed, wanted)
     y, present = grid(values, np.nan), grid(np.ones((1, len(owners)), bool), False)
     last = max(team.collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
@@ -186,8 +189,8 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     categories = wanted.categories
     if categories is None:
         counted = ~np.isnan(values).all(0)
-        categories = find_categories(table, wanted.regressors, counted, team)
-    by_row = (read_regressor(table, name, categories) for name in wanted.regressors)
+        categories = find_categories(table, context.regressors, counted, team)
+    by_row = (read_regressor(table, name, categories) for name in context.regressors)
     regressors = {name: grid(one[None], np.nan) for some in by_row for name, one in some.items()}
     flags = np.zeros((1, 0), bool)
     if context.unavailable is not None:
@@ -197,12 +200,23 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
         for names in (context.group_columns, wanted.labels)
     )
     named_labels = spare_labels(table, spare, owners, team) | named_labels
-    reading = replace(table.reading, date_format=placed.date_format or table.reading.date_format)
+    date_format = placed.date_format or table.reading["date_format"]
     panel = Panel(
-        table.source, table.library, reading, roles, ids, appearance, calendar, y, regressors,
-        flags, groups, named_labels, categories, Attendance.blank(len(ids)),
-        placed.edges.coverage, team,
-    )  # fmt: skip
+        source=table.source,
+        library=table.library,
+        reading=table.reading | {"date_format": date_format},
+        roles=roles,
+        ids=ids,
+        appearance=appearance,
+        calendar=calendar,
+        batch=Batch(y, regressors, groups=groups),
+        unavailable=flags,
+        labels=named_labels,
+        categories=categories,
+        attendance=Attendance.blank(len(ids)),
+        coverage=placed.edges.coverage,
+        team=team,
+    )
     if wanted.earlier is None:
         panel = _attended(panel, present, wanted)
     if wanted.earlier is None and team.size == 1:

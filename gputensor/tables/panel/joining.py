@@ -1,7 +1,9 @@
 """Join panels: one after another in time, or those of a team's processes."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,6 +11,7 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.running.team import ALONE
 from gputensor.tables.cells.table import positions
+from gputensor.tables.options import ReadOptions
 from gputensor.tables.panel.absences import count_absent
 from gputensor.tables.panel.cleaning import absent_rule, note_absent
 from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
@@ -48,7 +51,9 @@ def continued(
         )
     ids = seen if keep_order else sorted_ids(seen)
     places = positions(before, ids), positions(after, ids)
-    check_cells(new.source, len(ids), old.steps + new.steps, 1 + len(old.regressors), old.calendar)
+    check_cells(
+        new.source, len(ids), old.steps + new.steps, 1 + len(old.batch.regressors), old.calendar
+    )
 
     def overlay(
         first: np.ndarray, second: np.ndarray, blank: float | bool, by_series: bool
@@ -63,7 +68,7 @@ def continued(
         return cells
 
     by_series = any(one.roles.id for one in (old, new)) or any(
-        len(one) > 1 for one in old.regressors.values()
+        len(one) > 1 for one in old.batch.regressors.values()
     )
     y = overlay(old.y, new.y, np.nan, True)
     left_out = np.setdiff1d(*places)
@@ -86,31 +91,34 @@ def continued(
         both[places[1]] = now
         spare[name] = both.astype(str)
     groups = {}
-    for name, labels in old.groups.items():
+    for name, labels in old.batch.groups.items():
         both = np.empty(len(ids), object)
-        both[places[1]], both[places[0]] = new.groups[name], labels
-        for series in np.flatnonzero(both[places[1]] != new.groups[name])[:1].tolist():
+        both[places[1]], both[places[0]] = new.batch.groups[name], labels
+        for series in np.flatnonzero(both[places[1]] != new.batch.groups[name])[:1].tolist():
             raise InputError(
                 f"{new.source}, column {name!r}: series {after[series]!r} is in "
-                f"{str(new.groups[name][series])!r} here, but "
+                f"{str(new.batch.groups[name][series])!r} here, but "
                 f"{both[places[1][series]]!r} in the fit"
             )
         groups[name] = both.astype(str)
-    regressors = {
-        name: overlay(one, new.regressors[name], np.nan, by_series)
-        for name, one in old.regressors.items()
-    }
-    flags = overlay(old.unavailable, new.unavailable, False, by_series)
+    known = old.batch.map_known(partial(overlay, blank=np.nan, by_series=by_series), new.batch)
     # An update's options are for its own file; but what a file settles is kept.
-    settled = {
-        name: getattr(old.reading, name) or getattr(new.reading, name)
-        for name in ("decimal", "date_format")
+    settled: ReadOptions = {
+        "decimal": old.reading["decimal"] or new.reading["decimal"],
+        "date_format": old.reading["date_format"] or new.reading["date_format"],
     }
     panel = replace(
-        new, reading=replace(old.reading, **settled), roles=old.roles,
-        ids=ids, appearance=positions(ids, seen), calendar=old.calendar, y=y, groups=groups,
-        regressors=regressors, unavailable=flags, labels=spare, attendance=attendance,
-    )  # fmt: skip
+        new,
+        reading=old.reading | settled,
+        roles=old.roles,
+        ids=ids,
+        appearance=positions(ids, seen),
+        calendar=old.calendar,
+        batch=replace(known, y=y, groups=groups),
+        unavailable=overlay(old.unavailable, new.unavailable, False, by_series),
+        labels=spare,
+        attendance=attendance,
+    )
     note_absent(new.source, count_absent(panel, rows, country), "rows", rule)
     return panel, places[0]
 
@@ -119,30 +127,29 @@ def gathered(panel: Panel) -> Panel:
     """That of all the team's series."""
     parts = panel.team.collect(panel)
 
-    def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    def stacked(*arrays: np.ndarray) -> np.ndarray:
         return np.concatenate(arrays) if panel.roles.id and arrays[0].size else arrays[0]
 
+    def joined(by_name: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        return {name: np.concatenate([one[name] for one in by_name]) for name in by_name[0]}
+
+    first, *others = batches = [one.batch for one in parts]
+    counts = tuple(dict.fromkeys(name for one in parts for name in one.roles.counts))
     return replace(
         panel,
         team=ALONE,
-        roles=replace(
-            panel.roles,
-            counts=tuple(dict.fromkeys(name for one in parts for name in one.roles.counts)),
-        ),
+        roles=replace(panel.roles, counts=counts),
         ids=pl.concat([one.ids for one in parts]),
         appearance=np.concatenate([one.appearance for one in parts]),
-        y=np.concatenate([one.y for one in parts]),
-        regressors={
-            name: stacked([one.regressors[name] for one in parts]) for name in panel.regressors
-        },
-        unavailable=stacked([one.unavailable for one in parts]),
-        groups={name: np.concatenate([one.groups[name] for one in parts]) for name in panel.groups},
-        labels={name: np.concatenate([one.labels[name] for one in parts]) for name in panel.labels},
+        batch=replace(
+            first.map_known(stacked, *others),
+            y=np.concatenate([one.y for one in batches]),
+            groups=joined([one.groups for one in batches]),
+        ),
+        unavailable=stacked(*(one.unavailable for one in parts)),
+        labels=joined([one.labels for one in parts]),
         attendance=panel.attendance._replace(
-            holidays={
-                name: np.concatenate([one.attendance.holidays[name] for one in parts])
-                for name in panel.attendance.holidays
-            },
+            holidays=joined([one.attendance.holidays for one in parts]),
             slots=np.concatenate([one.attendance.slots for one in parts]),
             gaps=np.concatenate([one.attendance.gaps for one in parts]),
         ),

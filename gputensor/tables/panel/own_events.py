@@ -13,7 +13,7 @@ from gputensor.tables.calendar.events import Event
 from gputensor.tables.cells.table import Table
 from gputensor.tables.cells.times import read_times
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.options import Reading
+from gputensor.tables.options import reading_of
 
 _MAX_WINDOW = 366
 _NAMES = {
@@ -56,7 +56,7 @@ def _lengths(table: Table, name: str | None, default: np.ndarray) -> np.ndarray:
 
 def _read_events(given: Any, date_format: str | None) -> list[Event]:
     order = date_format if date_format in ("dmy", "mdy") else None
-    table = open_table(given, Reading(date_format=order), "the table of events")
+    table = open_table(given, reading_of(date_format=order), "the table of events")
     found = {role: table.find(*names) for role, names in _NAMES.items()}
     name, day = found["name"], found["date"]
     for other in [one for one in table.frame.columns if one not in found.values()][:1]:

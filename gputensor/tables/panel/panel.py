@@ -10,11 +10,12 @@ import polars as pl
 import torch
 
 from gputensor.kernels.runtime.errors import CellError, InputError
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.calendar.calendars import Calendar
 from gputensor.tables.calendar.partial import Coverage
-from gputensor.tables.options import Reading
+from gputensor.tables.options import ReadOptions
 from gputensor.tables.panel.attendance import Attendance
 from gputensor.tables.panel.categories import Categories, indicator_names
 from gputensor.tables.roles.roles import Roles
@@ -22,24 +23,27 @@ from gputensor.tables.roles.roles import Roles
 MAX_CELLS = 1_000_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Panel:
     source: str
     library: Any  # of the frames that results should be
-    reading: Reading  # with the date format that the table settled
+    reading: ReadOptions  # with the date format that the table settled
     roles: Roles
     ids: pl.Series
     appearance: np.ndarray  # [series]: ranks in the table, which results follow
     calendar: Calendar
-    y: np.ndarray  # [series, time]
-    regressors: dict[str, np.ndarray]  # [series or 1, time]; they may run on past y
-    unavailable: np.ndarray  # likewise, and boolean
-    groups: dict[str, np.ndarray]  # by column, each series' label
-    labels: dict[str, np.ndarray]  # likewise, of further columns; empty where it is not known
+    batch: Batch  # of arrays. It has events only once a job adds them for its model
+    unavailable: np.ndarray  # [series or 1, time], boolean; it may run on past y
+    labels: dict[str, np.ndarray]  # by column, as the batch's groups; empty where it is not known
     categories: Categories
     attendance: Attendance
     coverage: Coverage
     team: Team = ALONE  # whose other processes hold the other series
+
+    @property
+    def y(self) -> np.ndarray:
+        """[series, time]"""
+        return self.batch.y
 
     @property
     def steps(self) -> int:
@@ -54,21 +58,25 @@ class Panel:
     def regressor_columns(self) -> list[str]:
         """As the table has them: a column of words is several regressors, or none."""
         made = {one for name in self.categories for one in indicator_names(name, self.categories)}
-        return [*(name for name in self.regressors if name not in made), *self.categories]
+        return [*(name for name in self.batch.regressors if name not in made), *self.categories]
+
+    def with_counts(self, y: np.ndarray) -> "Panel":
+        return replace(self, batch=self.batch.with_counts(y))
+
+    def with_regressors(self, regressors: dict[str, np.ndarray]) -> "Panel":
+        return replace(self, batch=replace(self.batch, regressors=regressors))
 
     def take(self, rows: np.ndarray) -> "Panel":
         """Some of its series."""
-
-        def own(cells: np.ndarray) -> np.ndarray:
-            return cells[rows] if len(cells) == len(self.y) else cells
-
         return replace(
-            self, ids=self.ids.gather(rows), appearance=self.appearance[rows], y=self.y[rows],
-            regressors={name: own(one) for name, one in self.regressors.items()},
-            unavailable=own(self.unavailable), attendance=self.attendance.take(rows),
-            groups={name: one[rows] for name, one in self.groups.items()},
+            self,
+            ids=self.ids.gather(rows),
+            appearance=self.appearance[rows],
+            batch=self.batch.take(rows),
+            unavailable=self.unavailable[rows] if len(self.unavailable) > 1 else self.unavailable,
+            attendance=self.attendance.take(rows),
             labels={name: one[rows] for name, one in self.labels.items()},
-        )  # fmt: skip
+        )
 
     @contextmanager
     def naming_cells(self, first_step: int = 0, hint: str = "") -> Iterator[None]:
@@ -88,8 +96,7 @@ class Panel:
         return replace(
             self,
             calendar=self.calendar.from_step(start),
-            y=self.y[:, start:].copy(),
-            regressors={name: one[:, start:].copy() for name, one in self.regressors.items()},
+            batch=self.batch.during(slice(start, None)).map(np.ndarray.copy),
             unavailable=self.unavailable[:, start:].copy(),
         )
 

@@ -9,19 +9,15 @@ from torch import Tensor
 
 from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.inputs.batch import Batch
 from gputensor.models.storage.schema import Schema
 from gputensor.tables.calendar.calendars import DAY, Calendar
 from gputensor.tables.calendar.partial import Coverage
-from gputensor.tables.options import Reading
+from gputensor.tables.options import reading_of
 from gputensor.tables.panel.attendance import Attendance, slots_per_day
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles.roles import Roles
 
-_READING = Schema(
-    Reading,
-    "id_column time_column value_column layout freq date_format time_zone absent duplicates "
-    "negative week_label partial decimal encoding sheet array",
-)
 _ROLES = Schema(Roles, "layout id time counts")
 _COVERAGE = Schema(Coverage, "quiet left_out_to")
 # Format 1 has none of these, and its fits go on as if they were false.
@@ -98,10 +94,10 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
     header = {
         "series": ids.to_list(),
         "calendar": _encode_calendar(panel.calendar),
-        "reading": _READING.encode(panel.reading),
+        "reading": panel.reading,
         "columns": _ROLES.encode(panel.roles),
-        "regressors": list(panel.regressors),
-        "groups": {name: labels.tolist() for name, labels in panel.groups.items()},
+        "regressors": list(panel.batch.regressors),
+        "groups": {name: labels.tolist() for name, labels in panel.batch.groups.items()},
         "labels": {name: labels.tolist() for name, labels in panel.labels.items()},
         "categories": panel.categories,
         "holiday_rows": list(panel.attendance.holidays),
@@ -112,7 +108,9 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
         f"holiday.{place}": one for place, one in enumerate(panel.attendance.holidays.values())
     }
     arrays |= {"slots": panel.attendance.slots, "gaps": panel.attendance.gaps}
-    arrays |= {f"regressor.{index}": one for index, one in enumerate(panel.regressors.values())}
+    arrays |= {
+        f"regressor.{index}": one for index, one in enumerate(panel.batch.regressors.values())
+    }
     return header, {name: torch.from_numpy(one.copy()) for name, one in arrays.items()}
 
 
@@ -134,20 +132,21 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
     else:
         attendance = attendance.after(calendar, arrays["y"], ~np.isnan(arrays["y"]), None)
     columns = header["columns"] | {"counts": tuple(header["columns"]["counts"])}
+    names = enumerate(header["regressors"])
+    regressors = {name: arrays[f"regressor.{index}"] for index, name in names}
+    groups = {name: np.array(labels) for name, labels in header["groups"].items()}
     return Panel(
-        source,
-        None,
-        Reading.of(_READING.by_field(_READING.only(header["reading"]))),
-        _ROLES.decode(_ROLES.only(columns)),
-        pl.Series(header["series"]),
-        arrays["appearance"],
-        calendar,
-        arrays["y"],
-        {name: arrays[f"regressor.{index}"] for index, name in enumerate(header["regressors"])},
-        arrays["unavailable"],
-        {name: np.array(labels) for name, labels in header["groups"].items()},
-        {name: np.array(labels) for name, labels in header.get("labels", {}).items()},
-        header.get("categories", {}),
-        attendance,
-        _COVERAGE.decode(_COVERAGE.only(header.get("coverage", {}))),
+        source=source,
+        library=None,
+        reading=reading_of(**header["reading"]),
+        roles=_ROLES.decode(_ROLES.only(columns)),
+        ids=pl.Series(header["series"]),
+        appearance=arrays["appearance"],
+        calendar=calendar,
+        batch=Batch(arrays["y"], regressors, groups=groups),
+        unavailable=arrays["unavailable"],
+        labels={name: np.array(labels) for name, labels in header.get("labels", {}).items()},
+        categories=header.get("categories", {}),
+        attendance=attendance,
+        coverage=_COVERAGE.decode(_COVERAGE.only(header.get("coverage", {}))),
     )

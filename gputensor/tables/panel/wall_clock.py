@@ -4,6 +4,7 @@ The hour that the clocks skip becomes a missing step. Of one that comes twice, t
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -46,7 +47,6 @@ def on_wall_clock(panel: Panel, steps: int) -> Panel:
     return replace(
         panel,
         calendar=as_models_see(panel.calendar),
-        y=moved(panel.y),
-        regressors={name: moved(one, carry=True) for name, one in panel.regressors.items()},
+        batch=panel.batch.map_known(partial(moved, carry=True)).with_counts(moved(panel.y)),
         unavailable=moved(panel.unavailable, carry=True),
     )

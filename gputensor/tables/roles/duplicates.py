@@ -41,7 +41,7 @@ def remedy(table: Table, roles: Roles, local_clock: bool) -> str:
         key = [*parts_of(table, roles.id), *found]
         steps = keys.columns.distinct(*key) * keys.told_apart(())
         sparse = bool(keys.time) and keys.told_apart(key) < _SPARSE * steps
-        events = (events + f" and {spelled('freq')}" * (not reading.freq)) * sparse
+        events = (events + f" and {spelled('freq')}" * (not reading["freq"])) * sparse
         names = " and ".join(map(repr, found))
         return f"{what}, but rows differ in {names}; set {option} to keep them apart{events}"
     # With `duplicates`, less is inferred. So the advice names the columns that were.
@@ -50,11 +50,11 @@ def remedy(table: Table, roles: Roles, local_clock: bool) -> str:
         "id_column": roles.id if roles.id and [roles.id] != usual else None,
         "time_column": roles.time if keys.time[1:] and not table.stacking else None,
     }
-    joined = [spelled(key, one) for key, one in inferred.items() if one and not vars(reading)[key]]
+    joined = [spelled(key, one) for key, one in inferred.items() if one and not reading.get(key)]
     advice = f"{what}; set {', '.join(joined)}{' and ' * bool(joined)}"
     advice += spelled("duplicates", "sum", "last")
     advice += f"; if the clocks went back, set {spelled('time_zone')}" * local_clock
-    return advice + (events * bool(reading.freq) + layout_hint()) * (roles.layout == "wide")
+    return advice + (events * bool(reading["freq"]) + layout_hint()) * (roles.layout == "wide")
 
 
 def note_merged_series(table: Table, roles: Roles) -> None:

@@ -23,7 +23,7 @@ def numbers_rows(columns: Columns, one: Column, time: Key) -> bool:
         return False
     if columns.distinct(*time) <= 2 or columns.distinct(one.name) < columns.rows:
         return False
-    if not one.numbers.len() or (columns.table.reading.freq and says_id(one.name)):
+    if not one.numbers.len() or (columns.table.reading["freq"] and says_id(one.name)):
         return one.kind not in ("fractions", "blank")
     # A series' counts may all differ too, but they are not a run of whole numbers.
     return bool((one.numbers.sort().diff()[1:] == 1).all())

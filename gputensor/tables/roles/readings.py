@@ -43,7 +43,7 @@ def _values(columns: Columns, given: Given, key: Key) -> list[str]:
     rest = [name for name in given.free if name not in key]
     if usual := columns.usual("value", rest):
         return usual
-    counted = columns.table.reading.freq is not None  # rows may be events, and need no value
+    counted = columns.table.reading["freq"] is not None  # rows may be events, and need no value
     numeric = [
         one.name
         for one in columns.outer(rest)
@@ -63,7 +63,7 @@ def _with_one_row_a_time(keys: Keys, given: Given) -> list[Key]:
             return [(name,)]
         if keys.repeats(()):
             return [(name,)]
-    counted = columns.table.reading.freq is not None
+    counted = columns.table.reading["freq"] is not None
     labels = [
         name
         for name in keys.labels()
@@ -129,18 +129,18 @@ def _series_keys(keys: Keys, given: Given) -> list[Key]:
     if len(obvious) == 1 and plain(obvious[0][0]) == "uniqueid" and len(given.free) == 2:
         return obvious
     if keys.time and keys.repeats(()) <= STRAY_SHARE * columns.rows / 2 and not (
-        reading.freq and keys.repeats(())
+        reading["freq"] and keys.repeats(())
     ):  # fmt: skip
         return _with_one_row_a_time(keys, given)
     only_labels = not any(
         one.is_numeric and one.name not in keys.labels() for one in columns.outer(given.free)
     )
-    events = reading.layout == "events" or (only_labels and not given.value)
+    events = reading["layout"] == "events" or (only_labels and not given.value)
     if keys.time and events:
-        rivals = [] if reading.layout else [(name,) for name in keys.labels()]
+        rivals = [] if reading["layout"] else [(name,) for name in keys.labels()]
         return keys.best(obvious or rivals) if obvious or rivals else [()]
     # Whoever asks for duplicates to be merged may mean all the stores of an item.
-    whole = [key for key in obvious if reading.duplicates or not keys.repeats(key)]
+    whole = [key for key in obvious if reading["duplicates"] or not keys.repeats(key)]
     if whole := [key for key in whole if keys.time or keys.names_every_row(key)]:
         return keys.best(whole)
     start = obvious[0] if obvious and columns[obvious[0][0]].is_usual("id") else ()
@@ -176,13 +176,13 @@ def _events(columns: Columns, key: Key, axis: TimeAxis, rest: Sequence[str]) -> 
         if one.is_numeric and not (is_id_like(one.name) or one.role == "id" or one.is_notes)
     ]
     choice = spelled("value_column", *numeric[:8])
-    if table.reading.freq is None:
+    if table.reading["freq"] is None:
         events = f"; or if each row is an event, set {spelled('freq')} to count them"
         raise InputError(
             f"{table.source} has no value column (y): set {choice}{events * (not numeric)}. "
             f"Now {table.describe_columns()}"
         )
-    if numeric and table.reading.layout is None:
+    if numeric and table.reading["layout"] is None:
         raise InputError(
             f"{table.source}: if one of {numeric[:8]} holds the counts, set {choice}; "
             f"to count the rows, set {spelled('layout', 'events')}"
@@ -218,11 +218,11 @@ def wide(columns: Columns, axis: TimeAxis, value: str | None, free: Sequence[str
 
 
 def _with_times_down(columns: Columns, axis: TimeAxis, given: Given) -> Plan:
-    table, layout, key = columns.table, columns.table.reading.layout, given.id
+    table, layout, key = columns.table, columns.table.reading["layout"], given.id
     if not key and layout != "wide":
         outer = columns.outer(given.free[:8])
         counters = [one.name for one in outer if one.name and numbers_rows(columns, one, axis.down)]
-        if given.free != counters or layout or table.reading.freq:
+        if given.free != counters or layout or table.reading["freq"]:
             given = given._replace(free=[name for name in given.free if name not in counters])
         rivals = _series_keys(Keys(columns, axis.down, [*given.free, *given.labels]), given)
         _refuse_rivals(columns, given, rivals)

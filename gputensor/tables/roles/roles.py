@@ -81,7 +81,7 @@ def _as_before(columns: Columns, known: Roles, reserved: Sequence[str]) -> Plan 
         across = [name for name in across if name not in key]
         return Plan("transposed", key, TimeAxis(across=tuple(across)), ()) if across else None
     if known.layout == "wide" and value and time:
-        only, alone = table.find(table.reading.value_column), len(known.counts) == 1
+        only, alone = table.find(table.reading["value_column"]), len(known.counts) == 1
         series = [one for one in free if one in known.counts or not (alone and says_id(one))]
         return wide(columns, axis, only, series)
     if known.layout in ("long", "events") and (value or not known.counts):
@@ -102,8 +102,10 @@ def _named_by(table: Table, option: Any) -> tuple[str, ...]:
 def _options(table: Table, reserved: Sequence[str], labels: Sequence[str]) -> tuple[Given, Any]:
     """What they say, and the columns of the time that they name."""
     reading = table.reading
-    key, time = _named_by(table, reading.id_column), _named_by(table, reading.time_column)
-    value = None if reading.value_column is None else table.column(str(reading.value_column)).name
+    key, time = _named_by(table, reading["id_column"]), _named_by(table, reading["time_column"])
+    value = (
+        None if reading["value_column"] is None else table.column(str(reading["value_column"])).name
+    )
     roles = [*key, *time, *[value] * (value is not None)]
     usual = [name for name in (*reserved, *labels) if plain(name) in ("uniqueid", "ds", "y")]
     twice = [
@@ -126,11 +128,11 @@ def _only_column(columns: Columns, given: Given, time: Sequence[str]) -> str | N
     """The column of counts, if the table has no other."""
     table, reading = columns.table, columns.table.reading
     alone = given.value or (given.free[0] if len(given.free) == 1 else None)
-    if reading.layout == "column" and alone is None:
+    if reading["layout"] == "column" and alone is None:
         raise InputError(f"{table.source} has several columns; set {spelled('value_column')}")
-    bare = not (reading.layout or given.id or time) and len(given.free) + bool(given.value) == 1
-    undated = bare and alone and columns[alone].kind != "dates" and not reading.date_format
-    return alone if reading.layout == "column" or undated else None
+    bare = not (reading["layout"] or given.id or time) and len(given.free) + bool(given.value) == 1
+    undated = bare and alone and columns[alone].kind != "dates" and not reading["date_format"]
+    return alone if reading["layout"] == "column" or undated else None
 
 
 def _unmerged(columns: Columns, axis: TimeAxis, labels: Sequence[str]) -> Columns:

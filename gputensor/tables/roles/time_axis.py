@@ -67,11 +67,11 @@ def _with_clock(columns: Columns, date: tuple[str, ...], outer: Sequence[Column]
     for name in (name for name in clocks if plain(name) in ("time", "hour")):
         return TimeAxis((*date, name))
     # Whoever asks for days, or for the rows of one date to be merged, does not want hours.
-    by_days = reading.freq and not str(reading.freq).lower().endswith(("s", "min", "h"))
+    by_days = reading["freq"] and not str(reading["freq"]).lower().endswith(("s", "min", "h"))
     by_unit = _by_unit(others)
     parts = [by_unit[unit] for unit in ("hour", "minute") if {"hour", unit} <= by_unit.keys()]
     for clock in ([clocks[0]] if clocks else [], parts):
-        if clock and not (by_days or reading.duplicates) and refines(*clock):
+        if clock and not (by_days or reading["duplicates"]) and refines(*clock):
             return TimeAxis((*date, *clock))
     return TimeAxis(date)
 
@@ -122,7 +122,11 @@ def _first_column(columns: Columns, first: Column) -> str:
     """As the times, for want of any better."""
     table = columns.table
     cells = table.frame[first.name]
-    if first.kind not in ("whole", "fractions") or cells.has_nulls() or table.reading.date_format:
+    if (
+        first.kind not in ("whole", "fractions")
+        or cells.has_nulls()
+        or table.reading["date_format"]
+    ):
         return first.name
     steps = cells.cast(pl.Float64, strict=False).diff().drop_nulls()
     periods = cells.cast(pl.String).str.contains(f"^({_YEAR}|{YEAR_AND_NUMBER})$").all()
@@ -172,7 +176,7 @@ def find_times(
     """free: the columns that no option names. given: those that `time_column` does."""
     if given:
         return _completed(columns, given, free)
-    table, layout = columns.table, columns.table.reading.layout
+    table, layout = columns.table, columns.table.reading["layout"]
     if not free:
         raise InputError(f"{table.source} has no column of times; {table.describe_columns()}")
     outer = columns.outer(free)

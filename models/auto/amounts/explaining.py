@@ -20,15 +20,25 @@ def parts_of_amounts(fit: TwoParts, question: Question) -> Parts:
     y = (second.y / fit.units).where(first.y > 0, first.y)
     seasons = {key: one * first.seasons[key] for key, one in second.seasons.items()}
     regressors = {key: one * first.regressors[key] for key, one in second.regressors.items()}
-    events = None if first.events is None or second.events is None else first.events * second.events
+    events = second.events
+    if events and first.events:
+        factors, effects = first.events.factors, first.events.effects
+        events = events._replace(
+            factors=factors * events.factors, effects=_added(effects, events.effects)
+        )
     unit = y.nanmean(1, keepdim=True).nan_to_num() / _AS_COUNT + 1e-300
-    level = smooth_level(y / unit, product_of([*seasons.values(), *regressors.values(), events], y))
-    level = torch.cat([level, level[:, -1:].expand(-1, question.horizon)], 1) * unit
+    level = smooth_level(y / unit, product_of([*seasons.values(), *regressors.values()], events, y))
     coefficients = {
         key: _added(one, first.coefficients[key]) for key, one in second.coefficients.items()
     }
     return Parts(
-        y, level, first.trend * second.trend, seasons, events, regressors, second.contrasts,
-        coefficients, second.event_keys, _added(first.event_effects, second.event_effects),
-        fit.totals[question.rows],
-    )  # fmt: skip
+        y=y,
+        level=torch.cat([level, level[:, -1:].expand(-1, question.future.steps)], 1) * unit,
+        trend=first.trend * second.trend,
+        seasons=seasons,
+        regressors=regressors,
+        contrasts=second.contrasts,
+        coefficients=coefficients,
+        totals=fit.totals[question.rows],
+        events=events,
+    )

@@ -21,10 +21,10 @@ from gputensor.models.auto.laws.law import KnotLaws
 from gputensor.models.auto.laws.paths import TOTAL_SAMPLES, law_of_samples
 from gputensor.models.auto.panel.forecaster import PanelForecaster, running_totals
 from gputensor.models.auto.screening.totals import increments, last_counts
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.observations import refuse_cells
-from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.multiscale.groups import Groups
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import stored
@@ -95,34 +95,34 @@ class TwoParts:
 
     @classmethod
     def fit(
-        cls, model: Any, options: RunOptions, groups: Groups, y: Tensor, columns: Columns,
-        progress: Progress,
-    ) -> Self:  # fmt: skip
+        cls, model: Any, options: RunOptions, groups: Groups, batch: Batch, progress: Progress
+    ) -> Self:
+        y = batch.y
         units, totals = _units(y, options), running_totals(model, y, options, None)
         any_at_all, sizes, _, last = _split(y, y.new_full((len(y), 2), torch.nan), totals, units)
         first, second = _models(model)
-        occurrence = Occurrence.fit(first, options, groups, any_at_all, columns, False)
-        of_sizes = PanelForecaster.fit(second, options, groups, sizes, columns, progress)
+        occurrence = Occurrence.fit(first, options, groups, batch.with_counts(any_at_all), False)
+        of_sizes = PanelForecaster.fit(second, options, groups, batch.with_counts(sizes), progress)
         return cls(model, occurrence, of_sizes, units, totals, last)
 
     def _split(self, y: Tensor) -> tuple[Tensor, ...]:
         return _split(y, self.last, self.totals, self.units)
 
-    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
-        any_at_all, sizes, _, last = self._split(y)
-        return replace(
-            self, occurrence=self.occurrence.advance(any_at_all, columns, False),
-            sizes=self.sizes.advance(sizes, columns, progress), last=last,
-        )  # fmt: skip
+    def advance(self, batch: Batch, progress: Progress) -> Self:
+        any_at_all, sizes, _, last = self._split(batch.y)
+        occurrence = self.occurrence.advance(batch.with_counts(any_at_all), False)
+        of_sizes = self.sizes.advance(batch.with_counts(sizes), progress)
+        return replace(self, occurrence=occurrence, sizes=of_sizes, last=last)
 
     def widened(self, groups: Groups, places: Tensor) -> Self:
         series, mostly = len(groups.sources), bool(self.totals.double().mean() > 0.5)
         return replace(
-            self, occurrence=self.occurrence.widened(groups, places),
+            self,
+            occurrence=self.occurrence.widened(groups, places),
             sizes=self.sizes.widened(groups, places),
             totals=self.totals.new_full((series,), mostly).index_copy_(0, places, self.totals),
             last=self.last.new_full((series, 2), torch.nan).index_copy_(0, places, self.last),
-        )  # fmt: skip
+        )
 
     def with_shocks(self, groupings: Mapping[str, Any]) -> Self:
         occurrence = self.occurrence.with_shocks(groupings)
@@ -131,19 +131,17 @@ class TwoParts:
     def _floor(self, last: Tensor) -> Tensor:
         return last.nan_to_num() * self.totals[:, None]
 
-    def one_step(self, y: Tensor, columns: Columns) -> AmountLaws:
-        any_at_all, sizes, before, _ = self._split(y)
-        zero = self.occurrence.one_step(any_at_all, columns).zero
-        knots = self.sizes.one_step(sizes, columns).knots
+    def one_step(self, batch: Batch) -> AmountLaws:
+        any_at_all, sizes, before, _ = self._split(batch.y)
+        zero = self.occurrence.one_step(batch.with_counts(any_at_all)).zero
+        knots = self.sizes.one_step(batch.with_counts(sizes)).knots
         return AmountLaws(KnotLaws(knots, zero, self._floor(before)), self.units)
 
-    def _drawer(
-        self, shape: tuple[int, int], columns: Columns, seed: int
-    ) -> Callable[[slice], Tensor]:
+    def _drawer(self, future: Batch, samples: int, seed: int) -> Callable[[slice], Tensor]:
         """As `PanelForecaster.drawer`, in units, with totals summed but not yet raised."""
         # The parts are independent, so their streams must differ.
-        any_at_all = self.occurrence.drawer(shape, columns, seed ^ 0x5DEECE66D)
-        sizes = self.sizes.drawer(shape, columns, seed)
+        any_at_all = self.occurrence.drawer(future, samples, seed ^ 0x5DEECE66D)
+        sizes = self.sizes.drawer(future, samples, seed)
 
         def paths(rows: slice) -> Tensor:
             counts, totals = sizes(rows) * any_at_all(rows), self.totals[rows]
@@ -152,12 +150,11 @@ class TwoParts:
 
         return paths
 
-    def marginals(self, unseen: Tensor, columns: Columns) -> AmountLaws:
-        zero = self.occurrence.marginals(unseen, columns).zero
-        knots, shape = self.sizes.marginals(unseen, columns).knots, (zero.shape[1], TOTAL_SAMPLES)
-        if shape[0] > 1 and self.totals.any():
-            draw = self._drawer(shape, columns, 0)
-            for rows in self.sizes.path_chunks(shape):
+    def marginals(self, future: Batch) -> AmountLaws:
+        zero, knots = self.occurrence.marginals(future).zero, self.sizes.marginals(future).knots
+        if future.steps > 1 and self.totals.any():
+            draw = self._drawer(future, TOTAL_SAMPLES, 0)
+            for rows in self.sizes.path_chunks(future.steps, TOTAL_SAMPLES):
                 totals = self.totals[rows]
                 sums = draw(rows).permute(1, 2, 0)[totals, 1:]
                 knots[rows][totals, 1:], zero[rows][totals, 1:] = law_of_samples(sums)
@@ -165,19 +162,14 @@ class TwoParts:
             KnotLaws(knots, zero, self._floor(self.last[:, :1]).expand_as(zero)), self.units
         )
 
-    def forecast(
-        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
-    ) -> Forecast:
-        draw, floor, options = (
-            self._drawer(shape, columns, seed),
-            self._floor(self.last[:, :1]),
-            self.options,
-        )
-        return drawn_forecast(
-            lambda rows: ((draw(rows) + floor[rows]) / self.units).to(options.dtype),
-            (shape[1], self.series, shape[0]), self.sizes.path_chunks(shape), options.device,
-            progress,
-        )  # fmt: skip
+    def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:
+        draw, floor = self._drawer(future, samples, seed), self._floor(self.last[:, :1])
+
+        def amounts(rows: slice) -> Tensor:
+            return ((draw(rows) + floor[rows]) / self.units).to(self.options.dtype)
+
+        shape, chunks = (samples, *future.y.shape), self.sizes.path_chunks(future.steps, samples)
+        return drawn_forecast(amounts, shape, chunks, self.options.device, progress)
 
     def saved(self) -> Saved:
         (header, tensors), (_, others) = self.sizes.saved(), self.occurrence.saved()

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.models.auto.events.codes import DAYS_IN_LIEU, HOLIDAYS, offset_of, places_among
+from gputensor.models.auto.events.keys import offset_of, places_among
+from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS
 
 
 def days_off(layers: Mapping[str, Tensor]) -> Tensor | None:

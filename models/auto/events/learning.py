@@ -16,10 +16,11 @@ from gputensor.kernels.auto.cycle.residuals import Counts, Residuals, as_effect
 from gputensor.kernels.auto.cycle.smoothing import window_sums
 from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.auto.events import codes
 from gputensor.models.auto.events.effects import EventEffects, days_off
+from gputensor.models.auto.events.keys import layer_of, offset_of, places_among
 from gputensor.models.auto.events.shrinking import Estimates, shrink
 from gputensor.models.auto.seasons.pooling import Pool
+from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS, LAYERS
 
 _FOLDS = 4
 # The level is that of the ordinary steps, as far as there are any.
@@ -61,7 +62,7 @@ class _Layer(NamedTuple):
             lengths = (time + 1 - starts)[(steps > 0) & pad(changed, (0, 1), value=True)[:, 1:]]
             lengths = lengths if len(lengths) else lengths.new_ones(1)
             pool.priors[name] = lengths.median(), lengths.max()
-        places = codes.places_among(keys, steps)
+        places = places_among(keys, steps)
         folds = _occurrences(places, changed) % _FOLDS
         return cls(name, keys, places, folds, *map(int, pool.priors[name]))
 
@@ -205,7 +206,7 @@ class EventLearner:
     ) -> Estimates:
         key, span = (round_, layer.name), max(span, 4 * layer.longest + 1)
         near = before.new_tensor([*_LEVEL_WEIGHTS.values(), 1])
-        near = near[pad((codes.offset_of(layer.keys) != 0).long(), (0, 1), value=2)[layer.places]]
+        near = near[pad((offset_of(layer.keys) != 0).long(), (0, 1), value=2)[layer.places]]
         level = replace(counts, trust=counts.trust * near).residuals(before, span).level
         left = counts.around(level, before.exp())
         if key not in self.pool.priors:
@@ -229,11 +230,11 @@ class EventLearner:
         def without(*names: str) -> Tensor:
             return sum((one for name, one in by_layer.items() if name not in names), before)
 
-        on_days_off = without(codes.HOLIDAYS, codes.DAYS_IN_LIEU)
+        on_days_off = without(HOLIDAYS, DAYS_IN_LIEU)
         resting, unseen = self._resting(counts, on_days_off, week, span, (round_, "resting"))
         rested, tables = unseen, before.new_zeros(2, len(before), len(self.keys))
         for name, steps in self.layers.items():
-            own = codes.layer_of(self.keys) == codes.LAYERS.index(name)
+            own = layer_of(self.keys) == LAYERS.index(name)
             if own.any():
                 layer = _Layer.of(name, self.keys[own], steps, self.pool)
                 found = self._one_layer(counts, without(name) + rested, layer, span, round_)

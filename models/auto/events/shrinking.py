@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from gputensor.kernels.auto.scale import TINY
-from gputensor.models.auto.events.codes import name_of, offset_of
+from gputensor.models.auto.events.keys import name_of, offset_of
 from gputensor.models.auto.seasons.pooling import Pool
 
 # An effect is normal with one of these deviations. Most are nil, and a few are very large.

@@ -10,9 +10,9 @@ from torch import Tensor
 from gputensor.kernels.auto.filter.definition import auto_filter
 from gputensor.kernels.auto.filter.layout import QUARTERS, WIDTH, Dynamics, Rules, Steps
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.auto.candidates import Candidate
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.screening.spells import Spells
+from gputensor.models.mixture.candidates import Candidate
 
 VARIANTS = 2
 # In horizons: how long a filter's losses, and the sizes of its errors, are remembered.

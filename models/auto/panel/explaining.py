@@ -1,5 +1,7 @@
 """Take the default method's fit apart. The effects are those that its forecasts use."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,11 +9,11 @@ from torch.nn.functional import pad
 from gputensor.kernels.auto.cycle.smoothing import window_sums
 from gputensor.kernels.auto.filter.layout import SHIFT
 from gputensor.kernels.auto.scale import TINY, compress, expand, weighted_mean
-from gputensor.models.auto.events.codes import layers_in
+from gputensor.models.auto.events.keys import index_among
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.auto.panel.predicting import cycle_effects
 from gputensor.models.auto.screening.totals import increments
-from gputensor.models.predictions.parts import Effect, Parts, Question, contrast_of, own_rows
+from gputensor.models.predictions.parts import Effect, EventParts, Parts, Question, contrast_of
 from gputensor.models.running.memory import require_memory
 
 # The half-widths among which each series' level finds its smoothness.
@@ -58,22 +60,21 @@ def _of_means(logs: Tensor, usual: Tensor) -> Tensor:
     return (mean(usual * logs.exp()) / mean(usual)).log()
 
 
-def product_of(factors: list[Tensor | None], like: Tensor) -> Tensor:
+def product_of(factors: list[Tensor], events: EventParts | None, like: Tensor) -> Tensor:
     """Over the steps of `like`."""
     product = torch.ones_like(like)
-    for factor in (one for one in factors if one is not None):
+    for factor in [*factors, events.factors] if events else factors:
         product *= factor[:, : like.shape[1]]
     return product
 
 
 def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
-    rows, horizon, review = question.rows, question.horizon, fit.review
+    rows, horizon, review = question.rows, question.future.steps, fit.review
     steps, found = fit.history.y.shape[1], review.findings.take(rows)
     size = 8 * len(rows) * (steps + horizon) * (_COPIES + 3 * len(fit.regressors))
     require_memory("this explanation", {"its parts: name some series": size}, rows.device)
-    future = {name: own_rows(column, rows) for name, column in question.future.items()}
     past = fit.history.take(rows)
-    history = past.continued(past.y[:, :0], future, horizon)
+    history = past.looking_to(question.future.take(rows))
     times = torch.arange(history.first_step, history.steps + horizon, device=rows.device)
     belief, trend = fit.drift(rows, horizon)
 
@@ -92,14 +93,15 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
         seasons[period] = effects.exp() / whole.mean(1, keepdim=True)
 
     events = None
-    if layers := layers_in(history.columns):
-        events = _of_means(
-            found.events.on(review.keys, layers, times - review.step)[0], usual
-        ).exp()
+    if layers := history.layers:
+        summed, _ = found.events.on(review.keys, layers, times - review.step)
+        each = Effect(_of_means(found.event_means.double(), usual), found.event_variances.double())
+        index_of = partial(index_among, review.keys.tolist())
+        events = EventParts(_of_means(summed, usual).exp(), each, index_of)
     values, slopes = history.regressors(len(times)), found.coefficients * found.scales
     contrasts, regressors, coefficients = {}, {}, {}
     for place, name in enumerate(fit.regressors):
-        contrasts[name] = contrast = contrast_of(past.columns[name])
+        contrasts[name] = contrast = contrast_of(past.batch.regressors[name])
         regressors[name] = _of_means(
             slopes[:, place, None] * (values[:, place] - contrast.reference), usual
         ).exp()
@@ -108,11 +110,15 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
             _of_means(slopes[:, place, None] * contrast.change, usual)[:, 0], variance
         )
 
-    level = smooth_level(y, product_of([*seasons.values(), *regressors.values(), events], y))
-    level = torch.cat([level, level[:, -1:].expand(-1, horizon)], 1)
-    by_event = Effect(_of_means(found.event_means.double(), usual), found.event_variances.double())
-    trend = pad(trend[:, :horizon], (steps, 0), value=1.0)
+    level = smooth_level(y, product_of([*seasons.values(), *regressors.values()], events, y))
     return Parts(
-        y, level, trend, seasons, events, regressors, contrasts, coefficients,
-        review.keys.tolist(), by_event, found.totals,
-    )  # fmt: skip
+        y=y,
+        level=torch.cat([level, level[:, -1:].expand(-1, horizon)], 1),
+        trend=pad(trend[:, :horizon], (steps, 0), value=1.0),
+        seasons=seasons,
+        regressors=regressors,
+        contrasts=contrasts,
+        coefficients=coefficients,
+        totals=found.totals,
+        events=events,
+    )

@@ -13,7 +13,7 @@ from gputensor.models.auto.network.features import MEMORY
 from gputensor.models.auto.panel.decomposition import week_phases
 from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.auto.seasons.regression import Regression
-from gputensor.models.multiscale.groups import Groups
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.running.team import Team
 
 

@@ -17,7 +17,6 @@ from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.events.codes import HOLIDAYS
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
 from gputensor.models.auto.filters.shocks import Shocks, lasting
 from gputensor.models.auto.laws.law import KnotLaws
@@ -31,14 +30,14 @@ from gputensor.models.auto.panel.findings import Findings
 from gputensor.models.auto.panel.history import History
 from gputensor.models.auto.panel.predicting import Predictor
 from gputensor.models.auto.panel.review import Review, memberships_of, review_history
-from gputensor.models.auto.panel.storage import decode, encode
+from gputensor.models.auto.panel.storage import decode, encode, layers_in
 from gputensor.models.auto.screening.totals import find_totals, increments
 from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.inputs.batch import HOLIDAYS, Batch
 from gputensor.models.inputs.checks import set_fields
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.groups import Groups, read_groups
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.ensemble import find_stand_ins
-from gputensor.models.multiscale.groups import Groups, read_groups
 from gputensor.models.multiscale.settings import seasons_of
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.running.chunks import row_chunks
@@ -55,9 +54,9 @@ _PER_LAW = 128
 _FEW_SERIES, _FEW_STEPS = 4, 128
 
 
-def clock_of(model: Any, columns: Iterable[str]) -> Clock:
+def clock_of(model: Any, layers: Iterable[str]) -> Clock:
     periods = tuple(sorted({season.period for season in seasons_of(model)}))
-    return Clock(periods, model.first_day, HOLIDAYS in columns)
+    return Clock(periods, model.first_day, HOLIDAYS in layers)
 
 
 def _filtering_backend(options: RunOptions, y: Tensor) -> Backend:
@@ -91,7 +90,7 @@ def _reviewed(
     before: Review | None,
     progress: Progress,
 ) -> Review:
-    clock = clock_of(model, history.columns)
+    clock = clock_of(model, history.events)
     step = clock.last_review(history.steps)
     if before is not None and before.step == step:
         with reporting(progress, "filtering") as report:
@@ -150,7 +149,7 @@ class PanelForecaster:
         if len(sample) != len(errors.errors):
             raise InputError("the past errors are not those of the sampled series")
         set_fields(self, _memberships=memberships, _shocks=errors.shocks(sample, groups.total + 1))
-        set_fields(self, _pulse=self._predictor(self.history.y[:, :0], {}).find_pulse(team, 0))
+        set_fields(self, _pulse=self._predictor(self._recent).find_pulse(team, 0))
 
     def with_shocks(self, groupings: Mapping[str, Any]) -> Self:
         """With the same laws, but paths that share shocks within these groups too."""
@@ -166,7 +165,7 @@ class PanelForecaster:
 
     @property
     def clock(self) -> Clock:
-        return clock_of(self.model, self.history.columns)
+        return clock_of(self.model, self.history.events)
 
     @property
     def regressors(self) -> tuple[str, ...]:
@@ -182,31 +181,31 @@ class PanelForecaster:
 
     @classmethod
     def fit(
+        cls, model: Any, options: RunOptions, groups: Groups, batch: Batch, progress: Progress
+    ) -> Self:
+        return cls._of_history(model, options, groups, History.of(batch), None, progress)
+
+    @classmethod
+    def _of_history(
         cls,
         model: Any,
         options: RunOptions,
         groups: Groups,
-        y: Tensor,
-        columns: Columns,
+        history: History,
+        before: Review | None,
         progress: Progress,
-        before: Review | None = None,
-        first_step: int = 0,
     ) -> Self:
-        options.team.require_same("their steps", first_step + y.shape[1])
-        clock = clock_of(model, columns)
-        size = 8 * len(y) * (2 * min(y.shape[1], clock.window) + 2 * VARIANTS * WIDTH)
+        options.team.require_same("their steps", history.steps)
+        clock, (series, steps) = clock_of(model, history.events), history.y.shape
+        size = 8 * series * (2 * min(steps, clock.window) + 2 * VARIANTS * WIDTH)
         require_memory("this fit", {"the history: use fewer series": size}, options.device)
-        history = History(first_step, y, columns)
         review = _reviewed(model, options, groups, history, before, progress)
         history = history.between(review.step - clock.window, history.steps)
         return cls(model, options, groups, history if before else history.copied(), review)
 
-    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
-        whole = self.history.continued(y, columns)
-        return self.fit(
-            self.model, self.options, self.groups, whole.y, whole.columns, progress, self.review,
-            whole.first_step,
-        )  # fmt: skip
+    def advance(self, batch: Batch, progress: Progress) -> Self:
+        whole = self.history.continued(batch)
+        return self._of_history(self.model, self.options, self.groups, whole, self.review, progress)
 
     def widened(self, groups: Groups, places: Tensor) -> Self:
         """With more series, which have no counts. places: where the old ones are among all."""
@@ -218,11 +217,13 @@ class PanelForecaster:
         history = self.history.widened(series, places)
         return type(self)(self.model, self.options, groups, history, review)
 
-    def _predictor(self, y: Tensor, columns: Columns, horizon: int = 0) -> Predictor:
-        """For the series continued by y, and their regressors by the horizon too."""
-        recent = self.history.between(self.review.step - self.clock.lookback, self.steps)
-        history = recent.continued(y, columns, horizon)
-        levels = torch.arange(self._memberships.shape[1], device=y.device)
+    @property
+    def _recent(self) -> History:
+        return self.history.between(self.review.step - self.clock.lookback, self.steps)
+
+    def _predictor(self, history: History) -> Predictor:
+        """history: the recent steps, and any that follow them."""
+        levels = torch.arange(self._memberships.shape[1], device=self.options.device)
         shocks = self._shocks.variances[levels, self._memberships]
         return self.predictor_type(
             self.clock,
@@ -246,12 +247,12 @@ class PanelForecaster:
         return KnotLaws(*map(torch.cat, fields))
 
     def weights(self) -> Tensor:
-        predictor = self._predictor(self.history.y[:, :0], {})
+        predictor = self._predictor(self._recent)
         return torch.cat([predictor.weights(rows) for rows in self._chunks(VARIANTS * SHOWN)])
 
     def drift(self, rows: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
         """As `Predictor.drift`."""
-        predictor = self._predictor(self.history.y[:, :0], {})
+        predictor = self._predictor(self._recent)
         chunks = row_chunks(
             len(rows), max(_PER_LAW * horizon, 8 * self.clock.lookback), self.options.device
         )
@@ -260,8 +261,8 @@ class PanelForecaster:
         )
         return torch.cat(beliefs), torch.cat(levels)
 
-    def one_step(self, y: Tensor, columns: Columns) -> KnotLaws:
-        predictor, steps = self._predictor(y, columns), y.shape[1]
+    def one_step(self, batch: Batch) -> KnotLaws:
+        predictor, steps = self._predictor(self._recent.continued(batch)), batch.steps
         predictor = replace(predictor, pulse=predictor.find_pulse(self.options.team, steps))
         return self._laws(lambda rows: predictor.one_step(rows, steps), steps, VARIANTS * SHOWN)
 
@@ -285,11 +286,9 @@ class PanelForecaster:
 
         return draw
 
-    def _laws_ahead(
-        self, horizon: int, columns: Columns
-    ) -> tuple[Callable[[slice], KnotLaws], int]:
+    def _laws_ahead(self, future: Batch) -> tuple[Callable[[slice], KnotLaws], int]:
         """Those of some series, and the numbers that each law takes to work out."""
-        predictor = self._predictor(self.history.y[:, :0], columns, horizon)
+        predictor, horizon = self._predictor(self._recent.looking_to(future)), future.steps
         if horizon == 1 or not self.review.findings.totals.any():
             return lambda rows: predictor.ahead(rows, horizon).laws, _PER_LAW
         draw = self._drawing((horizon, TOTAL_SAMPLES), 0)
@@ -302,25 +301,19 @@ class PanelForecaster:
 
         return with_sums, TOTAL_SAMPLES
 
-    def marginals(self, unseen: Tensor, columns: Columns) -> KnotLaws:
-        of_rows, each = self._laws_ahead(unseen.shape[1], columns)
-        return self._laws(of_rows, unseen.shape[1], each)
+    def marginals(self, future: Batch) -> KnotLaws:
+        of_rows, each = self._laws_ahead(future)
+        return self._laws(of_rows, future.steps, each)
 
-    def marginal_chunks(
-        self, horizon: int, columns: Columns, progress: Progress
-    ) -> Iterator[KnotLaws]:
-        of_rows, each = self._laws_ahead(horizon, columns)
-        return map(
-            of_rows,
-            tracked(self._chunks(horizon * each), progress, "forecasting", self.options.device),
-        )
+    def marginal_chunks(self, future: Batch, progress: Progress) -> Iterator[KnotLaws]:
+        of_rows, each = self._laws_ahead(future)
+        chunks = self._chunks(future.steps * each)
+        return map(of_rows, tracked(chunks, progress, "forecasting", self.options.device))
 
-    def drawer(
-        self, shape: tuple[int, int], columns: Columns, seed: int
-    ) -> Callable[[slice], Tensor]:
-        """A function that gives [sample, series, lead] counts. shape: the horizon and samples."""
-        horizon, draw = shape[0], self._drawing(shape, seed)
-        predictor = self._predictor(self.history.y[:, :0], columns, horizon)
+    def drawer(self, future: Batch, samples: int, seed: int) -> Callable[[slice], Tensor]:
+        """A function that gives [sample, series, lead] counts."""
+        horizon, draw = future.steps, self._drawing((future.steps, samples), seed)
+        predictor = self._predictor(self._recent.looking_to(future))
 
         def paths(rows: slice) -> Tensor:
             prediction = predictor.ahead(rows, horizon)
@@ -328,17 +321,15 @@ class PanelForecaster:
 
         return paths
 
-    def path_chunks(self, shape: tuple[int, int]) -> list[slice]:
-        return self._chunks(shape[0] * max(shape[1], _PER_LAW))
+    def path_chunks(self, horizon: int, samples: int) -> list[slice]:
+        return self._chunks(horizon * max(samples, _PER_LAW))
 
-    def forecast(
-        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
-    ) -> Forecast:
-        paths, options = self.drawer(shape, columns, seed), self.options
+    def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:
+        paths, options = self.drawer(future, samples, seed), self.options
+        shape, chunks = (samples, *future.y.shape), self.path_chunks(future.steps, samples)
         return drawn_forecast(
-            lambda rows: paths(rows).to(options.dtype), (shape[1], self.series, shape[0]),
-            self.path_chunks(shape), options.device, progress,
-        )  # fmt: skip
+            lambda rows: paths(rows).to(options.dtype), shape, chunks, options.device, progress
+        )
 
     def saved(self) -> Saved:
         return encode(self.groups, self.history, self.review, self.options.team)
@@ -346,5 +337,5 @@ class PanelForecaster:
     @classmethod
     def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
         return cls(
-            model, options, *decode(saved, clock_of(model, saved[0]["regressors"]), options.device)
+            model, options, *decode(saved, clock_of(model, layers_in(saved[0])), options.device)
         )

@@ -1,12 +1,14 @@
-"""The counts and regressors that a fit keeps, and a sample of its series."""
+"""The counts, regressors and events that a fit keeps, and a sample of its series."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from gputensor.models.auto.events.codes import LAYERS
-from gputensor.models.inputs.regressors import Columns, carry_forward
+from gputensor.models.auto.events.keys import Layers, layers_of
+from gputensor.models.inputs.batch import LAYERS, Batch
+from gputensor.models.inputs.regressors import appended, carry_forward
 from gputensor.models.running.team import Team
 
 # What all series share is learnt from no more than this, and at least a few series.
@@ -14,72 +16,92 @@ _SAMPLE_CELLS, _MIN_SAMPLE, _MAX_SAMPLE = 400_000, 16, 1024
 Rows = slice | Tensor
 
 
-def _appended(old: Tensor, new: Tensor) -> Tensor:
-    rows = max(len(old), len(new))
-    return torch.cat([old.expand(rows, -1), new.expand(rows, -1)], 1)
+def _followed_by(old: Layers, new: Layers, steps: tuple[int, int], like: Tensor) -> Layers:
+    """A layer that either side lacks has no events there. steps: those of each side."""
+    none = [torch.zeros(1, count, dtype=torch.int64, device=like.device) for count in steps]
+    return {
+        name: appended(old.get(name, none[0]), new.get(name, none[1])) for name in {**old, **new}
+    }
 
 
 @dataclass(frozen=True)
 class History:
+    """The regressors and the events may run on past y."""
+
     first_step: int
-    y: Tensor  # [series, time]
-    columns: Columns  # these may run on past y
+    batch: Batch  # without its events
+    events: Layers
+
+    @classmethod
+    def of(cls, batch: Batch) -> "History":
+        return cls(0, Batch(batch.y, batch.regressors), layers_of(batch.events))
+
+    @property
+    def y(self) -> Tensor:
+        return self.batch.y
 
     @property
     def steps(self) -> int:
         """Those since the fit's first."""
-        return self.first_step + self.y.shape[1]
+        return self.first_step + self.batch.steps
 
-    def continued(self, y: Tensor, columns: Columns, horizon: int = 0) -> "History":
-        """The columns run on over the horizon. One that either side lacks is 0 there."""
-        blanks = y.new_zeros(1, self.y.shape[1]), y.new_zeros(1, y.shape[1] + horizon)
-        joined = {
-            name: _appended(self.columns.get(name, blanks[0]), columns.get(name, blanks[1]))
-            for name in self.columns | columns
-        }
-        return History(self.first_step, torch.cat([self.y, y], 1), joined)
+    @property
+    def layers(self) -> Layers:
+        """The events, in the order in which their effects are learnt."""
+        return {name: self.events[name] for name in LAYERS if name in self.events}
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
-        return tuple(name for name in self.columns if name not in LAYERS)
+        return tuple(self.batch.regressors)
+
+    def continued(self, later: Batch) -> "History":
+        steps = self.batch.steps, later.steps
+        events = _followed_by(self.events, layers_of(later.events), steps, self.y)
+        return History(self.first_step, self.batch.map(appended, later), events)
+
+    def looking_to(self, future: Batch) -> "History":
+        """With what is known of the steps to come, and no more counts."""
+        longer = self.continued(future)
+        return replace(longer, batch=longer.batch.with_counts(self.y))
+
+    def _map(
+        self, of_counts: Callable[[Tensor], Tensor], function: Callable[[Tensor], Tensor]
+    ) -> "History":
+        batch = self.batch.map_known(function).with_counts(of_counts(self.y))
+        events = {name: function(layer) for name, layer in self.events.items()}
+        return History(self.first_step, batch, events)
 
     def between(self, start: int, stop: int) -> "History":
         kept = slice(max(start - self.first_step, 0), stop - self.first_step)
-        columns = {name: column[:, kept] for name, column in self.columns.items()}
-        return History(self.first_step + kept.start, self.y[:, kept], columns)
+        events = {name: layer[:, kept] for name, layer in self.events.items()}
+        return History(self.first_step + kept.start, self.batch.during(kept), events)
 
     def take(self, rows: Rows) -> "History":
-        columns = {name: one if len(one) == 1 else one[rows] for name, one in self.columns.items()}
-        return replace(self, y=self.y[rows], columns=columns)
+        return self._map(lambda y: y[rows], lambda one: one if len(one) == 1 else one[rows])
 
     def copied(self) -> "History":
         """The caller's arrays may change later."""
-        columns = {name: column.clone() for name, column in self.columns.items()}
-        return History(self.first_step, self.y.clone(), columns)
+        return self._map(torch.clone, torch.clone)
 
     def widened(self, series: int, places: Tensor) -> "History":
         """With empty rows for new series. places: where the old ones are among all."""
 
         def spread(rows: Tensor) -> Tensor:
-            return rows.new_full((series, rows.shape[1]), torch.nan).index_copy_(0, places, rows)
+            empty = torch.nan if rows.is_floating_point() else 0
+            return rows.new_full((series, rows.shape[1]), empty).index_copy_(0, places, rows)
 
-        columns = {
-            name: one if len(one) == 1 else spread(one) for name, one in self.columns.items()
-        }
-        return History(self.first_step, spread(self.y), columns)
+        return self._map(spread, lambda one: one if len(one) == 1 else spread(one))
 
     def regressors(self, steps: int) -> Tensor:
-        """[series or 1, regressor, time] of so many steps, which the columns must have."""
-        columns = [carry_forward(self.columns[name]) for name in self.regressor_names]
+        """[series or 1, regressor, time] of so many steps, which the regressors must have."""
+        columns = [carry_forward(column) for column in self.batch.regressors.values()]
         if not columns:
             return self.y.new_empty(1, 0, steps)
         return torch.stack(torch.broadcast_tensors(*columns), 1)
 
     def joined(self, team: Team) -> "History":
         """With the series of all the team."""
-        series = len(self.y)
-        columns = {name: team.join(one.expand(series, -1)) for name, one in self.columns.items()}
-        return replace(self, y=team.join(self.y), columns=columns)
+        return self._map(team.join, lambda one: team.join(one.expand(len(self.y), -1)))
 
 
 def sample_rows(started: Tensor, steps: int, team: Team) -> tuple[Tensor, int]:

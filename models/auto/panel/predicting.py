@@ -11,7 +11,6 @@ from gputensor.kernels.auto.paths.response import Response
 from gputensor.kernels.auto.scale import compress, expand
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.events.codes import layers_in
 from gputensor.models.auto.filters.bank import VARIANTS, Scene
 from gputensor.models.auto.filters.outlook import Outlook, outlook
 from gputensor.models.auto.filters.shocks import loadings
@@ -45,7 +44,7 @@ def cycle_effects(
 class Predictor:
     clock: Clock
     review: Review
-    # From the lookback before the review. Its columns run on over the steps to come.
+    # From the lookback before the review. Its regressors and events run on over the steps to come.
     history: History
     first_levels: Tensor  # [series]: for filters that have had no count
     shocks: Tensor  # [series, level, 2]: the variances of those that it shares
@@ -59,7 +58,7 @@ class Predictor:
         times = torch.arange(history.first_step, history.steps + horizon, device=y.device)
         parts = cycle_effects(self.review, found, self.clock, times)
         regressors = history.regressors(len(times))
-        regression, layers = found.regression, layers_in(history.columns)
+        regression, layers = found.regression, history.layers
         events, doubts = found.events.on(self.review.keys, layers, times - self.review.step)
         effects = variants(cycles, parts, regression.effects(regressors) + events)
         reviewed = self.review.step - history.first_step

@@ -16,8 +16,8 @@ from gputensor.kernels.auto.cycle.turns import Turns
 from gputensor.kernels.auto.filter.layout import LANES
 from gputensor.kernels.auto.scale import compress
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.events.codes import distinct_keys, layers_in
 from gputensor.models.auto.events.effects import EventEffects
+from gputensor.models.auto.events.keys import distinct_keys
 from gputensor.models.auto.events.learning import EventLearner
 from gputensor.models.auto.filters.bank import Scene, blank_state
 from gputensor.models.auto.filters.lessons import Lessons, learn_lessons
@@ -32,8 +32,8 @@ from gputensor.models.auto.screening.totals import increments
 from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.auto.seasons.pooling import Pool
 from gputensor.models.auto.seasons.shared import group_sums, shared_cycles
+from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.multiscale.groups import Groups
 from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.progress import Progress, tracked
 
@@ -83,7 +83,7 @@ class _Reviewer:
     def _learner(self, history: History) -> EventLearner | None:
         if not len(self.keys):
             return None
-        layers, decomposer = layers_in(history.columns), self.decomposer
+        layers, decomposer = history.layers, self.decomposer
         return EventLearner(self.keys, layers, decomposer.clock.day, decomposer.pool)
 
     def examine(
@@ -160,7 +160,7 @@ def review_history(
     shared = {}
     if started > 1 and turns:
         shared = _shared(history, totals, memberships, groups.total + 1, turns, clock, options)
-    keys = distinct_keys(history.columns, team, device)
+    keys = distinct_keys(history.layers, team, device)
     reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool(), options.backend), keys, options)
 
     findings = Findings.blank(series, clock, steps, len(history.regressor_names), len(keys), device)

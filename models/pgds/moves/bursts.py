@@ -1,4 +1,4 @@
-"""The negative binomial kernel: each latent count is a burst of a logarithmic size.
+"""The negative binomial likelihood: each latent count is a burst of a logarithmic size.
 
 A count of mean μ then has the variance μ (1 + ω), and the number of its bursts is Poisson with the
 mean μ ln(1 + ω)/ω. A zero has no burst, so the work still follows the positive cells.

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import gputensor as gt
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.options import Reading
+from gputensor.tables.options import reading_of
 from gputensor.tables.panel.gridding import Wanted, read_grid
 from gputensor.tables.writing import write_table
 
@@ -171,7 +171,7 @@ FORMS = {
 def read(tmp_path):
     def panel_of(content, **options):
         (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        table = open_table(tmp_path / "file", Reading.of(options))
+        table = open_table(tmp_path / "file", reading_of(**options))
         return read_grid(table, Wanted(counts=True, signed=False)).panel
 
     return panel_of
@@ -551,7 +551,7 @@ def panels(draw):
 
 
 def assert_reads_as(path, names, times, y):
-    panel = read_grid(open_table(path, Reading()), Wanted(counts=True)).panel
+    panel = read_grid(open_table(path, reading_of()), Wanted(counts=True)).panel
     assert sorted(panel.ids) == sorted(names)
     assert list(map(pd.Timestamp, times_of(panel))) == list(times)
     np.testing.assert_array_equal(panel.y, y[[names.index(name) for name in panel.ids]])

@@ -18,14 +18,14 @@ from hypothesis import strategies as st
 import gputensor as gt
 from gputensor.fitting.table_job import open_grid
 from gputensor.tables.files.opening import open_table
-from gputensor.tables.options import Reading
+from gputensor.tables.options import reading_of
 from gputensor.tables.panel.gridding import Wanted, read_grid
 
 NAN = np.nan
 
 
 def panel_of(path, **options):
-    return open_grid(path, Reading.of(options), Wanted(counts=True, signed=False)).panel
+    return open_grid(path, reading_of(**options), Wanted(counts=True, signed=False)).panel
 
 
 @pytest.fixture
@@ -407,5 +407,5 @@ def test_a_parquet_file_that_is_read_in_parts_gives_the_same_panel(tmp_path):
     header, *rows = _long("two", "month's name, year", times, y)
     rows.append(["Total", None, None, None, 4560])
     pl.DataFrame(rows, header, orient="row").write_parquet(tmp_path / "file")
-    table = open_table(tmp_path / "file", Reading(), in_parts=True)
+    table = open_table(tmp_path / "file", reading_of(), in_parts=True)
     assert series_of(read_grid(table, Wanted()).panel) == dict(zip(_ids("two"), y, strict=True))

@@ -1,4 +1,4 @@
-"""The method "mixture": a batch of DGLMs and DCMMs, weighed by their one-step records."""
+"""A batch of DGLMs and DCMMs, weighed by their one-step records."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
-from gputensor.models.auto.candidates import Candidate, by_structure, default_candidates, specify
 from gputensor.models.dglm import mixture
-from gputensor.models.inputs.regressors import Columns
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.groups import Groups, saved_groups
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.mixture.candidates import Candidate, by_structure, default_candidates, specify
 from gputensor.models.multiscale.aggregate import steps_to_learn
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import Bank
 from gputensor.models.multiscale.family import Family, laws_of, log_likelihood
-from gputensor.models.multiscale.groups import Groups, saved_groups
 from gputensor.models.multiscale.settings import loadings_on, seasons_of, start_aggregate
 from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.predictions.marginals import Marginals
@@ -37,7 +37,7 @@ _BARRED = 1e7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AutoBank(Bank):
+class MixtureBank(Bank):
     """The candidates' filters, and the records by which they are weighed."""
 
     candidates: tuple[Candidate, ...]
@@ -71,8 +71,8 @@ class AutoBank(Bank):
         logs = (logs - logs.amax(0)).clamp_(min=-_MAX_REGRET) - self.model.haste_penalty * haste
         return logs * (scored & ~y.isnan()) * self.model.tempering
 
-    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
-        aggregate, stretch = self.stretch(y, columns)
+    def advance(self, batch: Batch, progress: Progress) -> Self:
+        y, (aggregate, stretch) = batch.y, self.stretch(batch)
         after = replace(self.advanced(aggregate, y), record=self.record.clone())
         for rows in tracked(self.chunks(y.shape[1]), progress, "filtering", y.device):
             passes, seen = self.filter(stretch, rows), (~y[rows].isnan()).double().cumsum(1)
@@ -82,10 +82,8 @@ class AutoBank(Bank):
             after.record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
         return after
 
-    def one_step(self, values: Tensor, columns: Columns) -> Blend:
-        _, stretch = self.stretch(
-            values.clone(), {name: one.clone() for name, one in columns.items()}
-        )
+    def one_step(self, batch: Batch) -> Blend:
+        _, stretch = self.stretch(batch.map(torch.clone))
 
         def mix(rows: slice) -> Mix:
             passes, own = self.filter(stretch, rows), stretch.y[rows]
@@ -96,7 +94,7 @@ class AutoBank(Bank):
             laws = [mixture.join(laws_of(one, len(own))) for one in passes]
             return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
 
-        return Blend(mix, self.chunks(values.shape[1], copies=4), stretch.y)
+        return Blend(mix, self.chunks(batch.steps, copies=4), stretch.y)
 
     def saved(self) -> Saved:
         header, tensors = super().saved()
@@ -110,7 +108,7 @@ def _before_data(
     groups: Groups,
     regressors: Sequence[str],
     candidates: Sequence[Candidate],
-) -> AutoBank:
+) -> MixtureBank:
     seasons = seasons_of(model)
     shares = bool(seasons or model.aggregate) or model.factors != ("season",)
     aggregate = start_aggregate(model, groups, regressors, options) if shares else None
@@ -130,16 +128,16 @@ def _before_data(
     require_memory("this fit", needs, options.device)
     listed_ones = tuple(one for family in chosen for one in family)
     totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
-    return AutoBank(
+    return MixtureBank(
         model, 0, options, tuple(regressors), groups, aggregate, families(series), totals,
         listed_ones, totals.new_zeros(series, len(listed_ones)),
     )  # fmt: skip
 
 
 class Mixture:
-    """An `AutoBank` as the `Method` of a fit."""
+    """A `MixtureBank` as the method of an `AutoFit`."""
 
-    def __init__(self, bank: AutoBank) -> None:
+    def __init__(self, bank: MixtureBank) -> None:
         self._bank, self.candidates = bank, bank.candidates
         self.model, self.options, self.regressors = bank.model, bank.options, bank.regressors
         self.series, self.steps = bank.series, bank.steps
@@ -148,17 +146,11 @@ class Mixture:
 
     @classmethod
     def fit(
-        cls,
-        model: Any,
-        options: RunOptions,
-        groups: Groups,
-        y: Tensor,
-        columns: Columns,
-        progress: Progress,
+        cls, model: Any, options: RunOptions, groups: Groups, batch: Batch, progress: Progress
     ) -> Self:
         candidates = model.candidates or default_candidates()
-        bank = _before_data(model, options, groups, list(columns), candidates)
-        return cls(bank.advance(y, columns, progress))
+        bank = _before_data(model, options, groups, list(batch.regressors), candidates)
+        return cls(bank.advance(batch, progress))
 
     @classmethod
     def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
@@ -171,20 +163,18 @@ class Mixture:
     def weights(self) -> Tensor:
         return self._bank.starts.weights[self._bank.starts.rows]
 
-    def advance(self, y: Tensor, columns: Columns, progress: Progress) -> Self:
-        return type(self)(self._bank.advance(y, columns, progress))
+    def advance(self, batch: Batch, progress: Progress) -> Self:
+        return type(self)(self._bank.advance(batch, progress))
 
-    def one_step(self, y: Tensor, columns: Columns) -> Marginals:
-        return self._bank.one_step(y, columns)
+    def one_step(self, batch: Batch) -> Marginals:
+        return self._bank.one_step(batch)
 
-    def marginals(self, unseen: Tensor, columns: Columns) -> Marginals:
-        return self._bank.marginals(self._bank.stretch(unseen, columns)[1])
+    def marginals(self, future: Batch) -> Marginals:
+        return self._bank.marginals(self._bank.stretch(future)[1])
 
-    def forecast(
-        self, shape: tuple[int, int], columns: Columns, seed: int, progress: Progress
-    ) -> Forecast:
-        factors = self._bank.factor_paths(shape, columns, seed)
-        return self._bank.forecast(shape, columns, factors, seed, progress)
+    def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:
+        factors = self._bank.factor_paths(future, samples, seed)
+        return self._bank.forecast(future, samples, factors, seed, progress)
 
     def saved(self) -> Saved:
         return self._bank.saved()

@@ -11,8 +11,6 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import as_array, number_labels
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.team import Team
-from gputensor.models.storage.saving import prefixed, unprefixed
-from gputensor.models.storage.schema import Schema
 
 
 class Groups(NamedTuple):
@@ -26,10 +24,7 @@ class Groups(NamedTuple):
         return int(self.members.max()) + 1
 
     def saved(self) -> dict[str, Tensor]:
-        return prefixed("groups", _GROUPS.encode(self))
-
-
-_GROUPS = Schema(Groups, "members sources")
+        return {"groups.members": self.members, "groups.sources": self.sources}
 
 
 def _number(name: str, given: Any, series: int, team: Team) -> np.ndarray:
@@ -39,11 +34,9 @@ def _number(name: str, given: Any, series: int, team: Team) -> np.ndarray:
     return number_labels(name, labels, len(labels))
 
 
-def read_groups(groups: Any, series: int, options: RunOptions) -> Groups:
-    """groups: None, a label for each series, or a mapping of several such groupings."""
-    named = groups if isinstance(groups, Mapping) else {"groups": groups}
-    given = {name: labels for name, labels in named.items() if labels is not None}
-    columns = (given or {"groups": np.zeros(series, int)}).items()
+def read_groups(groups: Mapping[str, Any], series: int, options: RunOptions) -> Groups:
+    """groups: by grouping, a label for each series. With none, all series are one group."""
+    columns = (groups or {"groups": np.zeros(series, int)}).items()
     numbers = np.stack([_number(*one, series, options.team) for one in columns], 1)
     sizes = numbers.max(0) + 1
     members, sources = np.unique(numbers + sizes.cumsum() - sizes, axis=0, return_inverse=True)
@@ -52,7 +45,7 @@ def read_groups(groups: Any, series: int, options: RunOptions) -> Groups:
 
 
 def saved_groups(tensors: Mapping[str, Tensor]) -> Groups:
-    groups = _GROUPS.decode(_GROUPS.only(unprefixed("groups", tensors)))
+    groups = Groups(tensors["groups.members"], tensors["groups.sources"])
     if groups.sources.min() < 0 or groups.sources.max() >= len(groups.members):
         raise InputError("a series has no group")
     return groups

@@ -1,6 +1,7 @@
 """Forecasts from a rolling origin, for any model."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -8,23 +9,24 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import whole_number
-from gputensor.models.inputs.help_texts import with_model_help
-from gputensor.models.inputs.protocols import (
+from gputensor.models.contract import (
     Model,
     check_fit_options,
+    check_inputs,
     check_model,
-    check_regressors,
-    lean,
+    fit_batch,
+    forecast_of,
+    marginals_of,
+    traits_of_fit,
+    update_of,
+    was_interrupted,
 )
-from gputensor.models.inputs.regressors import (
-    Columns,
-    carry_forward,
-    read_regressors,
-    regressor_argument,
-)
+from gputensor.models.inputs.batch import Batch
+from gputensor.models.inputs.checks import whole_number
+from gputensor.models.inputs.help_texts import with_model_help
+from gputensor.models.inputs.regressors import carry_forward
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.inputs.traits import for_totals, is_filter, traits_of
+from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.running.team import working_in
@@ -35,6 +37,15 @@ class Window(NamedTuple):
     forecast: Forecast
     marginals: Marginals | None  # if the model has closed-form ones
     observed: Tensor  # [series, horizon]
+
+
+class Origins(NamedTuple):
+    horizon: int
+    windows: int
+    step: int | None
+    samples: int
+    accumulate: bool = False
+    totals: tuple[str, ...] = ()
 
 
 def origins(steps: int, horizon: int, windows: int, step: int | None) -> range:
@@ -74,20 +85,15 @@ def rolling_forecasts(
     fit_options: further arguments of the model's `fit`, such as {"chains": 8}.
     """
     options = RunOptions.resolve(y, device, dtype, backend, seed)
-    fits = rolling_fits(
-        y, model, horizon, windows, step, samples, regressors, fit_options, options, {}
-    )
-    return (window for window, _ in fits)
+    batch = Batch.given(y, regressors=regressors)
+    plan = Origins(horizon, windows, step, samples)
+    return (window for window, _ in rolling_fits(batch, model, plan, fit_options, options, {}))
 
 
 def rolling_fits(
-    y: Any,
+    batch: Batch,
     model: Model,
-    horizon: int,
-    windows: int,
-    step: int | None,
-    samples: int,
-    regressors: Any,
+    plan: Origins,
     fit_options: Mapping[str, Any] | None,
     options: RunOptions,
     totals: Mapping[str, Any],
@@ -95,47 +101,33 @@ def rolling_fits(
     """Each window with its fit. The arguments are checked at once.
 
     totals: the groupings of series over which the paths will be added up.
-    options: its team shares the fits. If the model goes by series, y is this process's own.
+    options: its team shares the fits. If the model goes by series, the batch is this process's own.
     """
-    horizon, samples = check_size(horizon, samples)
-    values = options.read(y, traits_of(check_model(model)).support)
-    starts = origins(values.shape[1], horizon, windows, step)
-    columns = read_regressors(regressors, values.shape, options.device, y=values)
-    check_regressors(model, columns)
+    horizon, samples = check_size(plan.horizon, plan.samples)
+    support = traits_of(check_model(model)).support
+    batch = replace(batch.checked(options, support), groups=batch.groups)
+    starts = origins(batch.steps, horizon, plan.windows, plan.step)
+    check_inputs(model, regressors=bool(batch.regressors))
     extra = check_fit_options(model, fit_options)
-    if extra.get("checkpoint") is not None and windows > 1:
+    if extra.get("checkpoint") is not None and len(starts) > 1:
         raise InputError("a checkpoint holds one run, but each of the windows has its own")
-    return _roll(model, values, columns, starts, horizon, samples, options, extra, totals)
 
+    def roll() -> Iterator[tuple[Window, Any]]:
+        # A regressor may be absent where y is. That step is not scored, but paths pass through it.
+        known = batch.map_known(carry_forward)
+        fit, seen = None, 0
+        for origin in starts:
+            if traits_of_fit(fit).is_filter:
+                fit = update_of(fit, batch.during(slice(seen, origin)))
+            else:
+                with working_in(options.team):
+                    fit = fit_batch(model, batch.during(slice(origin)), options, extra)
+                if was_interrupted(fit):  # scores of a run cut short would mislead
+                    raise KeyboardInterrupt
+            seen, ahead = origin, known.during(slice(origin, origin + horizon))
+            future = ahead.with_counts(torch.full_like(ahead.y, torch.nan))
+            forecast = forecast_of(fit, future, samples, options.seed, totals)
+            marginals = marginals_of(fit, future) if traits_of_fit(fit).has_marginals else None
+            yield Window(origin, forecast, marginals, ahead.y), fit
 
-def _roll(
-    model: Model,
-    y: Tensor,
-    columns: Columns,
-    starts: range,
-    horizon: int,
-    samples: int,
-    options: RunOptions,
-    fit_options: dict[str, Any],
-    totals: Mapping[str, Any],
-) -> Iterator[tuple[Window, Any]]:
-    # A regressor may be absent where y is. Such a step is not scored, but paths pass through it.
-    known = {name: carry_forward(column) for name, column in columns.items()}
-    fit: Any = None
-    seen = 0
-    for origin in starts:
-        if is_filter(fit):
-            fit = fit.update(y[:, seen:origin], **regressor_argument(columns, slice(seen, origin)))
-        else:
-            past = regressor_argument(columns, slice(origin)) | lean(model) | fit_options
-            with working_in(options.team):
-                fit = model.fit(y[:, :origin], **past, **options.as_arguments(), progress=False)
-            if getattr(fit, "interrupted", False):  # scores of a run cut short would mislead
-                raise KeyboardInterrupt
-        seen, ahead = origin, slice(origin, origin + horizon)
-        future = regressor_argument(known, ahead)
-        forecast = for_totals(model, fit, totals).forecast(
-            horizon, samples=samples, seed=options.seed, **future
-        )
-        marginals = fit.marginals(horizon, **future) if hasattr(fit, "marginals") else None
-        yield Window(origin, forecast, marginals, y[:, ahead]), fit
+    return roll()

@@ -1,0 +1,1 @@
+"""A mixture of DGLMs and DCMMs, which `Auto(method="mixture")` runs."""
