@@ -19,8 +19,6 @@ from typing import Any
 
 from numba.core import event
 
-from gputensor.kernels.runtime.ahead import start_helpers
-
 _PACKAGE = "gputensor.kernels"
 # A pattern, since parsing the sources would slow every start. Lint forbids relative imports.
 _IMPORT = re.compile(
@@ -120,7 +118,6 @@ class _Notice(event.Listener):
 
     def on_start(self, _: object) -> None:
         self.compilations += 1
-        start_helpers()
         if not self.given:
             self.given = True
             logging.getLogger("gputensor").info("compiling the kernels; later runs reuse them")

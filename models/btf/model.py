@@ -122,8 +122,7 @@ class BTF(Settings, OwnModel):
     @property
     def _traits(self) -> Traits:
         levelling = ("mixture_sweep",) if self.levels == "mixture" else ()
-        traits = sampler_traits("count", self._restore, *levelling, "selection_sweep", "btf_sweep")
-        return traits._replace(later_kernels=("btf_sweep",))
+        return sampler_traits("count", self._restore, *levelling, "selection_sweep", "btf_sweep")
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

@@ -9,7 +9,6 @@ from typing import Any, ParamSpec, TypedDict
 
 import torch
 
-from gputensor.kernels.runtime.ahead import compiling_ahead
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.kernels.runtime.operation import expecting
@@ -74,8 +73,7 @@ def with_sampler_options(fit: Callable[_Arguments, Fit]) -> Callable[_Arguments,
             if name not in shown.parameters:
                 raise TypeError(f"{fit.__qualname__}() got an unexpected keyword argument {name!r}")
         keywords[_UNSIZED] = not keywords.keys() & {"warmup", "draws", "thin"}
-        traits = traits_of(arguments[0])
-        with compiling_ahead(traits.later_kernels), expecting(traits.kernels):
+        with expecting(traits_of(arguments[0]).kernels):
             return fit(*arguments, **keywords)
 
     vars(checked)["__signature__"] = shown

@@ -56,8 +56,6 @@ class Traits(NamedTuple):
     # From its fit and the steps to come, the laws that its paths follow at each step, a chunk of
     # series at a time. A table then needs no paths, unless it has sums.
     exact_marginals: Callable[[Any, Batch, Progress], Iterator[Any]] | None = None
-    # The kernels that a sampler needs after its first and that are slow to compile, latest first.
-    later_kernels: tuple[str, ...] = ()
 
 
 def sampler_traits(support: Support, restore: Any, *kernels: str) -> Traits:

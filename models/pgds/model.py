@@ -165,10 +165,9 @@ class PGDS(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        later = "pgds_forward", "pgds_backward", "pgds_trade", "pgds_shocks", "allocate"
-        small = "pgds_weights", "cell_rates", "crt", "log_rising", "sparse_gamma", "softmax"
-        traits = sampler_traits(LINKS[self.link].support, self._restore, *later, *small)
-        return traits._replace(later_kernels=later)
+        moves = "pgds_forward", "pgds_backward", "pgds_trade", "pgds_shocks", "allocate"
+        draws = "pgds_weights", "cell_rates", "crt", "log_rising", "sparse_gamma", "softmax"
+        return sampler_traits(LINKS[self.link].support, self._restore, *moves, *draws)
 
     def _restore(
         self, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]

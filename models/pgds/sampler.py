@@ -39,7 +39,6 @@ from gputensor.models.pgds.settings import (
     with_plain_defaults,
 )
 from gputensor.models.pgds.starting import starts
-from gputensor.models.running import pages
 from gputensor.models.storage.schema import Schema
 
 # The summary follows the fitted means of this many cells.
@@ -216,9 +215,7 @@ class PGDSSampler(Likelihood):
         if self.bursts:
             rates = self.rates(self.repeated, state)
             first = self.modes.split(state.loadings)[0]
-            totals = torch.mul(
-                first, self._totals(state)[:, None], out=pages.blank_like(first)
-            ).sum(2)
+            totals = (first * self._totals(state)[:, None]).contiguous().sum(2)
             if unseen is not None:
                 totals = (totals - self.missing_sums(unseen)).clamp(min=0)
             dispersion = self.bursts.sample_dispersion(state.dispersion, rates, totals, rng)
@@ -231,7 +228,7 @@ class PGDSSampler(Likelihood):
             strength = self.settings.hyperprior_strength
             link_rate = conditionals.sample_link_rate(counts, self.values, strength, rng)
             state = state._replace(link_rate=link_rate)
-        tally = Tally(pages.zeros_like(state.loadings), pages.zeros_like(state.factors))
+        tally = Tally(*(part.new_zeros(part.shape) for part in (state.loadings, state.factors)))
         if unseen is not None:
             exposure = bursts_per_count(state.dispersion)[:, missing.owners.feature]
             self._share_out(missing, draws.poisson(unseen * exposure, rng), state, tally, rng)
@@ -263,7 +260,7 @@ class PGDSSampler(Likelihood):
                 drawn.append(conditionals.sample_loadings(own.contiguous(), concentration, rng))
                 continue
             each, totals = bursts_per_count(state.dispersion), self._totals(state)[:, None]
-            exposure = torch.mul(each[..., None], totals, out=pages.blank_like(old))
+            exposure = each[..., None] * totals
             drawn.append(
                 sample_exposed_columns(own.contiguous(), old, exposure, concentration, rng)
             )

@@ -17,7 +17,7 @@ from gputensor.kernels.runtime.cpu_launcher import LANES, aligned, allocating, r
 from gputensor.kernels.runtime.jit import Share, inlined, routine
 from gputensor.kernels.runtime.lanes.access import CACHE_LINE, store
 from gputensor.kernels.runtime.lanes.arithmetic import fma
-from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 from gputensor.kernels.runtime.lanes.neighbours import IN_REGISTER, load_register
 
 _MOST_ROWS, _MOST_COLUMNS, _STRIP = 512, 256, 48
@@ -57,7 +57,6 @@ def _turned(matrix: _Matrix) -> _Matrix:
 @routine
 def _copy_in(source: ndarray, first: int, columns: int, target: _Matrix) -> None:
     """So many columns from the first. A slice of them would not be known to be contiguous."""
-    own_registers()
     for i in range(uint64(len(source))):
         for k in range(uint64(columns)):
             target.numbers[i * target.by_row + k] = source[i, uint64(first) + k]
@@ -65,7 +64,6 @@ def _copy_in(source: ndarray, first: int, columns: int, target: _Matrix) -> None
 
 @routine
 def _copy_out(source: _Matrix, first: int, columns: int, target: ndarray) -> None:
-    own_registers()
     for i in range(uint64(len(target))):
         for k in range(uint64(columns)):
             target[i, uint64(first) + k] = source.numbers[i * source.by_row + k]
@@ -73,7 +71,6 @@ def _copy_out(source: _Matrix, first: int, columns: int, target: ndarray) -> Non
 
 @routine
 def _copy_turned(source: _Matrix, rows: int, columns: int, target: _Matrix) -> None:
-    own_registers()
     for k in range(uint64(columns)):
         for i in range(uint64(rows)):
             target.numbers[k * target.by_row + i] = source.numbers[i * source.by_row + k]
@@ -104,7 +101,6 @@ def _multiply(
     first: _Matrix, second: _Matrix, result: _Matrix, shape: tuple[int, int, int], adds: bool
 ) -> None:
     """shape: rows, terms and columns. Only the first matrix may be turned."""
-    own_registers()
     widest_vectors()
     last, out = shape[0] - 1, result.numbers
     for column in range(uint64(0), uint64(shape[2]), uint64(IN_REGISTER)):

@@ -32,7 +32,7 @@ from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p
 from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member, own
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 # Besides one for each slot, the parts of a sweep that have keys of their own.
 _STICKS, _RATES, _LABELS, _FIRST_SLOT = range(4)
@@ -99,7 +99,6 @@ def _sample_shares(
 @routine
 def _exponentiate_all(logs: ndarray) -> None:
     widest_vectors()
-    own_registers()
     meet()
     for index in own(len(logs)):
         logs[index] = exp(logs[index])
@@ -109,8 +108,6 @@ def _exponentiate_all(logs: ndarray) -> None:
 @routine
 def _to_shares(logs: ndarray, shares: ndarray, classes: int) -> None:
     """logs: [level × class]. A level has too few classes to fill a vector by itself."""
-    plain_loops()
-    own_registers()
     for level in own(len(shares)):
         row, peak = logs[level * classes :], -math.inf
         for digit in range(classes):

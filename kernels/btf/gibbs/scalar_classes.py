@@ -18,7 +18,7 @@ from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.gpu.crew import add_to, crew_size, leads, meet, member, own
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma, trailing_zeros
-from gputensor.kernels.runtime.lanes.hints import own_registers, plain_loops, widest_vectors
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 # Weights that sum to less have lost digits to underflow.
 _LEAST_TOTAL = 1e-200
@@ -97,7 +97,6 @@ def tabulate(values: ndarray, labels: ndarray, scratch: RowScratch) -> None:
 
 @routine
 def look_up_likelihoods(outcomes: ndarray, cells: ndarray, scratch: RowScratch) -> None:
-    own_registers()
     likelihoods, table, places = scratch.likelihoods, scratch.table, scratch.places
     for row in own(len(outcomes)):
         likelihoods[row] = table[places[uint32(cells[row])] + uint32(outcomes[row])]
@@ -126,7 +125,6 @@ def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot
 @routine
 def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
     """List those of this member's rows that may leave their class."""
-    own_registers()
     uniforms, likelihoods, odds = scratch.uniforms, scratch.likelihoods, scratch.odds
     step, waiting, one = uint64(crew_size()), uint64(0), uint64(1)
     for first in range(uint64(member()), uint64(len(entries)), step * uint64(MARKS)):
@@ -147,8 +145,6 @@ def _sum_weights(
     outcomes: ndarray, slot: Slot, cells: ndarray, run: ndarray, scratch: RowScratch
 ) -> bool:
     """Returns whether any row's sum is too small to trust."""
-    own_registers()
-    plain_loops()
     places, sums, table, chosen = scratch.places, scratch.sums, scratch.table, scratch.chosen
     classes, stride, one = uint64(slot.classes), uint64(slot.stride), uint64(1)
     underflows = False
@@ -171,7 +167,6 @@ def _sum_in_logs(
     value: float, slot: Slot, row: int, cell: int, labels: ndarray, index: int, scratch: RowScratch
 ) -> None:
     """`_sum_weights` for one row, where the table will not do."""
-    own_registers()
     level, old = divmod(int64(slot.entries[row]), slot.shares.shape[1])
     weights, sums = scratch.weights, scratch.sums[:, index]
     for digit in range(slot.classes):
@@ -190,7 +185,6 @@ def _choose(sums: ndarray, chosen: ndarray, classes: int, count: int) -> bool:
 
     Returns whether the later bits of some uniform could change that.
     """
-    own_registers()
     widest_vectors()
     lows, highs, targets, news = chosen[_LOW], chosen[_HIGH], chosen[_TARGET], chosen[_NEW]
     totals = sums[classes]
@@ -211,7 +205,6 @@ def _choose(sums: ndarray, chosen: ndarray, classes: int, count: int) -> bool:
 
 @routine
 def _refine(run: ndarray, uniforms: ndarray, targets: ndarray, stream: Stream) -> None:
-    own_registers()
     for index in range(len(run)):
         targets[index] = refined(uint64(uniforms[run[index]] * LEVELS), stream, int64(run[index]))
 
@@ -226,7 +219,6 @@ def _move_rows(
     scratch: RowScratch,
 ) -> None:
     """run: at most MARKS rows."""
-    own_registers()
     news, entries, movers = scratch.chosen[_NEW], slot.entries, uint64(0)
     for index in range(uint64(len(run))):
         movers |= uint64(news[index] != scratch.digits[entries[run[index]]]) << index
@@ -258,7 +250,6 @@ def sample_digits(
     stream: Stream,
 ) -> None:
     """Draw every row's class in one slot. A stage runs over many rows, which then overlap."""
-    plain_loops()
     for level in own(len(slot.shares)):
         for digit in range(uint64(slot.classes)):
             entry, share = level * uint64(slot.shares.shape[1]) + digit, slot.shares[level, digit]

@@ -26,7 +26,7 @@ from gputensor.kernels.random.special.elementary import exp, log, log1p
 from gputensor.kernels.runtime.gpu.crew import add_to, leads, meet, own
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma, where
-from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
+from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
 # An atom is light if its weight is below exp of this.
 _LOG_LIGHT = -9.0
@@ -81,7 +81,6 @@ def _put_heavy_first(
 def _begin_cells(cells: int, size: float, scratch: LabelScratch) -> None:
     """The best log likelihood is that at the cell's own mean."""
     widest_vectors()
-    own_registers()
     counts, totals, best = scratch.by_cell[_COUNT], scratch.by_cell[_TOTAL], scratch.by_cell[_BEST]
     left, passed = scratch.by_cell[_LEFT], scratch.by_cell[_PASSED]
     for cell in own(cells):
@@ -101,7 +100,6 @@ def _begin_cells(cells: int, size: float, scratch: LabelScratch) -> None:
 def _add_atom(atom: ndarray, sign: float, cells: int, by_cell: ndarray) -> None:
     """Add its weight to what each cell has left, or take it off and count who passes it."""
     widest_vectors()
-    own_registers()
     prior, slope, offset = atom[0], atom[1], atom[2]
     counts, totals, best = by_cell[_COUNT], by_cell[_TOTAL], by_cell[_BEST]
     left, passed = by_cell[_LEFT], by_cell[_PASSED]
@@ -116,7 +114,6 @@ def _draw_under_bound(
     cell: int, heavy: int, bound: float, scratch: LabelScratch, stream: Stream
 ) -> int:
     """A light atom, by the share of the bound that they really have; or else any, afresh."""
-    own_registers()
     ordered, logits, atoms = scratch.heavy_first, scratch.logits, len(scratch.logits)
     count, total = scratch.by_cell[_COUNT, cell], scratch.by_cell[_TOTAL, cell]
     for place in range(atoms):

@@ -25,10 +25,8 @@ from gputensor.kernels.dglm.types import (
 )
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import (
-    CACHE_LINE,
     as_row,
     items_of,
-    prefetch,
     read,
     write,
 )
@@ -95,8 +93,6 @@ def filter_series(
         fill_row(row, at, settings, state, series)
         sound = True
         for step in range(y.shape[1]):
-            if step % CACHE_LINE == 0:
-                prefetch(y, (series, step + 3 * CACHE_LINE))
             value = read(y, (series, step))
             value = _hurdle_part(structure.family, value) if hurdle else value
             law, variance = predict(structure, row, at, inputs, series, step)

@@ -22,7 +22,5 @@ def _hint(attribute: str) -> Any:
 
 # Let its loops use 512 bits, which LLVM avoids on most Intel processors.
 widest_vectors = _hint('"prefer-vector-width"="512"')
-# Leave its loops as written: unrolling slows those of a few turns.
-plain_loops = _hint("optsize")
 # Keep a `routine` out of its callers, whose values would crowd its loop out of the registers.
 own_registers = _hint("noinline")

@@ -18,7 +18,6 @@ from gputensor.kernels.random.rising.definition import log_rising_
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.sparse_gamma.definition import dirichlet_from_counts_
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.running.pages import blank, blank_like
 
 # The normal prior of ln ω.
 PRIOR_MEAN, PRIOR_SD = -1.0, 2.0
@@ -72,7 +71,7 @@ class Bursts:
     def _sizes(self, dispersion: Tensor, rates: Tensor) -> Tensor:
         """Of the repeated cells' negative binomial laws. dispersion: [..., chain, series]."""
         features = self.repeated.feature.expand(*dispersion.shape[:-1], -1)
-        sizes = torch.gather(dispersion, -1, features, out=blank(features.shape, rates))
+        sizes = dispersion.gather(-1, features)
         return torch.div(rates, sizes, out=sizes).clamp_(min=MIN_POSITIVE)
 
     def sample_dispersion(self, old: Tensor, rates: Tensor, totals: Tensor, rng: Rng) -> Tensor:
@@ -115,7 +114,7 @@ def sample_exposed_columns(
         prior: Tensor | float = repeatable.steady_sum(concentration, 0)[0]
     else:
         prior = concentration * counts.shape[1]
-    shapes, room = counts.sum(1) + prior, blank_like(old)
+    shapes, room = counts.sum(1) + prior, old.new_empty(old.shape)
     choice, threshold = draws.uniform(shapes[:, None].expand(-1, 2, -1), rng).split(1, 1)
     topped_up = choice < _TOPPED_UP_SHARE
     lacking = torch.sub(exposure.amax(1, keepdim=True), exposure, out=room)
@@ -134,5 +133,4 @@ def sample_exposed_columns(
 
 def exposed_shares(loadings: Tensor, exposure: Tensor) -> Tensor:
     """[chain, component]: the bursts that one unit of each component is expected to make."""
-    bursts = torch.mul(loadings, exposure[..., None], out=blank_like(loadings))
-    return repeatable.steady_sum(bursts, 1)[:, 0]
+    return repeatable.steady_sum((loadings * exposure[..., None]).contiguous(), 1)[:, 0]
