@@ -1,6 +1,5 @@
 """Impute a tensor in a .npy or .npz file."""
 
-import logging
 import os
 import zipfile
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gputensor.fitting.placing import placed, table_options
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.contract import check_imputing, imputing_options, traits_of_fit
 from gputensor.models.running.team import current_team
 from gputensor.models.storage.files import replacing
@@ -63,9 +62,7 @@ def impute_array(
     if current_team().rank:
         return
     if y.dtype.kind != "f":
-        logging.getLogger("gputensor").warning(
-            "%s holds %s, so no cell is NaN or filled", path, y.dtype
-        )
+        logger.warning("%s holds %s, so no cell is NaN or filled", path, y.dtype)
     with replacing(out) as draft:
         if out.suffix.lower() == ".npy":
             filled = np.lib.format.open_memmap(draft, "w+", np.float64, y.shape)

@@ -57,7 +57,7 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
         except InputError:
             raise
         except (SyntaxError, ValueError, TypeError, RecursionError) as error:
-            reason = f": {error}" * isinstance(error, TypeError)
+            reason = f": {error}" if isinstance(error, TypeError) else ""
             raise InputError(
                 "--set takes NAME=VALUE, such as discount=0.95 or "
                 f"'components=Slope(damping=0.9)', not {text!r}{reason}"

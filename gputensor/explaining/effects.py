@@ -55,7 +55,7 @@ def _block_sums(values: np.ndarray, size: int) -> np.ndarray:
 
 def _level(steps: Steps) -> Rows:
     values = np.stack([steps.level[:, -1], *np.full((2, len(steps.y)), np.nan)])
-    of_totals = " (a running total is explained by its rises)" * bool(steps.parts.totals.any())
+    of_totals = " (a running total is explained by its rises)" if steps.parts.totals.any() else ""
     return Rows("level", "now", values, "an ordinary step now has a mean of {}" + of_totals)
 
 
@@ -113,7 +113,7 @@ def _season(steps: Steps, season: Season) -> Iterator[Rows]:
 def _around(event: EventLabel, unit: str) -> str:
     if not event.offset:
         return event.name
-    steps = f"{abs(event.offset)} {unit}{'s' * (abs(event.offset) > 1)}"
+    steps = f"{abs(event.offset)} {unit}{'s' if abs(event.offset) > 1 else ''}"
     return f"{steps} {'before' if event.offset < 0 else 'after'} {event.name}"
 
 

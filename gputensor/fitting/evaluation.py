@@ -1,6 +1,5 @@
 """The scores of some models on a panel's last windows."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -17,6 +16,7 @@ from gputensor.fitting.table_paths import followed_by, summarise, tabulate
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.contract import Model, check_inputs
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
@@ -127,7 +127,7 @@ class Evaluation:
         if "groups" not in traits.inputs:
             batch = replace(batch, groups={})
         if batch.regressors and "regressors" not in traits.inputs:
-            logging.getLogger("gputensor").warning("%s runs without the regressors", name)
+            logger.warning("%s runs without the regressors", name)
             batch = replace(batch, regressors={})
         options = replace(self.options, team=self._teams[name])
         return rolling_fits(
@@ -170,11 +170,13 @@ class Evaluation:
         for rows in paths.chunks if len(sums) else ():
             sums.add(totals, rows, own(rows).permute(1, 2, 0))
         totals = team.total(totals)
-        chunks = [*paths.chunks, *[slice(series, series + len(sums))] * bool(len(sums))]
+        chunks = [*paths.chunks, slice(series, series + len(sums))] if len(sums) else paths.chunks
         summed = Paths(
-            lambda rows: own(rows) if rows.start < series else totals.permute(2, 0, 1),
-            (plan.samples, series + len(sums), horizon), chunks, y.device,
-        )  # fmt: skip
+            draw=lambda rows: own(rows) if rows.start < series else totals.permute(2, 0, 1),
+            shape=(plan.samples, series + len(sums), horizon),
+            chunks=chunks,
+            device=y.device,
+        )
         observed = with_totals(y)
         observed = over_time(observed.nan_to_num()).masked_fill(observed.isnan(), torch.nan)
         marginals = None if plan.accumulate else window.marginals
@@ -185,8 +187,9 @@ class Evaluation:
         series, seed = len(self._y), self.options.seed
         rng = Rng(
             resolve_seed(None if seed is None else hash((seed, window.origin)) % 2**63),
-            self._y.device, backend="torch",
-        )  # fmt: skip
+            self._y.device,
+            backend="torch",
+        )
         every = draws.uniform(self._y.new_empty(series + len(self._sums), self.plan.horizon), rng)
         uniforms, own = torch.cat([every[team.share(series)], every[series:]]), len(window.observed)
         cells = _score_window(*self._summed(window, team), uniforms)

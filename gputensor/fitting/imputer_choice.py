@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.blrhs.model import BLRHS
 from gputensor.models.contract import Model, imputing_options, was_interrupted
 from gputensor.models.dglm.components import Level
@@ -29,8 +29,6 @@ _SHORT_RUN = {"chains": 2, "warmup": 150, "draws": 50, "thin": 1}
 # Its chains take far longer than the other fits, so it must be better by this share.
 _SAMPLER_MARGIN = 0.03
 _LEAST_SERIES, _LEAST_CYCLES = 3, 2
-
-_log = logging.getLogger("gputensor")
 
 
 class Imputer(NamedTuple):
@@ -97,12 +95,12 @@ def _quietly() -> Iterator[None]:
     def keep(record: logging.LogRecord) -> bool:
         return "compiling" in str(record.msg)
 
-    _log.addFilter(keep)
+    logger.addFilter(keep)
     try:
         with working_in(ALONE):
             yield
     finally:
-        _log.removeFilter(keep)
+        logger.removeFilter(keep)
 
 
 def _trial(
@@ -132,20 +130,20 @@ def choose_imputer(y: np.ndarray, periods: Sequence[float], options: RunOptions)
     sample = y[np.sort(order[:most])]
     hidden = hidden_like(np.isnan(sample), random)
     if not hidden.any():
-        _log.info("there are too few counts to compare models, so PoissonDGLM fills the gaps")
+        logger.info("there are too few counts to compare models, so PoissonDGLM fills the gaps")
         return candidates[0].model
     with _quietly():
         trials = (_trial(one, sample, hidden, options.alone()) for one in candidates)
         found = [(error, getattr(fit, "rank", None)) for error, fit in trials]
     errors, ranks = zip(*options.team.collect(found)[0], strict=True)
-    margins = [1 + _SAMPLER_MARGIN * isinstance(one.model, PGDS) for one in candidates]
+    margins = [1 + _SAMPLER_MARGIN if isinstance(one.model, PGDS) else 1 for one in candidates]
     best = int(np.argmin(np.multiply(errors, margins)))
     others = (
         f"{one.name} {error:.3g}"
         for one, error in zip(candidates, errors, strict=True)
         if one is not candidates[best] and np.isfinite(error)
     )
-    _log.info(
+    logger.info(
         "chose %s, whose error on %s cells hidden like the gaps is %.3g; against %s",
         *(candidates[best].name, f"{hidden.sum():,}", errors[best], ", ".join(others)),
     )

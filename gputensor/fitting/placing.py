@@ -1,6 +1,5 @@
 """The device for a job on a table, which is on none."""
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 
 from gputensor.kernels.runtime.backend import Backend, cuda_obstacle, resolve_device
-from gputensor.kernels.runtime.errors import DeviceError, InputError
+from gputensor.kernels.runtime.errors import DeviceError, InputError, logger
 from gputensor.kernels.runtime.operation import faults_of
 from gputensor.models.contract import fit_defaults
 from gputensor.models.inputs.run_options import RunOptions
@@ -56,16 +55,15 @@ def _usable_gpu(models: Sequence[Any], backend: Backend) -> torch.device:
 
 
 def _choose(options: RunOptions, work: int, models: Sequence[Any]) -> torch.device:
-    log = logging.getLogger("gputensor")
     if not torch.cuda.device_count():
         return options.device
     if work < _LEAST_WORK * current_team().size:
-        log.info("running on the CPU, since the job is small; the device 'cuda' is there too")
+        logger.info("running on the CPU, since the job is small; the device 'cuda' is there too")
         return options.device
     try:
         return _usable_gpu(models, options.backend)
     except (DeviceError, InputError) as reason:
-        log.warning("running on the CPU, since %s", reason)
+        logger.warning("running on the CPU, since %s", reason)
         return options.device
 
 
@@ -77,12 +75,14 @@ def placed(
         return options
     given, models = fit_options if isinstance(fit_options, Mapping) else {}, list(models)
     work = cells * max((_work_of_a_cell(model, given) for model in models), default=1)
-    device, log = _choose(options, work, models), logging.getLogger("gputensor")
+    device = _choose(options, work, models)
     # Processes on different kinds of device would not meet in the same exchanges.
     on_gpus = current_team().collect(device.type == "cuda")
     if all(on_gpus):
-        log.info("running on %s, %s", device, torch.cuda.get_device_properties(device).name)
+        logger.info("running on %s, %s", device, torch.cuda.get_device_properties(device).name)
         return replace(options, device=device, movable=False)
     if device.type == "cuda":
-        log.warning("running on the CPU, since process %d cannot use a GPU", on_gpus.index(False))
+        logger.warning(
+            "running on the CPU, since process %d cannot use a GPU", on_gpus.index(False)
+        )
     return replace(options, movable=False)

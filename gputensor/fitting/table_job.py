@@ -1,7 +1,6 @@
 """What the jobs on a table share: what they need of it, the device, the default seasons."""
 
 import dataclasses
-import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.contract import Model, check_model
 from gputensor.models.inputs.checks import EachSeries
 from gputensor.models.inputs.traits import traits_of
@@ -81,23 +81,28 @@ def _note_unusable_events(panel: Panel, context: Context) -> None:
         first, end = Periods(panel.calendar, 0, panel.steps, "events").starts[[0, -1]].tolist()
         past = {one.name for one in context.events if first <= one.day <= end}
         if unseen := sorted({one.name for one in context.events} - past):
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "%s events have no date within %s, the first being %r; they have no effect of "
-                "their own", len(unseen), panel.source, unseen[0],
-            )  # fmt: skip
+                "their own",
+                len(unseen),
+                panel.source,
+                unseen[0],
+            )
     if named := {one.series for one in context.events if one.series is not None}:
         known = set().union(*panel.team.collect(named & {*panel.ids.cast(pl.String)}))
         if unknown := sorted(named - known):
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "%s of the series that events name are not in %s, the first being %r",
-                len(unknown), panel.source, unknown[0],
-            )  # fmt: skip
+                len(unknown),
+                panel.source,
+                unknown[0],
+            )
 
 
 def open_grid(frame: Any, reading: ReadOptions, wanted: Wanted) -> Grid:
     grid = read_grid(open_table(frame, reading, in_parts=wanted.team.size > 1), wanted)
     calendar, steps = grid.panel.calendar, grid.panel.steps
-    logging.getLogger("gputensor").info(
+    logger.info(
         "%s is read as %s: %s series over %s steps of %s, from %s to %s",
         *(grid.table.source, described(grid.table, grid.panel.roles)),
         *(f"{size:,}" for size in (sum(wanted.team.collect(len(grid.panel.y))), steps)),
@@ -135,10 +140,13 @@ def suit_to(model: Any, panel: Panel) -> Model:
     with_amounts = traits_of(check_model(model)).with_amounts
     if with_amounts and (found := [*filter(None, panel.team.collect(_first_fraction(panel)))]):
         model = with_amounts()
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s has values such as %s that are not whole, so %s forecasts them as amounts from "
-            "zero up", panel.source, found[0], type(model).__name__,
-        )  # fmt: skip
+            "zero up",
+            panel.source,
+            found[0],
+            type(model).__name__,
+        )
     with_first_day = traits_of(model).with_first_day
     if with_first_day and panel.calendar.frequency == "1d":
         model = with_first_day(int(ticks_of(panel.calendar.start, "day")[0]))
@@ -146,7 +154,7 @@ def suit_to(model: Any, panel: Panel) -> Model:
         model = with_default_seasons(panel.calendar.seasons)
     drifts = not panel.calendar.follows_wall_clock and panel.calendar.clock_changes(panel.steps)
     if drifts and getattr(model, "seasons", None):
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "daylight saving changes the clock within %s, but seasons count elapsed steps; "
             "to follow the wall clock, give the times without their zone",
             panel.source,

@@ -107,7 +107,8 @@ def reshaped(forecast: Forecast, request: Request, ahead: Ahead, team: Team) -> 
     paths, series = paths_of(forecast), int(ahead.kept.sum())
     reshaper = _Reshaper(paths, request, ahead, team)
     chunks = [own for _, own in reshaper.chunks.values()]
-    chunks += [slice(series, series + len(ahead.sums))] * bool(len(ahead.sums))
+    if len(ahead.sums):
+        chunks.append(slice(series, series + len(ahead.sums)))
     shape = paths.shape[0], series + len(ahead.sums), request.horizon
     return Paths(reshaper.draw, shape, chunks, paths.device, paths.progress)
 

@@ -64,5 +64,6 @@ class Explanation:
             own = self._effects.filter(pl.col("unique_id") == name, ~unclear)
             lines += [f"{name}:", *(f"  {one}" for one in own["meaning"])]
         more = len(ids) - _PRINTED_SERIES
-        lines += [f"… and {more:,} more series, in `effects`"] * (more > 0)
+        if more > 0:
+            lines.append(f"… and {more:,} more series, in `effects`")
         return "\n".join(map(printable, lines))

@@ -1,6 +1,5 @@
 """Fill the gaps of a table."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,7 @@ from gputensor.fitting.imputer_choice import choose_imputer, imputers_for
 from gputensor.fitting.placing import placed, table_options
 from gputensor.fitting.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.contract import (
     Model,
     check_imputing,
@@ -92,9 +91,7 @@ def impute(
         if fit is not None:
             results = [fit.impute(), *(fit.impute(quantiles=levels) if levels else ())]
             filled = np.where(gaps, torch.stack(results).cpu().numpy(), panel.y)
-        logging.getLogger("gputensor").info(
-            "filled %s of %s cells", f"{gaps.sum():,}", f"{gaps.size:,}"
-        )
+        logger.info("filled %s of %s cells", f"{gaps.sum():,}", f"{gaps.size:,}")
         if page:
             again = {name: value for name, value in extra.items() if name != "checkpoint"}
             page.imputation(panel, type(model).__name__, fit, partial(fit_of, model, extra=again))
@@ -115,9 +112,9 @@ def _check_layout(grid: Grid, levels: Sequence[float]) -> None:
             else "an array: use a model's own fit"
         )
         raise InputError(f"{table.source} is {what}")
-    added = [_FLAG] * (layout == "long") + [
-        name for one in levels for name in _names(grid.panel, one)
-    ]
+    added = [name for one in levels for name in _names(grid.panel, one)]
+    if layout == "long":
+        added.append(_FLAG)
     for name in sorted({*added} & {*table.frame.columns})[:1]:
         raise InputError(f"{table.source} has a column {name!r}, as the result will; rename it")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.running.team import current_team
 from gputensor.models.storage.files import PathLike, replacing
 from gputensor.tables.writing import check_output
@@ -34,7 +34,7 @@ def writing(path: PathLike | None, inputs: Sequence[object]) -> Iterator["Report
     check_output(path, (".html", ".htm"), inputs)
     if current_team().size > 1:
         raise InputError("a report is made by one process, not by several")
-    report, collector, logger = Report(), _Collector(), logging.getLogger("gputensor")
+    report, collector = Report(), _Collector()
     # With a handler of ours, Python would no longer print a warning that nothing else handles.
     handlers: list[logging.Handler] = [collector]
     if logging.lastResort and not logger.hasHandlers():

@@ -44,9 +44,15 @@ class Answer:
 
     @classmethod
     def of(
-        cls, fitted: TableFit, panel: Panel, plain: pl.DataFrame, request: Request, ahead: Ahead,
-        seed: int | None, season: int | None,
-    ) -> "Answer":  # fmt: skip
+        cls,
+        fitted: TableFit,
+        panel: Panel,
+        plain: pl.DataFrame,
+        request: Request,
+        ahead: Ahead,
+        seed: int | None,
+        season: int | None,
+    ) -> "Answer":
         """plain: the forecast table, with no sums."""
         horizon, sums = request.horizon, ahead.sums.with_grand_total()
         asked = request._replace(accumulate=True, levels=_LEVELS)
@@ -134,8 +140,11 @@ def _headline(answer: Answer) -> str:
 
 def _against(own: float, other: float, baseline: Baseline) -> str:
     gap = own / other - 1 if other else math.inf if own else 0
-    size = f"{abs(gap):.0%} " * math.isfinite(gap) + ("larger than" if gap > 0 else "smaller than")
-    size = "about as large as" if abs(gap) <= _NO_DIFFERENCE else size
+    size = "larger than" if gap > 0 else "smaller than"
+    if abs(gap) <= _NO_DIFFERENCE:
+        size = "about as large as"
+    elif math.isfinite(gap):
+        size = f"{abs(gap):.0%} {size}"
     return f"{size} those of a baseline that {baseline.does}"
 
 
@@ -162,11 +171,10 @@ def trust(evaluation: Evaluation, baselines: Mapping[str, Baseline]) -> str:
         verdict = "The method has held up"
     compared = " and ".join(_against(own, errors[name], baselines[name]) for name in named)
     span = counted(evaluation.panel.calendar, evaluation.panel.steps - evaluation.starts[0])
-    return (
-        f"{verdict}: tested on the last {span}, "
-        + f"its errors were {compared}, and " * bool(compared)
-        + f"its 90% intervals held {coverage:.0%} of {cells:,} counts."
-    )
+    found = f"its 90% intervals held {coverage:.0%} of {cells:,} counts"
+    if compared:
+        found = f"its errors were {compared}, and {found}"
+    return f"{verdict}: tested on the last {span}, {found}."
 
 
 def add_answer(page: Page, answer: Answer, how_far_to_trust: str) -> None:
@@ -175,7 +183,7 @@ def add_answer(page: Page, answer: Answer, how_far_to_trust: str) -> None:
     if len(answer.series) == 1:
         return
     page.heading("Totals over the horizon")
-    earlier = f" The column “earlier” is the sum over {answer.earlier}." * bool(answer.earlier)
+    earlier = f" The column “earlier” is the sum over {answer.earlier}." if answer.earlier else ""
     page.paragraph(f"Each row adds up the forecasts over {answer.ahead}.{earlier}")
     if len(answer.groups):
         largest = answer.groups.sort("expected", descending=True, maintain_order=True)

@@ -54,7 +54,7 @@ class Page:
         self._parts.append(f"<h2>{_text(text)}</h2>")
 
     def paragraph(self, text: str, *, lead: bool = False) -> None:
-        kind = ' class="lead"' * lead
+        kind = ' class="lead"' if lead else ""
         self._parts.append(f"<p{kind}>{_text(text)}</p>")
 
     def bullets(self, items: Iterable[str]) -> None:
@@ -63,7 +63,7 @@ class Page:
     def table(self, frame: pl.DataFrame, *, figures_from: float = math.inf) -> None:
         """figures_from: the first of the columns whose text is aligned as numbers are."""
         kinds = [
-            ' class="number"' * (dtype.is_numeric() or place >= figures_from)
+            ' class="number"' if dtype.is_numeric() or place >= figures_from else ""
             for place, dtype in enumerate(frame.dtypes)
         ]
 

@@ -13,7 +13,7 @@ from gputensor.fitting.evaluation import Evaluation
 from gputensor.fitting.horizon import Ahead, Request
 from gputensor.fitting.job import Job
 from gputensor.fitting.table_fit import TableFit, job_of, plain_table
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.contract import traits_of_fit
 from gputensor.models.rolling import Origins
 from gputensor.models.running.progress import Progress
@@ -44,7 +44,6 @@ def _refitting() -> Iterator[None]:
         record.msg = f"in the fit for the report's scores: {record.msg}"
         return True
 
-    logger = logging.getLogger("gputensor")
     logger.addFilter(label)
     try:
         yield

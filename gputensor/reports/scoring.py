@@ -65,7 +65,7 @@ def _by_series(page: Page, evaluation: Evaluation, name: str, rival: str) -> Non
     behind = int((excess > 0).sum())
     page.paragraph(
         f"{name} has a higher CRPS than “{rival}” on {behind:,} of {len(both):,} series."
-        + " These are the largest gaps:" * bool(behind)
+        + (" These are the largest gaps:" if behind else "")
     )
     if behind:
         page.table(both[excess.arg_sort(descending=True)[: min(behind, _MOST_ROWS)]])

@@ -5,9 +5,15 @@ from datetime import datetime, time
 from gputensor.tables.calendar.calendars import Calendar
 
 _UNITS = {
-    "1min": "minute", "1h": "hour", "1d": "day", "1b": "business day", "1w": "week",
-    "1mo": "month", "1q": "quarter", "1y": "year",
-}  # fmt: skip
+    "1min": "minute",
+    "1h": "hour",
+    "1d": "day",
+    "1b": "business day",
+    "1w": "week",
+    "1mo": "month",
+    "1q": "quarter",
+    "1y": "year",
+}
 
 
 def amount(value: float | None) -> str:
@@ -22,7 +28,7 @@ def change(new: float, old: float | None) -> str:
     if old is None:
         return "–"
     share = f" ({new / old - 1:+.0%})" if old > 0 else ""
-    return f"{'+' * (new >= old)}{amount(new - old)}{share}".replace("-", "−")
+    return f"{'+' if new >= old else ''}{amount(new - old)}{share}".replace("-", "−")
 
 
 def counted(calendar: Calendar, steps: int) -> str:
@@ -43,5 +49,5 @@ def stretch(calendar: Calendar, first: int, steps: int) -> str:
     """Such as "the 14 days from 2018-01-01 to 2018-01-14"."""
     start, end = _moment(calendar, first), _moment(calendar, first + steps - 1)
     if steps == 1:
-        return f"the {counted(calendar, 1)} {'of ' * (calendar.unit != 'step')}{start}"
+        return f"the {counted(calendar, 1)} {'' if calendar.unit == 'step' else 'of '}{start}"
     return f"the {counted(calendar, steps)} from {start} to {end}"

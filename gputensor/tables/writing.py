@@ -51,7 +51,8 @@ def _as_csv(frame: pl.DataFrame) -> bytes:
     frame = frame.with_columns(escaped(pl.col(name).cast(pl.String)) for name in texts)
     frame.columns = names.to_list()
     try:
-        return frame.write_csv(datetime_format="%Y-%m-%dT%H:%M:%S%.f" + "%:z" * zoned).encode()
+        offset = "%:z" if zoned else ""
+        return frame.write_csv(datetime_format=f"%Y-%m-%dT%H:%M:%S%.f{offset}").encode()
     except pl.exceptions.PolarsError as error:
         raise InputError(
             f"the result cannot be CSV, so write it to a .parquet file: {error}"

@@ -56,7 +56,9 @@ class Rng:
     @property
     def generator(self) -> torch.Generator | None:
         if self._generator is None and self.device.type != "meta":
-            words = [self.first_row, self.seed] + [self.launches] * bool(self.launches)
+            words = [self.first_row, self.seed]
+            if self.launches:
+                words.append(self.launches)
             mixed = np.random.SeedSequence(words).generate_state(1, np.uint64)
             self._generator = torch.Generator(self.device).manual_seed(int(mixed[0]))
         return self._generator

@@ -1,6 +1,5 @@
 """Choose the device, and between the torch definitions and the fused launches."""
 
-import logging
 import re
 from functools import cache
 from importlib import import_module
@@ -9,7 +8,7 @@ from typing import Any, Literal
 
 import torch
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.kernels.runtime.processes import describe_error
 
 Backend = Literal["auto", "torch", "fused"]
@@ -66,7 +65,7 @@ def cuda_obstacle() -> str | None:
 
 @cache
 def _note_slow_cuda(obstacle: str) -> None:
-    logging.getLogger("gputensor").warning(
+    logger.warning(
         "the GPU runs the plain torch definitions, and not the faster fused kernels: %s", obstacle
     )
 

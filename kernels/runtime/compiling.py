@@ -19,6 +19,8 @@ from typing import Any
 
 from numba.core import event
 
+from gputensor.kernels.runtime.errors import logger
+
 _PACKAGE = "gputensor.kernels"
 # A pattern, since parsing the sources would slow every start. Lint forbids relative imports.
 _IMPORT = re.compile(
@@ -120,7 +122,7 @@ class _Notice(event.Listener):
         self.compilations += 1
         if not self.given:
             self.given = True
-            logging.getLogger("gputensor").info("compiling the kernels; later runs reuse them")
+            logger.info("compiling the kernels; later runs reuse them")
 
     def on_end(self, _: object) -> None:
         """Numba requires the method; the end of a compilation needs no notice."""

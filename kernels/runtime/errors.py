@@ -1,4 +1,8 @@
-"""The errors that every layer raises for something the caller can put right."""
+"""How every layer tells the caller of trouble: the errors, and the logger of the notes."""
+
+import logging
+
+logger = logging.getLogger("gputensor")
 
 
 class InputError(ValueError):

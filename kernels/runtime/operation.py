@@ -1,6 +1,5 @@
 """A fused operation: a `torch.library` op that runs the launch of its tensors' device."""
 
-import logging
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from typing import Any, Generic, ParamSpec, get_args, get_origin, get_type_hints
 import torch
 
 from gputensor.kernels.runtime.cases import Case, Source
+from gputensor.kernels.runtime.errors import logger
 from gputensor.kernels.runtime.tuples import leaves
 from gputensor.kernels.runtime.verdicts import settle
 
@@ -122,7 +122,8 @@ class Operation(Generic[_Arguments]):
                 own.append(tensor.detach() if tensor.requires_grad else tensor)
                 if not tensor.is_contiguous():
                     own[-1] = own[-1].contiguous()
-                    copies += [(tensor, own[-1])] * written
+                    if written:
+                        copies.append((tensor, own[-1]))
         own += flat[len(self._written) :]
         _find_launch(kind, self._folder, self.name)(*_rebuild(self._plan, own))
         for tensor, copy in copies:
@@ -140,7 +141,7 @@ class Operation(Generic[_Arguments]):
             settle([self, *_named(_expected.get())], device)
         if (fault := self.faults[device]) and device not in self._warned:
             self._warned.add(device)
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "the fused kernel %s failed its check on %s, so its slower torch definition "
                 "takes over: %s",
                 *(self.name, device, fault),

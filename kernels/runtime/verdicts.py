@@ -5,7 +5,6 @@ other processes, which also leave the compiled kernels in the cache. A pass is r
 """
 
 import hashlib
-import logging
 import os
 import sys
 from collections.abc import Generator, Iterable
@@ -18,7 +17,7 @@ from typing import Any, Protocol
 import torch
 
 from gputensor.kernels.runtime.cases import Case
-from gputensor.kernels.runtime.errors import DeviceError
+from gputensor.kernels.runtime.errors import DeviceError, logger
 from gputensor.kernels.runtime.processes import Call, CallFailed, Result, call_in_parallel
 from gputensor.kernels.runtime.verification import find_fault, outcome
 
@@ -143,13 +142,12 @@ def settle(operations: Iterable[Checkable], device: torch.device) -> None:
             unknown[operation.name] = operation
     if not unknown:
         return
-    log = logging.getLogger("gputensor")
-    log.info(
+    logger.info(
         "compiling and checking %d kernel(s) for %s; later runs reuse them", len(unknown), device
     )
     results = dict(check_in_parallel(unknown.values(), device))
     left = {name: result.error for name, result in results.items() if not result.made}
     if left:
-        log.info("checking in this process, since no other could: %s", next(iter(left.values())))
+        logger.info("checking in this process, since no other could: %s", next(iter(left.values())))
     for name in left:
         _check_here(unknown[name], device)

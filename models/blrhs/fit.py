@@ -84,9 +84,16 @@ class BLRHSFit(LowRankFit):
         graph = Graph(self.rank, dict(zip(self._graph.modes, data.shape, strict=True)))
         form = Form(self.dispersion > 0, model.missing == "left_out", model.smooth)
         trainer = Trainer(
-            data, form, len(self.elbo), model.combine == "average", control, 0,
-            working_budget(None, options.device), options.seed or 0, progress,
-        )  # fmt: skip
+            data,
+            form,
+            restarts=len(self.elbo),
+            average=model.combine == "average",
+            control=control,
+            stochastic_epochs=0,
+            budget=working_budget(None, options.device),
+            seed=options.seed or 0,
+            progress=progress,
+        )
         ascent = trainer.from_other_data(graph, self._graph, self._posterior)
         ascent = with_likelihood_checked(trainer, graph, ascent, model.likelihood is None)
         ascent = ascent._replace(settled=ascent.settled | self.converged)
@@ -190,6 +197,16 @@ def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
     noise, widened = residual_noise(data, graph, tables, has_counts(model), rng)
     history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
     return BLRHSFit(
-        model, data, graph, tables, noise, gap_noise or widened, ascent.posterior, history,
-        int(ascent.epochs), bool(ascent.settled), rows, local,
-    )  # fmt: skip
+        model,
+        data,
+        graph,
+        tables,
+        noise,
+        _gap_noise=gap_noise or widened,
+        _posterior=ascent.posterior,
+        elbo_history=history,
+        epochs=int(ascent.epochs),
+        converged=bool(ascent.settled),
+        candidates=rows,
+        _local=local,
+    )

@@ -1,6 +1,5 @@
 """What every low-rank fit of a tensor offers: its means, imputations and forecasts."""
 
-import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.blrhs import cycles
 from gputensor.models.blrhs.inference.dense_pass import SlabProducts
 from gputensor.models.blrhs.inference.sparse_pass import CellProducts
@@ -197,7 +196,7 @@ class LowRankFit(StoredFit):
         period = data.folding.cycle if data.folding else 1
         shape = self.series, min(self.steps // period, cycles.MOST_CYCLES), period
         if shape[1] == 1:
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "y has fewer than two whole cycles, so the paths have no change from cycle to cycle"
             )
         ahead, options = -(-horizon // period), data.options
@@ -207,9 +206,14 @@ class LowRankFit(StoredFit):
         if smoothing is not None:
             smoothing = number("smoothing", smoothing, "[0, 1]")
         return cycles.simulate_cycles(
-            self._course(shape, ahead, smoothing), self._observe, shape, (horizon, samples),
-            options.seed_for(seed), options, progress,
-        )  # fmt: skip
+            self._course(shape, ahead, smoothing),
+            self._observe,
+            shape,
+            (horizon, samples),
+            options.seed_for(seed),
+            options,
+            progress,
+        )
 
     def _cycles_of(
         self, graph: Graph, tables: list[Tensor], first: int, count: int, series: Tensor
@@ -296,9 +300,14 @@ def saved_fields(
     """The fields of a `LowRankFit`, from what `save` wrote."""
     y, absent = restored_tensor(unprefixed("data", tensors))
     data = read_tensor(
-        y, traits_of(model).support, options,
-        seasons=model.seasons, start=header["start"], absent=absent, scale=model.scale,
-    )  # fmt: skip
+        y,
+        traits_of(model).support,
+        options,
+        seasons=model.seasons,
+        start=header["start"],
+        absent=absent,
+        scale=model.scale,
+    )
     modes = dict(zip(header["modes"], data.shape, strict=True))
     graph = Graph(decode_settings(header["rank"]), modes)
     noises = NOISE.decode_row(header["noise"]), NOISE.decode_row(header["gap_noise"])

@@ -1,6 +1,5 @@
 """Bayesian low-rank hierarchical seasonality, as users see it."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.blrhs.fit import CANDIDATE, POSTERIOR, BLRHSFit, fit_of
 from gputensor.models.blrhs.inference.ascent import Control
 from gputensor.models.blrhs.inference.packing import Columns, pack
@@ -52,8 +51,6 @@ PAPER: dict[str, Any] = {
 }
 # A tensor with so many positive cells begins with these stochastic epochs.
 _LARGE, _STOCHASTIC_EPOCHS = 2**23, 3
-
-_log = logging.getLogger("gputensor")
 
 
 @accepting_kernel
@@ -130,7 +127,7 @@ class BLRHS(TensorSettings):
         if not (self.criterion == "holdout" or (self.criterion is None and wanted)):
             return []
         if not (folds := hold_out(data, share, rng)):
-            _log.warning("y has too few observed cells to hold any out, so the ELBO decides")
+            logger.warning("y has too few observed cells to hold any out, so the ELBO decides")
         return folds
 
     @with_model_help
@@ -189,16 +186,23 @@ class BLRHS(TensorSettings):
         dispersed = self.likelihood != "poisson" and has_counts(self)
         form = Form(dispersed, self.missing == "left_out", self.smooth)
         trainer = Trainer(
-            data, form, restarts, average, control,
-            whole_number("stochastic_epochs", stochastic_epochs, least=0), budget, seed, progress,
-        )  # fmt: skip
+            data,
+            form,
+            restarts,
+            average,
+            control,
+            stochastic_epochs=whole_number("stochastic_epochs", stochastic_epochs, least=0),
+            budget=budget,
+            seed=seed,
+            progress=progress,
+        )
         search = Search(trainer, folds, sizes, listed(self.prior_strength or ()))
         ranks = self.candidates if self.rank is None else [self.rank]
         outcome = run_procedure(search, ranks, self.likelihood is None, has_counts(self))
         if len(outcome.candidates) > 1 and not (folds or has_counts(self)):
-            _log.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
+            logger.warning("the ELBO of continuous data is not comparable; use criterion='holdout'")
         if not outcome.ascent.settled and control.tolerance:
-            _log.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
+            logger.warning("BLRHS had not converged after %d epochs; more may improve it", epochs)
         return fit_of(self, trainer, outcome)
 
     def _restore(

@@ -1,6 +1,5 @@
 """The runs of a whole fit: the search, the check of the likelihood, and the held-out cells."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.blrhs.inference.ascent import GROWN, Ascent
 from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.local import corrected_means, learn_weights
@@ -27,8 +27,6 @@ _BIAS = "one dispersion for all cells would raise the means of the small ones"
 _LEAST_LAST_EPOCHS = 10
 # These Poisson epochs put a fit's means right. More would fit the noise that it had passed over.
 _CORRECTING_EPOCHS = 4
-
-_log = logging.getLogger("gputensor")
 
 
 class Outcome(NamedTuple):
@@ -64,7 +62,7 @@ def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) 
 def _checked_likelihood(trainer: Trainer, graph: Graph, posterior: Posterior) -> Trainer:
     if not (trainer.form.dispersed and _inflates_small_means(trainer, graph, posterior)):
         return trainer
-    _log.info("BLRHS: %s, so the means are fitted as Poisson", _BIAS)
+    logger.info("BLRHS: %s, so the means are fitted as Poisson", _BIAS)
     return replace(trainer, form=trainer.form._replace(dispersed=False))
 
 
@@ -72,7 +70,7 @@ def with_likelihood_checked(trainer: Trainer, graph: Graph, ascent: Ascent, free
     """The last run, or one that goes on from it as Poisson. free: whether the user allows that."""
     if not free:
         if trainer.form.dispersed and _inflates_small_means(trainer, graph, ascent.posterior):
-            _log.warning("BLRHS: %s; use likelihood='poisson', or leave it out", _BIAS)
+            logger.warning("BLRHS: %s; use likelihood='poisson', or leave it out", _BIAS)
         return ascent
     if (checked := _checked_likelihood(trainer, graph, ascent.posterior)) is trainer:
         return ascent
@@ -109,7 +107,7 @@ def run_procedure(
         gap_noise = estimate_noise(fold.values, means, counts)
         # Few enough epochs that having stopped early still counts.
         age = int(ascent.epochs)
-        growing = (GROWN - age) * (trainer.form.dispersed or trainer.form.smooth)
+        growing = GROWN - age if trainer.form.dispersed or trainer.form.smooth else 0
         epochs = min(max(age // 4, _LEAST_LAST_EPOCHS + max(growing, 0)), trainer.control.epochs)
         trainer = replace(trainer, fold=None, control=trainer.control._replace(epochs=epochs))
         ascent = trainer.continued(graph, ascent)._replace(settled=ascent.settled)

@@ -4,7 +4,6 @@ Every structure gets a short run, a CP rank from the fit of its neighbour. Only 
 win go on, in rounds that halve their number.
 """
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.blrhs.inference.ascent import Ascent
 from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.starts import alive
@@ -138,11 +138,15 @@ class Search:
         strengths = ascents[0].posterior.strength.view(len(means), -1)[:, 0].tolist()
         rows = [
             Candidate(
-                graph.rank, strength, graph.parameters, elbo,
-                math.sqrt(square) if self.folds else None, round(epochs),
+                graph.rank,
+                strength,
+                graph.parameters,
+                elbo,
+                math.sqrt(square) if self.folds else None,
+                round(epochs),
             )
             for strength, (elbo, square, epochs) in zip(strengths, means, strict=True)
-        ]  # fmt: skip
+        ]
         losses = [
             math.inf if vetoed else -row.elbo if row.holdout_rmse is None else row.holdout_rmse
             for row, vetoed in zip(rows, self._vetoed(graph, ascents), strict=True)
@@ -163,7 +167,7 @@ class Search:
     @property
     def _best_rank(self) -> int:
         """The least CP rank that is about as good as any."""
-        least = self._best.loss * (1 + _HELP * bool(self.folds))
+        least = self._best.loss * (1 + _HELP if self.folds else 1)
         return min(
             rank
             for rank, trial in self._trials.items()
@@ -257,7 +261,7 @@ class Search:
         row, ascent = best.rows[group], best.ascents[0].groups([group])
         rows = [one._replace(chosen=one is row) for t in self._trials.values() for one in t.rows]
         if len(rows) > 1:
-            logging.getLogger("gputensor").info(
+            logger.info(
                 "chose rank %s and prior strength %.3g from %d candidates, by %s",
                 *(row.rank, row.prior_strength, len(rows)),
                 "held-out error" if self.folds else "the ELBO",

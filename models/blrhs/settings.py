@@ -68,16 +68,22 @@ class TensorSettings(OwnModel):
                 raise InputError("y is already folded by its calendar, so leave seasons out")
             y, absent, modes = y.values, y.absent, y.modes if modes is None else modes
         data = read_tensor(
-            y, self._traits.support, options,
-            seasons=self.seasons, start=start, absent=absent, scale=self.scale,
-        )  # fmt: skip
+            y,
+            self._traits.support,
+            options,
+            seasons=self.seasons,
+            start=start,
+            absent=absent,
+            scale=self.scale,
+        )
         folded = [f"season{i + 1}" for i in range(len(self.seasons or ()))]
-        folded += ["cycle"] * bool(folded)
+        if folded:
+            folded.append("cycle")
         others = [f"mode{axis}" for axis in range(len(data.shape) - len(folded))]
         names = (*others, *folded) if modes is None else check_names("modes", modes)
         if len(names) != len(data.shape):
             raise InputError(
-                f"modes has {len(names)} names, but the {'folded ' * bool(folded)}tensor has "
+                f"modes has {len(names)} names, but the {'folded ' if folded else ''}tensor has "
                 f"the shape {list(data.shape)}"
             )
         return data, dict(zip(names, data.shape, strict=True))

@@ -98,9 +98,13 @@ class Trainer:
         )
 
     def _run(
-        self, graph: Graph, groups: int, begin: Callable[[Engine], Posterior], age: int,
+        self,
+        graph: Graph,
+        groups: int,
+        begin: Callable[[Engine], Posterior],
+        age: int,
         passes: int = 0,
-    ) -> Ascent:  # fmt: skip
+    ) -> Ascent:
         batch, epochs = groups * self.restarts, self.control.epochs
         passes = min(passes, epochs)
         parts = count_parts(graph, self.seen.totals) if passes else 1
@@ -116,9 +120,13 @@ class Trainer:
                 state = after_stochastic_pass(engine, state, passes - number - 1)
                 report(number + 1, passes + control.epochs)
             ascent = ascend(
-                engine, state, groups, control, self._judge(graph, batch),
+                engine,
+                state,
+                groups,
+                control,
+                self._judge(graph, batch),
                 lambda done, total: report(passes + done, passes + total),
-            )  # fmt: skip
+            )
         if not ascent.elbo.isfinite().all():
             raise InputError(
                 f"the fit overflowed in {engine.dtype}; use float64, or bring the values of y and "

@@ -53,9 +53,12 @@ def _follow(factors: Tensor, ahead: int) -> tuple[Tensor, Tensor]:
     every = torch.cat([rows / rows.nanmean(1, keepdim=True).clamp(min=1e-300), impulse])
     discounts, slopes = torch.tensor(_CANDIDATES).repeat_interleave(len(every), 0).T.tolist()
     model = NormalDLM(
-        components=[Level(), Slope(variance=slopes, damping=_DAMPING)], discount=discounts,
-        discount_missing=False, volatility_discount=1, prior_window=1,
-    )  # fmt: skip
+        components=[Level(), Slope(variance=slopes, damping=_DAMPING)],
+        discount=discounts,
+        discount_missing=False,
+        volatility_discount=1,
+        prior_window=1,
+    )
     y = torch.nn.functional.pad(every, (0, ahead), value=torch.nan).repeat(len(_CANDIDATES), 1)
     with working_in(ALONE):  # the series are short, so compiling the filter would not pay
         later = model.fit(y[:, :1], backend="torch").one_step(y[:, 1:]).mean

@@ -125,9 +125,15 @@ class BTFSampler(RepeatingSampler):
         low, high = rows.values[:, :1].sqrt(), (rows.values.amax(1, keepdim=True) + 1).sqrt()
         log_rates = zeros(self.atoms) + 2 * (low + (high - low) * spread).log()
         state = Factorisation(
-            predictors, classes, cells, zeros(*self.shares), zeros(self.core).int(),
-            zeros(self.atoms), log_rates, self.chosen.size_index[own],
-        )  # fmt: skip
+            predictors,
+            classes,
+            cells,
+            shares=zeros(*self.shares),
+            labels=zeros(self.core).int(),
+            log_weights=zeros(self.atoms),
+            log_rates=log_rates,
+            size_index=self.chosen.size_index[own],
+        )
         return sample_parameters(rows, self.prior, self.concentrations, state, rng)
 
     def sweep(self, state: Factorisation, rng: Rng, sweeps: int = 1) -> Factorisation:

@@ -28,7 +28,7 @@ def log_partition_counts(levels: int, ordered: bool) -> Tensor:
     """
     logs = torch.full((levels + 1, levels + 1), -math.inf, dtype=torch.float64)
     logs[0, 0] = 0
-    joins = torch.arange(1, levels + 1, dtype=torch.float64).log() * (not ordered)
+    joins = 0.0 if ordered else torch.arange(1, levels + 1, dtype=torch.float64).log()
     for count in range(1, levels + 1):
         logs[count, 1:] = torch.logaddexp(logs[count - 1, :-1], logs[count - 1, 1:] + joins)
     return logs

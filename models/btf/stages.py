@@ -1,6 +1,5 @@
 """What comes before the main run: which series are joint, the levels, and the partitions."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.btf.levelling import levels
 from gputensor.models.btf.levelling.cuts import snapped, votes_for_cuts, well_inside
 from gputensor.models.btf.levelling.mixture import MixtureSampler, supported_rates
@@ -20,7 +20,6 @@ from gputensor.models.chains.plan import Goal
 from gputensor.models.chains.record import Record
 from gputensor.models.inputs.lagged import complete_rows, rows_with_lags
 
-_log = logging.getLogger("gputensor")
 # `run_stage`, with the options of the fit.
 Run = Callable[..., Record]
 # All chains share the levels, so these do not depend on how many there are.
@@ -42,7 +41,7 @@ def settle_joint(settings: Settings, y: Tensor) -> Settings:
         own, shared = (rows_with_lags(~y.isnan(), lags, others).sum(1) for others in (0, lags))
         joint = joint and bool((2 * shared >= own).all())
         if not joint and len(y) > 1:
-            _log.info("BTF fits each series alone; joint=True lets them depend on each other")
+            logger.info("BTF fits each series alone; joint=True lets them depend on each other")
     return replace(settings, joint=joint)
 
 
@@ -98,19 +97,20 @@ def _warn_of_doubts(settings: Settings, record: Record, stages: Stages) -> None:
     pressing = record.means["core_size"].mean(0) > settings.max_core / 2
     for (series,) in pressing.nonzero()[:1].tolist():
         overdispersed = ", or for overdispersed counts use the negative binomial likelihood"
-        _log.warning(
+        logger.warning(
             "lag selection for series %d presses against max_core=%d, so its lags are in doubt; "
             "raise that or lag_penalty%s",
             *(series, settings.max_core, overdispersed if settings.likelihood == "poisson" else ""),
         )
     if doubtful := unsettled(record.draws).nonzero()[:, 0].tolist():
         longer = f"selection_sweeps=({_MOST_SWEEPS}, {_MOST_SWEEPS})"
-        _log.warning(
+        logger.warning(
             "lag selection has not settled for %d series, first number %d: its chains disagree "
             "on which lags matter, and forecasts average over them; %s",
-            len(doubtful), doubtful[0],
+            len(doubtful),
+            doubtful[0],
             "raise selection_sweeps, or leave it out" if stages.selection else f"try {longer}",
-        )  # fmt: skip
+        )
 
 
 def _select_lags(
@@ -137,7 +137,7 @@ def _select_lags(
 
 def fitted_rows(settings: Settings, y: Tensor, first: int) -> Tensor:
     """[series, time]. first: the steps of pre-training."""
-    others = settings.max_lag * bool(settings.joint)
+    others = settings.max_lag if settings.joint else 0
     return complete_rows(y, settings.max_lag, others, "max_lag", first)
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler, SavedSampler
@@ -20,7 +19,6 @@ from gputensor.models.storage.files import PathLike, check_destination
 from gputensor.models.storage.saving import encode_settings, open_file, write_file
 from gputensor.models.storage.schema import Schema
 
-_log = logging.getLogger("gputensor")
 _PLAN = Schema(Plan, "chains warmup draws thin keep snapshots", unsaved="chunk own")
 
 
@@ -97,7 +95,7 @@ class Checkpoint:
                 ensemble.restore(header["sweeps"], tensors, self.schema)
             except (KeyError, IndexError, RuntimeError) as error:
                 raise InputError(f"the checkpoint {self.path} is damaged: {error}") from None
-        _log.info("resuming after sweep %d of %d", ensemble.sweeps, ensemble.plan.sweeps)
+        logger.info("resuming after sweep %d of %d", ensemble.sweeps, ensemble.plan.sweeps)
         self.saved_sweeps = ensemble.sweeps
         return ensemble
 
@@ -127,5 +125,5 @@ class Checkpoint:
         try:
             self.save(ensemble)
         except InputError as error:
-            _log.warning("%s; the run goes on", error)
+            logger.warning("%s; the run goes on", error)
             self.saved_at = time.monotonic()

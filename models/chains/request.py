@@ -1,7 +1,6 @@
 """The options that the `fit` of every sampler has, and the run that they ask for."""
 
 import inspect
-import logging
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial, wraps
@@ -10,7 +9,7 @@ from typing import Any, ParamSpec, TypedDict
 import torch
 
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.kernels.runtime.operation import expecting
 from gputensor.models.chains.checkpoint import seed_of_run
 from gputensor.models.chains.fit import Fit, SampledFit, check_intervals
@@ -112,7 +111,7 @@ class Request:
             # Draws that are nearly independent are worth about their number, but not surely.
             draws = max(draws, -(-3 * self._wanted // (2 * chains)))
             if not can_diagnose():
-                logging.getLogger("gputensor").warning(
+                logger.warning(
                     "effective_size=%d cannot be checked, so the run will end after its first "
                     "round; for that, run pip install arviz-stats",
                     self._wanted,
@@ -136,14 +135,26 @@ class Request:
         """Run the chains, and warn if they disagree."""
         run, (chains, warmup, draws, thin) = self._run, self._sizes
         plan = make_plan(
-            sampler, self._seeded, chains=chains, warmup=warmup, draws=draws, thin=thin,
-            keep=run["keep"], snapshots=run["snapshots"], memory_budget=run["memory_budget"],
-        )  # fmt: skip
+            sampler,
+            self._seeded,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            thin=thin,
+            keep=run["keep"],
+            snapshots=run["snapshots"],
+            memory_budget=run["memory_budget"],
+        )
         record, ending = run_chains(
-            model, sampler, plan, self._seeded, checkpoint=run["checkpoint"],
-            checkpoint_every=run["checkpoint_every"], progress=run["progress"],
+            model,
+            sampler,
+            plan,
+            self._seeded,
+            checkpoint=run["checkpoint"],
+            checkpoint_every=run["checkpoint_every"],
+            progress=run["progress"],
             goal=self._goal(sampler),
-        )  # fmt: skip
+        )
         fit = fit_class(model, self.options, sampler, record, ending)
         self._diagnose(fit, sampler)
         check_intervals(fit)
@@ -163,7 +174,7 @@ class Request:
         return None
 
     def _diagnose(self, fit: SampledFit, sampler: Sampler) -> None:
-        log, name = logging.getLogger("gputensor"), type(fit.model).__name__
+        name = type(fit.model).__name__
         diagnosis = Diagnosis(fit.draws, sampler.variables)
         summary = diagnosis.summary()
         problem = summary.warning
@@ -175,6 +186,6 @@ class Request:
                     f"max_sweeps={self._cap}; raise that, or use more chains"
                 )
         if problem:
-            log.warning("%s: %s", name, problem)
+            logger.warning("%s: %s", name, problem)
         elif summary.remark:
-            log.info("%s: %s", name, summary.remark)
+            logger.info("%s: %s", name, summary.remark)

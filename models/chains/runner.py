@@ -1,6 +1,5 @@
 """The loop over sweeps, with its progress bar, checkpoints and Ctrl-C."""
 
-import logging
 import math
 import signal
 import threading
@@ -13,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.checkpoint import Checkpoint, digest
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.meetings import Meetings
@@ -132,7 +132,7 @@ def run_chains(
     plan = ensemble.plan
     interrupted = ensemble.sweeps < plan.sweeps
     if interrupted:
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "stopped after sweep %d of %d, with %d of %d draws",
             *(ensemble.sweeps, plan.sweeps, ensemble.drawn, plan.draws),
             extra={"interrupted": True},
@@ -165,9 +165,16 @@ def run_stage(
     spread = chains >= options.team.size  # or else every process runs them all
     own = replace(options if spread else options.alone(), seed=seed >> 1, dtype=torch.float64)
     plan = make_plan(
-        sampler, own, chains=chains, warmup=warmup, draws=draws, thin=thin, keep=None,
-        snapshots=1, memory_budget=memory_budget,
-    )  # fmt: skip
+        sampler,
+        own,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        thin=thin,
+        keep=None,
+        snapshots=1,
+        memory_budget=memory_budget,
+    )
     # The caller's function counts the sweeps of the main run alone.
     shown = not callable(progress) and progress
     record, ending = run_chains(

@@ -191,9 +191,15 @@ class Diagnosis:
 
             tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
         return Summary(
-            tuple(self.names), values.mean((1, 2)), values.std((1, 2)), rhat, bulk, tail, warning,
-            None if warning else self._remark(),
-        )  # fmt: skip
+            names=tuple(self.names),
+            mean=values.mean((1, 2)),
+            sd=values.std((1, 2)),
+            rhat=rhat,
+            ess_bulk=bulk,
+            ess_tail=tail,
+            warning=warning,
+            remark=None if warning else self._remark(),
+        )
 
 
 def frequencies(draws: Tensor) -> Tensor:

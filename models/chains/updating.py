@@ -50,11 +50,16 @@ class UpdatableFit(SampledFit):
         snapshots = self._record.snapshots
         options = self._options
         run = SamplerOptions(
-            effective_size=effective_size, max_sweeps=max_sweeps, keep=list(self.draws),
+            effective_size=effective_size,
+            max_sweeps=max_sweeps,
+            keep=list(self.draws),
             snapshots=None if self.interrupted else next(iter(snapshots.values())).shape[1],
-            progress=progress, device=options.device, dtype=options.dtype, seed=options.seed,
+            progress=progress,
+            device=options.device,
+            dtype=options.dtype,
+            seed=options.seed,
             backend=options.backend,
-        )  # fmt: skip
+        )
         with working_in(ALONE):
             request = Request(
                 None,

@@ -1,6 +1,5 @@
 """Dynamic models as torch modules, whose one-step log-likelihood is differentiable."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gputensor.kernels.dglm.types import Settings
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Component
 from gputensor.models.dglm.layout import Layout, arrange
@@ -116,7 +115,7 @@ class _DynamicLayer(nn.Module):
             and whole.shape[1] > 1
             and (whole == whole[:, :1]).all(1).all(0).any()
         ):
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "a regressor is constant in time, so it has no effect and gets no gradient; "
                 "do not start a network's last layer at zero"
             )

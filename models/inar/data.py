@@ -1,6 +1,5 @@
 """Read the series, and find the stretch of each that is modelled."""
 
-import logging
 import math
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Steps
-from gputensor.kernels.runtime.errors import CellError, InputError
+from gputensor.kernels.runtime.errors import CellError, InputError, logger
 from gputensor.models.inputs.lagged import ends_run, read_counts
 from gputensor.models.inputs.observations import as_tensor
 from gputensor.models.inputs.run_options import RunOptions
@@ -62,11 +61,11 @@ def find_steps(y: Tensor, order: int) -> Steps:
 
 
 def note_gaps(y: Tensor, steps: Steps, order: int) -> None:
-    log, time = logging.getLogger("gputensor"), torch.arange(y.shape[1], device=y.device)
+    time = torch.arange(y.shape[1], device=y.device)
     if steps.any_missing:
-        log.info("%s missing counts are sampled with the rest", f"{int(steps.missing.sum()):,}")
+        logger.info("%s missing counts are sampled with the rest", f"{int(steps.missing.sum()):,}")
     if lost := int((~y.isnan() & (time < steps.first[:, None] - order)).sum()):
-        log.warning(
+        logger.warning(
             "%s counts are left out: they come before a series' first %d in a row",
             f"{lost:,}",
             order,

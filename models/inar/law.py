@@ -86,9 +86,12 @@ class ThinnedMixture(Marginals):
         logs = weights.log()
         cell, draw, part = logs.isfinite().nonzero(as_tuple=True)
         logs[cell, draw, part] += thinned_sum_log_pmf(
-            value[cell], lags[cell, draw], self.thinning[rows[cell], draw],
-            means[cell, draw, part], sizes[cell, draw, part],
-        )  # fmt: skip
+            value[cell],
+            lags[cell, draw],
+            self.thinning[rows[cell], draw],
+            means[cell, draw, part],
+            sizes[cell, draw, part],
+        )
         return logs.logsumexp(2)
 
     def log_probs_by_draw(self, value: Tensor) -> Tensor:

@@ -154,9 +154,17 @@ class PYINAR(UrnSettings, Autoregression):
             points = sorted(listed(per_series("max_rates", max_rates, "[1e-6, 1e12]")))
             grid = values.new_tensor(points).repeat(len(values), 1)
         stage = partial(
-            run_stage, options=options, stage=1, label="finding the elbow", chains=chains,
-            warmup=warmup, draws=draws, thin=thin, memory_budget=memory_budget, progress=progress,
-        )  # fmt: skip
+            run_stage,
+            options=options,
+            stage=1,
+            label="finding the elbow",
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            thin=thin,
+            memory_budget=memory_budget,
+            progress=progress,
+        )
         return find_elbow(values, prior, grid, options.fused, stage)
 
     def sensitivity(

@@ -1,6 +1,5 @@
 """The paper's study of the prior. Each setting is one more series of the same run."""
 
-import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.record import Record
 from gputensor.models.inar.pitman_yor import base_measure
 from gputensor.models.inar.sampler import INARSampler
@@ -85,8 +85,9 @@ def find_elbow(
     level_from = levelling_point(grid, clusters)
     chosen = level_from.minimum(widest)
     if narrowed := int((telling & (chosen < level_from)).sum()):
-        logging.getLogger("gputensor").info(
+        logger.info(
             "for %d series the elbow would inflate the forecasts, so max_rate is lower and there "
-            "are more clusters; set max_rate if the clusters matter more", narrowed,
-        )  # fmt: skip
+            "are more clusters; set max_rate if the clusters matter more",
+            narrowed,
+        )
     return Elbow(grid, clusters, chosen.where(telling, grid[:, 0]))

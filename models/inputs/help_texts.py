@@ -73,7 +73,7 @@ def with_help(
             for name in (*inspect.signature(function).parameters, *further)
             if name in texts and name not in known
         ]
-        function.__doc__ = "\n".join([own, *[""] * (not known), *entries]).rstrip()
+        function.__doc__ = "\n".join([own if known else f"{own}\n", *entries]).rstrip()
         return function
 
     return describe

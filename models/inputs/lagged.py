@@ -1,12 +1,11 @@
 """What the autoregressive models share: their counts, their rows, and the draws behind paths."""
 
-import logging
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.runtime.errors import CellError, InputError
+from gputensor.kernels.runtime.errors import CellError, InputError, logger
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.observations import refuse_cells
 from gputensor.models.inputs.run_options import RunOptions
@@ -67,7 +66,7 @@ def complete_rows(y: Tensor, lags: int, other_lags: int, setting: str, first: in
         problem = "the gaps up to here leave a series that depends on this one no step to fit"
         raise CellError(f"{problem}; fit each alone", int(own.sum(1).argmin()), y.shape[1] - 1)
     if lost := int(observed[:, first + lags :].sum() - complete.sum()):
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s observed steps are left out, because a lag that they need is missing; %s are used",
             *(f"{count:,}" for count in (lost, int(complete.sum()))),
         )

@@ -129,9 +129,17 @@ def _before_data(
     listed_ones = tuple(one for family in chosen for one in family)
     totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
     return MixtureBank(
-        model, 0, options, tuple(regressors), groups, aggregate, families(series), totals,
-        listed_ones, totals.new_zeros(series, len(listed_ones)),
-    )  # fmt: skip
+        model,
+        steps=0,
+        options=options,
+        regressors=tuple(regressors),
+        groups=groups,
+        aggregate=aggregate,
+        families=families(series),
+        totals=totals,
+        candidates=listed_ones,
+        record=totals.new_zeros(series, len(listed_ones)),
+    )
 
 
 class Mixture:

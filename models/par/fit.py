@@ -1,6 +1,5 @@
 """A fitted Poisson autoregression."""
 
-import logging
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
 from gputensor.models.inputs.lagged import (
@@ -195,7 +195,7 @@ class PARFit(LaggedFit):
             share = (paths[..., -1] > self._ceiling[rows, None] / 2).double().mean(1)
             if not exploding and share.max() > 0.01:
                 exploding.append(rows.start + int(share.argmax()))
-                logging.getLogger("gputensor").warning(
+                logger.warning(
                     "PAR: %.0f%% of the paths of series %d explode, and are held at %d times its "
                     "largest count; lower coefficient_sd or the order, or shorten the horizon",
                     *(100 * float(share.max()), exploding[0], _CEILING),

@@ -37,9 +37,8 @@ class Data:
         (absent,) = (~self.observed_steps).nonzero(as_tuple=True)
         needs = {"the missing steps: leave some out": series * len(absent) * _BYTES_PER_GAP}
         require_memory("imputing", needs, absent.device)
-        whole = (
-            torch.arange(series * bool(len(absent)), device=absent.device)[:, None] * steps + absent
-        )
+        rows = torch.arange(series if len(absent) else 0, device=absent.device)
+        whole = rows[:, None] * steps + absent
         partly = self.missing.feature * steps + self.missing.step
         flat = torch.cat([whole.flatten(), partly]).sort().values
         return Cells(flat // steps, flat % steps)

@@ -1,6 +1,5 @@
 """The Poisson–gamma dynamical system, as users see it."""
 
-import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.inputs.checks import listed, whole_number
@@ -114,9 +114,7 @@ class PGDS(Settings, OwnModel):
     def _with_seasons_of(self, data: Data) -> Self:
         if self.seasons is not None or not (found := find_seasons(data)):
             return self
-        logging.getLogger("gputensor").info(
-            "PGDS found seasons=%s in the totals; set seasons=() for none", found
-        )
+        logger.info("PGDS found seasons=%s in the totals; set seasons=() for none", found)
         return replace(self, seasons=found)
 
     def simulate(

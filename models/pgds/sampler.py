@@ -329,9 +329,12 @@ class PGDSSampler(Likelihood):
         transition = conditionals.sample_transition(messages.transitions, weights, persistence, rng)
         weight_rate = conditionals.sample_weight_rate(weights, mass, strength, rng)
         new = old._replace(
-            persistence=persistence, weights=weights, concentration=learnt, transition=transition,
+            persistence=persistence,
+            weights=weights,
+            concentration=learnt,
+            transition=transition,
             weight_rate=weight_rate,
-        )  # fmt: skip
+        )
         factors, logs = conditionals.sample_factors(
             messages, resting_means(new), dynamics_of(new, self.settings), rng
         )

@@ -38,13 +38,10 @@ def read_parameters(
         is_matrix = values.ndim == 3
         if not (values >= 0 if is_matrix else values > 0).all():
             raise InputError(f"{name} must be finite and {'at least' if is_matrix else 'above'} 0")
-        parts = (
-            values.split(list(modes), 1)
-            if name == "loadings"
-            else [values] * (name == "transition")
-        )
-        if any(((part.sum(1) - 1).abs() > 1e-4).any() for part in parts):
-            raise InputError(f"each column of {name} must sum to 1")
+        if name in ("loadings", "transition"):
+            parts = values.split(list(modes), 1) if name == "loadings" else [values]
+            if any(((part.sum(1) - 1).abs() > 1e-4).any() for part in parts):
+                raise InputError(f"each column of {name} must sum to 1")
         if name == "retention" and (values > 1).any():
             raise InputError("retention must be at most 1")
         fixed[name] = values if axes[name] else values[:, None]

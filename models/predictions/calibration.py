@@ -1,6 +1,5 @@
 """A fit's check of its own intervals, on counts that it has seen."""
 
-import logging
 import math
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.runtime.errors import logger
 
 # A check looks at so many steps of so many series, with so many draws of each count. Of the 40
 # ranks among 39 draws, the middle 36 are an exact 90% interval.
@@ -81,4 +81,4 @@ def warn_if_off(name: str, found: Checked) -> None:
     if not fault and found.forecasts is not None:
         fault = _pull_to_the_mean(pits, found.forecasts.cpu())
     if fault:
-        logging.getLogger("gputensor").warning("%s %s; %s", name, fault, found.remedy)
+        logger.warning("%s %s; %s", name, fault, found.remedy)

@@ -1,6 +1,5 @@
 """Let one process at a time read a file, work, and replace it."""
 
-import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -8,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.running.team import current_team
 
 
@@ -25,7 +24,7 @@ def _wait_for(file: BinaryIO, path: Path) -> None:
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        logging.getLogger("gputensor").info("waiting for another process that updates %s", path)
+        logger.info("waiting for another process that updates %s", path)
         fcntl.flock(file, fcntl.LOCK_EX)
 
 

@@ -77,9 +77,12 @@ class StoredFit(ABC):
             device, dtype = None, device
         old = self._options
         new = RunOptions.resolve(
-            None, old.device if device is None else device, dtype or old.dtype,
-            backend or old.backend, old.seed,
-        )  # fmt: skip
+            None,
+            old.device if device is None else device,
+            dtype or old.dtype,
+            backend or old.backend,
+            old.seed,
+        )
         header, tensors = contents_of(self)
         moved = {name: tensor.to(new.device) for name, tensor in tensors.items()}
         return traits_of(self.model).restore(

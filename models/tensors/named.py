@@ -31,7 +31,7 @@ class NamedTensor:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{mode}: {len(labels)}" for mode, labels in self.labels.items())
-        return f"NamedTensor({sizes}{', sparse' * self.values.is_sparse})"
+        return f"NamedTensor({sizes}{', sparse' if self.values.is_sparse else ''})"
 
     def unfold(self, tensor: Any) -> Tensor:
         """[..., *calendar modes] as [..., time]. Steps in one cell share its value equally."""

@@ -53,9 +53,13 @@ def _absent(folding: Folding | None, given: Tensor | None, device: torch.device)
 
 
 def _read_sparse(
-    y: Any, support: Support, folding: Folding | None, absent: Tensor | None,
-    scale: float | None, options: RunOptions,
-) -> SparseTensor:  # fmt: skip
+    y: Any,
+    support: Support,
+    folding: Folding | None,
+    absent: Tensor | None,
+    scale: float | None,
+    options: RunOptions,
+) -> SparseTensor:
     indices, values = stored_entries(y, options.device)
     places, values, chunks = (
         torch.empty_like(indices[0]),

@@ -45,7 +45,7 @@ def refuse_bad_values(
         if bad.any():
             entry = bad.byte().argmax()
             index = [int(one) for one in coordinates(place_of(entry), shape)]
-            hint = "; for continuous data use the link 'real'" * ("whole" in problem)
+            hint = "; for continuous data use the link 'real'" if "whole" in problem else ""
             error = cell_error(
                 problem + hint, values[entry], index[0] * (len(shape) > 1), index[-1]
             )

@@ -17,9 +17,12 @@ CHRISTMAS_EVE = np.char.endswith(DAYS.astype(str), "12-24")
 LEVELS = np.stack([60 * 1.02 ** (np.arange(len(DAYS)) / 30.44), np.full(len(DAYS), 15)])
 MEANS = LEVELS * np.resize(WEEK, len(DAYS)) * 3.6**FLYER * 0.8 ** (PRICE - 5) * 2.0**CHRISTMAS_EVE
 WHOLE = long_table(
-    RANDOM.poisson(MEANS), times=DAYS, ids=["milk", "tea"], price=PRICE,
+    RANDOM.poisson(MEANS),
+    times=DAYS,
+    ids=["milk", "tea"],
+    price=PRICE,
     kind=np.where(FLYER, "flyer", "none"),
-)  # fmt: skip
+)
 SALES = WHOLE.with_columns(y=pl.when(pl.col("ds") < DAYS[-7]).then("y"))
 OPTIONS = {"regressors": ["kind", "price"], "holidays": "US"}
 

@@ -22,9 +22,13 @@ def test_a_cell_takes_an_atom_in_proportion_to_its_weight_and_likelihood(counts,
     offsets = RATES if size == np.inf else size * np.log1p(RATES / size)
     atoms, labels = len(RATES), np.zeros(CELLS, np.int32)
     scratch = LabelScratch(
-        np.tile([float(len(counts)), sum(counts)], (CELLS, 1)), np.empty((atoms, 3)),
-        np.empty(atoms), np.empty((4, atoms)), np.empty((ROWS_BY_CELL, CELLS + 1)), np.empty(atoms),
-    )  # fmt: skip
+        np.tile([float(len(counts)), sum(counts)], (CELLS, 1)),
+        np.empty((atoms, 3)),
+        np.empty(atoms),
+        np.empty((4, atoms)),
+        np.empty((ROWS_BY_CELL, CELLS + 1)),
+        np.empty(atoms),
+    )
     by_atom = np.stack([slopes, offsets])
     from_python(sample_labels)(labels, LOG_WEIGHTS, by_atom, size, scratch, (1, 0, 0), 0)
     cdf = np.append(0, special.softmax(LOG_WEIGHTS + logs).cumsum())

@@ -33,8 +33,8 @@ def _parameters(name, function):
     """One that may be given by position has its place, and an optional one an equals sign."""
     given = [one for one in inspect.signature(function).parameters.values() if one.name != "self"]
     for place, one in enumerate(given):
-        position = f"{place}: " * (one.kind is one.POSITIONAL_OR_KEYWORD)
-        yield f"{name}({position}{one.name}{'=' * (one.default is not one.empty)})"
+        position = f"{place}: " if one.kind is one.POSITIONAL_OR_KEYWORD else ""
+        yield f"{name}({position}{one.name}{'' if one.default is one.empty else '='})"
 
 
 def _lines(name, value):

@@ -71,7 +71,9 @@ def rerun(text):
         if example["session"]:
             return f"```console\n{_trimmed(_replayed(example['session']))}```\n"
         printed = _trimmed(_printed_by(example["code"], names))
-        return f"```python\n{example['code']}```\n" + (f"\n```text\n{printed}```\n" * bool(printed))
+        return f"```python\n{example['code']}```\n" + (
+            f"\n```text\n{printed}```\n" if printed else ""
+        )
 
     return _EXAMPLE.sub(run, text)
 

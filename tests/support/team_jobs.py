@@ -119,10 +119,20 @@ def run_jobs(folder, team):
 
     whole = planned_table().drop_nulls("y").drop_nans("y")
     models = [gt.Auto(), gt.DCMM(), gt.Empirical(), gt.INAR()]
-    results["backtest"] = gt.backtest(
-        whole, models, horizon=3, windows=2, samples=30, totals=["store", "all"], by="series",
-        fit_options={"chains": 2, "warmup": 5, "draws": 5},
-    ).select(pl.col(pl.Float64).fill_null(-1)).to_torch()  # fmt: skip
+    results["backtest"] = (
+        gt.backtest(
+            whole,
+            models,
+            horizon=3,
+            windows=2,
+            samples=30,
+            totals=["store", "all"],
+            by="series",
+            fit_options={"chains": 2, "warmup": 5, "draws": 5},
+        )
+        .select(pl.col(pl.Float64).fill_null(-1))
+        .to_torch()
+    )
     early = pl.col("ds") < whole["ds"].unique().sort()[-20]
     for name, model in zip(("auto", "dcmm", "empirical", "inar"), models, strict=True):
         options = {"chains": 2, "warmup": 5, "draws": 5} if name == "inar" else None

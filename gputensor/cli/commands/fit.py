@@ -1,6 +1,5 @@
 """The command `gputensor fit`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ from typer import Option
 import gputensor
 from gputensor.cli import options as opt
 from gputensor.cli.running import check_fit_file, running
+from gputensor.kernels.runtime.errors import logger
 
 
 @opt.with_groups
@@ -31,4 +31,4 @@ def fit(
         with holding(out):  # an update under way would otherwise save over this fit
             if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:
                 fitted.save(out)
-        logging.getLogger("gputensor").info("saved the fit up to %s in %s", fitted.last_time, out)
+        logger.info("saved the fit up to %s in %s", fitted.last_time, out)

@@ -1,6 +1,5 @@
 """The command `gputensor update`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +9,7 @@ from typer import Argument, Option
 from gputensor.cli import options as opt
 from gputensor.cli.choices import items
 from gputensor.cli.running import check_fit_file, running
+from gputensor.kernels.runtime.errors import logger
 from gputensor.tables.options import ReadOptions
 
 
@@ -56,6 +56,4 @@ def update(
             raise typer.Exit(130)
         require_unchanged()
         fitted.save(target)
-        logging.getLogger("gputensor").info(
-            "saved the fit up to %s in %s", fitted.last_time, target
-        )
+        logger.info("saved the fit up to %s in %s", fitted.last_time, target)

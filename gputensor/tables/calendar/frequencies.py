@@ -112,7 +112,8 @@ def check_steps(calendar: Calendar, times: pl.Series, any_gap: bool) -> None:
     """For sorted times that continue a calendar."""
     steps = calendar.steps(times)
     for odd in np.flatnonzero((calendar.times(steps) != times).to_numpy())[:1].tolist():
-        weekend = f", or fit again with {spelled('freq', '1d')}" * (calendar.unit == "business day")
+        daily = f", or fit again with {spelled('freq', '1d')}"
+        weekend = daily if calendar.unit == "business day" else ""
         raise OffGrid(
             times[odd], f"does not fit the frequency {calendar.frequency}; correct it{weekend}"
         )

@@ -1,6 +1,5 @@
 """Read times as places on the wall clock and the calendar."""
 
-import logging
 from collections.abc import Sequence
 from datetime import timedelta
 
@@ -8,7 +7,7 @@ import numpy as np
 import polars as pl
 import torch
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.inputs.checks import listed, one_of
 from gputensor.tables.calendar.calendars import MAX_STEPS, without_zone
 
@@ -28,7 +27,7 @@ def in_zone(times: pl.Series, zone: str | None) -> pl.Series:
         raise InputError("the times are whole numbers, which have no calendar; use gt.fold")
     if zone is None:
         if getattr(times.dtype, "time_zone", None) == "UTC":
-            logging.getLogger("gputensor").warning("the clock is UTC; time_zone sets a local one")
+            logger.warning("the clock is UTC; time_zone sets a local one")
         return times
     if not getattr(times.dtype, "time_zone", None):
         raise InputError("the times have no zone or offset, so they are local; leave time_zone out")
@@ -76,7 +75,7 @@ class CalendarModes:
         """ends: the steps before the first, the first, the last, and the one after it."""
         before, first, last, after = zip(*self.indices(ends), strict=True)
         if before == first or last == after:
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "the record covers only part of its first or last cell, which will look low; "
                 "cut it to whole ones"
             )

@@ -100,7 +100,7 @@ def _on_calendar(
     try:
         given, date_format = read_distinct_times(every, name)
     except InputError as error:
-        raise InputError(f"{error}{hint * ('set ' not in str(error))}") from None
+        raise InputError(str(error) if "set " in str(error) else f"{error}{hint}") from None
     if (
         every.reading["time_zone"] == "UTC"
         and not reading["time_zone"]

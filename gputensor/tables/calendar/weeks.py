@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from gputensor.kernels.runtime.errors import logger
 from gputensor.tables.calendar.calendars import Calendar
 from gputensor.tables.calendar.events import Event
 from gputensor.tables.calendar.periods import Periods
@@ -53,9 +54,10 @@ def with_week_label(
     words = re.search(r"(?<![a-z])(week)?(?:(end)|start|begin|commenc)", column.lower())
     last = bool(words[2]) if words else _by_counts(calendar, means, events)
     last = calendar.start[0].weekday() >= _FRIDAY if last is None else last
-    logging.getLogger("gputensor").log(
+    logger.log(
         logging.WARNING if last else logging.INFO,
         "for holidays, each week is taken to be named by its %s day; if not, set %s",
-        "last" if last else "first", spelled("week_label", "first" if last else "last"),
-    )  # fmt: skip
+        "last" if last else "first",
+        spelled("week_label", "first" if last else "last"),
+    )
     return replace(calendar, named_by_last_day=last)

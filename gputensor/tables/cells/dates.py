@@ -1,6 +1,5 @@
 """Read dates as people write them. The order of day and month is decided over all of them."""
 
-import logging
 import re
 from collections.abc import Sequence
 from datetime import date
@@ -8,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gputensor.kernels.runtime.errors import logger
 from gputensor.tables.cells.numbers import Fault
 from gputensor.tables.options import spelled
 
@@ -122,7 +122,7 @@ def read_dates(
         place = next(place for place, day in enumerate(best) if day != second[place])
         choices = spelled("date_format", options[best], options[second])
         raise fault(place, f"may be {best[place]} or {second[place]}; set {choices}")
-    logging.getLogger("gputensor").warning(
+    logger.warning(
         "%s: the dates are read %s, which alone spaces them evenly", source, ORDERS[options[best]]
     )
     return list(best), options[best]

@@ -1,6 +1,5 @@
 """A table from a file or a data frame, which can name the place of any of its cells."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.numbers import (
     DASHES,
     MARKERS,
@@ -185,10 +184,12 @@ class Table:
         if absent == "zero":
             text, marked = text.set(dashes, "0"), marked & ~dashes
         if noted and marked.any():
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "%s: %s cells such as %r count as missing",
-                self.source, f"{marked.sum():,}", text.filter(marked)[0],
-            )  # fmt: skip
+                self.source,
+                f"{marked.sum():,}",
+                text.filter(marked)[0],
+            )
         return text.set(marked.fill_null(False), None)
 
     def _parse(self, columns: Sequence[pl.Series], counts: bool, markers: Markers) -> np.ndarray:

@@ -61,9 +61,11 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
     distinct = day_texts.gather(first)
     order = table.reading["date_format"] if table.reading["date_format"] in ORDERS else None
     dates, order = read_dates(
-        distinct.to_list(), order, table.source,
+        distinct.to_list(),
+        order,
+        table.source,
         lambda place, problem: fault(first[place], problem),
-    )  # fmt: skip
+    )
     days = day_texts.replace_strict(distinct, pl.Series(dates))
     if day_texts.equals(lower):
         return days, order

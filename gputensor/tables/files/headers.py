@@ -1,6 +1,5 @@
 """Find the header among a file's first rows, and make a table of the cells below it."""
 
-import logging
 import re
 from collections.abc import Sequence
 from itertools import islice
@@ -8,7 +7,7 @@ from itertools import islice
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.numbers import is_number
 from gputensor.tables.cells.table import Table, check_names
 from gputensor.tables.cells.times import is_date
@@ -89,7 +88,7 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
 def note_titles(rows: Sequence[Row], source: str) -> None:
     titles = [text for row in rows if (text := " ".join(row).strip())]
     if titles:
-        logging.getLogger("gputensor").info(
+        logger.info(
             "%s: %d line(s) above the header are left out, from %r",
             source,
             len(titles),

@@ -46,9 +46,8 @@ def _with_index_first(rows: pl.LazyFrame, metadata: dict[str, str]) -> pl.LazyFr
         elif index in schema:
             first = [named(index)]
             if index.startswith("__index_level_"):
-                first = [first[0].alias("ds")] * (
-                    not schema[index].is_numeric() and "ds" not in schema
-                )
+                holds_times = not schema[index].is_numeric() and "ds" not in schema
+                first = [first[0].alias("ds")] if holds_times else []
             rows = rows.select(*first, *(named(name) for name in schema if name != index))
     return rows
 

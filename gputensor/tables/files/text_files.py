@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.spreadsheet_text import unescaped
 from gputensor.tables.cells.table import Table
 from gputensor.tables.files.headers import (
@@ -52,7 +51,7 @@ def _guess_encoding(content: bytes, source: str) -> str:
     except UnicodeDecodeError as error:
         # In text of one code page, no run of bytes would happen to be UTF-8.
         if b"\0" not in content and content[: error.start].isascii():
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "%s is not UTF-8, and is read as Windows-1252; if names look wrong, set %s",
                 *(source, spelled("encoding")),
             )
@@ -170,10 +169,11 @@ def _without_footer(content: bytes, separator: str, width: int, source: str) -> 
         footer = count if worded and len(cells) != width else footer
     if not footer:
         return content
-    logging.getLogger("gputensor").warning(
+    logger.warning(
         "%s: the lines below the data are left out, from %r",
-        source, lines[-footer].decode().strip()[:60],
-    )  # fmt: skip
+        source,
+        lines[-footer].decode().strip()[:60],
+    )
     return b"\n".join([*lines[:-footer], b""])
 
 

@@ -1,6 +1,5 @@
 """Read a sheet of a workbook as text, with the errors that its formulas gave."""
 
-import logging
 import re
 from dataclasses import replace
 from importlib.util import find_spec
@@ -8,22 +7,27 @@ from typing import Any
 
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.table import Table
 from gputensor.tables.files.headers import from_cells
 from gputensor.tables.options import spelled
 
 # By the reader's names for them.
 _ERRORS = {
-    "Div0": "#DIV/0!", "Name": "#NAME?", "Null": "#NULL!", "Num": "#NUM!", "Ref": "#REF!",
-    "Value": "#VALUE!", "NA": "#N/A",
-}  # fmt: skip
+    "Div0": "#DIV/0!",
+    "Name": "#NAME?",
+    "Null": "#NULL!",
+    "Num": "#NUM!",
+    "Ref": "#REF!",
+    "Value": "#VALUE!",
+    "NA": "#N/A",
+}
 
 
 def _cells(sheet: Any, source: str) -> pl.DataFrame:
     """The reader leaves an error's cell empty, and lists it only through pyarrow."""
     if find_spec("pyarrow") is None:
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s: without pyarrow, a cell with an error such as #DIV/0! passes for an empty one",
             source,
         )

@@ -1,18 +1,16 @@
 """What a panel's attendance means for its forecasts: closed times, and series that have ended."""
 
-import logging
 from calendar import day_name
 from itertools import groupby
 
 import numpy as np
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.calendar.calendars import DAY, Calendar
 from gputensor.tables.options import spelled
 from gputensor.tables.panel.attendance import holiday_names, slots_of, slots_per_day
 from gputensor.tables.panel.panel import Panel
 
-_log = logging.getLogger("gputensor")
 # A series has ended after this many times its longest gap, and at least the steps below.
 _GAPS = 3
 _LEAST_SILENCE = {"day": 28, "business day": 20, "month": 6}
@@ -50,7 +48,8 @@ def _hours(closed: np.ndarray) -> str:
     for is_closed, run in groupby(closed):
         stop = start + len([*run])
         ends = (divmod(one * 1440 // len(closed), 60) for one in (start, stop))
-        spans += ["{:02}:{:02} to {:02}:{:02}".format(*next(ends), *next(ends))] * bool(is_closed)
+        if is_closed:
+            spans.append("{:02}:{:02} to {:02}:{:02}".format(*next(ends), *next(ends)))
         start = stop
     return ", ".join(spans)
 
@@ -83,15 +82,19 @@ def note_closed(panel: Panel) -> None:
 
     remedy = f"taken as closed, and forecast as zero; if not, set {spelled('absent', 'missing')}"
     if times := described(0):
-        _log.warning("%s never has a row for %s. Those are %s", panel.source, times, remedy)
+        logger.warning("%s never has a row for %s. Those are %s", panel.source, times, remedy)
     rows = np.flatnonzero(slots[1:].any(1) | days[1:].any(1))
     firsts = [(panel.ids[int(row)], described(row + 1)) for row in rows[:1]]
     counts, examples = zip(*team.collect((len(rows), firsts)), strict=True)
     for name, when in [one for some in examples for one in some][:1]:
-        _log.warning(
+        logger.warning(
             "%s: %s series never have a row at some other times, as %r for %s. Those are %s",
-            panel.source, f"{sum(counts):,}", name, when, remedy,
-        )  # fmt: skip
+            panel.source,
+            f"{sum(counts):,}",
+            name,
+            when,
+            remedy,
+        )
 
 
 def check_ended(rule: str | None) -> str | None:
@@ -112,10 +115,15 @@ def find_ended(panel: Panel, rule: str | None) -> np.ndarray:
     ]
     counts, names = zip(*panel.team.collect((len(rows), named)), strict=True)
     if sum(counts) and rule != "keep":
-        shown = [one for some in names for one in some][:_SHOWN] + ["…"] * (sum(counts) > _SHOWN)
+        shown = [one for some in names for one in some][:_SHOWN]
+        if sum(counts) > _SHOWN:
+            shown.append("…")
         kept = f"They are forecast as if alive; to leave them out, set {spelled('ended', 'drop')}"
-        _log.warning(
-            "%s: %s series had their last count long ago: %s. %s", panel.source, f"{sum(counts):,}",
-            ", ".join(shown), "They are left out" if rule else kept,
-        )  # fmt: skip
+        logger.warning(
+            "%s: %s series had their last count long ago: %s. %s",
+            panel.source,
+            f"{sum(counts):,}",
+            ", ".join(shown),
+            "They are left out" if rule else kept,
+        )
     return ended & (rule == "drop")

@@ -1,13 +1,12 @@
 """Regressors of words. Each word but the commonest becomes a regressor of its own, of 0 and 1."""
 
-import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.running.team import Team
 from gputensor.tables.cells.numbers import is_number
 from gputensor.tables.cells.table import TEXT_TYPES, Table, positions
@@ -72,11 +71,15 @@ def read_regressor(
     told = np.flatnonzero(new) if used is None else used[new[used]]
     if len(told):
         unseen = words.gather(told).unique(maintain_order=True).head(5).to_list()
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s, column %r: the fit has no effect for %s, and takes %s rows as %r, the commonest; "
             "a new fit learns a word once it has counts",
-            table.source, name, ", ".join(map(repr, unseen)), f"{len(told):,}", known[0],
-        )  # fmt: skip
+            table.source,
+            name,
+            ", ".join(map(repr, unseen)),
+            f"{len(told):,}",
+            known[0],
+        )
     missing = (places < 0) & ~new
     return {
         indicator: np.where(missing, np.nan, places == place)

@@ -1,12 +1,11 @@
 """What a table's user must decide: duplicate rows, negative counts and absent rows."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.running.team import Team
 from gputensor.tables.calendar.placing import Placed
 from gputensor.tables.cells.table import Table
@@ -14,8 +13,6 @@ from gputensor.tables.options import ReadOptions, spelled
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles import duplicates
 from gputensor.tables.roles.roles import Roles
-
-_log = logging.getLogger("gputensor")
 
 
 def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: str) -> None:
@@ -25,9 +22,14 @@ def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: s
 
 
 def merge_duplicates(
-    whole: Table, table: Table, roles: Roles, keys: np.ndarray, values: np.ndarray,
-    local_clock: bool, team: Team,
-) -> np.ndarray:  # fmt: skip
+    whole: Table,
+    table: Table,
+    roles: Roles,
+    keys: np.ndarray,
+    values: np.ndarray,
+    local_clock: bool,
+    team: Team,
+) -> np.ndarray:
     """Of the rows with one key, each gets the value that they come to.
 
     table: this process's part of `whole`. values: [column, row].
@@ -51,7 +53,7 @@ def merge_duplicates(
         merged = values.T[last]
     if roles.layout != "events" and (count := sum(team.collect(len(keys) - len(distinct)))):
         done = "are added up" if rule == "sum" else "replace the earlier ones"
-        _log.warning("%s: %s duplicate rows %s", table.source, f"{count:,}", done)
+        logger.warning("%s: %s duplicate rows %s", table.source, f"{count:,}", done)
         duplicates.note_merged_series(whole, roles)
     return merged[index].T
 
@@ -79,7 +81,7 @@ def settle_negatives(
         )
         raise table.fault(row, columns[column], problem)
     if count := sum(team.collect(int(at_fault.sum()))):
-        _log.warning("%s: %s negative counts are taken as %s", table.source, f"{count:,}", rule)
+        logger.warning("%s: %s negative counts are taken as %s", table.source, f"{count:,}", rule)
     return np.where(negative, 0 if rule == "zero" else np.nan, merged) if negative.any() else merged
 
 
@@ -89,7 +91,7 @@ def note_lookalikes(source: str, ids: pl.Series) -> None:
     folded = text.str.normalize("NFKC").str.to_lowercase()
     for later in (~folded.is_first_distinct()).arg_true()[:1]:
         first = text.filter(folded == folded[later])[0]
-        _log.warning("%s: %a and %a look alike, but are two series", source, first, text[later])
+        logger.warning("%s: %a and %a look alike, but are two series", source, first, text[later])
 
 
 def absent_rule(reading: ReadOptions, roles: Roles) -> str | None:
@@ -99,10 +101,10 @@ def absent_rule(reading: ReadOptions, roles: Roles) -> str | None:
 
 def note_absent(source: str, count: int, what: str, rule: str | None) -> None:
     if count:
-        hint = f"; if they mean that there were none, set {spelled('absent', 'zero')}" * (
-            rule is None
+        hint = (
+            "" if rule else f"; if they mean that there were none, set {spelled('absent', 'zero')}"
         )
-        _log.warning(
+        logger.warning(
             "%s: %s absent %s count as %s%s", source, f"{count:,}", what, rule or "missing", hint
         )
 
@@ -114,11 +116,11 @@ def leave_out_partial(source: str, y: np.ndarray, placed: Placed) -> None:
         cut = f"{source} ends partway through the period from {calendar.time(placed.span - 1)}"
         if y.shape[1] <= placed.edges.first_is_partial:
             raise InputError(f"{cut}, and has no whole one; {remedy}")
-        _log.warning("%s, which is left out, and is the first to be forecast; %s", cut, remedy)
+        logger.warning("%s, which is left out, and is the first to be forecast; %s", cut, remedy)
     if placed.edges.first_is_partial:
         y[:, 0] = np.nan
         cut = f"{source} lacks the start of the period from {calendar.time(0)}"
-        _log.warning("%s, which is left out; %s", cut, remedy)
+        logger.warning("%s, which is left out; %s", cut, remedy)
 
 
 def note_gaps(panel: Panel, empty_cells: int, whole: bool, team: Team) -> None:
@@ -126,18 +128,18 @@ def note_gaps(panel: Panel, empty_cells: int, whole: bool, team: Team) -> None:
     own = empty_cells, int((~missing[:, -1]).sum()), len(missing)
     empty_cells, current, series = map(sum, zip(*team.collect(own), strict=True))
     if empty_cells:
-        _log.warning(
+        logger.warning(
             "%s: %s empty cells count as missing, not as zero", panel.source, f"{empty_cells:,}"
         )
     if not whole and 2 * current < series:
-        _log.warning(
+        logger.warning(
             "%s ends at %s, where only %d of %d series have a value",
             *(panel.source, panel.calendar.time(panel.steps - 1), current, series),
         )
     if blank := [
         name for names in team.collect(panel.ids.filter(missing.all(1)).to_list()) for name in names
     ]:
-        _log.warning(
+        logger.warning(
             "%s: %d series have no value at all, the first being %r",
             panel.source,
             len(blank),

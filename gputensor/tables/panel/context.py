@@ -1,6 +1,5 @@
 """What a table's user knows beyond its counts: regressors, groups, events and closures."""
 
-import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -10,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from gputensor.forking import require_polars_threads
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.inputs.batch import Input
 from gputensor.models.inputs.checks import listed
 from gputensor.models.storage.schema import Schema
@@ -159,9 +158,7 @@ def as_known(panel: Panel, context: Context, first_new: int = 0) -> Panel:
     marked = find_unavailable(panel, context, panel.steps)
     if marked.any():
         if hidden := (marked & ~np.isnan(panel.y))[:, first_new:].sum():
-            logging.getLogger("gputensor").info(
-                "%s closed or unavailable counts are taken as missing", f"{hidden:,}"
-            )
+            logger.info("%s closed or unavailable counts are taken as missing", f"{hidden:,}")
         panel = panel.with_counts(np.where(marked, np.nan, panel.y))
     batch, flags = panel.batch.during(slice(panel.steps)), panel.unavailable[:, : panel.steps]
     return on_wall_clock(replace(panel, batch=batch, unavailable=flags), panel.steps)

@@ -114,7 +114,7 @@ def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
     rule, team = cleaning.absent_rule(panel.reading, panel.roles), panel.team
     country = wanted.context.holidays
     if wanted.forecasts:
-        slots = 7 * slots_per_day(panel.calendar) * (rule is None)
+        slots = 7 * slots_per_day(panel.calendar) if rule is None else 0
         blank = Attendance.blank(len(panel.y), slots)
         panel = replace(panel, attendance=blank.after(panel.calendar, panel.y, present, country))
         note_closed(panel)
@@ -152,9 +152,8 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
         raise InputError(
             f"{table.source} has a row for each series, and so no place for values by time"
         )
-    check_cells(
-        table.source, len(ids), span, 1 + len(context.regressors) * bool(roles.id), calendar
-    )
+    layers = 1 + len(context.regressors) if roles.id else 1
+    check_cells(table.source, len(ids), span, layers, calendar)
 
     def grid(values: np.ndarray, blank: float | bool) -> np.ndarray:
         """From [column, row]. A wide table's columns are series, and a long one's rows."""

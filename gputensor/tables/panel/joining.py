@@ -1,6 +1,5 @@
 """Join panels: one after another in time, or those of a team's processes."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,7 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.running.team import ALONE
 from gputensor.tables.cells.table import positions
 from gputensor.tables.options import ReadOptions
@@ -46,7 +45,7 @@ def continued(
         maintain_order=True
     )
     if added := len(seen) - len(before):
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s: %d series are new, the first being %r", new.source, added, seen[len(before)]
         )
     ids = seen if keep_order else sorted_ids(seen)
@@ -84,10 +83,14 @@ def continued(
         both[places[0]] = labels
         before_it, now = both[places[1]], new.labels.get(name, both[places[1]])
         for series in np.flatnonzero((before_it != now) & (before_it != ""))[:1].tolist():
-            logging.getLogger("gputensor").warning(
+            logger.warning(
                 "%s: for totals, series move to another %r, as %r does from %r to %r",
-                new.source, name, after[series], before_it[series], str(now[series]),
-            )  # fmt: skip
+                new.source,
+                name,
+                after[series],
+                before_it[series],
+                str(now[series]),
+            )
         both[places[1]] = now
         spare[name] = both.astype(str)
     groups = {}

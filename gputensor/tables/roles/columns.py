@@ -17,9 +17,19 @@ from gputensor.tables.cells.times import is_date
 from gputensor.tables.roles.names import WEAK, Role, Unit, plain, suggested_role, suggested_unit
 
 Kind = Literal[
-    "dates", "clock", "month", "quarter", "week", "weekday",
-    "words", "mixed", "whole", "fractions", "blank", "other",
-]  # fmt: skip
+    "dates",
+    "clock",
+    "month",
+    "quarter",
+    "week",
+    "weekday",
+    "words",
+    "mixed",
+    "whole",
+    "fractions",
+    "blank",
+    "other",
+]
 
 # A column is known by so many of its first cells, and as many spread over the rest.
 _SAMPLE = 100
@@ -34,9 +44,14 @@ _PATTERNS: dict[Kind, str] = {
     "weekday": r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?",
 }
 _RANGES: dict[Unit, tuple[int, int]] = {
-    "year": (1000, 2999), "quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 31),
-    "hour": (0, 24), "minute": (0, 59),
-}  # fmt: skip
+    "year": (1000, 2999),
+    "quarter": (1, 4),
+    "month": (1, 12),
+    "week": (0, 53),
+    "day": (1, 31),
+    "hour": (0, 24),
+    "minute": (0, 59),
+}
 # A mistyped month must be refused by its row, and not make the column something else.
 _SHARE_IN_RANGE = 0.8
 

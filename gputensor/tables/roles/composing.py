@@ -122,9 +122,14 @@ def stacked(table: Table, axis: TimeAxis, kept: Sequence[str]) -> tuple[Table, t
         pl.concat([table.frame[name].cast(pl.String).rename(STACKED_VALUE) for name in across]),
     )
     long = replace(
-        table, frame=frame, row_numbers=table.row_numbers[rows], labels=tuple(frame.columns),
-        native=None, index_names=(), stacking=Stacking(table, unit, STACKED_VALUE),
-    )  # fmt: skip
+        table,
+        frame=frame,
+        row_numbers=table.row_numbers[rows],
+        labels=tuple(frame.columns),
+        native=None,
+        index_names=(),
+        stacking=Stacking(table, unit, STACKED_VALUE),
+    )
     parts = (unit, *axis.down) if unit == "year" else (*axis.down, unit)
     # The grid has a cell for week 53 and for 29 February of every year.
     times = with_joined_time(long, parts).frame[str(joined_name(parts))]

@@ -1,7 +1,6 @@
 """Say what would mend two rows of one series and time. No advice may merge different series."""
 
-import logging
-
+from gputensor.kernels.runtime.errors import logger
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import spelled
 from gputensor.tables.roles.columns import Columns
@@ -41,9 +40,11 @@ def remedy(table: Table, roles: Roles, local_clock: bool) -> str:
         key = [*parts_of(table, roles.id), *found]
         steps = keys.columns.distinct(*key) * keys.told_apart(())
         sparse = bool(keys.time) and keys.told_apart(key) < _SPARSE * steps
-        events = (events + f" and {spelled('freq')}" * (not reading["freq"])) * sparse
         names = " and ".join(map(repr, found))
-        return f"{what}, but rows differ in {names}; set {option} to keep them apart{events}"
+        advice = f"{what}, but rows differ in {names}; set {option} to keep them apart"
+        if sparse:
+            advice += events if reading["freq"] else f"{events} and {spelled('freq')}"
+        return advice
     # With `duplicates`, less is inferred. So the advice names the columns that were.
     usual = keys.columns.usual("id", table.frame.columns[:40])
     inferred = {
@@ -51,16 +52,21 @@ def remedy(table: Table, roles: Roles, local_clock: bool) -> str:
         "time_column": roles.time if keys.time[1:] and not table.stacking else None,
     }
     joined = [spelled(key, one) for key, one in inferred.items() if one and not reading.get(key)]
-    advice = f"{what}; set {', '.join(joined)}{' and ' * bool(joined)}"
+    advice = f"{what}; set {', '.join(joined)} and " if joined else f"{what}; set "
     advice += spelled("duplicates", "sum", "last")
-    advice += f"; if the clocks went back, set {spelled('time_zone')}" * local_clock
-    return advice + (events * bool(reading["freq"]) + layout_hint()) * (roles.layout == "wide")
+    if local_clock:
+        advice += f"; if the clocks went back, set {spelled('time_zone')}"
+    if roles.layout == "wide":
+        advice += events + layout_hint() if reading["freq"] else layout_hint()
+    return advice
 
 
 def note_merged_series(table: Table, roles: Roles) -> None:
     _, found, option = _telling_apart(table, roles)
     if option:
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s: the merged rows differ in %s; to keep them apart, set %s",
-            table.source, " and ".join(map(repr, found)), option,
-        )  # fmt: skip
+            table.source,
+            " and ".join(map(repr, found)),
+            option,
+        )

@@ -1,12 +1,12 @@
 """Leave out the rows around a table's data: metadata above, totals among and footers below."""
 
-import logging
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
+from gputensor.kernels.runtime.errors import logger
 from gputensor.tables.cells.numbers import MARKERS, is_number
 from gputensor.tables.cells.table import TEXT_TYPES, Table, named
 from gputensor.tables.cells.times import is_date
@@ -21,10 +21,14 @@ _LONGEST_MARGIN = 60
 def note_rows(table: Table, rows: Sequence[int] | np.ndarray, what: str) -> None:
     if len(rows):
         cells = (str(cell) for cell in table.frame.row(int(rows[0]))[:6] if cell not in (None, ""))
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s: %d row(s) of %s are left out, from row %d: %r",
-            table.source, len(rows), what, table.row_numbers[rows[0]], " ".join(cells)[:60],
-        )  # fmt: skip
+            table.source,
+            len(rows),
+            what,
+            table.row_numbers[rows[0]],
+            " ".join(cells)[:60],
+        )
 
 
 def _shape(text: str) -> str:

@@ -1,17 +1,14 @@
 """List the readings that fit a table, and take the only one; or else name them all."""
 
-import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.options import Layout, spelled
 from gputensor.tables.roles.columns import Columns
 from gputensor.tables.roles.keys import STRAY_SHARE, Key, Keys, numbers_rows
 from gputensor.tables.roles.names import is_id_like, plain
 from gputensor.tables.roles.time_axis import TimeAxis
-
-_log = logging.getLogger("gputensor")
 
 
 class Plan(NamedTuple):
@@ -128,9 +125,8 @@ def _series_keys(keys: Keys, given: Given) -> list[Key]:
     obvious = _obvious(keys, given)
     if len(obvious) == 1 and plain(obvious[0][0]) == "uniqueid" and len(given.free) == 2:
         return obvious
-    if keys.time and keys.repeats(()) <= STRAY_SHARE * columns.rows / 2 and not (
-        reading["freq"] and keys.repeats(())
-    ):  # fmt: skip
+    strays = 0 if reading["freq"] else STRAY_SHARE * columns.rows / 2
+    if keys.time and keys.repeats(()) <= strays:
         return _with_one_row_a_time(keys, given)
     only_labels = not any(
         one.is_numeric and one.name not in keys.labels() for one in columns.outer(given.free)
@@ -179,7 +175,7 @@ def _events(columns: Columns, key: Key, axis: TimeAxis, rest: Sequence[str]) -> 
     if table.reading["freq"] is None:
         events = f"; or if each row is an event, set {spelled('freq')} to count them"
         raise InputError(
-            f"{table.source} has no value column (y): set {choice}{events * (not numeric)}. "
+            f"{table.source} has no value column (y): set {choice}{'' if numeric else events}. "
             f"Now {table.describe_columns()}"
         )
     if numeric and table.reading["layout"] is None:
@@ -200,9 +196,11 @@ def wide(columns: Columns, axis: TimeAxis, value: str | None, free: Sequence[str
     others = {
         one.name
         for one in columns.outer(free)
-        if one.is_text or one.is_notes or one.kind in ("dates", "clock")
+        if one.is_text
+        or one.is_notes
+        or one.kind in ("dates", "clock")
         or one.unit in ("year", "quarter", "month", "week")
-    }  # fmt: skip
+    }
     series = [name for name in free if name not in others] or list(free)
     if "" in series:
         place = table.frame.columns.index("") + 1
@@ -210,7 +208,7 @@ def wide(columns: Columns, axis: TimeAxis, value: str | None, free: Sequence[str
     if 1 < len(series) <= 8 and (
         usual := [name for name in series if plain(name) in ("y", "sales", "value")]
     ):
-        _log.warning(
+        logger.warning(
             "%s: %s is read as one of %d series; if the others are not, set %s",
             *(table.source, usual[0], len(series), spelled("value_column")),
         )

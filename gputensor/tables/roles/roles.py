@@ -1,11 +1,10 @@
 """Decide a table's layout, and which of its columns hold the IDs, the times and the counts."""
 
-import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.inputs.checks import listed
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import Layout, spelled
@@ -32,7 +31,7 @@ class Roles:
 def note_unused(table: Table, columns: Sequence[str]) -> None:
     if columns:
         shown = ", ".join(map(repr, columns[:8])) + ", …" * (len(columns) > 8)
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s: the columns %s are not used; name any that are regressors", table.source, shown
         )
 
@@ -44,7 +43,7 @@ def described(table: Table, roles: Roles) -> str:
         parts = parts_of(table, name) or [name]
         return " and ".join(repr(one) if one else "the column with no name" for one in parts)
 
-    series = f"the series in {shown(roles.id)}, " * bool(roles.id)
+    series = f"the series in {shown(roles.id)}, " if roles.id else ""
     if table.matrix is not None:
         return "an array with time along its last axis"
     if table.stacking is not None:
@@ -106,7 +105,7 @@ def _options(table: Table, reserved: Sequence[str], labels: Sequence[str]) -> tu
     value = (
         None if reading["value_column"] is None else table.column(str(reading["value_column"])).name
     )
-    roles = [*key, *time, *[value] * (value is not None)]
+    roles = [name for name in (*key, *time, value) if name is not None]
     usual = [name for name in (*reserved, *labels) if plain(name) in ("uniqueid", "ds", "y")]
     twice = [
         name
@@ -115,7 +114,7 @@ def _options(table: Table, reserved: Sequence[str], labels: Sequence[str]) -> tu
         or (name in reserved and (name not in key or len(key) == 1))
         or (name in labels and name not in key)
     ]
-    for name in twice + usual * (not roles):
+    for name in twice if roles else usual:
         raise InputError(
             f"the column {name!r} is the ID, time or value, and can have no other role"
         )
@@ -143,9 +142,9 @@ def _unmerged(columns: Columns, axis: TimeAxis, labels: Sequence[str]) -> Column
     columns = columns if table is columns.table else Columns(table)
     worded = [one.name for one in columns.outer(labels[:4]) if one.is_text and not one.is_notes]
     filled = composing.filled_down(table, worded)
-    if filled is table or (columns.distinct(*worded, *axis.down) == columns.rows and (
-        not axis.down or worded[1:]
-    )):  # fmt: skip
+    if filled is table:
+        return columns
+    if (not axis.down or worded[1:]) and columns.distinct(*worded, *axis.down) == columns.rows:
         return columns
     unmerged = Columns(filled)
     unique = unmerged.distinct(*worded, *axis.down) == columns.rows
@@ -200,6 +199,6 @@ def find_roles(
     axis = find_times(columns, given.free, time, bool(given.id))
     of_times = {*axis.down, *axis.across}
     given = given._replace(free=[name for name in given.free if name not in of_times])
-    named = [*given.id, *given.labels, *[given.value] * (given.value is not None)]
+    named = [name for name in (*given.id, *given.labels, given.value) if name is not None]
     columns = _tidied(columns, axis, [*map(str, named), *given.free])
     return _carried_out(columns.table, choose_plan(columns, axis, given), others, series)

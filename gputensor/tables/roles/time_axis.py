@@ -1,6 +1,5 @@
 """Find the times of a table: down one column or several, across its header, or both."""
 
-import logging
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.periods import YEAR_AND_NUMBER
 from gputensor.tables.cells.times import is_date
 from gputensor.tables.options import spelled
@@ -19,8 +18,11 @@ _FIRST_NAMES = 200
 _YEAR = r"(19|20)\d\d(\.0)?"
 # The parts that make a date with a year, the finest first.
 _WITHIN_A_YEAR: tuple[tuple[Unit, ...], ...] = (
-    ("month", "day"), ("week",), ("month",), ("quarter",),
-)  # fmt: skip
+    ("month", "day"),
+    ("week",),
+    ("month",),
+    ("quarter",),
+)
 
 
 class TimeAxis(NamedTuple):
@@ -135,9 +137,7 @@ def _first_column(columns: Columns, first: Column) -> str:
             f"{table.source} has no column of dates, and {first.name!r} is not rising times; "
             f"set {spelled('time_column')}{layout_hint()}"
         )
-    logging.getLogger("gputensor").warning(
-        "%s: the first column, %r, is read as the times", table.source, first.name
-    )
+    logger.warning("%s: the first column, %r, is read as the times", table.source, first.name)
     return first.name
 
 

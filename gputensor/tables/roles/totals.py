@@ -1,20 +1,18 @@
 """Series that are the sums of the others: left out where they are called totals, or else noted."""
 
-import logging
 import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.table import TEXT_TYPES, Table, named
 from gputensor.tables.options import spelled
 from gputensor.tables.roles.composing import joined_name
 from gputensor.tables.roles.margins import note_rows
 from gputensor.tables.roles.names import ONLY_TOTAL, SOME_TOTAL, plain
 
-_log = logging.getLogger("gputensor")
 # Published figures are rounded, and some of their parts are withheld.
 _ROUNDING, _SHARE_OF_TIMES = 0.01, 0.7
 _LAST_STEPS = 64
@@ -48,17 +46,22 @@ def without_total_columns(
     if rest[1:] and _adds_up(np.sum([values[name] for name in rest], 0), others):
         totals += rest
     if totals:
-        _log.warning(
+        logger.warning(
             "%s: the columns %s are totals of the others, and are left out; %s forecasts a total",
-            table.source, ", ".join(map(repr, totals)), spelled("totals", "all"),
-        )  # fmt: skip
+            table.source,
+            ", ".join(map(repr, totals)),
+            spelled("totals", "all"),
+        )
     return tuple(name for name in series if name not in totals)
 
 
 def without_total_rows(
-    table: Table, key: Sequence[str], time: str | None, counts: Sequence[str],
+    table: Table,
+    key: Sequence[str],
+    time: str | None,
+    counts: Sequence[str],
     known: Collection[str],
-) -> Table:  # fmt: skip
+) -> Table:
     """The table has its joined ID. A `unique_id` lists series on purpose, totals among them."""
     worded = [name for name in key if table.frame.schema[name] in TEXT_TYPES]
     if not worded or not counts or plain(key[0]) == "uniqueid":
@@ -95,8 +98,9 @@ def note_sum(source: str, ids: pl.Series, y: np.ndarray) -> None:
     others = np.nansum(last, 0) - np.nan_to_num(last[largest])
     enough = (sizes > 0).sum() > 2 and (last[largest] > 0).sum() > 3
     if enough and _adds_up(last[largest], others):
-        _log.warning(
+        logger.warning(
             "%s: the series %r is the sum of the others; it is forecast as one more, and a "
             "total of all the series would count it twice",
-            source, ids[largest],
-        )  # fmt: skip
+            source,
+            ids[largest],
+        )

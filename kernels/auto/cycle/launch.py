@@ -70,6 +70,16 @@ def auto_cycle(
     shape = at.BAND_MEANS + len(bands), max(effects.shape[1], (form.turns + 1) * form.phases)
     count, threads, scratch = lane_jobs(launcher, len(effects), shape, effects.device)
     launcher.run(
-        _find_effects, count, form, bands, blurs, timing, observed, sharing, priors, effects,
-        scratch, threads=threads,
-    )  # fmt: skip
+        _find_effects,
+        count,
+        form,
+        bands,
+        blurs,
+        timing,
+        observed,
+        sharing,
+        priors,
+        effects,
+        scratch,
+        threads=threads,
+    )

@@ -13,13 +13,33 @@ from gputensor.kernels.runtime.backend import Array
 COARSE, SPAN, BLOCK, BLURRED = range(4)
 
 (
-    VALUES, SEEN, TRUST, BEFORE, FACTORS, EFFECTS,
-    LEVEL, EXPECTED, STEEPNESS, RELATIVE, WEIGHTS,
-    RUNNING_TOTAL, RUNNING_WEIGHT, SAID, FOUND, OWN_WEIGHTS,
-    TABLE, SUM_RELATIVE, SUM_WEIGHTS, SUM_EXPECTED, SUM_FLAT,
-    MEANS, SUPPORT, BEYOND, CHANGES,
+    VALUES,
+    SEEN,
+    TRUST,
+    BEFORE,
+    FACTORS,
+    EFFECTS,
+    LEVEL,
+    EXPECTED,
+    STEEPNESS,
+    RELATIVE,
+    WEIGHTS,
+    RUNNING_TOTAL,
+    RUNNING_WEIGHT,
+    SAID,
+    FOUND,
+    OWN_WEIGHTS,
+    TABLE,
+    SUM_RELATIVE,
+    SUM_WEIGHTS,
+    SUM_EXPECTED,
+    SUM_FLAT,
+    MEANS,
+    SUPPORT,
+    BEYOND,
+    CHANGES,
     BAND_MEANS,  # and one more row for each further band
-) = range(26)  # fmt: skip
+) = range(26)
 
 
 class Form(NamedTuple):

@@ -46,6 +46,15 @@ def auto_filter(
     count, threads, scratch = lane_jobs(launcher, filters, [ROW_LENGTH], state.device)
     (common,) = launcher.scratch(threads, [("float64", LANES)], state.device)
     launcher.run(
-        _filter_banks, count, rules, dynamics, steps, state, after, shown, scratch, common,
+        _filter_banks,
+        count,
+        rules,
+        dynamics,
+        steps,
+        state,
+        after,
+        shown,
+        scratch,
+        common,
         threads=threads,
-    )  # fmt: skip
+    )

@@ -19,16 +19,35 @@ from gputensor.kernels.runtime.lanes.kinds import Value
 LEVEL, SLOPE, TRANSIENT, GAINS, LOSSES, SQUARES, POISSON, EXPOSURE, COMMON, SHOWN = (
     start // LANES
     for start in (
-        at.LEVEL, at.SLOPE, at.TRANSIENT, at.GAINS, at.LOSSES, at.SQUARES, at.POISSON,
-        at.EXPOSURE, at.COUNTS, at.SHOWN,
+        at.LEVEL,
+        at.SLOPE,
+        at.TRANSIENT,
+        at.GAINS,
+        at.LOSSES,
+        at.SQUARES,
+        at.POISSON,
+        at.EXPOSURE,
+        at.COUNTS,
+        at.SHOWN,
     )
-)  # fmt: skip
+)
 SCALE, STREAK, STRAIN, LL, LS, LT, SS, ST, TT, PENDING = range(SHOWN, at.PENDING // LANES + 1)
 FIELDS = at.WIDTH // LANES
 (
-    LEVEL_VARIANCE, SLOPE_VARIANCE, DAMPING, TRANSIENT_VARIANCE, PERSISTENCE, FIRST_SLOPE_VARIANCE,
-    CLAMPED, PLAIN_RATE, EXPECTED, STEEPNESS, SHORTFALL, COUNTING, ROW_LENGTH,
-) = range(FIELDS, FIELDS + 13)  # fmt: skip
+    LEVEL_VARIANCE,
+    SLOPE_VARIANCE,
+    DAMPING,
+    TRANSIENT_VARIANCE,
+    PERSISTENCE,
+    FIRST_SLOPE_VARIANCE,
+    CLAMPED,
+    PLAIN_RATE,
+    EXPECTED,
+    STEEPNESS,
+    SHORTFALL,
+    COUNTING,
+    ROW_LENGTH,
+) = range(FIELDS, FIELDS + 13)
 COUNTS, WEIGHTS, ISSUED, SEEN, TYPICAL = (
     place - at.COUNTS for place in (at.COUNTS, at.WEIGHTS, at.ISSUED, at.SEEN, at.TYPICAL)
 )

@@ -21,6 +21,15 @@ def auto_paths(
 ) -> None:
     each = -(-paths.shape[2] // launcher.LANES)
     launcher.run(
-        draw_paths, len(paths) * each, response, scales, shared, knots, counted, key, paths, each,
+        draw_paths,
+        len(paths) * each,
+        response,
+        scales,
+        shared,
+        knots,
+        counted,
+        key,
+        paths,
+        each,
         launcher.lane_scratch(1, [1], paths.device),
-    )  # fmt: skip
+    )

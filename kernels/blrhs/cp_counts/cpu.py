@@ -48,9 +48,14 @@ def _count_pieces(
 
 
 def cp_counts(
-    indices: Tensor, values: Tensor, factors: Tensor, sizes: Tensor, score: bool, counts: Tensor,
+    indices: Tensor,
+    values: Tensor,
+    factors: Tensor,
+    sizes: Tensor,
+    score: bool,
+    counts: Tensor,
     scores: Tensor,
-) -> None:  # fmt: skip
+) -> None:
     by_piece = scores.new_empty(len(factors), -(-torch.get_num_threads() // len(factors)))
     sums = counts.new_zeros(*by_piece.shape, *counts.shape[1:])
     run(_count_pieces, by_piece.numel(), indices, values, factors, sizes, score, sums, by_piece)

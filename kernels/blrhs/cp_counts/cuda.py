@@ -47,9 +47,14 @@ def _count_spaced(
 
 
 def cp_counts(
-    indices: Tensor, values: Tensor, factors: Tensor, sizes: Tensor, score: bool, counts: Tensor,
+    indices: Tensor,
+    values: Tensor,
+    factors: Tensor,
+    sizes: Tensor,
+    score: bool,
+    counts: Tensor,
     scores: Tensor,
-) -> None:  # fmt: skip
+) -> None:
     parts = spaced_sums(scores, len(values))
     run(_count_spaced, parts.numel(), indices, values, factors, sizes, score, counts, parts)
     scores += parts.sum(1)

@@ -14,15 +14,26 @@ from gputensor.kernels.runtime.operation import operation
 
 @operation(writes=["counts", "scores"])
 def _fused_cp_counts(
-    indices: Tensor, values: Tensor, factors: Tensor, sizes: Tensor, score: bool, counts: Tensor,
+    indices: Tensor,
+    values: Tensor,
+    factors: Tensor,
+    sizes: Tensor,
+    score: bool,
+    counts: Tensor,
     scores: Tensor,
-) -> None: ...  # fmt: skip
+) -> None: ...
 
 
 def add_cp_counts(
-    indices: Tensor, values: Tensor, factors: Tensor, sizes: Tensor, counts: Tensor, *,
-    score: bool, fused: bool,
-) -> Tensor:  # fmt: skip
+    indices: Tensor,
+    values: Tensor,
+    factors: Tensor,
+    sizes: Tensor,
+    counts: Tensor,
+    *,
+    score: bool,
+    fused: bool,
+) -> Tensor:
     """Add each cell's ratio times each component's product to its rows of `counts`.
 
     indices: [mode, cell], rows of `factors`. factors, counts: [batch, row, component].

@@ -17,9 +17,15 @@ _RUN = 512
 
 @jobs
 def _average_runs(
-    share: Share, laws: Laws, floor: float, score: bool, geometric: ndarray, terms: ndarray,
-    run: int, runs: int,
-) -> None:  # fmt: skip
+    share: Share,
+    laws: Laws,
+    floor: float,
+    score: bool,
+    geometric: ndarray,
+    terms: ndarray,
+    run: int,
+    runs: int,
+) -> None:
     widest_vectors()
     for job in range(share.start, share.stop, share.step):
         member, start = job // runs, job % runs * run

@@ -86,8 +86,18 @@ def sparse_ratios(
     by_right = right.new_zeros(len(right), len(edges) - 1, *right.shape[1:])
     scores = sums.log_score.new_empty(by_right.shape[:2])
     run(
-        _sum_pieces, scores.numel(),
-        cells, edges, values, left, right, sizes, score, sums.by_left, by_right, scores,
-    )  # fmt: skip
+        _sum_pieces,
+        scores.numel(),
+        cells,
+        edges,
+        values,
+        left,
+        right,
+        sizes,
+        score,
+        sums.by_left,
+        by_right,
+        scores,
+    )
     sums.by_right.add_(by_right.sum(1))
     sums.log_score.add_(scores.sum(1))

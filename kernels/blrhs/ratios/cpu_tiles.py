@@ -81,19 +81,25 @@ def _starts(matrix: _Matrix, row: int, last: int) -> tuple[int, ...]:
     """Of six rows from this one on. Spare rows repeat the last one."""
     start, step, end = uint64(row) * matrix.by_row, matrix.by_row, uint64(last) * matrix.by_row
     return (
-        start, min(start + step, end), min(start + uint64(2) * step, end),
-        min(start + uint64(3) * step, end), min(start + uint64(4) * step, end),
+        start,
+        min(start + step, end),
+        min(start + uint64(2) * step, end),
+        min(start + uint64(3) * step, end),
+        min(start + uint64(4) * step, end),
         min(start + uint64(5) * step, end),
-    )  # fmt: skip
+    )
 
 
 @inlined
 def _six_loads(numbers: ndarray, starts: tuple[int, ...], column: int) -> tuple[Any, ...]:
     return (
-        load_register(numbers, starts[0] + column), load_register(numbers, starts[1] + column),
-        load_register(numbers, starts[2] + column), load_register(numbers, starts[3] + column),
-        load_register(numbers, starts[4] + column), load_register(numbers, starts[5] + column),
-    )  # fmt: skip
+        load_register(numbers, starts[0] + column),
+        load_register(numbers, starts[1] + column),
+        load_register(numbers, starts[2] + column),
+        load_register(numbers, starts[3] + column),
+        load_register(numbers, starts[4] + column),
+        load_register(numbers, starts[5] + column),
+    )
 
 
 @routine
@@ -128,9 +134,17 @@ def _multiply(
 
 @routine
 def _sum_tile(
-    values: ndarray, first: int, columns: int, left: ndarray, right: ndarray, size: float,
-    score: bool, by_left: ndarray, by_right: ndarray, own: _Scratch,
-) -> float:  # fmt: skip
+    values: ndarray,
+    first: int,
+    columns: int,
+    left: ndarray,
+    right: ndarray,
+    size: float,
+    score: bool,
+    by_left: ndarray,
+    by_right: ndarray,
+    own: _Scratch,
+) -> float:
     """The tile has so many columns of the values, from the first. Returns its log score."""
     widest_vectors()
     rank, total = len(right), 0.0
@@ -156,23 +170,40 @@ def _sum_tile(
 
 @allocating
 def _sum_tiles(
-    share: Share, values: ndarray, left: ndarray, right: ndarray, sizes: ndarray, score: bool,
-    tile: tuple[int, int], parts: Ratios,
-) -> None:  # fmt: skip
+    share: Share,
+    values: ndarray,
+    left: ndarray,
+    right: ndarray,
+    sizes: ndarray,
+    score: bool,
+    tile: tuple[int, int],
+    parts: Ratios,
+) -> None:
     (_, down, across), (height, width), rank = parts.log_score.shape, tile, left.shape[2]
     strip = min(_STRIP, height)
     own = _Scratch(
-        _new_matrix(strip, rank), _new_matrix(width, rank), _new_matrix(rank, width),
-        _new_matrix(strip, width), _new_matrix(strip, rank), _new_matrix(rank, width),
-    )  # fmt: skip
+        left=_new_matrix(strip, rank),
+        right=_new_matrix(width, rank),
+        right_turned=_new_matrix(rank, width),
+        model=_new_matrix(strip, width),
+        by_left=_new_matrix(strip, rank),
+        by_right_turned=_new_matrix(rank, width),
+    )
     for job in range(share.start, share.stop):
         matrix, i, j = job // (down * across), job // across % down, job % across
         rows, columns = slice(i * height, (i + 1) * height), min(width, right.shape[2] - j * width)
         parts.log_score[matrix, i, j] = _sum_tile(
-            values[matrix % len(values)][rows], j * width, columns, left[matrix][rows],
-            right[matrix], sizes[matrix // len(values)], score,
-            parts.by_left[matrix, j][rows], parts.by_right[matrix, i], own,
-        )  # fmt: skip
+            values[matrix % len(values)][rows],
+            j * width,
+            columns,
+            left[matrix][rows],
+            right[matrix],
+            sizes[matrix // len(values)],
+            score,
+            parts.by_left[matrix, j][rows],
+            parts.by_right[matrix, i],
+            own,
+        )
 
 
 def suits_tiles(rows: int, columns: int) -> bool:

@@ -43,9 +43,14 @@ def _fused_dense_ratios(
 
 @operation(writes=["sums"])
 def _fused_sparse_ratios(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, score: bool,
+    cells: Cells,
+    values: Tensor,
+    left: Tensor,
+    right: Tensor,
+    sizes: Tensor,
+    score: bool,
     sums: Ratios,
-) -> None: ...  # fmt: skip
+) -> None: ...
 
 
 def _ratios(model: Tensor, values: Tensor, sizes: Tensor) -> Tensor:
@@ -93,9 +98,15 @@ def sum_dense_ratios(
 
 
 def sum_ratios(
-    cells: Cells, values: Tensor, left: Tensor, right: Tensor, sizes: Tensor, *, score: bool,
+    cells: Cells,
+    values: Tensor,
+    left: Tensor,
+    right: Tensor,
+    sizes: Tensor,
+    *,
+    score: bool,
     fused: bool,
-) -> Ratios:  # fmt: skip
+) -> Ratios:
     """A cell whose value is NaN has the ratio one, so such cells give the derivatives of Σ m.
 
     values: [cell]. left, right: [batch, i or j, k].

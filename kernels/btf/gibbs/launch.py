@@ -35,23 +35,47 @@ def _sweep_factorisations(
 ) -> None:
     ours, mine = (share.worker, 0), (share.worker, 0, member())
     for_rows = RowScratch(
-        shared[0][ours], shared[1][ours], shared[2][ours], shared[3][ours], shared[4][ours],
-        shared[5][ours], shared[6][ours], shared[7][ours], shared[8][ours], shared[9][ours],
-        shared[10][ours], private[0][mine], private[1][mine], private[2][mine], private[3][mine],
-    )  # fmt: skip
+        entries=shared[0][ours],
+        class_tallies=shared[1][ours],
+        cell_tallies=shared[2][ours],
+        table=shared[3][ours],
+        peaks=shared[4][ours],
+        places=shared[5][ours],
+        by_atom=shared[6][ours],
+        likelihoods=shared[7][ours],
+        uniforms=shared[8][ours],
+        odds=shared[9][ours],
+        digits=shared[10][ours],
+        doubtful=private[0][mine],
+        sums=private[1][mine],
+        chosen=private[2][mine],
+        weights=private[3][mine],
+    )
     for_labels = LabelScratch(
-        for_rows.cell_tallies, shared[11][ours], shared[12][ours], shared[13][ours],
-        shared[14][ours], private[4][mine],
-    )  # fmt: skip
+        for_rows.cell_tallies,
+        atom_tallies=shared[11][ours],
+        weights=shared[12][ours],
+        heavy_first=shared[13][ours],
+        by_cell=shared[14][ours],
+        logits=private[4][mine],
+    )
     gamma = GammaScratch(private[5][mine], private[6][mine], lanes[0])
     scratch = Scratch(for_labels, shared[15][ours], gamma)
     for job in range(share.start, share.stop, share.step):
         chain, series = divmod(job, len(rows.times))
         for sweep in range(sweeps):
             sweep_factorisation(
-                rows, prior, concentrations, state, chain, series, for_rows, scratch,
-                later_key(key, sweep), sweep == 0,
-            )  # fmt: skip
+                rows,
+                prior,
+                concentrations,
+                state,
+                chain,
+                series,
+                for_rows,
+                scratch,
+                later_key(key, sweep),
+                sweep == 0,
+            )
 
 
 def btf_sweep(
@@ -98,7 +122,18 @@ def btf_sweep(
     }
     room = tuple(launcher.scratch(pairs, [*shared.values(), *private.values()], rows.times.device))
     launcher.run(
-        _sweep_factorisations, pairs, rows, prior, concentrations, state, key, sweeps,
-        room[: len(shared)], room[len(shared) :], launcher.lane_scratch(1, [1], rows.times.device),
-        threads=len(room[0]), uneven=True, crew=crew,
-    )  # fmt: skip
+        _sweep_factorisations,
+        pairs,
+        rows,
+        prior,
+        concentrations,
+        state,
+        key,
+        sweeps,
+        room[: len(shared)],
+        room[len(shared) :],
+        launcher.lane_scratch(1, [1], rows.times.device),
+        threads=len(room[0]),
+        uneven=True,
+        crew=crew,
+    )

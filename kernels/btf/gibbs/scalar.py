@@ -211,9 +211,13 @@ def sweep_factorisation(
         move_labels(labels, prior, for_labels, open_stream(key, chain, _MOVES))
     _sample_sticks(log_weights, concentrations.atoms, gammas, scratch)
     size_index, _ = sample_size(
-        for_labels.atom_tallies, rate_prior, series, size_index, scratch.shapes,
+        for_labels.atom_tallies,
+        rate_prior,
+        series,
+        size_index,
+        scratch.shapes,
         open_stream(key, chain, _SIZE),
-    )  # fmt: skip
+    )
     if leads():
         state.size_index[chain, series] = size_index
     _sample_rates(log_rates, prior_at(rate_prior, series, size_index), gammas, scratch)

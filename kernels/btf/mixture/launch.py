@@ -18,9 +18,13 @@ def _sweep_mixtures(
         at = chain, series = divmod(job, len(data.values))
         for sweep in range(sweeps):
             sweep_mixture(
-                data, series, mixture.log_rates[at], mixture.log_weights[at],
-                scratch[share.worker, 0], open_stream(later_key(key, sweep), chain, series),
-            )  # fmt: skip
+                data,
+                series,
+                mixture.log_rates[at],
+                mixture.log_weights[at],
+                scratch[share.worker, 0],
+                open_stream(later_key(key, sweep), chain, series),
+            )
 
 
 def mixture_sweep(
@@ -29,6 +33,13 @@ def mixture_sweep(
     chains, series, components = mixture.log_rates.shape
     (scratch,) = launcher.scratch(chains * series, [("float64", 5, components)], data.values.device)
     launcher.run(
-        _sweep_mixtures, chains * series, data, mixture, key, sweeps, scratch,
-        threads=len(scratch), uneven=True,
-    )  # fmt: skip
+        _sweep_mixtures,
+        chains * series,
+        data,
+        mixture,
+        key,
+        sweeps,
+        scratch,
+        threads=len(scratch),
+        uneven=True,
+    )

@@ -26,9 +26,14 @@ def regression(source: Source) -> tuple[Rows, RatePrior]:
     ones = zeros(SERIES) + 1
     levels, each = source.below(4, SERIES, ROWS + 2), ones.long()
     rows = Rows(
-        levels.byte(), 4 * each, (each.cumsum(0) - 1)[:, None].repeat(1, 2), each[:2].cumsum(0),
-        ROWS + 1 - each.cumsum(0), (torch.ones_like(levels).cumsum(1) - 1)[:, 2:].int(),
-        (2 * levels[:, 1:-1] + source.below(2, SERIES, ROWS)).int(), distinct_counts(),
-    )  # fmt: skip
+        levels=levels.byte(),
+        level_counts=4 * each,
+        sources=(each.cumsum(0) - 1)[:, None].repeat(1, 2),
+        lags=each[:2].cumsum(0),
+        row_counts=ROWS + 1 - each.cumsum(0),
+        times=(torch.ones_like(levels).cumsum(1) - 1)[:, 2:].int(),
+        outcomes=(2 * levels[:, 1:-1] + source.below(2, SERIES, ROWS)).int(),
+        values=distinct_counts(),
+    )
     sizes = ones[:, None] * ones.new_tensor([5, 10, 20, 40, math.inf])
     return rows, RatePrior(ones, ones / 20, sizes, zeros(*sizes.shape))

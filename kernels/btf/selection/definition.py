@@ -152,9 +152,13 @@ def _visit(
     current = log_posterior(members, classes)
     for _ in range(rules.moves):
         *proposal, log_ratio = _propose(
-            members.long(), classes, rows.level_counts[sources], rules.max_core // stride,
-            rules.ordered, rng,
-        )  # fmt: skip
+            members.long(),
+            classes,
+            rows.level_counts[sources],
+            rules.max_core // stride,
+            rules.ordered,
+            rng,
+        )
         proposed = log_posterior(*proposal)
         accepted = draws.uniform(current, rng).log() <= proposed - current + log_ratio
         members.copy_(proposal[0].where(accepted[..., None], members))

@@ -43,9 +43,14 @@ def _select(
         size_index = state.size_index[at]
         for sweep in range(sweeps):
             size_index = sweep_partitions(
-                rows, prior, rules, Partitions(members, classes, size_index), series, scratch,
+                rows,
+                prior,
+                rules,
+                Partitions(members, classes, size_index),
+                series,
+                scratch,
                 open_stream(later_key(key, sweep), chain, series),
-            )  # fmt: skip
+            )
         meet()
         if leads():
             _copy(members, classes, state.members[at], state.classes[at])
@@ -76,6 +81,16 @@ def selection_sweep(
     ]
     room = tuple(launcher.scratch(pairs, needs, rows.times.device))
     launcher.run(
-        _select, pairs, rows, prior, rules, state, key, sweeps, room,
-        threads=len(room[0]), uneven=True, crew=crew,
-    )  # fmt: skip
+        _select,
+        pairs,
+        rows,
+        prior,
+        rules,
+        state,
+        key,
+        sweeps,
+        room,
+        threads=len(room[0]),
+        uneven=True,
+        crew=crew,
+    )

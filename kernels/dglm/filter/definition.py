@@ -92,7 +92,8 @@ def dglm_filter(
     for step in range(steps):
         prior, prediction = predict(structure, settings, state, inputs, step)
         state, variance, surprise = update(structure, settings, prior, prediction, y[:, step])
-        each += [prediction.law] * keep_laws
+        if keep_laws:
+            each.append(prediction.law)
         if keep_posteriors:
             shown = prior if before else state
             posteriors.mean[:, step] = shown.mean

@@ -23,6 +23,16 @@ def dglm_paths(
     items = paths.shape[0] * paths.shape[2]
     jobs, threads, scratch = lane_jobs(launcher, items, [row_length(start)], paths.device)
     launcher.run(
-        simulate_paths, jobs, structure, settings, start, scratch, inputs, gate, streams, key,
-        paths, threads=threads,
-    )  # fmt: skip
+        simulate_paths,
+        jobs,
+        structure,
+        settings,
+        start,
+        scratch,
+        inputs,
+        gate,
+        streams,
+        key,
+        paths,
+        threads=threads,
+    )

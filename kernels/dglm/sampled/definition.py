@@ -106,9 +106,15 @@ def dglm_sampled(
         own = rows[:series]
         pair = take_rows(first.state, own), take_rows(last.state, own[: series * (parts - 1)])
         _fused_dglm_sampled(
-            (first.structure, last.structure), (first.settings, last.settings), pair,
-            (first.inputs, last.inputs), y, samples, laws, priors,
-        )  # fmt: skip
+            (first.structure, last.structure),
+            (first.settings, last.settings),
+            pair,
+            (first.inputs, last.inputs),
+            y,
+            samples,
+            laws,
+            priors,
+        )
         return Weighed(list(pair[:parts]), laws, priors)
 
     owners = rows // count
@@ -124,9 +130,14 @@ def dglm_sampled(
                 rows % count * samples.shape[1] + inputs.factor_sources[owners],
             )
             filtered = dglm_filter(
-                structure, take_rows(settings, owners), take_rows(state, owners), known,
-                y[owners, now, part], backend="torch", keep_laws=True,
-            )  # fmt: skip
+                structure,
+                take_rows(settings, owners),
+                take_rows(state, owners),
+                known,
+                y[owners, now, part],
+                backend="torch",
+                keep_laws=True,
+            )
             logs += log_likelihood(structure.family, filtered.laws, y[owners, now, part])
             moved.append(filtered.state)
             if keep_laws:

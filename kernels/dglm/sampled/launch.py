@@ -23,6 +23,17 @@ def dglm_sampled(
     jobs, threads, rows = lane_jobs(launcher, len(y), shape, y.device)
     weights = launcher.lane_scratch(threads, shape[1:2], y.device)
     launcher.run(
-        filter_sampled, jobs, structures, settings, states, rows, weights, inputs, by_row(y),
-        samples, by_row(laws, written=True), by_row(priors, written=True), threads=threads,
-    )  # fmt: skip
+        filter_sampled,
+        jobs,
+        structures,
+        settings,
+        states,
+        rows,
+        weights,
+        inputs,
+        by_row(y),
+        samples,
+        by_row(laws, written=True),
+        by_row(priors, written=True),
+        threads=threads,
+    )

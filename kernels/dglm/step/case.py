@@ -14,7 +14,7 @@ def counts_with_gaps(source: Source) -> Tensor:
 def dynamic_model(source: Source, family: int) -> tuple[Structure, Settings, State, Inputs]:
     """A level, a slope, a regressor, a loading and a season of two states."""
     blocks = torch.tensor([0, 2, 3, 4, 6], device="cpu")
-    window = 2 * (family != BERNOULLI)
+    window = 0 if family == BERNOULLI else 2
     structure = Structure(family, True, True, True, family == POISSON, window, 4, blocks)
     ones, ceiling = zeros(SERIES) + 1, source.between(0.01, 0.3, SERIES, 6)
     settings = Settings(
@@ -24,13 +24,25 @@ def dynamic_model(source: Source, family: int) -> tuple[Structure, Settings, Sta
     )
     none = zeros(SERIES, 1)
     state = State(
-        0 * ceiling, ceiling.diag_embed(), 0 * ones, none, none, none, none,
-        0 * ones, 0 * ones, ones, 3 * ones,
-    )  # fmt: skip
+        mean=0 * ceiling,
+        covariance=ceiling.diag_embed(),
+        seen=0 * ones,
+        centre=none,
+        low=none,
+        high=none,
+        pinned=none,
+        window_total=0 * ones,
+        window_largest=0 * ones,
+        noise_variance=ones,
+        dof=3 * ones,
+    )
     design = source.between(0.1, 1, STEPS, 6) * ceiling.new_tensor([1, 0, 0, 0, 1, -1])
     factors = source.between(0.5, 2, 2, STEPS, 1).log()
     inputs = Inputs(
-        design, source.between(1, 2, SERIES, STEPS, 1), factors,
-        source.between(0.01, 0.1, 2, STEPS, 1, 1), source.below(2, SERIES),
-    )  # fmt: skip
+        design,
+        regressors=source.between(1, 2, SERIES, STEPS, 1),
+        factors=factors,
+        factor_covariance=source.between(0.01, 0.1, 2, STEPS, 1, 1),
+        factor_sources=source.below(2, SERIES),
+    )
     return structure, settings, state, inputs

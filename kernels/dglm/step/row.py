@@ -12,9 +12,18 @@ from gputensor.kernels.runtime.lanes.access import read, write
 from gputensor.kernels.runtime.lanes.kinds import Value
 
 (
-    DAMPING, RANDOM_EFFECT, RANDOM_EFFECT_VARIANCE, OUTLIER_LIMIT, VOLATILITY_DISCOUNT,
-    SEEN, WINDOW_TOTAL, WINDOW_LARGEST, NOISE_VARIANCE, DOF, MEAN,
-) = range(11)  # fmt: skip
+    DAMPING,
+    RANDOM_EFFECT,
+    RANDOM_EFFECT_VARIANCE,
+    OUTLIER_LIMIT,
+    VOLATILITY_DISCOUNT,
+    SEEN,
+    WINDOW_TOTAL,
+    WINDOW_LARGEST,
+    NOISE_VARIANCE,
+    DOF,
+    MEAN,
+) = range(11)
 
 
 class Places(NamedTuple):
@@ -40,10 +49,19 @@ def places_of(state: State) -> Places:
     centre = MEAN + states + states * (states + 1) // 2
     growth = centre + 4 * regressors
     return Places(
-        states, regressors, MEAN + states,
-        centre, centre + regressors, centre + 2 * regressors, centre + 3 * regressors,
-        growth, growth + states, growth + 2 * states, growth + 3 * states, growth + 4 * states,
-    )  # fmt: skip
+        states,
+        regressors,
+        covariance=MEAN + states,
+        centre=centre,
+        low=centre + regressors,
+        high=centre + 2 * regressors,
+        pinned=centre + 3 * regressors,
+        growth=growth,
+        ceiling=growth + states,
+        design=growth + 2 * states,
+        links=growth + 3 * states,
+        end=growth + 4 * states,
+    )
 
 
 def row_length(state: State) -> int:
@@ -59,10 +77,17 @@ def entry(at: Places, i: int, j: int) -> int:
 @inlined
 def fill_row(row: Array, at: Places, settings: Settings, state: State, series: Value) -> None:
     numbers = (
-        settings.damping, settings.random_effect, settings.random_effect_variance,
-        settings.outlier_limit, settings.volatility_discount,
-        state.seen, state.window_total, state.window_largest, state.noise_variance, state.dof,
-    )  # fmt: skip
+        settings.damping,
+        settings.random_effect,
+        settings.random_effect_variance,
+        settings.outlier_limit,
+        settings.volatility_discount,
+        state.seen,
+        state.window_total,
+        state.window_largest,
+        state.noise_variance,
+        state.dof,
+    )
     for place in range(MEAN):
         row[place] = read(numbers[place], (series,))
     for i in range(at.states):

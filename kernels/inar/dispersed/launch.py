@@ -48,9 +48,17 @@ def _sweep_dispersed(
         for sweep in range(sweeps):
             draws = Draws(key_of_part(later_key(key, sweep), series), chain)
             sweep_dispersed(
-                steps, prior, least[series], series, law, plain, room.innovations[mine],
-                room.terms[mine], room.matured[mine], draws,
-            )  # fmt: skip
+                steps,
+                prior,
+                least[series],
+                series,
+                law,
+                plain,
+                room.innovations[mine],
+                room.terms[mine],
+                room.matured[mine],
+                draws,
+            )
 
 
 def dispersed_sweep(
@@ -68,6 +76,16 @@ def dispersed_sweep(
     needs = [("int32", times), *(("float64", length) for length in lengths)]
     room = _Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
     launcher.run(
-        _sweep_dispersed, chains * series, steps, prior, least, state, key, sweeps, room,
-        threads=len(room[0]), uneven=True, crew=crew,
-    )  # fmt: skip
+        _sweep_dispersed,
+        chains * series,
+        steps,
+        prior,
+        least,
+        state,
+        key,
+        sweeps,
+        room,
+        threads=len(room[0]),
+        uneven=True,
+        crew=crew,
+    )

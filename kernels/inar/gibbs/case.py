@@ -15,8 +15,12 @@ def inar_sweep(source: Source) -> list[Case]:
     sizes = zeros(*pairs, STEPS, dtype=torch.int32)
     sizes[..., 0] = STEPS - 2
     state = Chain(
-        counts, (counts // 4)[..., None].repeat(1, 1, 1, 2), source.between(0.1, 0.4, *pairs, 2),
-        0 * counts, counts.double() / 2, sizes,
-    )  # fmt: skip
+        counts,
+        maturations=(counts // 4)[..., None].repeat(1, 1, 1, 2),
+        thinning=source.between(0.1, 0.4, *pairs, 2),
+        labels=0 * counts,
+        rates=counts.double() / 2,
+        sizes=sizes,
+    )
     prior = Prior(ones[:2], ones, ones / 50, ones / 2, ones)
     return [(steps, prior, state, KEY, 2)]

@@ -20,9 +20,13 @@ def _sweep_inars(
     for job in range(share.start, share.stop, share.step):
         at = chain, series = divmod(job, len(steps.first))
         own = Chain(
-            state.counts[at], state.maturations[at], state.thinning[at], state.labels[at],
-            state.rates[at], state.sizes[at],
-        )  # fmt: skip
+            counts=state.counts[at],
+            maturations=state.maturations[at],
+            thinning=state.thinning[at],
+            labels=state.labels[at],
+            rates=state.rates[at],
+            sizes=state.sizes[at],
+        )
         for sweep in range(sweeps):
             draws = Draws(key_of_part(later_key(key, sweep), series), chain)
             sweep_inar(steps, prior, series, own, scratch, draws)
@@ -43,6 +47,15 @@ def inar_sweep(
     )
     room = Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
     launcher.run(
-        _sweep_inars, chains * series, steps, prior, state, key, sweeps, room,
-        threads=len(room[0]), uneven=True, crew=crew,
-    )  # fmt: skip
+        _sweep_inars,
+        chains * series,
+        steps,
+        prior,
+        state,
+        key,
+        sweeps,
+        room,
+        threads=len(room[0]),
+        uneven=True,
+        crew=crew,
+    )

@@ -58,10 +58,15 @@ def _allocate_pieces(
                 prefetch(rows, (span, place))  # the next run's
             roughen(rows, rough_loadings)
             allocate_run(
-                features, cells.step[start:], own[start : start + count],
-                Weights(rows, rough_loadings), Weights(factors[chain], rough_factors),
-                Tally(tallies, by_step[chain, piece]), scratch, open_stream(key, chain, start),
-            )  # fmt: skip
+                features,
+                cells.step[start:],
+                own[start : start + count],
+                Weights(rows, rough_loadings),
+                Weights(factors[chain], rough_factors),
+                Tally(tallies, by_step[chain, piece]),
+                scratch,
+                open_stream(key, chain, start),
+            )
             start += count
 
 
@@ -73,8 +78,16 @@ def allocate(
     if pieces > 1:
         by_step = factors.new_zeros(len(factors), pieces, *factors.shape[1:])
     run(
-        _allocate_pieces, len(factors) * pieces,
-        cells, edges, counts, loadings, factors, tally.by_feature, by_step, key,
-    )  # fmt: skip
+        _allocate_pieces,
+        len(factors) * pieces,
+        cells,
+        edges,
+        counts,
+        loadings,
+        factors,
+        tally.by_feature,
+        by_step,
+        key,
+    )
     if pieces > 1:
         tally.by_step.add_(by_step.sum(1))

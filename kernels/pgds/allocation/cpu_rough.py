@@ -48,11 +48,18 @@ def new_rough(rows: int, rank: int) -> Rough:
 def columns_at(numbers: ndarray, start: int) -> tuple[Value, ...]:
     """Of a square of eight by eight numbers, whose rows are LANES apart."""
     part = numbers[start:]
-    return transposed((
-        load_eight(part, 0), load_eight(part, LANES), load_eight(part, 2 * LANES),
-        load_eight(part, 3 * LANES), load_eight(part, 4 * LANES), load_eight(part, 5 * LANES),
-        load_eight(part, 6 * LANES), load_eight(part, 7 * LANES),
-    ))  # fmt: skip
+    return transposed(
+        (
+            load_eight(part, 0),
+            load_eight(part, LANES),
+            load_eight(part, 2 * LANES),
+            load_eight(part, 3 * LANES),
+            load_eight(part, 4 * LANES),
+            load_eight(part, 5 * LANES),
+            load_eight(part, 6 * LANES),
+            load_eight(part, 7 * LANES),
+        )
+    )
 
 
 @inlined

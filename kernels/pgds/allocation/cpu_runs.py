@@ -66,11 +66,16 @@ def new_scratch(rank: int) -> Scratch:
     long = aligned(6 * longest, np.int32(0)).reshape(6, longest)
     floats = aligned(3 * longest, np.float32(0)).reshape(3, longest)
     return Scratch(
-        names[1:], counts[0], names[0],
-        Packets(counts[1], short[0], short[1], short[2:], aligned(room * LANES, np.float32(0))),
-        Tokens(long[0], floats[0], floats[1], floats[2], long[1], long[2], long[3], long[4]),
-        long[5], np.empty(LANES + 1),
-    )  # fmt: skip
+        bins=names[1:],
+        filled=counts[0],
+        names=names[0],
+        packets=Packets(
+            counts[1], short[0], short[1], short[2:], aligned(room * LANES, np.float32(0))
+        ),
+        tokens=Tokens(long[0], floats[0], floats[1], floats[2], long[1], long[2], long[3], long[4]),
+        doubts=long[5],
+        before=np.empty(LANES + 1),
+    )
 
 
 @inlined
@@ -133,10 +138,14 @@ def allocate_run(
         if counts[cell] > most:
             feature, step = features[cell], steps[cell]
             split_by_binomials(
-                counts[cell], loadings.exact[feature], factors.exact[step], scratch.before,
-                tally.by_feature[feature], tally.by_step[step],
+                counts[cell],
+                loadings.exact[feature],
+                factors.exact[step],
+                scratch.before,
+                tally.by_feature[feature],
+                tally.by_step[step],
                 later_element(stream, int64(cell)),
-            )  # fmt: skip
+            )
             cell += _ONE
             continue
         cell = _bin_packets(counts, cell, most, scratch)
@@ -155,10 +164,12 @@ def allocate_run(
                 packets.steps[packet],
             )
             k = _place_exactly(
-                loadings.exact[feature], factors.exact[step], scratch.before,
+                loadings.exact[feature],
+                factors.exact[step],
+                scratch.before,
                 later_element(stream, int64(name)),
                 int64(name // NEXT_BLOCK) * IN_BLOCK + place,
-            )  # fmt: skip
+            )
             tokens.by_feature[token] = feature * int64(rank) + k
             tokens.by_step[token] = step * int64(rank) + k
         for token in range(count):

@@ -148,15 +148,18 @@ def _weights(tokens: Tokens, token: int, first: ndarray, second: ndarray) -> Val
 @inlined
 def _columns(tokens: Tokens, at: int, first: ndarray, second: ndarray) -> tuple[Value, ...]:
     """Eight weights from the lanes of each of eight tokens."""
-    return transposed((
-        _weights(tokens, at, first, second), _weights(tokens, at + uint64(1), first, second),
-        _weights(tokens, at + uint64(2), first, second),
-        _weights(tokens, at + uint64(3), first, second),
-        _weights(tokens, at + uint64(4), first, second),
-        _weights(tokens, at + uint64(5), first, second),
-        _weights(tokens, at + uint64(6), first, second),
-        _weights(tokens, at + uint64(7), first, second),
-    ))  # fmt: skip
+    return transposed(
+        (
+            _weights(tokens, at, first, second),
+            _weights(tokens, at + uint64(1), first, second),
+            _weights(tokens, at + uint64(2), first, second),
+            _weights(tokens, at + uint64(3), first, second),
+            _weights(tokens, at + uint64(4), first, second),
+            _weights(tokens, at + uint64(5), first, second),
+            _weights(tokens, at + uint64(6), first, second),
+            _weights(tokens, at + uint64(7), first, second),
+        )
+    )
 
 
 @routine

@@ -56,9 +56,13 @@ def _allocate_each(
         chain, cell = divmod(job, counts.shape[1])
         feature, step = (chain, cells.feature[cell]), (chain, cells.step[cell])
         allocate_cell(
-            counts[chain % len(counts), cell], loadings[feature], factors[step],
-            tally.by_feature[feature], tally.by_step[step], open_stream(key, chain, cell),
-        )  # fmt: skip
+            counts[chain % len(counts), cell],
+            loadings[feature],
+            factors[step],
+            tally.by_feature[feature],
+            tally.by_step[step],
+            open_stream(key, chain, cell),
+        )
 
 
 def allocate(cells: Cells, counts: Tensor, loadings: Tensor, *rest: object) -> None:

@@ -67,9 +67,14 @@ def add_share(one: ndarray, other: ndarray, k: int, count: float) -> None:
 
 @routine
 def split_by_binomials(
-    count: float, first: ndarray, second: ndarray, before: ndarray, one: ndarray, other: ndarray,
+    count: float,
+    first: ndarray,
+    second: ndarray,
+    before: ndarray,
+    one: ndarray,
+    other: ndarray,
     stream: Stream,
-) -> None:  # fmt: skip
+) -> None:
     """Take off the last lane's share, and the last component's within it, until none is left.
 
     before: room for `sum_lanes`. one, other: the cell's rows of the tally.

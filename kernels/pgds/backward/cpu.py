@@ -52,10 +52,15 @@ def _pass_backward(
             earlier = Weights(factors[step - 1 : step], rough_factors)
             roughen(earlier.exact, earlier.rough)
             allocate_run(
-                components, zeros, tables, Weights(carry, rough_carry), earlier,
-                Tally(messages.transitions[chain], counts[step - 1 : step]), scratch,
+                components,
+                zeros,
+                tables,
+                Weights(carry, rough_carry),
+                earlier,
+                Tally(messages.transitions[chain], counts[step - 1 : step]),
+                scratch,
                 open_stream(split_key, chain, step * rank),
-            )  # fmt: skip
+            )
         pass_exposure(messages.exposure[chain], dynamics.retention[chain], 0)
 
 

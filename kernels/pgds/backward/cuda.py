@@ -44,10 +44,13 @@ def _pass_backward(
                 fresh = draw_fresh(tables, inflow, mean, sorting)
                 messages.inflow[chain, k] += fresh
                 allocate_cell(
-                    tables - fresh, dynamics.carry[chain, k], earlier,
-                    messages.transitions[chain, k], messages.counts[chain, step - 1],
+                    tables - fresh,
+                    dynamics.carry[chain, k],
+                    earlier,
+                    messages.transitions[chain, k],
+                    messages.counts[chain, step - 1],
                     open_stream(split_key, chain, element),
-                )  # fmt: skip
+                )
             meet()
 
 

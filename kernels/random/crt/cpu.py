@@ -49,9 +49,13 @@ def new_packets() -> Packets:
     room = _PACKETS_AT_ONCE + int(SINGLES) // IN_BLOCK + 16
     floats = np.zeros((4, room), np.float32)
     return Packets(
-        np.zeros(room, np.uint64), np.zeros((4, room), np.int32),
-        floats[0], floats[1], floats[2], floats[3],
-    )  # fmt: skip
+        names=np.zeros(room, np.uint64),
+        words=np.zeros((4, room), np.int32),
+        befores=floats[0],
+        customers=floats[1],
+        concentrations=floats[2],
+        tables=floats[3],
+    )
 
 
 @inlined
@@ -125,9 +129,12 @@ def _seat_runs(
     for job in range(share.start, share.stop):
         row, start = job // runs, job % runs * _RUN
         crt_run(
-            customers[row, start : start + _RUN], concentration[row, start:],
-            open_stream(key, row, start), packets, tables[row, start:],
-        )  # fmt: skip
+            customers[row, start : start + _RUN],
+            concentration[row, start:],
+            open_stream(key, row, start),
+            packets,
+            tables[row, start:],
+        )
 
 
 def crt(customers: Tensor, concentration: Tensor, key: Key, tables: Tensor) -> None:

@@ -68,9 +68,13 @@ def _array(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         stride = builder.mul(stride, length)
     array = context.make_array(kind)(context, builder)
     context.populate_array(
-        array, data=builder.addrspacecast(first, cell.as_pointer()), shape=shape,
-        strides=strides[::order], itemsize=size, meminfo=None,
-    )  # fmt: skip
+        array,
+        data=builder.addrspacecast(first, cell.as_pointer()),
+        shape=shape,
+        strides=strides[::order],
+        itemsize=size,
+        meminfo=None,
+    )
     return array._getvalue()  # noqa: SLF001
 
 

@@ -68,9 +68,11 @@ def _describe(lane: _Lane, *, all_seasons: bool) -> Filter:
     ratio = lane.level_variance
     gain = ((ratio * ratio + 4 * ratio) ** 0.5 - ratio) / 2
     return Filter(
-        season="own" if all_seasons else "none", discount=round(1 - gain, 3),
-        slope=lane.damping, transient=lane.persistence,
-    )  # fmt: skip
+        season="own" if all_seasons else "none",
+        discount=round(1 - gain, 3),
+        slope=lane.damping,
+        transient=lane.persistence,
+    )
 
 
 FILTERS = tuple(_describe(lane, all_seasons=full) for full in (False, True) for lane in _LANES)
@@ -112,9 +114,12 @@ class Scene:
         places[origins - start] = torch.arange(len(origins), device=origins.device)
         memories = (1 - 1 / (horizons * reach) for horizons in (_LOSS_MEMORY, _SQUARE_MEMORY))
         given = Steps(
-            values.where(~silent, torch.nan), self.spells.restarts[:, steps], effects.exp(),
-            self.dispersion, places,
-        )  # fmt: skip
+            values=values.where(~silent, torch.nan),
+            restarts=self.spells.restarts[:, steps],
+            effects=effects.exp(),
+            dispersion=self.dispersion,
+            places=places,
+        )
         rules = Rules(self.first_step + start, reach // QUARTERS, *memories)
         dynamics = dynamics_on(values.device)
         return auto_filter(rules, dynamics, given, state, len(origins), backend=backend)

@@ -60,9 +60,14 @@ class Trials:
         information = min(float(scored.sum()), 4 * series**0.5 * steps / scene.clock.reach)
         ordinary = ~scene.spells.skipped[:, targets]
         return cls(
-            shown, origins, leads, values.nan_to_num(), weights[:, None] * scored, ordinary,
+            shown,
+            origins,
+            leads,
+            values.nan_to_num(),
+            weights[:, None] * scored,
+            ordinary,
             information,
-        )  # fmt: skip
+        )
 
     def whole_horizons(self, scene: Scene) -> "Trials":
         """Every lead, from the latest of the origins that are half a horizon apart or more."""

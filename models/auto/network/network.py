@@ -37,9 +37,14 @@ class Layers(NamedTuple):
     def shapes(guesses: int, inputs: int) -> list[tuple[int, int]]:
         outputs = 1 + len(_HINGES)
         return [
-            (inputs, _WIDTH), (1, _WIDTH), (_WIDTH, _WIDTH), (1, _WIDTH), (_WIDTH, outputs),
-            (1, outputs), (guesses, 1),
-        ]  # fmt: skip
+            (inputs, _WIDTH),
+            (1, _WIDTH),
+            (_WIDTH, _WIDTH),
+            (1, _WIDTH),
+            (_WIDTH, outputs),
+            (1, outputs),
+            (guesses, 1),
+        ]
 
     @classmethod
     def of(cls, packed: Tensor, guesses: int, inputs: int) -> "Layers":

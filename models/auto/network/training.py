@@ -74,9 +74,12 @@ def train(
     sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
     sighted = _may_see_guesses(scene)
     network = Network(
-        untrained(*sizes_of_layers, stream).to(device), others.mean(0),
-        others.std(0).clamp(min=0.5), others.new_tensor(float(sighted)), others.new_zeros(()),
-    )  # fmt: skip
+        weights=untrained(*sizes_of_layers, stream).to(device),
+        centres=others.mean(0),
+        scales=others.std(0).clamp(min=0.5),
+        sighted=others.new_tensor(float(sighted)),
+        trust=others.new_zeros(()),
+    )
     inputs, rises = network.inputs(guesses, others).float(), (knots.diff() / unit[:, None]).float()
     uniforms = torch.rand(len(unit), dtype=torch.float64, generator=stream).to(device)
     wanted = ((_unrounded(trials.values[used], knots, uniforms) - knots[:, MEDIAN]) / unit).float()

@@ -78,9 +78,14 @@ class Decomposer:
         return week
 
     def _round(
-        self, counts: Counts, known: Tensor, memberships: Tensor, learner: EventLearner | None,
-        earlier: Learnt | None, round_: int,
-    ) -> tuple[dict[str, Tensor], Tensor, Learnt | None]:  # fmt: skip
+        self,
+        counts: Counts,
+        known: Tensor,
+        memberships: Tensor,
+        learner: EventLearner | None,
+        earlier: Learnt | None,
+        round_: int,
+    ) -> tuple[dict[str, Tensor], Tensor, Learnt | None]:
         """The cycles' effects, the sum of all effects, and the events."""
         found: dict[str, Tensor] = {}
 
@@ -132,7 +137,10 @@ class Decomposer:
             regression, doubts, known = regressed(total, 1)
         found, _, events = self._round(counts, known, memberships, learner, events, 1)
         return Decomposition(
-            {name: one[:, :steps] for name, one in found.items()},
-            {name: one[:, steps:].float() for name, one in found.items()},
-            regression, doubts, counts.dispersion[:, 0], events,
-        )  # fmt: skip
+            past={name: one[:, :steps] for name, one in found.items()},
+            tables={name: one[:, steps:].float() for name, one in found.items()},
+            regression=regression,
+            doubts=doubts,
+            dispersion=counts.dispersion[:, 0],
+            events=events,
+        )

@@ -3,7 +3,6 @@
 A fit is its last review and the steps since. An update only adds steps, until a review is due.
 """
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -15,7 +14,7 @@ from gputensor.kernels.auto.filter.layout import SHOWN, WIDTH
 from gputensor.kernels.auto.paths.definition import error_scores
 from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.kernels.runtime.errors import InputError
+from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
 from gputensor.models.auto.filters.shocks import Shocks, lasting
@@ -75,10 +74,11 @@ def running_totals(model: Any, y: Tensor, options: RunOptions, before: Review | 
     totals = find_totals(y, options.team)
     found = sum(options.team.collect(int(totals.sum())))
     if found and not any(options.team.collect(bool(before and before.findings.totals.any()))):
-        logging.getLogger("gputensor").warning(
+        logger.warning(
             "%s series hardly ever fall, so they are forecast as running totals, through their "
-            "increments; if they can fall, set cumulative=False", f"{found:,}",
-        )  # fmt: skip
+            "increments; if they can fall, set cumulative=False",
+            f"{found:,}",
+        )
     return totals
 
 

@@ -66,10 +66,16 @@ class Predictor:
         effects[:, -1, reviewed - known : reviewed] = found.recent[:, -known:]
         spells = find_spells(y, self.clock, found.totals, range(reviewed, y.shape[1] - unknown))
         return Scene(
-            self.clock, history.first_step, compress(y), spells,
-            effects, list(parts.values()), regression.standardised(regressors), found.dispersion,
-            doubts,
-        )  # fmt: skip
+            self.clock,
+            history.first_step,
+            values=compress(y),
+            spells=spells,
+            effects=effects,
+            parts=list(parts.values()),
+            regressors=regression.standardised(regressors),
+            dispersion=found.dispersion,
+            doubts=doubts,
+        )
 
     def _states(self, scene: Scene, rows: Rows, origins: Tensor) -> Tensor:
         start = self.review.step - scene.first_step

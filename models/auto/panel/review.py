@@ -63,9 +63,14 @@ def memberships_of(groups: Groups) -> Tensor:
 
 
 def _shared(
-    history: History, totals: Tensor, memberships: Tensor, groups: int, turns: Sequence[Turns],
-    clock: Clock, options: RunOptions,
-) -> dict[str, Tensor]:  # fmt: skip
+    history: History,
+    totals: Tensor,
+    memberships: Tensor,
+    groups: int,
+    turns: Sequence[Turns],
+    clock: Clock,
+    options: RunOptions,
+) -> dict[str, Tensor]:
     sums = history.y.new_zeros(2, groups, history.y.shape[1])
     for rows in row_chunks(len(history.y), _COPIES * history.y.shape[1], options.device):
         y = increments(history.y[rows], totals[rows])
@@ -108,9 +113,16 @@ class _Reviewer:
         cycles = [turns.cycle for turns in self.decomposer.turns]
         effects = variants(cycles, past, others)
         scene = Scene(
-            clock, history.first_step, values, spells, effects, list(past.values()),
-            regression.standardised(regressors), dispersion, torch.zeros_like(values),
-        )  # fmt: skip
+            clock,
+            history.first_step,
+            values,
+            spells,
+            effects,
+            parts=list(past.values()),
+            regressors=regression.standardised(regressors),
+            dispersion=dispersion,
+            doubts=torch.zeros_like(values),
+        )
         state, shown = scene.filter(blank_state(len(y), y.device), 0, origins, self.options.backend)
         recent = effects[:, -1, -recent_steps(clock) :].float()
         joined = torch.cat([recent[:, :0], *tables.values()], 1)

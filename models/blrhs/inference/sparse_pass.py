@@ -143,9 +143,14 @@ class _Block:
         return Cells(*(row.long() for row in self._rows))
 
     def add_ratios(
-        self, totals: list[Tensor], values: Tensor, tables: list[Tensor], sizes: Tensor,
-        score: bool, fused: bool,
-    ) -> Tensor:  # fmt: skip
+        self,
+        totals: list[Tensor],
+        values: Tensor,
+        tables: list[Tensor],
+        sizes: Tensor,
+        score: bool,
+        fused: bool,
+    ) -> Tensor:
         """Add the derivatives by the tables to `totals`, and return the log score."""
         (left, from_left), (right, from_right) = (group(tables) for group in self.groups)
         sums = sum_ratios(

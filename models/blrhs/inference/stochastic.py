@@ -76,7 +76,7 @@ def after_stochastic_pass(engine: Engine, state: Posterior, left: int) -> Poster
     columns, data = engine.columns, engine.run_pass
     if isinstance(data, SparsePass):
         count = parts = len(data.parts)
-        momentum = _MOMENTUM * bool(left)
+        momentum = _MOMENTUM if left else 0.0
     else:
         parts = max(engine.team.collect(len(data.products.slabs)))
         # A slab is unlike the next, so its steps must not be carried on.

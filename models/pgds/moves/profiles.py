@@ -71,7 +71,10 @@ class Profiles:
                 if other != level:
                     rest *= profiles.index_select(1, places)
             profiles[:, own] = period * sample_exposed_columns(
-                self._by_phase(counts, level), profiles[:, own] / period,
-                self._by_phase(rest, level), PRIOR_WEIGHT * self.centres[own, None], rng,
-            )  # fmt: skip
+                self._by_phase(counts, level),
+                profiles[:, own] / period,
+                self._by_phase(rest, level),
+                PRIOR_WEIGHT * self.centres[own, None],
+                rng,
+            )
         return profiles

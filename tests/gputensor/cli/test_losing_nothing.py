@@ -133,12 +133,22 @@ def test_running_out_of_memory_gets_one_message(monkeypatch):
 @pytest.mark.parametrize(
     ("field", "value"),
     [
-        ("start", "2024"), ("start", 10**12), ("start", None), ("stride", 0), ("stride", -1),
-        ("stride", 1.5), ("stride", 10**20), ("unit", "fortnight"), ("unit", "microsecond"),
-        ("type", "era"), ("day_of_month", 40), ("time_zone", "Nowhere"), ("delay", "1"),
+        ("start", "2024"),
+        ("start", 10**12),
+        ("start", None),
+        ("stride", 0),
+        ("stride", -1),
+        ("stride", 1.5),
+        ("stride", 10**20),
+        ("unit", "fortnight"),
+        ("unit", "microsecond"),
+        ("type", "era"),
+        ("day_of_month", 40),
+        ("time_zone", "Nowhere"),
+        ("delay", "1"),
         ("on_wall_clock", True),
     ],
-)  # fmt: skip
+)
 def test_a_saved_fit_with_a_bad_calendar_is_refused_by_its_field(field, value):
     with safetensors.safe_open("sales.fit", "pt") as file:
         header = json.loads(file.metadata()["gputensor"])

@@ -68,7 +68,7 @@ def command(tmp_path, monkeypatch):
 @pytest.mark.slow("pgds")
 def test_daily_updates_equal_one_run(command, options):
     ALL.drop("y", "out", "aisle").write_csv("future.csv")
-    ahead = "--horizon 3 --samples 60" + " --future future.csv" * ("price" in options)
+    ahead = "--horizon 3 --samples 60" + (" --future future.csv" if "price" in options else "")
     command(f"fit - --out fit.safetensors {options}", SALES.filter(pl.col("ds") < DAYS[25]))
     for day in SALES.filter(pl.col("ds") >= DAYS[25]).partition_by("ds"):
         command("update fit.safetensors -", day)

@@ -47,7 +47,8 @@ def advised(error):
     offers = []
     for clause in re.split(r";|, or ", str(error).partition("set ")[2]):
         pairs = re.findall(r"(\w+)=('[^']*')", clause)
-        offers += [{name: ast.literal_eval(value) for name, value in pairs}] * bool(pairs)
+        if pairs:
+            offers.append({name: ast.literal_eval(value) for name, value in pairs})
     return offers
 
 
@@ -160,11 +161,12 @@ def _decorated(table, layout, extras, counts):
         rows = [*rows, ["Total", *[""] * (labels - 1), *sums]]
     if "notes" in extras:
         header = [*header, "Notes"]
-        rows = [[*row, "revised" * (place % 5 == 1)] for place, row in enumerate(rows)]
+        rows = [[*row, "revised" if place % 5 == 1 else ""] for place, row in enumerate(rows)]
     if "units" in extras and layout is _wide:
         rows = [["Unit", *[""] * (labels - 1), *["Number"] * (len(header) - labels)], *rows]
-    footer = [[], ["Source: the national office, 2024"], ["* provisional"]] * ("footer" in extras)
-    return [*[["Nights spent"], []] * ("title" in extras), header, *rows, *footer]
+    footer = [[], ["Source: the national office, 2024"], ["* provisional"]]
+    title = [["Nights spent"], []] if "title" in extras else []
+    return [*title, header, *rows, *(footer if "footer" in extras else [])]
 
 
 @st.composite
@@ -187,7 +189,7 @@ def published(draw):
         st.sets(st.sampled_from(["total column", "total row", "notes", "units", "footer", "title"]))
     )
     counts = {_long: 1, _wide: 4, _transposed: 36, _months_across: 12, _years_across: 3}[layout]
-    names = [name + " sold" * (layout is _wide) for name in _ids(key)]
+    names = [f"{name} sold" if layout is _wide else name for name in _ids(key)]
     table = layout(key, form, times, cells)
     twice = draw(st.booleans()) and not {"total row", "total column"} & extras
     table = [*table, *table[3:4] * twice]
@@ -243,8 +245,11 @@ def test_any_layout_is_read_back_and_so_is_it_by_any_advice(tmp_path_factory, ca
         ),
         (
             "t,location,location_name,value"
-            + "".join(f" / {t},01,North,3 / {t},02,South,{t} / {t},US,All,{t + 3}" for t in "1234"
-                      for t in [int(t)]),
+            + "".join(
+                f" / {t},01,North,3 / {t},02,South,{t} / {t},US,All,{t + 3}"
+                for t in "1234"
+                for t in [int(t)]
+            ),
             {"01": [3] * 4, "02": [1, 2, 3, 4], "US": [4, 5, 6, 7]},
             "the series 'US' is the sum of the others",
         ),
@@ -305,7 +310,7 @@ def test_any_layout_is_read_back_and_so_is_it_by_any_advice(tmp_path_factory, ca
         ),
     ],
     ids=range(13),
-)  # fmt: skip
+)
 def test_what_is_left_out_or_joined_is_said(file, caplog, content, expected, said):
     caplog.set_level("INFO", "gputensor")
     np.testing.assert_equal(series_of(panel_of(file(content))), expected)
@@ -388,7 +393,7 @@ def test_a_formulas_error_in_a_workbook_is_named(file):
         ),
     ],
     ids=range(4),
-)  # fmt: skip
+)
 def test_an_update_is_read_as_the_first_table_was(file, first, later, expected):
     saved = gt.load(gt.fit(file(first), gt.Empirical()).state_dict())
     np.testing.assert_equal(series_of(saved.update(file(later))._job.panel), expected)
