@@ -8,7 +8,7 @@ from gputensor.fitting.table_paths import TableForecast as TableForecast
 from gputensor.jobs.backtesting import backtest as backtest
 from gputensor.jobs.calendar_tensors import count_events as count_events
 from gputensor.jobs.calendar_tensors import fold_calendar as fold_calendar
-from gputensor.jobs.explaining import explain as explain
+from gputensor.jobs.explanation import explain as explain
 from gputensor.jobs.explanation import Explanation as Explanation
 from gputensor.jobs.forecasting import fit as fit
 from gputensor.jobs.forecasting import forecast as forecast

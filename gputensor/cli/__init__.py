@@ -9,17 +9,7 @@ import typer
 from typer import Option
 
 import gputensor
-from gputensor.cli.commands import (
-    backtest,
-    demo,
-    doctor,
-    explain,
-    fit,
-    forecast,
-    impute,
-    unusual,
-    update,
-)
+from gputensor.cli import commands
 from gputensor.terminal import missing_package
 
 app = typer.Typer(
@@ -46,15 +36,15 @@ def _root(
 
 
 for _command in (
-    forecast.forecast,
-    fit.fit,
-    update.update,
-    backtest.backtest,
-    explain.explain,
-    unusual.unusual,
-    impute.impute,
-    demo.demo,
-    doctor.doctor,
+    commands.forecast,
+    commands.fit,
+    commands.update,
+    commands.backtest,
+    commands.explain,
+    commands.unusual,
+    commands.impute,
+    commands.demo,
+    commands.doctor,
 ):
     app.command()(_command)
 

@@ -14,8 +14,13 @@ from gputensor.models.inputs.regressors import carry_forward
 from gputensor.models.predictions.forecast import check_size
 from gputensor.tables.files.opening import open_table
 from gputensor.tables.panel.absences import check_ended, find_closed, find_ended
-from gputensor.tables.panel.context import Context, find_unavailable, split_future, with_events
-from gputensor.tables.panel.future import with_future
+from gputensor.tables.panel.context import (
+    Context,
+    find_unavailable,
+    split_future,
+    with_events,
+    with_future,
+)
 from gputensor.tables.panel.panel import MAX_CELLS, Panel
 from gputensor.tables.panel.wall_clock import on_wall_clock, wall_steps
 

@@ -7,11 +7,13 @@ block of the draw's own, so the outcome is that of a whole draw.
 from numba import int64, uint64
 from numpy import ndarray
 
-from gputensor.kernels.random.philox import Block, Stream, to_unit, words_of
+from gputensor.kernels.random.philox import Block, Stream, later_element, to_unit, words_of
 from gputensor.kernels.random.special.elementary import as_float
 from gputensor.kernels.runtime.gpu.crew import meet, own
 from gputensor.kernels.runtime.jit import inlined, routine
-from gputensor.kernels.runtime.lanes.hints import widest_vectors
+from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
+from gputensor.kernels.runtime.lanes.kinds import Value
+from gputensor.kernels.runtime.lanes.neighbours import as_float32, load_eight
 
 IN_BLOCK, LEVELS = 8, 2**16
 
@@ -51,3 +53,25 @@ def fill_lower_ends(ends: ndarray, count: int, stream: Stream) -> None:
 def whole_draw(stream: Stream, index: int) -> float:
     words = words_of(stream, stream.block + index // IN_BLOCK)
     return refined(leading_bits(words, index % IN_BLOCK), stream, index)
+
+
+# A name is an element, plus this for each block before its own.
+NEXT_BLOCK = uint64(2**32)
+
+
+@routine
+def draw_blocks(names: ndarray, count: int, first: Stream, words: ndarray) -> None:
+    """Set words [4, name], to a multiple of eight names. first: the stream of element 0."""
+    own_registers()
+    widest_vectors()
+    for index in range((count + uint64(7)) // uint64(8) * uint64(8)):
+        name = names[index]
+        a, b, c, d = words_of(later_element(first, int64(name)), int64(name // NEXT_BLOCK))
+        words[0, index], words[1, index], words[2, index], words[3, index] = a, b, c, d
+
+
+@inlined
+def midpoints(words: ndarray, start: int, place: int) -> Value:
+    """The `leading_bits` at one place of eight blocks, plus a half, in float32."""
+    word = load_eight(words[place >> uint64(1)], start)
+    return as_float32(word >> 16 * int64(place & uint64(1)) & LEVELS - 1) + 0.5

@@ -131,7 +131,7 @@ class Operation(Generic[_Arguments]):
 
     def cases(self) -> list[Case]:
         """Its small cases. They may share tensors, so run them on copies."""
-        return getattr(import_module(f"{self._folder}.case"), self.name)(Source())
+        return getattr(import_module(f"gputensor.kernels.{self.family}.cases"), self.name)(Source())
 
     def runs_on(self, device: torch.device) -> bool:
         """On a GPU, the first call checks the launch against the CPU's, and warns if it fails."""
@@ -197,8 +197,8 @@ def operation(
 ) -> Callable[[Callable[_Arguments, None]], Operation[_Arguments]]:
     """Declare `_fused_NAME` in a folder's `definition.py`.
 
-    Functions called NAME beside it are found on first use: the cases in `case.py`, and the launch
-    in `launch.py`, or in `cpu.py` and `cuda.py` if the devices split the work differently.
+    Functions called NAME are found on first use: the cases in the family's `cases.py`, and the
+    launch in `launch.py`, or in `cpu.py` and `cuda.py` if the devices split the work differently.
 
     writes: the arguments whose tensors it overwrites.
     """

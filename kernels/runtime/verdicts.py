@@ -7,7 +7,7 @@ other processes, which also leave the compiled kernels in the cache. A pass is r
 import hashlib
 import os
 import sys
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
 from functools import cache, partial
 from importlib import metadata
@@ -15,11 +15,47 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import torch
+from torch import Tensor
 
 from gputensor.kernels.runtime.cases import Case
 from gputensor.kernels.runtime.errors import DeviceError, logger
-from gputensor.kernels.runtime.processes import Call, CallFailed, Result, call_in_parallel
-from gputensor.kernels.runtime.verification import find_fault, outcome
+from gputensor.kernels.runtime.processes import (
+    Call,
+    CallFailed,
+    Result,
+    call_in_parallel,
+    describe_error,
+)
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
+
+# A GPU's logarithms and fused multiply-adds round differently. No whole number in the cases is so
+# large that these would hide a difference of one.
+_TOLERANCES = {torch.float64: 1e-8, torch.float32: 1e-4}
+
+
+def outcome(run: Callable[..., None], case: Case, device: torch.device | str) -> list[Tensor]:
+    """All the tensors of a copy of the case, after `run` on the device."""
+    arguments = map_tensors(lambda tensor: tensor.to(device, copy=True), case)
+    run(*arguments)
+    return [leaf.cpu() for leaf in leaves(arguments) if isinstance(leaf, Tensor)]
+
+
+def _find_fault(
+    operation: Callable[..., None], cases: list[Case], device: torch.device
+) -> str | None:
+    """What is wrong with the launch on this device, if anything is."""
+    for case in cases:
+        try:
+            found = outcome(operation, case, device)
+        except Exception as error:  # a compiler or a driver may raise anything
+            return f"it raised {describe_error(error)}"
+        expected = outcome(operation, case, "cpu")
+        tolerance = max(_TOLERANCES.get(tensor.dtype, 0) for tensor in expected)
+        for one, other in zip(found, expected, strict=True):
+            if not one.double().allclose(other.double(), tolerance, tolerance, equal_nan=True):
+                return "its results differ from the CPU's"
+    return None
+
 
 # The slowest kernel compiles for both devices in about a minute.
 _SECONDS_TO_CHECK = 300
@@ -92,7 +128,7 @@ def _check(operation: Checkable, device: torch.device) -> None:
     if device.type == "cpu":
         for case in operation.cases():
             outcome(operation, case, device)
-    elif fault := find_fault(operation, operation.cases(), device):
+    elif fault := _find_fault(operation, operation.cases(), device):
         raise CallFailed(fault)
 
 
@@ -117,7 +153,7 @@ def check_in_parallel(
 
 def _check_here(operation: Checkable, device: torch.device) -> None:
     """For a program that can start no Python, or a GPU that admits no second process."""
-    if fault := find_fault(operation, operation.cases(), device):
+    if fault := _find_fault(operation, operation.cases(), device):
         try:
             open_device(device)
         except RuntimeError:

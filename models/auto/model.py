@@ -27,7 +27,7 @@ from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, Traits
 from gputensor.models.mixture.bank import Mixture
-from gputensor.models.mixture.settings import OF_THE_MIXTURE, MixtureSettings
+from gputensor.models.mixture.candidates import OF_THE_MIXTURE, MixtureSettings
 from gputensor.models.running.progress import Progress
 
 # A table sets first_day by itself, so the mixture lets that pass.

@@ -12,8 +12,7 @@ from torch import Tensor
 from gputensor.kernels.blrhs.contraction import Contraction, arranged
 from gputensor.models.blrhs import cycles, trends
 from gputensor.models.blrhs.inference.ascent import Control
-from gputensor.models.blrhs.inference.packing import unpack
-from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables
+from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables, unpack
 from gputensor.models.blrhs.inference.updates import Form
 from gputensor.models.blrhs.local import corrected_means
 from gputensor.models.blrhs.low_rank import LowRankFit, mean_counts, residual_noise

@@ -12,7 +12,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.blrhs.fit import CANDIDATE, POSTERIOR, BLRHSFit, fit_of
 from gputensor.models.blrhs.inference.ascent import Control
-from gputensor.models.blrhs.inference.packing import Columns, pack
+from gputensor.models.blrhs.inference.posterior import Columns, pack
 from gputensor.models.blrhs.inference.updates import Form
 from gputensor.models.blrhs.low_rank import saved_fields, saved_tables
 from gputensor.models.blrhs.procedure import run_procedure

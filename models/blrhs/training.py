@@ -9,8 +9,13 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.inference import starts
 from gputensor.models.blrhs.inference.ascent import GROWN, Ascent, Control, Judge, ascend
-from gputensor.models.blrhs.inference.packing import unpack
-from gputensor.models.blrhs.inference.posterior import Posterior, joined, mean_tables, per_member
+from gputensor.models.blrhs.inference.posterior import (
+    Posterior,
+    joined,
+    mean_tables,
+    per_member,
+    unpack,
+)
 from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.inference.stochastic import after_stochastic_pass, count_parts
 from gputensor.models.blrhs.inference.updates import Engine, Form

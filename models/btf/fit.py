@@ -11,8 +11,7 @@ from gputensor.kernels.random.count_family.definition import log_pmf, sample_cou
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.btf import stages
-from gputensor.models.btf.levelling.gaps import with_gaps_named
-from gputensor.models.btf.levelling.levels import level_of
+from gputensor.models.btf.levels import level_of, with_gaps_named
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import PARTITIONS, BTFSampler
 from gputensor.models.btf.settings import predictor_shape

@@ -12,7 +12,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import sample_counts
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up
-from gputensor.models.btf.levelling.levels import level_of
+from gputensor.models.btf.levels import level_of
 from gputensor.models.btf.regression import predictors
 from gputensor.models.btf.sampler import in_core
 from gputensor.models.btf.settings import Settings

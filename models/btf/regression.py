@@ -11,8 +11,7 @@ from gputensor.kernels.random.count_family.definition import (
     least_dispersion,
     log_base,
 )
-from gputensor.models.btf.levelling.histogram import histogram
-from gputensor.models.btf.levelling.levels import count_levels, level_of
+from gputensor.models.btf.levels import count_levels, histogram, level_of
 from gputensor.models.btf.settings import Settings, predictor_shape
 from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.running.chunks import row_chunks

@@ -9,7 +9,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import sample_log_mean
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.btf.levelling.histogram import distinct
+from gputensor.models.btf.levels import distinct
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.regression import predictors, size_grid
 from gputensor.models.btf.sampler import fill_slots

@@ -9,13 +9,18 @@ from torch.nn.functional import pad
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.runtime.errors import logger
-from gputensor.models.btf.levelling import levels
-from gputensor.models.btf.levelling.cuts import snapped, votes_for_cuts, well_inside
-from gputensor.models.btf.levelling.mixture import MixtureSampler, supported_rates
+from gputensor.models.btf import levels
 from gputensor.models.btf.regression import arrange
 from gputensor.models.btf.sampler import PARTITIONS, BTFSampler
 from gputensor.models.btf.selection import SelectionSampler, describe, even_partitions, unsettled
 from gputensor.models.btf.settings import LEVEL_LIMIT, Settings, fixed_classes, is_joint
+from gputensor.models.btf.thresholds import (
+    MixtureSampler,
+    snapped,
+    supported_rates,
+    votes_for_cuts,
+    well_inside,
+)
 from gputensor.models.chains.plan import Goal
 from gputensor.models.chains.record import Record
 from gputensor.models.inputs.lagged import complete_rows, rows_with_lags

@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -15,13 +16,38 @@ import torch
 from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.checkpoint import Checkpoint, digest
 from gputensor.models.chains.ensemble import Ensemble
-from gputensor.models.chains.meetings import Meetings
 from gputensor.models.chains.plan import Goal, Plan, make_plan
 from gputensor.models.chains.record import Ending, Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.running.progress import Progress, reporting, wait_for
+from gputensor.models.running.team import Team
 from gputensor.models.storage.files import PathLike
+
+# A meeting makes all wait for the slowest, and a GPU for its queue.
+_SECONDS_APART = 0.5
+
+
+class Meetings:
+    def __init__(self, team: Team, sweeps: int, longest_wait: float) -> None:
+        self.team, self.seconds = team, min(_SECONDS_APART, longest_wait)
+        self.last, self.apart, self.held_at = sweeps, 1, time.monotonic()
+
+    def sweeps_until_next(self, sweeps: int) -> int:
+        return sys.maxsize if self.team.size == 1 else self.last + self.apart - sweeps
+
+    def decide(self, sweeps: int, stop: bool, save: bool) -> tuple[bool, bool]:
+        """What all do after this sweep. One's wish waits for the next meeting, and is enough."""
+        if self.team.size == 1:
+            return stop, save
+        if sweeps < self.last + self.apart:
+            return False, False
+        pace = self.apart / max(time.monotonic() - self.held_at, 1e-6)
+        wishes = self.team.collect((stop, save, min(int(pace * self.seconds), 2 * self.apart)))
+        stops, saves, gaps = zip(*wishes, strict=True)
+        self.last, self.apart, self.held_at = sweeps, max(min(gaps), 1), time.monotonic()
+        return any(stops), any(saves)
+
 
 # The sweeps between two looks at the clock take about this long, and are at most this many.
 _STRIDE_SECONDS, _LONGEST_STRIDE = 0.05, 128

@@ -6,16 +6,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
+from scipy.cluster import hierarchy
 from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
 from gputensor.models.chains.summary import frequencies
-from gputensor.models.inar.clustering import cut_dendrogram, scale_to_plane
 from gputensor.models.inar.data import read_series
 from gputensor.models.inar.law import Innovations, ThinnedMixture
 from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
@@ -29,6 +30,25 @@ from gputensor.models.running.chunks import row_chunks
 from gputensor.models.running.memory import require_memory
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import unprefixed
+
+
+def scale_to_plane(dissimilarity: Tensor) -> Tensor:
+    """[time, 2], by classical multidimensional scaling."""
+    squares = dissimilarity.double().square()
+    products = (squares.mean(0) + squares.mean(1, keepdim=True) - squares.mean() - squares) / 2
+    values, vectors = torch.linalg.eigh(products)
+    points = (vectors[:, -2:] * values[-2:].clamp(min=0).sqrt()).flip(1)
+    return torch.nn.functional.pad(points, (0, 2 - points.shape[1]))
+
+
+def _cut_dendrogram(points: Tensor, rates: Tensor, clusters: int) -> Tensor:
+    """[time]: at most so many labels by Ward's method, from 0 in the order of their mean rates."""
+    if len(points) == 1:
+        return torch.zeros_like(rates).long()
+    tree = hierarchy.linkage(points.cpu().numpy(), "ward")
+    cut = torch.as_tensor(hierarchy.fcluster(tree, clusters, "maxclust"), device=rates.device)
+    labels = cut.unique(return_inverse=True)[1]
+    return (repeatable.bincount(labels, rates) / labels.bincount()).argsort().argsort()[labels]
 
 
 class _Snapshots(NamedTuple):
@@ -266,5 +286,5 @@ class PYINARFit(INARFit):
         steps, among = self._paired(series)
         count = int(self.cluster_distribution[series].argmax()) if clusters is None else clusters
         rates = self.means["rates"][:, series, steps].mean(0)
-        found = cut_dendrogram(scale_to_plane(among), rates, whole_number("clusters", count))
+        found = _cut_dendrogram(scale_to_plane(among), rates, whole_number("clusters", count))
         return found.new_full(steps.shape, -1).masked_scatter(steps, found)

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Literal
 
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Loadings, Season
 from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
 from gputensor.models.dglm.part import PartSpec
-from gputensor.models.inputs.checks import number, one_of, set_fields
+from gputensor.models.inputs.checks import listed, number, one_of, set_fields
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.multiscale.family import with_loadings
+from gputensor.models.multiscale.settings import Sharing
 
 _MODELS = {"poisson": PoissonDGLM, "dcmm": DCMM}
 # Of all but the level. The effects of weekdays and prices outlast it.
@@ -103,3 +105,28 @@ def specify(
     )
     specs = parts_of(model)
     return with_loadings(specs, loadings) if family[0].season == "shared" else specs
+
+
+OF_THE_MIXTURE = "candidates", "factors", "aggregate", "memory", "tempering", "haste_penalty"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureSettings(Sharing):
+    candidates: Sequence[Candidate] | None = None
+    memory: float = 0.995
+    tempering: float = 0.6
+    haste_penalty: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.candidates is not None:
+            given = listed(self.candidates)
+            if not given or not all(isinstance(one, Candidate) for one in given):
+                raise InputError(f"candidates must be gt.Candidate(...)s, not {self.candidates!r}")
+            set_fields(self, candidates=tuple(one_dglm(one) for one in given))
+        set_fields(
+            self,
+            memory=number("memory", self.memory, "(0, 1]"),
+            tempering=number("tempering", self.tempering, "[0, inf)"),
+            haste_penalty=number("haste_penalty", self.haste_penalty, "[0, inf)"),
+        )

@@ -1,11 +1,16 @@
-"""The settings of the model, and its regressors."""
+"""The settings of the model, its regressors, and its paths."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels.random import draws
+from gputensor.kernels.random.count_family.definition import sample_counts
+from gputensor.kernels.random.limits import MAX_COUNT
+from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.checks import number, one_of, set_fields, whole_number
 from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
 
@@ -79,3 +84,31 @@ def parameter_axes(settings: Settings, series: int) -> dict[str, dict[str, int]]
     axes = {"intercept": {}, "coefficients": sources | {"lag": longest_lag(settings)}}
     axes |= {"cross": {"source": series}} if settings.others == "last" else {}
     return {name: {"series": series} | own for name, own in axes.items()}
+
+
+def log_rates(settings: Settings, coefficients: Tensor, windows: Tensor) -> Tensor:
+    """coefficients: [series, sample, regressor]. windows: [series, sample, lag]."""
+    return (regressors(settings, windows) * coefficients).sum(-1).clamp(max=math.log(MAX_COUNT))
+
+
+def fill_forward(
+    settings: Settings,
+    coefficients: Tensor,
+    sizes: Tensor | None,
+    y: Tensor,
+    ceiling: Tensor,
+    rng: Rng,
+) -> Tensor:
+    """[series, sample, time]: y [series, time], each missing value drawn given those before it.
+
+    The first lags must be observed. ceiling: [series], on the rates, since a path may explode.
+    sizes: [series, sample], unless the counts are Poisson.
+    """
+    lags, paths = longest_lag(settings), y[:, None].repeat(1, coefficients.shape[1], 1)
+    for (step,) in y.isnan().any(0).nonzero().tolist():
+        logs = log_rates(settings, coefficients, paths[..., step - lags : step])
+        logs = logs.minimum(ceiling.log()[:, None])
+        known = y[:, step, None]
+        drawn = draws.poisson(logs.exp(), rng) if sizes is None else sample_counts(logs, sizes, rng)
+        paths[..., step] = torch.where(known.isnan(), drawn, known)
+    return paths

@@ -20,10 +20,8 @@ from gputensor.models.inputs.lagged import (
     read_counts,
     spread_draws,
 )
-from gputensor.models.par.design import longest_lag
-from gputensor.models.par.paths import fill_forward, log_rates
-from gputensor.models.par.preparing import prepare
-from gputensor.models.par.sampler import PARSampler
+from gputensor.models.par.design import fill_forward, log_rates, longest_lag
+from gputensor.models.par.sampler import PARSampler, prepare
 from gputensor.models.predictions.count_mixture import CountMixture
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.running.chunks import row_chunks

@@ -21,6 +21,7 @@ from gputensor.models.inputs.simulation import Simulation, given_sizes, read_giv
 from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
 from gputensor.models.par.design import (
     Settings,
+    fill_forward,
     least_orders,
     longest_lag,
     named,
@@ -29,9 +30,7 @@ from gputensor.models.par.design import (
 )
 from gputensor.models.par.fit import PARFit
 from gputensor.models.par.laplace import LAPLACE
-from gputensor.models.par.paths import fill_forward
-from gputensor.models.par.preparing import prepare, regression_of, regressor_count
-from gputensor.models.par.sampler import PARSampler
+from gputensor.models.par.sampler import PARSampler, prepare, regression_of, regressor_count
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 

@@ -1,5 +1,6 @@
 """A Metropolis sampler around the Laplace approximation. Its work is one matrix product."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,26 @@ from gputensor.kernels.random.count_family.definition import MAX_DISPERSION
 from gputensor.kernels.random.metropolis import random_steps
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
-from gputensor.models.par.design import Settings, named, parameter_axes
-from gputensor.models.par.laplace import Laplace, Regression, dispersion_floor, saturated
+from gputensor.models.inputs.lagged import complete_rows
+from gputensor.models.par.design import (
+    Settings,
+    least_orders,
+    longest_lag,
+    named,
+    parameter_axes,
+    prior_deviations,
+    regressors,
+)
+from gputensor.models.par.laplace import (
+    LAPLACE,
+    Laplace,
+    Regression,
+    approximate,
+    dispersion_floor,
+    likeliest_dispersion,
+    saturated,
+)
+from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.schema import Schema
 
 # Of the t law that proposes. Where counts are few, the posterior's tails are heavier than normal.
@@ -122,3 +141,36 @@ class PARSampler:
         parameters = named(self.settings, coefficients.transpose(0, 1).contiguous())
         reported = parameters | {"log_likelihood": log_likelihood, "dispersion": state.dispersion}
         return {name: reported[name] for name in self.variables}
+
+
+def regressor_count(settings: Settings, series: int) -> int:
+    shapes = parameter_axes(settings, series).values()
+    return sum(math.prod(axes.values()) for axes in shapes) // series
+
+
+def regression_of(settings: Settings, y: Tensor, complete: Tensor) -> Regression:
+    y, lags = y.nan_to_num(), longest_lag(settings)
+    x = regressors(settings, y[:, :-1].unfold(1, lags, 1))
+    precision = prior_deviations(settings, x.shape[2], y.device) ** -2
+    return Regression(x, y[:, lags:], complete[:, lags:].double(), precision)
+
+
+def prepare(settings: Settings, y: Tensor) -> PARSampler:
+    lags = longest_lag(settings)
+    others = {"none": 0, "last": 1, "lags": lags}[settings.others]
+    complete = complete_rows(y, lags, others, "order" if settings.order else "max_lag")
+    orders = torch.arange(settings.order or 1, lags + 1, device=y.device)
+    count = regressor_count(settings, len(y))
+    size = 8 * count * (y.shape[1] + count) * (3 * len(y) + 4 * len(orders))
+    needs = {"the regressors: use fewer lags or series, or others='none'": size}
+    require_memory("this run", needs, y.device)
+    regression, least = (
+        regression_of(settings, y, complete),
+        least_orders(settings, len(y), y.device),
+    )
+    data = {"y": y, "complete": complete}
+    if settings.likelihood != "poisson":
+        data["dispersion"] = likeliest_dispersion(regression, least <= lags)
+    regression = regression._replace(dispersion=data.get("dispersion"))
+    laplace = approximate(regression, least, orders, settings.criterion)
+    return PARSampler(settings, regression, laplace, data | LAPLACE.encode(laplace))

@@ -8,6 +8,7 @@ from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.models.pgds import starts
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS, burst_log_odds, observe_bursts
 from gputensor.models.pgds.modes import Listed, Modes, products
@@ -27,7 +28,6 @@ from gputensor.models.pgds.settings import (
     periods_of,
     rank_for,
 )
-from gputensor.models.pgds.starting import starts
 
 _RECENT_SCALES = 10
 

@@ -25,6 +25,7 @@ from gputensor.models.pgds.links import LINKS, observe_bursts
 from gputensor.models.pgds.modes import Modes
 from gputensor.models.pgds.moves.profiles import effects
 from gputensor.models.pgds.sampler import PGDSSampler
+from gputensor.models.pgds.seasons import find_seasons
 from gputensor.models.pgds.settings import (
     PAPER,
     Settings,
@@ -34,7 +35,6 @@ from gputensor.models.pgds.settings import (
     shown,
 )
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
-from gputensor.models.pgds.starting.seasons import find_seasons
 from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.saving import unprefixed
 from gputensor.models.tensors.folding import Folding

@@ -15,6 +15,7 @@ from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.chains.updating import own_chains
+from gputensor.models.pgds import starts
 from gputensor.models.pgds.components import effective_rank
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.likelihood import Likelihood
@@ -25,8 +26,7 @@ from gputensor.models.pgds.moves.bursts import (
     exposed_shares,
     sample_exposed_columns,
 )
-from gputensor.models.pgds.moves.rescaling import rescale
-from gputensor.models.pgds.moves.retention import move_retention
+from gputensor.models.pgds.moves.metropolis import move_retention, rescale
 from gputensor.models.pgds.settings import (
     Parameters,
     Settings,
@@ -38,7 +38,6 @@ from gputensor.models.pgds.settings import (
     shown,
     with_plain_defaults,
 )
-from gputensor.models.pgds.starting import starts
 from gputensor.models.storage.schema import Schema
 
 # The summary follows the fitted means of this many cells.

@@ -15,7 +15,26 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.registry import find_class
 from gputensor.models.storage.files import PathLike, replacing
-from gputensor.models.storage.migration import migrated
+
+# Settings that format 1 lacks, with the values under which its fits were made.
+_FORMAT_1: dict[str, dict[str, Any]] = {
+    "PGDS": {"kernel": "poisson", "shocks": False, "reverting": False, "seasons": []},
+    "BLRHS": {"kernel": "poisson", "missing": "latent", "smooth": False, "dynamic": False},
+    "INAR": {"kernel": "poisson"},
+    "PAR": {"kernel": "poisson"},
+}
+
+
+def _migrated(header: dict[str, Any]) -> dict[str, Any]:
+    if header["format_version"] > 1:
+        return header
+    if "checkpoint" in header:
+        run = header["checkpoint"]
+        return header | {"checkpoint": _FORMAT_1.get(run["model"], {}) | run}
+    model = header["model"]
+    settings = _FORMAT_1.get(model["class"], {}) | model["settings"]
+    return header | {"model": model | {"settings": settings}}
+
 
 FORMAT_VERSION = 2
 HEADER_KEY = "gputensor"
@@ -108,7 +127,7 @@ def read_header(text: str | bytes, source: object) -> dict[str, Any]:
             f"{source} has format version {header['format_version']}, and this gputensor "
             f"reads up to {FORMAT_VERSION}; upgrade gputensor"
         )
-    return migrated(header)
+    return _migrated(header)
 
 
 @contextmanager

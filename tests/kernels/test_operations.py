@@ -13,7 +13,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime import backend
 from gputensor.kernels.runtime.operation import Operation, all_operations
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
-from gputensor.kernels.runtime.verification import outcome
+from gputensor.kernels.runtime.verdicts import outcome
 
 OPERATIONS = all_operations()
 CASES = {name: operation.cases() for name, operation in OPERATIONS.items()}

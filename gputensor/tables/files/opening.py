@@ -1,5 +1,6 @@
 """Open a file of any kind that holds a table. Its first bytes say which kind it is."""
 
+import gzip
 import io
 import json
 import os
@@ -12,17 +13,54 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import torch
 
 from gputensor.forking import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.running.memory import available_bytes, describe_bytes
 from gputensor.models.tensors.reading import map_array
 from gputensor.tables.cells.table import Table, named
 from gputensor.tables.files.arrays import array_table, read_archive, read_array
 from gputensor.tables.files.frames import from_frame
-from gputensor.tables.files.packed import check_members, check_size, gunzipped
 from gputensor.tables.files.text_files import read_text
 from gputensor.tables.files.workbooks import read_workbook
 from gputensor.tables.options import ReadOptions
+
+# Reading text takes about so many times its size.
+_MEMORY_PER_BYTE = 6
+_PIECE = 2**24
+# Deflate reaches about 1,030 on one byte repeated. A table's rows differ, and stay far below.
+_MOST_EXPANSION, _ANY_EXPANSION_UP_TO = 800, 2**28
+
+
+def check_size(size: int, source: str, what: str = "has") -> None:
+    free = available_bytes(torch.device("cpu"))
+    if _MEMORY_PER_BYTE * size > free:
+        raise InputError(
+            f"{source} {what} {describe_bytes(size)}, and reading takes {_MEMORY_PER_BYTE} times "
+            f"that, but {describe_bytes(free)} of memory are free; split it by series, or use "
+            "Parquet"
+        )
+
+
+def _check_members(archive: zipfile.ZipFile, source: str) -> None:
+    check_size(sum(one.file_size for one in archive.infolist()), source, "expands to")
+
+
+def _gunzipped(content: bytes, source: str) -> bytes:
+    """A gzip file does not state its size, so that is counted before anything is kept."""
+    size, packed = 0, io.BytesIO(content)
+    with gzip.open(packed) as file:
+        while piece := file.read(_PIECE):
+            size += len(piece)
+            check_size(size, source, "expands to at least")
+            if size > max(_ANY_EXPANSION_UP_TO, _MOST_EXPANSION * packed.tell()):
+                raise InputError(
+                    f"{source} expands over {_MOST_EXPANSION} times, to at least "
+                    f"{describe_bytes(size)}, as no table does; if it is one, unpack it first"
+                )
+    return gzip.decompress(content)
+
 
 _GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
     b"\x1f\x8b",
@@ -62,7 +100,7 @@ def _read_parquet(file: Path | io.BytesIO, source: str, in_parts: bool) -> Table
 
 def _from_bytes(content: bytes, source: str, reading: ReadOptions) -> Table:
     if content.startswith(_GZIP):
-        content = gunzipped(content, source)
+        content = _gunzipped(content, source)
     if content.startswith(_PARQUET):
         return _read_parquet(io.BytesIO(content), source, False)
     if content.startswith(_NPY):
@@ -74,7 +112,7 @@ def _from_bytes(content: bytes, source: str, reading: ReadOptions) -> Table:
                 return array_table(
                     read_archive(io.BytesIO(content), source), source, reading["array"]
                 )
-            check_members(archive, source)
+            _check_members(archive, source)
             if len(names) == 1:
                 return read_text(archive.read(names[0]), source, reading["encoding"])
     if content.startswith((_ZIP, _OLD_EXCEL)):

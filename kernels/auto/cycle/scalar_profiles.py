@@ -1,4 +1,8 @@
-"""As `profiles.py`, given the priors. Each adds to the row of effects."""
+"""As `turns.py` and `profiles.py`, for one series and given the priors.
+
+The discounted sums are recursions here, and a blur is taken as it is read. Each profile adds to
+the row of effects.
+"""
 
 import math
 
@@ -6,15 +10,50 @@ from gputensor.kernels.auto.cycle import layout as at
 from gputensor.kernels.auto.cycle.layout import Blurs, Form, Timing
 from gputensor.kernels.auto.cycle.profiles import CAUTION, ENOUGH, SCEPTICISM, SLOPE_BIAS
 from gputensor.kernels.auto.cycle.scalar_residuals import as_effect, high_pass, weighted_mean
-from gputensor.kernels.auto.cycle.scalar_turns import read_sums, sum_other_turns
 from gputensor.kernels.auto.cycle.turns import LEAST_BLURRED_SUPPORT, LEAST_SUPPORT, SPIKE_DOUBT
 from gputensor.kernels.auto.scale import TINY
 from gputensor.kernels.random.special.elementary import expm1
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.access import as_row
-from gputensor.kernels.runtime.lanes.arithmetic import where
+from gputensor.kernels.runtime.lanes.arithmetic import fma, where
 from gputensor.kernels.runtime.lanes.kinds import Value
+
+
+@routine
+def _sum_other_turns(work: Array, form: Form, timing: Timing, values: Array, sums: Array) -> None:
+    table, fading = as_row(work[at.TABLE]), math.exp(-1 / form.memory)
+    phases, cells, gap = form.phases, form.turns * form.phases, form.gap * form.phases
+    for cell in range(cells + phases):
+        table[cell] = sums[cell] = 0.0
+    for step in range(len(timing.slips)):
+        slip = timing.slips[step]
+        table[timing.cells[step]] += values[step] * (1 - slip)
+        if slip:
+            table[timing.beside[step]] += values[step] * slip
+    for first in range(0, cells, phases):
+        for phase in range(phases):
+            sums[cells + phase] = fma(sums[cells + phase], fading, table[first + phase])
+    for cell in range(gap, cells):
+        sums[cell] = fma(sums[cell - phases], fading, table[cell - gap])
+    for cell in range(cells - 1, gap - 1, -1):
+        table[cell] = fma(table[cell + phases], fading, table[cell])
+        sums[cell - gap] += table[cell]
+
+
+@routine
+def _read_sums(
+    form: Form, blurs: Blurs, blur: int, timing: Timing, sums: Array, read: Array
+) -> None:
+    """At each column."""
+    for column in range(len(timing.cells)):
+        phase = timing.phases[column]
+        first, own = timing.cells[column] - phase, blur * form.phases + phase
+        start, stop = blurs.starts[own], blurs.starts[own + 1]
+        total = sums[first + blurs.phases[start]] * blurs.weights[start]
+        for place in range(start + 1, stop):
+            total = fma(sums[first + blurs.phases[place]], blurs.weights[place], total)
+        read[column] = total
 
 
 @inlined
@@ -91,8 +130,8 @@ def _find_band(
     """Its means and their support."""
     means, support = as_row(work[at.MEANS]), as_row(work[at.SUPPORT])
     own, coarse = as_row(work[at.BAND_MEANS + band]), bands[band, at.COARSE]
-    read_sums(form, blurs, band, timing, as_row(work[at.SUM_RELATIVE]), own)
-    read_sums(form, blurs, band, timing, as_row(work[at.SUM_WEIGHTS]), support)
+    _read_sums(form, blurs, band, timing, as_row(work[at.SUM_RELATIVE]), own)
+    _read_sums(form, blurs, band, timing, as_row(work[at.SUM_WEIGHTS]), support)
     coarser, columns = as_row(work[at.BAND_MEANS + max(coarse, 0)]), len(timing.cells)
     least = LEAST_BLURRED_SUPPORT if bands[band, at.BLURRED] else LEAST_SUPPORT
     for column in range(columns):
@@ -156,14 +195,14 @@ def _sum_turns(work: Array, form: Form, timing: Timing) -> None:
     values, steps = as_row(work[at.SAID]), len(timing.slips)
     for step in range(steps):
         values[step] = precision[step] * relative[step]
-    sum_other_turns(work, form, timing, values, as_row(work[at.SUM_RELATIVE]))
-    sum_other_turns(work, form, timing, precision, as_row(work[at.SUM_WEIGHTS]))
+    _sum_other_turns(work, form, timing, values, as_row(work[at.SUM_RELATIVE]))
+    _sum_other_turns(work, form, timing, precision, as_row(work[at.SUM_WEIGHTS]))
     for step in range(steps):
         values[step] = precision[step] / steepness[step]
-    sum_other_turns(work, form, timing, values, as_row(work[at.SUM_FLAT]))
+    _sum_other_turns(work, form, timing, values, as_row(work[at.SUM_FLAT]))
     for step in range(steps):
         values[step] *= expected[step]
-    sum_other_turns(work, form, timing, values, as_row(work[at.SUM_EXPECTED]))
+    _sum_other_turns(work, form, timing, values, as_row(work[at.SUM_EXPECTED]))
 
 
 @routine
@@ -196,9 +235,9 @@ def add_own(
     )
     coarse = bands[len(bands) - 1, at.COARSE]
     blur = len(bands) if coarse < 0 else coarse
-    read_sums(form, blurs, blur, timing, weights, support)
-    read_sums(form, blurs, blur, timing, as_row(work[at.SUM_EXPECTED]), expected)
-    read_sums(form, blurs, blur, timing, as_row(work[at.SUM_FLAT]), flat)
+    _read_sums(form, blurs, blur, timing, weights, support)
+    _read_sums(form, blurs, blur, timing, as_row(work[at.SUM_EXPECTED]), expected)
+    _read_sums(form, blurs, blur, timing, as_row(work[at.SUM_FLAT]), flat)
     for column in range(len(cells)):
         inverse = 1 / (flat[column] + TINY)
         change = changes[column] * support[column] * inverse

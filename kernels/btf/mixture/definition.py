@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from gputensor.kernels.random import draws
+from gputensor.kernels.random.draws import split_counts
 from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
-from gputensor.kernels.random.multinomial import split_counts
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.random.sweeps import run_sweeps
 from gputensor.kernels.runtime.backend import Array

@@ -1,12 +1,113 @@
 """The path simulator: each lane of a job is a path."""
 
+import math
+
 from torch import Tensor
 
-from gputensor.kernels.dglm.paths.scalar import simulate_paths
-from gputensor.kernels.dglm.step.row import row_length
-from gputensor.kernels.dglm.types import Inputs, Settings, State, Structure
+from gputensor.kernels.dglm.step.row import fill_row, places_of, row_length
+from gputensor.kernels.dglm.step.scalar import evolve, predict, update
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    POISSON,
+    Array,
+    Inputs,
+    Law,
+    Settings,
+    State,
+    Structure,
+)
+from gputensor.kernels.random.elementwise.scalar import (
+    is_short_walk,
+    negative_binomial,
+    student_t,
+    walk_negative_binomial,
+)
+from gputensor.kernels.random.philox import (
+    Stream,
+    open_streams,
+    stream_in,
+    uniform_where,
+    with_stream,
+)
 from gputensor.kernels.random.rng import Key
+from gputensor.kernels.random.special.elementary import exp_or_infinity
+from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.lanes.access import (
+    as_row,
+    items_of,
+    lane,
+    read,
+    width,
+    with_lane,
+    write,
+)
+from gputensor.kernels.runtime.lanes.arithmetic import some, where
+from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
+
+
+@inlined
+def _draw_alone(family: int, law: Law, place: int, stream: Stream) -> tuple[float, Stream]:
+    """For one lane of the law."""
+    first, second = lane(law.first, place), lane(law.second, place)
+    if family == POISSON:
+        return negative_binomial(first, second, stream)
+    t, stream = student_t(first, stream)
+    return lane(law.mean, place) + t * math.sqrt(second), stream
+
+
+@inlined
+def _draw(family: int, law: Law, observed: Value, streams: Stream) -> tuple[Value, Stream]:
+    """NaN where nothing is observed. The draws that take just one uniform are made together."""
+    y, mean, together = where(observed, 0.0, math.nan), law.second, observed
+    if family == POISSON:
+        mean = exp_or_infinity(law.second)
+        together &= is_short_walk(law.first, mean)
+    elif family != BERNOULLI:
+        together &= False
+    u, streams = uniform_where(together, streams)
+    if family == BERNOULLI:
+        return where(u * (law.first + law.second) <= law.first, y + 1, y), streams
+    if some(together):
+        y = where(together, walk_negative_binomial(u, law.first, mean), y)
+    alone = observed ^ together
+    if some(alone):
+        for place in range(width(y)):
+            if lane(alone, place):
+                value, stream = _draw_alone(family, law, place, stream_in(streams, place))
+                y, streams = with_lane(y, place, value), with_stream(streams, place, stream)
+    return y, streams
+
+
+@jobs
+def simulate_paths(
+    share: Share,
+    structure: Structure,
+    settings: Settings,
+    start: State,
+    scratch: Array,
+    inputs: Inputs,
+    gate: Array,
+    streams: Array,
+    key: Key,
+    paths: Array,
+) -> None:
+    """Each lane of a job fills one paths[series, :, sample]."""
+    row, at, samples = as_row(scratch[share.worker]), places_of(start), paths.shape[2]
+    for job in range(share.start, share.stop, share.step):
+        path = items_of(job, len(paths) * samples, row)
+        series = path // samples
+        sample = path - series * samples
+        fill_row(row, at, settings, start, series)
+        rows, elements = read(streams, (series, 0)), read(streams, (series, 1)) + sample
+        draws = open_streams(key, rows, elements)
+        for step in range(paths.shape[1]):
+            law, variance = predict(structure, row, at, inputs, series, step)
+            observed = read(gate, (series, step, sample))
+            y, draws = _draw(structure.family, law, observed, draws)
+            write(paths, (series, step, sample), y)
+            variance, surprise = update(structure, row, at, law, variance, y)
+            evolve(structure, row, at, observed, variance, surprise)
 
 
 def dglm_paths(

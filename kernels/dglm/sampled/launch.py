@@ -1,11 +1,140 @@
-"""The filter that weighs samples of the factors: each lane of a job is a series."""
+"""The filter that weighs samples of the factors: each lane of a job is a series.
+
+Each sample of each part has a row.
+"""
+
+import math
 
 from torch import Tensor
 
-from gputensor.kernels.dglm.sampled.scalar import filter_sampled
-from gputensor.kernels.dglm.step.row import row_length
-from gputensor.kernels.dglm.types import Inputs, Settings, State, Structure
+from gputensor.kernels.dglm.step.row import (
+    DOF,
+    MEAN,
+    NOISE_VARIANCE,
+    Places,
+    entry,
+    fill_row,
+    places_of,
+    row_length,
+    store_row,
+)
+from gputensor.kernels.dglm.step.scalar import evolve, predict, update
+from gputensor.kernels.dglm.types import BERNOULLI, Array, Inputs, Law, Settings, State, Structure
+from gputensor.kernels.random.special.elementary import exp, log
+from gputensor.kernels.random.special.scalar import lgamma_by_shift, softplus
+from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
+from gputensor.kernels.runtime.lanes.arithmetic import where
+from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
+
+
+@inlined
+def _log_likelihood(family: int, law: Law, y: Value) -> Value:
+    """Less what all samples share."""
+    if family == BERNOULLI:
+        logs = log(where(y > 0, law.first, law.second) / (law.first + law.second))
+    else:
+        shape, log_odds = law.first, law.second - log(law.first)
+        logs = lgamma_by_shift(y + shape) - lgamma_by_shift(shape)
+        logs -= y * softplus(-log_odds) + shape * softplus(log_odds)
+    return where(math.isnan(y), 0.0, logs)
+
+
+@inlined
+def _normalise(weights: Array, samples: int) -> None:
+    peak, total = weights[0], 0.0
+    for sample in range(1, samples):
+        peak = max(peak, weights[sample])
+    for sample in range(samples):
+        weights[sample] = exp(weights[sample] - peak)
+        total += weights[sample]
+    for sample in range(samples):
+        weights[sample] /= total
+
+
+@inlined
+def _average(rows: Array, weights: Array, place: int) -> Value:
+    total = weights[0] * as_row(rows[0])[place]
+    for sample in range(1, len(rows)):
+        total += weights[sample] * as_row(rows[sample])[place]
+    return total
+
+
+@inlined
+def _merge(structure: Structure, rows: Array, at: Places, weights: Array) -> None:
+    """Into the first sample's row, whose spent design holds the means meanwhile."""
+    first, blocks = as_row(rows[0]), structure.blocks
+    for i in range(at.states):
+        first[at.design + i] = _average(rows, weights, MEAN + i)
+    for block in range(len(blocks) - 1):
+        for i in range(blocks[block], blocks[block + 1]):
+            for j in range(i + 1):
+                between = 0.0
+                for sample in range(len(rows)):
+                    row = as_row(rows[sample])
+                    apart = row[MEAN + i] - first[at.design + i]
+                    between += weights[sample] * apart * (row[MEAN + j] - first[at.design + j])
+                if j >= blocks[block]:
+                    between *= 1 + first[at.growth + i] * first[at.growth + j]
+                first[entry(at, i, j)] = _average(rows, weights, entry(at, i, j)) + between
+    for i in range(at.states):
+        first[MEAN + i] = first[at.design + i]
+    if structure.learns_dispersion:
+        first[NOISE_VARIANCE] = _average(rows, weights, NOISE_VARIANCE)
+        first[DOF] = _average(rows, weights, DOF)
+
+
+@jobs
+def filter_sampled(
+    share: Share,
+    structures: tuple[Structure, Structure],
+    settings: tuple[Settings, Settings],
+    states: tuple[State, State],
+    scratch: Array,
+    weight_scratch: Array,
+    all_inputs: tuple[Inputs, Inputs],
+    y: Array,
+    samples: Array,
+    laws: Array,
+    priors: Array,
+) -> None:
+    (count, steps, parts), rows = y.shape, scratch[share.worker]
+    weights = as_row(weight_scratch[share.worker])
+    for job in range(share.start, share.stop, share.step):
+        series = items_of(job, count, weights)
+        for part in range(parts):
+            state = states[part]
+            fill_row(as_row(rows[part, 0]), places_of(state), settings[part], state, series)
+        for step in range(steps):
+            for sample in range(len(samples)):
+                weights[sample] = 0.0
+            for part in range(parts):
+                structure, at, first = (
+                    structures[part],
+                    places_of(states[part]),
+                    as_row(rows[part, 0]),
+                )
+                own, value = all_inputs[part], read(y, (series, step, part))
+                for i in range(at.states if priors.shape[1] else 0):
+                    write(priors, (series, step, part, 0, i), first[MEAN + i])
+                    write(priors, (series, step, part, 1, i), first[entry(at, i, i)])
+                for sample in range(len(samples) - 1, -1, -1):  # the first row is copied from
+                    row = as_row(rows[part, sample])
+                    for place in range(at.design):
+                        row[place] = first[place]
+                    inputs = Inputs(own[0], own[1], samples[sample], own[3], own[4])
+                    law, variance = predict(structure, row, at, inputs, series, step)
+                    variance, surprise = update(structure, row, at, law, variance, value)
+                    evolve(structure, row, at, ~math.isnan(value), variance, surprise)
+                    weights[sample] += _log_likelihood(structure.family, law, value)
+                    for field in range(len(law) if laws.shape[2] else 0):
+                        write(laws, (series, sample, step, part, field), law[field])
+            _normalise(weights, len(samples))
+            for part in range(parts):
+                _merge(structures[part], rows[part], places_of(states[part]), weights)
+        for part in range(parts):
+            store_row(as_row(rows[part, 0]), places_of(states[part]), states[part], series)
 
 
 def dglm_sampled(

@@ -5,8 +5,10 @@ import math
 from gputensor.kernels.dglm.conjugate.scalar import match_beta, match_gamma
 from gputensor.kernels.dglm.step import scalar_gains as gains
 from gputensor.kernels.dglm.step.definition import (
+    LOGIT_CEILING_GROWTH,
     MIN_DOF,
     MIN_HEADROOM,
+    MIN_NOISE_VARIANCE,
     MIN_VARIANCE,
     SURPRISE_INFLATION,
 )
@@ -23,17 +25,60 @@ from gputensor.kernels.dglm.step.row import (
     Places,
     entry,
 )
-from gputensor.kernels.dglm.step.scalar_states import (
-    add_to_level,
-    recentre,
-    scale_state,
-    size_allowance,
-)
 from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, POISSON, Array, Inputs, Law, Structure
 from gputensor.kernels.runtime.jit import inlined
 from gputensor.kernels.runtime.lanes.access import read
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
+
+
+@inlined
+def _scale_state(row: Array, at: Places, index: int, mean_factor: Value, factor: Value) -> None:
+    row[MEAN + index] *= mean_factor
+    row[entry(at, index, index)] *= factor
+    for other in range(at.states):
+        row[entry(at, max(index, other), min(index, other))] *= factor
+
+
+@inlined
+def _add_to_level(row: Array, at: Places, index: int, weight: Value) -> None:
+    row[MEAN] += weight * row[MEAN + index]
+    own = 2 * row[entry(at, index, 0)] + weight * row[entry(at, index, index)]
+    row[at.covariance] += weight * own
+    for other in range(1, at.states):
+        row[entry(at, other, 0)] += weight * row[entry(at, max(index, other), min(index, other))]
+
+
+@inlined
+def _size_allowance(family: int, mean: Value) -> Value:
+    return where(family == BERNOULLI, mean * mean * LOGIT_CEILING_GROWTH, 0.0)
+
+
+@inlined
+def _recentre(family: int, row: Array, at: Places, column: int, index: int, value: Value) -> None:
+    """Let the level include a regressor's new value. A wider range rescales its coefficient."""
+    unseen = row[SEEN] == 0
+    centre = where(unseen, value, row[at.centre + column])
+    low, high = (
+        where(unseen, value, row[at.low + column]),
+        where(unseen, value, row[at.high + column]),
+    )
+    moved = value != centre
+    wider = moved & ((value < low) | (value > high))
+    row[at.low + column] = where(wider, min(low, value), low)
+    row[at.high + column] = where(wider, max(high, value), high)
+    row[at.centre + column] = value
+    if some(wider):
+        span = max(high, value) - min(low, value)
+        ceiling = row[at.ceiling + index] + _size_allowance(
+            family, row[MEAN + index] * (high - low)
+        )
+        ratio = ceiling / (span * span * max(row[entry(at, index, index)], MIN_NOISE_VARIANCE))
+        scaled = wider & (row[at.pinned + column] == 0) & ((low == high) | (ratio < 1))
+        ratio = where(scaled, ratio, 1.0)
+        _scale_state(row, at, index, where(low == high, 1.0, ratio), math.sqrt(ratio))
+    if some(moved):
+        _add_to_level(row, at, index, value - centre)
 
 
 @inlined
@@ -48,7 +93,7 @@ def _set_design(
         value = read(inputs.regressors, (source, step, column))
         value = where(math.isnan(value), row[at.centre + column], value)
         if structure.automatic:
-            recentre(structure.family, row, at, column, first + column, value)
+            _recentre(structure.family, row, at, column, first + column, value)
         else:
             row[at.design + first + column] = value
             row[at.high + column] = max(row[at.high + column], abs(value))
@@ -164,7 +209,7 @@ def _cap_growths(structure: Structure, row: Array, at: Places, level: Value) -> 
     for column in range(at.regressors):
         i, span = 1 + structure.has_slope + column, row[at.high + column] - row[at.low + column]
         span = where(span > 0, span, 1.0)
-        limit = row[at.ceiling + i] + size_allowance(structure.family, row[MEAN + i] * span)
+        limit = row[at.ceiling + i] + _size_allowance(structure.family, row[MEAN + i] * span)
         variance = row[entry(at, i, i)] * span * span
         row[at.design + i] = _capped_growth(row[at.growth + i], variance, limit)
 
@@ -176,7 +221,7 @@ def _discount_season(
     total = limit = 0.0
     for i in range(start, stop):
         total += row[entry(at, i, i)]
-        limit += row[at.ceiling + i] + size_allowance(family, row[MEAN + i])
+        limit += row[at.ceiling + i] + _size_allowance(family, row[MEAN + i])
     growth = _capped_growth(row[at.growth + start], total, limit)
     factor = where(chosen, 1 + growth * growth, 1.0)
     for i in range(start, stop):
@@ -199,8 +244,8 @@ def evolve(
     if structure.has_slope:
         slope, damping = row[entry(at, 1, 1)], where(moving, row[DAMPING], 1.0)
         within = level * (1 + row[at.growth] * row[at.growth]) <= row[at.ceiling]
-        add_to_level(row, at, 1, where(moving & (within | (structure.family == NORMAL)), 1.0, 0.0))
-        scale_state(row, at, 1, damping, damping)
+        _add_to_level(row, at, 1, where(moving & (within | (structure.family == NORMAL)), 1.0, 0.0))
+        _scale_state(row, at, 1, damping, damping)
         row[entry(at, 1, 1)] = slope
     chosen = moving & (observed | structure.discount_missing)
 

@@ -27,8 +27,7 @@ from gputensor.kernels.pgds.allocation.scalar import (
     split_by_binomials,
     sum_lanes,
 )
-from gputensor.kernels.random.coarse import IN_BLOCK, whole_draw
-from gputensor.kernels.random.cpu_blocks import NEXT_BLOCK, draw_blocks
+from gputensor.kernels.random.coarse import IN_BLOCK, NEXT_BLOCK, draw_blocks, whole_draw
 from gputensor.kernels.random.philox import Stream, later_element
 from gputensor.kernels.runtime.cpu_launcher import aligned, allocating
 from gputensor.kernels.runtime.jit import inlined, routine

@@ -20,8 +20,7 @@ from gputensor.kernels.pgds.allocation.cpu_rough import (
     row_length,
 )
 from gputensor.kernels.pgds.allocation.scalar import LANES
-from gputensor.kernels.random.coarse import IN_BLOCK, LEVELS
-from gputensor.kernels.random.cpu_blocks import midpoints
+from gputensor.kernels.random.coarse import IN_BLOCK, LEVELS, midpoints
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.access import store
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from gputensor.kernels.cells.definition import Cells, weights_in_pieces
-from gputensor.kernels.random.multinomial import split_counts
+from gputensor.kernels.random.draws import split_counts
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.operation import operation

@@ -7,9 +7,8 @@ from gputensor.kernels.pgds.allocation.cpu_rough import new_rough, roughen
 from gputensor.kernels.pgds.allocation.cpu_runs import Weights, allocate_run, new_scratch
 from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.pgds.backward.definition import Messages
-from gputensor.kernels.pgds.backward.scalar import draw_fresh, pass_exposure
-from gputensor.kernels.pgds.cpu_carrying import carry_over, new_carrier
 from gputensor.kernels.pgds.dynamics import Dynamics
+from gputensor.kernels.pgds.scalar import carry_over, draw_fresh, new_carrier, pass_exposure
 from gputensor.kernels.random.crt.cpu import crt_run, new_packets
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key

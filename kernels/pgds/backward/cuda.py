@@ -5,8 +5,8 @@ from numpy import ndarray
 from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.pgds.allocation.cuda import allocate_cell
 from gputensor.kernels.pgds.backward.definition import Messages
-from gputensor.kernels.pgds.backward.scalar import draw_fresh, pass_exposure
 from gputensor.kernels.pgds.dynamics import Dynamics
+from gputensor.kernels.pgds.scalar import draw_fresh, pass_exposure
 from gputensor.kernels.random.crt.scalar import crt
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key

@@ -8,7 +8,7 @@ from torch import Tensor
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.crt.definition import crt
-from gputensor.kernels.random.multinomial import split_counts
+from gputensor.kernels.random.draws import split_counts
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.operation import operation

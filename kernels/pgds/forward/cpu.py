@@ -4,9 +4,8 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.pgds.cpu_carrying import carry_over, new_carrier
 from gputensor.kernels.pgds.dynamics import Dynamics
-from gputensor.kernels.pgds.forward.scalar import settle_factor
+from gputensor.kernels.pgds.scalar import carry_over, new_carrier, settle_factor
 from gputensor.kernels.random.gamma.cpu import new_scratch
 from gputensor.kernels.random.gamma.scalar import log_gamma_run
 from gputensor.kernels.random.rng import Key

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gputensor.kernels.cells.scalar import dot
 from gputensor.kernels.pgds.dynamics import Dynamics
-from gputensor.kernels.pgds.forward.scalar import settle_factor
+from gputensor.kernels.pgds.scalar import settle_factor
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key

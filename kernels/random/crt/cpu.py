@@ -11,8 +11,7 @@ from numba import int64, uint64
 from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.random.coarse import IN_BLOCK, LEVELS
-from gputensor.kernels.random.cpu_blocks import NEXT_BLOCK, draw_blocks, midpoints
+from gputensor.kernels.random.coarse import IN_BLOCK, LEVELS, NEXT_BLOCK, draw_blocks, midpoints
 from gputensor.kernels.random.crt.scalar import SINGLES, blocks_for, seat_later, seat_singly
 from gputensor.kernels.random.philox import Stream, later_element, open_stream
 from gputensor.kernels.random.rng import Key

@@ -11,24 +11,92 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
+from gputensor.kernels.auto.filter.layout import SHIFT
+from gputensor.kernels.auto.knots import SCORES, tidied
+from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.amounts.law import AmountLaws, in_units
-from gputensor.models.auto.amounts.occurrence import Occurrence
-from gputensor.models.auto.filters.bank import FILTERS
-from gputensor.models.auto.laws.law import KnotLaws
-from gputensor.models.auto.laws.paths import TOTAL_SAMPLES, law_of_samples
+from gputensor.models.auto.filters.bank import FILTERS, Scene
+from gputensor.models.auto.filters.outlook import Outlook
+from gputensor.models.auto.laws.law import TOTAL_SAMPLES, KnotLaws, law_of_samples
 from gputensor.models.auto.panel.forecaster import PanelForecaster, running_totals
+from gputensor.models.auto.panel.predicting import Predictor
 from gputensor.models.auto.screening.totals import increments, last_counts
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.observations import refuse_cells
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
+from gputensor.models.predictions.marginals import Marginals, unchecked
 from gputensor.models.running.progress import Progress
 from gputensor.models.storage.saving import stored
 from gputensor.models.storage.stored_fit import Saved
+
+
+def _in_units(amounts: Tensor, units: float) -> Tensor:
+    """No amount above zero is lost."""
+    return (amounts * units).round().clamp(min=1).where(amounts > 0, amounts.sign() + 0 * amounts)
+
+
+@dataclass(frozen=True, eq=False)
+class AmountLaws(Marginals):
+    """`log_prob` is that of a zero, and the log density of any other amount."""
+
+    counts: KnotLaws
+    units: float  # in an amount of 1
+
+    support = constraints.nonnegative
+
+    @property
+    def _like(self) -> Tensor:
+        return self.counts.zero
+
+    @property
+    def mean(self) -> Tensor:
+        return self.counts.mean / self.units
+
+    @property
+    def variance(self) -> Tensor:
+        return self.counts.variance / self.units**2
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        logs = unchecked(self.counts).log_prob(_in_units(value, self.units))
+        return logs + math.log(self.units) * (value > 0)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return unchecked(self.counts).cdf(_in_units(value, self.units))
+
+    def _tail(self, value: Tensor) -> Tensor:
+        return unchecked(self.counts).tail(_in_units(value, self.units))
+
+    def _quantile(self, level: Tensor) -> Tensor:
+        return unchecked(self.counts).quantile(level) / self.units
+
+    def _draw(self, count: int, rng: Rng) -> Tensor:
+        return unchecked(self.counts).draw(count, rng) / self.units
+
+
+# A count of 1 on the filters' scale. Their centre is the chance times this.
+_ONE = math.log1p(1 / SHIFT)
+
+
+class _ChancePredictor(Predictor):
+    def _law(
+        self, scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # Neither a zero nor an amount is ever impossible.
+        doubt = 0.1 / (ahead.seen + 1)
+        chance = (ahead.centre / _ONE).clamp(doubt, 1 - doubt)
+        return tidied(
+            torch.full_like(chance[..., None], _ONE).repeat(1, 1, 1, len(SCORES))
+        ), 1 - chance
+
+
+class Occurrence(PanelForecaster):
+    predictor_type = _ChancePredictor
+
 
 # In units: the most that the first fit's amounts come to, and the most for later ones.
 _LARGEST, _LIMIT = 1e11, 1e14
@@ -44,7 +112,7 @@ def _units(y: Tensor, options: RunOptions) -> float:
 def _split(y: Tensor, before: Tensor, totals: Tensor, units: float) -> tuple[Tensor, ...]:
     """What each part sees; [series, time] the last value before each step; and the next `last`."""
     refuse_cells(y * units > _LIMIT, y, "the amount {} is far above those of the fit; fit again")
-    counts = torch.cat([before, in_units(y, units)], 1)
+    counts = torch.cat([before, _in_units(y, units)], 1)
     changes, last = increments(counts, totals)[:, 2:], last_counts(counts)[0]
     sizes = changes.masked_fill(changes == 0, torch.nan)
     return changes.clamp(max=1), sizes, last[:, 1:-1], torch.stack([last[:, -1], counts[:, -1]], 1)

@@ -18,9 +18,9 @@ from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
 from gputensor.models.auto.filters.shocks import Shocks, lasting
-from gputensor.models.auto.laws.law import KnotLaws
-from gputensor.models.auto.laws.paths import (
+from gputensor.models.auto.laws.law import (
     TOTAL_SAMPLES,
+    KnotLaws,
     Prediction,
     draw_counts,
     law_of_samples,

@@ -15,8 +15,7 @@ from gputensor.models.auto.filters.bank import VARIANTS, Scene
 from gputensor.models.auto.filters.outlook import Outlook, outlook
 from gputensor.models.auto.filters.shocks import loadings
 from gputensor.models.auto.filters.weighing import levels_ahead, usual_weights
-from gputensor.models.auto.laws.law import KnotLaws
-from gputensor.models.auto.laws.paths import Prediction
+from gputensor.models.auto.laws.law import KnotLaws, Prediction
 from gputensor.models.auto.laws.shapes import knots_of, widened
 from gputensor.models.auto.network.features import PULSE_SUMS, features, pulse_of, pulse_sums
 from gputensor.models.auto.panel.decomposition import variants

@@ -13,8 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.blrhs.inference.packing import pack, unpack
-from gputensor.models.blrhs.inference.posterior import Posterior
+from gputensor.models.blrhs.inference.posterior import Posterior, pack, unpack
 from gputensor.models.blrhs.inference.updates import PRIOR_POWERS, Engine, Tally
 
 _TINY = 1e-12

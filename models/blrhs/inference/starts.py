@@ -5,8 +5,14 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.blrhs.inference.packing import over_children, pack, unpack
-from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables, per_member
+from gputensor.models.blrhs.inference.posterior import (
+    Posterior,
+    mean_tables,
+    over_children,
+    pack,
+    per_member,
+    unpack,
+)
 from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.blrhs.structure import Graph
 

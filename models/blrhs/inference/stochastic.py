@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from gputensor.models.blrhs.inference.dense_pass import DensePass, LaidOut
-from gputensor.models.blrhs.inference.packing import pack
 from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
-from gputensor.models.blrhs.inference.posterior import Posterior
+from gputensor.models.blrhs.inference.posterior import Posterior, pack
 from gputensor.models.blrhs.inference.sparse_pass import SparsePass
 from gputensor.models.blrhs.inference.updates import Engine, Expectations
 from gputensor.models.blrhs.structure import Graph

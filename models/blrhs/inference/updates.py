@@ -14,8 +14,7 @@ from torch import Tensor
 from gputensor.kernels.blrhs.contraction import Contraction
 from gputensor.kernels.blrhs.dirichlet.definition import Laws, geometric_means
 from gputensor.models.blrhs.inference.dense_pass import DensePass
-from gputensor.models.blrhs.inference.packing import Columns, pack, unpack
-from gputensor.models.blrhs.inference.posterior import Posterior
+from gputensor.models.blrhs.inference.posterior import Columns, Posterior, pack, unpack
 from gputensor.models.blrhs.inference.sparse_pass import SparsePass
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.dense import DenseTensor

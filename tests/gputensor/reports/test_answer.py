@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.plot import fonts
+from gputensor.plot import canvas
 from gputensor.reports.baselines import SeasonalBaseline
 
 DAYS = [date(2024, 1, 1) + timedelta(day) for day in range(140)]
@@ -132,5 +132,5 @@ def test_a_picture_takes_a_letter_from_whichever_font_has_it(tmp_path, monkeypat
     frame = pl.DataFrame({"ds": DAYS, f"a{letter}": 1})
     figure = gt.plot.fan(frame, gt.forecast(frame, gt.Empirical(), horizon=1))
     figure.savefig(tmp_path / "fan.png")
-    fonts._family_with.cache_clear()
+    canvas._family_with.cache_clear()
     assert figure.axes[0]._left_title.get_fontfamily()[-1] == "Private"

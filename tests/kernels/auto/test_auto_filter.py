@@ -4,12 +4,12 @@ import torch
 from agreement import on_threads
 from torch.testing import assert_close
 
-from gputensor.kernels.auto.filter import case
+from gputensor.kernels.auto import cases
 from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import auto_filter, field, fields
 from gputensor.kernels.runtime.cases import Source
 
-RULES, DYNAMICS, STEPS, BLANK, *_ = case.auto_filter(Source())[0]
+RULES, DYNAMICS, STEPS, BLANK, *_ = cases.auto_filter(Source())[0]
 
 
 def plain_steps(values):

@@ -9,13 +9,16 @@ from scipy import stats
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.coarse import whole_draw
-from gputensor.kernels.random.lane_streams import (
+from gputensor.kernels.random.philox import (
+    open_stream,
     open_streams,
+    philox,
     stream_in,
+    uniform,
+    uniform_triple,
     uniform_where,
     with_stream,
 )
-from gputensor.kernels.random.philox import open_stream, philox, uniform, uniform_triple
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.cpu_launcher import LANES, lane_scratch
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write

@@ -121,12 +121,12 @@ def test_a_key_holds_all_that_the_launch_reaches_and_no_other_family(name, launc
         # The work may be cached by itself too.
         assert modules_reached(work) | layouts <= modules_in_key(work)
         assert FAMILIES & set(map(folder_of, key)) <= {folder_of(work.__module__)}
-        assert not [module for module in key if module.endswith(".case")]
+        assert not [module for module in key if module.endswith(f".{folder_of(module)}.cases")]
 
 
 def test_the_search_finds_far_functions_intrinsics_and_constants():
     ((launch, _),) = cpu_launches(OPERATIONS["pgds_forward"])
-    far = "pgds.cpu_carrying", "random.philox", "runtime.lanes.hints", "random.limits"
+    far = "pgds.scalar", "random.philox", "runtime.lanes.hints", "random.limits"
     assert {f"{KERNELS}.{module}" for module in far} <= modules_reached(launch)
 
 

@@ -9,13 +9,13 @@ import torch
 
 from gputensor.kernels.runtime.lanes.neighbours import HAS_AVX2
 from gputensor.kernels.runtime.operation import all_operations
-from gputensor.kernels.runtime.verification import outcome
+from gputensor.kernels.runtime.verdicts import outcome
 
 NAMES = "allocate", "crt", "sparse_gamma", "dense_ratios"
 PROGRAM = f"""
 import sys, torch
 from gputensor.kernels.runtime.operation import all_operations
-from gputensor.kernels.runtime.verification import outcome
+from gputensor.kernels.runtime.verdicts import outcome
 
 operations = [all_operations()[name] for name in {NAMES}]
 torch.save([outcome(one, one.cases()[0], "cpu") for one in operations], sys.argv[1])

@@ -16,7 +16,7 @@ PROGRAM = """
 import json
 from numba.core import event
 from gputensor.kernels.runtime.operation import all_operations
-from gputensor.kernels.runtime.verification import outcome
+from gputensor.kernels.runtime.verdicts import outcome
 
 compilations, results = {}, {}
 for name in ("pgds_weights", "pgds_forward", "sparse_ratios"):
@@ -81,7 +81,7 @@ def run_again(package, latest):
 
 
 def test_an_edit_to_one_family_leaves_the_others_in_the_cache(package, latest):
-    edit(package / "kernels/pgds/weights/scalar.py", "max(gammas[k] / (", "max(7 + 0 / (")
+    edit(package / "kernels/pgds/weights/launch.py", "max(gammas[k] / (", "max(7 + 0 / (")
     assert run_again(package, latest) == ({"pgds_weights"}, {"pgds_weights"})
     assert set(latest["pgds_weights"]) == {7}
 

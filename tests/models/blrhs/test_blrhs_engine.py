@@ -12,7 +12,7 @@ from scipy import special, stats
 import gputensor as gt
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.blrhs.inference.ascent import Control, ascend
-from gputensor.models.blrhs.inference.packing import unpack
+from gputensor.models.blrhs.inference.posterior import unpack
 from gputensor.models.blrhs.inference.starts import random_start
 from gputensor.models.blrhs.inference.updates import Engine, Form
 from gputensor.models.blrhs.structure import Graph

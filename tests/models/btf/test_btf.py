@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import gputensor as gt
-from gputensor.models.btf.levelling.levels import (
+from gputensor.models.btf.levels import (
     between_rates,
     level_of,
     thresholds_without_mixture,

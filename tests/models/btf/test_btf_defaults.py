@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import gputensor as gt
-from gputensor.models.btf.levelling.cuts import snapped
+from gputensor.models.btf.thresholds import snapped
 
 BRIEF = {"warmup": 5, "draws": 4, "thin": 1, "seed": 0}
 

@@ -18,7 +18,7 @@ from gputensor.kernels.btf.gibbs.definition import (
     sweep_factorisation,
 )
 from gputensor.kernels.btf.mixture.definition import Histogram, Mixture, sweep_mixture
-from gputensor.models.btf.levelling.histogram import histogram
+from gputensor.models.btf.levels import histogram
 from gputensor.models.btf.regression import arrange, size_grid
 from gputensor.models.btf.selection import SelectionSampler
 

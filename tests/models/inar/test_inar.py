@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 from scipy.spatial import distance
 
 import gputensor as gt
-from gputensor.models.inar.clustering import scale_to_plane
+from gputensor.models.inar.fit import scale_to_plane
 from gputensor.models.inar.paths import urn_rates
 from gputensor.models.inar.sensitivity import knee
 

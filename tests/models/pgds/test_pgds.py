@@ -10,7 +10,7 @@ from scipy import special, stats
 import gputensor as gt
 from gputensor.models.pgds.components import pair_off
 from gputensor.models.pgds.moves.conditionals import steady_exposure
-from gputensor.models.pgds.starting.starts import clear_rank
+from gputensor.models.pgds.starts import clear_rank
 from gputensor.models.predictions import forecast
 from gputensor.models.running import chunks
 

@@ -27,7 +27,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import settings
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.moves import bursts, conditionals, shocks
-from gputensor.models.pgds.moves.rescaling import rescale
+from gputensor.models.pgds.moves.metropolis import rescale
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters, with_plain_defaults
 

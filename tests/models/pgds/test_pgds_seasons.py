@@ -11,7 +11,7 @@ import gputensor as gt
 from gputensor.models.inputs.entries import read_tensor_entries
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.pgds.data import arrange
-from gputensor.models.pgds.starting.seasons import find_seasons
+from gputensor.models.pgds.seasons import find_seasons
 
 WEEK = np.array([1, 1, 1, 1.2, 1.5, 3, 2.5])
 RUN = {"chains": 2, "warmup": 200, "draws": 10, "thin": 2, "seed": 0}

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import gputensor as gt
-from gputensor.models.running import limits
+from gputensor.models.running import memory
 from gputensor.models.running.memory import available_bytes
 
 CPU = torch.device("cpu")
@@ -18,11 +18,11 @@ V1 = "4:cpu,memory:/batch/job", "memory", "memory.limit_in_bytes", "total_rss 30
 
 @pytest.fixture
 def groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
-    limits._limit_files.cache_clear()
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    memory._limit_files.cache_clear()
     yield tmp_path
-    limits._limit_files.cache_clear()
+    memory._limit_files.cache_clear()
 
 
 @pytest.mark.parametrize("limited", ["", "batch", "batch/job"])

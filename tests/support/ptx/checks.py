@@ -15,7 +15,7 @@ from cuda.pathfinder import find_nvidia_binary_utility
 
 import gputensor as gt
 from gputensor.kernels.runtime.operation import Operation, all_operations
-from gputensor.kernels.runtime.verification import outcome
+from gputensor.kernels.runtime.verdicts import outcome
 from ptx.device import mock_gpu, on_cuda
 from ptx.translation import parameter_bytes
 

@@ -1,13 +1,48 @@
-"""Counts with gaps, in both precisions."""
+"""Small cases of BLRHS's operations."""
 
 from itertools import product
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels.blrhs.dirichlet.definition import Laws
 from gputensor.kernels.blrhs.ratios.definition import Ratios
-from gputensor.kernels.cells.case import factorised
+from gputensor.kernels.cells.cases import factorised
 from gputensor.kernels.runtime.cases import CHAINS, ELEMENTS, SERIES, STEPS, Case, Source, zeros
+
+
+def cp_counts(source: Source) -> list[Case]:
+    """Cells of three modes, in both precisions. The first member is Poisson."""
+    indices = source.between(1, 4, 3, ELEMENTS).long() - 1 + 3 * torch.arange(3)[:, None]
+    values, factors = source.between(0.5, 9, ELEMENTS).floor(), source.between(1, 3, CHAINS, 9, 4)
+    sizes = source.between(0.1, 1, CHAINS)
+    sizes[0] = 0
+    return [
+        (
+            indices,
+            values.to(dtype),
+            factors.to(dtype),
+            sizes,
+            True,
+            0 * factors.to(dtype),
+            zeros(CHAINS),
+        )
+        for dtype in (torch.float64, torch.float32)
+    ]
+
+
+_COLUMNS = 3
+
+
+def geometric_means(source: Source) -> list[Case]:
+    """Entries on both sides of where the series start, and of the floor."""
+    prior = source.between(1e-3, 1, CHAINS, ELEMENTS)
+    entries = prior + source.between(1e-2, 900, CHAINS, ELEMENTS)
+    column = torch.arange(ELEMENTS, device="cpu") % _COLUMNS
+    by_column = source.between(8, 10, CHAINS, _COLUMNS), source.between(1, 3, _COLUMNS)
+    laws = Laws(entries, prior, column, *by_column)
+    return [(laws, -20.0, True, zeros(CHAINS, ELEMENTS), zeros(CHAINS, ELEMENTS))]
+
 
 _DTYPES = torch.float64, torch.float32
 

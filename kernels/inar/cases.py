@@ -1,12 +1,14 @@
-"""Two sweeps with two lags and gaps, on counts from a few to a thousand."""
+"""Small cases of INAR's operations."""
 
 import torch
 
+from gputensor.kernels.inar.dispersed.definition import DispersedChain
 from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
 from gputensor.kernels.runtime.cases import CHAINS, KEY, SERIES, STEPS, Case, Source, zeros
 
 
 def inar_sweep(source: Source) -> list[Case]:
+    """Two sweeps with two lags and gaps, on counts from a few to a thousand."""
     pairs, ones = (CHAINS, SERIES), zeros(SERIES) + 1
     counts = (source.between(3, 9, *pairs, STEPS) * ones.cumsum(0)[:, None] ** 3).int()
     steps = Steps(
@@ -24,3 +26,13 @@ def inar_sweep(source: Source) -> list[Case]:
     )
     prior = Prior(ones[:2], ones, ones / 50, ones / 2, ones)
     return [(steps, prior, state, KEY, 2)]
+
+
+def dispersed_sweep(source: Source) -> list[Case]:
+    """The case of the Poisson sweep, with a dispersion for each chain and series."""
+    ((steps, prior, plain, _, _),) = inar_sweep(source)
+    dispersion = source.between(0.05, 1, CHAINS, SERIES, 1)
+    state = DispersedChain(
+        plain.counts, plain.maturations, plain.thinning, plain.rates[..., :1].clone(), dispersion
+    )
+    return [(steps, prior, prior.shape / 1000, state, KEY, 4)]

@@ -1,0 +1,75 @@
+"""Small cases of Auto's operations."""
+
+import torch
+
+from gputensor.kernels.auto.cycle.definition import packed
+from gputensor.kernels.auto.cycle.kinds import Band, Cycle
+from gputensor.kernels.auto.cycle.layout import Sharing
+from gputensor.kernels.auto.cycle.residuals import Counts
+from gputensor.kernels.auto.cycle.turns import Turns
+from gputensor.kernels.auto.filter.layout import LANES, SHOWN, WIDTH, Dynamics, Rules, Steps
+from gputensor.kernels.auto.knots import SCORES
+from gputensor.kernels.auto.paths.definition import Shared
+from gputensor.kernels.auto.paths.response import Response
+from gputensor.kernels.runtime.cases import ELEMENTS, KEY, SERIES, STEPS, Case, Source, zeros
+
+_CYCLES = (
+    Cycle("even", 4, 4, 4, 5.0, spiky=True),
+    Cycle("uneven", 11.3, 11, 11, 3.0, bands=(Band(1.0), Band(0, 1.0, 5))),
+)
+
+
+def auto_cycle(source: Source) -> list[Case]:
+    """An even cycle with spikes, and an uneven one in two bands, each with two levels of groups."""
+    cases: list[Case] = []
+    for cycle in _CYCLES:
+        times, columns = torch.arange(ELEMENTS, device="cpu"), ELEMENTS + cycle.phases
+        season = (times * 6.28 / cycle.period).sin()
+        counts = Counts.of(source.with_gaps(source.between(1, 2, SERIES, ELEMENTS) + season))
+        before, turns = (
+            source.between(0.9, 1.1, SERIES, ELEMENTS).log(),
+            Turns.of(cycle, times, ELEMENTS, None, 8),
+        )
+        sharing = Sharing(source.between(0.8, 1.2, 3, columns).log(), source.below(3, SERIES, 2))
+        priors = source.between(0.1, 0.9, 2 + len(cycle.bands), 2)
+        cases.append((*packed(counts, before, turns), sharing, priors, zeros(SERIES, columns)))
+    return cases
+
+
+_STEPS = 19
+
+
+def auto_filter(source: Source) -> list[Case]:
+    """Two variants of a few series, with gaps, a restart and a jump."""
+    level, slope, transient, first = source.between(1e-4, 1, 4, LANES)
+    damping, persistence = source.between(0.5, 0.99, 2, LANES)
+    dynamics = Dynamics(level, slope, damping, transient, persistence, first)
+    values = source.between(2, 2.2, SERIES, _STEPS)
+    values[0, 12:] += 4
+    values[1] *= source.below(2, _STEPS)
+    restarts, places = zeros(*values.shape, dtype=torch.bool), zeros(_STEPS + 1).long() - 1
+    restarts[2, 9], places[7], places[-1] = True, 0, 1
+    values, effects = values[:, None].repeat(1, 2, 1), source.between(0.8, 1.3, SERIES, 2, _STEPS)
+    dispersion = source.between(0.01, 1, SERIES)
+    steps = Steps(source.with_gaps(values), restarts, effects, dispersion, places)
+    states = zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, 2, SHOWN)
+    return [(Rules(5, 2, 0.98, 0.9), dynamics, steps, *states)]
+
+
+_SAMPLES = 27
+
+
+def auto_paths(source: Source) -> list[Case]:
+    """A few series with two levels of shocks. One is left as scores."""
+    response, scales = (
+        Response(*source.between(0.1, 0.9, 5, SERIES)),
+        source.between(0.3, 0.9, SERIES, STEPS),
+    )
+    shared = Shared(
+        source.between(0.2, 5, 3, STEPS, _SAMPLES).log(),
+        source.below(3, SERIES, 2),
+        source.between(0.1, 0.5, 2, SERIES, STEPS),
+    )
+    knots = source.between(0.1, 0.5, SERIES, STEPS, len(SCORES)).cumsum(2) - 1
+    counted = torch.arange(SERIES, device="cpu") > 0
+    return [(response, scales, shared, knots, counted, KEY, zeros(SERIES, STEPS, _SAMPLES))]

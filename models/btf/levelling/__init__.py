@@ -1,1 +1,0 @@
-"""How counts become levels."""

@@ -1,1 +1,0 @@
-"""What a fit finds in the data before its first sweep."""
