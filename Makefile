@@ -66,9 +66,9 @@ test-gpu-image: BIN := $(IMAGE)/bin
 test-gpu-image: $(IMAGE)/.ready
 	$(run_cuda_tests)
 
-# BENCH holds the options of bench/speed.py: where the data and the peers are.
+# BENCH holds the options of `python -m bench speed tables`: where the data and the peers are.
 bench: $(READY)
-	$(BIN)/python bench/speed.py $(BENCH)
+	$(BIN)/python -m bench speed tables $(BENCH)
 
 lint: $(READY)
 	$(BIN)/ruff check .

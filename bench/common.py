@@ -21,6 +21,7 @@ import numpy as np
 import polars as pl
 import torch
 
+from bench import ROOT
 from gputensor.data import GROCERY_SALES
 from gputensor.models.running import progress
 
@@ -64,11 +65,11 @@ def grocery_counts() -> torch.Tensor:
 
 
 def ask_peer(
-    python: Path, script: str, task: str, request: dict[str, Any], threads: int = 1
+    python: Path, adapter: str, task: str, request: dict[str, Any], threads: int = 1
 ) -> dict[str, Any]:
-    """Run a task of a script in this folder, with an interpreter that has the peer."""
+    """Run a task of a script in peers/, with an interpreter that has the peer."""
     answer = subprocess.run(
-        [python, Path(__file__).with_name(script), task],
+        [python, ROOT / "bench" / "peers" / f"{adapter}.py", task],
         input=json.dumps(request),
         stdout=subprocess.PIPE,
         text=True,
