@@ -12,10 +12,10 @@ import gputensor as gt
 
 TRAINING, LAGS = 411, 10
 MODELS = {
-    "PAR, Poisson kernel": gt.PAR(order=LAGS, kernel="poisson"),
+    "PAR, Poisson kernel": gt.PAR(order=LAGS, likelihood="poisson"),
     "PAR": gt.PAR(order=LAGS),
     "BTF.paper, 154 weeks of pre-training": gt.BTF.paper(pretraining=154, joint=False),
-    "BTF, Poisson kernel": gt.BTF(kernel="poisson", joint=False),
+    "BTF, Poisson kernel": gt.BTF(likelihood="poisson", joint=False),
     "BTF": gt.BTF(joint=False),
     "BTF, the five jointly": gt.BTF(),
 }

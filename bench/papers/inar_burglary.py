@@ -13,7 +13,7 @@ from gputensor import scores
 
 MONTHS = 24
 MODELS = {
-    'INAR(kernel="poisson")': gt.INAR(kernel="poisson"),
+    'INAR(likelihood="poisson")': gt.INAR(likelihood="poisson"),
     "PYINAR": gt.PYINAR(),
     "PYINAR(discount=0)": gt.PYINAR(discount=0),
 }
@@ -48,7 +48,7 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     table = burglaries(arguments.data)
-    fit = gt.INAR(kernel="poisson", rate_prior=(1, 0.1)).fit(
+    fit = gt.INAR(likelihood="poisson", rate_prior=(1, 0.1)).fit(
         table["Area_51"].to_numpy(), chains=256, seed=0
     )
     summary = fit.summary()

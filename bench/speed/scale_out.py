@@ -31,7 +31,7 @@ def work(folder: Path, wanted: list[str]) -> None:
             gt.PGDS.paper(rank=100).fit(words, chains=8, warmup=size // 2, draws=1, thin=1, **run)
 
         def blrhs(size: int) -> None:
-            model = gt.BLRHS(rank=64, kernel="poisson", seasons=(24, 7))
+            model = gt.BLRHS(rank=64, likelihood="poisson", seasons=(24, 7))
             model.fit(
                 np.tile(taxi, (4, 2, 1)), restarts=2, epochs=1 + size // 2, tolerance=0, **run
             )

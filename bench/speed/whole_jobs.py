@@ -159,7 +159,7 @@ def measure(
             times[side].append(side.submit(timed, name, folder).result())
     cells = [f"{median(seconds):.2f}" for seconds in times.values()]
     if len(sides) == 2:
-        ratios = np.divide(*times.values())
+        ratios = [this / other for this, other in zip(*times.values(), strict=True)]
         cells.append(f"{median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})")
     return cells
 

@@ -21,7 +21,7 @@ def scenario_model(name: str) -> tuple[gt.BTF, np.ndarray]:
     y = simulate(scenario, 0)[0][0, 0, :TRAINING]
     found = gt.BTF(max_lag=max_lag(scenario)).fit(y, chains=1, warmup=0, draws=1, seed=0)
     settled = {"levels": found.thresholds[0], "classes": found.classes[0, 0, 0]}
-    return replace(found.model, kernel="poisson", **settled), y
+    return replace(found.model, likelihood="poisson", **settled), y
 
 
 def _numpy_sampler(model: gt.BTF, y: np.ndarray) -> NumpySampler:
