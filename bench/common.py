@@ -23,7 +23,7 @@ import torch
 
 from bench import ROOT
 from gputensor.data import GROCERY_SALES
-from gputensor.models.running import progress
+from gputensor.models.execution import progress
 
 # The options of every timed `fit`.
 ON_DEVICE = {"device": "cpu"}

@@ -10,9 +10,9 @@ imports neither torch, Numba nor matplotlib.
 from importlib import import_module
 from typing import Any
 
-from gputensor import forking, terminal
+from gputensor import forks, terminal
 from gputensor.models import registry as _registry
-from gputensor.models.running import progress as _progress
+from gputensor.models.execution import progress as _progress
 
 __version__ = "0.3.0"
 
@@ -20,24 +20,24 @@ _SUBMODULES = ("plot", "scores")
 # All but the models, their fits and their settings, which the registry lists.
 _EXPORTS = {
     "data": ("example_file",),
-    "fitting.table_fit": ("TableFit",),
-    "fitting.table_paths": ("TableForecast",),
-    "jobs.backtesting": ("backtest",),
+    "fits.table_fit": ("TableFit",),
+    "fits.table_paths": ("TableForecast",),
+    "jobs.backtests": ("backtest",),
     "jobs.calendar_tensors": ("count_events", "fold_calendar"),
     "jobs.explanation": ("Explanation", "explain"),
-    "jobs.forecasting": ("fit", "forecast"),
-    "jobs.imputing": ("impute",),
-    "jobs.loading": ("load",),
-    "jobs.monitoring": ("unusual",),
+    "jobs.forecasts": ("fit", "forecast"),
+    "jobs.imputation": ("impute",),
+    "jobs.saved_fits": ("load",),
+    "jobs.alarms": ("unusual",),
     "kernels.runtime.errors": ("InputError",),
     "models.chains.summary": ("Summary",),
     "models.dglm.layers": ("DCMMLayer", "DGLMLayer"),
     "models.dglm.prior": ("Prior",),
     "models.predictions.forecast": ("Forecast",),
     "models.predictions.marginals": ("Marginals",),
-    "models.rolling": ("rolling_forecasts",),
-    "models.running.team": ("distributed",),
-    "models.tensors.folding": ("fold", "unfold"),
+    "models.rolling_origins": ("rolling_forecasts",),
+    "models.execution.process_group": ("distributed",),
+    "models.tensors.folds": ("fold", "unfold"),
     "models.tensors.named": ("NamedTensor",),
 }
 _HOMES = {name: f"gputensor.{module}" for module, names in _EXPORTS.items() for name in names}
@@ -46,7 +46,7 @@ _HOMES |= _registry.CONSTRUCTIBLE | _registry.FITS
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 
 _progress.open_bar = terminal.progress_bar
-forking.watch()
+forks.watch()
 
 
 def __getattr__(name: str) -> Any:

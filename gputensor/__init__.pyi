@@ -3,18 +3,18 @@
 from gputensor import plot as plot
 from gputensor import scores as scores
 from gputensor.data import example_file as example_file
-from gputensor.fitting.table_fit import TableFit as TableFit
-from gputensor.fitting.table_paths import TableForecast as TableForecast
-from gputensor.jobs.backtesting import backtest as backtest
+from gputensor.fits.table_fit import TableFit as TableFit
+from gputensor.fits.table_paths import TableForecast as TableForecast
+from gputensor.jobs.backtests import backtest as backtest
 from gputensor.jobs.calendar_tensors import count_events as count_events
 from gputensor.jobs.calendar_tensors import fold_calendar as fold_calendar
 from gputensor.jobs.explanation import explain as explain
 from gputensor.jobs.explanation import Explanation as Explanation
-from gputensor.jobs.forecasting import fit as fit
-from gputensor.jobs.forecasting import forecast as forecast
-from gputensor.jobs.imputing import impute as impute
-from gputensor.jobs.loading import load as load
-from gputensor.jobs.monitoring import unusual as unusual
+from gputensor.jobs.forecasts import fit as fit
+from gputensor.jobs.forecasts import forecast as forecast
+from gputensor.jobs.imputation import impute as impute
+from gputensor.jobs.saved_fits import load as load
+from gputensor.jobs.alarms import unusual as unusual
 from gputensor.kernels.runtime.errors import InputError as InputError
 from gputensor.models.auto.fit import AutoFit as AutoFit
 from gputensor.models.auto.model import Auto as Auto
@@ -53,10 +53,10 @@ from gputensor.models.pgds.fit import PGDSFit as PGDSFit
 from gputensor.models.pgds.model import PGDS as PGDS
 from gputensor.models.predictions.forecast import Forecast as Forecast
 from gputensor.models.predictions.marginals import Marginals as Marginals
-from gputensor.models.rolling import rolling_forecasts as rolling_forecasts
-from gputensor.models.running.team import distributed as distributed
-from gputensor.models.tensors.folding import fold as fold
-from gputensor.models.tensors.folding import unfold as unfold
+from gputensor.models.rolling_origins import rolling_forecasts as rolling_forecasts
+from gputensor.models.execution.process_group import distributed as distributed
+from gputensor.models.tensors.folds import fold as fold
+from gputensor.models.tensors.folds import unfold as unfold
 from gputensor.models.tensors.named import NamedTensor as NamedTensor
 
 __version__: str

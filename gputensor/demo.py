@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from gputensor import data, reports
-from gputensor.fitting.evaluation import BANDS
-from gputensor.fitting.horizon import Request
-from gputensor.fitting.job import Job
-from gputensor.fitting.placing import table_options
-from gputensor.fitting.table_fit import forecast_table, run_job
+from gputensor.fits.device_choice import table_options
+from gputensor.fits.evaluation import BANDS
+from gputensor.fits.horizon import Request
+from gputensor.fits.job import Job
+from gputensor.fits.table_fit import forecast_table, run_job
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.storage.files import replacing
 from gputensor.plot.forecasts import draw_fans
-from gputensor.tables.writing import write_table
+from gputensor.tables.output import write_table
 from gputensor.terminal import print_table
 
 _SHOWN = ("model", "crps", "rmse", "mad", "zape", "pit90")

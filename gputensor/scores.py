@@ -86,12 +86,14 @@ def _from_ordered(
 
 
 def log_score(marginals: Marginals, observed: Any) -> Tensor:
-    """The negative log probability of each observation under its marginal law.
+    """The negative log probability of each observation under its marginal distribution.
 
     Lower is better. For one-step scores over a continuation, negate the fit's `log_prob`.
     """
     if not isinstance(marginals, Marginals):
-        raise InputError("the log score needs a closed-form law: pass fit.marginals(horizon)")
+        raise InputError(
+            "the log score needs a closed-form distribution: pass fit.marginals(horizon)"
+        )
     return -marginals.log_prob(observed_for(marginals, observed))
 
 
@@ -108,8 +110,8 @@ def pinball(forecast: Forecast | Marginals, observed: Any, levels: Sequence[floa
 def crps(forecast: Forecast | Marginals, observed: Any) -> Tensor:
     """The continuous ranked probability score of each cell, in the units of the data.
 
-    It measures the distance from the whole forecast law to the observation, so lower is better. It
-    is twice the mean pinball loss at the levels 0.05, 0.10, …, 0.95.
+    It measures the distance from the whole forecast distribution to the observation, so lower is
+    better. It is twice the mean pinball loss at the levels 0.05, 0.10, …, 0.95.
     """
     return 2 * pinball(forecast, observed, _CRPS_LEVELS).mean(0)
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import Traits, traits_of
 from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.progress import Progress
 from gputensor.models.storage.stored_fit import StoredFit
 
 # Tables and backtests pass these to `fit` themselves.

@@ -40,8 +40,8 @@ class Task(NamedTuple):
     def matrix(self, column: str, ids: list[str]) -> np.ndarray:
         """[series, time], in the order of `ids`."""
         own = self.frame["unique_id"].unique(maintain_order=True).to_list()
-        places = {name: place for place, name in enumerate(own)}
-        return self.frame[column].to_numpy().reshape(len(own), -1)[[places[one] for one in ids]]
+        positions = {name: position for position, name in enumerate(own)}
+        return self.frame[column].to_numpy().reshape(len(own), -1)[[positions[one] for one in ids]]
 
     def between(self, start: int, stop: int) -> pl.DataFrame:
         times = self.frame["ds"].unique().sort()

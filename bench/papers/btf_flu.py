@@ -29,8 +29,10 @@ def likeliest_autoregression(y: np.ndarray, overdispersed: bool) -> float:
 
     def scores(parameters: np.ndarray) -> np.ndarray:
         mean, size = np.exp(basis @ parameters[1:]), np.exp(parameters[0])
-        law = stats.nbinom(size, size / (size + mean)) if overdispersed else stats.poisson(mean)
-        return -law.logpmf(counts)
+        distribution = (
+            stats.nbinom(size, size / (size + mean)) if overdispersed else stats.poisson(mean)
+        )
+        return -distribution.logpmf(counts)
 
     start = np.append(3, np.linalg.lstsq(basis[:split], np.log1p(counts[:split]))[0])
     return scores(optimize.minimize(lambda at: scores(at)[:split].mean(), start).x)[split:].mean()

@@ -59,7 +59,8 @@ def evaluate(model: gt.BTF | gt.PAR, y: np.ndarray, scenario: Scenario, **run: o
 def best_on_levels(model: gt.BTF, y: np.ndarray, scenario: Scenario) -> str:
     """The number of levels, and the score of an oracle that sees the past only through them.
 
-    It knows the true lags, and mixes the true laws of all steps at which their levels agree.
+    It knows the true lags, and mixes the true distributions of all steps at which their levels
+    agree.
     """
     run = PAPER_RUN | {"selection_sweeps": (0, 1), "warmup": 0, "draws": 1, "thin": 1}
     fit, first = model.fit(y[:, 0, :TRAINING], seed=0, **run), max_lag(scenario)

@@ -23,12 +23,14 @@ def simulate(steps: int = STEPS, series: int = SIMULATIONS) -> tuple[torch.Tenso
 
 def sensitivity(y: torch.Tensor, plot: Path | None) -> None:
     study = gt.PYINAR().sensitivity(y, seed=0)
-    (laws,), elbow = study.probabilities.numpy(), study.elbow
+    (distributions,), elbow = study.probabilities.numpy(), study.elbow
     print("E[K | y] at λ_max =", elbow.max_rates[0, 0, 0].tolist())
     for column, discount in enumerate(study.discounts):
         print(f"  σ = {discount}, k₀ = 4:", elbow.clusters[0, 0, column].numpy().round(1).tolist())
     print("Mode of K (mean; λ_max)\n| k₀ |", *(f"σ = {one} |" for one in study.discounts))
-    for mean, row, chosen in zip(study.expected_clusters, laws, study.max_rate[0], strict=True):
+    for mean, row, chosen in zip(
+        study.expected_clusters, distributions, study.max_rate[0], strict=True
+    ):
         cells = zip(row.argmax(1), row @ np.arange(row.shape[1]), chosen, strict=True)
         print(f"| {mean:g} |", *("{} ({:.1f}; {:.0f}) |".format(*cell) for cell in cells))
     if plot is None:
@@ -39,7 +41,7 @@ def sensitivity(y: torch.Tensor, plot: Path | None) -> None:
         axes[column, 0].axvline(elbow.chosen[0, 0, column], color="red", linestyle=":")
         axes[column, 0].set(title=f"σ = {discount}, k₀ = 4", xlabel="λ_max", ylabel="E[K | y]")
         for row, mean in enumerate(study.expected_clusters):
-            axes[column, row + 1].bar(range(laws.shape[2]), laws[row, column])
+            axes[column, row + 1].bar(range(distributions.shape[2]), distributions[row, column])
             axes[column, row + 1].axvline(mean, color="red", linestyle=":")
             axes[column, row + 1].set(title=f"σ = {discount}, k₀ = {mean:g}", xlabel="K")
     figure.savefig(plot)

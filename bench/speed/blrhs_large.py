@@ -27,11 +27,15 @@ def simulated(entries: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         unseen = torch.randint(
             len(rates), (int(HIDDEN_SHARE * len(rates)),), generator=random
         ).unique()
-        places = counts.index_fill(0, unseen, torch.nan).nonzero()[: entries - done, 0]
-        own, unseen = slice(done, done + len(places)), unseen[unseen <= places[-1]]
-        indices[0, own], indices[1, own], indices[2, own] = rows, places // SIDE, places % SIDE
+        positions = counts.index_fill(0, unseen, torch.nan).nonzero()[: entries - done, 0]
+        own, unseen = slice(done, done + len(positions)), unseen[unseen <= positions[-1]]
+        indices[0, own], indices[1, own], indices[2, own] = (
+            rows,
+            positions // SIDE,
+            positions % SIDE,
+        )
         hidden.append(torch.stack([counts[unseen], rates[unseen]]))
-        values[own] = counts.index_fill(0, unseen, torch.nan)[places]
+        values[own] = counts.index_fill(0, unseen, torch.nan)[positions]
         done, rows = own.stop, rows + 1
     shape = rows, SIDE, SIDE
     y = torch.sparse_coo_tensor(indices, values, shape, is_coalesced=True, check_invariants=False)

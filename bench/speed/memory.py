@@ -56,17 +56,17 @@ def simulated_trips(non_zeros: int) -> torch.Tensor:
         random.dirichlet(np.ones(n), r).cumsum(1)
         for n, r in zip(TAXI_SHAPE, TAXI_RANK, strict=True)
     ]
-    events, places, counts = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-    while len(places) < non_zeros:
-        size = min(non_zeros - len(places) + 1000, 4_000_000)
+    events, positions, counts = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+    while len(positions) < non_zeros:
+        size = min(non_zeros - len(positions) + 1000, 4_000_000)
         latent = np.unravel_index(random.choice(len(core), size, p=core), TAXI_RANK)
         indices = [
             (cdf + np.arange(len(cdf))[:, None]).ravel().searchsorted(r + random.random(size)) % n
             for cdf, r, n in zip(factors, latent, TAXI_SHAPE, strict=True)
         ]
         events = np.append(events, np.ravel_multi_index(indices, TAXI_SHAPE))
-        places, counts = np.unique(events, return_counts=True)
-    where = torch.from_numpy(np.stack(np.unravel_index(places, TAXI_SHAPE)))
+        positions, counts = np.unique(events, return_counts=True)
+    where = torch.from_numpy(np.stack(np.unravel_index(positions, TAXI_SHAPE)))
     values = torch.from_numpy(counts).double()
     return torch.sparse_coo_tensor(
         where, values, TAXI_SHAPE, is_coalesced=True, check_invariants=True

@@ -13,7 +13,7 @@ import numpy as np
 
 import gputensor as gt
 from bench.common import ON_DEVICE, grocery_counts, parse, seconds, spread, word_counts
-from gputensor.models.running.team import current_team
+from gputensor.models.execution.process_group import current_process_group
 
 
 def work(folder: Path, wanted: list[str]) -> None:
@@ -21,10 +21,10 @@ def work(folder: Path, wanted: list[str]) -> None:
     logging.disable(logging.WARNING)
     sales, words = grocery_counts().repeat(5, 1), word_counts(folder)[:1000]
     taxi, run = np.load(folder / "nyc_taxi.npz")["counts"], {"seed": 0} | ON_DEVICE
-    with gt.distributed() as team:
+    with gt.distributed() as processes:
 
         def auto(size: int) -> None:
-            fit = gt.Auto(seasons=(7,)).fit(sales[team.share(10 * size)], **run)
+            fit = gt.Auto(seasons=(7,)).fit(sales[processes.share(10 * size)], **run)
             fit.forecast(14, samples=200).quantile([0.05, 0.95])
 
         def pgds(size: int) -> None:
@@ -39,8 +39,10 @@ def work(folder: Path, wanted: list[str]) -> None:
         times = {}
         for job in (one for one in (auto, pgds, blrhs) if one.__name__ in wanted):
             job(1)  # loads the kernels
-            times[job.__name__] = max(current_team().collect(seconds(lambda job=job: job(100))))
-        if team.rank == 0:
+            times[job.__name__] = max(
+                current_process_group().collect(seconds(lambda job=job: job(100)))
+            )
+        if processes.rank == 0:
             print(json.dumps(times))
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gputensor.fitting.placing import placed, table_options
+from gputensor.fits.device_choice import table_options, with_device
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.contract import check_imputing, imputing_options, traits_of_fit
-from gputensor.models.running.team import current_team
+from gputensor.models.execution.process_group import current_process_group
 from gputensor.models.storage.files import replacing
 from gputensor.models.tensors.dense import slabs
-from gputensor.models.tensors.reading import map_array
+from gputensor.models.tensors.readers import map_array
 from gputensor.tables.files.arrays import choose_array, read_archive
 
 SUFFIXES = (".npy", ".npz")
@@ -54,12 +54,15 @@ def impute_array(
         arrays = {(name := name or "counts"): map_array(path)}
     y = arrays[name]
     options = table_options(run_options.get("device"), None, run_options["backend"], None)
-    run_options = {**run_options, "device": placed(options, y.size, [model], fit_options).device}
+    run_options = {
+        **run_options,
+        "device": with_device(options, y.size, [model], fit_options).device,
+    }
     try:
         fit = model.fit(y, **imputing_options(model, fit_options), **run_options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if current_team().rank:
+    if current_process_group().rank:
         return
     if y.dtype.kind != "f":
         logger.warning("%s holds %s, so no cell is NaN or filled", path, y.dtype)

@@ -9,7 +9,13 @@ from typer import Argument, Option
 import gputensor
 from gputensor.cli import options as opt
 from gputensor.cli.choices import given, items, numbers
-from gputensor.cli.running import check_files, check_fit_file, refuse_options, running, write_result
+from gputensor.cli.execution import (
+    check_files,
+    check_fit_file,
+    refuse_options,
+    running,
+    write_result,
+)
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.registry import MODELS
 from gputensor.tables.options import ReadOptions
@@ -59,16 +65,16 @@ def fit(
     job: opt.TableJob,
 ) -> None:
     """Fit a table and save the fit, for `update` and `forecast --from`."""
-    from gputensor.fitting.table_fit import job_of
-    from gputensor.models.running.team import current_team
-    from gputensor.models.storage.locking import holding
+    from gputensor.fits.table_fit import job_of
+    from gputensor.models.execution.process_group import current_process_group
+    from gputensor.models.storage.locks import holding
 
     with running(shared=True):
         check_fit_file(out, file, *job.files())
         options = job.arguments()
         fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **options)
         with holding(out):  # an update under way would otherwise save over this fit
-            if job_of(fitted).wanted.team.size > 1 or current_team().rank == 0:
+            if job_of(fitted).wanted.processes.size > 1 or current_process_group().rank == 0:
                 fitted.save(out)
         logger.info("saved the fit up to %s in %s", fitted.last_time, out)
 
@@ -98,7 +104,7 @@ def update(
     """
     from gputensor.cli.saved import open_fit
     from gputensor.models.contract import was_interrupted
-    from gputensor.models.storage.locking import holding
+    from gputensor.models.storage.locks import holding
 
     with running(shared=True), holding(target := out or saved) as require_unchanged:
         events = opt.items_or_files(holidays or ())

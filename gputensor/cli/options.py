@@ -45,9 +45,11 @@ def _as_flag(name: str, declared: Declared) -> Any:
 
 
 def wants_bar(progress: bool | None) -> bool:
-    from gputensor.models.running.team import current_team
+    from gputensor.models.execution.process_group import current_process_group
 
-    return current_team().rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+    return current_process_group().rank == 0 and (
+        sys.stderr.isatty() if progress is None else progress
+    )
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import polars as pl
 import gputensor
 from gputensor import reports
 from gputensor.cli.choices import given
+from gputensor.cli.execution import refuse_options
 from gputensor.cli.options import TableJob
-from gputensor.cli.running import refuse_options
-from gputensor.fitting.horizon import Request
-from gputensor.fitting.placing import placed, table_options
-from gputensor.fitting.table_fit import TableFit, job_of
+from gputensor.fits.device_choice import table_options, with_device
+from gputensor.fits.horizon import Request
+from gputensor.fits.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.errors import InputError
 
 
@@ -25,7 +25,9 @@ def open_fit(path: Path, device: str | None, backend: Any) -> TableFit:
             "save one from `gputensor fit` or `gt.fit`"
         )
     job = job_of(fit)
-    chosen = placed(options, len(fit.ids) * job.panel.steps, [job.model], job.fit_options).device
+    chosen = with_device(
+        options, len(fit.ids) * job.panel.steps, [job.model], job.fit_options
+    ).device
     return fit if chosen == options.device else gputensor.load(path, device=chosen, backend=backend)
 
 

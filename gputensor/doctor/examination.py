@@ -24,7 +24,7 @@ from gputensor.kernels.runtime.verdicts import (
     driver_version,
     version_of,
 )
-from gputensor.models.running.memory import available_bytes, describe_bytes
+from gputensor.models.execution.memory import available_bytes, describe_bytes
 
 _CPU = torch.device("cpu")
 # What cannot be done without each. A checkout may lack even those that the package requires.

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from gputensor.kernels.runtime.processes import Result
+from gputensor.models.execution.memory import NotEnoughMemory
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.running.memory import NotEnoughMemory
 from gputensor.terminal import missing_package
 
 # The series take turns at these, so that a factorisation of rank 2 has one clear optimum.

@@ -22,11 +22,11 @@ from gputensor.doctor.rows import (
     unless_lacking,
     weekly_counts,
 )
-from gputensor.kernels.runtime.compiling import compilations
+from gputensor.kernels.runtime.compilation import compilations
 from gputensor.kernels.runtime.processes import Worker
 from gputensor.kernels.runtime.verdicts import open_device
-from gputensor.models.running.memory import describe_bytes
-from gputensor.models.running.progress import wait_for
+from gputensor.models.execution.memory import describe_bytes
+from gputensor.models.execution.progress import wait_for
 
 _STEPS, _HORIZON, _PATHS = 182, 14, 50
 _SECONDS = 180

@@ -7,18 +7,18 @@ import numpy as np
 import polars as pl
 import torch
 
-from gputensor.fitting.help_texts import with_table_help
-from gputensor.fitting.table_job import open_grid
+from gputensor.fits.help_texts import with_table_help
+from gputensor.fits.table_job import open_grid
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import listed
-from gputensor.models.running.memory import require_memory
 from gputensor.models.tensors.named import NamedTensor
 from gputensor.tables.calendar.modes import CalendarModes, in_zone, whole_days
 from gputensor.tables.cells.table import positions
 from gputensor.tables.cells.times import read_times
-from gputensor.tables.files.opening import open_table
+from gputensor.tables.files.formats import open_table
 from gputensor.tables.options import ReadOptions, reading_of
-from gputensor.tables.panel.gridding import Wanted
+from gputensor.tables.panel.grid import Wanted
 
 
 @with_table_help

@@ -9,23 +9,23 @@ import numpy as np
 import polars as pl
 import torch
 
-from gputensor.explaining.effects import effects_table
-from gputensor.explaining.steps import Steps
-from gputensor.fitting.help_texts import with_table_options
-from gputensor.fitting.horizon import Ahead, Request
-from gputensor.fitting.job import Job
-from gputensor.fitting.placing import table_options
-from gputensor.fitting.table_fit import TableFit, job_of
+from gputensor.explanations.effects import effects_table
+from gputensor.explanations.steps import Steps
+from gputensor.fits.device_choice import table_options
+from gputensor.fits.help_texts import with_table_options
+from gputensor.fits.horizon import Ahead, Request
+from gputensor.fits.job import Job
+from gputensor.fits.table_fit import TableFit, job_of
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.model import Auto
 from gputensor.models.contract import Model, check_model, marginals_of
+from gputensor.models.execution.process_group import ALONE, working_in
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import EventLabel
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.parts import Question
-from gputensor.models.running.progress import Progress
-from gputensor.models.running.team import ALONE, working_in
 from gputensor.tables.cells.table import positions
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import TableOptions
@@ -131,7 +131,7 @@ def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Exp
 
     means, shut = np.zeros((len(rows), 0)), np.zeros((len(panel.y), horizon), bool)
     if ahead:
-        shut[:, slice(None) if ahead.places is None else ahead.places] = ahead.shut
+        shut[:, slice(None) if ahead.positions is None else ahead.positions] = ahead.shut
         means = marginals_of(fit, future).mean[chosen].cpu().numpy()
         if (totals := parts.totals.cpu().numpy()).any():
             means[totals] = np.diff(means, prepend=_last_values(panel.y[rows]))[totals]
@@ -180,7 +180,7 @@ def explain(
                 raise InputError(f"{name} does not apply to a fit, because that has its own")
             fitted, job = frame, job_of(frame).extended(closed, holidays)
             _check_explaining(job.model)
-            if job.wanted.team.size > 1:
+            if job.wanted.processes.size > 1:
                 raise InputError("a fit is explained in one process; save it, and load it")
         else:
             _check_explaining(model := Auto() if model is None else model)

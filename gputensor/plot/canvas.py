@@ -104,7 +104,7 @@ def whole_ticks(axis: Any, most: int = 8) -> None:
 
 
 def time_axis(axes: Axes, times: np.ndarray) -> np.ndarray:
-    """The times as places on the axis."""
+    """The times as positions on the axis."""
     if times.dtype.kind != "M":
         whole_ticks(axes.xaxis, 6)
         return times
@@ -125,14 +125,14 @@ def heat(
         values, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="nearest"
     )
     for set_ticks, labels, most in ((axes.set_yticks, rows, 24), (axes.set_xticks, columns, 12)):
-        places = range(0, len(labels), math.ceil(len(labels) / most))
-        set_ticks(places, [short(labels[place]) for place in places], parse_math=False)
+        positions = range(0, len(labels), math.ceil(len(labels) / most))
+        set_ticks(positions, [short(labels[position]) for position in positions], parse_math=False)
     return image
 
 
 def _panel_of(given: Any) -> "Panel | None":
     """The table, if this is the fit of one. No such fit exists before its module is loaded."""
-    fits = sys.modules.get("gputensor.fitting.table_fit")
+    fits = sys.modules.get("gputensor.fits.table_fit")
     return fits.job_of(given).panel if fits and isinstance(given, fits.TableFit) else None
 
 
@@ -161,7 +161,7 @@ class Named:
             return np.arange(steps)
         return wall_clock(self.panel.calendar.times(self.first_step + np.arange(steps)))
 
-    def place(self, series: Any, count: int) -> int:
+    def position(self, series: Any, count: int) -> int:
         """Of a series' ID, or without a table of its index. None is the first."""
         if series is None or self.panel is None:
             return position("series", series or 0, count)
@@ -170,11 +170,11 @@ class Named:
             raise InputError(f"the fit has no series {series!r}")
         return ids.index(str(series))
 
-    def places(self, series: Any, count: int, default: int) -> list[int]:
+    def positions(self, series: Any, count: int, default: int) -> list[int]:
         chosen = (
             list(range(min(count, default)))
             if series is None
-            else [self.place(one, count) for one in listed(series)]
+            else [self.position(one, count) for one in listed(series)]
         )
         if not 1 <= len(chosen) <= MAX_PANELS:
             raise InputError(f"a picture shows 1 to {MAX_PANELS} series, not {len(chosen)}")

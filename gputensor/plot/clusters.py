@@ -30,10 +30,10 @@ def elbow(fit: Any, *, series: Any = None) -> Figure:
     curve = named.fit if isinstance(named.fit, Elbow) else named.fit.elbow
     if curve is None or curve.chosen.ndim != 1:
         raise InputError("there is no single elbow: the model set its base measure, or had a grid")
-    places = named.places(series, len(curve.chosen), 3)
-    figure, every = panels(len(places), 3, (3.7, 2.8))
-    for axes, place in zip(every, places, strict=True):
-        rates, clusters, chosen = (as_numpy(field[place]) for field in curve)
+    positions = named.positions(series, len(curve.chosen), 3)
+    figure, every = panels(len(positions), 3, (3.7, 2.8))
+    for axes, position in zip(every, positions, strict=True):
+        rates, clusters, chosen = (as_numpy(field[position]) for field in curve)
         axes.semilogx(rates, clusters, "o-", ms=4, label="E[K | y]")
         axes.axvline(float(chosen), color="C1", ls="--", label="chosen")
         axes.set_xticks(
@@ -43,7 +43,7 @@ def elbow(fit: Any, *, series: Any = None) -> Figure:
         )
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set(xlabel="λ_max", ylabel="clusters", ylim=(0, None))
-        title(axes, named.name(place), 40)
+        title(axes, named.name(position), 40)
     legend_below(figure, axes)
     return figure
 
@@ -51,7 +51,7 @@ def elbow(fit: Any, *, series: Any = None) -> Figure:
 def sensitivity(grid: Sensitivity, *, series: int = 0) -> Figure:
     """The posterior of the number of clusters for each prior of `PYINAR.sensitivity`."""
     named = Named.of(grid, Sensitivity, "the result of PYINAR.sensitivity")
-    shares = as_numpy(grid.probabilities[named.place(series, len(grid.probabilities))])
+    shares = as_numpy(grid.probabilities[named.position(series, len(grid.probabilities))])
     reach = int((shares.cumsum(2) < 0.99).sum(2).max()) + 2
     figure, every = panels(
         shares[..., 0].size, shares.shape[1], (2.7, 1.7), sharex=True, sharey=True
@@ -70,12 +70,12 @@ def scaling(fit: Any, *, series: Any = None, clusters: int | None = None) -> Fig
     """One series' steps, placed by how often their rates differ; and its counts by cluster."""
     named = Named.of(fit, PYINARFit, "a PYINAR fit")
     y = as_numpy(sampler_of(named.fit).data["y"])
-    place = named.place(series, len(y))
+    position = named.position(series, len(y))
     points, labels = (
-        as_numpy(named.fit.embedding(place)),
-        as_numpy(named.fit.labels(place, clusters=clusters)),
+        as_numpy(named.fit.embedding(position)),
+        as_numpy(named.fit.labels(position, clusters=clusters)),
     )
-    rates = as_numpy(named.fit.means["rates"][:, place].mean(0))
+    rates = as_numpy(named.fit.means["rates"][:, position].mean(0))
     figure, (plane, course) = panels(2, size=(5.5, 3.2), width_ratios=[2, 3])
     times = time_axis(course, named.times(y.shape[1]))
     found, sizes = np.unique(labels[labels >= 0], return_counts=True)
@@ -85,9 +85,9 @@ def scaling(fit: Any, *, series: Any = None, clusters: int | None = None) -> Fig
         style: dict[str, Any] = {"s": 12, "color": f"C{int(label)}", "alpha": 0.8}
         text = f"rate {rates[own].mean():.3g}: {own.sum()} steps" if label in largest else None
         plane.scatter(*points[own].T, label=text, **style)
-        course.scatter(times[own], y[place, own], **style)
+        course.scatter(times[own], y[position, own], **style)
     plane.set(xticks=[], yticks=[])
     title(plane, "Steps that share a rate lie close")
-    title(course, f"Counts of {named.name(place)}")
+    title(course, f"Counts of {named.name(position)}")
     legend_below(figure, plane)
     return figure

@@ -34,14 +34,14 @@ _NORMAL_90 = 1.6448536269514722
 
 
 def _filtered_components(named: Named, series: Any, part: str | None) -> Figure:
-    terms, place = named.fit.components(part=part), named.place(series, named.fit.series)
+    terms, position = named.fit.components(part=part), named.position(series, named.fit.series)
     figure, every = panels(min(len(terms), MAX_PANELS), 1, (10, 1.8), sharex=True)
     for axes, (name, moments) in zip(every, terms.items(), strict=False):
-        mean, variance = (as_numpy(one[place]) for one in moments)
+        mean, variance = (as_numpy(one[position]) for one in moments)
         times, half = time_axis(axes, named.times(len(mean))), _NORMAL_90 * np.sqrt(variance)
         axes.fill_between(times, mean - half, mean + half, alpha=0.25, lw=0)
         axes.plot(times, mean, lw=1)
-        title(axes, f"{name} of {short(named.name(place))}")
+        title(axes, f"{name} of {short(named.name(position))}")
     figure.supylabel("linear predictor, with 90% bands", fontsize="medium")
     return figure
 
@@ -157,14 +157,14 @@ def lag_inclusion(fit: Any, *, series: Any = None) -> Figure:
     named = Named.of(fit, BTFFit, "a BTF fit")
     inclusion = as_numpy(named.fit.lag_inclusion)
     count, sources, lags = inclusion.shape
-    places = named.places(series, count, MAX_PANELS if sources == 1 else 6)
-    maps = {"Lags of each series itself": (inclusion[places, 0], places)}
+    positions = named.positions(series, count, MAX_PANELS if sources == 1 else 6)
+    maps = {"Lags of each series itself": (inclusion[positions, 0], positions)}
     if sources > 1:
         maps = {
             f"Lags behind {short(named.name(one))}": (inclusion[one], list(range(count)))
-            for one in places
+            for one in positions
         }
-    height = 1 + 0.22 * min(len(places) if sources == 1 else sources, MAX_PANELS)
+    height = 1 + 0.22 * min(len(positions) if sources == 1 else sources, MAX_PANELS)
     figure, every = panels(len(maps), size=(5.5 if len(maps) > 1 else 8, height))
     for axes, (text, (values, rows)) in zip(every, maps.items(), strict=True):
         image = heat(

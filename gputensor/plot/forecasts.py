@@ -9,7 +9,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gputensor.fitting.help_texts import with_table_help
+from gputensor.fits.help_texts import with_table_help
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.plot.canvas import (
@@ -23,9 +23,9 @@ from gputensor.plot.canvas import (
 )
 from gputensor.tables.cells.table import positions
 from gputensor.tables.cells.times import read_times
-from gputensor.tables.files.opening import open_table
+from gputensor.tables.files.formats import open_table
 from gputensor.tables.options import ReadOptions, reading_of
-from gputensor.tables.panel.gridding import Wanted, read_grid
+from gputensor.tables.panel.grid import Wanted, read_grid
 from gputensor.tables.panel.panel import Panel
 
 

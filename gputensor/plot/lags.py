@@ -21,10 +21,10 @@ _SIZES = {
 def structure(fit: Any, *, series: Any = None) -> Figure:
     """A BTF's posterior of its numbers of lags, cells and rates. Default: for the first series."""
     named = Named.of(fit, BTFFit, "a BTF fit")
-    place = named.place(series, named.fit.series)
+    position = named.position(series, named.fit.series)
     figure, every = panels(len(_SIZES), 3, (3.4, 2.4), sharey=True)
     for axes, (name, text) in zip(every, _SIZES.items(), strict=True):
-        chances = as_numpy(named.fit.distribution(name)[place])
+        chances = as_numpy(named.fit.distribution(name)[position])
         (values,) = chances.nonzero()
         axes.bar(values, chances[values])
         axes.set_xlim(values[0] - 1.5, values[-1] + 1.5)
@@ -39,14 +39,14 @@ def criteria(fit: Any, *, series: Any = None) -> Figure:
     named = Named.of(fit, PARFit, "a PAR fit")
     values, chosen = as_numpy(named.fit.criteria), named.fit.order.tolist()
     orders = np.arange(values.shape[1]) + (named.fit.model.order or 1)
-    places = named.places(series, len(values), 4)
-    figure, every = panels(len(places))
-    for axes, place in zip(every, places, strict=True):
-        axes.plot(orders, values[place], "o-", ms=3)
-        axes.plot(chosen[place], values[place, chosen[place] - orders[0]], "o", color="C3")
+    positions = named.positions(series, len(values), 4)
+    figure, every = panels(len(positions))
+    for axes, position in zip(every, positions, strict=True):
+        axes.plot(orders, values[position], "o-", ms=3)
+        axes.plot(chosen[position], values[position, chosen[position] - orders[0]], "o", color="C3")
         axes.set(xlabel="order", ylabel=named.fit.model.criterion.upper())
         whole_ticks(axes.xaxis)
-        title(axes, named.name(place))
+        title(axes, named.name(position))
     return figure
 
 
@@ -55,20 +55,20 @@ def regions(fit: Any, y: Any, *, series: Any = None, level: float = 0.95) -> Fig
     named = Named.of(fit, (BTFFit, PARFit), "a BTF or PAR fit")
     if y is None:
         raise InputError("this picture needs the counts that follow the fit's")
-    law, places = named.fit.one_step(y), named.places(series, named.fit.series, 4)
-    means, ends = as_numpy(law.mean), as_numpy(law.highest_density(level))
-    counts = as_numpy(as_tensor("y", y, law.mean.device)).reshape(means.shape)
+    predictive, positions = named.fit.one_step(y), named.positions(series, named.fit.series, 4)
+    means, ends = as_numpy(predictive.mean), as_numpy(predictive.highest_density(level))
+    counts = as_numpy(as_tensor("y", y, predictive.mean.device)).reshape(means.shape)
     steps = np.arange(1, means.shape[1] + 1)
-    figure, every = panels(len(places), 1, (9, 2.6))
-    for axes, place in zip(every, places, strict=True):
-        step, interval = np.nonzero(~np.isnan(ends[place, ..., 0]))
-        low, high = ends[place, step, interval].T
+    figure, every = panels(len(positions), 1, (9, 2.6))
+    for axes, position in zip(every, positions, strict=True):
+        step, interval = np.nonzero(~np.isnan(ends[position, ..., 0]))
+        low, high = ends[position, step, interval].T
         axes.bar(steps[step], high - low + 1, 1, low - 0.5, alpha=0.3, label=f"{level:.0%} region")
         axes.use_sticky_edges = False
-        axes.plot(steps, means[place], label="mean")
-        axes.plot(steps, counts[place], ".", color="0.1", ms=4, label="count")
+        axes.plot(steps, means[position], label="mean")
+        axes.plot(steps, counts[position], ".", color="0.1", ms=4, label="count")
         whole_ticks(axes.xaxis)
-        title(axes, named.name(place))
+        title(axes, named.name(position))
     every[-1].set_xlabel("steps after the fit")
     legend_below(figure, every[0])
     return figure

@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gputensor.explaining.steps import Steps
+from gputensor.explanations.steps import Steps
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed
 from gputensor.plot.canvas import legend_below, panels, short, time_axis, title, wall_clock
@@ -54,23 +54,23 @@ def _draw_factors(axes: Axes, rows: pl.DataFrame, in_a_row: bool) -> None:
     if not in_a_row:
         largest = rows["value"].log().abs().arg_sort(descending=True)[:_MAX_EFFECTS]
         rows = rows[largest.sort()]
-    places, labels = np.arange(len(rows)), [short(one, 26) for one in rows["name"]]
+    positions, labels = np.arange(len(rows)), [short(one, 26) for one in rows["name"]]
     if in_a_row:
-        axes.vlines(places, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
-        axes.plot(places, rows["value"], "o-", color="C0", ms=3, lw=0.8)
+        axes.vlines(positions, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
+        axes.plot(positions, rows["value"], "o-", color="C0", ms=3, lw=0.8)
         axes.axhline(1, color="0.6", lw=0.6)
         every = -(-len(rows) // _MAX_LABELS) or 1
         ticks = [
             one[:3] if one.isalpha() else one.split()[1] if " " in one else one[:2]
             for one in labels
         ]
-        axes.set_xticks(places[::every], ticks[::every])
+        axes.set_xticks(positions[::every], ticks[::every])
         axes.set_ylabel("factor")
     else:
-        axes.hlines(places, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
-        axes.plot(rows["value"], places, "o", color="C0", ms=4)
+        axes.hlines(positions, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
+        axes.plot(rows["value"], positions, "o", color="C0", ms=4)
         axes.axvline(1, color="0.6", lw=0.6)
-        axes.set_yticks(places, labels, parse_math=False, fontsize="small")
+        axes.set_yticks(positions, labels, parse_math=False, fontsize="small")
         axes.set(xlabel="factor", ylim=(max(len(rows), 1) - 0.5, -0.5))
 
 

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from gputensor.kernels.runtime.errors import InputError, logger
-from gputensor.models.running.team import current_team
+from gputensor.models.execution.process_group import current_process_group
 from gputensor.models.storage.files import PathLike, replacing
-from gputensor.tables.writing import check_output
+from gputensor.tables.output import check_output
 
 if TYPE_CHECKING:
     from gputensor.reports.report import Report
@@ -32,7 +32,7 @@ def writing(path: PathLike | None, inputs: Sequence[object]) -> Iterator["Report
     from gputensor.reports.report import Report
 
     check_output(path, (".html", ".htm"), inputs)
-    if current_team().size > 1:
+    if current_process_group().size > 1:
         raise InputError("a report is made by one process, not by several")
     report, collector = Report(), _Collector()
     # With a handler of ours, Python would no longer print a warning that nothing else handles.

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from gputensor.fitting.evaluation import Evaluation
-from gputensor.fitting.horizon import Ahead, Request
-from gputensor.fitting.sums import ALL
-from gputensor.fitting.table_fit import TableFit, forecast_table
+from gputensor.fits.evaluation import Evaluation
+from gputensor.fits.horizon import Ahead, Request
+from gputensor.fits.sums import ALL
+from gputensor.fits.table_fit import TableFit, forecast_table
 from gputensor.reports.baselines import Baseline
 from gputensor.reports.page import Page
-from gputensor.reports.wording import amount, change, counted, stretch
+from gputensor.reports.phrases import amount, change, counted, stretch
 from gputensor.tables.cells.table import positions
 from gputensor.tables.panel.panel import Panel
 
@@ -66,7 +66,7 @@ class Answer:
         if (first := _earlier_start(panel, horizon, season)) is not None:
             past = panel.y[rows, first : first + horizon]
             compared = None if np.isnan(past).all() else stretch(panel.calendar, first, horizon)
-        # A missing count must not read as a rise, so it stands at the value forecast for its place.
+        # A missing count must not read as a rise, so it stands at the forecast for its phase.
         own = np.stack([means.sum(1), np.where(np.isnan(past), means, past).sum(1)], 1)
         added = np.zeros((len(sums), 2))
         for members in sums.members[:, (ahead.kept.cumsum() - 1)[rows]]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gputensor.models.empirical.model import Empirical
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.predictions.forecast import Forecast, Paths
-from gputensor.models.running.chunks import row_chunks
 from gputensor.tables.panel.panel import Panel
 
 # A baseline reads so many turns of a week, and fewer of a year, over which levels move further.
@@ -20,7 +20,7 @@ _PLACES = {"microsecond": "time of the week", "day": "weekday", "business day": 
 
 @dataclass(frozen=True)
 class SeasonalBaseline:
-    """Forecast each step by the counts at its place in the last turns of a season."""
+    """Forecast each step by the counts at its phase in the last turns of a season."""
 
     period: int
     turns: int
@@ -28,16 +28,16 @@ class SeasonalBaseline:
     def fit(self, y: Tensor, **_: Any) -> "SeasonalFit":
         length = self.period * self.turns
         recent = torch.nn.functional.pad(y[:, -length:], (length, 0), value=torch.nan)[:, -length:]
-        by_place = recent.unflatten(1, (self.turns, self.period)).mT
-        unseen = by_place.isnan().all(2, keepdim=True)
-        return SeasonalFit(by_place.where(~unseen, y.nanmedian(1).values[:, None, None]))
+        by_phase = recent.unflatten(1, (self.turns, self.period)).mT
+        unseen = by_phase.isnan().all(2, keepdim=True)
+        return SeasonalFit(by_phase.where(~unseen, y.nanmedian(1).values[:, None, None]))
 
 
 class SeasonalFit(NamedTuple):
-    by_place: Tensor  # [series, place from the next step on, turn]
+    by_phase: Tensor  # [series, phase from the next step on, turn]
 
     def forecast(self, horizon: int, *, samples: int, seed: int | None) -> Forecast:
-        needed, turns = self.by_place[:, :horizon], math.ceil(horizon / self.by_place.shape[1])
+        needed, turns = self.by_phase[:, :horizon], math.ceil(horizon / self.by_phase.shape[1])
         seed = seed or 0  # a chunk must give the same paths each time
 
         def draw(rows: slice) -> Tensor:

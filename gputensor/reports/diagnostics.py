@@ -48,7 +48,7 @@ def _components(page: Page, named: Named) -> None:
     """The largest series is filtered again, since a fit of thousands keeps no components."""
     panel, (name,) = named.panel, _largest(named, 1)
     assert panel is not None
-    row = [named.place(name, len(panel.y))]
+    row = [named.position(name, len(panel.y))]
     batch = panel.batch.take(row).during(slice(panel.steps))
     try:
         alone = named.fit.model.fit(batch.y, regressors=batch.regressors, keep_components=True)
@@ -70,7 +70,7 @@ def _low_rank(page: Page, named: Named) -> None:
         "candidate(s). The fit "
         f"{'converged' if fit.converged else 'had not converged'} in {fit.epochs} epochs."
     )
-    page.figure(plot.season_map(named), "Shares of the total by place in the seasons")
+    page.figure(plot.season_map(named), "Shares of the total by phase of the seasons")
     page.figure(plot.elbo(named), "The ELBO of each restart")
 
 

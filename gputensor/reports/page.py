@@ -63,8 +63,8 @@ class Page:
     def table(self, frame: pl.DataFrame, *, figures_from: float = math.inf) -> None:
         """figures_from: the first of the columns whose text is aligned as numbers are."""
         kinds = [
-            ' class="number"' if dtype.is_numeric() or place >= figures_from else ""
-            for place, dtype in enumerate(frame.dtypes)
+            ' class="number"' if dtype.is_numeric() or position >= figures_from else ""
+            for position, dtype in enumerate(frame.dtypes)
         ]
 
         def row(tag: str, values: Sequence[Any]) -> str:

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gputensor.fitting.evaluation import Evaluation
-from gputensor.fitting.horizon import Ahead, Request
-from gputensor.fitting.job import Job
-from gputensor.fitting.table_fit import TableFit, job_of, plain_table
+from gputensor.fits.evaluation import Evaluation
+from gputensor.fits.horizon import Ahead, Request
+from gputensor.fits.job import Job
+from gputensor.fits.table_fit import TableFit, job_of, plain_table
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.contract import traits_of_fit
-from gputensor.models.rolling import Origins
-from gputensor.models.running.progress import Progress
+from gputensor.models.execution.progress import Progress
+from gputensor.models.rolling_origins import Origins
 from gputensor.plot.canvas import Named, title
 from gputensor.plot.forecasts import draw_fans
 from gputensor.reports.answer import Answer, add_answer, trust
 from gputensor.reports.baselines import Baseline, baselines_for, season_of
+from gputensor.reports.comparison import add_backtest, add_hidden_cells
 from gputensor.reports.diagnostics import add_fit
 from gputensor.reports.page import Page
-from gputensor.reports.scoring import add_backtest, add_hidden_cells
-from gputensor.reports.wording import stretch
+from gputensor.reports.phrases import stretch
 from gputensor.tables.panel.context import as_known
 from gputensor.tables.panel.panel import Panel
 

@@ -47,11 +47,11 @@ def auto_filter(source: Source) -> list[Case]:
     values = source.between(2, 2.2, SERIES, _STEPS)
     values[0, 12:] += 4
     values[1] *= source.below(2, _STEPS)
-    restarts, places = zeros(*values.shape, dtype=torch.bool), zeros(_STEPS + 1).long() - 1
-    restarts[2, 9], places[7], places[-1] = True, 0, 1
+    restarts, positions = zeros(*values.shape, dtype=torch.bool), zeros(_STEPS + 1).long() - 1
+    restarts[2, 9], positions[7], positions[-1] = True, 0, 1
     values, effects = values[:, None].repeat(1, 2, 1), source.between(0.8, 1.3, SERIES, 2, _STEPS)
     dispersion = source.between(0.01, 1, SERIES)
-    steps = Steps(source.with_gaps(values), restarts, effects, dispersion, places)
+    steps = Steps(source.with_gaps(values), restarts, effects, dispersion, positions)
     states = zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, WIDTH), zeros(SERIES, 2, 2, SHOWN)
     return [(Rules(5, 2, 0.98, 0.9), dynamics, steps, *states)]
 

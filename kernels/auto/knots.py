@@ -1,7 +1,7 @@
-"""A law of counts as a rising broken line, from a standard normal score to the filters' scale.
+"""A count's distribution as a rising broken line, from a normal score to the filters' scale.
 
 The count is the line's value at a random score, expanded, rounded and raised to zero. Its knots lie
-at fixed scores, so that laws are averaged knot by knot.
+at fixed scores, so that distributions are averaged knot by knot.
 """
 
 from statistics import NormalDist

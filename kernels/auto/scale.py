@@ -22,7 +22,7 @@ def scaled(values: Tensor, factors: Tensor) -> Tensor:
     return (values.expm1() * factors).log1p()
 
 
-def steepness(values: Tensor) -> Tensor:
+def derivative(values: Tensor) -> Tensor:
     """The change of a value for each unit of the logarithm of its count, from 0 to 1."""
     return -torch.expm1(-values)
 

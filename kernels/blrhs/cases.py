@@ -5,7 +5,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from gputensor.kernels.blrhs.dirichlet.definition import Laws
+from gputensor.kernels.blrhs.dirichlet.definition import Dirichlets
 from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.cells.cases import factorised
 from gputensor.kernels.runtime.cases import CHAINS, ELEMENTS, SERIES, STEPS, Case, Source, zeros
@@ -40,8 +40,8 @@ def geometric_means(source: Source) -> list[Case]:
     entries = prior + source.between(1e-2, 900, CHAINS, ELEMENTS)
     column = torch.arange(ELEMENTS, device="cpu") % _COLUMNS
     by_column = source.between(8, 10, CHAINS, _COLUMNS), source.between(1, 3, _COLUMNS)
-    laws = Laws(entries, prior, column, *by_column)
-    return [(laws, -20.0, True, zeros(CHAINS, ELEMENTS), zeros(CHAINS, ELEMENTS))]
+    dirichlets = Dirichlets(entries, prior, column, *by_column)
+    return [(dirichlets, -20.0, True, zeros(CHAINS, ELEMENTS), zeros(CHAINS, ELEMENTS))]
 
 
 _DTYPES = torch.float64, torch.float32

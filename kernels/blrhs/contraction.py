@@ -25,7 +25,7 @@ class _Operand(NamedTuple):
     source: int
     order: tuple[int, ...]  # the axes that stay, and then those that are summed
     inverse: tuple[int, ...]  # of that order
-    summed: tuple[int, ...]  # their places after reordering
+    summed: tuple[int, ...]  # their positions after reordering
     own: tuple[int, ...]  # sizes
     batch: tuple[int, ...]  # likewise, without the leading axis
     shared_size: int
@@ -99,8 +99,8 @@ class Contraction:
         self._steps: list[tuple[_Operand, _Operand]] = []
         self.numbers = 0  # in all the products, for one batch member
         waiting = list(range(len(axes)))
-        for places in path:
-            group = [waiting.pop(place) for place in sorted(places, reverse=True)]
+        for positions in path:
+            group = [waiting.pop(position) for position in sorted(positions, reverse=True)]
             while len(group) > 1:
                 pair = [group.pop(), group.pop()]
                 needed = {axis for index in (*waiting, *group) for axis in axes[index]} | {*output}

@@ -16,7 +16,7 @@ WEIGHTS_AT_ONCE = 2**21
 
 
 class Cells(NamedTuple):
-    """Places in a [feature, time] matrix, as two [cell] int64 tensors, in order of feature."""
+    """Positions in a [feature, time] matrix, as two [cell] int64 tensors, in order of feature."""
 
     feature: Array
     step: Array

@@ -8,8 +8,8 @@ from gputensor.kernels.dglm.types import (
     NORMAL,
     POISSON,
     Inputs,
-    Law,
     Posterior,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -63,10 +63,12 @@ def dglm_filter(source: Source) -> list[Case]:
     y = counts_with_gaps(source)
     cases: list[Case] = []
     for family in (BERNOULLI, POISSON, NORMAL):
-        laws = Law(*(zeros(*y.shape) for _ in Law._fields))
+        predictives = Predictive(*(zeros(*y.shape) for _ in Predictive._fields))
         kept = Posterior(zeros(*y.shape, 6), zeros(*y.shape, 6, 6), zeros(*y.shape, 1))
         hurdle = family != NORMAL
-        cases.append((*dynamic_model(source, family), y, hurdle, laws, kept, False, zeros(0)))
+        cases.append(
+            (*dynamic_model(source, family), y, hurdle, predictives, kept, False, zeros(0))
+        )
     structure, settings, state, inputs = dynamic_model(source, POISSON)
     none = state.centre[:, :0]
     state = state._replace(centre=none, low=none, high=none, pinned=none)
@@ -74,7 +76,9 @@ def dglm_filter(source: Source) -> list[Case]:
     kept, large = kept._replace(centre=kept.centre[..., :0]), y.clone()
     large[1] *= 1e6
     single = zeros(0, dtype=torch.float32)
-    cases.append((structure, settings, state, inputs, large, False, laws, kept, False, single))
+    cases.append(
+        (structure, settings, state, inputs, large, False, predictives, kept, False, single)
+    )
     return cases
 
 

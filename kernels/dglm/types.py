@@ -72,8 +72,8 @@ class Inputs(NamedTuple):
     factor_sources: Array  # [series], if there are factors
 
 
-class Law(NamedTuple):
-    """One-step laws: the linear predictor's moments and the conjugate parameters.
+class Predictive(NamedTuple):
+    """One-step predictives: the linear predictor's moments and the conjugate parameters.
 
     Bernoulli: the beta's (α, β). Poisson: the gamma's shape and log mean.
     Normal: degrees of freedom and squared scale of Student's t.

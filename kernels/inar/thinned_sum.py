@@ -1,8 +1,8 @@
 """The exact pmf of a sum of binomial counts and one Poisson or negative binomial count.
 
-All the laws are tilted by exp(θ × count), with the θ that makes the value their expected sum. The
-terms that matter then lie within a few deviations of the binomials' tilted mean, where a Fourier
-transform gives their convolution to full precision, however far in the tail the value is.
+All the distributions are tilted by exp(θ × count), with the θ that makes the value their expected
+sum. The terms that matter then lie within a few deviations of the binomials' tilted mean, where a
+Fourier transform gives their convolution to full precision, however far in the tail the value is.
 """
 
 import math
@@ -35,12 +35,12 @@ def _tilt(value: Tensor, trials: Tensor, logits: Tensor, mean: Tensor, size: Ten
 def thinned_total(trials: Tensor, chances: Tensor, terms: int) -> tuple[Tensor, Tensor]:
     """So many values around the binomials' mean, and their probabilities: [element, term]."""
     start = ((trials * chances).sum(1, keepdim=True).round() - terms // 2).clamp(min=0)
-    places = torch.arange(terms, dtype=trials.dtype, device=trials.device)
-    angles = places[: terms // 2 + 1] * (2 * math.pi / terms)
+    positions = torch.arange(terms, dtype=trials.dtype, device=trials.device)
+    angles = positions[: terms // 2 + 1] * (2 * math.pi / terms)
     n, p, versine = trials[..., None], chances[..., None], 2 * (angles / 2).sin().square()
     modulus = torch.special.xlog1py(n / 2, (-2 * p * (1 - p) * versine).clamp(min=-1)).sum(1)
     phase = start * angles - (n * torch.atan2(p * angles.sin(), 1 - p * versine)).sum(1)
-    return start + places, torch.fft.irfft(torch.polar(modulus.exp(), phase), terms).clamp(min=0)
+    return start + positions, torch.fft.irfft(torch.polar(modulus.exp(), phase), terms).clamp(min=0)
 
 
 def thinned_sum_log_pmf(

@@ -4,9 +4,9 @@ from gputensor.kernels.cells.cases import factorised
 from gputensor.kernels.pgds.allocation.definition import Tally
 from gputensor.kernels.pgds.backward.definition import Messages
 from gputensor.kernels.pgds.dynamics import Dynamics
+from gputensor.kernels.pgds.rescaling.definition import Rescaled, Terms
 from gputensor.kernels.pgds.shocks.definition import Shocked, ShockPrior
-from gputensor.kernels.pgds.shocks.prior import ShockLaw
-from gputensor.kernels.pgds.trade.definition import Terms, Traded
+from gputensor.kernels.pgds.shocks.prior import ShockProcess
 from gputensor.kernels.runtime.cases import CHAINS, ELEMENTS, KEY, RANK, SERIES, STEPS, Case, Source
 
 
@@ -46,18 +46,20 @@ def pgds_forward(source: Source) -> list[Case]:
 def pgds_shocks(source: Source) -> list[Case]:
     """A few chains, with counts near their exposures."""
     counts, exposure = source.between(5, 9, 2, SERIES, STEPS).floor()
-    law = ShockLaw(*source.between(0.1, 0.8, 2, SERIES, 1))
-    state = Shocked(source.between(0.8, 1.2, SERIES, STEPS).log(), 1 + law.sd, law)
+    process = ShockProcess(*source.between(0.1, 0.8, 2, SERIES, 1))
+    state = Shocked(source.between(0.8, 1.2, SERIES, STEPS).log(), 1 + process.sd, process)
     return [(counts, exposure, state, ShockPrior(-2.0, 1.1, 0.1), KEY)]
 
 
-def pgds_trade(source: Source) -> list[Case]:
+def pgds_rescaling(source: Source) -> list[Case]:
     """A few chains. Some factors must stay zero."""
     factors, shapes = source.between(0.5, 3, 2, CHAINS, STEPS, RANK)
     shapes = shapes * (source.below(9, *shapes.shape) > 0)
-    state = Traded(factors, factors.log(), shapes, source.between(0.8, 1.2, CHAINS, STEPS).log())
-    law = ShockLaw(*source.between(0.1, 0.8, 2, CHAINS, 1))
-    return [(state, Terms(source.between(0.1, 0.4, CHAINS, RANK), law.sd / 5, law, 1.3), KEY)]
+    state = Rescaled(factors, factors.log(), shapes, source.between(0.8, 1.2, CHAINS, STEPS).log())
+    process = ShockProcess(*source.between(0.1, 0.8, 2, CHAINS, 1))
+    return [
+        (state, Terms(source.between(0.1, 0.4, CHAINS, RANK), process.sd / 5, process, 1.3), KEY)
+    ]
 
 
 def pgds_weights(source: Source) -> list[Case]:

@@ -14,10 +14,12 @@ def crt(source: Source) -> list[Case]:
 
 
 def draw(source: Source) -> list[Case]:
-    """Each law, with parameters on both sides of its changes of method."""
+    """Each distribution, with parameters on both sides of its changes of method."""
     shape = CHAINS, ELEMENTS
     counts, chances = source.between(0.5, 1e5, *shape).floor(), source.between(1e-3, 1, *shape)
-    return [(law, counts, chances, KEY, zeros(*shape)) for law in range(BINOMIAL + 1)]
+    return [
+        (distribution, counts, chances, KEY, zeros(*shape)) for distribution in range(BINOMIAL + 1)
+    ]
 
 
 def log_gamma(source: Source) -> list[Case]:

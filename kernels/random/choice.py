@@ -5,7 +5,7 @@ from numpy import ndarray
 
 from gputensor.kernels.random.philox import Stream, uniform, uniform_pair
 from gputensor.kernels.random.special.elementary import exp
-from gputensor.kernels.runtime.gpu.crew import meet, own
+from gputensor.kernels.runtime.gpu.thread_group import barrier, own
 from gputensor.kernels.runtime.jit import inlined, reordered, routine
 from gputensor.kernels.runtime.lanes.arithmetic import from_bits, to_bits
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
@@ -58,10 +58,10 @@ def categorical(weights: ndarray, count: int, target: float) -> int:
 
 @routine
 def fill_uniforms(uniforms: ndarray, count: int, stream: Stream) -> None:
-    """For a crew, so many at once. There must be room for one more."""
+    """For a thread group, so many at once. There must be room for one more."""
     widest_vectors()
     half = (int64(count) + 1) >> 1
     upper = uniforms[half:]
     for block in own(half):
         uniforms[block], upper[block] = uniform_pair(stream, int64(block))
-    meet()
+    barrier()

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from gputensor.kernels.random.philox import Block, Stream, later_element, to_unit, words_of
 from gputensor.kernels.random.special.elementary import as_float
-from gputensor.kernels.runtime.gpu.crew import meet, own
+from gputensor.kernels.runtime.gpu.thread_group import barrier, own
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
 from gputensor.kernels.runtime.lanes.kinds import Value
@@ -19,11 +19,11 @@ IN_BLOCK, LEVELS = 8, 2**16
 
 
 @inlined
-def leading_bits(words: Block, place: int) -> int:
+def leading_bits(words: Block, position: int) -> int:
     """Of one of a block's draws."""
     a, b, c, d = words
-    word = (a if place < 2 else b) if place < 4 else (c if place < 6 else d)
-    return word >> uint64(16 * (place & 1)) & uint64(LEVELS - 1)
+    word = (a if position < 2 else b) if position < 4 else (c if position < 6 else d)
+    return word >> uint64(16 * (position & 1)) & uint64(LEVELS - 1)
 
 
 @inlined
@@ -35,18 +35,18 @@ def refined(leading: int, stream: Stream, index: int) -> float:
 
 @inlined
 def _set_ends(ends: ndarray, block: int, apart: int, words: Block) -> None:
-    for place in range(IN_BLOCK):
-        ends[uint64(place) * apart + block] = as_float(leading_bits(words, place)) / LEVELS
+    for position in range(IN_BLOCK):
+        ends[uint64(position) * apart + block] = as_float(leading_bits(words, position)) / LEVELS
 
 
 @routine
 def fill_lower_ends(ends: ndarray, count: int, stream: Stream) -> None:
-    """For a crew, so many draws with their leading bits alone. There must be room for 7 more."""
+    """For a thread group, so many draws with their leading bits alone. It needs room for 7 more."""
     widest_vectors()
     blocks = uint64((int64(count) + IN_BLOCK - 1) // IN_BLOCK)
     for block in own(blocks):
         _set_ends(ends, block, blocks, words_of(stream, stream.block + int64(block)))
-    meet()
+    barrier()
 
 
 @inlined
@@ -71,7 +71,7 @@ def draw_blocks(names: ndarray, count: int, first: Stream, words: ndarray) -> No
 
 
 @inlined
-def midpoints(words: ndarray, start: int, place: int) -> Value:
-    """The `leading_bits` at one place of eight blocks, plus a half, in float32."""
-    word = load_eight(words[place >> uint64(1)], start)
-    return as_float32(word >> 16 * int64(place & uint64(1)) & LEVELS - 1) + 0.5
+def midpoints(words: ndarray, start: int, position: int) -> Value:
+    """The `leading_bits` at one position of eight blocks, plus a half, in float32."""
+    word = load_eight(words[position >> uint64(1)], start)
+    return as_float32(word >> 16 * int64(position & uint64(1)) & LEVELS - 1) + 0.5

@@ -135,17 +135,20 @@ def open_streams(key: tuple[int, int, int], rows: Value, elements: Value) -> Str
 
 
 @inlined
-def stream_in(streams: Stream, place: int) -> Stream:
+def stream_in(streams: Stream, position: int) -> Stream:
     seed, rows, launch, elements, blocks, spares = streams
-    row, element = lane(rows, place), lane(elements, place)
-    return Stream(seed, row, launch, element, lane(blocks, place), lane(spares, place))
+    row, element = lane(rows, position), lane(elements, position)
+    return Stream(seed, row, launch, element, lane(blocks, position), lane(spares, position))
 
 
 @inlined
-def with_stream(streams: Stream, place: int, stream: Stream) -> Stream:
+def with_stream(streams: Stream, position: int, stream: Stream) -> Stream:
     """With one lane at the position that its own stream has reached."""
     seed, rows, launch, elements, blocks, spares = streams
-    blocks, spares = with_lane(blocks, place, stream.block), with_lane(spares, place, stream.spare)
+    blocks, spares = (
+        with_lane(blocks, position, stream.block),
+        with_lane(spares, position, stream.spare),
+    )
     return Stream(seed, rows, launch, elements, blocks, spares)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.runtime.compiling import around, cached, noticing
+from gputensor.kernels.runtime.compilation import around, cached, noticing
 from gputensor.kernels.runtime.cpu_threads import as_callback, share_out
 from gputensor.kernels.runtime.jit import Function
 from gputensor.kernels.runtime.lanes.kinds import WIDTH
@@ -57,7 +57,7 @@ def workers(jobs: int, bytes_each: int = 0, device: torch.device | None = None) 
     return max(min(jobs, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS), 1)
 
 
-def crew(jobs: int, items: int) -> int:
+def choose_group_size(jobs: int, items: int) -> int:
     return 1
 
 
@@ -89,7 +89,7 @@ def run(
     *arguments: Any,
     threads: int = 0,
     uneven: bool = False,
-    crew: int = 1,
+    group_size: int = 1,
 ) -> None:
     entry, threads = _entry_of(work), threads or workers(jobs)
     arrays = map_tensors(Tensor.numpy, arguments)

@@ -13,7 +13,7 @@ from numba import int64, prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gputensor.kernels.runtime.compiling import cached
+from gputensor.kernels.runtime.compilation import cached
 from gputensor.kernels.runtime.jit import Share, routine
 
 # The pieces of the jobs for each thread. A free one takes the next, so a slow one delays no other.

@@ -18,8 +18,8 @@ from numba import cuda
 from numba.cuda.core import event
 from torch import Tensor
 
-from gputensor.kernels.runtime.compiling import around, cached, noticing
-from gputensor.kernels.runtime.gpu.packing import Columns, numba_type, pack, unpacker
+from gputensor.kernels.runtime.compilation import around, cached, noticing
+from gputensor.kernels.runtime.gpu.packed_arguments import Columns, numba_type, pack, unpacker
 from gputensor.kernels.runtime.jit import Function, Share
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
@@ -69,7 +69,7 @@ def device_function(function: Function) -> Function:
 
 
 def _by_shares(words: tuple[Any, ...]) -> None:
-    """A block's first axis is the crew, and its second the workers."""
+    """A block's first axis is the thread group, and its second the workers."""
     worker = cuda.blockIdx.x * cuda.blockDim.y + cuda.threadIdx.y
     jobs, threads, arguments = _unpack(words)
     if worker < threads:
@@ -86,7 +86,7 @@ def workers(jobs: int, bytes_each: int = 0, device: torch.device | None = None) 
     return max(min(jobs, MAX_THREADS, room), 1)
 
 
-def crew(jobs: int, items: int) -> int:
+def choose_group_size(jobs: int, items: int) -> int:
     if jobs > 8 * _WARPS:
         return 1
     return min(-(-max(items, 1) // WARP) * WARP, BLOCK if jobs <= _WARPS // 2 else WARP)
@@ -126,15 +126,15 @@ def run(
     *arguments: Any,
     threads: int = 0,
     uneven: bool = False,
-    crew: int = 1,
+    group_size: int = 1,
 ) -> None:
     threads, together = threads or workers(jobs), BLOCK
-    if crew > 1:
+    if group_size > 1:
         together = 1
     elif uneven:
         together = min(-(-threads // _WARPS), WARP)
     every = leaves(arguments)
-    start(work, (jobs, threads, arguments), every, -(-threads // together), (crew, together))
+    start(work, (jobs, threads, arguments), every, -(-threads // together), (group_size, together))
     for leaf in every:
         if type(leaf) is Columns and leaf.written:
             leaf.given.copy_(leaf.laid_out)

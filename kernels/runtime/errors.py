@@ -9,7 +9,7 @@ class InputError(ValueError):
     """Bad data or settings. The message names the cause and the place."""
 
 
-class TeamError(RuntimeError):
+class ProcessGroupError(RuntimeError):
     """Another of the processes that share a fit has stopped, or cannot be reached."""
 
 

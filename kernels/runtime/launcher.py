@@ -19,8 +19,8 @@ class Launcher(Protocol):
     def workers(self, jobs: int, bytes_each: int = 0, device: torch.device | None = None) -> int:
         """The number of threads for so many jobs, if each thread needs so much memory."""
 
-    def crew(self, jobs: int, items: int) -> int:
-        """The threads that should share a job of so many items. See `gpu/crew.py`."""
+    def choose_group_size(self, jobs: int, items: int) -> int:
+        """The threads that should share a job of so many items. See `gpu/thread_group.py`."""
 
     def scratch(self, jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
         """For each need an array of which [worker, 0] is that worker's."""
@@ -47,12 +47,12 @@ class Launcher(Protocol):
         *arguments: Any,
         threads: int = 0,
         uneven: bool = False,
-        crew: int = 1,
+        group_size: int = 1,
     ) -> None:
         """Call `work(share, *arguments)` for shares that cover the jobs.
 
         threads: default: `workers(jobs)`. uneven: whether the jobs take very different branches.
-        crew: the threads of each worker.
+        thread group: the threads of each worker.
         """
 
 

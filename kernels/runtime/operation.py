@@ -19,7 +19,7 @@ from gputensor.kernels.runtime.verdicts import settle
 
 _Arguments = ParamSpec("_Arguments")
 _SCALARS = {int: "int", float: "float", bool: "bool"}
-# A tuple's type, and for each item its place among the tensors and then numbers, or its own plan.
+# A tuple's type, and for each item its index among the tensors and then numbers, or its own plan.
 _Plan = tuple[Any, list[Any]]
 _LIBRARY = torch.library.Library("gputensor", "DEF")
 
@@ -69,16 +69,16 @@ class Operation(Generic[_Arguments]):
         types = get_type_hints(declaration)
         del types["return"]
         # Where each list's tensors, and the numbers, are among the arguments' leaves.
-        places, numbers, self._number_places = dict[str, list[int]](), [], []
+        positions, numbers, self._number_positions = dict[str, list[int]](), [], []
         every = ((name, *leaf) for name, kind in types.items() for leaf in _leaf_types(name, kind))
-        for place, (name, leaf, kind) in enumerate(every):
+        for position, (name, leaf, kind) in enumerate(every):
             if kind in _SCALARS:
                 numbers.append(f"{_SCALARS[kind]} {leaf}")
-                self._number_places.append(place)
+                self._number_positions.append(position)
             else:
-                places.setdefault(name, []).append(place)
-        lists, self._tensor_places = list(places), list(places.values())
-        sources = count(), count(sum(map(len, self._tensor_places)))
+                positions.setdefault(name, []).append(position)
+        lists, self._tensor_positions = list(positions), list(positions.values())
+        sources = count(), count(sum(map(len, self._tensor_positions)))
         self._plan: _Plan = tuple, [_plan(kind, *sources) for kind in types.values()]
         self._written = [name in writes for name in lists]
         typed = [
@@ -100,8 +100,10 @@ class Operation(Generic[_Arguments]):
     def flatten(self, arguments: Sequence[Any]) -> list[Any]:
         """The op's arguments."""
         every = leaves(tuple(arguments))
-        lists = [[every[place] for place in places] for places in self._tensor_places]
-        return lists + [every[place] for place in self._number_places]
+        lists = [
+            [every[position] for position in positions] for positions in self._tensor_positions
+        ]
+        return lists + [every[position] for position in self._number_positions]
 
     def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> None:
         self.op(*self.flatten(arguments))

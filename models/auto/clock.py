@@ -40,7 +40,7 @@ class Clock:
         return shortest if self.routine % shortest == 0 else 1
 
     @property
-    def reach(self) -> int:
+    def horizon(self) -> int:
         """The horizon over which forecasts are scored: 4 weeks, 2 days, 8 weeks or 12 months."""
         if self.routines:
             shortest = self.routines[0]
@@ -49,16 +49,16 @@ class Clock:
 
     @property
     def window(self) -> int:
-        """The steps that a review reads. With holidays, that is over a year of weeks."""
+        """The steps that a refit reads. With holidays, that is over a year of weeks."""
         weeks = 55 if self.has_holidays else 12
         return max(_MIN_WINDOW, round(weeks * max(self.routines, default=0)))
 
     @property
     def lookback(self) -> int:
-        """The steps before a review that a forecast reads."""
-        return min(self.window, max(_MIN_LOOKBACK, 16 * self.routine, 10 * self.reach))
+        """The steps before a refit that a forecast reads."""
+        return min(self.window, max(_MIN_LOOKBACK, 16 * self.routine, 10 * self.horizon))
 
-    def last_review(self, steps: int) -> int:
-        """Reviews fall on fixed steps, so that any series of updates ends as one fit would."""
+    def last_refit(self, steps: int) -> int:
+        """Refits fall on fixed steps, so that any series of updates ends as one fit would."""
         spacing = min(2 ** max(steps.bit_length() - 7, 0), _MAX_SPACING)
         return steps - steps % spacing

@@ -1,4 +1,4 @@
-"""Adam, for the few small fits of a review. Importing `torch.optim` takes longer than they do."""
+"""Adam, for the few small fits of a refit. Importing `torch.optim` takes longer than they do."""
 
 from collections.abc import Callable
 

@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from gputensor.models.auto.amounts.explaining import parts_of_amounts
+from gputensor.models.auto.amounts.explanation import parts_of_amounts
 from gputensor.models.auto.amounts.two_parts import TwoParts
 from gputensor.models.auto.events.keys import with_unnamed_holidays
-from gputensor.models.auto.panel.explaining import parts_of_panel
+from gputensor.models.auto.panel.explanation import parts_of_panel
 from gputensor.models.auto.panel.forecaster import PanelForecaster
+from gputensor.models.execution.progress import Progress
 from gputensor.models.filter_fit import FilterFit, Horizon
 from gputensor.models.inputs.batch import HOLIDAYS, Batch
 from gputensor.models.mixture.bank import Mixture
@@ -17,7 +18,6 @@ from gputensor.models.mixture.candidates import Candidate
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.predictions.parts import Parts, Question
-from gputensor.models.running.progress import Progress
 from gputensor.models.storage.stored_fit import Saved
 
 Method = PanelForecaster | TwoParts | Mixture
@@ -83,7 +83,7 @@ class AutoFit(FilterFit):
         return AutoFit(self._method.advance(self._read(y, regressors), progress))
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
-        """The law of each step of a continuation y, given all before it.
+        """The distribution of each step of a continuation y, given all before it.
 
         Each series' filters and their weights move on. What was learnt from the whole history, or
         from the other series, stays as it is.
@@ -100,7 +100,7 @@ class AutoFit(FilterFit):
         return self._method.one_step(batch).log_prob(batch.y).to(self._options.dtype)
 
     def marginals(self, horizon: Horizon, *, regressors: Any = None) -> Marginals:
-        """The law of each of the next steps on its own, [series, horizon]."""
+        """The distribution of each of the next steps on its own, [series, horizon]."""
         return self._method.marginals(self._read_future(horizon, regressors))
 
     def forecast(
@@ -126,9 +126,11 @@ def _default_method(fit: AutoFit) -> PanelForecaster | TwoParts:
     return method
 
 
-def widened_panel(fit: AutoFit, blank: AutoFit, places: Tensor) -> AutoFit:
+def widened_panel(fit: AutoFit, blank: AutoFit, positions: Tensor) -> AutoFit:
     """See `widened`."""
-    return AutoFit(_default_method(fit).widened(_of_counts(_default_method(blank)).groups, places))
+    return AutoFit(
+        _default_method(fit).widened(_of_counts(_default_method(blank)).groups, positions)
+    )
 
 
 def parts_of_auto(fit: AutoFit, question: Question) -> Parts:

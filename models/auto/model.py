@@ -20,6 +20,7 @@ from gputensor.models.auto.fit import (
     with_shocks,
 )
 from gputensor.models.auto.panel.forecaster import PanelForecaster
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import flag, one_of, set_fields, whole_number
 from gputensor.models.inputs.groups import read_groups
@@ -28,7 +29,6 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, Traits
 from gputensor.models.mixture.bank import Mixture
 from gputensor.models.mixture.candidates import OF_THE_MIXTURE, MixtureSettings
-from gputensor.models.running.progress import Progress
 
 # A table sets first_day by itself, so the mixture lets that pass.
 _OF_THE_PANEL = "cumulative", "amounts"
@@ -132,7 +132,7 @@ class Auto(MixtureSettings):
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         given = Batch.given(y, regressors=regressors, groups=groups)
         batch = given.checked(options, self._traits.support)
-        options = options.in_team(batch.series)
+        options = options.in_process_group(batch.series)
         grouped = read_groups(given.groups, batch.series, options)
         method = Mixture if self._is_mixture else self._default_method
         return AutoFit(method.fit(self, options, grouped, batch, progress))

@@ -14,10 +14,10 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.models.execution.chunks import CHUNK_CELLS, row_chunks
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
-from gputensor.models.running.chunks import CHUNK_CELLS, row_chunks
-from gputensor.models.running.progress import Progress
 
 MOST_CYCLES = 52
 _SMOOTHINGS = (1.0, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)

@@ -21,15 +21,15 @@ from gputensor.models.blrhs.selection import Candidate
 from gputensor.models.blrhs.settings import has_counts
 from gputensor.models.blrhs.structure import Graph, parse_table
 from gputensor.models.blrhs.training import Trainer
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import one_of, position, set_fields, whole_number
 from gputensor.models.inputs.run_options import working_budget
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import encode_settings, prefixed
+from gputensor.models.storage.file_format import encode_settings, prefixed
 from gputensor.models.storage.schema import Schema
 from gputensor.models.storage.stored_fit import Saved
-from gputensor.models.tensors.reading import continued_tensor
+from gputensor.models.tensors.readers import continued_tensor
 
 # The entries are saved as their tables. An update learns the prior anew.
 POSTERIOR = Schema(Posterior, "shape rate dispersion strength prior_rate", unsaved="entries prior")
@@ -190,7 +190,7 @@ class BLRHSFit(LowRankFit):
 def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
     (graph, ascent, rows, gap_noise, local), data = outcome, trainer.data
     tables = trainer.tables(graph, ascent.posterior, ascent.elbo)
-    data = copy(data)  # with what the team has worked out, for use without the team
+    data = copy(data)  # with what the processes worked out, for use by one alone
     set_fields(data, options=data.options.alone())
     rng = data.options.rng(trainer.seed, 3)
     noise, widened = residual_noise(data, graph, tables, has_counts(model), rng)

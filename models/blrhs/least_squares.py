@@ -13,11 +13,11 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.low_rank import LowRankFit, residual_noise, saved_fields, torch_backend
 from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Graph, Structure, check_rank
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress, reporting
 from gputensor.models.inputs.checks import number, set_fields, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress, reporting
 from gputensor.models.tensors.dense import DenseTensor
 
 # Relative to a tensor of unit size. It keeps the systems of a rank above a mode's size solvable.

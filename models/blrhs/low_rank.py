@@ -18,18 +18,23 @@ from gputensor.models.blrhs.inference.dense_pass import SlabProducts
 from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.noise import NOISE, Noise, estimate_noise
 from gputensor.models.blrhs.structure import Graph, Rank
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import is_scalar, number, probabilities
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import decode_settings, encode_settings, prefixed, unprefixed
+from gputensor.models.storage.file_format import (
+    decode_settings,
+    encode_settings,
+    prefixed,
+    unprefixed,
+)
 from gputensor.models.storage.stored_fit import Saved, StoredFit
 from gputensor.models.tensors.dense import DenseTensor, slabs
 from gputensor.models.tensors.holdout import observed_sample
-from gputensor.models.tensors.places import coordinates
-from gputensor.models.tensors.reading import (
+from gputensor.models.tensors.positions import coordinates
+from gputensor.models.tensors.readers import (
     CountTensor,
     read_tensor,
     restored_tensor,
@@ -48,10 +53,12 @@ class Gaps(NamedTuple):
     quantiles: Tensor  # [level, gap]
 
 
-def mean_counts(graph: Graph, tables: list[Tensor], places: Tensor, options: RunOptions) -> Tensor:
-    """At flat places: the mean over members of their tables' product, and at least zero."""
+def mean_counts(
+    graph: Graph, tables: list[Tensor], positions: Tensor, options: RunOptions
+) -> Tensor:
+    """At flat positions: the mean over members of their tables' product, and at least zero."""
     budget = working_budget(None, options.device)
-    products = CellProducts(graph, places, len(tables[0]), budget, options.fused)
+    products = CellProducts(graph, positions, len(tables[0]), budget, options.fused)
     return products(tables).mean(0).clamp(min=0)
 
 
@@ -63,8 +70,8 @@ def residual_noise(
     Gaps get an allowance for the noise that the parameters took up. Paths have that noise already,
     in the change from cycle to cycle.
     """
-    places, values = observed_sample(data, _NOISE_SAMPLE, rng)
-    noise = estimate_noise(values, mean_counts(graph, tables, places, data.options), counts)
+    positions, values = observed_sample(data, _NOISE_SAMPLE, rng)
+    noise = estimate_noise(values, mean_counts(graph, tables, positions, data.options), counts)
     return noise, noise.inflated(
         1 / max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION)
     )
@@ -138,12 +145,12 @@ class LowRankFit(StoredFit):
 
     def gaps(self, *, quantiles: Sequence[float] = ()) -> Gaps:
         """Each missing cell's mean, and quantiles of the value that it might have had."""
-        data, places = self._data, self._data.gaps
+        data, positions = self._data, self._data.gaps
         means = self._means_of_gaps()
         levels = probabilities("quantiles", quantiles, optional=True)
         bounds = self._gap_noise.quantile(means, levels)
-        places = data.folding.unfold_places(places) if data.folding else places
-        indices = torch.stack(coordinates(places, data.given_shape))
+        positions = data.folding.unfold_positions(positions) if data.folding else positions
+        indices = torch.stack(coordinates(positions, data.given_shape))
         return Gaps(indices, self._in_units(means), self._in_units(bounds))
 
     def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
@@ -223,9 +230,11 @@ class LowRankFit(StoredFit):
         period = folding.cycle if folding else 1
         steps = indices * period - (folding.start if folding else 0)
         wanted = torch.arange(first, first + count * period, device=series.device)
-        places = (series[:, None] * steps + wanted).flatten()
-        places = replace(folding, steps=steps).fold_places(places) if folding else places
-        return mean_counts(graph, tables, places, self._data.options).view(-1, count, period)
+        positions = (series[:, None] * steps + wanted).flatten()
+        positions = (
+            replace(folding, steps=steps).fold_positions(positions) if folding else positions
+        )
+        return mean_counts(graph, tables, positions, self._data.options).view(-1, count, period)
 
     def _history(self, shape: tuple[int, int, int]) -> cycles.History:
         first = self.steps - shape[1] * shape[2]

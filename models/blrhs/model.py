@@ -20,6 +20,7 @@ from gputensor.models.blrhs.selection import Search
 from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Rank, check_rank
 from gputensor.models.blrhs.training import Trainer
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import (
     as_array,
     flag,
@@ -38,10 +39,9 @@ from gputensor.models.inputs.likelihood import (
 )
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.inputs.traits import Traits
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import decode_settings, unprefixed
+from gputensor.models.storage.file_format import decode_settings, unprefixed
 from gputensor.models.tensors.holdout import Fold, hold_out
-from gputensor.models.tensors.reading import CountTensor
+from gputensor.models.tensors.readers import CountTensor
 
 PAPER: dict[str, Any] = {
     "likelihood": "poisson",
@@ -65,7 +65,7 @@ class BLRHS(TensorSettings):
     candidates: such ranks to select among, in place of `rank`.
     prior_strength: a, the prior's weight in counts; or several to select among. Default: a small
         one beside smooth priors, and else the best of four.
-    likelihood: the law of a count given its mean. Default: negative binomial, unless that would
+    likelihood: of a count given its mean. Default: negative binomial, unless that would
         raise the means of small cells.
     missing: whether such cells are "left_out" of the likelihood, or are "latent" counts in it.
     smooth: whether each index's prior follows its neighbours, its phase and the other components;
@@ -155,7 +155,7 @@ class BLRHS(TensorSettings):
 
         y: dense, sparse, a memory map, the path of a .npy file, or a `NamedTensor`. NaN is missing.
         modes: names for the modes of the folded tensor.
-        start: with seasons, the place of the first step in its cycle.
+        start: with seasons, the position of the first step in its cycle.
         epochs, tolerance: a run's most epochs, and the ELBO's relative change in one that ends it.
         stochastic_epochs: how many of the first epochs update after each part of the tensor.
             Default: 3 from 2²³ positive cells on.
@@ -166,7 +166,7 @@ class BLRHS(TensorSettings):
         """
         options = RunOptions.resolve(
             getattr(y, "absent", y), device, dtype, backend, seed
-        ).in_team()
+        ).in_process_group()
         control = Control(
             whole_number("epochs", epochs),
             number("tolerance", tolerance, "[0, inf)"),
@@ -175,10 +175,10 @@ class BLRHS(TensorSettings):
         )
         holdout = None if holdout is None else number("holdout", holdout, "(0, 0.5]")
         restarts, average = whole_number("restarts", restarts), self.combine == "average"
-        budget = min(options.team.collect(working_budget(memory_budget, options.device)))
+        budget = min(options.processes.collect(working_budget(memory_budget, options.device)))
         seed = options.seed_for(None)
         data, sizes = self._read(y, modes, start, options)
-        options.team.require_same("the shape of y, of which each is given all", data.shape)
+        options.processes.require_same("the shape of y, of which each is given all", data.shape)
         rng = options.rng(seed)
         folds = self._folds(data, holdout, rng)
         if stochastic_epochs is None:

@@ -40,9 +40,9 @@ class Outcome(NamedTuple):
 def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) -> bool:
     """All cells share one dispersion. If large ones set it, small means come out too high."""
     data = trainer.seen
-    places, values = observed_sample(data, _CHECKED_CELLS, data.options.rng(trainer.seed, 2))
+    positions, values = observed_sample(data, _CHECKED_CELLS, data.options.rng(trainer.seed, 2))
     tables = predictive_tables(graph, posterior, data.marginals, None)
-    means = mean_counts(graph, tables, places, data.options).double()
+    means = mean_counts(graph, tables, positions, data.options).double()
     # What the update takes a count for. Under the right dispersion, that is unbiased at any mean.
     dispersion = posterior.dispersion.median()
     sizes = means.clamp(min=1e-12) / dispersion
@@ -56,7 +56,7 @@ def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) 
         for weights in (values, excess, excess.square(), torch.ones_like(means))
     )
     allowed = (_BIAS_SHARE * seen + _BIAS_EACH * cells).maximum(_BIAS_ERRORS * squares.sqrt())
-    return data.options.team.collect(bool((excess > allowed).any()))[0]
+    return data.options.processes.collect(bool((excess > allowed).any()))[0]
 
 
 def _checked_likelihood(trainer: Trainer, graph: Graph, posterior: Posterior) -> Trainer:
@@ -102,8 +102,8 @@ def run_procedure(
         tables = trainer.tables(graph, ascent.posterior, ascent.elbo)
         means_at = partial(mean_counts, graph, tables, options=fold.rest.options)
         if trainer.form.smooth:
-            local = learn_weights(fold.rest, means_at, fold.places, fold.values)
-        means = corrected_means(fold.rest, means_at, fold.places, local)
+            local = learn_weights(fold.rest, means_at, fold.positions, fold.values)
+        means = corrected_means(fold.rest, means_at, fold.positions, local)
         gap_noise = estimate_noise(fold.values, means, counts)
         # Few enough epochs that having stopped early still counts.
         age = int(ascent.epochs)

@@ -18,7 +18,7 @@ from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.starts import alive
 from gputensor.models.blrhs.structure import Graph, Rank, narrowed
 from gputensor.models.blrhs.training import Trainer
-from gputensor.models.running.memory import require_memory
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.tensors.holdout import Fold
 
 # The default search goes to this rank; or to the next if that has so many cells for a parameter.
@@ -128,7 +128,7 @@ class Search:
             predict = replace(self.trainer, fold=fold).held_out_means(graph, ascent.elbo.numel())
             logs = predict(ascent.posterior, ascent.elbo).log1p()
             errors.append((logs - fold.values.log1p()).square().mean(1))
-        total = self.trainer.data.options.team.agreed(torch.stack(errors).sum(0))
+        total = self.trainer.data.options.processes.agreed(torch.stack(errors).sum(0))
         return (total > _VETO * total.min()).tolist()
 
     def record(self, graph: Graph, ascents: list[Ascent], run: int = 0) -> _Trial:

@@ -12,9 +12,9 @@ from gputensor.models.blrhs.structure import check_names
 from gputensor.models.inputs.checks import number, one_of, set_fields
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
-from gputensor.models.tensors.folding import check_seasons
+from gputensor.models.tensors.folds import check_seasons
 from gputensor.models.tensors.named import NamedTensor
-from gputensor.models.tensors.reading import CountTensor, read_tensor
+from gputensor.models.tensors.readers import CountTensor, read_tensor
 
 _PASSES = "dense_ratios", "sparse_ratios", "cp_counts"
 

@@ -69,7 +69,7 @@ class Structure:
         children = check_names("the left of the tables", [n for t in tables for n in t.children])
         for name in (*names, *(name for table in tables for name in table.parents)):
             if name not in children:
-                raise InputError(f"no table gives the law of {name!r}")
+                raise InputError(f"no table gives the distribution of {name!r}")
         try:
             graphlib.TopologicalSorter({n: t.parents for t in tables for n in t.children}).prepare()
         except graphlib.CycleError as error:

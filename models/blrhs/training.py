@@ -20,10 +20,10 @@ from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.inference.stochastic import after_stochastic_pass, count_parts
 from gputensor.models.blrhs.inference.updates import Engine, Form
 from gputensor.models.blrhs.structure import Graph
+from gputensor.models.execution.progress import Progress, reporting
 from gputensor.models.inputs.observations import nearest_observed
-from gputensor.models.running.progress import Progress, reporting
 from gputensor.models.tensors.holdout import Fold
-from gputensor.models.tensors.reading import CountTensor
+from gputensor.models.tensors.readers import CountTensor
 
 # A fit that goes on from another renews its priors after this many epochs.
 _UNTIL_RENEWAL = 5
@@ -85,7 +85,7 @@ class Trainer:
         """A function that gives each group's predictions, [group, held-out cell]."""
         assert self.fold is not None
         products = CellProducts(
-            graph, self.fold.places, batch, self.budget, self.data.options.fused
+            graph, self.fold.positions, batch, self.budget, self.data.options.fused
         )
 
         def predict(posterior: Posterior, elbo: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class Trainer:
         if self.fold is None:
             return None
         predict, truth = self.held_out_means(graph, batch), self.fold.values
-        return lambda posterior, elbo: self.data.options.team.agreed(
+        return lambda posterior, elbo: self.data.options.processes.agreed(
             (predict(posterior, elbo) - truth).square().mean(1).sqrt()
         )
 
@@ -118,7 +118,7 @@ class Trainer:
         control = self.control._replace(
             epochs=max(epochs - passes, 1), age=max(age, GROWN - _UNTIL_RENEWAL if passes else 0)
         )
-        if self.fold and len(self.fold.places) < _FEW_HELD_OUT:
+        if self.fold and len(self.fold.positions) < _FEW_HELD_OUT:
             control = control._replace(slack=_CHANCE)
         with reporting(self.progress, f"fitting rank {graph.rank}") as report:
             for number in range(passes):

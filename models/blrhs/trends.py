@@ -10,9 +10,9 @@ from gputensor.models.blrhs.inference.sparse_pass import Unobserved
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.dglm.components import Level, Slope
 from gputensor.models.dglm.models import NormalDLM
+from gputensor.models.execution.process_group import ALONE, working_in
 from gputensor.models.inputs.run_options import working_budget
-from gputensor.models.running.team import ALONE, working_in
-from gputensor.models.tensors.reading import CountTensor
+from gputensor.models.tensors.readers import CountTensor
 
 # The candidates: a discount, and the prior variance of the slope in units of the noise's.
 _NO_SLOPE = 1e-9
@@ -22,7 +22,7 @@ _CANDIDATES = (
 )
 _DAMPING = 0.97
 # The log odds against a slope, before any cycle is seen.
-_SLOPE_DOUBT = 2.0
+_SLOPE_PENALTY = 2.0
 _OWN_SHARE = 0.5
 # A falling factor keeps this share of its last level.
 _LEAST_KEPT = 0.05
@@ -69,7 +69,7 @@ def _follow(factors: Tensor, ahead: int) -> tuple[Tensor, Tensor]:
     sizes = rows.nanmean(1) / rows.nanmean(1).sum()
     # A few cycles say little of one factor, so each also hears all the others.
     evidence = _OWN_SHARE * own + (own * sizes).sum(1, keepdim=True)
-    evidence -= _SLOPE_DOUBT * (rows.new_tensor(_CANDIDATES)[:, 1:] > _NO_SLOPE)
+    evidence -= _SLOPE_PENALTY * (rows.new_tensor(_CANDIDATES)[:, 1:] > _NO_SLOPE)
     weights = evidence.softmax(0)
     predicted = (weights[..., None] * means[:, :-1]).sum(0) * rows.nanmean(1, keepdim=True)
     predicted = predicted.maximum(_LEAST_KEPT * predicted[:, cycles - 1 : cycles]).clamp(min=0)

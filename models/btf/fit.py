@@ -18,13 +18,13 @@ from gputensor.models.btf.settings import predictor_shape
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
 from gputensor.models.chains.summary import frequencies
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.lagged import Average, average_logs, read_counts
 from gputensor.models.predictions.count_mixture import CountMixture, log_probs_by_draw
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
 
 
 class BTFFit(LaggedFit):
@@ -130,13 +130,13 @@ class BTFFit(LaggedFit):
         levels, chances = with_gaps_named(fitted, every, kept, thresholds.shape[1] + 1)
         return self._transitions.with_gaps(chances), levels
 
-    def _laws(self, y: Tensor) -> Iterator[tuple[slice, slice, CountMixture]]:
-        """Yield (series, steps, their laws) in pieces of bounded size."""
+    def _predictives(self, y: Tensor) -> Iterator[tuple[slice, slice, CountMixture]]:
+        """Yield (series, steps, their distributions) in pieces of bounded size."""
         (transitions, levels), work = self._continued(y), self._transitions.numbers_per_step
         times = torch.arange(self.model.max_lag, levels.shape[1], device=y.device)
         for series in row_chunks(len(y), work * len(times), y.device):
             for steps in row_chunks(len(times), work, y.device):
-                yield series, steps, transitions.law(levels, series, times[steps])
+                yield series, steps, transitions.predictive(levels, series, times[steps])
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
         """The log probability of each count in y, given its lags.
@@ -149,14 +149,14 @@ class BTFFit(LaggedFit):
         """
         values = read_counts(y, self._options, self.series)
         scores = torch.empty_like(values)
-        for series, steps, law in self._laws(values):
+        for series, steps, predictive in self._predictives(values):
             scores[series, steps] = average_logs(
-                log_probs_by_draw(law, values[series, steps]), average
+                log_probs_by_draw(predictive, values[series, steps]), average
             )
         return scores.to(self._options.dtype)
 
     def one_step(self, y: Any = None) -> CountMixture:
-        """The law of each step of a continuation y, given its lags. Default: of the next step.
+        """Each step's predictive in a continuation y, given its lags. Default: the next step.
 
         It has the members of `Marginals`, and `highest_density(level)`.
         """
@@ -165,10 +165,10 @@ class BTFFit(LaggedFit):
         needs = {
             "the weights: pass fewer steps at a time": 48 * values.shape[1] * log_rates.numel()
         }
-        require_memory("this law", needs, values.device)
+        require_memory("this distribution", needs, values.device)
         weights = values.new_empty(*values.shape, *log_rates.shape[1:])
-        for series, steps, law in self._laws(values):
-            weights[series, steps] = law.weights
+        for series, steps, predictive in self._predictives(values):
+            weights[series, steps] = predictive.weights
         return CountMixture(weights, log_rates[:, None], sizes[:, None, :, None])
 
     def forecast(

@@ -24,10 +24,10 @@ def distinct(values: Tensor) -> Tensor:
 
 
 def histogram(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct values, padded with 0; their frequencies; and each step's place among them."""
+    """The distinct values, padded with 0; their frequencies; and each step's index among them."""
     values = distinct(y)
-    places = torch.searchsorted(values, y.nan_to_num(0.0).contiguous())
-    return values.nan_to_num(posinf=0.0), add_up(places, ~y.isnan(), values.shape[1]), places
+    positions = torch.searchsorted(values, y.nan_to_num(0.0).contiguous())
+    return values.nan_to_num(posinf=0.0), add_up(positions, ~y.isnan(), values.shape[1]), positions
 
 
 def quantiles(y: Tensor, count: int) -> Tensor:
@@ -115,12 +115,12 @@ def with_gaps_named(fitted: Tensor, levels: Tensor, kept: int, count: int) -> tu
     before, gaps = levels.gather(1, last), time - last
     kinds = (gaps * count + before) * (missing & (before < count) & (gaps <= _LONGEST))
     levels, missing, kinds = (one[:, -kept:] for one in (levels, missing, kinds))
-    distinct, places = pad(kinds.flatten(), (0, 1)).unique(return_inverse=True)
+    distinct, positions = pad(kinds.flatten(), (0, 1)).unique(return_inverse=True)
 
     usual = add_up(fitted * (fitted < count), fitted < count, count).double()
     tallies = (usual / usual.sum(1, keepdim=True))[:, None].repeat(1, len(distinct), 1)
     for gap in (distinct[1:] // count).unique().tolist():
         own = distinct // count == gap
         tallies[:, own] += _followers(fitted, count, gap)[:, distinct[own] % count]
-    named = levels + places[:-1].view_as(levels) * missing
+    named = levels + positions[:-1].view_as(levels) * missing
     return named, tallies / tallies.sum(2, keepdim=True)

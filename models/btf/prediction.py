@@ -1,4 +1,4 @@
-"""The law of the next count under each of some draws, and paths from it."""
+"""The distribution of the next count under each of some draws, and paths from it."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -54,10 +54,10 @@ class Transitions:
 
     @property
     def numbers_per_step(self) -> int:
-        """The work of `law`, for each series and step."""
+        """The work of `predictive`, for each series and step."""
         return self.labels[0].numel()
 
-    def law(self, levels: Tensor, series: slice, times: Tensor) -> CountMixture:
+    def predictive(self, levels: Tensor, series: slice, times: Tensor) -> CountMixture:
         """Of some series at some times. levels: [all series, time]."""
         classes = self.classes[series]
         weights = self.in_core[series, :, None].double().repeat(1, 1, len(times), 1)
@@ -104,7 +104,7 @@ class Transitions:
         levels[..., :lags] = recent[series, None]
         paths = self.sizes.new_empty(count, horizon, samples)
         for step in range(horizon):
-            law = self.draw_rates(levels[..., step : step + lags], rows, used, rng)
-            paths[:, step] = sample_counts(*law, rng)
+            predictive = self.draw_rates(levels[..., step : step + lags], rows, used, rng)
+            paths[:, step] = sample_counts(*predictive, rng)
             levels[..., lags + step] = level_of(paths[:, step], self.thresholds[series])
         return paths.permute(2, 0, 1)

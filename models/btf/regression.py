@@ -13,8 +13,8 @@ from gputensor.kernels.random.count_family.definition import (
 )
 from gputensor.models.btf.levels import count_levels, histogram, level_of
 from gputensor.models.btf.settings import Settings, predictor_shape
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.inputs.lagged import mean_prior
-from gputensor.models.running.chunks import row_chunks
 
 _SIZES = 64
 

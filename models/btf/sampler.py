@@ -86,9 +86,9 @@ class BTFSampler(RepeatingSampler):
                 monitored=True,
                 added=True,
                 deviations=_deviations,
-                own_laws=differing[:, None],
+                own_targets=differing[:, None],
             ),
-            # Each chain has partitions of its own, and so its own law of these.
+            # Each chain has partitions of its own, and so its own distribution of these.
             "distinct_rates": Variable(each, monitored=True, decisive=False),
             "log_likelihood": Variable(each, monitored=True, decisive=False),
         }

@@ -12,7 +12,7 @@ from gputensor.kernels.random.count_family.definition import log_evidence
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.btf.settings import Settings
 from gputensor.models.chains.sampler import RepeatingSampler, Variable
-from gputensor.models.chains.updating import own_chains
+from gputensor.models.chains.updates import own_chains
 
 # Tabulating the rows by a predictor's levels costs about as much as this many moves on it.
 _MOVES = 6

@@ -99,8 +99,8 @@ def snapped(coarse: Tensor, fine: Tensor, votes: Tensor) -> Tensor:
     All are [series, threshold], ascending, with infinity after each series' own.
     """
     ranks = torch.searchsorted(fine, coarse).masked_fill(coarse.isinf(), 4 * fine.shape[1])
-    place = torch.arange(fine.shape[1], device=fine.device)
-    nearest = (place[:, None] - ranks[:, None]).abs().argmin(2)
+    position = torch.arange(fine.shape[1], device=fine.device)
+    nearest = (position[:, None] - ranks[:, None]).abs().argmin(2)
     own = nearest[:, None] == torch.arange(coarse.shape[1], device=fine.device)[:, None]
     most, best = (votes[:, None] * own).max(2)
     return fine.gather(1, best).where((most >= _LEAST_VOTES) & coarse.isfinite(), coarse)

@@ -15,8 +15,8 @@ from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.inputs.checks import number
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.storage.file_format import encode_settings, open_file, write_file
 from gputensor.models.storage.files import PathLike, check_destination
-from gputensor.models.storage.saving import encode_settings, open_file, write_file
 from gputensor.models.storage.schema import Schema
 
 _PLAN = Schema(Plan, "chains warmup draws thin keep snapshots", unsaved="chunk own")
@@ -42,14 +42,16 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
         "backend": "fused" if options.fused else f"torch on {options.device.type}",
         "each process's chains in a chunk, which memory_budget sets,": None
         if options.fused
-        else options.team.collect(plan.chunk),
+        else options.processes.collect(plan.chunk),
     }
     return json.loads(json.dumps(identity))
 
 
 def _exists(path: Path, options: RunOptions) -> bool:
     exists = path.exists()
-    options.team.require_same(f"whether they see {path}, which must be on a shared disk", exists)
+    options.processes.require_same(
+        f"whether they see {path}, which must be on a shared disk", exists
+    )
     return exists
 
 
@@ -116,7 +118,7 @@ class Checkpoint:
         if ensemble.sweeps != self.saved_sweeps:
             header = {"checkpoint": self.identity, "seed": ensemble.seed, "sweeps": ensemble.sweeps}
             self.saved_sweeps, tensors = ensemble.sweeps, ensemble.tensors(self.schema)
-            if ensemble.team.rank == 0:
+            if ensemble.processes.rank == 0:
                 write_file(self.path, header, tensors)
             self.saved_at = time.monotonic()
 

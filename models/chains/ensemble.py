@@ -12,7 +12,7 @@ from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.record import add_draw, empty_record, gathered
 from gputensor.models.chains.sampler import RepeatingSampler, Sampler
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.storage.saving import prefixed, unprefixed
+from gputensor.models.storage.file_format import prefixed, unprefixed
 from gputensor.models.storage.schema import Schema
 
 
@@ -20,7 +20,7 @@ class Ensemble:
     """Chunks of chains take turns, so between two calls all chains have the same draws."""
 
     def __init__(self, sampler: Sampler, plan: Plan, options: RunOptions, seed: int) -> None:
-        self.sampler, self.plan, self.seed, self.team = sampler, plan, seed, options.team
+        self.sampler, self.plan, self.seed, self.processes = sampler, plan, seed, options.processes
         self.sweeps, self.device = 0, options.device
         self.chunks = plan.chunks
         self.rngs = [options.rng(seed, first_row=chunk.start) for chunk in self.chunks]
@@ -66,7 +66,7 @@ class Ensemble:
             mean.zero_()
 
     def tensors(self, schema: Schema[Any]) -> dict[str, Tensor]:
-        """Everything that `restore` needs, but the number of sweeps, for all the team's chains."""
+        """Everything that `restore` needs, but the number of sweeps, for all processes' chains."""
         fields = zip(self.states[0]._fields, zip(*self.states, strict=True), strict=True)
         joined = {name: torch.cat(parts) for name, parts in fields}
         tensors = prefixed("state", schema.by_stored_name(joined))
@@ -74,9 +74,9 @@ class Ensemble:
         positions = [rng.get_state() for rng in self.rngs]
         sizes = torch.tensor([chunk.stop - chunk.start for chunk in self.chunks], device="cpu")
         tensors["random"] = torch.stack(positions).repeat_interleave(sizes, 0)
-        tensors = {name: self.team.join(tensor) for name, tensor in tensors.items()}
+        tensors = {name: self.processes.join(tensor) for name, tensor in tensors.items()}
         if self.drawn:
-            tensors |= gathered(self.record, self.sampler, self.team).flattened(schema)
+            tensors |= gathered(self.record, self.sampler, self.processes).flattened(schema)
         return tensors
 
     def restore(self, sweeps: int, tensors: Mapping[str, Tensor], schema: Schema[Any]) -> None:
@@ -103,5 +103,5 @@ class Ensemble:
             for name, tensor in self.record.flattened(schema).items():
                 if name not in pooled:
                     tensor.copy_(tensors[name][self.plan.own])
-                elif self.team.rank == 0:
+                elif self.processes.rank == 0:
                     tensor.copy_(tensors[name])

@@ -15,7 +15,7 @@ from gputensor.models.chains.sampler import SavedSampler
 from gputensor.models.chains.summary import Diagnosis, Summary
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.calibration import Checked, warn_if_off
-from gputensor.models.storage.saving import prefixed
+from gputensor.models.storage.file_format import prefixed
 from gputensor.models.storage.stored_fit import Saved, StoredFit, options_of
 
 

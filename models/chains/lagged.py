@@ -1,4 +1,4 @@
-"""What the fits of autoregressions share, given the law of a count after its lags."""
+"""What the fits of autoregressions share, given the distribution of a count after its lags."""
 
 import math
 from abc import abstractmethod
@@ -10,12 +10,12 @@ from torch import Tensor
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.chains.updating import UpdatableFit
+from gputensor.models.chains.updates import UpdatableFit
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.gaps import filled, read_levels, summarise_draws
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
 
 _PARTICLES = 512
 
@@ -141,5 +141,5 @@ class LaggedFit(UpdatableFit):
 def _resampled(weights: Tensor, rng: Rng) -> Tensor:
     """Systematic resampling, which leaves equally weighted particles as they are."""
     count = weights.shape[1]
-    places = torch.arange(count, device=weights.device) + draws.uniform(weights[:, :1], rng)
-    return torch.searchsorted(repeatable.cumsum(weights, 1), places / count).clamp(max=count - 1)
+    positions = torch.arange(count, device=weights.device) + draws.uniform(weights[:, :1], rng)
+    return torch.searchsorted(repeatable.cumsum(weights, 1), positions / count).clamp(max=count - 1)

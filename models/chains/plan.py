@@ -10,9 +10,9 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.sampler import Sampler
+from gputensor.models.execution.memory import describe_bytes, require_memory
 from gputensor.models.inputs.checks import listed, one_of, whole_number
 from gputensor.models.inputs.run_options import RunOptions, working_budget
-from gputensor.models.running.memory import describe_bytes, require_memory
 
 DEFAULT_SNAPSHOTS = 128  # over all chains; a sampler may have its own `usual_snapshots`
 # A fused launch's number has 32 bits, and a sweep makes fewer than 64.
@@ -125,7 +125,7 @@ def make_plan(
     chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
     if snapshots is None:
         snapshots = -(-getattr(sampler, "usual_snapshots", DEFAULT_SNAPSHOTS) // chains)
-    own = options.team.share_of(chains, "chains")
+    own = options.processes.share_of(chains, "chains")
     plan = Plan(
         chains,
         warmup,

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gputensor.models.chains.plan import Plan
 from gputensor.models.chains.sampler import Sampler, State
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.team import Team
-from gputensor.models.storage.saving import prefixed, unprefixed
+from gputensor.models.storage.file_format import prefixed, unprefixed
 from gputensor.models.storage.schema import Schema
 
 
@@ -82,13 +82,13 @@ def add_draw(
         snapshots[chains, plan.snapshot_of(draw)] = getattr(state, name)
 
 
-def gathered(record: Record, sampler: Sampler, team: Team) -> Record:
-    """That of all the team's chains."""
+def gathered(record: Record, sampler: Sampler, processes: ProcessGroup) -> Record:
+    """That of all processes' chains."""
     pooled = {name for name, variable in sampler.variables.items() if variable.pooled}
     return Record(
         *(
             {
-                name: (team.total if name in pooled else team.join)(one)
+                name: (processes.total if name in pooled else processes.join)(one)
                 for name, one in group.items()
             }
             for group in record

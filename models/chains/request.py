@@ -18,10 +18,10 @@ from gputensor.models.chains.record import Record
 from gputensor.models.chains.runner import run_chains, run_stage
 from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.chains.summary import Diagnosis, can_diagnose
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.running.progress import Progress
 from gputensor.models.storage.files import PathLike
 
 _Arguments = ParamSpec("_Arguments")
@@ -103,7 +103,7 @@ class Request:
         self._run = given = _DEFAULTS | dict(run)
         self.options = RunOptions.resolve(
             y, given["device"], given["dtype"], given["backend"], given["seed"]
-        ).in_team()
+        ).in_process_group()
         chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
         self._wanted = given["effective_size"]
         if self._wanted is not None:

@@ -19,31 +19,31 @@ from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.plan import Goal, Plan, make_plan
 from gputensor.models.chains.record import Ending, Record, finished, gathered
 from gputensor.models.chains.sampler import Sampler, SavedSampler
+from gputensor.models.execution.process_group import ProcessGroup
+from gputensor.models.execution.progress import Progress, reporting, wait_for
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.progress import Progress, reporting, wait_for
-from gputensor.models.running.team import Team
 from gputensor.models.storage.files import PathLike
 
 # A meeting makes all wait for the slowest, and a GPU for its queue.
 _SECONDS_APART = 0.5
 
 
-class Meetings:
-    def __init__(self, team: Team, sweeps: int, longest_wait: float) -> None:
-        self.team, self.seconds = team, min(_SECONDS_APART, longest_wait)
+class SyncPoints:
+    def __init__(self, processes: ProcessGroup, sweeps: int, longest_wait: float) -> None:
+        self.processes, self.seconds = processes, min(_SECONDS_APART, longest_wait)
         self.last, self.apart, self.held_at = sweeps, 1, time.monotonic()
 
     def sweeps_until_next(self, sweeps: int) -> int:
-        return sys.maxsize if self.team.size == 1 else self.last + self.apart - sweeps
+        return sys.maxsize if self.processes.size == 1 else self.last + self.apart - sweeps
 
     def decide(self, sweeps: int, stop: bool, save: bool) -> tuple[bool, bool]:
         """What all do after this sweep. One's wish waits for the next meeting, and is enough."""
-        if self.team.size == 1:
+        if self.processes.size == 1:
             return stop, save
         if sweeps < self.last + self.apart:
             return False, False
         pace = self.apart / max(time.monotonic() - self.held_at, 1e-6)
-        wishes = self.team.collect((stop, save, min(int(pace * self.seconds), 2 * self.apart)))
+        wishes = self.processes.collect((stop, save, min(int(pace * self.seconds), 2 * self.apart)))
         stops, saves, gaps = zip(*wishes, strict=True)
         self.last, self.apart, self.held_at = sweeps, max(min(gaps), 1), time.monotonic()
         return any(stops), any(saves)
@@ -93,12 +93,12 @@ def _run_round(
     every_sweep: whether `report` must see each.
     """
     between_saves = file.seconds if file else math.inf
-    meetings = Meetings(ensemble.team, ensemble.sweeps, between_saves)
+    sync_points = SyncPoints(ensemble.processes, ensemble.sweeps, between_saves)
     usual = _STRIDE_SECONDS_ON_GPU if ensemble.device.type == "cuda" else _STRIDE_SECONDS
     stop, stride, wanted = False, 1, min(usual, between_saves)
     while ensemble.sweeps < ensemble.plan.sweeps and not stop:
         began, before = time.monotonic(), ensemble.sweeps
-        ensemble.advance(min(stride, meetings.sweeps_until_next(before)), asked)
+        ensemble.advance(min(stride, sync_points.sweeps_until_next(before)), asked)
         wait_for(ensemble.device)
         if not every_sweep:
             stride = _next_stride(ensemble.sweeps - before, time.monotonic() - began, wanted)
@@ -107,7 +107,7 @@ def _run_round(
         except KeyboardInterrupt:  # the caller's function may stop the run
             asked.set()
         wish = asked.is_set() and (ensemble.drawn > 0 or not further)
-        stop, save = meetings.decide(ensemble.sweeps, wish, bool(file and file.due))
+        stop, save = sync_points.decide(ensemble.sweeps, wish, bool(file and file.due))
         if file and save:
             file.try_to_save(ensemble)
     if file:
@@ -119,8 +119,8 @@ def _falls_short(ensemble: Ensemble, goal: Goal) -> bool:
     """Whether a further round is needed, and allowed."""
     if ensemble.plan.longer().sweeps > goal.max_sweeps:
         return False
-    draws = {name: ensemble.team.join(one) for name, one in ensemble.record.draws.items()}
-    return not ensemble.team.collect(goal.reached(draws))[0]
+    draws = {name: ensemble.processes.join(one) for name, one in ensemble.record.draws.items()}
+    return not ensemble.processes.collect(goal.reached(draws))[0]
 
 
 def run_chains(
@@ -136,10 +136,10 @@ def run_chains(
     goal: Goal | None = None,
 ) -> tuple[Record, Ending]:
     """Before any draw, Ctrl-C is raised."""
-    if options.team.size > 1:
+    if options.processes.size > 1:
         # What follows from y may be rounded otherwise on another processor.
         given = {name: one for name, one in sampler.data.items() if name in ("y", "values")}
-        options.team.require_same("their data, of which each needs all", digest(given))
+        options.processes.require_same("their data, of which each needs all", digest(given))
     file = None
     if checkpoint is not None:
         saved = cast(SavedSampler, sampler)  # a stage has no checkpoint
@@ -165,7 +165,7 @@ def run_chains(
         )
     if not ensemble.drawn:
         raise KeyboardInterrupt
-    record = gathered(ensemble.record, sampler, options.team)
+    record = gathered(ensemble.record, sampler, options.processes)
     ending = Ending(interrupted, plan.thin)
     return finished(record, sampler, plan, ensemble.drawn, options.dtype), ending
 
@@ -188,7 +188,7 @@ def run_stage(
     seed = int(
         np.random.SeedSequence([stage, options.seed_for(None)]).generate_state(1, np.uint64)[0]
     )
-    spread = chains >= options.team.size  # or else every process runs them all
+    spread = chains >= options.processes.size  # or else every process runs them all
     own = replace(options if spread else options.alone(), seed=seed >> 1, dtype=torch.float64)
     plan = make_plan(
         sampler,

@@ -25,7 +25,7 @@ class Variable(NamedTuple):
     added: bool = False  # whether a file of an earlier format may lack it
     # If it is the mean of a count: from all draws, at least that count's standard deviation.
     deviations: Callable[[Mapping[str, Tensor]], Tensor] | None = None
-    own_laws: Tensor | None = None  # true where each chain samples a law of its own
+    own_targets: Tensor | None = None  # true where each chain samples a distribution of its own
 
 
 class Sampler(Protocol):

@@ -86,30 +86,32 @@ def _mixing(values: np.ndarray) -> _Mixing:
 class Diagnosis:
     """Of the monitored variables among some draws [chain, draw, ...]. Each element is a quantity.
 
-    Where each chain has a law of its own, the chains cannot agree. Each is then compared with
-    itself, and their mean must be exact enough for a forecast.
+    Where each chain has a distribution of its own, the chains cannot agree. Each is then compared
+    with itself, and their mean must be exact enough for a forecast.
     """
 
     @np.errstate(all="ignore")
     def __init__(self, draws: Mapping[str, Tensor], variables: Mapping[str, Variable]) -> None:
         listed = {name: one for name, one in variables.items() if one.monitored and name in draws}
         self.names: list[str] = []
-        columns, noises, own_laws, decisive = [], [], [], []
+        columns, noises, own_targets, decisive = [], [], [], []
         for name, variable in listed.items():
             own = draws[name].cpu().double().numpy()
             self.names += [f"{name}{list(at) if at else ''}" for at in np.ndindex(own.shape[2:])]
             columns.append(own.reshape(*own.shape[:2], -1))
             noise = variable.deviations(draws).cpu().numpy() if variable.deviations else np.nan
-            laws = False if variable.own_laws is None else variable.own_laws.cpu().numpy()
+            predictives = (
+                False if variable.own_targets is None else variable.own_targets.cpu().numpy()
+            )
             noises.append(np.broadcast_to(noise, own.shape[2:]).flatten())
-            own_laws.append(np.broadcast_to(laws, own.shape[2:]).flatten())
+            own_targets.append(np.broadcast_to(predictives, own.shape[2:]).flatten())
             decisive += [variable.decisive] * len(noises[-1])
         self.values = values = np.concatenate(columns, 2).transpose(2, 0, 1)
         self.decisive, noise = np.array(decisive) | (not any(decisive)), np.concatenate(noises)
         self.across = _mixing(values)
         self.judged = _Mixing(*(field.copy() for field in self.across))
         self.errors = np.zeros(len(values))  # of the chains' mean, in deviations of a count
-        if (apart := np.concatenate(own_laws)).any():
+        if (apart := np.concatenate(own_targets)).any():
             means, spreads = values[apart].mean(2), values[apart].std(2, keepdims=True)
             within = (values[apart] - means[..., None]) / spreads.clip(min=1e-300)
             self.judged.rhat[apart], self.judged.ess[apart] = _mixing(within)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
-from gputensor.kernels.dglm.types import Law
+from gputensor.kernels.dglm.types import Predictive
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.layout import arrange
@@ -17,6 +17,8 @@ from gputensor.models.dglm.passes import History, Parts, advance, check_interval
 from gputensor.models.dglm.past import Past
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.dglm.smoothing import smoothed_components, smoothed_gaps
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.progress import Progress
 from gputensor.models.filter_fit import FilterFit, Horizon
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import PerSeries, per_series, spread_over_series
@@ -25,9 +27,7 @@ from gputensor.models.inputs.traits import OwnModel
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.gaps import filled, read_levels
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import prefixed, stored, unprefixed
+from gputensor.models.storage.file_format import prefixed, stored, unprefixed
 from gputensor.models.storage.stored_fit import Saved
 
 
@@ -72,8 +72,8 @@ class DGLMFit(FilterFit):
         """The number of series that a forecast has."""
         return len(next(iter(self._parts.values())).state.mean)
 
-    def _law_passes(self, batch: Batch) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-        return passes(self._parts, self.steps, batch, self._options, keep_laws=True)
+    def _predictive_passes(self, batch: Batch) -> Iterator[tuple[slice, dict[str, Filtered]]]:
+        return passes(self._parts, self.steps, batch, self._options, keep_predictives=True)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
@@ -92,24 +92,28 @@ class DGLMFit(FilterFit):
         """
         batch = self._read(y, regressors)
         scores = [
-            mixture.join({name: one.laws for name, one in filtered.items()}).log_prob(batch.y[rows])
-            for rows, filtered in self._law_passes(batch)
+            mixture.join({name: one.predictives for name, one in filtered.items()}).log_prob(
+                batch.y[rows]
+            )
+            for rows, filtered in self._predictive_passes(batch)
         ]
         return torch.cat(scores).to(self._options.dtype)
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
-        """The law of each step of a continuation y, given all before it."""
-        return self._laws(self._read(y, regressors))
+        """The distribution of each step of a continuation y, given all before it."""
+        return self._predictives(self._read(y, regressors))
 
     def marginals(self, horizon: Horizon, *, regressors: Any = None) -> Marginals:
-        """The closed-form law of each of the next steps on its own, [series, horizon]."""
-        return self._laws(self._read_future(horizon, regressors))
+        """The closed-form distribution of each of the next steps on its own, [series, horizon]."""
+        return self._predictives(self._read_future(horizon, regressors))
 
-    def _laws(self, batch: Batch) -> Marginals:
-        passes = [one for _, one in self._law_passes(batch)]
+    def _predictives(self, batch: Batch) -> Marginals:
+        passes = [one for _, one in self._predictive_passes(batch)]
         return mixture.join(
             {
-                name: Law(*map(torch.cat, zip(*(one[name].laws for one in passes), strict=True)))
+                name: Predictive(
+                    *map(torch.cat, zip(*(one[name].predictives for one in passes), strict=True))
+                )
                 for name in self._parts
             }
         )
@@ -265,7 +269,7 @@ def start_fit(
 ) -> DGLMFit:
     if not isinstance(prior, Mapping):
         prior = {} if prior is None else {list(specs)[-1]: prior}
-    options, regressors = options.in_team(batch.series), tuple(batch.regressors)
+    options, regressors = options.in_process_group(batch.series), tuple(batch.regressors)
     parts = _before_data(specs, options, batch.series, regressors, list(prior))
     for name, own in prior.items():
         parts = _with_prior(parts, name, own, 0)

@@ -121,19 +121,19 @@ class _DynamicLayer(nn.Module):
             )
         return Batch(values, dict(zip(checked, whole.unbind(2), strict=True)))
 
-    def _laws(self, batch: Batch) -> Marginals:
+    def _predictives(self, batch: Batch) -> Marginals:
         parts = {name: self._start(name, batch.series, batch.y.device) for name in self._specs}
-        observed, laws = mixture.split(parts, batch.y), {}
+        observed, predictives = mixture.split(parts, batch.y), {}
         for name, part in parts.items():
             own = replace(part, settings=self._settings(name, part.settings))
-            laws[name] = own.filter(
-                batch.with_counts(observed[name]), 0, "torch", keep_laws=True
-            ).laws
-        return mixture.join(laws)
+            predictives[name] = own.filter(
+                batch.with_counts(observed[name]), 0, "torch", keep_predictives=True
+            ).predictives
+        return mixture.join(predictives)
 
     def one_step(self, y: Any, regressors: Tensor | None = None) -> Marginals:
-        """The law of each step given those before it. Its mean and variance have gradients too."""
-        return self._laws(self._read(y, regressors))
+        """Each step's predictive, given those before. Its mean and variance have gradients too."""
+        return self._predictives(self._read(y, regressors))
 
     def forward(self, y: Any, regressors: Tensor | None = None) -> Tensor:
         """[series, time]: ln p(yₜ | all before it), and NaN where y is; so reduce by `nanmean`.
@@ -141,7 +141,7 @@ class _DynamicLayer(nn.Module):
         regressors: [series, time, regressor] or [time, regressor]. The result has their dtype.
         """
         batch = self._read(y, regressors)
-        logs = self._laws(batch).log_prob(batch.y)
+        logs = self._predictives(batch).log_prob(batch.y)
         return (
             logs.to(regressors.dtype)
             if regressors is not None and regressors.is_floating_point()

@@ -1,4 +1,4 @@
-"""How a model's parts share its observations, and how their laws join into one."""
+"""How a model's parts share its observations, and how their distributions join into one."""
 
 from collections.abc import Mapping
 
@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import hurdle_part
-from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Law
+from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Predictive
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.dglm.part import Factors, Part
 from gputensor.models.inputs.batch import Batch
-from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
+from gputensor.models.predictions.conjugate import BetaBernoulli, Hurdle, NegativeBinomial, StudentT
 from gputensor.models.predictions.marginals import Marginals
 
 
@@ -21,14 +21,18 @@ def split(parts: Mapping[str, object], y: Tensor) -> dict[str, Tensor]:
     return {"occurrence": hurdle_part(BERNOULLI, y), "count": hurdle_part(POISSON, y)}
 
 
-def join(laws: Mapping[str, Law]) -> Marginals:
-    """The predictive law of y."""
-    if law := laws.get("normal"):
-        return StudentT(law.mean, law.second.sqrt(), law.first)
-    if "count" not in laws:
-        return BetaBernoulli(*laws["occurrence"][2:])
-    count = NegativeBinomial(*laws["count"][2:])
-    return Hurdle(BetaBernoulli(*laws["occurrence"][2:]), count) if "occurrence" in laws else count
+def join(predictives: Mapping[str, Predictive]) -> Marginals:
+    """The predictive distribution of y."""
+    if predictive := predictives.get("normal"):
+        return StudentT(predictive.mean, predictive.second.sqrt(), predictive.first)
+    if "count" not in predictives:
+        return BetaBernoulli(*predictives["occurrence"][2:])
+    count = NegativeBinomial(*predictives["count"][2:])
+    return (
+        Hurdle(BetaBernoulli(*predictives["occurrence"][2:]), count)
+        if "occurrence" in predictives
+        else count
+    )
 
 
 def simulate(

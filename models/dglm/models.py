@@ -13,10 +13,11 @@ from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, POISSON
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
-from gputensor.models.dglm.explaining import parts_of_dglm
+from gputensor.models.dglm.explanation import parts_of_dglm
 from gputensor.models.dglm.fit import DGLMFit, Keeping, restore, start_fit
 from gputensor.models.dglm.part import PartSpec
 from gputensor.models.dglm.prior import Prior
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import (
     PerSeries,
@@ -31,7 +32,6 @@ from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.predictions.parts import Parts, Question
-from gputensor.models.running.progress import Progress
 
 _COMPONENTS = (Level, Slope, Regression, Season)
 
@@ -266,7 +266,7 @@ class NormalDLM(DynamicModel):
     volatility_discount: β, which lets the observation variance drift; 1 holds it constant. Below
         0.75 the forecasts would have no variance.
     outlier_limit: the update takes an error as at most this many times the forecast's scale.
-    prior_window: this many first observations place the level and the observation variance.
+    prior_window: this many first observations position the level and the observation variance.
     """
 
     volatility_discount: PerSeries = 0.99

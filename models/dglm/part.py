@@ -31,7 +31,7 @@ from gputensor.models.dglm.prior import Prior, check_prior
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import PerSeries, spread_over_series
 from gputensor.models.inputs.regressors import stack_columns
-from gputensor.models.storage.saving import prefixed, stored
+from gputensor.models.storage.file_format import prefixed, stored
 from gputensor.models.storage.schema import Schema
 
 _STATE = Schema(

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
-from gputensor.kernels.dglm.types import Law, State, join_rows
+from gputensor.kernels.dglm.types import Predictive, State, join_rows
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Part
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.progress import Progress, tracked
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions import calibration
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.progress import Progress, tracked
 
 Parts = Mapping[str, Part]
 History = Mapping[str, Tensor]  # by part: [series, time, term, 2]
@@ -73,8 +73,8 @@ def advance(
 
 
 def judge_intervals(name: str, parts: Parts, y: Tensor, pits: Tensor, series: Tensor) -> None:
-    """pits: of the last steps of y, under their one-step laws."""
-    # Until the states are identified, a law says more of the prior than of the fit.
+    """pits: of the last steps of y, under their one-step distributions."""
+    # Until the states are identified, a distribution says more of the prior than of the fit.
     early = (~y.isnan()).cumsum(1) <= max(part.structure.identified for part in parts.values())
     remedy = "lower the discount, add a season or a slope, or use gt.Auto"
     if "count" in parts and not parts["count"].structure.learns_dispersion:
@@ -84,17 +84,20 @@ def judge_intervals(name: str, parts: Parts, y: Tensor, pits: Tensor, series: Te
 
 
 def check_intervals(name: str, parts: Parts, batch: Batch, options: RunOptions) -> None:
-    """Filter some series again from their first priors, and judge their last one-step laws."""
+    """Filter some series again from their first priors, and judge their last predictives."""
     if (y := batch.y).is_meta:  # it holds no values
         return
     rows = calibration.spread_over(len(y), _CHECKED_SERIES, y.device)
     own = {key: part.take(rows) for key, part in parts.items()}
     last, rng, pits = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
-    for some, filtered in passes(own, 0, batch.take(rows), options, keep_laws=True):
-        laws = {key: Law(*(field[:, last] for field in one.laws)) for key, one in filtered.items()}
+    for some, filtered in passes(own, 0, batch.take(rows), options, keep_predictives=True):
+        predictives = {
+            key: Predictive(*(field[:, last] for field in one.predictives))
+            for key, one in filtered.items()
+        }
         seen = y[rows[some], last]
-        law = mixture.join(laws)
+        predictive = mixture.join(predictives)
         # A second cdf for the count below would take most of a small fit's time.
-        jump = 0 if "normal" in laws else law.pmf(seen)
-        pits.append(law.cdf(seen) - jump * (1 - draws.uniform(seen, rng)))
+        jump = 0 if "normal" in predictives else predictive.pmf(seen)
+        pits.append(predictive.cdf(seen) - jump * (1 - draws.uniform(seen, rng)))
     judge_intervals(name, parts, y[rows], torch.cat(pits), options.first_row + rows)

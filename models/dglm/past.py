@@ -50,8 +50,8 @@ class Past:
 
     def saved(self) -> Saved:
         tensors = {"y": self.y}
-        for place, column in enumerate(self.batch.regressors.values()):
-            tensors[f"regressor.{place}"] = column.expand_as(self.y)
+        for position, column in enumerate(self.batch.regressors.values()):
+            tensors[f"regressor.{position}"] = column.expand_as(self.y)
         for step, parts in self.priors.items():
             for name, part in parts.items():
                 tensors |= part.saved(f"{step}.{name}")
@@ -63,7 +63,7 @@ class Past:
     ) -> "Past":
         y, own = tensors["y"].double(), header["past"]
         names = enumerate(header["regressors"])
-        columns = {name: tensors[f"regressor.{place}"].double() for place, name in names}
+        columns = {name: tensors[f"regressor.{position}"].double() for position, name in names}
         shape = len(next(iter(unfitted.values())).state.mean), header["steps"]
         if any(one.shape != shape for one in (y, *columns.values())):
             raise InputError(f"the kept data do not have the shape {list(shape)}")

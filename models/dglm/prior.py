@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.layout import Layout
+from gputensor.models.execution.linear_algebra import eigh
 from gputensor.models.inputs.checks import per_series, spread_over_series
 from gputensor.models.inputs.observations import as_tensor
-from gputensor.models.running.linear_algebra import eigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +42,8 @@ def _read_moment(
             f"the prior's {name} has the shape {list(tensor.shape)}, not {list(shape[1:])} or "
             f"{list(shape)}; the states are {sizes}"
         )
-    for place in (~tensor.isfinite()).nonzero()[:1].tolist():
-        raise InputError(f"the prior's {name} is not finite at {place}")
+    for position in (~tensor.isfinite()).nonzero()[:1].tolist():
+        raise InputError(f"the prior's {name} is not finite at {position}")
     return tensor.expand(shape)
 
 

@@ -1,4 +1,4 @@
-"""Retrospective moments of the states (West and Harrison 1997, §4.7), and the gaps' laws.
+"""Retrospective moments of the states (West and Harrison 1997, §4.7), and the gaps' distributions.
 
 The filter is run again for each step's prior and posterior, and a pass from the last step to the
 first adds what the later counts say.
@@ -13,13 +13,13 @@ from torch import Tensor
 
 from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
 from gputensor.kernels.dglm.step.definition import MIN_VARIANCE
-from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, Law, Posterior
+from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, Posterior, Predictive
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Part
 from gputensor.models.dglm.past import Past
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.inputs.batch import Batch
-from gputensor.models.running.chunks import row_chunks
 
 # Added to the priors' correlation matrices, since a state may be known exactly.
 _JITTER = 1e-12
@@ -30,7 +30,7 @@ class Record(NamedTuple):
 
     priors: Posterior
     posteriors: Posterior
-    laws: Law
+    predictives: Predictive
     noise: Tensor  # [series, time]: the observation variance after each step, or 1
     dof: Tensor  # likewise: its degrees of freedom
     started: Tensor  # likewise: whether there has been an observation
@@ -60,18 +60,26 @@ def _record(past: Past, name: str, rows: slice, backend: Backend) -> Record:
         if part.structure.automatic and len(past.priors) == 1:
             part = _forewarned(part, batch, backend)
         before = part.filter(batch, steps.start, backend, keep_posteriors=True, before=True)
-        after = part.filter(batch, steps.start, backend, keep_posteriors=True, keep_laws=True)
-        stretches.append((batch.y, *before.posteriors, *after.posteriors, *after.laws))
+        after = part.filter(
+            batch, steps.start, backend, keep_posteriors=True, keep_predictives=True
+        )
+        stretches.append((batch.y, *before.posteriors, *after.posteriors, *after.predictives))
     y, *fields = (torch.cat(pieces, 1) for pieces in zip(*stretches, strict=True))
     started, ones = (~y.isnan()).cumsum(1) > 0, torch.ones_like(y)
-    priors, posteriors, laws = Posterior(*fields[:3]), Posterior(*fields[3:6]), Law(*fields[6:])
+    priors, posteriors, predictives = (
+        Posterior(*fields[:3]),
+        Posterior(*fields[3:6]),
+        Predictive(*fields[6:]),
+    )
     if part.structure.family != NORMAL:
-        return Record(priors, posteriors, laws, ones, ones, started)
-    noise = torch.cat([laws.second - laws.variance, after.state.noise_variance[:, None]], 1)
-    dof = torch.cat([laws.first[:, 1:], after.state.dof[:, None]], 1)
+        return Record(priors, posteriors, predictives, ones, ones, started)
+    noise = torch.cat(
+        [predictives.second - predictives.variance, after.state.noise_variance[:, None]], 1
+    )
+    dof = torch.cat([predictives.first[:, 1:], after.state.dof[:, None]], 1)
     priors.covariance.div_(noise[:, :-1, None, None])
     posteriors.covariance.div_(noise[:, 1:, None, None])
-    return Record(priors, posteriors, laws, noise[:, 1:], dof, started)
+    return Record(priors, posteriors, predictives, noise[:, 1:], dof, started)
 
 
 def _evolution(part: Part, rows: slice, now: Posterior, ahead: Posterior) -> Tensor:
@@ -155,7 +163,7 @@ def smoothed_components(past: Past, name: str, backend: Backend) -> Tensor:
     return torch.cat(found)
 
 
-def _laws_of_gaps(past: Past, name: str, rows: slice, backend: Backend) -> Law:
+def _gap_distributions(past: Past, name: str, rows: slice, backend: Backend) -> Predictive:
     """[gap]"""
     part, gaps = past.priors[0][name], past.y[rows].isnan()
     record, layout = _record(past, name, rows, backend), part.layout
@@ -172,14 +180,14 @@ def _laws_of_gaps(past: Past, name: str, rows: slice, backend: Backend) -> Law:
     mean, variance = (design * states.mean[gaps]).sum(1), variance_of(states)
     if part.structure.family == NORMAL:
         noise, dof = (one[gaps] for one in _smooth_noise(part, rows, record))
-        return Law(mean, variance * noise, dof, (variance + 1) * noise)
+        return Predictive(mean, variance * noise, dof, (variance + 1) * noise)
     if part.structure.family == BERNOULLI:
-        return Law(mean, variance, *match_beta(mean, variance.clamp(min=MIN_VARIANCE)))
+        return Predictive(mean, variance, *match_beta(mean, variance.clamp(min=MIN_VARIANCE)))
     # A long gap inflates the filter's own variance, so the random effect is the smoothed one's.
     ratio = part.settings.random_effect[rows, None].expand_as(gaps)[gaps]
-    added = record.laws.variance[gaps] - variance_of(record.priors) / ratio
+    added = record.predictives.variance[gaps] - variance_of(record.priors) / ratio
     variance = (variance / ratio + added.clamp(min=0)).clamp(min=MIN_VARIANCE)
-    return Law(mean, variance, *match_gamma(mean, variance))
+    return Predictive(mean, variance, *match_gamma(mean, variance))
 
 
 def smoothed_gaps(past: Past, levels: Sequence[float], backend: Backend) -> Tensor:
@@ -187,7 +195,9 @@ def smoothed_gaps(past: Past, levels: Sequence[float], backend: Backend) -> Tens
     found = [past.y.new_empty(max(len(levels), 1), 0)]
     for rows in _chunks(past):
         if past.y[rows].isnan().any():
-            laws = {name: _laws_of_gaps(past, name, rows, backend) for name in past.priors[0]}
-            law = mixture.join(laws)
-            found.append(law.quantile(levels) if levels else law.mean[None])
+            predictives = {
+                name: _gap_distributions(past, name, rows, backend) for name in past.priors[0]
+            }
+            predictive = mixture.join(predictives)
+            found.append(predictive.quantile(levels) if levels else predictive.mean[None])
     return torch.cat(found, 1)

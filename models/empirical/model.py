@@ -9,19 +9,19 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.progress import Progress, reporting
 from gputensor.models.inputs.checks import flag, set_fields, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import OwnModel, Traits, traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.progress import Progress, reporting
 from gputensor.models.storage.stored_fit import Saved, StoredFit
 
 
 @dataclass(frozen=True, kw_only=True)
 class Empirical(OwnModel):
-    """Forecast each step by the empirical law of a series' last `window` observations.
+    """Forecast each step by the empirical distribution of a series' last `window` observations.
 
     Steps are independent. A series with no observation is forecast as zero.
 
@@ -71,7 +71,7 @@ class Empirical(OwnModel):
             fit = EmpiricalFit(
                 self,
                 values.shape[1],
-                options.in_team(len(values)),
+                options.in_process_group(len(values)),
                 _last_observed(values, self.window),
             )
             report(len(values), len(values))

@@ -17,19 +17,19 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
 from gputensor.models.chains.summary import frequencies
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inar.data import read_series
-from gputensor.models.inar.law import Innovations, ThinnedMixture
 from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
+from gputensor.models.inar.predictive import Innovations, ThinnedMixture
 from gputensor.models.inar.sampler import INARSampler, sampler_for
 from gputensor.models.inar.sensitivity import ELBOW, Elbow
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import unprefixed
+from gputensor.models.storage.file_format import unprefixed
 
 
 def scale_to_plane(dissimilarity: Tensor) -> Tensor:
@@ -75,9 +75,11 @@ class INARFit(LaggedFit):
         order, stop = self.model.order, self._sampler.steps.stop
         times = stop[:, None, None] - order + torch.arange(order, device=stop.device)
         sizes = own.get("sizes", torch.ones_like(own["rates"]))
-        sizes, places = sizes.topk(int((sizes > 0).sum(2).max()))
+        sizes, positions = sizes.topk(int((sizes > 0).sum(2).max()))
         recent = own["counts"].take_along_dim(times, 2).double()
-        return _Snapshots(recent, own["thinning"], own["rates"].gather(2, places), sizes.double())
+        return _Snapshots(
+            recent, own["thinning"], own["rates"].gather(2, positions), sizes.double()
+        )
 
     @cached_property
     def _sizes(self) -> Tensor | None:
@@ -98,15 +100,15 @@ class INARFit(LaggedFit):
         recent, thinning, rates, sizes = (field[rows, used] for field in self._snapshots)
         gaps, rng = self._gaps()[rows, None], self._options.rng(seed, rows.start)
         # Every series is laid out from its own stop.
-        places = gaps + torch.arange(recent.shape[2] + y.shape[1], device=y.device)
+        positions = gaps + torch.arange(recent.shape[2] + y.shape[1], device=y.device)
         laid = y.new_full((len(y), int(gaps.max()) + y.shape[1]), math.nan)
-        laid.scatter_(1, places[:, : y.shape[1]], y)
+        laid.scatter_(1, positions[:, : y.shape[1]], y)
         further = urn_rates(self._prior(rows), rates, sizes, laid.shape[1], rng)
         further = with_dispersion(
             further, None if self._sizes is None else self._sizes[rows, used], rng
         )
         paths = fill_forward(recent, laid, thinning, further, rng)
-        return paths.gather(2, places[:, None].expand(-1, len(used), -1))
+        return paths.gather(2, positions[:, None].expand(-1, len(used), -1))
 
     @cached_property
     def _innovations(self) -> Innovations:
@@ -125,8 +127,8 @@ class INARFit(LaggedFit):
             torch.cat([torch.full_like(rates, math.inf), shape.expand_as(novelty)], 2),
         )
 
-    def _laws(self, y: Tensor) -> Iterator[tuple[slice, ThinnedMixture]]:
-        """Yield (series, their laws) for a continuation. A missing lag is simulated."""
+    def _predictives(self, y: Tensor) -> Iterator[tuple[slice, ThinnedMixture]]:
+        """Yield (series, their distributions) for a continuation. A missing lag is simulated."""
         (_, count, clusters), order = self._snapshots.rates.shape, self.model.order
         work = count * (clusters + 1) * (int(self._gaps().max()) + y.shape[1]) * order
         for rows in row_chunks(len(y), work, y.device):
@@ -148,18 +150,18 @@ class INARFit(LaggedFit):
         """
         values = read_series(y, self._options, continued=self.series)
         scores = [
-            average_logs(law.log_probs_by_draw(values[rows].nan_to_num()), average)
-            for rows, law in self._laws(values)
+            average_logs(predictive.log_probs_by_draw(values[rows].nan_to_num()), average)
+            for rows, predictive in self._predictives(values)
         ]
         return torch.cat(scores).where(~values.isnan(), math.nan).to(self._options.dtype)
 
     def one_step(self, y: Any = None) -> Marginals:
-        """The law of each step of a continuation y, given its lags. Default: of the next step."""
+        """Each step's predictive in a continuation y, given its lags. Default: the next step."""
         values = self._y[:, :1] if y is None else read_series(y, self._options, self.series)
         thinning = self._snapshots.thinning
         needs = {"the lags: pass fewer steps at a time": 48 * values.shape[1] * thinning.numel()}
-        require_memory("this law", needs, values.device)
-        lags = torch.cat([law.lags for _, law in self._laws(values)])
+        require_memory("this distribution", needs, values.device)
+        lags = torch.cat([predictive.lags for _, predictive in self._predictives(values)])
         return ThinnedMixture(lags, thinning, self._innovations)
 
     @property

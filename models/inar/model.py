@@ -11,6 +11,7 @@ from gputensor.kernels.inar.gibbs.definition import Prior, Steps
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inar import simulation
 from gputensor.models.inar.data import find_steps, note_gaps, read_series
 from gputensor.models.inar.fit import INARFit
@@ -28,8 +29,7 @@ from gputensor.models.inputs.likelihood import (
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
-from gputensor.models.running.memory import require_memory
-from gputensor.models.storage.saving import unprefixed
+from gputensor.models.storage.file_format import unprefixed
 
 # Stands in for the prior that a fit takes from its data.
 _SIMULATED_RATE_PRIOR = (1.0, 0.1)
@@ -107,7 +107,7 @@ class INAR(Autoregression):
     order: the number of lags.
     thinning_prior: aᵢ in α ~ Dirichlet(a₁, …, aₚ; 1); one number, or one for each lag.
     rate_prior: the gamma (shape, rate) of λ. Default: exponential, with the series' mean.
-    likelihood: the innovations' law. The negative binomial learns its dispersion.
+    likelihood: the innovations' distribution. The negative binomial learns its dispersion.
     """
 
     likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)

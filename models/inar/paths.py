@@ -25,16 +25,16 @@ def urn_rates(prior: Prior, rates: Tensor, sizes: Tensor, steps: int, rng: Rng) 
     opened = torch.zeros_like(seen).long()
     last = steps - 1
     for step in range(steps):
-        place, repeated = draws.uniform(old, rng) * (concentration + seen + step), step - opened
-        among_opened = (place - old) / (1 - discount)
-        among_repeated = place - old - opened * (1 - discount)
+        position, repeated = draws.uniform(old, rng) * (concentration + seen + step), step - opened
+        among_opened = (position - old) / (1 - discount)
+        among_repeated = position - old - opened * (1 - discount)
         is_new = (among_repeated > repeated) | (seen + step == 0)
         index = torch.where(
             among_repeated > 0, steps - among_repeated.ceil(), among_opened.ceil() - 1
         )
-        cluster = torch.searchsorted(cumulative, place.minimum(old)[..., None])
+        cluster = torch.searchsorted(cumulative, position.minimum(old)[..., None])
         known = rates.gather(2, cluster).where(
-            (place <= old)[..., None], own.gather(2, index.long().clamp(0, last)[..., None])
+            (position <= old)[..., None], own.gather(2, index.long().clamp(0, last)[..., None])
         )
         drawn = draws.gamma(shape.expand_as(old), rate, rng).where(is_new, known[..., 0])
         own.scatter_(2, opened.where(is_new, last - repeated)[..., None], drawn[..., None])

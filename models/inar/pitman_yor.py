@@ -6,9 +6,9 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from gputensor.models.running.chunks import row_chunks
+from gputensor.models.execution.chunks import row_chunks
 
-# The gamma law nearest to Uniform(0, λ_max) has this shape, and the mean λ_max/2.
+# The gamma distribution nearest to Uniform(0, λ_max) has this shape, and the mean λ_max/2.
 BASE_SHAPE = optimize.brentq(lambda a: special.digamma(a) - math.log(2 * a) + 1, 1, 3, xtol=1e-15)
 # Bisection on ln(τ + σ), over this range on either side of zero.
 _LOG_RANGE, _BISECTIONS = 64.0, 60
@@ -28,7 +28,7 @@ def _expected_clusters(excess: Tensor, discount: Tensor, steps: Tensor) -> Tenso
 
 def solve_concentration(clusters: Tensor, discount: Tensor, steps: Tensor) -> Tensor:
     """The τ at which so many clusters are expected."""
-    distinct, places = torch.stack([clusters, discount, steps.double()], 1).unique(
+    distinct, positions = torch.stack([clusters, discount, steps.double()], 1).unique(
         dim=0, return_inverse=True
     )
     solved = []
@@ -39,19 +39,19 @@ def solve_concentration(clusters: Tensor, discount: Tensor, steps: Tensor) -> Te
             below = _expected_clusters((log_excess + step).exp(), *given) <= target
             log_excess, step = log_excess + step * below.double(), step / 2
         solved.append(log_excess.exp() - given[0])
-    return torch.cat(solved)[places]
+    return torch.cat(solved)[positions]
 
 
-def cluster_law(concentration: Tensor, discount: Tensor, steps: int) -> Tensor:
+def cluster_pmf(concentration: Tensor, discount: Tensor, steps: int) -> Tensor:
     """[series, k]: P(K = k) from k = 0, by following the urn a step at a time.
 
     Every term is positive, unlike those of the closed form, which cancel to nothing by n = 100.
     """
-    law = concentration.new_zeros(len(concentration), steps + 1)
-    law[:, 1] = 1
-    shed = discount[:, None] * torch.arange(steps + 1, device=law.device)
+    distribution = concentration.new_zeros(len(concentration), steps + 1)
+    distribution[:, 1] = 1
+    shed = discount[:, None] * torch.arange(steps + 1, device=distribution.device)
     for seen in range(1, steps):
-        now = law[:, 1 : seen + 1] / (concentration[:, None] + seen)
-        law[:, 1 : seen + 1] = now * (seen - shed[:, 1 : seen + 1])
-        law[:, 2 : seen + 2] += now * (concentration[:, None] + shed[:, 1 : seen + 1])
-    return law
+        now = distribution[:, 1 : seen + 1] / (concentration[:, None] + seen)
+        distribution[:, 1 : seen + 1] = now * (seen - shed[:, 1 : seen + 1])
+        distribution[:, 2 : seen + 2] += now * (concentration[:, None] + shed[:, 1 : seen + 1])
+    return distribution

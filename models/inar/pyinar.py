@@ -15,6 +15,7 @@ from gputensor.models.chains.record import Record
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
 from gputensor.models.chains.runner import run_stage
 from gputensor.models.chains.summary import frequencies
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inar import pitman_yor
 from gputensor.models.inar.data import find_steps
 from gputensor.models.inar.fit import PYINARFit
@@ -25,8 +26,7 @@ from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.checks import flag, listed, number, per_series, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import prefixed
+from gputensor.models.storage.file_format import prefixed
 
 # The run from which a fit takes its elbow. It does not depend on the fit's own chains.
 _PILOT = {"chains": 2, "warmup": 200, "draws": 50, "thin": 4}
@@ -117,11 +117,11 @@ class PYINAR(UrnSettings, Autoregression):
     def prior_clusters(self, steps: int) -> Tensor:
         """[series, k]: the prior probability of k clusters in so many steps, from k = 0."""
         discount, concentration = self._urn(self._rates_in(steps))
-        return pitman_yor.cluster_law(concentration, discount, steps - self.order)
+        return pitman_yor.cluster_pmf(concentration, discount, steps - self.order)
 
     @staticmethod
     def base_measure(max_rate: float) -> tuple[float, float]:
-        """The gamma (shape, rate) that is nearest to the uniform law from 0 to `max_rate`."""
+        """The gamma (shape, rate) that is nearest to Uniform(0, `max_rate`)."""
         checked = torch.tensor(number("max_rate", max_rate, "[1e-6, 1e12]"), dtype=torch.float64)
         shape, rate = pitman_yor.base_measure(checked)
         return float(shape), float(rate)
@@ -147,7 +147,7 @@ class PYINAR(UrnSettings, Autoregression):
 
         max_rates: default: ten values from twice each series' mean to 16 times its largest count.
         """
-        options = RunOptions.resolve(y, device, None, backend, seed).in_team()
+        options = RunOptions.resolve(y, device, None, backend, seed).in_process_group()
         values, prior = self._read(y, options)
         grid = default_grid(values)
         if max_rates is not None:
@@ -188,7 +188,7 @@ class PYINAR(UrnSettings, Autoregression):
         Each of `expected_clusters` is paired with each of `discounts`. The result's `probabilities`
         are [series, expected clusters, discount, number of clusters].
         """
-        options = RunOptions.resolve(y, device, None, backend, seed).in_team()
+        options = RunOptions.resolve(y, device, None, backend, seed).in_process_group()
         means = tuple(listed(per_series("expected_clusters", expected_clusters, "(1, inf)")))
         sigmas = tuple(listed(per_series("discounts", discounts, "[0, 1)")))
         # Errors must name the caller's series, not their copies.

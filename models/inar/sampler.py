@@ -22,7 +22,7 @@ from gputensor.kernels.random.count_family.definition import MAX_DISPERSION, lea
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies.definition import add_up, count_disagreements
 from gputensor.models.chains.sampler import RepeatingSampler, State, Variable
-from gputensor.models.chains.updating import own_chains
+from gputensor.models.chains.updates import own_chains
 from gputensor.models.inar.data import find_steps
 from gputensor.models.inar.settings import UrnSettings
 from gputensor.models.inputs.observations import interpolated
@@ -34,8 +34,8 @@ _FIRST_CLUSTERS, _KEPT_CLUSTERS = 4, 8
 
 def _likeliest_clusters(z: Tensor, rates: Tensor, sizes: Tensor) -> Tensor:
     """[chain, series, time]: among the largest clusters, numbered by size."""
-    sizes, places = sizes.topk(min(_KEPT_CLUSTERS, sizes.shape[2]))
-    rates = rates.gather(2, places)[:, :, None]
+    sizes, positions = sizes.topk(min(_KEPT_CLUSTERS, sizes.shape[2]))
+    rates = rates.gather(2, positions)[:, :, None]
     return (z[..., None] * rates.log() - rates + sizes[:, :, None].double().log()).argmax(3)
 
 
@@ -52,7 +52,7 @@ class INARSampler(RepeatingSampler):
         (series, times), self.order = y.shape, len(prior.thinning)
         self.steps = find_steps(y, self.order)
         self.modelled = is_modelled(self.steps)
-        self.places = int(self.modelled.sum(1).max()) if clustered else 1
+        self.positions = int(self.modelled.sum(1).max()) if clustered else 1
         self.data = {"y": y} | PRIOR.encode(prior)
         each, by_step = {"series": series}, {"series": series, "time": times}
         self.variables = {
@@ -69,7 +69,7 @@ class INARSampler(RepeatingSampler):
                 by_step | {"other": times}, False, pooled=True
             )
         self.state_bytes = series * (
-            4 * times * (self.order + 2) + 12 * self.places + 8 * self.order
+            4 * times * (self.order + 2) + 12 * self.positions + 8 * self.order
         )
         per_step = 8 + 3 * self.order + (0 if fused else 5 * maturation.WIDTH + 8 * self.order)
         self.working_bytes = 8 * series * times * per_step
@@ -102,12 +102,12 @@ class INARSampler(RepeatingSampler):
         z = innovations(state, modelled)
         ranks = z.where(modelled, math.inf).argsort(dim=2, stable=True).argsort(2)
         labels = (
-            ranks * min(_FIRST_CLUSTERS, self.places) // modelled.sum(1, True) * modelled
+            ranks * min(_FIRST_CLUSTERS, self.positions) // modelled.sum(1, True) * modelled
         ).int()
         if last and self.clustered:
             labels = (_likeliest_clusters(z, last["rates"], last["sizes"]) * modelled).int()
-        sizes = add_up(labels, modelled, self.places)
-        rates = (add_up(labels, z, self.places) + 0.5) / sizes.clamp(min=1)
+        sizes = add_up(labels, modelled, self.positions)
+        rates = (add_up(labels, z, self.positions) + 0.5) / sizes.clamp(min=1)
         return state._replace(labels=labels, rates=rates, sizes=sizes.int())
 
     def sweep(self, state: State, rng: Rng, sweeps: int = 1) -> State:

@@ -85,11 +85,11 @@ class UrnSettings(Settings):
         discount, concentration = (
             self._each(name, series) for name in ("discount", "concentration")
         )
-        for (place,) in (concentration <= -discount).nonzero()[:1].tolist():
-            where = f" at position {place}" if series > 1 else ""
+        for (position,) in (concentration <= -discount).nonzero()[:1].tolist():
+            where = f" at position {position}" if series > 1 else ""
             raise InputError(
-                f"concentration must be above minus the discount of {discount[place]:g}, "
-                f"not {concentration[place]:g}{where}"
+                f"concentration must be above minus the discount of {discount[position]:g}, "
+                f"not {concentration[position]:g}{where}"
             )
 
     def _each(self, name: str, series: int, device: torch.device | None = None) -> Tensor:

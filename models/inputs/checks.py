@@ -53,7 +53,7 @@ def as_array(value: Any) -> np.ndarray:
 
 
 def number_labels(name: str, labels: Any, series: int) -> np.ndarray:
-    """[series]: the place of each one's label among the sorted distinct labels."""
+    """[series]: the position of each one's label among the sorted distinct labels."""
     labels = as_array(labels)
     if labels.shape != (series,):
         raise InputError(
@@ -84,8 +84,8 @@ def per_series(name: str, value: PerSeries, interval: str) -> float | tuple[floa
     above = values >= low if interval[0] == "[" else values > low
     below = values <= high if interval[-1] == "]" else values < high
     for position in np.flatnonzero(~(above & below))[:1]:
-        place = f" at position {position}" if values.ndim else ""
-        raise InputError(f"{name} must lie in {interval}, not {values.flat[position]}{place}")
+        where = f" at position {position}" if values.ndim else ""
+        raise InputError(f"{name} must lie in {interval}, not {values.flat[position]}{where}")
     return EachSeries(values.astype(float).tolist()) if values.ndim else float(values)
 
 
@@ -98,11 +98,11 @@ def number(name: str, value: object, interval: str) -> float:
 
 
 def gamma_prior(name: str, value: Any) -> tuple[float, float] | None:
-    """A gamma law's (shape, rate), or None for one that suits the data."""
+    """A gamma distribution's (shape, rate), or None for one that suits the data."""
     if value is None:
         return None
     if len(parts := listed(value)) != 2:
-        raise InputError(f"{name} must be a gamma law's (shape, rate), not {value!r}")
+        raise InputError(f"{name} must be a gamma distribution's (shape, rate), not {value!r}")
     shape, rate = (number(f"each part of {name}", part, "[1e-12, 1e12]") for part in parts)
     return shape, rate
 

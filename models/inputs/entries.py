@@ -21,7 +21,7 @@ from gputensor.models.inputs.run_options import RunOptions
 
 class Entries(NamedTuple):
     shape: tuple[int, int]
-    places: Tensor  # [2, entry]: series and step, sorted, none twice
+    positions: Tensor  # [2, entry]: series and step, sorted, none twice
     values: Tensor  # [entry] float64; NaN is missing
     sparse: bool  # whether the caller's matrix was
     modes: tuple[int, ...] = ()  # of a tensor, whose combinations are the series
@@ -35,21 +35,21 @@ def is_sparse(y: Any) -> bool:
 
 
 def stored_entries(y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Places [axis, entry] and values of a sparse matrix. A place may be listed twice."""
+    """Positions [axis, entry] and values of a sparse matrix. A position may be listed twice."""
     if isinstance(y, Tensor):
         y = y.detach().to_sparse()
         # torch has no other names for the entries of a tensor that is not coalesced.
-        places, values = y._indices(), y._values()  # noqa: SLF001
+        positions, values = y._indices(), y._values()  # noqa: SLF001
         if y.dense_dim():  # whole rows are stored
             within = values.to_sparse()
-            rows = places[:, within.indices()[0]]
-            places, values = torch.cat([rows, within.indices()[1:]]), within.values()
+            rows = positions[:, within.indices()[0]]
+            positions, values = torch.cat([rows, within.indices()[1:]]), within.values()
     else:
         y = y.tocoo(copy=y.dtype == bool)
         if y.dtype == bool:  # True twice is True
             y.sum_duplicates()
-        places, values = torch.from_numpy(np.stack(y.coords).astype(np.int64)), y.data
-    return places.to(device), as_tensor("y", values, device)
+        positions, values = torch.from_numpy(np.stack(y.coords).astype(np.int64)), y.data
+    return positions.to(device), as_tensor("y", values, device)
 
 
 def read_entries(y: Any, support: Support, options: RunOptions) -> Entries:
@@ -58,15 +58,15 @@ def read_entries(y: Any, support: Support, options: RunOptions) -> Entries:
         dense = options.read(y, support)
         return Entries(series_shape(dense.shape), dense.nonzero().T, dense[dense != 0], False)
     shape = series_shape(y.shape)
-    places, values = stored_entries(y, options.device)
-    places = torch.nn.functional.pad(places, (0, 0, 2 - len(places), 0))
-    # Both libraries mean the sum where a place is listed twice.
-    summed = torch.sparse_coo_tensor(places, values, shape, check_invariants=True).coalesce()
-    places, values = summed.indices(), summed.values()
+    positions, values = stored_entries(y, options.device)
+    positions = torch.nn.functional.pad(positions, (0, 0, 2 - len(positions), 0))
+    # Both libraries mean the sum where a position is listed twice.
+    summed = torch.sparse_coo_tensor(positions, values, shape, check_invariants=True).coalesce()
+    positions, values = summed.indices(), summed.values()
     for bad, problem in faults(values, support, options.dtype):
         for entry in bad.nonzero()[:1, 0]:
-            raise cell_error(problem, values[entry], *places[:, entry].tolist())
-    return Entries(shape, places[:, values != 0], values[values != 0], True)
+            raise cell_error(problem, values[entry], *positions[:, entry].tolist())
+    return Entries(shape, positions[:, values != 0], values[values != 0], True)
 
 
 def read_tensor_entries(y: Any, support: Support, options: RunOptions) -> Entries:
@@ -78,11 +78,13 @@ def read_tensor_entries(y: Any, support: Support, options: RunOptions) -> Entrie
     if not 0 < math.prod(y.shape) < 2**61:
         raise InputError(f"y must have from one to 2**61 cells, not the shape {list(y.shape)}")
     if is_sparse(y):
-        places, values = stored_entries(y, options.device)
-        strides = places.new_tensor([math.prod(modes[after + 1 :]) for after in range(len(modes))])
-        places = torch.stack([(places[:-1] * strides[:, None]).sum(0), places[-1]])
+        positions, values = stored_entries(y, options.device)
+        strides = positions.new_tensor(
+            [math.prod(modes[after + 1 :]) for after in range(len(modes))]
+        )
+        positions = torch.stack([(positions[:-1] * strides[:, None]).sum(0), positions[-1]])
         y = torch.sparse_coo_tensor(
-            places, values, (math.prod(modes), steps), check_invariants=True
+            positions, values, (math.prod(modes), steps), check_invariants=True
         )
     try:
         entries = read_entries(y if y.is_sparse else y.flatten(0, -2), support, options)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.checks import as_array, number_labels
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.team import Team
 
 
 class Groups(NamedTuple):
@@ -27,17 +27,17 @@ class Groups(NamedTuple):
         return {"groups.members": self.members, "groups.sources": self.sources}
 
 
-def _number(name: str, given: Any, series: int, team: Team) -> np.ndarray:
-    """For all the team's series."""
+def _number(name: str, given: Any, series: int, processes: ProcessGroup) -> np.ndarray:
+    """For all processes' series."""
     number_labels(name, given, series)
-    labels = np.concatenate(team.collect(as_array(given)))
+    labels = np.concatenate(processes.collect(as_array(given)))
     return number_labels(name, labels, len(labels))
 
 
 def read_groups(groups: Mapping[str, Any], series: int, options: RunOptions) -> Groups:
     """groups: by grouping, a label for each series. With none, all series are one group."""
     columns = (groups or {"groups": np.zeros(series, int)}).items()
-    numbers = np.stack([_number(*one, series, options.team) for one in columns], 1)
+    numbers = np.stack([_number(*one, series, options.processes) for one in columns], 1)
     sizes = numbers.max(0) + 1
     members, sources = np.unique(numbers + sizes.cumsum() - sizes, axis=0, return_inverse=True)
     own = sources.ravel()[options.first_row : options.first_row + series]

@@ -26,7 +26,7 @@ MODEL_OPTIONS = {
     "The series of a group share seasons and shocks.",
     "regressors": "a mapping from names to values, each [time] or [series, time].",
     "modes": "names for the modes of the folded tensor.",
-    "start": "with seasons, the place of the first step in its cycle.",
+    "start": "with seasons, the phase of the first step in its cycle.",
     "restarts": "the number of random starts, which run as one batch.",
     "epochs": "the most passes over the data.",
     "tolerance": "the relative change in a pass below which the fit ends.",

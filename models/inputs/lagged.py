@@ -25,7 +25,7 @@ def read_counts(y: Any, options: RunOptions, series: int | None = None) -> Tenso
 
 
 def mean_prior(y: Tensor, given: tuple[float, float] | None) -> tuple[Tensor, Tensor]:
-    """A gamma prior for each series: the one given, or else the exponential law of its mean."""
+    """A gamma prior for each series: the one given, or else the exponential with its mean."""
     ones = y.new_ones(len(y))
     if given is not None:
         return given[0] * ones, given[1] * ones

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import resolve_device
 from gputensor.kernels.runtime.errors import CellError, InputError
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.inputs.checks import largest_exact_count
-from gputensor.models.running.chunks import row_chunks
 
 Support = Literal["count", "binary", "nonnegative", "real"]
 

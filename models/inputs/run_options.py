@@ -9,9 +9,9 @@ from torch import Tensor
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.process_group import ALONE, ProcessGroup, current_process_group
 from gputensor.models.inputs.checks import number, result_dtype
 from gputensor.models.inputs.observations import Support, as_series, choose_device
-from gputensor.models.running.team import ALONE, Team, current_team
 
 CPU_BUDGET = 2**29
 
@@ -22,8 +22,8 @@ class RunOptions:
     dtype: torch.dtype
     backend: Backend
     seed: int | None
-    team: Team = ALONE
-    first_row: int = 0  # where this process's series begin among the team's
+    processes: ProcessGroup = ALONE
+    first_row: int = 0  # where this process's series begin among those of all
     movable: bool = False  # whether the device is still to be chosen, by the size of a table
 
     @classmethod
@@ -45,14 +45,16 @@ class RunOptions:
         """The keyword arguments of a `fit` that runs with these options."""
         return {name: getattr(self, name) for name in ("device", "dtype", "backend", "seed")}
 
-    def in_team(self, series: int | None = None) -> "RunOptions":
-        """For a fit that the current team shares. series: how many are this process's own."""
-        team = current_team()
-        team.require_same("seed", self.seed)
-        return replace(self, team=team, first_row=team.first_row(series) if series else 0)
+    def in_process_group(self, series: int | None = None) -> "RunOptions":
+        """For a fit that the current process group shares. series: how many this process has."""
+        processes = current_process_group()
+        processes.require_same("seed", self.seed)
+        return replace(
+            self, processes=processes, first_row=processes.first_row(series) if series else 0
+        )
 
     def alone(self) -> "RunOptions":
-        return replace(self, team=ALONE, first_row=0)
+        return replace(self, processes=ALONE, first_row=0)
 
     @property
     def fused(self) -> bool:
@@ -61,7 +63,9 @@ class RunOptions:
     def seed_for(self, seed: int | None) -> int:
         """The seed given, or else the fit's, or else a fresh one."""
         given = self.seed if seed is None else seed
-        return self.team.collect(resolve_seed(None))[0] if given is None else resolve_seed(given)
+        return (
+            self.processes.collect(resolve_seed(None))[0] if given is None else resolve_seed(given)
+        )
 
     def rng(self, seed: int, first_row: int = 0, *, first_launch: int = 0) -> Rng:
         rng = Rng(seed, self.device, backend=self.backend, first_row=first_row)

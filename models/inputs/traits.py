@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, NoReturn
 
 from torch import Tensor
 
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch, Input
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.registry import is_registered
-from gputensor.models.running.progress import Progress
 
 # The kernels that draw the random numbers of nearly every model.
 DRAWS = "draw", "log_gamma"
@@ -29,7 +29,7 @@ class Traits(NamedTuple):
     # What it learns from beside the counts. Without "events", it gets those as regressors.
     inputs: tuple[Input, ...] = ()
     takes_batch: bool = False  # in place of y or the horizon, and of the inputs' own arguments
-    by_series: bool = False  # whether a team shares out its series
+    by_series: bool = False  # whether a process group shares out its series
     replicates: str | None = None  # the option that counts its chains or restarts
     can_drop_data: bool = False  # whether `fit` has the option `keep_data`
 
@@ -53,8 +53,8 @@ class Traits(NamedTuple):
     # From its fit and a `Question`, the `Parts`; and the options that such a fit needs.
     explain: Callable[[Any, Any], Any] | None = None
     options_to_explain: Mapping[str, Any] = {}
-    # From its fit and the steps to come, the laws that its paths follow at each step, a chunk of
-    # series at a time. A table then needs no paths, unless it has sums.
+    # From its fit and the steps to come, the distributions that its paths follow at each step, a
+    # chunk of series at a time. A table then needs no paths, unless it has sums.
     exact_marginals: Callable[[Any, Batch, Progress], Iterator[Any]] | None = None
 
 

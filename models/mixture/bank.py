@@ -10,6 +10,8 @@ from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.models.dglm import mixture
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress, tracked
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups, saved_groups
 from gputensor.models.inputs.run_options import RunOptions
@@ -17,13 +19,11 @@ from gputensor.models.mixture.candidates import Candidate, by_structure, default
 from gputensor.models.multiscale.aggregate import steps_to_learn
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import Bank
-from gputensor.models.multiscale.family import Family, laws_of, log_likelihood
+from gputensor.models.multiscale.family import Family, log_likelihood, predictives_of
 from gputensor.models.multiscale.settings import loadings_on, seasons_of, start_aggregate
 from gputensor.models.predictions.forecast import Forecast
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress, tracked
-from gputensor.models.storage.saving import stored
+from gputensor.models.storage.file_format import stored
 from gputensor.models.storage.stored_fit import Saved
 
 # The first counts only place the priors.
@@ -56,7 +56,7 @@ class MixtureBank(Bank):
         logs, scored = self.record.new_zeros(count), self.totals[:, 1] > _UNSCORED
         for _ in range(_POOLING_STEPS):
             sums = ((self.record + barred)[scored] + logs).softmax(1).sum(0)
-            logs = (self.options.team.total(sums) + 1 / count).log()
+            logs = (self.options.processes.total(sums) + 1 / count).log()
         return logs + barred
 
     @cached_property
@@ -65,7 +65,7 @@ class MixtureBank(Bank):
 
     def _scores(self, passes: Sequence[Mapping[str, Filtered]], y: Tensor, rows: slice) -> Tensor:
         """[candidate, series, time]: what each step adds to the record."""
-        logs = torch.cat([log_likelihood(laws_of(one, len(y)), y) for one in passes])
+        logs = torch.cat([log_likelihood(predictives_of(one, len(y)), y) for one in passes])
         scored = self.totals[rows, 1:] + (~y.isnan()).cumsum(1) > _UNSCORED
         haste = logs.new_tensor([1 - one.discount for one in self.candidates])[:, None, None]
         logs = (logs - logs.amax(0)).clamp_(min=-_MAX_REGRET) - self.model.haste_penalty * haste
@@ -91,8 +91,8 @@ class MixtureBank(Bank):
             for time, observed in enumerate((~own.isnan()).T):
                 added, records[..., time] = records[..., time].clone(), record
                 record = (self.model.memory * record).where(observed, record) + added
-            laws = [mixture.join(laws_of(one, len(own))) for one in passes]
-            return Mix(laws, (records + self._log_prior[rows].T[..., None]).softmax(0))
+            predictives = [mixture.join(predictives_of(one, len(own))) for one in passes]
+            return Mix(predictives, (records + self._log_prior[rows].T[..., None]).softmax(0))
 
         return Blend(mix, self.chunks(batch.steps, copies=4), stretch.y)
 
@@ -149,7 +149,7 @@ class Mixture:
         self._bank, self.candidates = bank, bank.candidates
         self.model, self.options, self.regressors = bank.model, bank.options, bank.regressors
         self.series, self.steps = bank.series, bank.steps
-        if bank.options.team.size > 1:
+        if bank.options.processes.size > 1:
             _ = bank.starts  # exchange now what one process alone may ask for later
 
     @classmethod

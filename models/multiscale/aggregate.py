@@ -16,12 +16,12 @@ from gputensor.models.dglm.components import Level, Season
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.models import NormalDLM, parts_of
 from gputensor.models.dglm.part import Factors, Part
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.linear_algebra import eigh
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.linear_algebra import eigh
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
 _MAX_FACTOR_VARIANCE = 0.25
@@ -103,33 +103,36 @@ class Aggregate:
             running = before[rows].T[..., None] + torch.stack([counts, seen]).cumsum(2)
             means = running[0] / running[1].clamp(min=1)
             self._add_up(sums, rows, torch.stack([counts, means * seen, means, seen]))
-        sums = self.options.team.total(sums)
+        sums = self.options.processes.total(sums)
         total, observed_means, all_means = (sums[:3] + 0.5).log()
         return (total - observed_means + all_means).where(sums[3] > 0, math.nan)
 
     def _group_means(self, columns: Columns) -> Columns:
-        means, team = dict(columns), self.options.team
+        means, processes = dict(columns), self.options.processes
         for name in sorted(columns):
             # One row is shared by all series, unless it is that of a process's only one.
-            own = len(columns[name]) > 1 or (team.size > 1 and len(self.groups.sources) == 1)
-            if any(team.collect(own)):
+            own = len(columns[name]) > 1 or (processes.size > 1 and len(self.groups.sources) == 1)
+            if any(processes.collect(own)):
                 column = columns[name].expand(len(self.groups.sources), -1)
                 sums = column.new_zeros(2, self.total, column.shape[1])
                 for rows in row_chunks(len(column), column.shape[1], column.device):
                     some = column[rows]
                     self._add_up(sums, rows, torch.stack([some.nan_to_num(), ~some.isnan()]))
-                means[name] = torch.div(*team.total(sums))
+                means[name] = torch.div(*processes.total(sums))
         return means
 
     def _filter(self, step: int, logs: Batch) -> Filtered:
-        keep = {"keep_laws": True, "keep_posteriors": True, "before": True}
+        keep = {"keep_predictives": True, "keep_posteriors": True, "before": True}
         return self.part.filter(logs, step, self.options.backend, None, **keep)
 
     def _moments(self, step: int, logs: Tensor, filtered: Filtered) -> tuple[Tensor, ...]:
         """By group and time: the factors' weights on the states, their means, their covariance,
         and the scale that holds their variances under the bound.
         """
-        priors, noise = filtered.posteriors, filtered.laws.second - filtered.laws.variance
+        priors, noise = (
+            filtered.posteriors,
+            filtered.predictives.second - filtered.predictives.variance,
+        )
         layout, observed = self.part.layout, (~logs.isnan()).double()
         seen = self.part.state.seen[:, None] + observed.cumsum(1) - observed
         needed = [0.0] * layout.first_wave + [steps_to_learn(wave.period) for wave in layout.waves]
@@ -152,7 +155,9 @@ class Aggregate:
         before: [series, 2], the sum and the number of each one's earlier counts.
         """
         y, columns = batch.y, batch.regressors
-        self.options.team.require_same("their steps or regressors", (y.shape[1], sorted(columns)))
+        self.options.processes.require_same(
+            "their steps or regressors", (y.shape[1], sorted(columns))
+        )
         logs = Batch(self._log_totals(y, before), self._group_means(columns))
         after, moments = self, []
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel(), y.device):
@@ -173,7 +178,7 @@ class Aggregate:
         The seasonal states walk at random, by the growth of their prior covariance.
         """
         horizon = future.steps
-        self.options.team.require_same("the horizon", horizon)
+        self.options.processes.require_same("the horizon", horizon)
         unseen = self.masks.new_full((self.total, horizon), math.nan)
         filtered = self._filter(step, Batch(unseen, self._group_means(future.regressors)))
         weights, means, covariance, scale = self._moments(step, unseen, filtered)

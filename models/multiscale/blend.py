@@ -1,4 +1,4 @@
-"""A weighted mixture of count laws, worked out for a chunk of series at a time."""
+"""A weighted mixture of count distributions, worked out for a chunk of series at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,45 +14,47 @@ from gputensor.models.predictions.marginals import Marginals, unchecked
 
 @dataclass(frozen=True, eq=False)
 class Mix(Marginals):
-    laws: Sequence[Marginals]  # each [component, series, time]
+    predictives: Sequence[Marginals]  # each [component, series, time]
     weights: Tensor  # [all their components, series, time or 1]
 
     def _each(self, function: Callable[[Marginals], Tensor]) -> Tensor:
-        return torch.cat([function(law) for law in self.laws], -3)
+        return torch.cat([function(predictive) for predictive in self.predictives], -3)
 
     @cached_property
     def mean(self) -> Tensor:
-        return (self.weights * self._each(lambda law: law.mean)).sum(0)
+        return (self.weights * self._each(lambda predictive: predictive.mean)).sum(0)
 
     @property
     def variance(self) -> Tensor:
-        squares = self._each(lambda law: law.variance + (law.mean - self.mean).square())
+        squares = self._each(
+            lambda predictive: predictive.variance + (predictive.mean - self.mean).square()
+        )
         return (self.weights * squares).sum(0)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        logs = self._each(lambda law: unchecked(law).log_prob(value[..., None, :, :]))
+        logs = self._each(lambda predictive: unchecked(predictive).log_prob(value[..., None, :, :]))
         return (self.weights.log() + logs).logsumexp(-3)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        cdfs = self._each(lambda law: unchecked(law).cdf(value[..., None, :, :]))
+        cdfs = self._each(lambda predictive: unchecked(predictive).cdf(value[..., None, :, :]))
         return (self.weights * cdfs).sum(-3).clamp(max=1)
 
     def _quantile(self, level: Tensor) -> Tensor:
         return self._bisect(level)
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        each = self._each(lambda law: unchecked(law).draw(count, rng))
+        each = self._each(lambda predictive: unchecked(predictive).draw(count, rng))
         chosen = draws.categoricals(self.weights.expand_as(each[0]).movedim(0, 2), count, rng)
         return each.gather(1, chosen.movedim(2, 0)[:, None])[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
 class Blend(Marginals):
-    """All candidates' laws at once would not fit in memory, so each question filters anew."""
+    """All candidates' marginals at once would not fit in memory, so each question filters anew."""
 
     mix: Callable[[slice], Mix]
     chunks: Sequence[slice]
-    y: Tensor  # the steps that the laws are of, [series, time]
+    y: Tensor  # the steps that the distributions are of, [series, time]
 
     @property
     def _like(self) -> Tensor:

@@ -15,6 +15,9 @@ from gputensor.kernels.dglm.types import State
 from gputensor.kernels.random import draws
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.run_options import RunOptions
@@ -22,10 +25,7 @@ from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.family import Family, Stretch
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import stored
+from gputensor.models.storage.file_format import stored
 from gputensor.models.storage.stored_fit import Saved
 
 # The working arrays of a filter pass, for each row and step.
@@ -41,7 +41,7 @@ class Starts(NamedTuple):
 
     families: Sequence[Family]
     weights: Tensor
-    rows: Tensor  # [series]: each one's place in those
+    rows: Tensor  # [series]: each one's position in those
 
 
 def find_stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
@@ -86,10 +86,10 @@ class Bank(ABC):
     @cached_property
     def starts(self) -> Starts:
         """Each series starts from itself, or from its stand-in, which another process may hold."""
-        team, first, weights = self.options.team, self.options.first_row, self.weights
-        stand_ins = find_stand_ins(team.join(self.totals), team.join(self.groups.sources))
+        processes, first, weights = self.options.processes, self.options.first_row, self.weights
+        stand_ins = find_stand_ins(processes.join(self.totals), processes.join(self.groups.sources))
         own = stand_ins[first : first + self.series] - first
-        if team.size == 1:
+        if processes.size == 1:
             return Starts(self.families, weights, own)
         wanted = stand_ins[stand_ins != self.index(slice(0, len(stand_ins)))].unique() - first
         lent = wanted[(wanted >= 0) & (wanted < self.series)]
@@ -97,8 +97,8 @@ class Bank(ABC):
             return Starts(self.families, weights, own)
         itself = own == self.index(slice(0, self.series))
         rows = own.where(itself, self.series + torch.searchsorted(wanted, own))
-        families = [family.with_borrowed(lent, team) for family in self.families]
-        return Starts(families, torch.cat([weights, team.join(weights[lent])]), rows)
+        families = [family.with_borrowed(lent, processes) for family in self.families]
+        return Starts(families, torch.cat([weights, processes.join(weights[lent])]), rows)
 
     def stretch(self, batch: Batch) -> tuple[Aggregate | None, Stretch]:
         """The aggregate after the batch, and the batch with its factors."""
@@ -140,11 +140,13 @@ class Bank(ABC):
 
         def mix(rows: slice) -> Mix:
             series, states = self.index(rows), starts.rows[rows]
-            laws = [
-                mixture.join(family.take(states).laws_ahead(stretch, series, self.options.backend))
+            predictives = [
+                mixture.join(
+                    family.take(states).predictives_ahead(stretch, series, self.options.backend)
+                )
                 for family in starts.families
             ]
-            return Mix(laws, starts.weights[states].T[..., None])
+            return Mix(predictives, starts.weights[states].T[..., None])
 
         return Blend(mix, self.chunks(stretch.y.shape[1], copies=4), stretch.y)
 

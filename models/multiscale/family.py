@@ -10,7 +10,7 @@ from torch import Tensor
 from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
 from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.sampled import definition as dglm_sampled
-from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Law, State, join_rows
+from gputensor.kernels.dglm.types import BERNOULLI, POISSON, Predictive, State, join_rows
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.tuples import map_tensors
@@ -18,8 +18,8 @@ from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Loadings
 from gputensor.models.dglm.layout import arrange
 from gputensor.models.dglm.part import Factors, Part, PartSpec
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.batch import Batch
-from gputensor.models.running.team import Team
 
 
 class Stretch(NamedTuple):
@@ -51,20 +51,24 @@ def with_loadings(specs: Mapping[str, PartSpec], loadings: Loadings) -> dict[str
     }
 
 
-def laws_of(filtered: Mapping[str, Filtered], series: int) -> dict[str, Law]:
+def predictives_of(filtered: Mapping[str, Filtered], series: int) -> dict[str, Predictive]:
     """Each field as [candidate or sample, series, time]."""
     return {
-        name: Law(*(field.unflatten(0, (series, -1)).transpose(0, 1) for field in one.laws))
+        name: Predictive(
+            *(field.unflatten(0, (series, -1)).transpose(0, 1) for field in one.predictives)
+        )
         for name, one in filtered.items()
     }
 
 
-def log_likelihood(laws: Mapping[str, Law], y: Tensor) -> Tensor:
+def log_likelihood(predictives: Mapping[str, Predictive], y: Tensor) -> Tensor:
     """ln p(y), or 0 if y is missing. Quicker than `Marginals`, and precise enough to weigh by."""
-    observed = mixture.split(laws, y)
-    logs = dglm_sampled.log_likelihood(POISSON, laws["count"], observed["count"])
-    if "occurrence" in laws:
-        logs += dglm_sampled.log_likelihood(BERNOULLI, laws["occurrence"], observed["occurrence"])
+    observed = mixture.split(predictives, y)
+    logs = dglm_sampled.log_likelihood(POISSON, predictives["count"], observed["count"])
+    if "occurrence" in predictives:
+        logs += dglm_sampled.log_likelihood(
+            BERNOULLI, predictives["occurrence"], observed["occurrence"]
+        )
     return logs
 
 
@@ -104,12 +108,12 @@ class Family:
         ).flatten()
         return replace(self, parts={name: part.take(rows) for name, part in self.parts.items()})
 
-    def with_borrowed(self, lent: Tensor, team: Team) -> "Family":
+    def with_borrowed(self, lent: Tensor, processes: ProcessGroup) -> "Family":
         """Followed by the series that each process lends."""
         parts = {}
         for name, part in self.take(lent).parts.items():
             own = self.parts[name]
-            settings, state = map_tensors(team.join, (part.settings, part.state))
+            settings, state = map_tensors(processes.join, (part.settings, part.state))
             parts[name] = replace(
                 own,
                 settings=join_rows([own.settings, settings]),
@@ -126,7 +130,7 @@ class Family:
         factors = factors and factors._replace(sources=factors.sources[owners])
         return {
             name: self.parts[name].filter(
-                batch.with_counts(observed), step, backend, factors, keep_laws=True, **keep
+                batch.with_counts(observed), step, backend, factors, keep_predictives=True, **keep
             )
             for name, observed in mixture.split(self.parts, batch.y).items()
         }
@@ -139,7 +143,7 @@ class Family:
         batch, step = stretch.batch.take(series), stretch.first_step
         sources = Factors.known(batch.y.new_empty(0, 0, 0), stretch.factors.sources[series])
         members = [
-            dglm_sampled.Member(
+            dglm_sampled.Rank(
                 part.structure, part.settings, part.state, part.inputs(batch, step, sources)
             )
             for part in self.parts.values()
@@ -151,8 +155,10 @@ class Family:
         pairs = zip(self.parts.items(), states, strict=True)
         return replace(self, parts={name: replace(part, state=one) for (name, part), one in pairs})
 
-    def laws_ahead(self, stretch: Stretch, series: Tensor, backend: Backend) -> dict[str, Law]:
-        """As `laws_of` a stretch with no counts, but each step adds the same variance to the level.
+    def predictives_ahead(
+        self, stretch: Stretch, series: Tensor, backend: Backend
+    ) -> dict[str, Predictive]:
+        """As `predictives_of` a stretch with no counts, but each step adds equal level variance.
 
         Paths do that too. Discounting would compound, and soon leave a quick filter nothing.
         """
@@ -163,15 +169,18 @@ class Family:
         filtered = replace(self, parts=still).filter(stretch, series, backend)
         later = torch.arange(stretch.y.shape[1], device=series.device)
         for name, part in self.parts.items():
-            (mean, variance, *_), growth = filtered[name].laws, part.settings.growth[:, :1].square()
+            (mean, variance, *_), growth = (
+                filtered[name].predictives,
+                part.settings.growth[:, :1].square(),
+            )
             level = part.state.covariance[:, :1, 0]
             room = (part.settings.ceiling[:, :1] - level).clamp(min=0)
             variance = variance + (later * level * growth / (1 + growth)).minimum(room)
             match = match_gamma if part.structure.family == POISSON else match_beta
             filtered[name] = filtered[name]._replace(
-                laws=Law(mean, variance, *match(mean, variance))
+                predictives=Predictive(mean, variance, *match(mean, variance))
             )
-        return laws_of(filtered, len(series))
+        return predictives_of(filtered, len(series))
 
     def simulate(self, rows: Tensor, ahead: Stretch, rng: Rng, streams: Tensor) -> Tensor:
         """[path, horizon]: one path from each of `rows`. The stretch has a row for each path."""

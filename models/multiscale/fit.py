@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.sampled.definition import Weighed
-from gputensor.kernels.dglm.types import Law
+from gputensor.kernels.dglm.types import Predictive
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.part import Factors, Moments
 from gputensor.models.dglm.passes import judge_intervals
+from gputensor.models.execution.chunks import chunk_cells, row_chunks
+from gputensor.models.execution.progress import Progress, tracked
 from gputensor.models.filter_fit import FilterFit, Horizon
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import one_of
@@ -28,8 +30,6 @@ from gputensor.models.multiscale.family import Stretch
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals, unchecked
-from gputensor.models.running.chunks import chunk_cells, row_chunks
-from gputensor.models.running.progress import Progress, tracked
 from gputensor.models.storage.stored_fit import Saved
 
 # A factor is on the log scale, where more than this overflows.
@@ -102,8 +102,8 @@ class MultiScaleBank(Bank):
         for mean, covariance, _ in (one.posteriors for one in parts):
             both = torch.stack([mean, covariance.diagonal(0, 2, 3)], 2)
             moments.append(torch.nn.functional.pad(both, (0, widest - mean.shape[2])))
-        laws = torch.stack([torch.stack(one.laws, 2) for one in parts], 2)
-        return Weighed([one.state for one in parts], laws[:, None], torch.stack(moments, 2))
+        predictives = torch.stack([torch.stack(one.predictives, 2) for one in parts], 2)
+        return Weighed([one.state for one in parts], predictives[:, None], torch.stack(moments, 2))
 
     def _samples(self, stretch: Stretch) -> Tensor:
         """[sample, source, time, factor]. A stream for each step makes updates equal a fit."""
@@ -113,8 +113,10 @@ class MultiScaleBank(Bank):
         noise = draws.normal(like, options.rng(options.seed_for(None), stretch.first_step))
         return means + (noise.transpose(0, 1) @ root(covariance)).permute(2, 0, 1, 3)
 
-    def _weigh(self, stretch: Stretch, own: Tensor | None, rows: slice, laws: bool) -> Weighed:
-        series, priors = self.index(rows), self.history is not None and not laws
+    def _weigh(
+        self, stretch: Stretch, own: Tensor | None, rows: slice, predictives: bool
+    ) -> Weighed:
+        series, priors = self.index(rows), self.history is not None and not predictives
         if self.model.update == "moments":
             return self._by_moments(stretch, series, priors)
         family, options, pieces = self.families[0].take(series), self.options, []
@@ -127,11 +129,11 @@ class MultiScaleBank(Bank):
         ):
             some = stretch.during(steps)
             samples = self._samples(some) if own is None else own[:, :, steps].transpose(0, 1)
-            keep = {"keep_laws": laws, "keep_priors": priors}
+            keep = {"keep_predictives": predictives, "keep_priors": priors}
             pieces.append(family.filter_sampled(some, series, samples, options.backend, **keep))
             family = family.with_states(pieces[-1].states)
-        states, each_laws, each_priors = zip(*pieces, strict=True)
-        return Weighed(states[-1], torch.cat(each_laws, 2), torch.cat(each_priors, 1))
+        states, each_predictive, each_priors = zip(*pieces, strict=True)
+        return Weighed(states[-1], torch.cat(each_predictive, 2), torch.cat(each_priors, 1))
 
     def _copies(self, own: Tensor | None) -> int:
         """The rows that the update makes of each series."""
@@ -149,7 +151,7 @@ class MultiScaleBank(Bank):
         for rows in tracked(
             self.chunks(y.shape[1], self._copies(own)), progress, "filtering", y.device
         ):
-            weighed = self._weigh(stretch, own, rows, laws=False)
+            weighed = self._weigh(stretch, own, rows, predictives=False)
             after.store(rows, [weighed.states])
             for index, (name, part) in enumerate(self.families[0].parts.items()):
                 if history:
@@ -162,25 +164,32 @@ class MultiScaleBank(Bank):
         _, stretch = self.with_factors(batch.map(torch.clone), own)
 
         def mix(rows: slice) -> Mix:
-            fields = self._weigh(stretch, own, rows, laws=True).laws.permute(3, 4, 1, 0, 2)
-            laws = {
-                name: Law(*one) for name, one in zip(self.families[0].parts, fields, strict=True)
+            fields = self._weigh(stretch, own, rows, predictives=True).predictives.permute(
+                3, 4, 1, 0, 2
+            )
+            predictives = {
+                name: Predictive(*one)
+                for name, one in zip(self.families[0].parts, fields, strict=True)
             }
             count = fields.shape[2]
-            return Mix([mixture.join(laws)], batch.y.new_full((count, 1, 1), 1 / count))
+            return Mix([mixture.join(predictives)], batch.y.new_full((count, 1, 1), 1 / count))
 
         return Blend(mix, self.chunks(batch.steps, 4 * self._copies(own)), stretch.y)
 
     def check_intervals(self, batch: Batch, own: Tensor | None) -> None:
-        """Of a bank before any data: filter the first series, and judge their last laws."""
+        """Of a bank before any data: filter the first series, and judge their last predictives."""
         y, parts = batch.y, self.families[0].parts
         rows = slice(0, min(len(y), _CHECKED_SERIES))
-        fields = self._weigh(self.with_factors(batch, own)[1], own, rows, laws=True).laws
+        fields = self._weigh(
+            self.with_factors(batch, own)[1], own, rows, predictives=True
+        ).predictives
         used = spread_draws(fields.shape[1], calibration.REPLICATES, y.device)
         fields = fields[:, used, -calibration.STEPS :].permute(3, 4, 0, 2, 1)
-        law = mixture.join({name: Law(*one) for name, one in zip(parts, fields, strict=True)})
+        predictive = mixture.join(
+            {name: Predictive(*one) for name, one in zip(parts, fields, strict=True)}
+        )
         rng = Rng(0, y.device, backend="torch")
-        drawn = unchecked(law).draw(1, rng)[0]
+        drawn = unchecked(predictive).draw(1, rng)[0]
         pits = calibration.pits_among(y[rows, -calibration.STEPS :], drawn, rng)
         series = self.options.first_row + torch.arange(rows.stop, device=y.device)
         judge_intervals("MultiScale", parts, y[rows], pits, series)
@@ -201,7 +210,7 @@ class MultiScaleFit(FilterFit):
 
     def __init__(self, bank: MultiScaleBank) -> None:
         self._bank, self._options, self._regressors = bank, bank.options, bank.regressors
-        if bank.options.team.size > 1:
+        if bank.options.processes.size > 1:
             _ = bank.starts  # exchange now what one process alone may ask for later
 
     def __repr__(self) -> str:
@@ -239,7 +248,7 @@ class MultiScaleFit(FilterFit):
         return MultiScaleFit(self._bank.advance(batch, own, progress))
 
     def one_step(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Marginals:
-        """The law of each step of a continuation y, given all before it."""
+        """The distribution of each step of a continuation y, given all before it."""
         return self._bank.one_step(self._read(y, regressors), factor_samples)
 
     def log_prob(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Tensor:
@@ -248,13 +257,13 @@ class MultiScaleFit(FilterFit):
         y [series, time] continues the fitted series. The result has its shape, and NaN where it
         has.
         """
-        law = self._bank.one_step(self._read(y, regressors), factor_samples)
-        return law.log_prob(law.y).to(self._options.dtype)
+        predictive = self._bank.one_step(self._read(y, regressors), factor_samples)
+        return predictive.log_prob(predictive.y).to(self._options.dtype)
 
     def marginals(
         self, horizon: Horizon, *, regressors: Any = None, factor_samples: Any = None
     ) -> Marginals:
-        """The law of each of the next steps on its own, from the factors' means and variances."""
+        """The marginal of each of the next steps, from the factors' means and variances."""
         future = self._read_future(horizon, regressors)
         own = self._bank.own_samples(factor_samples, future.steps)
         return self._bank.marginals(self._bank.with_factors(future, own)[1])

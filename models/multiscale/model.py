@@ -10,6 +10,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
 from gputensor.models.inputs.groups import Groups, read_groups, saved_groups
@@ -23,8 +24,7 @@ from gputensor.models.multiscale.settings import (
     loadings_on,
     start_aggregate,
 )
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import stored
+from gputensor.models.storage.file_format import stored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +110,7 @@ class MultiScale(Sharing):
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         given = Batch.given(y, regressors=regressors, groups=groups)
         batch = given.checked(options, "count")
-        options = options.in_team(batch.series)
+        options = options.in_process_group(batch.series)
         options = replace(options, seed=options.seed_for(None))
         grouped, own = read_groups(given.groups, batch.series, options), None
         if factor_samples is not None:

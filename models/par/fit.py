@@ -13,6 +13,9 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.lagged import LaggedFit
 from gputensor.models.chains.request import Request
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.lagged import (
     Average,
     average_logs,
@@ -24,9 +27,6 @@ from gputensor.models.par.design import fill_forward, log_rates, longest_lag
 from gputensor.models.par.sampler import PARSampler, prepare
 from gputensor.models.predictions.count_mixture import CountMixture
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
 
 # No simulated rate passes this multiple of a series' largest count, plus one.
 _CEILING = 10
@@ -155,7 +155,7 @@ class PARFit(LaggedFit):
         return torch.cat(scores).to(self._options.dtype)
 
     def one_step(self, y: Any = None) -> CountMixture:
-        """The law of each step of a continuation y, given its lags; or without y, of the next step.
+        """Each step's predictive in a continuation y, given its lags. Default: the next step.
 
         It has the members of `Marginals`, and `highest_density(level)`.
         """
@@ -163,7 +163,7 @@ class PARFit(LaggedFit):
         needs = {
             "the means: pass fewer steps at a time": 48 * values.shape[1] * self._sizes.numel()
         }
-        require_memory("this law", needs, values.device)
+        require_memory("this distribution", needs, values.device)
         logs = torch.cat([logs for _, logs in self._log_means(values)])[..., None]
         return CountMixture(torch.ones_like(logs), logs, self._sizes[:, None, :, None])
 

@@ -10,8 +10,8 @@ from gputensor.kernels.random.count_family.definition import (
     least_dispersion,
     log_base,
 )
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.linear_algebra import qr_factor
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.linear_algebra import qr_factor
 from gputensor.models.storage.schema import Schema
 
 _MAX_STEPS = 100

@@ -12,6 +12,7 @@ from gputensor.kernels.random import draws as random
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import MAX_COUNT, read_counts
@@ -31,8 +32,7 @@ from gputensor.models.par.design import (
 from gputensor.models.par.fit import PARFit
 from gputensor.models.par.laplace import LAPLACE
 from gputensor.models.par.sampler import PARSampler, prepare, regression_of, regressor_count
-from gputensor.models.running.memory import require_memory
-from gputensor.models.storage.saving import unprefixed
+from gputensor.models.storage.file_format import unprefixed
 
 
 @accepting_kernel
@@ -46,7 +46,7 @@ class PAR(Settings, OwnModel):
         `max_lag`.
     others: what a series takes from the others: "none"; "lags", as from itself; or "last", their
         last counts without a logarithm.
-    likelihood: the law of a count given its mean. The negative binomial learns its dispersion.
+    likelihood: of a count given its mean. The negative binomial learns its dispersion.
     intercept_sd, coefficient_sd: of the normal priors, whose mean is zero.
     """
 

@@ -11,6 +11,7 @@ from gputensor.kernels.random.count_family.definition import MAX_DISPERSION
 from gputensor.kernels.random.metropolis import random_steps
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.lagged import complete_rows
 from gputensor.models.par.design import (
     Settings,
@@ -30,10 +31,9 @@ from gputensor.models.par.laplace import (
     likeliest_dispersion,
     saturated,
 )
-from gputensor.models.running.memory import require_memory
 from gputensor.models.storage.schema import Schema
 
-# Of the t law that proposes. Where counts are few, the posterior's tails are heavier than normal.
+# Of the t proposal. Where counts are few, the posterior's tails are heavier than normal.
 _DOF = 8.0
 
 
@@ -115,7 +115,7 @@ class PARSampler:
         )
 
     def _move_coefficients(self, state: Position, rng: Rng) -> Position:
-        """The proposal leaves the t law invariant: it turns towards a fresh draw by a random angle.
+        """The proposal keeps the t distribution: it turns towards a fresh draw by a random angle.
 
         Half of the angles are right ones, which forget the state; the small ones serve where the
         approximation is poor.

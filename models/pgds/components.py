@@ -10,7 +10,7 @@ class Components(NamedTuple):
     """One chain's posterior means, with the heaviest component first on every component axis."""
 
     chain: int
-    labels: Tensor  # [component]: its place on the component axes of `draws` and `means`
+    labels: Tensor  # [component]: its position on the component axes of `draws` and `means`
     weights: Tensor  # [component]: ν
     shares: Tensor  # [component]: its share of the fitted total
     loadings: Tensor  # [series, component]
@@ -23,7 +23,7 @@ class Matching(NamedTuple):
     """For each component of one chain, heaviest first, its counterpart in every chain."""
 
     chain: int
-    labels: Tensor  # [chain, component]: the counterpart's place in `draws` and `means`
+    labels: Tensor  # [chain, component]: the counterpart's position in `draws` and `means`
     similarity: Tensor  # [chain, component]: the cosine of the two loadings; 1 is the same
 
 

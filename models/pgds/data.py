@@ -11,11 +11,11 @@ from torch import Tensor
 
 from gputensor.kernels.cells.definition import Cells
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import as_array, listed, position
 from gputensor.models.inputs.entries import Entries
 from gputensor.models.inputs.observations import nearest_observed
-from gputensor.models.running.memory import require_memory
-from gputensor.models.tensors.places import coordinates
+from gputensor.models.tensors.positions import coordinates
 
 _BYTES_PER_GAP = 64
 
@@ -49,12 +49,12 @@ class Data:
 
     def filled(self, gap_values: Tensor) -> Tensor:
         """y, with these values in the gaps: sparse COO if the caller's was sparse."""
-        places = torch.cat([torch.stack(self.cells), torch.stack(self.gaps)], 1)
+        positions = torch.cat([torch.stack(self.cells), torch.stack(self.gaps)], 1)
         values = torch.cat([self.values[0].to(gap_values.dtype), gap_values])
         modes = self.modes or self.shape[:1]
-        places = torch.stack([*coordinates(places[0], modes), places[1]])
+        positions = torch.stack([*coordinates(positions[0], modes), positions[1]])
         matrix = torch.sparse_coo_tensor(
-            places, values, (*modes, self.shape[1]), check_invariants=True
+            positions, values, (*modes, self.shape[1]), check_invariants=True
         )
         return matrix.coalesce() if self.sparse else matrix.to_dense()
 
@@ -63,29 +63,29 @@ class Data:
         found = self.values.new_zeros(len(series), len(steps))
         for cells, values in ((self.cells, self.values[0]), (self.missing, torch.nan)):
             inside = torch.isin(cells.feature, series) & torch.isin(cells.step, steps)
-            places = (
+            positions = (
                 torch.searchsorted(series, cells.feature[inside]),
                 torch.searchsorted(steps, cells.step[inside]),
             )
-            found[places] = values[inside] if isinstance(values, Tensor) else values
+            found[positions] = values[inside] if isinstance(values, Tensor) else values
         return found.masked_fill(~self.observed_steps[steps], torch.nan)
 
     def continued(self, later: Entries) -> "Data":
         series, steps = self.shape
-        places = torch.cat(
+        positions = torch.cat(
             [
                 torch.stack(self.cells),
                 torch.stack(self.missing),
-                torch.stack([later.places[0], later.places[1] + steps]),
+                torch.stack([later.positions[0], later.positions[1] + steps]),
             ],
             1,
         )
         unknown = self.values.new_full(self.missing.step.shape, torch.nan)
         values = torch.cat([self.values[0], unknown, later.values])
         shape = series, steps + later.shape[1]
-        order = (places[0] * shape[1] + places[1]).argsort()
+        order = (positions[0] * shape[1] + positions[1]).argsort()
         whole = later._replace(
-            shape=shape, places=places[:, order], values=values[order], sparse=self.sparse
+            shape=shape, positions=positions[:, order], values=values[order], sparse=self.sparse
         )
         return arrange(whole, (~self.observed_steps).nonzero()[:, 0])
 
@@ -114,7 +114,7 @@ class Data:
 
 
 def arrange(entries: Entries, missing_steps: Any) -> Data:
-    (series, steps), (feature, step) = entries.shape, entries.places
+    (series, steps), (feature, step) = entries.shape, entries.positions
     is_missing = entries.values.isnan()
     observed_steps = torch.bincount(step[is_missing], minlength=steps) < series
     if hasattr(missing_steps, "ndim"):

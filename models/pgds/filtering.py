@@ -1,7 +1,8 @@
-"""One-step laws over a continuation. They are exact in mean and variance at its first step.
+"""One-step predictives over a continuation. They are exact in mean and variance at its first step.
 
 Each snapshot keeps its parameters, and follows the mean and covariance of its factors and its shock
-by linear Bayes updates. A count's law is the negative binomial with the moments that those give.
+by linear Bayes updates. A count's distribution is the negative binomial with the moments that those
+give.
 """
 
 from collections.abc import Iterator
@@ -25,8 +26,8 @@ class Belief(NamedTuple):
     covariance: Tensor
 
 
-class StepLaw(NamedTuple):
-    """Negative binomial laws, [state, series]."""
+class StepPredictive(NamedTuple):
+    """Negative binomial distributions, [state, series]."""
 
     means: Tensor
     sizes: Tensor
@@ -53,10 +54,10 @@ def _evolved(belief: Belief, states: Parameters, concentration: float) -> Belief
     return Belief(torch.cat([factors, later], 1), covariance)
 
 
-def step_laws(
+def step_predictives(
     states: Parameters, concentration: float, y: Tensor, effects: Tensor, binary: bool
-) -> Iterator[StepLaw]:
-    """Yield the law of each step of y [series, time], given those before it.
+) -> Iterator[StepPredictive]:
+    """Yield the distribution of each step of y [series, time], given those before it.
 
     states: with the loadings and the dispersion of each series. effects: [state, time, component].
     """
@@ -73,12 +74,12 @@ def step_laws(
         spread = slopes @ cross + covariance[:, -1:, -1:] * covariance[:, :-1, :-1]
         rates = (loadings @ (shock * factors))[..., 0].clamp(min=MIN_POSITIVE)
         excess = (loadings @ spread * loadings).sum(2).clamp(min=0) + rates * states.dispersion
-        law = StepLaw(rates, (rates.square() / excess).clamp(1e-12, 1e9))
-        yield law
+        predictive = StepPredictive(rates, (rates.square() / excess).clamp(1e-12, 1e9))
+        yield predictive
 
         expected, noise, design = rates, rates * (1 + states.dispersion), loadings
         if binary:
-            zero, expected = law.log_zero.exp(), -law.log_zero.expm1()
+            zero, expected = predictive.log_zero.exp(), -predictive.log_zero.expm1()
             noise, design = (zero * expected).clamp(min=MIN_POSITIVE), loadings * zero[..., None]
         weighted = (design * (~counts.isnan() / noise)[..., None]).mT
         information, score = (

@@ -11,25 +11,25 @@ from gputensor.kernels.random.count_family.definition import log_pmf
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.chains.request import Request
-from gputensor.models.chains.updating import UpdatableFit
+from gputensor.models.chains.updates import UpdatableFit
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.entries import Entries, read_tensor_entries
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.inputs.run_options import check_continuation
 from gputensor.models.pgds.components import Components, Matching, pair_off
-from gputensor.models.pgds.filtering import StepLaw, step_laws
+from gputensor.models.pgds.filtering import StepPredictive, step_predictives
 from gputensor.models.pgds.paths import simulate_paths
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters, with_plain_defaults
 from gputensor.models.predictions import calibration
+from gputensor.models.predictions.conjugate import BetaBernoulli
 from gputensor.models.predictions.count_mixture import CountMixture
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.gaps import read_levels, summarise_draws, with_level_axis
-from gputensor.models.predictions.laws import BetaBernoulli
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
 
 # A quantile of a missing cell rests on about so many draws.
 _GAP_DRAWS = 512
@@ -109,18 +109,21 @@ class PGDSFit(UpdatableFit):
     def _dense(self, y: Any, copies: int) -> Tensor:
         if self.model.link == "real":
             raise InputError(
-                "the real link has no one-step laws; score its forecast's paths instead"
+                "the real link has no one-step distributions; score its forecast's paths instead"
             )
         entries = self._later(y)
         needs = {
-            "the laws: pass fewer steps at a time": 8 * copies * self.series * entries.shape[1]
+            "the distributions: pass fewer steps at a time": 8
+            * copies
+            * self.series
+            * entries.shape[1]
         }
         require_memory("this prediction", needs, self._options.device)
         return entries.values.new_zeros(entries.shape).index_put_(
-            tuple(entries.places), entries.values
+            tuple(entries.positions), entries.values
         )
 
-    def _step_laws(self, y: Tensor) -> Iterator[StepLaw]:
+    def _step_predictives(self, y: Tensor) -> Iterator[StepPredictive]:
         sampler, states = self._sampler, self._sampler.for_later_steps(self._parameters)
         needs = {
             "every series' loadings: forecast instead": 48 * self.series * states.weights.numel()
@@ -131,23 +134,29 @@ class PGDSFit(UpdatableFit):
             dispersion=states.dispersion.repeat_interleave(sampler.modes.inner, 1),
         )
         effects = sampler.effects(states, self.steps, y.shape[1])
-        return step_laws(states, sampler.concentration, y, effects, self.model.link == "binary")
+        return step_predictives(
+            states, sampler.concentration, y, effects, self.model.link == "binary"
+        )
 
     def one_step(self, y: Any = None) -> Marginals:
-        """The law of each series at each step of a continuation y, given all earlier steps.
+        """The predictive of each series at each step of a continuation y, given all earlier steps.
 
         It matches the mean and variance of a filter under each snapshot. Default: the next step.
         """
         given = torch.zeros(*self._sampler.modes.sizes, 1) if y is None else y
-        laws = self._step_laws(self._dense(given, 8 * len(self._parameters.weights)))
-        law = StepLaw(*(torch.stack(field).permute(2, 0, 1) for field in zip(*laws, strict=True)))
+        predictives = self._step_predictives(self._dense(given, 8 * len(self._parameters.weights)))
+        predictive = StepPredictive(
+            *(torch.stack(field).permute(2, 0, 1) for field in zip(*predictives, strict=True))
+        )
         if self.model.link == "binary":
-            return BetaBernoulli(-law.log_zero.expm1().mean(2), law.log_zero.exp().mean(2))
-        means, sizes = (field[..., None] for field in law)
+            return BetaBernoulli(
+                -predictive.log_zero.expm1().mean(2), predictive.log_zero.exp().mean(2)
+            )
+        means, sizes = (field[..., None] for field in predictive)
         return CountMixture(torch.ones_like(means), means.log(), sizes)
 
     def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """The log probability of each count in y, under the laws of `one_step`.
+        """The log probability of each count in y, under the distributions of `one_step`.
 
         y continues the fitted series. The result is [series, time], with NaN where y has it.
 
@@ -155,11 +164,11 @@ class PGDSFit(UpdatableFit):
             default averages the probabilities.
         """
         values, scores = self._dense(y, 3), []
-        for law, counts in zip(self._step_laws(values), values.T, strict=True):
+        for predictive, counts in zip(self._step_predictives(values), values.T, strict=True):
             if self.model.link == "binary":
-                logs = law.log_zero.where(counts == 0, (-law.log_zero.expm1()).log())
+                logs = predictive.log_zero.where(counts == 0, (-predictive.log_zero.expm1()).log())
             else:
-                logs = log_pmf(counts, law.means.log(), law.sizes)
+                logs = log_pmf(counts, predictive.means.log(), predictive.sizes)
             scores.append(average_logs(logs.T, average))
         return torch.stack(scores, 1).masked_fill(values.isnan(), torch.nan).to(self._options.dtype)
 

@@ -63,8 +63,8 @@ class Likelihood:
         self.concentration, self.periods = fixed_concentration(settings), periods_of(settings)
         self.bursts = Bursts(owners, data.values, first) if has_bursts(settings) else None
         if self.bursts:
-            places = self.bursts.places
-            self.repeated = modes.listed(Cells(*(index[places] for index in data.cells)))
+            positions = self.bursts.positions
+            self.repeated = modes.listed(Cells(*(index[positions] for index in data.cells)))
         if centres is None:
             totals = starts.relative_totals(data, self.values)
             centres = profiles.common_profiles(self.periods, totals, data.observed_steps)
@@ -97,7 +97,7 @@ class Likelihood:
         return scaled * self.effects(state) if state.profiles.shape[1] else scaled
 
     def rates(self, listed: Listed, state: Parameters) -> Tensor:
-        rows = products(state.loadings, listed.places)
+        rows = products(state.loadings, listed.positions)
         return cell_rates(listed.cells, rows, self._scaled_factors(state), fused=self.fused)
 
     def _means(self, listed: Listed, state: Parameters) -> Tensor:

@@ -12,6 +12,7 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import logger
 from gputensor.models.chains.fit import restored
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
+from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.entries import read_tensor_entries
 from gputensor.models.inputs.help_texts import with_model_help
@@ -35,9 +36,8 @@ from gputensor.models.pgds.settings import (
     shown,
 )
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
-from gputensor.models.running.memory import require_memory
-from gputensor.models.storage.saving import unprefixed
-from gputensor.models.tensors.folding import Folding
+from gputensor.models.storage.file_format import unprefixed
+from gputensor.models.tensors.folds import Folding
 
 
 @accepting_kernel
@@ -53,7 +53,7 @@ class PGDS(Settings, OwnModel):
 
     rank: K, the most components that may be used. Default: the least of 100, series and steps.
     link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
-    likelihood: the law of a count given its mean. The negative binomial learns each series'
+    likelihood: of a count given its mean. The negative binomial learns each series'
         dispersion.
     seasons: nested periods, such as (24, 7). Each component has its own profile over their phases.
         Default: those that the steps' totals clearly show. () is none.
@@ -163,7 +163,7 @@ class PGDS(Settings, OwnModel):
 
     @property
     def _traits(self) -> Traits:
-        moves = "pgds_forward", "pgds_backward", "pgds_trade", "pgds_shocks", "allocate"
+        moves = "pgds_forward", "pgds_backward", "pgds_rescaling", "pgds_shocks", "allocate"
         draws = "pgds_weights", "cell_rates", "crt", "log_rising", "sparse_gamma", "softmax"
         return sampler_traits(LINKS[self.link].support, self._restore, *moves, *draws)
 

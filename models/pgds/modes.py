@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.cells.definition import Cells
-from gputensor.models.tensors.places import coordinates
+from gputensor.models.tensors.positions import coordinates
 
 
 class Listed(NamedTuple):
     """Some cells, ready for the kernels."""
 
     cells: Cells  # whose features number the distinct series of the list
-    places: list[Tensor]  # for each mode, those series' places in the stacked loadings
+    positions: list[Tensor]  # for each mode, those series' positions in the stacked loadings
     owners: Cells  # whose features are indices of the first mode
 
 
@@ -28,7 +28,7 @@ class Modes:
     def __init__(self, sizes: tuple[int, ...]) -> None:
         self.sizes, self.inner = sizes, math.prod(sizes[1:])
 
-    def places(self, series: Tensor) -> list[Tensor]:
+    def positions(self, series: Tensor) -> list[Tensor]:
         indices = enumerate(coordinates(series, self.sizes))
         return [index + sum(self.sizes[:mode]) for mode, index in indices]
 
@@ -37,7 +37,7 @@ class Modes:
             return Listed(cells, [], cells)
         series, rows = cells.feature.unique_consecutive(return_inverse=True)
         owners = Cells(cells.feature // self.inner, cells.step)
-        return Listed(Cells(rows, cells.step), self.places(series), owners)
+        return Listed(Cells(rows, cells.step), self.positions(series), owners)
 
     def split(self, stacked: Tensor) -> tuple[Tensor, ...]:
         """[..., index, component] for each mode."""
@@ -48,14 +48,14 @@ class Modes:
         if len(self.sizes) == 1:
             return loadings[:, series]
         numbers = torch.arange(series.start, series.stop, device=loadings.device)
-        return products(loadings, self.places(numbers))
+        return products(loadings, self.positions(numbers))
 
 
-def products(loadings: Tensor, places: list[Tensor]) -> Tensor:
+def products(loadings: Tensor, positions: list[Tensor]) -> Tensor:
     """The loadings of a list's series."""
-    if not places:
+    if not positions:
         return loadings
-    product = loadings.index_select(1, places[0])
-    for place in places[1:]:
-        product *= loadings.index_select(1, place)
+    product = loadings.index_select(1, positions[0])
+    for position in positions[1:]:
+        product *= loadings.index_select(1, position)
     return product

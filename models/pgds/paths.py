@@ -5,14 +5,14 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.pgds.moves.shocks import draw_next_shocks
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters, has_shocks, next_means
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.progress import Progress
 
 
 def _future_scaled_factors(

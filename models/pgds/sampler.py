@@ -14,7 +14,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
-from gputensor.models.chains.updating import own_chains
+from gputensor.models.chains.updates import own_chains
 from gputensor.models.pgds import starts
 from gputensor.models.pgds.components import effective_rank
 from gputensor.models.pgds.data import Data
@@ -113,7 +113,9 @@ class PGDSSampler(Likelihood):
     def working_bytes(self) -> int:
         steps, cells = self.matrix.shape[1], len(self.matrix.cells.step)
         lists = self.seen, self.missing, self.gaps
-        rows = sum(self.modes.sizes) + max(len(one.places[0]) if one.places else 0 for one in lists)
+        rows = sum(self.modes.sizes) + max(
+            len(one.positions[0]) if one.positions else 0 for one in lists
+        )
         per_component = 6 * rows + (26 if self.settings.seasons else 20) * steps + 8 * self.rank
         per_cell = (3 if self.settings.link == "count" and not self.bursts else 12) * cells
         numbers = per_component * self.rank + per_cell + 5 * len(self.matrix.gaps.step)
@@ -204,7 +206,7 @@ class PGDSSampler(Likelihood):
         state, messages = self._pass_backward(state, tally.by_step, shares, rng)
         state, logs = self._sample_dynamics(state, messages, rng)
         if has_shocks(self.settings):
-            state, logs = shocks.trade_with_factors(state, logs, self.concentration, rng)
+            state, logs = shocks.rescale_with_factors(state, logs, self.concentration, rng)
         return rescale(state, logs, self.settings, rng)
 
     def _allocate(self, state: Parameters, rng: Rng) -> tuple[Parameters, Tally]:
@@ -237,11 +239,11 @@ class PGDSSampler(Likelihood):
     def _share_out(
         self, listed: Listed, counts: Tensor, state: Parameters, tally: Tally, rng: Rng
     ) -> None:
-        rows = products(state.loadings, listed.places)
-        own = tally._replace(by_feature=torch.zeros_like(rows)) if listed.places else tally
+        rows = products(state.loadings, listed.positions)
+        own = tally._replace(by_feature=torch.zeros_like(rows)) if listed.positions else tally
         allocate(listed.cells, counts, rows, state.factors * self.effects(state), own, rng)
-        for places in listed.places:  # sums of whole numbers, so their order does not matter
-            tally.by_feature.index_add_(1, places, own.by_feature)
+        for positions in listed.positions:  # sums of whole numbers, so their order does not matter
+            tally.by_feature.index_add_(1, positions, own.by_feature)
 
     def _sample_loadings(
         self, state: Parameters, counts: Tensor, rng: Rng

@@ -13,7 +13,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
 from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
 from gputensor.models.pgds.links import LINKS
-from gputensor.models.tensors.folding import check_seasons
+from gputensor.models.tensors.folds import check_seasons
 
 MAX_DEFAULT_RANK = 100
 # The prior mean of a learnt τ₀. It is vague: smooth factors need thousands.

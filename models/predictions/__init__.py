@@ -1,1 +1,1 @@
-"""What a fit predicts: joint paths, and closed-form laws."""
+"""What a fit predicts: joint paths, and closed-form distributions."""

@@ -21,20 +21,22 @@ _MOST_SHIFT, _SHIFT_ERRORS = 0.2, 5.0
 
 
 class Checked(NamedTuple):
-    pits: Tensor  # [row, step]: uniform if the laws are right; NaN is left out
+    pits: Tensor  # [row, step]: uniform if the distributions are right; NaN is left out
     series: Tensor  # [row]: its own number
     remedy: str
-    forecasts: Tensor | None = None  # [row, step]: the laws' means, if they did not see the count
+    forecasts: Tensor | None = (
+        None  # [row, step]: the distributions' means, if they did not see the count
+    )
 
 
 def spread_over(count: int, most: int, device: torch.device) -> Tensor:
-    """Up to so many evenly spaced places."""
+    """Up to so many evenly spaced positions."""
     kept = min(count, most)
     return torch.arange(kept, device=device) * count // max(kept, 1)
 
 
 def pits_among(y: Tensor, drawn: Tensor, rng: Rng) -> Tensor:
-    """Of y [row, step] among draws [row, step, draw] from its laws. Ties are broken at random."""
+    """Of y [row, step] among its predictive draws [row, step, draw]. Ties are broken at random."""
     below, equal = (drawn < y[..., None]).sum(2), (drawn == y[..., None]).sum(2)
     ranks = below + draws.index_below(equal + 1, rng)
     return ((ranks.double() + 0.5) / (drawn.shape[2] + 1)).masked_fill(y.isnan(), math.nan)

@@ -1,4 +1,4 @@
-"""Predictive laws that are mixtures of Poisson or negative binomial ones."""
+"""Predictive distributions that are mixtures of Poisson or negative binomial ones."""
 
 import math
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.inputs.checks import number
-from gputensor.models.predictions.laws import NegativeBinomial
+from gputensor.models.predictions.conjugate import NegativeBinomial
 from gputensor.models.predictions.marginals import Marginals, unchecked
-from gputensor.models.running.chunks import row_chunks
 
 # At this size a negative binomial cdf is the Poisson one, to rounding.
 _POISSON_SIZE = 1e25
@@ -22,7 +22,7 @@ _POINTS_PER_DEVIATION = 8
 
 
 def count_cdf(value: Tensor, log_means: Tensor, sizes: Tensor) -> Tensor:
-    """sizes: infinite for a Poisson law."""
+    """sizes: infinite for a Poisson distribution."""
     return unchecked(NegativeBinomial(sizes.clamp(max=_POISSON_SIZE), log_means)).cdf(value)
 
 
@@ -90,9 +90,9 @@ class CountMixture(Marginals):
                 -1, order, (repeatable.cumsum(masses, -1) - masses < level).long()
             )
             edges = torch.nn.functional.pad(inside, (1, 1)).diff()
-            row, step, place = edges.nonzero(as_tuple=True)
-            rank = edges.abs().cumsum(-1)[row, step, place] - 1
-            found.append((row + rows.start, step, rank, starts[place] - rank % 2))
+            row, step, position = edges.nonzero(as_tuple=True)
+            rank = edges.abs().cumsum(-1)[row, step, position] - 1
+            found.append((row + rows.start, step, rank, starts[position] - rank % 2))
         row, step, rank, ends = map(torch.cat, zip(*found, strict=True))
         regions = ends.new_full((series, steps, int(rank.max()) + 1), math.nan)
         return regions.index_put_((row, step, rank), ends).unflatten(-1, (-1, 2))
@@ -115,7 +115,7 @@ def _grid(low: Tensor, high: Tensor) -> Tensor:
     return (roots / steps).square().floor().unique()
 
 
-def log_probs_by_draw(laws: CountMixture, value: Tensor) -> Tensor:
+def log_probs_by_draw(predictives: CountMixture, value: Tensor) -> Tensor:
     """Under each draw, on a last axis."""
-    logs = log_pmf(value[..., None, None], laws.log_means, laws.sizes)
-    return (laws.weights.log() + logs).logsumexp(-1)
+    logs = log_pmf(value[..., None, None], predictives.log_means, predictives.sizes)
+    return (predictives.weights.log() + logs).logsumexp(-1)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.progress import Progress, tracked
 from gputensor.models.inputs.checks import is_scalar, number_labels, probabilities, whole_number
 from gputensor.models.inputs.observations import as_tensor, choose_device
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.progress import Progress, tracked
 
 # Larger forecasts keep no paths: each summary draws the same ones again, a chunk at a time.
 KEPT_CELLS = 2**26
@@ -32,7 +32,7 @@ def check_size(horizon: int, samples: int) -> tuple[int, int]:
     return horizon, samples
 
 
-def quantile_places(levels: Sequence[float], count: int, device: torch.device) -> Tensor:
+def quantile_positions(levels: Sequence[float], count: int, device: torch.device) -> Tensor:
     """Among so many sorted draws, the first whose cdf reaches each level."""
     # The allowance keeps 0.07 × 100, which rounds to just above 7, at the seventh value.
     ranks = np.ceil(np.array(levels) * count * (1 - 1e-7)) - 1
@@ -86,8 +86,8 @@ def _read_paths(samples: Any) -> Paths:
     paths = as_tensor("samples", samples, choose_device(None, samples))
     if paths.ndim != 3 or paths.numel() == 0:
         raise InputError(f"samples must be [sample, series, horizon], not {list(paths.shape)}")
-    for place in (~paths.isfinite()).nonzero()[:1].tolist():
-        raise InputError(f"samples{place} is not finite")
+    for position in (~paths.isfinite()).nonzero()[:1].tolist():
+        raise InputError(f"samples{position} is not finite")
     return Paths.of(paths)
 
 
@@ -142,7 +142,7 @@ class Forecast:
 
         A single number gives [series, horizon].
         """
-        index = quantile_places(probabilities("levels", levels), self.shape[0], self.device)
+        index = quantile_positions(probabilities("levels", levels), self.shape[0], self.device)
         values = by_chunks(
             self, lambda chunk, _: ordered_samples(chunk)[..., index].permute(2, 0, 1)
         )

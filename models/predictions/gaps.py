@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from gputensor.models.inputs.checks import is_scalar, probabilities
-from gputensor.models.predictions.forecast import quantile_places
+from gputensor.models.predictions.forecast import quantile_positions
 
 Quantiles = float | Sequence[float] | None
 
@@ -19,7 +19,7 @@ def summarise_draws(drawn: Tensor, levels: Sequence[float]) -> Tensor:
     """[level, gap] quantiles of draws [gap, draw]; or with no level [1, gap] means."""
     if not levels:
         return drawn.mean(1)[None]
-    return drawn.sort(1).values[:, quantile_places(levels, drawn.shape[1], drawn.device)].T
+    return drawn.sort(1).values[:, quantile_positions(levels, drawn.shape[1], drawn.device)].T
 
 
 def with_level_axis(filled: Tensor, quantiles: Quantiles) -> Tensor:

@@ -1,4 +1,4 @@
-"""What every closed-form predictive law offers: one for each (series, step), in float64."""
+"""What every closed-form predictive offers: a distribution for each (series, step), in float64."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,16 +13,16 @@ from torch.distributions import Distribution, constraints
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.inputs.checks import is_scalar, probabilities
 from gputensor.models.inputs.observations import as_tensor
-from gputensor.models.running.chunks import row_chunks
 
 # A mixture draws from all its components.
 _DRAW_COPIES = 64
 
 
 class Formulas(NamedTuple):
-    """A law's functions of tensors that are already checked, for the laws that are built on it."""
+    """A distribution's functions of checked tensors, for those that are built on it."""
 
     log_prob: Callable[[Tensor], Tensor]
     cdf: Callable[[Tensor], Tensor]
@@ -32,7 +32,7 @@ class Formulas(NamedTuple):
 
 
 class Marginals(Distribution, ABC):
-    """The forecast law of each series at each step on its own, as a torch distribution.
+    """The forecast distribution of each series at each step on its own, as a torch distribution.
 
     A fit's `marginals` and `one_step` return it, with the batch shape [series, horizon]. The values
     given to its methods broadcast against that shape, and NaN gives NaN.
@@ -44,7 +44,7 @@ class Marginals(Distribution, ABC):
 
     @property
     def _like(self) -> Tensor:
-        """Any float64 tensor of the batch shape, on the laws' device."""
+        """Any float64 tensor of the batch shape, on the distributions' device."""
         return self.mean
 
     @property
@@ -54,12 +54,12 @@ class Marginals(Distribution, ABC):
     @property
     @abstractmethod
     def mean(self) -> Tensor:
-        """The mean of each law, as [series, horizon]."""
+        """The mean of each distribution, as [series, horizon]."""
 
     @property
     @abstractmethod
     def variance(self) -> Tensor:
-        """The variance of each law, as [series, horizon]."""
+        """The variance of each distribution, as [series, horizon]."""
 
     @abstractmethod
     def _log_prob(self, value: Tensor) -> Tensor: ...
@@ -93,13 +93,13 @@ class Marginals(Distribution, ABC):
         return function(values.nan_to_num(0.0, 1e150, -1e150)).masked_fill(values.isnan(), math.nan)
 
     def _count_bounds(self, level: Tensor) -> tuple[Tensor, Tensor]:
-        """Cantelli's bounds for a law of counts: cdf(low) < level ≤ cdf(high)."""
+        """Cantelli's bounds for a distribution of counts: cdf(low) < level ≤ cdf(high)."""
         mean, deviation, odds = self.mean, self.variance.sqrt(), (level / (1 - level)).sqrt()
         low = (mean - deviation / odds - 1).floor().nan_to_num(-1.0).clamp(-1, MAX_COUNT - 1)
         return low, (mean + deviation * odds).ceil().nan_to_num(MAX_COUNT).clamp(max=MAX_COUNT)
 
     def _bisect(self, level: Tensor) -> Tensor:
-        """The quantile of a law of counts, from its cdf."""
+        """The quantile of a distribution of counts, from its cdf."""
         low, high = self._count_bounds(level)
         while (high - low > 1).any():
             middle = (low + (high - low) / 2).ceil()
@@ -140,7 +140,7 @@ class Marginals(Distribution, ABC):
 
     @torch.no_grad()
     def icdf(self, value: Any) -> Tensor:
-        """The least value whose cdf reaches a level. The levels broadcast against the laws."""
+        """The least value whose cdf reaches a level. The levels broadcast against the marginals."""
         levels = as_tensor("value", value, self._like.device)
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError("each level must lie in (0, 1)")
@@ -148,7 +148,7 @@ class Marginals(Distribution, ABC):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Independent draws of each law; a forecast's paths are joint. It uses no global state."""
+        """Independent draws; a forecast's paths are joint. It uses no global state."""
         shape, like = torch.Size(sample_shape), self._like
         rng = Rng(resolve_seed(seed), like.device, backend="torch")
         values = like.new_empty(shape.numel(), *like.shape)
@@ -160,57 +160,59 @@ class Marginals(Distribution, ABC):
         """Independent copies along new leading axes."""
         shape, own = torch.Size(batch_shape), self.batch_shape
         if shape[-len(own) :] != own:
-            raise InputError(f"the shape {list(shape)} must end with the laws' own, {list(own)}")
+            raise InputError(
+                f"the shape {list(shape)} must end with the distributions' own, {list(own)}"
+            )
         return self if shape == own else _Copies(self, shape[: -len(own)])
 
 
-def pits_at(law: Any, y: Tensor, uniforms: Tensor) -> Tensor:
-    """The points so far between P(Y < y) and P(Y ≤ y). law: anything with a `cdf`."""
-    below, upto = law.cdf(y.nextafter(y.new_tensor(-torch.inf))), law.cdf(y)
+def pits_at(predictive: Any, y: Tensor, uniforms: Tensor) -> Tensor:
+    """The points so far between P(Y < y) and P(Y ≤ y). predictive: anything with a `cdf`."""
+    below, upto = predictive.cdf(y.nextafter(y.new_tensor(-torch.inf))), predictive.cdf(y)
     return below + (upto - below) * uniforms
 
 
-def unchecked(laws: Marginals) -> Formulas:
-    return laws._formulas  # noqa: SLF001
+def unchecked(predictives: Marginals) -> Formulas:
+    return predictives._formulas  # noqa: SLF001
 
 
-def device_of(laws: Marginals) -> torch.device:
+def device_of(predictives: Marginals) -> torch.device:
     """It does not work out a mixture's mean, which may take a pass of its filters."""
-    return laws._like.device  # noqa: SLF001
+    return predictives._like.device  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False)
 class _Copies(Marginals):
-    laws: Marginals
+    predictives: Marginals
     leading: torch.Size
 
     @property
     def support(self) -> Any:
-        return self.laws.support
+        return self.predictives.support
 
     @property
     def mean(self) -> Tensor:
-        return self.laws.mean.expand(self.leading + self.laws.batch_shape)
+        return self.predictives.mean.expand(self.leading + self.predictives.batch_shape)
 
     @property
     def variance(self) -> Tensor:
-        return self.laws.variance.expand(self.leading + self.laws.batch_shape)
+        return self.predictives.variance.expand(self.leading + self.predictives.batch_shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return unchecked(self.laws).log_prob(value)
+        return unchecked(self.predictives).log_prob(value)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return unchecked(self.laws).cdf(value)
+        return unchecked(self.predictives).cdf(value)
 
     def _tail(self, value: Tensor) -> Tensor:
-        return unchecked(self.laws).tail(value)
+        return unchecked(self.predictives).tail(value)
 
     def _quantile(self, level: Tensor) -> Tensor:
-        return torch.broadcast_tensors(unchecked(self.laws).quantile(level), self.mean)[0]
+        return torch.broadcast_tensors(unchecked(self.predictives).quantile(level), self.mean)[0]
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
         return (
-            unchecked(self.laws)
+            unchecked(self.predictives)
             .draw(count * self.leading.numel(), rng)
             .unflatten(0, (count, *self.leading))
         )

@@ -9,32 +9,32 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.running.team import Team
-from gputensor.models.storage.files import PathLike
-from gputensor.models.storage.saving import (
+from gputensor.models.storage.file_format import (
     HEADER_KEY,
     as_tensor,
     encode_settings,
     header_text,
     write_file,
 )
+from gputensor.models.storage.files import PathLike
 
 Saved = tuple[dict[str, Any], dict[str, Tensor]]
 # In a fit of independent series, every other tensor has their rows along its first axis.
 GROUP_TENSORS = ("aggregate.", "common.", "groups.members")
 
 
-def write_once(path: PathLike, saved: Saved, team: Team) -> None:
+def write_once(path: PathLike, saved: Saved, processes: ProcessGroup) -> None:
     """The first process writes. All wait for it, and share its failure."""
     failure = None
-    if team.rank == 0:
+    if processes.rank == 0:
         try:
             write_file(path, *saved)
         except InputError as error:
             failure = str(error)
-    if failure := team.collect(failure)[0]:
+    if failure := processes.collect(failure)[0]:
         raise InputError(failure)
 
 
@@ -59,7 +59,7 @@ class StoredFit(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the fit as safetensors, for `gt.load`. An older file survives a failed write."""
-        write_once(path, whole_contents(self), self._options.team)
+        write_once(path, whole_contents(self), self._options.processes)
 
     def state_dict(self) -> dict[str, Tensor]:
         """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
@@ -86,7 +86,7 @@ class StoredFit(ABC):
         header, tensors = contents_of(self)
         moved = {name: tensor.to(new.device) for name, tensor in tensors.items()}
         return traits_of(self.model).restore(
-            replace(new, team=old.team, first_row=old.first_row), header, moved
+            replace(new, processes=old.processes, first_row=old.first_row), header, moved
         )
 
 
@@ -109,14 +109,14 @@ def contents_of(fit: StoredFit) -> Saved:
     return common | details, tensors
 
 
-def shared_out(fit: Fit, team: Team) -> Fit:
+def shared_out(fit: Fit, processes: ProcessGroup) -> Fit:
     """Of a fit of independent series that every process holds whole: this process's series."""
-    (header, tensors), own = contents_of(fit), team.share_of(fit.series, "series")
+    (header, tensors), own = contents_of(fit), processes.share_of(fit.series, "series")
     mine = {
         name: tensor if name.startswith(GROUP_TENSORS) else tensor[own]
         for name, tensor in tensors.items()
     }
-    options = replace(options_of(fit), team=team, first_row=own.start)
+    options = replace(options_of(fit), processes=processes, first_row=own.start)
     return traits_of(fit.model).restore(options, header, mine)
 
 
@@ -129,10 +129,10 @@ def rejoined(fit: Fit) -> Fit:
 
 
 def whole_contents(fit: StoredFit) -> Saved:
-    """With the series of all the team."""
-    (header, tensors), team = contents_of(fit), options_of(fit).team
-    team.require_same("their steps", header.get("steps"))
+    """With the series of all processes."""
+    (header, tensors), processes = contents_of(fit), options_of(fit).processes
+    processes.require_same("their steps", header.get("steps"))
     return header, {
-        name: tensor if name.startswith(GROUP_TENSORS) else team.join(tensor)
+        name: tensor if name.startswith(GROUP_TENSORS) else processes.join(tensor)
         for name, tensor in tensors.items()
     }

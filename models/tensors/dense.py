@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gputensor.models.execution.chunks import CHUNK_CELLS
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.observations import Support, as_tensor
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.chunks import CHUNK_CELLS
-from gputensor.models.running.team import Team
-from gputensor.models.tensors.folding import Folding
-from gputensor.models.tensors.places import coordinates, flat_places, is_marked
+from gputensor.models.tensors.folds import Folding
+from gputensor.models.tensors.positions import coordinates, flat_positions, is_marked
 from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values, sums_of
 
 # A slice of every mode. Its cells are consecutive in row-major order.
@@ -37,14 +37,16 @@ def slabs(shape: Sequence[int], cells: int = CHUNK_CELLS, multiple: int = 1) -> 
             yield *(slice(index, index + 1) for index in lead), slice(start, stop), *rest
 
 
-def own_slabs(shape: Sequence[int], team: Team, cells: int = CHUNK_CELLS) -> list[Slab]:
+def own_slabs(
+    shape: Sequence[int], processes: ProcessGroup, cells: int = CHUNK_CELLS
+) -> list[Slab]:
     """This process's stretch of the tensor."""
-    every = list(slabs(shape, min(cells, -(-math.prod(shape) // team.size)), team.size))
-    return every[team.share(len(every))]
+    every = list(slabs(shape, min(cells, -(-math.prod(shape) // processes.size)), processes.size))
+    return every[processes.share(len(every))]
 
 
-def first_place(slab: Slab, shape: Sequence[int]) -> int:
-    return int(flat_places(torch.tensor([part.start for part in slab]), shape))
+def first_position(slab: Slab, shape: Sequence[int]) -> int:
+    return int(flat_positions(torch.tensor([part.start for part in slab]), shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class DenseTensor:
     absent: Tensor | None  # over the last modes: cells that do not exist
     scale: float | None
     options: RunOptions
-    hidden: Tensor | None = None  # sorted flat places
+    hidden: Tensor | None = None  # sorted flat positions
 
     @property
     def mapped(self) -> bool:
@@ -77,8 +79,8 @@ class DenseTensor:
         return as_tensor("y", self.y[index], self.options.device)
 
     def check(self, support: Support) -> None:
-        for slab in own_slabs(self.y.shape, self.options.team):
-            start = first_place(slab, self.y.shape)
+        for slab in own_slabs(self.y.shape, self.options.processes):
+            start = first_position(slab, self.y.shape)
             values = self.given(slab).flatten()
             refuse_bad_values(values, support, self.y.shape, lambda i, start=start: start + i)  # type: ignore[misc]
 
@@ -97,7 +99,7 @@ class DenseTensor:
         if self.absent is not None:
             values = values.masked_fill(self.absent[slab[-self.absent.ndim :]], torch.nan)
         if self.hidden is not None:
-            start = first_place(slab, self.shape)
+            start = first_position(slab, self.shape)
             bounds = self.hidden.new_tensor([start, start + values.numel()])
             inside = self.hidden[slice(*torch.searchsorted(self.hidden, bounds).tolist())]
             values = values.flatten().index_fill(0, inside - start, torch.nan).view(values.shape)
@@ -105,45 +107,48 @@ class DenseTensor:
 
     @cached_property
     def totals(self) -> Totals:
-        team, sums = (
-            self.options.team,
+        processes, sums = (
+            self.options.processes,
             torch.zeros(4, dtype=torch.float64, device=self.options.device),
         )
-        for slab in own_slabs(self.shape, team):
+        for slab in own_slabs(self.shape, processes):
             sums += sums_of(self.read(slab))
-        (total, logs, positive, missing), cells = team.total(sums).tolist(), math.prod(self.shape)
+        (total, logs, positive, missing), cells = (
+            processes.total(sums).tolist(),
+            math.prod(self.shape),
+        )
         return Totals(total, logs, int(positive), cells - int(missing), cells)
 
     @cached_property
     def gaps(self) -> Tensor:
-        """The sorted flat places of the cells that exist and are missing."""
+        """The sorted flat positions of the cells that exist and are missing."""
         found = [torch.empty(0, dtype=torch.int64, device=self.options.device)]
-        for slab in own_slabs(self.shape, self.options.team):
+        for slab in own_slabs(self.shape, self.options.processes):
             missing = self.read(slab).isnan()
             if self.absent is not None:
                 missing &= ~self.absent[slab[-self.absent.ndim :]]
-            found.append(missing.flatten().nonzero()[:, 0] + first_place(slab, self.shape))
-        return self.options.team.join(torch.cat(found))
+            found.append(missing.flatten().nonzero()[:, 0] + first_position(slab, self.shape))
+        return self.options.processes.join(torch.cat(found))
 
     @cached_property
     def marginals(self) -> list[Tensor]:
         """For each mode, the mean count at each index; NaN where no cell is observed."""
         shape = self.shape
         sums = [torch.zeros(2, n, dtype=torch.float64, device=self.options.device) for n in shape]
-        for slab in own_slabs(shape, self.options.team):
+        for slab in own_slabs(shape, self.options.processes):
             values = self.read(slab)
             both = torch.stack([values.nan_to_num(), ~values.isnan()])[..., None]
             for mode, part in enumerate(slab):
                 sums[mode][:, part] += both.sum([1 + m for m in range(len(shape) + 1) if m != mode])
-        return [total / count for total, count in map(self.options.team.total, sums)]
+        return [total / count for total, count in map(self.options.processes.total, sums)]
 
-    def at(self, places: Tensor) -> Tensor:
-        """The counts at flat places, hidden or not."""
-        unfolded = self.folding.unfold_places(places) if self.folding else places
+    def at(self, positions: Tensor) -> Tensor:
+        """The counts at flat positions, hidden or not."""
+        unfolded = self.folding.unfold_positions(positions) if self.folding else positions
         values = as_counts(self.given(tuple(coordinates(unfolded, self.y.shape))), self.scale)
         if self.absent is None:
             return values
-        return values.masked_fill(is_marked(places, self.absent), torch.nan)
+        return values.masked_fill(is_marked(positions, self.absent), torch.nan)
 
-    def hiding(self, places: Tensor) -> "DenseTensor":
-        return replace(self, hidden=places)
+    def hiding(self, positions: Tensor) -> "DenseTensor":
+        return replace(self, hidden=positions)

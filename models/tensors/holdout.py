@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.tensors.places import coordinates, flat_places
-from gputensor.models.tensors.reading import CountTensor
+from gputensor.models.tensors.positions import coordinates, flat_positions
+from gputensor.models.tensors.readers import CountTensor
 
 MOST_HELD_OUT = 2**18
 _FEWEST_SLICES = 20
@@ -27,7 +27,9 @@ def gap_modes(gaps: Tensor, shape: tuple[int, ...]) -> list[int]:
         size = math.prod(shape) // slices
         if shape[mode] == 1 or slices < _FEWEST_SLICES or size > min(len(gaps), MOST_HELD_OUT):
             return 0.0
-        keys = flat_places([where[other] for other in others], [shape[other] for other in others])
+        keys = flat_positions(
+            [where[other] for other in others], [shape[other] for other in others]
+        )
         counts = keys.unique(return_counts=True)[1]
         # Nine tenths, so that a partial cycle or a stray reading does not hide the pattern.
         return float(counts[counts >= 0.9 * size].sum()) / len(gaps)
@@ -49,7 +51,7 @@ def _some_of(count: int, size: int, like: Tensor, rng: Rng) -> Tensor:
 
 
 def _random_slices(data: CountTensor, cells: float, whole: list[int], rng: Rng) -> Tensor:
-    """[slice, cell of it]: the places of about so many cells, in slices along the modes `whole`."""
+    """[slice, cell of it]: the positions of about so many cells, sliced along the modes `whole`."""
     shape, device = data.shape, data.options.device
     others = [mode for mode in range(len(shape)) if mode not in whole]
     outer, inner = ([shape[mode] for mode in modes] for modes in (others, whole))
@@ -58,22 +60,22 @@ def _random_slices(data: CountTensor, cells: float, whole: list[int], rng: Rng) 
     within = torch.arange(math.prod(inner), device=device)
     where = dict(zip(others, coordinates(chosen[:, None], outer), strict=True))
     where |= zip(whole, coordinates(within, inner), strict=True)
-    return flat_places([where[mode] for mode in range(len(shape))], shape)
+    return flat_positions([where[mode] for mode in range(len(shape))], shape)
 
 
-def _observed(data: CountTensor, places: Tensor) -> tuple[Tensor, Tensor]:
-    places = places.flatten().sort().values
-    values = data.at(places)
-    return places[~values.isnan()], values[~values.isnan()]
+def _observed(data: CountTensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    positions = positions.flatten().sort().values
+    values = data.at(positions)
+    return positions[~values.isnan()], values[~values.isnan()]
 
 
 def observed_sample(data: CountTensor, cells: int, rng: Rng) -> tuple[Tensor, Tensor]:
-    """The sorted places and the counts of the observed ones among about so many random cells."""
+    """The sorted positions and the counts of the observed ones among about so many random cells."""
     return _observed(data, _random_slices(data, cells, [], rng))
 
 
 class Fold(NamedTuple):
-    places: Tensor
+    positions: Tensor
     values: Tensor
     rest: CountTensor  # the data with those cells missing
     free_modes: list[int]  # if the cells come as slices, the modes that tell one from another
@@ -87,5 +89,5 @@ def hold_out(data: CountTensor, share: float | None, rng: Rng) -> list[Fold]:
     slices = _random_slices(data, count * min(share * data.totals.cells, MOST_HELD_OUT), whole, rng)
     free = [mode for mode in range(len(data.shape)) if whole and mode not in whole]
     parts = (_observed(data, part) for part in slices.tensor_split(count))
-    folds = (Fold(places, values, data.hiding(places), free) for places, values in parts)
-    return [fold for fold in folds if len(fold.places) and fold.rest.totals.total > 0]
+    folds = (Fold(positions, values, data.hiding(positions), free) for positions, values in parts)
+    return [fold for fold in folds if len(fold.positions) and fold.rest.totals.total > 0]

@@ -22,7 +22,7 @@ class NamedTensor:
     values: Tensor  # dense, or sparse COO
     labels: Mapping[str, Sequence[Any]]  # for each mode in order, what its indices stand for
     absent: Tensor  # over the calendar's modes: cells that no time falls in, such as most weeks 53
-    cell_of_step: Tensor  # for each step of the table, its flat place among the calendar's modes
+    cell_of_step: Tensor  # for each step of the table, its flat position among the calendar's modes
 
     @property
     def modes(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""A sparse tensor: the places and values of its stored cells. Its work is done in chunks."""
+"""A sparse tensor: the positions and values of its stored cells. Its work is done in chunks."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.tensors.folding import Folding
-from gputensor.models.tensors.places import coordinates, find, is_marked
+from gputensor.models.tensors.folds import Folding
+from gputensor.models.tensors.positions import coordinates, find, is_marked
 from gputensor.models.tensors.values import Totals, as_counts, sums_of
 
 
@@ -23,9 +23,9 @@ class SparseTensor:
     absent: Tensor | None
     scale: float | None
     options: RunOptions
-    places: Tensor  # sorted and flat; none is absent
+    positions: Tensor  # sorted and flat; none is absent
     values: Tensor  # as given, in float64; NaN is missing
-    hidden: Tensor | None = None  # sorted flat places
+    hidden: Tensor | None = None  # sorted flat positions
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,8 +34,10 @@ class SparseTensor:
     @property
     def y(self) -> Tensor:
         """As given, as coalesced COO."""
-        places = self.folding.unfold_places(self.places) if self.folding else self.places
-        indices = torch.stack(coordinates(places, self.given_shape))
+        positions = (
+            self.folding.unfold_positions(self.positions) if self.folding else self.positions
+        )
+        indices = torch.stack(coordinates(positions, self.given_shape))
         return torch.sparse_coo_tensor(
             indices, self.values, self.given_shape, check_invariants=True
         ).coalesce()
@@ -44,7 +46,7 @@ class SparseTensor:
     def _unseen(self) -> Tensor:
         unseen = self.values.isnan()
         if self.hidden is not None:
-            stored, index = find(self.hidden, self.places)
+            stored, index = find(self.hidden, self.positions)
             unseen[index[stored]] = True
         return unseen
 
@@ -56,7 +58,7 @@ class SparseTensor:
     @cached_property
     def totals(self) -> Totals:
         sums, cells = self.values.new_zeros(4), math.prod(self.shape)
-        for some in row_chunks(len(self.places), 1):
+        for some in row_chunks(len(self.positions), 1):
             sums += sums_of(self.seen_counts(some))
         total, logs, positive, _ = sums.tolist()
         missing = len(self.gaps)
@@ -66,15 +68,15 @@ class SparseTensor:
 
     @cached_property
     def gaps(self) -> Tensor:
-        gaps = self.places[self.values.isnan()]
+        gaps = self.positions[self.values.isnan()]
         return gaps if self.hidden is None else torch.cat([gaps, self.hidden]).sort().values
 
     @cached_property
     def marginals(self) -> list[Tensor]:
         shape, sums = self.shape, [self.values.new_zeros(size) for size in self.shape]
-        for some in row_chunks(len(self.places), len(shape)):
+        for some in row_chunks(len(self.positions), len(shape)):
             counts = self.seen_counts(some)
-            for total, index in zip(sums, coordinates(self.places[some], shape), strict=True):
+            for total, index in zip(sums, coordinates(self.positions[some], shape), strict=True):
                 total += index.bincount(counts, len(total))
         exists = self.values.new_ones(()) if self.absent is None else (~self.absent).double()
         exists = exists.reshape(*[1] * (len(shape) - exists.ndim), *exists.shape, 1)
@@ -86,13 +88,13 @@ class SparseTensor:
             means.append((sums[mode] / observed).where(observed > 0.5, torch.nan))
         return means
 
-    def at(self, places: Tensor) -> Tensor:
-        """The counts at flat places, hidden or not."""
-        stored, index = find(places, self.places)
+    def at(self, positions: Tensor) -> Tensor:
+        """The counts at flat positions, hidden or not."""
+        stored, index = find(positions, self.positions)
         values = torch.where(stored, as_counts(self.values[index], self.scale), 0.0)
         if self.absent is None:
             return values
-        return values.masked_fill(is_marked(places, self.absent), torch.nan)
+        return values.masked_fill(is_marked(positions, self.absent), torch.nan)
 
-    def hiding(self, places: Tensor) -> "SparseTensor":
-        return replace(self, hidden=places)
+    def hiding(self, positions: Tensor) -> "SparseTensor":
+        return replace(self, hidden=positions)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.observations import Support, cell_error, faults
-from gputensor.models.tensors.places import coordinates
+from gputensor.models.tensors.positions import coordinates
 
 
 class Totals(NamedTuple):
@@ -38,13 +38,13 @@ def as_counts(values: Tensor, scale: float | None) -> Tensor:
 
 
 def refuse_bad_values(
-    values: Tensor, support: Support, shape: Sequence[int], place_of: Callable[[Tensor], Tensor]
+    values: Tensor, support: Support, shape: Sequence[int], position_of: Callable[[Tensor], Tensor]
 ) -> None:
-    """values: flat. place_of: turns an index into them into a flat place in the caller's y."""
+    """values: flat. position_of: from an index into them, the flat position in the caller's y."""
     for bad, problem in faults(values, support, torch.float64):
         if bad.any():
             entry = bad.byte().argmax()
-            index = [int(one) for one in coordinates(place_of(entry), shape)]
+            index = [int(one) for one in coordinates(position_of(entry), shape)]
             hint = "; for continuous data use the link 'real'" if "whole" in problem else ""
             error = cell_error(
                 problem + hint, values[entry], index[0] * (len(shape) > 1), index[-1]

@@ -35,7 +35,7 @@ def means(frame, model=None, **options):
 
 def expected(y=Y, model=gt.Auto, future=None, **options):
     fit = model(seasons=(7,)).fit(y, seed=0, **options)
-    if model is gt.Auto:  # whose table comes from its laws
+    if model is gt.Auto:  # whose table comes from its distributions
         return fit.marginals(10, regressors=future).mean.round(decimals=4).numpy()
     return fit.forecast(10, samples=30, regressors=future).mean.numpy()
 
@@ -133,8 +133,10 @@ def test_unusual_counts_are_listed_with_their_tail_probabilities(tmp_path):
     assert_frame_equal(pl.read_csv(written.stdout_bytes, try_parse_dates=True), found)
     assert gt.unusual(PLAIN, level=1e-6).is_empty()
     model = gt.PoissonDGLM(seasons=())
-    law = model.fit(y[0, :-1]).marginals(1)
-    tail = stats.nbinom.sf(89, law.shape, law.shape / (law.shape + law.mean))
+    distribution = model.fit(y[0, :-1]).marginals(1)
+    tail = stats.nbinom.sf(
+        89, distribution.shape, distribution.shape / (distribution.shape + distribution.mean)
+    )
     assert gt.unusual(frame, model)["tail_probability"][0] == pytest.approx(tail.item(), abs=1e-15)
 
 

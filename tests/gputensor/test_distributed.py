@@ -5,12 +5,12 @@ import subprocess
 import sys
 import time
 
+import distributed_jobs
 import numpy as np
 import polars as pl
 import psutil
 import pytest
 import safetensors
-import team_jobs
 import torch
 from torch.testing import assert_close
 from typer.testing import CliRunner
@@ -18,7 +18,7 @@ from zoo import COUNTS, FILTERS, SAMPLERS
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.models.running.team import Team, working_in
+from gputensor.models.execution.process_group import ProcessGroup, working_in
 
 TORCHRUN = [
     sys.executable,
@@ -47,11 +47,11 @@ def torchrun(*arguments):
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     """The folder, the results of one process, and those of each of two."""
-    folder = tmp_path_factory.mktemp("team")
-    team_jobs.write_inputs(folder)
-    with gt.distributed() as team:
-        alone = team_jobs.run_jobs(folder, team)
-    torchrun(team_jobs.__file__, folder)
+    folder = tmp_path_factory.mktemp("processes")
+    distributed_jobs.write_inputs(folder)
+    with gt.distributed() as processes:
+        alone = distributed_jobs.run_jobs(folder, processes)
+    torchrun(distributed_jobs.__file__, folder)
     return folder, alone, [torch.load(folder / f"results-{rank}") for rank in (0, 1)]
 
 
@@ -100,9 +100,9 @@ def test_a_table_gives_the_same_forecast_and_each_process_reads_its_own_series(r
 
 
 @pytest.mark.parametrize("name", ["planned", "amounts"])
-def test_totals_events_and_closures_are_the_same_in_a_team(runs, name):
+def test_totals_events_and_closures_are_the_same_in_a_process_group(runs, name):
     folder, alone, ranks = runs
-    saved = gt.load(folder / f"{name}-of-2").forecast(**team_jobs.PLANNED)
+    saved = gt.load(folder / f"{name}-of-2").forecast(**distributed_jobs.PLANNED)
     for ids, means in (*(one[name] for one in ranks), (saved["unique_id"], saved["mean"])):
         assert list(ids) == alone[name][0]
         np.testing.assert_allclose(means, alone[name][1], rtol=1e-6)
@@ -181,7 +181,7 @@ def test_a_killed_process_ends_the_job_with_no_output_and_it_resumes(tmp_path, r
 
 def test_too_few_series_for_the_processes():
     with (
-        working_in(Team(0, 3)),
+        working_in(ProcessGroup(0, 3)),
         pytest.raises(gt.InputError, match="3 processes need at least as many series, not 2"),
     ):
         gt.forecast(pl.DataFrame({"ds": [1, 2], "a": 1, "b": np.ones(2)}), horizon=1)

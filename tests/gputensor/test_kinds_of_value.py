@@ -77,9 +77,13 @@ def test_amounts_get_a_chance_of_zero_and_a_size(scale, caplog):
     table = gt.forecast(
         long_table(amounts((20, 300), scale=scale)), horizon=3, quantiles=[0.05, 0.7, 0.94]
     )
-    law = stats.lognorm(0.5, scale=np.e * scale)
+    distribution = stats.lognorm(0.5, scale=np.e * scale)
     found = table.select("mean", "q0.05", "q0.7", "q0.94").mean().row(0)
-    np.testing.assert_allclose(found, [0.6 * law.mean(), 0, law.ppf(0.5), law.ppf(0.9)], rtol=0.07)
+    np.testing.assert_allclose(
+        found,
+        [0.6 * distribution.mean(), 0, distribution.ppf(0.5), distribution.ppf(0.9)],
+        rtol=0.07,
+    )
     assert "not whole, so Auto forecasts them as amounts" in caplog.text
 
 
@@ -92,23 +96,23 @@ def test_the_mean_of_amounts_that_are_not_lognormal():
 def test_both_parts_of_an_amount_have_seasons():
     chance, size = np.resize([0.9] * 5 + [0.2] * 2, 357), np.resize([1, 1, 1, 1, 3, 1, 1], 357)
     y = amounts((40, 350), chance[:350]) * size[:350]
-    law = gt.Auto(seasons=[7], amounts=True).fit(y).marginals(7)
-    np.testing.assert_allclose(1 - law.cdf(0).mean(0), chance[-7:], atol=0.05)
+    distribution = gt.Auto(seasons=[7], amounts=True).fit(y).marginals(7)
+    np.testing.assert_allclose(1 - distribution.cdf(0).mean(0), chance[-7:], atol=0.05)
     np.testing.assert_allclose(
-        (law.mean / (1 - law.cdf(0))).mean(0), size[-7:] * np.exp(1.125), rtol=0.1
+        (distribution.mean / (1 - distribution.cdf(0))).mean(0), size[-7:] * np.exp(1.125), rtol=0.1
     )
 
 
-def test_the_law_of_an_amount_is_that_of_its_paths_and_its_density():
+def test_the_distribution_of_an_amount_is_that_of_its_paths_and_its_density():
     fit = gt.Auto(amounts=True).fit(amounts((1, 200)), seed=0)
-    law, paths = fit.marginals(1), fit.forecast(1, samples=40_000)
+    distribution, paths = fit.marginals(1), fit.forecast(1, samples=40_000)
     for value in (0, 1.5, 4):
-        assert paths.cdf(value) == pytest.approx(law.cdf(value), abs=0.008)
-    assert paths.mean == pytest.approx(law.mean, rel=0.02)
+        assert paths.cdf(value) == pytest.approx(distribution.cdf(value), abs=0.008)
+    assert paths.mean == pytest.approx(distribution.mean, rel=0.02)
     grid = np.linspace(1e-3, 4, 4000)
-    inside = integrate.trapezoid(law.pmf(grid[:, None, None])[:, 0, 0], grid)
-    assert inside + law.pmf(0) == pytest.approx(law.cdf(4), abs=1e-3)
-    assert torch.equal(fit.log_prob([[2.5]]), law.log_prob(2.5))
+    inside = integrate.trapezoid(distribution.pmf(grid[:, None, None])[:, 0, 0], grid)
+    assert inside + distribution.pmf(0) == pytest.approx(distribution.cdf(4), abs=1e-3)
+    assert torch.equal(fit.log_prob([[2.5]]), distribution.log_prob(2.5))
 
 
 def test_amounts_are_saved_updated_and_backtested(tmp_path):

@@ -17,23 +17,25 @@ from zoo import COUNTS, MODELS, SAMPLERS, bursts, counts_for, fitted
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.fitting import placing
+from gputensor.fits import device_choice
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.operation import Operation, all_operations
+from gputensor.models.execution import chunks, processes
+from gputensor.models.execution.linear_algebra import qr_factor
 from gputensor.models.inputs.traits import traits_of
-from gputensor.models.running import chunks, team
-from gputensor.models.running.linear_algebra import qr_factor
 
 
 def chosen(cells, model=None, fit_options=None, device=None, backend="auto", extra=True, failed=""):
     obstacle = None if extra else "numba-cuda is not installed"
-    with pretend_gpu(), mock.patch.object(placing, "cuda_obstacle", return_value=obstacle):
+    with pretend_gpu(), mock.patch.object(device_choice, "cuda_obstacle", return_value=obstacle):
         if failed:
             all_operations()[failed].faults[GPU] = "x"
-        options = placing.table_options(device, None, backend, 0)
-        return placing.placed(options, cells, [model or gt.Auto()], fit_options).device.type
+        options = device_choice.table_options(device, None, backend, 0)
+        return device_choice.with_device(
+            options, cells, [model or gt.Auto()], fit_options
+        ).device.type
 
 
 def test_a_table_goes_to_the_gpu_only_if_it_is_large_and_the_kernels_are_there(caplog):
@@ -58,7 +60,7 @@ def test_every_job_on_a_table_chooses_its_device(least, caplog):
         lambda: gt.impute(table, model),
         lambda: gt.unusual(table, model, last=2, level=0.5),
     )
-    with pretend_gpu(), mock.patch.object(placing, "_LEAST_WORK", least):
+    with pretend_gpu(), mock.patch.object(device_choice, "_LEAST_WORK", least):
         for job in jobs:
             caplog.clear()
             assert len(job())
@@ -75,7 +77,7 @@ def test_a_table_stays_on_the_cpu_if_a_kernel_of_its_model_has_failed(caplog):
 
 
 def test_imputing_with_no_model_named_looks_at_the_kernels_of_all_that_it_tries(caplog):
-    with pretend_gpu(), mock.patch.object(placing, "_LEAST_WORK", 1):
+    with pretend_gpu(), mock.patch.object(device_choice, "_LEAST_WORK", 1):
         all_operations()["dglm_filter"].faults[GPU] = "x"
         gt.impute(long_table(COUNTS[:2, :12]))
     assert "running on the CPU, since the fused kernel dglm_filter failed" in caplog.text
@@ -83,7 +85,7 @@ def test_imputing_with_no_model_named_looks_at_the_kernels_of_all_that_it_tries(
 
 
 def test_all_processes_stay_on_the_cpu_if_one_must(caplog):
-    with mock.patch.object(team.Team, "collect", lambda _, own: [own, False]):
+    with mock.patch.object(processes.ProcessGroup, "collect", lambda _, own: [own, False]):
         assert chosen(10**7) == "cpu"
     assert caplog.messages == ["running on the CPU, since process 1 cannot use a GPU"]
 
@@ -119,14 +121,14 @@ def test_nccl_needs_a_gpu_for_each_process_and_carries_no_cpu_tensor(gpus, has_n
     with (
         mock.patch.dict(os.environ, LOCAL_RANK="1", LOCAL_WORLD_SIZE="2"),
         mock.patch.multiple(torch.cuda, device_count=lambda: gpus, set_device=mock.Mock()),
-        mock.patch.object(team, "dist") as dist,
-        mock.patch.object(team, "atexit"),
+        mock.patch.object(processes, "dist") as dist,
+        mock.patch.object(processes, "atexit"),
     ):
         dist.is_nccl_available.return_value = has_nccl
-        team._start_group()
+        processes._start_group()
         dist.get_backend_config.return_value = "cpu:gloo,cuda:nccl"
-        assert team.Team._carrier(torch.ones(1)).type == "cpu"
-        assert team.Team._carrier(mock.Mock(device=GPU)).type == "cuda"
+        assert processes.ProcessGroup._carrier(torch.ones(1)).type == "cpu"
+        assert processes.ProcessGroup._carrier(mock.Mock(device=GPU)).type == "cuda"
     (given,), options = dist.init_process_group.call_args
     assert given == carriers
     assert options["timeout"].total_seconds() > 3600
@@ -136,7 +138,7 @@ def test_a_full_gpu_is_not_called_a_damaged_file(tmp_path):
     fitted("poisson").save(tmp_path / "fit")
     full = torch.cuda.OutOfMemoryError("CUDA out of memory")
     with (
-        mock.patch("gputensor.jobs.loading.restore", side_effect=full),
+        mock.patch("gputensor.jobs.saved_fits.restore", side_effect=full),
         pytest.raises(gt.InputError, match="the fit is whole, but the GPU has too little"),
     ):
         gt.load(tmp_path / "fit")
@@ -252,8 +254,8 @@ def test_a_busy_gpu_is_described_in_cudas_words_and_a_table_goes_round_it(caplog
     with pretend_gpu(pretence):
         with pytest.raises(gt.InputError, match=r"\(CUDA error: busy\); use the device 'cpu'"):
             fitted("poisson", device="cuda")
-        options = placing.table_options(None, None, "auto", 0)
-        assert placing.placed(options, 10**7, [gt.Auto()]).device.type == "cpu"
+        options = device_choice.table_options(None, None, "auto", 0)
+        assert device_choice.with_device(options, 10**7, [gt.Auto()]).device.type == "cpu"
     assert "CUDA error: busy" in caplog.text
 
 

@@ -157,9 +157,9 @@ def test_kernels_run_where_no_cache_can_be_written(checkout, tmp_path):
         "import gputensor as gt; print(gt.__file__);"
         "print(gt.Empirical().fit([4, 4]).forecast(1).mean.item())"
     )
-    place, mean = run(
+    position, mean = run(
         sys.executable, "-c", program, cwd=checkout, env=os.environ | homes
     ).stdout.split()
-    assert Path(place).is_relative_to(checkout)
+    assert Path(position).is_relative_to(checkout)
     assert float(mean) == 4
     assert not list(tmp_path.rglob("*.nbi"))

@@ -63,13 +63,13 @@ def test_no_point_forecast_beats_the_optimal_one(loss, optimum, samples):
     assert risk(optimum(one_cell(samples)).item()) <= min(map(risk, np.arange(0, 13, 0.5))) + 1e-9
 
 
-def test_log_score_of_a_known_law():
-    law = gt.BernoulliDGLM(discount=1).fit([1, 1, 0]).marginals(2)
-    np.testing.assert_allclose(scores.log_score(law, [1, 0]), -np.log([[0.6, 0.4]]))
+def test_log_score_of_a_known_distribution():
+    distribution = gt.BernoulliDGLM(discount=1).fit([1, 1, 0]).marginals(2)
+    np.testing.assert_allclose(scores.log_score(distribution, [1, 0]), -np.log([[0.6, 0.4]]))
 
 
 @pytest.mark.parametrize("model", [gt.DCMM(), gt.NormalDLM()])
-def test_pit_is_uniform_for_the_true_law_only(model):
+def test_pit_is_uniform_for_the_true_distribution_only(model):
     fit = model.fit(np.random.default_rng(0).poisson(1.5, (2000, 20)))
     y = fit.forecast(1, samples=1, seed=1).samples[0]
     for forecast in (fit.marginals(1), fit.forecast(1, samples=500, seed=2)):
@@ -88,9 +88,9 @@ def test_hpd_skips_the_valley_that_a_central_interval_covers():
     )
 
 
-@pytest.mark.parametrize("law", [stats.poisson(1e6), stats.norm(0, 0.01)])
-def test_coverage_of_spread_out_values_is_near_its_level(law):
-    values = law.rvs((1001, 3000, 1), random_state=0)
+@pytest.mark.parametrize("distribution", [stats.poisson(1e6), stats.norm(0, 0.01)])
+def test_coverage_of_spread_out_values_is_near_its_level(distribution):
+    values = distribution.rvs((1001, 3000, 1), random_state=0)
     forecast = gt.Forecast(values[1:])
     assert scores.central_coverage(forecast, values[0], 0.8).mean() == pytest.approx(0.8, abs=0.03)
     assert scores.hpd_coverage(forecast, values[0], 0.8).mean() == pytest.approx(0.8, abs=0.04)

@@ -54,7 +54,7 @@ def test_the_table_sums_up_the_paths_however_they_are_chunked():
     assert torch.equal(paths.samples[:, -1], paths.samples[:, :5].sum(1))
     assert pickle.loads(pickle.dumps(paths)).ids == paths.ids
     with (
-        mock.patch("gputensor.models.running.chunks.CHUNK_CELLS", 2500),
+        mock.patch("gputensor.models.execution.chunks.CHUNK_CELLS", 2500),
         mock.patch("gputensor.models.predictions.forecast.KEPT_CELLS", 0),
     ):
         assert_frame_equal(fit.forecast(**options), table)

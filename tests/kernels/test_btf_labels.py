@@ -1,4 +1,4 @@
-"""The draw of the cells' atoms, beside its exact law."""
+"""The draw of the cells' atoms, beside its exact distribution."""
 
 import numpy as np
 import pytest
@@ -16,8 +16,10 @@ LOG_WEIGHTS = special.log_softmax([0.0, -9.5, -1.0, -12.0, -13.0, -4.0, -30.0, -
 @pytest.mark.parametrize("counts", [[3, 5], [0, 0, 0], [9] * 20, [31] * 4, [1000, 900] * 50])
 @pytest.mark.parametrize("size", [np.inf, 20.0])
 def test_a_cell_takes_an_atom_in_proportion_to_its_weight_and_likelihood(counts, size):
-    law = stats.poisson(RATES) if size == np.inf else stats.nbinom(size, size / (size + RATES))
-    logs = law.logpmf(np.array(counts)[:, None]).sum(0)
+    distribution = (
+        stats.poisson(RATES) if size == np.inf else stats.nbinom(size, size / (size + RATES))
+    )
+    logs = distribution.logpmf(np.array(counts)[:, None]).sum(0)
     slopes = np.log(RATES / (1 + RATES / size) / (1 if size == np.inf else size))
     offsets = RATES if size == np.inf else size * np.log1p(RATES / size)
     atoms, labels = len(RATES), np.zeros(CELLS, np.int32)

@@ -195,8 +195,12 @@ def use_everything(fit, name):
     if hasattr(fit, "log_prob"):
         results.append(fit.log_prob(later))
     if hasattr(fit, "one_step"):
-        law = fit.one_step(later)
-        results += [law.quantile(0.7), law.cdf(later), 0 * law.sample((2,), seed=0)]
+        distribution = fit.one_step(later)
+        results += [
+            distribution.quantile(0.7),
+            distribution.cdf(later),
+            0 * distribution.sample((2,), seed=0),
+        ]
     if hasattr(fit, "marginals"):
         results.append(fit.marginals(2).mean)
     if hasattr(fit, "update"):

@@ -100,11 +100,11 @@ def test_a_filter_pass_has_the_same_launches_at_any_size(name):
 def test_autos_filters_have_the_same_launches_at_any_size():
     def pass_over(series, steps):
         fit = fitted("auto", np.resize(counts_for(""), (series, steps)), backend="fused")._method
-        scene = on_meta(fit._predictor(fit.history.y[:, :0], {})._scene(slice(None), 0))
-        state, origins = on_meta((fit.review.findings.state, torch.arange(2)))
+        window = on_meta(fit._predictor(fit.history.y[:, :0], {})._window(slice(None), 0))
+        state, origins = on_meta((fit.refit.estimates.state, torch.arange(2)))
         with mock.patch("gputensor.models.auto.filters.bank.dynamics_on") as dynamics:
             dynamics.return_value = on_meta(dynamics_on(torch.device("cpu")))
-            return launches(lambda: scene.filter(state, 0, origins, "fused"))
+            return launches(lambda: window.filter(state, 0, origins, "fused"))
 
     small = pass_over(3, 5)
     assert any("gputensor.auto_filter" in launch for launch in small)

@@ -37,7 +37,7 @@ def test_an_updates_chains_begin_where_the_old_ones_ended(name):
     np.testing.assert_array_equal(getattr(state, field), old._record.snapshots[field][:, -1])
 
 
-def test_a_gap_of_an_inar_has_the_law_that_both_its_neighbours_give():
+def test_a_gap_of_an_inar_has_the_distribution_that_both_its_neighbours_give():
     given, counts = {"thinning": 0.7, "rate": 3}, np.arange(60)
     y = gt.INAR().simulate(1, 4000, given=given, seed=0).y[0, 0].numpy().copy()
     y[-3:] = 4, np.nan, 17
@@ -49,10 +49,10 @@ def test_a_gap_of_an_inar_has_the_law_that_both_its_neighbours_give():
             for n in counts
         ]
     )
-    law = moves[4] * moves[:, 17] / (moves[4] @ moves[:, 17])
-    assert fit.impute()[0, -2] == pytest.approx(law @ counts, abs=1)
-    assert law @ counts > moves[4] @ counts + 3  # the later count matters
-    assert abs(fit.impute(quantiles=0.5)[0, -2] - np.searchsorted(law.cumsum(), 0.5)) <= 1
+    distribution = moves[4] * moves[:, 17] / (moves[4] @ moves[:, 17])
+    assert fit.impute()[0, -2] == pytest.approx(distribution @ counts, abs=1)
+    assert distribution @ counts > moves[4] @ counts + 3  # the later count matters
+    assert abs(fit.impute(quantiles=0.5)[0, -2] - np.searchsorted(distribution.cumsum(), 0.5)) <= 1
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Compare samples with a known law, at a false alarm rate of one in a million for each check."""
+"""Compare samples with a known distribution. One check in a million raises a false alarm."""
 
 import functools
 from contextlib import contextmanager

@@ -119,11 +119,11 @@ class Pretence(TorchFunctionMode):
             return GPU
         if marked and name in ("numpy", "__array__"):
             raise TypeError("a CUDA tensor cannot become a NumPy array")
-        places = [
+        positions = [
             one for one in (*args[1:], kwargs.get("device")) if isinstance(one, torch.device | str)
         ]
-        there = any(map(_names_gpu, places))
-        here = name == "cpu" or any(str(one) == "cpu" for one in places)
+        there = any(map(_names_gpu, positions))
+        here = name == "cpu" or any(str(one) == "cpu" for one in positions)
         if name == "to" and len(tensors) == 2:
             there, here = _is_marked(tensors[1]), not _is_marked(tensors[1])
         if marked or there:

@@ -10,7 +10,7 @@ from scipy import stats
 
 
 def differing(forward, alternated):
-    """The names of the statistics, each [chain], whose two samples are not of one law."""
+    """The names of the statistics, each [chain], whose two samples are not of one distribution."""
     assert all(np.isfinite(values).all() for values in (*forward.values(), *alternated.values()))
     return [
         name
@@ -20,6 +20,6 @@ def differing(forward, alternated):
 
 
 def unmoved(first, last):
-    """The statistics that have hardly left their start. A sweep that does nothing keeps any law."""
+    """The statistics that have hardly left their start. An idle sweep keeps any distribution."""
     varying = (name for name in first if np.ptp(first[name]) > 0)
     return [name for name in varying if stats.spearmanr(first[name], last[name]).statistic > 0.9]

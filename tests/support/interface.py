@@ -30,10 +30,10 @@ def stub():
 
 
 def _parameters(name, function):
-    """One that may be given by position has its place, and an optional one an equals sign."""
+    """One that may be given by position has its index, and an optional one an equals sign."""
     given = [one for one in inspect.signature(function).parameters.values() if one.name != "self"]
-    for place, one in enumerate(given):
-        position = f"{place}: " if one.kind is one.POSITIONAL_OR_KEYWORD else ""
+    for index, one in enumerate(given):
+        position = f"{index}: " if one.kind is one.POSITIONAL_OR_KEYWORD else ""
         yield f"{name}({position}{one.name}{'' if one.default is one.empty else '='})"
 
 

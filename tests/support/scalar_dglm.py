@@ -51,7 +51,7 @@ class ScalarDGLM:
     def moments(self, F):
         return F @ self.a, F @ self.R @ F / self.rho + self.extra_variance
 
-    def law(self, F):
+    def predictive(self, F):
         f, q = self.moments(F)
         if self.family == "normal":
             return stats.t(self.n, f, np.sqrt(q + self.s))

@@ -48,11 +48,11 @@ def _sides(name: str, rank: Rank, paths: Paths) -> Sides:
 
 
 def _sparse_epoch(series: int, length: int, non_zeros: int, chains: int) -> float:
-    """series × 168 × length, with so many cells at random places. Restarts are its chains."""
+    """series × 168 × length, with so many cells at random positions. Restarts are its chains."""
     random, shape = np.random.default_rng(0), (series, 168, length)
-    places = np.unravel_index(random.choice(np.prod(shape), non_zeros, replace=False), shape)
+    positions = np.unravel_index(random.choice(np.prod(shape), non_zeros, replace=False), shape)
     values = 1.0 + random.poisson(2, non_zeros)
-    y = torch.sparse_coo_tensor(np.stack(places), values, shape, check_invariants=True)
+    y = torch.sparse_coo_tensor(np.stack(positions), values, shape, check_invariants=True)
     return epoch_seconds(y.coalesce(), 30, 10, chains)
 
 

@@ -43,10 +43,10 @@ def _sides(words: int, paths: Paths) -> Sides:
 
 
 def _sweeping(series: int, length: int, non_zeros: int, chains: int) -> float:
-    """With so many cells at random places, whatever the shape."""
+    """With so many cells at random positions, whatever the shape."""
     random = np.random.default_rng(0)
-    places = np.divmod(random.choice(series * length, non_zeros, replace=False), length)
-    y = scipy.sparse.coo_array((1.0 + random.poisson(2, non_zeros), places), (series, length))
+    positions = np.divmod(random.choice(series * length, non_zeros, replace=False), length)
+    y = scipy.sparse.coo_array((1.0 + random.poisson(2, non_zeros), positions), (series, length))
     return sweep_seconds(MODEL, y, chains, 4, 4)
 
 

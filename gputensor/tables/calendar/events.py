@@ -47,7 +47,7 @@ class Mark(NamedTuple):
     layer: str
     name: str
     offset: int
-    place: int
+    position: int
     series: str | None = None
 
     @property
@@ -61,13 +61,13 @@ def _as_days(days: Sequence[date]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The events of some steps. Its places count days, business days, or the longer steps."""
+    """The events of some steps. Its positions count days, business days, or the longer steps."""
 
     periods: Periods
     country: str | None
     own: Sequence[Event]
 
-    def _places(self, days: np.ndarray) -> np.ndarray:
+    def _positions(self, days: np.ndarray) -> np.ndarray:
         if self.periods.are_long:
             starts = self.periods.starts
             before, after = starts[1] - starts[0], starts[-1] - starts[-2]
@@ -89,10 +89,10 @@ class Schedule:
         found = public_holidays(country, self.periods.years)
         for day, name in (found.proper | found.feasts).items():
             expected = date(day.year, usual.get(name, day.month), 15)
-            place, left = self._places(_as_days([day.replace(day=15), expected]))
-            if place != left:
-                yield Mark(HOLIDAYS, name, 0, place)
-                yield Mark(HOLIDAYS, name, 1 if left > place else -1, left)
+            position, left = self._positions(_as_days([day.replace(day=15), expected]))
+            if position != left:
+                yield Mark(HOLIDAYS, name, 0, position)
+                yield Mark(HOLIDAYS, name, 1 if left > position else -1, left)
 
     def _holiday_marks(self, country: str) -> Iterator[Mark]:
         found, unit = public_holidays(country, self.periods.years), self.periods.calendar.unit
@@ -106,43 +106,43 @@ class Schedule:
             named = {day: name for day, name in found.days_off.items() if day.weekday() < 5}
             around = _AROUND_BUSINESS_DAYS
         else:
-            for place in self._places(_as_days([*found.in_lieu])):
-                yield Mark(DAYS_IN_LIEU, IN_LIEU, 0, place)
-        for name, place in zip(named.values(), self._places(_as_days([*named])), strict=True):
+            for position in self._positions(_as_days([*found.in_lieu])):
+                yield Mark(DAYS_IN_LIEU, IN_LIEU, 0, position)
+        for name, position in zip(named.values(), self._positions(_as_days([*named])), strict=True):
             for offset in range(-around, around + 1):
-                yield Mark(HOLIDAYS, name, offset, place + offset)
+                yield Mark(HOLIDAYS, name, offset, position + offset)
 
     def _covered(self, event: Event) -> np.ndarray:
         days = np.datetime64(event.day) + np.arange(-event.before, event.after + 1)
         business = self.periods.calendar.unit == "business day"
-        return np.unique(self._places(days[np.is_busday(days)] if business else days))
+        return np.unique(self._positions(days[np.is_busday(days)] if business else days))
 
     def _own_marks(self) -> Iterator[Mark]:
         is_long: dict[str, bool] = {}
         for event in self.own:
             long = is_long.setdefault(event.name, event.before + event.after >= _SHORT_DAYS)
             layer = LONG_EVENTS if long else SHORT_EVENTS
-            (middle,) = self._places(_as_days([event.day]))
-            for place in self._covered(event):
-                offset = 0 if long else int(np.clip(place - middle, -MAX_OFFSET, MAX_OFFSET))
-                yield Mark(layer, event.name, offset, place, event.series)
+            (middle,) = self._positions(_as_days([event.day]))
+            for position in self._covered(event):
+                offset = 0 if long else int(np.clip(position - middle, -MAX_OFFSET, MAX_OFFSET))
+                yield Mark(layer, event.name, offset, position, event.series)
 
     def marks(self) -> list[Mark]:
-        """Where two fall on one place of a layer, the first counts: that nearest to its event."""
+        """Where two fall on one step of a layer, the first counts: that nearest to its event."""
         every = [*(self._holiday_marks(self.country) if self.country else ()), *self._own_marks()]
         return sorted(every, key=lambda one: (abs(one.offset), one.offset, one.series is None))
 
     def _columns(self, cells: Sequence[tuple[int, str | None, int]], ids: pl.Series) -> np.ndarray:
-        """[series or 1, steps], from each place, series and value. The first of a cell counts."""
-        places = self._places(self.periods.days)
+        """[series or 1, steps], from positions, series and values. The first of a cell counts."""
+        positions = self._positions(self.periods.days)
         rows: dict[str | None, int | slice] = {None: slice(None)}
         if any(series is not None for _, series, _ in cells):
             rows |= {name: row for row, name in enumerate(ids.cast(pl.String))}
-        table = np.zeros((max(len(rows) - 1, 1), places[-1] - places[0] + 1))
-        for place, series, value in reversed(cells):
-            if places[0] <= place <= places[-1] and series in rows:
-                table[rows[series], place - places[0]] = value
-        return table[:, places - places[0]]
+        table = np.zeros((max(len(rows) - 1, 1), positions[-1] - positions[0] + 1))
+        for position, series, value in reversed(cells):
+            if positions[0] <= position <= positions[-1] and series in rows:
+                table[rows[series], position - positions[0]] = value
+        return table[:, positions - positions[0]]
 
     def events(self, ids: pl.Series) -> Events:
         """For a model that gives each its own effect."""
@@ -152,7 +152,7 @@ class Schedule:
         numbers: dict[EventLabel, int] = {}
         for mark in self.marks():
             number = numbers.setdefault(mark.label, len(numbers) + 1)
-            cells.setdefault(mark.layer, []).append((mark.place, mark.series, number))
+            cells.setdefault(mark.layer, []).append((mark.position, mark.series, number))
         layers = {name: self._columns(cells[name], ids) for name in LAYERS if name in cells}
         return Events(list(numbers), {name: one.astype(np.int64) for name, one in layers.items()})
 
@@ -167,5 +167,5 @@ class Schedule:
                 found["holiday_eve"] = np.isin(self.periods.days, eves) * (1 - found["holiday"])
         cells: dict[str, list[tuple[int, str | None, int]]] = {one.name: [] for one in self.own}
         for mark in self._own_marks():
-            cells[mark.name].append((mark.place, mark.series, 1))
+            cells[mark.name].append((mark.position, mark.series, 1))
         return found | {f"event={name}": self._columns(own, ids) for name, own in cells.items()}

@@ -1,4 +1,4 @@
-"""Read times as places on the wall clock and the calendar."""
+"""Read times as phases on the wall clock and the calendar."""
 
 from collections.abc import Sequence
 from datetime import timedelta

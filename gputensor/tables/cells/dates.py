@@ -49,10 +49,10 @@ def _day(year: str, month: str | int, day: str = "1") -> date:
     return date(_year(year), int(month), int(day))
 
 
-def _with_a_word(parts: list[str], place: int, year_first: bool) -> date:
-    word, numbers = parts[place], parts[:place] + parts[place + 1 :]
+def _with_a_word(parts: list[str], position: int, year_first: bool) -> date:
+    word, numbers = parts[position], parts[:position] + parts[position + 1 :]
     if word in ("q", "w"):
-        number, year = numbers[:2] if place == 0 else numbers[1::-1]
+        number, year = numbers[:2] if position == 0 else numbers[1::-1]
         if word == "w":
             return date.fromisocalendar(_year(year), int(number), int((numbers[2:] or ["1"])[0]))
         return _day(year, 3 * int(number) - 2)
@@ -68,7 +68,9 @@ def readings(text: str, year_first: bool = False) -> dict[str, date]:
     """The date under each order in which it is one. Text in lower case."""
     text = _FILLER.sub("", text)
     parts = re.findall(r"[0-9]+|[^\W0-9]+", text)
-    words = [place for place, part in enumerate(parts) if not part.isascii() or not part.isdigit()]
+    words = [
+        position for position, part in enumerate(parts) if not part.isascii() or not part.isdigit()
+    ]
     if len(parts) == 1 and re.fullmatch(r"(19|20)\d{6}", parts[0]):
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     found: dict[str, date] = {}
@@ -106,22 +108,24 @@ def read_dates(
         [order] if order else list(ORDERS),
     )
     settled_by = 0
-    for place, found in enumerate(each):
+    for position, found in enumerate(each):
         if not found:
-            raise fault(place, f"is not {EXPECTED}; for others set {spelled('date_format')}")
+            raise fault(position, f"is not {EXPECTED}; for others set {spelled('date_format')}")
         left = [one for one in possible if one in found]
         if not left:
             why = f"{texts[settled_by]!r} is" if order is None else "the dates are taken to be"
-            raise fault(place, f"is {ORDERS[next(iter(found))]}, but {why} {ORDERS[possible[0]]}")
-        settled_by, possible = place if left != possible else settled_by, left
+            raise fault(
+                position, f"is {ORDERS[next(iter(found))]}, but {why} {ORDERS[possible[0]]}"
+            )
+        settled_by, possible = position if left != possible else settled_by, left
     options = {tuple(found[one] for found in each): one for one in reversed(possible)}
     if len(options) == 1:
         return list(next(iter(options))), possible[0] if len(possible) == 1 else None
     second, best = sorted(options, key=_evenness)[-2:]
     if _evenness(best) < 4 * _evenness(second):
-        place = next(place for place, day in enumerate(best) if day != second[place])
+        position = next(position for position, day in enumerate(best) if day != second[position])
         choices = spelled("date_format", options[best], options[second])
-        raise fault(place, f"may be {best[place]} or {second[place]}; set {choices}")
+        raise fault(position, f"may be {best[position]} or {second[position]}; set {choices}")
     logger.warning(
         "%s: the dates are read %s, which alone spaces them evenly", source, ORDERS[options[best]]
     )

@@ -13,7 +13,7 @@ _WITHHELD = ["...", "..", ".", "…", ":", "x", "[x]", "[c]", "[z]", "*", "**", 
 # Some write these for a zero, and others for a count that is unknown.
 DASHES = ["-", "--", "–", "—", "−"]
 MARKERS = _WITHHELD + DASHES
-# From a cell's place and what is wrong with it, the error.
+# From a cell's position and what is wrong with it, the error.
 Fault = Callable[[int, str], InputError]
 _OTHER = {".": ",", ",": "."}
 # One mark before three digits may be either kind.
@@ -48,8 +48,8 @@ def _guess_mark(text: pl.Series, counts: bool, european: bool, fault: Fault) -> 
     doubtful = text.str.contains(_DOUBTFUL).fill_null(False)
     if not doubtful.any():
         return "."
-    place = int(doubtful.arg_true()[0])
-    mark, some = text[place][-4], text.filter(doubtful)
+    position = int(doubtful.arg_true()[0])
+    mark, some = text[position][-4], text.filter(doubtful)
     round_only, beside_plain = some.str.ends_with("000").all(), len(some) < text.count()
     if some.str.contains(mark, literal=True).all():
         if mark == "." and not european:
@@ -59,8 +59,8 @@ def _guess_mark(text: pl.Series, counts: bool, european: bool, fault: Fault) -> 
             not european and not counts
         ):
             return _OTHER[mark]
-    small, large = float(text[place].replace(",", ".")), text[place].replace(mark, "")
-    raise fault(place, f"may mean {small:g} or {large}; set {spelled('decimal', '.', ',')}")
+    small, large = float(text[position].replace(",", ".")), text[position].replace(mark, "")
+    raise fault(position, f"may mean {small:g} or {large}; set {spelled('decimal', '.', ',')}")
 
 
 def shown_mark(text: pl.Series) -> str | None:
@@ -82,14 +82,18 @@ def parse_numbers(
     distinct = text.gather(first)
     tidy = _tidied(distinct)
 
-    def at(place: int, problem: str) -> InputError:
-        return fault(first[place], problem)
+    def at(position: int, problem: str) -> InputError:
+        return fault(first[position], problem)
 
     readings = {mark: _read(tidy, mark) for mark in _OTHER}
     unread = {mark: one.is_null() & tidy.is_not_null() for mark, one in readings.items()}
-    for place in (unread["."] & unread[","]).arg_true()[:1]:
-        raise at(place, "is not a number")
-    needs = {_OTHER[mark]: places.arg_true()[0] for mark, places in unread.items() if places.any()}
+    for position in (unread["."] & unread[","]).arg_true()[:1]:
+        raise at(position, "is not a number")
+    needs = {
+        _OTHER[mark]: positions.arg_true()[0]
+        for mark, positions in unread.items()
+        if positions.any()
+    }
     mark = decimal or (
         min(needs, key=needs.__getitem__) if needs else _guess_mark(tidy, counts, european, at)
     )

@@ -25,10 +25,10 @@ def _week_start(year: int, number: int, form: str) -> date:
 
 
 def _lacking(periods: Sequence[Period], form: str) -> list[int]:
-    """The places of the weeks that their years do not have."""
+    """The positions of the weeks that their years do not have."""
     return [
-        place
-        for place, (year, number) in enumerate(periods)
+        position
+        for position, (year, number) in enumerate(periods)
         if _week_start(year, number, form) >= _week_start(year + 1, 1, form)
     ]
 
@@ -67,6 +67,6 @@ def read_periods(
             return None
         return pl.Series([date(year, month, 1) for year, month in periods]), "%Y%m"
     form = form or min(WEEK_FORMATS, key=lambda one: len(_lacking(periods, one)))
-    for place in _lacking(periods, form)[:1]:
-        raise fault(place, f"is no week: {periods[place][0]} has only 52")
+    for position in _lacking(periods, form)[:1]:
+        raise fault(position, f"is no week: {periods[position][0]} has only 52")
     return pl.Series([_week_start(*one, form) for one in periods]), form

@@ -43,8 +43,8 @@ def _clock_and_offset(text: pl.Series, fault: Fault) -> tuple[pl.Series, pl.Seri
         | (second > 60)
         | (parts["half"].is_not_null() & (hour > 12))
     )
-    for place in impossible.fill_null(False).arg_true()[:1]:
-        raise fault(place, "is no time of the day")
+    for position in impossible.fill_null(False).arg_true()[:1]:
+        raise fault(position, "is no time of the day")
     hour = (hour % 12 + 12 * (parts["half"] == "p").cast(pl.Int64)).fill_null(hour)
     clock = (hour * 60 + minute).fill_null(0) * _MINUTE + (second * 1e6).round().cast(pl.Int64)
     sign = 1 - 2 * parts["hours"].str.starts_with("-").cast(pl.Int64)
@@ -64,14 +64,14 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
         distinct.to_list(),
         order,
         table.source,
-        lambda place, problem: fault(first[place], problem),
+        lambda position, problem: fault(first[position], problem),
     )
     days = day_texts.replace_strict(distinct, pl.Series(dates))
     if day_texts.equals(lower):
         return days, order
     clock, offset = _clock_and_offset(lower, fault)
-    for place in (offset.is_null() != (offset[0] is None)).arg_true()[:1]:
-        raise fault(place, f"and {text[0]!r} must both have an offset, or neither")
+    for position in (offset.is_null() != (offset[0] is None)).arg_true()[:1]:
+        raise fault(position, f"and {text[0]!r} must both have an offset, or neither")
     local = days.to_physical().cast(pl.Int64) * _DAY + clock
     # Offsets name no zone to continue in: whole days keep the local clock, and the rest use UTC.
     freq = str(table.reading["freq"] or "").strip().lower()
@@ -97,8 +97,8 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
             ) from None
     # The years 1 to 9990, in days from 1970.
     known = (moments.to_physical() // _DAY).is_between(-719_162, 2_929_245).fill_null(False)
-    for place in (~known).arg_true()[:1]:
-        raise fault(place, f"does not have the date format {pattern!r}")
+    for position in (~known).arg_true()[:1]:
+        raise fault(position, f"does not have the date format {pattern!r}")
     if pattern == "%s":
         return moments.dt.replace_time_zone("UTC")
     return moments if getattr(moments.dtype, "time_zone", None) else _dates_if_midnight(moments)
@@ -115,8 +115,8 @@ def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, 
     whole = text.str.replace(r"^(\d{1,3}|\d+)[.,]0$", "$1").cast(pl.Int64, strict=False)
     if whole[0] is None:
         return _from_words(table, text, fault)
-    for place in whole.is_null().arg_true()[:1]:
-        raise fault(place, f"is not a whole number, as {text[0]!r} is")
+    for position in whole.is_null().arg_true()[:1]:
+        raise fault(position, f"is not a whole number, as {text[0]!r} is")
     compact = whole.cast(pl.String).str.to_date("%Y%m%d", strict=False)
     counts_steps = str(table.reading["freq"]).isdigit()
     if (
@@ -124,8 +124,10 @@ def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, 
         and compact.count() > len(text) / 2
         and not counts_steps
     ):
-        for place in compact.is_null().arg_true()[:1]:
-            raise fault(place, f"is no date; if the times count steps, set {spelled('freq', '1')}")
+        for position in compact.is_null().arg_true()[:1]:
+            raise fault(
+                position, f"is no date; if the times count steps, set {spelled('freq', '1')}"
+            )
         return compact, None
     return whole, None
 

@@ -14,7 +14,7 @@ import polars as pl
 import torch
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.running.memory import require_memory
+from gputensor.models.execution.memory import require_memory
 from gputensor.tables.cells.table import Matrix, Table
 from gputensor.tables.options import spelled
 

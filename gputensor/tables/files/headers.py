@@ -67,9 +67,9 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
         return needed <= filled[index] and (set(own) == {"text"} or dated)
 
     first = next((index for index in whole if needed <= filled[index]), None)
-    for place, index in enumerate(whole):
-        after_gap = place > 0 and not "".join(rows[index - 1]).strip()
-        if after_gap and 2 * place <= len(whole) and is_names(index):
+    for position, index in enumerate(whole):
+        after_gap = position > 0 and not "".join(rows[index - 1]).strip()
+        if after_gap and 2 * position <= len(whole) and is_names(index):
             first = index
     header = first
     for index in whole:

@@ -27,12 +27,12 @@ def find_closed(panel: Panel, country: str | None, steps: int) -> np.ndarray:
     attendance, calendar = panel.attendance, panel.calendar
     if not attendance.slots.shape[1]:
         return np.zeros((1, steps), bool)
-    slots = _by_series(attendance.closed_slots(calendar, panel.team))
+    slots = _by_series(attendance.closed_slots(calendar, panel.processes))
     closed = slots[:, slots_of(calendar, np.arange(steps))]
     if country is not None and attendance.holidays:
-        names, places = np.unique(holiday_names(calendar, steps, country), return_inverse=True)
-        by_name = attendance.closed_holidays(calendar, names.tolist(), panel.team)
-        closed = closed | _by_series(by_name)[:, places]
+        names, positions = np.unique(holiday_names(calendar, steps, country), return_inverse=True)
+        by_name = attendance.closed_holidays(calendar, names.tolist(), panel.processes)
+        closed = closed | _by_series(by_name)[:, positions]
     return closed
 
 
@@ -65,12 +65,17 @@ def _described(closed: np.ndarray, calendar: Calendar) -> list[str]:
 
 
 def note_closed(panel: Panel) -> None:
-    attendance, calendar, team = panel.attendance, panel.calendar, panel.team
+    attendance, calendar, processes = panel.attendance, panel.calendar, panel.processes
     if not attendance.slots.shape[1]:
         return
-    slots, names = attendance.closed_slots(calendar, team), np.array([*attendance.holidays], str)
+    slots, names = (
+        attendance.closed_slots(calendar, processes),
+        np.array([*attendance.holidays], str),
+    )
     days = (
-        attendance.closed_holidays(calendar, names.tolist(), team) if len(names) else slots[:, :0]
+        attendance.closed_holidays(calendar, names.tolist(), processes)
+        if len(names)
+        else slots[:, :0]
     )
     slots[1:] &= ~slots[0]
     days[1:] &= ~days[0]
@@ -85,7 +90,7 @@ def note_closed(panel: Panel) -> None:
         logger.warning("%s never has a row for %s. Those are %s", panel.source, times, remedy)
     rows = np.flatnonzero(slots[1:].any(1) | days[1:].any(1))
     firsts = [(panel.ids[int(row)], described(row + 1)) for row in rows[:1]]
-    counts, examples = zip(*team.collect((len(rows), firsts)), strict=True)
+    counts, examples = zip(*processes.collect((len(rows), firsts)), strict=True)
     for name, when in [one for some in examples for one in some][:1]:
         logger.warning(
             "%s: %s series never have a row at some other times, as %r for %s. Those are %s",
@@ -113,7 +118,7 @@ def find_ended(panel: Panel, rule: str | None) -> np.ndarray:
         f"{panel.ids[int(row)]!r} ({calendar.time(panel.steps - 1 - idle[row])})"
         for row in rows[:_SHOWN]
     ]
-    counts, names = zip(*panel.team.collect((len(rows), named)), strict=True)
+    counts, names = zip(*panel.processes.collect((len(rows), named)), strict=True)
     if sum(counts) and rule != "keep":
         shown = [one for some in names for one in some][:_SHOWN]
         if sum(counts) > _SHOWN:

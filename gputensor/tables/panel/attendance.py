@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gputensor.models.running.team import Team
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.tables.calendar.calendars import DAY, Calendar, wall_clock
 from gputensor.tables.calendar.holidays import public_holidays
 from gputensor.tables.calendar.periods import Periods
@@ -23,7 +23,7 @@ _IN_LIEU = " (in lieu)"
 
 
 def slots_per_day(calendar: Calendar) -> int:
-    """0 if the steps have no place in a week."""
+    """0 if the steps have no phase in a week."""
     if calendar.unit in ("day", "business day"):
         return int(calendar.stride == 1)
     if calendar.unit != "microsecond" or DAY % calendar.stride:
@@ -32,7 +32,7 @@ def slots_per_day(calendar: Calendar) -> int:
 
 
 def slots_of(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
-    """Each step's place in the week, from Monday."""
+    """Each step's phase in the week, from Monday."""
     clock, each = wall_clock(calendar.times(steps)), slots_per_day(calendar)
     return (clock // DAY + 3) % 7 * each + clock % DAY * each // DAY
 
@@ -60,12 +60,12 @@ class Attendance(NamedTuple):
         holidays = {name: one[rows] for name, one in self.holidays.items()}
         return Attendance(self.slots[rows], holidays, self.gaps[rows])
 
-    def widened(self, series: int, places: np.ndarray) -> "Attendance":
+    def widened(self, series: int, positions: np.ndarray) -> "Attendance":
         holidays = {name: np.zeros((series, 2), np.int32) for name in self.holidays}
         wider = self.blank(series, self.slots.shape[1])._replace(holidays=holidays)
-        wider.slots[places], wider.gaps[places] = self.slots, self.gaps
+        wider.slots[positions], wider.gaps[positions] = self.slots, self.gaps
         for name, tallies in self.holidays.items():
-            holidays[name][places] = tallies
+            holidays[name][positions] = tallies
         return wider
 
     def after(
@@ -77,8 +77,11 @@ class Attendance(NamedTuple):
         if not slots.shape[1]:
             return Attendance(slots, holidays, gaps)
         begun = np.logical_or.accumulate(present, 1) | (self.gaps[:, :1] >= 0)
-        places = slots_of(calendar, steps)
-        order, (used, starts) = places.argsort(), np.unique(np.sort(places), return_index=True)
+        positions = slots_of(calendar, steps)
+        order, (used, starts) = (
+            positions.argsort(),
+            np.unique(np.sort(positions), return_index=True),
+        )
         for side, cells in enumerate((present, begun & ~present)):
             slots[:, used, side] += np.add.reduceat(cells[:, order], starts, 1, np.int32)
         if country is not None:
@@ -88,25 +91,27 @@ class Attendance(NamedTuple):
                 (own,) = (days == day).nonzero()
                 opened, name = present[:, own].any(1), str(names[own[0]])
                 # On a weekday that is closed anyway, a holiday says nothing.
-                due = (begun[:, own] & (slots[:, places[own], 0] > 0)).any(1)
+                due = (begun[:, own] & (slots[:, positions[own], 0] > 0)).any(1)
                 tally = np.stack(np.broadcast_arrays(opened, due & ~opened), 1).astype(np.int32)
                 holidays[name] = holidays.get(name, 0) + tally
         return Attendance(slots, holidays, gaps)
 
-    def closed_slots(self, calendar: Calendar, team: Team) -> np.ndarray:
+    def closed_slots(self, calendar: Calendar, processes: ProcessGroup) -> np.ndarray:
         """[the whole table and then each series, slot]"""
-        tallies, tries = _with_whole_table(self.slots, team)
+        tallies, tries = _with_whole_table(self.slots, processes)
         closed = _never_there(tallies, calendar, tries)
         return closed | closed[:1]
 
-    def closed_holidays(self, calendar: Calendar, names: Sequence[str], team: Team) -> np.ndarray:
+    def closed_holidays(
+        self, calendar: Calendar, names: Sequence[str], processes: ProcessGroup
+    ) -> np.ndarray:
         """[the whole table and then each series, name]
 
         One that has not come yet is closed if all the others are; a day in lieu, if its holiday is.
         """
-        by_name, tries = _with_whole_table(np.stack([*self.holidays.values()], 1), team)
+        by_name, tries = _with_whole_table(np.stack([*self.holidays.values()], 1), processes)
         opened, missed = by_name.transpose(2, 0, 1)
-        there, absent = _days(_with_whole_table(self.slots, team)[0], calendar)
+        there, absent = _days(_with_whole_table(self.slots, processes)[0], calendar)
         # The holidays' own absent rows say nothing of accidents.
         accidents = (absent - missed.sum(1, keepdims=True)).clip(min=0)
         share = (accidents + 0.5) / (there + accidents + 1)
@@ -121,13 +126,15 @@ class Attendance(NamedTuple):
         return closed | closed[:1]
 
 
-def _with_whole_table(tallies: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray]:
+def _with_whole_table(
+    tallies: np.ndarray, processes: ProcessGroup
+) -> tuple[np.ndarray, np.ndarray]:
     """With a first row for the whole table; and [row, 1] the tries that chance has for each.
 
     That row has the most rows and the most steps of any series.
     """
-    rows, steps = np.max(team.collect([tallies[..., 0].max(0), tallies.sum(2).max(0)]), 0)
-    tries = np.append(1, np.full(len(tallies), 10 * sum(team.collect(len(tallies)))))
+    rows, steps = np.max(processes.collect([tallies[..., 0].max(0), tallies.sum(2).max(0)]), 0)
+    tries = np.append(1, np.full(len(tallies), 10 * sum(processes.collect(len(tallies)))))
     return np.concatenate([np.stack([rows, steps - rows], 1)[None], tallies]), tries[:, None]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError, logger
-from gputensor.models.running.team import Team
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.tables.cells.numbers import is_number
 from gputensor.tables.cells.table import TEXT_TYPES, Table, positions
 
@@ -23,26 +23,27 @@ def _words(table: Table, name: str) -> pl.Series:
     return column.cast(pl.String).str.strip_chars().fill_null("")
 
 
-def _holds_words(table: Table, name: str, team: Team) -> bool:
+def _holds_words(table: Table, name: str, processes: ProcessGroup) -> bool:
     """A stray word among numbers is a mistake, and no category."""
     tally = 0, 0
     if table.column(name).dtype in TEXT_TYPES:
         texts, counts = _words(table, name).rename("text").value_counts().get_columns()
         numeric = is_number(texts)
         tally = int(counts.filter(~numeric).sum()), int(counts.filter(numeric).sum())
-    words, numbers = map(sum, zip(*team.collect(tally), strict=True))
+    words, numbers = map(sum, zip(*processes.collect(tally), strict=True))
     return words > numbers
 
 
 def find_categories(
-    table: Table, names: Sequence[str], counted: np.ndarray, team: Team
+    table: Table, names: Sequence[str], counted: np.ndarray, processes: ProcessGroup
 ) -> Categories:
     """counted: the rows that have a count, from which alone a word can be learnt."""
     found = {}
-    for name in (one for one in names if _holds_words(table, one, team)):
+    for name in (one for one in names if _holds_words(table, one, processes)):
         own = _words(table, name).filter(counted).rename("text").value_counts(sort=True)
         counts = sum(
-            map(Counter, team.collect(dict(own.head(MAX_CATEGORIES + 1).rows()))), Counter[str]()
+            map(Counter, processes.collect(dict(own.head(MAX_CATEGORIES + 1).rows()))),
+            Counter[str](),
         )
         if len(counts) > MAX_CATEGORIES:
             raise InputError(
@@ -66,8 +67,8 @@ def read_regressor(
     if name not in categories:
         return {name: table.numbers(name)}
     words, known = _words(table, name), list(categories[name])
-    places = positions(words, pl.Series(known, dtype=pl.String))
-    new = (places < 0) & (words != "").to_numpy()
+    codes = positions(words, pl.Series(known, dtype=pl.String))
+    new = (codes < 0) & (words != "").to_numpy()
     told = np.flatnonzero(new) if used is None else used[new[used]]
     if len(told):
         unseen = words.gather(told).unique(maintain_order=True).head(5).to_list()
@@ -80,8 +81,8 @@ def read_regressor(
             f"{len(told):,}",
             known[0],
         )
-    missing = (places < 0) & ~new
+    missing = (codes < 0) & ~new
     return {
-        indicator: np.where(missing, np.nan, places == place)
-        for place, indicator in enumerate(indicator_names(name, categories), 1)
+        indicator: np.where(missing, np.nan, codes == code)
+        for code, indicator in enumerate(indicator_names(name, categories), 1)
     }

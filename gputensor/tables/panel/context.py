@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gputensor.forking import require_polars_threads
+from gputensor.forks import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.inputs.batch import Input
 from gputensor.models.inputs.checks import listed
 from gputensor.models.storage.schema import Schema
+from gputensor.tables.calendar.alignment import comparable, in_zone_of
 from gputensor.tables.calendar.events import Event, Schedule
 from gputensor.tables.calendar.periods import Periods
-from gputensor.tables.calendar.placing import comparable, in_zone_of
 from gputensor.tables.cells.table import Table, positions
 from gputensor.tables.cells.times import read_times
 from gputensor.tables.options import ContextOptions, ReadOptions
 from gputensor.tables.panel.categories import read_regressor
-from gputensor.tables.panel.cleaning import refuse_duplicates
+from gputensor.tables.panel.faults import refuse_duplicates
 from gputensor.tables.panel.own_events import read_holidays
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.panel.wall_clock import on_wall_clock
@@ -56,7 +56,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     if id_:
         owners = positions(future.filled(id_).cast(pl.String), panel.ids.cast(pl.String))
     rows = np.flatnonzero((ahead >= 0) & (owners >= 0))
-    if not any(panel.team.collect(len(rows))):
+    if not any(panel.processes.collect(len(rows))):
         series = f" for a series such as {panel.ids[0]!r}" if id_ else ""
         raise InputError(f"{future.source} has no row from {wanted[0]} to {wanted[-1]}{series}")
     same = (
@@ -154,8 +154,8 @@ def read_flags(table: Table, name: str) -> np.ndarray:
 def _closed_days(closed: Any) -> np.ndarray:
     days = pl.Series([str(day).strip() for day in listed(closed)], dtype=pl.String)
     dates = days.str.replace(r"[T ]\d\d:[\d:.+Z-]+$", "").str.to_date("%Y-%m-%d", strict=False)
-    for place in dates.is_null().arg_true()[:1]:
-        raise InputError(f"closed must be dates such as 2017-12-25, not {days[place]!r}")
+    for position in dates.is_null().arg_true()[:1]:
+        raise InputError(f"closed must be dates such as 2017-12-25, not {days[position]!r}")
     return dates.to_numpy()
 
 

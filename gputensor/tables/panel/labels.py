@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.running.team import Team
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.tables.cells.table import Table
 from gputensor.tables.roles.roles import Roles
 
@@ -51,12 +51,12 @@ def spare_columns(table: Table, roles: Roles, taken: Sequence[str]) -> list[str]
 
 
 def spare_labels(
-    table: Table, names: Sequence[str], owners: np.ndarray, team: Team
+    table: Table, names: Sequence[str], owners: np.ndarray, processes: ProcessGroup
 ) -> dict[str, np.ndarray]:
     """Of those columns that do hold labels. A fit keeps them, for totals that are asked later."""
     if not names:
         return {}
-    frame = pl.DataFrame({str(place): table.frame[name] for place, name in enumerate(names)})
+    frame = pl.DataFrame({str(position): table.frame[name] for position, name in enumerate(names)})
     values = pl.all().drop_nulls()
     each = (
         frame.group_by(owner=pl.Series(owners))
@@ -64,8 +64,10 @@ def spare_labels(
         .sort("owner")
     )
     found = {}
-    for place, name in enumerate(names):
-        labels = _texts(each[str(place)])
-        if all(team.collect(bool((each[f"{place}n"] == 1).all()) and not labels.has_nulls())):
+    for position, name in enumerate(names):
+        labels = _texts(each[str(position)])
+        if all(
+            processes.collect(bool((each[f"{position}n"] == 1).all()) and not labels.has_nulls())
+        ):
             found[name] = labels.to_numpy().astype(str)
     return found

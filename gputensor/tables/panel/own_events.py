@@ -12,7 +12,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.calendar.events import Event
 from gputensor.tables.cells.table import Table
 from gputensor.tables.cells.times import read_times
-from gputensor.tables.files.opening import open_table
+from gputensor.tables.files.formats import open_table
 from gputensor.tables.options import reading_of
 
 _MAX_WINDOW = 366

@@ -10,9 +10,9 @@ import polars as pl
 import torch
 
 from gputensor.kernels.runtime.errors import CellError, InputError
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.execution.process_group import ALONE, ProcessGroup
 from gputensor.models.inputs.batch import Batch
-from gputensor.models.running.memory import require_memory
-from gputensor.models.running.team import ALONE, Team
 from gputensor.tables.calendar.calendars import Calendar
 from gputensor.tables.calendar.partial import Coverage
 from gputensor.tables.options import ReadOptions
@@ -38,7 +38,7 @@ class Panel:
     categories: Categories
     attendance: Attendance
     coverage: Coverage
-    team: Team = ALONE  # whose other processes hold the other series
+    processes: ProcessGroup = ALONE  # whose other processes hold the other series
 
     @property
     def y(self) -> np.ndarray:

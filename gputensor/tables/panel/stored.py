@@ -7,7 +7,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from gputensor.forking import require_polars_threads
+from gputensor.forks import require_polars_threads
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.storage.schema import Schema
@@ -105,7 +105,8 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
     }
     arrays = {"y": panel.y, "appearance": panel.appearance, "unavailable": panel.unavailable}
     arrays |= {
-        f"holiday.{place}": one for place, one in enumerate(panel.attendance.holidays.values())
+        f"holiday.{position}": one
+        for position, one in enumerate(panel.attendance.holidays.values())
     }
     arrays |= {"slots": panel.attendance.slots, "gaps": panel.attendance.gaps}
     arrays |= {
@@ -122,7 +123,8 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
     calendar, attendance = _decode_calendar(header["calendar"]), Attendance.blank(len(arrays["y"]))
     if "slots" in arrays:
         holidays = {
-            name: arrays[f"holiday.{place}"] for place, name in enumerate(header["holiday_rows"])
+            name: arrays[f"holiday.{position}"]
+            for position, name in enumerate(header["holiday_rows"])
         }
         attendance = Attendance(arrays["slots"], holidays, arrays["gaps"])
         shapes = [(len(arrays["y"]), slots, 2) for slots in (0, 7 * slots_per_day(calendar))]

@@ -13,7 +13,7 @@ from gputensor.tables.panel.panel import Panel
 
 
 def wall_steps(calendar: Calendar, steps: int) -> np.ndarray | None:
-    """[steps]: the place of each on the wall clock. None if that makes no difference."""
+    """[steps]: the position of each on the wall clock. None if that makes no difference."""
     if not calendar.follows_wall_clock or not calendar.clock_changes(steps):
         return None
     clock = wall_clock(calendar.times(np.arange(steps)))
@@ -28,18 +28,18 @@ def as_models_see(calendar: Calendar) -> Calendar:
 
 def steps_on_wall(calendar: Calendar, steps: int) -> int:
     """How many steps of the wall clock the first of the calendar's span."""
-    places = wall_steps(calendar, steps) if steps else None
-    return steps if places is None else int(places.max()) + 1
+    positions = wall_steps(calendar, steps) if steps else None
+    return steps if positions is None else int(positions.max()) + 1
 
 
 def on_wall_clock(panel: Panel, steps: int) -> Panel:
     """steps: as far as its regressors run."""
-    places = wall_steps(panel.calendar, steps)
-    if places is None:
+    positions = wall_steps(panel.calendar, steps)
+    if positions is None:
         return panel
 
     def moved(cells: np.ndarray, carry: bool = False) -> np.ndarray:
-        own, sources = np.unique(places[: cells.shape[1]], return_index=True)
+        own, sources = np.unique(positions[: cells.shape[1]], return_index=True)
         every = np.arange(own.max(initial=-1) + 1)
         found = cells[:, sources[np.searchsorted(own, every, "right") - 1]]
         return found if carry else np.where(np.isin(every, own), found, np.nan)

@@ -4,7 +4,7 @@ from gputensor.kernels.runtime.errors import logger
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import spelled
 from gputensor.tables.roles.columns import Columns
-from gputensor.tables.roles.composing import parts_of
+from gputensor.tables.roles.composite import parts_of
 from gputensor.tables.roles.keys import Keys
 from gputensor.tables.roles.roles import Roles
 from gputensor.tables.roles.time_axis import layout_hint

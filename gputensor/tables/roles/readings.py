@@ -203,8 +203,10 @@ def wide(columns: Columns, axis: TimeAxis, value: str | None, free: Sequence[str
     }
     series = [name for name in free if name not in others] or list(free)
     if "" in series:
-        place = table.frame.columns.index("") + 1
-        raise InputError(f"{table.source}: column {place} has values but no name; name or drop it")
+        position = table.frame.columns.index("") + 1
+        raise InputError(
+            f"{table.source}: column {position} has values but no name; name or drop it"
+        )
     if 1 < len(series) <= 8 and (
         usual := [name for name in series if plain(name) in ("y", "sales", "value")]
     ):

@@ -8,9 +8,9 @@ from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.inputs.checks import listed
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import Layout, spelled
-from gputensor.tables.roles import composing
+from gputensor.tables.roles import composite
 from gputensor.tables.roles.columns import Columns
-from gputensor.tables.roles.composing import joined_name, parts_of
+from gputensor.tables.roles.composite import joined_name, parts_of
 from gputensor.tables.roles.margins import without_margins
 from gputensor.tables.roles.names import plain, says_id
 from gputensor.tables.roles.readings import Given, Plan, choose_plan, wide
@@ -63,7 +63,7 @@ def described(table: Table, roles: Roles) -> str:
 def with_composites(table: Table, roles: Roles) -> tuple[Table, list[str]]:
     """A second table, with the ID and time columns that the first one joined; and their parts."""
     key, time = (() if table.find(one) else parts_of(table, one) for one in (roles.id, roles.time))
-    return composing.with_joined_time(composing.with_joined_id(table, key), time), [*key, *time]
+    return composite.with_joined_time(composite.with_joined_id(table, key), time), [*key, *time]
 
 
 def _as_before(columns: Columns, known: Roles, reserved: Sequence[str]) -> Plan | None:
@@ -136,12 +136,12 @@ def _only_column(columns: Columns, given: Given, time: Sequence[str]) -> str | N
 
 def _unmerged(columns: Columns, axis: TimeAxis, labels: Sequence[str]) -> Columns:
     """With merged cells filled in: a year's always, and a label's if that tells all rows apart."""
-    table = composing.filled_down(columns.table, axis.down[:-1] if axis.down[1:] else ())
+    table = composite.filled_down(columns.table, axis.down[:-1] if axis.down[1:] else ())
     if axis.unit_across in ("month", "quarter"):
-        table = composing.filled_down(table, axis.down)
+        table = composite.filled_down(table, axis.down)
     columns = columns if table is columns.table else Columns(table)
     worded = [one.name for one in columns.outer(labels[:4]) if one.is_text and not one.is_notes]
-    filled = composing.filled_down(table, worded)
+    filled = composite.filled_down(table, worded)
     if filled is table:
         return columns
     if (not axis.down or worded[1:]) and columns.distinct(*worded, *axis.down) == columns.rows:
@@ -164,11 +164,11 @@ def _carried_out(
     used = {*key, *time, *across, *counts, *others}
     note_unused(table, [name for name in table.frame.columns if name not in used])
     if time and across:
-        table, time = composing.stacked(table, plan.times, [*key, *others])
-        layout, counts = "long" if key else "wide", (composing.STACKED_VALUE,)
+        table, time = composite.stacked(table, plan.times, [*key, *others])
+        layout, counts = "long" if key else "wide", (composite.STACKED_VALUE,)
     elif across:
         counts = across
-    table = composing.with_joined_time(composing.with_joined_id(table, key), time)
+    table = composite.with_joined_time(composite.with_joined_id(table, key), time)
     if layout == "wide":
         counts = without_total_columns(table, counts, known)
     elif layout != "events":

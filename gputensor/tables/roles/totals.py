@@ -9,7 +9,7 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.table import TEXT_TYPES, Table, named
 from gputensor.tables.options import spelled
-from gputensor.tables.roles.composing import joined_name
+from gputensor.tables.roles.composite import joined_name
 from gputensor.tables.roles.margins import note_rows
 from gputensor.tables.roles.names import ONLY_TOTAL, SOME_TOTAL, plain
 
@@ -76,7 +76,7 @@ def without_total_rows(
         return table
     whole = table.whole()
     # Rows with their totals in the same parts of the ID add up to the whole once.
-    level = pl.sum_horizontal(mark * 3**place for place, mark in enumerate(marks[:4]))
+    level = pl.sum_horizontal(mark * 3**position for position, mark in enumerate(marks[:4]))
     is_new = ~named(name).cast(pl.String).is_in(list(known))
     levels = whole.frame.select(level * is_new).to_series().to_numpy()
     when = whole.frame[time].rank("dense").fill_null(0) if time else np.zeros(len(levels), int)

@@ -12,7 +12,7 @@ from torch import Tensor
 from gputensor.kernels.auto.cycle.layout import Blurs, Form, Observed, Sharing, Timing
 from gputensor.kernels.auto.cycle.profiles import block_of, loaded_effects, own_effects
 from gputensor.kernels.auto.cycle.residuals import Counts
-from gputensor.kernels.auto.cycle.shrinking import Priors
+from gputensor.kernels.auto.cycle.shrinkage import Priors
 from gputensor.kernels.auto.cycle.smoothing import high_passed
 from gputensor.kernels.auto.cycle.turns import Turns
 from gputensor.kernels.runtime.backend import Backend, is_fused
@@ -61,10 +61,10 @@ def packed(
     ]
     ahead = turns.count * cycle.phases + torch.arange(cycle.phases, device=before.device)
     slips = turns.slips.abs() * cycle.is_uneven
-    cells = torch.cat([turns.places, ahead])
+    cells = torch.cat([turns.positions, ahead])
     timing = Timing(cells, cells % cycle.phases, turns.beside, slips, counts.recency)
     observed = Observed(counts.values, counts.seen, counts.trust, before, counts.dispersion[:, 0])
-    return form, turns.places.new_tensor(bands), turns.blurs, timing, observed
+    return form, turns.positions.new_tensor(bands), turns.blurs, timing, observed
 
 
 def auto_cycle(

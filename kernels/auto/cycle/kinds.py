@@ -10,7 +10,7 @@ MONTH_STARTS = (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335, 366)
 
 # How phases are averaged: not at all (0), by a Gaussian of this width, or by calendar month.
 Blur = float | Literal["month"]
-Places = Literal["steps", "day of month", "date", "nth weekday", "last weekday"]
+PhaseKind = Literal["steps", "day of month", "date", "nth weekday", "last weekday"]
 
 
 class Band(NamedTuple):
@@ -28,7 +28,7 @@ class Cycle:
     phases: int
     span: int  # the steps over which the level is averaged
     memory: float  # in turns
-    places: Places = "steps"
+    phase_kind: PhaseKind = "steps"
     bands: tuple[Band, ...] = (Band(),)
     spiky: bool = False  # whether only a few phases have an effect
     doubtful: bool = False  # whether half of the filters go without it
@@ -36,36 +36,36 @@ class Cycle:
     @property
     def is_uneven(self) -> bool:
         """Whether steps fall between its phases, as weeks do in a year."""
-        return self.places == "steps" and self.period != self.phases
+        return self.phase_kind == "steps" and self.period != self.phases
 
     @property
     def wanders(self) -> bool:
         """Whether the level moves enough within the span for neighbours' residuals to be alike."""
         return self.period >= 10 and self.span >= self.period / 2
 
-    def _exact_phases(self, steps: Tensor, review: int) -> Tensor:
-        return (steps - review).double() / self.period * self.phases
+    def _exact_phases(self, steps: Tensor, refit: int) -> Tensor:
+        return (steps - refit).double() / self.period * self.phases
 
-    def slips(self, steps: Tensor, review: int) -> Tensor:
-        exact = self._exact_phases(steps, review)
+    def slips(self, steps: Tensor, refit: int) -> Tensor:
+        exact = self._exact_phases(steps, refit)
         return exact - exact.round()
 
-    def locate(self, steps: Tensor, review: int, first_day: int | None) -> tuple[Tensor, Tensor]:
+    def locate(self, steps: Tensor, refit: int, first_day: int | None) -> tuple[Tensor, Tensor]:
         """The turn and the phase of each step.
 
-        A period that is not whole slips against the steps, least of all near the review.
+        A period that is not whole slips against the steps, least of all near the refit.
         """
-        if self.places == "steps":
-            nearest = self._exact_phases(steps, review).round().long()
+        if self.phase_kind == "steps":
+            nearest = self._exact_phases(steps, refit).round().long()
             return nearest // self.phases, nearest % self.phases
         days = steps + (first_day or 0)
         month, day = _month_and_day(days)
         left = _first_day_of(month + 1) - days - 1
-        if self.places == "day of month":
+        if self.phase_kind == "day of month":
             return month, day.masked_fill(left == 0, 30)
-        if self.places == "date":
+        if self.phase_kind == "date":
             return month // 12, days.new_tensor(MONTH_STARTS)[month % 12] + day
-        week = day // 7 if self.places == "nth weekday" else left // 7
+        week = day // 7 if self.phase_kind == "nth weekday" else left // 7
         return month // 12, (month % 12 * 5 + week) * 7 + days % 7
 
 

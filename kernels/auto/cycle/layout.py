@@ -1,6 +1,6 @@
 """What the launch takes, and the rows of its scratch space.
 
-A column is a step, or after those a phase of the next turn. A cell is a place in a table
+A column is a step, or after those a phase of the next turn. A cell is a position in a table
 [turn and the next, phase].
 """
 
@@ -21,7 +21,7 @@ COARSE, SPAN, BLOCK, BLURRED = range(4)
     EFFECTS,
     LEVEL,
     EXPECTED,
-    STEEPNESS,
+    DERIVATIVE,
     RELATIVE,
     WEIGHTS,
     RUNNING_TOTAL,

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from gputensor.kernels.auto.cycle.kinds import Band, Cycle
 from gputensor.kernels.auto.cycle.residuals import Counts, Residuals, as_effect
-from gputensor.kernels.auto.cycle.shrinking import Priors, shrink
+from gputensor.kernels.auto.cycle.shrinkage import Priors, shrink
 from gputensor.kernels.auto.cycle.smoothing import high_passed, window_sums
 from gputensor.kernels.auto.cycle.turns import Turns, spikes
-from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
+from gputensor.kernels.auto.scale import TINY, derivative, weighted_mean
 
 # Before any series is seen, the variance of a loading around 1, and of an own share around 0.
 _LOADING_VARIANCE, _SHARE_VARIANCE = 0.15, 0.15
@@ -46,7 +46,7 @@ def loaded_effects(
         noise *= 6 if len(cycle.bands) > 1 else 2
     loadings, _ = shrink(priors, key, loadings.clamp(-2, 5), size / noise, 1.0, _LOADING_VARIANCE)
     usual = weighted_mean(left.expected, left.weights).clamp(min=1e-3)
-    return as_effect(usual, steepness(usual) * loadings.clamp(0, 3) * shared).clamp_(min=-4)
+    return as_effect(usual, derivative(usual) * loadings.clamp(0, 3) * shared).clamp_(min=-4)
 
 
 def block_of(band: Band, cycle: Cycle) -> int:
@@ -73,7 +73,7 @@ def own_effects(
 ) -> Tensor:
     """[series, time and phase]"""
     cycle, steps = turns.cycle, left.weights.shape[1]
-    relative, precision, flat = left.relative, left.weights, left.weights / left.steepness
+    relative, precision, flat = left.relative, left.weights, left.weights / left.derivative
     sums = turns.sums(torch.stack([precision * relative, precision, flat * left.expected, flat]))
     total, weight = turns.read(sums[:2])[..., :steps]
     beyond_all_bands, changes = relative - total / (weight + TINY), torch.zeros_like(flat[:, :1])
@@ -84,7 +84,7 @@ def own_effects(
         past = support[:, :steps]
         judged = counts.recency * past / (past + precision + TINY)
         # A small count is as much noisier as it is said to be higher.
-        weights = precision * judged / (1 + (1 - left.steepness) * means[:, :steps].clamp(min=0))
+        weights = precision * judged / (1 + (1 - left.derivative) * means[:, :steps].clamp(min=0))
         said, found = (high_passed(x, precision, band.span) for x in (means[:, :steps], relative))
         size, squares = _total(weights * said.square()), _total(weights * found.square())
         share = _total(weights * said * found) / (size + TINY)
@@ -99,8 +99,8 @@ def own_effects(
         share = share.clamp(0, 1)
         share = (share + variance.sqrt() * (share**6 - CAUTION * (1 - share))).clamp(0, 1)
         # That share is right for the usual support. A phase with more is shrunk less.
-        doubt = (weighted_mean(past, weights) + 1e-9) * (1 - share)
-        means = means * support * share / (support * share + doubt + TINY)
+        error_variance = (weighted_mean(past, weights) + 1e-9) * (1 - share)
+        means = means * support * share / (support * share + error_variance + TINY)
         changes, relative = changes + means, relative - means[:, :steps]
     support, expected, flat = turns.read(sums[1:], cycle.bands[-1].coarse or 0)
     return as_effect(expected / (flat + TINY), changes * support / (flat + TINY))

@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
 
     level: Tensor  # over SHIFT, without the effects
     expected: Tensor  # on the filters' scale
-    steepness: Tensor
+    derivative: Tensor
     relative: Tensor  # the error, as a relative change of the count
     weights: Tensor  # its precision, over the series' mean one
 
@@ -52,10 +52,12 @@ class Counts:
 
     def around(self, level: Tensor, factors: Tensor) -> Residuals:
         rate = level * factors
-        expected, steepness = rate.log1p(), (rate / (1 + rate)).clamp_(min=1e-4)
+        expected, derivative = rate.log1p(), (rate / (1 + rate)).clamp_(min=1e-4)
         weights = self.trust * rate / (1 + SHIFT * self.dispersion * rate)
         weights /= weighted_mean(weights, self.seen) + TINY
-        return Residuals(level, expected, steepness, (self.values - expected) / steepness, weights)
+        return Residuals(
+            level, expected, derivative, (self.values - expected) / derivative, weights
+        )
 
     def residuals(self, effects: Tensor, span: int) -> Residuals:
         """effects: [series, time] logarithms. The level is the mean of `span` steps."""
@@ -70,11 +72,11 @@ class Counts:
         """With the dispersion and the outliers that these effects leave."""
         left = self.residuals(effects, span)
         errors, weights = self.values - left.expected, self.seen * effects.exp()
-        poisson = left.steepness * (1 - left.steepness) / SHIFT
-        exposure = weighted_mean(left.steepness.square(), weights) + 1e-9
+        poisson = left.derivative * (1 - left.derivative) / SHIFT
+        exposure = weighted_mean(left.derivative.square(), weights) + 1e-9
         dispersion = (weighted_mean(errors.square() - poisson, weights) / exposure).clamp(0.002, 3)
-        deviation = (poisson + dispersion * left.steepness.square()).sqrt()
-        deviation += 0.3 * (1 - left.steepness).square()
+        deviation = (poisson + dispersion * left.derivative.square()).sqrt()
+        deviation += 0.3 * (1 - left.derivative).square()
         trust = self.seen * (_HUBER * deviation / (errors.abs() + 1e-9)).clamp(max=1)
         return Counts(self.values, self.seen, trust, dispersion)
 

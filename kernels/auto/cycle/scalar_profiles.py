@@ -10,7 +10,11 @@ from gputensor.kernels.auto.cycle import layout as at
 from gputensor.kernels.auto.cycle.layout import Blurs, Form, Timing
 from gputensor.kernels.auto.cycle.profiles import CAUTION, ENOUGH, SCEPTICISM, SLOPE_BIAS
 from gputensor.kernels.auto.cycle.scalar_residuals import as_effect, high_pass, weighted_mean
-from gputensor.kernels.auto.cycle.turns import LEAST_BLURRED_SUPPORT, LEAST_SUPPORT, SPIKE_DOUBT
+from gputensor.kernels.auto.cycle.turns import (
+    LEAST_BLURRED_SUPPORT,
+    LEAST_SUPPORT,
+    SPIKE_PRIOR_WEIGHT,
+)
 from gputensor.kernels.auto.scale import TINY
 from gputensor.kernels.random.special.elementary import expm1
 from gputensor.kernels.runtime.backend import Array
@@ -51,8 +55,8 @@ def _read_sums(
         first, own = timing.cells[column] - phase, blur * form.phases + phase
         start, stop = blurs.starts[own], blurs.starts[own + 1]
         total = sums[first + blurs.phases[start]] * blurs.weights[start]
-        for place in range(start + 1, stop):
-            total = fma(sums[first + blurs.phases[place]], blurs.weights[place], total)
+        for position in range(start + 1, stop):
+            total = fma(sums[first + blurs.phases[position]], blurs.weights[position], total)
         read[column] = total
 
 
@@ -148,14 +152,14 @@ def _find_band(
     inverse = 1 / (deviation * deviation + TINY)
     for column in range(columns):
         evidence = means[column] * means[column] * support[column] * inverse
-        means[column] *= evidence / (evidence + SPIKE_DOUBT)
+        means[column] *= evidence / (evidence + SPIKE_PRIOR_WEIGHT)
 
 
 @routine
 def _share_of_band(work: Array, form: Form, band: Array, recency: Array, prior: Array) -> Value:
     """How much of its means the other turns bear out."""
     means, support = as_row(work[at.MEANS]), as_row(work[at.SUPPORT])
-    precision, steepness = as_row(work[at.WEIGHTS]), as_row(work[at.STEEPNESS])
+    precision, derivative = as_row(work[at.WEIGHTS]), as_row(work[at.DERIVATIVE])
     said, found, weights = (
         as_row(work[at.SAID]),
         as_row(work[at.FOUND]),
@@ -165,7 +169,7 @@ def _share_of_band(work: Array, form: Form, band: Array, recency: Array, prior: 
     counted = present = 0 * means[0]
     for step in range(steps):
         judged = recency[step] * support[step] / (support[step] + precision[step] + TINY)
-        noisier = 1 + (1 - steepness[step]) * max(means[step], 0.0)
+        noisier = 1 + (1 - derivative[step]) * max(means[step], 0.0)
         weights[step] = precision[step] * judged / noisier
         counted += seen[step] * judged
         present += seen[step]
@@ -191,14 +195,14 @@ def _share_of_band(work: Array, form: Form, band: Array, recency: Array, prior: 
 @routine
 def _sum_turns(work: Array, form: Form, timing: Timing) -> None:
     relative, precision = as_row(work[at.RELATIVE]), as_row(work[at.WEIGHTS])
-    expected, steepness = as_row(work[at.EXPECTED]), as_row(work[at.STEEPNESS])
+    expected, derivative = as_row(work[at.EXPECTED]), as_row(work[at.DERIVATIVE])
     values, steps = as_row(work[at.SAID]), len(timing.slips)
     for step in range(steps):
         values[step] = precision[step] * relative[step]
     _sum_other_turns(work, form, timing, values, as_row(work[at.SUM_RELATIVE]))
     _sum_other_turns(work, form, timing, precision, as_row(work[at.SUM_WEIGHTS]))
     for step in range(steps):
-        values[step] = precision[step] / steepness[step]
+        values[step] = precision[step] / derivative[step]
     _sum_other_turns(work, form, timing, values, as_row(work[at.SUM_FLAT]))
     for step in range(steps):
         values[step] *= expected[step]
@@ -220,10 +224,12 @@ def add_own(
     for band in range(len(bands)):
         _find_band(work, form, bands, band, blurs, timing)
         share = _share_of_band(work, form, bands[band], timing.recency, priors[band])
-        doubt = (weighted_mean(support, as_row(work[at.OWN_WEIGHTS]), steps) + 1e-9) * (1 - share)
+        error_variance = (weighted_mean(support, as_row(work[at.OWN_WEIGHTS]), steps) + 1e-9) * (
+            1 - share
+        )
         for column in range(len(cells)):
             kept = support[column] * share
-            change = means[column] * kept / (kept + doubt + TINY)
+            change = means[column] * kept / (kept + error_variance + TINY)
             changes[column] = changes[column] + change if band else change
             if column < steps:
                 relative[column] -= change

@@ -79,12 +79,12 @@ def find_residuals(work: Array, dispersion: Value, steps: int, relative: Array) 
     """Around the level times the factors."""
     values, seen, trust = as_row(work[at.VALUES]), as_row(work[at.SEEN]), as_row(work[at.TRUST])
     level, factors = as_row(work[at.LEVEL]), as_row(work[at.FACTORS])
-    expected, steepness = as_row(work[at.EXPECTED]), as_row(work[at.STEEPNESS])
+    expected, derivative = as_row(work[at.EXPECTED]), as_row(work[at.DERIVATIVE])
     weights = as_row(work[at.WEIGHTS])
     for step in range(steps):
         rate = level[step] * factors[step]
-        expected[step], steepness[step] = log1p(rate), max(rate / (1 + rate), 1e-4)
-        relative[step] = (values[step] - expected[step]) / steepness[step]
+        expected[step], derivative[step] = log1p(rate), max(rate / (1 + rate), 1e-4)
+        relative[step] = (values[step] - expected[step]) / derivative[step]
         weights[step] = trust[step] * rate / (1 + SHIFT * dispersion * rate)
     scale = 1 / (weighted_mean(weights, seen, steps) + TINY)
     for step in range(steps):

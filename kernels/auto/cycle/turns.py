@@ -19,7 +19,7 @@ from gputensor.kernels.auto.scale import TINY
 from gputensor.kernels.random.tallies import repeatable
 
 # A spike keeps the share t² / (t² + this) of its size, where t is its size in standard errors.
-SPIKE_DOUBT = 4.0
+SPIKE_PRIOR_WEIGHT = 4.0
 # A mean with less weight behind it counts as zero.
 LEAST_SUPPORT, LEAST_BLURRED_SUPPORT = 2e-4, 0.02
 
@@ -31,26 +31,26 @@ class Turns:
     """
 
     cycle: Cycle
-    places: Tensor  # [time]: in a table [turn, phase]
+    positions: Tensor  # [time]: in a table [turn, phase]
     slips: Tensor  # [time]: how far each step lies from the middle of its phase
     count: int
     gap: int  # turns nearer than this may lie within a forecast's horizon
 
     @classmethod
     def of(
-        cls, cycle: Cycle, steps: Tensor, review: int, first_day: int | None, reach: int
+        cls, cycle: Cycle, steps: Tensor, refit: int, first_day: int | None, horizon: int
     ) -> "Turns":
-        """reach: the steps of a forecast's horizon."""
-        turn, phase = cycle.locate(steps, review, first_day)
+        """horizon: the steps of a forecast's horizon."""
+        turn, phase = cycle.locate(steps, refit, first_day)
         turn = turn - turn[0]
         count = int(turn[-1]) + 1
-        gap = max(1, min(math.ceil(reach / cycle.period), count // 6))
-        return cls(cycle, turn * cycle.phases + phase, cycle.slips(steps, review), count, gap)
+        gap = max(1, min(math.ceil(horizon / cycle.period), count // 6))
+        return cls(cycle, turn * cycle.phases + phase, cycle.slips(steps, refit), count, gap)
 
     @cached_property
     def _weights(self) -> Tensor:
         """[turn, each turn and the next]"""
-        turns = torch.arange(self.count + 1, device=self.places.device)
+        turns = torch.arange(self.count + 1, device=self.positions.device)
         fading = (-(turns.double() / self.cycle.memory).clamp(max=50)).exp()
         apart = (turns[:-1, None] - turns).abs()
         weights = (fading * (turns >= self.gap) / fading[self.gap])[apart]
@@ -59,13 +59,13 @@ class Turns:
 
     @cached_property
     def beside(self) -> Tensor:
-        """[time]: the place toward which each step slips."""
+        """[time]: the position toward which each step slips."""
         last = self.count * self.cycle.phases - 1
-        return (self.places + self.slips.sign().long()).clamp(0, last)
+        return (self.positions + self.slips.sign().long()).clamp(0, last)
 
     @cached_property
     def blurs(self) -> Blurs:
-        each = torch.eye(self.cycle.phases, dtype=torch.float64, device=self.places.device)
+        each = torch.eye(self.cycle.phases, dtype=torch.float64, device=self.positions.device)
         weights = torch.cat([*(blurred(each, band.fine).T for band in self.cycle.bands), each])
         owners, phases = weights.nonzero(as_tuple=True)
         starts = torch.searchsorted(owners.contiguous(), torch.arange(len(weights) + 1).to(owners))
@@ -77,14 +77,14 @@ class Turns:
         if self.cycle.is_uneven:
             repeatable.index_add_(tables, -1, self.beside, values * self.slips.abs())
             values = values * (1 - self.slips.abs())
-        tables = repeatable.index_add_(tables, -1, self.places, values).unflatten(
+        tables = repeatable.index_add_(tables, -1, self.positions, values).unflatten(
             -1, (self.count, -1)
         )
         return (tables.mT.contiguous() @ self._weights).mT.contiguous()
 
     def read(self, sums: Tensor, blur: Blur = 0) -> Tensor:
         sums = blurred(sums, blur)
-        return torch.cat([sums.flatten(-2)[..., self.places], sums[..., -1, :]], -1)
+        return torch.cat([sums.flatten(-2)[..., self.positions], sums[..., -1, :]], -1)
 
     def bands(self, sums: Tensor) -> Iterator[tuple[Band, Tensor, Tensor]]:
         """Each band with its means and their weights. sums: of weighted values, and of weights."""
@@ -100,4 +100,4 @@ class Turns:
 def spikes(means: Tensor, weights: Tensor, deviation: Tensor) -> Tensor:
     """The means that stand out from noise of this deviation, and little of the others."""
     evidence = means.square() * weights / (deviation.square() + TINY)
-    return means * evidence / (evidence + SPIKE_DOUBT)
+    return means * evidence / (evidence + SPIKE_PRIOR_WEIGHT)

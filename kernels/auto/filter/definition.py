@@ -63,10 +63,10 @@ def _score(
 
     level = (field(state, at.LEVEL) + field(state, at.TRANSIENT)).clamp(0, at.MAX_LEVEL)
     rate = level.expm1() * effect
-    steepness, poisson = effect * level.exp() / (1 + rate), poisson_variance(rate)
+    derivative, poisson = effect * level.exp() / (1 + rate), poisson_variance(rate)
     pending = fields(state, at.PENDING, 3 * at.QUARTERS)
     levels = torch.cat([level[..., None, :], pending[..., ::3, :] + pending[..., 2::3, :]], -2)
-    moved = steepness[..., None, :] * (levels.clamp(min=0) - level[..., None, :])
+    moved = derivative[..., None, :] * (levels.clamp(min=0) - level[..., None, :])
     errors = value[..., None] - (rate.log1p()[..., None, :] + moved).clamp(min=0)
 
     counts, weights = state[..., at.COUNTS : at.WEIGHTS], state[..., at.WEIGHTS : at.ISSUED]
@@ -94,15 +94,15 @@ def _update(
     raw = field(state, at.LEVEL) + field(state, at.TRANSIENT)
     level, seen = raw.clamp(0, at.MAX_LEVEL), state[..., at.SEEN, None]
     rate = level.expm1() * effect
-    steepness = effect * level.exp() / (1 + rate)
-    error = value - rate.log1p() + steepness * (level - raw)
+    derivative = effect * level.exp() / (1 + rate)
+    error = value - rate.log1p() + derivative * (level - raw)
     noise = (1 + dispersion * rate) / (1 + dispersion * level.expm1()) / effect
     ll, ls, lt, ss, st, tt = fields(state, at.LL, 6).unbind(-2)
     links = torch.stack([ll + lt, ls + st, lt + tt], -2)
-    doubt = links[..., 0, :] + links[..., 2, :]
+    variance = links[..., 0, :] + links[..., 2, :]
 
     scale, streak, strain = fields(state, at.SCALE, 3).unbind(-2)
-    spread = (scale * steepness).square() * (doubt + noise) / (doubt + 1)
+    spread = (scale * derivative).square() * (variance + noise) / (variance + 1)
     deviation = (spread + poisson_variance(rate)).sqrt() + 0.35 / (1 + rate) ** 3
     score = error / deviation * (seen >= at.UNTESTED)
     outlier = (score.abs() > at.OUTLIER) & (score * streak >= 0)
@@ -112,12 +112,15 @@ def _update(
     size = error.abs().minimum(3 * deviation).where(seen >= at.UNTESTED, error.abs())
     scale += (1.25 * size - scale) * (seen > 0) / seen.clamp(1, at.SCALE_MEMORY)
 
-    fields(state, at.GAINS, 3)[:] = links / (doubt + 1)[..., None, :]
-    opened, excess = 3 * (doubt + noise) * jump, (score.abs() / at.HUBER - 1).clamp(min=0) * ~jump
+    fields(state, at.GAINS, 3)[:] = links / (variance + 1)[..., None, :]
+    opened, excess = (
+        3 * (variance + noise) * jump,
+        (score.abs() / at.HUBER - 1).clamp(min=0) * ~jump,
+    )
     links[..., 0, :] += opened
-    gains = links / (doubt + opened + noise + excess * (noise + doubt / 2))[..., None, :]
+    gains = links / (variance + opened + noise + excess * (noise + variance / 2))[..., None, :]
     # From a level near zero, the linearised step would pass the count by far.
-    move = (error / steepness).minimum(2 * (adjusted - level).clamp(min=0) + 3)
+    move = (error / derivative).minimum(2 * (adjusted - level).clamp(min=0) + 3)
     fields(state, at.LEVEL, 3)[:] += gains * move[..., None, :]
     ll += opened
     for moment, row, column in ((ll, 0, 0), (ls, 0, 1), (lt, 0, 2), (ss, 1, 1), (st, 1, 2)):
@@ -174,10 +177,10 @@ def auto_filter(
     *,
     backend: Backend = "auto",
 ) -> tuple[Tensor, Tensor]:
-    """The state after the steps, and the first SHOWN numbers of it at each of `shows` places.
+    """The state after the steps, and the first SHOWN numbers of it at each of `shows` positions.
 
     state: [series, variant, WIDTH], all zero before any count. It is left as it was.
-    The second result is [series, place, variant, SHOWN].
+    The second result is [series, position, variant, SHOWN].
     """
     series, variants, _ = state.shape
     if is_fused(backend, state.device) and _fused_auto_filter.runs_on(state.device):
@@ -186,10 +189,10 @@ def auto_filter(
         _fused_auto_filter(rules, dynamics, steps, state, after, shown)
         return after, shown
 
-    # The steps that are not shown all go to one more place.
-    shown, places = state.new_empty(series, shows + 1, variants, at.SHOWN), steps.places
-    for time, place in enumerate(places.where(places >= 0, shows)[:, None]):
-        shown.index_copy_(1, place, state[:, None, :, : at.SHOWN])
+    # The steps that are not shown all go to one more position.
+    shown, positions = state.new_empty(series, shows + 1, variants, at.SHOWN), steps.positions
+    for time, position in enumerate(positions.where(positions >= 0, shows)[:, None]):
+        shown.index_copy_(1, position, state[:, None, :, : at.SHOWN])
         if time < steps.values.shape[2]:
             state = _step(state, rules, dynamics, steps, time)
     return state, shown[:, :shows]

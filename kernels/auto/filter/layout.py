@@ -37,7 +37,7 @@ SCALE = SHOWN  # of the recent errors
 STREAK = SCALE + LANES  # the signed number of outliers in a row
 STRAIN = STREAK + LANES  # and their summed size
 # The covariance of the level (L), slope (S) and transient (T), in units of the noise variance.
-LL, LS, LT, SS, ST, TT = (STRAIN + LANES * place for place in range(1, 7))
+LL, LS, LT, SS, ST, TT = (STRAIN + LANES * position for position in range(1, 7))
 PENDING = TT + LANES  # for each quarter, the three states as they were forecast at its start
 WIDTH = PENDING + 3 * QUARTERS * LANES
 
@@ -80,4 +80,4 @@ class Steps(NamedTuple):
     restarts: Array  # [series, time]: where all that went before is forgotten
     effects: Array  # [series, variant, time]: factors on the level. The last variant has them all
     dispersion: Array  # [series]
-    places: Array  # [time + 1]: where the state before each step is shown, or −1
+    positions: Array  # [time + 1]: where the state before each step is shown, or −1

@@ -1,6 +1,7 @@
 """The filters of one variant of one series, side by side in lanes.
 
-`z` has a place for each field of the state, and then for the dynamics and this step's predictions.
+`z` has a position for each field of the state, and then for the dynamics and this step's
+predictions.
 `common` holds the field that all the filters share.
 """
 
@@ -43,13 +44,13 @@ FIELDS = at.WIDTH // LANES
     CLAMPED,
     PLAIN_RATE,
     EXPECTED,
-    STEEPNESS,
+    DERIVATIVE,
     SHORTFALL,
     COUNTING,
     ROW_LENGTH,
 ) = range(FIELDS, FIELDS + 13)
 COUNTS, WEIGHTS, ISSUED, SEEN, TYPICAL = (
-    place - at.COUNTS for place in (at.COUNTS, at.WEIGHTS, at.ISSUED, at.SEEN, at.TYPICAL)
+    position - at.COUNTS for position in (at.COUNTS, at.WEIGHTS, at.ISSUED, at.SEEN, at.TYPICAL)
 )
 
 
@@ -61,10 +62,10 @@ def _begin(z: Array, adjusted: float) -> None:
 
 @inlined
 def _issue(z: Array, common: Array) -> None:
-    for place in range(FIELDS - 1, PENDING + 2, -1):
-        z[place] = z[place - 3]
-    for place in range(3):
-        z[PENDING + place] = z[LEVEL + place]
+    for position in range(FIELDS - 1, PENDING + 2, -1):
+        z[position] = z[position - 3]
+    for position in range(3):
+        z[PENDING + position] = z[LEVEL + position]
     for quarter in range(QUARTERS - 1, 0, -1):
         common[ISSUED + quarter] = common[ISSUED + quarter - 1]
     common[ISSUED] = 1.0 if common[SEEN] >= at.UNSCORED else 0.0
@@ -77,7 +78,7 @@ def _predict(z: Array, effect: float) -> None:
     rate = plain * effect
     shortfall = 1 / (1 + rate)
     z[CLAMPED], z[PLAIN_RATE], z[SHORTFALL], z[EXPECTED] = level, plain, shortfall, log(1 + rate)
-    z[STEEPNESS] = effect * (1 + plain) * shortfall
+    z[DERIVATIVE] = effect * (1 + plain) * shortfall
     z[COUNTING] = rate * shortfall * shortfall / SHIFT * (1 - 0.2 * shortfall)
 
 
@@ -95,7 +96,7 @@ def _record(z: Array, common: Array, rules: Rules, record: int, start: int, coun
     inverse = 1 / (common[WEIGHTS + record] + 1e-9)
     floor = 16 * (softness * softness) * (softness * softness)
     level = max(z[start] + z[start + 2], 0.0)
-    error = value - max(z[EXPECTED] + z[STEEPNESS] * (level - z[CLAMPED]), 0.0)
+    error = value - max(z[EXPECTED] + z[DERIVATIVE] * (level - z[CLAMPED]), 0.0)
     limit = at.MAX_SQUARE * (z[SQUARES + record] * inverse + z[COUNTING]) + floor
     limit = where(common[COUNTS + record] > at.UNTESTED, limit, 1e9)
     loss = loss_weight * error * error / (abs(error) + softness)
@@ -123,14 +124,14 @@ def _update(
     z: Array, seen: float, value: float, adjusted: float, effect: float, dispersion: float
 ) -> None:
     tested, pace = seen >= at.UNTESTED, 1 / min(seen, at.SCALE_MEMORY) if seen > 0 else 0.0
-    level, plain, steepness = z[CLAMPED], z[PLAIN_RATE], z[STEEPNESS]
-    error = value - z[EXPECTED] + steepness * (level - (z[LEVEL] + z[TRANSIENT]))
+    level, plain, derivative = z[CLAMPED], z[PLAIN_RATE], z[DERIVATIVE]
+    error = value - z[EXPECTED] + derivative * (level - (z[LEVEL] + z[TRANSIENT]))
     noise = (1 + dispersion * plain * effect) / ((1 + dispersion * plain) * effect)
     to_level, to_slope, to_transient = z[LL] + z[LT], z[LS] + z[ST], z[LT] + z[TT]
-    doubt = to_level + to_transient
-    ordinary, scale, shortfall = 1 / (doubt + 1), z[SCALE], z[SHORTFALL]
+    variance = to_level + to_transient
+    ordinary, scale, shortfall = 1 / (variance + 1), z[SCALE], z[SHORTFALL]
 
-    spread = (scale * steepness) * (scale * steepness) * (doubt + noise) * ordinary
+    spread = (scale * derivative) * (scale * derivative) * (variance + noise) * ordinary
     deviation = math.sqrt(spread + z[COUNTING]) + 0.35 * shortfall * shortfall * shortfall
     score = where(tested, error / deviation, 0.0)
     outlier = (abs(score) > at.OUTLIER) & (score * z[STREAK] >= 0)
@@ -143,11 +144,11 @@ def _update(
 
     z[GAINS], z[GAINS + 1] = to_level * ordinary, to_slope * ordinary
     z[GAINS + 2] = to_transient * ordinary
-    opened = where(jump, 3 * (doubt + noise), 0.0)
+    opened = where(jump, 3 * (variance + noise), 0.0)
     excess = where(jump, 0.0, max(abs(score) / at.HUBER - 1, 0.0))
     to_level += opened
-    precision = 1 / (doubt + opened + noise + excess * (noise + doubt / 2))
-    move = min(error / steepness, 2 * max(adjusted - level, 0.0) + 3) * precision
+    precision = 1 / (variance + opened + noise + excess * (noise + variance / 2))
+    move = min(error / derivative, 2 * max(adjusted - level, 0.0) + 3) * precision
     z[LEVEL] += to_level * move
     z[SLOPE] += to_slope * move
     z[TRANSIENT] += to_transient * move
@@ -224,18 +225,18 @@ def filter_variant(
         z[field] = read(state, (series, variant, field * LANES + lanes))
     for field in range(len(dynamics)):
         z[LEVEL_VARIANCE + field] = read(dynamics[field], (lanes,))
-    for place in range(LANES):
-        common[place] = state[series, variant, at.COUNTS + place]
-    for time in range(len(steps.places)):
-        if steps.places[time] >= 0:
-            _store(z, common, lanes, SHOWN, shown[series, steps.places[time], variant])
+    for position in range(LANES):
+        common[position] = state[series, variant, at.COUNTS + position]
+    for time in range(len(steps.positions)):
+        if steps.positions[time] >= 0:
+            _store(z, common, lanes, SHOWN, shown[series, steps.positions[time], variant])
         if time == steps.values.shape[2]:
             break
         if steps.restarts[series, time]:
             for field in range(FIELDS):
                 z[field] = 0.0
-            for place in range(LANES):
-                common[place] = 0.0
+            for position in range(LANES):
+                common[position] = 0.0
         if (rules.first_step + time) % rules.quarter == 0:
             _issue(z, common)
         if not math.isnan(steps.values[series, variant, time]):

@@ -1,1 +1,1 @@
-"""Joint paths with given laws at each step."""
+"""Joint paths with given distributions at each step."""

@@ -1,4 +1,4 @@
-"""Joint paths with given laws at each step: a Gaussian copula over steps and series.
+"""Joint paths with given distributions at each step: a Gaussian copula over steps and series.
 
 A path's scores are the errors that the filters would make, standardised. Part of each is a shock
 that the series shares with its group, or with the whole panel.

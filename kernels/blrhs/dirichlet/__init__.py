@@ -1,1 +1,1 @@
-"""The expected logs of Dirichlet laws, and their divergence from the prior."""
+"""The expected logs of Dirichlet distributions, and their divergence from the prior."""

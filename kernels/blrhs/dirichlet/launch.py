@@ -4,7 +4,7 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from gputensor.kernels.blrhs.dirichlet.definition import Laws
+from gputensor.kernels.blrhs.dirichlet.definition import Dirichlets
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.random.special.scalar import lgamma_by_shift, shifted_polygamma
 from gputensor.kernels.runtime.jit import Share, jobs
@@ -18,7 +18,7 @@ _RUN = 512
 @jobs
 def _average_runs(
     share: Share,
-    laws: Laws,
+    dirichlets: Dirichlets,
     floor: float,
     score: bool,
     geometric: ndarray,
@@ -29,28 +29,39 @@ def _average_runs(
     widest_vectors()
     for job in range(share.start, share.stop, share.step):
         member, start = job // runs, job % runs * run
-        entries, prior, logs = laws.entries[member], laws.prior[member], geometric[member]
+        entries, prior, logs = (
+            dirichlets.entries[member],
+            dirichlets.prior[member],
+            geometric[member],
+        )
         first, stop = uint64(start), uint64(min(start + run, len(entries)))
         # The look-ups have loops of their own, so that the others can use vectors.
-        for place in range(first, stop):
-            logs[place] = laws.sum_digammas[member, uint64(laws.column[place])]
-        for place in range(first, stop):
-            shifted, rest, _, _ = shifted_polygamma(entries[place])
-            logs[place] = log(shifted) + rest - logs[place]
+        for position in range(first, stop):
+            logs[position] = dirichlets.sum_digammas[member, uint64(dirichlets.column[position])]
+        for position in range(first, stop):
+            shifted, rest, _, _ = shifted_polygamma(entries[position])
+            logs[position] = log(shifted) + rest - logs[position]
         if score:
-            for place in range(first, stop):
-                counts = entries[place] - prior[place]
-                terms[member, place] = counts * logs[place] - lgamma_by_shift(entries[place])
-        for place in range(first, stop):
-            logs[place] += laws.log_sizes[uint64(laws.column[place])]
-        for place in range(first, stop):
-            logs[place] = exp(where(logs[place] < floor, floor, logs[place]))
+            for position in range(first, stop):
+                counts = entries[position] - prior[position]
+                terms[member, position] = counts * logs[position] - lgamma_by_shift(
+                    entries[position]
+                )
+        for position in range(first, stop):
+            logs[position] += dirichlets.log_sizes[uint64(dirichlets.column[position])]
+        for position in range(first, stop):
+            logs[position] = exp(where(logs[position] < floor, floor, logs[position]))
 
 
 def geometric_means(
-    launcher: Launcher, laws: Laws, floor: float, score: bool, geometric: Tensor, terms: Tensor
+    launcher: Launcher,
+    dirichlets: Dirichlets,
+    floor: float,
+    score: bool,
+    geometric: Tensor,
+    terms: Tensor,
 ) -> None:
     run = 1 if launcher.LANES == 1 else _RUN
     runs = -(-geometric.shape[1] // run)
-    arguments = laws, floor, score, geometric, terms, run, runs
+    arguments = dirichlets, floor, score, geometric, terms, run, runs
     launcher.run(_average_runs, len(geometric) * runs, *arguments)

@@ -1,4 +1,4 @@
-"""Ratios of values to their model. A size of zero stands for the Poisson law."""
+"""Ratios of values to their model. A size of zero stands for the Poisson distribution."""
 
 import math
 

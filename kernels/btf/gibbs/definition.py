@@ -151,7 +151,7 @@ def move_labels(
 
     A cell of many rows would otherwise wait for an unused atom to land on its very rate.
     """
-    law = prior.shape[:, None], prior.rate[:, None], size_at(prior, state.size_index)
+    distribution = prior.shape[:, None], prior.rate[:, None], size_at(prior, state.size_index)
     weights, core = state.log_weights.exp(), state.classes.prod(-1, keepdim=True)
     tallies = torch.stack([counts, totals])
     for _ in range(LABEL_MOVES):
@@ -159,7 +159,9 @@ def move_labels(
         old, own = labels.gather(2, cell), tallies.take_along_dim(cell[None], 3)
         others = tallies.scatter(3, cell.expand(2, -1, -1, -1), 0.0)
         beside = torch.cat([(others * (labels == one)).sum(3, True) for one in (old, new)], 3)
-        joined, apart = (log_evidence(n, total, *law) for n, total in (beside + own, beside))
+        joined, apart = (
+            log_evidence(n, total, *distribution) for n, total in (beside + own, beside)
+        )
         gain = (joined - apart).diff()
         labels = labels.scatter(2, cell, new.where(draws.uniform(gain, rng).log() <= gain, old))
     return labels
@@ -179,8 +181,8 @@ def tally_classes(rows: Rows, state: Factorisation) -> Tensor:
     tallies = []
     for slot, stride in enumerate(strides_of(state.classes)[..., None].unbind(2)):
         digits = state.cells // stride % state.classes[:, :, slot, None]
-        places = predictor_levels(rows, state.predictors[:, :, slot]) * width + digits
-        tallies.append(add_up(places, is_row(rows), levels * width))
+        positions = predictor_levels(rows, state.predictors[:, :, slot]) * width + digits
+        tallies.append(add_up(positions, is_row(rows), levels * width))
     return torch.stack(tallies, 2).view_as(state.shares)
 
 

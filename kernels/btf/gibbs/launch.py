@@ -10,7 +10,7 @@ from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.random.gamma.scalar import Scratch as GammaScratch
 from gputensor.kernels.random.philox import later_key
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.gpu.crew import member
+from gputensor.kernels.runtime.gpu.thread_group import thread_rank
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -33,14 +33,14 @@ def _sweep_factorisations(
     private: tuple[ndarray, ...],
     lanes: ndarray,
 ) -> None:
-    ours, mine = (share.worker, 0), (share.worker, 0, member())
+    ours, mine = (share.worker, 0), (share.worker, 0, thread_rank())
     for_rows = RowScratch(
         entries=shared[0][ours],
         class_tallies=shared[1][ours],
         cell_tallies=shared[2][ours],
         table=shared[3][ours],
         peaks=shared[4][ours],
-        places=shared[5][ours],
+        positions=shared[5][ours],
         by_atom=shared[6][ours],
         likelihoods=shared[7][ours],
         uniforms=shared[8][ours],
@@ -90,7 +90,7 @@ def btf_sweep(
     count, values, pairs = rows.times.shape[1], rows.values.shape[1], state.size_index.numel()
     core, atoms = state.labels.shape[2], state.log_rates.shape[2]
     slots, levels, classes = state.shares.shape[2:]
-    crew = launcher.crew(pairs, count)
+    group_size = launcher.choose_group_size(pairs, count)
     # On a GPU nothing is gained by long runs, and the threads are many.
     run, gammas = (4, 1) if launcher.LANES == 1 else (MARKS, _GAMMAS_AT_ONCE)
     shared = {
@@ -99,7 +99,7 @@ def btf_sweep(
         "cell_tallies": ("float64", core, 2),
         "table": ("float64", max(values, min(atoms * values, _TABLE_PER_ROW * count))),
         "peaks": ("float64", values),
-        "places": ("uint32", core),
+        "positions": ("uint32", core),
         "by_atom": ("float64", 3, atoms),
         "likelihoods": ("float64", count),
         "uniforms": ("float64", count + 7),
@@ -112,13 +112,13 @@ def btf_sweep(
         "shapes": ("float64", max(2 * atoms, levels * classes)),
     }
     private = {
-        "doubtful": ("uint32", crew, -(-count // crew)),
-        "sums": ("float64", crew, classes + 1, run),
-        "chosen": ("float64", crew, 4, run),
-        "weights": ("float64", crew, classes),
-        "logits": ("float64", crew, atoms),
-        "elements": ("int64", crew, 2, gammas),
-        "numbers": ("float64", crew, 3, gammas),
+        "doubtful": ("uint32", group_size, -(-count // group_size)),
+        "sums": ("float64", group_size, classes + 1, run),
+        "chosen": ("float64", group_size, 4, run),
+        "weights": ("float64", group_size, classes),
+        "logits": ("float64", group_size, atoms),
+        "elements": ("int64", group_size, 2, gammas),
+        "numbers": ("float64", group_size, 3, gammas),
     }
     room = tuple(launcher.scratch(pairs, [*shared.values(), *private.values()], rows.times.device))
     launcher.run(
@@ -135,5 +135,5 @@ def btf_sweep(
         launcher.lane_scratch(1, [1], rows.times.device),
         threads=len(room[0]),
         uneven=True,
-        crew=crew,
+        group_size=group_size,
     )

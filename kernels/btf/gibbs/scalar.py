@@ -30,7 +30,13 @@ from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.philox import key_of_part, open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p
-from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member, own
+from gputensor.kernels.runtime.gpu.thread_group import (
+    barrier,
+    group_size,
+    is_leader,
+    own,
+    thread_rank,
+)
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
@@ -43,7 +49,7 @@ _MOVES, _SIZE, _FIRST_DIGITS = range(3)
 class Scratch(NamedTuple):
     for_labels: LabelScratch
     shapes: ndarray  # for gamma draws: [2 × atom, or level × class]
-    gamma: GammaScratch  # each member of the crew has its own
+    gamma: GammaScratch  # each thread has its own
 
 
 class _Gammas(NamedTuple):
@@ -57,11 +63,11 @@ class _Gammas(NamedTuple):
 def _draw_log_gammas(count: int, source: _Gammas, part: int, scratch: Scratch) -> None:
     """Replace the first shapes by their draws."""
     key, length = key_of_part(source.key, part), scratch.gamma.numbers.shape[1]
-    meet()
-    for start in range(member() * length, count, crew_size() * length):
+    barrier()
+    for start in range(thread_rank() * length, count, group_size() * length):
         run = scratch.shapes[start : min(start + length, count)]
         log_gamma_run(run, scratch.gamma, key, source.chain, start)
-    meet()
+    barrier()
 
 
 @inlined
@@ -87,7 +93,7 @@ def _sample_shares(
     slot: Slot, concentration: float, source: _Gammas, part: int, scratch: Scratch
 ) -> None:
     (levels, width), classes, drawn = slot.shares.shape, slot.classes, scratch.shapes
-    for level in range(member(), levels, crew_size()):
+    for level in range(thread_rank(), levels, group_size()):
         for digit in range(classes):
             drawn[uint64(level * classes + digit)] = (
                 concentration + slot.tallies[uint64(level * width + digit)]
@@ -99,10 +105,10 @@ def _sample_shares(
 @routine
 def _exponentiate_all(logs: ndarray) -> None:
     widest_vectors()
-    meet()
+    barrier()
     for index in own(len(logs)):
         logs[index] = exp(logs[index])
-    meet()
+    barrier()
 
 
 @routine
@@ -130,20 +136,20 @@ def _sample_sticks(
     widest_vectors()
     atoms, later, left, tallies = len(log_weights), 0.0, 0.0, scratch.for_labels.atom_tallies
     taken, rest = scratch.shapes[:atoms], scratch.shapes[atoms:]
-    for atom in range(atoms - 1 if leads() else -1, -1, -1):
+    for atom in range(atoms - 1 if is_leader() else -1, -1, -1):
         taken[atom], rest[atom] = 1 + tallies[atom, 2], concentration + later
         later += tallies[atom, 2]
     _draw_log_gammas(2 * atoms, source, _STICKS, scratch)
     for atom in own(atoms):
         logit = taken[atom] - rest[atom]
         taken[atom], rest[atom] = -_softplus(-logit), -_softplus(logit)
-    meet()
-    if leads():
+    barrier()
+    if is_leader():
         taken[atoms - 1] = 0.0
         for atom in range(uint64(atoms)):
             log_weights[atom] = left + taken[atom]
             left += rest[atom]
-    meet()
+    barrier()
 
 
 @routine
@@ -187,7 +193,7 @@ def sweep_factorisation(
     values, outcomes = rows.values[series], rows.outcomes[series, :count]
     if first:
         tally_cells(rows, series, cells, for_rows.cell_tallies[:core])
-    meet()
+    barrier()
     look_up_likelihoods(outcomes, cells, for_rows)
     gammas, stride = _Gammas(key, chain), 1
     for slot in range(len(classes)):
@@ -207,7 +213,7 @@ def sweep_factorisation(
     for_labels = scratch.for_labels
     own_key = key_of_part(key, _LABELS)
     sample_labels(labels, log_weights, for_rows.by_atom, prior[2], for_labels, own_key, chain)
-    if leads():
+    if is_leader():
         move_labels(labels, prior, for_labels, open_stream(key, chain, _MOVES))
     _sample_sticks(log_weights, concentrations.atoms, gammas, scratch)
     size_index, _ = sample_size(
@@ -218,7 +224,7 @@ def sweep_factorisation(
         scratch.shapes,
         open_stream(key, chain, _SIZE),
     )
-    if leads():
+    if is_leader():
         state.size_index[chain, series] = size_index
     _sample_rates(log_rates, prior_at(rate_prior, series, size_index), gammas, scratch)
     label_empty_cells(labels, log_weights, for_labels)

@@ -15,7 +15,14 @@ from gputensor.kernels.random.coarse import LEVELS, fill_lower_ends, refined
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.gpu.crew import add_to, crew_size, leads, meet, member, own
+from gputensor.kernels.runtime.gpu.thread_group import (
+    add_to,
+    barrier,
+    group_size,
+    is_leader,
+    own,
+    thread_rank,
+)
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma, trailing_zeros
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
@@ -27,23 +34,23 @@ _ALL_SHARES = 1 + 1e-13
 # A uniform is less than this above its leading bits, with room for rounding.
 _SPAN = 1.001 / LEVELS
 _LOW, _HIGH, _TARGET, _NEW = range(4)
-# Rows are marked in a word, and then listed. On some processors a load waits for the place of every
-# earlier store, so a loop that both tests and lists takes one row at a time.
+# Rows are marked in a word, and then listed. On some processors a load waits for the position of
+# every earlier store, so a loop that both tests and lists takes one row at a time.
 MARKS = 64
 
 
 class RowScratch(NamedTuple):
-    """The first three last from one sweep of a launch to the next. Each member of the crew has
+    """The first three last from one sweep of a launch to the next. Each thread has
     its own of the last four.
     """
 
-    entries: Array  # [slot, row], uint32: the place of its level and class in the slot's shares
+    entries: Array  # [slot, row], uint32: the position of its level and class in the slot's shares
     class_tallies: Array  # [slot, entry], int32
     cell_tallies: Array  # [cell, 2]
     table: Array  # the likelihoods of [atom in use, value], if they fit; at least [value] long
     peaks: Array  # [value]
-    places: Array  # [cell], uint32: that of its atom in the table
-    by_atom: Array  # [3, atom]: slope, offset, place in the table
+    positions: Array  # [cell], uint32: that of its atom in the table
+    by_atom: Array  # [3, atom]: slope, offset, position in the table
     likelihoods: Array  # [row]: from the table, under its own cell
     uniforms: Array  # [row + 7]: their leading bits alone
     odds: Array  # [entry]: a bound on the other classes' shares, over its own
@@ -55,13 +62,13 @@ class RowScratch(NamedTuple):
 
 
 @inlined
-def _place_atoms(labels: ndarray, width: int, places: ndarray) -> None:
-    for atom in range(len(places)):
-        places[atom] = -1
+def _place_atoms(labels: ndarray, width: int, positions: ndarray) -> None:
+    for atom in range(len(positions)):
+        positions[atom] = -1
     used = 0
     for cell in range(len(labels)):
-        if places[labels[cell]] < 0:
-            places[labels[cell]] = used
+        if positions[labels[cell]] < 0:
+            positions[labels[cell]] = used
             used += width
 
 
@@ -70,36 +77,36 @@ def tabulate(values: ndarray, labels: ndarray, scratch: RowScratch) -> None:
     """Each value's likelihoods, over their largest. If they do not fit, all cells get zeros."""
     widest_vectors()
     table, peaks, width = scratch.table, scratch.peaks, len(values)
-    slopes, offsets, places = scratch.by_atom[0], scratch.by_atom[1], scratch.by_atom[2]
-    if leads():
-        _place_atoms(labels, width, places)
-    meet()
+    slopes, offsets, positions = scratch.by_atom[0], scratch.by_atom[1], scratch.by_atom[2]
+    if is_leader():
+        _place_atoms(labels, width, positions)
+    barrier()
     fits = True
-    for atom in range(len(places)):
-        fits &= places[atom] + width <= len(table)
+    for atom in range(len(positions)):
+        fits &= positions[atom] + width <= len(table)
     for cell in own(len(labels)):
-        scratch.places[cell] = places[labels[cell]] * fits
+        scratch.positions[cell] = positions[labels[cell]] * fits
     for index in own(width):
         peaks[index], table[index] = -math.inf, 0.0
     if not fits:
         return
-    for atom in range(len(places)):
-        if places[atom] >= 0:
+    for atom in range(len(positions)):
+        if positions[atom] >= 0:
             slope, offset = slopes[atom], offsets[atom]
             for index in own(width):
                 peaks[index] = max(peaks[index], values[index] * slope - offset)
-    for atom in range(len(places)):
-        if places[atom] >= 0:
-            slope, offset, part = slopes[atom], offsets[atom], table[int64(places[atom]) :]
+    for atom in range(len(positions)):
+        if positions[atom] >= 0:
+            slope, offset, part = slopes[atom], offsets[atom], table[int64(positions[atom]) :]
             for index in own(width):
                 part[index] = exp(values[index] * slope - offset - peaks[index])
 
 
 @routine
 def look_up_likelihoods(outcomes: ndarray, cells: ndarray, scratch: RowScratch) -> None:
-    likelihoods, table, places = scratch.likelihoods, scratch.table, scratch.places
+    likelihoods, table, positions = scratch.likelihoods, scratch.table, scratch.positions
     for row in own(len(outcomes)):
-        likelihoods[row] = table[places[uint32(cells[row])] + uint32(outcomes[row])]
+        likelihoods[row] = table[positions[uint32(cells[row])] + uint32(outcomes[row])]
 
 
 class Slot(NamedTuple):
@@ -115,7 +122,7 @@ def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot
     """levels: [time], of the slot's source."""
     for entry in own(len(slot.tallies)):
         slot.tallies[entry] = 0
-    meet()
+    barrier()
     for row in own(len(times)):
         digit = uint32(uint32(cells[row]) // uint32(slot.stride)) % uint32(slot.classes)
         slot.entries[row] = levels[uint64(times[row] - lag)] * uint64(slot.shares.shape[1]) + digit
@@ -124,16 +131,16 @@ def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot
 
 @routine
 def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
-    """List those of this member's rows that may leave their class."""
+    """List those of this thread's rows that may leave their class."""
     uniforms, likelihoods, odds = scratch.uniforms, scratch.likelihoods, scratch.odds
-    step, waiting, one = uint64(crew_size()), uint64(0), uint64(1)
-    for first in range(uint64(member()), uint64(len(entries)), step * uint64(MARKS)):
+    step, waiting, one = uint64(group_size()), uint64(0), uint64(1)
+    for first in range(uint64(thread_rank()), uint64(len(entries)), step * uint64(MARKS)):
         marks, left = uint64(0), (uint64(len(entries)) - first + step - one) // step
-        for place in range(min(left, uint64(MARKS))):
-            row = first + place * step
+        for position in range(min(left, uint64(MARKS))):
+            row = first + position * step
             likelihood = likelihoods[row]
             may_leave = (uniforms[row] + _SPAN) * (likelihood + odds[entries[row]]) >= likelihood
-            marks |= uint64(may_leave) << place
+            marks |= uint64(may_leave) << position
         while marks:
             scratch.doubtful[waiting] = first + trailing_zeros(marks) * step
             waiting, marks = waiting + one, marks & (marks - one)
@@ -145,7 +152,7 @@ def _sum_weights(
     outcomes: ndarray, slot: Slot, cells: ndarray, run: ndarray, scratch: RowScratch
 ) -> bool:
     """Returns whether any row's sum is too small to trust."""
-    places, sums, table, chosen = scratch.places, scratch.sums, scratch.table, scratch.chosen
+    positions, sums, table, chosen = scratch.positions, scratch.sums, scratch.table, scratch.chosen
     classes, stride, one = uint64(slot.classes), uint64(slot.stride), uint64(1)
     underflows = False
     for index in range(uint64(len(run))):
@@ -154,7 +161,7 @@ def _sum_weights(
         first, level = uint32(cells[row]) - old * stride, slot.entries[row] - old
         total = sums[0, index] = 0.0
         for digit in range(classes):
-            likelihood = table[places[first + digit * stride] + outcome]
+            likelihood = table[positions[first + digit * stride] + outcome]
             sums[digit + one, index] = total = fma(slot.shares[0, level + digit], likelihood, total)
         chosen[_LOW, index], chosen[_HIGH, index] = sums[old, index], sums[old + one, index]
         chosen[_TARGET, index] = scratch.uniforms[row]
@@ -229,7 +236,7 @@ def _move_rows(
         step = int64(news[index]) - int64(scratch.digits[entry])
         new_entry, new_cell = uint32(entry + step), uint32(cell + step * slot.stride)
         entries[row], cells[row] = new_entry, new_cell
-        scratch.likelihoods[row] = scratch.table[scratch.places[new_cell] + outcome]
+        scratch.likelihoods[row] = scratch.table[scratch.positions[new_cell] + outcome]
         add_to(slot.tallies, entry, -1)
         add_to(slot.tallies, new_entry, 1)
         value = values[outcome]
@@ -269,4 +276,4 @@ def sample_digits(
             _refine(run, scratch.uniforms, scratch.chosen[_TARGET], stream)
             _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run)))
         _move_rows(values, outcomes, slot, cells, run, scratch)
-    meet()
+    barrier()

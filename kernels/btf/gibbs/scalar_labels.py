@@ -23,7 +23,7 @@ from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p
-from gputensor.kernels.runtime.gpu.crew import add_to, leads, meet, own
+from gputensor.kernels.runtime.gpu.thread_group import add_to, barrier, is_leader, own
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma, where
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
@@ -42,7 +42,7 @@ class LabelScratch(NamedTuple):
     weights: ndarray  # [atom]
     heavy_first: ndarray  # [4, atom]: log weight, slope, offset and number, in that order of atoms
     by_cell: ndarray  # [ROWS_BY_CELL, cell + 1]
-    logits: ndarray  # [atom]: each member of the crew has its own
+    logits: ndarray  # [atom]: each thread has its own
 
 
 @inlined
@@ -57,7 +57,7 @@ def _set_weights(log_weights: ndarray, weights: ndarray) -> None:
     widest_vectors()
     for atom in own(len(weights)):
         weights[atom] = exp(log_weights[atom])
-    meet()
+    barrier()
 
 
 @inlined
@@ -70,10 +70,14 @@ def _put_heavy_first(
         is_heavy = log_weights[atom] > _LOG_LIGHT
         heavy, light = heavy + is_heavy, light - (not is_heavy)
         bound += 0.0 if is_heavy else scratch.weights[atom]
-        if leads():
-            place = scratch.heavy_first[:, heavy - 1 if is_heavy else light]
-            place[0], place[1], place[2] = log_weights[atom], by_atom[0, atom], by_atom[1, atom]
-            place[3] = atom
+        if is_leader():
+            position = scratch.heavy_first[:, heavy - 1 if is_heavy else light]
+            position[0], position[1], position[2] = (
+                log_weights[atom],
+                by_atom[0, atom],
+                by_atom[1, atom],
+            )
+            position[3] = atom
     return heavy, bound
 
 
@@ -116,13 +120,13 @@ def _draw_under_bound(
     """A light atom, by the share of the bound that they really have; or else any, afresh."""
     ordered, logits, atoms = scratch.heavy_first, scratch.logits, len(scratch.logits)
     count, total = scratch.by_cell[_COUNT, cell], scratch.by_cell[_TOTAL, cell]
-    for place in range(atoms):
-        gain = fma(-count, ordered[2, place], total * ordered[1, place])
-        logits[place] = ordered[0, place] + gain
+    for position in range(atoms):
+        gain = fma(-count, ordered[2, position], total * ordered[1, position])
+        logits[position] = ordered[0, position] + gain
     unit = exp(min(largest(logits, atoms) - scratch.by_cell[_BEST, cell], 700.0))
     whole, light = exponentiate(logits, atoms), 0.0
-    for place in range(heavy, atoms):
-        light += logits[place]
+    for position in range(heavy, atoms):
+        light += logits[position]
     u, stream = uniform(stream)
     v, stream = uniform(stream)
     if u * bound < light * unit:
@@ -147,12 +151,12 @@ def sample_labels(
     fill_uniforms(by_cell[_UNIFORM], cells, open_stream(key, chain, cells))
     clear(scratch.atom_tallies)
     _begin_cells(cells, size, scratch)
-    for place in range(heavy):
-        _add_atom(scratch.heavy_first[:, place], 1.0, cells, by_cell)
+    for position in range(heavy):
+        _add_atom(scratch.heavy_first[:, position], 1.0, cells, by_cell)
     for cell in own(cells):
         by_cell[_LEFT, cell] = by_cell[_UNIFORM, cell] * (by_cell[_LEFT, cell] + bound)
-    for place in range(heavy):
-        _add_atom(scratch.heavy_first[:, place], -1.0, cells, by_cell)
+    for position in range(heavy):
+        _add_atom(scratch.heavy_first[:, position], -1.0, cells, by_cell)
     for cell in own(cells):
         if by_cell[_COUNT, cell] > 0:
             chosen = int64(by_cell[_PASSED, cell])
@@ -161,12 +165,12 @@ def sample_labels(
                 chosen = _draw_under_bound(cell, heavy, bound, scratch, stream)
             labels[cell] = label = int64(scratch.heavy_first[3, chosen])
             _count_cell(cell, label, 1, scratch)
-    meet()
+    barrier()
 
 
 @routine
 def move_labels(labels: ndarray, prior: Prior, scratch: LabelScratch, stream: Stream) -> None:
-    """For one member alone, after `sample_labels`."""
+    """For one thread alone, after `sample_labels`."""
     tallies = scratch.atom_tallies
     for _ in range(LABEL_MOVES):
         cell, stream = index_below(len(labels), stream)
@@ -194,4 +198,4 @@ def label_empty_cells(labels: ndarray, log_weights: ndarray, scratch: LabelScrat
         if scratch.by_cell[_COUNT, cell] == 0:
             u = scratch.by_cell[_UNIFORM, cell]
             labels[cell] = categorical(scratch.weights, len(log_weights), u)
-    meet()
+    barrier()

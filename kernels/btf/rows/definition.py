@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     lags: Array  # j: [predictor]
     row_counts: Array  # [series]
     times: Array  # [series, row], int32; padded with steps that have all their lags
-    outcomes: Array  # [series, row], int32: the place of the row's count in `values`
+    outcomes: Array  # [series, row], int32: the position of the row's count in `values`
     values: Array  # [series, distinct value]
 
 

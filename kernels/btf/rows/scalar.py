@@ -1,4 +1,4 @@
-"""The tallies and the size step of one chain and series. The whole crew calls each."""
+"""The tallies and the size step of one chain and series. The whole thread group calls each."""
 
 import math
 
@@ -9,7 +9,7 @@ from gputensor.kernels.btf.rows.definition import SIZE_JUMP, RatePrior, Rows
 from gputensor.kernels.random.choice import index_below
 from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, uniform
-from gputensor.kernels.runtime.gpu.crew import add_to, meet, own, total_of
+from gputensor.kernels.runtime.gpu.thread_group import add_to, barrier, own, total_of
 from gputensor.kernels.runtime.jit import inlined, routine
 
 
@@ -23,7 +23,7 @@ def clear(table: ndarray) -> None:
     for row in own(table.shape[0]):
         for column in range(uint64(table.shape[1])):
             table[row, column] = 0
-    meet()
+    barrier()
 
 
 @routine
@@ -35,7 +35,7 @@ def tally_cells(rows: Rows, series: int, cells: ndarray, tallies: ndarray) -> No
         cell, value = uint32(cells[row]), values[uint32(outcomes[row])]
         add_to(tallies, (cell, 0), 1)
         add_to(tallies, (cell, 1), value)
-    meet()
+    barrier()
 
 
 @routine

@@ -189,12 +189,12 @@ def _propose(
         second = (first + 1 + draws.index_below(k - 1, rng)) % k
     second = k.where(kind == SPLIT, second)
     in_pair = exists & ((members == first) | (members == second))
-    size, place = in_pair.sum(-1, keepdim=True), in_pair.cumsum(-1) - 1
+    size, position = in_pair.sum(-1, keepdim=True), in_pair.cumsum(-1) - 1
     if ordered:
-        to_second = place > draws.index_below(size - 1, rng)
+        to_second = position > draws.index_below(size - 1, rng)
     else:
-        coins = draws.uniform(place.double(), rng) < 0.5
-        one_moved = (members == second) ^ (place == draws.index_below(size, rng))
+        coins = draws.uniform(position.double(), rng) < 0.5
+        one_moved = (members == second) ^ (position == draws.index_below(size, rng))
         to_second = coins.where(kind == SPLIT, one_moved)
     to_second &= in_pair & (kind != MERGE)
     proposal = torch.where(to_second, second, first.where(in_pair, members))

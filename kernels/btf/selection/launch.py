@@ -8,7 +8,7 @@ from gputensor.kernels.btf.selection.scalar import sweep_partitions
 from gputensor.kernels.btf.selection.scalar_groups import Scratch
 from gputensor.kernels.random.philox import later_key, open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.gpu.crew import leads, meet, member
+from gputensor.kernels.runtime.gpu.thread_group import barrier, is_leader, thread_rank
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -32,7 +32,7 @@ def _select(
     sweeps: int,
     room: tuple[ndarray, ...],
 ) -> None:
-    ours, mine = (share.worker, 0), (share.worker, 0, member())
+    ours, mine = (share.worker, 0), (share.worker, 0, thread_rank())
     scratch = Scratch(
         room[0][ours], room[1][ours], room[2][ours], room[3][ours], room[4][ours], room[5][mine]
     )
@@ -51,8 +51,8 @@ def _select(
                 scratch,
                 open_stream(later_key(key, sweep), chain, series),
             )
-        meet()
-        if leads():
+        barrier()
+        if is_leader():
             _copy(members, classes, state.members[at], state.classes[at])
             state.size_index[at] = size_index
 
@@ -68,16 +68,16 @@ def selection_sweep(
 ) -> None:
     count, levels, pairs = rows.times.shape[1], state.members.shape[3], state.size_index.numel()
     groups, predictors = min(count, rules.max_core), state.members.shape[2]
-    crew = launcher.crew(pairs, count)
+    group_size = launcher.choose_group_size(pairs, count)
     needs = [
         ("int32", count),
         ("int32", rules.max_core),
         ("float64", groups, levels, 2),
         ("float64", groups, 2),
-        ("float64", max(groups, crew)),
-        ("int32", crew, 3, levels),
-        ("uint8", crew, predictors, levels),
-        ("int64", crew, predictors),
+        ("float64", max(groups, group_size)),
+        ("int32", group_size, 3, levels),
+        ("uint8", group_size, predictors, levels),
+        ("int64", group_size, predictors),
     ]
     room = tuple(launcher.scratch(pairs, needs, rows.times.device))
     launcher.run(
@@ -92,5 +92,5 @@ def selection_sweep(
         room,
         threads=len(room[0]),
         uneven=True,
-        crew=crew,
+        group_size=group_size,
     )

@@ -1,6 +1,6 @@
 """Lag selection for one chain and series. It works on the occupied cells only.
 
-Each member of the crew has its own copy of the partitions, and makes the same moves on it. They
+Each thread has its own copy of the partitions, and makes the same moves on it. They
 share the work on the rows.
 """
 
@@ -17,7 +17,7 @@ from gputensor.kernels.btf.selection.scalar_pairs import move_pairs
 from gputensor.kernels.random.choice import index_below
 from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, uniform
-from gputensor.kernels.runtime.gpu.crew import add_to, meet, own, total_of
+from gputensor.kernels.runtime.gpu.thread_group import add_to, barrier, own, total_of
 from gputensor.kernels.runtime.jit import inlined, routine
 
 
@@ -29,12 +29,12 @@ def _tabulate(rows: Rows, series: int, predictor: int, groups: int, scratch: Scr
     for group in own(groups):
         for level in range(uint64(table.shape[1])):
             table[group, level, 0] = table[group, level, 1] = 0.0
-    meet()
+    barrier()
     for row in own(rows.row_counts[series]):
         group, level = uint32(scratch.groups[row]), levels[uint64(times[row] - lag)]
         add_to(table, (group, level, 0), 1)
         add_to(table, (group, level, 1), values[uint32(outcomes[row])])
-    meet()
+    barrier()
 
 
 @routine
@@ -43,12 +43,12 @@ def _gain(groups: int, size: int, prior: Prior, scratch: Scratch) -> float:
     table, pair, empty = scratch.table, scratch.pair, log_constant(0.0, 0.0, prior)
     for group in own(groups):
         gain = rows = total = old_rows = old_total = new_rows = new_total = 0.0
-        for place in range(uint64(size)):
-            level = uint32(pair[0, place])
+        for position in range(uint64(size)):
+            level = uint32(pair[0, position])
             n = table[group, level, 0]
             y = table[group, level, 1]
-            old = pair[1, place]
-            new = pair[2, place]
+            old = pair[1, position]
+            new = pair[2, position]
             rows, old_rows, new_rows = rows + n, old_rows + old * n, new_rows + new * n
             total, old_total, new_total = total + y, old_total + old * y, new_total + new * y
         was_cut, is_cut = 0 < old_rows < rows, 0 < new_rows < rows
@@ -89,14 +89,14 @@ def _propose(
         return first, second, size * (first != second), stream
     chosen, stream = index_below(size - 1 if ordered else size, stream)
     moved = 0
-    for place in range(size):
+    for position in range(size):
         if ordered:
-            pair[2, place] = place > chosen
+            pair[2, position] = position > chosen
         elif kind == SPLIT:
-            pair[2, place], stream = index_below(2, stream)
+            pair[2, position], stream = index_below(2, stream)
         else:
-            pair[2, place] = pair[1, place] ^ (place == chosen)
-        moved += pair[2, place]
+            pair[2, position] = pair[1, position] ^ (position == chosen)
+        moved += pair[2, position]
     return first, second, size * (0 < moved < size), stream
 
 
@@ -109,8 +109,8 @@ def _log_split_ratio(classes: int, size: int, ordered: bool) -> float:
 @inlined
 def _apply(members: ndarray, pair: ndarray, size: int, first: int, second: int, last: int) -> None:
     """last: the class that takes the second one's number, after a merge."""
-    for place in range(size):
-        members[pair[0, place]] = second if pair[2, place] else first
+    for position in range(size):
+        members[pair[0, position]] = second if pair[2, position] else first
     for level in range(len(members)):
         if members[level] == last:
             members[level] = second

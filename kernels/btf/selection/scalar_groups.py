@@ -6,7 +6,7 @@ from numba import uint32, uint64
 from numpy import ndarray
 
 from gputensor.kernels.btf.rows.definition import Rows
-from gputensor.kernels.runtime.gpu.crew import add_to, leads, meet, own, whole_total
+from gputensor.kernels.runtime.gpu.thread_group import add_to, barrier, is_leader, own, whole_total
 from gputensor.kernels.runtime.jit import routine
 
 
@@ -15,7 +15,7 @@ class Scratch(NamedTuple):
     numbers: ndarray  # [max_core], int32: each cell's group
     table: ndarray  # [group, level, 2]: rows and total
     tallies: ndarray  # [group, 2]
-    terms: ndarray  # [group, or member of the crew]
+    terms: ndarray  # [group, or thread]
     # [3, level], int32: the levels of a move, and who is second before and after it. Each member
     # has its own.
     pair: ndarray
@@ -38,15 +38,15 @@ def group_rows(
             core *= classes[predictor]
     for cell in own(core):
         numbers[cell] = 0
-    meet()
+    barrier()
     for row in own(count):
         add_to(numbers, uint32(groups[row]), 1)
-    meet()
+    barrier()
     found = 0
-    for cell in range(core if leads() else 0):
+    for cell in range(core if is_leader() else 0):
         numbers[cell], found = found, found + (numbers[cell] > 0)
     found = int(whole_total(found, scratch.terms))
     for row in own(count):
         groups[row] = numbers[uint32(groups[row])]
-    meet()
+    barrier()
     return found

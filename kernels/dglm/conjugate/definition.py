@@ -57,13 +57,13 @@ class _BetaShapes(torch.autograd.Function):
 
 
 def match_gamma(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Shape α and log mean ln(α/β) of the gamma law with ψ(α) − ln β = f and ψ′(α) = q."""
+    """Shape α and log mean ln(α/β) of the gamma distribution with ψ(α) − ln β = f and ψ′(α) = q."""
     shape = _GammaShape.apply(variance)
     return shape, mean - polygamma(shape).gap
 
 
 def match_beta(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """α and β of the beta law with ψ(α) − ψ(β) = f and ψ′(α) + ψ′(β) = q."""
+    """α and β of the beta distribution with ψ(α) − ψ(β) = f and ψ′(α) + ψ′(β) = q."""
     mean, variance = torch.broadcast_tensors(mean, variance)
     return _BetaShapes.apply(
         mean.clamp(-MAX_LOGIT, MAX_LOGIT), variance.clamp(max=MAX_LOGIT_VARIANCE)

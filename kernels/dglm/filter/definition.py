@@ -11,8 +11,8 @@ from gputensor.kernels.dglm.types import (
     BERNOULLI,
     NORMAL,
     Inputs,
-    Law,
     Posterior,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -23,11 +23,11 @@ from gputensor.kernels.runtime.operation import operation
 
 class Filtered(NamedTuple):
     state: State  # the prior for the step after the last
-    laws: Law  # [series, time]; no steps unless asked for
+    predictives: Predictive  # [series, time]; no steps unless asked for
     posteriors: Posterior  # no steps unless asked for
 
 
-@operation(writes=["state", "laws", "posteriors"])
+@operation(writes=["state", "predictives", "posteriors"])
 def _fused_dglm_filter(
     structure: Structure,
     settings: Settings,
@@ -35,7 +35,7 @@ def _fused_dglm_filter(
     inputs: Inputs,
     y: Tensor,
     hurdle: bool,
-    laws: Law,
+    predictives: Predictive,
     posteriors: Posterior,
     before: bool,
     precision: Tensor,
@@ -57,7 +57,7 @@ def dglm_filter(
     *,
     backend: Backend = "auto",
     hurdle: bool = False,
-    keep_laws: bool = False,
+    keep_predictives: bool = False,
     keep_posteriors: bool = False,
     before: bool = False,
     dtype: torch.dtype = torch.float64,
@@ -72,7 +72,9 @@ def dglm_filter(
     """
     series, steps = y.shape
     states, regressors = state.mean.shape[1], state.centre.shape[1]
-    laws = Law(*(y.new_empty(series, steps * keep_laws) for _ in Law._fields))
+    predictives = Predictive(
+        *(y.new_empty(series, steps * keep_predictives) for _ in Predictive._fields)
+    )
     kept = series, steps * keep_posteriors
     posteriors = Posterior(
         y.new_empty(*kept, states),
@@ -83,17 +85,26 @@ def dglm_filter(
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
         precision = y.new_empty(0, dtype=dtype)
         _fused_dglm_filter(
-            structure, settings, state, inputs, y, hurdle, laws, posteriors, before, precision
+            structure,
+            settings,
+            state,
+            inputs,
+            y,
+            hurdle,
+            predictives,
+            posteriors,
+            before,
+            precision,
         )
-        return Filtered(state, laws, posteriors)
+        return Filtered(state, predictives, posteriors)
 
     y = hurdle_part(structure.family, y) if hurdle else y
-    each: list[Law] = []
+    each: list[Predictive] = []
     for step in range(steps):
         prior, prediction = predict(structure, settings, state, inputs, step)
         state, variance, surprise = update(structure, settings, prior, prediction, y[:, step])
-        if keep_laws:
-            each.append(prediction.law)
+        if keep_predictives:
+            each.append(prediction.predictive)
         if keep_posteriors:
             shown = prior if before else state
             posteriors.mean[:, step] = shown.mean
@@ -103,5 +114,5 @@ def dglm_filter(
             posteriors.centre[:, step] = shown.centre
         state = evolve(structure, settings, state, ~y[:, step].isnan(), variance, surprise)
     if each:
-        laws = Law(*(torch.stack(field, 1) for field in zip(*each, strict=True)))
-    return Filtered(state, laws, posteriors)
+        predictives = Predictive(*(torch.stack(field, 1) for field in zip(*each, strict=True)))
+    return Filtered(state, predictives, posteriors)

@@ -8,10 +8,10 @@ from torch import Tensor
 from gputensor.kernels.dglm.step.row import (
     MEAN,
     NOISE_VARIANCE,
-    Places,
+    Offsets,
     entry,
     fill_row,
-    places_of,
+    offsets_of,
     row_length,
     store_row,
 )
@@ -21,8 +21,8 @@ from gputensor.kernels.dglm.types import (
     NORMAL,
     Array,
     Inputs,
-    Law,
     Posterior,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -51,7 +51,7 @@ def _hurdle_part(family: int, y: Value) -> Value:
 
 @inlined
 def _record(
-    family: int, row: Array, at: Places, series: Value, step: int, posteriors: Posterior
+    family: int, row: Array, at: Offsets, series: Value, step: int, posteriors: Posterior
 ) -> None:
     unit = where(family == NORMAL, row[NOISE_VARIANCE], 1.0)
     for i in range(at.states):
@@ -64,9 +64,15 @@ def _record(
 
 
 @inlined
-def _suits_singles(row: Array, at: Places, law: Law, variance: Value, y: Value) -> Value:
+def _suits_singles(
+    row: Array, at: Offsets, predictive: Predictive, variance: Value, y: Value
+) -> Value:
     """variance: F′RF. If it is far below the level's, it is what is left of a cancellation."""
-    moderate = (abs(law.mean) < _MOST_MEAN) & (law.variance < _MOST_VARIANCE) & ~(y > _MOST_COUNT)
+    moderate = (
+        (abs(predictive.mean) < _MOST_MEAN)
+        & (predictive.variance < _MOST_VARIANCE)
+        & ~(y > _MOST_COUNT)
+    )
     return moderate & (variance > _LEAST_SHARE * max(row[at.covariance], _LEAST_VARIANCE_UNIT))
 
 
@@ -80,17 +86,17 @@ def filter_series(
     inputs: Inputs,
     y: Array,
     hurdle: bool,
-    laws: Law,
+    predictives: Predictive,
     posteriors: Posterior,
     before: bool,
     done: Array,
 ) -> None:
-    """Advance `state` in place. Fills `laws` and `posteriors` if they have any steps.
+    """Advance `state` in place. Fills `predictives` and `posteriors` if they have any steps.
 
     done: [series], or empty. A pass in float32 sets it for the series that it can finish, and
         leaves the states of the others. One in float64 then skips the former.
     """
-    row, at = as_row(scratch[share.worker]), places_of(state)
+    row, at = as_row(scratch[share.worker]), offsets_of(state)
     for job in range(share.start, share.stop, share.step):
         series = items_of(job, len(y), row)
         if len(done) and not some(read(done, (series,)) == 0):
@@ -100,15 +106,15 @@ def filter_series(
         for step in range(y.shape[1]):
             value = read(y, (series, step))
             value = _hurdle_part(structure.family, value) if hurdle else value
-            law, variance = predict(structure, row, at, inputs, series, step)
-            if is_single(variance) and some(~_suits_singles(row, at, law, variance, value)):
+            predictive, variance = predict(structure, row, at, inputs, series, step)
+            if is_single(variance) and some(~_suits_singles(row, at, predictive, variance, value)):
                 sound = False
                 break
             if posteriors.mean.shape[1] and before:
                 _record(structure.family, row, at, series, step, posteriors)
-            variance, surprise = update(structure, row, at, law, variance, value)
-            for field in range(len(law) if laws.mean.shape[1] else 0):
-                write(laws[field], (series, step), law[field])
+            variance, surprise = update(structure, row, at, predictive, variance, value)
+            for field in range(len(predictive) if predictives.mean.shape[1] else 0):
+                write(predictives[field], (series, step), predictive[field])
             if posteriors.mean.shape[1] and not before:
                 _record(structure.family, row, at, series, step, posteriors)
             evolve(structure, row, at, ~math.isnan(value), variance, surprise)
@@ -126,7 +132,7 @@ def dglm_filter(
     inputs: Inputs,
     y: Tensor,
     hurdle: bool,
-    laws: Law,
+    predictives: Predictive,
     posteriors: Posterior,
     before: bool,
     precision: Tensor,
@@ -137,7 +143,10 @@ def dglm_filter(
     if launcher.PREFERS_FLOAT32 and precision.dtype == torch.float32 and plain:
         dtypes.insert(0, torch.float32)
     done = y.new_zeros(len(y) if dtypes[1:] else 0)
-    known, results = inputs._replace(regressors=by_row(inputs.regressors)), (laws, posteriors)
+    known, results = (
+        inputs._replace(regressors=by_row(inputs.regressors)),
+        (predictives, posteriors),
+    )
     rest = known, by_row(y), hurdle, *by_row(results, written=True), before, done
     for dtype in dtypes:
         jobs, threads, scratch = lane_jobs(launcher, len(y), [row_length(state)], y.device, dtype)

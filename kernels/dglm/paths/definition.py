@@ -10,7 +10,7 @@ from gputensor.kernels.dglm.types import (
     BERNOULLI,
     POISSON,
     Inputs,
-    Law,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -34,12 +34,15 @@ def _fused_dglm_paths(
 ) -> None: ...
 
 
-def _draw(family: int, law: Law, rng: Rng) -> Tensor:
+def _draw(family: int, predictive: Predictive, rng: Rng) -> Tensor:
     if family == BERNOULLI:
-        return (draws.uniform(law.first, rng) * (law.first + law.second) <= law.first).double()
+        return (
+            draws.uniform(predictive.first, rng) * (predictive.first + predictive.second)
+            <= predictive.first
+        ).double()
     if family == POISSON:
-        return draws.negative_binomial(law.first, law.second, rng)
-    return law.mean + draws.student_t(law.first, rng) * law.second.sqrt()
+        return draws.negative_binomial(predictive.first, predictive.second, rng)
+    return predictive.mean + draws.student_t(predictive.first, rng) * predictive.second.sqrt()
 
 
 def dglm_paths(
@@ -55,7 +58,7 @@ def dglm_paths(
 
     gate: boolean, of that shape. Where it is false the step is missing, and the result is NaN.
     streams: [series, 2], the row and the first element of each one's fused draws, if those are
-        not its own place and zero.
+        not its own position and zero.
     """
     series, horizon, samples = gate.shape
     paths = state.mean.new_empty(gate.shape)
@@ -78,7 +81,7 @@ def dglm_paths(
     for step in range(horizon):
         state, prediction = predict(structure, settings, state, inputs, step)
         observed = gate[:, step].flatten()
-        y = torch.where(observed, _draw(structure.family, prediction.law, rng), math.nan)
+        y = torch.where(observed, _draw(structure.family, prediction.predictive, rng), math.nan)
         paths[:, step] = y.view(series, samples)
         state, variance, surprise = update(structure, settings, state, prediction, y)
         state = evolve(structure, settings, state, observed, variance, surprise)

@@ -4,14 +4,14 @@ import math
 
 from torch import Tensor
 
-from gputensor.kernels.dglm.step.row import fill_row, places_of, row_length
+from gputensor.kernels.dglm.step.row import fill_row, offsets_of, row_length
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
 from gputensor.kernels.dglm.types import (
     BERNOULLI,
     POISSON,
     Array,
     Inputs,
-    Law,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -47,35 +47,43 @@ from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
 @inlined
-def _draw_alone(family: int, law: Law, place: int, stream: Stream) -> tuple[float, Stream]:
-    """For one lane of the law."""
-    first, second = lane(law.first, place), lane(law.second, place)
+def _draw_alone(
+    family: int, predictive: Predictive, position: int, stream: Stream
+) -> tuple[float, Stream]:
+    """For one lane of the distribution."""
+    first, second = lane(predictive.first, position), lane(predictive.second, position)
     if family == POISSON:
         return negative_binomial(first, second, stream)
     t, stream = student_t(first, stream)
-    return lane(law.mean, place) + t * math.sqrt(second), stream
+    return lane(predictive.mean, position) + t * math.sqrt(second), stream
 
 
 @inlined
-def _draw(family: int, law: Law, observed: Value, streams: Stream) -> tuple[Value, Stream]:
+def _draw(
+    family: int, predictive: Predictive, observed: Value, streams: Stream
+) -> tuple[Value, Stream]:
     """NaN where nothing is observed. The draws that take just one uniform are made together."""
-    y, mean, together = where(observed, 0.0, math.nan), law.second, observed
+    y, mean, together = where(observed, 0.0, math.nan), predictive.second, observed
     if family == POISSON:
-        mean = exp_or_infinity(law.second)
-        together &= is_short_walk(law.first, mean)
+        mean = exp_or_infinity(predictive.second)
+        together &= is_short_walk(predictive.first, mean)
     elif family != BERNOULLI:
         together &= False
     u, streams = uniform_where(together, streams)
     if family == BERNOULLI:
-        return where(u * (law.first + law.second) <= law.first, y + 1, y), streams
+        return where(
+            u * (predictive.first + predictive.second) <= predictive.first, y + 1, y
+        ), streams
     if some(together):
-        y = where(together, walk_negative_binomial(u, law.first, mean), y)
+        y = where(together, walk_negative_binomial(u, predictive.first, mean), y)
     alone = observed ^ together
     if some(alone):
-        for place in range(width(y)):
-            if lane(alone, place):
-                value, stream = _draw_alone(family, law, place, stream_in(streams, place))
-                y, streams = with_lane(y, place, value), with_stream(streams, place, stream)
+        for position in range(width(y)):
+            if lane(alone, position):
+                value, stream = _draw_alone(
+                    family, predictive, position, stream_in(streams, position)
+                )
+                y, streams = with_lane(y, position, value), with_stream(streams, position, stream)
     return y, streams
 
 
@@ -93,7 +101,7 @@ def simulate_paths(
     paths: Array,
 ) -> None:
     """Each lane of a job fills one paths[series, :, sample]."""
-    row, at, samples = as_row(scratch[share.worker]), places_of(start), paths.shape[2]
+    row, at, samples = as_row(scratch[share.worker]), offsets_of(start), paths.shape[2]
     for job in range(share.start, share.stop, share.step):
         path = items_of(job, len(paths) * samples, row)
         series = path // samples
@@ -102,11 +110,11 @@ def simulate_paths(
         rows, elements = read(streams, (series, 0)), read(streams, (series, 1)) + sample
         draws = open_streams(key, rows, elements)
         for step in range(paths.shape[1]):
-            law, variance = predict(structure, row, at, inputs, series, step)
+            predictive, variance = predict(structure, row, at, inputs, series, step)
             observed = read(gate, (series, step, sample))
-            y, draws = _draw(structure.family, law, observed, draws)
+            y, draws = _draw(structure.family, predictive, observed, draws)
             write(paths, (series, step, sample), y)
-            variance, surprise = update(structure, row, at, law, variance, y)
+            variance, surprise = update(structure, row, at, predictive, variance, y)
             evolve(structure, row, at, observed, variance, surprise)
 
 

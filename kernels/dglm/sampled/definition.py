@@ -14,7 +14,7 @@ from gputensor.kernels.dglm.step.definition import same_block
 from gputensor.kernels.dglm.types import (
     BERNOULLI,
     Inputs,
-    Law,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -25,7 +25,7 @@ from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
 
-class Member(NamedTuple):
+class Rank(NamedTuple):
     """One part. Its inputs name each series' source, but hold no factors."""
 
     structure: Structure
@@ -36,11 +36,13 @@ class Member(NamedTuple):
 
 class Weighed(NamedTuple):
     states: list[State]
-    laws: Tensor  # [series, sample, time, part, field of Law]; no steps unless asked for
+    predictives: (
+        Tensor  # [series, sample, time, part, field of Predictive]; no steps unless asked for
+    )
     priors: Tensor  # [series, time, part, mean or variance, state]; likewise
 
 
-@operation(writes=["states", "laws", "priors"])
+@operation(writes=["states", "predictives", "priors"])
 def _fused_dglm_sampled(
     structures: tuple[Structure, Structure],
     settings: tuple[Settings, Settings],
@@ -48,22 +50,25 @@ def _fused_dglm_sampled(
     inputs: tuple[Inputs, Inputs],
     y: Tensor,
     samples: Tensor,
-    laws: Tensor,
+    predictives: Tensor,
     priors: Tensor,
 ) -> None:
     """With one part, the second state has no rows."""
 
 
-def log_likelihood(family: int, law: Law, y: Tensor) -> Tensor:
+def log_likelihood(family: int, predictive: Predictive, y: Tensor) -> Tensor:
     """ln p(y) of one part, or 0 if y is missing. It is precise enough to weigh by."""
     if family == BERNOULLI:
-        logs = (law.first.where(y > 0, law.second) / (law.first + law.second)).log()
+        logs = (
+            predictive.first.where(y > 0, predictive.second)
+            / (predictive.first + predictive.second)
+        ).log()
     else:
-        logs = log_pmf(y.nan_to_num(), law.second, law.first)
+        logs = log_pmf(y.nan_to_num(), predictive.second, predictive.first)
     return logs.where(~y.isnan(), 0.0)
 
 
-def _merge(member: Member, states: State, weights: Tensor) -> State:
+def _merge(member: Rank, states: State, weights: Tensor) -> State:
     """The moments of a mixture of states, with the spread of their means (step 5).
 
     The states have evolved already, so the spread is discounted here as they were.
@@ -87,18 +92,20 @@ def _merge(member: Member, states: State, weights: Tensor) -> State:
 
 
 def dglm_sampled(
-    members: Sequence[Member],
+    members: Sequence[Rank],
     y: Tensor,
     samples: Tensor,
     *,
     backend: Backend,
-    keep_laws: bool,
+    keep_predictives: bool,
     keep_priors: bool,
 ) -> Weighed:
     """y: [series, time, part]. samples: [sample, source, time, factor]."""
     (series, steps, parts), count = y.shape, len(samples)
     widest, states = max(one.state.mean.shape[1] for one in members), [one.state for one in members]
-    laws = y.new_empty(series, count, steps * keep_laws, parts, len(Law._fields))
+    predictives = y.new_empty(
+        series, count, steps * keep_predictives, parts, len(Predictive._fields)
+    )
     priors = y.new_zeros(series, steps * keep_priors, parts, 2, widest)
     rows = torch.arange(series * count, device=y.device)
     if is_fused(backend, y.device) and _fused_dglm_sampled.runs_on(y.device):
@@ -112,10 +119,10 @@ def dglm_sampled(
             (first.inputs, last.inputs),
             y,
             samples,
-            laws,
+            predictives,
             priors,
         )
-        return Weighed(list(pair[:parts]), laws, priors)
+        return Weighed(list(pair[:parts]), predictives, priors)
 
     owners = rows // count
     for step in range(steps):
@@ -136,15 +143,17 @@ def dglm_sampled(
                 known,
                 y[owners, now, part],
                 backend="torch",
-                keep_laws=True,
+                keep_predictives=True,
             )
-            logs += log_likelihood(structure.family, filtered.laws, y[owners, now, part])
+            logs += log_likelihood(structure.family, filtered.predictives, y[owners, now, part])
             moved.append(filtered.state)
-            if keep_laws:
-                laws[:, :, step, part] = torch.cat(filtered.laws, 1).view(series, count, -1)
+            if keep_predictives:
+                predictives[:, :, step, part] = torch.cat(filtered.predictives, 1).view(
+                    series, count, -1
+                )
             if keep_priors:
                 moments = torch.stack([state.mean, state.covariance.diagonal(0, 1, 2)], 1)
                 priors[:, step, part, :, : moments.shape[2]] = moments
         weights = logs.view(series, count).softmax(1)
         states = [_merge(*one, weights) for one in zip(members, moved, strict=True)]
-    return Weighed(states, laws, priors)
+    return Weighed(states, predictives, priors)

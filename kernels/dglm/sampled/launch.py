@@ -11,15 +11,23 @@ from gputensor.kernels.dglm.step.row import (
     DOF,
     MEAN,
     NOISE_VARIANCE,
-    Places,
+    Offsets,
     entry,
     fill_row,
-    places_of,
+    offsets_of,
     row_length,
     store_row,
 )
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
-from gputensor.kernels.dglm.types import BERNOULLI, Array, Inputs, Law, Settings, State, Structure
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    Array,
+    Inputs,
+    Predictive,
+    Settings,
+    State,
+    Structure,
+)
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.random.special.scalar import lgamma_by_shift, softplus
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
@@ -30,12 +38,15 @@ from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
 @inlined
-def _log_likelihood(family: int, law: Law, y: Value) -> Value:
+def _log_likelihood(family: int, predictive: Predictive, y: Value) -> Value:
     """Less what all samples share."""
     if family == BERNOULLI:
-        logs = log(where(y > 0, law.first, law.second) / (law.first + law.second))
+        logs = log(
+            where(y > 0, predictive.first, predictive.second)
+            / (predictive.first + predictive.second)
+        )
     else:
-        shape, log_odds = law.first, law.second - log(law.first)
+        shape, log_odds = predictive.first, predictive.second - log(predictive.first)
         logs = lgamma_by_shift(y + shape) - lgamma_by_shift(shape)
         logs -= y * softplus(-log_odds) + shape * softplus(log_odds)
     return where(math.isnan(y), 0.0, logs)
@@ -54,15 +65,15 @@ def _normalise(weights: Array, samples: int) -> None:
 
 
 @inlined
-def _average(rows: Array, weights: Array, place: int) -> Value:
-    total = weights[0] * as_row(rows[0])[place]
+def _average(rows: Array, weights: Array, position: int) -> Value:
+    total = weights[0] * as_row(rows[0])[position]
     for sample in range(1, len(rows)):
-        total += weights[sample] * as_row(rows[sample])[place]
+        total += weights[sample] * as_row(rows[sample])[position]
     return total
 
 
 @inlined
-def _merge(structure: Structure, rows: Array, at: Places, weights: Array) -> None:
+def _merge(structure: Structure, rows: Array, at: Offsets, weights: Array) -> None:
     """Into the first sample's row, whose spent design holds the means meanwhile."""
     first, blocks = as_row(rows[0]), structure.blocks
     for i in range(at.states):
@@ -96,7 +107,7 @@ def filter_sampled(
     all_inputs: tuple[Inputs, Inputs],
     y: Array,
     samples: Array,
-    laws: Array,
+    predictives: Array,
     priors: Array,
 ) -> None:
     (count, steps, parts), rows = y.shape, scratch[share.worker]
@@ -105,14 +116,14 @@ def filter_sampled(
         series = items_of(job, count, weights)
         for part in range(parts):
             state = states[part]
-            fill_row(as_row(rows[part, 0]), places_of(state), settings[part], state, series)
+            fill_row(as_row(rows[part, 0]), offsets_of(state), settings[part], state, series)
         for step in range(steps):
             for sample in range(len(samples)):
                 weights[sample] = 0.0
             for part in range(parts):
                 structure, at, first = (
                     structures[part],
-                    places_of(states[part]),
+                    offsets_of(states[part]),
                     as_row(rows[part, 0]),
                 )
                 own, value = all_inputs[part], read(y, (series, step, part))
@@ -121,20 +132,20 @@ def filter_sampled(
                     write(priors, (series, step, part, 1, i), first[entry(at, i, i)])
                 for sample in range(len(samples) - 1, -1, -1):  # the first row is copied from
                     row = as_row(rows[part, sample])
-                    for place in range(at.design):
-                        row[place] = first[place]
+                    for position in range(at.design):
+                        row[position] = first[position]
                     inputs = Inputs(own[0], own[1], samples[sample], own[3], own[4])
-                    law, variance = predict(structure, row, at, inputs, series, step)
-                    variance, surprise = update(structure, row, at, law, variance, value)
+                    predictive, variance = predict(structure, row, at, inputs, series, step)
+                    variance, surprise = update(structure, row, at, predictive, variance, value)
                     evolve(structure, row, at, ~math.isnan(value), variance, surprise)
-                    weights[sample] += _log_likelihood(structure.family, law, value)
-                    for field in range(len(law) if laws.shape[2] else 0):
-                        write(laws, (series, sample, step, part, field), law[field])
+                    weights[sample] += _log_likelihood(structure.family, predictive, value)
+                    for field in range(len(predictive) if predictives.shape[2] else 0):
+                        write(predictives, (series, sample, step, part, field), predictive[field])
             _normalise(weights, len(samples))
             for part in range(parts):
-                _merge(structures[part], rows[part], places_of(states[part]), weights)
+                _merge(structures[part], rows[part], offsets_of(states[part]), weights)
         for part in range(parts):
-            store_row(as_row(rows[part, 0]), places_of(states[part]), states[part], series)
+            store_row(as_row(rows[part, 0]), offsets_of(states[part]), states[part], series)
 
 
 def dglm_sampled(
@@ -145,7 +156,7 @@ def dglm_sampled(
     inputs: tuple[Inputs, Inputs],
     y: Tensor,
     samples: Tensor,
-    laws: Tensor,
+    predictives: Tensor,
     priors: Tensor,
 ) -> None:
     by_row, shape = launcher.by_row, (y.shape[2], len(samples), max(map(row_length, states)))
@@ -162,7 +173,7 @@ def dglm_sampled(
         inputs,
         by_row(y),
         samples,
-        by_row(laws, written=True),
+        by_row(predictives, written=True),
         by_row(priors, written=True),
         threads=threads,
     )

@@ -14,7 +14,7 @@ from gputensor.kernels.dglm.types import (
     NORMAL,
     POISSON,
     Inputs,
-    Law,
+    Predictive,
     Settings,
     State,
     Structure,
@@ -43,14 +43,14 @@ FIRST_DISPERSION, MAX_DISPERSION, DISPERSION_DISCOUNT = 0.1, 4.0, 0.99
 MAX_SQUARED_ERROR = 25.0
 # Of n errors, the next discount is at most n / (n + this): the first ones hold an unlearnt season.
 EARLY_FORGETTING = 3.0
-# See `_doubt_seasons`. It lasts for these numbers of observations a state: the widening, and all.
-WIDENING_TURNS, DOUBTING_TURNS = 2.0, 12.0
+# See `_inflate_seasons`. It lasts for these numbers of observations a state: the widening, and all.
+WIDENING_TURNS, INFLATING_TURNS = 2.0, 12.0
 # The variance that it adds to a season's size in a turn, at first; and the Poisson noise's weight.
-SIZE_DOUBT, NOISE_WEIGHT = 4.0, 3.0
+SIZE_VARIANCE, NOISE_WEIGHT = 4.0, 3.0
 
 
 class Prediction(NamedTuple):
-    law: Law
+    predictive: Predictive
     link: Tensor  # [series, state] RF: covariance of the state with the linear predictor
     state_variance: Tensor  # [series] F′RF, without the random effect
 
@@ -141,20 +141,20 @@ def predict(
     variance = state_variance / settings.random_effect + unknown
     if structure.family == NORMAL:
         noise = state.noise_variance
-        law = Law(mean, variance * noise, state.dof, (variance + 1) * noise)
+        predictive = Predictive(mean, variance * noise, state.dof, (variance + 1) * noise)
     else:
         match = match_beta if structure.family == BERNOULLI else match_gamma
-        law = Law(mean, variance, *match(mean, variance))
-    return state, Prediction(law, link, state_variance)
+        predictive = Predictive(mean, variance, *match(mean, variance))
+    return state, Prediction(predictive, link, state_variance)
 
 
 def _place_prior(
-    structure: Structure, settings: Settings, state: State, law: Law, y: Tensor
+    structure: Structure, settings: Settings, state: State, predictive: Predictive, y: Tensor
 ) -> State:
     """Centre the level on the observations of the prior window, `y` being the newest."""
     count, mean = state.seen + 1, state.mean.clone()
     if structure.family == NORMAL:
-        error = y - law.mean
+        error = y - predictive.mean
         mean[:, 0] += error / count
         others = (count - 1).clamp(min=1)
         pooled = (count - 2) / others * state.noise_variance + error * error / count
@@ -163,32 +163,36 @@ def _place_prior(
     total, largest = state.window_total + y, torch.maximum(state.window_largest, y)
     rest = (total - largest + 0.5) / (count - 1)
     wild = largest > settings.outlier_limit * (1 + rest)
-    mean[:, 0] += torch.where(wild, rest, (total + 0.5) / count).log() - law.second
+    mean[:, 0] += torch.where(wild, rest, (total + 0.5) / count).log() - predictive.second
     return state._replace(mean=mean, window_total=total, window_largest=largest)
 
 
-def _bernoulli_gains(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
+def _bernoulli_gains(predictive: Predictive, y: Tensor) -> tuple[Tensor, Tensor]:
     # ψ(x + 1) − ψ(x) = 1/x and ψ′(x) − ψ′(x + 1) = 1/x².
-    shift = torch.where(y > 0, 1 / law.first, -1 / law.second) / law.variance
+    shift = torch.where(y > 0, 1 / predictive.first, -1 / predictive.second) / predictive.variance
     return shift, shift * shift
 
 
-def _poisson_gains(law: Law, y: Tensor) -> tuple[Tensor, Tensor]:
-    shape = law.first
+def _poisson_gains(predictive: Predictive, y: Tensor) -> tuple[Tensor, Tensor]:
+    shape = predictive.first
     after = polygamma(shape + y)
-    gap_before = law.mean - law.second
-    change = torch.log1p(y / shape) + (after.gap - gap_before) - softplus(law.second - shape.log())
-    kept = (after.trigamma / law.variance).clamp(MIN_VARIANCE_KEPT, 1.0)
-    return change / law.variance, (1 - kept) / law.variance
+    gap_before = predictive.mean - predictive.second
+    change = (
+        torch.log1p(y / shape)
+        + (after.gap - gap_before)
+        - softplus(predictive.second - shape.log())
+    )
+    kept = (after.trigamma / predictive.variance).clamp(MIN_VARIANCE_KEPT, 1.0)
+    return change / predictive.variance, (1 - kept) / predictive.variance
 
 
-def _learn_dispersion(state: State, law: Law, y: Tensor, wanted: Tensor) -> State:
+def _learn_dispersion(state: State, predictive: Predictive, y: Tensor, wanted: Tensor) -> State:
     """A scoring step, which moves the squared standardised errors toward a mean of one.
 
     The estimate may fall a standard error below zero, or noise would bias it upward.
     """
-    rate, old = law.second.exp(), state.noise_variance - 1
-    spread = 1 / rate + 1 / law.first  # the squared coefficient of variation
+    rate, old = predictive.second.exp(), state.noise_variance - 1
+    spread = 1 / rate + 1 / predictive.first  # the squared coefficient of variation
     surplus = ((y / rate - 1).square() / spread).clamp(max=MAX_SQUARED_ERROR) - 1
     discount = ((state.seen + 1) / (state.seen + 1 + EARLY_FORGETTING)).clamp(
         max=DISPERSION_DISCOUNT
@@ -206,7 +210,9 @@ def _learn_dispersion(state: State, law: Law, y: Tensor, wanted: Tensor) -> Stat
     )
 
 
-def _doubt_seasons(structure: Structure, before: State, after: State, law: Law) -> State:
+def _inflate_seasons(
+    structure: Structure, before: State, after: State, predictive: Predictive
+) -> State:
     """Keep a strong season from passing for dispersion, which would then stop it being learnt.
 
     While a filter is young, its seasons widen as its dispersion rises, and their size stays in
@@ -214,15 +220,20 @@ def _doubt_seasons(structure: Structure, before: State, after: State, law: Law) 
     """
     states, first = after.mean.shape[1], _regressor_states(structure, after).stop
     old, new = ((one.noise_variance - 1).clamp(min=0) for one in (before, after))
-    turns, usual = before.seen / states, FIRST_DISPERSION + NOISE_WEIGHT * (-law.second).exp()
+    turns, usual = (
+        before.seen / states,
+        FIRST_DISPERSION + NOISE_WEIGHT * (-predictive.second).exp(),
+    )
     ratio = (1 + (new - old).clamp(min=0) / (usual + old)).where(turns < WIDENING_TURNS, 1.0)
     widening = _pad(
         ratio.sqrt()[:, None].expand(-1, states - first), slice(first, states), states, 1.0
     )
-    doubt = SIZE_DOUBT / states * new / (new + FIRST_DISPERSION) / (1 + turns / 2).square()
+    variance = SIZE_VARIANCE / states * new / (new + FIRST_DISPERSION) / (1 + turns / 2).square()
     shape = _pad(after.mean[:, first:], slice(first, states), states)
     added = (
-        doubt.where(turns < DOUBTING_TURNS, 0.0)[:, None, None] * shape[:, :, None] * shape[:, None]
+        variance.where(turns < INFLATING_TURNS, 0.0)[:, None, None]
+        * shape[:, :, None]
+        * shape[:, None]
     )
     widened = after.covariance * widening[:, :, None] * widening[:, None]
     return after._replace(covariance=widened + added)
@@ -250,7 +261,7 @@ def update(
     Also returns F′CF, and which observations were surprises: past the outlier limit, or the end
     of a run so long that the ceiling had stopped the level from forgetting it.
     """
-    law, link, state_variance = prediction
+    predictive, link, state_variance = prediction
     observed = ~y.isnan()
     learning = observed & (state.seen >= structure.window)
     y = y.nan_to_num()
@@ -259,19 +270,23 @@ def update(
     forgetting = held * settings.growth[:, 0].square()
     after = state
     if structure.family == BERNOULLI:
-        shift, shrink = _bernoulli_gains(law, y)
-        surprise = torch.where(y > 0, law.first, law.second) < forgetting * (law.first + law.second)
+        shift, shrink = _bernoulli_gains(predictive, y)
+        surprise = torch.where(y > 0, predictive.first, predictive.second) < forgetting * (
+            predictive.first + predictive.second
+        )
     elif structure.family == POISSON:
-        rate = law.second.exp()
-        limit = _finite_limit(settings) * (1 + rate + (rate + rate * rate / law.first).sqrt())
+        rate = predictive.second.exp()
+        limit = _finite_limit(settings) * (
+            1 + rate + (rate + rate * rate / predictive.first).sqrt()
+        )
         surprise = (y > limit) | (rate < forgetting * y)
-        shift, shrink = _poisson_gains(law, torch.minimum(y, limit))
+        shift, shrink = _poisson_gains(predictive, torch.minimum(y, limit))
         if structure.learns_dispersion:
-            after = _learn_dispersion(state, law, y, ~surprise)
+            after = _learn_dispersion(state, predictive, y, ~surprise)
     else:
-        shrink = state.noise_variance / law.second
-        limit = _finite_limit(settings) * law.second.sqrt()
-        error = (y - law.mean).clamp(-limit, limit)
+        shrink = state.noise_variance / predictive.second
+        limit = _finite_limit(settings) * predictive.second.sqrt()
+        error = (y - predictive.mean).clamp(-limit, limit)
         shift = error * shrink
         # Until the states are identified, trend and season pass for noise: start the estimate anew.
         since = state.seen - structure.identified
@@ -286,11 +301,11 @@ def update(
         covariance=state.covariance - outer * shrink[:, None, None],
     )
     if structure.learns_dispersion and structure.automatic:
-        after = _doubt_seasons(structure, state, after, law)
+        after = _inflate_seasons(structure, state, after, predictive)
     after = _choose(learning, after, state)
     if structure.window:
         after = _choose(
-            observed & ~learning, _place_prior(structure, settings, state, law, y), after
+            observed & ~learning, _place_prior(structure, settings, state, predictive, y), after
         )
     left = state_variance * (1 - torch.where(learning, state_variance * shrink, 0.0))
     return after._replace(seen=state.seen + observed), left, surprise & learning

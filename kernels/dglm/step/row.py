@@ -1,6 +1,6 @@
-"""One filter's state, settings and scratch space, as a flat row of places.
+"""One filter's state, settings and scratch space, as a flat row of positions.
 
-On a CPU each place holds lanes, and so a row holds several filters. Only the covariance's lower
+On a CPU each position holds lanes, and so a row holds several filters. Only the covariance's lower
 triangle is kept.
 """
 
@@ -26,7 +26,7 @@ from gputensor.kernels.runtime.lanes.kinds import Value
 ) = range(11)
 
 
-class Places(NamedTuple):
+class Offsets(NamedTuple):
     """The two sizes, and then where each of the other fields starts."""
 
     states: int
@@ -44,11 +44,11 @@ class Places(NamedTuple):
 
 
 @inlined
-def places_of(state: State) -> Places:
+def offsets_of(state: State) -> Offsets:
     states, regressors = state.mean.shape[1], state.centre.shape[1]
     centre = MEAN + states + states * (states + 1) // 2
     growth = centre + 4 * regressors
-    return Places(
+    return Offsets(
         states,
         regressors,
         covariance=MEAN + states,
@@ -65,17 +65,17 @@ def places_of(state: State) -> Places:
 
 
 def row_length(state: State) -> int:
-    return places_of.py_func(state).end  # type: ignore[attr-defined]
+    return offsets_of.py_func(state).end  # type: ignore[attr-defined]
 
 
 @inlined
-def entry(at: Places, i: int, j: int) -> int:
-    """The place of the covariance of two states, with j ≤ i."""
+def entry(at: Offsets, i: int, j: int) -> int:
+    """The position of the covariance of two states, with j ≤ i."""
     return at.covariance + (i * (i + 1) >> 1) + j
 
 
 @inlined
-def fill_row(row: Array, at: Places, settings: Settings, state: State, series: Value) -> None:
+def fill_row(row: Array, at: Offsets, settings: Settings, state: State, series: Value) -> None:
     numbers = (
         settings.damping,
         settings.random_effect,
@@ -88,8 +88,8 @@ def fill_row(row: Array, at: Places, settings: Settings, state: State, series: V
         state.noise_variance,
         state.dof,
     )
-    for place in range(MEAN):
-        row[place] = read(numbers[place], (series,))
+    for position in range(MEAN):
+        row[position] = read(numbers[position], (series,))
     for i in range(at.states):
         row[MEAN + i] = read(state.mean, (series, i))
         row[at.growth + i] = read(settings.growth, (series, i))
@@ -103,7 +103,7 @@ def fill_row(row: Array, at: Places, settings: Settings, state: State, series: V
 
 
 @inlined
-def store_row(row: Array, at: Places, state: State, series: Value) -> None:
+def store_row(row: Array, at: Offsets, state: State, series: Value) -> None:
     numbers = state.seen, state.window_total, state.window_largest, state.noise_variance, state.dof
     for field in range(len(numbers)):
         write(numbers[field], (series,), row[SEEN + field])

@@ -22,10 +22,18 @@ from gputensor.kernels.dglm.step.row import (
     RANDOM_EFFECT_VARIANCE,
     SEEN,
     VOLATILITY_DISCOUNT,
-    Places,
+    Offsets,
     entry,
 )
-from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, POISSON, Array, Inputs, Law, Structure
+from gputensor.kernels.dglm.types import (
+    BERNOULLI,
+    NORMAL,
+    POISSON,
+    Array,
+    Inputs,
+    Predictive,
+    Structure,
+)
 from gputensor.kernels.runtime.jit import inlined
 from gputensor.kernels.runtime.lanes.access import read
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
@@ -33,7 +41,7 @@ from gputensor.kernels.runtime.lanes.kinds import Value
 
 
 @inlined
-def _scale_state(row: Array, at: Places, index: int, mean_factor: Value, factor: Value) -> None:
+def _scale_state(row: Array, at: Offsets, index: int, mean_factor: Value, factor: Value) -> None:
     row[MEAN + index] *= mean_factor
     row[entry(at, index, index)] *= factor
     for other in range(at.states):
@@ -41,7 +49,7 @@ def _scale_state(row: Array, at: Places, index: int, mean_factor: Value, factor:
 
 
 @inlined
-def _add_to_level(row: Array, at: Places, index: int, weight: Value) -> None:
+def _add_to_level(row: Array, at: Offsets, index: int, weight: Value) -> None:
     row[MEAN] += weight * row[MEAN + index]
     own = 2 * row[entry(at, index, 0)] + weight * row[entry(at, index, index)]
     row[at.covariance] += weight * own
@@ -55,7 +63,7 @@ def _size_allowance(family: int, mean: Value) -> Value:
 
 
 @inlined
-def _recentre(family: int, row: Array, at: Places, column: int, index: int, value: Value) -> None:
+def _recentre(family: int, row: Array, at: Offsets, column: int, index: int, value: Value) -> None:
     """Let the level include a regressor's new value. A wider range rescales its coefficient."""
     unseen = row[SEEN] == 0
     centre = where(unseen, value, row[at.centre + column])
@@ -83,7 +91,7 @@ def _recentre(family: int, row: Array, at: Places, column: int, index: int, valu
 
 @inlined
 def _set_design(
-    structure: Structure, row: Array, at: Places, inputs: Inputs, series: Value, step: int
+    structure: Structure, row: Array, at: Offsets, inputs: Inputs, series: Value, step: int
 ) -> Value:
     """Returns the variance that the state does not explain."""
     for i in range(at.states):
@@ -112,7 +120,7 @@ def _set_design(
 
 
 @inlined
-def _project(row: Array, at: Places) -> tuple[Value, Value]:
+def _project(row: Array, at: Offsets) -> tuple[Value, Value]:
     """F′a and F′RF. Leaves RF in the row."""
     for i in range(at.states):
         start, own = entry(at, i, 0), row[at.design + i]
@@ -130,32 +138,37 @@ def _project(row: Array, at: Places) -> tuple[Value, Value]:
 
 @inlined
 def predict(
-    structure: Structure, row: Array, at: Places, inputs: Inputs, series: Value, step: int
-) -> tuple[Law, Value]:
-    """The one-step law and F′RF."""
+    structure: Structure, row: Array, at: Offsets, inputs: Inputs, series: Value, step: int
+) -> tuple[Predictive, Value]:
+    """The one-step distribution and F′RF."""
     unknown = _set_design(structure, row, at, inputs, series, step)
     mean, state_variance = _project(row, at)
     variance = state_variance / row[RANDOM_EFFECT] + unknown
     if structure.family == NORMAL:
         noise = row[NOISE_VARIANCE]
-        return Law(mean, variance * noise, row[DOF], (variance + 1) * noise), state_variance
+        return Predictive(mean, variance * noise, row[DOF], (variance + 1) * noise), state_variance
     if structure.family == BERNOULLI:
         alpha, beta = match_beta(mean, variance)
-        return Law(mean, variance, alpha, beta), state_variance
+        return Predictive(mean, variance, alpha, beta), state_variance
     shape, log_mean = match_gamma(mean, variance)
-    return Law(mean, variance, shape, log_mean), state_variance
+    return Predictive(mean, variance, shape, log_mean), state_variance
 
 
 @inlined
 def update(
-    structure: Structure, row: Array, at: Places, law: Law, state_variance: Value, y: Value
+    structure: Structure,
+    row: Array,
+    at: Offsets,
+    predictive: Predictive,
+    state_variance: Value,
+    y: Value,
 ) -> tuple[Value, Value]:
     """Condition on y, unless it is NaN. Returns F′CF, and whether y was a surprise."""
     observed = ~math.isnan(y)
     row[SEEN] += where(observed, 1.0, 0.0)
     placing = observed & (row[SEEN] <= structure.window)
     if some(placing):
-        gains.place_prior(structure.family, row, law, y, placing)
+        gains.place_prior(structure.family, row, predictive, y, placing)
     chosen = observed & ~placing
     if not some(chosen):
         return state_variance, chosen
@@ -164,13 +177,13 @@ def update(
     forgetting = where(held, row[at.growth] * row[at.growth], 0.0)
     dispersion = max(row[NOISE_VARIANCE] - 1, 0.0)
     if structure.family == BERNOULLI:
-        found = gains.bernoulli_gains(law, y, forgetting)
+        found = gains.bernoulli_gains(predictive, y, forgetting)
     elif structure.family == POISSON:
-        found = gains.poisson_gains(law, y, row[OUTLIER_LIMIT], forgetting)
+        found = gains.poisson_gains(predictive, y, row[OUTLIER_LIMIT], forgetting)
         if structure.learns_dispersion:
-            gains.learn_dispersion(row, law, y, chosen & ~found.surprise)
+            gains.learn_dispersion(row, predictive, y, chosen & ~found.surprise)
     else:
-        found = gains.normal_gains(structure.identified, row, law, y, chosen)
+        found = gains.normal_gains(structure.identified, row, predictive, y, chosen)
     shift, shrink = where(chosen, found.shift, 0.0), where(chosen, found.shrink, 0.0)
     for i in range(at.states):
         start, link = entry(at, i, 0), row[at.links + i]
@@ -180,7 +193,7 @@ def update(
             row[start + j] = fma(loss, row[at.links + j], row[start + j])
     if structure.learns_dispersion and structure.automatic:
         first = 1 + structure.has_slope + at.regressors
-        gains.doubt_seasons(row, at, first, law, dispersion, chosen)
+        gains.inflate_seasons(row, at, first, predictive, dispersion, chosen)
     return state_variance * (1 - state_variance * shrink), chosen & found.surprise
 
 
@@ -194,7 +207,7 @@ def _capped_growth(growth: Value, variance: Value, ceiling: Value) -> Value:
 
 
 @inlined
-def _cap_growths(structure: Structure, row: Array, at: Places, level: Value) -> None:
+def _cap_growths(structure: Structure, row: Array, at: Offsets, level: Value) -> None:
     """Of the states before the factors and seasons. They take the place of the spent design."""
     growth, lower = (
         _capped_growth(row[at.growth], level, row[at.ceiling]),
@@ -216,7 +229,7 @@ def _cap_growths(structure: Structure, row: Array, at: Places, level: Value) -> 
 
 @inlined
 def _discount_season(
-    family: int, row: Array, at: Places, start: int, stop: int, chosen: Value
+    family: int, row: Array, at: Offsets, start: int, stop: int, chosen: Value
 ) -> None:
     total = limit = 0.0
     for i in range(start, stop):
@@ -225,15 +238,15 @@ def _discount_season(
     growth = _capped_growth(row[at.growth + start], total, limit)
     factor = where(chosen, 1 + growth * growth, 1.0)
     for i in range(start, stop):
-        for place in range(entry(at, i, start), entry(at, i, i + 1)):
-            row[place] *= factor
+        for position in range(entry(at, i, start), entry(at, i, i + 1)):
+            row[position] *= factor
 
 
 @inlined
 def evolve(
     structure: Structure,
     row: Array,
-    at: Places,
+    at: Offsets,
     observed: Value,
     predictor_variance: Value,
     surprise: Value,

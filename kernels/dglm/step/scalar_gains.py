@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 from gputensor.kernels.dglm.step.definition import (
     DISPERSION_DISCOUNT,
-    DOUBTING_TURNS,
     EARLY_FORGETTING,
     FIRST_DISPERSION,
+    INFLATING_TURNS,
     MAX_DISPERSION,
     MAX_SQUARED_ERROR,
     MIN_DOF,
     MIN_NOISE_VARIANCE,
     MIN_VARIANCE_KEPT,
     NOISE_WEIGHT,
-    SIZE_DOUBT,
+    SIZE_VARIANCE,
     WIDENING_TURNS,
 )
 from gputensor.kernels.dglm.step.row import (
@@ -29,10 +29,10 @@ from gputensor.kernels.dglm.step.row import (
     SEEN,
     WINDOW_LARGEST,
     WINDOW_TOTAL,
-    Places,
+    Offsets,
     entry,
 )
-from gputensor.kernels.dglm.types import NORMAL, Array, Law
+from gputensor.kernels.dglm.types import NORMAL, Array, Predictive
 from gputensor.kernels.random.special.elementary import exp_or_infinity, log, log1p
 from gputensor.kernels.random.special.scalar import gap_and_trigamma, softplus
 from gputensor.kernels.runtime.jit import inlined
@@ -47,10 +47,10 @@ class Gains(NamedTuple):
 
 
 @inlined
-def place_prior(family: int, row: Array, law: Law, y: Value, chosen: Value) -> None:
+def place_prior(family: int, row: Array, predictive: Predictive, y: Value, chosen: Value) -> None:
     count = row[SEEN]
     if family == NORMAL:
-        error, old = y - law.mean, row[NOISE_VARIANCE]
+        error, old = y - predictive.mean, row[NOISE_VARIANCE]
         row[MEAN] += where(chosen, error / count, 0.0)
         later = (count - 2) / (count - 1) * old + error * error / count
         noise = where(count == 1, max(0.01 * y * y, 0.01), later)
@@ -62,37 +62,41 @@ def place_prior(family: int, row: Array, law: Law, y: Value, chosen: Value) -> N
     rest = (total - largest + 0.5) / (count - 1)
     stands_out = (count > 1) & (largest > row[OUTLIER_LIMIT] * (1 + rest))
     rate = where(stands_out, rest, (total + 0.5) / count)
-    row[MEAN] += where(chosen, log(rate) - law.second, 0.0)
+    row[MEAN] += where(chosen, log(rate) - predictive.second, 0.0)
 
 
 @inlined
-def bernoulli_gains(law: Law, y: Value, forgetting: Value) -> Gains:
-    shift = 1 / (where(y > 0, law.first, -law.second) * law.variance)
-    surprise = where(y > 0, law.first, law.second) < forgetting * (law.first + law.second)
+def bernoulli_gains(predictive: Predictive, y: Value, forgetting: Value) -> Gains:
+    shift = 1 / (where(y > 0, predictive.first, -predictive.second) * predictive.variance)
+    surprise = where(y > 0, predictive.first, predictive.second) < forgetting * (
+        predictive.first + predictive.second
+    )
     return Gains(shift, shift * shift, surprise)
 
 
 @inlined
-def poisson_gains(law: Law, y: Value, outlier_limit: Value, forgetting: Value) -> Gains:
-    shape, rate = law.first, exp_or_infinity(law.second)
+def poisson_gains(
+    predictive: Predictive, y: Value, outlier_limit: Value, forgetting: Value
+) -> Gains:
+    shape, rate = predictive.first, exp_or_infinity(predictive.second)
     limit = outlier_limit * (1 + rate + math.sqrt(rate + rate * rate / shape))
     surprise = (y > limit) | (rate < forgetting * y)
     y = min(y, limit)
     gap, trigamma = gap_and_trigamma(shape + y)
     low = rate < shape
-    change = gap - (law.mean - law.second)
+    change = gap - (predictive.mean - predictive.second)
     change += log1p(where(low, y - rate, y) / where(low, shape + rate, shape))
     if some(~low):
-        change -= where(low, 0.0, softplus(law.second - log(shape)))
-    precision = 1 / law.variance
-    kept = min(max(trigamma / law.variance, MIN_VARIANCE_KEPT), 1.0)
+        change -= where(low, 0.0, softplus(predictive.second - log(shape)))
+    precision = 1 / predictive.variance
+    kept = min(max(trigamma / predictive.variance, MIN_VARIANCE_KEPT), 1.0)
     return Gains(change * precision, (1 - kept) * precision, surprise)
 
 
 @inlined
-def learn_dispersion(row: Array, law: Law, y: Value, chosen: Value) -> None:
-    inverse, old = exp_or_infinity(-law.second), row[NOISE_VARIANCE] - 1
-    spread, error = inverse + 1 / law.first, y * inverse - 1
+def learn_dispersion(row: Array, predictive: Predictive, y: Value, chosen: Value) -> None:
+    inverse, old = exp_or_infinity(-predictive.second), row[NOISE_VARIANCE] - 1
+    spread, error = inverse + 1 / predictive.first, y * inverse - 1
     precision = 1 / spread
     surplus = min(error * error * precision, MAX_SQUARED_ERROR) - 1
     discount = min(row[SEEN] / (row[SEEN] + EARLY_FORGETTING), DISPERSION_DISCOUNT)
@@ -105,31 +109,37 @@ def learn_dispersion(row: Array, law: Law, y: Value, chosen: Value) -> None:
 
 
 @inlined
-def doubt_seasons(row: Array, at: Places, first: int, law: Law, old: Value, chosen: Value) -> None:
+def inflate_seasons(
+    row: Array, at: Offsets, first: int, predictive: Predictive, old: Value, chosen: Value
+) -> None:
     """first: the state after the regressors. old: the dispersion before this observation."""
     turns = (row[SEEN] - 1) / at.states
-    young = chosen & (turns < DOUBTING_TURNS)
+    young = chosen & (turns < INFLATING_TURNS)
     if not some(young):
         return
     new = max(row[NOISE_VARIANCE] - 1, 0.0)
-    usual = FIRST_DISPERSION + NOISE_WEIGHT * exp_or_infinity(-law.second)
+    usual = FIRST_DISPERSION + NOISE_WEIGHT * exp_or_infinity(-predictive.second)
     ratio = where(young & (turns < WIDENING_TURNS), 1 + max(new - old, 0.0) / (usual + old), 1.0)
     age, widening = 1 + turns / 2, math.sqrt(ratio)
-    doubt = where(young, SIZE_DOUBT * new / (new + FIRST_DISPERSION) / (age * age) / at.states, 0.0)
+    variance = where(
+        young, SIZE_VARIANCE * new / (new + FIRST_DISPERSION) / (age * age) / at.states, 0.0
+    )
     for i in range(first, at.states):
         for j in range(first):
             row[entry(at, i, j)] *= widening
         for j in range(first, i + 1):
-            added = doubt * row[MEAN + i] * row[MEAN + j]
+            added = variance * row[MEAN + i] * row[MEAN + j]
             row[entry(at, i, j)] = row[entry(at, i, j)] * ratio + added
 
 
 @inlined
-def normal_gains(identified: int, row: Array, law: Law, y: Value, chosen: Value) -> Gains:
+def normal_gains(
+    identified: int, row: Array, predictive: Predictive, y: Value, chosen: Value
+) -> Gains:
     """It also updates the noise."""
     noise, dof = row[NOISE_VARIANCE], row[DOF]
-    shrink, limit = noise / law.second, row[OUTLIER_LIMIT] * math.sqrt(law.second)
-    error = min(max(y - law.mean, -limit), limit)
+    shrink, limit = noise / predictive.second, row[OUTLIER_LIMIT] * math.sqrt(predictive.second)
+    error = min(max(y - predictive.mean, -limit), limit)
     shift, since = error * shrink, row[SEEN] - 1 - identified
     afresh = (since >= 0) & (since < MIN_DOF)
     weight = where(afresh, since, dof)

@@ -84,17 +84,19 @@ def _sweep(
         shift_along_ridge(steps, prior, state, lag, rng)
         rates = _with_step_rates(state, innovations(plain, modelled), rng).rates
         rates = move_along_ridge(steps, prior, state, rates, lag, rng)
-        law = *thinned(plain, lag, modelled), state.thinning[..., lag, None], rates
-        state.maturations[..., lag] = sample_maturation(*law, rng)
+        distribution = *thinned(plain, lag, modelled), state.thinning[..., lag, None], rates
+        state.maturations[..., lag] = sample_maturation(*distribution, rng)
     for lag in lags:
         state.thinning[..., lag] = sample_thinning(prior, plain, lag, modelled, rng)
-    return move_innovation_law(prior, least, state, innovations(plain, modelled), modelled, rng)
+    return move_mean_and_dispersion(
+        prior, least, state, innovations(plain, modelled), modelled, rng
+    )
 
 
 def _log_step(shortest: Tensor, longest: float, rng: Rng) -> Tensor:
     """Of either sign, and of a length whose log is uniform: the best is not known."""
-    place = 2 * draws.uniform(shortest, rng) - 1
-    return place.sign() * shortest * (longest / shortest) ** place.abs()
+    position = 2 * draws.uniform(shortest, rng) - 1
+    return position.sign() * shortest * (longest / shortest) ** position.abs()
 
 
 def _log_rate_prior(prior: Prior, rates: Tensor) -> Tensor:
@@ -167,7 +169,7 @@ def shift_along_ridge(
     state.maturations[..., lag] = shifted.where(accepted, matured)
 
 
-def move_innovation_law(
+def move_mean_and_dispersion(
     prior: Prior, least: Tensor, state: DispersedChain, z: Tensor, modelled: Tensor, rng: Rng
 ) -> DispersedChain:
     """Metropolis steps on ln λ and on ln d."""

@@ -11,7 +11,7 @@ from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
 from gputensor.kernels.inar.gibbs.scalar import Draws
 from gputensor.kernels.random.philox import key_of_part, later_key
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.gpu.crew import meet, own
+from gputensor.kernels.runtime.gpu.thread_group import barrier, own
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -20,7 +20,7 @@ class _Scratch(NamedTuple):
     labels: ndarray  # [time], int32
     rates: ndarray  # [time]
     innovations: ndarray
-    terms: ndarray  # [time + 1, or member of the crew]
+    terms: ndarray  # [time + 1, or thread]
     matured: ndarray  # [lag]
 
 
@@ -39,11 +39,13 @@ def _sweep_dispersed(
     labels = room.labels[mine]
     for time in own(len(labels)):
         labels[time] = time
-    meet()
+    barrier()
     for job in range(share.start, share.stop, share.step):
         at = chain, series = divmod(job, len(steps.first))
         counts, maturations, thinning = state.counts[at], state.maturations[at], state.thinning[at]
-        law = DispersedChain(counts, maturations, thinning, state.rates[at], state.dispersion[at])
+        distribution = DispersedChain(
+            counts, maturations, thinning, state.rates[at], state.dispersion[at]
+        )
         plain = Chain(counts, maturations, thinning, labels, room.rates[mine], labels)
         for sweep in range(sweeps):
             draws = Draws(key_of_part(later_key(key, sweep), series), chain)
@@ -52,7 +54,7 @@ def _sweep_dispersed(
                 prior,
                 least[series],
                 series,
-                law,
+                distribution,
                 plain,
                 room.innovations[mine],
                 room.terms[mine],
@@ -71,8 +73,8 @@ def dispersed_sweep(
     sweeps: int,
 ) -> None:
     chains, series, times, order = state.maturations.shape
-    crew = launcher.crew(chains * series, times)
-    lengths = times, times, max(times + 1, crew), order
+    group_size = launcher.choose_group_size(chains * series, times)
+    lengths = times, times, max(times + 1, group_size), order
     needs = [("int32", times), *(("float64", length) for length in lengths)]
     room = _Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
     launcher.run(
@@ -87,5 +89,5 @@ def dispersed_sweep(
         room,
         threads=len(room[0]),
         uneven=True,
-        crew=crew,
+        group_size=group_size,
     )

@@ -28,7 +28,13 @@ from gputensor.kernels.random.elementwise.scalar import floor, normal
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.philox import Stream, key_of_part, open_stream, uniform
 from gputensor.kernels.random.special.scalar import lgamma
-from gputensor.kernels.runtime.gpu.crew import leads, meet, own_between, total_of, whole_total
+from gputensor.kernels.runtime.gpu.thread_group import (
+    barrier,
+    is_leader,
+    own_between,
+    total_of,
+    whole_total,
+)
 from gputensor.kernels.runtime.jit import inlined, routine
 
 # Steps on ln λ need only sums, so a sweep makes several.
@@ -83,7 +89,7 @@ def _move_along_ridge(
         terms[time] = moved - log_likelihood(n, s, old, rates[time])
     u, stream = uniform(stream)
     if math.log(u) <= gain + total_of(terms, span[0], span[1]):
-        if leads():
+        if is_leader():
             state.thinning[lag], state.rates[0] = new, rate
         for time in own_between(span[0], span[1]):
             rates[time] *= factor
@@ -138,19 +144,19 @@ def _shift_along_ridge(
     gain -= prior.rate[series] * (rate - before)
     u, stream = uniform(stream)
     if math.log(u) <= gain:
-        if leads():
+        if is_leader():
             state.thinning[lag], state.rates[0] = new, rate
         for time in own_between(span[0], span[1]):
             left = z[time] + state.maturations[time, lag]
             shift = _shift(float64(state.counts[time - back]), left, step, middle)
             state.maturations[time, lag] += shift
             z[time] -= shift
-        meet()
+        barrier()
     return stream
 
 
 @routine
-def _move_innovation_law(
+def _move_mean_and_dispersion(
     span: Span,
     prior: Prior,
     series: int,
@@ -172,7 +178,7 @@ def _move_innovation_law(
         gain += prior.shape[series] * step - prior.rate[series] * (new - rate)
         u, stream = uniform(stream)
         rate = new if math.log(u) <= gain and new >= MIN_POSITIVE else rate
-    if leads():
+    if is_leader():
         state.rates[0] = rate
     step, stream = _log_step(1 / math.sqrt(count + 1), MAX_LOG_STEP, stream)
     dispersion = state.dispersion[0] * math.exp(step)
@@ -184,7 +190,7 @@ def _move_innovation_law(
     for time in own_between(span[0], span[1]):
         terms[time] = lgamma(z[time] + new) - lgamma(z[time] + size) - empty if z[time] > 0 else 0.0
     gain += total_of(terms, span[0], span[1])
-    if math.log(uniform(stream)[0]) <= gain and leads():
+    if math.log(uniform(stream)[0]) <= gain and is_leader():
         state.dispersion[0] = dispersion
 
 
@@ -203,7 +209,7 @@ def sweep_dispersed(
 ) -> None:
     """plain: the same counts, maturations and α, with a cluster for each step."""
     span, size = (steps.first[series], steps.stop[series]), 1 / state.dispersion[0]
-    if steps.any_missing and leads():
+    if steps.any_missing and is_leader():
         stream = stream_of(draws, GAP_RATES)
         for gap in range(span[0], span[1]):
             if steps.missing[series, gap]:
@@ -227,5 +233,5 @@ def sweep_dispersed(
         sample_maturations(span, plain, lag, z, terms, draws)
     for lag in range(len(state.thinning)):
         stream = sample_thinning(span, prior, plain, lag, terms, stream)
-    _move_innovation_law(span, prior, series, least, state, z, terms, stream)
-    meet()
+    _move_mean_and_dispersion(span, prior, series, least, state, z, terms, stream)
+    barrier()

@@ -51,7 +51,7 @@ class Chain(NamedTuple):
     thinning: Array  # α: [lag]
     labels: Array  # [time]: each step's cluster
     rates: Array  # λ*: [cluster]
-    sizes: Array  # [cluster]; 0 for a free place
+    sizes: Array  # [cluster]; 0 for a free slot
 
     @property
     def latent(self) -> tuple[str, ...]:
@@ -73,8 +73,12 @@ def _sweep(steps: Steps, prior: Prior, state: Chain, rng: Rng) -> Chain:
         move_gaps(steps, state, rng)
     for lag in lags:
         move_along_ridge(steps, prior, state, lag, rng)
-        law = *thinned(state, lag, modelled), state.thinning[..., lag, None], step_rates(state)
-        state.maturations[..., lag] = sample_maturation(*law, rng)
+        distribution = (
+            *thinned(state, lag, modelled),
+            state.thinning[..., lag, None],
+            step_rates(state),
+        )
+        state.maturations[..., lag] = sample_maturation(*distribution, rng)
     for lag in lags:
         state.thinning[..., lag] = sample_thinning(prior, state, lag, modelled, rng)
     if state.rates.shape[2] > 1:

@@ -36,10 +36,10 @@ def inar_sweep(
     launcher: Launcher, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int
 ) -> None:
     chains, series, times, order = state.maturations.shape
-    crew = launcher.crew(chains * series, times)
+    group_size = launcher.choose_group_size(chains * series, times)
     needs = Scratch(
         innovations=("float64", times),
-        terms=("float64", max(times + 1, crew)),
+        terms=("float64", max(times + 1, group_size)),
         by_cluster=("float64", 2, state.rates.shape[2] + 1),
         matured=("float64", order),
         likelihoods=("float64", KEPT_COUNTS, KEPT_CLUSTERS + 1),
@@ -57,5 +57,5 @@ def inar_sweep(
         room,
         threads=len(room[0]),
         uneven=True,
-        crew=crew,
+        group_size=group_size,
     )

@@ -1,6 +1,6 @@
 """One sweep of the INAR of one chain and series. `Chain` here holds that pair's arrays alone.
 
-The whole crew calls each function, unless it says otherwise.
+The whole thread group calls each function, unless it says otherwise.
 """
 
 import math
@@ -32,10 +32,10 @@ from gputensor.kernels.random.philox import (
 )
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.scalar import lgamma
-from gputensor.kernels.runtime.gpu.crew import (
+from gputensor.kernels.runtime.gpu.thread_group import (
     add_to,
-    leads,
-    meet,
+    barrier,
+    is_leader,
     own,
     own_between,
     total_of,
@@ -72,7 +72,7 @@ def room_for(thinning: ndarray, lag: int) -> float:
 
 @routine
 def move_gaps(missing: ndarray, span: Span, state: Chain, matured: ndarray, stream: Stream) -> None:
-    """For one member alone."""
+    """For one thread alone."""
     for time in range(span[0], span[1]):
         if not missing[time]:
             continue
@@ -114,14 +114,14 @@ def _move_along_ridge(
     room = room_for(state.thinning, lag)
     for cluster in own(used):
         means[cluster] = 0.0
-    meet()
+    barrier()
     for time in own_between(span[0], span[1]):
         add_to(means, state.labels[time], state.counts[time - back])
         left += z[time] + state.maturations[time, lag]
     left = whole_total(left, terms)
     for cluster in own(used):
         means[cluster] /= max(state.sizes[cluster], 1)
-    meet()
+    barrier()
     for time in own_between(span[0], span[1]):
         terms[time] = (state.counts[time - back] - means[state.labels[time]]) ** 2
     spread = total_of(terms, span[0], span[1])
@@ -145,7 +145,7 @@ def _move_along_ridge(
         terms[time] = new - log_likelihood(n, s, old, rate)
     u, stream = uniform(stream)
     if math.log(u) <= gain + total_of(terms, span[0], span[1]):
-        if leads():
+        if is_leader():
             state.thinning[lag] = old + step
         for cluster in own(used):
             rates[cluster] -= step * means[cluster]
@@ -166,7 +166,7 @@ def sample_maturations(
         stream = beginning_with(uniforms[time], open_stream(key, draws.chain, step))
         m, _ = sample_maturation(n, s, odds / state.rates[uint32(state.labels[time])], stream)
         state.maturations[time, lag], z[time] = m, s - m
-    meet()
+    barrier()
 
 
 @routine
@@ -180,20 +180,20 @@ def sample_thinning(
         trials += state.counts[time - uint64(lag + 1)]
     a = prior.thinning[lag] + whole_total(matured, terms)
     drawn, stream = truncated_beta(a, 1 + whole_total(trials - matured, terms), room, stream)
-    if leads():
+    if is_leader():
         state.thinning[lag] = max(drawn, MIN_POSITIVE)
-    meet()
+    barrier()
     return stream
 
 
 @inlined
-def _move_to_front(sizes: ndarray, used: int, totals: ndarray, places: ndarray) -> int:
+def _move_to_front(sizes: ndarray, used: int, totals: ndarray, positions: ndarray) -> int:
     """The clusters, so that the urn's work follows their number, which it returns."""
     clusters = 0
-    for place in range(used):
-        size, sizes[place], totals[place] = sizes[place], 0, 0.0
+    for position in range(used):
+        size, sizes[position], totals[position] = sizes[position], 0, 0.0
         if size > 0:
-            places[place], sizes[clusters] = clusters, size
+            positions[position], sizes[clusters] = clusters, size
             clusters += 1
     return clusters
 
@@ -202,30 +202,30 @@ def _move_to_front(sizes: ndarray, used: int, totals: ndarray, places: ndarray) 
 def _sample_clusters_and_rates(
     span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, draws: Draws
 ) -> None:
-    totals, places, clusters = scratch.by_cluster[0], scratch.by_cluster[1], 0
+    totals, positions, clusters = scratch.by_cluster[0], scratch.by_cluster[1], 0
     if len(state.sizes) > 1:
         stream = open_stream(draws.key, draws.chain, 0)
         fill_uniforms(scratch.terms[span[0] :], span[1] - span[0], stream)
-        if leads():
+        if is_leader():
             used = sample_clusters(span, prior, series, state, used, scratch, stream_of(draws, URN))
-    if leads():
-        clusters = _move_to_front(state.sizes, used, totals, places)
-    meet()
+    if is_leader():
+        clusters = _move_to_front(state.sizes, used, totals, positions)
+    barrier()
     clusters, key = int64(whole_total(clusters, scratch.terms)), key_of_part(draws.key, RATES)
     for time in own_between(span[0], span[1]):
-        state.labels[time] = label = uint32(places[uint32(state.labels[time])])
+        state.labels[time] = label = uint32(positions[uint32(state.labels[time])])
         add_to(totals, label, scratch.innovations[time])
-    meet()
+    barrier()
     for cluster in own(clusters):
         shape = prior.shape[series] + totals[cluster]
         rate = prior.rate[series] + state.sizes[cluster]
         state.rates[cluster], _ = draw_gamma(shape, rate, open_stream(key, draws.chain, cluster))
-    meet()
+    barrier()
 
 
 @inlined
 def find_innovations(span: Span, state: Chain, z: ndarray) -> None:
-    meet()
+    barrier()
     for time in own_between(span[0], span[1]):
         z[time] = state.counts[time]
         for lag in range(uint64(len(state.thinning))):
@@ -237,9 +237,9 @@ def sweep_inar(
     steps: Steps, prior: Prior, series: int, state: Chain, scratch: Scratch, draws: Draws
 ) -> None:
     span, order, used = (steps.first[series], steps.stop[series]), len(state.thinning), int64(1)
-    for place in range(len(state.sizes)):
-        used = max(used, (place + 1) * (state.sizes[place] > 0))
-    if steps.any_missing and leads():
+    for position in range(len(state.sizes)):
+        used = max(used, (position + 1) * (state.sizes[position] > 0))
+    if steps.any_missing and is_leader():
         move_gaps(steps.missing[series], span, state, scratch.matured, stream_of(draws, GAPS))
     find_innovations(span, state, scratch.innovations)
     stream = stream_of(draws, SCALARS)

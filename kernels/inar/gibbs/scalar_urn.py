@@ -27,7 +27,7 @@ _LEAST_TOTAL = 1e-200
 
 class Scratch(NamedTuple):
     innovations: Array  # [time]
-    terms: Array  # [time + 1, or member of the crew]: of a sum, or uniforms
+    terms: Array  # [time + 1, or thread]: of a sum, or uniforms
     by_cluster: Array  # [2, cluster + 1]
     matured: Array  # [lag]
     # [KEPT_COUNTS, KEPT_CLUSTERS + 1]: over the most that any rate gives; the last of a new cluster
@@ -44,8 +44,8 @@ def draw_gamma(shape: float, rate: float, stream: Stream) -> tuple[float, Stream
 @reordered
 def _exponentiate(logs: ndarray, sizes: ndarray, used: int, discount: float, peak: float) -> float:
     total = 0.0
-    for place in range(uint64(used)):
-        logs[place] = weight = (sizes[place] - discount) * exp(logs[place] - peak)
+    for position in range(uint64(used)):
+        logs[position] = weight = (sizes[position] - discount) * exp(logs[position] - peak)
         total += weight
     return total
 
@@ -56,9 +56,9 @@ def _weigh_afresh(
 ) -> tuple[float, float]:
     """Set the clusters' weights. Returns their sum, and the likelihood in a new one."""
     log_rates, weights = scratch.by_cluster[0], scratch.by_cluster[1]
-    for place in range(uint64(used)):
-        logit = count * log_rates[place] - state.rates[place]
-        weights[place] = where(state.sizes[place] > 0, logit, -math.inf)
+    for position in range(uint64(used)):
+        logit = count * log_rates[position] - state.rates[position]
+        weights[position] = where(state.sizes[position] > 0, logit, -math.inf)
     peak = max(largest(weights, used), opening)
     return _exponentiate(weights, state.sizes, used, discount, peak), exp(opening - peak)
 
@@ -85,13 +85,13 @@ def _weigh_from_kept(
         peak = count * math.log(max(count, 1.0)) - count
         if known < 0:
             kept[KEPT_CLUSTERS] = exp(_log_opening(count, base) - peak)
-        for place in range(max(known, 0), used):
-            kept[place] = exp(count * log_rates[place] - state.rates[place] - peak)
+        for position in range(max(known, 0), used):
+            kept[position] = exp(count * log_rates[position] - state.rates[position] - peak)
         scratch.known[uint32(count)] = used
     total = 0.0
-    for place in range(uint64(used)):
-        size = state.sizes[place]
-        weights[place] = weight = where(size > 0, (size - discount) * kept[place], 0.0)
+    for position in range(uint64(used)):
+        size = state.sizes[position]
+        weights[position] = weight = where(size > 0, (size - discount) * kept[position], 0.0)
         total += weight
     return total, kept[KEPT_CLUSTERS]
 
@@ -100,9 +100,9 @@ def _weigh_from_kept(
 def sample_clusters(
     span: Span, prior: Prior, series: int, state: Chain, used: int, scratch: Scratch, stream: Stream
 ) -> int:
-    """used: the places up to the last occupied one. Returns what they come to.
+    """used: the slots up to the last occupied one. Returns what they come to.
 
-    It is for one member alone, and takes each step's uniform from `scratch.terms`.
+    It is for one thread alone, and takes each step's uniform from `scratch.terms`.
     """
     shape, rate, discount = prior.shape[series], prior.rate[series], prior.discount[series]
     log_rates, weights, known = scratch.by_cluster[0], scratch.by_cluster[1], scratch.known

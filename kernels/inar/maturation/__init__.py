@@ -1,1 +1,1 @@
-"""The law of the counts that survive a step."""
+"""The distribution of the counts that survive a step."""

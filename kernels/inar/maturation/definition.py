@@ -1,4 +1,4 @@
-"""The law of m ~ Binomial(n, α), given that m and a Poisson(λ) count sum to s.
+"""The distribution of m ~ Binomial(n, α), given that m and a Poisson(λ) count sum to s.
 
 Its weights are θᵐ / (m! (n − m)! (s − m)!), with the odds θ = α / ((1 − α) λ). They are
 log-concave, so neither a draw nor their sum costs more at large counts.
@@ -36,24 +36,28 @@ def _mode_and_deviation(n: Tensor, s: Tensor, odds: Tensor) -> tuple[Tensor, Ten
 
 def log_likelihood(n: Tensor, s: Tensor, thinning: Tensor, rate: Tensor) -> Tensor:
     """ln P(the two counts sum to s) + ln s!."""
-    law = n[..., None], s[..., None], (thinning / ((1 - thinning) * rate))[..., None]
-    mode, deviation = _mode_and_deviation(*law)
+    distribution = n[..., None], s[..., None], (thinning / ((1 - thinning) * rate))[..., None]
+    mode, deviation = _mode_and_deviation(*distribution)
     stride = (deviation / POINTS_PER_DEVIATION).floor().clamp(min=1)
     points = mode + stride * torch.arange(-_POINTS, _POINTS + 1, device=n.device)
-    total = (_log_weight(points, *law) + stride.log()).logsumexp(-1)
+    total = (_log_weight(points, *distribution) + stride.log()).logsumexp(-1)
     total += (n + 1).lgamma() + (s + 1).lgamma()
     return total + n * (-thinning).log1p() + s * rate.log() - rate
 
 
 def sample_maturation(n: Tensor, s: Tensor, thinning: Tensor, rate: Tensor, rng: Rng) -> Tensor:
     """By rejection, from an envelope that is flat near the mode and geometric on either side."""
-    law = n, s, odds = n[..., None], s[..., None], (thinning / ((1 - thinning) * rate))[..., None]
-    mode, deviation = _mode_and_deviation(*law)
-    reach, peak = deviation.round().clamp(min=1), _log_weight(mode, *law)
+    distribution = n, s, odds = (
+        n[..., None],
+        s[..., None],
+        (thinning / ((1 - thinning) * rate))[..., None],
+    )
+    mode, deviation = _mode_and_deviation(*distribution)
+    reach, peak = deviation.round().clamp(min=1), _log_weight(mode, *distribution)
     left, right = (mode - reach).clamp(min=-1), (mode + reach).minimum(n.minimum(s) + 1)
     # The pieces: the left tail, the right one, and the flat part between them.
     edges, none = torch.cat([left, right, left + 1], -1), torch.zeros_like(mode)
-    heights = torch.cat([_log_weight(edges[..., :2], *law) - peak, none], -1)
+    heights = torch.cat([_log_weight(edges[..., :2], *distribution) - peak, none], -1)
     falling = left / (odds * (n - left + 1) * (s - left + 1))
     ratios = torch.cat([falling, odds * (n - right) * (s - right) / (right + 1), none], -1)
     ratios = ratios.where(heights > -math.inf, 0.0)
@@ -65,7 +69,7 @@ def sample_maturation(n: Tensor, s: Tensor, thinning: Tensor, rate: Tensor, rng:
     inside = ((1 - u) * (right - left - 1)).floor()
     proposal = edge + torch.where(piece == 2, inside, steps * (2 * piece - 1))
     envelope = peak + height + torch.xlogy(steps, ratio)
-    accepted = v.log() <= _log_weight(proposal, *law) - envelope
+    accepted = v.log() <= _log_weight(proposal, *distribution) - envelope
     return proposal.where(accepted, mode).gather(-1, accepted.byte().argmax(-1, keepdim=True))[
         ..., 0
     ]

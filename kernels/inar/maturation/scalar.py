@@ -1,4 +1,4 @@
-"""The law of a maturation, for one step at a time."""
+"""The distribution of a maturation, for one step at a time."""
 
 import math
 
@@ -73,7 +73,7 @@ def _sum_at_points(
 
 @scalar
 def _log_sum_from_mode(n: float, s: float, odds: float) -> float:
-    """The log of the same sum. That of a wide law is an integral, which a few points give."""
+    """The log of the same sum. A wide one is an integral, which a few points give."""
     (mode, deviation), log_odds = _mode_and_deviation(n, s, odds), math.log(odds)
     peak = _log_weight(mode, n, s, log_odds)
     if deviation >= _WIDE:
@@ -110,10 +110,10 @@ def _by_rejection(n: float, s: float, odds: float, stream: Stream) -> tuple[floa
     while True:
         u, stream = uniform(stream)
         v, stream = uniform(stream)
-        place = u * (before + flat + after) - before
-        proposal, envelope = left + 1 + floor(place), peak
-        if not 0 <= place < flat:
-            side = 0 if place < 0 else 1
+        position = u * (before + flat + after) - before
+        proposal, envelope = left + 1 + floor(position), peak
+        if not 0 <= position < flat:
+            side = 0 if position < 0 else 1
             u, stream = uniform(stream)
             steps = floor(math.log(u) / math.log(ratios[side])) if ratios[side] > 0 else 0.0
             proposal = right + steps if side else left - steps

@@ -1,4 +1,4 @@
-"""Beta(a, b) draws below a bound, for b ≥ 1, exact however little of the law lies there.
+"""Beta(a, b) draws below a bound, for b ≥ 1, exact however little of the distribution lies there.
 
 The density of w = ln x is log-concave. The envelope is flat between the points at which the
 density has fallen by a factor e, and beyond them follows the line from the mode through each.

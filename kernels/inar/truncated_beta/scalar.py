@@ -8,12 +8,12 @@ from gputensor.kernels.random.philox import Stream, uniform
 from gputensor.kernels.runtime.jit import inlined, scalar
 
 # a, b, the mode of ln x, and its bound.
-_Law = tuple[float, float, float, float]
+_Beta = tuple[float, float, float, float]
 
 
 @scalar
-def _drop(offset: float, law: _Law) -> float:
-    a, b, mode, top = law
+def _drop(offset: float, distribution: _Beta) -> float:
+    a, b, mode, top = distribution
     if mode + offset > top:
         return math.inf
     rest = (b - 1) * math.log(math.expm1(mode) / math.expm1(mode + offset)) if b > 1 else 0.0
@@ -21,14 +21,16 @@ def _drop(offset: float, law: _Law) -> float:
 
 
 @inlined
-def _reach(side: float, law: _Law) -> tuple[float, float, float]:
+def _reach(side: float, distribution: _Beta) -> tuple[float, float, float]:
     """The flat piece's length on one side, the drop at its end, and the mass of the tail."""
     near, far = LOG_REACH
     for _ in range(BISECTIONS):
         middle = (near + far) / 2
-        near, far = (near, middle) if _drop(side * math.exp(middle), law) >= 1 else (middle, far)
+        near, far = (
+            (near, middle) if _drop(side * math.exp(middle), distribution) >= 1 else (middle, far)
+        )
     reach = math.exp(far)
-    depth = _drop(side * reach, law)
+    depth = _drop(side * reach, distribution)
     return reach, depth, reach * math.exp(-depth) / depth
 
 
@@ -41,8 +43,8 @@ def truncated_beta(a: float, b: float, bound: float, stream: Stream) -> tuple[fl
     if not plain > bound:
         return plain, stream
     top = math.log(bound)
-    law = a, b, min(-math.log1p((b - 1) / a), top), top
-    left, right = _reach(-1.0, law), _reach(1.0, law)
+    distribution = a, b, min(-math.log1p((b - 1) / a), top), top
+    left, right = _reach(-1.0, distribution), _reach(1.0, distribution)
     while True:
         pick, stream = uniform(stream)
         u, stream = uniform(stream)
@@ -51,5 +53,5 @@ def truncated_beta(a: float, b: float, bound: float, stream: Stream) -> tuple[fl
         side, (reach, depth, _) = (-1.0, left) if pick < 0 else (1.0, right)
         flat = abs(pick) <= reach
         offset = side * reach * (u if flat else 1 - math.log(u) / depth)
-        if math.log(v) <= (0.0 if flat else depth - math.log(u)) - _drop(offset, law):
-            return math.exp(law[2] + offset), stream
+        if math.log(v) <= (0.0 if flat else depth - math.log(u)) - _drop(offset, distribution):
+            return math.exp(distribution[2] + offset), stream

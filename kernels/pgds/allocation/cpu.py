@@ -53,9 +53,9 @@ def _allocate_pieces(
             first = cells.feature[start]
             count, span = _number_from_first(cells.feature[start : edges[piece + 1]], features)
             rows, tallies = loadings[chain][first:][:span], by_feature[chain][first:][:span]
-            for place in range(0, rows.size, CACHE_LINE):
-                prefetch(tallies, (0, place))
-                prefetch(rows, (span, place))  # the next run's
+            for position in range(0, rows.size, CACHE_LINE):
+                prefetch(tallies, (0, position))
+                prefetch(rows, (span, position))  # the next run's
             roughen(rows, rough_loadings)
             allocate_run(
                 features,

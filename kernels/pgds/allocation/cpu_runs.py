@@ -15,7 +15,7 @@ from gputensor.kernels.pgds.allocation.cpu_search import (
     Packets,
     Tokens,
     find_lanes,
-    list_doubts,
+    list_undecided,
     pass_components,
     total_lanes,
 )
@@ -51,7 +51,7 @@ class Scratch(NamedTuple):
     names: ndarray  # [packet]: in the order of `packets`
     packets: Packets
     tokens: Tokens
-    doubts: ndarray
+    undecided: ndarray
     before: ndarray  # for the rule of `scalar.py`
 
 
@@ -72,7 +72,7 @@ def new_scratch(rank: int) -> Scratch:
             counts[1], short[0], short[1], short[2:], aligned(room * LANES, np.float32(0))
         ),
         tokens=Tokens(long[0], floats[0], floats[1], floats[2], long[1], long[2], long[3], long[4]),
-        doubts=long[5],
+        undecided=long[5],
         before=np.empty(LANES + 1),
     )
 
@@ -155,8 +155,8 @@ def allocate_run(
         for level in range(uint64(0), row_length(rank) // ROW, EIGHT):
             first, second = loadings.rough.by_lane[level:], factors.rough.by_lane[level:]
             pass_components(tokens, count, first, second)
-        for token in scratch.doubts[: list_doubts(tokens, count, scratch.doubts)]:
-            packet, place = divmod(int64(tokens.origins[token]), IN_BLOCK)
+        for token in scratch.undecided[: list_undecided(tokens, count, scratch.undecided)]:
+            packet, position = divmod(int64(tokens.origins[token]), IN_BLOCK)
             name, feature, step = (
                 scratch.names[packet],
                 packets.features[packet],
@@ -167,7 +167,7 @@ def allocate_run(
                 factors.exact[step],
                 scratch.before,
                 later_element(stream, int64(name)),
-                int64(name // NEXT_BLOCK) * IN_BLOCK + place,
+                int64(name // NEXT_BLOCK) * IN_BLOCK + position,
             )
             tokens.by_feature[token] = feature * int64(rank) + k
             tokens.by_step[token] = step * int64(rank) + k

@@ -38,7 +38,7 @@ _RAMP, _ZEROS = np.arange(8, dtype=np.int32), np.zeros(LANES, np.float32)
 class Packets(NamedTuple):
     """The fullest come first."""
 
-    reach: ndarray  # [place in a block]: the number of packets that have a token there
+    reach: ndarray  # [position in a block]: the number of packets that have a token there
     features: ndarray  # [packet]
     steps: ndarray
     words: ndarray  # [4, packet]: its random block
@@ -48,13 +48,13 @@ class Packets(NamedTuple):
 class Tokens(NamedTuple):
     """Each is [token]."""
 
-    origins: ndarray  # its packet × IN_BLOCK + its place there
+    origins: ndarray  # its packet × IN_BLOCK + its position there
     targets: ndarray  # from the start of its lane
     distances: ndarray  # from the nearest edge so far
     errors: ndarray  # how far the target may be off
     in_loadings: ndarray  # the start of its lane in `Rough.by_lane`, like the one below
     in_factors: ndarray
-    by_feature: ndarray  # its place in that flat tally, like the one below
+    by_feature: ndarray  # its position in that flat tally, like the one below
     by_step: ndarray
 
 
@@ -93,7 +93,7 @@ def _running(start: Value, terms: tuple[Value, ...]) -> tuple[tuple[Value, ...],
 def _bisect(
     low: tuple[Value, ...], high: tuple[Value, ...], target: Value, zero: Value
 ) -> tuple[Value, Value]:
-    """The last of 16 totals that the target reaches: its place, and the total."""
+    """The last of 16 totals that the target reaches: its position, and the total."""
     by_8 = target >= high[0]
     by_4 = target >= where(by_8, high[4], low[4])
     a = where(by_8, where(by_4, high[4], high[0]), where(by_4, low[4], low[0]))
@@ -103,8 +103,8 @@ def _bisect(
     by_2 = target >= c
     a, b = where(by_2, c, a), where(by_2, d, b)
     by_1 = target >= b
-    place = where(by_8, zero + 8, 0) | where(by_4, zero + 4, 0)
-    return place | where(by_2, zero + 2, 0) | where(by_1, zero + 1, 0), where(by_1, b, a)
+    position = where(by_8, zero + 8, 0) | where(by_4, zero + 4, 0)
+    return position | where(by_2, zero + 2, 0) | where(by_1, zero + 1, 0), where(by_1, b, a)
 
 
 @routine
@@ -120,13 +120,13 @@ def find_lanes(packets: Packets, tokens: Tokens, rank: int) -> int:
         features, steps = load_eight(packets.features, first), load_eight(packets.steps, first)
         in_loadings, in_factors = features * length, steps * length
         by_feature, by_step = features * rank, steps * rank
-        for place in range(uint64(IN_BLOCK)):
-            if packets.reach[place] <= first:
+        for position in range(uint64(IN_BLOCK)):
+            if packets.reach[position] <= first:
                 break
-            target = midpoints(packets.words, first, place) * unit
+            target = midpoints(packets.words, first, position) * unit
             lane, before = _bisect(low, high, target, 0 * ramp)
             start = lane * (length // ROW)
-            store(tokens.origins, count, (ramp + first) * IN_BLOCK + place)
+            store(tokens.origins, count, (ramp + first) * IN_BLOCK + position)
             store(tokens.targets, count, target - before)
             store(tokens.distances, count, target - before)
             store(tokens.errors, count, error)
@@ -134,7 +134,7 @@ def find_lanes(packets: Packets, tokens: Tokens, rank: int) -> int:
             store(tokens.in_factors, count, in_factors + start)
             store(tokens.by_feature, count, by_feature + lane)
             store(tokens.by_step, count, by_step + lane)
-            count += min(packets.reach[place] - first, EIGHT)
+            count += min(packets.reach[position] - first, EIGHT)
     return count
 
 
@@ -183,12 +183,12 @@ def pass_components(tokens: Tokens, count: int, first: ndarray, second: ndarray)
 
 
 @inlined
-def list_doubts(tokens: Tokens, count: int, doubts: ndarray) -> int:
+def list_undecided(tokens: Tokens, count: int, undecided: ndarray) -> int:
     """The tokens that are too near an edge to be sure of. Returns their number."""
     listed = uint64(0)
     for at in range(uint64(0), count, ROW):
         if some(~(load(tokens.distances, at) > load(tokens.errors, at))):
             for token in range(at, min(at + ROW, count)):
-                doubts[listed] = token
+                undecided[listed] = token
                 listed += uint64(not tokens.distances[token] > tokens.errors[token])
     return listed

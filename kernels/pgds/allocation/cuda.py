@@ -37,8 +37,8 @@ def allocate_cell(
     sum_lanes(first, second, before)
     for start in range(0, int(count), IN_BLOCK):
         words = words_of(stream, start // IN_BLOCK)
-        for place in range(min(int(count) - start, IN_BLOCK)):
-            u = refined(leading_bits(words, place), stream, start + place)
+        for position in range(min(int(count) - start, IN_BLOCK)):
+            u = refined(leading_bits(words, position), stream, start + position)
             add_share(one, other, find_component(first, second, before, u), 1.0)
 
 

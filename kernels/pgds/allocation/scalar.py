@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from gputensor.kernels.random.elementwise.scalar import binomial
 from gputensor.kernels.random.philox import Stream
-from gputensor.kernels.runtime.gpu.crew import add_to
+from gputensor.kernels.runtime.gpu.thread_group import add_to
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.kinds import WIDTH

@@ -1,4 +1,4 @@
-"""The backward pass: a block for each chain, whose threads meet after each step."""
+"""The backward pass: a block for each chain, whose threads wait at a barrier after each step."""
 
 from numpy import ndarray
 
@@ -10,8 +10,8 @@ from gputensor.kernels.pgds.scalar import draw_fresh, pass_exposure
 from gputensor.kernels.random.crt.scalar import crt
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import crew, device_function, run
-from gputensor.kernels.runtime.gpu.crew import crew_size, leads, meet, member
+from gputensor.kernels.runtime.cuda_launcher import choose_group_size, device_function, run
+from gputensor.kernels.runtime.gpu.thread_group import barrier, group_size, is_leader, thread_rank
 from gputensor.kernels.runtime.jit import Share
 
 
@@ -28,9 +28,9 @@ def _pass_backward(
     _, steps, rank = factors.shape
     for chain in range(share.start, share.stop, share.step):
         for step in range(steps - 1, -1, -1):
-            if leads():
+            if is_leader():
                 pass_exposure(messages.exposure[chain], dynamics.retention[chain], step)
-            for k in range(member(), rank if step else 0, crew_size()):
+            for k in range(thread_rank(), rank if step else 0, group_size()):
                 earlier, element = factors[chain, step - 1], step * rank + k
                 count, inflow = messages.counts[chain, step, k], dynamics.inflow[chain, k]
                 if count == 0:
@@ -51,9 +51,9 @@ def _pass_backward(
                     messages.counts[chain, step - 1],
                     open_stream(split_key, chain, element),
                 )
-            meet()
+            barrier()
 
 
 def pgds_backward(messages: Messages, *rest: object) -> None:
     chains, _, rank = messages.counts.shape
-    run(_pass_backward, chains, messages, *rest, crew=crew(chains, rank))
+    run(_pass_backward, chains, messages, *rest, group_size=choose_group_size(chains, rank))

@@ -1,4 +1,4 @@
-"""The forward pass: a block for each chain, whose threads meet after each step."""
+"""The forward pass: a block for each chain, whose threads wait at a barrier after each step."""
 
 from numpy import ndarray
 from torch import Tensor
@@ -9,8 +9,8 @@ from gputensor.kernels.pgds.scalar import settle_factor
 from gputensor.kernels.random.gamma.scalar import log_gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.cuda_launcher import crew, device_function, run
-from gputensor.kernels.runtime.gpu.crew import crew_size, meet, member
+from gputensor.kernels.runtime.cuda_launcher import choose_group_size, device_function, run
+from gputensor.kernels.runtime.gpu.thread_group import barrier, group_size, thread_rank
 from gputensor.kernels.runtime.jit import Share
 
 
@@ -28,7 +28,7 @@ def _pass_forward(
     _, steps, rank = factors.shape
     for chain in range(share.start, share.stop, share.step):
         for step in range(steps):
-            for k in range(member(), rank, crew_size()):
+            for k in range(thread_rank(), rank, group_size()):
                 mean = first_mean[chain, k]
                 if step:
                     carried = dot(dynamics.carry[chain, k], factors[chain, step - 1])
@@ -37,8 +37,14 @@ def _pass_forward(
                 drawn = log_gamma(shape, open_stream(key, chain, step * rank + k))[0]
                 at = chain, step, k
                 logs[at], factors[at] = settle_factor(drawn, rates[chain, step])
-            meet()
+            barrier()
 
 
 def pgds_forward(counts: Tensor, *rest: object) -> None:
-    run(_pass_forward, len(counts), counts, *rest, crew=crew(len(counts), counts.shape[2]))
+    run(
+        _pass_forward,
+        len(counts),
+        counts,
+        *rest,
+        group_size=choose_group_size(len(counts), counts.shape[2]),
+    )

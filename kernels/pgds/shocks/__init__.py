@@ -1,1 +1,1 @@
-"""The moves of the shocks that all series share, and of their law."""
+"""The moves of the shocks that all series share, and of their distribution."""

@@ -1,11 +1,11 @@
-"""Metropolis steps on the shocks, on their law, and on δ against them."""
+"""Metropolis steps on the shocks, on their distribution, and on δ against them."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
 from gputensor.kernels.pgds.shocks import prior as ar
-from gputensor.kernels.pgds.shocks.prior import ShockLaw
+from gputensor.kernels.pgds.shocks.prior import ShockProcess
 from gputensor.kernels.random.metropolis import move_positive, random_steps
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.backend import Array
@@ -18,7 +18,7 @@ STRETCH_SPREAD = 0.3
 class Shocked(NamedTuple):
     logs: Array  # [chain, time]: ln s
     scale: Array  # [chain, 1]: δ
-    law: ShockLaw
+    process: ShockProcess
 
 
 class ShockPrior(NamedTuple):
@@ -42,48 +42,48 @@ def _log_prior_of_sd(sd: Tensor, prior: ShockPrior) -> Tensor:
 def _move_shocks(
     counts: Tensor, exposure: Tensor, state: Shocked, prior: ShockPrior, rng: Rng
 ) -> Shocked:
-    logs, law, rates = state.logs.clone(), state.law, state.scale * exposure
-    steps, thresholds = random_steps((counts + 1 / ar.innovation_variance(law)).rsqrt(), rng)
+    logs, process, rates = state.logs.clone(), state.process, state.scale * exposure
+    steps, thresholds = random_steps((counts + 1 / ar.innovation_variance(process)).rsqrt(), rng)
     margins = counts * steps - rates * logs.exp() * steps.expm1() - thresholds
     for own in ar.halves(logs.shape[1]):
-        accepted = margins[:, own] + ar.prior_gain(logs, own, steps[:, own], law) > 0
+        accepted = margins[:, own] + ar.prior_gain(logs, own, steps[:, own], process) > 0
         logs[:, own] += steps[:, own] * accepted
 
     # Small shocks hold σ small, and the reverse, so the two are also stretched together.
     def of_sd(sd: Tensor) -> Tensor:
-        stretched = logs * sd / law.sd
+        stretched = logs * sd / process.sd
         terms = counts * stretched - rates * stretched.exp()
         return terms.sum(-1, keepdim=True) + _log_prior_of_sd(sd, prior)
 
-    sd = move_positive(law.sd, of_sd, logs.new_full((), STRETCH_SPREAD), rng)
-    return Shocked(logs * sd / law.sd, state.scale, law._replace(sd=sd))
+    sd = move_positive(process.sd, of_sd, logs.new_full((), STRETCH_SPREAD), rng)
+    return Shocked(logs * sd / process.sd, state.scale, process._replace(sd=sd))
 
 
-def _move_law(state: Shocked, prior: ShockPrior, rng: Rng) -> Shocked:
+def _move_process(state: Shocked, prior: ShockPrior, rng: Rng) -> Shocked:
     """σ, then ρ, and then δ along the line on which δs stays as it is."""
-    logs, law, steps = state.logs, state.law, state.logs.shape[1]
+    logs, process, steps = state.logs, state.process, state.logs.shape[1]
 
-    def log_density(logs: Tensor, law: ShockLaw) -> Tensor:
-        constant = law.sd.log() + (steps - 1) / 2 * ar.innovation_variance(law).log()
-        return -ar.energies(logs.expand(2, -1, -1), law).sum(-1, keepdim=True) - constant
+    def log_density(logs: Tensor, process: ShockProcess) -> Tensor:
+        constant = process.sd.log() + (steps - 1) / 2 * ar.innovation_variance(process).log()
+        return -ar.energies(logs.expand(2, -1, -1), process).sum(-1, keepdim=True) - constant
 
     def of_sd(sd: Tensor) -> Tensor:
-        return log_density(logs, law._replace(sd=sd)) + _log_prior_of_sd(sd, prior)
+        return log_density(logs, process._replace(sd=sd)) + _log_prior_of_sd(sd, prior)
 
     def of_odds(odds: Tensor) -> Tensor:
         uniform = odds.log() - 2 * odds.log1p()
-        return log_density(logs, law._replace(memory=odds / (1 + odds))) + uniform
+        return log_density(logs, process._replace(memory=odds / (1 + odds))) + uniform
 
     def of_scale(scale: Tensor) -> Tensor:
         own = prior.strength * (scale.log() - scale)
-        return log_density(logs + (state.scale / scale).log(), law) + own
+        return log_density(logs + (state.scale / scale).log(), process) + own
 
     spread = logs.new_full((), steps**-0.5)
-    law = law._replace(sd=move_positive(law.sd, of_sd, spread, rng))
-    odds = move_positive(law.memory / (1 - law.memory), of_odds, 3 * spread, rng)
-    law = law._replace(memory=odds / (1 + odds))
-    scale = move_positive(state.scale, of_scale, 2 * spread * law.sd, rng)
-    return Shocked(logs + (state.scale / scale).log(), scale, law)
+    process = process._replace(sd=move_positive(process.sd, of_sd, spread, rng))
+    odds = move_positive(process.memory / (1 - process.memory), of_odds, 3 * spread, rng)
+    process = process._replace(memory=odds / (1 + odds))
+    scale = move_positive(state.scale, of_scale, 2 * spread * process.sd, rng)
+    return Shocked(logs + (state.scale / scale).log(), scale, process)
 
 
 def pgds_shocks(
@@ -91,8 +91,8 @@ def pgds_shocks(
 ) -> Shocked:
     """counts, exposure: [chain, time], where the expected count is δ s × exposure."""
     if rng.fuses(_fused_pgds_shocks):
-        law = ShockLaw(state.law.sd.clone(), state.law.memory.clone())
-        state = Shocked(state.logs.clone(), state.scale.clone(), law)
+        process = ShockProcess(state.process.sd.clone(), state.process.memory.clone())
+        state = Shocked(state.logs.clone(), state.scale.clone(), process)
         _fused_pgds_shocks(counts, exposure, state, prior, rng.next_key())
         return state
-    return _move_law(_move_shocks(counts, exposure, state, prior, rng), prior, rng)
+    return _move_process(_move_shocks(counts, exposure, state, prior, rng), prior, rng)

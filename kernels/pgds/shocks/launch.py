@@ -4,10 +4,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from gputensor.kernels.pgds.shocks.definition import Shocked, ShockPrior
-from gputensor.kernels.pgds.shocks.scalar import move_each_shock, move_law, stretch_shocks
+from gputensor.kernels.pgds.shocks.scalar import move_each_shock, move_process, stretch_shocks
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.gpu.crew import leads
+from gputensor.kernels.runtime.gpu.thread_group import is_leader
 from gputensor.kernels.runtime.jit import Share, jobs
 from gputensor.kernels.runtime.launcher import Launcher
 
@@ -24,16 +24,16 @@ def _move_chains(
 ) -> None:
     for chain in range(share.start, share.stop, share.step):
         logs, at, terms = state.logs[chain], (chain, 0), room[chain]
-        old = scale, sd, memory = state.scale[at], state.law.sd[at], state.law.memory[at]
+        old = scale, sd, memory = state.scale[at], state.process.sd[at], state.process.memory[at]
         move_each_shock(counts[chain], exposure[chain], logs, old, key, chain)
         sd, stream = stretch_shocks(
             counts[chain], exposure[chain], logs, old, prior, terms, open_stream(key, chain, 0)
         )
-        moved = move_law(logs, (scale, sd, memory), prior, terms, stream)
-        if leads():
-            state.scale[at], state.law.sd[at], state.law.memory[at] = moved
+        moved = move_process(logs, (scale, sd, memory), prior, terms, stream)
+        if is_leader():
+            state.scale[at], state.process.sd[at], state.process.memory[at] = moved
 
 
 def pgds_shocks(launcher: Launcher, counts: Tensor, *rest: object) -> None:
-    crew, room = launcher.crew(*counts.shape), counts.new_empty(counts.shape)
-    launcher.run(_move_chains, len(counts), counts, *rest, room, uneven=True, crew=crew)
+    group_size, room = launcher.choose_group_size(*counts.shape), counts.new_empty(counts.shape)
+    launcher.run(_move_chains, len(counts), counts, *rest, room, uneven=True, group_size=group_size)

@@ -12,29 +12,29 @@ from torch.nn.functional import pad
 from gputensor.kernels.runtime.backend import Array
 
 
-class ShockLaw(NamedTuple):
+class ShockProcess(NamedTuple):
     """Each is [chain, 1]."""
 
     sd: Array  # σ, of ln s
     memory: Array  # ρ
 
 
-def innovation_variance(law: ShockLaw) -> Tensor:
-    return law.sd.square() * (1 - law.memory.square())
+def innovation_variance(process: ShockProcess) -> Tensor:
+    return process.sd.square() * (1 - process.memory.square())
 
 
-def energies(logs: Tensor, law: ShockLaw) -> Tensor:
+def energies(logs: Tensor, process: ShockProcess) -> Tensor:
     """[..., chain, time]: minus each step's log prior density, less its constant."""
-    later = (logs[..., 1:] - law.memory * logs[..., :-1]).square()
-    first = (logs[..., :1] / law.sd).square()
-    return torch.cat([first, later / innovation_variance(law)], -1) / 2
+    later = (logs[..., 1:] - process.memory * logs[..., :-1]).square()
+    first = (logs[..., :1] / process.sd).square()
+    return torch.cat([first, later / innovation_variance(process)], -1) / 2
 
 
-def prior_gain(logs: Tensor, own: slice, steps: Tensor, law: ShockLaw) -> Tensor:
+def prior_gain(logs: Tensor, own: slice, steps: Tensor, process: ShockProcess) -> Tensor:
     """[chain, own step]: the change of the log prior, if each of those steps moved alone."""
     both = logs.repeat(2, 1, 1)
     both[1, :, own] += steps
-    old, new = pad(energies(both, law), (0, 1))
+    old, new = pad(energies(both, process), (0, 1))
     return ((old - new)[:, :-1] + (old - new)[:, 1:])[:, own]
 
 

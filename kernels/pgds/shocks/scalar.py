@@ -10,7 +10,14 @@ from gputensor.kernels.random.metropolis import LONGEST_STEP
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import cos_and_sin
-from gputensor.kernels.runtime.gpu.crew import crew_size, meet, member, own, own_between, total_of
+from gputensor.kernels.runtime.gpu.thread_group import (
+    barrier,
+    group_size,
+    own,
+    own_between,
+    thread_rank,
+    total_of,
+)
 from gputensor.kernels.runtime.jit import inlined, routine, scalar
 
 
@@ -65,14 +72,14 @@ def move_each_shock(
     scale, sd, memory = numbers
     precision = 1 / (sd * sd * (1 - memory * memory))
     for first in range(2):
-        for time in range(first + 2 * member(), len(logs), 2 * crew_size()):
+        for time in range(first + 2 * thread_rank(), len(logs), 2 * group_size()):
             spread = 1 / math.sqrt(counts[time] + precision)
             step, threshold, _ = random_step(spread, open_stream(key, chain, 1 + time))
             rate = scale * exposure[time] * math.exp(logs[time])
             gain = counts[time] * step - rate * math.expm1(step)
             if threshold < gain + prior_gain(logs, time, step, sd, memory):
                 logs[time] += step
-        meet()
+        barrier()
 
 
 @inlined
@@ -97,12 +104,12 @@ def stretch_shocks(
         return sd, stream
     for time in own(len(logs)):
         logs[time] *= stretch
-    meet()
+    barrier()
     return sd * stretch, stream
 
 
 @inlined
-def move_law(
+def move_process(
     logs: ndarray,
     numbers: tuple[float, float, float],
     prior: ShockPrior,

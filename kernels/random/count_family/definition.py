@@ -1,8 +1,9 @@
 """Poisson and negative binomial counts as one family, with its conjugate prior.
 
 `size` is the negative binomial's r: the variance is mean + mean²/r, and an infinite size is the
-Poisson law. There the prior of the mean is Gamma(shape, rate). At a finite size, mean/(mean + r)
-has the beta prior of `_beta_prior`, which has the same expected mean and tends to that gamma.
+Poisson distribution. There the prior of the mean is Gamma(shape, rate). At a finite size,
+mean/(mean + r) has the beta prior of `_beta_prior`, which has the same expected mean and tends to
+that gamma.
 """
 
 import torch
@@ -28,7 +29,7 @@ def _finite(size: Tensor) -> Tensor:
 def natural(log_mean: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     """The slope and the offset in ln p(y) = y·slope − offset + `log_base`(y)."""
     log_odds = log_mean - _finite(size).log()
-    # Torch's logaddexp rounds by an element's place in the batch, and exp and log1p do not.
+    # Torch's logaddexp rounds by an element's position in the batch, and exp and log1p do not.
     rest = (-log_odds.abs()).exp().log1p()
     return (
         torch.where(size.isinf(), log_mean, log_odds.clamp(max=0) - rest),

@@ -24,7 +24,7 @@ from gputensor.kernels.runtime.lanes.neighbours import load_eight
 
 _RUN, _PACKETS_AT_ONCE, _EIGHT = 1024, 256, np.uint64(8)
 # What a doubt adds to the tables: more than an element can have.
-_DOUBT = 2 * SINGLES
+_UNDECIDED = 2 * SINGLES
 # A draw is within half a level of its midpoint, and the roundings come to under 0.02 of one.
 _MARGIN = 0.54
 _LARGEST = 1e30  # concentration. Beyond it every customer opens a table, or is in doubt
@@ -84,11 +84,11 @@ def _seat_packets(packets: Packets, count: int) -> None:
     for at in range(uint64(0), count, _EIGHT):
         before, customers = load_eight(packets.befores, at), load_eight(packets.customers, at)
         concentration, tables = load_eight(packets.concentrations, at), 0 * before
-        for place in range(uint64(IN_BLOCK)):
+        for position in range(uint64(IN_BLOCK)):
             total = concentration + before
-            excess = fma(midpoints(packets.words, at, place), total, -LEVELS * concentration)
+            excess = fma(midpoints(packets.words, at, position), total, -LEVELS * concentration)
             opened = where(excess < 0, 0 * before + 1, 0)
-            opened = where(abs(excess) > _MARGIN * total, opened, _DOUBT)
+            opened = where(abs(excess) > _MARGIN * total, opened, _UNDECIDED)
             tables, before = tables + where(before < customers, opened, 0), before + 1
         store(packets.tables, at, tables)
 
@@ -112,7 +112,7 @@ def crt_run(
             own, weight = customers[element], concentrations[element]
             after = packet + blocks_for(own)
             opened, packet = 1.0 + (packets.tables[after] - packets.tables[packet]), after
-            if opened > _DOUBT:
+            if opened > _UNDECIDED:
                 opened = seat_singly(own, weight, later_element(first, int64(element)))
             if own > SINGLES:
                 opened += seat_later(own, weight, later_element(first, int64(element)))

@@ -16,7 +16,7 @@ from gputensor.kernels.runtime.operation import operation
 # A CRT draw seats this many customers one by one, and the others in blocks.
 CRT_SINGLES = 64.0
 # A block is so long that about this many of its customers need a draw of their own.
-CRT_BLOCK_DOUBTS = 4.0
+CRT_BLOCK_UNDECIDED = 4.0
 
 
 @operation(writes=["tables"])
@@ -51,9 +51,9 @@ def _ragged_range(lengths: Tensor) -> tuple[Tensor, Tensor]:
 
 def _seat_singly(customers: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
     """Tables opened by customers 1 … CRT_SINGLES − 1."""
-    owner, place = _ragged_range(customers.clamp(max=CRT_SINGLES) - 1)
+    owner, position = _ragged_range(customers.clamp(max=CRT_SINGLES) - 1)
     weight = concentration[owner]
-    opens = draws.uniform(weight, rng) * (weight + place + 1) <= weight
+    opens = draws.uniform(weight, rng) * (weight + position + 1) <= weight
     return torch.zeros_like(customers).index_add(0, owner, opens.double())
 
 
@@ -61,7 +61,7 @@ def _seat_in_blocks(customers: Tensor, concentration: Tensor, rng: Rng) -> Tenso
     """Tables opened by the customers from CRT_SINGLES on. Blocks grow geometrically."""
     tables = torch.zeros_like(customers)
     base = concentration + CRT_SINGLES
-    growth = (CRT_BLOCK_DOUBTS / concentration.clamp(min=1)).sqrt().log1p()
+    growth = (CRT_BLOCK_UNDECIDED / concentration.clamp(min=1)).sqrt().log1p()
     blocks = (((customers - CRT_SINGLES).clamp(min=0) / base).log1p() / growth).ceil()
     owner, block = _ragged_range(blocks)
     if not len(owner):
@@ -75,15 +75,15 @@ def _seat_in_blocks(customers: Tensor, concentration: Tensor, rng: Rng) -> Tenso
     start, stop = edge(block), edge(block + 1)
     low = weight / (weight + stop)
     band = low * (stop - start) / (weight + start)
-    place, doubtful, opened = start - 1, torch.zeros_like(low), torch.zeros_like(low)
+    position, doubtful, opened = start - 1, torch.zeros_like(low), torch.zeros_like(low)
     while True:
-        place = place + 1 + (draws.uniform(low, rng).log() / (-band).log1p()).floor()
-        if not (inside := place < stop).any():
+        position = position + 1 + (draws.uniform(low, rng).log() / (-band).log1p()).floor()
+        if not (inside := position < stop).any():
             break
         doubtful += inside
         opened += inside & (
-            draws.uniform(low, rng) * (stop - start) * (weight + place)
-            <= (stop - place) * (weight + start)
+            draws.uniform(low, rng) * (stop - start) * (weight + position)
+            <= (stop - position) * (weight + start)
         )
     plain = torch.binomial(
         stop - start - doubtful, (low / (1 - band)).clamp(max=1), generator=rng.generator

@@ -5,7 +5,7 @@ import math
 from numba import int64, uint64
 
 from gputensor.kernels.random.coarse import IN_BLOCK, LEVELS, leading_bits, refined
-from gputensor.kernels.random.crt.definition import CRT_BLOCK_DOUBTS, CRT_SINGLES
+from gputensor.kernels.random.crt.definition import CRT_BLOCK_UNDECIDED, CRT_SINGLES
 from gputensor.kernels.random.elementwise.scalar import binomial, floor
 from gputensor.kernels.random.philox import Stream, after_blocks, uniform, words_of
 from gputensor.kernels.runtime.jit import inlined, routine
@@ -45,15 +45,17 @@ def _seat_block(
     low = concentration / (concentration + stop)
     band = low * (stop - start) / (concentration + start)
     log_outside_band = math.log1p(-band)
-    place, doubtful, opened = start - 1, 0.0, 0.0
+    position, doubtful, opened = start - 1, 0.0, 0.0
     while True:
         u, stream = uniform(stream)
-        place += 1 + floor(math.log(u) / log_outside_band)
-        if not place < stop:
+        position += 1 + floor(math.log(u) / log_outside_band)
+        if not position < stop:
             break
         u, stream = uniform(stream)
         doubtful += 1
-        if u * (stop - start) * (concentration + place) <= (stop - place) * (concentration + start):
+        if u * (stop - start) * (concentration + position) <= (stop - position) * (
+            concentration + start
+        ):
             opened += 1
     plain, stream = binomial(stop - start - doubtful, min(low / (1 - band), 1.0), stream)
     return opened + plain, stream
@@ -65,7 +67,7 @@ def seat_later(customers: float, concentration: float, stream: Stream) -> float:
     own_registers()
     tables, start, stream = 0.0, SINGLES, after_blocks(stream, int64(blocks_for(SINGLES)))
     while start < customers:
-        length = (concentration + start) * math.sqrt(CRT_BLOCK_DOUBTS / max(concentration, 1.0))
+        length = (concentration + start) * math.sqrt(CRT_BLOCK_UNDECIDED / max(concentration, 1.0))
         stop = min(start + floor(length), customers)
         opened, stream = _seat_block(start, stop, concentration, stream)
         tables, start = tables + opened, stop

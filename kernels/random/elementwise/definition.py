@@ -24,14 +24,14 @@ def _noise(sampler: Callable[..., Tensor], like: Tensor, rng: Rng) -> Tensor:
 
 
 @operation(writes=["out"])
-def _fused_draw(law: int, first: Tensor, second: Tensor, key: Key, out: Tensor) -> None:
-    """The tensors are [row, element]. Parameters that the law does not have are not read."""
+def _fused_draw(distribution: int, first: Tensor, second: Tensor, key: Key, out: Tensor) -> None:
+    """The tensors are [row, element]. Parameters that the distribution lacks are not read."""
 
 
-def _draw(law: int, like: Tensor, rng: Rng, *parameters: Tensor) -> Tensor:
+def _draw(distribution: int, like: Tensor, rng: Rng, *parameters: Tensor) -> Tensor:
     out = as_rows(like.new_empty(like.shape, dtype=torch.float64))
     given = [as_rows(one).double() for one in parameters] or [out.new_empty(0, 0)]
-    _fused_draw(law, given[0], given[-1], rng.next_key(), out)
+    _fused_draw(distribution, given[0], given[-1], rng.next_key(), out)
     return out.view(like.shape).to(like.dtype)
 
 

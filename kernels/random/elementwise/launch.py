@@ -12,23 +12,25 @@ from gputensor.kernels.runtime.launcher import Launcher
 
 
 @jobs
-def _draw(share: Share, law: int, first: ndarray, second: ndarray, key: Key, out: ndarray) -> None:
+def _draw(
+    share: Share, distribution: int, first: ndarray, second: ndarray, key: Key, out: ndarray
+) -> None:
     for job in range(share.start, share.stop, share.step):
         at = row, element = divmod(job, out.shape[1])
         stream = open_stream(key, row, element)
-        if law == UNIFORM:
+        if distribution == UNIFORM:
             out[at] = uniform(stream)[0]
-        elif law == NORMAL:
+        elif distribution == NORMAL:
             out[at] = draws.normal(stream)[0]
-        elif law == POISSON:
+        elif distribution == POISSON:
             out[at] = 0.0 if first[at] == 0 else draws.poisson(first[at], stream)[0]
-        elif law == BESSEL:
+        elif distribution == BESSEL:
             out[at] = draws.bessel(first[at], stream)[0]
         else:
             out[at] = draws.binomial(first[at], second[at], stream)[0]
 
 
 def draw(
-    launcher: Launcher, law: int, first: Tensor, second: Tensor, key: Key, out: Tensor
+    launcher: Launcher, distribution: int, first: Tensor, second: Tensor, key: Key, out: Tensor
 ) -> None:
-    launcher.run(_draw, out.numel(), law, first, second, key, out)
+    launcher.run(_draw, out.numel(), distribution, first, second, key, out)

@@ -35,7 +35,7 @@ def normal(stream: Stream) -> tuple[float, Stream]:
 
 @inlined
 def _walk_cdf(u: Value, mass: Value, start: Value, slope: Value) -> Value:
-    """Invert a law with P(0) = mass and P(k + 1)/P(k) = (start + slope·k)/(k + 1)."""
+    """Invert a distribution with P(0) = mass and P(k + 1)/P(k) = (start + slope·k)/(k + 1)."""
     # The mass test ends the walk if rounding leaves u above the whole cdf.
     going, k = (u > mass) & (mass > 1e-20), 0.0
     count = where(going, 0.0, 0.0)

@@ -1,4 +1,4 @@
-"""Gamma draws, a thread for each element; and shares, a crew for each column."""
+"""Gamma draws, a thread for each element; and shares, a thread group for each column."""
 
 import math
 
@@ -9,8 +9,14 @@ from gputensor.kernels.random.gamma import scalar as gamma
 from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp
-from gputensor.kernels.runtime.cuda_launcher import crew, run, scratch
-from gputensor.kernels.runtime.gpu.crew import crew_size, meet, member, own, total_of
+from gputensor.kernels.runtime.cuda_launcher import choose_group_size, run, scratch
+from gputensor.kernels.runtime.gpu.thread_group import (
+    barrier,
+    group_size,
+    own,
+    thread_rank,
+    total_of,
+)
 from gputensor.kernels.runtime.jit import Share, jobs
 
 _ROWS_EACH = 16  # at least, or the threads would mostly wait for each other
@@ -34,23 +40,25 @@ def _share_columns(share: Share, logs: ndarray, rooms: ndarray) -> None:
         column, peak, total = logs[job // logs.shape[2], :, job % logs.shape[2]], -math.inf, 0.0
         for index in own(len(column)):
             peak = max(peak, column[index])
-        room[member()] = peak
-        meet()
-        for other in range(crew_size()):
+        room[thread_rank()] = peak
+        barrier()
+        for other in range(group_size()):
             peak = max(peak, room[other])
-        meet()
+        barrier()
         for index in own(len(column)):
             column[index] = exp(column[index] - peak)
             total += column[index]
-        room[member()] = total
-        scale = 1 / total_of(room, 0, crew_size())
+        room[thread_rank()] = total
+        scale = 1 / total_of(room, 0, group_size())
         for index in own(len(column)):
             column[index] *= scale
 
 
 def softmax(logs: Tensor) -> None:
-    # The crew sets the order of the sum, so it follows the length of a column alone.
-    members = crew(1, logs.shape[1] // _ROWS_EACH) if logs.shape[1] > 2 * _ROWS_EACH else 1
+    # The thread group sets the order of the sum, so it follows the length of a column alone.
+    size = (
+        choose_group_size(1, logs.shape[1] // _ROWS_EACH) if logs.shape[1] > 2 * _ROWS_EACH else 1
+    )
     count = len(logs) * logs.shape[2]
-    (room,) = scratch(count, [("float64", members)], logs.device)
-    run(_share_columns, count, logs, room, threads=len(room), crew=members)
+    (room,) = scratch(count, [("float64", size)], logs.device)
+    run(_share_columns, count, logs, room, threads=len(room), group_size=size)

@@ -18,8 +18,10 @@ def _raise_runs(share: Share, values: ndarray, counts: ndarray, run: int, runs: 
     for job in range(share.start, share.stop, share.step):
         row, start = job // runs, job % runs * run
         own, added = values[row], counts[row % len(counts)]
-        for place in range(uint64(start), uint64(min(start + run, len(own)))):
-            own[place] = lgamma_by_shift(own[place] + added[place]) - lgamma_by_shift(own[place])
+        for position in range(uint64(start), uint64(min(start + run, len(own)))):
+            own[position] = lgamma_by_shift(own[position] + added[position]) - lgamma_by_shift(
+                own[position]
+            )
 
 
 def log_rising(launcher: Launcher, values: Tensor, counts: Tensor) -> None:

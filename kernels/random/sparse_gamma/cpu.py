@@ -37,9 +37,9 @@ def _draw_halves(count: int, first: Stream, uniforms: ndarray, leadings: ndarray
     widest_vectors()
     for at in range(uint64(0), count, _STEP + _STEP):
         a, b, c, d = shared_block(first, load(_RAMP, 0) + at)
-        for place, (u, leading) in ((at, half_draws(a, b)), (at + _STEP, half_draws(c, d))):
-            store(uniforms, place, u)
-            store(leadings, place, leading)
+        for position, (u, leading) in ((at, half_draws(a, b)), (at + _STEP, half_draws(c, d))):
+            store(uniforms, position, u)
+            store(leadings, position, leading)
 
 
 @routine
@@ -88,14 +88,14 @@ def _draw_runs(share: Share, counts: ndarray, prior: float, key: Key, runs: int)
         values = own = counts[row, start : start + _RUN]
         if len(own) < _RUN:
             values = padded[: -(-len(own) // _IN_WORD) * _IN_WORD]
-            for place in range(len(values)):
-                values[place] = own[place] if place < len(own) else math.nan
+            for position in range(len(values)):
+                values[position] = own[position] if position < len(own) else math.nan
         first = open_stream(key, row, start)
         _draw_halves(uint64(len(values)), first, uniforms, leadings)
         _attempt_quickly(values, prior, uniforms, leadings, words.view(np.uint16))
         _finish(values, prior, first, words, scratch)
-        for place in range(len(own) if len(own) < _RUN else 0):
-            own[place] = values[place]
+        for position in range(len(own) if len(own) < _RUN else 0):
+            own[position] = values[position]
 
 
 def sparse_gamma(counts: Tensor, prior: float, key: Key) -> None:

@@ -87,8 +87,8 @@ def expm1(x: Value) -> Value:
 @inlined
 def _horner(series: tuple[float, ...], x: Value) -> Value:
     total = fma(series[0], x, series[1])
-    for place in range(2, len(series)):
-        total = fma(total, x, series[place])
+    for position in range(2, len(series)):
+        total = fma(total, x, series[position])
     return total
 
 

@@ -26,9 +26,9 @@ def scatter_add_(totals: Tensor, axis: int, index: Tensor, values: Tensor) -> Te
     if not _may_vary(values):
         return totals.scatter_add_(axis, index, values)
     ranges = [torch.arange(size, device=index.device) for size in index.shape]
-    places = list(torch.meshgrid(ranges, indexing="ij"))
-    places[axis] = index
-    return totals.index_put_(tuple(places), values, accumulate=True)
+    positions = list(torch.meshgrid(ranges, indexing="ij"))
+    positions[axis] = index
+    return totals.index_put_(tuple(positions), values, accumulate=True)
 
 
 def bincount(index: Tensor, weights: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ _WORD = ir.IntType(64)
 
 @intrinsic
 def as_row(typing: Any, scratch: Any) -> Any:
-    """One row of a launcher's `lane_scratch`, to be indexed by place. It cannot be sliced."""
+    """One row of a launcher's `lane_scratch`, to be indexed by position. It cannot be sliced."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if scratch.ndim == 1:
@@ -62,7 +62,7 @@ def width(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def lane(typing: Any, value: Any, place: Any) -> Any:
+def lane(typing: Any, value: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(*values) if isinstance(value, Lanes) else values[0]
 
@@ -70,19 +70,19 @@ def lane(typing: Any, value: Any, place: Any) -> Any:
 
 
 @intrinsic
-def with_lane(typing: Any, value: Any, place: Any, number: Any) -> Any:
+def with_lane(typing: Any, value: Any, position: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if not isinstance(value, Lanes):
             return values[2]
-        places = ir.VectorType(_WORD, value.width)(list(range(value.width)))
+        positions = ir.VectorType(_WORD, value.width)(list(range(value.width)))
         wanted, new = (repeated(builder, one, value.width) for one in values[1:])
-        return builder.select(builder.icmp_signed("==", places, wanted), new, values[0])
+        return builder.select(builder.icmp_signed("==", positions, wanted), new, values[0])
 
     return value(value, int64, value.dtype if isinstance(value, Lanes) else value), generate
 
 
 def stretch(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
-    """The address of neighbours. The first two values are a contiguous row and a place."""
+    """The address of neighbours. The first two values are a contiguous row and a position."""
     row = signature.args[0]
     assert row.is_contig
     first = builder.gep(context.make_array(row)(context, builder, values[0]).data, [values[1]])
@@ -94,20 +94,20 @@ def load_like(typing: Any, row: Any, start: Any, like: Any) -> Any:
     """As many neighbours as `like`, a row from `as_row`, has lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = stretch(context, builder, signature, values, signature.return_type)
-        return builder.load(place, align=row.dtype.bitwidth // 8)
+        position = stretch(context, builder, signature, values, signature.return_type)
+        return builder.load(position, align=row.dtype.bitwidth // 8)
 
     return shaped_like(row.dtype, like.dtype)(row, uint64, like), generate
 
 
 @intrinsic
 def store(typing: Any, row: Any, start: Any, value: Any) -> Any:
-    """Into neighbouring places. Floats are rounded to the row's type."""
+    """Into neighbouring positions. Floats are rounded to the row's type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = stretch(context, builder, signature, values, shaped_like(row.dtype, value))
-        rounded = builder.fptrunc(values[2], place.type.pointee)  # nothing, for the same type
-        builder.store(rounded, place, align=row.dtype.bitwidth // 8)
+        position = stretch(context, builder, signature, values, shaped_like(row.dtype, value))
+        rounded = builder.fptrunc(values[2], position.type.pointee)  # nothing, for the same type
+        builder.store(rounded, position, align=row.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.none(row, uint64, value), generate
@@ -120,14 +120,14 @@ def _cells(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]
     wanted = shaped_like(int64, *index_kinds)
     strides, index = (cgutils.unpack_tuple(builder, one) for one in (array.strides, values[1]))
     offsets = context.get_value_type(wanted)(None)
-    for stride, place, place_kind in zip(strides, index, index_kinds, strict=True):
-        place = context.cast(builder, place, place_kind, wanted)
+    for stride, position, position_kind in zip(strides, index, index_kinds, strict=True):
+        position = context.cast(builder, position, position_kind, wanted)
         stride = context.cast(builder, stride, int64, wanted)
-        offsets = builder.add(offsets, builder.mul(place, stride))
+        offsets = builder.add(offsets, builder.mul(position, stride))
     first = builder.bitcast(array.data, cgutils.voidptr_t)
     each = [offsets]
     if isinstance(wanted, Lanes):
-        each = [builder.extract_element(offsets, _WORD(place)) for place in range(WIDTH)]
+        each = [builder.extract_element(offsets, _WORD(position)) for position in range(WIDTH)]
     return [builder.bitcast(builder.gep(first, [offset]), array.data.type) for offset in each]
 
 
@@ -141,8 +141,8 @@ def read(typing: Any, array: Any, index: Any) -> Any:
         if len(numbers) == 1:
             return numbers[0]
         lanes = context.get_value_type(signature.return_type)(ir.Undefined)
-        for place, number in enumerate(numbers):
-            lanes = builder.insert_element(lanes, number, _WORD(place))
+        for position, number in enumerate(numbers):
+            lanes = builder.insert_element(lanes, number, _WORD(position))
         return lanes
 
     return shaped_like(array.dtype, *index)(array, index), generate
@@ -154,8 +154,10 @@ def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         cells = _cells(context, builder, signature, values)
-        for place, cell in enumerate(cells):
-            own = builder.extract_element(values[2], _WORD(place)) if len(cells) > 1 else values[2]
+        for position, cell in enumerate(cells):
+            own = (
+                builder.extract_element(values[2], _WORD(position)) if len(cells) > 1 else values[2]
+            )
             builder.store(builder.fpext(own, cell.type.pointee) if value == SINGLE else own, cell)
         return context.get_dummy_value()
 

@@ -160,7 +160,7 @@ def some(typing: Any, condition: Any) -> Any:
 
 @intrinsic
 def trailing_zeros(typing: Any, word: Any) -> Any:
-    """The place of a word's lowest set bit. Numba's own function does not compile for a GPU."""
+    """The position of a word's lowest set bit. Numba's own function does not compile for a GPU."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], cgutils.true_bit)

@@ -1,4 +1,4 @@
-"""Lanes that are neighbours in a contiguous row, for the CPU alone. No place here is checked."""
+"""Lanes that are neighbours in a contiguous row, for the CPU alone. No position here is checked."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,9 +22,11 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+def _picked(builder: Any, first: Any, second: Any, positions: Sequence[int]) -> Any:
     """Some numbers of two vectors that are laid end to end."""
-    return builder.shuffle_vector(first, second, ir.VectorType(INDEX, len(places))(list(places)))
+    return builder.shuffle_vector(
+        first, second, ir.VectorType(INDEX, len(positions))(list(positions))
+    )
 
 
 def _loading(width: int) -> Any:
@@ -47,8 +49,8 @@ def load_first(typing: Any, row: Any, start: Any, count: Any) -> Any:
     """At most so many numbers, and zeros in the other lanes. Nothing beyond them is touched."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = ir.VectorType(values[2].type, WIDTH)(list(range(WIDTH)))
-        wanted = builder.icmp_unsigned("<", places, repeated(builder, values[2]))
+        positions = ir.VectorType(values[2].type, WIDTH)(list(range(WIDTH)))
+        wanted = builder.icmp_unsigned("<", positions, repeated(builder, values[2]))
         zeros = context.get_value_type(signature.return_type)(None)
         given = (
             stretch(context, builder, signature, values, signature.return_type),

@@ -18,20 +18,24 @@ from gputensor.kernels.auto.knots import SCORES, tidied
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.filters.bank import FILTERS, Scene
+from gputensor.models.auto.filters.bank import FILTERS, Window
 from gputensor.models.auto.filters.outlook import Outlook
-from gputensor.models.auto.laws.law import TOTAL_SAMPLES, KnotLaws, law_of_samples
 from gputensor.models.auto.panel.forecaster import PanelForecaster, running_totals
-from gputensor.models.auto.panel.predicting import Predictor
+from gputensor.models.auto.panel.prediction import Predictor
+from gputensor.models.auto.predictive.marginals import (
+    TOTAL_SAMPLES,
+    KnotMarginals,
+    marginals_of_samples,
+)
 from gputensor.models.auto.screening.totals import increments, last_counts
+from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.observations import refuse_cells
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.predictions.marginals import Marginals, unchecked
-from gputensor.models.running.progress import Progress
-from gputensor.models.storage.saving import stored
+from gputensor.models.storage.file_format import stored
 from gputensor.models.storage.stored_fit import Saved
 
 
@@ -41,10 +45,10 @@ def _in_units(amounts: Tensor, units: float) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class AmountLaws(Marginals):
+class AmountMarginals(Marginals):
     """`log_prob` is that of a zero, and the log density of any other amount."""
 
-    counts: KnotLaws
+    counts: KnotMarginals
     units: float  # in an amount of 1
 
     support = constraints.nonnegative
@@ -83,12 +87,12 @@ _ONE = math.log1p(1 / SHIFT)
 
 
 class _ChancePredictor(Predictor):
-    def _law(
-        self, scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
+    def _predictive(
+        self, window: Window, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
     ) -> tuple[Tensor, Tensor]:
         # Neither a zero nor an amount is ever impossible.
-        doubt = 0.1 / (ahead.seen + 1)
-        chance = (ahead.centre / _ONE).clamp(doubt, 1 - doubt)
+        variance = 0.1 / (ahead.seen + 1)
+        chance = (ahead.centre / _ONE).clamp(variance, 1 - variance)
         return tidied(
             torch.full_like(chance[..., None], _ONE).repeat(1, 1, 1, len(SCORES))
         ), 1 - chance
@@ -105,7 +109,7 @@ _OCCURRENCE, _OF_BOTH = "occurrence.", ("groups.", "regressor.")
 
 def _units(y: Tensor, options: RunOptions) -> float:
     """A power of 1,000, so that most updates would not have chosen another."""
-    largest = max(options.team.collect(float(y.nan_to_num().max()))) or 1.0
+    largest = max(options.processes.collect(float(y.nan_to_num().max()))) or 1.0
     return 1000.0 ** min(math.floor((math.log10(_LARGEST) - math.log10(largest)) / 3), 50)
 
 
@@ -182,14 +186,14 @@ class TwoParts:
         of_sizes = self.sizes.advance(batch.with_counts(sizes), progress)
         return replace(self, occurrence=occurrence, sizes=of_sizes, last=last)
 
-    def widened(self, groups: Groups, places: Tensor) -> Self:
+    def widened(self, groups: Groups, positions: Tensor) -> Self:
         series, mostly = len(groups.sources), bool(self.totals.double().mean() > 0.5)
         return replace(
             self,
-            occurrence=self.occurrence.widened(groups, places),
-            sizes=self.sizes.widened(groups, places),
-            totals=self.totals.new_full((series,), mostly).index_copy_(0, places, self.totals),
-            last=self.last.new_full((series, 2), torch.nan).index_copy_(0, places, self.last),
+            occurrence=self.occurrence.widened(groups, positions),
+            sizes=self.sizes.widened(groups, positions),
+            totals=self.totals.new_full((series,), mostly).index_copy_(0, positions, self.totals),
+            last=self.last.new_full((series, 2), torch.nan).index_copy_(0, positions, self.last),
         )
 
     def with_shocks(self, groupings: Mapping[str, Any]) -> Self:
@@ -199,11 +203,11 @@ class TwoParts:
     def _floor(self, last: Tensor) -> Tensor:
         return last.nan_to_num() * self.totals[:, None]
 
-    def one_step(self, batch: Batch) -> AmountLaws:
+    def one_step(self, batch: Batch) -> AmountMarginals:
         any_at_all, sizes, before, _ = self._split(batch.y)
         zero = self.occurrence.one_step(batch.with_counts(any_at_all)).zero
         knots = self.sizes.one_step(batch.with_counts(sizes)).knots
-        return AmountLaws(KnotLaws(knots, zero, self._floor(before)), self.units)
+        return AmountMarginals(KnotMarginals(knots, zero, self._floor(before)), self.units)
 
     def _drawer(self, future: Batch, samples: int, seed: int) -> Callable[[slice], Tensor]:
         """As `PanelForecaster.drawer`, in units, with totals summed but not yet raised."""
@@ -218,16 +222,16 @@ class TwoParts:
 
         return paths
 
-    def marginals(self, future: Batch) -> AmountLaws:
+    def marginals(self, future: Batch) -> AmountMarginals:
         zero, knots = self.occurrence.marginals(future).zero, self.sizes.marginals(future).knots
         if future.steps > 1 and self.totals.any():
             draw = self._drawer(future, TOTAL_SAMPLES, 0)
             for rows in self.sizes.path_chunks(future.steps, TOTAL_SAMPLES):
                 totals = self.totals[rows]
                 sums = draw(rows).permute(1, 2, 0)[totals, 1:]
-                knots[rows][totals, 1:], zero[rows][totals, 1:] = law_of_samples(sums)
-        return AmountLaws(
-            KnotLaws(knots, zero, self._floor(self.last[:, :1]).expand_as(zero)), self.units
+                knots[rows][totals, 1:], zero[rows][totals, 1:] = marginals_of_samples(sums)
+        return AmountMarginals(
+            KnotMarginals(knots, zero, self._floor(self.last[:, :1]).expand_as(zero)), self.units
         )
 
     def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.models.auto.events.keys import offset_of, places_among
+from gputensor.models.auto.events.keys import offset_of, positions_among
 from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS
 
 
@@ -21,9 +21,9 @@ def days_off(layers: Mapping[str, Tensor]) -> Tensor | None:
     return torch.stack(torch.broadcast_tensors(*off)).any(0) if off else None
 
 
-def read_table(table: Tensor, places: Tensor) -> Tensor:
-    """[series, key] at places [series or 1, time]. The place past the last gives 0."""
-    return pad(table, (0, 1)).gather(1, places.expand(len(table), -1))
+def read_table(table: Tensor, positions: Tensor) -> Tensor:
+    """[series, key] at positions [series or 1, time]. The position past the last gives 0."""
+    return pad(table, (0, 1)).gather(1, positions.expand(len(table), -1))
 
 
 class EventEffects(NamedTuple):
@@ -35,12 +35,12 @@ class EventEffects(NamedTuple):
     resting: Tensor
 
     def on(self, known: Tensor, layers: Mapping[str, Tensor], steps: Tensor) -> tuple[Tensor, ...]:
-        """[series, time]: the summed effects, and their variances. steps: since the review."""
+        """[series, time]: the summed effects, and their variances. steps: since the refit."""
         means = variances = self.means.new_zeros(len(self.means), len(steps))
         for keys in layers.values():
-            places = places_among(known, keys)
-            means = means + read_table(self.means, places)
-            variances = variances + read_table(self.variances, places)
+            positions = positions_among(known, keys)
+            means = means + read_table(self.means, positions)
+            variances = variances + read_table(self.variances, positions)
         if self.resting.shape[1] and (off := days_off(layers)) is not None:
             means = means + off * self.resting[:, steps % self.resting.shape[1]]
         return means.double(), variances.double()

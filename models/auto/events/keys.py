@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.runtime.errors import InputError
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.batch import HOLIDAYS, LAYERS, MAX_OFFSET, Batch, EventLabel, Events
 from gputensor.models.inputs.observations import as_tensor, series_shape
 from gputensor.models.inputs.regressors import read_regressors
-from gputensor.models.running.team import Team
 
 _OFFSETS, LAYER_SPAN = 2 * (MAX_OFFSET + 1), 2**40
 # By layer, [series or 1, time] keys, with 0 for no event.
@@ -59,20 +59,20 @@ def layers_of(events: Events) -> Layers:
     }
 
 
-def distinct_keys(layers: Layers, team: Team, device: torch.device) -> Tensor:
-    """Sorted, of all the team's series, and with an unnamed one for each offset."""
+def distinct_keys(layers: Layers, processes: ProcessGroup, device: torch.device) -> Tensor:
+    """Sorted, of all processes' series, and with an unnamed one for each offset."""
     found = [layer.unique() for layer in layers.values()]
-    keys = team.join(torch.cat([torch.zeros(1, dtype=torch.int64, device=device), *found]))
+    keys = processes.join(torch.cat([torch.zeros(1, dtype=torch.int64, device=device), *found]))
     return torch.cat([keys, unnamed(keys)]).unique()[1:]
 
 
-def places_among(known: Tensor, keys: Tensor) -> Tensor:
-    """Each key's place in the sorted `known`; or else its unnamed one's; or else the end."""
-    padded, places = pad(known, (0, 1), value=-1), torch.full_like(keys, len(known))
+def positions_among(known: Tensor, keys: Tensor) -> Tensor:
+    """Each key's position in the sorted `known`; or else its unnamed one's; or else the end."""
+    padded, positions = pad(known, (0, 1), value=-1), torch.full_like(keys, len(known))
     for wanted in (unnamed(keys), keys):
         found = torch.searchsorted(known, wanted.contiguous())
-        places = found.where(padded[found] == wanted, places)
-    return places
+        positions = found.where(padded[found] == wanted, positions)
+    return positions
 
 
 def with_unnamed_holidays(given: Batch, series: int, device: torch.device) -> Batch:

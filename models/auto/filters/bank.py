@@ -11,7 +11,7 @@ from gputensor.kernels.auto.filter.definition import auto_filter
 from gputensor.kernels.auto.filter.layout import QUARTERS, WIDTH, Dynamics, Rules, Steps
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.screening.spells import Spells
+from gputensor.models.auto.screening.zero_runs import ZeroRuns
 from gputensor.models.mixture.candidates import Candidate
 
 VARIANTS = 2
@@ -89,37 +89,37 @@ def blank_state(series: int, device: torch.device) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Scene:
+class Window:
     """Some series over a stretch of time, and all that is known of them but the filters' states."""
 
     clock: Clock
     first_step: int
     values: Tensor  # [series, time], on the filters' scale
-    spells: Spells
+    zero_runs: ZeroRuns
     # These may run on past the values.
     effects: Tensor  # [series, variant, time]: logarithms
     parts: list[Tensor]  # of those, each [series, time]
     regressors: Tensor  # [series, regressor, time], standardised
     dispersion: Tensor  # [series]
-    doubts: Tensor  # [series, time]: the variances of the events' effects
+    variances: Tensor  # [series, time]: the variances of the events' effects
 
     def filter(
         self, state: Tensor, start: int, origins: Tensor, backend: Backend
     ) -> tuple[Tensor, Tensor]:
         """Go on from the state before `start`. Returns the last state, and those at the origins."""
-        steps, reach = slice(start, self.values.shape[1]), self.clock.reach
+        steps, horizon = slice(start, self.values.shape[1]), self.clock.horizon
         values, effects = self.values[:, None, steps], self.effects[..., steps]
-        silent = self.spells.skipped[:, None, steps] | (values == 0) & (effects < _OUT_OF_SEASON)
-        places = origins.new_full((values.shape[2] + 1,), -1)
-        places[origins - start] = torch.arange(len(origins), device=origins.device)
-        memories = (1 - 1 / (horizons * reach) for horizons in (_LOSS_MEMORY, _SQUARE_MEMORY))
+        silent = self.zero_runs.skipped[:, None, steps] | (values == 0) & (effects < _OUT_OF_SEASON)
+        positions = origins.new_full((values.shape[2] + 1,), -1)
+        positions[origins - start] = torch.arange(len(origins), device=origins.device)
+        memories = (1 - 1 / (horizons * horizon) for horizons in (_LOSS_MEMORY, _SQUARE_MEMORY))
         given = Steps(
             values=values.where(~silent, torch.nan),
-            restarts=self.spells.restarts[:, steps],
+            restarts=self.zero_runs.restarts[:, steps],
             effects=effects.exp(),
             dispersion=self.dispersion,
-            places=places,
+            positions=positions,
         )
-        rules = Rules(self.first_step + start, reach // QUARTERS, *memories)
+        rules = Rules(self.first_step + start, horizon // QUARTERS, *memories)
         dynamics = dynamics_on(values.device)
         return auto_filter(rules, dynamics, given, state, len(origins), backend=backend)

@@ -8,13 +8,13 @@ from torch import Tensor
 from gputensor.kernels.auto.filter import layout as at
 from gputensor.kernels.auto.filter.definition import poisson_variance
 from gputensor.kernels.auto.paths.response import Response
-from gputensor.kernels.auto.scale import TINY, steepness
-from gputensor.models.auto.filters.bank import VARIANTS, Scene, dynamics_on
-from gputensor.models.auto.filters.weighing import (
-    Contest,
+from gputensor.kernels.auto.scale import TINY, derivative
+from gputensor.models.auto.filters.bank import VARIANTS, Window, dynamics_on
+from gputensor.models.auto.filters.weights import (
+    FilterScores,
     Preferences,
     by_filter,
-    contest,
+    filter_scores,
     nearness,
     record_leads,
     usual_weights,
@@ -38,11 +38,11 @@ class Calibration(NamedTuple):
 class Outlook(NamedTuple):
     """Each tensor is [series, origin, lead], but for those that say otherwise."""
 
-    contest: Contest
+    filter_scores: FilterScores
     weights: Tensor  # [..., filter]
     centre: Tensor  # the expected value on the filters' scale
     poisson: Tensor  # the variance that counting adds
-    dispersion: Tensor  # the rest, for each unit of steepness, by the series' own errors
+    dispersion: Tensor  # the rest, for each unit of derivative, by the series' own errors
     errors: Tensor  # [series, origin, 1]: the number of those
     seen: Tensor  # [series, origin, 1]: and of the counts
     response: Response  # [series, origin]
@@ -51,7 +51,7 @@ class Outlook(NamedTuple):
         """The dispersion, shrunk to the typical one, and [..., 3] what its corrections go by."""
         own = ((self.dispersion + 1e-9) / typical).log()
         own = own * self.errors / (self.errors + _PANEL_ERRORS)
-        one, lead, _ = self.contest.traits.unbind(-1)
+        one, lead, _ = self.filter_scores.traits.unbind(-1)
         return typical * own.exp(), torch.stack([one, lead, own.clamp(-3, 3)], -1)
 
     def excess(self, calibration: Calibration) -> Tensor:
@@ -59,7 +59,7 @@ class Outlook(NamedTuple):
         dispersion, traits = self.calibrating(calibration.typical)
         dispersion = dispersion * (traits @ calibration.corrections).exp()
         dispersion = dispersion.where(self.seen > 0, _UNSEEN_DISPERSION)
-        return (dispersion * steepness(self.centre)).clamp(max=_MAX_EXCESS)
+        return (dispersion * derivative(self.centre)).clamp(max=_MAX_EXCESS)
 
 
 def _response(shown: Tensor, weights: Tensor) -> Response:
@@ -73,26 +73,26 @@ def _response(shown: Tensor, weights: Tensor) -> Response:
 
 
 def _variances(
-    squares: Tensor, counts: Tensor, response: Response, leads: Tensor, reach: int
+    squares: Tensor, counts: Tensor, response: Response, leads: Tensor, horizon: int
 ) -> Tensor:
     """The growth with the lead is the filters' own, corrected as far as the records go."""
-    growth = response.growth(max(reach, int(leads.max()) + 1))
-    centres, first = record_leads(reach, squares), squares[..., :1]
+    growth = response.growth(max(horizon, int(leads.max()) + 1))
+    centres, first = record_leads(horizon, squares), squares[..., :1]
     surplus = (squares / (first * growth[:, :, None, centres.round().long()])).log()
     surplus = surplus * counts / (counts + 4 + 2 * centres)
     grown = growth.gather(2, leads.expand(len(growth), -1, -1))
-    return first[..., 0] * grown * (surplus * nearness(leads, reach)).sum(-1).exp()
+    return first[..., 0] * grown * (surplus * nearness(leads, horizon)).sum(-1).exp()
 
 
 def outlook(
-    scene: Scene, shown: Tensor, origins: Tensor, leads: Tensor, preferences: Preferences
+    window: Window, shown: Tensor, origins: Tensor, leads: Tensor, preferences: Preferences
 ) -> Outlook:
     """shown: the states at the origins. leads: [origin, lead]."""
-    reach, common = scene.clock.reach, shown[:, :, None, VARIANTS - 1]
-    rivals = contest(scene, shown, origins, leads)
+    horizon, common = window.clock.horizon, shown[:, :, None, VARIANTS - 1]
+    rivals = filter_scores(window, shown, origins, leads)
     weights = preferences.weights(rivals.regrets, rivals.traits)
     centre = (weights * rivals.forecasts).sum(-1)
-    response = _response(shown, usual_weights(shown, reach, preferences))
+    response = _response(shown, usual_weights(shown, horizon, preferences))
 
     counts, totals = common[..., at.COUNTS : at.WEIGHTS], common[..., at.WEIGHTS : at.ISSUED] + TINY
     sums = torch.stack([by_filter(shown, at.SQUARES + at.LANES * j) for j in range(at.RECORDS + 2)])
@@ -105,7 +105,7 @@ def outlook(
     steadiness = (squares[..., 0] / (poisson + TINY) * chance).clamp(0.02, 1)
     poisson = poisson * steadiness
 
-    beyond = (_variances(squares, counts, response, leads, reach) - poisson).clamp(min=0)
+    beyond = (_variances(squares, counts, response, leads, horizon) - poisson).clamp(min=0)
     dispersion = (beyond + 0.4 * poisson / (errors + 5)) / (exposure + 0.02)
     counting = poisson_variance(centre.expm1()) * steadiness
     return Outlook(

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.paths.response import Response
-from gputensor.kernels.auto.scale import TINY, steepness
+from gputensor.kernels.auto.scale import TINY, derivative
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.filters.outlook import Outlook
-from gputensor.models.auto.filters.trials import Trials
-from gputensor.models.auto.filters.weighing import LEAD_CENTRE, lead_trait
+from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts
+from gputensor.models.auto.filters.weights import LEAD_CENTRE, lead_trait
 
 # Shared shocks explain at most this much of a series' variance.
 _MAX_SHARED = 0.95
@@ -36,7 +36,7 @@ def lasting(persistences: Tensor) -> Response:
 
 def _exposure(ahead: Outlook, excess: Tensor) -> Tensor:
     """A shock moves all counts by a similar share, and somewhat more those that are unsteady."""
-    rising = steepness(ahead.centre)
+    rising = derivative(ahead.centre)
     return rising * (excess / (rising + TINY)) ** 0.25
 
 
@@ -45,16 +45,16 @@ def loadings(variances: Tensor, ahead: Outlook, excess: Tensor) -> Tensor:
 
     variances: [series, level, 2], at the first lead and the last.
     """
-    late = ahead.contest.traits[..., 1] + LEAD_CENTRE
+    late = ahead.filter_scores.traits[..., 1] + LEAD_CENTRE
     first, last = variances.permute(2, 1, 0)[..., None, None]
     shares = first.lerp(last, late) * _exposure(ahead, excess).square()
     shares = shares / (ahead.poisson + excess + TINY)
     return (shares * (_MAX_SHARED / (shares.sum(0) + TINY)).clamp(max=1)).sqrt()
 
 
-def _mean_correlations(reach: int, like: Tensor) -> Tensor:
+def _mean_correlations(horizon: int, like: Tensor) -> Tensor:
     """[persistence]: of a shock's steps within a half of the horizon."""
-    leads = torch.arange(reach, device=like.device)
+    leads = torch.arange(horizon, device=like.device)
     apart, keeping = leads[:, None] - leads, like.new_tensor(_PERSISTENCES)[:, None, None]
     moves = keeping ** apart.clamp(min=0) * (apart >= 0)
     moves = moves / moves.norm(dim=2, keepdim=True)
@@ -73,8 +73,8 @@ class _Pairs(NamedTuple):
     @classmethod
     def of(cls, values: Tensor, by_origin: Tensor) -> "_Pairs":
         """values: [series, origin, lead]."""
-        reach, values = values.shape[2], values.double()
-        late = lead_trait(torch.arange(reach, device=values.device), reach) + LEAD_CENTRE
+        horizon, values = values.shape[2], values.double()
+        late = lead_trait(torch.arange(horizon, device=values.device), horizon) + LEAD_CENTRE
         ends = torch.stack([(1 - late).square(), late.square()], 1)
         cells = torch.cat([values, values.unflatten(2, (2, -1)).sum(3)], 2)
         weights = by_origin[:, None, None] * torch.block_diag(ends, ends.new_ones(2, 1))
@@ -110,17 +110,17 @@ class Errors(NamedTuple):
     weights: Tensor  # [origin]
 
     @classmethod
-    def none(cls, series: int, origins: int, reach: int, device: torch.device) -> "Errors":
-        zeros = torch.zeros(series, origins, reach, dtype=torch.float32, device=device)
+    def none(cls, series: int, origins: int, horizon: int, device: torch.device) -> "Errors":
+        zeros = torch.zeros(series, origins, horizon, dtype=torch.float32, device=device)
         return cls(zeros, zeros.clone(), zeros.new_zeros(origins).double())
 
     @classmethod
-    def of(cls, ahead: Outlook, excess: Tensor, trials: Trials) -> "Errors":
+    def of(cls, ahead: Outlook, excess: Tensor, rolling: RollingForecasts) -> "Errors":
         limit = 4 * (ahead.poisson + excess).sqrt()
-        errors = (trials.values - ahead.centre).clamp(-limit, limit)
-        sizes = (ahead.centre - ahead.centre.max()).exp() * (trials.weights > 0) * trials.ordinary
+        errors = (rolling.values - ahead.centre).clamp(-limit, limit)
+        sizes = (ahead.centre - ahead.centre.max()).exp() * (rolling.weights > 0) * rolling.ordinary
         exposures = _exposure(ahead, excess) * sizes
-        return cls((errors * sizes).float(), exposures.float(), trials.weights.amax((0, 2)))
+        return cls((errors * sizes).float(), exposures.float(), rolling.weights.amax((0, 2)))
 
     def shocks(self, memberships: Tensor, groups: int) -> Shocks:
         """memberships: [series, level] of the sample.
@@ -128,7 +128,7 @@ class Errors(NamedTuple):
         Two errors have in common the variances of the groups that they share. Least squares on
         their products gives each level's usual variance, toward which a group's own is shrunk.
         """
-        levels, reach = memberships.T, self.errors.shape[2]
+        levels, horizon = memberships.T, self.errors.shape[2]
         errors, exposures = (_Pairs.of(one, self.weights) for one in (self.errors, self.exposures))
         found = torch.stack([errors.within(one, one, groups) for one in levels])
         # [level, other level, group, kind]: what a variance of 1 at the other level would give.
@@ -145,7 +145,7 @@ class Errors(NamedTuple):
         prior = (_BETWEEN_GROUPS * usual[:, None]).square()
         each = usual[:, None] + apart * (own > least) * prior / (prior + noise + 1e-300)
 
-        late = lead_trait(torch.arange(reach, device=usual.device), reach) + LEAD_CENTRE
+        late = lead_trait(torch.arange(horizon, device=usual.device), horizon) + LEAD_CENTRE
         steps = usual[:, :1].lerp(usual[:, 1:2], late).mean(1, keepdim=True)
-        misses = (usual[:, 2:] / (steps + TINY) - _mean_correlations(reach, usual)).abs()
+        misses = (usual[:, 2:] / (steps + TINY) - _mean_correlations(horizon, usual)).abs()
         return Shocks(each[..., :2].clamp(min=0), usual.new_tensor(_PERSISTENCES)[misses.argmin(1)])

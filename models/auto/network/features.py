@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.kernels.auto.scale import TINY, scaled, steepness
+from gputensor.kernels.auto.scale import TINY, derivative, scaled
 from gputensor.kernels.runtime.constants import constant
-from gputensor.models.auto.filters.bank import VARIANTS, Scene
+from gputensor.models.auto.filters.bank import VARIANTS, Window
 from gputensor.models.auto.filters.outlook import Outlook
 
 # In horizons: no feature looks farther back, but for a seasonal lag.
@@ -26,43 +26,45 @@ def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]
     return (total / weight).masked_fill(weight < 1e-6, torch.nan)[:, :, None]
 
 
-def _seasonal_lags(scene: Scene, origins: Tensor, leads: Tensor) -> list[Tensor]:
+def _seasonal_lags(window: Window, origins: Tensor, leads: Tensor) -> list[Tensor]:
     """The last known count at each target's phase, moved as the level has moved in a turn.
 
     It is not adjusted by its effects, which were made from other turns, the target's among them.
     """
-    values, seen = scene.values.nan_to_num(), (~scene.values.isnan()).double()
+    values, seen = window.values.nan_to_num(), (~window.values.isnan()).double()
     targets, lags = origins[:, None] + leads, []
-    for period in map(round, scene.clock.routines or scene.clock.periods):
+    for period in map(round, window.clock.routines or window.clock.periods):
         then, spans = targets - period * (leads // period + 1), [max(period // 2, 3)]
         now, before = (
             _trailing(values, seen, ends.clamp(min=0), spans)
             for ends in (origins, origins - period)
         )
-        lag = scene.values[:, then.clamp(min=0)].masked_fill(then < 0, torch.nan)[..., None]
+        lag = window.values[:, then.clamp(min=0)].masked_fill(then < 0, torch.nan)[..., None]
         lags += [lag, lag + (now - before).nan_to_num()]
     return lags
 
 
-def _phases(scene: Scene, targets: Tensor) -> list[Tensor]:
+def _phases(window: Window, targets: Tensor) -> list[Tensor]:
     harmonics, waves = torch.arange(1, _HARMONICS + 1, device=targets.device), []
-    for period in scene.clock.routines:
-        angles = (scene.first_step + targets).double()[..., None] % period * harmonics
+    for period in window.clock.routines:
+        angles = (window.first_step + targets).double()[..., None] % period * harmonics
         angles = angles * (2 * math.pi / period)
         waves += [angles.sin() / 2, angles.cos() / 2]
     return waves
 
 
-def _adjusted(scene: Scene) -> Tensor:
+def _adjusted(window: Window) -> Tensor:
     """[series, time]: the values without their effects; 0 where they are missing."""
-    return scaled(scene.values.nan_to_num(), (-scene.effects[:, -1, : scene.values.shape[1]]).exp())
+    return scaled(
+        window.values.nan_to_num(), (-window.effects[:, -1, : window.values.shape[1]]).exp()
+    )
 
 
-def pulse_sums(scene: Scene, origins: Tensor) -> Tensor:
+def pulse_sums(window: Window, origins: Tensor) -> Tensor:
     """[sum or number, origin, PULSE_SUMS], to be added over series for `pulse_of`."""
-    seen, reach = (~scene.values.isnan()).double(), scene.clock.reach
-    moves = _trailing(_adjusted(scene), seen, origins, [*_PULSE_SPANS, reach + 2]).diff()
-    rising = steepness(_trailing(scene.values.nan_to_num(), seen, origins, [reach]))
+    seen, horizon = (~window.values.isnan()).double(), window.clock.horizon
+    moves = _trailing(_adjusted(window), seen, origins, [*_PULSE_SPANS, horizon + 2]).diff()
+    rising = derivative(_trailing(window.values.nan_to_num(), seen, origins, [horizon]))
     both = torch.cat([moves, rising], -1)[:, :, 0]
     return torch.stack([both.nansum(0), (~both.isnan()).sum(0)])
 
@@ -74,56 +76,58 @@ def pulse_of(sums: Tensor) -> Tensor:
 
 
 def features(
-    scene: Scene, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor, pulse: Tensor
+    window: Window, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor, pulse: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each [series, origin, lead, feature]: other guesses at the count, and the circumstances.
 
     A guess is given by its distance from the filters' forecast, in that forecast's deviations.
     """
-    reach, steps, targets = scene.clock.reach, scene.values.shape[1], origins[:, None] + leads
-    seen, factors = (~scene.values.isnan()).double(), scene.effects[:, -1].exp()
-    values = scene.values.nan_to_num()
-    adjusted = _adjusted(scene)
+    horizon, steps, targets = window.clock.horizon, window.values.shape[1], origins[:, None] + leads
+    seen, factors = (~window.values.isnan()).double(), window.effects[:, -1].exp()
+    values = window.values.nan_to_num()
+    adjusted = _adjusted(window)
     weights = seen * factors[:, :steps] / (factors[:, :steps] + 0.3)
-    centre, rising = ahead.centre[..., None], steepness(ahead.centre)[..., None]
+    centre, rising = ahead.centre[..., None], derivative(ahead.centre)[..., None]
     variance = (ahead.poisson + excess)[..., None] + TINY
     unit = variance.sqrt() + 0.02 * (-centre).exp()
 
-    longest = MEMORY * reach
-    levels = _trailing(adjusted, weights, origins, [1, 3, 7, reach + 2, 3 * reach, longest])
-    means = _trailing(adjusted.expm1(), weights, origins, [reach, longest]).clamp(min=0).log1p()
+    longest = MEMORY * horizon
+    levels = _trailing(adjusted, weights, origins, [1, 3, 7, horizon + 2, 3 * horizon, longest])
+    means = _trailing(adjusted.expm1(), weights, origins, [horizon, longest]).clamp(min=0).log1p()
     levels = scaled(torch.cat([levels.clamp(min=0), means], -1), factors[:, targets, None])
     forecasts, shares = (
-        one.unflatten(-1, (VARIANTS, -1)) for one in (ahead.contest.forecasts, ahead.weights)
+        one.unflatten(-1, (VARIANTS, -1)) for one in (ahead.filter_scores.forecasts, ahead.weights)
     )
     by_dynamics = (forecasts * shares.sum(-1, keepdim=True)).sum(-2)
-    guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(scene, origins, leads)], -1) - centre
+    guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(window, origins, leads)], -1) - centre
     doubted = (forecasts.diff(dim=-2)[..., 0, :] * shares.sum(-2)).sum(-1, keepdim=True)
-    effects = [one[:, targets] for one in (*scene.parts, scene.effects[:, -1])]
+    effects = [one[:, targets] for one in (*window.parts, window.effects[:, -1])]
     changes = torch.stack(effects, -1) * rising, 2 * pulse[:, None] * rising
     distances = torch.cat([guesses, doubted, *changes], -1) / unit
 
     paired = weights * pad(weights, (1, 0))[:, :-1]
     jumps = adjusted.diff(prepend=adjusted[:, :1]).abs()
-    restless = _trailing(jumps, paired, origins, [6, 2 * reach, longest]).clamp(min=0)
+    restless = _trailing(jumps, paired, origins, [6, 2 * horizon, longest]).clamp(min=0)
     time = torch.arange(steps, device=values.device)
     idle = (time - (time * (values > 0)).cummax(1).values)[:, origins - 1].clamp(max=longest)
-    discord = (ahead.weights * (ahead.contest.forecasts - centre).square()).sum(-1, keepdim=True)
-    known = scene.regressors.movedim(1, -1)
+    discord = (ahead.weights * (ahead.filter_scores.forecasts - centre).square()).sum(
+        -1, keepdim=True
+    )
+    known = window.regressors.movedim(1, -1)
     circumstances = [
-        ahead.contest.traits[..., 1:2],
-        leads.clamp(max=reach - 1).double()[..., None] / reach,
+        ahead.filter_scores.traits[..., 1:2],
+        leads.clamp(max=horizon - 1).double()[..., None] / horizon,
         (centre + 0.05).log(),
         unit.log(),
         ahead.poisson[..., None] / variance,
-        2 * _trailing((values == 0).double(), seen, origins, [4, 2 * reach, longest]),
+        2 * _trailing((values == 0).double(), seen, origins, [4, 2 * horizon, longest]),
         (restless / unit + 0.1).log(),
         idle.double().log1p()[..., None, None],
         (discord.sqrt() / unit + 0.05).log(),
         ahead.response.level[..., None, None],
         2 * known[:, targets].clamp(-2, 2),
         2 * known[:, origins - 1, None].clamp(-2, 2),
-        *_phases(scene, targets),
+        *_phases(window, targets),
     ]
     others = torch.cat([one.expand(*ahead.centre.shape, -1) for one in circumstances], -1)
     return distances.nan_to_num_().asinh_(), others.nan_to_num_()

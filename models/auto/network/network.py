@@ -1,4 +1,4 @@
-"""A few small networks that move and reshape the filters' law. At zero weights they leave it."""
+"""Small networks that move and reshape the filters' predictive. At zero weights they leave it."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from gputensor.kernels.auto.knots import MEDIAN, SCORES, tidied
 from gputensor.kernels.runtime.constants import constant
 
 MEMBERS, _WIDTH = 3, 32
-# The scores at which a member sets how much the law is stretched.
+# The scores at which a member sets how much the distribution is stretched.
 _HINGES = (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0)
 _MIDDLES = (np.array(SCORES[1:]) + SCORES[:-1]) / 2
 # [hinge, segment], and [segment, knot]: how far each segment moves a knot from the median.
@@ -53,9 +53,9 @@ class Layers(NamedTuple):
         return cls(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
 
     def knots(self, inputs: Tensor, rises: Tensor) -> Tensor:
-        """[member, example, knot], from the filters' median and in their law's unit.
+        """[member, example, knot], from the filters' median and in their distribution's unit.
 
-        inputs: [member, example, feature]. rises: from each of that law's knots to the next.
+        inputs: [member, example, feature]. rises: from each of its knots to the next.
         """
         hidden = silu(torch.baddbmm(self.first_bias, inputs, self.first))
         hidden = hidden + silu(torch.baddbmm(self.second_bias, hidden, self.second))
@@ -81,7 +81,7 @@ class Network(NamedTuple):
     centres: Tensor  # [circumstance]
     scales: Tensor
     sighted: Tensor  # []: 1 if it sees the other guesses, and else 0
-    trust: Tensor  # []: its share in the law, by its record on steps that it had not seen
+    trust: Tensor  # []: its share in the distribution, by its record on steps that it had not seen
 
     def is_whole(self) -> bool:
         """Whether the sizes of a loaded one fit together."""

@@ -1,4 +1,4 @@
-"""Train the networks on a review's trials. Each goes without some steps, which then judge it."""
+"""Train the networks on rolling-origin forecasts. Each goes without some steps, which judge it."""
 
 import torch
 from torch import Tensor
@@ -8,12 +8,12 @@ from gputensor.kernels.auto.knots import MEDIAN, pinball, score_above, value_at
 from gputensor.kernels.auto.scale import expand
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.descent import descend
-from gputensor.models.auto.filters.bank import Scene
+from gputensor.models.auto.filters.bank import Window
 from gputensor.models.auto.filters.outlook import Outlook
-from gputensor.models.auto.filters.trials import Trials, fixed_stream
-from gputensor.models.auto.laws.shapes import knots_of
+from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts, fixed_stream
 from gputensor.models.auto.network.features import features, pulse_of, pulse_sums
 from gputensor.models.auto.network.network import MEMBERS, Layers, Network, untrained
+from gputensor.models.auto.predictive.shapes import knots_of
 
 # With fewer counts than this there is too little to learn from, and to judge by.
 MIN_COUNTS = 1500
@@ -25,7 +25,7 @@ _MIN_GAIN = 0.001
 
 
 def _unrounded(values: Tensor, knots: Tensor, uniforms: Tensor) -> Tensor:
-    """For each small count, one of the values that round to it, drawn by the filters' law."""
+    """For each small count, a value that rounds to it, drawn from the filters' predictive."""
     counts = expand(values).round()[:, None]
     low, high = score_above(knots, torch.cat([counts - 1, counts], 1)).unbind(1)
     levels = ndtr(low).lerp(ndtr(high), uniforms).clamp(1e-7, 1 - 1e-7)
@@ -44,35 +44,35 @@ def _folds(times: Tensor, weights: Tensor) -> Tensor:
     return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)])
 
 
-def _may_see_guesses(scene: Scene) -> bool:
+def _may_see_guesses(window: Window) -> bool:
     """In a few years of months, the last steps' effects are made largely of the steps to come.
 
     A network would learn to read those from the guesses, which no real forecast can.
     """
-    year, steps = scene.clock.year, scene.values.shape[1]
-    return not (year and scene.parts and 2 * scene.clock.reach > year and steps < 3 * year)
+    year, steps = window.clock.year, window.values.shape[1]
+    return not (year and window.parts and 2 * window.clock.horizon > year and steps < 3 * year)
 
 
 def train(
-    scene: Scene, trials: Trials, ahead: Outlook, excess: Tensor, form: Tensor
+    window: Window, rolling: RollingForecasts, ahead: Outlook, excess: Tensor, form: Tensor
 ) -> Network | None:
     """None if it is no better than the filters on steps that it has not seen."""
-    stream, device, used = fixed_stream(), excess.device, trials.weights > 0
-    targets = (trials.origins[:, None] + trials.leads).expand_as(used)
+    stream, device, used = fixed_stream(), excess.device, rolling.weights > 0
+    targets = (rolling.origins[:, None] + rolling.leads).expand_as(used)
     knots, unit = knots_of(ahead.centre[used], ahead.poisson[used], excess[used], form)
     sizes = ((ahead.poisson + excess).sqrt() * ahead.centre.exp())[used] ** _SIZE_POWER
-    weights = trials.weights[used] * sizes.clamp(max=sizes.quantile(0.99))
-    folds = _folds(targets[used], trials.weights[used])
+    weights = rolling.weights[used] * sizes.clamp(max=sizes.quantile(0.99))
+    folds = _folds(targets[used], rolling.weights[used])
     held_out = folds == torch.arange(MEMBERS, device=device)[:, None]
     if not (held_out.any(1).all() and weights.sum() > 0):
         return None
 
-    pulse = pulse_of(pulse_sums(scene, trials.origins))
+    pulse = pulse_of(pulse_sums(window, rolling.origins))
     guesses, others = (
-        one[used] for one in features(scene, trials.origins, trials.leads, ahead, excess, pulse)
+        one[used] for one in features(window, rolling.origins, rolling.leads, ahead, excess, pulse)
     )
     sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
-    sighted = _may_see_guesses(scene)
+    sighted = _may_see_guesses(window)
     network = Network(
         weights=untrained(*sizes_of_layers, stream).to(device),
         centres=others.mean(0),
@@ -82,7 +82,7 @@ def train(
     )
     inputs, rises = network.inputs(guesses, others).float(), (knots.diff() / unit[:, None]).float()
     uniforms = torch.rand(len(unit), dtype=torch.float64, generator=stream).to(device)
-    wanted = ((_unrounded(trials.values[used], knots, uniforms) - knots[:, MEDIAN]) / unit).float()
+    wanted = ((_unrounded(rolling.values[used], knots, uniforms) - knots[:, MEDIAN]) / unit).float()
 
     passed = repeatable.cumsum(weights * ~held_out, 1)
     marks = torch.rand(MEMBERS, _STEPS * _BATCH, dtype=torch.float64, generator=stream).to(device)

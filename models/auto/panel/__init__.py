@@ -1,1 +1,1 @@
-"""The default method as a whole: its history, its reviews of it, and its forecasts."""
+"""The default method as a whole: its history, its refits of it, and its forecasts."""

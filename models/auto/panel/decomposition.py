@@ -18,7 +18,7 @@ from gputensor.kernels.auto.cycle.residuals import Counts
 from gputensor.kernels.auto.cycle.turns import Turns
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.events.learning import EventLearner, Learnt
+from gputensor.models.auto.events.estimation import EventLearner, Learnt
 from gputensor.models.auto.seasons.pooling import Pool
 from gputensor.models.auto.seasons.regression import Regression, regress, without_effects
 
@@ -31,7 +31,7 @@ class Decomposition(NamedTuple):
     past: dict[str, Tensor]  # by cycle, [series, time]: logarithms, each from the other turns
     tables: dict[str, Tensor]  # by cycle, [series, phase]: for the steps to come, in float32
     regression: Regression
-    doubts: Tensor  # [series, regressor]: the variances of its coefficients
+    variances: Tensor  # [series, regressor]: the variances of its coefficients
     dispersion: Tensor  # [series]
     events: Learnt | None
 
@@ -73,7 +73,7 @@ class Decomposer:
         phases = torch.arange(week_phases(self.clock), device=like.device)
         week = like.new_zeros(len(like), len(phases))
         for cycle in (turns.cycle for turns in self.turns if turns.cycle.name in found):
-            if cycle.places == "steps" and len(phases) and len(phases) % cycle.period == 0:
+            if cycle.phase_kind == "steps" and len(phases) and len(phases) % cycle.period == 0:
                 week = week + found[cycle.name][:, like.shape[1] + phases % cycle.phases]
         return week
 
@@ -119,28 +119,30 @@ class Decomposer:
         counts, steps = Counts.of(values), values.shape[1]
         span = round(max([_MIN_SPAN, *self.clock.routines]))
         regression = without_effects(regressors, counts.seen, self.pool)
-        known, doubts = torch.zeros_like(values), torch.zeros_like(regression.scales)
+        known, variances = torch.zeros_like(values), torch.zeros_like(regression.scales)
 
         def regressed(effects: Tensor, round_: int) -> tuple[Regression, Tensor, Tensor]:
             spans, key = (span, self.clock.routine), ("regression", round_)
-            better, doubts = regress(counts, effects, regressors, regression, spans, self.pool, key)
-            return better, doubts, better.effects(regressors).clamp(-MAX_EFFECT, MAX_EFFECT)
+            better, variances = regress(
+                counts, effects, regressors, regression, spans, self.pool, key
+            )
+            return better, variances, better.effects(regressors).clamp(-MAX_EFFECT, MAX_EFFECT)
 
         if regressors.shape[1]:
-            regression, doubts, known = regressed(known, 0)
+            regression, variances, known = regressed(known, 0)
         _, total, events = self._round(counts, known, memberships, learner, None, 0)
         if learner is None or events is None:
             counts = counts.reweighed(total, span)
         else:
             counts = learner.reweighed(counts, total, events, span)
         if regressors.shape[1]:
-            regression, doubts, known = regressed(total, 1)
+            regression, variances, known = regressed(total, 1)
         found, _, events = self._round(counts, known, memberships, learner, events, 1)
         return Decomposition(
             past={name: one[:, :steps] for name, one in found.items()},
             tables={name: one[:, steps:].float() for name, one in found.items()},
             regression=regression,
-            doubts=doubts,
+            variances=variances,
             dispersion=counts.dispersion[:, 0],
             events=events,
         )

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gputensor.models.auto.events.keys import Layers, layers_of
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.batch import LAYERS, Batch
 from gputensor.models.inputs.regressors import appended, carry_forward
-from gputensor.models.running.team import Team
 
 # What all series share is learnt from no more than this, and at least a few series.
 _SAMPLE_CELLS, _MIN_SAMPLE, _MAX_SAMPLE = 400_000, 16, 1024
@@ -83,12 +83,12 @@ class History:
         """The caller's arrays may change later."""
         return self._map(torch.clone, torch.clone)
 
-    def widened(self, series: int, places: Tensor) -> "History":
-        """With empty rows for new series. places: where the old ones are among all."""
+    def widened(self, series: int, positions: Tensor) -> "History":
+        """With empty rows for new series. positions: where the old ones are among all."""
 
         def spread(rows: Tensor) -> Tensor:
             empty = torch.nan if rows.is_floating_point() else 0
-            return rows.new_full((series, rows.shape[1]), empty).index_copy_(0, places, rows)
+            return rows.new_full((series, rows.shape[1]), empty).index_copy_(0, positions, rows)
 
         return self._map(spread, lambda one: one if len(one) == 1 else spread(one))
 
@@ -99,15 +99,15 @@ class History:
             return self.y.new_empty(1, 0, steps)
         return torch.stack(torch.broadcast_tensors(*columns), 1)
 
-    def joined(self, team: Team) -> "History":
-        """With the series of all the team."""
-        return self._map(team.join, lambda one: team.join(one.expand(len(self.y), -1)))
+    def joined(self, processes: ProcessGroup) -> "History":
+        """With the series of all processes."""
+        return self._map(processes.join, lambda one: processes.join(one.expand(len(self.y), -1)))
 
 
-def sample_rows(started: Tensor, steps: int, team: Team) -> tuple[Tensor, int]:
-    """This process's rows among an even sample of the team's started series, and their number."""
+def sample_rows(started: Tensor, steps: int, processes: ProcessGroup) -> tuple[Tensor, int]:
+    """This process's rows among an even sample of all the started series, and their number."""
     (rows,) = started.nonzero(as_tuple=True)
-    total = sum(team.collect(len(rows)))
+    total = sum(processes.collect(len(rows)))
     wanted = min(max(_SAMPLE_CELLS // steps, _MIN_SAMPLE), _MAX_SAMPLE, total)
-    places = team.first_row(len(rows)) + torch.arange(len(rows), device=rows.device)
-    return rows[places * wanted % max(total, 1) < wanted], total
+    positions = processes.first_row(len(rows)) + torch.arange(len(rows), device=rows.device)
+    return rows[positions * wanted % max(total, 1) < wanted], total

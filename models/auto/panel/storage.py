@@ -9,19 +9,19 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.keys import LAYER_SPAN, first_key
-from gputensor.models.auto.filters.lessons import Lessons
+from gputensor.models.auto.filters.hyperparameters import Hyperparameters
 from gputensor.models.auto.filters.outlook import Calibration
 from gputensor.models.auto.filters.shocks import Errors
-from gputensor.models.auto.filters.weighing import Preferences
+from gputensor.models.auto.filters.weights import Preferences
 from gputensor.models.auto.network.network import Network
-from gputensor.models.auto.panel.findings import Findings
+from gputensor.models.auto.panel.estimates import SeriesEstimates
 from gputensor.models.auto.panel.history import History
-from gputensor.models.auto.panel.review import Review
+from gputensor.models.auto.panel.refit import Refit
 from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS, LONG_EVENTS, SHORT_EVENTS, Batch
 from gputensor.models.inputs.groups import Groups, saved_groups
-from gputensor.models.running.team import Team
-from gputensor.models.storage.saving import stored, unprefixed
+from gputensor.models.storage.file_format import stored, unprefixed
 from gputensor.models.storage.schema import Schema
 from gputensor.models.storage.stored_fit import Saved
 
@@ -33,12 +33,12 @@ _LAYERS = {
 }
 _NETWORK = Schema(Network, "weights centres scales sighted trust")
 _SCHEMAS: dict[type, Schema[Any]] = {
-    Findings: Schema(
-        Findings,
-        "started sampled totals tables recent centres scales coefficients doubts "
+    SeriesEstimates: Schema(
+        SeriesEstimates,
+        "started sampled totals tables recent centres scales coefficients doubts:variances "
         "event_means event_variances resting dispersion state",
     ),
-    Lessons: Schema(Lessons, "preferences calibration form errors"),
+    Hyperparameters: Schema(Hyperparameters, "preferences calibration form errors"),
     Preferences: Schema(Preferences, "filters sharpness"),
     Calibration: Schema(Calibration, "typical corrections"),
     Errors: Schema(Errors, "errors exposures weights"),
@@ -86,56 +86,58 @@ def _history_of(first_step: int, y: Tensor, columns: Mapping[str, Tensor]) -> Hi
     return History(first_step, Batch(y, regressors), events)
 
 
-def encode(groups: Groups, history: History, review: Review, team: Team) -> Saved:
+def encode(groups: Groups, history: History, refit: Refit, processes: ProcessGroup) -> Saved:
     columns = _columns_of(history)
     header = {
         "steps": history.steps,
         "regressors": list(columns),
-        "reviewed": review.step,
-        "trained": review.trained,
+        "reviewed": refit.step,
+        "trained": refit.trained,
     }
     tensors = groups.saved() | {
         "y": history.y,
-        "common.event_keys": review.keys,
+        "common.event_keys": refit.keys,
     }
-    for place, column in enumerate(columns.values()):
-        # A team joins its processes' rows.
-        tensors[f"regressor.{place}"] = column.expand_as(history.y) if team.size > 1 else column
-    tensors |= _flattened("findings", review.findings) | _flattened("common", review.lessons)
-    if review.network is not None:
-        tensors |= _flattened("common.network", review.network)
+    for position, column in enumerate(columns.values()):
+        # The processes' rows will be joined.
+        tensors[f"regressor.{position}"] = (
+            column.expand_as(history.y) if processes.size > 1 else column
+        )
+    tensors |= _flattened("findings", refit.estimates) | _flattened("common", refit.pooled)
+    if refit.network is not None:
+        tensors |= _flattened("common.network", refit.network)
     return header, tensors
 
 
-def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, History, Review]:
+def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, History, Refit]:
     header, tensors = saved
     groups, y, step = saved_groups(tensors), tensors["y"].double(), header["reviewed"]
     columns = {
-        name: tensors[f"regressor.{place}"].double()
-        for place, name in enumerate(header["regressors"])
+        name: tensors[f"regressor.{position}"].double()
+        for position, name in enumerate(header["regressors"])
     }
     series, first_step = len(groups.sources), max(step - clock.window, 0)
     shape = series, header["steps"] - first_step
-    if step != clock.last_review(header["steps"]) or y.shape != shape or (y < 0).any():
+    if step != clock.last_refit(header["steps"]) or y.shape != shape or (y < 0).any():
         raise InputError(f"y is not the counts of {series} series from step {first_step} on")
     if any(one.shape not in (shape, (1, shape[1])) for one in columns.values()):
         raise InputError("a regressor does not have the shape of the counts")
     history, keys = _history_of(first_step, y, columns), tensors["common.event_keys"].long()
     sizes = step - first_step, len(history.regressor_names), len(keys)
-    blank = Findings.blank(series, clock, *sizes, device)
+    blank = SeriesEstimates.blank(series, clock, *sizes, device)
     sampled, origins, _ = tensors["common.errors.errors"].shape
-    unlearnt = Lessons.unlearnt(sampled, origins, clock.reach, device)
+    unlearnt = Hyperparameters.unlearnt(sampled, origins, clock.horizon, device)
     own = unprefixed("common.network", tensors)
     network = _NETWORK.decode(_NETWORK.only(own)) if own else None
     if network and not network.is_whole():
         raise InputError("the network's tensors do not fit together")
-    review = Review(
+    refit = Refit(
         step=step,
         cycles=cycles_of(clock, step - first_step),
         keys=keys,
-        findings=_rebuilt("findings", blank, tensors),
-        lessons=_rebuilt("common", unlearnt, tensors),
+        estimates=_rebuilt("findings", blank, tensors),
+        pooled=_rebuilt("common", unlearnt, tensors),
         network=_rebuilt("common.network", network, tensors) if network else None,
         trained=header["trained"],
     )
-    return groups, history, review
+    return groups, history, refit

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.models.running.chunks import row_chunks
-from gputensor.models.running.team import Team
+from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.execution.process_group import ProcessGroup
 
 # So many rises in a row would not come by chance.
 _RISES = 8
@@ -27,13 +27,13 @@ def _changes(y: Tensor) -> Tensor:
     return torch.stack([(changes > 0).sum(1), (changes < 0).sum(1), small], 1)
 
 
-def find_totals(y: Tensor, team: Team) -> Tensor:
+def find_totals(y: Tensor, processes: ProcessGroup) -> Tensor:
     """[series]: whether each is a running total. Among totals, one that seldom moves is too."""
     rises, falls, small = torch.cat(
         [_changes(y[rows]) for rows in row_chunks(len(y), y.shape[1], y.device)]
     ).T
     clear = (rises >= _RISES) & (falls <= _FALLS_ALONE * rises) & (small > 0)
-    totals, moving = team.total(torch.stack([clear.sum(), (rises + falls >= _RISES).sum()]))
+    totals, moving = processes.total(torch.stack([clear.sum(), (rises + falls >= _RISES).sum()]))
     among_totals = (totals >= 3) & (totals >= 0.8 * moving)
     return clear | (among_totals & (falls <= _FALLS_AMONG_TOTALS * rises))
 

@@ -1,6 +1,6 @@
 """The cycles of a clock."""
 
-from gputensor.kernels.auto.cycle.kinds import Band, Cycle, Places
+from gputensor.kernels.auto.cycle.kinds import Band, Cycle, PhaseKind
 from gputensor.models.auto.clock import YEAR_OF_DAYS, Clock
 
 # In turns. A cycle's recent form is a second cycle, which learns what the first has left.
@@ -10,7 +10,7 @@ _SHORT_MEMORIES, _LONG_MEMORIES = (40.0, 5.0), (16.0, 3.0)
 
 def _calendar_year() -> list[Cycle]:
     bands = Band(10), Band(2.5, 10, 57), Band("month", 2.5, 29), Band(0, 2.5, 15)
-    feasts: dict[Places, int] = {"date": 366, "nth weekday": 420, "last weekday": 420}
+    feasts: dict[PhaseKind, int] = {"date": 366, "nth weekday": 420, "last weekday": 420}
     return [
         Cycle("year", 365, 366, 365, _YEAR_MEMORY, "date", bands, doubtful=True),
         *(

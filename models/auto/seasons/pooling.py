@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.cycle.shrinking import ROUNDS, Priors, shrink
+from gputensor.kernels.auto.cycle.shrinkage import ROUNDS, Priors, shrink
 
 # Of a regressor's effect across its range: between series, and of their mean.
 _BETWEEN_EFFECTS, _MEAN_EFFECT = 0.4, 4.0

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gputensor.kernels.auto.cycle.smoothing import high_passed, local_mean
 from gputensor.kernels.auto.cycle.turns import Turns, spikes
-from gputensor.kernels.auto.scale import TINY, steepness, weighted_mean
+from gputensor.kernels.auto.scale import TINY, derivative, weighted_mean
 from gputensor.kernels.random.tallies import repeatable
 
 
@@ -15,7 +15,7 @@ def group_sums(values: Tensor, memberships: Tensor, groups: int) -> Tensor:
     """[2, group, time], to be added over chunks. memberships: [series, level] of groups."""
     seen = (~values.isnan()).double()
     usual = weighted_mean(values.nan_to_num(), seen)
-    both = torch.stack([(values - usual).nan_to_num(), steepness(usual) * seen])
+    both = torch.stack([(values - usual).nan_to_num(), derivative(usual) * seen])
     sums = values.new_zeros(2, groups, values.shape[1])
     for members in memberships.T:
         repeatable.index_add_(sums, 1, members, both)

@@ -110,7 +110,9 @@ def ascend(
             error[active] = np.fmin(error[active], errors)
             done |= epoch - progress_at[active] >= control.patience
         elbo[active[better]], kept_at[active[better]] = scores[better], epoch
-        kept |= {active[place]: (momentum.best, members[place]) for place in better.nonzero()[0]}
+        kept |= {
+            active[position]: (momentum.best, members[position]) for position in better.nonzero()[0]
+        }
 
         report(epoch, control.epochs)
         if done.any():

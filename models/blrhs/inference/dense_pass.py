@@ -11,7 +11,7 @@ from gputensor.kernels.blrhs.ratios.definition import sum_dense_ratios
 from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
 from gputensor.models.blrhs.inference.sparse_pass import Unobserved
 from gputensor.models.blrhs.structure import Graph
-from gputensor.models.running.team import ALONE, Team
+from gputensor.models.execution.process_group import ALONE, ProcessGroup
 from gputensor.models.tensors.dense import DenseTensor, Slab, own_slabs, slabs
 
 # Larger slabs gain nothing on a CPU, where they leave the cache.
@@ -31,7 +31,12 @@ class SlabProducts:
     """A graph's product on each of this process's slabs. Those of one shape share a plan."""
 
     def __init__(
-        self, graph: Graph, batch: int, budget: int, device: torch.device, team: Team = ALONE
+        self,
+        graph: Graph,
+        batch: int,
+        budget: int,
+        device: torch.device,
+        processes: ProcessGroup = ALONE,
     ) -> None:
         self.graph, self._plans = graph, dict[tuple[int, ...], Contraction]()
         numbers = max(budget // (8 * _COPIES * batch), 1)
@@ -39,7 +44,7 @@ class SlabProducts:
         cells = min(numbers, max(_CPU_NUMBERS // batch, 2**16)) if device.type == "cpu" else numbers
         while cells > 1 and self.plan(next(slabs(shape, cells))).numbers > numbers:
             cells //= 2
-        self.slabs = own_slabs(shape, team, cells)
+        self.slabs = own_slabs(shape, processes, cells)
         self.whole = tuple(slice(0, length) for length in shape)
 
     def plan(self, slab: Slab) -> Contraction:
@@ -70,7 +75,7 @@ class DensePass:
 
     def __init__(self, data: DenseTensor, graph: Graph, batch: int, budget: int) -> None:
         self.data, options = data, data.options
-        self.products = SlabProducts(graph, batch, budget, options.device, options.team)
+        self.products = SlabProducts(graph, batch, budget, options.device, options.processes)
         # Few missing cells are quicker as a list, and absent ones as a marginal product.
         self._masked = len(data.gaps) > _LISTED_SHARE * data.totals.cells
         self._listed = None if self._masked else Unobserved(data, graph, batch, budget)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.models.running.team import Team
+from gputensor.models.execution.process_group import ProcessGroup
 
 
 def zeros_like(tables: list[Tensor]) -> list[Tensor]:
@@ -19,12 +19,12 @@ class PassResult(NamedTuple):
     missing: list[Tensor]  # of Σ m over the missing cells, at a second set of tables; or empty
     log_score: Tensor  # [batch], or zeros if it was not asked for
 
-    def over(self, team: Team) -> "PassResult":
+    def over(self, processes: ProcessGroup) -> "PassResult":
         """Summed over the processes, in one exchange."""
-        if team.size == 1:
+        if processes.size == 1:
             return self
         parts, count = [*self.derivatives, *self.missing, self.log_score], len(self.derivatives)
-        totals = team.total(torch.cat([part.flatten().double() for part in parts]))
+        totals = processes.total(torch.cat([part.flatten().double() for part in parts]))
         pieces = zip(totals.split([part.numel() for part in parts]), parts, strict=True)
         *sums, log_score = (piece.view(part.shape) for piece, part in pieces)
         return PassResult(sums[:count], sums[count:], log_score)

@@ -25,7 +25,7 @@ def unpack(graph: Graph, packed: Tensor) -> list[Tensor]:
 
 
 class Columns:
-    """A column is one Dirichlet law: a table's entries for one value of its parents."""
+    """A column is one Dirichlet predictive: a table's entries for one value of its parents."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self.graph = graph
@@ -52,7 +52,7 @@ class Columns:
 class Posterior(NamedTuple):
     """q(Θ) q(λ) for each member of a batch, with its priors, in float64."""
 
-    entries: Tensor  # τ: [batch, entry], the parameters of the tables' Dirichlet laws
+    entries: Tensor  # τ: [batch, entry], the parameters of the tables' Dirichlet distributions
     shape: Tensor  # of q(λ): [batch], like all but the last
     rate: Tensor
     dispersion: Tensor  # ω, for the variance (1 + ω) × the mean; 0 for Poisson counts

@@ -19,7 +19,7 @@ from gputensor.models.blrhs.inference.updates import PRIOR_POWERS, Engine, Tally
 _TINY = 1e-12
 _SHARED_POWERS = (0.5, 1.0)
 # What a neighbour weighs for each further step; and the evidence for no change, in indices.
-_DECAYS, _DOUBTS = (0.1, 0.5, 0.8, 0.95), (0.1, 0.5, 2.0)
+_DECAYS, _PSEUDO_COUNTS = (0.1, 0.5, 0.8, 0.95), (0.1, 0.5, 2.0)
 _LEAST_INDICES, _LEAST_TURNS = 4, 3
 # The counts are taken as surely allocated, which overstates what they say against the prior.
 _CAUTION = 4.0
@@ -81,14 +81,18 @@ class _Shares:
         return torch.stack([self.shares, self.mean]) * self.trust
 
     def _ratios(self, sums: Tensor) -> Iterator[Tensor]:
-        doubts = (doubt * self.mean for doubt in _DOUBTS)
-        return ((sums[0] + doubt) / (sums[1] + doubt) for doubt in doubts)
+        pseudo_counts = (pseudo_count * self.mean for pseudo_count in _PSEUDO_COUNTS)
+        return (
+            (sums[0] + pseudo_count) / (sums[1] + pseudo_count) for pseudo_count in pseudo_counts
+        )
 
     def by_shared_profile(self) -> Iterator[Tensor]:
         both = self._seen_and_expected() * self._size
         seen, expected = (both.sum(3, keepdim=True) - both).clamp(min=0)
-        doubt = 0.1 * self.mean * self._size.mean(2, keepdim=True) + _TINY
-        return (((seen + doubt) / (expected + doubt)) ** power for power in _SHARED_POWERS)
+        pseudo_count = 0.1 * self.mean * self._size.mean(2, keepdim=True) + _TINY
+        return (
+            ((seen + pseudo_count) / (expected + pseudo_count)) ** power for power in _SHARED_POWERS
+        )
 
     def by_phase(self) -> Iterator[Tensor]:
         """The period is the lag at which the changes of the errors are most alike."""
@@ -152,7 +156,7 @@ def with_smooth_priors(engine: Engine, old: Posterior, new: Posterior, tally: Ta
             shares = (prior + own) / (_summed(prior) + exposure * growth)
             priors[index], rate = prior, rate * own.sum((1, 2)) / (own * growth).sum((1, 2))
             entries[index] = shares * _summed(prior + own) / _summed(shares)
-    agreed = engine.team.agreed
+    agreed = engine.processes.agreed
     return new._replace(
         entries=agreed(pack(entries)), prior=agreed(pack(priors)), rate=agreed(rate)
     )

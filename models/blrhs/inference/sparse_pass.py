@@ -18,8 +18,8 @@ from gputensor.kernels.cells.definition import Cells, cell_rates
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.blrhs.inference.passes import PassResult, zeros_like
 from gputensor.models.blrhs.structure import Graph
-from gputensor.models.tensors.places import coordinates, flat_places
-from gputensor.models.tensors.reading import CountTensor
+from gputensor.models.tensors.positions import coordinates, flat_positions
+from gputensor.models.tensors.readers import CountTensor
 from gputensor.models.tensors.sparse import SparseTensor
 
 # The axis of a group's distinct combinations. No variable can have this name.
@@ -61,7 +61,7 @@ class _Group:
     def __init__(
         self, graph: Graph, group: list[int], shared: tuple[str, ...], keys: Tensor
     ) -> None:
-        """keys: the distinct combinations, as flat places among the group's modes."""
+        """keys: the distinct combinations, as flat positions among the group's modes."""
         self.group, self.rows, self.output = group, len(keys), (_ROW, *shared)
         self.shared_shape = graph.shape(shared)
         modes = _axes(graph, group, graph.modes)
@@ -71,7 +71,9 @@ class _Group:
         for table in (graph.tables[index] for index in group):
             seen = tuple(axis for axis in table.axes if axis in where)
             hidden = tuple(axis for axis in table.axes if axis not in where)
-            index = flat_places([where[axis] for axis in seen], graph.shape(seen)) if seen else None
+            index = (
+                flat_positions([where[axis] for axis in seen], graph.shape(seen)) if seen else None
+            )
             self.lookups.append((table.axes, seen + hidden, len(seen), index))
             inputs.append((_ROW, *hidden) if seen else hidden)
         sizes = graph.sizes | {_ROW: self.rows}
@@ -111,7 +113,7 @@ class _Group:
 
 
 def _distinct(flat: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The distinct values below `size`, and each one's place among them."""
+    """The distinct values below `size`, and each one's position among them."""
     if size > 4 * len(flat):
         return flat.unique(return_inverse=True)
     present = flat.new_zeros(size, dtype=torch.bool).index_fill_(0, flat, True)
@@ -121,14 +123,20 @@ def _distinct(flat: Tensor, size: int) -> tuple[Tensor, Tensor]:
 class _Block:
     """Some cells, in the order of the first group's rows."""
 
-    def __init__(self, graph: Graph, places: Tensor, groups: tuple[list[int], list[int]]) -> None:
-        where = dict(zip(graph.modes, coordinates(places, graph.shape(graph.modes)), strict=True))
+    def __init__(
+        self, graph: Graph, positions: Tensor, groups: tuple[list[int], list[int]]
+    ) -> None:
+        where = dict(
+            zip(graph.modes, coordinates(positions, graph.shape(graph.modes)), strict=True)
+        )
         shared = _axes(graph, groups[0], _axes(graph, groups[1], tuple(graph.latent)))
         self.groups, rows = [], []
         for group in groups:
             modes = _axes(graph, group, graph.modes)
             flat = (
-                flat_places([where[m] for m in modes], graph.shape(modes)) if modes else places * 0
+                flat_positions([where[m] for m in modes], graph.shape(modes))
+                if modes
+                else positions * 0
             )
             keys, row = _distinct(flat, graph.size(modes))
             self.groups.append(_Group(graph, group, shared, keys))
@@ -167,14 +175,14 @@ def _cells_at_once(budget: int) -> int:
 
 
 def _blocks(
-    graph: Graph, places: Tensor, batch: int, budget: int
+    graph: Graph, positions: Tensor, batch: int, budget: int
 ) -> Iterator[tuple[slice, _Block]]:
     numbers = budget // (8 * _COPIES * batch)
-    size, start = min(_cells_at_once(budget), max(len(places), 1)), 0
+    size, start = min(_cells_at_once(budget), max(len(positions), 1)), 0
     groups = _split_tables(graph, size)
-    while start < len(places):
+    while start < len(positions):
         some = slice(start, start + size)
-        block = _Block(graph, places[some].contiguous(), groups)
+        block = _Block(graph, positions[some].contiguous(), groups)
         if block.numbers > numbers and size > 1:
             size = max(min(size // 2, size * numbers // block.numbers), 1)
             continue
@@ -183,11 +191,13 @@ def _blocks(
 
 
 class CellProducts:
-    """places: flat, in the tensor's row-major order. They are taken in blocks under the budget."""
+    """positions: flat, in row-major order. They are taken in blocks under the budget."""
 
-    def __init__(self, graph: Graph, places: Tensor, batch: int, budget: int, fused: bool) -> None:
-        self.count, self.fused = len(places), fused
-        self.blocks = list(_blocks(graph, places, batch, budget))
+    def __init__(
+        self, graph: Graph, positions: Tensor, batch: int, budget: int, fused: bool
+    ) -> None:
+        self.count, self.fused = len(positions), fused
+        self.blocks = list(_blocks(graph, positions, batch, budget))
 
     def __call__(self, tables: Sequence[Tensor]) -> Tensor:
         """[batch, cell]"""
@@ -204,12 +214,12 @@ class Unobserved:
     """The derivatives of Σ m over this process's share of the missing and absent cells."""
 
     def __init__(self, data: CountTensor, graph: Graph, batch: int, budget: int) -> None:
-        team, gaps = data.options.team, data.gaps
-        own = gaps[team.share(len(gaps))]
+        processes, gaps = data.options.processes, data.gaps
+        own = gaps[processes.share(len(gaps))]
         self.gaps = CellProducts(graph, own, batch, budget, data.options.fused)
         # Absent cells repeat over the leading modes, so their sum needs only a marginal product.
         self.absent = None
-        if data.absent is not None and team.rank == 0:
+        if data.absent is not None and processes.rank == 0:
             modes = graph.modes[-data.absent.ndim :]
             self.marginal = Contraction([table.axes for table in graph.tables], modes, graph.sizes)
             self.absent = arranged(data.absent, modes, self.marginal.output).to(data.options.dtype)
@@ -238,16 +248,16 @@ class SparsePass:
     def __init__(
         self, data: SparseTensor, graph: Graph, batch: int, budget: int, parts: int = 1
     ) -> None:
-        own, self.data = data.options.team.share(len(data.places)), data
+        own, self.data = data.options.processes.share(len(data.positions)), data
         self.unobserved = Unobserved(data, graph, batch, budget)
         self.parts = [slice(own.start + part, own.stop, parts) for part in range(parts)]
         self._own, self._at_once = own, _cells_at_once(budget)
         self._blocks: list[list[tuple[_Block, Tensor]]] | None = None
-        if not isinstance(graph.rank, int) or (parts == 1 and len(data.places) <= self._at_once):
+        if not isinstance(graph.rank, int) or (parts == 1 and len(data.positions) <= self._at_once):
             self._blocks = [
                 [
                     (block, _narrowed(data.seen_counts(dealt, some)[block.order]))
-                    for some, block in _blocks(graph, data.places[dealt], batch, budget)
+                    for some, block in _blocks(graph, data.positions[dealt], batch, budget)
                 ]
                 for dealt in self.parts
             ]
@@ -260,9 +270,9 @@ class SparsePass:
         counts, log_score = torch.zeros_like(stacked), torch.zeros_like(sizes)
         # All the parts together are read in order, which is several times as fast.
         for dealt in [self._own] if parts == slice(None) else self.parts[parts]:
-            for start in range(0, len(data.places[dealt]), self._at_once):
+            for start in range(0, len(data.positions[dealt]), self._at_once):
                 some = slice(start, start + self._at_once)
-                indices = torch.stack(coordinates(data.places[dealt][some], data.shape))
+                indices = torch.stack(coordinates(data.positions[dealt][some], data.shape))
                 for mode in range(1, len(indices)):
                     indices[mode] += sum(data.shape[:mode])
                 values = data.seen_counts(dealt, some).to(stacked.dtype)

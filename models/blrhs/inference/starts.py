@@ -70,8 +70,8 @@ def resized(engine: Engine, graph: Graph, old: Posterior, strengths: Tensor, rng
     """A CP fit at the engine's rank: its heaviest components, split as often as need be."""
     (before, *factors), (rank,) = mean_tables(graph, old), engine.graph.table_shapes[0]
     restarts = len(before) // len(strengths)
-    places = torch.arange(rank, device=before.device) % alive(graph, old)[:, None]
-    sources = before.argsort(dim=1, descending=True, stable=True).gather(1, places)
+    positions = torch.arange(rank, device=before.device) % alive(graph, old)[:, None]
+    sources = before.argsort(dim=1, descending=True, stable=True).gather(1, positions)
     copies = (sources[:, :, None] == sources[:, None]).sum(2)
     weights = before.gather(1, sources) / copies
     tables = [weights / weights.sum(1, keepdim=True)]

@@ -39,7 +39,9 @@ def _on_sample(
     engine: Engine, data: SparsePass, part: int, now: Expectations
 ) -> tuple[Tensor, Tensor]:
     tables, means = engine.tables(now.geometric), engine.tables(now.means)
-    result = data.on_parts(slice(part, part + 1), tables, means, now.sizes, False).over(engine.team)
+    result = data.on_parts(slice(part, part + 1), tables, means, now.sizes, False).over(
+        engine.processes
+    )
     seen = (engine.whole_sums(now.means) - pack(result.missing)).clamp(min=0)
     return pack(result.derivatives), seen / len(data.parts)
 
@@ -54,7 +56,7 @@ def _on_slab(
         seen = (~piece.values.isnan()).to(piece.values.dtype)
         data.add(result.derivatives, piece.slab, data.on_slab(piece, tables, now.sizes, False)[0])
         data.add(result.missing, piece.slab, data.sums_over(seen, piece.slab, means))
-    result = result.over(engine.team)
+    result = result.over(engine.processes)
     return pack(result.derivatives), pack(result.missing)
 
 
@@ -77,7 +79,7 @@ def after_stochastic_pass(engine: Engine, state: Posterior, left: int) -> Poster
         count = parts = len(data.parts)
         momentum = _MOMENTUM if left else 0.0
     else:
-        parts = max(engine.team.collect(len(data.products.slabs)))
+        parts = max(engine.processes.collect(len(data.products.slabs)))
         # A slab is unlike the next, so its steps must not be carried on.
         count, momentum = parts * _STEPS_ON_A_SLAB, 0.0
     kept = engine.totals.observed_share if engine.form.leaves_out else 1.0

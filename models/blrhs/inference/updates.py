@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.blrhs.contraction import Contraction
-from gputensor.kernels.blrhs.dirichlet.definition import Laws, geometric_means
+from gputensor.kernels.blrhs.dirichlet.definition import Dirichlets, geometric_means
 from gputensor.models.blrhs.inference.dense_pass import DensePass
 from gputensor.models.blrhs.inference.posterior import Columns, Posterior, pack, unpack
 from gputensor.models.blrhs.inference.sparse_pass import SparsePass
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.tensors.dense import DenseTensor
-from gputensor.models.tensors.reading import CountTensor
+from gputensor.models.tensors.readers import CountTensor
 
 # The least that a product of one entry of each table may be.
 _LEAST_PRODUCT = {torch.float32: 1e-30, torch.float64: 1e-250}
@@ -43,7 +43,7 @@ class Expectations(NamedTuple):
     means: Tensor
     divergence: Tensor | None  # the entries' part of KL(q ‖ prior), if it was asked for: [batch]
     log_rate: Tensor  # of a cell whose product is one: [batch]
-    sizes: Tensor  # of such a cell's negative binomial law; 0 for Poisson
+    sizes: Tensor  # of such a cell's negative binomial distribution; 0 for Poisson
 
 
 class Tally(NamedTuple):
@@ -62,9 +62,9 @@ class Engine:
         self, data: CountTensor, graph: Graph, form: Form, batch: int, budget: int, parts: int = 1
     ) -> None:
         self.graph, self.form, self.totals = graph, form, data.totals
-        self.dtype, self.team, self.fused = (
+        self.dtype, self.processes, self.fused = (
             data.options.dtype,
-            data.options.team,
+            data.options.processes,
             data.options.fused,
         )
         self.run_pass = (
@@ -87,8 +87,12 @@ class Engine:
 
     def expectations(self, now: Posterior, *, score: bool = False) -> Expectations:
         columns, sums = self.columns, self.columns.sums(now.entries)
-        laws = Laws(now.entries, now.prior, columns.of_entry, sums.digamma(), columns.log_size)
-        geometric, divergence = geometric_means(laws, self.floor, score=score, fused=self.fused)
+        dirichlets = Dirichlets(
+            now.entries, now.prior, columns.of_entry, sums.digamma(), columns.log_size
+        )
+        geometric, divergence = geometric_means(
+            dirichlets, self.floor, score=score, fused=self.fused
+        )
         means = geometric
         if self.has_gaps and self.form.leaves_out:
             means = now.entries * columns.spread(columns.size / sums)
@@ -100,7 +104,9 @@ class Engine:
         """One pass over the data."""
         now = self.expectations(old, score=score)
         unseen = self.tables(now.means) if self.has_gaps else []
-        result = self.run_pass(self.tables(now.geometric), unseen, now.sizes, score).over(self.team)
+        result = self.run_pass(self.tables(now.geometric), unseen, now.sizes, score).over(
+            self.processes
+        )
         missing, expected = None, old.total * old.exposure
         if self.has_gaps:
             each = (
@@ -114,7 +120,7 @@ class Engine:
             fit = (
                 result.log_score + self.totals.total * each - self.totals.log_factorials - expected
             )
-            elbo = self.team.agreed(fit - self._divergence(old, now))
+            elbo = self.processes.agreed(fit - self._divergence(old, now))
         return Tally(now.geometric * pack(result.derivatives), missing, expected, elbo)
 
     def updated(self, old: Posterior, tally: Tally) -> Posterior:

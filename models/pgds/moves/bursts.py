@@ -54,9 +54,9 @@ class Bursts:
 
     def __init__(self, cells: Cells, values: Tensor, series: int) -> None:
         """In a tensor, the series of all this module are the indices of the first mode."""
-        (self.places,) = (values > 1).any(0).nonzero(as_tuple=True)
-        self.repeated = Cells(*(index[self.places] for index in cells))
-        self.values, self.counts = values, values[:, self.places]
+        (self.positions,) = (values > 1).any(0).nonzero(as_tuple=True)
+        self.repeated = Cells(*(index[self.positions] for index in cells))
+        self.values, self.counts = values, values[:, self.positions]
         self.sums, every = SeriesSums(self.repeated, series), SeriesSums(cells, series)
         self.totals = every(values)
         self.singles = self.totals - self.sums(self.counts)
@@ -69,7 +69,7 @@ class Bursts:
         return (math.exp(PRIOR_MEAN) + (self.totals[:1] / steps).sqrt() / 4).maximum(self.least)
 
     def _sizes(self, dispersion: Tensor, rates: Tensor) -> Tensor:
-        """Of the repeated cells' negative binomial laws. dispersion: [..., chain, series]."""
+        """Of the repeated cells' negative binomials. dispersion: [..., chain, series]."""
         features = self.repeated.feature.expand(*dispersion.shape[:-1], -1)
         sizes = dispersion.gather(-1, features)
         return torch.div(rates, sizes, out=sizes).clamp_(min=MIN_POSITIVE)
@@ -95,7 +95,7 @@ class Bursts:
     def sample_counts(self, dispersion: Tensor, rates: Tensor, rng: Rng) -> Tensor:
         """[chain, cell]: the number of bursts in each cell."""
         bursts = crt(self.counts.expand_as(rates), self._sizes(dispersion, rates), rng)
-        return self.values.expand(len(rates), -1).index_copy(1, self.places, bursts)
+        return self.values.expand(len(rates), -1).index_copy(1, self.positions, bursts)
 
 
 def sample_exposed_columns(
@@ -103,9 +103,10 @@ def sample_exposed_columns(
 ) -> Tensor:
     """Shares with a Dirichlet prior, whose counts are Poisson with the mean share × exposure.
 
-    Most columns are proposed from a Dirichlet law whose parts are scaled to undo the exposures, and
-    judged by the one sum in which that differs from the posterior. Far from the posterior that
-    always fails. So the others get the counts that equal exposures would add, and a Gibbs step.
+    Most columns are proposed from a Dirichlet distribution whose parts are scaled to undo the
+    exposures, and judged by the one sum in which that differs from the posterior. Far from the
+    posterior that always fails. So the others get the counts that equal exposures would add, and a
+    Gibbs step.
 
     All are [chain, index, component], but concentration is a number or [index, 1]. `counts` is
     overwritten.

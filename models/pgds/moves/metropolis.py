@@ -85,7 +85,7 @@ def move_retention(
     carried, fresh = messages.transitions.sum((1, 2))[:, None], messages.inflow.sum(1, True)
     resting = concentration * resting_means(state).sum(1, True)
     steps, threshold = random_steps((1 / (carried + 1) + 1 / (fresh + 1)).sqrt(), rng)
-    # Torch's sigmoid rounds by a chain's place in the batch.
+    # Torch's sigmoid rounds by a chain's position in the batch.
     new = 1 / (1 + (1 - old) / old * (-steps).exp())
     exposure = _exposure_under(new, own, old[:, 0] * messages.exposure[:, -1], rng)
 

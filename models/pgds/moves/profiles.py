@@ -18,7 +18,7 @@ PRIOR_WEIGHT = 4.0
 
 
 def phases(seasons: Sequence[int], steps: Tensor) -> list[Tensor]:
-    """For each of the nested periods, the steps' places in the stacked profiles."""
+    """For each of the nested periods, the steps' positions in the stacked profiles."""
     return [
         steps // math.prod(seasons[:level]) % period + sum(seasons[:level])
         for level, period in enumerate(seasons)
@@ -29,8 +29,8 @@ def effects(profiles: Tensor, seasons: Sequence[int], first: int, count: int) ->
     """[chain, time, component], for so many steps from `first` on; or ones that broadcast."""
     effect = profiles.new_ones(len(profiles), 1, profiles.shape[2])
     steps = torch.arange(first, first + count, device=profiles.device)
-    for places in phases(seasons, steps):
-        effect = effect * profiles.index_select(1, places)
+    for positions in phases(seasons, steps):
+        effect = effect * profiles.index_select(1, positions)
     return effect
 
 
@@ -38,9 +38,11 @@ def common_profiles(seasons: Sequence[int], totals: Tensor, observed: Tensor) ->
     """The stacked profiles of the steps' totals, on which every component's prior is centred."""
     steps, size = torch.arange(len(totals), device=totals.device)[observed], sum(seasons)
     profiles, seen = totals.new_zeros(0), totals[observed] / totals[observed].mean()
-    for period, places in zip(seasons, phases(seasons, steps), strict=True):
+    for period, positions in zip(seasons, phases(seasons, steps), strict=True):
         # Half a usual step in each phase keeps a closed or unseen one above zero.
-        means = (add_up(places, seen, size) + 0.5) / (add_up(places, seen * 0 + 1, size) + 0.5)
+        means = (add_up(positions, seen, size) + 0.5) / (
+            add_up(positions, seen * 0 + 1, size) + 0.5
+        )
         own = means[len(profiles) :][:period]
         profiles = torch.cat([profiles, own / own.mean()])
     return profiles.log().round(decimals=3).exp()  # the same on any number of threads
@@ -52,24 +54,24 @@ class Profiles:
     def __init__(self, seasons: Sequence[int], steps: int, centres: Tensor) -> None:
         self.seasons, self.centres = seasons, centres
         self._edges = list(itertools.accumulate(seasons, initial=0))
-        self._places = phases(seasons, torch.arange(steps, device=centres.device))
-        self._sorted = [tuple(places.sort(stable=True)) for places in self._places]
+        self._positions = phases(seasons, torch.arange(steps, device=centres.device))
+        self._sorted = [tuple(positions.sort(stable=True)) for positions in self._positions]
 
     def _by_phase(self, values: Tensor, level: int) -> Tensor:
-        places, order = self._sorted[level]
+        positions, order = self._sorted[level]
         wanted = torch.arange(self._edges[level], self._edges[level + 1] + 1, device=order.device)
         # Unlike index_add, cumsum rounds in the same way on any number of threads.
         sums = pad(repeatable.cumsum(values.index_select(1, order), 1), (0, 0, 1, 0))
-        return sums.index_select(1, torch.searchsorted(places, wanted)).diff(dim=1)
+        return sums.index_select(1, torch.searchsorted(positions, wanted)).diff(dim=1)
 
     def sample(self, old: Tensor, counts: Tensor, exposure: Tensor, rng: Rng) -> Tensor:
         """counts, exposure: [chain, time, component]; the latter is their mean with no season."""
         profiles = old.clone()
         for level, period in enumerate(self.seasons):
             own, rest = slice(*self._edges[level : level + 2]), exposure * period
-            for other, places in enumerate(self._places):
+            for other, positions in enumerate(self._positions):
                 if other != level:
-                    rest *= profiles.index_select(1, places)
+                    rest *= profiles.index_select(1, positions)
             profiles[:, own] = period * sample_exposed_columns(
                 self._by_phase(counts, level),
                 profiles[:, own] / period,

@@ -1,12 +1,12 @@
-"""The shocks of a state: their moves, and their law at later steps."""
+"""The shocks of a state: their moves, and their distribution at later steps."""
 
 import math
 
 from torch import Tensor
 
+from gputensor.kernels.pgds.rescaling.definition import Rescaled, Terms, pgds_rescaling
 from gputensor.kernels.pgds.shocks.definition import Shocked, ShockPrior, pgds_shocks
-from gputensor.kernels.pgds.shocks.prior import ShockLaw, innovation_variance
-from gputensor.kernels.pgds.trade.definition import Terms, Traded, pgds_trade
+from gputensor.kernels.pgds.shocks.prior import ShockProcess, innovation_variance
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds.settings import Parameters, carried_means, resting_means
@@ -15,33 +15,35 @@ from gputensor.models.pgds.settings import Parameters, carried_means, resting_me
 PRIOR_MEAN, PRIOR_SD = math.log(0.1), 1.1
 
 
-def _law_of(state: Parameters) -> ShockLaw:
-    return ShockLaw(state.shock_sd, state.shock_memory)
+def _process_of(state: Parameters) -> ShockProcess:
+    return ShockProcess(state.shock_sd, state.shock_memory)
 
 
 def sample_shocks(
     counts: Tensor, exposure: Tensor, state: Parameters, strength: float, rng: Rng
 ) -> Parameters:
-    """With their law. counts, exposure: [chain, time]; the expected count is δ s × exposure."""
-    old = Shocked(state.shocks.log(), state.scale, _law_of(state))
-    logs, scale, law = pgds_shocks(
+    """With their σ and ρ. counts, exposure: [chain, time]; the expected count is δ s × exposure."""
+    old = Shocked(state.shocks.log(), state.scale, _process_of(state))
+    logs, scale, process = pgds_shocks(
         counts, exposure, old, ShockPrior(PRIOR_MEAN, PRIOR_SD, strength), rng
     )
-    return state._replace(shocks=logs.exp(), scale=scale, shock_sd=law.sd, shock_memory=law.memory)
+    return state._replace(
+        shocks=logs.exp(), scale=scale, shock_sd=process.sd, shock_memory=process.memory
+    )
 
 
-def trade_with_factors(
+def rescale_with_factors(
     state: Parameters, log_factors: Tensor, concentration: float, rng: Rng
 ) -> tuple[Parameters, Tensor]:
     """Returns ln Θ too."""
     # A factor whose prior is zero stays zero, and says nothing.
     shapes = concentration * carried_means(state) * log_factors.isfinite()
-    traded = Traded(state.factors.clone(), log_factors.clone(), shapes, state.shocks.log())
-    resting, law = concentration * resting_means(state), _law_of(state)
-    precision = 2 * resting.sum(1, keepdim=True) + 1 / innovation_variance(law)
-    terms = Terms((1 - state.retention) * resting, precision.rsqrt(), law, concentration)
-    pgds_trade(traded, terms, rng)
-    return state._replace(factors=traded.factors, shocks=traded.shocks.exp()), traded.logs
+    rescaled = Rescaled(state.factors.clone(), log_factors.clone(), shapes, state.shocks.log())
+    resting, process = concentration * resting_means(state), _process_of(state)
+    precision = 2 * resting.sum(1, keepdim=True) + 1 / innovation_variance(process)
+    terms = Terms((1 - state.retention) * resting, precision.rsqrt(), process, concentration)
+    pgds_rescaling(rescaled, terms, rng)
+    return state._replace(factors=rescaled.factors, shocks=rescaled.shocks.exp()), rescaled.logs
 
 
 def next_shock_moments(
@@ -49,7 +51,7 @@ def next_shock_moments(
 ) -> tuple[Tensor, Tensor]:
     """Those of ln s one step on."""
     memory = state.shock_memory
-    return memory * mean, memory.square() * variance + innovation_variance(_law_of(state))
+    return memory * mean, memory.square() * variance + innovation_variance(_process_of(state))
 
 
 def draw_next_shocks(state: Parameters, logs: Tensor, rng: Rng) -> Tensor:

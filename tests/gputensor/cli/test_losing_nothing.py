@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 
 import gputensor as gt
 from gputensor.cli import app
-from gputensor.models.storage import locking, saving
+from gputensor.models.storage import file_format, locks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they use Linux's devices")
 DAYS = [date(2024, 1, 1) + timedelta(day) for day in range(22)]
@@ -44,7 +44,7 @@ def errors(stderr):
 
 
 def test_a_second_update_waits_and_both_days_are_kept():
-    with locking.holding(Path("sales.fit")):
+    with locks.holding(Path("sales.fit")):
         second = subprocess.Popen(
             [*COMMAND, "update", "sales.fit", "last.csv"], stderr=subprocess.PIPE, text=True
         )
@@ -59,7 +59,7 @@ def test_a_second_update_waits_and_both_days_are_kept():
 def test_a_lock_passes_from_each_file_to_the_one_that_replaces_it():
     def add_one():
         for _ in range(20):
-            with locking.holding(Path("count")):
+            with locks.holding(Path("count")):
                 Path("draft").write_text(str(int(Path("count").read_text()) + 1))
                 os.replace("draft", "count")
 
@@ -164,8 +164,8 @@ def test_a_saved_fit_with_a_bad_calendar_is_refused_by_its_field(field, value):
 
 def test_a_header_too_long_for_safetensors_is_saved_as_a_tensor():
     names = [f"{number:01000}" for number in range(101_000)]
-    saving.write_file("long.fit", {"series": names, "model": None}, {"y": torch.ones(2)})
-    header, tensors = saving.read_file("long.fit")
+    file_format.write_file("long.fit", {"series": names, "model": None}, {"y": torch.ones(2)})
+    header, tensors = file_format.read_file("long.fit")
     assert (header["series"], list(tensors)) == (names, ["y"])
 
 

@@ -16,7 +16,7 @@ from gputensor.kernels.runtime.operation import Operation
 from gputensor.kernels.runtime.processes import Result, Worker
 from gputensor.kernels.runtime.tuples import leaves
 from gputensor.models.inputs.traits import OwnModel
-from gputensor.models.loading import _CLASSES
+from gputensor.models.saved_fits import _CLASSES
 
 CPU = torch.device("cpu")
 

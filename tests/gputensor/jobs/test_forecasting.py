@@ -45,9 +45,11 @@ def forecast_of(y=Y, seasons=(7,), past=None, future=None, model=gt.Auto):
         return columns and {name: np.atleast_2d(one)[::-1] for name, one in columns.items()}
 
     fit = model(seasons=seasons).fit(y[::-1], regressors=turned(past))
-    if model is gt.Auto:  # whose table comes from its laws
-        laws = fit.marginals(5, regressors=turned(future))
-        return Expected(laws.mean.round(decimals=4).flip(0), laws.quantile(0.95).flip(0))
+    if model is gt.Auto:  # whose table comes from its distributions
+        distributions = fit.marginals(5, regressors=turned(future))
+        return Expected(
+            distributions.mean.round(decimals=4).flip(0), distributions.quantile(0.95).flip(0)
+        )
     paths = fit.forecast(5, samples=200, seed=0, regressors=turned(future))
     return Expected(paths.mean.flip(0), paths.quantile(0.95).flip(0))
 
@@ -275,7 +277,7 @@ def test_a_fan_chart_draws_the_history_and_the_bands():
         gt.plot.fan(LONG, result, series=["zz"])
 
 
-def test_a_table_from_the_laws_is_that_of_many_paths_and_needs_none():
+def test_a_table_from_the_distributions_is_that_of_many_paths_and_needs_none():
     totals = pd.DataFrame({"ds": DAYS[:40], "sales": Y[0], "total": Y[1].cumsum()})
     fit = gt.fit(totals)
     table, paths = fit.forecast(5, samples=1), fit.paths(5, samples=200_000)

@@ -223,9 +223,12 @@ def test_the_pictures_of_autoregressions_show_the_fits_figures():
     np.testing.assert_allclose(curve.get_ydata(), par.criteria[2])
     assert chosen.get_ydata()[0] == par.criteria[2].min()
     for fit in (btf, par):
-        axes, law = gt.plot.regions(fit, later, series=[0], level=0.8).axes[0], fit.one_step(later)
-        np.testing.assert_allclose(axes.lines[0].get_ydata(), law.mean[0])
-        assert axes.patches[0].get_y() + 0.5 == law.highest_density(0.8)[0, 0, 0, 0]
+        axes, distribution = (
+            gt.plot.regions(fit, later, series=[0], level=0.8).axes[0],
+            fit.one_step(later),
+        )
+        np.testing.assert_allclose(axes.lines[0].get_ydata(), distribution.mean[0])
+        assert axes.patches[0].get_y() + 0.5 == distribution.highest_density(0.8)[0, 0, 0, 0]
 
 
 def test_coverage_by_horizon_falls_where_the_paths_are_too_narrow():

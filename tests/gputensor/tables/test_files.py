@@ -15,10 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gputensor as gt
-from gputensor.tables.files.opening import open_table
+from gputensor.tables.files.formats import open_table
 from gputensor.tables.options import reading_of
-from gputensor.tables.panel.gridding import Wanted, read_grid
-from gputensor.tables.writing import write_table
+from gputensor.tables.output import write_table
+from gputensor.tables.panel.grid import Wanted, read_grid
 
 IDS = ["007", "NA", "crème, 1"]
 DAYS = [date(2017, 3, 10) + timedelta(day) for day in range(8)]
@@ -46,8 +46,8 @@ def wide(day=date.isoformat):
 
 def transposed(day=date.isoformat):
     return [
-        ["item", *row[1:]] if place == 0 else list(row)
-        for place, row in enumerate(zip(*wide(day), strict=True))
+        ["item", *row[1:]] if position == 0 else list(row)
+        for position, row in enumerate(zip(*wide(day), strict=True))
     ]
 
 
@@ -63,8 +63,8 @@ def workbook(*sheets, top=0):
     with xlsxwriter.Workbook(content, {"default_date_format": "dd/mm/yyyy"}) as book:
         for table in sheets:
             sheet = book.add_worksheet()
-            for place, row in enumerate(table):
-                sheet.write_row(top + place, top, [None if cell == "" else cell for cell in row])
+            for position, row in enumerate(table):
+                sheet.write_row(top + position, top, [None if cell == "" else cell for cell in row])
     return content.getvalue()
 
 
@@ -134,12 +134,12 @@ FORMS = {
     ),
     "numbers of weeks beside the dates": text(
         [
-            [*row, str(place % 5) if place else "week"]
-            for place, row in enumerate(rows(header=("item", "ending", "y")))
+            [*row, str(position % 5) if position else "week"]
+            for position, row in enumerate(rows(header=("item", "ending", "y")))
         ]
     ),
     "a total": CLEAN + "Total,,17\n",
-    "row numbers": text([[str(place or "id"), *row] for place, row in enumerate(wide())]),
+    "row numbers": text([[str(position or "id"), *row] for position, row in enumerate(wide())]),
     "empty rows and columns": "\n" + CLEAN.replace("\n", ",\n,,,\n\n"),
     "usual names": text(rows(header=("Item ID", " DATE ", "Units"))),
     "other names": text(rows(header=("Artikel", "Tag", "Menge"))),
@@ -194,7 +194,9 @@ def test_every_form_gives_the_clean_panel(read, form):
 
 EARLY = "date,a\n" + "".join(f"0{day}/02/2017,{day}\n" for day in range(1, 6))
 HOURS = pd.date_range("2017-10-29", periods=6, freq="h", tz="Europe/Paris")
-LOCAL = "ds,a\n" + "".join(f"{hour:%Y-%m-%d %H:%M},{place}\n" for place, hour in enumerate(HOURS))
+LOCAL = "ds,a\n" + "".join(
+    f"{hour:%Y-%m-%d %H:%M},{position}\n" for position, hour in enumerate(HOURS)
+)
 SERIALS = text(rows(day=lambda day: str((day - date(1899, 12, 30)).days)))
 
 

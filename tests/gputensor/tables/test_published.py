@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gputensor as gt
-from gputensor.fitting.table_job import open_grid
-from gputensor.tables.files.opening import open_table
+from gputensor.fits.table_job import open_grid
+from gputensor.tables.files.formats import open_table
 from gputensor.tables.options import reading_of
-from gputensor.tables.panel.gridding import Wanted, read_grid
+from gputensor.tables.panel.grid import Wanted, read_grid
 
 NAN = np.nan
 
@@ -161,7 +161,7 @@ def _decorated(table, layout, extras, counts):
         rows = [*rows, ["Total", *[""] * (labels - 1), *sums]]
     if "notes" in extras:
         header = [*header, "Notes"]
-        rows = [[*row, "revised" if place % 5 == 1 else ""] for place, row in enumerate(rows)]
+        rows = [[*row, "revised" if position % 5 == 1 else ""] for position, row in enumerate(rows)]
     if "units" in extras and layout is _wide:
         rows = [["Unit", *[""] * (labels - 1), *["Number"] * (len(header) - labels)], *rows]
     footer = [[], ["Source: the national office, 2024"], ["* provisional"]]
@@ -206,8 +206,8 @@ def as_workbook(table):
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"default_date_format": "dd/mm/yyyy"}) as book:
         sheet = book.add_worksheet()
-        for place, row in enumerate(table):
-            sheet.write_row(place, 0, [None if cell == "" else cell for cell in row])
+        for position, row in enumerate(table):
+            sheet.write_row(position, 0, [None if cell == "" else cell for cell in row])
     return content.getvalue()
 
 
@@ -363,8 +363,8 @@ def test_a_formulas_error_in_a_workbook_is_named(file):
     content = io.BytesIO()
     with xlsxwriter.Workbook(content) as book:
         sheet = book.add_worksheet()
-        for place, row in enumerate([["t", "n"], [1, 5], [2, 6], [3, 7]]):
-            sheet.write_row(place + 2, 1, row)
+        for position, row in enumerate([["t", "n"], [1, 5], [2, 6], [3, 7]]):
+            sheet.write_row(position + 2, 1, row)
         sheet.write_formula(4, 2, "=NA()", None, "#N/A")
         sheet.write_formula(5, 2, "=1/0", None, "#DIV/0!")
     with pytest.raises(gt.InputError, match="row 6, column 'n': '#DIV/0!' is not a number"):

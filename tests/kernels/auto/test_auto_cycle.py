@@ -43,7 +43,7 @@ def test_the_launch_equals_the_definition_whichever_series_share_its_lanes(name,
     memberships = torch.randint(3, (SERIES, levels), generator=generator)
     largest = 0
     for cycle in cycles_of(clock, steps):
-        turns = Turns.of(cycle, torch.arange(steps), steps, clock.first_day, clock.reach)
+        turns = Turns.of(cycle, torch.arange(steps), steps, clock.first_day, clock.horizon)
         shared = torch.randn(3, steps + cycle.phases, generator=generator).double() / 5
         panel = Panel(Sharing(shared, memberships), {}, "key")
         expected = auto_cycle(counts, before, turns, panel, backend="torch")

@@ -29,7 +29,7 @@ def exact_cdf(customers, concentration):
 
 @pytest.mark.parametrize("customers", [2, 7, 65, 257, 3000])
 @pytest.mark.parametrize("concentration", [1e-3, 0.7, 6.0, 400.0, 1e5])
-def test_tables_follow_the_exact_law(rng, customers, concentration):
+def test_tables_follow_the_exact_distribution(rng, customers, concentration):
     assert_counts_follow(sample(customers, concentration, rng), exact_cdf(customers, concentration))
 
 

@@ -84,8 +84,10 @@ def test_positive_poisson(rng, rate):
     if rate < 1e-9:
         assert (counts == 1).all()
     else:
-        law = stats.poisson(rate)
-        assert_counts_follow(counts, lambda n: (law.cdf(n) - law.cdf(0)) / law.sf(0))
+        distribution = stats.poisson(rate)
+        assert_counts_follow(
+            counts, lambda n: (distribution.cdf(n) - distribution.cdf(0)) / distribution.sf(0)
+        )
 
 
 @pytest.mark.parametrize("root", [1e-30, 0.4, 1.0, 2.5, 30.0, 1e4])
@@ -125,7 +127,7 @@ def test_the_path_simulators_student_t(dof):
     assert_uniform(stats.t(dof).cdf(scalar_sample(scalar_draws.student_t, dof)))
 
 
-def test_the_comparison_catches_a_law_that_is_two_percent_off(rng):
+def test_the_comparison_catches_a_distribution_that_is_two_percent_off(rng):
     with pytest.raises(AssertionError):
         assert_counts_follow(draws.poisson(full(10.2), rng), stats.poisson(10.0).cdf)
 

@@ -64,20 +64,20 @@ def test_draws_do_not_depend_on_chunks_or_threads():
 def test_each_lane_follows_its_own_stream_whether_it_draws_together_alone_or_not_at_all():
     @numba.njit
     def draw(scratch, key, manners, found, expected):
-        places = items_of(0, LANES, as_row(scratch))
-        streams = open_streams(key, places + 3, 2 * places)
+        positions = items_of(0, LANES, as_row(scratch))
+        streams = open_streams(key, positions + 3, 2 * positions)
         for step in range(len(manners)):
-            u, streams = uniform_where(read(manners, (step, places)) == 1, streams)
-            write(found, (step, places), u)
-            for place in range(LANES):
-                if manners[step, place] == 2:
-                    found[step, place], stream = uniform(stream_in(streams, place))
-                    streams = with_stream(streams, place, stream)
-        for place in range(LANES):
-            stream = open_stream(key, place + 3, 2 * place)
+            u, streams = uniform_where(read(manners, (step, positions)) == 1, streams)
+            write(found, (step, positions), u)
+            for position in range(LANES):
+                if manners[step, position] == 2:
+                    found[step, position], stream = uniform(stream_in(streams, position))
+                    streams = with_stream(streams, position, stream)
+        for position in range(LANES):
+            stream = open_stream(key, position + 3, 2 * position)
             for step in range(len(manners)):
-                if manners[step, place]:
-                    expected[step, place], stream = uniform(stream)
+                if manners[step, position]:
+                    expected[step, position], stream = uniform(stream)
 
     manners = np.random.default_rng(0).integers(3, size=(40, LANES))
     found, expected = np.zeros((2, *manners.shape))

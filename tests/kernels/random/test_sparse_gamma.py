@@ -25,7 +25,7 @@ def gammas(counts, prior):
 
 @pytest.mark.parametrize("prior", [0.03, 0.1, 0.5, 0.99])
 @pytest.mark.parametrize("count", [0, 1, 40])
-def test_draws_follow_the_gamma_law_in_its_tail_too(prior, count):
+def test_draws_follow_the_gamma_distribution_in_its_tail_too(prior, count):
     chances = stats.gamma(prior + count).cdf(gammas(np.full(400_000, count), prior))
     assert_uniform(chances)
     tail = chances[chances > 0.98]

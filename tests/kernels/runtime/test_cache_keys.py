@@ -12,7 +12,7 @@ import grimp
 import pytest
 
 from gputensor.kernels.runtime import cpu_launcher, cpu_threads
-from gputensor.kernels.runtime.compiling import around, imports_of, modules_in_key
+from gputensor.kernels.runtime.compilation import around, imports_of, modules_in_key
 from gputensor.kernels.runtime.operation import all_operations
 from gputensor.kernels.runtime.tuples import map_tensors
 

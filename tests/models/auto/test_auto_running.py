@@ -34,9 +34,9 @@ def has_network(fit):
     return "common.network.trust" in fit.state_dict()
 
 
-def pinball(law, y):
+def pinball(distribution, y):
     levels = np.arange(1, 10) / 10
-    errors = y - law.quantile(levels).numpy()
+    errors = y - distribution.quantile(levels).numpy()
     return (errors * (levels[:, None, None] - (errors < 0))).mean()
 
 
@@ -53,17 +53,17 @@ def test_without_the_network_any_updates_equal_one_fit(steps):
     assert_close(fit.state_dict(), FILTERS_ALONE.fit(y, regressors=price).state_dict(), **EXACT)
 
 
-def test_most_updates_review_nothing_and_few_reviews_train():
+def test_most_updates_refit_nothing_and_few_refits_train():
     y = bursts(3, 1100)
     fit = WEEKLY.fit(y[:, :1024])
-    with mock.patch.object(forecaster, "review_history", wraps=forecaster.review_history) as review:
+    with mock.patch.object(forecaster, "refit_history", wraps=forecaster.refit_history) as refit:
         for step in range(1024, 1056):
             fit = fit.update(y[:, step, None])
-    assert [call.kwargs["training"] for call in review.call_args_list] == [False] * 2
+    assert [call.kwargs["training"] for call in refit.call_args_list] == [False] * 2
     assert has_network(fit)
 
 
-def test_one_step_laws_see_nothing_later_and_begin_with_the_marginal():
+def test_one_step_distributions_see_nothing_later_and_begin_with_the_marginal():
     y = np.vstack([eventful(300), bursts(8, 300)])
     fit, later = WEEKLY.fit(y[:, :285]), y[:, 285:]
     assert has_network(fit)
@@ -79,7 +79,7 @@ def test_chunks_do_not_matter():
     y = np.vstack([eventful(150), bursts(26, 150)])
     with mock.patch("gputensor.models.auto.panel.history._MAX_SAMPLE", 16):
         whole = WEEKLY.fit(y, seed=0).forecast(5, samples=20).samples
-        with mock.patch("gputensor.models.running.chunks.CHUNK_CELLS", 5000):
+        with mock.patch("gputensor.models.execution.chunks.CHUNK_CELLS", 5000):
             assert torch.equal(WEEKLY.fit(y, seed=0).forecast(5, samples=20).samples, whole)
 
 
@@ -98,14 +98,14 @@ def test_series_that_an_update_brings_are_as_if_they_had_been_there():
     assert updated.forecast(3).sort("unique_id").rows() == gt.forecast(frame, horizon=3).rows()
 
 
-def test_the_network_learns_a_law_that_the_filters_lack():
+def test_the_network_learns_a_distribution_that_the_filters_lack():
     y = bursts(40, 228)
     with_it, without = (model.fit(y[:, :200]) for model in (WEEKLY, FILTERS_ALONE))
     assert not has_network(without)
-    true_law = (
+    true_distribution = (
         gt.Empirical(window=100_000).fit(bursts(1, 100_000)).forecast(1, samples=10_000, seed=0)
     )
-    best = pinball(true_law, y[:, 200:])
+    best = pinball(true_distribution, y[:, 200:])
     assert crps(with_it, y[:, 200:]) - best < (crps(without, y[:, 200:]) - best) / 2
     again = WEEKLY.fit(y[:, :200], seed=5)
     assert_close(again.marginals(3).knots, with_it.marginals(3).knots, **EXACT)

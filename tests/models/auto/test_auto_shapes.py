@@ -24,15 +24,15 @@ def counts(means, seed=0):
 
 
 def forecast(model, means, horizon):
-    """The laws of the last steps from the others, and their true means."""
+    """The distributions of the last steps from the others, and their true means."""
     means = np.atleast_2d(means)
     return model.fit(counts(means[:, :-horizon])).marginals(horizon), means[:, -horizon:]
 
 
-def assert_near(law, means, *, relative, seen):
+def assert_near(distribution, means, *, relative, seen):
     """To within that share, and three errors of a mean of `seen` counts."""
     allowed = relative * means + 3 * np.sqrt(means / seen) + 0.01
-    np.testing.assert_array_less(np.abs(law.mean.numpy() - means), allowed)
+    np.testing.assert_array_less(np.abs(distribution.mean.numpy() - means), allowed)
 
 
 def peak(years, low):
@@ -51,9 +51,9 @@ def peak(years, low):
     ids=["alone", "ten", "among flat ones", "else none", "else none, twice"],
 )
 def test_a_sharp_season_keeps_its_size(means, years):
-    law, true = forecast(MONTHLY, means, 12)
-    assert_near(law, true, relative=0.03, seen=years)
-    assert (law.quantile(0.95).numpy() <= 1.3 * true + 4 * np.sqrt(true)).all()
+    distribution, true = forecast(MONTHLY, means, 12)
+    assert_near(distribution, true, relative=0.03, seen=years)
+    assert (distribution.quantile(0.95).numpy() <= 1.3 * true + 4 * np.sqrt(true)).all()
 
 
 @pytest.mark.parametrize("months", [18, 24, 30])
@@ -72,8 +72,8 @@ def test_a_new_item_takes_the_season_of_its_own_group():
     means = 20 * np.repeat(weeks, 4, 0)
     y = counts(means[:, :140])
     y[[0, 4], :-3] = np.nan
-    law = DAILY.fit(y, groups=np.repeat([0, 1], 4)).marginals(7)
-    assert_near(law, means[:, 140:], relative=0.15, seen=3)
+    distribution = DAILY.fit(y, groups=np.repeat([0, 1], 4)).marginals(7)
+    assert_near(distribution, means[:, 140:], relative=0.15, seen=3)
 
 
 def test_daily_counts_have_a_year_and_days_of_the_month():
@@ -95,23 +95,23 @@ def test_a_table_of_days_needs_no_option_for_them():
 @given(st.integers(-700_000, 2_900_000))
 def test_the_calendar_is_numpys(first_day):
     clock, steps = Clock((7, 365.25), first_day), torch.arange(800)
-    places = {one.name: one.locate(steps, 0, clock.first_day) for one in cycles_of(clock, 800)}
+    positions = {one.name: one.locate(steps, 0, clock.first_day) for one in cycles_of(clock, 800)}
     days = np.datetime64("1970-01-01") + first_day + np.arange(800)
     months = days.astype("datetime64[M]")
     day, last = (days - months).astype(int), (days + 1).astype("datetime64[M]") > months
-    np.testing.assert_equal(places["month"][0].numpy(), months.astype(int))
-    np.testing.assert_equal(places["month"][1].numpy(), np.where(last, 30, day))
+    np.testing.assert_equal(positions["month"][0].numpy(), months.astype(int))
+    np.testing.assert_equal(positions["month"][1].numpy(), np.where(last, 30, day))
     in_leap_year = (np.datetime64("2000-01") + months.astype(int) % 12).astype("datetime64[D]")
     expected = (in_leap_year + day - np.datetime64("2000-01-01")).astype(int)
-    np.testing.assert_equal(places["date"][1].numpy(), expected)
+    np.testing.assert_equal(positions["date"][1].numpy(), expected)
 
 
 def test_a_feast_on_the_fourth_thursday_is_found():
     days = FIRST_DAY + np.arange(6 * 365)
     feasts = np.busday_offset([f"{year}-11" for year in range(2021, 2027)], 3, "forward", "Thu")
-    law, true = forecast(DAILY, np.where(np.isin(days, feasts), 400, 1000), 45)
+    distribution, true = forecast(DAILY, np.where(np.isin(days, feasts), 400, 1000), 45)
     assert true.min() == 400
-    assert_near(law, true, relative=0.1, seen=5)
+    assert_near(distribution, true, relative=0.1, seen=5)
 
 
 @pytest.mark.parametrize(
@@ -120,9 +120,9 @@ def test_a_feast_on_the_fourth_thursday_is_found():
     ids=["monthly", "outbreak"],
 )
 def test_growth_goes_on(model, means, horizon):
-    law, true = forecast(model, means, horizon)
-    assert_near(law, true, relative=0.1, seen=10)
-    low, high = law.quantile([0.05, 0.95]).numpy()
+    distribution, true = forecast(model, means, horizon)
+    assert_near(distribution, true, relative=0.1, seen=10)
+    low, high = distribution.quantile([0.05, 0.95]).numpy()
     assert ((low < true) & (true < high)).all()
 
 
@@ -145,26 +145,26 @@ def test_a_running_total_is_noted_and_never_falls(caplog):
 @pytest.mark.parametrize("earlier_rate", [0, 30], ids=["launch", "relaunch"])
 def test_a_week_on_sale_is_enough(before, earlier_rate):
     means = np.r_[np.full(100, earlier_rate), np.zeros(before), np.full(8, 30)]
-    law, true = forecast(DAILY, means, 1)
-    assert_near(law, true, relative=0.03, seen=7)
-    assert 15 < law.quantile(0.05) < law.quantile(0.95) < 50
+    distribution, true = forecast(DAILY, means, 1)
+    assert_near(distribution, true, relative=0.03, seen=7)
+    assert 15 < distribution.quantile(0.05) < distribution.quantile(0.95) < 50
 
 
 @pytest.mark.parametrize("days", [14, 100, 130, 900])
 def test_a_stop_is_learnt_and_stays_learnt(days):
-    law, _ = forecast(DAILY, np.r_[np.full(200, 30), np.zeros(days + 7)], 7)
-    assert law.quantile(0.8).max() == 0
-    assert law.mean.mean() < (3 if days == 14 else 0.1)
+    distribution, _ = forecast(DAILY, np.r_[np.full(200, 30), np.zeros(days + 7)], 7)
+    assert distribution.quantile(0.8).max() == 0
+    assert distribution.mean.mean() < (3 if days == 14 else 0.1)
 
 
 @pytest.mark.parametrize("weeks", [4, 12, 100])
 def test_a_newly_closed_weekday_leaves_the_others_alone(weeks):
     steps = np.arange(7 * (53 + weeks))
-    law, true = forecast(DAILY, 200 * ((steps % 7 < 6) | (steps < 7 * 52)), 7)
-    assert law.quantile(0.9)[0, 6] == 0
-    assert law.mean[0, 6] < (15 if weeks == 4 else 1)
-    np.testing.assert_allclose(law.mean[0, :6], true[0, :6], rtol=0.03)
-    np.testing.assert_allclose(law.quantile(0.05)[0, :6], 177, rtol=0.04)
+    distribution, true = forecast(DAILY, 200 * ((steps % 7 < 6) | (steps < 7 * 52)), 7)
+    assert distribution.quantile(0.9)[0, 6] == 0
+    assert distribution.mean[0, 6] < (15 if weeks == 4 else 1)
+    np.testing.assert_allclose(distribution.mean[0, :6], true[0, :6], rtol=0.03)
+    np.testing.assert_allclose(distribution.quantile(0.05)[0, :6], 177, rtol=0.04)
 
 
 @pytest.mark.parametrize("shock", [0, 0.2])

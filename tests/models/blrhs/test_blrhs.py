@@ -14,8 +14,8 @@ from scipy import stats
 import gputensor as gt
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.blrhs.noise import Noise, estimate_noise
+from gputensor.models.execution import chunks
 from gputensor.models.predictions import forecast
-from gputensor.models.running import chunks
 from gputensor.models.tensors.holdout import gap_modes
 
 
@@ -91,9 +91,9 @@ def test_held_out_cells_take_the_pattern_of_the_gaps(whole):
     data, _ = model._read(y, None, 0, model.fit(y[:2, :2], epochs=1)._data.options)
     held = np.zeros(shape, bool)
     folds = model._folds(data, 0.2, Rng(0, torch.device("cpu")))
-    held.flat[folds[0].places] = True
+    held.flat[folds[0].positions] = True
     if whole:
-        every = torch.cat([fold.places for fold in folds]).sort().values
+        every = torch.cat([fold.positions for fold in folds]).sort().values
         np.testing.assert_array_equal(every, np.flatnonzero(~missing))
     assert not (held & missing).any()
     assert 0.1 < held.sum() / (~missing).sum() < 0.3
@@ -374,7 +374,7 @@ def structure(*tables):
         (lambda: gt.BLRHS(prior_strength=[1, 0]), "prior_strength must lie"),
         (lambda: gt.BLRHS(scale=10), "needs link='real'"),
         (lambda: structure("r | a", "a | r"), "a cycle"),
-        (lambda: structure("a | r"), "the law of 'r'"),
+        (lambda: structure("a | r"), "the distribution of 'r'"),
         (lambda: structure("r", "a | r", "a"), "'a' twice"),
         (lambda: structure("r", "a | r | b"), "is written"),
         (lambda: gt.BLRHS(rank=structure("r", "mode0 | r")).fit(Y), "'mode1' has no table"),

@@ -9,7 +9,7 @@ import torch
 from scipy import signal
 
 import gputensor as gt
-from gputensor.models.tensors import reading
+from gputensor.models.tensors import readers
 
 QUICK = {"restarts": 2, "seed": 0}
 
@@ -41,14 +41,14 @@ def test_the_dispersion_is_recovered():
     assert fit.dispersion == pytest.approx(3, rel=0.1)
 
 
-@pytest.mark.parametrize("law", ["linear", "quadratic"])
+@pytest.mark.parametrize("distribution", ["linear", "quadratic"])
 @pytest.mark.slow("linear")
-def test_on_overdispersed_counts_the_rank_stops_rising(law):
+def test_on_overdispersed_counts_the_rank_stops_rising(distribution):
     random = np.random.default_rng(0)
     rates = planted(random, 3, (14, 12, 10), 20)
-    shapes = rates / 4 if law == "linear" else 8
+    shapes = rates / 4 if distribution == "linear" else 8
     y = random.poisson(random.gamma(shapes, rates / shapes))
-    assert gt.BLRHS().fit(y, **QUICK).rank in ((3,) if law == "linear" else (3, 4, 5))
+    assert gt.BLRHS().fit(y, **QUICK).rank in ((3,) if distribution == "linear" else (3, 4, 5))
     assert gt.BLRHS.paper(candidates=[3, 12], prior_strength=100).fit(y, **QUICK).rank == 12
 
 
@@ -154,7 +154,7 @@ def test_three_stochastic_epochs_do_more_than_ten_full_ones(tmp_path, way):
 
 
 def test_a_sparse_tensor_is_folded_in_chunks_as_it_is_whole(monkeypatch):
-    monkeypatch.setattr(reading, "CHUNK_CELLS", 17)
+    monkeypatch.setattr(readers, "CHUNK_CELLS", 17)
     y = np.random.default_rng(0).poisson(0.8, (3, 4, 20)).astype(float)
     model, run = gt.BLRHS(rank=2, seasons=(3, 2)), {"start": 2, "epochs": 5, **QUICK}
     sparse = model.fit(torch.tensor(y).to_sparse(), **run)

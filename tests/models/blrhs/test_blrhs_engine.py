@@ -17,7 +17,7 @@ from gputensor.models.blrhs.inference.starts import random_start
 from gputensor.models.blrhs.inference.updates import Engine, Form
 from gputensor.models.blrhs.structure import Graph
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.tensors.reading import read_tensor
+from gputensor.models.tensors.readers import read_tensor
 
 MODES = ("i", "j", "k")
 CUSTOM = gt.Structure(
@@ -49,11 +49,11 @@ def explicit_epoch(graph, y, form, tables, shape, rate, dispersion, a, b):
         logs = logs + spread(table, special.digamma(tau) - special.digamma(sums))
         means = means * spread(table, tau / sums)
     geometric, means = np.exp(logs).sum(latent), means.sum(latent)
-    exposure, bursts, law = 1.0, y, stats.poisson(geometric)
+    exposure, bursts, distribution = 1.0, y, stats.poisson(geometric)
     if form.dispersed:
         size, exposure = geometric / dispersion, np.log1p(dispersion) / dispersion
         bursts = size * (special.digamma(y + size) - special.digamma(size))
-        law = stats.nbinom(size, 1 / (1 + dispersion))
+        distribution = stats.nbinom(size, 1 / (1 + dispersion))
     counts = np.where(seen, bursts, exposure * geometric) / geometric
     allocation = np.exp(logs) * counts.reshape(*y.shape, *[1] * len(latent))
     new = [
@@ -62,7 +62,7 @@ def explicit_epoch(graph, y, form, tables, shape, rate, dispersion, a, b):
     ]
 
     counted = seen if form.leaves_out else np.ones_like(seen)
-    elbo = law.logpmf(y)[seen].sum() - exposure * (means - geometric)[counted].sum()
+    elbo = distribution.logpmf(y)[seen].sum() - exposure * (means - geometric)[counted].sum()
     q, log_lambda = stats.gamma(shape, scale=1 / rate), special.digamma(shape) - np.log(rate)
     elbo += a * np.log(b) - special.gammaln(a) + (a - 1) * log_lambda - b * q.mean() + q.entropy()
     for table, tau in zip(graph.tables, tables, strict=True):

@@ -42,9 +42,9 @@ def fit():
 def equation_14(fit, series, recent, counts):
     """[draw, count]: the pmf after the counts `recent` [series, time], a cell at a time."""
     states = {name: field[:, series].numpy() for name, field in fit._states().items()}
-    sizes, laws = fit._sampler.prior.sizes[series].numpy()[states["size_index"]], []
+    sizes, distributions = fit._sampler.prior.sizes[series].numpy()[states["size_index"]], []
     for draw, size in enumerate(sizes):
-        one, law = {name: field[draw] for name, field in states.items()}, 0
+        one, distribution = {name: field[draw] for name, field in states.items()}, 0
         for digits in itertools.product(*map(range, one["classes"])):
             weight = 1
             for slot, digit in enumerate(digits):
@@ -56,9 +56,9 @@ def equation_14(fit, series, recent, counts):
             kernel = (
                 stats.poisson(rate) if size == np.inf else stats.nbinom(size, size / (size + rate))
             )
-            law = law + weight * kernel.pmf(counts)
-        laws.append(law)
-    return np.array(laws)
+            distribution = distribution + weight * kernel.pmf(counts)
+        distributions.append(distribution)
+    return np.array(distributions)
 
 
 @pytest.mark.parametrize("model", [gt.BTF(max_lag=3), gt.BTF.paper(max_lag=3, pretraining=0.3)])
@@ -88,44 +88,51 @@ def test_log_prob_is_equation_14(kernel, backend):
         assert fit.log_prob(NEXT, average="log")[series, step] == pytest.approx(
             np.log(chances).mean()
         )
-    law, pmf = fit.one_step(), equation_14(fit, 0, PAST, np.arange(400)).mean(0)
-    assert law.mean[0, 0] == pytest.approx(pmf @ np.arange(400))
-    assert law.variance[0, 0] == pytest.approx(pmf @ np.arange(400) ** 2 - law.mean[0, 0] ** 2)
-    assert law.cdf(12)[0, 0] == pytest.approx(pmf[:13].sum())
+    distribution, pmf = fit.one_step(), equation_14(fit, 0, PAST, np.arange(400)).mean(0)
+    assert distribution.mean[0, 0] == pytest.approx(pmf @ np.arange(400))
+    assert distribution.variance[0, 0] == pytest.approx(
+        pmf @ np.arange(400) ** 2 - distribution.mean[0, 0] ** 2
+    )
+    assert distribution.cdf(12)[0, 0] == pytest.approx(pmf[:13].sum())
     assert (
-        law.quantile([0.1, 0.9])[:, 0, 0].tolist()
+        distribution.quantile([0.1, 0.9])[:, 0, 0].tolist()
         == np.searchsorted(pmf.cumsum(), [0.1, 0.9]).tolist()
     )
     paths = fit.forecast(2, samples=6000, seed=0).samples.numpy()
     assert_counts_follow(paths[:, 0, 0], lambda y: np.append(0, pmf.cumsum())[y.astype(int) + 1])
 
 
-def test_a_later_step_of_a_path_follows_the_law_given_the_path():
+def test_a_later_step_of_a_path_follows_the_distribution_given_the_path():
     one_draw = gt.BTF(max_lag=3, max_levels=6).fit(PAST, **RUN | {"chains": 1, "draws": 1})
     paths = one_draw.forecast(3, samples=300, seed=0).samples
-    laws = [one_draw.one_step(path) for path in paths]
+    distributions = [one_draw.one_step(path) for path in paths]
     assert_counts_follow(
-        paths, lambda y: np.array([a.cdf(b) for a, b in zip(laws, y, strict=True)])
+        paths, lambda y: np.array([a.cdf(b) for a, b in zip(distributions, y, strict=True)])
     )
 
 
 def test_regions_hold_the_most_probable_counts():
-    """Every fifth count breaks the rule, so that some laws have two modes."""
+    """Every fifth count breaks the rule, so that some distributions have two modes."""
     fit = gt.BTF(max_lag=3, max_levels=6).fit(np.where(np.arange(300) % 5, PAST, 45), **RUN)
-    law, counts = fit.one_step(NEXT), torch.arange(300.0)
-    regions, pmf = law.highest_density(0.8), law.pmf(counts[:, None, None]).permute(1, 2, 0)
+    distribution, counts = fit.one_step(NEXT), torch.arange(300.0)
+    regions, pmf = (
+        distribution.highest_density(0.8),
+        distribution.pmf(counts[:, None, None]).permute(1, 2, 0),
+    )
     inside = ((regions[..., :1] <= counts) & (counts <= regions[..., 1:])).any(2)
     assert (pmf.where(inside, 1).amin(2) >= pmf.where(~inside, 0).amax(2)).all()
     mass = (pmf * inside).sum(2)
     assert ((mass >= 0.8) & (mass - pmf.where(inside, 1).amin(2) < 0.8)).all()
     assert regions.shape[2] > 1
-    torch.testing.assert_close(law.log_prob(NEXT), fit.log_prob(NEXT))
+    torch.testing.assert_close(distribution.log_prob(NEXT), fit.log_prob(NEXT))
 
 
 def test_a_region_of_large_counts_has_the_poisson_width():
     y = np.random.default_rng(0).poisson(1e6, 200)
-    law = gt.BTF(max_lag=1, kernel="poisson").fit(y, **RUN).one_step()
-    np.testing.assert_allclose(law.highest_density(0.95)[0, 0], [[998_040, 1_001_960]], atol=300)
+    distribution = gt.BTF(max_lag=1, kernel="poisson").fit(y, **RUN).one_step()
+    np.testing.assert_allclose(
+        distribution.highest_density(0.95)[0, 0], [[998_040, 1_001_960]], atol=300
+    )
 
 
 def test_the_dispersion_is_learnt():
@@ -265,6 +272,6 @@ def test_chains_are_compared_whether_or_not_they_share_their_classes(classes):
     fit = gt.BTF(max_lag=2, classes=classes).fit(PAST[0], **RUN | {"draws": 40})
     fit.draws["log_likelihood"][0] += 1000
     summary = fit.summary()
-    place = summary.names.index("log_likelihood[0]")
-    assert summary.rhat[place] > 1.4
-    assert summary.sd[place] == pytest.approx(fit.draws["log_likelihood"].std(correction=0))
+    position = summary.names.index("log_likelihood[0]")
+    assert summary.rhat[position] > 1.4
+    assert summary.sd[position] == pytest.approx(fit.draws["log_likelihood"].std(correction=0))

@@ -280,7 +280,7 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
 
 
 def summarise(draws, incidental=(), noise=None, apart=True):
-    own = {"deviations": lambda _: torch.tensor(noise), "own_laws": torch.tensor(apart)}
+    own = {"deviations": lambda _: torch.tensor(noise), "own_targets": torch.tensor(apart)}
     variables = {
         name: Variable({}, monitored=True, decisive=name not in incidental, **own if noise else {})
         for name in draws
@@ -333,7 +333,7 @@ def test_an_incidental_quantity_gets_a_remark_and_no_warning():
     assert "the draws of label have not" in str(summary)
 
 
-def test_chains_with_laws_of_their_own_are_judged_by_the_error_of_their_mean():
+def test_chains_with_distributions_of_their_own_are_judged_by_the_error_of_their_mean():
     apart = autoregression(0, 8, 200) + 10 * torch.tensor([1, -1] * 4)[:, None]
     # The standard error of the eight means is 10 / √7.
     assert "about 4% of a count's" in summarise({"x": apart}, noise=100.0).remark

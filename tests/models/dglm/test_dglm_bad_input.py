@@ -53,12 +53,12 @@ PANEL = np.stack([np.r_[np.full(STEPS - len(y), np.nan), y] for y, _, _ in ODD.v
 @pytest.mark.slow("torch", "model3")
 def test_odd_series_give_sensible_forecasts(backend, model):
     fit = model.fit(PANEL, backend=backend)
-    paths, law = fit.forecast(14, samples=400, seed=0), fit.marginals(14)
+    paths, predictive = fit.forecast(14, samples=400, seed=0), fit.marginals(14)
     assert paths.samples.isfinite().all()
-    assert law.quantile([0.001, 0.999]).isfinite().all()
+    assert predictive.quantile([0.001, 0.999]).isfinite().all()
     for row, (name, (_, low, high)) in enumerate(ODD.items()):
         assert low <= paths.mean[row].mean() <= high, name
-        assert low <= law.mean[row].mean() <= high, name
+        assert low <= predictive.mean[row].mean() <= high, name
 
 
 def test_a_slope_does_not_run_away_over_a_long_gap():
@@ -116,15 +116,17 @@ def test_a_regressor_under_ones_own_prior_survives_a_run_of_zeros(backend):
 
 def test_a_shop_that_closes_on_sundays():
     y = np.random.default_rng(0).poisson(100, 364) * (np.arange(364) % 7 != 6)
-    law = gt.DCMM(seasons=(7,)).fit(y).marginals(7)
-    assert law.quantile(0.95)[0, 6] == 0
-    assert (law.quantile(0.05)[0, :6] > 70).all()
+    predictive = gt.DCMM(seasons=(7,)).fit(y).marginals(7)
+    assert predictive.quantile(0.95)[0, 6] == 0
+    assert (predictive.quantile(0.05)[0, :6] > 70).all()
 
 
 @pytest.mark.parametrize(("seasons", "steps"), [((24, 168), 24 * 28), ((7, 365.25), 1100)])
 def test_a_long_season_that_is_not_there_does_little_harm(seasons, steps):
-    law = gt.DCMM(seasons=seasons).fit(np.random.default_rng(0).poisson(500, steps)).marginals(28)
-    np.testing.assert_allclose(law.quantile([0.05, 0.95]), 500, rtol=0.2)
+    predictive = (
+        gt.DCMM(seasons=seasons).fit(np.random.default_rng(0).poisson(500, steps)).marginals(28)
+    )
+    np.testing.assert_allclose(predictive.quantile([0.05, 0.95]), 500, rtol=0.2)
 
 
 @pytest.mark.slow("[torch")

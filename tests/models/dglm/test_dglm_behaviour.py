@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import gputensor as gt
+from gputensor.models.execution import chunks
 from gputensor.models.predictions import forecast
-from gputensor.models.running import chunks
 
 RICH = {"seasons": (7, 4), "components": [gt.Slope(damping=0.9, discount=0.95)]}
 MODELS = [gt.DCMM(**RICH), gt.PoissonDGLM(**RICH), gt.NormalDLM(**RICH)]
@@ -56,12 +56,12 @@ def test_backends_agree_and_stay_positive_semidefinite(model, y, x):
     assert (eigenvalues[:, 0] >= -1e-12 * eigenvalues[:, -1]).all()
 
 
-def test_log_prob_is_the_one_step_law_of_each_shorter_fit(backend):
+def test_log_prob_is_the_one_step_distribution_of_each_shorter_fit(backend):
     y, model = counts(2, 12), gt.DCMM(seasons=(7,))
     scores = model.fit(y[:, :1], backend=backend).log_prob(y[:, 1:])
     for step in range(1, 12):
-        law = model.fit(y[:, :step], backend=backend).marginals(1)
-        torch.testing.assert_close(scores[:, step - 1], law.log_prob(y[:, step, None])[:, 0])
+        predictive = model.fit(y[:, :step], backend=backend).marginals(1)
+        torch.testing.assert_close(scores[:, step - 1], predictive.log_prob(y[:, step, None])[:, 0])
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -200,10 +200,12 @@ def test_an_intervention_on_a_regressor_is_taken_at_its_word(backend):
     )
     fit = fit.intervene("x", shift=0.4, variance=0.3)
     prior, design = fit.prior(), torch.tensor([1.0, 3.0]).double()
-    law = fit.marginals(1, regressors={"x": [3]})
-    torch.testing.assert_close(law.shape.polygamma(1)[:, 0], prior.covariance @ design @ design)
-    expected = prior.mean @ design + (law.shape.log() - law.shape.digamma())[:, 0]
-    torch.testing.assert_close(law.mean.log()[:, 0], expected)
+    predictive = fit.marginals(1, regressors={"x": [3]})
+    torch.testing.assert_close(
+        predictive.shape.polygamma(1)[:, 0], prior.covariance @ design @ design
+    )
+    expected = prior.mean @ design + (predictive.shape.log() - predictive.shape.digamma())[:, 0]
+    torch.testing.assert_close(predictive.mean.log()[:, 0], expected)
 
 
 def test_a_normal_trend_goes_on_and_is_not_taken_for_noise(backend):

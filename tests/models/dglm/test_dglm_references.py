@@ -110,10 +110,10 @@ def test_filter_agrees_with_scipy(backend, family):
         for step, value in enumerate(y[series]):
             design = CASE.design(series, step)
             if step:
-                law = reference.law(design)
+                predictive = reference.predictive(design)
                 close(
                     log_prob[series, step - 1],
-                    (law.logpdf if family == "normal" else law.logpmf)(value),
+                    (predictive.logpdf if family == "normal" else predictive.logpmf)(value),
                 )
             mean, covariance = reference.step(design, value)
             readouts = dict(zip(["level", "slope", "shared", "own"], np.eye(11), strict=False))
@@ -127,11 +127,11 @@ def test_filter_agrees_with_scipy(backend, family):
         close(fit.prior().covariance[series], reference.R)
         for lead in range(CASE.horizon):
             design = CASE.design(series, CASE.steps + lead)
-            law = reference.law(design)
-            close(ahead.mean[series, lead], law.mean())
-            close(ahead.variance[series, lead], law.var())
-            close(ahead.cdf(0.0)[series, lead], law.cdf(0))
-            close(ahead.quantile([0.2, 0.9])[:, series, lead], law.ppf([0.2, 0.9]))
+            predictive = reference.predictive(design)
+            close(ahead.mean[series, lead], predictive.mean())
+            close(ahead.variance[series, lead], predictive.var())
+            close(ahead.cdf(0.0)[series, lead], predictive.cdf(0))
+            close(ahead.quantile([0.2, 0.9])[:, series, lead], predictive.ppf([0.2, 0.9]))
             reference.step(design, np.nan)
 
 
@@ -143,7 +143,7 @@ def test_dcmm_agrees_with_scipy(backend):
         prior={"occurrence": PRIOR, "count": PRIOR},
         backend=backend,
     )
-    law = fit.marginals(1, regressors=CASE.regressors(slice(CASE.steps, CASE.steps + 1)))
+    predictive = fit.marginals(1, regressors=CASE.regressors(slice(CASE.steps, CASE.steps + 1)))
     for series in range(2):
         occurrence, count = reference_for("bernoulli", series), reference_for("poisson", series)
         for step, value in enumerate(CASE.y[series]):
@@ -153,9 +153,9 @@ def test_dcmm_agrees_with_scipy(backend):
             close(fit.prior(part=part).mean[series], reference.a)
             close(fit.prior(part=part).covariance[series], reference.R)
         design = CASE.design(series, CASE.steps)
-        sale = occurrence.law(design).pmf(1)
-        expected = np.r_[1 - sale, sale * count.law(design).pmf(np.arange(9))]
-        close(law.pmf(np.arange(10)[:, None, None])[:, series, 0], expected)
+        sale = occurrence.predictive(design).pmf(1)
+        expected = np.r_[1 - sale, sale * count.predictive(design).pmf(np.arange(9))]
+        close(predictive.pmf(np.arange(10)[:, None, None])[:, series, 0], expected)
 
 
 @pytest.mark.parametrize("name", PYBATS["answer"])
@@ -196,7 +196,7 @@ def test_a_static_bernoulli_level_follows_laplaces_rule(backend):
 
 
 def test_static_poisson_totals_are_negative_binomial(backend):
-    """The exact joint law: without synthetic updates the total would be far too narrow."""
+    """The exact joint predictive: without synthetic updates the total would be far too narrow."""
     prior = gt.Prior([special.digamma(2.0) - math.log(0.5)], [[special.polygamma(1, 2.0)]])
     fit = gt.PoissonDGLM(discount=1, random_effect=1, outlier_limit=math.inf).fit(
         [3], prior=prior, backend=backend
@@ -209,22 +209,22 @@ def test_static_poisson_totals_are_negative_binomial(backend):
 @pytest.mark.slow("torch-poisson")
 @pytest.mark.slow("torch-bernoulli")
 @pytest.mark.slow("torch-dcmm")
-def test_each_step_of_a_path_follows_the_one_step_law_given_its_past(backend, family):
+def test_each_step_of_a_path_follows_the_one_step_distribution_given_its_past(backend, family):
     dcmm = gt.DCMM(components=CASE.components, **COUNT_SETTINGS), CASE.y, PRIOR
     model, y, prior = FAMILIES.get(family, dcmm)
     past = CASE.regressors(slice(CASE.steps))
     future = CASE.regressors(slice(CASE.steps, None))
     fit = model.fit(y, regressors=past, prior=prior, backend=backend)
     paths = fit.forecast(CASE.horizon, samples=20_000, seed=0, regressors=future).samples
-    first, law = (
+    first, predictive = (
         paths[:, :, :1],
         fit.marginals(1, regressors={k: v[..., :1] for k, v in future.items()}),
     )
     if family == "normal":
-        assert_uniform(law.cdf(first))
+        assert_uniform(predictive.cdf(first))
         return
-    assert_counts_follow(first, law.cdf)
-    # Whole paths come up as often as the chain of one-step laws says.
+    assert_counts_follow(first, predictive.cdf)
+    # Whole paths come up as often as the chain of one-step distributions says.
     for path in ([0, 0, 0, 0], [1, 1, 1, 1], [1, 0, 1, 1]):
         chance = fit.log_prob([path, path], regressors=future).sum(-1).exp()
         hits = (paths == torch.tensor(path)).all(-1).sum(0)
@@ -247,5 +247,5 @@ def test_later_steps_of_normal_paths_follow_scipy_updated_on_the_path(backend):
         reference = copy.copy(start)
         reference.step(CASE.design(0, 3), path[0])
         reference.step(CASE.design(0, 4), path[1])
-        transforms.append(reference.law(CASE.design(0, 5)).cdf(path[2]))
+        transforms.append(reference.predictive(CASE.design(0, 5)).cdf(path[2]))
     assert_uniform(transforms)

@@ -14,7 +14,7 @@ Y = 5 + 0.3 * np.arange(30) + 2 * X + RANDOM.normal(size=30)
 Y[[3, 11, 12, 13, 29]] = np.nan
 
 
-def test_smoothing_is_conditioning_the_joint_normal_law(backend):
+def test_smoothing_is_conditioning_the_joint_normal_distribution(backend):
     """The discounts set each step's evolution variance, which is read off the filter here."""
     parts = [gt.Slope(variance=1e6, damping=1), gt.Level(variance=1e6), gt.Regression(variance=1e6)]
     model = gt.NormalDLM(components=parts, discount=0.9, volatility_discount=1)
@@ -43,13 +43,15 @@ def test_smoothing_is_conditioning_the_joint_normal_law(backend):
     gain = np.linalg.solve(spread, every[seen] @ joint).T
     mean, joint = mean + gain @ errors, joint - gain @ every[seen] @ joint
     noise = (5 + errors @ np.linalg.solve(spread, errors)) / 30
-    for place, found in enumerate(fit.smooth().values()):
-        np.testing.assert_allclose(found.mean[0], mean[place::3], rtol=1e-6)
-        np.testing.assert_allclose(found.variance[0], noise * np.diag(joint)[place::3], rtol=1e-5)
-    laws = stats.t(30, every @ mean, np.sqrt(noise * (1 + np.diag(every @ joint @ every.T))))
-    np.testing.assert_allclose(fit.impute()[0], np.where(seen, Y, laws.mean()), rtol=1e-6)
+    for position, found in enumerate(fit.smooth().values()):
+        np.testing.assert_allclose(found.mean[0], mean[position::3], rtol=1e-6)
+        np.testing.assert_allclose(
+            found.variance[0], noise * np.diag(joint)[position::3], rtol=1e-5
+        )
+    predictives = stats.t(30, every @ mean, np.sqrt(noise * (1 + np.diag(every @ joint @ every.T))))
+    np.testing.assert_allclose(fit.impute()[0], np.where(seen, Y, predictives.mean()), rtol=1e-6)
     np.testing.assert_allclose(
-        fit.impute(quantiles=0.9)[0], np.where(seen, Y, laws.ppf(0.9)), rtol=1e-6
+        fit.impute(quantiles=0.9)[0], np.where(seen, Y, predictives.ppf(0.9)), rtol=1e-6
     )
 
 

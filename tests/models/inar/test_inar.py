@@ -34,17 +34,23 @@ Y = simulated([0.15], np.array([1, 15, 45])[GROUPS])
 
 def one_step_pmf(fit, lags):
     """Over the counts below 600, by direct convolution under each snapshot."""
-    counts, prior, laws = np.arange(600), [float(one) for one in fit._sampler.prior[1:]], []
+    counts, prior, distributions = (
+        np.arange(600),
+        [float(one) for one in fit._sampler.prior[1:]],
+        [],
+    )
     shape, rate, discount, concentration = prior
     states = [fit._states()[name][:, 0].numpy() for name in ("thinning", "rates", "sizes")]
     for thinning, rates, sizes in zip(*states, strict=True):
-        law = np.where(sizes > 0, sizes - discount, 0) @ stats.poisson.pmf(counts, rates[:, None])
+        distribution = np.where(sizes > 0, sizes - discount, 0) @ stats.poisson.pmf(
+            counts, rates[:, None]
+        )
         novelty = concentration + discount * (sizes > 0).sum()
-        law += novelty * stats.nbinom.pmf(counts, shape, rate / (1 + rate))
+        distribution += novelty * stats.nbinom.pmf(counts, shape, rate / (1 + rate))
         for count, chance in zip(lags, thinning, strict=True):
-            law = np.convolve(law, stats.binom.pmf(counts, count, chance))[:600]
-        laws.append(law / (concentration + sizes.sum()))
-    return np.mean(laws, 0)
+            distribution = np.convolve(distribution, stats.binom.pmf(counts, count, chance))[:600]
+        distributions.append(distribution / (concentration + sizes.sum()))
+    return np.mean(distributions, 0)
 
 
 @pytest.mark.parametrize(
@@ -55,10 +61,10 @@ def test_log_prob_and_the_first_step_of_paths_are_the_convolution(model, backend
     expected = [np.log(one_step_pmf(fit, y[t : t + 2][::-1])[y[t + 2]]) for t in range(4)]
     np.testing.assert_allclose(fit.log_prob(y[2:])[0], expected)
     cdf = np.append(0, one_step_pmf(fit, y[1::-1]).cumsum())
-    law = fit.one_step(y[2:])
-    np.testing.assert_allclose(law.log_prob(y[2:])[0], expected)
+    distribution = fit.one_step(y[2:])
+    np.testing.assert_allclose(distribution.log_prob(y[2:])[0], expected)
     np.testing.assert_allclose(
-        law.cdf(np.arange(-1, 80).reshape(-1, 1, 1))[:, 0, 0], cdf[:81], atol=1e-12
+        distribution.cdf(np.arange(-1, 80).reshape(-1, 1, 1))[:, 0, 0], cdf[:81], atol=1e-12
     )
     paths = fit.forecast(1, samples=6000, seed=0).samples
     assert_counts_follow(paths, lambda count: cdf[count.astype(int) + 1])
@@ -119,14 +125,14 @@ def test_the_prior_of_the_number_of_clusters_is_pitmans_formula():
             rising(tau + sigma, k - 1, sigma) * coefficient / sigma**k / rising(tau + 1, n - 1)
         )
 
-    law = gt.PYINAR(discount=0.75, concentration=-0.5).prior_clusters(n + 1)[0]
-    np.testing.assert_allclose(law, [0, *map(chance, range(1, n + 1))], rtol=1e-10)
+    distribution = gt.PYINAR(discount=0.75, concentration=-0.5).prior_clusters(n + 1)[0]
+    np.testing.assert_allclose(distribution, [0, *map(chance, range(1, n + 1))], rtol=1e-10)
 
 
 def test_the_prior_holds_at_ten_thousand_steps():
-    law = gt.PYINAR(discount=[0, 0.75], expected_clusters=[30, 4]).prior_clusters(10_000)
-    np.testing.assert_allclose(law.sum(1), 1, rtol=1e-10)
-    np.testing.assert_allclose(law @ torch.arange(10_000.0).double(), [30, 4], rtol=1e-9)
+    distribution = gt.PYINAR(discount=[0, 0.75], expected_clusters=[30, 4]).prior_clusters(10_000)
+    np.testing.assert_allclose(distribution.sum(1), 1, rtol=1e-10)
+    np.testing.assert_allclose(distribution @ torch.arange(10_000.0).double(), [30, 4], rtol=1e-9)
 
 
 @given(st.sampled_from([0, 0.25, 0.9]), st.floats(0.001, 0.9), st.integers(3, 300))

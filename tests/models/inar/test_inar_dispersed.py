@@ -89,7 +89,7 @@ def test_moves_that_ignore_the_innovations_are_caught(monkeypatch, rng):
     assert failures(rng, 1, 100)
 
 
-def test_the_one_step_law_and_the_paths_are_the_convolution(backend):
+def test_the_one_step_distribution_and_the_paths_are_the_convolution(backend):
     given = {"thinning": 0.4, "rate": 20, "dispersion": 2}
     y = gt.INAR().simulate(1, 60, given=given, seed=0).y[0, 0]
     fit = gt.INAR().fit(y, chains=2, warmup=20, draws=3, thin=1, seed=0, backend=backend)
@@ -106,13 +106,18 @@ def test_the_one_step_law_and_the_paths_are_the_convolution(backend):
         ],
         0,
     )[:3000]
-    law, cdf, some = fit.one_step(), np.append(0, pmf.cumsum()), np.array([0, 9, 30, 400])
-    np.testing.assert_allclose(law.pmf(some[:, None, None]).flatten(), pmf[some])
-    np.testing.assert_allclose(law.cdf(some[:, None, None]).flatten(), cdf[some + 1], atol=1e-12)
-    assert law.mean.item() == pytest.approx(pmf @ counts)
-    assert law.variance.item() == pytest.approx(pmf @ counts**2 - (pmf @ counts) ** 2)
-    assert law.quantile(0.9).item() == np.searchsorted(cdf, 0.9) - 1
-    for drawn in (law.sample((6000,), seed=0), fit.forecast(1, samples=6000, seed=0).samples):
+    distribution, cdf, some = fit.one_step(), np.append(0, pmf.cumsum()), np.array([0, 9, 30, 400])
+    np.testing.assert_allclose(distribution.pmf(some[:, None, None]).flatten(), pmf[some])
+    np.testing.assert_allclose(
+        distribution.cdf(some[:, None, None]).flatten(), cdf[some + 1], atol=1e-12
+    )
+    assert distribution.mean.item() == pytest.approx(pmf @ counts)
+    assert distribution.variance.item() == pytest.approx(pmf @ counts**2 - (pmf @ counts) ** 2)
+    assert distribution.quantile(0.9).item() == np.searchsorted(cdf, 0.9) - 1
+    for drawn in (
+        distribution.sample((6000,), seed=0),
+        fit.forecast(1, samples=6000, seed=0).samples,
+    ):
         assert_counts_follow(drawn, lambda count: cdf[count.astype(int) + 1])
 
 

@@ -20,18 +20,18 @@ EACH, SHAPE, CONCENTRATION = np.arange(COPIES)[:, None], 2.0, 0.6
 def draw_parameters(order, discount, scale, random):
     """A discount of None gives the plain INAR. The first `order` labels are not used."""
     thinning = random.dirichlet([*[2, 0.8][:order], 1], COPIES)[:, :order]
-    places = 1 if discount is None else RATES
+    positions = 1 if discount is None else RATES
     labels = np.zeros((COPIES, order + RATES), np.int32)
-    sizes = np.zeros((COPIES, places), np.int32)
+    sizes = np.zeros((COPIES, positions), np.int32)
     for step in range(order, order + RATES):
-        if step > order and places > 1:
+        if step > order and positions > 1:
             clusters = (sizes > 0).sum(1, keepdims=True)
             weights = np.where(sizes > 0, sizes - discount, 0.0)
             weights[EACH, clusters] = CONCENTRATION + discount * clusters
-            place = random.random((COPIES, 1)) * (CONCENTRATION + step - order)
-            labels[:, step] = (weights.cumsum(1) < place).sum(1)
+            position = random.random((COPIES, 1)) * (CONCENTRATION + step - order)
+            labels[:, step] = (weights.cumsum(1) < position).sum(1)
         sizes[EACH[:, 0], labels[:, step]] += 1
-    return thinning, labels, random.gamma(SHAPE, 2 * scale, (COPIES, places)), sizes
+    return thinning, labels, random.gamma(SHAPE, 2 * scale, (COPIES, positions)), sizes
 
 
 def draw_data(thinning, labels, rates, _, scale, random):
@@ -124,8 +124,8 @@ def partitions(items):
         return
     for rest in partitions(items[1:]):
         yield [items[:1], *rest]
-        for place in range(len(rest)):
-            yield [*rest[:place], items[:1] + rest[place], *rest[place + 1 :]]
+        for position in range(len(rest)):
+            yield [*rest[:position], items[:1] + rest[position], *rest[position + 1 :]]
 
 
 @pytest.mark.parametrize(("discount", "concentration"), [(0, 1.0), (0.75, -0.5)])

@@ -182,11 +182,11 @@ def test_no_forecast_depends_on_data_after_its_origin(model):
 @pytest.mark.parametrize("model", MODELS[1:])
 def test_backends_agree_and_paths_begin_with_the_marginal(model, backend):
     fit = model.fit(Y, backend=backend)
-    law = fit.marginals(1)
-    torch.testing.assert_close(law.variance, model.fit(Y).marginals(1).variance)
-    assert_counts_follow(fit.forecast(1, samples=500, seed=0).samples, law.cdf)
-    assert (law.cdf(law.quantile(0.8)) >= 0.8).all()
-    assert (law.cdf(law.quantile(0.8) - 1) < 0.8).all()
+    predictive = fit.marginals(1)
+    torch.testing.assert_close(predictive.variance, model.fit(Y).marginals(1).variance)
+    assert_counts_follow(fit.forecast(1, samples=500, seed=0).samples, predictive.cdf)
+    assert (predictive.cdf(predictive.quantile(0.8)) >= 0.8).all()
+    assert (predictive.cdf(predictive.quantile(0.8) - 1) < 0.8).all()
 
 
 def test_auto_is_the_mixture_of_its_candidates_by_their_records():
@@ -279,11 +279,14 @@ def test_bad_input_is_named(build, message):
 
 def test_a_normal_update_takes_an_outlier_as_at_its_limit(backend):
     fit = gt.NormalDLM(outlier_limit=3).fit(np.log(Y[0]), backend=backend)
-    law = fit.marginals(1)
-    priors = [fit.update(value).prior() for value in (law.mean - 50, law.mean - 3 * law.scale)]
+    predictive = fit.marginals(1)
+    priors = [
+        fit.update(value).prior()
+        for value in (predictive.mean - 50, predictive.mean - 3 * predictive.scale)
+    ]
     torch.testing.assert_close(priors[0].mean, priors[1].mean)
     torch.testing.assert_close(priors[0].covariance, priors[1].covariance)
-    assert law.tail_probability(law.quantile(0.98)) == pytest.approx(0.02)
+    assert predictive.tail_probability(predictive.quantile(0.98)) == pytest.approx(0.02)
 
 
 @both_methods
@@ -291,14 +294,16 @@ def test_a_trend_is_not_taken_for_a_season_that_has_not_come_round(method):
     y = np.random.default_rng(0).poisson(np.linspace(50, 150, 50), (4, 50)).astype(float)
     y[3] = np.nan
     fit = gt.Auto(seasons=[365.25 / 7], method=method).fit(y, groups=[0, 0, 0, 1])
-    paths, law = fit.forecast(20, samples=5000, seed=0), fit.marginals(20)
+    paths, predictive = fit.forecast(20, samples=5000, seed=0), fit.marginals(20)
     if method == "mixture":  # it has no slope
         np.testing.assert_allclose(paths.mean, 145, rtol=0.15)
     else:
         np.testing.assert_allclose(
             paths.mean[:3], [150 + np.arange(1, 21) * 100 / 49] * 3, rtol=0.15
         )
-    np.testing.assert_allclose(law.quantile([0.1, 0.9]), paths.quantile([0.1, 0.9]), rtol=0.15)
+    np.testing.assert_allclose(
+        predictive.quantile([0.1, 0.9]), paths.quantile([0.1, 0.9]), rtol=0.15
+    )
 
 
 @both_methods

@@ -51,10 +51,12 @@ def test_log_prob_and_paths_use_each_draw():
         fit.draws[name].flatten(0, 2).numpy() for name in ("intercept", "coefficients")
     )
     lags = np.log1p([Y[0, 590 - lag : -lag] for lag in (1, 2, 3)])
-    laws = stats.poisson(np.exp(intercept[:, None] + beta @ lags))
-    np.testing.assert_allclose(fit.log_prob(Y[:, 590:])[0], np.log(laws.pmf(Y[0, 590:]).mean(0)))
+    distributions = stats.poisson(np.exp(intercept[:, None] + beta @ lags))
     np.testing.assert_allclose(
-        fit.log_prob(Y[:, 590:], average="log")[0], laws.logpmf(Y[0, 590:]).mean(0)
+        fit.log_prob(Y[:, 590:])[0], np.log(distributions.pmf(Y[0, 590:]).mean(0))
+    )
+    np.testing.assert_allclose(
+        fit.log_prob(Y[:, 590:], average="log")[0], distributions.logpmf(Y[0, 590:]).mean(0)
     )
     paths = fit.forecast(4, samples=4000, seed=0).samples[:, 0].numpy()
     logs = (np.log1p(paths[:, 2::-1]) * beta.repeat(100, 0)).sum(1) + intercept.repeat(100)
@@ -125,17 +127,22 @@ def test_the_negative_binomial_posterior_is_that_of_quadrature():
         assert_uniform(np.interp(drawn.flatten(), edges[axis], cdf))
 
 
-def test_one_step_laws_and_paths_are_negative_binomial_under_each_draw():
+def test_one_step_distributions_and_paths_are_negative_binomial_under_each_draw():
     fit = gt.PAR(order=1).fit([3, 40, 2, 0, 9, 31, 1, 5, 60, 4] * 3, **RUN)
     intercept, beta, dispersion = (
         fit.draws[name].flatten().numpy() for name in ("intercept", "coefficients", "dispersion")
     )
     means = np.exp(intercept + beta * np.log1p([[4], [50]]))
-    laws, found = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * means)), fit.one_step([50, 7])
-    np.testing.assert_allclose(fit.log_prob([50, 7])[0], np.log(laws.pmf([[50], [7]]).mean(1)))
-    np.testing.assert_allclose(found.cdf([[50, 7]])[0], laws.cdf([[50], [7]]).mean(1))
+    distributions, found = (
+        stats.nbinom(1 / dispersion, 1 / (1 + dispersion * means)),
+        fit.one_step([50, 7]),
+    )
+    np.testing.assert_allclose(
+        fit.log_prob([50, 7])[0], np.log(distributions.pmf([[50], [7]]).mean(1))
+    )
+    np.testing.assert_allclose(found.cdf([[50, 7]])[0], distributions.cdf([[50], [7]]).mean(1))
     ends = found.highest_density(0.5)[0, :, 0]
     masses = (found.cdf(ends[:, 1]) - found.cdf(ends[:, 0] - 1))[0]
     assert ((masses >= 0.5) & (masses < 0.6)).all()
     paths = fit.forecast(1, samples=4000, seed=0).samples.flatten()
-    assert_counts_follow(paths, lambda count: laws.cdf(count[:, None, None])[:, 0].mean(1))
+    assert_counts_follow(paths, lambda count: distributions.cdf(count[:, None, None])[:, 0].mean(1))

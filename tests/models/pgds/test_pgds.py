@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import gputensor as gt
+from gputensor.models.execution import chunks
 from gputensor.models.pgds.components import pair_off
 from gputensor.models.pgds.moves.conditionals import steady_exposure
 from gputensor.models.pgds.starts import clear_rank
 from gputensor.models.predictions import forecast
-from gputensor.models.running import chunks
 
 Y = np.random.default_rng(0).poisson(1.5, (6, 8)).astype(float)
 Y[1, 2] = Y[4, 7] = Y[:, 5] = np.nan
@@ -121,22 +121,22 @@ def test_the_negative_binomial_log_likelihood_is_that_of_the_draws():
     omega = d["dispersion"][..., None]
     logs = stats.nbinom.logpmf(Y, rates / omega, 1 / (1 + omega))
     np.testing.assert_allclose(d["log_likelihood"], np.nansum(logs, (2, 3)))
-    laws = stats.nbinom(rates[..., 1, 2] / omega[..., 1, 0], 1 / (1 + omega[..., 1, 0]))
+    distributions = stats.nbinom(rates[..., 1, 2] / omega[..., 1, 0], 1 / (1 + omega[..., 1, 0]))
     found = float(fit.impute(quantiles=0.8)[1, 2])
-    assert laws.cdf(found - 1).mean() - 0.06 < 0.8 < laws.cdf(found).mean() + 0.06
+    assert distributions.cdf(found - 1).mean() - 0.06 < 0.8 < distributions.cdf(found).mean() + 0.06
 
 
 @pytest.mark.parametrize("link", ["count", "binary"])
-def test_the_next_steps_law_has_the_moments_of_the_paths(link):
+def test_the_next_steps_distribution_has_the_moments_of_the_paths(link):
     y = 4 * Y if link == "count" else Y.clip(max=1)
     fit = gt.PGDS(rank=3, link=link).fit(y, **SHORT)
-    law, paths = fit.one_step(), fit.forecast(1, samples=80_000, seed=0).samples
-    np.testing.assert_allclose(law.mean, paths.mean(0), rtol=0.03)
-    np.testing.assert_allclose(law.variance, paths.var(0), rtol=0.1)
+    distribution, paths = fit.one_step(), fit.forecast(1, samples=80_000, seed=0).samples
+    np.testing.assert_allclose(distribution.mean, paths.mean(0), rtol=0.03)
+    np.testing.assert_allclose(distribution.variance, paths.var(0), rtol=0.1)
     np.testing.assert_allclose(fit.one_step(y).log_prob(y), fit.log_prob(y))
 
 
-def test_one_step_laws_follow_a_continuation_as_the_true_model_does():
+def test_one_step_distributions_follow_a_continuation_as_the_true_model_does():
     """The filter sees counts only, where the true model knows the last step's factors."""
     rates, y = planted_data()
     early = gt.PGDS.paper(rank=3, mass=3.0).fit(y[:, :28], chains=2, warmup=200, draws=8, seed=0)
@@ -159,8 +159,10 @@ def test_the_log_likelihood_and_the_imputed_means_are_those_of_the_draws(link, b
         density = (stats.poisson(rates).pmf(n) * stats.gamma(n, scale=1 / c).pdf(y)).sum(0)
         means, logs = rates / c, np.log(np.where(y == 0, np.exp(-rates), density))
     else:
-        law = stats.poisson(rates) if link == "count" else stats.bernoulli(1 - np.exp(-rates))
-        means, logs = law.mean(), law.logpmf(y)
+        distribution = (
+            stats.poisson(rates) if link == "count" else stats.bernoulli(1 - np.exp(-rates))
+        )
+        means, logs = distribution.mean(), distribution.logpmf(y)
     np.testing.assert_allclose(d["log_likelihood"], np.nansum(logs, (2, 3)))
     np.testing.assert_allclose(fit.impute(), np.where(np.isnan(y), means.mean((0, 1)), y))
 
@@ -274,8 +276,8 @@ def test_sparse_input_gives_the_draws_of_dense_input(convert):
 
 
 def test_a_sparse_matrix_far_too_large_to_be_dense_is_fitted():
-    places = np.random.default_rng(0).integers(0, [[1_000_000], [100_000]], (2, 1000))
-    y = scipy.sparse.coo_array((np.ones(1000), places), (1_000_000, 100_000))
+    positions = np.random.default_rng(0).integers(0, [[1_000_000], [100_000]], (2, 1000))
+    y = scipy.sparse.coo_array((np.ones(1000), positions), (1_000_000, 100_000))
     fit = gt.PGDS(rank=1).fit(y, chains=1, warmup=0, draws=1, thin=1, seed=0)
     assert fit.impute().values().sum() == 1000
 
@@ -357,7 +359,7 @@ def test_bad_data(y, link, message):
     [
         (lambda: gt.PGDS(rank=0), "rank must be"),
         (lambda: gt.PGDS(link="log"), "'count', 'binary', 'real', not 'log'"),
-        (lambda: gt.PGDS(link="real").fit(Y, **SHORT).log_prob(Y), "no one-step laws"),
+        (lambda: gt.PGDS(link="real").fit(Y, **SHORT).log_prob(Y), "no one-step distributions"),
         (
             lambda: gt.PGDS().fit(Y, **SHORT).update(Y[:, 0]),
             r"1 series, but the fit has 6; one step",

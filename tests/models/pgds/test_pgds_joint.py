@@ -22,7 +22,7 @@ from pgds_forward import (
 from scipy import stats
 
 from gputensor.kernels.cells.definition import Cells
-from gputensor.kernels.pgds.shocks.prior import ShockLaw
+from gputensor.kernels.pgds.shocks.prior import ShockProcess
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import settings
 from gputensor.models.pgds.data import Data
@@ -192,7 +192,7 @@ def test_a_transition_from_transposed_counts_is_caught(monkeypatch, variant, lin
     [
         (bursts, "PRIOR_MEAN", 0.0),
         (shocks, "PRIOR_SD", 0.7),
-        (shocks, "_law_of", lambda state: ShockLaw(state.shock_sd, state.shock_memory / 2)),
+        (shocks, "_process_of", lambda state: ShockProcess(state.shock_sd, state.shock_memory / 2)),
     ],
     ids=["dispersion", "deviation", "shocks"],
 )
@@ -221,8 +221,8 @@ def test_loadings_under_unequal_exposures_follow_their_posterior(monkeypatch, ju
     edges = np.linspace(0, 1, 2001)
     first = (edges[1:] + edges[:-1]) / 2
     density = stats.beta.pdf(first, 2 + ETA, 3 + ETA) * np.exp(-20 * (first + 0.1 * (1 - first)))
-    places = np.interp(loadings[:, 0, 0], edges, np.append(0, density.cumsum()) / density.sum())
-    assert (stats.kstest(places, "uniform").pvalue > FALSE_ALARM) == judged
+    positions = np.interp(loadings[:, 0, 0], edges, np.append(0, density.cumsum()) / density.sum())
+    assert (stats.kstest(positions, "uniform").pvalue > FALSE_ALARM) == judged
 
 
 def test_loadings_leave_a_start_whose_total_happens_to_fit(rng):

@@ -122,7 +122,9 @@ def test_a_profile_that_ignores_its_exposure_is_caught(monkeypatch):
 @pytest.mark.slow
 def test_an_allocation_that_ignores_a_mode_is_caught(monkeypatch):
     right = sampler.products
-    monkeypatch.setattr(sampler, "products", lambda loadings, places: right(loadings, places[:1]))
+    monkeypatch.setattr(
+        sampler, "products", lambda loadings, positions: right(loadings, positions[:1])
+    )
     assert failures(model_of())
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import gputensor as gt
-from gputensor.models.running import chunks
+from gputensor.models.execution import chunks
 
 PATHS = np.random.default_rng(0).poisson(4, (100, 5, 3)).astype(float)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from zoo import counts_for, fitted
 
-from gputensor.models.predictions.laws import BetaBernoulli, Hurdle, NegativeBinomial
+from gputensor.models.predictions.conjugate import BetaBernoulli, Hurdle, NegativeBinomial
 
 
 def cell(value):
@@ -35,63 +35,68 @@ def test_negative_binomial_log_prob_keeps_its_digits(shape, mean):
 
 @pytest.mark.parametrize(("shape", "mean"), [(0.05, 3.0), (2.0, 0.01), (9.0, 400.0), (1e5, 1e9)])
 def test_negative_binomial_cdf_and_quantiles(shape, mean):
-    law, reference = negative_binomial(shape, mean), stats.nbinom(shape, shape / (shape + mean))
+    distribution, reference = (
+        negative_binomial(shape, mean),
+        stats.nbinom(shape, shape / (shape + mean)),
+    )
     levels = [0.001, 0.3, 0.5, 0.999]
-    quantiles = law.quantile(levels)
+    quantiles = distribution.quantile(levels)
     np.testing.assert_array_equal(quantiles.flatten(), reference.ppf(levels))
-    np.testing.assert_allclose(law.cdf(quantiles), reference.cdf(quantiles), 1e-9)
+    np.testing.assert_allclose(distribution.cdf(quantiles), reference.cdf(quantiles), 1e-9)
 
 
 @given(st.floats(0.01, 50), st.floats(0.5, 100), st.floats(0.01, 10), st.floats(0.001, 0.999))
-def test_a_hurdle_law_is_consistent_with_its_own_pmf(alpha, shape, mean, level):
-    law = Hurdle(BetaBernoulli(cell(alpha), cell(1.234)), negative_binomial(shape, mean))
+def test_a_hurdle_distribution_is_consistent_with_its_own_pmf(alpha, shape, mean, level):
+    distribution = Hurdle(BetaBernoulli(cell(alpha), cell(1.234)), negative_binomial(shape, mean))
     support = torch.arange(900.0).double()[:, None, None]
-    pmf = law.pmf(support)
-    torch.testing.assert_close(pmf.cumsum(0), law.cdf(support))
-    torch.testing.assert_close((pmf * support).sum(0), law.mean)
-    torch.testing.assert_close((pmf * (support - law.mean) ** 2).sum(0), law.variance)
-    assert law.quantile(level) == (pmf.cumsum(0) < level).sum()
+    pmf = distribution.pmf(support)
+    torch.testing.assert_close(pmf.cumsum(0), distribution.cdf(support))
+    torch.testing.assert_close((pmf * support).sum(0), distribution.mean)
+    torch.testing.assert_close(
+        (pmf * (support - distribution.mean) ** 2).sum(0), distribution.variance
+    )
+    assert distribution.quantile(level) == (pmf.cumsum(0) < level).sum()
 
 
 def test_values_off_the_support():
-    law = Hurdle(BetaBernoulli(cell(1), cell(3)), negative_binomial(2, 2))
+    distribution = Hurdle(BetaBernoulli(cell(1), cell(3)), negative_binomial(2, 2))
     values = [-1, 0.5, math.inf, math.nan]
-    np.testing.assert_array_equal(law.pmf(values), [[0, 0, 0, math.nan]])
-    np.testing.assert_array_equal(law.cdf(values), [[0, 0.75, 1, math.nan]])
+    np.testing.assert_array_equal(distribution.pmf(values), [[0, 0, 0, math.nan]])
+    np.testing.assert_array_equal(distribution.cdf(values), [[0, 0.75, 1, math.nan]])
 
 
 @pytest.mark.parametrize(
     "name", ["auto", "multiscale", "dcmm", "poisson", "bernoulli", "normal", "btf"]
 )
 def test_marginals_are_torch_distributions_whose_draws_follow_their_cdf(name):
-    law = fitted(name).one_step(counts_for(name, 30)[:, 28:])
-    assert isinstance(law, torch.distributions.Distribution)
-    assert (law.batch_shape, law.event_shape) == ((5, 2), ())
+    distribution = fitted(name).one_step(counts_for(name, 30)[:, 28:])
+    assert isinstance(distribution, torch.distributions.Distribution)
+    assert (distribution.batch_shape, distribution.event_shape) == ((5, 2), ())
     before = torch.get_rng_state()
-    drawn = law.sample((20, 25), seed=0)
+    drawn = distribution.sample((20, 25), seed=0)
     assert drawn.shape == (20, 25, 5, 2)
     assert torch.equal(torch.get_rng_state(), before)
-    assert law.support.check(drawn).all()
+    assert distribution.support.check(drawn).all()
     if name == "normal":
-        assert_uniform(law.cdf(drawn))
+        assert_uniform(distribution.cdf(drawn))
     else:
-        assert_counts_follow(drawn, law.cdf)
-    joint = torch.distributions.Independent(law, 1)
-    torch.testing.assert_close(joint.log_prob(drawn[0]), law.log_prob(drawn[0]).sum(2))
+        assert_counts_follow(drawn, distribution.cdf)
+    joint = torch.distributions.Independent(distribution, 1)
+    torch.testing.assert_close(joint.log_prob(drawn[0]), distribution.log_prob(drawn[0]).sum(2))
     levels = torch.tensor([0.2, 0.9], dtype=torch.float64)
-    assert torch.equal(law.icdf(levels), law.quantile(levels).diagonal(0, 0, 2))
+    assert torch.equal(distribution.icdf(levels), distribution.quantile(levels).diagonal(0, 0, 2))
 
 
 def test_copies_of_marginals_are_independent():
-    law = fitted("dcmm").marginals(2)
-    copies = law.expand((3, 5, 2))
+    distribution = fitted("dcmm").marginals(2)
+    copies = distribution.expand((3, 5, 2))
     drawn = copies.sample((200,), seed=0)
     assert_counts_follow(drawn, copies.cdf)
     assert not torch.equal(drawn[:, 0], drawn[:, 1])
-    assert torch.equal(copies.quantile(0.5), law.quantile(0.5).expand(3, 5, 2))
+    assert torch.equal(copies.quantile(0.5), distribution.quantile(0.5).expand(3, 5, 2))
 
 
 def test_a_density_has_its_gradient_by_the_value():
-    law = fitted("normal").marginals(1)
-    value = (law.mean + 1).requires_grad_()
-    assert torch.autograd.gradcheck(law.log_prob, value)
+    distribution = fitted("normal").marginals(1)
+    value = (distribution.mean + 1).requires_grad_()
+    assert torch.autograd.gradcheck(distribution.log_prob, value)

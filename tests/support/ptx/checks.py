@@ -19,7 +19,7 @@ from gputensor.kernels.runtime.verdicts import outcome
 from ptx.device import mock_gpu, on_cuda
 from ptx.translation import parameter_bytes
 
-# Besides the shipped sizes: small crews that each take several jobs, and crews of one.
+# Besides the shipped sizes: small thread groups that each take several jobs, and groups of one.
 SIZES = (
     {"BLOCK": 128},
     {"BLOCK": 4, "WARP": 3, "MAX_THREADS": 2, "_WARPS": 2},
@@ -124,8 +124,12 @@ def single_precision(gpu):
         fit, narrow = (one.fit(y, dtype=torch.float32) for one in (model, gt.PoissonDGLM()))
     same = (narrow.marginals(1).mean / plain - 1).abs() < 1e-12
     found["in float64"] = same.nonzero()[:, 0].tolist()
-    laws = fit.marginals(7)
-    errors = torch.cat([laws.mean / exact.mean, laws.variance / exact.variance], 1).sub(1).abs()
+    distributions = fit.marginals(7)
+    errors = (
+        torch.cat([distributions.mean / exact.mean, distributions.variance / exact.variance], 1)
+        .sub(1)
+        .abs()
+    )
     return found | {
         "errors": errors.amax(1).tolist(),
         "faults": [one.faults for one in gpu.reports],

@@ -12,7 +12,7 @@ from unittest import mock
 
 import torch
 
-from gputensor.kernels.runtime.gpu.packing import Columns
+from gputensor.kernels.runtime.gpu.packed_arguments import Columns
 from ptx.translation import translate
 
 HERE = Path(__file__).parent

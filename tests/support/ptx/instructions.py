@@ -77,8 +77,8 @@ class Instruction:
             raise NotImplementedError(f"line {self.line}: {self.text}")
         return found
 
-    def _source(self, place, kind=None):
-        return read(self.operands[place], kind or self.kind)
+    def _source(self, position, kind=None):
+        return read(self.operands[position], kind or self.kind)
 
     def _result(self, value, kind=None):
         return write(self.operands[0], kind or self.kind, value)
@@ -111,12 +111,14 @@ class Instruction:
 
     def _ld(self):
         targets = _listed(self.operands[0])
-        loads = (write(one, self.kind, f"cell[{place}]") for place, one in enumerate(targets))
+        loads = (write(one, self.kind, f"cell[{position}]") for position, one in enumerate(targets))
         return f"{{{self._cell(self.operands[1], 'READ', len(targets))} {' '.join(loads)}}}"
 
     def _st(self):
         values = _listed(self.operands[1])
-        stores = (f"cell[{place}] = {read(one, self.kind)};" for place, one in enumerate(values))
+        stores = (
+            f"cell[{position}] = {read(one, self.kind)};" for position, one in enumerate(values)
+        )
         return f"{{{self._cell(self.operands[0], 'WRITE', len(values))} {' '.join(stores)}}}"
 
     def _atom(self):
@@ -133,8 +135,8 @@ class Instruction:
         width = bits_of(self.kind) // max(len(targets), len(sources))
         if len(targets) > 1:
             parts = (
-                write(one, f"b{width}", f"whole >> {width * place}")
-                for place, one in enumerate(targets)
+                write(one, f"b{width}", f"whole >> {width * position}")
+                for position, one in enumerate(targets)
             )
             return f"{{u64 whole = {self._source(1)}; {' '.join(parts)}}}"
         if len(sources) > 1:
@@ -174,7 +176,7 @@ class Instruction:
         return self._result(f"{self._source(3, 'pred')} ? {self._source(1)} : {self._source(2)}")
 
     def _float(self):
-        values = [self._source(place) for place in range(1, len(self.operands))]
+        values = [self._source(position) for position in range(1, len(self.operands))]
         single = "f" if self.kind == "f32" else ""
         if self.suffixes == ["rm", "f32"] and self.name == "fma":
             return self._result("rounded_down((f64){} * {} + {})".format(*values))

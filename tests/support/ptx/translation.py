@@ -49,7 +49,7 @@ def _body(ptx, start):
             guard, text = re.fullmatch(r"(?:@(\S+) )?(.*)", text).groups()
             instruction = Instruction(text, line)
             count, work = count + instruction.is_counted, work + instruction.float64_work
-        # The counts are added up before any jump or any place that one can reach.
+        # The counts are added up before any jump or any label that one can reach.
         if count and (label or (instruction and instruction.name in ("bra", "ret"))):
             yield f"instructions += {count}; float64_instructions += {work};"
             count = work = 0
@@ -75,7 +75,7 @@ def _head(function):
     names = [name for name, _ in _variables(results) + _variables(parameters)]
     if kind == "func":
         return f"static void {name_in_c(name)}({', '.join(f'u8 *{one}' for one in names)})", ""
-    taken = (f"u8 *{one} = parameters[{place}];" for place, one in enumerate(names))
+    taken = (f"u8 *{one} = parameters[{position}];" for position, one in enumerate(names))
     return "void entry(void **parameters)", " ".join(taken)
 
 

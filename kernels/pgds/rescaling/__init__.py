@@ -1,0 +1,1 @@
+"""The move that rescales a step's shock against its factors."""

@@ -1,1 +1,0 @@
-"""The move that trades a step's shock against its factors."""

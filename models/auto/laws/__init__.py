@@ -1,1 +1,0 @@
-"""The predictive laws, and the joint paths that follow them."""

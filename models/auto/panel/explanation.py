@@ -1,0 +1,126 @@
+"""Take the default method's fit apart. The effects are those that its forecasts use."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gputensor.kernels.auto.cycle.smoothing import window_sums
+from gputensor.kernels.auto.filter.layout import SHIFT
+from gputensor.kernels.auto.scale import TINY, compress, expand, weighted_mean
+from gputensor.models.auto.events.keys import index_among
+from gputensor.models.auto.panel.forecaster import PanelForecaster
+from gputensor.models.auto.panel.prediction import cycle_effects
+from gputensor.models.auto.screening.totals import increments
+from gputensor.models.execution.memory import require_memory
+from gputensor.models.predictions.parts import Effect, EventParts, Parts, Question, contrast_of
+
+# The half-widths among which each series' level finds its smoothness.
+_WIDTHS = (2, 4, 8, 16, 32, 64, 128, 512)
+_CAUTION = 3.0
+_COPIES = 24
+
+
+def _triangular_sums(values: Tensor, width: int) -> Tensor:
+    """Each step has the weight `width`, and its neighbours one less for each step away."""
+    return window_sums(window_sums(pad(values, (width - 1, width - 1)), width), width).clamp(min=0)
+
+
+def smooth_level(y: Tensor, factors: Tensor) -> Tensor:
+    """A weighted mean around each step, as smooth as predicts each count best from the others."""
+    seen = ~y.isnan()
+    both = torch.stack([y.nan_to_num(), factors * seen])
+    usual = both[0].sum(1, keepdim=True) / (both[1].sum(1, keepdim=True) + TINY)
+    levels, losses = [], []
+    for width in _WIDTHS:
+        sums = _triangular_sums(both, width)
+        level, others = (
+            (total + 0.01 * usual) / (weight + 0.01)
+            for total, weight in (sums, (sums - width * both).clamp(min=0))
+        )
+        errors = compress(both[0]) - compress(others * factors)
+        levels.append(level)
+        # A narrow one must win by more than chance.
+        chance = _CAUTION / (width * (seen.sum(1, keepdim=True) + 1)).sqrt()
+        losses.append(weighted_mean(errors.square(), both[1]) * (1 + chance))
+    best = torch.stack(losses).argmin(0, keepdim=True)
+    return torch.stack(levels).gather(0, best.expand(1, *y.shape))[0]
+
+
+def _of_means(logs: Tensor, usual: Tensor) -> Tensor:
+    """From effects on the filters' centre to those on the mean. usual: [series, 1] counts.
+
+    Poisson noise puts the centre lower, by up to half a count.
+    """
+
+    def mean(centre: Tensor) -> Tensor:
+        return centre * (1 + 0.5 / (SHIFT + centre))
+
+    return (mean(usual * logs.exp()) / mean(usual)).log()
+
+
+def product_of(factors: list[Tensor], events: EventParts | None, like: Tensor) -> Tensor:
+    """Over the steps of `like`."""
+    product = torch.ones_like(like)
+    for factor in [*factors, events.factors] if events else factors:
+        product *= factor[:, : like.shape[1]]
+    return product
+
+
+def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
+    rows, horizon, refit = question.rows, question.future.steps, fit.refit
+    steps, found = fit.history.y.shape[1], refit.estimates.take(rows)
+    size = 8 * len(rows) * (steps + horizon) * (_COPIES + 3 * len(fit.regressors))
+    require_memory("this explanation", {"its parts: name some series": size}, rows.device)
+    past = fit.history.take(rows)
+    history = past.looking_to(question.future.take(rows))
+    times = torch.arange(history.first_step, history.steps + horizon, device=rows.device)
+    belief, trend = fit.drift(rows, horizon)
+
+    y = increments(past.y, found.totals)
+    usual = expand(compress(y).nanmean(1, keepdim=True).nan_to_num()) + 1e-3
+    logs: dict[float, Tensor] = {}
+    by_cycle = cycle_effects(refit, found, fit.clock, times)
+    for cycle in refit.cycles:
+        period = fit.clock.year if cycle.period == 365 and fit.clock.year else cycle.period
+        effects = by_cycle[cycle.name] * (belief if cycle.doubtful else 1)
+        logs[period] = logs.get(period, 0) + effects
+    seasons = {}
+    for period, effects in logs.items():
+        effects, turns = _of_means(effects, usual), max(steps // max(period, 1), 1)
+        whole = effects[:, max(steps - round(turns * period), 0) : steps].exp()
+        seasons[period] = effects.exp() / whole.mean(1, keepdim=True)
+
+    events = None
+    if layers := history.layers:
+        summed, _ = found.events.on(refit.keys, layers, times - refit.step)
+        each = Effect(_of_means(found.event_means.double(), usual), found.event_variances.double())
+        index_of = partial(index_among, refit.keys.tolist())
+        events = EventParts(_of_means(summed, usual).exp(), each, index_of)
+    values, slopes = history.regressors(len(times)), found.coefficients * found.scales
+    contrasts, regressors, coefficients = {}, {}, {}
+    for position, name in enumerate(fit.regressors):
+        contrasts[name] = contrast = contrast_of(past.batch.regressors[name])
+        regressors[name] = _of_means(
+            slopes[:, position, None] * (values[:, position] - contrast.reference), usual
+        ).exp()
+        variance = (
+            found.variances[:, position] * (found.scales[:, position] * contrast.change).square()
+        )
+        coefficients[name] = Effect(
+            _of_means(slopes[:, position, None] * contrast.change, usual)[:, 0], variance
+        )
+
+    level = smooth_level(y, product_of([*seasons.values(), *regressors.values()], events, y))
+    return Parts(
+        y=y,
+        level=torch.cat([level, level[:, -1:].expand(-1, horizon)], 1),
+        trend=pad(trend[:, :horizon], (steps, 0), value=1.0),
+        seasons=seasons,
+        regressors=regressors,
+        contrasts=contrasts,
+        coefficients=coefficients,
+        totals=found.totals,
+        events=events,
+    )

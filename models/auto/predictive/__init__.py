@@ -1,0 +1,1 @@
+"""The predictive distributions, and the joint paths that follow them."""
