@@ -26,6 +26,7 @@ from gputensor.doctor.rows import (
 from gputensor.kernels.runtime.processes import Call, call_in_parallel
 from gputensor.kernels.runtime.verdicts import open_device
 from gputensor.models.chains.fit import SampledFit, monitored_names
+from gputensor.models.registry import MODELS, model_class
 
 # In standard errors. Chance passes it for under one quantity in a hundred thousand.
 _LIMIT = 5.0
@@ -65,6 +66,9 @@ WORKLOADS = {
     "LeastSquares": Workload(gt.LeastSquares(seasons=(7,))),
     "A table": Workload(gt.PoissonDGLM(), form="table"),
 }
+_LISTED = {type(work.model) for work in WORKLOADS.values()}
+_UNLISTED = (kind for kind in map(model_class, MODELS) if kind not in _LISTED)
+WORKLOADS |= {kind.__name__: Workload(kind()) for kind in _UNLISTED}
 
 
 def _fit(work: Workload, device: torch.device, seed: int) -> Any:

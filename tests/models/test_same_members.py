@@ -41,7 +41,7 @@ def test_a_gap_of_an_inar_has_the_distribution_that_both_its_neighbours_give():
     given, counts = {"thinning": 0.7, "rate": 3}, np.arange(60)
     y = gt.INAR().simulate(1, 4000, given=given, seed=0).y[0, 0].numpy().copy()
     y[-3:] = 4, np.nan, 17
-    fit = gt.INAR(kernel="poisson").fit(y, **RUN)
+    fit = gt.INAR(likelihood="poisson").fit(y, **RUN)
     thinning, rate = (fit.means[name].mean().item() for name in ("thinning", "rate"))
     moves = np.array(
         [
@@ -83,10 +83,14 @@ NARROW = {
         {"series_model": gt.DCMM.paper()},
         "leave out random_effect",
     ),
-    "pgds": (gt.PGDS(rank=2), {"kernel": "poisson"}, "kernel='negative_binomial'"),
-    "btf": (gt.BTF(max_lag=1, classes=[1]), {"kernel": "poisson"}, "kernel='negative_binomial'"),
-    "par": (gt.PAR(order=1), {"kernel": "poisson"}, "kernel='negative_binomial'"),
-    "inar": (gt.INAR(), {"kernel": "poisson"}, "kernel='negative_binomial'"),
+    "pgds": (gt.PGDS(rank=2), {"likelihood": "poisson"}, "likelihood='negative_binomial'"),
+    "btf": (
+        gt.BTF(max_lag=1, classes=[1]),
+        {"likelihood": "poisson"},
+        "likelihood='negative_binomial'",
+    ),
+    "par": (gt.PAR(order=1), {"likelihood": "poisson"}, "likelihood='negative_binomial'"),
+    "inar": (gt.INAR(), {"likelihood": "poisson"}, "likelihood='negative_binomial'"),
 }
 
 

@@ -11,7 +11,12 @@ SERIES, STEPS, RANK = 3, 4, 3
 TAU, GAMMA, ETA, EPSILON = 1.5, 4.0, 0.7, 3.0
 VARIANTS = {"stationary": {}, "varying": {"stationary": False}, "steady": {"steady_state": True}}
 # All that the default model adds to the paper's, and the same without its shocks.
-ADDED = {"kernel": "negative_binomial", "shocks": True, "reverting": True, "concentration": None}
+ADDED = {
+    "likelihood": "negative_binomial",
+    "shocks": True,
+    "reverting": True,
+    "concentration": None,
+}
 VARIANTS |= {"default": ADDED, "default steady": ADDED | {"shocks": False, "steady_state": True}}
 
 
@@ -42,7 +47,7 @@ def draw_parameters(model, random):
     delta = vague(1 if model.stationary else STEPS)
     c = vague() if model.link == "real" else np.ones((CHAINS, 1))
     omega, sigma, rho = np.zeros((CHAINS, SERIES)), 0 * ones, 0 * ones
-    if model.link == "count" and model.kernel != "poisson":
+    if model.link == "count" and model.likelihood != "poisson":
         omega = random.lognormal(-1, 2, omega.shape)
     if model.shocks:
         sigma, rho = random.lognormal(np.log(0.1), 1.1, ones.shape), random.random(ones.shape)

@@ -66,7 +66,7 @@ _FITS = {name: partial(fitted, name) for name in MODELS} | {
     "auto with a network": lambda: gt.Auto().fit(bursts(30, 120)),
     "auto of amounts": lambda: gt.Auto(amounts=True).fit(COUNTS / 4),
     "dcmm with a regressor": lambda: gt.DCMM().fit(COUNTS, regressors={"price": COUNTS * 0}),
-    "inar of poisson counts": lambda: gt.INAR(kernel="poisson").fit(COUNTS, **_RUN),
+    "inar of poisson counts": lambda: gt.INAR(likelihood="poisson").fit(COUNTS, **_RUN),
     "pyinar with an elbow": lambda: gt.PYINAR().fit(COUNTS[:1, :20], **_RUN),
     "pgds of a tensor": _pgds_of_a_tensor,
     "table": _table,

@@ -3,6 +3,7 @@
 import numpy as np
 
 import gputensor as gt
+from gputensor.models import registry
 
 _WEEK = np.resize([1, 0.6, 0.7, 0.9, 1.1, 1.6, 1.5], 70)
 COUNTS = np.random.default_rng(0).poisson(np.outer([9, 0.8, 3, 20, 5], _WEEK)).astype(float)
@@ -31,7 +32,11 @@ TENSOR_MODELS = {
     "blrhs": (gt.BLRHS(rank=2, seasons=(7,)), {"restarts": 2, "epochs": 20}),
     "least-squares": (gt.LeastSquares(seasons=(7,)), {"epochs": 20}),
 }
-MODELS = FILTERS | SAMPLERS | TENSOR_MODELS
+_LISTED = FILTERS | SAMPLERS | TENSOR_MODELS
+# A model that is not listed above is tested with its defaults.
+MODELS = _LISTED | {
+    name: (registry.model_class(name)(), {}) for name in registry.MODELS if name not in _LISTED
+}
 
 
 def bursts(series, steps):

@@ -16,7 +16,6 @@ from gputensor.kernels.runtime.operation import Operation
 from gputensor.kernels.runtime.processes import Result, Worker
 from gputensor.kernels.runtime.tuples import leaves
 from gputensor.models.inputs.traits import OwnModel
-from gputensor.models.saved_fits import _CLASSES
 
 CPU = torch.device("cpu")
 
@@ -33,7 +32,8 @@ def test_the_distance_is_welchs_statistic_and_no_nan_passes():
 
 
 def test_every_model_is_compared():
-    models = {kind for kind in _CLASSES if issubclass(kind, OwnModel)}
+    exported = (getattr(gt, name) for name in gt.__all__)
+    models = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, OwnModel)}
     assert {type(work.model) for work in comparison.WORKLOADS.values()} == models
 
 

@@ -59,8 +59,8 @@ def test_small_means_beside_noisy_large_ones_are_not_raised(caplog):
     assert fit.dispersion == 0
     np.testing.assert_allclose(fit.reconstruct().view(-1, 6).mean(0), day, rtol=0.15)
     with caplog.at_level(logging.WARNING, "gputensor"):
-        gt.BLRHS(rank=1, seasons=(6,), kernel="negative_binomial").fit(y, **QUICK)
-    assert "use kernel='poisson'" in caplog.text
+        gt.BLRHS(rank=1, seasons=(6,), likelihood="negative_binomial").fit(y, **QUICK)
+    assert "use likelihood='poisson'" in caplog.text
 
 
 @pytest.mark.parametrize("pattern", ["weekday", "drift"])

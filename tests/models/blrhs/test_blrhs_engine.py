@@ -159,7 +159,7 @@ def test_momentum_gets_further_in_60_epochs_than_plain_updates_in_180():
 @pytest.mark.slow("custom", "1000")
 def test_the_elbo_never_falls(rank, missing, strength):
     model = gt.BLRHS(
-        rank=RANKS[rank], prior_strength=strength, criterion="elbo", kernel="negative_binomial"
+        rank=RANKS[rank], prior_strength=strength, criterion="elbo", likelihood="negative_binomial"
     )
     history = model.fit(counts(missing), epochs=80, **EXACT).elbo_history
     assert history.shape == (4, 80)

@@ -76,10 +76,10 @@ def test_the_true_lags_are_found(model):
         assert found.log_prob(later)[0, 2:].mean() > true.mean() - 0.05
 
 
-@pytest.mark.parametrize("kernel", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
 @pytest.mark.slow("torch-poisson")
-def test_log_prob_is_equation_14(kernel, backend):
-    fit = gt.BTF(max_lag=2, max_levels=4, max_core=12, kernel=kernel).fit(
+def test_log_prob_is_equation_14(likelihood, backend):
+    fit = gt.BTF(max_lag=2, max_levels=4, max_core=12, likelihood=likelihood).fit(
         PAST, **RUN, backend=backend
     )
     for series, step in itertools.product(range(2), (0, 1, 5)):
@@ -129,7 +129,7 @@ def test_regions_hold_the_most_probable_counts():
 
 def test_a_region_of_large_counts_has_the_poisson_width():
     y = np.random.default_rng(0).poisson(1e6, 200)
-    distribution = gt.BTF(max_lag=1, kernel="poisson").fit(y, **RUN).one_step()
+    distribution = gt.BTF(max_lag=1, likelihood="poisson").fit(y, **RUN).one_step()
     np.testing.assert_allclose(
         distribution.highest_density(0.95)[0, 0], [[998_040, 1_001_960]], atol=300
     )
@@ -188,7 +188,7 @@ def test_figure_3_counts_what_the_chains_hold():
 
 
 def test_simulation_follows_the_prior(backend):
-    model = gt.BTF(max_lag=2, kernel="poisson", rate_prior=(3, 0.5), max_levels=3)
+    model = gt.BTF(max_lag=2, likelihood="poisson", rate_prior=(3, 0.5), max_levels=3)
     y, parameters = model.simulate(1, 4, samples=3000, seed=0, backend=backend)
     assert_counts_follow(y[:, 0, 0], stats.nbinom(3, 1 / 3).cdf)
     cdf = np.append([0, 0], special.softmax(-np.arange(3.0)).cumsum())

@@ -71,9 +71,11 @@ def test_mixture_sweeps_keep_the_joint_distribution(rng):
 ATOMS, GAMMA, ALPHA, STEPS, CLASSES = 4, 0.4, 1.5, 9, (2, 3)
 
 
-def factorisation_model(kernel, scale):
+def factorisation_model(likelihood, scale):
     levels, rate_prior = (2 * scale, 5 * scale), (2, 0.5 / scale)
-    return gt.BTF(max_lag=2, joint=False, kernel=kernel, levels=levels, rate_prior=rate_prior)
+    return gt.BTF(
+        max_lag=2, joint=False, likelihood=likelihood, levels=levels, rate_prior=rate_prior
+    )
 
 
 def draw_factorisation(model, random):
@@ -82,7 +84,7 @@ def draw_factorisation(model, random):
     size_index = random.integers(len(grid), size=COPIES)
     size = grid[size_index, None]
     rates = random.gamma(shape, 1 / rate, (COPIES, ATOMS))
-    if model.kernel != "poisson":
+    if model.likelihood != "poisson":
         chance = random.beta(shape + shape**2 / (rate * size), 1 + shape + rate * size, rates.shape)
         rates = size * chance / (1 - chance)
     sticks = np.append(random.beta(1, ALPHA, (COPIES, ATOMS - 1)), np.ones((COPIES, 1)), 1)
@@ -104,7 +106,7 @@ def draw_series(model, state, grid, random):
             level = np.searchsorted(model.levels, y[:, step - 1 - slot], side="right")
             cells[:, step] += stride * choose(state["shares"][EACH[:, 0], slot, level], random)
         rate = np.exp(state["log_rates"][EACH, state["labels"][EACH, cells[:, step, None]]])[:, 0]
-        if model.kernel != "poisson":
+        if model.likelihood != "poisson":
             rate = random.gamma(grid[state["size_index"]], rate / grid[state["size_index"]])
         y[:, step] = random.poisson(rate)
     return y, cells[:, 2:]
@@ -131,8 +133,8 @@ def factorisation_statistics(model, state, y, cells):
     }
 
 
-def factorisation_failures(rng, kernel, scale=1, concentrations=(GAMMA, ALPHA)):
-    model, random = factorisation_model(kernel, scale), np.random.default_rng(0)
+def factorisation_failures(rng, likelihood, scale=1, concentrations=(GAMMA, ALPHA)):
+    model, random = factorisation_model(likelihood, scale), np.random.default_rng(0)
     state, grid = draw_factorisation(model, random)
     structure = [torch.tensor(one).repeat(1, COPIES, 1) for one in ((0, 1), CLASSES)]
     thresholds = torch.tensor(model.levels, dtype=torch.float64).repeat(COPIES, 1)
@@ -153,12 +155,12 @@ def factorisation_failures(rng, kernel, scale=1, concentrations=(GAMMA, ALPHA)):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "scale"), [("poisson", 1), ("negative_binomial", 1), ("negative_binomial", 2000)]
+    ("likelihood", "scale"), [("poisson", 1), ("negative_binomial", 1), ("negative_binomial", 2000)]
 )
 @pytest.mark.slow("torch", "2000")
 @pytest.mark.slow("torch-poisson")
-def test_main_sweeps_keep_the_joint_distribution(kernel, scale, rng):
-    assert factorisation_failures(rng, kernel, scale) == []
+def test_main_sweeps_keep_the_joint_distribution(likelihood, scale, rng):
+    assert factorisation_failures(rng, likelihood, scale) == []
 
 
 @pytest.mark.parametrize("concentrations", [(1.3 * GAMMA, ALPHA), (GAMMA, 1.4 * ALPHA)])
@@ -181,7 +183,7 @@ def test_classes_are_drawn_from_their_conditional(case, rng):
     if case == "underflowing":  # the only class that suits the counts cannot be drawn
         rates, shares = np.append(20_000 + rates[1:] / 100, 10_000), np.append(shares[1:], 0)
         shares /= shares.sum()
-    model = gt.BTF(max_lag=1, kernel="poisson", levels=())
+    model = gt.BTF(max_lag=1, likelihood="poisson", levels=())
     data = arrange(model, torch.tensor(y[None]), torch.zeros(1, 0), torch.arange(451)[None] > 0)
     fields = [0], [classes], random.integers(classes, size=450, dtype=np.int32), shares[None, None]
     fields += np.arange(classes, dtype=np.int32), np.zeros(classes), np.log(rates), 0
@@ -251,13 +253,17 @@ def partition_p_value(model, rng, wrong_penalty=None):
 TINY = {"max_lag": 1, "levels": (1, 2, 4), "rate_prior": (2, 1), "max_core": 6, "lag_penalty": 0.2}
 
 
-@pytest.mark.parametrize(("ordered", "kernel"), [(False, "poisson"), (True, "negative_binomial")])
+@pytest.mark.parametrize(
+    ("ordered", "likelihood"), [(False, "poisson"), (True, "negative_binomial")]
+)
 @pytest.mark.slow("torch-False")
 @pytest.mark.slow("torch-True")
-def test_selection_visits_partitions_as_often_as_the_posterior_says(ordered, kernel, rng):
-    assert partition_p_value(gt.BTF(ordered=ordered, kernel=kernel, **TINY), rng) > FALSE_ALARM
+def test_selection_visits_partitions_as_often_as_the_posterior_says(ordered, likelihood, rng):
+    assert (
+        partition_p_value(gt.BTF(ordered=ordered, likelihood=likelihood, **TINY), rng) > FALSE_ALARM
+    )
 
 
 @pytest.mark.parametrize("backend", ["fused"])
 def test_selection_with_a_wrong_prior_is_caught(rng):
-    assert partition_p_value(gt.BTF(kernel="poisson", **TINY), rng, 0.5) < FALSE_ALARM
+    assert partition_p_value(gt.BTF(likelihood="poisson", **TINY), rng, 0.5) < FALSE_ALARM

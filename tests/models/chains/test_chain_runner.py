@@ -231,7 +231,7 @@ def test_bad_requests(options, message):
 
 def test_a_run_goes_on_until_its_draws_are_worth_the_size_asked_for(caplog):
     y, totals = np.random.default_rng(0).poisson(30, 80), []
-    model, run = gt.INAR(kernel="poisson"), {"warmup": 0, "draws": 5, "thin": 1, "seed": 0}
+    model, run = gt.INAR(likelihood="poisson"), {"warmup": 0, "draws": 5, "thin": 1, "seed": 0}
     long = model.fit(
         y,
         effective_size=300,
@@ -261,7 +261,7 @@ def test_only_a_run_of_no_given_length_goes_on_by_itself(monkeypatch):
     monkeypatch.setattr(Diagnosis, "passes", False)
     for given, expected in (({}, 1000 + 1600), ({"thin": 4}, 1000), ({"max_sweeps": 1000}, 1000)):
         totals = []
-        model = gt.PAR(order=1, kernel="poisson")
+        model = gt.PAR(order=1, likelihood="poisson")
         model.fit([1, 3, 2, 0], progress=lambda _, total, to=totals: to.append(total), **given)
         assert totals[-1] == expected
 

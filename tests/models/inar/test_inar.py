@@ -54,7 +54,8 @@ def one_step_pmf(fit, lags):
 
 
 @pytest.mark.parametrize(
-    "model", [gt.INAR(order=2, kernel="poisson"), gt.PYINAR(order=2, max_rate=50, concentration=3)]
+    "model",
+    [gt.INAR(order=2, likelihood="poisson"), gt.PYINAR(order=2, max_rate=50, concentration=3)],
 )
 def test_log_prob_and_the_first_step_of_paths_are_the_convolution(model, backend):
     fit, y = model.fit(Y[:20], **RUN | {"warmup": 5}, backend=backend), [*Y[18:20], 0, 150, 3, 20]
@@ -72,7 +73,9 @@ def test_log_prob_and_the_first_step_of_paths_are_the_convolution(model, backend
 
 def test_paths_go_through_a_gap_at_the_end():
     y = np.stack([np.append(Y[:30], [np.nan] * 2), Y[:32]])
-    fit = gt.INAR(thinning_prior=300, kernel="poisson").fit(y, **RUN | {"chains": 1, "draws": 1})
+    fit = gt.INAR(thinning_prior=300, likelihood="poisson").fit(
+        y, **RUN | {"chains": 1, "draws": 1}
+    )
     thinning, rate = fit.draws["thinning"][0, 0, :, 0].numpy(), fit.draws["rate"][0, 0].numpy()
     paths, counts = fit.forecast(2, samples=4000, seed=0).samples, np.arange(400)
     for series, (last, steps) in enumerate([(Y[29], 4), (Y[31], 2)]):

@@ -175,7 +175,7 @@ def test_the_plain_posterior_with_a_gap_is_that_of_quadrature(scale):
     )
     for step in (1, 4, 5, 6, 7):
         density = density * transition(y[step - 1], y[step])
-    fit = gt.INAR(kernel="poisson", rate_prior=(1, 0.1)).fit(
+    fit = gt.INAR(likelihood="poisson", rate_prior=(1, 0.1)).fit(
         y, chains=1000, warmup=600, draws=1, thin=1, seed=0
     )
     cdf = np.append(0, density.sum(1).cumsum()) / density.sum()

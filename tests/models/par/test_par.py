@@ -22,7 +22,7 @@ Y = simulated(600, lambda logs, _: 1 - 0.3 * logs[:, -1] + 0.5 * logs[:, -3])
 def test_a_skewed_posterior_is_that_of_quadrature(backend):
     y = np.array([0, 1, 0, 0, 2, 0, 0, np.nan, 3, 0, 1, 0.0])
     run = {"chains": 3000, "warmup": 60, "draws": 1, "thin": 1, "seed": 0, "backend": backend}
-    fit = gt.PAR(order=1, kernel="poisson", intercept_sd=3, coefficient_sd=4).fit(y, **run)
+    fit = gt.PAR(order=1, likelihood="poisson", intercept_sd=3, coefficient_sd=4).fit(y, **run)
     grid = np.linspace(-20, 12, 1601)
     rates = np.exp(grid[:, None, None] + grid[:, None] * np.log1p(y[:-1]))
     logs = np.nansum(y[1:] * np.log(rates) - rates, 2) - grid[:, None] ** 2 / 18 - grid**2 / 32
@@ -46,7 +46,7 @@ def test_the_criteria_are_those_of_maximum_likelihood(criterion, cost):
 
 
 def test_log_prob_and_paths_use_each_draw():
-    fit = gt.PAR(order=3, kernel="poisson").fit(Y[:, :590], **RUN)
+    fit = gt.PAR(order=3, likelihood="poisson").fit(Y[:, :590], **RUN)
     intercept, beta = (
         fit.draws[name].flatten(0, 2).numpy() for name in ("intercept", "coefficients")
     )
