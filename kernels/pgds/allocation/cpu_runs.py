@@ -44,7 +44,7 @@ class Weights(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """A packet has the name of its random block, by `cpu_blocks.py`."""
+    """A packet has the name of its random block, by `random/coarse.py`."""
 
     bins: ndarray  # [tokens − 1, packet]: names
     filled: ndarray  # [tokens − 1]

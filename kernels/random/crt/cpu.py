@@ -35,7 +35,7 @@ _LATER_CUSTOMERS = np.arange(8, dtype=np.float32) * IN_BLOCK
 class Packets(NamedTuple):
     """Each is [packet], after any first axis."""
 
-    names: ndarray  # see `cpu_blocks.py`
+    names: ndarray  # see `random/coarse.py`
     words: ndarray
     befores: ndarray  # the customers before its first
     customers: ndarray  # of its element, like the one below
