@@ -14,20 +14,8 @@ from gputensor.tables.options import spelled
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 EXPECTED = "a date such as 2017-03-31, 31/03/2017, Mar 31 2017 or 2017-03, or a whole number"
 # Written out, because the standard library's follow the locale.
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = _NAMES.split()
 MONTH_NUMBERS = {
     name[:length]: number
     for number, name in enumerate(_MONTHS, 1)
@@ -40,7 +28,8 @@ def _year(digits: str) -> int:
     """Two digits are 1969 to 2068, as in POSIX."""
     if len(digits) not in (2, 4):
         raise ValueError
-    return int(digits) + (len(digits) == 2) * (1900 if int(digits) >= 69 else 2000)
+    century = 1900 if int(digits) >= 69 else 2000
+    return int(digits) if len(digits) == 4 else century + int(digits)
 
 
 def _day(year: str, month: str | int, day: str = "1") -> date:
@@ -68,9 +57,7 @@ def readings(text: str, year_first: bool = False) -> dict[str, date]:
     """The date under each order in which it is one. Text in lower case."""
     text = _FILLER.sub("", text)
     parts = re.findall(r"[0-9]+|[^\W0-9]+", text)
-    words = [
-        position for position, part in enumerate(parts) if not part.isascii() or not part.isdigit()
-    ]
+    words = [index for index, part in enumerate(parts) if not (part.isascii() and part.isdigit())]
     if len(parts) == 1 and re.fullmatch(r"(19|20)\d{6}", parts[0]):
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     found: dict[str, date] = {}
@@ -103,10 +90,8 @@ def read_dates(
     texts: Sequence[str], order: str | None, source: str, fault: Fault
 ) -> tuple[list[date], str | None]:
     """The dates, and their order if the texts have one."""
-    each, possible = (
-        [readings(text, order == "ymd") for text in texts],
-        [order] if order else list(ORDERS),
-    )
+    each = [readings(text, order == "ymd") for text in texts]
+    possible = [order] if order else list(ORDERS)
     settled_by = 0
     for position, found in enumerate(each):
         if not found:
@@ -114,9 +99,8 @@ def read_dates(
         left = [one for one in possible if one in found]
         if not left:
             why = f"{texts[settled_by]!r} is" if order is None else "the dates are taken to be"
-            raise fault(
-                position, f"is {ORDERS[next(iter(found))]}, but {why} {ORDERS[possible[0]]}"
-            )
+            own = ORDERS[next(iter(found))]
+            raise fault(position, f"is {own}, but {why} {ORDERS[possible[0]]}")
         settled_by, possible = position if left != possible else settled_by, left
     options = {tuple(found[one] for found in each): one for one in reversed(possible)}
     if len(options) == 1:
@@ -126,7 +110,6 @@ def read_dates(
         position = next(position for position, day in enumerate(best) if day != second[position])
         choices = spelled("date_format", options[best], options[second])
         raise fault(position, f"may be {best[position]} or {second[position]}; set {choices}")
-    logger.warning(
-        "%s: the dates are read %s, which alone spaces them evenly", source, ORDERS[options[best]]
-    )
+    note = "%s: the dates are read %s, which alone spaces them evenly"
+    logger.warning(note, source, ORDERS[options[best]])
     return list(best), options[best]

@@ -17,7 +17,7 @@ MARKERS = _WITHHELD + DASHES
 Fault = Callable[[int, str], InputError]
 _OTHER = {".": ",", ",": "."}
 # One mark before three digits may be either kind.
-_DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
 def _read(text: pl.Series, decimal: str) -> pl.Series:
@@ -45,19 +45,18 @@ def is_number(text: pl.Series) -> pl.Series:
 
 def _guess_mark(text: pl.Series, counts: bool, european: bool, fault: Fault) -> str:
     """Where no cell settles it. A count is whole, so 1,234 is no fraction; but 1,000 may be one."""
-    doubtful = text.str.contains(_DOUBTFUL).fill_null(False)
-    if not doubtful.any():
+    ambiguous = text.str.contains(_AMBIGUOUS).fill_null(False)
+    if not ambiguous.any():
         return "."
-    position = int(doubtful.arg_true()[0])
-    mark, some = text[position][-4], text.filter(doubtful)
+    position = int(ambiguous.arg_true()[0])
+    mark, some = text[position][-4], text.filter(ambiguous)
     round_only, beside_plain = some.str.ends_with("000").all(), len(some) < text.count()
     if some.str.contains(mark, literal=True).all():
+        surely_grouped = not round_only or (beside_plain and not european)
         if mark == "." and not european:
             if not (beside_plain if round_only else counts):
                 return "."
-        elif (counts and (not round_only or (beside_plain and not european))) or (
-            not european and not counts
-        ):
+        elif (counts and surely_grouped) or not (counts or european):
             return _OTHER[mark]
     small, large = float(text[position].replace(",", ".")), text[position].replace(mark, "")
     raise fault(position, f"may mean {small:g} or {large}; set {spelled('decimal', '.', ',')}")
@@ -89,14 +88,9 @@ def parse_numbers(
     unread = {mark: one.is_null() & tidy.is_not_null() for mark, one in readings.items()}
     for position in (unread["."] & unread[","]).arg_true()[:1]:
         raise at(position, "is not a number")
-    needs = {
-        _OTHER[mark]: positions.arg_true()[0]
-        for mark, positions in unread.items()
-        if positions.any()
-    }
-    mark = decimal or (
-        min(needs, key=needs.__getitem__) if needs else _guess_mark(tidy, counts, european, at)
-    )
+    needs = {_OTHER[mark]: cells.arg_true()[0] for mark, cells in unread.items() if cells.any()}
+    first_needed = min(needs, key=needs.__getitem__, default=None)
+    mark = decimal or first_needed or _guess_mark(tidy, counts, european, at)
     if _OTHER[mark] in needs:
         why = f"{spelled('decimal')} is" if decimal else f"{distinct[needs[mark]]!r} has"
         raise at(needs[_OTHER[mark]], f"has the decimal mark {_OTHER[mark]!r}, but {why} {mark!r}")

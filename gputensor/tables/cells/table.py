@@ -1,4 +1,4 @@
-"""A table from a file or a data frame, which can name the place of any of its cells."""
+"""A table from a file or a data frame, which can name the row and column of any of its cells."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,14 +8,8 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError, logger
-from gputensor.tables.cells.numbers import (
-    DASHES,
-    MARKERS,
-    Fault,
-    is_number,
-    parse_numbers,
-    shown_mark,
-)
+from gputensor.tables.cells import numbers
+from gputensor.tables.cells.numbers import DASHES, MARKERS, Fault, is_number
 from gputensor.tables.options import ReadOptions, reading_of, spelled
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
@@ -59,22 +53,27 @@ class Table:
     def fault(self, row: int, column: str, problem: str) -> InputError:
         if self.stacking and column == self.stacking.value and self.stacking.header in self.frame:
             column = self.frame[self.stacking.header][int(row)]
-        return InputError(
-            f"{self.source}, row {self.row_numbers[row]}, column {column!r}: {problem}"
-        )
+        cell = f"row {self.row_numbers[row]}, column {column!r}"
+        return InputError(f"{self.source}, {cell}: {problem}")
+
+    def error(self, predicate: str) -> InputError:
+        """A sentence with the table as its subject."""
+        return InputError(f"{self.source} {predicate}")
+
+    def lacks(self, what: str) -> InputError:
+        return self.error(f"has no {what}; {self.describe_columns()}")
 
     def column(self, name: str) -> pl.Series:
         if (found := self.find(name)) is None:
-            raise InputError(f"{self.source} has no column {name!r}; {self.describe_columns()}")
+            raise self.lacks(f"column {name!r}")
         return self.frame[found]
 
     def find(self, *spellings: str | None) -> str | None:
         """The first column that has one of these names: exactly, or else in another letter case."""
         names = self.frame.columns
         known = {name.lower(): name for name in reversed(names)} | {name: name for name in names}
-        wanted = (
-            form for name in spellings if name is not None for form in (name, name.strip().lower())
-        )
+        given = (name for name in spellings if name is not None)
+        wanted = (form for name in given for form in (name, name.strip().lower()))
         return next((known[name] for name in wanted if name in known), None)
 
     def describe_columns(self) -> str:
@@ -87,10 +86,8 @@ class Table:
 
     def take(self, columns: Sequence[str], rows: pl.Expr | None = None) -> "Table":
         """Some columns of the rows that meet a condition, read now if they were not."""
-        numbered = self._numbered()
-        return self._collected(
-            (numbered if rows is None else numbered.filter(rows)).select(_ROW, *map(named, columns))
-        )
+        chosen = self._numbered() if rows is None else self._numbered().filter(rows)
+        return self._collected(chosen.select(_ROW, *map(named, columns)))
 
     def distinct(self, name: str) -> "Table":
         """One column, at the rows where each of its values first appears."""
@@ -107,9 +104,8 @@ class Table:
     def without(self, rows: np.ndarray) -> "Table":
         """rows: true for each that is left out. The table is whole."""
         native = None if self.native is None else self.native[~rows]
-        return replace(
-            self, frame=self.frame.filter(~rows), row_numbers=self.row_numbers[~rows], native=native
-        )
+        frame = self.frame.filter(~rows)
+        return replace(self, frame=frame, row_numbers=self.row_numbers[~rows], native=native)
 
     def count_distinct(self, *names: str) -> int:
         """The number of different rows in these columns."""
@@ -120,7 +116,9 @@ class Table:
         """The one that these columns show."""
         columns = (self.frame.get_column(name) for name in names)
         text = [one.cast(pl.String) for one in columns if one.dtype in TEXT_TYPES]
-        return shown_mark(pl.concat(text, rechunk=True)) if text and not self.workbook else None
+        if not text or self.workbook:
+            return None
+        return numbers.shown_mark(pl.concat(text, rechunk=True))
 
     def _numbered(self) -> pl.LazyFrame:
         if self.unread is not None:
@@ -138,7 +136,7 @@ class Table:
         """A column that must have a value in every row. Text loses the spaces around it."""
         values = self.column(name)
         if values.dtype in TEXT_TYPES:
-            values = values.cast(pl.String).str.strip_chars().replace("", None)
+            values = texts_of(values)
         elif values.dtype.is_float():
             values = values.fill_nan(None)
         for row in values.is_null().arg_true()[:1]:
@@ -162,9 +160,8 @@ class Table:
         for index in np.flatnonzero(~text):
             column = columns[index]
             if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null)):
-                raise InputError(
-                    f"{self.source}, column {column.name!r}: it holds {column.dtype}, not numbers"
-                )
+                problem = f"it holds {column.dtype}, not numbers"
+                raise InputError(f"{self.source}, column {column.name!r}: {problem}")
             values[index] = column.cast(pl.Float64).to_numpy()
         if text.any():
             worded = [columns[index] for index in np.flatnonzero(text)]
@@ -178,18 +175,14 @@ class Table:
         if not marked.any():
             return text
         dashes, absent = text.is_in(DASHES).fill_null(False), self.reading["absent"]
-        for cell in dashes.arg_true()[: noted and absent is None]:
+        if noted and absent is None and dashes.any():
             choices = spelled("absent", "zero", "missing")
-            raise fault(cell, f"may mean none or an unknown count; set {choices}")
+            raise fault(dashes.arg_true()[0], f"may mean none or an unknown count; set {choices}")
         if absent == "zero":
             text, marked = text.set(dashes, "0"), marked & ~dashes
         if noted and marked.any():
-            logger.warning(
-                "%s: %s cells such as %r count as missing",
-                self.source,
-                f"{marked.sum():,}",
-                text.filter(marked)[0],
-            )
+            count, first = f"{marked.sum():,}", text.filter(marked)[0]
+            logger.warning("%s: %s cells such as %r count as missing", self.source, count, first)
         return text.set(marked.fill_null(False), None)
 
     def _parse(self, columns: Sequence[pl.Series], counts: bool, markers: Markers) -> np.ndarray:
@@ -204,10 +197,9 @@ class Table:
         decimal = self.reading["decimal"]
         if self.workbook and text.cast(pl.Float64, strict=False).count() == is_number(text).sum():
             decimal = "."
-        numbers = parse_numbers(
-            text, decimal, counts=counts, european=self.separator == ";", fault=fault
-        )
-        return numbers.to_numpy().reshape(len(columns), len(self.frame))
+        european = self.separator == ";"
+        values = numbers.parse_numbers(text, decimal, counts=counts, european=european, fault=fault)
+        return values.to_numpy().reshape(len(columns), len(self.frame))
 
 
 def named(name: str) -> pl.Expr:
@@ -215,6 +207,16 @@ def named(name: str) -> pl.Expr:
     if name == "*" or (name.startswith("^") and name.endswith("$")):
         return pl.col(f"^{pl.escape_regex(name)}$")
     return pl.col(name)
+
+
+def texts_of(column: pl.Series) -> pl.Series:
+    """Without the spaces around them, and null where a cell is empty."""
+    column = column.fill_nan(None) if column.dtype.is_float() else column
+    return column.cast(pl.String).str.strip_chars().replace("", None)
+
+
+def zone_of(times: pl.Series) -> str | None:
+    return getattr(times.dtype, "time_zone", None)
 
 
 def positions(values: pl.Series, known: pl.Series) -> np.ndarray:

@@ -9,7 +9,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.cells.dates import EXPECTED, ORDERS, read_dates, readings
 from gputensor.tables.cells.numbers import Fault
 from gputensor.tables.cells.periods import WEEK_FORMATS, read_periods
-from gputensor.tables.cells.table import Table, positions
+from gputensor.tables.cells.table import TEXT_TYPES, Table, positions, zone_of
 from gputensor.tables.options import spelled
 
 _CLOCK = (
@@ -37,20 +37,15 @@ def _clock_and_offset(text: pl.Series, fault: Fault) -> tuple[pl.Series, pl.Seri
         parts[name].cast(pl.Int64) for name in ("hour", "minute", "hours", "minutes")
     )
     second = parts["second"].str.replace(",", ".").cast(pl.Float64).fill_null(0)
-    impossible = (
-        (hour * 60 + minute > 1440)
-        | (minute > 59)
-        | (second > 60)
-        | (parts["half"].is_not_null() & (hour > 12))
-    )
+    impossible = (hour * 60 + minute > 1440) | (minute > 59) | (second > 60)
+    impossible |= parts["half"].is_not_null() & (hour > 12)
     for position in impossible.fill_null(False).arg_true()[:1]:
         raise fault(position, "is no time of the day")
     hour = (hour % 12 + 12 * (parts["half"] == "p").cast(pl.Int64)).fill_null(hour)
     clock = (hour * 60 + minute).fill_null(0) * _MINUTE + (second * 1e6).round().cast(pl.Int64)
     sign = 1 - 2 * parts["hours"].str.starts_with("-").cast(pl.Int64)
-    offset = (hours * 60 + sign * minutes.fill_null(0)).fill_null(
-        parts["utc"].str.len_bytes().cast(pl.Int64) * 0
-    )
+    utc = parts["utc"].str.len_bytes().cast(pl.Int64) * 0  # null where it is not named
+    offset = (hours * 60 + sign * minutes.fill_null(0)).fill_null(utc)
     return clock, offset * _MINUTE
 
 
@@ -61,10 +56,7 @@ def _from_words(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series,
     distinct = day_texts.gather(first)
     order = table.reading["date_format"] if table.reading["date_format"] in ORDERS else None
     dates, order = read_dates(
-        distinct.to_list(),
-        order,
-        table.source,
-        lambda position, problem: fault(first[position], problem),
+        distinct.to_list(), order, table.source, lambda index, problem: fault(first[index], problem)
     )
     days = day_texts.replace_strict(distinct, pl.Series(dates))
     if day_texts.equals(lower):
@@ -101,7 +93,7 @@ def _by_format(text: pl.Series, pattern: str, fault: Fault) -> pl.Series:
         raise fault(position, f"does not have the date format {pattern!r}")
     if pattern == "%s":
         return moments.dt.replace_time_zone("UTC")
-    return moments if getattr(moments.dtype, "time_zone", None) else _dates_if_midnight(moments)
+    return moments if zone_of(moments) else _dates_if_midnight(moments)
 
 
 def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, str | None]:
@@ -118,16 +110,10 @@ def _from_text(table: Table, text: pl.Series, fault: Fault) -> tuple[pl.Series, 
     for position in whole.is_null().arg_true()[:1]:
         raise fault(position, f"is not a whole number, as {text[0]!r} is")
     compact = whole.cast(pl.String).str.to_date("%Y%m%d", strict=False)
-    counts_steps = str(table.reading["freq"]).isdigit()
-    if (
-        whole.is_between(19000101, 20991231).all()
-        and compact.count() > len(text) / 2
-        and not counts_steps
-    ):
-        for position in compact.is_null().arg_true()[:1]:
-            raise fault(
-                position, f"is no date; if the times count steps, set {spelled('freq', '1')}"
-            )
+    mostly_dates = whole.is_between(19000101, 20991231).all() and compact.count() > len(text) / 2
+    if mostly_dates and not str(table.reading["freq"]).isdigit():
+        for index in compact.is_null().arg_true()[:1]:
+            raise fault(index, f"is no date; if the times count steps, set {spelled('freq', '1')}")
         return compact, None
     return whole, None
 
@@ -143,10 +129,9 @@ def read_distinct_times(table: Table, name: str) -> tuple[pl.Series, str | None]
         return times.dt.cast_time_unit("us"), None
     if times.dtype == pl.Date:
         return times, None
-    if not (times.dtype.is_numeric() or times.dtype in (pl.String, pl.Categorical, pl.Enum)):
-        raise InputError(
-            f"{table.source}, column {name!r}: it holds {times.dtype}, not dates or whole numbers"
-        )
+    if not (times.dtype.is_numeric() or times.dtype in TEXT_TYPES):
+        problem = f"it holds {times.dtype}, not dates or whole numbers"
+        raise InputError(f"{table.source}, column {name!r}: {problem}")
     if times.dtype.is_numeric() and not table.reading["date_format"]:
         for row in times.cast(pl.Int64, strict=False).ne_missing(times).arg_true()[:1]:
             raise fault(row, f"is not {EXPECTED}")
@@ -162,13 +147,12 @@ def in_time_zone(
     if zone is None or times.dtype != pl.Datetime:
         return times
     try:
-        if getattr(times.dtype, "time_zone", None):
+        if zone_of(times):
             return times.dt.convert_time_zone(zone)
         local = times.dt.replace_time_zone(zone, ambiguous=repeated, non_existent="null")  # type: ignore[arg-type]
     except (pl.exceptions.PolarsError, TypeError):
-        raise InputError(
-            f"unknown {spelled('time_zone')} {zone!r}; write it like 'Europe/Paris'"
-        ) from None
+        option = spelled("time_zone")
+        raise InputError(f"unknown {option} {zone!r}; write it like 'Europe/Paris'") from None
     for row in local.is_null().arg_true()[:1]:
         raise table.fault(row, name, f"the clocks of {zone} skip {times[row]}")
     return local
