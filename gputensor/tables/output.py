@@ -38,9 +38,8 @@ def check_output(
             raise InputError(f"cannot write {path}: it is the file on standard input")
         both_exist = target.exists() and other.exists()
         if target.samefile(other) if both_exist else target.resolve() == other.resolve():
-            raise InputError(
-                f"cannot write {path}: it is an input file, or the file of --checkpoint"
-            )
+            reason = "it is an input file, or the file of --checkpoint"
+            raise InputError(f"cannot write {path}: {reason}")
 
 
 def _as_csv(frame: pl.DataFrame) -> bytes:
@@ -54,9 +53,8 @@ def _as_csv(frame: pl.DataFrame) -> bytes:
         offset = "%:z" if zoned else ""
         return frame.write_csv(datetime_format=f"%Y-%m-%dT%H:%M:%S%.f{offset}").encode()
     except pl.exceptions.PolarsError as error:
-        raise InputError(
-            f"the result cannot be CSV, so write it to a .parquet file: {error}"
-        ) from None
+        problem = "the result cannot be CSV, so write it to a .parquet file"
+        raise InputError(f"{problem}: {error}") from None
 
 
 def _as_parquet(frame: pl.DataFrame) -> bytes:

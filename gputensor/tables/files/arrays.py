@@ -41,8 +41,8 @@ def read_archive(file: Path | io.BytesIO, source: object) -> dict[str, np.ndarra
                 needs = {"its arrays": sum(one.file_size for one in members)}
                 require_memory(f"reading {source}", needs, torch.device("cpu"))
                 return {
-                    one.filename[:-4]: read_array(archive.open(one), one.file_size)
-                    for one in members
+                    member.filename[:-4]: read_array(archive.open(member), member.file_size)
+                    for member in members
                 }
     except InputError:
         raise
@@ -58,9 +58,8 @@ def choose_array(source: object, arrays: Mapping[str, np.ndarray], name: str | N
     if name is None and len(fitting) == 1:
         return fitting[0]
     if name is None or name not in numeric:
-        raise InputError(
-            f"{source} has the arrays of numbers {list(numeric)}; name one with {spelled('array')}"
-        )
+        remedy = f"name one with {spelled('array')}"
+        raise InputError(f"{source} has the arrays of numbers {list(numeric)}; {remedy}")
     return name
 
 
@@ -76,9 +75,8 @@ def _labels(size: int, others: list[np.ndarray], time: bool) -> np.ndarray:
     (found,) = fitting
     if found.dtype.kind != "M":
         return found
-    return found.astype(
-        "datetime64[D]" if (found == found.astype("datetime64[D]")).all() else "datetime64[us]"
-    )
+    days = found.astype("datetime64[D]")
+    return days if (found == days).all() else found.astype("datetime64[us]")
 
 
 def array_table(arrays: Mapping[str, np.ndarray], source: str, name: str | None) -> Table:
@@ -89,9 +87,6 @@ def array_table(arrays: Mapping[str, np.ndarray], source: str, name: str | None)
     others = [np.asarray(one) for key, one in arrays.items() if key != name]
     axes = [_labels(size, others, False).astype(str) for size in values.shape[:-1]]
     ids = ["/".join(parts) or "y" for parts in itertools.product(*axes)]
-    matrix = Matrix(
-        values.reshape(len(ids), -1), pl.Series(_labels(values.shape[-1], others, True))
-    )
-    return Table(
-        pl.DataFrame({"unique_id": ids}), source, np.arange(len(ids)), ("unique_id",), matrix=matrix
-    )
+    times = pl.Series(_labels(values.shape[-1], others, True))
+    frame, matrix = pl.DataFrame({"unique_id": ids}), Matrix(values.reshape(len(ids), -1), times)
+    return Table(frame, source, np.arange(len(ids)), ("unique_id",), matrix=matrix)

@@ -43,10 +43,6 @@ def check_size(size: int, source: str, what: str = "has") -> None:
         )
 
 
-def _check_members(archive: zipfile.ZipFile, source: str) -> None:
-    check_size(sum(one.file_size for one in archive.infolist()), source, "expands to")
-
-
 def _gunzipped(content: bytes, source: str) -> bytes:
     """A gzip file does not state its size, so that is counted before anything is kept."""
     size, packed = 0, io.BytesIO(content)
@@ -62,13 +58,13 @@ def _gunzipped(content: bytes, source: str) -> bytes:
     return gzip.decompress(content)
 
 
-_GZIP, _PARQUET, _ZIP, _OLD_EXCEL, _NPY = (
-    b"\x1f\x8b",
-    b"PAR1",
-    b"PK\x03\x04",
-    b"\xd0\xcf\x11\xe0",
-    b"\x93NUMPY",
-)
+_GZIP = b"\x1f\x8b"
+_PARQUET = b"PAR1"
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_NPY = b"\x93NUMPY"
+_ARCHIVE_ERRORS = EOFError, zlib.error, zipfile.BadZipFile
+_POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
 # The columns of a Parquet file that is read in parts are known by its first cells.
 _FIRST_CELLS, _FEWEST_ROWS = 50_000, 8
 
@@ -109,10 +105,9 @@ def _from_bytes(content: bytes, source: str, reading: ReadOptions) -> Table:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = archive.namelist()
             if all(name.endswith(".npy") for name in names):
-                return array_table(
-                    read_archive(io.BytesIO(content), source), source, reading["array"]
-                )
-            _check_members(archive, source)
+                arrays = read_archive(io.BytesIO(content), source)
+                return array_table(arrays, source, reading["array"])
+            check_size(sum(file.file_size for file in archive.infolist()), source, "expands to")
             if len(names) == 1:
                 return read_text(archive.read(names[0]), source, reading["encoding"])
     if content.startswith((_ZIP, _OLD_EXCEL)):
@@ -135,15 +130,7 @@ def _read_file(path: Path, reading: ReadOptions, in_parts: bool) -> Table:
             return _from_bytes(file.read(), source, reading)
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        zlib.error,
-        zipfile.BadZipFile,
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-    ) as error:
+    except (OSError, ValueError, *_ARCHIVE_ERRORS, *_POLARS_ERRORS) as error:
         reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
         raise InputError(f"cannot read {source}: {reason}") from None
 
@@ -161,5 +148,5 @@ def open_table(
     else:
         table = from_frame(given, name, reading["time_column"])
     if table.frame.is_empty():
-        raise InputError(f"{table.source} has no rows")
+        raise table.error("has no rows")
     return replace(table, reading=reading)

@@ -61,13 +61,11 @@ def from_frame(frame: Any, source: str, time_column: str | None = None) -> Table
     except TypeError:
         raise InputError(
             f"{source} must be a pandas or polars data frame, or a path, not "
-            f"{type(frame).__name__}; "
-            "a model's own fit takes arrays"
+            f"{type(frame).__name__}; a model's own fit takes arrays"
         ) from None
     library = None if isinstance(frame, pl.DataFrame) else wrapped.implementation
-    return Table(
-        wrapped.to_polars(), source, np.arange(len(wrapped)), tuple(wrapped.columns), library
-    )
+    rows = np.arange(len(wrapped))
+    return Table(wrapped.to_polars(), source, rows, tuple(wrapped.columns), library)
 
 
 def _from_pandas(frame: Any, source: str, time_column: str | None) -> Table:
@@ -82,13 +80,10 @@ def _from_pandas(frame: Any, source: str, time_column: str | None) -> Table:
         index_names = tuple(index.names)
         frame = frame.rename_axis(time_column or "ds") if dated and index.nlevels == 1 else frame
         frame = frame.reset_index(allow_duplicates=True)
-    names = list(map(str, frame.columns))
-    check_names(names, source)
+    check_names(list(map(str, frame.columns)), source)
     columns = {str(label): _from_pandas_column(values) for label, values in frame.items()}
-    rows, library = np.arange(len(frame)), nw.Implementation.PANDAS
-    return Table(
-        pl.DataFrame(columns), source, rows, tuple(frame.columns), library, frame, index_names
-    )
+    rows, labels, library = np.arange(len(frame)), tuple(frame.columns), nw.Implementation.PANDAS
+    return Table(pl.DataFrame(columns), source, rows, labels, library, frame, index_names)
 
 
 def to_frame(result: pl.DataFrame, library: Any) -> Any:
@@ -101,9 +96,8 @@ def to_frame(result: pl.DataFrame, library: Any) -> Any:
     frame = nw.from_dict(columns, backend=library)
     for name, dtype in result.schema.items():
         if zone := getattr(dtype, "time_zone", None):
-            frame = frame.with_columns(
-                nw.col(name).dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
-            )
+            instants = nw.col(name).dt.replace_time_zone("UTC")
+            frame = frame.with_columns(instants.dt.convert_time_zone(zone))
     return frame.to_native()
 
 
@@ -120,9 +114,8 @@ def revised(table: Table, rows: np.ndarray, new: pl.DataFrame) -> Any:
         if column is not None and column.dtype.kind in "biu" and (rows < 0).any():
             column = column.convert_dtypes()  # an empty row would make floats of whole numbers
         columns[label] = None if column is None else column.reindex(rows).reset_index(drop=True)
-    columns |= {
-        own.get(name, name): values for name, values in to_frame(new, table.library).items()
-    }
+    for name, values in to_frame(new, table.library).items():
+        columns[own.get(name, name)] = values
     frame = type(table.native)(columns)
     if not table.index_names:
         return frame

@@ -59,11 +59,8 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
 
     def is_names(index: int) -> bool:
         own = kinds_in_use(index)
-        dated = (
-            set(own[1:]) == {"date"}
-            and index + 1 in whole
-            and "date" not in kinds_in_use(index + 1)
-        )
+        dated = set(own[1:]) == {"date"} and index + 1 in whole
+        dated = dated and "date" not in kinds_in_use(index + 1)
         return needed <= filled[index] and (set(own) == {"text"} or dated)
 
     first = next((index for index in whole if needed <= filled[index]), None)
@@ -88,24 +85,16 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
 def note_titles(rows: Sequence[Row], source: str) -> None:
     titles = [text for row in rows if (text := " ".join(row).strip())]
     if titles:
-        logger.info(
-            "%s: %d line(s) above the header are left out, from %r",
-            source,
-            len(titles),
-            titles[0][:60],
-        )
+        note = "%s: %d line(s) above the header are left out, from %r"
+        logger.info(note, source, len(titles), titles[0][:60])
 
 
 def below_header(cells: pl.DataFrame, source: str, header_row: int, separator: str | None) -> Table:
     """cells: all text, from the header on. header_row: its number, from 1."""
     names = [(name or "").strip() for name in cells.row(0)]
-    columns = cells[1:].get_columns()
+    columns = zip(names, cells[1:].get_columns(), strict=True)
     # Spreadsheets leave empty columns and rows behind.
-    kept = [
-        (name, one)
-        for name, one in zip(names, columns, strict=True)
-        if name or (one.str.strip_chars() != "").any()
-    ]
+    kept = [(name, text) for name, text in columns if name or (text.str.strip_chars() != "").any()]
     if sum(not name for name, _ in kept) > 1:
         raise InputError(f"{source}, row {header_row}: expected a name for every column")
     check_names([name for name, _ in kept], source)
@@ -121,23 +110,18 @@ def below_header(cells: pl.DataFrame, source: str, header_row: int, separator: s
     return Table(frame, source, rows + header_row + 1, tuple(frame.columns), separator=separator)
 
 
-def from_cells(cells: pl.DataFrame, source: str, first_row: int, separator: str | None) -> Table:
+def from_cells(cells: pl.DataFrame, source: str) -> Table:
     """Of text that may have titles above its header, or be one column with no header."""
     rows = [[cell or "" for cell in row] for row in islice(cells.iter_rows(), FIRST_ROWS)]
     used = {j for row in rows for j, cell in enumerate(row) if cell.strip()}
     start = next((i for i, row in enumerate(rows) if "".join(row).strip()), 0)
     if len(used) == 1 and kinds([rows[start][min(used)]]) != ["text"]:
-        name = pl.DataFrame(
-            [["y" if j in used else None for j in range(cells.width)]], cells.schema, orient="row"
-        )
-        return below_header(
-            pl.concat([name, cells[start:]]), source, first_row + start - 1, separator
-        )
+        names = ["y" if j in used else None for j in range(cells.width)]
+        top = pl.DataFrame([names], cells.schema, orient="row")
+        return below_header(pl.concat([top, cells[start:]]), source, start, None)
     header = find_header(rows, cells.width)
     if header is None:
-        raise InputError(
-            f"{source}, row {first_row + start}: expected a name for every column, "
-            "such as unique_id,ds,y"
-        )
+        problem = "expected a name for every column, such as unique_id,ds,y"
+        raise InputError(f"{source}, row {start + 1}: {problem}")
     note_titles(rows[:header], source)
-    return below_header(cells[header:], source, first_row + header, separator)
+    return below_header(cells[header:], source, header + 1, None)

@@ -14,15 +14,8 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.tables.cells.spreadsheet_text import unescaped
 from gputensor.tables.cells.table import Table
-from gputensor.tables.files.headers import (
-    FIRST_ROWS,
-    below_header,
-    find_header,
-    from_cells,
-    is_prose,
-    kinds,
-    note_titles,
-)
+from gputensor.tables.files import headers
+from gputensor.tables.files.headers import FIRST_ROWS, find_header, is_prose, kinds
 from gputensor.tables.options import spelled
 
 # A line, with those that its quoted cells run on to. Any other quote is plain text.
@@ -51,10 +44,8 @@ def _guess_encoding(content: bytes, source: str) -> str:
     except UnicodeDecodeError as error:
         # In text of one code page, no run of bytes would happen to be UTF-8.
         if b"\0" not in content and content[: error.start].isascii():
-            logger.warning(
-                "%s is not UTF-8, and is read as Windows-1252; if names look wrong, set %s",
-                *(source, spelled("encoding")),
-            )
+            note = "%s is not UTF-8, and is read as Windows-1252; if names look wrong, set %s"
+            logger.warning(note, source, spelled("encoding"))
             return "cp1252"
     return "utf-8"
 
@@ -62,19 +53,17 @@ def _guess_encoding(content: bytes, source: str) -> str:
 def _as_utf8(content: bytes, source: str, given: str | None) -> bytes:
     """With a line feed at the end of every line."""
     encoding = given or _guess_encoding(content, source)
+    option = spelled("encoding")
     try:
         if b"\0" in content and not codecs.lookup(encoding).name.startswith(("utf-16", "utf-32")):
             raise InputError(f"{source} is not text, Parquet, an Excel workbook or a NumPy array")
         content = content.decode(encoding).encode()
     except (LookupError, TypeError):
-        raise InputError(
-            f"unknown {spelled('encoding')} {given!r}; write it like 'cp1251'"
-        ) from None
+        raise InputError(f"unknown {option} {given!r}; write it like 'cp1251'") from None
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(
-            f"{source}, row {line}: the text is not {encoding}; set {spelled('encoding')}"
-        ) from None
+        problem = f"the text is not {encoding}; set {option}"
+        raise InputError(f"{source}, row {line}: {problem}") from None
     content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if content.count(b"\r") > content.count(b"\r\n"):
         content = re.sub(rb'("[^"\n]*")|\r+\n|\r', lambda found: found[1] or b"\n", content)
@@ -122,10 +111,7 @@ def _slowly(content: bytes, separator: str, source: str, first_row: int) -> Iter
     try:
         for cells in _rows(content, separator, strict=b'" ' not in content):
             width = width or len(cells)
-            if (
-                len(cells) != width
-                and "".join(cells[width:] if len(cells) > width else cells).strip()
-            ):
+            if len(cells) != width and "".join(cells[width:] or cells).strip():
                 raise csv.Error(f"it has {len(cells)} cells, but the header has {width}")
             yield cells[:width] + [""] * (width - len(cells))
             row += 1
@@ -142,10 +128,8 @@ def _cells(content: bytes, separator: str, source: str, first_row: int) -> pl.Da
         except pl.exceptions.PolarsError:
             pass
         else:
-            full = (
-                content.count(separator.encode()) == (cells.width - 1) * len(cells)
-                and b'"' not in content
-            )
+            separators = content.count(separator.encode())
+            full = separators == (cells.width - 1) * len(cells) and b'"' not in content
             if full or not cells[:, -1].has_nulls() or sum(1 for _ in rows) == len(cells):
                 return cells
             rows = _slowly(content, separator, source, first_row)
@@ -169,11 +153,8 @@ def _without_footer(content: bytes, separator: str, width: int, source: str) -> 
         footer = count if worded and len(cells) != width else footer
     if not footer:
         return content
-    logger.warning(
-        "%s: the lines below the data are left out, from %r",
-        source,
-        lines[-footer].decode().strip()[:60],
-    )
+    start = lines[-footer].decode().strip()[:60]
+    logger.warning("%s: the lines below the data are left out, from %r", source, start)
     return b"\n".join([*lines[:-footer], b""])
 
 
@@ -193,21 +174,18 @@ def read_text(content: bytes, source: str, encoding: str | None) -> Table:
     lines[0] = b" " * len(lines[0]) if declared else lines[0]
     dialects = [found for one in separators if (found := _dialect(lines, one))]
     if not dialects:
-        column = (
-            pl.Series(content.decode().splitlines())
-            .str.strip_chars()
-            .str.replace(r'^"(.*)"$', "$1")
-        )
+        column = pl.Series(content.decode().splitlines()).str.strip_chars()
+        column = column.str.replace(r'^"(.*)"$', "$1")
         parted = column.head(FIRST_ROWS).filter(column.head(FIRST_ROWS).str.contains(r"[,;|\t]"))
         if 2 * sum(kinds([line]) == ["text"] for line in parted) > len(lines):
-            raise InputError(
-                f"{source}: expected a header that names every column, such as unique_id,ds,y"
-            )
-        return from_cells(column.to_frame(), source, 1, None)
-    _, width, separator, header = max(dialects, key=lambda one: one[:2])
-    note_titles([[line.decode().strip().strip(separator)] for line in lines[:header]], source)
-    content = _without_footer(content[sum(map(len, lines[:header])) :], separator, width, source)
+            problem = "expected a header that names every column, such as unique_id,ds,y"
+            raise InputError(f"{source}: {problem}")
+        return headers.from_cells(column.to_frame(), source)
+    _, width, separator, header = max(dialects, key=lambda dialect: dialect[:2])
+    above = lines[:header]
+    headers.note_titles([[line.decode().strip().strip(separator)] for line in above], source)
+    content = _without_footer(content[sum(map(len, above)) :], separator, width, source)
     frame = _cells(content, separator, source, header + 1)
     if b"'" in content or b"=" in content:
         frame = frame.select(unescaped(pl.all()))
-    return below_header(frame, source, header + 1, separator)
+    return headers.below_header(frame, source, header + 1, separator)

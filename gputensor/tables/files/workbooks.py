@@ -27,10 +27,8 @@ _ERRORS = {
 def _cells(sheet: Any, source: str) -> pl.DataFrame:
     """The reader leaves an error's cell empty, and lists it only through pyarrow."""
     if find_spec("pyarrow") is None:
-        logger.warning(
-            "%s: without pyarrow, a cell with an error such as #DIV/0! passes for an empty one",
-            source,
-        )
+        note = "%s: without pyarrow, a cell with an error such as #DIV/0! passes for an empty one"
+        logger.warning(note, source)
         return sheet.to_polars()
     batch, found = sheet.to_arrow_with_errors()
     columns = pl.DataFrame(batch).get_columns()
@@ -45,9 +43,8 @@ def read_workbook(content: bytes, source: str, sheet: str | None) -> Table:
     try:
         import fastexcel
     except ImportError:
-        raise InputError(
-            f"{source} is a workbook, which needs the extra excel: pip install fastexcel pyarrow"
-        ) from None
+        remedy = "the extra excel: pip install fastexcel pyarrow"
+        raise InputError(f"{source} is a workbook, which needs {remedy}") from None
     try:
         book = fastexcel.read_excel(content)
         if sheet is not None and sheet not in book.sheet_names:
@@ -64,8 +61,7 @@ def read_workbook(content: bytes, source: str, sheet: str | None) -> Table:
             raise InputError(f"{source} is empty")
         # A time of day comes on the day that Excel counts from.
         cells = _cells(filled[0], source).select(pl.all().str.replace(r"^1899-12-3[01] ", ""))
-        return replace(from_cells(cells, source, 1, None), workbook=True)
+        return replace(from_cells(cells, source), workbook=True)
     except fastexcel.FastExcelError as error:
-        raise InputError(
-            f"cannot read {source} as a workbook: {str(error).splitlines()[0]}"
-        ) from None
+        reason = str(error).splitlines()[0]
+        raise InputError(f"cannot read {source} as a workbook: {reason}") from None
