@@ -8,19 +8,13 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.execution.process_group import ProcessGroup
+from gputensor.tables.calendar import frequencies
 from gputensor.tables.calendar.calendars import Calendar, OffGrid
-from gputensor.tables.calendar.frequencies import (
-    check_steps,
-    infer_calendar,
-    refuse_stray_event,
-    step_starts,
-)
 from gputensor.tables.calendar.partial import Coverage, Edges, find_edges, ticks
-from gputensor.tables.cells.table import Table, positions
+from gputensor.tables.cells.table import Table, positions, zone_of
 from gputensor.tables.cells.times import in_time_zone, read_distinct_times
 from gputensor.tables.options import spelled
-from gputensor.tables.roles.roles import Roles
+from gputensor.tables.roles.roles import Roles, Share
 from gputensor.tables.roles.time_axis import layout_hint
 
 
@@ -44,21 +38,19 @@ class Earlier(NamedTuple):
 
 def in_zone_of(table: Table, calendar: Calendar) -> Table:
     """A second table is on the first one's clock, unless the user names another."""
-    zone = table.reading["time_zone"] or getattr(calendar.start.dtype, "time_zone", None)
+    zone = table.reading["time_zone"] or calendar.zone
     return replace(table, reading=table.reading | {"time_zone": zone})
 
 
 def comparable(table: Table, name: str, times: pl.Series, like: pl.Series) -> pl.Series:
     """A second table's times, in the type of the first one's."""
-    zone, own_zone = (getattr(one.dtype, "time_zone", None) for one in (like, times))
+    zone, own_zone = zone_of(like), zone_of(times)
     if zone and not own_zone and times.dtype.is_temporal():  # a lone time has lost its offset
-        return times.cast(pl.Datetime("us")).dt.replace_time_zone(
-            zone, ambiguous="earliest", non_existent="null"
-        )
+        local = times.cast(pl.Datetime("us"))
+        return local.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
     if times.dtype.is_temporal() != like.dtype.is_temporal() or bool(zone) != bool(own_zone):
-        raise table.fault(
-            0, name, f"{times[0]} is not the same kind of time as the data's {like[0]}"
-        )
+        problem = f"{times[0]} is not the same kind of time as the data's {like[0]}"
+        raise table.fault(0, name, problem)
     return times.dt.convert_time_zone(zone) if zone else times.cast(like.dtype)
 
 
@@ -69,13 +61,8 @@ def _header_times(table: Table, roles: Roles) -> Table:
         prefixes = times.str.replace(r"\d+$", "")
         times = times.str.extract(r"(\d+)$") if prefixes.n_unique() == 1 else times
     source = f"the header of {table.source}, among its times"
-    return Table(
-        times.rename("time").to_frame(),
-        source,
-        np.arange(len(times)) + 1,
-        ("time",),
-        reading=table.reading,
-    )
+    frame, rows = times.rename("time").to_frame(), np.arange(len(times)) + 1
+    return Table(frame, source, rows, ("time",), reading=table.reading)
 
 
 def _refuse_remainder(
@@ -101,30 +88,26 @@ def _on_calendar(
         given, date_format = read_distinct_times(every, name)
     except InputError as error:
         raise InputError(str(error) if "set " in str(error) else f"{error}{hint}") from None
-    if (
-        every.reading["time_zone"] == "UTC"
-        and not reading["time_zone"]
-        and given.dtype.is_temporal()
-        and not getattr(given.dtype, "time_zone", None)
-    ):
+    fit_had_offsets = every.reading["time_zone"] == "UTC" and not reading["time_zone"]
+    if fit_had_offsets and given.dtype.is_temporal() and not zone_of(given):
         problem = f"{given[0]} has no offset, as the fit's times had; set {spelled('time_zone')}"
         raise every.fault(0, name, problem)
     times, again = (in_time_zone(every, name, given, which) for which in ("earliest", "latest"))
     exact = times
     if roles.layout == "events":
-        times = again = step_starts(times, reading["freq"] or 1)
+        times = again = frequencies.step_starts(times, reading["freq"] or 1)
     try:
         if earlier is None:
-            calendar = infer_calendar(times.unique().sort(), reading["freq"])
+            calendar = frequencies.infer_calendar(times.unique().sort(), reading["freq"])
             if roles.layout == "events":
-                refuse_stray_event(calendar, times.unique().sort())
+                frequencies.refuse_stray_event(calendar, times.unique().sort())
         else:
-            after = earlier.calendar
-            if after.start.dtype == pl.Date and times.dtype == pl.Datetime:
+            calendar, start = earlier.calendar, earlier.calendar.start
+            if start.dtype == pl.Date and times.dtype == pl.Datetime:
                 for row in (times != times.dt.truncate("1d")).arg_true()[:1]:
-                    raise OffGrid(times[row], f"does not fit the frequency {after.frequency}")
-            times, again = (comparable(every, name, one, after.start) for one in (times, again))
-            check_steps(calendar := after, times.unique().sort(), earlier.any_gap)
+                    raise OffGrid(times[row], f"does not fit the frequency {calendar.frequency}")
+            times, again = (comparable(every, name, some, start) for some in (times, again))
+            frequencies.check_steps(calendar, times.unique().sort(), earlier.any_gap)
     except OffGrid as fault:
         row = (times == fault.time).arg_true()[0]
         raise every.fault(row, name, f"{fault.time} {fault.problem}") from None
@@ -132,42 +115,30 @@ def _on_calendar(
     aligned = Aligned(calendar, int(second.max()) + 1, steps, date_format)
     if roles.layout == "events" and reading["partial"] != "keep":
         _refuse_remainder(every, exact, steps, earlier)
-        aligned = aligned._replace(
-            edges=find_edges(calendar, exact, steps, earlier and earlier.coverage)
-        )
+        edges = find_edges(calendar, exact, steps, earlier and earlier.coverage)
+        aligned = aligned._replace(edges=edges)
     return aligned, second
 
 
-def _refuse_interleaving(
-    table: Table, calendar: Calendar, owners: np.ndarray, steps: np.ndarray, processes: ProcessGroup
-) -> None:
+def _refuse_interleaving(share: Share, calendar: Calendar, steps: np.ndarray) -> None:
     """Weekly series on different weekdays would pass, together, for daily ones."""
+    _, table, _, owners, processes = share
     any_own_step = np.zeros(owners.max() + 1, steps.dtype)
     any_own_step[owners] = steps
-    if (
-        stride := np.gcd.reduce(processes.collect(np.gcd.reduce(steps - any_own_step[owners])))
-    ) > 1:
+    stride = np.gcd.reduce(processes.collect(np.gcd.reduce(steps - any_own_step[owners])))
+    if stride > 1:
         raise InputError(
             f"{table.source}: each series has a row every {stride} steps of {calendar.frequency}, "
             f"but not on the same ones; align their times, or set {spelled('freq')}"
         )
 
 
-def position(
-    whole: Table,
-    own: Table,
-    roles: Roles,
-    owners: np.ndarray,
-    earlier: Earlier | None,
-    processes: ProcessGroup,
-) -> Aligned:
-    """own: this process's part of the table."""
+def align(share: Share, earlier: Earlier | None) -> Aligned:
+    whole, own, roles, owners, _ = share
     if roles.layout == "column":
         steps = own.row_numbers - own.row_numbers[0]  # a blank line is a step
         if earlier is None and own.reading["freq"] not in (None, 1, "1"):
-            raise InputError(
-                f"{own.source} is one column of counts, and has no times for {spelled('freq')}"
-            )
+            raise own.error(f"is one column of counts, and has no times for {spelled('freq')}")
         calendar = earlier.calendar if earlier else Calendar(pl.Series([1]), "step", 1)
         return Aligned(calendar, int(steps[-1]) + 1, steps, None)
     if roles.time is None:
@@ -185,5 +156,5 @@ def position(
         repeated = ~pl.Series(owners * len(first) + index).is_first_distinct().to_numpy()
         steps = np.where(repeated, second[index], steps)
     if roles.layout == "long" and own.reading["freq"] is None and earlier is None:
-        _refuse_interleaving(own, calendar, owners, steps, processes)
+        _refuse_interleaving(share, calendar, steps)
     return aligned._replace(steps=steps)

@@ -109,9 +109,8 @@ class Calendar:
             days = ticks.astype("datetime64[D]")
         if self.start.dtype == pl.Date:
             return pl.Series(days)
-        return self._in_zone(
-            pl.Series(days + np.timedelta64(wall_clock(self.start)[0] % DAY, "us"))
-        )
+        time_of_day = np.timedelta64(wall_clock(self.start)[0] % DAY, "us")
+        return self._in_zone(pl.Series(days + time_of_day))
 
     def clock_changes(self, steps: int) -> bool:
         """Whether the first steps, if they count elapsed time, drift against the wall clock."""
@@ -125,18 +124,16 @@ class Calendar:
     def check_reach(self, steps: int) -> None:
         """Refuse a calendar whose times Python could not hold."""
         per_year = {"microsecond": 365 * DAY, "day": 365, "business day": 260, "month": 12}
-        if (
-            self.unit != "step"
-            and self.start[0].year + steps * self.stride / per_year[self.unit] > 9990
-        ):
-            raise InputError(
-                f"{steps:,} steps of {self.frequency} run past the year 9990; shorten the horizon"
-            )
+        if self.unit == "step":
+            return
+        if self.start[0].year + steps * self.stride / per_year[self.unit] > 9990:
+            span = f"{steps:,} steps of {self.frequency}"
+            raise InputError(f"{span} run past the year 9990; shorten the horizon")
 
     def from_step(self, step: int) -> "Calendar":
         start = self.times(np.array([step]))
         late = self._ticks(start)[0] - self._first_tick - step * self.stride
-        return replace(self, start=start, delay=int(late) * self.on_wall_clock)
+        return replace(self, start=start, delay=int(late) if self.on_wall_clock else 0)
 
     def steps(self, times: pl.Series) -> np.ndarray:
         """The step of each time; for one off the grid, that of a neighbour."""
@@ -150,11 +147,8 @@ def without_zone(times: pl.Series) -> pl.Series:
 
 def wall_clock(times: pl.Series) -> np.ndarray:
     """Microseconds on the local wall clock."""
-    return (
-        times.cast(pl.Datetime("us")).to_physical().to_numpy()
-        if times.dtype == pl.Date
-        else without_zone(times).to_physical().to_numpy()
-    )
+    local = times.cast(pl.Datetime("us")) if times.dtype == pl.Date else without_zone(times)
+    return local.to_physical().to_numpy()
 
 
 def ticks_of(times: pl.Series, unit: Unit) -> np.ndarray:

@@ -8,16 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gputensor.models.inputs.batch import (
-    DAYS_IN_LIEU,
-    HOLIDAYS,
-    LAYERS,
-    LONG_EVENTS,
-    MAX_OFFSET,
-    SHORT_EVENTS,
-    EventLabel,
-    Events,
-)
+from gputensor.models.inputs import batch
+from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS, MAX_OFFSET, EventLabel, Events
 from gputensor.tables.calendar.calendars import EPOCH
 from gputensor.tables.calendar.holidays import public_holidays
 from gputensor.tables.calendar.periods import Periods
@@ -80,11 +72,8 @@ class Schedule:
     def _moved_feasts(self, country: str) -> Iterator[Mark]:
         """In steps of months, the season has all holidays but those outside their usual step."""
         every = public_holidays(country, _USUAL_YEARS)
-        months = pl.DataFrame(
-            [(name, day.month) for day, name in (every.proper | every.feasts).items()],
-            ["name", "month"],
-            orient="row",
-        )
+        rows = [(name, day.month) for day, name in (every.proper | every.feasts).items()]
+        months = pl.DataFrame(rows, ["name", "month"], orient="row")
         usual = dict(months.group_by("name").agg(pl.col("month").mode().min()).rows())
         found = public_holidays(country, self.periods.years)
         for day, name in (found.proper | found.feasts).items():
@@ -121,7 +110,7 @@ class Schedule:
         is_long: dict[str, bool] = {}
         for event in self.own:
             long = is_long.setdefault(event.name, event.before + event.after >= _SHORT_DAYS)
-            layer = LONG_EVENTS if long else SHORT_EVENTS
+            layer = batch.LONG_EVENTS if long else batch.SHORT_EVENTS
             (middle,) = self._positions(_as_days([event.day]))
             for position in self._covered(event):
                 offset = 0 if long else int(np.clip(position - middle, -MAX_OFFSET, MAX_OFFSET))
@@ -153,7 +142,7 @@ class Schedule:
         for mark in self.marks():
             number = numbers.setdefault(mark.label, len(numbers) + 1)
             cells.setdefault(mark.layer, []).append((mark.position, mark.series, number))
-        layers = {name: self._columns(cells[name], ids) for name in LAYERS if name in cells}
+        layers = {name: self._columns(cells[name], ids) for name in batch.LAYERS if name in cells}
         return Events(list(numbers), {name: one.astype(np.int64) for name, one in layers.items()})
 
     def regressors(self, ids: pl.Series) -> dict[str, np.ndarray]:

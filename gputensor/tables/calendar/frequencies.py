@@ -7,18 +7,8 @@ import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.tables.calendar.calendars import (
-    DAY,
-    EPOCH,
-    HOUR,
-    MAX_STEPS,
-    UNITS,
-    Calendar,
-    OffGrid,
-    Unit,
-    ticks_of,
-    wall_clock,
-)
+from gputensor.tables.calendar import calendars
+from gputensor.tables.calendar.calendars import DAY, EPOCH, MAX_STEPS, Calendar, OffGrid, Unit
 from gputensor.tables.options import spelled
 
 # An inferred grid with fewer than one time in this many steps suggests a mistyped date.
@@ -51,43 +41,34 @@ def _infer_unit(times: pl.Series) -> Unit:
             "%s": times.is_between(6 * 10**8, 25 * 10**8),
         }
         for pattern in (one for one, fits in formats.items() if fits.all()):
-            raise OffGrid(
-                times[0],
-                f"looks like a date; set {spelled('date_format', pattern)} or the like, or "
-                f"{spelled('freq', '1')} if it counts steps",
-            )
+            remedy = f"set {spelled('date_format', pattern)} or the like, or {spelled('freq', '1')}"
+            raise OffGrid(times[0], f"looks like a date; {remedy} if it counts steps")
         return "step"
     if len(times) == 1:
-        raise OffGrid(
-            times[0],
-            "is the only time, so the frequency is unknown; set "
-            f"{spelled('freq', '1d')} or the like",
-        )
-    gap = _commonest(np.diff(wall_clock(times)))
+        remedy = f"set {spelled('freq', '1d')} or the like"
+        raise OffGrid(times[0], f"is the only time, so the frequency is unknown; {remedy}")
+    gap = _commonest(np.diff(calendars.wall_clock(times)))
     if gap == 0 or gap % DAY:
         return "microsecond"
     if gap >= 28 * DAY and _day_of_month(times)[1] > 0.5:
         return "month"
     weekdays = times.dt.weekday().to_numpy()
     # Two weekends with no row at all are a working week; one may be chance.
-    working_week = (
-        set(weekdays) == {1, 2, 3, 4, 5} and (np.diff(weekdays) < 0).sum() >= 2 and gap == DAY
-    )
+    weekends = (np.diff(weekdays) < 0).sum()
+    working_week = set(weekdays) == {1, 2, 3, 4, 5} and weekends >= 2 and gap == DAY
     return "business day" if working_week else "day"
 
 
 def _parse_frequency(freq: str | int, times: pl.Series) -> tuple[Unit, int]:
     match = re.fullmatch(r"([1-9]\d{0,5})?([a-z]*)", str(freq).strip().lower())
-    if not match or not match[0] or match[2] not in UNITS:
+    if not match or not match[0] or match[2] not in calendars.UNITS:
         raise InputError(
-            f"{spelled('freq')} must be like 1d, 2w, 1mo, 1q, 1y, 1b (business "
-            "days), 1h, 15min or 30s, "
-            f"or a whole number for whole-number times, not {freq!r}"
+            f"{spelled('freq')} must be like 1d, 2w, 1mo, 1q, 1y, 1b (business days), 1h, 15min "
+            f"or 30s, or a whole number for whole-number times, not {freq!r}"
         )
-    unit, size = UNITS[match[2]]
-    if (unit == "step") != (times.dtype == pl.Int64) or (
-        unit == "microsecond" and times.dtype == pl.Date
-    ):
+    unit, size = calendars.UNITS[match[2]]
+    too_fine = unit == "microsecond" and times.dtype == pl.Date
+    if too_fine or (unit == "step") != (times.dtype == pl.Int64):
         raise InputError(f"freq {freq!r} does not suit times like {times[0]}")
     return unit, size * int(match[1] or 1)
 
@@ -112,11 +93,10 @@ def check_steps(calendar: Calendar, times: pl.Series, any_gap: bool) -> None:
     """For sorted times that continue a calendar."""
     steps = calendar.steps(times)
     for odd in np.flatnonzero((calendar.times(steps) != times).to_numpy())[:1].tolist():
-        daily = f", or fit again with {spelled('freq', '1d')}"
-        weekend = daily if calendar.unit == "business day" else ""
-        raise OffGrid(
-            times[odd], f"does not fit the frequency {calendar.frequency}; correct it{weekend}"
-        )
+        problem = f"does not fit the frequency {calendar.frequency}; correct it"
+        if calendar.unit == "business day":
+            problem += f", or fit again with {spelled('freq', '1d')}"
+        raise OffGrid(times[odd], problem)
     gaps = np.diff(steps.clip(min=-1), prepend=-1)
     longest = _MAX_GAP_WITHIN_DAYS if calendar.unit in ("step", "microsecond") else _MAX_GAP
     if gaps.max() > (MAX_STEPS if any_gap else longest):
@@ -142,15 +122,12 @@ def refuse_stray_event(calendar: Calendar, times: pl.Series) -> None:
 
 def _by_the_clock(calendar: Calendar, times: pl.Series) -> Calendar:
     """Steps such as three hours may keep to the local clock, or to elapsed time."""
-    if (
-        calendar.unit != "microsecond"
-        or calendar.zone in (None, "UTC")
-        or HOUR % calendar.stride == 0
-    ):
+    has_local_clock = calendar.unit == "microsecond" and calendar.zone not in (None, "UTC")
+    if not has_local_clock or calendars.HOUR % calendar.stride == 0:
         return calendar
     local = replace(calendar, on_wall_clock=True)
     by_clock, elapsed = ((one.times(one.steps(times)) == times).sum() for one in (local, calendar))
-    from_midnight = wall_clock(calendar.start)[0] % DAY % calendar.stride == 0
+    from_midnight = calendars.wall_clock(calendar.start)[0] % DAY % calendar.stride == 0
     return local if by_clock > elapsed or (by_clock == elapsed and from_midnight) else calendar
 
 
@@ -158,7 +135,7 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
     """The calendar of sorted, distinct `times`. Without `freq`, the commonest gap is one step."""
     if freq is None:
         unit = _infer_unit(times)
-        gaps = np.diff(ticks_of(times, unit))
+        gaps = np.diff(calendars.ticks_of(times, unit))
         stride = _commonest(gaps[gaps > 0]) if gaps.any() else 1
     else:
         unit, stride = _parse_frequency(freq, times)
@@ -170,11 +147,8 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
         # If most times disagree with the first, the first is the odd one.
         odd = 0 if off_grid.mean() > 0.5 and len(times) > 2 else int(off_grid.argmax())
         if freq is not None and (np.diff(steps) == 0).mean() > 0.3:
-            raise OffGrid(
-                times[1],
-                f"is less than {freq} after others; to add such rows up, set "
-                f"{spelled('layout', 'events')}",
-            )
+            remedy = f"to add such rows up, set {spelled('layout', 'events')}"
+            raise OffGrid(times[1], f"is less than {freq} after others; {remedy}")
         remedy = f"correct it, or set {spelled('freq')}" if freq is None else "correct it"
         if unit == "month" and freq is not None:
             remedy += f", or to take each time for its month set {spelled('layout', 'events')}"
@@ -187,11 +161,8 @@ def infer_calendar(times: pl.Series, freq: str | int | None) -> Calendar:
     stray_end = len(gaps) > 1 and gaps[-1] >= _MAX_SPARSITY * gaps[:-1].max()
     if span > MAX_STEPS or (freq is None and (stray_end or span > _MAX_SPARSITY * len(times))):
         widest = int(gaps.argmax())
-        remedy = (
-            f"the limit is {MAX_STEPS:,}"
-            if span > MAX_STEPS
-            else f"set {spelled('freq')} if that is right"
-        )
+        limit = f"the limit is {MAX_STEPS:,}"
+        remedy = limit if span > MAX_STEPS else f"set {spelled('freq')} if that is right"
         raise OffGrid(
             times[widest + (2 * widest + 2 >= len(times))],
             f"is far from the other times: {len(times):,} times span "

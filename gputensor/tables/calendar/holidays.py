@@ -26,9 +26,8 @@ def _calendars(place: str, years: range) -> list[Any]:
     try:
         import holidays
     except ImportError:
-        raise InputError(
-            "holidays need their package; install it with: pip install holidays"
-        ) from None
+        remedy = "install it with: pip install holidays"
+        raise InputError(f"holidays need their package; {remedy}") from None
     country, _, region = place.strip().upper().partition("-")
     try:
         blank = holidays.country_holidays(country)

@@ -34,8 +34,8 @@ def _longest_by_chance(stretches: np.ndarray, gaps: np.ndarray) -> int:
     if len(stretches) < 2:
         return int(gaps.max())
     middle, high = np.quantile(stretches, [0.5, 0.9])
-    few = len(stretches) < 10  # their spread then says little
-    return int(min(gaps.max(), high + 2 * (high - middle) + few * 3 * np.median(gaps)))
+    margin = 3 * np.median(gaps) if len(stretches) < 10 else 0  # the spread of few says little
+    return int(min(gaps.max(), high + 2 * (high - middle) + margin))
 
 
 def find_edges(

@@ -33,7 +33,7 @@ class Periods:
         days = calendar.times(np.arange(self.first, self.stop + 1)).dt.date().to_numpy()
         if calendar.day_of_month == 31:  # a month's end stands for the time up to it
             return (days.astype("datetime64[M]") + 1 - calendar.stride).astype("datetime64[D]")
-        return days - (calendar.stride - 1) * calendar.named_by_last_day
+        return days - (calendar.stride - 1) if calendar.named_by_last_day else days
 
     @property
     def days(self) -> np.ndarray:

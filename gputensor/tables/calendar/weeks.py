@@ -34,10 +34,8 @@ def _by_counts(calendar: Calendar, means: np.ndarray, events: list[Event]) -> bo
     logs = np.log1p(np.nan_to_num(means, nan=np.nanmedian(means)))
     errors = logs - scipy.ndimage.median_filter(logs, 9, mode="mirror")
     scores = errors / (1.5 * np.median(abs(errors)) + 0.01)
-    first, last = (
-        _standing_out(replace(calendar, named_by_last_day=one), scores, events)
-        for one in (False, True)
-    )
+    labelled = (replace(calendar, named_by_last_day=by_last) for by_last in (False, True))
+    first, last = (_standing_out(weeks, scores, events) for weeks in labelled)
     clear = max(first, last) > _CLEAR_RATIO * min(first, last) + _CLEAR_MARGIN
     return bool(last > first) if clear else None
 

@@ -68,15 +68,10 @@ def note_closed(panel: Panel) -> None:
     attendance, calendar, processes = panel.attendance, panel.calendar, panel.processes
     if not attendance.slots.shape[1]:
         return
-    slots, names = (
-        attendance.closed_slots(calendar, processes),
-        np.array([*attendance.holidays], str),
-    )
-    days = (
-        attendance.closed_holidays(calendar, names.tolist(), processes)
-        if len(names)
-        else slots[:, :0]
-    )
+    slots = attendance.closed_slots(calendar, processes)
+    names, days = np.array([*attendance.holidays], str), slots[:, :0]
+    if len(names):
+        days = attendance.closed_holidays(calendar, names.tolist(), processes)
     slots[1:] &= ~slots[0]
     days[1:] &= ~days[0]
 
@@ -92,14 +87,8 @@ def note_closed(panel: Panel) -> None:
     firsts = [(panel.ids[int(row)], described(row + 1)) for row in rows[:1]]
     counts, examples = zip(*processes.collect((len(rows), firsts)), strict=True)
     for name, when in [one for some in examples for one in some][:1]:
-        logger.warning(
-            "%s: %s series never have a row at some other times, as %r for %s. Those are %s",
-            panel.source,
-            f"{sum(counts):,}",
-            name,
-            when,
-            remedy,
-        )
+        note = "%s: %s series never have a row at some other times, as %r for %s. Those are %s"
+        logger.warning(note, panel.source, f"{sum(counts):,}", name, when, remedy)
 
 
 def check_ended(rule: str | None) -> str | None:
@@ -124,11 +113,7 @@ def find_ended(panel: Panel, rule: str | None) -> np.ndarray:
         if sum(counts) > _SHOWN:
             shown.append("…")
         kept = f"They are forecast as if alive; to leave them out, set {spelled('ended', 'drop')}"
-        logger.warning(
-            "%s: %s series had their last count long ago: %s. %s",
-            panel.source,
-            f"{sum(counts):,}",
-            ", ".join(shown),
-            "They are left out" if rule else kept,
-        )
+        outcome = "They are left out" if rule else kept
+        note = "%s: %s series had their last count long ago: %s. %s"
+        logger.warning(note, panel.source, f"{sum(counts):,}", ", ".join(shown), outcome)
     return ended & (rule == "drop")

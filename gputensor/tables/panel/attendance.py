@@ -78,10 +78,8 @@ class Attendance(NamedTuple):
             return Attendance(slots, holidays, gaps)
         begun = np.logical_or.accumulate(present, 1) | (self.gaps[:, :1] >= 0)
         positions = slots_of(calendar, steps)
-        order, (used, starts) = (
-            positions.argsort(),
-            np.unique(np.sort(positions), return_index=True),
-        )
+        order = positions.argsort()
+        used, starts = np.unique(positions[order], return_index=True)
         for side, cells in enumerate((present, begun & ~present)):
             slots[:, used, side] += np.add.reduceat(cells[:, order], starts, 1, np.int32)
         if country is not None:
@@ -176,7 +174,5 @@ def _gaps_after(gaps: np.ndarray, counted: np.ndarray) -> np.ndarray:
     last = np.maximum.accumulate(np.where(counted, steps, before), 1)
     earlier = np.hstack([before, last[:, :-1]])
     closing = np.max(steps - earlier - 1, 1, where=counted & (earlier > never), initial=0)
-    return np.stack(
-        [np.where(last[:, -1] > never, steps[-1] - last[:, -1], -1), np.maximum(longest, closing)],
-        1,
-    )
+    since = np.where(last[:, -1] > never, steps[-1] - last[:, -1], -1)
+    return np.stack([since, np.maximum(longest, closing)], 1)

@@ -9,7 +9,7 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.tables.cells.numbers import is_number
-from gputensor.tables.cells.table import TEXT_TYPES, Table, positions
+from gputensor.tables.cells.table import TEXT_TYPES, Table, positions, texts_of
 
 MAX_CATEGORIES = 60
 # By column, its words. The first is the commonest, with which the others are compared.
@@ -18,9 +18,7 @@ Categories = Mapping[str, Sequence[str]]
 
 def _words(table: Table, name: str) -> pl.Series:
     """An empty cell is a word too: in a column of promotions, it is none."""
-    column = table.column(name)
-    column = column.fill_nan(None) if column.dtype.is_float() else column
-    return column.cast(pl.String).str.strip_chars().fill_null("")
+    return texts_of(table.column(name)).fill_null("")
 
 
 def _holds_words(table: Table, name: str, processes: ProcessGroup) -> bool:
@@ -41,10 +39,8 @@ def find_categories(
     found = {}
     for name in (one for one in names if _holds_words(table, one, processes)):
         own = _words(table, name).filter(counted).rename("text").value_counts(sort=True)
-        counts = sum(
-            map(Counter, processes.collect(dict(own.head(MAX_CATEGORIES + 1).rows()))),
-            Counter[str](),
-        )
+        tallies = processes.collect(dict(own.head(MAX_CATEGORIES + 1).rows()))
+        counts = sum(map(Counter, tallies), Counter[str]())
         if len(counts) > MAX_CATEGORIES:
             raise InputError(
                 f"{table.source}, column {name!r}: a regressor may have {MAX_CATEGORIES} different "

@@ -37,7 +37,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     if future is None:
         return panel.with_regressors(regressors)
     if not panel.regressor_columns:
-        raise InputError(f"{future.source} is given, but no regressors are named")
+        raise future.error("is given, but no regressors are named")
 
     future, parts = with_composites(in_zone_of(future, panel.calendar), panel.roles)
     id_, time = future.find(panel.roles.id, "unique_id"), future.find(panel.roles.time, "ds")
@@ -47,9 +47,7 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
             f"{future.source} needs the time column {panel.roles.time!r} and any of the regressors "
             f"{panel.regressor_columns}; {future.describe_columns()}"
         )
-    note_unused(
-        future, [c for c in future.frame.columns if c not in (id_, time, *parts, *columns.values())]
-    )
+    note_unused(future, {id_, time, *parts, *columns.values()})
     wanted = panel.calendar.times(np.arange(steps, steps + horizon))
     ahead = positions(comparable(future, time, read_times(future, time), wanted), wanted)
     owners = np.zeros_like(ahead)
@@ -58,21 +56,17 @@ def with_future(panel: Panel, horizon: int, future: Table | None) -> Panel:
     rows = np.flatnonzero((ahead >= 0) & (owners >= 0))
     if not any(panel.processes.collect(len(rows))):
         series = f" for a series such as {panel.ids[0]!r}" if id_ else ""
-        raise InputError(f"{future.source} has no row from {wanted[0]} to {wanted[-1]}{series}")
-    same = (
-        "series and time"
-        if id_
-        else f"time, and there is no column {panel.roles.id or 'unique_id'!r}"
-    )
+        raise future.error(f"has no row from {wanted[0]} to {wanted[-1]}{series}")
+    no_id = f"time, and there is no column {panel.roles.id or 'unique_id'!r}"
+    same = "series and time" if id_ else no_id
     refuse_duplicates(future, owners[rows] * horizon + ahead[rows], rows, same)
     by_row = (read_regressor(future, name, panel.categories, rows) for name in columns)
     for name, values in (pair for some in by_row for pair in some.items()):
         if id_ and len(regressors[name]) == 1:
             regressors[name] = regressors[name].repeat(len(panel.ids), 0)
         given = rows[~np.isnan(values[rows])]
-        regressors[name][owners[given] if id_ else slice(None), steps + ahead[given]] = values[
-            given
-        ]
+        whose = owners[given] if id_ else slice(None)
+        regressors[name][whose, steps + ahead[given]] = values[given]
     return panel.with_regressors(regressors)
 
 
@@ -130,9 +124,8 @@ class Context:
         return replace(self, closed=days, events=tuple(dict.fromkeys([*self.events, *events])))
 
     def schedule(self, panel: Panel, first: int, stop: int) -> Schedule:
-        return Schedule(
-            Periods(panel.calendar, first, stop, "holidays"), self.holidays, self.events
-        )
+        periods = Periods(panel.calendar, first, stop, "holidays")
+        return Schedule(periods, self.holidays, self.events)
 
 
 _CONTEXT = Schema(Context, "group holidays unavailable closed events", unsaved="regressors")
@@ -142,9 +135,8 @@ _EVENT = Schema(Event, "name day series before after")
 def read_flags(table: Table, name: str) -> np.ndarray:
     column = table.column(name)
     if column.dtype == pl.String:
-        table = replace(
-            table, frame=column.str.strip_chars().str.to_lowercase().replace(_WORDS).to_frame()
-        )
+        digits = column.str.strip_chars().str.to_lowercase().replace(_WORDS)
+        table = replace(table, frame=digits.to_frame())
     values = np.nan_to_num(table.numbers(name))
     for row in np.flatnonzero((values != 0) & (values != 1))[:1].tolist():
         raise table.fault(row, name, f"{values[row]:g} is neither 1 (unavailable) nor 0")
@@ -166,9 +158,8 @@ def find_unavailable(panel: Panel, context: Context, steps: int) -> np.ndarray:
     if context.closed is not None and len(closed := _closed_days(context.closed)):
         periods = Periods(panel.calendar, 0, steps, "closed days")
         if periods.are_long:
-            raise InputError(
-                f"closed days need steps of a day or less, not {panel.calendar.frequency}"
-            )
+            step = panel.calendar.frequency
+            raise InputError(f"closed days need steps of a day or less, not {step}")
         marked |= np.isin(periods.days, closed)
     return marked
 

@@ -1,18 +1,15 @@
 """What a table's user must decide: duplicate rows, negative counts and absent rows."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError, logger
-from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.tables.calendar.alignment import Aligned
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import ReadOptions, spelled
 from gputensor.tables.panel.panel import Panel
 from gputensor.tables.roles import duplicates
-from gputensor.tables.roles.roles import Roles
+from gputensor.tables.roles.roles import Roles, Share
 
 
 def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: str) -> None:
@@ -22,18 +19,10 @@ def refuse_duplicates(table: Table, cells: np.ndarray, rows: np.ndarray, what: s
 
 
 def merge_duplicates(
-    whole: Table,
-    table: Table,
-    roles: Roles,
-    keys: np.ndarray,
-    values: np.ndarray,
-    local_clock: bool,
-    processes: ProcessGroup,
+    share: Share, keys: np.ndarray, values: np.ndarray, local_clock: bool
 ) -> np.ndarray:
-    """Of the rows with one key, each gets the value that they come to.
-
-    table: this process's part of `whole`. values: [column, row].
-    """
+    """Of the rows with one key, each gets the value that they come to. values: [column, row]."""
+    whole, table, roles, _, processes = share
     rule = "sum" if roles.layout == "events" else table.reading["duplicates"]
     if rule is None:
         if pl.Series(keys).n_unique() < len(keys):
@@ -67,23 +56,16 @@ def without_rounding_errors(values: np.ndarray) -> np.ndarray:
         return np.where(abs(values - whole) <= 1e-14 * abs(whole).clip(max=1e9), whole, values)
 
 
-def settle_negatives(
-    table: Table,
-    columns: Sequence[str],
-    given: np.ndarray,
-    merged: np.ndarray,
-    processes: ProcessGroup,
-) -> np.ndarray:
+def settle_negatives(share: Share, given: np.ndarray, merged: np.ndarray) -> np.ndarray:
     """For counts, [column, row], before and after their duplicates were merged."""
+    _, table, roles, _, processes = share
     rule, negative = table.reading["negative"], merged < 0
     at_fault = negative & (given < 0)
     if rule is None and negative.any():
         row, column = np.argwhere(at_fault.T)[0]
-        problem = (
-            f"the count {given[column, row]:g} is negative; set "
-            f"{spelled('negative', 'zero', 'missing')}"
-        )
-        raise table.fault(row, columns[column], problem)
+        name = roles.counts[column] if roles.counts else str(column)
+        remedy = f"set {spelled('negative', 'zero', 'missing')}"
+        raise table.fault(row, name, f"the count {given[column, row]:g} is negative; {remedy}")
     if count := sum(processes.collect(int(at_fault.sum()))):
         logger.warning("%s: %s negative counts are taken as %s", table.source, f"{count:,}", rule)
     return np.where(negative, 0 if rule == "zero" else np.nan, merged) if negative.any() else merged
@@ -105,12 +87,9 @@ def absent_rule(reading: ReadOptions, roles: Roles) -> str | None:
 
 def note_absent(source: str, count: int, what: str, rule: str | None) -> None:
     if count:
-        hint = (
-            "" if rule else f"; if they mean that there were none, set {spelled('absent', 'zero')}"
-        )
-        logger.warning(
-            "%s: %s absent %s count as %s%s", source, f"{count:,}", what, rule or "missing", hint
-        )
+        hint = f"; if they mean that there were none, set {spelled('absent', 'zero')}"
+        outcome = (rule, "") if rule else ("missing", hint)
+        logger.warning("%s: %s absent %s count as %s%s", source, f"{count:,}", what, *outcome)
 
 
 def leave_out_partial(source: str, y: np.ndarray, aligned: Aligned) -> None:
@@ -127,27 +106,17 @@ def leave_out_partial(source: str, y: np.ndarray, aligned: Aligned) -> None:
         logger.warning("%s, which is left out; %s", cut, remedy)
 
 
-def note_gaps(panel: Panel, empty_cells: int, whole: bool, processes: ProcessGroup) -> None:
-    missing = np.isnan(panel.y)
+def note_gaps(panel: Panel, empty_cells: int, whole: bool) -> None:
+    source, processes, missing = panel.source, panel.processes, np.isnan(panel.y)
     own = empty_cells, int((~missing[:, -1]).sum()), len(missing)
     empty_cells, current, series = map(sum, zip(*processes.collect(own), strict=True))
     if empty_cells:
-        logger.warning(
-            "%s: %s empty cells count as missing, not as zero", panel.source, f"{empty_cells:,}"
-        )
+        note = "%s: %s empty cells count as missing, not as zero"
+        logger.warning(note, source, f"{empty_cells:,}")
     if not whole and 2 * current < series:
-        logger.warning(
-            "%s ends at %s, where only %d of %d series have a value",
-            *(panel.source, panel.calendar.time(panel.steps - 1), current, series),
-        )
-    if blank := [
-        name
-        for names in processes.collect(panel.ids.filter(missing.all(1)).to_list())
-        for name in names
-    ]:
-        logger.warning(
-            "%s: %d series have no value at all, the first being %r",
-            panel.source,
-            len(blank),
-            blank[0],
-        )
+        note = "%s ends at %s, where only %d of %d series have a value"
+        logger.warning(note, source, panel.calendar.time(panel.steps - 1), current, series)
+    by_process = processes.collect(panel.ids.filter(missing.all(1)).to_list())
+    if blank := [name for names in by_process for name in names]:
+        note = "%s: %d series have no value at all, the first being %r"
+        logger.warning(note, source, len(blank), blank[0])

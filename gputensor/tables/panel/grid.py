@@ -10,7 +10,7 @@ import polars as pl
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.execution.process_group import ALONE, ProcessGroup
 from gputensor.models.inputs.batch import Batch
-from gputensor.tables.calendar.alignment import Aligned, Earlier, position
+from gputensor.tables.calendar.alignment import Aligned, Earlier, align
 from gputensor.tables.cells.table import Table, named, positions
 from gputensor.tables.options import reading_of
 from gputensor.tables.panel import faults
@@ -20,7 +20,7 @@ from gputensor.tables.panel.categories import Categories, find_categories, read_
 from gputensor.tables.panel.context import Context, read_flags
 from gputensor.tables.panel.labels import read_labels, spare_columns, spare_labels
 from gputensor.tables.panel.panel import Panel, check_cells, sorted_ids
-from gputensor.tables.roles.roles import Roles, find_roles
+from gputensor.tables.roles.roles import Roles, Share, find_roles
 from gputensor.tables.roles.totals import note_sum
 
 
@@ -93,23 +93,18 @@ def _refuse_old_rows(table: Table, roles: Roles, aligned: Aligned) -> None:
         )
 
 
-def _counts(
-    whole: Table, table: Table, roles: Roles, owners: np.ndarray, aligned: Aligned, wanted: Wanted
-) -> np.ndarray:
+def _counts(share: Share, aligned: Aligned, wanted: Wanted) -> np.ndarray:
     """[column, row], with duplicates merged and negative counts settled."""
+    _, table, roles, owners, _ = share
     given = _values(table, roles, wanted.counts)
     if wanted.counts:
         given = faults.without_rounding_errors(given)
     keys = owners if roles.layout == "transposed" else owners * aligned.span + aligned.steps
-    start = aligned.calendar.start.dtype
-    local_clock = aligned.calendar.unit == "microsecond" and not getattr(start, "time_zone", None)
-    merged = faults.merge_duplicates(
-        whole, table, roles, keys, given, local_clock, wanted.processes
-    )
+    local_clock = aligned.calendar.unit == "microsecond" and not aligned.calendar.zone
+    merged = faults.merge_duplicates(share, keys, given, local_clock)
     if wanted.signed and table.reading["negative"] is None:
         return merged
-    columns = roles.counts or [str(step) for step in range(len(given))]
-    return faults.settle_negatives(table, columns, given, merged, wanted.processes)
+    return faults.settle_negatives(share, given, merged)
 
 
 def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
@@ -123,9 +118,8 @@ def _attended(panel: Panel, present: np.ndarray, wanted: Wanted) -> Panel:
         note_closed(panel)
     absent = count_absent(panel, present, country)
     what = "cells" if panel.roles.layout == "transposed" else "rows"
-    faults.note_absent(
-        panel.source, sum(processes.collect(absent)) if panel.roles.id else absent, what, rule
-    )
+    count = sum(processes.collect(absent)) if panel.roles.id else absent
+    faults.note_absent(panel.source, count, what, rule)
     return panel
 
 
@@ -139,24 +133,20 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     spare = spare_columns(whole, roles, [*others, *labels]) if wanted.spare_labels else []
     every = _all_ids(whole, roles)
     faults.note_lookalikes(whole.source, every)
-    ids = (every if wanted.keep_order else sorted_ids(every))[
-        processes.share_of(len(every), "series")
-    ]
+    ordered = every if wanted.keep_order else sorted_ids(every)
+    ids = ordered[processes.share_of(len(every), "series")]
     appearance = positions(ids, every)
     if roles.id is None and roles.counts:
         roles = replace(roles, counts=tuple(roles.counts[position] for position in appearance))
     table = _own_part(whole, roles, ids, [*others, *labels, *spare], processes)
-    owners = (
-        positions(table.filled(roles.id), ids) if roles.id else np.zeros(len(table.frame), np.int64)
-    )
-    aligned = position(whole, table, roles, owners, wanted.earlier, processes)
+    owners = positions(table.filled(roles.id), ids) if roles.id else np.zeros(len(table.frame), int)
+    share = Share(whole, table, roles, owners, processes)
+    aligned = align(share, wanted.earlier)
     aligned = aligned if wanted.forecasts else Aligned(*aligned[:4])
     _refuse_old_rows(table, roles, aligned)
     calendar, span, steps, transposed = *aligned[:3], roles.layout == "transposed"
     if transposed and (context.regressors or context.unavailable):
-        raise InputError(
-            f"{table.source} has a row for each series, and so no place for values by time"
-        )
+        raise table.error("has a row for each series, and so no place for values by time")
     layers = 1 + len(context.regressors) if roles.id else 1
     check_cells(table.source, len(ids), span, layers, calendar)
 
@@ -172,16 +162,15 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
 
     # All columns and all processes' rows are of one file, and so have one decimal mark.
     numeric = [*roles.counts, *others[: len(context.regressors)]]
-    if (
-        not table.reading["decimal"]
-        and len(marks := {*processes.collect(table.decimal_mark(numeric))} - {None}) == 1
-    ):
-        table = replace(table, reading=reading_of(**{**table.reading, "decimal": marks.pop()}))
-    values = _counts(whole, table, roles, owners, aligned, wanted)
+    if not table.reading["decimal"]:
+        marks = {*processes.collect(table.decimal_mark(numeric))} - {None}
+        if len(marks) == 1:
+            table = replace(table, reading=reading_of(**{**table.reading, "decimal": marks.pop()}))
+    values = _counts(share._replace(table=table), aligned, wanted)
     y, present = grid(values, np.nan), grid(np.ones((1, len(owners)), bool), False)
     last = max(processes.collect(int(np.flatnonzero(~np.isnan(y).all(0)).max(initial=-1))))
     if last < 0:
-        raise InputError(f"{table.source} has no counts: every value is missing")
+        raise table.error("has no counts: every value is missing")
     keep_end = wanted.whole or roles.layout == "column"  # a bare column's rows are its only clock
     kept = span if keep_end else min(last + 1, span - aligned.edges.last_is_partial)
     y, present = y[:, :kept], present[:, :kept]
@@ -199,11 +188,9 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
     flags = np.zeros((1, 0), bool)
     if context.unavailable is not None:
         flags = grid(read_flags(table, str(context.unavailable))[None], False)
-    groups, named_labels = (
-        {name: read_labels(table, name, ids, owners, roles) for name in names}
-        for names in (context.group_columns, wanted.labels)
-    )
-    named_labels = spare_labels(table, spare, owners, processes) | named_labels
+    groups = {name: read_labels(share, name, ids) for name in context.group_columns}
+    named_labels = {name: read_labels(share, name, ids) for name in wanted.labels}
+    named_labels = spare_labels(share, spare) | named_labels
     date_format = aligned.date_format or table.reading["date_format"]
     panel = Panel(
         source=table.source,
@@ -225,5 +212,5 @@ def read_grid(whole: Table, wanted: Wanted) -> Grid:
         panel = _attended(panel, present, wanted)
     if wanted.earlier is None and processes.size == 1:
         note_sum(table.source, ids, y)
-    faults.note_gaps(panel, empty, wanted.whole, processes)
+    faults.note_gaps(panel, empty, wanted.whole)
     return Grid(table, panel, owners, steps, present)

@@ -21,11 +21,8 @@ def _comparable_ids(old: Panel, new: Panel) -> tuple[pl.Series, pl.Series]:
     if new.roles.layout == "column" and len(old.ids) == 1:
         return old.ids, old.ids
     ids = new.ids
-    if (
-        ids.dtype.is_float()
-        and not old.ids.dtype.is_float()
-        and (ids.cast(pl.Int64, strict=False).eq_missing(ids)).all()
-    ):
+    became_floats = ids.dtype.is_float() and not old.ids.dtype.is_float()
+    if became_floats and ids.cast(pl.Int64, strict=False).eq_missing(ids).all():
         ids = ids.cast(pl.Int64)
     cast = ids.cast(old.ids.dtype, strict=False)
     if cast.cast(pl.String).equals(ids.cast(pl.String)):
@@ -41,18 +38,15 @@ def continued(
     present: where the new one has rows. country: that of the holidays.
     """
     before, after = _comparable_ids(old, new)
-    seen = pl.concat([before.gather(old.order), after.gather(new.order)]).unique(
-        maintain_order=True
-    )
+    listed = pl.concat([before.gather(old.order), after.gather(new.order)])
+    seen = listed.unique(maintain_order=True)
     if added := len(seen) - len(before):
-        logger.warning(
-            "%s: %d series are new, the first being %r", new.source, added, seen[len(before)]
-        )
+        first = seen[len(before)]
+        logger.warning("%s: %d series are new, the first being %r", new.source, added, first)
     ids = seen if keep_order else sorted_ids(seen)
     indices = positions(before, ids), positions(after, ids)
-    check_cells(
-        new.source, len(ids), old.steps + new.steps, 1 + len(old.batch.regressors), old.calendar
-    )
+    layers = 1 + len(old.batch.regressors)
+    check_cells(new.source, len(ids), old.steps + new.steps, layers, old.calendar)
 
     def overlay(
         first: np.ndarray, second: np.ndarray, blank: float | bool, by_series: bool
@@ -66,9 +60,8 @@ def continued(
             cells[where] = np.where(silent, cells[where], part)
         return cells
 
-    by_series = any(one.roles.id for one in (old, new)) or any(
-        len(one) > 1 for one in old.batch.regressors.values()
-    )
+    has_id = bool(old.roles.id or new.roles.id)
+    by_series = has_id or any(len(values) > 1 for values in old.batch.regressors.values())
     y = overlay(old.y, new.y, np.nan, True)
     left_out = np.setdiff1d(*indices)
     rule = absent_rule(new.reading, new.roles)
@@ -83,14 +76,9 @@ def continued(
         both[indices[0]] = labels
         before_it, now = both[indices[1]], new.labels.get(name, both[indices[1]])
         for series in np.flatnonzero((before_it != now) & (before_it != ""))[:1].tolist():
-            logger.warning(
-                "%s: for totals, series move to another %r, as %r does from %r to %r",
-                new.source,
-                name,
-                after[series],
-                before_it[series],
-                str(now[series]),
-            )
+            note = "%s: for totals, series move to another %r, as %r does from %r to %r"
+            move = before_it[series], str(now[series])
+            logger.warning(note, new.source, name, after[series], *move)
         both[indices[1]] = now
         spare[name] = both.astype(str)
     groups = {}
@@ -136,19 +124,17 @@ def gathered(panel: Panel) -> Panel:
     def joined(by_name: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
         return {name: np.concatenate([one[name] for one in by_name]) for name in by_name[0]}
 
-    first, *others = batches = [one.batch for one in parts]
-    counts = tuple(dict.fromkeys(name for one in parts for name in one.roles.counts))
+    first, *others = batches = [part.batch for part in parts]
+    counts = tuple(dict.fromkeys(name for part in parts for name in part.roles.counts))
+    known = first.map_known(stacked, *others)
+    y = np.concatenate([batch.y for batch in batches])
     return replace(
         panel,
         processes=ALONE,
         roles=replace(panel.roles, counts=counts),
         ids=pl.concat([one.ids for one in parts]),
         appearance=np.concatenate([one.appearance for one in parts]),
-        batch=replace(
-            first.map_known(stacked, *others),
-            y=np.concatenate([one.y for one in batches]),
-            groups=joined([one.groups for one in batches]),
-        ),
+        batch=replace(known, y=y, groups=joined([batch.groups for batch in batches])),
         unavailable=stacked(*(one.unavailable for one in parts)),
         labels=joined([one.labels for one in parts]),
         attendance=panel.attendance._replace(

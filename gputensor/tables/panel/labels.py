@@ -5,27 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.execution.process_group import ProcessGroup
-from gputensor.tables.cells.table import Table
-from gputensor.tables.roles.roles import Roles
+from gputensor.tables.cells.table import Table, texts_of
+from gputensor.tables.roles.roles import Roles, Share
 
 # Of the columns that no option names, so many are looked at.
 _MAX_SPARE = 16
 
 
-def _texts(column: pl.Series) -> pl.Series:
-    column = column.fill_nan(None) if column.dtype.is_float() else column
-    return column.cast(pl.String).str.strip_chars().replace("", None)
-
-
-def read_labels(
-    table: Table, name: str, ids: pl.Series, owners: np.ndarray, roles: Roles
-) -> np.ndarray:
-    """Each series' label, as text. owners: each row's series."""
+def read_labels(share: Share, name: str, ids: pl.Series) -> np.ndarray:
+    """Each series' label, as text."""
+    _, table, roles, owners, _ = share
     if roles.id is None:
-        raise InputError(f"{table.source} is wide, and has no place for groups; make it long")
-    labels = _texts(table.column(name))
+        raise table.error("is wide, and has no place for groups; make it long")
+    labels = texts_of(table.column(name))
     (rows,) = labels.is_not_null().to_numpy().nonzero()
     for series in np.setdiff1d(owners, owners[rows])[:1].tolist():
         problem = f"series {ids[series]!r} has no group in any row"
@@ -50,24 +42,17 @@ def spare_columns(table: Table, roles: Roles, taken: Sequence[str]) -> list[str]
     return [name for name in plain if name not in used][:_MAX_SPARE] if roles.id else []
 
 
-def spare_labels(
-    table: Table, names: Sequence[str], owners: np.ndarray, processes: ProcessGroup
-) -> dict[str, np.ndarray]:
+def spare_labels(share: Share, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Of those columns that do hold labels. A fit keeps them, for totals that are asked later."""
     if not names:
         return {}
-    frame = pl.DataFrame({str(position): table.frame[name] for position, name in enumerate(names)})
-    values = pl.all().drop_nulls()
-    each = (
-        frame.group_by(owner=pl.Series(owners))
-        .agg(values.first(), values.n_unique().name.suffix("n"))
-        .sort("owner")
-    )
+    frame = pl.DataFrame({str(index): share.table.frame[name] for index, name in enumerate(names)})
+    values, groups = pl.all().drop_nulls(), frame.group_by(owner=pl.Series(share.owners))
+    each = groups.agg(values.first(), values.n_unique().name.suffix("n")).sort("owner")
     found = {}
     for position, name in enumerate(names):
-        labels = _texts(each[str(position)])
-        if all(
-            processes.collect(bool((each[f"{position}n"] == 1).all()) and not labels.has_nulls())
-        ):
+        labels = texts_of(each[str(position)])
+        fits = bool((each[f"{position}n"] == 1).all()) and not labels.has_nulls()
+        if all(share.processes.collect(fits)):
             found[name] = labels.to_numpy().astype(str)
     return found

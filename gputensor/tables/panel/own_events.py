@@ -10,7 +10,7 @@ import polars as pl
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.tables.calendar.events import Event
-from gputensor.tables.cells.table import Table
+from gputensor.tables.cells.table import Table, texts_of
 from gputensor.tables.cells.times import read_times
 from gputensor.tables.files.formats import open_table
 from gputensor.tables.options import reading_of
@@ -41,7 +41,7 @@ def _texts(table: Table, name: str | None) -> pl.Series:
     column = table.frame[name]
     if column.dtype.is_float():  # as pandas holds whole numbers with gaps
         column = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    return column.cast(pl.String).str.strip_chars().replace("", None)
+    return texts_of(column)
 
 
 def _lengths(table: Table, name: str | None, default: np.ndarray) -> np.ndarray:
@@ -60,13 +60,9 @@ def _read_events(given: Any, date_format: str | None) -> list[Event]:
     found = {role: table.find(*names) for role, names in _NAMES.items()}
     name, day = found["name"], found["date"]
     for other in [one for one in table.frame.columns if one not in found.values()][:1]:
-        raise InputError(
-            f"{table.source} has the column {other!r}, but those of events are {', '.join(_NAMES)}"
-        )
+        raise table.error(f"has the column {other!r}, but those of events are {', '.join(_NAMES)}")
     if name is None or day is None:
-        raise InputError(
-            f"{table.source} needs the columns name and date; {table.describe_columns()}"
-        )
+        raise table.error(f"needs the columns name and date; {table.describe_columns()}")
     days = _days(table, day, np.arange(len(table.frame)))
     window = _lengths(table, found["window"], np.zeros(len(days), np.int64))
     before, after = (_lengths(table, found[side], window).copy() for side in ("before", "after"))
@@ -99,9 +95,8 @@ def read_holidays(holidays: Any, date_format: str | None) -> tuple[str | None, S
     sources = as_sources(holidays)
     countries = [one for one in sources if _is_country(one)]
     if countries[1:]:
-        raise InputError(
-            f"holidays takes one country, not {countries}; list others' days in a file"
-        )
+        remedy = "list others' days in a file"
+        raise InputError(f"holidays takes one country, not {countries}; {remedy}")
     tables = (one for one in sources if not _is_country(one))
     events = [event for one in tables for event in _read_events(one, date_format)]
     return next(iter(countries), None), tuple(dict.fromkeys(events))

@@ -104,9 +104,8 @@ class Panel:
 def sorted_ids(ids: pl.Series) -> pl.Series:
     """As text, but with numbers in it by size: item 2 comes before item 10."""
     text = ids.cast(pl.String)
-    padded = text.str.replace_all("([0-9]+)", "0" * 20 + "$1").str.replace_all(
-        "0*([0-9]{20})", "$1"
-    )
+    padded = text.str.replace_all("([0-9]+)", "0" * 20 + "$1")
+    padded = padded.str.replace_all("0*([0-9]{20})", "$1")
     return pl.DataFrame({"id": ids, "padded": padded, "text": text}).sort("padded", "text")["id"]
 
 

@@ -38,7 +38,7 @@ def _encode_calendar(calendar: Calendar) -> dict[str, Any]:
     return {
         "type": {pl.Date: "date", pl.Int64: "number"}.get(start.dtype.base_type(), "instant"),
         "start": start.to_physical()[0],
-        "time_zone": getattr(start.dtype, "time_zone", None),
+        "time_zone": calendar.zone,
         "unit": calendar.unit,
         "stride": calendar.stride,
         "day_of_month": calendar.day_of_month,
@@ -104,14 +104,11 @@ def encode_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "coverage": _COVERAGE.encode(panel.coverage),
     }
     arrays = {"y": panel.y, "appearance": panel.appearance, "unavailable": panel.unavailable}
-    arrays |= {
-        f"holiday.{position}": one
-        for position, one in enumerate(panel.attendance.holidays.values())
-    }
+    for index, tallies in enumerate(panel.attendance.holidays.values()):
+        arrays[f"holiday.{index}"] = tallies
     arrays |= {"slots": panel.attendance.slots, "gaps": panel.attendance.gaps}
-    arrays |= {
-        f"regressor.{index}": one for index, one in enumerate(panel.batch.regressors.values())
-    }
+    for index, values in enumerate(panel.batch.regressors.values()):
+        arrays[f"regressor.{index}"] = values
     return header, {name: torch.from_numpy(one.copy()) for name, one in arrays.items()}
 
 
@@ -122,10 +119,8 @@ def decode_panel(header: dict[str, Any], tensors: dict[str, Tensor], source: str
         raise InputError("the series' names do not match their counts")
     calendar, attendance = _decode_calendar(header["calendar"]), Attendance.blank(len(arrays["y"]))
     if "slots" in arrays:
-        holidays = {
-            name: arrays[f"holiday.{position}"]
-            for position, name in enumerate(header["holiday_rows"])
-        }
+        names = enumerate(header["holiday_rows"])
+        holidays = {name: arrays[f"holiday.{index}"] for index, name in names}
         attendance = Attendance(arrays["slots"], holidays, arrays["gaps"])
         shapes = [(len(arrays["y"]), slots, 2) for slots in (0, 7 * slots_per_day(calendar))]
         pairs = {one.shape for one in (attendance.gaps, *holidays.values())}

@@ -16,20 +16,8 @@ from gputensor.tables.cells.table import TEXT_TYPES, Table, named
 from gputensor.tables.cells.times import is_date
 from gputensor.tables.roles.names import WEAK, Role, Unit, plain, suggested_role, suggested_unit
 
-Kind = Literal[
-    "dates",
-    "clock",
-    "month",
-    "quarter",
-    "week",
-    "weekday",
-    "words",
-    "mixed",
-    "whole",
-    "fractions",
-    "blank",
-    "other",
-]
+_TimeKind = Literal["dates", "clock", "month", "quarter", "week", "weekday"]
+Kind = Literal[_TimeKind, "words", "mixed", "whole", "fractions", "blank", "other"]
 
 # A column is known by so many of its first cells, and as many spread over the rest.
 _SAMPLE = 100

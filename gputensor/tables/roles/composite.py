@@ -43,14 +43,11 @@ def _text(table: Table, name: str) -> pl.Expr:
     return text.str.replace(r"\.0$", "") if table.frame.schema[name].is_float() else text
 
 
-def with_joined_id(table: Table, parts: Sequence[str]) -> Table:
+def _id_text(parts: Sequence[str]) -> pl.Expr:
     """Its parts have a slash between them. Some of them may be empty, but not all."""
-    if len(parts) < 2:
-        return table
     texts = [named(name).cast(pl.String).str.strip_chars().fill_null("") for name in parts]
     joined = pl.concat_str(texts, separator="/")
-    name = str(joined_name(parts))
-    return table.with_column(pl.when(joined != "/" * len(parts[1:])).then(joined).alias(name))
+    return pl.when(joined != "/" * len(parts[1:])).then(joined)
 
 
 def _number(table: Table, name: str, unit: Unit) -> pl.Expr:
@@ -94,10 +91,13 @@ def _time_text(columns: Columns, parts: Sequence[str]) -> pl.Expr:
     return pl.concat_str([date, *clock], separator=" ")
 
 
-def with_joined_time(table: Table, parts: Sequence[str]) -> Table:
-    if len(parts) < 2:
-        return table
-    return table.with_column(_time_text(Columns(table), parts).alias(str(joined_name(parts))))
+def with_joined(table: Table, key: Sequence[str], time: Sequence[str]) -> Table:
+    """With one column for the ID and one for the time, where they have several."""
+    if key[1:]:
+        table = table.with_column(_id_text(key).alias(",".join(key)))
+    if time[1:]:
+        table = table.with_column(_time_text(Columns(table), time).alias(",".join(time)))
+    return table
 
 
 def filled_down(table: Table, names: Sequence[str]) -> Table:
@@ -116,7 +116,7 @@ def stacked(table: Table, axis: TimeAxis, kept: Sequence[str]) -> tuple[Table, t
     rows = np.tile(np.arange(len(table.frame)), len(across))
     unit = str(axis.unit_across)
     for name in {unit, STACKED_VALUE} & {*kept, *axis.down}:
-        raise InputError(f"{table.source} has a column {name!r} beside its {unit}s; rename it")
+        raise table.error(f"has a column {name!r} beside its {unit}s; rename it")
     frame = table.frame.select(map(named, dict.fromkeys([*kept, *axis.down])))[rows].with_columns(
         pl.Series(unit, np.repeat(across, len(table.frame))),
         pl.concat([table.frame[name].cast(pl.String).rename(STACKED_VALUE) for name in across]),
@@ -132,7 +132,7 @@ def stacked(table: Table, axis: TimeAxis, kept: Sequence[str]) -> tuple[Table, t
     )
     parts = (unit, *axis.down) if unit == "year" else (*axis.down, unit)
     # The grid has a cell for week 53 and for 29 February of every year.
-    times = with_joined_time(long, parts).frame[str(joined_name(parts))]
+    times = with_joined(long, (), parts).frame[str(joined_name(parts))]
     value = frame[STACKED_VALUE].str.to_lowercase()
     rare = times.str.contains(r"-W53$|-02-29$") & (value.is_null() | ~value.str.contains(r"\d"))
     return long.without(rare.fill_null(False).to_numpy()), parts

@@ -16,7 +16,8 @@ _SPARSE = 0.1
 def _telling_apart(table: Table, roles: Roles) -> tuple[Keys, list[str], str | None]:
     """The keys, the columns that tell repeated rows apart, and the option that would use them."""
     columns, key, time = Columns(table), parts_of(table, roles.id), parts_of(table, roles.time)
-    taken = {roles.id, roles.time, *key, *time, *roles.counts * (roles.layout != "wide")}
+    counts = () if roles.layout == "wide" else roles.counts
+    taken = {roles.id, roles.time, *key, *time, *counts}
     free = [name for name in table.frame.columns if name not in taken]
     keys = Keys(columns, time, free)
     for hour in (one.name for one in columns.outer(free) if one.unit == "hour" and time):
@@ -64,9 +65,5 @@ def remedy(table: Table, roles: Roles, local_clock: bool) -> str:
 def note_merged_series(table: Table, roles: Roles) -> None:
     _, found, option = _telling_apart(table, roles)
     if option:
-        logger.warning(
-            "%s: the merged rows differ in %s; to keep them apart, set %s",
-            table.source,
-            " and ".join(map(repr, found)),
-            option,
-        )
+        note = "%s: the merged rows differ in %s; to keep them apart, set %s"
+        logger.warning(note, table.source, " and ".join(map(repr, found)), option)

@@ -50,13 +50,12 @@ class Keys:
 
     def labels(self) -> list[str]:
         """The columns that are words, or are named as IDs are."""
-        fitting = (
-            one
-            for one in self._outer
-            if one.is_text or (one.role != "value" and one.kind == "mixed") or one.role == "id"
-        )
-        lasting = (one.name for one in fitting if one.kind != "other" and self._lasts(one))
-        return list(lasting)[:_MOST_CANDIDATES]
+        found = []
+        for column in self._outer:
+            worded = column.is_text or (column.role != "value" and column.kind == "mixed")
+            if (worded or column.role == "id") and column.kind != "other" and self._lasts(column):
+                found.append(column.name)
+        return found[:_MOST_CANDIDATES]
 
     def numbers(self) -> list[str]:
         bare = (one for one in self._outer if one.kind == "whole" and one.role is None)
@@ -91,18 +90,10 @@ class Keys:
         found: list[list[Key]] = []
         for size in range(1, min(len(candidates), _MOST_PARTS) + 1):
             smaller = [set(key) for keys in found for key in keys]
-            new = (
-                key
-                for key in combinations(candidates, size)
-                if not any(one <= set(key) for one in smaller)
-            )
-            found.append(
-                [
-                    key
-                    for key in new
-                    if suffices(sample, key) and suffices(self, key) and self.names_every_row(key)
-                ]
-            )
+            every = combinations(candidates, size)
+            new = (key for key in every if not any(part <= set(key) for part in smaller))
+            enough = (key for key in new if suffices(sample, key) and suffices(self, key))
+            found.append([key for key in enough if self.names_every_row(key)])
             if found[-1] and set(candidates) <= set(self.labels()):
                 break
         if not any(found) and candidates and self.names_every_row(tuple(candidates)):

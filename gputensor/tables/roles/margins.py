@@ -21,14 +21,9 @@ _LONGEST_MARGIN = 60
 def note_rows(table: Table, rows: Sequence[int] | np.ndarray, what: str) -> None:
     if len(rows):
         cells = (str(cell) for cell in table.frame.row(int(rows[0]))[:6] if cell not in (None, ""))
-        logger.warning(
-            "%s: %d row(s) of %s are left out, from row %d: %r",
-            table.source,
-            len(rows),
-            what,
-            table.row_numbers[rows[0]],
-            " ".join(cells)[:60],
-        )
+        note = "%s: %d row(s) of %s are left out, from row %d: %r"
+        first = table.row_numbers[rows[0]]
+        logger.warning(note, table.source, len(rows), what, first, " ".join(cells)[:60])
 
 
 def _shape(text: str) -> str:

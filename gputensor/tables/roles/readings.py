@@ -29,10 +29,6 @@ class Given(NamedTuple):
     labels: list[str]  # those that group the series, and so may be part of an ID
 
 
-def _leaves_a_value(columns: Columns, given: Given, key: Key) -> bool:
-    return bool(_values(columns, given, key))
-
-
 def _values(columns: Columns, given: Given, key: Key) -> list[str]:
     """The columns that may hold a long table's counts, beside this ID."""
     if given.value:
@@ -56,27 +52,23 @@ def _with_one_row_a_time(keys: Keys, given: Given) -> list[Key]:
     for name in columns.usual("id", given.free)[:1]:
         rest = [one for one in given.free if one != name]
         alone = not rest or (len(rest) == 1 and columns[rest[0]].is_usual("value"))
-        if alone or plain(name) == "uniqueid" or columns[name].kind in ("words", "mixed"):
-            return [(name,)]
-        if keys.repeats(()):
+        worded = columns[name].kind in ("words", "mixed")
+        if alone or plain(name) == "uniqueid" or worded or keys.repeats(()):
             return [(name,)]
     counted = columns.table.reading["freq"] is not None
     labels = [
         name
         for name in keys.labels()
         if name in given.free and (columns[name].is_text or columns.distinct(name) == 1)
-        if _leaves_a_value(columns, given, (name,)) or (counted and len(given.free) == 1)
+        if _values(columns, given, (name,)) or (counted and len(given.free) == 1)
     ]
-    varying = [
-        name
-        for name in labels
-        if columns.distinct(name) > 1 and not columns.table.frame[name].has_nulls()
-    ]
+    filled = [name for name in labels if not columns.table.frame[name].has_nulls()]
+    varying = [name for name in filled if columns.distinct(name) > 1]
     if sure := [name for name in varying if counted or columns[name].role == "id"]:
         return [(name,) for name in sure]
     if varying:
         return [*((name,) for name in varying), ()]
-    return [tuple(name for name in labels if not columns.table.frame[name].has_nulls())[:1]]
+    return [tuple(filled[:1])]
 
 
 def _obvious(keys: Keys, given: Given) -> list[Key]:
@@ -96,7 +88,7 @@ def _fitting(keys: Keys, given: Given, start: Key, by_size: list[list[Key]]) -> 
             key
             for key in some
             if keys.told_apart(key) > keys.told_apart(start) or not start
-            if not keys.time or _leaves_a_value(keys.columns, given, key) or not keys.numbers()
+            if not keys.time or _values(keys.columns, given, key) or not keys.numbers()
             if keys.makes_series(key, start) or not (start or set(key) - set(keys.labels()))
         ]
         if fitting:
@@ -110,9 +102,7 @@ def _identifying(keys: Keys, given: Given, start: Key) -> list[Key]:
     found = _fitting(keys, given, start, keys.smallest(labels))
     left = keys.repeats(found[0] if found else start)
     if left > STRAY_SHARE * keys.columns.rows / 2:
-        every = [name for name in keys.columns.table.frame.columns[:40] if name in labels]
-        every += [name for name in keys.numbers() if name not in labels]
-        every = sorted({*every, *labels}, key=keys.columns.table.frame.columns.index)
+        every = sorted({*labels, *keys.numbers()}, key=keys.columns.table.frame.columns.index)
         for slack in (0, STRAY_SHARE):
             more = _fitting(keys, given, found[0] if found else start, keys.smallest(every, slack))
             if more:
@@ -128,9 +118,8 @@ def _series_keys(keys: Keys, given: Given) -> list[Key]:
     strays = 0 if reading["freq"] else STRAY_SHARE * columns.rows / 2
     if keys.time and keys.repeats(()) <= strays:
         return _with_one_row_a_time(keys, given)
-    only_labels = not any(
-        one.is_numeric and one.name not in keys.labels() for one in columns.outer(given.free)
-    )
+    numeric = (column.name for column in columns.outer(given.free) if column.is_numeric)
+    only_labels = all(name in keys.labels() for name in numeric)
     events = reading["layout"] == "events" or (only_labels and not given.value)
     if keys.time and events:
         rivals = [] if reading["layout"] else [(name,) for name in keys.labels()]
@@ -149,7 +138,7 @@ def _series_keys(keys: Keys, given: Given) -> list[Key]:
     return found
 
 
-def _refuse_rivals(columns: Columns, given: Given, rivals: Sequence[Key]) -> None:
+def _only_key(columns: Columns, given: Given, rivals: Sequence[Key]) -> Key:
     def option(key: Key) -> str:
         if key:
             return f"{spelled('id_column', ','.join(key))} if that names the series"
@@ -157,10 +146,9 @@ def _refuse_rivals(columns: Columns, given: Given, rivals: Sequence[Key]) -> Non
         return f"{value} and {spelled('layout', 'wide')} if there is only one series"
 
     if rivals[1:]:
-        raise InputError(
-            f"{columns.table.source} can be read in several ways: set "
-            + ", or ".join(map(option, rivals[:4]))
-        )
+        options = ", or ".join(map(option, rivals[:4]))
+        raise columns.table.error(f"can be read in several ways: set {options}")
+    return rivals[0]
 
 
 def _events(columns: Columns, key: Key, axis: TimeAxis, rest: Sequence[str]) -> Plan:
@@ -174,10 +162,8 @@ def _events(columns: Columns, key: Key, axis: TimeAxis, rest: Sequence[str]) -> 
     choice = spelled("value_column", *numeric[:8])
     if table.reading["freq"] is None:
         events = f"; or if each row is an event, set {spelled('freq')} to count them"
-        raise InputError(
-            f"{table.source} has no value column (y): set {choice}{'' if numeric else events}. "
-            f"Now {table.describe_columns()}"
-        )
+        remedy = choice if numeric else choice + events
+        raise table.error(f"has no value column (y): set {remedy}. Now {table.describe_columns()}")
     if numeric and table.reading["layout"] is None:
         raise InputError(
             f"{table.source}: if one of {numeric[:8]} holds the counts, set {choice}; "
@@ -192,7 +178,7 @@ def wide(columns: Columns, axis: TimeAxis, value: str | None, free: Sequence[str
     if value:
         return Plan("wide", (), axis, (value,))
     if not free:
-        raise InputError(f"{table.source} has no column of counts; {table.describe_columns()}")
+        raise table.lacks("column of counts")
     others = {
         one.name
         for one in columns.outer(free)
@@ -204,16 +190,12 @@ def wide(columns: Columns, axis: TimeAxis, value: str | None, free: Sequence[str
     series = [name for name in free if name not in others] or list(free)
     if "" in series:
         position = table.frame.columns.index("") + 1
-        raise InputError(
-            f"{table.source}: column {position} has values but no name; name or drop it"
-        )
-    if 1 < len(series) <= 8 and (
-        usual := [name for name in series if plain(name) in ("y", "sales", "value")]
-    ):
-        logger.warning(
-            "%s: %s is read as one of %d series; if the others are not, set %s",
-            *(table.source, usual[0], len(series), spelled("value_column")),
-        )
+        problem = f"column {position} has values but no name; name or drop it"
+        raise InputError(f"{table.source}: {problem}")
+    usual = [name for name in series[:8] if plain(name) in ("y", "sales", "value")]
+    if usual and 1 < len(series) <= 8:
+        note = "%s: %s is read as one of %d series; if the others are not, set %s"
+        logger.warning(note, table.source, usual[0], len(series), spelled("value_column"))
     return Plan("wide", (), axis, tuple(series))
 
 
@@ -225,25 +207,20 @@ def _with_times_down(columns: Columns, axis: TimeAxis, given: Given) -> Plan:
         if given.free != counters or layout or table.reading["freq"]:
             given = given._replace(free=[name for name in given.free if name not in counters])
         rivals = _series_keys(Keys(columns, axis.down, [*given.free, *given.labels]), given)
-        _refuse_rivals(columns, given, rivals)
-        key = rivals[0]
+        key = _only_key(columns, given, rivals)
     rest = [name for name in given.free if name not in key]
     if layout == "events":
         values = [given.value] if given.value else columns.usual("value", rest)
     else:
         values = _values(columns, given, key) if key or given.value else []
     if values[1:]:
-        raise InputError(
-            f"{table.source}: any of {values} may be the value column; set "
-            f"{spelled('value_column', *values)}"
-        )
+        choice = spelled("value_column", *values)
+        raise InputError(f"{table.source}: any of {values} may be the value column; set {choice}")
     if layout == "events" or (layout is None and not values and (key or not rest)):
         return _events(columns, key, axis, rest)._replace(counts=tuple(values))
     if layout == "long" and not (key and values):
         option = spelled("value_column" if key else "id_column")
-        raise InputError(
-            f"{table.source} is long, but lacks a column: set {option}; {table.describe_columns()}"
-        )
+        raise table.error(f"is long, but lacks a column: set {option}; {table.describe_columns()}")
     if key and values:
         return Plan("long", key, axis, tuple(values))
     return wide(columns, axis, given.value, rest)
@@ -262,11 +239,8 @@ def _with_times_across(columns: Columns, axis: TimeAxis, given: Given) -> Plan:
         elif free or given.labels:
             rivals = _series_keys(keys, given._replace(free=free or given.labels))
         else:
-            raise InputError(
-                f"{columns.table.source} has times as column names, but no column of IDs"
-            )
-        _refuse_rivals(columns, given, rivals)
-        key = rivals[0]
+            raise columns.table.error("has times as column names, but no column of IDs")
+        key = _only_key(columns, given, rivals)
     return Plan("transposed", key, axis, ())
 
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gputensor.kernels.runtime.errors import InputError, logger
+from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.checks import listed
 from gputensor.tables.cells.table import Table
 from gputensor.tables.options import Layout, spelled
@@ -28,12 +31,21 @@ class Roles:
     counts: tuple[str, ...]  # the value column; or one for each series, or for each time
 
 
-def note_unused(table: Table, columns: Sequence[str]) -> None:
-    if columns:
-        shown = ", ".join(map(repr, columns[:8])) + ", …" * (len(columns) > 8)
-        logger.warning(
-            "%s: the columns %s are not used; name any that are regressors", table.source, shown
-        )
+class Share(NamedTuple):
+    """One process's part of a table."""
+
+    whole: Table
+    table: Table  # the part
+    roles: Roles
+    owners: np.ndarray  # each row's series; 0 in a wide table
+    processes: ProcessGroup
+
+
+def note_unused(table: Table, used: Collection[str | None]) -> None:
+    if unused := [name for name in table.frame.columns if name not in used]:
+        shown = ", ".join(map(repr, unused[:8])) + (", …" if unused[8:] else "")
+        note = "%s: the columns %s are not used; name any that are regressors"
+        logger.warning(note, table.source, shown)
 
 
 def described(table: Table, roles: Roles) -> str:
@@ -63,7 +75,7 @@ def described(table: Table, roles: Roles) -> str:
 def with_composites(table: Table, roles: Roles) -> tuple[Table, list[str]]:
     """A second table, with the ID and time columns that the first one joined; and their parts."""
     key, time = (() if table.find(one) else parts_of(table, one) for one in (roles.id, roles.time))
-    return composite.with_joined_time(composite.with_joined_id(table, key), time), [*key, *time]
+    return composite.with_joined(table, key, time), [*key, *time]
 
 
 def _as_before(columns: Columns, known: Roles, reserved: Sequence[str]) -> Plan | None:
@@ -102,9 +114,8 @@ def _options(table: Table, reserved: Sequence[str], labels: Sequence[str]) -> tu
     """What they say, and the columns of the time that they name."""
     reading = table.reading
     key, time = _named_by(table, reading["id_column"]), _named_by(table, reading["time_column"])
-    value = (
-        None if reading["value_column"] is None else table.column(str(reading["value_column"])).name
-    )
+    option = reading["value_column"]
+    value = None if option is None else table.column(str(option)).name
     roles = [name for name in (*key, *time, value) if name is not None]
     usual = [name for name in (*reserved, *labels) if plain(name) in ("uniqueid", "ds", "y")]
     twice = [
@@ -115,9 +126,8 @@ def _options(table: Table, reserved: Sequence[str], labels: Sequence[str]) -> tu
         or (name in labels and name not in key)
     ]
     for name in twice if roles else usual:
-        raise InputError(
-            f"the column {name!r} is the ID, time or value, and can have no other role"
-        )
+        problem = "is the ID, time or value, and can have no other role"
+        raise InputError(f"the column {name!r} {problem}")
     taken = {*roles, *reserved, *labels}
     free = [name for name in table.frame.columns if name not in taken]
     return Given(key, value, free, [name for name in labels if name not in roles]), time
@@ -128,7 +138,7 @@ def _only_column(columns: Columns, given: Given, time: Sequence[str]) -> str | N
     table, reading = columns.table, columns.table.reading
     alone = given.value or (given.free[0] if len(given.free) == 1 else None)
     if reading["layout"] == "column" and alone is None:
-        raise InputError(f"{table.source} has several columns; set {spelled('value_column')}")
+        raise table.error(f"has several columns; set {spelled('value_column')}")
     bare = not (reading["layout"] or given.id or time) and len(given.free) + bool(given.value) == 1
     undated = bare and alone and columns[alone].kind != "dates" and not reading["date_format"]
     return alone if reading["layout"] == "column" or undated else None
@@ -136,7 +146,7 @@ def _only_column(columns: Columns, given: Given, time: Sequence[str]) -> str | N
 
 def _unmerged(columns: Columns, axis: TimeAxis, labels: Sequence[str]) -> Columns:
     """With merged cells filled in: a year's always, and a label's if that tells all rows apart."""
-    table = composite.filled_down(columns.table, axis.down[:-1] if axis.down[1:] else ())
+    table = composite.filled_down(columns.table, axis.down[:-1])
     if axis.unit_across in ("month", "quarter"):
         table = composite.filled_down(table, axis.down)
     columns = columns if table is columns.table else Columns(table)
@@ -161,14 +171,13 @@ def _carried_out(
 ) -> tuple[Table, Roles]:
     """others: the columns that the job uses beside the plan's."""
     layout, key, (time, across, _), counts = plan
-    used = {*key, *time, *across, *counts, *others}
-    note_unused(table, [name for name in table.frame.columns if name not in used])
+    note_unused(table, {*key, *time, *across, *counts, *others})
     if time and across:
         table, time = composite.stacked(table, plan.times, [*key, *others])
         layout, counts = "long" if key else "wide", (composite.STACKED_VALUE,)
     elif across:
         counts = across
-    table = composite.with_joined_time(composite.with_joined_id(table, key), time)
+    table = composite.with_joined(table, key, time)
     if layout == "wide":
         counts = without_total_columns(table, counts, known)
     elif layout != "events":
@@ -180,7 +189,7 @@ def find_roles(
     table: Table,
     reserved: Sequence[str],
     labels: Sequence[str],
-    earlier: tuple[Roles | None, Collection[str]] = (None, ()),
+    earlier: tuple[Roles | None, Collection[str]],
 ) -> tuple[Table, Roles]:
     """The table loses its margins and totals, and gains a column wherever several make up one.
 

@@ -17,12 +17,7 @@ from gputensor.tables.roles.names import WEAK, Unit, plain
 _FIRST_NAMES = 200
 _YEAR = r"(19|20)\d\d(\.0)?"
 # The parts that make a date with a year, the finest first.
-_WITHIN_A_YEAR: tuple[tuple[Unit, ...], ...] = (
-    ("month", "day"),
-    ("week",),
-    ("month",),
-    ("quarter",),
-)
+_WITHIN_A_YEAR: list[tuple[Unit, ...]] = [("month", "day"), ("week",), ("month",), ("quarter",)]
 
 
 class TimeAxis(NamedTuple):
@@ -111,11 +106,8 @@ def names_of_times(columns: Columns, free: Sequence[str], has_id: bool, told: bo
     if told:
         return list(numbered) if free[0] not in numbered else list(free[1:])
     steps = np.diff([int(found[2]) for found in numbered.values()])
-    dated = (
-        bool(first.name)
-        and free[0] not in numbered
-        and all(re.fullmatch(r"(19|20)\d\d(\d\d|\d{4})?", name) for name in numbered)
-    )
+    periods = (re.fullmatch(r"(19|20)\d\d(\d\d|\d{4})?", name) for name in numbered)
+    dated = bool(first.name) and free[0] not in numbered and all(periods)
     enough = len(steps) > 0 if dated else len(steps) > 1 and (has_id or first.is_text)
     return list(numbered) if enough and (steps > 0).all() else []
 
@@ -124,11 +116,8 @@ def _first_column(columns: Columns, first: Column) -> str:
     """As the times, for want of any better."""
     table = columns.table
     cells = table.frame[first.name]
-    if (
-        first.kind not in ("whole", "fractions")
-        or cells.has_nulls()
-        or table.reading["date_format"]
-    ):
+    numeric = first.kind in ("whole", "fractions")
+    if not numeric or cells.has_nulls() or table.reading["date_format"]:
         return first.name
     steps = cells.cast(pl.Float64, strict=False).diff().drop_nulls()
     periods = cells.cast(pl.String).str.contains(f"^({_YEAR}|{YEAR_AND_NUMBER})$").all()
@@ -151,22 +140,10 @@ def _completed(columns: Columns, given: tuple[str, ...], free: Sequence[str]) ->
     return _with_clock(columns, given, outer)
 
 
-def _dated_column(columns: Columns, usual: Sequence[str], outer: Sequence[Column]) -> str | None:
-    """The number of a week or a month comes round again, so a column of dates is better."""
-    dated = [one.name for one in outer if one.kind == "dates"]
-    if fitting := [name for name in usual if columns[name].kind == "dates"]:
-        return _only(columns, fitting)
-    if usual and columns[usual[0]].rank < WEAK and columns[usual[0]].kind != "clock":
-        return None
-    return dated[0] if len(dated) == 1 or (dated and not usual) else None
-
-
 def _only(columns: Columns, names: Sequence[str]) -> str:
     if names[1:]:
-        raise InputError(
-            f"{columns.table.source}: any of {list(names)} may be the time column; set "
-            f"{spelled('time_column', *names)}"
-        )
+        problem = f"any of {list(names)} may be the time column"
+        raise InputError(f"{columns.table.source}: {problem}; set {spelled('time_column', *names)}")
     return names[0]
 
 
@@ -178,7 +155,7 @@ def find_times(
         return _completed(columns, given, free)
     table, layout = columns.table, columns.table.reading["layout"]
     if not free:
-        raise InputError(f"{table.source} has no column of times; {table.describe_columns()}")
+        raise table.lacks("column of times")
     outer = columns.outer(free)
     usual = [] if layout == "transposed" else columns.usual("time", free)
     if layout in (None, "transposed") and not any(columns[one].kind == "dates" for one in usual):
@@ -189,12 +166,14 @@ def find_times(
         if across and (not usual or is_date(across[0])):
             return TimeAxis(across=tuple(across))
         if layout:
-            raise InputError(
-                f"{table.source} has no times as column names; {table.describe_columns()}"
-            )
-    if dated := _dated_column(columns, usual, outer):
-        return _with_clock(columns, (dated,), outer)
+            raise table.lacks("times as column names")
+    if fitting := [name for name in usual if columns[name].kind == "dates"]:
+        return _with_clock(columns, (_only(columns, fitting),), outer)
     strong = usual and columns[usual[0]].rank < WEAK and columns[usual[0]].kind != "clock"
+    # The number of a week or a month comes round again, so a column of dates is better.
+    dated = [column.name for column in outer if column.kind == "dates"]
+    if not strong and dated and dated[0] != "" and (len(dated) == 1 or not usual):
+        return _with_clock(columns, (dated[0],), outer)
     if not strong and (parts := _date_in_parts(columns, outer)):
         return _with_clock(columns, parts, outer)
     if usual:

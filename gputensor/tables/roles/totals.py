@@ -46,12 +46,8 @@ def without_total_columns(
     if rest[1:] and _adds_up(np.sum([values[name] for name in rest], 0), others):
         totals += rest
     if totals:
-        logger.warning(
-            "%s: the columns %s are totals of the others, and are left out; %s forecasts a total",
-            table.source,
-            ", ".join(map(repr, totals)),
-            spelled("totals", "all"),
-        )
+        note = "%s: the columns %s are totals of the others, and are left out; %s forecasts a total"
+        logger.warning(note, table.source, ", ".join(map(repr, totals)), spelled("totals", "all"))
     return tuple(name for name in series if name not in totals)
 
 
@@ -98,9 +94,6 @@ def note_sum(source: str, ids: pl.Series, y: np.ndarray) -> None:
     others = np.nansum(last, 0) - np.nan_to_num(last[largest])
     enough = (sizes > 0).sum() > 2 and (last[largest] > 0).sum() > 3
     if enough and _adds_up(last[largest], others):
-        logger.warning(
-            "%s: the series %r is the sum of the others; it is forecast as one more, and a "
-            "total of all the series would count it twice",
-            source,
-            ids[largest],
-        )
+        remark = "it is forecast as one more, and a total of all the series would count it twice"
+        note = f"%s: the series %r is the sum of the others; {remark}"
+        logger.warning(note, source, ids[largest])
