@@ -15,16 +15,14 @@ from gputensor.models.btf.levels import level_of, with_gaps_named
 from gputensor.models.btf.prediction import Transitions
 from gputensor.models.btf.sampler import PARTITIONS, BTFSampler
 from gputensor.models.btf.settings import predictor_shape
-from gputensor.models.chains.lagged import LaggedFit
+from gputensor.models.chains.lagged import LaggedFit, PathSource
 from gputensor.models.chains.request import Request
 from gputensor.models.chains.summary import frequencies
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.memory import require_memory
-from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import one_of
-from gputensor.models.inputs.lagged import Average, average_logs, read_counts
+from gputensor.models.inputs.lagged import Average, average_logs
 from gputensor.models.predictions.count_mixture import CountMixture, log_probs_by_draw
-from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 
 
 class BTFFit(LaggedFit):
@@ -34,6 +32,7 @@ class BTFFit(LaggedFit):
     """
 
     _sampler: BTFSampler
+    _remedy = "use gt.Auto"
 
     @property
     def lag_inclusion(self) -> Tensor:
@@ -85,14 +84,6 @@ class BTFFit(LaggedFit):
     def _numbers_per_path(self) -> int:
         return 2 * self._lags + 3 * self._transitions.shares[0, 0, :, 0].numel()
 
-    @property
-    def _remedy(self) -> str:
-        return (
-            "use likelihood='negative_binomial'"
-            if self.model.likelihood == "poisson"
-            else "use gt.Auto"
-        )
-
     def _next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         levels = level_of(windows, self._transitions.thresholds[rows])
         return self._transitions.draw_rates(levels, rows, used, rng)
@@ -108,19 +99,16 @@ class BTFFit(LaggedFit):
     def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> BTFSampler:
         """The levels stay, and lag selection goes on from each chain's partitions."""
         settings, old = self._sampler.settings, self._sampler.data
-        values = torch.cat([self._y, read_counts(y, self._options, self.series)], 1)
+        values = torch.cat([self._y, self._read(y)], 1)
         first = max(int(old["complete"].any(0).byte().argmax()) - self._lags, 0)
         data = old | {"y": values, "complete": stages.fitted_rows(settings, values, first)}
-        before = stages.Stages(request.stages(), {}, None, self._options.fused)
-        partitions = PARTITIONS.by_field(old)
-        return stages.prepare(settings, data, request.chains, before, partitions)
+        before = stages.Stages(settings, request.stages(), request.chains)
+        return before.prepare(data, PARTITIONS.by_field(old))
 
     @cached_property
     def _transitions(self) -> Transitions:
-        sampler = self._sampler
-        return Transitions(
-            sampler.settings, self._states(), sampler.prior.sizes, sampler.data["thresholds"]
-        )
+        sampler, thresholds = self._sampler, self._sampler.data["thresholds"]
+        return Transitions(sampler.settings, self._states(), sampler.prior.sizes, thresholds)
 
     def _continued(self, y: Tensor) -> tuple[Transitions, Tensor]:
         """The levels of the last lags and of y, with transitions that know the gaps among them."""
@@ -138,57 +126,30 @@ class BTFFit(LaggedFit):
             for steps in row_chunks(len(times), work, y.device):
                 yield series, steps, transitions.predictive(levels, series, times[steps])
 
-    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """The log probability of each count in y, given its lags.
-
-        y [series, time] continues the fitted series. The result has its shape, and NaN where it
-        has.
-
-        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
-            default averages the probabilities.
-        """
-        values = read_counts(y, self._options, self.series)
-        scores = torch.empty_like(values)
-        for series, steps, predictive in self._predictives(values):
-            scores[series, steps] = average_logs(
-                log_probs_by_draw(predictive, values[series, steps]), average
-            )
-        return scores.to(self._options.dtype)
+    def _log_prob(self, y: Tensor, average: Average) -> Tensor:
+        scores = torch.empty_like(y)
+        for series, steps, predictive in self._predictives(y):
+            cells = series, steps
+            scores[cells] = average_logs(log_probs_by_draw(predictive, y[cells]), average)
+        return scores
 
     def one_step(self, y: Any = None) -> CountMixture:
         """Each step's predictive in a continuation y, given its lags. Default: the next step.
 
         It has the members of `Marginals`, and `highest_density(level)`.
         """
-        values = self._y[:, :1] if y is None else read_counts(y, self._options, self.series)
         log_rates, sizes = self._transitions.log_rates, self._transitions.sizes
-        needs = {
-            "the weights: pass fewer steps at a time": 48 * values.shape[1] * log_rates.numel()
-        }
-        require_memory("this distribution", needs, values.device)
+        values = self._read_steps(y, "the weights", log_rates.numel())
         weights = values.new_empty(*values.shape, *log_rates.shape[1:])
         for series, steps, predictive in self._predictives(values):
             weights[series, steps] = predictive.weights
         return CountMixture(weights, log_rates[:, None], sizes[:, None, :, None])
 
-    def forecast(
-        self,
-        horizon: int,
-        *,
-        samples: int = 1000,
-        seed: int | None = None,
-        progress: Progress = False,
-    ) -> Forecast:
-        """Paths that are joint over steps and joint series, each from one of the snapshots."""
-        horizon, samples = check_size(horizon, samples)
-        options, seed, series = self._options, self._options.seed_for(seed), self.series
+    def _path_source(self, horizon: int, samples: int, seed: int) -> PathSource:
+        options = self._options
         transitions, recent = self._continued(self._y[:, :0])
         work = samples * (horizon + 3 * transitions.shares[0, 0, :, 0].numel())
-        chunks = (
-            [slice(0, series)]
-            if self._sampler.settings.joint
-            else row_chunks(series, work, self._options.device)
-        )
+        chunks = self._series_chunks(work)
         needs = {"the paths: use fewer samples or a shorter horizon": 24 * work * chunks[0].stop}
         require_memory("this forecast", needs, options.device)
 
@@ -196,5 +157,4 @@ class BTFFit(LaggedFit):
             rng = options.rng(seed, rows.start)
             return transitions.paths(recent, rows, horizon, samples, rng).to(options.dtype)
 
-        shape = samples, series, horizon
-        return drawn_forecast(draw, shape, chunks, options.device, progress)
+        return draw, chunks

@@ -19,7 +19,7 @@ def compact(values: Tensor, kept: Tensor) -> Tensor:
 def distinct(values: Tensor) -> Tensor:
     """Each row's different finite values, ascending, with infinity after them."""
     ordered = values.nan_to_num(math.inf, math.inf).sort(1).values
-    is_new = ordered > torch.nn.functional.pad(ordered, (1, 0), value=-math.inf)[:, :-1]
+    is_new = ordered > pad(ordered, (1, 0), value=-math.inf)[:, :-1]
     return compact(ordered, is_new & ordered.isfinite())
 
 
@@ -85,9 +85,7 @@ def thresholds_without_mixture(settings: Settings, y: Tensor) -> Tensor:
     # Half the root leaves each level enough rows for its own class probabilities.
     most = settings.max_levels or min(max(round(math.sqrt(y.shape[1]) / 2), 2), _MOST_QUANTILES)
     # A cut on either side of a quantile would do, but for the least value, which may be most of y.
-    cuts = quantiles(y, most - 1).maximum(
-        torch.nn.functional.pad(values, (0, 1), value=math.inf)[:, 1:2]
-    )
+    cuts = quantiles(y, most - 1).maximum(pad(values, (0, 1), value=math.inf)[:, 1:2])
     few = count_levels(nearest)[:, None] <= most
     return distinct(torch.cat([nearest.where(few, math.inf), cuts.where(~few, math.inf)], 1))
 

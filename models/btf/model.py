@@ -83,17 +83,15 @@ class BTF(Settings, OwnModel):
         """
         request = Request(y, chains, warmup, draws, thin, run)
         mixing = _sweeps("mixture_sweeps", mixture_sweeps)
-        selecting = (
-            None if selection_sweeps is None else _sweeps("selection_sweeps", selection_sweeps)
-        )
+        selecting = None
+        if selection_sweeps is not None:
+            selecting = _sweeps("selection_sweeps", selection_sweeps)
         values = read_counts(y, request.options)
         settings = stages.settle_joint(self, values)
         complete = stages.fitted_rows(settings, values, pretraining_steps(self, values.shape[1]))
-        before = stages.Stages(request.stages(), mixing, selecting, request.options.fused)
-        data = {"y": values, "complete": complete}
-        data |= stages.find_levels(settings, values, complete, before)
-        sampler = stages.prepare(settings, data, request.chains, before)
-        return request.sample(BTFFit, self, sampler)
+        before = stages.Stages(settings, request.stages(), request.chains, selecting)
+        data = {"y": values, "complete": complete} | before.find_levels(values, complete, mixing)
+        return request.sample(BTFFit, self, before.prepare(data))
 
     def simulate(
         self,

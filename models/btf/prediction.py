@@ -27,11 +27,7 @@ class Transitions:
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        states: Mapping[str, Tensor],
-        sizes: Tensor,
-        thresholds: Tensor,
+        self, settings: Settings, states: Mapping[str, Tensor], sizes: Tensor, thresholds: Tensor
     ) -> None:
         own = {name: field.transpose(0, 1) for name, field in states.items()}
         self.thresholds, self.classes = thresholds, own["classes"]
@@ -63,18 +59,15 @@ class Transitions:
         weights = self.in_core[series, :, None].double().repeat(1, 1, len(times), 1)
         cells = torch.arange(weights.shape[-1], device=times.device)
         for slot, stride in enumerate(strides_of(classes)[..., None].unbind(2)):
-            seen = levels[
-                self.sources[series, :, slot, None], times - self.lags[series, :, slot, None]
-            ]
+            earlier = times - self.lags[series, :, slot, None]
+            seen = levels[self.sources[series, :, slot, None], earlier]
             shares = self.shares[series, :, slot].take_along_dim(seen[..., None].long(), 2)
             digits = cells // stride % classes[:, :, slot, None]
             weights *= shares.gather(3, digits[:, :, None].expand_as(weights))
         labels = self.labels[series, :, None].expand_as(weights)
-        return CountMixture(
-            add_up(labels, weights, self.log_rates.shape[2]).transpose(1, 2),
-            self.log_rates[series, None],
-            self.sizes[series, None, :, None],
-        )
+        by_rate = add_up(labels, weights, self.log_rates.shape[2]).transpose(1, 2)
+        log_rates, sizes = self.log_rates[series, None], self.sizes[series, None, :, None]
+        return CountMixture(by_rate, log_rates, sizes)
 
     def draw_rates(
         self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng

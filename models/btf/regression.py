@@ -6,11 +6,8 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
-from gputensor.kernels.random.count_family.definition import (
-    MAX_DISPERSION,
-    least_dispersion,
-    log_base,
-)
+from gputensor.kernels.random.count_family import definition as count_family
+from gputensor.kernels.random.count_family.definition import MAX_DISPERSION, log_base
 from gputensor.models.btf.levels import count_levels, histogram, level_of
 from gputensor.models.btf.settings import Settings, predictor_shape
 from gputensor.models.execution.chunks import row_chunks
@@ -31,7 +28,7 @@ def size_grid(settings: Settings, mean: Tensor) -> Tensor:
     """[series, grid point]: up to a size at which the variance is 0.1% above Poisson's."""
     if settings.likelihood == "poisson":
         return torch.full_like(mean[:, None], math.inf)
-    least = least_dispersion(mean[:, None])
+    least = count_family.least_dispersion(mean[:, None])
     steps = torch.linspace(0, 1, _SIZES, dtype=mean.dtype, device=mean.device)
     return (MAX_DISPERSION / least) ** steps / MAX_DISPERSION
 

@@ -6,13 +6,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf.gibbs.definition import (
-    Concentrations,
-    Factorisation,
-    sample_parameters,
-    strides_of,
-    sweep_factorisation,
-)
+from gputensor.kernels.btf.gibbs import definition as gibbs
+from gputensor.kernels.btf.gibbs.definition import Factorisation, strides_of, sweep_factorisation
 from gputensor.kernels.btf.rows.definition import (
     RatePrior,
     Rows,
@@ -69,7 +64,7 @@ class BTFSampler(RepeatingSampler):
     ) -> None:
         self.settings, self.rows, self.prior, self.data = settings, rows, prior, data
         self.chosen = chosen = PARTITIONS.decode(data)
-        self.concentrations = Concentrations(
+        self.concentrations = gibbs.Concentrations(
             settings.class_concentration, settings.atom_concentration
         )
         self.predictors, self.classes = fill_slots(chosen.classes)
@@ -100,12 +95,8 @@ class BTFSampler(RepeatingSampler):
         shares = math.prod(self.shares)
         self.state_bytes = series * (4 * (count + self.core) + 8 * (shares + 2 * self.atoms))
         # `start` runs the torch definitions on either backend.
-        numbers = (
-            6 * count
-            + 4 * self.core * self.atoms
-            + 6 * shares
-            + 3 * _PROBES * self.core * self.shares[0]
-        )
+        numbers = 6 * count + 4 * self.core * self.atoms + 6 * shares
+        numbers += 3 * _PROBES * self.core * self.shares[0]
         self.working_bytes = 8 * series * (numbers + (0 if fused else 8 * count * self.shares[2]))
 
     def start(self, chains: int, rng: Rng) -> Factorisation:
@@ -134,7 +125,7 @@ class BTFSampler(RepeatingSampler):
             log_rates=log_rates,
             size_index=self.chosen.size_index[own],
         )
-        return sample_parameters(rows, self.prior, self.concentrations, state, rng)
+        return gibbs.sample_parameters(rows, self.prior, self.concentrations, state, rng)
 
     def sweep(self, state: Factorisation, rng: Rng, sweeps: int = 1) -> Factorisation:
         return sweep_factorisation(self.rows, self.prior, self.concentrations, state, rng, sweeps)
@@ -146,9 +137,8 @@ class BTFSampler(RepeatingSampler):
         cells = torch.arange(self.core, device=seen.device)
         digits = cells // strides_of(state.classes)[..., None] % state.classes[..., None]
         weights = shares.take_along_dim(digits[:, :, :, None], 4).prod(2)
-        rates = state.log_rates.gather(2, state.labels.long()).exp() * in_core(
-            state.classes, self.core
-        )
+        inside = in_core(state.classes, self.core)
+        rates = state.log_rates.gather(2, state.labels.long()).exp() * inside
         return (weights * rates[:, :, None]).sum(3)
 
     def report(self, state: Factorisation) -> dict[str, Tensor]:

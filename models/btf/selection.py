@@ -45,18 +45,12 @@ def even_partitions(rows: Rows, prior: RatePrior, classes: Tensor, chains: int) 
     level = torch.arange(int(rows.level_counts.max()), device=classes.device)
     members = (level * classes[..., None] // counts * (level < counts)).to(torch.uint8)
     # The size that suits one rate for all rows is the smallest in question, and so the most wary.
-    tally = (
-        rows.row_counts[:, None].double(),
-        (row_values(rows) * is_row(rows)).sum(1, keepdim=True),
-    )
+    totals = (row_values(rows) * is_row(rows)).sum(1, keepdim=True)
+    tally = rows.row_counts[:, None].double(), totals
     evidence = log_evidence(*tally, prior.shape[:, None], prior.rate[:, None], prior.sizes)
     fields = members, classes, (evidence + prior.log_bases).argmax(1)
-    return Partitions(
-        *(
-            one.expand(chains, *one.shape).clone(memory_format=torch.contiguous_format)
-            for one in fields
-        )
-    )
+    by_chain = (field.expand(chains, *field.shape) for field in fields)
+    return Partitions(*(field.clone(memory_format=torch.contiguous_format) for field in by_chain))
 
 
 def describe(classes: Tensor) -> dict[str, Tensor]:
@@ -72,9 +66,8 @@ def describe(classes: Tensor) -> dict[str, Tensor]:
 def unsettled(draws: Mapping[str, Tensor]) -> Tensor:
     """[series]: whether the halves of the chains differ on some lag's inclusion."""
     inclusion = draws["inclusion"]
-    halves = torch.cat(
-        [half.mean(1) for half in inclusion.tensor_split(min(2, inclusion.shape[1]), 1)]
-    )
+    parts = inclusion.tensor_split(min(2, inclusion.shape[1]), 1)
+    halves = torch.cat([part.mean(1) for part in parts])
     return halves.std(0, correction=0).amax(1) > _MOST_SPREAD
 
 
@@ -96,14 +89,9 @@ class SelectionSampler(RepeatingSampler):
         ways = log_partition_counts(levels, settings.ordered).to(rows.levels.device)
         ways += source_penalty(settings, predictors) * torch.arange(levels + 1).to(ways)
         core = min(settings.max_core, levels ** min(predictors, 16))
-        self.rules = Rules(
-            settings.lag_penalty,
-            ways[rows.level_counts],
-            settings.ordered,
-            core,
-            _MOVES,
-            min(predictors, _MOST_PAIR_MOVES) if predictors > 1 else 0,
-        )
+        pair_moves = min(predictors, _MOST_PAIR_MOVES) if predictors > 1 else 0
+        ways = ways[rows.level_counts]
+        self.rules = Rules(settings.lag_penalty, ways, settings.ordered, core, _MOVES, pair_moves)
         self.variables = {
             "inclusion": Variable({"series": series, "predictor": predictors}),
             "important_lags": Variable({"series": series}),
@@ -116,9 +104,8 @@ class SelectionSampler(RepeatingSampler):
 
     def start(self, chains: int, rng: Rng) -> Partitions:
         if self.last:
-            return Partitions(
-                **{name: one.clone() for name, one in own_chains(self.last, chains, rng).items()}
-            )
+            last = own_chains(self.last, chains, rng)
+            return Partitions(**{name: field.clone() for name, field in last.items()})
         return even_partitions(self.rows, self.prior, torch.ones_like(self.rows.sources), chains)
 
     def sweep(self, state: Partitions, rng: Rng, sweeps: int = 1) -> Partitions:

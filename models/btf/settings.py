@@ -58,27 +58,24 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_likelihood(self.likelihood)
-        named_prior = isinstance(self.rate_prior, str)
+        most, rate_prior = self.max_levels, self.rate_prior
+        named_prior = isinstance(rate_prior, str)
         if named_prior:
-            one_of("rate_prior, if it is a name,", self.rate_prior, ("midrange",))
+            one_of("rate_prior, if it is a name,", rate_prior, ("midrange",))
         priors = "class_concentration", "atom_concentration", "mixture_concentration"
         set_fields(
             self,
             max_lag=whole_number("max_lag", self.max_lag),
             joint=None if self.joint is None else flag("joint", self.joint),
             levels=_check_levels(self.levels),
-            max_levels=None
-            if self.max_levels is None
-            else _at_most("max_levels", self.max_levels, LEVEL_LIMIT),
+            max_levels=None if most is None else _at_most("max_levels", most, LEVEL_LIMIT),
             pretraining=_check_pretraining(self.pretraining),
             ordered=flag("ordered", self.ordered),
             max_core=_at_most("max_core", self.max_core, CORE_LIMIT),
             atoms=whole_number("atoms", self.atoms),
             lag_penalty=number("lag_penalty", self.lag_penalty, "[0, 1e12]"),
             **{name: number(name, getattr(self, name), "[1e-12, 1e12]") for name in priors},
-            rate_prior=self.rate_prior
-            if named_prior
-            else gamma_prior("rate_prior", self.rate_prior),
+            rate_prior=rate_prior if named_prior else gamma_prior("rate_prior", rate_prior),
             mixture_prior=gamma_prior("mixture_prior", self.mixture_prior),
         )
         if self.classes is not None:

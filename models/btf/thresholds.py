@@ -86,11 +86,8 @@ def votes_for_cuts(rows: Rows, members: Tensor) -> Tensor:
     """[series, threshold]: how many partitions [chain, series, predictor, level] cut there."""
     level = torch.arange(1, members.shape[3], device=members.device)
     cuts = (members.diff() != 0) & (level < rows.level_counts[rows.sources][..., None])
-    return add_up(
-        rows.sources.flatten().expand(len(level), -1),
-        cuts.sum(0).flatten(0, 1).T,
-        len(rows.sources),
-    ).T
+    sources = rows.sources.flatten().expand(len(level), -1)
+    return add_up(sources, cuts.sum(0).flatten(0, 1).T, len(rows.sources)).T
 
 
 def snapped(coarse: Tensor, fine: Tensor, votes: Tensor) -> Tensor:

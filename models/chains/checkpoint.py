@@ -1,18 +1,15 @@
 """A file from which a run goes on to the very draws that it would have made."""
 
-import hashlib
 import json
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.chains.ensemble import Ensemble
 from gputensor.models.chains.plan import Plan
-from gputensor.models.chains.sampler import Sampler, SavedSampler
+from gputensor.models.chains.sampler import Sampler, SavedSampler, digest
 from gputensor.models.inputs.checks import number
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.file_format import encode_settings, open_file, write_file
@@ -22,16 +19,9 @@ from gputensor.models.storage.schema import Schema
 _PLAN = Schema(Plan, "chains warmup draws thin keep snapshots", unsaved="chunk own")
 
 
-def digest(tensors: Mapping[str, Tensor]) -> str:
-    hashed = hashlib.sha256()
-    for name, tensor in tensors.items():
-        hashed.update(f"{name}{list(tensor.shape)}".encode())
-        hashed.update(tensor.cpu().contiguous().numpy().data)
-    return hashed.hexdigest()[:16]
-
-
 def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> dict[str, Any]:
     """All that decides a run's draws, but its seed."""
+    chunks = None if options.fused else options.processes.collect(plan.chunk)
     identity = {
         "model": type(model).__name__,
         **encode_settings(model)["settings"],
@@ -40,9 +30,7 @@ def _identity(model: Any, sampler: Sampler, plan: Plan, options: RunOptions) -> 
         "keep": [name for name in plan.keep if not sampler.variables[name].added],
         "dtype": str(options.dtype),
         "backend": "fused" if options.fused else f"torch on {options.device.type}",
-        "each process's chains in a chunk, which memory_budget sets,": None
-        if options.fused
-        else options.processes.collect(plan.chunk),
+        "each process's chains in a chunk, which memory_budget sets,": chunks,
     }
     return json.loads(json.dumps(identity))
 
@@ -77,22 +65,21 @@ class Checkpoint:
     ) -> None:
         self.path = check_destination(path)
         self.seconds = number("checkpoint_every", seconds, "[0, inf]")
-        self.run, self.schema = (sampler, plan, options), sampler.state_schema
-        self.identity = _identity(model, *self.run)
+        self.options, self.schema = options, sampler.state_schema
+        self.identity = _identity(model, sampler, plan, options)
         self.saved_sweeps, self.saved_at = -1, time.monotonic()
 
-    def begin(self) -> Ensemble:
+    def begin(self, sampler: Sampler, plan: Plan) -> Ensemble:
         """The ensemble that the file holds; if there is no file, a new one, saved at once."""
-        options = self.run[2]
-        if not _exists(self.path, options):
-            ensemble = Ensemble(*self.run, options.seed_for(None))
+        if not _exists(self.path, self.options):
+            ensemble = Ensemble(sampler, plan, self.options, self.options.seed_for(None))
             self.save(ensemble)
             return ensemble
         with open_file(self.path) as (header, tensors):
             if "checkpoint" not in header:
                 raise InputError(f"{self.path} is a saved fit, not a checkpoint; name another file")
             self._check_identity(header["checkpoint"] | {"seed": header["seed"]})
-            ensemble = Ensemble(*self.run, header["seed"])
+            ensemble = Ensemble(sampler, plan, self.options, header["seed"])
             try:
                 ensemble.restore(header["sweeps"], tensors, self.schema)
             except (KeyError, IndexError, RuntimeError) as error:
@@ -102,7 +89,7 @@ class Checkpoint:
         return ensemble
 
     def _check_identity(self, saved: Mapping[str, Any]) -> None:
-        seed = self.run[2].seed
+        seed = self.options.seed
         for name, value in (self.identity | ({} if seed is None else {"seed": seed})).items():
             if saved.get(name) != value:
                 raise InputError(

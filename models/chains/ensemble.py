@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gputensor.models.chains.plan import Plan
-from gputensor.models.chains.record import add_draw, empty_record, gathered
-from gputensor.models.chains.sampler import RepeatingSampler, Sampler
+from gputensor.models.chains.record import Record, empty_record
+from gputensor.models.chains.sampler import RepeatingSampler, Sampler, State
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.file_format import prefixed, unprefixed
 from gputensor.models.storage.schema import Schema
@@ -28,6 +28,7 @@ class Ensemble:
             sampler.start(chunk.stop - chunk.start, rng)
             for chunk, rng in zip(self.chunks, self.rngs, strict=True)
         ]
+        self.pooled = {name for name, variable in sampler.variables.items() if variable.pooled}
         self.record = empty_record(sampler, plan, self.states[0], options)
 
     @property
@@ -57,7 +58,37 @@ class Ensemble:
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
             state = self.states[index] = sweep(self.states[index], rng)
             if self.drawn > draw:
-                add_draw(self.record, self.sampler, self.plan, draw, chunk, state)
+                self._add_draw(draw, chunk, state)
+
+    def _add_draw(self, draw: int, chunk: slice, state: State) -> None:
+        chains = slice(chunk.start - self.plan.own.start, chunk.stop - self.plan.own.start)
+        for name, value in self.sampler.report(state).items():
+            if name in self.pooled:
+                self.record.means[name] += value
+                continue
+            mean = self.record.means[name][chains]
+            mean += (value - mean) / (draw + 1)
+            if name in self.record.draws:
+                self.record.draws[name][chains, draw] = value
+        for name, snapshots in self.record.snapshots.items():
+            snapshots[chains, self.plan.snapshot_of(draw)] = getattr(state, name)
+
+    def gathered(self, group: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """A field of the record, for all processes' chains."""
+        total, join = self.processes.total, self.processes.join
+        return {name: (total if name in self.pooled else join)(own) for name, own in group.items()}
+
+    def finished(self, dtype: torch.dtype) -> Record:
+        """The part of all processes' record that has been filled."""
+        draws, means, snapshots = map(self.gathered, self.record)
+        filled = self.plan.snapshot_of(self.drawn - 1) + 1
+        for name in self.pooled:
+            means[name].div_(self.drawn * self.plan.chains)
+        return Record(
+            {name: values[:, : self.drawn] for name, values in draws.items()},
+            {name: mean.to(dtype) for name, mean in means.items()},
+            {name: states[:, :filled] for name, states in snapshots.items()},
+        )
 
     def lengthen(self) -> None:
         """Begin a further round, and forget the draws so far."""
@@ -76,7 +107,7 @@ class Ensemble:
         tensors["random"] = torch.stack(positions).repeat_interleave(sizes, 0)
         tensors = {name: self.processes.join(tensor) for name, tensor in tensors.items()}
         if self.drawn:
-            tensors |= gathered(self.record, self.sampler, self.processes).flattened(schema)
+            tensors |= Record(*map(self.gathered, self.record)).flattened(schema)
         return tensors
 
     def restore(self, sweeps: int, tensors: Mapping[str, Tensor], schema: Schema[Any]) -> None:
@@ -90,16 +121,14 @@ class Ensemble:
         for index, (chunk, rng) in enumerate(zip(self.chunks, self.rngs, strict=True)):
             rng.set_state(tensors["random"][chunk.start])
             state = self.states[index]
-            self.states[index] = type(state)(
-                *(
-                    field.new_empty(field.shape).copy_(saved[name][chunk])
-                    if name in saved or name not in getattr(state, "added", ())
-                    else field
-                    for name, field in state._asdict().items()
-                )
-            )
+            fields = {
+                name: field.new_empty(field.shape).copy_(saved[name][chunk])
+                for name, field in state._asdict().items()
+                if name in saved or name not in getattr(state, "added", ())
+            }
+            self.states[index] = state._replace(**fields)
         if self.drawn:
-            pooled = {f"means.{name}" for name, one in self.sampler.variables.items() if one.pooled}
+            pooled = {f"means.{name}" for name in self.pooled}
             for name, tensor in self.record.flattened(schema).items():
                 if name not in pooled:
                     tensor.copy_(tensors[name][self.plan.own])

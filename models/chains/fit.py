@@ -85,12 +85,9 @@ class SampledFit(StoredFit):
         except ImportError:
             raise ImportError("to_arviz needs ArviZ; install it with: pip install arviz") from None
         variables = self._sampler.variables
-        posterior = xarray.Dataset(
-            {
-                name: (("chain", "draw", *variables[name].axes), values.cpu().numpy())
-                for name, values in self.draws.items()
-            }
-        )
+        posterior = xarray.Dataset()
+        for name, values in self.draws.items():
+            posterior[name] = ("chain", "draw", *variables[name].axes), values.cpu().numpy()
         posterior = posterior.assign_coords({axis: range(n) for axis, n in posterior.sizes.items()})
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(posterior=posterior)
@@ -125,10 +122,8 @@ def restored(
 ) -> Fit:
     """A loaded record must hold what the sampler would have put in it."""
     header, tensors = saved
-    record, ending = (
-        Record.unflattened(tensors, sampler.state_schema, options.dtype),
-        Ending(header["interrupted"], header.get("thin")),
-    )
+    record = Record.unflattened(tensors, sampler.state_schema, options.dtype)
+    ending = Ending(header["interrupted"], header.get("thin"))
     fit = fit_class(model, options, sampler, record, ending)
     chains, draws = next(iter(fit.draws.values()), Tensor()).shape[:2]
     for name, variable in sampler_of(fit).variables.items():

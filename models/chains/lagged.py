@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,24 +14,26 @@ from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.chains.updates import UpdatableFit
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.memory import require_memory
-from gputensor.models.inputs.lagged import spread_draws
+from gputensor.models.execution.progress import Progress
+from gputensor.models.inputs.lagged import Average, read_counts, spread_draws
 from gputensor.models.predictions import calibration
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.gaps import filled, read_levels, summarise_draws
 
 _PARTICLES = 512
+# What draws the paths [sample, series, horizon] of a chunk of series, and those chunks.
+PathSource = tuple[Callable[[slice], Tensor], list[slice]]
 
 
 class LaggedFit(UpdatableFit):
     """Windows are [row, path, lag], oldest first. Each path has one of the snapshots, `used`."""
 
-    @property
-    @abstractmethod
-    def _lags(self) -> int: ...
+    # For intervals that are too narrow or off the level, unless the likelihood is Poisson.
+    _remedy: ClassVar[str]
 
     @property
     @abstractmethod
-    def _remedy(self) -> str:
-        """For intervals that are too narrow, or off the level."""
+    def _lags(self) -> int: ...
 
     @property
     def _joint(self) -> bool:
@@ -38,8 +41,8 @@ class LaggedFit(UpdatableFit):
         return False
 
     @property
-    def _numbers_per_path(self) -> int:
-        return 4 * self._lags
+    @abstractmethod
+    def _numbers_per_path(self) -> int: ...
 
     @abstractmethod
     def _draw_next(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
@@ -51,9 +54,31 @@ class LaggedFit(UpdatableFit):
     ) -> Tensor:
         """[row, path]: ln of an unbiased estimate of the probability of y [row, 1]."""
 
+    @abstractmethod
+    def _log_prob(self, y: Tensor, average: Average) -> Tensor: ...
+
+    @abstractmethod
+    def _path_source(self, horizon: int, samples: int, seed: int) -> PathSource: ...
+
     @property
     def _y(self) -> Tensor:
         return self._sampler.data["y"]
+
+    def _read(self, y: Any) -> Tensor:
+        """A continuation of the fitted series."""
+        return read_counts(y, self._options, self.series)
+
+    def _read_steps(self, y: Any, held: str, numbers: int) -> Tensor:
+        """The y of `one_step`, whose result holds so many numbers for each step."""
+        values = self._y[:, :1] if y is None else self._read(y)
+        needs = {f"{held}: pass fewer steps at a time": 48 * values.shape[1] * numbers}
+        require_memory("this distribution", needs, values.device)
+        return values
+
+    def _series_chunks(self, numbers: int) -> list[slice]:
+        if self._joint:
+            return [slice(0, self.series)]
+        return row_chunks(self.series, numbers, self._options.device)
 
     def _used(self, paths: int) -> Tensor:
         return spread_draws(len(next(iter(self._states().values()))), paths, self._y.device)
@@ -72,21 +97,18 @@ class LaggedFit(UpdatableFit):
             windows = self._y[rows].unfold(1, lags + 1, 1)[:, times]
             unknown = windows.isnan().any(2)
             unknown = unknown.any(0) if self._joint else unknown
-            drawn = [
-                self._draw_next(
-                    some.repeat_interleave(count, 1),
-                    rows,
-                    self._used(count).repeat(some.shape[1]),
-                    rng,
-                )
-                for steps in row_chunks(len(times), len(rows) * numbers, rows.device)
-                for some in [windows[:, steps, :-1].nan_to_num()]
-            ]
+            drawn = []
+            for steps in row_chunks(len(times), len(rows) * numbers, rows.device):
+                some = windows[:, steps, :-1].nan_to_num()
+                used = self._used(count).repeat(some.shape[1])
+                drawn.append(self._draw_next(some.repeat_interleave(count, 1), rows, used, rng))
             y = windows[..., -1].masked_fill(unknown, math.nan)
             found.append((y, torch.cat(drawn, 1).unflatten(1, (-1, count)), rows))
         y, replicates, series = map(torch.cat, zip(*found, strict=True))
         pits = calibration.pits_among(y, replicates, rng)
-        return calibration.Checked(pits, series, self._remedy, replicates.mean(2))
+        poisson = getattr(self.model, "likelihood", None) == "poisson"
+        remedy = "use likelihood='negative_binomial'" if poisson else self._remedy
+        return calibration.Checked(pits, series, remedy, replicates.mean(2))
 
     def _particles(self, rows: Tensor, rng: Rng) -> Tensor:
         """[row, time, particle]: the counts, with their gaps drawn.
@@ -120,6 +142,31 @@ class LaggedFit(UpdatableFit):
                 drawn = self._draw_next(paths[:, step:now].mT, rows, used, rng)
                 paths[:, now] = drawn.where(count.isnan(), count)
         return paths[:, lags:]
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        samples: int = 1000,
+        seed: int | None = None,
+        progress: Progress = False,
+    ) -> Forecast:
+        """Paths that are joint over steps and any linked series, each from one of the snapshots."""
+        horizon, samples = check_size(horizon, samples)
+        draw, chunks = self._path_source(horizon, samples, self._options.seed_for(seed))
+        shape = samples, self.series, horizon
+        return drawn_forecast(draw, shape, chunks, self._options.device, progress)
+
+    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
+        """The log probability of each count in y, given its lags.
+
+        y [series, time] continues the fitted series. The result has its shape, and NaN where it
+        has. The fits of INAR, PYINAR and PAR simulate a missing lag.
+
+        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
+            default averages the probabilities.
+        """
+        return self._log_prob(self._read(y), average).to(self._options.dtype)
 
     def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
         """y as [series, time], its missing cells replaced by their means given the counts around.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.chains.sampler import Sampler
+from gputensor.models.chains.sampler import Sampler, digest
 from gputensor.models.execution.memory import describe_bytes, require_memory
 from gputensor.models.inputs.checks import listed, one_of, whole_number
 from gputensor.models.inputs.run_options import RunOptions, working_budget
@@ -17,6 +17,21 @@ from gputensor.models.inputs.run_options import RunOptions, working_budget
 DEFAULT_SNAPSHOTS = 128  # over all chains; a sampler may have its own `usual_snapshots`
 # A fused launch's number has 32 bits, and a sweep makes fewer than 64.
 MAX_SWEEPS = 2**26
+
+
+class Sizes(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    thin: int = 1
+
+    def checked(self) -> "Sizes":
+        return Sizes(
+            whole_number("chains", self.chains),
+            whole_number("warmup", self.warmup, least=0),
+            whole_number("draws", self.draws),
+            whole_number("thin", self.thin),
+        )
 
 
 @dataclass(frozen=True)
@@ -79,16 +94,15 @@ def _chunk_size(sampler: Sampler, chains: int, given: float | None, device: torc
 
 
 def _check_memory(sampler: Sampler, plan: Plan, options: RunOptions) -> None:
-    sizes = {name: math.prod(one.axes.values()) for name, one in sampler.variables.items()}
+    variables = sampler.variables
+    sizes = {name: math.prod(variables[name].axes.values()) for name in variables}
     needs = {
         f"the draws of {name!r}: leave it out of keep, or use fewer chains or draws": (
             plan.chains * plan.draws * sizes[name] * options.dtype.itemsize
         )
         for name in plan.keep
     }
-    means = sum(
-        sizes[name] * (2 if one.pooled else plan.chains) for name, one in sampler.variables.items()
-    )
+    means = sum(sizes[name] * (2 if variables[name].pooled else plan.chains) for name in sizes)
     needs["the chains' states and means: use fewer chains or a smaller model"] = (
         plan.chains * sampler.state_bytes + 8 * means
     )
@@ -100,45 +114,31 @@ def _check_memory(sampler: Sampler, plan: Plan, options: RunOptions) -> None:
     require_memory("this run", needs, options.device)
 
 
-def check_run(chains: int, warmup: int, draws: int, thin: int) -> tuple[int, int, int, int]:
-    return (
-        whole_number("chains", chains),
-        whole_number("warmup", warmup, least=0),
-        whole_number("draws", draws),
-        whole_number("thin", thin),
-    )
-
-
 def make_plan(
     sampler: Sampler,
     options: RunOptions,
+    sizes: Sizes,
     *,
-    chains: int,
-    warmup: int,
-    draws: int,
-    thin: int,
     keep: str | Iterable[str] | None,
     snapshots: int | None,
     memory_budget: float | None,
 ) -> Plan:
-    """Check a request, and refuse one that cannot fit in memory."""
-    chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
+    """Check a request, and refuse one that cannot fit in memory or whose processes' data differ."""
+    chains, warmup, draws, thin = sizes.checked()
     if snapshots is None:
         snapshots = -(-getattr(sampler, "usual_snapshots", DEFAULT_SNAPSHOTS) // chains)
     own = options.processes.share_of(chains, "chains")
-    plan = Plan(
-        chains,
-        warmup,
-        draws,
-        thin,
-        _kept_names(sampler, keep),
-        min(whole_number("snapshots", snapshots), draws),
-        _chunk_size(sampler, own.stop - own.start, memory_budget, options.device),
-        own,
-    )
+    names = _kept_names(sampler, keep)
+    snapshots = min(whole_number("snapshots", snapshots), draws)
+    chunk = _chunk_size(sampler, own.stop - own.start, memory_budget, options.device)
+    plan = Plan(chains, warmup, draws, thin, names, snapshots, chunk, own)
     _check_memory(sampler, plan, options)
     if plan.sweeps > MAX_SWEEPS:
         raise InputError(
             f"warmup + draws × thin is {plan.sweeps:,} sweeps, past the limit of {MAX_SWEEPS:,}"
         )
+    if options.processes.size > 1:
+        # What follows from y may be rounded otherwise on another processor.
+        given = {name: data for name, data in sampler.data.items() if name in ("y", "values")}
+        options.processes.require_same("their data, of which each needs all", digest(given))
     return plan

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, ParamSpec, TypedDict
 
 import torch
@@ -11,11 +11,10 @@ import torch
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.kernels.runtime.operation import expecting
-from gputensor.models.chains.checkpoint import seed_of_run
+from gputensor.models.chains.checkpoint import Checkpoint, seed_of_run
 from gputensor.models.chains.fit import Fit, SampledFit, check_intervals
-from gputensor.models.chains.plan import MAX_SWEEPS, Goal, check_run, make_plan
-from gputensor.models.chains.record import Record
-from gputensor.models.chains.runner import run_chains, run_stage
+from gputensor.models.chains.plan import MAX_SWEEPS, Goal, Sizes, make_plan
+from gputensor.models.chains.runner import StageRunner, run_chains
 from gputensor.models.chains.sampler import Sampler, SavedSampler
 from gputensor.models.chains.summary import Diagnosis, can_diagnose
 from gputensor.models.execution.progress import Progress
@@ -104,7 +103,7 @@ class Request:
         self.options = RunOptions.resolve(
             y, given["device"], given["dtype"], given["backend"], given["seed"]
         ).in_process_group()
-        chains, warmup, draws, thin = check_run(chains, warmup, draws, thin)
+        chains, warmup, draws, thin = Sizes(chains, warmup, draws, thin).checked()
         self._wanted = given["effective_size"]
         if self._wanted is not None:
             self._wanted = whole_number("effective_size", self._wanted)
@@ -117,44 +116,24 @@ class Request:
                     self._wanted,
                 )
         self._cap = _cap(given, warmup + draws * thin)
-        self.chains, self._sizes = chains, (chains, warmup, draws, thin)
+        self.chains, self._sizes = chains, Sizes(chains, warmup, draws, thin)
         self._seeded = self.options
 
-    def stages(self) -> Callable[..., Record]:
-        """`run_stage` with these options. It fixes the seed: a resumed run repeats its stages."""
+    def stages(self) -> StageRunner:
+        """A runner with these options. This fixes the seed: a resumed run repeats its stages."""
         run = self._run
         self._seeded = replace(self.options, seed=seed_of_run(run["checkpoint"], self.options))
-        return partial(
-            run_stage,
-            options=self._seeded,
-            memory_budget=run["memory_budget"],
-            progress=run["progress"],
-        )
+        return StageRunner(self._seeded, run["memory_budget"], run["progress"])
 
     def sample(self, fit_class: type[Fit], model: Any, sampler: SavedSampler) -> Fit:
         """Run the chains, and warn if they disagree."""
-        run, (chains, warmup, draws, thin) = self._run, self._sizes
-        plan = make_plan(
-            sampler,
-            self._seeded,
-            chains=chains,
-            warmup=warmup,
-            draws=draws,
-            thin=thin,
-            keep=run["keep"],
-            snapshots=run["snapshots"],
-            memory_budget=run["memory_budget"],
-        )
-        record, ending = run_chains(
-            model,
-            sampler,
-            plan,
-            self._seeded,
-            checkpoint=run["checkpoint"],
-            checkpoint_every=run["checkpoint_every"],
-            progress=run["progress"],
-            goal=self._goal(sampler),
-        )
+        run, options = self._run, self._seeded
+        storage = {name: run[name] for name in ("keep", "snapshots", "memory_budget")}
+        plan = make_plan(sampler, options, self._sizes, **storage)
+        path, seconds = run["checkpoint"], run["checkpoint_every"]
+        file = None if path is None else Checkpoint(path, seconds, model, sampler, plan, options)
+        goal = self._goal(sampler)
+        record, ending = run_chains(sampler, plan, options, run["progress"], goal, file)
         fit = fit_class(model, self.options, sampler, record, ending)
         self._diagnose(fit, sampler)
         check_intervals(fit)
@@ -163,11 +142,9 @@ class Request:
     def _goal(self, sampler: Sampler) -> Goal | None:
         if not can_diagnose():
             return None
-        variables = sampler.variables
-        if self._wanted:
-            return Goal(
-                lambda draws: Diagnosis(draws, variables).has_converged(self._wanted), self._cap
-            )
+        variables, wanted = sampler.variables, self._wanted
+        if wanted:
+            return Goal(lambda draws: Diagnosis(draws, variables).has_converged(wanted), self._cap)
         small = sampler.working_bytes <= _SMALL_SWEEP_BYTES
         if self._run.get(_UNSIZED) and small and not getattr(sampler, "has_slow_sweeps", False):
             return Goal(lambda draws: Diagnosis(draws, variables).passes, self._cap)

@@ -8,23 +8,23 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from gputensor.kernels.runtime.errors import logger
-from gputensor.models.chains.checkpoint import Checkpoint, digest
+from gputensor.models.chains.checkpoint import Checkpoint
 from gputensor.models.chains.ensemble import Ensemble
-from gputensor.models.chains.plan import Goal, Plan, make_plan
-from gputensor.models.chains.record import Ending, Record, finished, gathered
-from gputensor.models.chains.sampler import Sampler, SavedSampler
+from gputensor.models.chains.plan import Goal, Plan, Sizes, make_plan
+from gputensor.models.chains.record import Ending, Record
+from gputensor.models.chains.sampler import Sampler
 from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.execution.progress import Progress, reporting, wait_for
 from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.storage.files import PathLike
 
-# A meeting makes all wait for the slowest, and a GPU for its queue.
+# A sync point makes all wait for the slowest, and a GPU for its queue.
 _SECONDS_APART = 0.5
 
 
@@ -37,7 +37,7 @@ class SyncPoints:
         return sys.maxsize if self.processes.size == 1 else self.last + self.apart - sweeps
 
     def decide(self, sweeps: int, stop: bool, save: bool) -> tuple[bool, bool]:
-        """What all do after this sweep. One's wish waits for the next meeting, and is enough."""
+        """What all do after this sweep. One's wish is enough, at the next sync point."""
         if self.processes.size == 1:
             return stop, save
         if sweeps < self.last + self.apart:
@@ -119,42 +119,32 @@ def _falls_short(ensemble: Ensemble, goal: Goal) -> bool:
     """Whether a further round is needed, and allowed."""
     if ensemble.plan.longer().sweeps > goal.max_sweeps:
         return False
-    draws = {name: ensemble.processes.join(one) for name, one in ensemble.record.draws.items()}
+    draws = ensemble.gathered(ensemble.record.draws)
     return not ensemble.processes.collect(goal.reached(draws))[0]
 
 
 def run_chains(
-    model: Any,
     sampler: Sampler,
     plan: Plan,
     options: RunOptions,
-    *,
-    checkpoint: PathLike | None,
-    checkpoint_every: float,
     progress: Progress,
+    goal: Goal | None,
+    file: Checkpoint | None = None,
     label: str = "sampling",
-    goal: Goal | None = None,
 ) -> tuple[Record, Ending]:
     """Before any draw, Ctrl-C is raised."""
-    if options.processes.size > 1:
-        # What follows from y may be rounded otherwise on another processor.
-        given = {name: one for name, one in sampler.data.items() if name in ("y", "values")}
-        options.processes.require_same("their data, of which each needs all", digest(given))
-    file = None
-    if checkpoint is not None:
-        saved = cast(SavedSampler, sampler)  # a stage has no checkpoint
-        file = Checkpoint(checkpoint, checkpoint_every, model, saved, plan, options)
+    every_sweep = callable(progress)
     with reporting(progress, label) as report:
-        ensemble = (
-            file.begin() if file else Ensemble(sampler, plan, options, options.seed_for(None))
-        )
+        if file:
+            ensemble = file.begin(sampler, plan)
+        else:
+            ensemble = Ensemble(sampler, plan, options, options.seed_for(None))
         with _deferring_ctrl_c() as asked:
-            stop = _run_round(ensemble, file, asked, report, every_sweep=callable(progress))
+            run_round = partial(_run_round, ensemble, file, asked, report, every_sweep=every_sweep)
+            stop = run_round()
             while goal and not stop and _falls_short(ensemble, goal):
                 ensemble.lengthen()
-                stop = _run_round(
-                    ensemble, file, asked, report, every_sweep=callable(progress), further=True
-                )
+                stop = run_round(further=True)
     plan = ensemble.plan
     interrupted = ensemble.sweeps < plan.sweeps
     if interrupted:
@@ -165,55 +155,29 @@ def run_chains(
         )
     if not ensemble.drawn:
         raise KeyboardInterrupt
-    record = gathered(ensemble.record, sampler, options.processes)
-    ending = Ending(interrupted, plan.thin)
-    return finished(record, sampler, plan, ensemble.drawn, options.dtype), ending
+    return ensemble.finished(options.dtype), Ending(interrupted, plan.thin)
 
 
-def run_stage(
-    sampler: Sampler,
-    options: RunOptions,
-    stage: int,
-    label: str,
-    *,
-    chains: int,
-    warmup: int,
-    draws: int,
-    thin: int = 1,
-    goal: Goal | None = None,
-    memory_budget: float | None,
-    progress: Progress,
-) -> Record:
-    """A run that prepares another, whose seed `options` must hold. It keeps each last state."""
-    seed = int(
-        np.random.SeedSequence([stage, options.seed_for(None)]).generate_state(1, np.uint64)[0]
-    )
-    spread = chains >= options.processes.size  # or else every process runs them all
-    own = replace(options if spread else options.alone(), seed=seed >> 1, dtype=torch.float64)
-    plan = make_plan(
-        sampler,
-        own,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        thin=thin,
-        keep=None,
-        snapshots=1,
-        memory_budget=memory_budget,
-    )
-    # The caller's function counts the sweeps of the main run alone.
-    shown = not callable(progress) and progress
-    record, ending = run_chains(
-        None,
-        sampler,
-        plan,
-        own,
-        checkpoint=None,
-        checkpoint_every=0,
-        progress=shown,
-        label=label,
-        goal=goal,
-    )
-    if ending.interrupted:
-        raise KeyboardInterrupt
-    return record
+class StageRunner(NamedTuple):
+    """Makes the runs that prepare another, whose seed `options` must hold."""
+
+    options: RunOptions
+    memory_budget: float | None
+    progress: Progress
+
+    def run(
+        self, sampler: Sampler, sizes: Sizes, *, stage: int, label: str, goal: Goal | None = None
+    ) -> Record:
+        """It keeps each chain's last state."""
+        options, budget = self.options, self.memory_budget
+        seeds = np.random.SeedSequence([stage, options.seed_for(None)])
+        seed = int(seeds.generate_state(1, np.uint64)[0]) >> 1
+        spread = sizes.chains >= options.processes.size  # or else every process runs them all
+        own = replace(options if spread else options.alone(), seed=seed, dtype=torch.float64)
+        plan = make_plan(sampler, own, sizes, keep=None, snapshots=1, memory_budget=budget)
+        # The caller's function counts the sweeps of the main run alone.
+        shown = not callable(self.progress) and self.progress
+        record, ending = run_chains(sampler, plan, own, shown, goal, label=label)
+        if ending.interrupted:
+            raise KeyboardInterrupt
+        return record

@@ -1,5 +1,6 @@
 """What the chain runner needs from a model."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
@@ -67,3 +68,11 @@ class RepeatingSampler(ABC):
 
     @abstractmethod
     def sweep(self, state: State, rng: Rng, sweeps: int = 1) -> State: ...
+
+
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    hashed = hashlib.sha256()
+    for name, tensor in tensors.items():
+        hashed.update(f"{name}{list(tensor.shape)}".encode())
+        hashed.update(tensor.cpu().contiguous().numpy().data)
+    return hashed.hexdigest()[:16]

@@ -100,11 +100,9 @@ class Diagnosis:
             self.names += [f"{name}{list(at) if at else ''}" for at in np.ndindex(own.shape[2:])]
             columns.append(own.reshape(*own.shape[:2], -1))
             noise = variable.deviations(draws).cpu().numpy() if variable.deviations else np.nan
-            predictives = (
-                False if variable.own_targets is None else variable.own_targets.cpu().numpy()
-            )
+            targets = False if variable.own_targets is None else variable.own_targets.cpu().numpy()
             noises.append(np.broadcast_to(noise, own.shape[2:]).flatten())
-            own_targets.append(np.broadcast_to(predictives, own.shape[2:]).flatten())
+            own_targets.append(np.broadcast_to(targets, own.shape[2:]).flatten())
             decisive += [variable.decisive] * len(noises[-1])
         self.values = values = np.concatenate(columns, 2).transpose(2, 0, 1)
         self.decisive, noise = np.array(decisive) | (not any(decisive)), np.concatenate(noises)

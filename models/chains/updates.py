@@ -60,14 +60,9 @@ class UpdatableFit(SampledFit):
             seed=options.seed,
             backend=options.backend,
         )
+        warmup = usual["warmup"] // _WARM_SHARE if warmup is None else warmup
+        thin = (self._thin or usual["thin"]) if thin is None else thin
         with working_in(ALONE):
-            request = Request(
-                None,
-                chains,
-                usual["warmup"] // _WARM_SHARE if warmup is None else warmup,
-                kept if draws is None else draws,
-                (self._thin or usual["thin"]) if thin is None else thin,
-                run,
-            )
+            request = Request(None, chains, warmup, kept if draws is None else draws, thin, run)
             last = {name: field[:, -1] for name, field in snapshots.items()}
             return request.sample(type(self), self.model, self._continuing(y, last, request))

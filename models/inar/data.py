@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gputensor.kernels.inar.gibbs.definition import Steps
 from gputensor.kernels.runtime.errors import CellError, InputError, logger
@@ -25,13 +26,10 @@ def read_series(y: Any, options: RunOptions, continued: int | None = None) -> Te
         rows = [as_tensor("y", one, options.device) for one in y]
         if all(row.ndim == 1 for row in rows):
             steps = max(map(len, rows))
-            pad = torch.nn.functional.pad
-            y = torch.stack(
-                [
-                    pad(row, (steps - len(row), 0)[:: -1 if continued else 1], value=math.nan)
-                    for row in rows
-                ]
-            )
+            for index, row in enumerate(rows):
+                gap = steps - len(row)
+                rows[index] = pad(row, (0, gap) if continued else (gap, 0), value=math.nan)
+            y = torch.stack(rows)
     return read_counts(y, options, continued)
 
 
@@ -65,8 +63,5 @@ def note_gaps(y: Tensor, steps: Steps, order: int) -> None:
     if steps.any_missing:
         logger.info("%s missing counts are sampled with the rest", f"{int(steps.missing.sum()):,}")
     if lost := int((~y.isnan() & (time < steps.first[:, None] - order)).sum()):
-        logger.warning(
-            "%s counts are left out: they come before a series' first %d in a row",
-            f"{lost:,}",
-            order,
-        )
+        message = "%s counts are left out: they come before a series' first %d in a row"
+        logger.warning(message, f"{lost:,}", order)

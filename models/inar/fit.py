@@ -14,12 +14,11 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.chains.lagged import LaggedFit
+from gputensor.models.chains.lagged import LaggedFit, PathSource
 from gputensor.models.chains.request import Request
 from gputensor.models.chains.summary import frequencies
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.memory import require_memory
-from gputensor.models.execution.progress import Progress
 from gputensor.models.inar.data import read_series
 from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
 from gputensor.models.inar.predictive import Innovations, ThinnedMixture
@@ -27,7 +26,6 @@ from gputensor.models.inar.sampler import INARSampler, sampler_for
 from gputensor.models.inar.sensitivity import ELBOW, Elbow
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
-from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.storage.file_format import unprefixed
 
@@ -68,6 +66,7 @@ class INARFit(LaggedFit):
     """
 
     _sampler: INARSampler
+    _remedy = "its counts may fall faster than thinning allows, so use gt.PAR or gt.Auto"
 
     @cached_property
     def _snapshots(self) -> _Snapshots:
@@ -77,9 +76,8 @@ class INARFit(LaggedFit):
         sizes = own.get("sizes", torch.ones_like(own["rates"]))
         sizes, positions = sizes.topk(int((sizes > 0).sum(2).max()))
         recent = own["counts"].take_along_dim(times, 2).double()
-        return _Snapshots(
-            recent, own["thinning"], own["rates"].gather(2, positions), sizes.double()
-        )
+        rates = own["rates"].gather(2, positions)
+        return _Snapshots(recent, own["thinning"], rates, sizes.double())
 
     @cached_property
     def _sizes(self) -> Tensor | None:
@@ -87,9 +85,8 @@ class INARFit(LaggedFit):
         states = self._states()
         return 1 / states["dispersion"][..., 0].T if "dispersion" in states else None
 
-    def _prior(self, rows: slice) -> Prior:
-        thinning, *each = self._sampler.prior
-        return Prior(thinning, *(field[rows] for field in each))
+    def _read(self, y: Any) -> Tensor:
+        return read_series(y, self._options, continued=self.series)
 
     def _gaps(self) -> Tensor:
         """[series]: the missing steps after each one's last observation."""
@@ -103,10 +100,11 @@ class INARFit(LaggedFit):
         positions = gaps + torch.arange(recent.shape[2] + y.shape[1], device=y.device)
         laid = y.new_full((len(y), int(gaps.max()) + y.shape[1]), math.nan)
         laid.scatter_(1, positions[:, : y.shape[1]], y)
-        further = urn_rates(self._prior(rows), rates, sizes, laid.shape[1], rng)
-        further = with_dispersion(
-            further, None if self._sizes is None else self._sizes[rows, used], rng
-        )
+        prior = self._sampler.prior
+        prior = Prior(prior.thinning, *(field[rows] for field in prior[1:]))
+        further = urn_rates(prior, rates, sizes, laid.shape[1], rng)
+        if self._sizes is not None:
+            further = with_dispersion(further, self._sizes[rows, used], rng)
         paths = fill_forward(recent, laid, thinning, further, rng)
         return paths.gather(2, positions[:, None].expand(-1, len(used), -1))
 
@@ -116,9 +114,8 @@ class INARFit(LaggedFit):
         _, _, rates, sizes = self._snapshots
         if self._sizes is not None:
             return Innovations(torch.ones_like(rates), rates, self._sizes[..., None])
-        shape, rate, discount, concentration = (
-            one[:, None, None] for one in self._sampler.prior[1:]
-        )
+        prior = self._sampler.prior
+        shape, rate, discount, concentration = (field[:, None, None] for field in prior[1:])
         novelty = concentration + discount * (sizes > 0).sum(2, keepdim=True)
         weights = torch.cat([(sizes - discount).clamp(min=0), novelty], 2)
         return Innovations(
@@ -134,33 +131,20 @@ class INARFit(LaggedFit):
         for rows in row_chunks(len(y), work, y.device):
             paths = self._paths(y[rows], rows, self._used(count), self._options.seed or 0)
             lags = paths[..., :-1].unfold(2, order, 1).flip(3).transpose(1, 2)
-            yield (
-                rows,
-                ThinnedMixture(lags, self._snapshots.thinning[rows], self._innovations.take(rows)),
-            )
+            thinning = self._snapshots.thinning[rows]
+            yield rows, ThinnedMixture(lags, thinning, self._innovations.take(rows))
 
-    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """The log probability of each count in y, given its lags. A missing lag is simulated.
-
-        y [series, time] continues the fitted series. The result has its shape, and NaN where it
-        has.
-
-        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
-            default averages the probabilities.
-        """
-        values = read_series(y, self._options, continued=self.series)
+    def _log_prob(self, y: Tensor, average: Average) -> Tensor:
         scores = [
-            average_logs(predictive.log_probs_by_draw(values[rows].nan_to_num()), average)
-            for rows, predictive in self._predictives(values)
+            average_logs(predictive.log_probs_by_draw(y[rows].nan_to_num()), average)
+            for rows, predictive in self._predictives(y)
         ]
-        return torch.cat(scores).where(~values.isnan(), math.nan).to(self._options.dtype)
+        return torch.cat(scores).where(~y.isnan(), math.nan)
 
     def one_step(self, y: Any = None) -> Marginals:
         """Each step's predictive in a continuation y, given its lags. Default: the next step."""
-        values = self._y[:, :1] if y is None else read_series(y, self._options, self.series)
         thinning = self._snapshots.thinning
-        needs = {"the lags: pass fewer steps at a time": 48 * values.shape[1] * thinning.numel()}
-        require_memory("this distribution", needs, values.device)
+        values = self._read_steps(y, "the lags", thinning.numel())
         lags = torch.cat([predictive.lags for _, predictive in self._predictives(values)])
         return ThinnedMixture(lags, thinning, self._innovations)
 
@@ -171,12 +155,6 @@ class INARFit(LaggedFit):
     @property
     def _numbers_per_path(self) -> int:
         return 4 * self._lags + 8 * self._innovations.weights.shape[2]
-
-    @property
-    def _remedy(self) -> str:
-        if getattr(self.model, "likelihood", None) == "poisson":
-            return "use likelihood='negative_binomial'"
-        return "its counts may fall faster than thinning allows, so use gt.PAR or gt.Auto"
 
     def _matured(self, windows: Tensor, rows: Tensor, used: Tensor, rng: Rng) -> Tensor:
         thinning = self._snapshots.thinning[rows[:, None], used]
@@ -194,37 +172,24 @@ class INARFit(LaggedFit):
 
     def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> INARSampler:
         """The prior stays as it was settled."""
-        old, values = self._sampler, read_series(y, self._options, continued=self.series)
+        old, values = self._sampler, torch.cat([self._y, self._read(y)], 1)
         paired = "dissimilarity" in old.variables
-        sampler = sampler_for(
-            self.model, torch.cat([old.y, values], 1), old.prior, paired=paired, fused=old.fused
-        )
+        sampler = sampler_for(self.model, values, old.prior, paired=paired, fused=old.fused)
         sampler.data, sampler.last = old.data | sampler.data, last
         return sampler
 
-    def forecast(
-        self,
-        horizon: int,
-        *,
-        samples: int = 1000,
-        seed: int | None = None,
-        progress: Progress = False,
-    ) -> Forecast:
-        """Paths that are joint over steps, each from one of the run's snapshots."""
-        horizon, samples = check_size(horizon, samples)
-        options, seed = self._options, self._options.seed_for(seed)
-        series, count, clusters = self._snapshots.rates.shape
+    def _path_source(self, horizon: int, samples: int, seed: int) -> PathSource:
+        options, clusters = self._options, self._snapshots.rates.shape[2]
         work = samples * (int(self._gaps().max()) + horizon + clusters + self.model.order)
         require_memory("this forecast", {"the paths: use fewer samples": 32 * work}, options.device)
-        used = spread_draws(count, samples, options.device)
+        used = spread_draws(self._snapshots.rates.shape[1], samples, options.device)
 
         def draw(rows: slice) -> Tensor:
             unknown = self._sampler.y.new_full((rows.stop - rows.start, horizon), math.nan)
             paths = self._paths(unknown, rows, used, seed)[..., -horizon:]
             return paths.transpose(0, 1).to(options.dtype)
 
-        shape, chunks = (samples, series, horizon), row_chunks(series, work, self._options.device)
-        return drawn_forecast(draw, shape, chunks, options.device, progress)
+        return draw, self._series_chunks(work)
 
 
 class PYINARFit(INARFit):
@@ -249,11 +214,8 @@ class PYINARFit(INARFit):
     def elbow(self) -> Elbow | None:
         """The curve that chose λ_max, unless the model set the base measure."""
         saved, dtype = ELBOW.only(unprefixed("elbow", self._sampler.data)), self._options.dtype
-        return (
-            ELBOW.decode({name: one.to(dtype, copy=True) for name, one in saved.items()})
-            if saved
-            else None
-        )
+        fields = {name: field.to(dtype, copy=True) for name, field in saved.items()}
+        return ELBOW.decode(fields) if fields else None
 
     @property
     def cluster_distribution(self) -> Tensor:
@@ -270,9 +232,8 @@ class PYINARFit(INARFit):
     def dissimilarity(self, series: int = 0) -> Tensor:
         """[time, time]: P(λᵣ ≠ λₜ | y), over all draws. NaN for a step that has no rate."""
         steps, among = self._paired(series)
-        return among.new_full((len(steps),) * 2, math.nan).masked_scatter(
-            steps & steps[:, None], among
-        )
+        pairs = steps & steps[:, None]
+        return among.new_full(pairs.shape, math.nan).masked_scatter(pairs, among)
 
     def embedding(self, series: int = 0) -> Tensor:
         """[time, 2]: points whose distances follow the dissimilarities. NaN likewise."""

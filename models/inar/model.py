@@ -72,9 +72,8 @@ class Autoregression(Settings, OwnModel):
         options = RunOptions.resolve(None, device, dtype, backend, seed)
         series, steps = whole_number("series", series), whole_number("steps", steps)
         samples = whole_number("samples", samples)
-        needs = {
-            "y and its rates: use fewer samples, series or steps": 48 * samples * series * steps
-        }
+        size = 48 * samples * series * steps
+        needs = {"y and its rates: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
         ones = torch.ones(series, dtype=torch.float64, device=options.device)
         shape, rate = self.rate_prior or _SIMULATED_RATE_PRIOR

@@ -29,13 +29,10 @@ def urn_rates(prior: Prior, rates: Tensor, sizes: Tensor, steps: int, rng: Rng) 
         among_opened = (position - old) / (1 - discount)
         among_repeated = position - old - opened * (1 - discount)
         is_new = (among_repeated > repeated) | (seen + step == 0)
-        index = torch.where(
-            among_repeated > 0, steps - among_repeated.ceil(), among_opened.ceil() - 1
-        )
+        index = (steps - among_repeated.ceil()).where(among_repeated > 0, among_opened.ceil() - 1)
         cluster = torch.searchsorted(cumulative, position.minimum(old)[..., None])
-        known = rates.gather(2, cluster).where(
-            (position <= old)[..., None], own.gather(2, index.long().clamp(0, last)[..., None])
-        )
+        from_own = own.gather(2, index.long().clamp(0, last)[..., None])
+        known = rates.gather(2, cluster).where((position <= old)[..., None], from_own)
         drawn = draws.gamma(shape.expand_as(old), rate, rng).where(is_new, known[..., 0])
         own.scatter_(2, opened.where(is_new, last - repeated)[..., None], drawn[..., None])
         opened = opened + is_new

@@ -28,9 +28,8 @@ def _expected_clusters(excess: Tensor, discount: Tensor, steps: Tensor) -> Tenso
 
 def solve_concentration(clusters: Tensor, discount: Tensor, steps: Tensor) -> Tensor:
     """The τ at which so many clusters are expected."""
-    distinct, positions = torch.stack([clusters, discount, steps.double()], 1).unique(
-        dim=0, return_inverse=True
-    )
+    settings = torch.stack([clusters, discount, steps.double()], 1)
+    distinct, positions = settings.unique(dim=0, return_inverse=True)
     solved = []
     for rows in row_chunks(len(distinct), int(steps.max())):
         (target, *given), step = distinct[rows].T, _LOG_RANGE

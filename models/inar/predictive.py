@@ -100,24 +100,21 @@ class ThinnedMixture(Marginals):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         logs = self.log_probs_by_draw(value.clamp(0, _SPAN).floor())
-        return average_logs(logs, "probability").masked_fill(
-            (value < 0) | (value.frac() != 0), -math.inf
-        )
+        impossible = (value < 0) | (value.frac() != 0)
+        return average_logs(logs, "probability").masked_fill(impossible, -math.inf)
 
     def _cdfs(self, value: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
         count = lags.shape[1]
         terms = window(value.new_tensor(math.inf), lags)
-        matured, chances = thinned_total(
-            lags.flatten(0, 1), self.thinning[rows].flatten(0, 1), terms
-        )
+        thinning = self.thinning[rows].flatten(0, 1)
+        matured, chances = thinned_total(lags.flatten(0, 1), thinning, terms)
         room = (value.repeat_interleave(count)[:, None] - matured + 1).clamp(0, _SPAN - 1).long()
         # Many terms need the same value of the same innovations' cdf.
         owners = (rows[:, None] * count + torch.arange(count, device=rows.device)).view(-1, 1)
         keys, positions = (owners * _SPAN + room).unique(return_inverse=True)
         weights, means, sizes = (field.flatten(0, 1)[keys // _SPAN] for field in self.innovations)
-        cdfs = (weights * count_cdf((keys % _SPAN - 1).double()[:, None], means.log(), sizes)).sum(
-            1
-        )
+        limits = (keys % _SPAN - 1).double()[:, None]
+        cdfs = (weights * count_cdf(limits, means.log(), sizes)).sum(1)
         return (chances * cdfs[positions]).sum(1).view(-1, count)
 
     def _cdf(self, value: Tensor) -> Tensor:

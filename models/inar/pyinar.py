@@ -1,9 +1,8 @@
 """PY-INAR as users see it, with the tools for choosing its prior."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -11,9 +10,9 @@ from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.plan import Sizes
 from gputensor.models.chains.request import Request, SamplerOptions, with_sampler_options
-from gputensor.models.chains.runner import run_stage
+from gputensor.models.chains.runner import StageRunner
 from gputensor.models.chains.summary import frequencies
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inar import pitman_yor
@@ -29,7 +28,7 @@ from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.storage.file_format import prefixed
 
 # The run from which a fit takes its elbow. It does not depend on the fit's own chains.
-_PILOT = {"chains": 2, "warmup": 200, "draws": 50, "thin": 4}
+_PILOT = Sizes(chains=2, warmup=200, draws=50, thin=4)
 # By default, the dissimilarities are kept if there are at most so many.
 _MAX_PAIRS = 2**24
 
@@ -56,18 +55,16 @@ class PYINAR(UrnSettings, Autoregression):
     def _given_base(self, prior: Prior) -> Prior:
         if self.max_rate is None:
             return prior
-        shape, rate = pitman_yor.base_measure(
-            self._each("max_rate", len(prior.shape), prior.shape.device)
-        )
+        max_rate = self._each("max_rate", len(prior.shape), prior.shape.device)
+        shape, rate = pitman_yor.base_measure(max_rate)
         return prior._replace(shape=shape, rate=rate)
 
     def _settle_base(
-        self, y: Tensor, prior: Prior, fused: bool, run: Callable[..., Record]
+        self, y: Tensor, prior: Prior, runner: StageRunner
     ) -> tuple[Prior, Elbow | None]:
         if self.max_rate is not None or self.rate_prior is not None:
             return self._given_base(prior), None
-        stage = partial(run, stage=1, label="finding the elbow", **_PILOT)
-        elbow = find_elbow(y, prior, default_grid(y), fused, stage)
+        elbow = find_elbow(y, prior, default_grid(y), runner, _PILOT)
         shape, rate = pitman_yor.base_measure(elbow.chosen)
         return prior._replace(shape=shape, rate=rate), elbow
 
@@ -95,16 +92,15 @@ class PYINAR(UrnSettings, Autoregression):
         values, prior = self._read(y, options)
         small = values.numel() * values.shape[1] <= _MAX_PAIRS
         paired = small if dissimilarity is None else flag("dissimilarity", dissimilarity)
-        prior, elbow = self._settle_base(values, prior, options.fused, request.stages())
+        prior, elbow = self._settle_base(values, prior, request.stages())
         sampler = INARSampler(values, prior, clustered=True, paired=paired, fused=options.fused)
         sampler.data |= prefixed("elbow", ELBOW.encode(elbow) if elbow else {})
         return request.sample(PYINARFit, self, sampler)
 
     def _rates_in(self, steps: int) -> Tensor:
         """[setting]: the number of rates in a series of so many steps."""
-        settings = max(
-            len(listed(one)) for one in (self.discount, self.expected_clusters, self.concentration)
-        )
+        given = self.discount, self.expected_clusters, self.concentration
+        settings = max(len(listed(setting)) for setting in given)
         return torch.full((settings,), whole_number("steps", steps, self.order + 1) - self.order)
 
     def concentration_for(self, steps: int) -> Tensor:
@@ -153,19 +149,8 @@ class PYINAR(UrnSettings, Autoregression):
         if max_rates is not None:
             points = sorted(listed(per_series("max_rates", max_rates, "[1e-6, 1e12]")))
             grid = values.new_tensor(points).repeat(len(values), 1)
-        stage = partial(
-            run_stage,
-            options=options,
-            stage=1,
-            label="finding the elbow",
-            chains=chains,
-            warmup=warmup,
-            draws=draws,
-            thin=thin,
-            memory_budget=memory_budget,
-            progress=progress,
-        )
-        return find_elbow(values, prior, grid, options.fused, stage)
+        runner = StageRunner(options, memory_budget, progress)
+        return find_elbow(values, prior, grid, runner, Sizes(chains, warmup, draws, thin))
 
     def sensitivity(
         self,
@@ -196,24 +181,17 @@ class PYINAR(UrnSettings, Autoregression):
         values, _ = widest._read(y, options)
         shape = len(values), len(means), len(sigmas)
         _, each_mean, each_sigma = zip(*itertools.product(values, means, sigmas), strict=True)
-        max_rate = self.max_rate and self._each("max_rate", len(values)).repeat_interleave(
-            shape[1] * shape[2]
-        )
+        copies = len(means) * len(sigmas)
+        max_rate = self.max_rate and self._each("max_rate", len(values)).repeat_interleave(copies)
         grid: PYINAR = replace(
-            self,
-            expected_clusters=each_mean,
-            discount=each_sigma,
-            concentration=None,
-            max_rate=max_rate,
+            widest, expected_clusters=each_mean, discount=each_sigma, max_rate=max_rate
         )
-        values = values.repeat_interleave(shape[1] * shape[2], 0)
+        values = values.repeat_interleave(copies, 0)
         prior = grid._prior_for(values, find_steps(values, self.order))
-        run = partial(run_stage, options=options, memory_budget=memory_budget, progress=progress)
-        prior, elbow = grid._settle_base(values, prior, options.fused, run)
+        runner = StageRunner(options, memory_budget, progress)
+        prior, elbow = grid._settle_base(values, prior, runner)
         sampler = INARSampler(values, prior, clustered=True, fused=options.fused)
-        record = run(
-            sampler, stage=2, label="sampling", chains=chains, warmup=warmup, draws=draws, thin=thin
-        )
+        record = runner.run(sampler, Sizes(chains, warmup, draws, thin), stage=2, label="sampling")
         return Sensitivity(
             means,
             sigmas,

@@ -8,14 +8,8 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.inar.dispersed.definition import DispersedChain, sweep_dispersed
-from gputensor.kernels.inar.gibbs.definition import (
-    Chain,
-    Prior,
-    innovations,
-    is_modelled,
-    step_rates,
-    sweep_inar,
-)
+from gputensor.kernels.inar.gibbs import definition as gibbs
+from gputensor.kernels.inar.gibbs.definition import Chain, Prior, innovations
 from gputensor.kernels.inar.maturation import definition as maturation
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import MAX_DISPERSION, least_dispersion
@@ -51,7 +45,7 @@ class INARSampler(RepeatingSampler):
         self.y, self.prior, self.clustered, self.fused = y, prior, clustered, fused
         (series, times), self.order = y.shape, len(prior.thinning)
         self.steps = find_steps(y, self.order)
-        self.modelled = is_modelled(self.steps)
+        self.modelled = gibbs.is_modelled(self.steps)
         self.positions = int(self.modelled.sum(1).max()) if clustered else 1
         self.data = {"y": y} | PRIOR.encode(prior)
         each, by_step = {"series": series}, {"series": series, "time": times}
@@ -65,12 +59,10 @@ class INARSampler(RepeatingSampler):
             self.variables["next_rate"] = Variable(each, kept=False, added=True)
             self.variables["rates"] = Variable(by_step, kept=False)
         if paired:
-            self.variables["dissimilarity"] = Variable(
-                by_step | {"other": times}, False, pooled=True
-            )
-        self.state_bytes = series * (
-            4 * times * (self.order + 2) + 12 * self.positions + 8 * self.order
-        )
+            by_pair = by_step | {"other": times}
+            self.variables["dissimilarity"] = Variable(by_pair, kept=False, pooled=True)
+        per_series = 4 * times * (self.order + 2) + 12 * self.positions + 8 * self.order
+        self.state_bytes = series * per_series
         per_step = 8 + 3 * self.order + (0 if fused else 5 * maturation.WIDTH + 8 * self.order)
         self.working_bytes = 8 * series * times * per_step
 
@@ -81,9 +73,8 @@ class INARSampler(RepeatingSampler):
         centred = (columns - columns.sum(1, True) / modelled.sum(1, True)) * modelled
         products = centred.mT @ centred
         ridge = (1 + 1e-9 * products[:, :1, :1]) * torch.eye(self.order, device=y.device)
-        slopes = torch.linalg.solve(products[:, :-1, :-1] + ridge, products[:, :-1, -1]).clamp(
-            min=0.01
-        )
+        slopes = torch.linalg.solve(products[:, :-1, :-1] + ridge, products[:, :-1, -1])
+        slopes = slopes.clamp(min=0.01)
         return slopes / (slopes.sum(1, keepdim=True) / 0.95).clamp(min=1)
 
     def start(self, chains: int, rng: Rng) -> State:
@@ -101,9 +92,8 @@ class INARSampler(RepeatingSampler):
         state = Chain(counts, (matured * modelled[..., None]).int(), thinning, None, None, None)
         z = innovations(state, modelled)
         ranks = z.where(modelled, math.inf).argsort(dim=2, stable=True).argsort(2)
-        labels = (
-            ranks * min(_FIRST_CLUSTERS, self.positions) // modelled.sum(1, True) * modelled
-        ).int()
+        clusters = min(_FIRST_CLUSTERS, self.positions)
+        labels = (ranks * clusters // modelled.sum(1, True) * modelled).int()
         if last and self.clustered:
             labels = (_likeliest_clusters(z, last["rates"], last["sizes"]) * modelled).int()
         sizes = add_up(labels, modelled, self.positions)
@@ -111,7 +101,7 @@ class INARSampler(RepeatingSampler):
         return state._replace(labels=labels, rates=rates, sizes=sizes.int())
 
     def sweep(self, state: State, rng: Rng, sweeps: int = 1) -> State:
-        return sweep_inar(self.steps, self.prior, state, rng, sweeps)
+        return gibbs.sweep_inar(self.steps, self.prior, state, rng, sweeps)
 
     def _next_rate(self, state: Chain, clusters: Tensor) -> Tensor:
         """The mean of the rate that the urn gives a further step."""
@@ -129,7 +119,7 @@ class INARSampler(RepeatingSampler):
         if self.clustered:
             reported["clusters"] = (state.sizes > 0).sum(2).double()
             reported["next_rate"] = self._next_rate(state, reported["clusters"])
-            reported["rates"] = step_rates(state).where(self.modelled, math.nan)
+            reported["rates"] = gibbs.step_rates(state).where(self.modelled, math.nan)
         if "dissimilarity" in self.variables:
             reported["dissimilarity"] = count_disagreements(state.labels, fused=self.fused)
         return reported
@@ -153,12 +143,10 @@ class DispersedSampler(INARSampler):
         errors = (innovations(plain, self.modelled) / plain.rates - 1) * self.modelled
         excess = errors.square().sum(2, True) / self.modelled.sum(1, True) - 1 / plain.rates
         last = own_chains(self.last or {}, chains, rng)
-        dispersion = (
-            last.get("dispersion", excess).clamp(max=MAX_DISPERSION).maximum(self.least[:, None])
-        )
-        return DispersedChain(
-            plain.counts, plain.maturations, plain.thinning, plain.rates, dispersion.contiguous()
-        )
+        dispersion = last.get("dispersion", excess).clamp(max=MAX_DISPERSION)
+        dispersion = dispersion.maximum(self.least[:, None]).contiguous()
+        counts, maturations, thinning = plain.counts, plain.maturations, plain.thinning
+        return DispersedChain(counts, maturations, thinning, plain.rates, dispersion)
 
     def sweep(self, state: DispersedChain, rng: Rng, sweeps: int = 1) -> DispersedChain:
         return sweep_dispersed(self.steps, self.prior, self.least, state, rng, sweeps)
@@ -189,6 +177,5 @@ def sampler_for(
 ) -> INARSampler:
     if _is_dispersed(model):
         return DispersedSampler(y, prior, fused=fused)
-    return INARSampler(
-        y, prior, clustered=isinstance(model, UrnSettings), paired=paired, fused=fused
-    )
+    clustered = isinstance(model, UrnSettings)
+    return INARSampler(y, prior, clustered=clustered, paired=paired, fused=fused)

@@ -1,6 +1,5 @@
 """The paper's study of the prior. Each setting is one more series of the same run."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +7,8 @@ from torch import Tensor
 
 from gputensor.kernels.inar.gibbs.definition import Prior
 from gputensor.kernels.runtime.errors import logger
-from gputensor.models.chains.record import Record
+from gputensor.models.chains.plan import Sizes
+from gputensor.models.chains.runner import StageRunner
 from gputensor.models.inar.pitman_yor import base_measure
 from gputensor.models.inar.sampler import INARSampler
 from gputensor.models.inputs.lagged import mean_prior
@@ -69,15 +69,14 @@ def levelling_point(x: Tensor, clusters: Tensor) -> Tensor:
     return knee(x, clusters.log()).minimum(flat_from)
 
 
-def find_elbow(
-    y: Tensor, prior: Prior, grid: Tensor, fused: bool, run: Callable[[INARSampler], Record]
-) -> Elbow:
+def find_elbow(y: Tensor, prior: Prior, grid: Tensor, runner: StageRunner, sizes: Sizes) -> Elbow:
     """prior: its base measure is replaced by that of each λ_max in `grid` [series, point]."""
-    points = grid.shape[1]
+    points, fused = grid.shape[1], runner.options.fused
     urn = (field.repeat_interleave(points) for field in (prior.discount, prior.concentration))
     each = Prior(prior.thinning, *base_measure(grid.flatten()), *urn)
     sampler = INARSampler(y.repeat_interleave(points, 0), each, clustered=True, fused=fused)
-    means = {name: one.mean(0) for name, one in run(sampler).means.items()}
+    record = runner.run(sampler, sizes, stage=1, label="finding the elbow")
+    means = {name: by_chain.mean(0) for name, by_chain in record.means.items()}
     clusters, level = means["clusters"].view_as(grid), y.nanmean(1, keepdim=True)
     ahead = means["next_rate"].view_as(grid) + means["thinning"].sum(1).view_as(grid) * level
     widest = grid.where(ahead <= (1 + _MOST_INFLATION) * level, grid[:, :1]).amax(1)

@@ -32,9 +32,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         order = whole_number("order", self.order)
-        parts = [
-            number("thinning_prior", one, "[1e-6, 1e12]") for one in listed(self.thinning_prior)
-        ]
+        given = listed(self.thinning_prior)
+        parts = [number("thinning_prior", part, "[1e-6, 1e12]") for part in given]
         if len(parts) not in (1, order):
             raise InputError(f"thinning_prior has {len(parts)} values, but the order is {order}")
         set_fields(
@@ -82,9 +81,8 @@ class UrnSettings(Settings):
 
     def _check_concentration(self) -> None:
         series = max(np.size(self.discount), np.size(self.concentration))
-        discount, concentration = (
-            self._each(name, series) for name in ("discount", "concentration")
-        )
+        discount = self._each("discount", series)
+        concentration = self._each("concentration", series)
         for (position,) in (concentration <= -discount).nonzero()[:1].tolist():
             where = f" at position {position}" if series > 1 else ""
             raise InputError(

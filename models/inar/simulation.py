@@ -46,14 +46,7 @@ def simulate(
         rates = torch.stack(list(urn_rates(prior, none, none, steps, rng)), 2)
     unknown = rates.new_full((series, steps), math.nan)
     zeros = rates.new_zeros(series, samples, order)
-    y = fill_forward(
-        zeros,
-        unknown,
-        thinning.transpose(0, 1),
-        with_dispersion(iter(rates.unbind(2)), sizes, rng),
-        rng,
-    )[..., order:]
-    shown = rates.transpose(0, 1)
-    return Simulation(
-        y.transpose(0, 1), {"thinning": thinning, rate_name: shown if clustered else shown[..., 0]}
-    )
+    dispersed = with_dispersion(iter(rates.unbind(2)), sizes, rng)
+    y = fill_forward(zeros, unknown, thinning.transpose(0, 1), dispersed, rng)[..., order:]
+    shown = rates.transpose(0, 1) if clustered else rates[..., 0].T
+    return Simulation(y.transpose(0, 1), {"thinning": thinning, rate_name: shown})

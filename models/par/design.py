@@ -53,9 +53,8 @@ def least_orders(settings: Settings, series: int, device: torch.device) -> Tenso
     lags = torch.arange(1, longest_lag(settings) + 1, device=device).repeat(series, 1)
     parts = [lags[:, :1] * 0, lags.repeat(1, series if settings.others == "lags" else 1)]
     if settings.others == "last":
-        parts.append(
-            torch.eye(series, dtype=lags.dtype, device=device) * (longest_lag(settings) + 1)
-        )
+        never = longest_lag(settings) + 1
+        parts.append(torch.eye(series, dtype=lags.dtype, device=device) * never)
     return torch.cat(parts, 1)
 
 
@@ -69,9 +68,8 @@ def named(settings: Settings, coefficients: Tensor) -> dict[str, Tensor]:
     axes = parameter_axes(settings, coefficients.shape[1])
     shapes = [tuple(own.values()) for own in axes.values()]
     parts = coefficients.split([torch.Size(shape[1:]).numel() for shape in shapes], 2)
-    return {
-        name: part.view(-1, *shape) for name, part, shape in zip(axes, parts, shapes, strict=True)
-    }
+    views = (part.view(-1, *shape) for part, shape in zip(parts, shapes, strict=True))
+    return dict(zip(axes, views, strict=True))
 
 
 def longest_lag(settings: Settings) -> int:

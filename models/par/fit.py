@@ -11,22 +11,13 @@ from torch import Tensor
 from gputensor.kernels.random.count_family.definition import log_pmf, sample_counts
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import logger
-from gputensor.models.chains.lagged import LaggedFit
+from gputensor.models.chains.lagged import LaggedFit, PathSource
 from gputensor.models.chains.request import Request
-from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.memory import require_memory
-from gputensor.models.execution.progress import Progress
-from gputensor.models.inputs.lagged import (
-    Average,
-    average_logs,
-    ends_run,
-    read_counts,
-    spread_draws,
-)
+from gputensor.models.inputs.lagged import Average, average_logs, ends_run, spread_draws
 from gputensor.models.par.design import fill_forward, log_rates, longest_lag
 from gputensor.models.par.sampler import PARSampler, prepare
 from gputensor.models.predictions.count_mixture import CountMixture
-from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 
 # No simulated rate passes this multiple of a series' largest count, plus one.
 _CEILING = 10
@@ -40,6 +31,7 @@ class PARFit(LaggedFit):
     """
 
     _sampler: PARSampler
+    _remedy = "use gt.BTF or gt.Auto"
 
     @property
     def order(self) -> Tensor:
@@ -74,14 +66,6 @@ class PARFit(LaggedFit):
     def _numbers_per_path(self) -> int:
         return 4 * self._coefficients.shape[2]
 
-    @property
-    def _remedy(self) -> str:
-        return (
-            "use gt.BTF or gt.Auto"
-            if self._sampler.dispersed
-            else "use likelihood='negative_binomial'"
-        )
-
     def _next(self, windows: Tensor, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         logs = log_rates(self.model, self._coefficients[rows[:, None], used], windows)
         return logs.minimum(self._ceiling[rows, None].log()), self._sizes[rows[:, None], used]
@@ -97,10 +81,10 @@ class PARFit(LaggedFit):
     @cached_property
     def _recent(self) -> Tensor:
         """y from the last lags that each series has observed in a row. Later gaps stay."""
-        y, lags = self._sampler.data["y"], longest_lag(self.model)
+        y, lags = self._y, self._lags
         steps = torch.arange(y.shape[1], device=y.device)
         ends = (ends_run(~y.isnan(), lags) * steps).amax(1, keepdim=True)
-        if self.model.others != "none":
+        if self._joint:
             ends = ends.min()
         # Linked series may have no common run to start from, so a gap there takes the series' mean.
         filler = y.nanmean(1, keepdim=True)
@@ -108,23 +92,18 @@ class PARFit(LaggedFit):
 
     @cached_property
     def _ceiling(self) -> Tensor:
-        return _CEILING * (self._sampler.data["y"].nan_to_num().amax(1) + 1)
+        return _CEILING * (self._y.nan_to_num().amax(1) + 1)
 
     def _paths(self, y: Tensor, rows: slice, used: Tensor, seed: int) -> Tensor:
         """The last lags and y, with their gaps drawn."""
         joined, rng = torch.cat([self._recent[rows], y], 1), self._options.rng(seed, rows.start)
         coefficients, sizes = self._coefficients[rows, used], self._sizes[rows, used]
         paths = fill_forward(self.model, coefficients, sizes, joined, self._ceiling[rows], rng)
-        return paths[..., -longest_lag(self.model) - y.shape[1] :]
+        return paths[..., -self._lags - y.shape[1] :]
 
     def _chunks(self, steps: int, samples: int) -> list[slice]:
-        series, _, count = self._coefficients.shape
-        work = samples * (self._recent.shape[1] + steps + 3 * count)
-        chunks = (
-            row_chunks(series, work, self._options.device)
-            if self.model.others == "none"
-            else [slice(0, series)]
-        )
+        work = samples * (self._recent.shape[1] + steps + 3 * self._coefficients.shape[2])
+        chunks = self._series_chunks(work)
         needs = {"the paths: use fewer samples or steps": 24 * work * chunks[0].stop}
         require_memory("this prediction", needs, self._options.device)
         return chunks
@@ -138,53 +117,29 @@ class PARFit(LaggedFit):
             each = [log_rates(self.model, self._coefficients[rows], one) for one in windows]
             yield rows, torch.stack(each, 1)
 
-    def log_prob(self, y: Any, *, average: Average = "probability") -> Tensor:
-        """The log probability of each count in y, given its lags. A missing lag is simulated.
-
-        y [series, time] continues the fitted series. The result has its shape, and NaN where it
-        has.
-
-        average: "log" averages the log probabilities over the draws, as the BTF paper does. The
-            default averages the probabilities.
-        """
-        values = read_counts(y, self._options, self.series)
+    def _log_prob(self, y: Tensor, average: Average) -> Tensor:
         scores = [
-            average_logs(log_pmf(values[rows, :, None], logs, self._sizes[rows, None]), average)
-            for rows, logs in self._log_means(values)
+            average_logs(log_pmf(y[rows, :, None], logs, self._sizes[rows, None]), average)
+            for rows, logs in self._log_means(y)
         ]
-        return torch.cat(scores).to(self._options.dtype)
+        return torch.cat(scores)
 
     def one_step(self, y: Any = None) -> CountMixture:
         """Each step's predictive in a continuation y, given its lags. Default: the next step.
 
         It has the members of `Marginals`, and `highest_density(level)`.
         """
-        values = self._y[:, :1] if y is None else read_counts(y, self._options, self.series)
-        needs = {
-            "the means: pass fewer steps at a time": 48 * values.shape[1] * self._sizes.numel()
-        }
-        require_memory("this distribution", needs, values.device)
+        values = self._read_steps(y, "the means", self._sizes.numel())
         logs = torch.cat([logs for _, logs in self._log_means(values)])[..., None]
         return CountMixture(torch.ones_like(logs), logs, self._sizes[:, None, :, None])
 
     def _continuing(self, y: Any, last: dict[str, Tensor], request: Request) -> PARSampler:
         """The mode is found anew, and is a better start than the old chains."""
-        later = read_counts(y, self._options, self.series)
-        return prepare(self.model, torch.cat([self._y, later], 1))
+        return prepare(self.model, torch.cat([self._y, self._read(y)], 1))
 
-    def forecast(
-        self,
-        horizon: int,
-        *,
-        samples: int = 1000,
-        seed: int | None = None,
-        progress: Progress = False,
-    ) -> Forecast:
-        """Paths that are joint over steps and linked series, each from one of the snapshots."""
-        horizon, samples = check_size(horizon, samples)
-        options, seed = self._options, self._options.seed_for(seed)
+    def _path_source(self, horizon: int, samples: int, seed: int) -> PathSource:
         chunks = self._chunks(horizon, samples)
-        used = spread_draws(self._coefficients.shape[1], samples, options.device)
+        used = spread_draws(self._coefficients.shape[1], samples, self._options.device)
         exploding: list[int] = []
 
         def draw(rows: slice) -> Tensor:
@@ -198,7 +153,6 @@ class PARFit(LaggedFit):
                     "largest count; lower coefficient_sd or the order, or shorten the horizon",
                     *(100 * float(share.max()), exploding[0], _CEILING),
                 )
-            return paths[..., -horizon:].transpose(0, 1).to(options.dtype)
+            return paths[..., -horizon:].transpose(0, 1).to(self._options.dtype)
 
-        shape = samples, self.series, horizon
-        return drawn_forecast(draw, shape, chunks, options.device, progress)
+        return draw, chunks

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.count_family.definition import (
-    MAX_DISPERSION,
-    least_dispersion,
-    log_base,
-)
+from gputensor.kernels.random.count_family import definition as count_family
+from gputensor.kernels.random.count_family.definition import MAX_DISPERSION, log_base
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.linear_algebra import qr_factor
 from gputensor.models.storage.schema import Schema
@@ -44,9 +41,8 @@ class Regression(NamedTuple):
 
     def take(self, rows: slice) -> "Regression":
         dispersion = None if self.dispersion is None else self.dispersion[rows]
-        return Regression(
-            self.x[rows], self.y[rows], self.counted[rows], self.precision, dispersion
-        )
+        x, y, counted = self.x[rows], self.y[rows], self.counted[rows]
+        return Regression(x, y, counted, self.precision, dispersion)
 
     def log_posterior(self, coefficients: Tensor) -> Tensor:
         return self.log_odds(coefficients) - coefficients.square() @ self.precision / 2
@@ -116,7 +112,8 @@ def likeliest_dispersion(data: Regression, active: Tensor) -> Tensor:
 
 def dispersion_floor(data: Regression) -> Tensor:
     """[series, 1]"""
-    return least_dispersion((data.y * data.counted).sum(1, True) / data.counted.sum(1, True))
+    mean = (data.y * data.counted).sum(1, True) / data.counted.sum(1, True)
+    return count_family.least_dispersion(mean)
 
 
 def approximate(data: Regression, least_orders: Tensor, orders: Tensor, criterion: str) -> Laplace:

@@ -20,15 +20,7 @@ from gputensor.models.inputs.likelihood import accepting_kernel
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
 from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
-from gputensor.models.par.design import (
-    Settings,
-    fill_forward,
-    least_orders,
-    longest_lag,
-    named,
-    parameter_axes,
-    prior_deviations,
-)
+from gputensor.models.par import design
 from gputensor.models.par.fit import PARFit
 from gputensor.models.par.laplace import LAPLACE
 from gputensor.models.par.sampler import PARSampler, prepare, regression_of, regressor_count
@@ -37,7 +29,7 @@ from gputensor.models.storage.file_format import unprefixed
 
 @accepting_kernel
 @dataclass(frozen=True, kw_only=True)
-class PAR(Settings, OwnModel):
+class PAR(design.Settings, OwnModel):
     """A Poisson autoregression, in which the log of the mean is linear in the logs of the lags.
 
     The count yₜ has the mean λₜ, with ln λₜ = β₀ + Σᵢ βᵢ ln(yₜ₋ᵢ + 1). `fit` samples the posterior.
@@ -53,12 +45,8 @@ class PAR(Settings, OwnModel):
     @classmethod
     def paper(cls, **settings: Any) -> Self:
         """The Poisson likelihood and the vague priors of the BTF paper's experiments."""
-        own: dict[str, Any] = {
-            "likelihood": "poisson",
-            "intercept_sd": 1000.0,
-            "coefficient_sd": 100.0,
-        }
-        return cls(**own | settings)
+        priors: dict[str, Any] = {"intercept_sd": 1000.0, "coefficient_sd": 100.0}
+        return cls(**{"likelihood": "poisson"} | priors | settings)
 
     @with_model_help
     @with_sampler_options
@@ -100,23 +88,20 @@ class PAR(Settings, OwnModel):
         needs = {"y and its parameters: use fewer samples, series or steps": size}
         require_memory("this simulation", needs, options.device)
         rng = options.rng(options.seed_for(None))
-        deviations = prior_deviations(self, count, options.device)
+        deviations = design.prior_deviations(self, count, options.device)
         coefficients = deviations * random.normal(deviations.expand(samples, series, -1), rng)
-        parameters, axes = named(self, coefficients), parameter_axes(self, series)
-        fixed = read_given(
-            given, axes | {"dispersion": {"series": series}}, samples, options.device
-        )
+        parameters, axes = design.named(self, coefficients), design.parameter_axes(self, series)
+        allowed = axes | {"dispersion": {"series": series}}
+        fixed = read_given(given, allowed, samples, options.device)
         for name in fixed.keys() & axes:
             parameters[name].copy_(fixed[name])
-        sizes = given_sizes(fixed)
-        coefficients *= least_orders(self, series, options.device) <= longest_lag(self)
-        unknown = deviations.new_full((series, longest_lag(self) + steps), math.nan)
-        unknown[:, : longest_lag(self)] = 0
+        sizes, lags = given_sizes(fixed), design.longest_lag(self)
+        coefficients *= design.least_orders(self, series, options.device) <= lags
+        unknown = deviations.new_full((series, lags + steps), math.nan)
+        unknown[:, :lags] = 0
         ceiling = deviations.new_full((series,), MAX_COUNT / 2)
-        y = fill_forward(self, coefficients.transpose(0, 1), sizes, unknown, ceiling, rng)[
-            ..., -steps:
-        ]
-        return Simulation(y.transpose(0, 1), parameters).to(options.dtype)
+        y = design.fill_forward(self, coefficients.transpose(0, 1), sizes, unknown, ceiling, rng)
+        return Simulation(y[..., -steps:].transpose(0, 1), parameters).to(options.dtype)
 
     @property
     def _traits(self) -> Traits:

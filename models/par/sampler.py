@@ -13,15 +13,8 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.chains.sampler import Variable
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.lagged import complete_rows
-from gputensor.models.par.design import (
-    Settings,
-    least_orders,
-    longest_lag,
-    named,
-    parameter_axes,
-    prior_deviations,
-    regressors,
-)
+from gputensor.models.par import design
+from gputensor.models.par.design import Settings
 from gputensor.models.par.laplace import (
     LAPLACE,
     Laplace,
@@ -58,18 +51,15 @@ class PARSampler:
         self.laplace = laplace
         self.data = data
         series, rows, count = regression.x.shape
+        each = {"series": series}
         self.variables = {
             name: Variable(axes, monitored=name == "intercept")
-            for name, axes in parameter_axes(settings, series).items()
-        } | {"log_likelihood": Variable({"series": series}, monitored=True)}
-        self.dispersed, self.least = (
-            settings.likelihood != "poisson",
-            dispersion_floor(regression).T,
-        )
+            for name, axes in design.parameter_axes(settings, series).items()
+        } | {"log_likelihood": Variable(each, monitored=True)}
+        self.dispersed = settings.likelihood != "poisson"
+        self.least = dispersion_floor(regression).T
         if self.dispersed:
-            self.variables["dispersion"] = Variable(
-                {"series": series}, monitored=True, decisive=False
-            )
+            self.variables["dispersion"] = Variable(each, monitored=True, decisive=False)
         self.state_bytes = 8 * series * (count + 1)
         self.working_bytes = 128 * series * (rows + count)
         self.dof = _DOF + laplace.active.sum(1).double()
@@ -79,9 +69,8 @@ class PARSampler:
         return self.laplace.mode[:, None] + noise.transpose(0, 1) @ self.laplace.root.mT
 
     def _with(self, dispersion: Tensor) -> Regression:
-        return self.regression._replace(
-            dispersion=dispersion.T.contiguous() if self.dispersed else None
-        )
+        by_series = dispersion.T.contiguous() if self.dispersed else None
+        return self.regression._replace(dispersion=by_series)
 
     def _at(self, noise: Tensor, dispersion: Tensor) -> Position:
         noise = noise * self.laplace.active
@@ -124,9 +113,8 @@ class PARSampler:
         scale = ((_DOF + squares) / draws.gamma(self.dof.expand_as(squares) / 2, 0.5, rng)).sqrt()
         sine = (2 * draws.uniform(squares, rng)).clamp(max=1).square()[..., None]
         fresh = scale[..., None] * draws.normal(state.noise, rng)
-        proposal = self._at(
-            (1 - sine.square()).sqrt() * state.noise + sine * fresh, state.dispersion
-        )
+        turned = (1 - sine.square()).sqrt() * state.noise + sine * fresh
+        proposal = self._at(turned, state.dispersion)
         accepted = draws.uniform(squares, rng).log() <= proposal.log_weight - state.log_weight
         return Position(
             torch.where(accepted[..., None], proposal.noise, state.noise),
@@ -138,25 +126,25 @@ class PARSampler:
         coefficients = self.coefficients(state.noise)
         regression = self._with(state.dispersion)
         log_likelihood = (regression.log_odds(coefficients) + saturated(regression)).T
-        parameters = named(self.settings, coefficients.transpose(0, 1).contiguous())
+        parameters = design.named(self.settings, coefficients.transpose(0, 1).contiguous())
         reported = parameters | {"log_likelihood": log_likelihood, "dispersion": state.dispersion}
         return {name: reported[name] for name in self.variables}
 
 
 def regressor_count(settings: Settings, series: int) -> int:
-    shapes = parameter_axes(settings, series).values()
+    shapes = design.parameter_axes(settings, series).values()
     return sum(math.prod(axes.values()) for axes in shapes) // series
 
 
 def regression_of(settings: Settings, y: Tensor, complete: Tensor) -> Regression:
-    y, lags = y.nan_to_num(), longest_lag(settings)
-    x = regressors(settings, y[:, :-1].unfold(1, lags, 1))
-    precision = prior_deviations(settings, x.shape[2], y.device) ** -2
+    y, lags = y.nan_to_num(), design.longest_lag(settings)
+    x = design.regressors(settings, y[:, :-1].unfold(1, lags, 1))
+    precision = design.prior_deviations(settings, x.shape[2], y.device) ** -2
     return Regression(x, y[:, lags:], complete[:, lags:].double(), precision)
 
 
 def prepare(settings: Settings, y: Tensor) -> PARSampler:
-    lags = longest_lag(settings)
+    lags = design.longest_lag(settings)
     others = {"none": 0, "last": 1, "lags": lags}[settings.others]
     complete = complete_rows(y, lags, others, "order" if settings.order else "max_lag")
     orders = torch.arange(settings.order or 1, lags + 1, device=y.device)
@@ -164,10 +152,8 @@ def prepare(settings: Settings, y: Tensor) -> PARSampler:
     size = 8 * count * (y.shape[1] + count) * (3 * len(y) + 4 * len(orders))
     needs = {"the regressors: use fewer lags or series, or others='none'": size}
     require_memory("this run", needs, y.device)
-    regression, least = (
-        regression_of(settings, y, complete),
-        least_orders(settings, len(y), y.device),
-    )
+    regression = regression_of(settings, y, complete)
+    least = design.least_orders(settings, len(y), y.device)
     data = {"y": y, "complete": complete}
     if settings.likelihood != "poisson":
         data["dispersion"] = likeliest_dispersion(regression, least <= lags)
