@@ -9,18 +9,7 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.contract import (
-    Model,
-    check_fit_options,
-    check_inputs,
-    check_model,
-    fit_batch,
-    forecast_of,
-    marginals_of,
-    traits_of_fit,
-    update_of,
-    was_interrupted,
-)
+from gputensor.models import contract
 from gputensor.models.execution.process_group import working_in
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import whole_number
@@ -64,7 +53,7 @@ def origins(steps: int, horizon: int, windows: int, step: int | None) -> range:
 @with_model_help
 def rolling_forecasts(
     y: Any,
-    model: Model,
+    model: contract.Model,
     *,
     horizon: int,
     windows: int = 1,
@@ -92,7 +81,7 @@ def rolling_forecasts(
 
 def rolling_fits(
     batch: Batch,
-    model: Model,
+    model: contract.Model,
     plan: Origins,
     fit_options: Mapping[str, Any] | None,
     options: RunOptions,
@@ -104,11 +93,11 @@ def rolling_fits(
     options: its processes share the fits. If the model goes by series, each has its own batch.
     """
     horizon, samples = check_size(plan.horizon, plan.samples)
-    support = traits_of(check_model(model)).support
+    support = traits_of(contract.check_model(model)).support
     batch = replace(batch.checked(options, support), groups=batch.groups)
     starts = origins(batch.steps, horizon, plan.windows, plan.step)
-    check_inputs(model, regressors=bool(batch.regressors))
-    extra = check_fit_options(model, fit_options)
+    contract.check_inputs(model, regressors=bool(batch.regressors))
+    extra = contract.check_fit_options(model, fit_options)
     if extra.get("checkpoint") is not None and len(starts) > 1:
         raise InputError("a checkpoint holds one run, but each of the windows has its own")
 
@@ -117,17 +106,18 @@ def rolling_fits(
         known = batch.map_known(carry_forward)
         fit, seen = None, 0
         for origin in starts:
-            if traits_of_fit(fit).is_filter:
-                fit = update_of(fit, batch.during(slice(seen, origin)))
+            if contract.traits_of_fit(fit).is_filter:
+                fit = contract.update_of(fit, batch.during(slice(seen, origin)))
             else:
                 with working_in(options.processes):
-                    fit = fit_batch(model, batch.during(slice(origin)), options, extra)
-                if was_interrupted(fit):  # scores of a run cut short would mislead
+                    fit = contract.fit_batch(model, batch.during(slice(origin)), options, extra)
+                if contract.was_interrupted(fit):  # scores of a run cut short would mislead
                     raise KeyboardInterrupt
             seen, ahead = origin, known.during(slice(origin, origin + horizon))
             future = ahead.with_counts(torch.full_like(ahead.y, torch.nan))
-            forecast = forecast_of(fit, future, samples, options.seed, totals)
-            marginals = marginals_of(fit, future) if traits_of_fit(fit).has_marginals else None
+            forecast = contract.forecast_of(fit, future, samples, options.seed, totals)
+            has_marginals = contract.traits_of_fit(fit).has_marginals
+            marginals = contract.marginals_of(fit, future) if has_marginals else None
             yield Window(origin, forecast, marginals, ahead.y), fit
 
     return roll()

@@ -68,24 +68,19 @@ class Empirical(OwnModel):
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         with reporting(progress, "fitting") as report:
             values = options.read(y, self._traits.support)
-            fit = EmpiricalFit(
-                self,
-                values.shape[1],
-                options.in_process_group(len(values)),
-                _last_observed(values, self.window),
-            )
+            options = options.in_process_group(len(values))
+            recent = _last_observed(values, self.window)
             report(len(values), len(values))
-        return fit
+        return EmpiricalFit(self, values.shape[1], options, recent)
 
 
 def _last_observed(y: Tensor, window: int) -> Tensor:
     """[series, at most window]: the last observations in order, NaN before them."""
-    return torch.cat(
-        [
-            y[rows].gather(1, (~y[rows].isnan()).byte().argsort(dim=1, stable=True)[:, -window:])
-            for rows in row_chunks(len(y), y.shape[1], y.device)
-        ]
-    )
+    chunks = []
+    for rows in row_chunks(len(y), y.shape[1], y.device):
+        observed = (~y[rows].isnan()).byte()
+        chunks.append(y[rows].gather(1, observed.argsort(dim=1, stable=True)[:, -window:]))
+    return torch.cat(chunks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +123,13 @@ class EmpiricalFit(StoredFit):
         def draw(rows: slice) -> Tensor:
             ordered = self._recent[rows].sort(1).values  # NaN goes last
             rng = options.rng(seed, first_row=options.first_row + rows.start)
-            ranks = draws.uniform(ordered.new_empty(len(ordered), horizon, samples), rng).argsort(
-                -1
-            )
+            shape = len(ordered), horizon, samples
+            ranks = draws.uniform(ordered.new_empty(shape), rng).argsort(-1)
             counts = (~ordered.isnan()).sum(1)[:, None, None]
             index = (2 * ranks + 1) * counts // (2 * samples)
             paths = ordered.nan_to_num().gather(1, index.flatten(1)).view_as(index)
             return paths.permute(2, 0, 1).to(options.dtype)
 
+        chunks = row_chunks(self.series, horizon * samples, options.device)
         shape = samples, self.series, horizon
-        chunks = row_chunks(shape[1], horizon * samples, self._options.device)
         return drawn_forecast(draw, shape, chunks, options.device, progress)

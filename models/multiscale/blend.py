@@ -26,9 +26,7 @@ class Mix(Marginals):
 
     @property
     def variance(self) -> Tensor:
-        squares = self._each(
-            lambda predictive: predictive.variance + (predictive.mean - self.mean).square()
-        )
+        squares = self._each(lambda part: part.variance + (part.mean - self.mean).square())
         return (self.weights * squares).sum(0)
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -38,9 +36,6 @@ class Mix(Marginals):
     def _cdf(self, value: Tensor) -> Tensor:
         cdfs = self._each(lambda predictive: unchecked(predictive).cdf(value[..., None, :, :]))
         return (self.weights * cdfs).sum(-3).clamp(max=1)
-
-    def _quantile(self, level: Tensor) -> Tensor:
-        return self._bisect(level)
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
         each = self._each(lambda predictive: unchecked(predictive).draw(count, rng))

@@ -24,9 +24,8 @@ class Checked(NamedTuple):
     pits: Tensor  # [row, step]: uniform if the distributions are right; NaN is left out
     series: Tensor  # [row]: its own number
     remedy: str
-    forecasts: Tensor | None = (
-        None  # [row, step]: the distributions' means, if they did not see the count
-    )
+    # [row, step]: the distributions' means, if they did not see the count
+    forecasts: Tensor | None = None
 
 
 def spread_over(count: int, most: int, device: torch.device) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 
 import scipy
 import torch
-from torch import Tensor
+from torch import Tensor, distributions
 from torch.distributions import constraints
 
 from gputensor.kernels.random import draws
@@ -111,17 +111,15 @@ class NegativeBinomial(Marginals):
         level, shape, log_mean = torch.broadcast_tensors(level, self.shape, self.log_mean)
         while (wide := high - low > 1).any():
             middle = (low[wide] + (high[wide] - low[wide]) / 2).floor()
-            reached = (
-                unchecked(NegativeBinomial(shape[wide], log_mean[wide])).cdf(middle) >= level[wide]
-            )
+            undecided = NegativeBinomial(shape[wide], log_mean[wide])
+            reached = unchecked(undecided).cdf(middle) >= level[wide]
             high[wide] = torch.where(reached, middle, high[wide])
             low[wide] = torch.where(reached, low[wide], middle)
         return high
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        return draws.negative_binomial(
-            self.shape, self.log_mean.expand(count, *self.mean.shape), rng
-        )
+        log_mean = self.log_mean.expand(count, *self.mean.shape)
+        return draws.negative_binomial(self.shape, log_mean, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +143,8 @@ class Hurdle(Marginals):
         return torch.where(value == 0, self.occurrence.zero_probability.log(), positive)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        cdf = self.occurrence.zero_probability + self.occurrence.mean * unchecked(self.extra).cdf(
-            value - 1
-        )
+        extra = unchecked(self.extra).cdf(value - 1)
+        cdf = self.occurrence.zero_probability + self.occurrence.mean * extra
         return cdf.clamp(max=1.0) * (value >= 0)
 
     def _quantile(self, level: Tensor) -> Tensor:
@@ -156,9 +153,8 @@ class Hurdle(Marginals):
         return torch.where(rest > 0, positive, 0.0)
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        return unchecked(self.occurrence).draw(count, rng) * (
-            1 + unchecked(self.extra).draw(count, rng)
-        )
+        occurs = unchecked(self.occurrence).draw(count, rng)
+        return occurs * (1 + unchecked(self.extra).draw(count, rng))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +174,8 @@ class StudentT(Marginals):
         return torch.where(self.dof > 2, self.scale.square() * self.dof / (self.dof - 2), math.inf)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        predictive = torch.distributions.StudentT(
-            self.dof, self.location, self.scale, validate_args=False
-        )
-        return predictive.log_prob(value)
+        student = distributions.StudentT(self.dof, self.location, self.scale, validate_args=False)
+        return student.log_prob(value)
 
     def _cdf(self, value: Tensor) -> Tensor:
         return _in_scipy(scipy.special.stdtr, self.dof, (value - self.location) / self.scale)

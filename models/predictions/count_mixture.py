@@ -56,19 +56,13 @@ class CountMixture(Marginals):
         return logs.masked_fill((value < 0) | (value.frac() != 0), -math.inf)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return self._expect(count_cdf(value[..., None, None], self.log_means, self.sizes)).clamp(
-            max=1
-        )
-
-    def _quantile(self, level: Tensor) -> Tensor:
-        return self._bisect(level)
+        cdfs = count_cdf(value[..., None, None], self.log_means, self.sizes)
+        return self._expect(cdfs).clamp(max=1)
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
         chosen = draws.categoricals(self.weights.flatten(2), count, rng)
-        log_means, sizes = (
-            one.flatten(2).take_along_dim(chosen, 2)
-            for one in torch.broadcast_tensors(self.log_means, self.sizes)
-        )
+        both = torch.broadcast_tensors(self.log_means, self.sizes)
+        log_means, sizes = (values.flatten(2).take_along_dim(chosen, 2) for values in both)
         return sample_counts(log_means, sizes, rng).movedim(2, 0)
 
     def highest_density(self, level: float) -> Tensor:
@@ -86,9 +80,8 @@ class CountMixture(Marginals):
             density = self._density(rows, (starts[:-1] + lasts) / 2)
             ordered, order = density.sort(descending=True)
             masses = ordered * starts.diff()[order]
-            inside = torch.zeros_like(order).scatter_(
-                -1, order, (repeatable.cumsum(masses, -1) - masses < level).long()
-            )
+            needed = repeatable.cumsum(masses, -1) - masses < level
+            inside = torch.zeros_like(order).scatter_(-1, order, needed.long())
             edges = torch.nn.functional.pad(inside, (1, 1)).diff()
             row, step, position = edges.nonzero(as_tuple=True)
             rank = edges.abs().cumsum(-1)[row, step, position] - 1

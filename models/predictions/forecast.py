@@ -167,13 +167,11 @@ class Forecast:
     def cumulative(self) -> "Forecast":
         """The forecast of running totals over the horizon."""
         paths = self._paths
-        return drawn_forecast(
-            lambda rows: repeatable.cumsum(paths.draw(rows), -1),
-            paths.shape,
-            paths.chunks,
-            paths.device,
-            paths.progress,
-        )
+
+        def draw(rows: slice) -> Tensor:
+            return repeatable.cumsum(paths.draw(rows), -1)
+
+        return drawn_forecast(draw, paths.shape, paths.chunks, paths.device, paths.progress)
 
     def sum_series(self, groups: Any = None) -> "Forecast":
         """The forecast of totals over series: one row in all, or one for each group.

@@ -67,8 +67,8 @@ class Marginals(Distribution, ABC):
     @abstractmethod
     def _cdf(self, value: Tensor) -> Tensor: ...
 
-    @abstractmethod
-    def _quantile(self, level: Tensor) -> Tensor: ...
+    def _quantile(self, level: Tensor) -> Tensor:
+        return self._bisect(level)
 
     @abstractmethod
     def _draw(self, count: int, rng: Rng) -> Tensor:
@@ -211,8 +211,5 @@ class _Copies(Marginals):
         return torch.broadcast_tensors(unchecked(self.predictives).quantile(level), self.mean)[0]
 
     def _draw(self, count: int, rng: Rng) -> Tensor:
-        return (
-            unchecked(self.predictives)
-            .draw(count * self.leading.numel(), rng)
-            .unflatten(0, (count, *self.leading))
-        )
+        drawn = unchecked(self.predictives).draw(count * self.leading.numel(), rng)
+        return drawn.unflatten(0, (count, *self.leading))
