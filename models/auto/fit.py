@@ -11,14 +11,13 @@ from gputensor.models.auto.events.keys import with_unnamed_holidays
 from gputensor.models.auto.panel.explanation import parts_of_panel
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.execution.progress import Progress
-from gputensor.models.filter_fit import FilterFit, Horizon
+from gputensor.models.filter_fit import Horizon, MethodFit
 from gputensor.models.inputs.batch import HOLIDAYS, Batch
 from gputensor.models.mixture.bank import Mixture
 from gputensor.models.mixture.candidates import Candidate
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals
 from gputensor.models.predictions.parts import Parts, Question
-from gputensor.models.storage.stored_fit import Saved
 
 Method = PanelForecaster | TwoParts | Mixture
 
@@ -27,32 +26,13 @@ def _of_counts(method: PanelForecaster | TwoParts) -> PanelForecaster:
     return method.sizes if isinstance(method, TwoParts) else method
 
 
-class AutoFit(FilterFit):
+class AutoFit(MethodFit):
     """A fit of `Auto`, from which to `forecast`, and which `update` continues by new counts.
 
     It never changes: `update` returns a new fit. `save` writes it for `gt.load`.
     """
 
-    def __init__(self, method: Method) -> None:
-        self._method, self._options, self._regressors = method, method.options, method.regressors
-
-    def __repr__(self) -> str:
-        return f"AutoFit({self.series} series, {self.steps} steps)"
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted, with its settings."""
-        return self._method.model
-
-    @property
-    def series(self) -> int:
-        """The number of series that a forecast has."""
-        return self._method.series
-
-    @property
-    def steps(self) -> int:
-        """The number of time steps that the fit has seen."""
-        return self._method.steps
+    _method: Method
 
     @property
     def candidates(self) -> tuple[Candidate, ...]:
@@ -116,9 +96,6 @@ class AutoFit(FilterFit):
         future, seed = self._read_future(horizon, regressors), self._options.seed_for(seed)
         return self._method.forecast(future, check_size(future.steps, samples)[1], seed, progress)
 
-    def _saved(self) -> Saved:
-        return self._method.saved()
-
 
 def _default_method(fit: AutoFit) -> PanelForecaster | TwoParts:
     method = fit._method  # noqa: SLF001
@@ -128,18 +105,15 @@ def _default_method(fit: AutoFit) -> PanelForecaster | TwoParts:
 
 def widened_panel(fit: AutoFit, blank: AutoFit, positions: Tensor) -> AutoFit:
     """See `widened`."""
-    return AutoFit(
-        _default_method(fit).widened(_of_counts(_default_method(blank)).groups, positions)
-    )
+    groups = _of_counts(_default_method(blank)).groups
+    return AutoFit(_default_method(fit).widened(groups, positions))
 
 
 def parts_of_auto(fit: AutoFit, question: Question) -> Parts:
     method = _default_method(fit)
-    return (
-        parts_of_amounts(method, question)
-        if isinstance(method, TwoParts)
-        else parts_of_panel(method, question)
-    )
+    if isinstance(method, TwoParts):
+        return parts_of_amounts(method, question)
+    return parts_of_panel(method, question)
 
 
 def marginal_chunks(fit: AutoFit, future: Batch, progress: Progress) -> Iterator[Marginals]:

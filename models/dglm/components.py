@@ -9,30 +9,28 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.inputs.checks import (
-    PerSeries,
-    listed,
-    number,
-    per_series,
-    set_fields,
-    whole_number,
-)
+from gputensor.models.inputs import checks
 from gputensor.models.inputs.help_texts import with_model_help
 
 # Every harmonic of a weekly or monthly cycle; a smooth shape for longer ones.
 DEFAULT_HARMONICS = 6
 
 
+def set_per_series(settings: object, name: str, interval: str, label: str | None = None) -> None:
+    """Check a field that may differ by series, and store it as checked."""
+    value = checks.per_series(label or name, getattr(settings, name), interval)
+    checks.set_fields(settings, **{name: value})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Component:
-    discount: PerSeries = None
-    variance: PerSeries = None
+    discount: checks.PerSeries = None
+    variance: checks.PerSeries = None
 
     def __post_init__(self) -> None:
         for name, interval in (("discount", "(0, 1]"), ("variance", "(0, inf)")):
-            if (value := getattr(self, name)) is not None:
-                label = f"the {name} of {type(self).__name__}"
-                set_fields(self, **{name: per_series(label, value, interval)})
+            if getattr(self, name) is not None:
+                set_per_series(self, name, interval, f"the {name} of {type(self).__name__}")
 
 
 @with_model_help
@@ -53,11 +51,11 @@ class Slope(Component):
     variance: that of the automatic prior, and the most that discounting restores.
     """
 
-    damping: PerSeries = 1.0
+    damping: checks.PerSeries = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        set_fields(self, damping=per_series("damping", self.damping, "(0, 1]"))
+        set_per_series(self, "damping", "(0, 1]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +80,7 @@ class Regression(Component):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.columns is not None:
-            set_fields(self, columns=tuple(map(str, listed(self.columns))))
+            checks.set_fields(self, columns=tuple(map(str, checks.listed(self.columns))))
 
 
 @with_model_help
@@ -101,15 +99,19 @@ class Season(Component):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        period = number("a season's period", self.period, "[2, inf)")
+        period = checks.number("a season's period", self.period, "[2, inf)")
         highest = int(period // 2)
         chosen = min(highest, DEFAULT_HARMONICS) if self.harmonics is None else self.harmonics
         if not isinstance(chosen, Sequence):
-            chosen = range(1, min(whole_number("harmonics", chosen), highest + 1) + 1)
-        harmonics = tuple(sorted({whole_number("a harmonic", harmonic) for harmonic in chosen}))
+            chosen = range(1, min(checks.whole_number("harmonics", chosen), highest + 1) + 1)
+        harmonics = sorted({checks.whole_number("a harmonic", harmonic) for harmonic in chosen})
         if not harmonics or harmonics[-1] > highest:
             raise InputError(
                 f"a season of period {period:g} has the harmonics 1 to {highest}, "
                 f"not {self.harmonics!r}"
             )
-        set_fields(self, period=period, harmonics=harmonics)
+        checks.set_fields(self, period=period, harmonics=tuple(harmonics))
+
+
+# Those that a user may list.
+COMPONENTS = (Level, Slope, Regression, Season)

@@ -24,23 +24,17 @@ def _mean(predictors: Mapping[str, Tensor]) -> Tensor:
 
 
 def _plus(predictors: Predictors, added: Mapping[str, Tensor]) -> Predictors:
-    return {part: one + added.get(part, 0) for part, one in predictors.items()}
+    return {part: value + added.get(part, 0) for part, value in predictors.items()}
 
 
 def _coefficient(base: Predictors, last: Mapping[str, Moments], change: float) -> Effect:
     """At the last level. Its deviation is that which the coefficient's own makes."""
-    middle, higher = (
-        _mean(
-            _plus(
-                base,
-                {
-                    part: change * (one.mean + shift * one.variance.sqrt())
-                    for part, one in last.items()
-                },
-            )
-        ).log()
-        for shift in (0, 1)
-    )
+
+    def log_mean(deviations: int) -> Tensor:
+        values = {part: mean + deviations * var.sqrt() for part, (mean, var) in last.items()}
+        return _mean(_plus(base, {part: change * value for part, value in values.items()})).log()
+
+    middle, higher = log_mean(0), log_mean(1)
     return Effect(middle - _mean(base).log(), (higher - middle).square())
 
 
@@ -73,10 +67,9 @@ def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> P
     for name, contrast in contrasts.items():
         predictors = _plus(predictors, times(name, contrast.reference))
     base, level = {part: one[:, steps - 1] for part, one in predictors.items()}, _mean(predictors)
-    moves = {
-        name: times(name, 1) for terms in every.values() for name in terms if name not in contrasts
-    }
-    moves = {name: move for name, move in moves.items() if name.startswith(_SEASON)}
+    others = [name for terms in every.values() for name in terms if name not in contrasts]
+    periods = {name: name.removeprefix(_SEASON) for name in others if name.startswith(_SEASON)}
+    moves = {name: times(name, 1) for name in periods}
     coefficients = {}
     for name, contrast in contrasts.items():
         values = appended(past.regressors[name], future.regressors[name])
@@ -89,14 +82,11 @@ def parts_of_dglm(fit: DGLMFit, question: Question, names: tuple[str, ...]) -> P
         factors[name] = (_mean(predictors) / before).nan_to_num(1.0)
 
     held = torch.cat([level[:, :steps], level[:, steps - 1, None].expand(-1, horizon)], 1)
-    seasons = {
-        float(name.removeprefix(_SEASON)): factors[name] for name in moves if name not in contrasts
-    }
     return Parts(
         y=past.y,
         level=held,
         trend=(level / held).nan_to_num(1.0),
-        seasons=seasons,
+        seasons={float(period): factors[name] for name, period in periods.items()},
         regressors={name: factors[name] for name in contrasts},
         contrasts=contrasts,
         coefficients=coefficients,

@@ -1,19 +1,17 @@
 """A dynamic model after some data: forecast from it, update it, read it or intervene on it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.types import Predictive
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
-from gputensor.models.dglm.layout import arrange
-from gputensor.models.dglm.part import Moments, Part, PartSpec
-from gputensor.models.dglm.passes import History, Parts, advance, check_intervals, passes
+from gputensor.models.dglm.part import Moments, Part, Parts, Stretch, take_parts
+from gputensor.models.dglm.passes import History, advance, predictive_passes
 from gputensor.models.dglm.past import Past
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.dglm.smoothing import smoothed_components, smoothed_gaps
@@ -27,13 +25,8 @@ from gputensor.models.inputs.traits import OwnModel
 from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.gaps import filled, read_levels
 from gputensor.models.predictions.marginals import Marginals
-from gputensor.models.storage.file_format import prefixed, stored, unprefixed
+from gputensor.models.storage.file_format import prefixed
 from gputensor.models.storage.stored_fit import Saved
-
-
-class Keeping(NamedTuple):
-    components: bool
-    data: bool | None
 
 
 def _part_name(parts: Parts, part: str | None) -> str:
@@ -42,7 +35,7 @@ def _part_name(parts: Parts, part: str | None) -> str:
     return part or list(parts)[-1]
 
 
-def _with_prior(parts: Parts, part: str | None, prior: Prior, step: int) -> Parts:
+def parts_with_prior(parts: Parts, part: str | None, prior: Prior, step: int) -> dict[str, Part]:
     name = _part_name(parts, part)
     return {**parts, name: parts[name].with_prior(prior, step)}
 
@@ -72,15 +65,11 @@ class DGLMFit(FilterFit):
         """The number of series that a forecast has."""
         return len(next(iter(self._parts.values())).state.mean)
 
-    def _predictive_passes(self, batch: Batch) -> Iterator[tuple[slice, dict[str, Filtered]]]:
-        return passes(self._parts, self.steps, batch, self._options, keep_predictives=True)
-
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "DGLMFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
         batch = self._read(y, regressors)
-        parts, history = advance(
-            self._parts, self._history, self.steps, batch, self._options, progress
-        )
+        stretch = Stretch(self.steps, batch)
+        parts, history = advance(self._parts, self._history, stretch, self._options, progress)
         past, steps = self._past and self._past.continued(batch), self.steps + batch.steps
         return replace(self, steps=steps, _parts=parts, _history=history, _past=past)
 
@@ -91,12 +80,8 @@ class DGLMFit(FilterFit):
         has.
         """
         batch = self._read(y, regressors)
-        scores = [
-            mixture.join({name: one.predictives for name, one in filtered.items()}).log_prob(
-                batch.y[rows]
-            )
-            for rows, filtered in self._predictive_passes(batch)
-        ]
+        passes = predictive_passes(self._parts, Stretch(self.steps, batch), self._options)
+        scores = [mixture.join(predictives).log_prob(batch.y[rows]) for rows, predictives in passes]
         return torch.cat(scores).to(self._options.dtype)
 
     def one_step(self, y: Any, *, regressors: Any = None) -> Marginals:
@@ -108,15 +93,12 @@ class DGLMFit(FilterFit):
         return self._predictives(self._read_future(horizon, regressors))
 
     def _predictives(self, batch: Batch) -> Marginals:
-        passes = [one for _, one in self._predictive_passes(batch)]
-        return mixture.join(
-            {
-                name: Predictive(
-                    *map(torch.cat, zip(*(one[name].predictives for one in passes), strict=True))
-                )
-                for name in self._parts
-            }
-        )
+        passes = list(predictive_passes(self._parts, Stretch(self.steps, batch), self._options))
+        joined = {}
+        for name in self._parts:
+            fields = zip(*(predictives[name] for _, predictives in passes), strict=True)
+            joined[name] = Predictive(*map(torch.cat, fields))
+        return mixture.join(joined)
 
     def forecast(
         self,
@@ -134,8 +116,8 @@ class DGLMFit(FilterFit):
 
         def draw(rows: slice) -> Tensor:
             rng = options.rng(seed, first_row=options.first_row + rows.start)
-            parts = {name: part.take(rows) for name, part in self._parts.items()}
-            paths = mixture.simulate(parts, future.take(rows), self.steps, samples, rng)
+            ahead = Stretch(self.steps, future.take(rows))
+            paths = mixture.simulate(take_parts(self._parts, rows), ahead, samples, rng)
             return paths.permute(2, 0, 1).to(options.dtype)
 
         # The torch definition holds a covariance for every path at once.
@@ -182,9 +164,8 @@ class DGLMFit(FilterFit):
     @property
     def dispersion(self) -> Tensor:
         """[series]: the random effect variance of the counts, as it is now learnt or was given."""
-        return self._parts[_part_name(self._parts, None)].dispersion.to(
-            self._options.dtype, copy=True
-        )
+        main = self._parts[_part_name(self._parts, None)]
+        return main.dispersion.to(self._options.dtype, copy=True)
 
     def _intervened(self, parts: Parts) -> "DGLMFit":
         return replace(self, _parts=parts, _past=self._past and self._past.restarted(parts))
@@ -195,7 +176,7 @@ class DGLMFit(FilterFit):
 
     def with_prior(self, prior: Prior, *, part: str | None = None) -> "DGLMFit":
         """Intervene by replacing the prior for the next step."""
-        return self._intervened(_with_prior(self._parts, part, prior, self.steps))
+        return self._intervened(parts_with_prior(self._parts, part, prior, self.steps))
 
     def intervene(
         self,
@@ -209,15 +190,14 @@ class DGLMFit(FilterFit):
 
         Both are on the linear predictor's scale: a shift of ln 2 doubles a Poisson rate.
         """
-        name, device = _part_name(self._parts, part), self._options.device
-        shifts, variances = (
-            spread_over_series(label, per_series(label, value, interval), self.series, device)
-            for label, value, interval in (
-                ("shift", shift, "(-inf, inf)"),
-                ("variance", variance, "[0, inf)"),
-            )
-        )
-        nudged = self._parts[name].nudged(component, shifts, variances)
+
+        def each(label: str, value: PerSeries, interval: str) -> Tensor:
+            checked = per_series(label, value, interval)
+            return spread_over_series(label, checked, self.series, self._options.device)
+
+        name = _part_name(self._parts, part)
+        shifts = each("shift", shift, "(-inf, inf)")
+        nudged = self._parts[name].nudged(component, shifts, each("variance", variance, "[0, inf)"))
         return self._intervened({**self._parts, name: nudged})
 
     def _saved(self) -> Saved:
@@ -233,73 +213,3 @@ class DGLMFit(FilterFit):
             details["past"], kept = self._past.saved()
             tensors |= prefixed("past", kept)
         return details, tensors
-
-
-def _before_data(
-    specs: Mapping[str, PartSpec],
-    options: RunOptions,
-    series: int,
-    regressors: Sequence[str],
-    own_priors: Sequence[str],
-) -> Parts:
-    parts = {
-        name: Part.start(
-            spec,
-            arrange(spec.components, regressors),
-            series,
-            options.device,
-            automatic=name not in own_priors,
-        )
-        for name, spec in specs.items()
-    }
-    used = {name for part in parts.values() for name in part.layout.regressors}
-    if unused := [name for name in regressors if name not in used]:
-        raise InputError(f"no Regression of the model uses the regressors {unused}")
-    return parts
-
-
-def start_fit(
-    model: OwnModel,
-    specs: Mapping[str, PartSpec],
-    options: RunOptions,
-    batch: Batch,
-    prior: Prior | Mapping[str, Prior] | None,
-    keep: Keeping,
-    progress: Progress,
-) -> DGLMFit:
-    if not isinstance(prior, Mapping):
-        prior = {} if prior is None else {list(specs)[-1]: prior}
-    options, regressors = options.in_process_group(batch.series), tuple(batch.regressors)
-    parts = _before_data(specs, options, batch.series, regressors, list(prior))
-    for name, own in prior.items():
-        parts = _with_prior(parts, name, own, 0)
-    history: History | None = None
-    if keep.components:
-        history = {
-            name: batch.y.new_empty(batch.series, 0, len(part.layout.terms), 2, dtype=options.dtype)
-            for name, part in parts.items()
-        }
-    past = Past.start(parts, batch, keep.data)
-    after, history = advance(parts, history, 0, batch, options, progress)
-    check_intervals(type(model).__name__, parts, batch, options)
-    return DGLMFit(model, batch.steps, options, after, regressors, history, past)
-
-
-def restore(
-    model: OwnModel,
-    specs: Mapping[str, PartSpec],
-    options: RunOptions,
-    header: Mapping[str, Any],
-    tensors: Mapping[str, Tensor],
-) -> DGLMFit:
-    """The fit that `DGLMFit.save` wrote."""
-    series, regressors = len(tensors[f"{next(iter(specs))}.seen"]), header["regressors"]
-    blank = _before_data(specs, options, series, regressors, header["own_priors"])
-    parts, history = {}, {}
-    for name, part in blank.items():
-        parts[name] = part.restored(name, tensors)
-        if f"{name}.history" in tensors:
-            shape = series, header["steps"], len(part.layout.terms), 2
-            history[name] = stored(tensors, f"{name}.history", shape).to(options.dtype)
-    past = Past.restored(blank, header, unprefixed("past", tensors)) if "past" in header else None
-    return DGLMFit(model, header["steps"], options, parts, tuple(regressors), history or None, past)

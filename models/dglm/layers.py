@@ -9,19 +9,11 @@ from torch import Tensor, nn
 
 from gputensor.kernels.dglm.types import Settings
 from gputensor.kernels.runtime.errors import InputError, logger
-from gputensor.models.dglm import mixture
+from gputensor.models.dglm import mixture, models
 from gputensor.models.dglm.components import Component
 from gputensor.models.dglm.layout import Layout, arrange
-from gputensor.models.dglm.models import (
-    DCMM,
-    BernoulliDGLM,
-    DynamicModel,
-    NormalDLM,
-    PoissonDGLM,
-    parts_of,
-    with_dispersion_given,
-)
-from gputensor.models.dglm.part import Part
+from gputensor.models.dglm.models import DCMM, BernoulliDGLM, DynamicModel, NormalDLM, PoissonDGLM
+from gputensor.models.dglm.part import Part, Stretch
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import listed, one_of, whole_number
 from gputensor.models.inputs.observations import as_series, choose_device
@@ -46,10 +38,12 @@ class _DynamicLayer(nn.Module):
     def __init__(self, model: DynamicModel, regressors: int, learn: Iterable[str]) -> None:
         super().__init__()
         learn = listed(learn)
-        has_rate = "count" in parts_of(model)
+        has_rate = "count" in models.parts_of(model)
         if has_rate and any(name != "discount" for name in learn):
-            model = with_dispersion_given(model)  # the gradient learns it, and not the filter
-        self._model, self._specs = model, parts_of(model)
+            model = models.with_dispersion_given(
+                model
+            )  # the gradient learns it, and not the filter
+        self._model, self._specs = model, models.parts_of(model)
         self._names = [str(index) for index in range(whole_number("regressors", regressors, 0))]
         self._layouts = {
             name: arrange(s.components, self._names) for name, s in self._specs.items()
@@ -63,12 +57,9 @@ class _DynamicLayer(nn.Module):
                     raise InputError(f"to learn {setting}, start it {_LINKS[setting][2]}")
                 self.unbounded[f"{name}_{setting}"] = nn.Parameter(start)
 
-    def _start(self, name: str, series: int, device: torch.device) -> Part:
-        return Part.start(self._specs[name], self._layouts[name], series, device, automatic=True)
-
     def _first_values(self, name: str, setting: str) -> Tensor:
         try:
-            settings = self._start(name, 1, torch.device("cpu")).settings
+            settings = Part.start(self._specs[name], self._names, 1, torch.device("cpu")).settings
         except InputError:
             raise InputError(
                 "a layer learns settings that all series share, not one for each"
@@ -80,9 +71,8 @@ class _DynamicLayer(nn.Module):
 
     def _learned(self, name: str) -> dict[str, Tensor]:
         keys = {setting: f"{name}_{setting}" for setting in _LINKS}
-        return {
-            one: self.unbounded[key].double() for one, key in keys.items() if key in self.unbounded
-        }
+        learned = {setting: key for setting, key in keys.items() if key in self.unbounded}
+        return {setting: self.unbounded[key].double() for setting, key in learned.items()}
 
     def _settings(self, name: str, given: Settings) -> Settings:
         layout, fields = self._layouts[name], {}
@@ -110,11 +100,8 @@ class _DynamicLayer(nn.Module):
             return Batch(values)
         # The checked columns have lost their gradients.
         whole = regressors.to(device, torch.float64).reshape(-1, values.shape[1], len(checked))
-        if (
-            whole.requires_grad
-            and whole.shape[1] > 1
-            and (whole == whole[:, :1]).all(1).all(0).any()
-        ):
+        could_learn = whole.requires_grad and whole.shape[1] > 1
+        if could_learn and (whole == whole[:, :1]).all(1).all(0).any():
             logger.warning(
                 "a regressor is constant in time, so it has no effect and gets no gradient; "
                 "do not start a network's last layer at zero"
@@ -122,14 +109,12 @@ class _DynamicLayer(nn.Module):
         return Batch(values, dict(zip(checked, whole.unbind(2), strict=True)))
 
     def _predictives(self, batch: Batch) -> Marginals:
-        parts = {name: self._start(name, batch.series, batch.y.device) for name in self._specs}
-        observed, predictives = mixture.split(parts, batch.y), {}
-        for name, part in parts.items():
-            own = replace(part, settings=self._settings(name, part.settings))
-            predictives[name] = own.filter(
-                batch.with_counts(observed[name]), 0, "torch", keep_predictives=True
-            ).predictives
-        return mixture.join(predictives)
+        parts = {}
+        for name, spec in self._specs.items():
+            part = Part.start(spec, self._names, batch.series, batch.y.device)
+            parts[name] = replace(part, settings=self._settings(name, part.settings))
+        filtered = mixture.filter_parts(parts, Stretch(0, batch), "torch")
+        return mixture.join({name: filtered[name].predictives for name in parts})
 
     def one_step(self, y: Any, regressors: Tensor | None = None) -> Marginals:
         """Each step's predictive, given those before. Its mean and variance have gradients too."""
@@ -142,15 +127,13 @@ class _DynamicLayer(nn.Module):
         """
         batch = self._read(y, regressors)
         logs = self._predictives(batch).log_prob(batch.y)
-        return (
-            logs.to(regressors.dtype)
-            if regressors is not None and regressors.is_floating_point()
-            else logs
-        )
+        if regressors is None or not regressors.is_floating_point():
+            return logs
+        return logs.to(regressors.dtype)
 
     def _with_learned(self, name: str, model: Any) -> Any:
-        values = {one: _LINKS[one][0](x).tolist() for one, x in self._learned(name).items()}
-        changes: dict[str, Any] = {one: x[0] for one, x in values.items() if one != "discount"}
+        values = {key: _LINKS[key][0](x).tolist() for key, x in self._learned(name).items()}
+        changes: dict[str, Any] = {key: x[0] for key, x in values.items() if key != "discount"}
         if "discount" in values:
             pairs = zip(_components(self._layouts[name]).values(), values["discount"], strict=True)
             components = [replace(component, discount=x) for (component, _), x in pairs]

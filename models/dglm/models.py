@@ -12,28 +12,22 @@ import torch
 from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, POISSON
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.dglm.components import Component, Level, Regression, Season, Slope
+from gputensor.models.dglm.components import COMPONENTS, Component, Season, set_per_series
 from gputensor.models.dglm.explanation import parts_of_dglm
-from gputensor.models.dglm.fit import DGLMFit, Keeping, restore, start_fit
-from gputensor.models.dglm.part import PartSpec
+from gputensor.models.dglm.fit import DGLMFit, parts_with_prior
+from gputensor.models.dglm.part import Part, PartSpec, Stretch, restored_parts
+from gputensor.models.dglm.passes import History, advance, check_intervals
+from gputensor.models.dglm.past import Past
 from gputensor.models.dglm.prior import Prior
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
-from gputensor.models.inputs.checks import (
-    PerSeries,
-    flag,
-    listed,
-    per_series,
-    set_fields,
-    whole_number,
-)
+from gputensor.models.inputs.checks import PerSeries, flag, listed, set_fields, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.observations import Support
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
 from gputensor.models.predictions.parts import Parts, Question
-
-_COMPONENTS = (Level, Slope, Regression, Season)
+from gputensor.models.storage.file_format import stored, unprefixed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,19 +51,16 @@ class DynamicModel(OwnModel):
     def __post_init__(self) -> None:
         components = tuple(listed(self.components))
         for component in components:
-            if type(component) not in _COMPONENTS:
+            if type(component) not in COMPONENTS:
                 raise InputError(
                     f"components are Level(), Slope(), Regression() or Season(), not {component!r}"
                 )
         if self.seasons is not None:
             seasons = (s if isinstance(s, Season) else Season(s) for s in listed(self.seasons))
             set_fields(self, seasons=tuple(seasons))
-        set_fields(
-            self,
-            components=components,
-            discount=per_series("discount", self.discount, "(0, 1]"),
-            discount_missing=flag("discount_missing", self.discount_missing),
-        )
+        set_fields(self, components=components)
+        set_per_series(self, "discount", "(0, 1]")
+        set_fields(self, discount_missing=flag("discount_missing", self.discount_missing))
 
     @abstractmethod
     def _parts(self) -> dict[str, PartSpec]: ...
@@ -106,10 +97,32 @@ class DynamicModel(OwnModel):
     def _explain(self, fit: DGLMFit, question: Question) -> Parts:
         return parts_of_dglm(fit, question, tuple(self._parts()))
 
+    def _before_data(
+        self, options: RunOptions, series: int, regressors: Sequence[str], own_priors: Sequence[str]
+    ) -> dict[str, Part]:
+        parts = {}
+        for name, spec in self._parts().items():
+            spec = replace(spec, automatic=name not in own_priors)
+            parts[name] = Part.start(spec, regressors, series, options.device)
+        used = {name for part in parts.values() for name in part.layout.regressors}
+        if unused := [name for name in regressors if name not in used]:
+            raise InputError(f"no Regression of the model uses the regressors {unused}")
+        return parts
+
     def _restore(
         self, options: RunOptions, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]
     ) -> DGLMFit:
-        return restore(self, self._parts(), options, header, tensors)
+        series = len(tensors[f"{next(iter(self._parts()))}.seen"])
+        regressors, steps = tuple(header["regressors"]), header["steps"]
+        blank = self._before_data(options, series, regressors, header["own_priors"])
+        parts, history, past = restored_parts(blank, tensors), {}, None
+        for name, part in parts.items():
+            if f"{name}.history" in tensors:
+                shape = series, steps, len(part.layout.terms), 2
+                history[name] = stored(tensors, f"{name}.history", shape).to(options.dtype)
+        if "past" in header:
+            past = Past.restored(blank, header, unprefixed("past", tensors))
+        return DGLMFit(self, steps, options, parts, regressors, history or None, past)
 
     @with_model_help
     def fit(
@@ -140,11 +153,22 @@ class DynamicModel(OwnModel):
         """
         options = RunOptions.resolve(y, device, dtype, backend, seed)
         batch = Batch.given(y, regressors=regressors).checked(options, self._support)
-        keep = Keeping(
-            flag("keep_components", keep_components),
-            None if keep_data is None else flag("keep_data", keep_data),
-        )
-        return start_fit(self, self._parts(), options, batch, prior, keep, progress)
+        keep_components = flag("keep_components", keep_components)
+        keep_data = None if keep_data is None else flag("keep_data", keep_data)
+        if not isinstance(prior, Mapping):
+            prior = {} if prior is None else {list(self._parts())[-1]: prior}
+        options, regressors = options.in_process_group(batch.series), tuple(batch.regressors)
+        parts = self._before_data(options, batch.series, regressors, list(prior))
+        for name, own in prior.items():
+            parts = parts_with_prior(parts, name, own, 0)
+        history: History | None = None
+        if keep_components:
+            empty = partial(batch.y.new_empty, batch.series, 0, dtype=options.dtype)
+            history = {name: empty(len(part.layout.terms), 2) for name, part in parts.items()}
+        past = Past.start(parts, batch, keep_data)
+        after, history = advance(parts, history, Stretch(0, batch), options, progress)
+        check_intervals(type(self).__name__, parts, batch, options)
+        return DGLMFit(self, batch.steps, options, after, regressors, history, past)
 
 
 _Dynamic = TypeVar("_Dynamic", bound=DynamicModel)
@@ -189,13 +213,10 @@ class _CountModel(DynamicModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, interval in (("random_effect", "(0, 1]"), ("random_effect_variance", "[0, inf)")):
-            if (given := getattr(self, name)) is not None:
-                set_fields(self, **{name: per_series(name, given, interval)})
-        set_fields(
-            self,
-            outlier_limit=per_series("outlier_limit", self.outlier_limit, "[1, inf]"),
-            prior_window=whole_number("prior_window", self.prior_window),
-        )
+            if getattr(self, name) is not None:
+                set_per_series(self, name, interval)
+        set_per_series(self, "outlier_limit", "[1, inf]")
+        set_fields(self, prior_window=whole_number("prior_window", self.prior_window))
 
     def _parts(self) -> dict[str, PartSpec]:
         spec = self._spec(
@@ -277,14 +298,9 @@ class NormalDLM(DynamicModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        set_fields(
-            self,
-            volatility_discount=per_series(
-                "volatility_discount", self.volatility_discount, "[0.75, 1]"
-            ),
-            outlier_limit=per_series("outlier_limit", self.outlier_limit, "[1, inf]"),
-            prior_window=whole_number("prior_window", self.prior_window),
-        )
+        set_per_series(self, "volatility_discount", "[0.75, 1]")
+        set_per_series(self, "outlier_limit", "[1, inf]")
+        set_fields(self, prior_window=whole_number("prior_window", self.prior_window))
 
     def _parts(self) -> dict[str, PartSpec]:
         spec = self._spec(

@@ -1,7 +1,7 @@
 """One DGLM over all series: its layout, settings and current state. A DCMM has two."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.dglm.filter.definition import Filtered, dglm_filter
-from gputensor.kernels.dglm.paths.definition import dglm_paths
 from gputensor.kernels.dglm.step.definition import FIRST_DISPERSION, MIN_DOF
 from gputensor.kernels.dglm.types import (
     BERNOULLI,
@@ -22,11 +21,10 @@ from gputensor.kernels.dglm.types import (
     Structure,
     take_rows,
 )
-from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Component, Level, Loadings, Regression, Season, Slope
-from gputensor.models.dglm.layout import Layout, Term
+from gputensor.models.dglm.layout import Layout, Term, arrange
 from gputensor.models.dglm.prior import Prior, check_prior
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import PerSeries, spread_over_series
@@ -60,12 +58,16 @@ class PartSpec:
     components: tuple[Component, ...]
     discount: PerSeries
     discount_missing: bool
+    automatic: bool = True  # False if the user gives the first prior
     prior_window: int = 0
     random_effect: PerSeries = 1.0
     random_effect_variance: PerSeries = 0.0
     learns_dispersion: bool = False
     outlier_limit: PerSeries = math.inf
     volatility_discount: PerSeries = 1.0
+
+
+Specs = Mapping[str, PartSpec]
 
 
 class Moments(NamedTuple):
@@ -85,6 +87,27 @@ class Factors(NamedTuple):
     @classmethod
     def known(cls, values: Tensor, sources: Tensor) -> "Factors":
         return cls(values, values.new_empty(0, 0, 0, 0), sources)
+
+
+class Stretch(NamedTuple):
+    """Some steps of some series."""
+
+    first_step: int
+    batch: Batch
+    factors: Factors | None = None
+
+    def with_counts(self, y: Tensor) -> "Stretch":
+        return self._replace(batch=self.batch.with_counts(y))
+
+    def take(self, rows: slice | Tensor) -> "Stretch":
+        factors = self.factors and self.factors._replace(sources=self.factors.sources[rows])
+        return Stretch(self.first_step, self.batch.take(rows), factors)
+
+    def during(self, steps: slice) -> "Stretch":
+        factors = self.factors and Factors(
+            self.factors.values[:, steps], self.factors.covariance[:, steps], self.factors.sources
+        )
+        return Stretch(self.first_step + steps.start, self.batch.during(steps), factors)
 
 
 def _harmonics(term: Term, layout: Layout) -> int:
@@ -127,18 +150,19 @@ class Part:
 
     @classmethod
     def start(
-        cls, spec: PartSpec, layout: Layout, series: int, device: torch.device, *, automatic: bool
+        cls, spec: PartSpec, regressors: Sequence[str], series: int, device: torch.device
     ) -> "Part":
         """The part before any data, with the automatic prior's moments."""
+        layout = arrange(spec.components, regressors)
         settings = _settings(spec, layout, series, device)
         structure = Structure(
             family=spec.family,
             has_slope=layout.slope is not None,
-            automatic=automatic,
+            automatic=spec.automatic,
             discount_missing=spec.discount_missing,
             learns_dispersion=spec.learns_dispersion,
-            window=spec.prior_window if automatic else 0,
-            identified=spec.prior_window + layout.states if automatic else -int(MIN_DOF),
+            window=spec.prior_window if spec.automatic else 0,
+            identified=spec.prior_window + layout.states if spec.automatic else -int(MIN_DOF),
             blocks=torch.tensor(layout.blocks, device=device),
         )
         zeros = settings.ceiling.new_zeros(series)
@@ -182,35 +206,22 @@ class Part:
         settings, state = take_rows(self.settings, rows), take_rows(self.state, rows)
         return replace(self, settings=settings, state=state)
 
-    def inputs(self, batch: Batch, first_step: int, factors: Factors | None = None) -> Inputs:
-        """The batch and the factors' sources are those of this part's own rows."""
+    def inputs(self, stretch: Stretch) -> Inputs:
+        """The stretch is that of this part's own rows."""
+        first_step, batch, factors = stretch
         design = self.layout.design(first_step, batch.steps, self.state.mean.device)
         if factors is None or self.layout.loading_states.start == self.layout.first_wave:
-            factors = Factors.known(
-                design.new_empty(0, 0, 0), design.new_empty(0, dtype=torch.int64)
-            )
+            no_sources = design.new_empty(0, dtype=torch.int64)
+            factors = Factors.known(design.new_empty(0, 0, 0), no_sources)
         regressors = stack_columns(batch.regressors, self.layout.regressors, design)
         return Inputs(design, regressors, *factors)
 
-    def filter(
-        self,
-        batch: Batch,
-        first_step: int,
-        backend: Backend,
-        factors: Factors | None = None,
-        **options: Any,
-    ) -> Filtered:
-        """Filter the batch from the current state. options: those of `dglm_filter`."""
-        inputs = self.inputs(batch, first_step, factors)
+    def filter(self, stretch: Stretch, backend: Backend, **options: Any) -> Filtered:
+        """Filter the stretch from the current state. options: those of `dglm_filter`."""
+        inputs, y = self.inputs(stretch), stretch.batch.y
         return dglm_filter(
-            self.structure, self.settings, self.state, inputs, batch.y, backend=backend, **options
+            self.structure, self.settings, self.state, inputs, y, backend=backend, **options
         )
-
-    def simulate(
-        self, inputs: Inputs, gate: Tensor, rng: Rng, streams: Tensor | None = None
-    ) -> Tensor:
-        """[series, horizon, sample] paths from the current state, NaN where `gate` is false."""
-        return dglm_paths(self.structure, self.settings, self.state, inputs, gate, rng, streams)
 
     def read_components(self, posterior: Posterior, first_step: int) -> Tensor:
         """[series, time, term, 2]: each term's mean and variance; a season's is its effect."""
@@ -218,9 +229,8 @@ class Part:
         terms = []
         for term in self.layout.terms:
             weights = torch.zeros_like(posterior.mean)
-            weights[..., term.states] = (
-                design[:, term.states] if isinstance(term.component, Season) else 1
-            )
+            is_season = isinstance(term.component, Season)
+            weights[..., term.states] = design[:, term.states] if is_season else 1
             if isinstance(term.component, Level):
                 weights[..., self.layout.regressor_states] = -posterior.centre
             link = (posterior.covariance @ weights[..., None])[..., 0]
@@ -251,11 +261,8 @@ class Part:
         matrix = self._centring(1) @ self.layout.rotation(step, device).T
         scale_free = prior.covariance / prior.noise_variance[:, None, None]
         mean, covariance = _transform(matrix, prior.mean, scale_free)
-        state = self.state._replace(
-            mean=mean,
-            covariance=covariance,
-            seen=self.state.seen.clamp(min=self.structure.identified + MIN_DOF),
-        )
+        seen = self.state.seen.clamp(min=self.structure.identified + MIN_DOF)
+        state = self.state._replace(mean=mean, covariance=covariance, seen=seen)
         if self.structure.family == NORMAL:
             state = state._replace(noise_variance=prior.noise_variance, dof=prior.dof)
         return self._revised(state)
@@ -272,9 +279,8 @@ class Part:
         variance = changed(*(one.covariance.diagonal(dim1=1, dim2=2) for one in (state, before)))
         # A regressor that has never moved has no scale yet; a new mean alone does not give it one.
         mean = changed(state.mean, before.mean) & (before.high > before.low)
-        return replace(
-            self, state=state._replace(pinned=before.pinned.masked_fill(variance | mean, 1))
-        )
+        pinned = before.pinned.masked_fill(variance | mean, 1)
+        return replace(self, state=state._replace(pinned=pinned))
 
     def _refuse_vague(self, state: State) -> None:
         variances = state.covariance.diagonal(dim1=1, dim2=2)
@@ -304,7 +310,16 @@ class Part:
         # The rest of the prior window would place the level anew, and undo the intervention.
         touched = (shift != 0) | (variance != 0)
         seen = torch.where(touched, state.seen.clamp(min=self.structure.window), state.seen)
-        state = state._replace(
-            mean=state.mean + mean, covariance=state.covariance + covariance, seen=seen
-        )
-        return self._revised(state)
+        mean, covariance = state.mean + mean, state.covariance + covariance
+        return self._revised(state._replace(mean=mean, covariance=covariance, seen=seen))
+
+
+Parts = Mapping[str, Part]
+
+
+def take_parts(parts: Parts, rows: slice | Tensor) -> Parts:
+    return {name: part.take(rows) for name, part in parts.items()}
+
+
+def restored_parts(parts: Parts, tensors: Mapping[str, Tensor], prefix: str = "") -> Parts:
+    return {name: part.restored(prefix + name, tensors) for name, part in parts.items()}

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.dglm.passes import Parts
+from gputensor.models.dglm.part import Parts, restored_parts
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.regressors import appended
 from gputensor.models.storage.stored_fit import Saved
@@ -65,12 +65,7 @@ class Past:
         names = enumerate(header["regressors"])
         columns = {name: tensors[f"regressor.{position}"].double() for position, name in names}
         shape = len(next(iter(unfitted.values())).state.mean), header["steps"]
-        if any(one.shape != shape for one in (y, *columns.values())):
+        if any(cells.shape != shape for cells in (y, *columns.values())):
             raise InputError(f"the kept data do not have the shape {list(shape)}")
-        priors = {
-            step: {
-                name: part.restored(f"{step}.{name}", tensors) for name, part in unfitted.items()
-            }
-            for step in own["starts"]
-        }
+        priors = {step: restored_parts(unfitted, tensors, f"{step}.") for step in own["starts"]}
         return cls(Batch(y, columns), priors, own["always"])

@@ -53,11 +53,9 @@ def check_prior(
     """The same prior as float64 tensors, each with a series axis."""
     if not isinstance(prior, Prior):
         raise InputError(f"a prior must be a gt.Prior, not {type(prior).__name__}")
-    states = layout.states
-    mean = _read_moment("mean", prior.mean, (series, states), layout, device)
-    covariance = _read_moment(
-        "covariance", prior.covariance, (series, states, states), layout, device
-    )
+    shape = series, layout.states
+    mean = _read_moment("mean", prior.mean, shape, layout, device)
+    covariance = _read_moment("covariance", prior.covariance, (*shape, shape[1]), layout, device)
     # Loose enough for a covariance that was computed in float32.
     tolerance = 1e-6 * covariance.abs().amax((1, 2))
     asymmetric = (covariance - covariance.mT).abs().amax((1, 2)) > tolerance

@@ -16,10 +16,9 @@ from gputensor.kernels.dglm.step.definition import MIN_VARIANCE
 from gputensor.kernels.dglm.types import BERNOULLI, NORMAL, Posterior, Predictive
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.dglm import mixture
-from gputensor.models.dglm.part import Part
+from gputensor.models.dglm.part import Part, Stretch
 from gputensor.models.dglm.past import Past
 from gputensor.models.execution.chunks import row_chunks
-from gputensor.models.inputs.batch import Batch
 
 # Added to the priors' correlation matrices, since a state may be known exactly.
 _JITTER = 1e-12
@@ -36,12 +35,12 @@ class Record(NamedTuple):
     started: Tensor  # likewise: whether there has been an observation
 
 
-def _forewarned(part: Part, batch: Batch, backend: Backend) -> Part:
+def _forewarned(part: Part, stretch: Stretch, backend: Backend) -> Part:
     """With an automatic prior that is centred on what the filter will come to know.
 
     Seasons take some cycles to learn, and the pass backward would take that for a real change.
     """
-    last = part.filter(batch, 0, backend).state
+    last = part.filter(stretch, backend).state
     mean, seasons = part.state.mean.clone(), slice(part.layout.first_wave, None)
     mean[:, seasons] = last.mean[:, seasons]
     state = part.state._replace(mean=mean)
@@ -56,26 +55,20 @@ def _record(past: Past, name: str, rows: slice, backend: Backend) -> Record:
     stretches = []
     for steps, parts in past.stretches():
         batch, part = past.batch.take(rows).during(steps), parts[name].take(rows)
-        batch = batch.with_counts(mixture.split(parts, batch.y)[name])
+        stretch = Stretch(steps.start, batch).with_counts(mixture.split(parts, batch.y)[name])
         if part.structure.automatic and len(past.priors) == 1:
-            part = _forewarned(part, batch, backend)
-        before = part.filter(batch, steps.start, backend, keep_posteriors=True, before=True)
-        after = part.filter(
-            batch, steps.start, backend, keep_posteriors=True, keep_predictives=True
-        )
-        stretches.append((batch.y, *before.posteriors, *after.posteriors, *after.predictives))
+            part = _forewarned(part, stretch, backend)
+        before = part.filter(stretch, backend, keep_posteriors=True, before=True).posteriors
+        after = part.filter(stretch, backend, keep_posteriors=True, keep_predictives=True)
+        stretches.append((stretch.batch.y, *before, *after.posteriors, *after.predictives))
     y, *fields = (torch.cat(pieces, 1) for pieces in zip(*stretches, strict=True))
     started, ones = (~y.isnan()).cumsum(1) > 0, torch.ones_like(y)
-    priors, posteriors, predictives = (
-        Posterior(*fields[:3]),
-        Posterior(*fields[3:6]),
-        Predictive(*fields[6:]),
-    )
+    priors, posteriors = Posterior(*fields[:3]), Posterior(*fields[3:6])
+    predictives = Predictive(*fields[6:])
     if part.structure.family != NORMAL:
         return Record(priors, posteriors, predictives, ones, ones, started)
-    noise = torch.cat(
-        [predictives.second - predictives.variance, after.state.noise_variance[:, None]], 1
-    )
+    last_noise = after.state.noise_variance[:, None]
+    noise = torch.cat([predictives.second - predictives.variance, last_noise], 1)
     dof = torch.cat([predictives.first[:, 1:], after.state.dof[:, None]], 1)
     priors.covariance.div_(noise[:, :-1, None, None])
     posteriors.covariance.div_(noise[:, 1:, None, None])
@@ -105,9 +98,8 @@ def _without_noise(part: Part, record: Record) -> Tensor:
     first = centre.take_along_dim(record.started.byte().argmax(1)[:, None, None], 1)
     centre = centre.where(record.started[..., None], first)
     span = centre.cummax(1).values - centre.cummin(1).values
-    now, ahead = (
-        one.covariance.diagonal(0, 2, 3)[..., where] for one in (record.posteriors, record.priors)
-    )
+    now = record.posteriors.covariance.diagonal(0, 2, 3)[..., where]
+    ahead = record.priors.covariance.diagonal(0, 2, 3)[..., where]
     changed = (span[:, :-1] == 0) | (ahead[:, 1:] < now[:, :-1])
     return (changed & (span.diff(dim=1) > 0)).any(2) | ~record.started[:, :-1]
 
@@ -170,7 +162,7 @@ def _gap_distributions(past: Past, name: str, rows: slice, backend: Backend) -> 
     states = _smooth(part, rows, record)
     design = layout.design(0, gaps.shape[1], gaps.device).repeat(len(gaps), 1, 1)
     if not part.structure.automatic and layout.regressors:
-        inputs = part.inputs(past.batch.take(rows), 0)
+        inputs = part.inputs(Stretch(0, past.batch.take(rows)))
         design[..., layout.regressor_states] = inputs.regressors.nan_to_num()
     design = design[gaps]
 
@@ -195,9 +187,7 @@ def smoothed_gaps(past: Past, levels: Sequence[float], backend: Backend) -> Tens
     found = [past.y.new_empty(max(len(levels), 1), 0)]
     for rows in _chunks(past):
         if past.y[rows].isnan().any():
-            predictives = {
-                name: _gap_distributions(past, name, rows, backend) for name in past.priors[0]
-            }
-            predictive = mixture.join(predictives)
+            gaps = {name: _gap_distributions(past, name, rows, backend) for name in past.priors[0]}
+            predictive = mixture.join(gaps)
             found.append(predictive.quantile(levels) if levels else predictive.mean[None])
     return torch.cat(found, 1)

@@ -16,13 +16,11 @@ from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups, saved_groups
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.mixture.candidates import Candidate, by_structure, default_candidates, specify
-from gputensor.models.multiscale.aggregate import steps_to_learn
+from gputensor.models.multiscale.aggregate import Aggregate, steps_to_learn
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import Bank
 from gputensor.models.multiscale.family import Family, log_likelihood, predictives_of
-from gputensor.models.multiscale.settings import loadings_on, seasons_of, start_aggregate
-from gputensor.models.predictions.forecast import Forecast
-from gputensor.models.predictions.marginals import Marginals
+from gputensor.models.multiscale.settings import loadings_on, seasons_of
 from gputensor.models.storage.file_format import stored
 from gputensor.models.storage.stored_fit import Saved
 
@@ -37,11 +35,27 @@ _BARRED = 1e7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MixtureBank(Bank):
-    """The candidates' filters, and the records by which they are weighed."""
+class Mixture(Bank):
+    """The candidates' filters, and the records by which they are weighed: a method of `Auto`."""
 
     candidates: tuple[Candidate, ...]
     record: Tensor  # [series, candidate]: the discounted sum of one-step log probabilities
+
+    @classmethod
+    def fit(
+        cls, model: Any, options: RunOptions, groups: Groups, batch: Batch, progress: Progress
+    ) -> "Mixture":
+        candidates = model.candidates or default_candidates()
+        blank = _before_data(model, options, groups, list(batch.regressors), candidates)
+        return blank.advance(batch, progress)
+
+    @classmethod
+    def restore(cls, model: Any, options: RunOptions, saved: Saved) -> "Mixture":
+        header, tensors = saved
+        candidates = [Candidate(**settings) for settings in header["candidates"]]
+        bank = _before_data(model, options, saved_groups(tensors), header["regressors"], candidates)
+        record = stored(tensors, "record", bank.record.shape)
+        return replace(bank, record=record).restored(header, tensors)
 
     @cached_property
     def _log_prior(self) -> Tensor:
@@ -50,7 +64,7 @@ class MixtureBank(Bank):
         A season of its own does not count before a series has had the time to learn it.
         """
         count, periods = len(self.candidates), [season.period for season in seasons_of(self.model)]
-        own = self.record.new_tensor([one.season == "own" for one in self.candidates])
+        own = self.record.new_tensor([candidate.season == "own" for candidate in self.candidates])
         early = self.totals[:, 1:] < steps_to_learn(max(periods, default=0))
         barred = -_BARRED * own * early
         logs, scored = self.record.new_zeros(count), self.totals[:, 1] > _UNSCORED
@@ -59,9 +73,12 @@ class MixtureBank(Bank):
             logs = (self.options.processes.total(sums) + 1 / count).log()
         return logs + barred
 
-    @cached_property
-    def weights(self) -> Tensor:
+    def _weights(self) -> Tensor:
         return (self.record + self._log_prior).softmax(1)
+
+    def weights(self) -> Tensor:
+        """Those that each series' forecasts use, which may be its stand-in's."""
+        return self.starts.weights[self.starts.rows]
 
     def _scores(self, passes: Sequence[Mapping[str, Filtered]], y: Tensor, rows: slice) -> Tensor:
         """[candidate, series, time]: what each step adds to the record."""
@@ -80,13 +97,13 @@ class MixtureBank(Bank):
             kept = self.model.memory ** (seen[:, -1:] - seen)
             after.record[rows] *= self.model.memory ** seen[:, -1:]
             after.record[rows] += (self._scores(passes, y[rows], rows) * kept).sum(2).T
-        return after
+        return after.exchanged()
 
     def one_step(self, batch: Batch) -> Blend:
         _, stretch = self.stretch(batch.map(torch.clone))
 
         def mix(rows: slice) -> Mix:
-            passes, own = self.filter(stretch, rows), stretch.y[rows]
+            passes, own = self.filter(stretch, rows), stretch.batch.y[rows]
             records, record = self._scores(passes, own, rows), self.record[rows].T
             for time, observed in enumerate((~own.isnan()).T):
                 added, records[..., time] = records[..., time].clone(), record
@@ -94,7 +111,7 @@ class MixtureBank(Bank):
             predictives = [mixture.join(predictives_of(one, len(own))) for one in passes]
             return Mix(predictives, (records + self._log_prior[rows].T[..., None]).softmax(0))
 
-        return Blend(mix, self.chunks(batch.steps, copies=4), stretch.y)
+        return Blend(mix, self.chunks(batch.steps, copies=4), stretch.batch.y)
 
     def saved(self) -> Saved:
         header, tensors = super().saved()
@@ -108,27 +125,26 @@ def _before_data(
     groups: Groups,
     regressors: Sequence[str],
     candidates: Sequence[Candidate],
-) -> MixtureBank:
+) -> Mixture:
     seasons = seasons_of(model)
     shares = bool(seasons or model.aggregate) or model.factors != ("season",)
-    aggregate = start_aggregate(model, groups, regressors, options) if shares else None
+    aggregate = Aggregate.start(model, groups, regressors, options) if shares else None
     loadings = loadings_on(aggregate.width if aggregate else 0, groups)
     chosen, series = by_structure(candidates, bool(seasons), shares), len(groups.sources)
+    specified = [specify(family, seasons, loadings) for family in chosen]
 
     def families(series: int) -> list[Family]:
         return [
-            Family.start(
-                specify(one, seasons, loadings), regressors, len(one), series, options.device
-            )
-            for one in chosen
+            Family.start(specs, regressors, len(family), series, options.device)
+            for family, specs in zip(chosen, specified, strict=True)
         ]
 
     size = 16 * series * sum(one.size * one.numbers_per_row for one in families(1))
     needs = {"the candidates' states: use fewer series, harmonics or candidates": size}
     require_memory("this fit", needs, options.device)
-    listed_ones = tuple(one for family in chosen for one in family)
+    in_order = tuple(candidate for family in chosen for candidate in family)
     totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
-    return MixtureBank(
+    return Mixture(
         model,
         steps=0,
         options=options,
@@ -137,52 +153,6 @@ def _before_data(
         aggregate=aggregate,
         families=families(series),
         totals=totals,
-        candidates=listed_ones,
-        record=totals.new_zeros(series, len(listed_ones)),
+        candidates=in_order,
+        record=totals.new_zeros(series, len(in_order)),
     )
-
-
-class Mixture:
-    """A `MixtureBank` as the method of an `AutoFit`."""
-
-    def __init__(self, bank: MixtureBank) -> None:
-        self._bank, self.candidates = bank, bank.candidates
-        self.model, self.options, self.regressors = bank.model, bank.options, bank.regressors
-        self.series, self.steps = bank.series, bank.steps
-        if bank.options.processes.size > 1:
-            _ = bank.starts  # exchange now what one process alone may ask for later
-
-    @classmethod
-    def fit(
-        cls, model: Any, options: RunOptions, groups: Groups, batch: Batch, progress: Progress
-    ) -> Self:
-        candidates = model.candidates or default_candidates()
-        bank = _before_data(model, options, groups, list(batch.regressors), candidates)
-        return cls(bank.advance(batch, progress))
-
-    @classmethod
-    def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
-        header, tensors = saved
-        candidates = [Candidate(**one) for one in header["candidates"]]
-        bank = _before_data(model, options, saved_groups(tensors), header["regressors"], candidates)
-        record = stored(tensors, "record", bank.record.shape)
-        return cls(replace(bank.restored(header, tensors), record=record))
-
-    def weights(self) -> Tensor:
-        return self._bank.starts.weights[self._bank.starts.rows]
-
-    def advance(self, batch: Batch, progress: Progress) -> Self:
-        return type(self)(self._bank.advance(batch, progress))
-
-    def one_step(self, batch: Batch) -> Marginals:
-        return self._bank.one_step(batch)
-
-    def marginals(self, future: Batch) -> Marginals:
-        return self._bank.marginals(self._bank.stretch(future)[1])
-
-    def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:
-        factors = self._bank.factor_paths(future, samples, seed)
-        return self._bank.forecast(future, samples, factors, seed, progress)
-
-    def saved(self) -> Saved:
-        return self._bank.saved()

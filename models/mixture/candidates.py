@@ -8,7 +8,7 @@ from typing import Literal
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Loadings, Season
 from gputensor.models.dglm.models import DCMM, PoissonDGLM, parts_of
-from gputensor.models.dglm.part import PartSpec
+from gputensor.models.dglm.part import Specs
 from gputensor.models.inputs.checks import listed, number, one_of, set_fields
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.multiscale.family import with_loadings
@@ -17,6 +17,10 @@ from gputensor.models.multiscale.settings import Sharing
 _MODELS = {"poisson": PoissonDGLM, "dcmm": DCMM}
 # Of all but the level. The effects of weekdays and prices outlast it.
 _SLOW_DISCOUNT = 0.997
+
+
+def _set_number(settings: object, name: str, interval: str) -> None:
+    set_fields(settings, **{name: number(name, getattr(settings, name), interval)})
 
 
 @with_model_help
@@ -38,14 +42,9 @@ class Candidate:
     def __post_init__(self) -> None:
         one_of("a candidate's model", self.model, _MODELS)
         one_of("a candidate's season", self.season, ("none", "own", "shared"))
-        ranges = {
-            "discount": "(0, 1]",
-            "random_effect": "(0, 1]",
-            "random_effect_variance": "[0, inf)",
-        }
-        set_fields(
-            self, **{name: number(name, getattr(self, name), ranges[name]) for name in ranges}
-        )
+        _set_number(self, "discount", "(0, 1]")
+        _set_number(self, "random_effect", "(0, 1]")
+        _set_number(self, "random_effect_variance", "[0, inf)")
 
 
 def one_dglm(candidate: Candidate) -> Candidate:
@@ -87,9 +86,7 @@ def by_structure(candidates: Sequence[Candidate], own: bool, shared: bool) -> li
     return [list(family) for family in families.values()]
 
 
-def specify(
-    family: Sequence[Candidate], seasons: Sequence[Season], loadings: Loadings
-) -> dict[str, PartSpec]:
+def specify(family: Sequence[Candidate], seasons: Sequence[Season], loadings: Loadings) -> Specs:
     """The parts of one family, with a value of each setting for each candidate."""
 
     def each(name: str) -> float | list[float]:
@@ -124,9 +121,6 @@ class MixtureSettings(Sharing):
             if not given or not all(isinstance(one, Candidate) for one in given):
                 raise InputError(f"candidates must be gt.Candidate(...)s, not {self.candidates!r}")
             set_fields(self, candidates=tuple(one_dglm(one) for one in given))
-        set_fields(
-            self,
-            memory=number("memory", self.memory, "(0, 1]"),
-            tempering=number("tempering", self.tempering, "[0, inf)"),
-            haste_penalty=number("haste_penalty", self.haste_penalty, "[0, inf)"),
-        )
+        _set_number(self, "memory", "(0, 1]")
+        _set_number(self, "tempering", "[0, inf)")
+        _set_number(self, "haste_penalty", "[0, inf)")

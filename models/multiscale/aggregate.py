@@ -13,15 +13,15 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Level, Season
-from gputensor.models.dglm.layout import arrange
-from gputensor.models.dglm.models import NormalDLM, parts_of
-from gputensor.models.dglm.part import Factors, Part
+from gputensor.models.dglm.models import NormalDLM, parts_of, with_default_seasons
+from gputensor.models.dglm.part import Factors, Part, Stretch
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.linear_algebra import eigh
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.regressors import Columns
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.multiscale.settings import Sharing, seasons_of
 
 # A season that has not come round yet is vague, and on the log scale that would inflate forecasts.
 _MAX_FACTOR_VARIANCE = 0.25
@@ -29,7 +29,7 @@ _MAX_FACTOR_VARIANCE = 0.25
 _SEASON_VARIANCE = 10.0
 
 
-def default_aggregate(seasons: Sequence[Season]) -> NormalDLM:
+def _default_model(seasons: Sequence[Season]) -> NormalDLM:
     """A quick level keeps trends out of the seasons, and a limit keeps one closed day out."""
     own = [replace(season, variance=_SEASON_VARIANCE, discount=None) for season in seasons]
     return NormalDLM(components=[Level(discount=0.9), *own], discount=0.997, outlier_limit=5)
@@ -57,16 +57,13 @@ class Aggregate:
 
     @classmethod
     def start(
-        cls,
-        model: NormalDLM,
-        factors: Sequence[str],
-        groups: Groups,
-        regressors: Sequence[str],
-        options: RunOptions,
+        cls, settings: Sharing, groups: Groups, regressors: Sequence[str], options: RunOptions
     ) -> "Aggregate":
-        (spec,), device = parts_of(model).values(), groups.sources.device
-        layout = arrange(spec.components, regressors)
-        part = Part.start(spec, layout, groups.total, device, automatic=True)
+        seasons, given = seasons_of(settings), settings.aggregate
+        model = _default_model(seasons) if given is None else with_default_seasons(given, seasons)
+        spec, total = parts_of(model)["normal"], groups.total
+        part = Part.start(spec, regressors, total, groups.sources.device)
+        layout, factors = part.layout, settings.factors
         states = {t.name: t.states for t in layout.terms if isinstance(t.component, Season)}
         states |= {"season": slice(layout.first_wave, None)} if states else {}
         states["noise"] = slice(0)
@@ -77,15 +74,12 @@ class Aggregate:
                 raise InputError(f"there is no factor {name!r}, only {list(states)}{hint}")
             masks[index, states[name]] = 1
         noisy = masks.new_tensor([name == "noise" for name in factors])
-        return cls(part, groups, masks, noisy, groups.total, options)
+        return cls(part, groups, masks, noisy, total, options)
 
     @property
     def width(self) -> int:
         """The number of factors that a series sees."""
         return len(self.masks) * self.groups.members.shape[1]
-
-    def tensors(self) -> dict[str, Tensor]:
-        return self.part.saved("aggregate")
 
     def restored(self, tensors: Mapping[str, Tensor]) -> "Aggregate":
         return replace(self, part=self.part.restored("aggregate", tensors))
@@ -123,24 +117,21 @@ class Aggregate:
 
     def _filter(self, step: int, logs: Batch) -> Filtered:
         keep = {"keep_predictives": True, "keep_posteriors": True, "before": True}
-        return self.part.filter(logs, step, self.options.backend, None, **keep)
+        return self.part.filter(Stretch(step, logs), self.options.backend, **keep)
 
     def _moments(self, step: int, logs: Tensor, filtered: Filtered) -> tuple[Tensor, ...]:
         """By group and time: the factors' weights on the states, their means, their covariance,
         and the scale that holds their variances under the bound.
         """
-        priors, noise = (
-            filtered.posteriors,
-            filtered.predictives.second - filtered.predictives.variance,
-        )
+        priors = filtered.posteriors
+        noise = filtered.predictives.second - filtered.predictives.variance
         layout, observed = self.part.layout, (~logs.isnan()).double()
         seen = self.part.state.seen[:, None] + observed.cumsum(1) - observed
         needed = [0.0] * layout.first_wave + [steps_to_learn(wave.period) for wave in layout.waves]
         design = layout.design(step, logs.shape[1], logs.device)
         weights = (design * (seen[..., None] >= logs.new_tensor(needed)))[:, :, None] * self.masks
-        covariance = (
-            weights @ priors.covariance @ weights.mT + (noise[..., None] * self.noisy).diag_embed()
-        )
+        of_noise = (noise[..., None] * self.noisy).diag_embed()
+        covariance = weights @ priors.covariance @ weights.mT + of_noise
         scale = (_MAX_FACTOR_VARIANCE / covariance.diagonal(0, 2, 3)).clamp(max=1).sqrt()
         means = (weights @ priors.mean[..., None])[..., 0]
         return weights, means, covariance * scale[..., None] * scale[..., None, :], scale
@@ -154,10 +145,8 @@ class Aggregate:
 
         before: [series, 2], the sum and the number of each one's earlier counts.
         """
-        y, columns = batch.y, batch.regressors
-        self.options.processes.require_same(
-            "their steps or regressors", (y.shape[1], sorted(columns))
-        )
+        y, columns, processes = batch.y, batch.regressors, self.options.processes
+        processes.require_same("their steps or regressors", (batch.steps, sorted(columns)))
         logs = Batch(self._log_totals(y, before), self._group_means(columns))
         after, moments = self, []
         for some in row_chunks(y.shape[1], self.part.state.covariance.numel(), y.device):
@@ -169,8 +158,7 @@ class Aggregate:
         apart = torch.eye(self.groups.members.shape[1], dtype=y.dtype, device=y.device)
         joint = torch.einsum("sgtij,gh->stgihj", covariance[self.groups.members], apart)
         joint = joint.reshape(*joint.shape[:2], self.width, self.width)
-        factors = Factors(self._by_source(means), joint, self.groups.sources)
-        return after, factors
+        return after, Factors(self._by_source(means), joint, self.groups.sources)
 
     def paths(self, step: int, future: Batch, samples: int, rng: Rng) -> Tensor:
         """[source, sample, time, factor].
@@ -191,7 +179,6 @@ class Aggregate:
         for time in range(horizon):
             walk += draws.normal(walk, rng) @ roots[:, time]
             moved = walk @ weights[:, time, :, seasons].mT * scale[:, None, time]
-            paths[:, :, time] = (
-                means[:, None, time] + moved + noise[:, None, time] * draws.normal(moved, rng)
-            )
+            irregular = noise[:, None, time] * draws.normal(moved, rng)
+            paths[:, :, time] = means[:, None, time] + moved + irregular
         return self._by_source(paths)

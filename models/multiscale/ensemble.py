@@ -14,24 +14,23 @@ from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.types import State
 from gputensor.kernels.random import draws
 from gputensor.models.dglm import mixture
-from gputensor.models.dglm.part import Factors
+from gputensor.models.dglm.part import Factors, Stretch, restored_parts
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
+from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
-from gputensor.models.multiscale.family import Family, Stretch
+from gputensor.models.multiscale.family import Family
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.storage.file_format import stored
 from gputensor.models.storage.stored_fit import Saved
 
 # The working arrays of a filter pass, for each row and step.
 _COPIES = 2
-
-
 # A forecast's launches: one chooses the candidates, two draw the parts, and the factors' follow.
 _PATH_LAUNCH, _FACTOR_LAUNCH = 1, 3
 
@@ -63,7 +62,10 @@ def find_stand_ins(totals: Tensor, sources: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bank(ABC):
-    """The filters behind a fit. A subclass weighs them, and says how they advance."""
+    """The filters behind a fit. A subclass weighs them, and says how they advance.
+
+    `own` factor samples, [source, sample, time, factor], take the aggregate's place.
+    """
 
     model: Any
     steps: int
@@ -78,15 +80,14 @@ class Bank(ABC):
     def series(self) -> int:
         return len(self.groups.sources)
 
-    @property
     @abstractmethod
-    def weights(self) -> Tensor:
+    def _weights(self) -> Tensor:
         """[series, candidate of each family in turn]"""
 
     @cached_property
     def starts(self) -> Starts:
         """Each series starts from itself, or from its stand-in, which another process may hold."""
-        processes, first, weights = self.options.processes, self.options.first_row, self.weights
+        processes, first, weights = self.options.processes, self.options.first_row, self._weights()
         stand_ins = find_stand_ins(processes.join(self.totals), processes.join(self.groups.sources))
         own = stand_ins[first : first + self.series] - first
         if processes.size == 1:
@@ -100,11 +101,21 @@ class Bank(ABC):
         families = [family.with_borrowed(lent, processes) for family in self.families]
         return Starts(families, torch.cat([weights, processes.join(weights[lent])]), rows)
 
-    def stretch(self, batch: Batch) -> tuple[Aggregate | None, Stretch]:
+    def exchanged(self) -> Self:
+        """Exchange now what one process alone may ask for later."""
+        if self.options.processes.size > 1:
+            _ = self.starts
+        return self
+
+    def stretch(self, batch: Batch, own: Tensor | None = None) -> tuple[Aggregate | None, Stretch]:
         """The aggregate after the batch, and the batch with its factors."""
-        if self.aggregate is None:
-            return None, Stretch(self.steps, batch, None)
-        after, factors = self.aggregate.advance(self.steps, batch, self.totals)
+        after, factors = None, None
+        if self.aggregate is not None:
+            after, factors = self.aggregate.advance(self.steps, batch, self.totals)
+        elif own is not None:
+            deviations = own - own.mean(1, keepdim=True)
+            covariance = torch.einsum("gsti,gstj->gtij", deviations, deviations) / own.shape[1]
+            factors = Factors(own.mean(1), covariance, self.groups.sources)
         return after, Stretch(self.steps, batch, factors)
 
     def chunks(self, steps: int, copies: int = 1) -> list[slice]:
@@ -135,20 +146,18 @@ class Bank(ABC):
                 for field, value in zip(part.state, state, strict=True):
                     field[rows.start * family.size : rows.stop * family.size] = value
 
-    def marginals(self, stretch: Stretch) -> Blend:
-        starts = self.starts
+    def marginals(self, future: Batch, own: Tensor | None = None) -> Blend:
+        (_, stretch), starts = self.stretch(future, own), self.starts
 
         def mix(rows: slice) -> Mix:
-            series, states = self.index(rows), starts.rows[rows]
+            series, states, backend = self.index(rows), starts.rows[rows], self.options.backend
             predictives = [
-                mixture.join(
-                    family.take(states).predictives_ahead(stretch, series, self.options.backend)
-                )
+                mixture.join(family.take(states).predictives_ahead(stretch, series, backend))
                 for family in starts.families
             ]
             return Mix(predictives, starts.weights[states].T[..., None])
 
-        return Blend(mix, self.chunks(stretch.y.shape[1], copies=4), stretch.y)
+        return Blend(mix, self.chunks(future.steps, copies=4), future.y)
 
     def factor_paths(self, future: Batch, samples: int, seed: int) -> Tensor | None:
         if self.aggregate is None:
@@ -160,9 +169,13 @@ class Bank(ABC):
         return self.aggregate.paths(self.steps, future, samples, rng)
 
     def forecast(
-        self, future: Batch, samples: int, factors: Tensor | None, seed: int, progress: Progress
+        self, future: Batch, samples: int, seed: int, progress: Progress, own: Tensor | None = None
     ) -> Forecast:
-        """Each path follows one candidate. factors: [source, sample, time, factor]."""
+        """Each path follows one candidate."""
+        if own is None:
+            factors = self.factor_paths(future, samples, seed)
+        else:
+            factors = own[:, spread_draws(own.shape[1], samples, own.device)]
         horizon, options, starts = future.steps, self.options, self.starts
 
         def draw(rows: slice) -> Tensor:
@@ -173,9 +186,8 @@ class Bank(ABC):
                 local, sample = ((chosen >= 0) & (chosen < family.size)).nonzero(as_tuple=True)
                 series, known = local + rows.start, None
                 if factors is not None:
-                    known = Factors.known(
-                        factors.flatten(0, 1), self.groups.sources[series] * samples + sample
-                    )
+                    sources = self.groups.sources[series] * samples + sample
+                    known = Factors.known(factors.flatten(0, 1), sources)
                 if len(series):
                     # A path is in one family only, so all may use the same launch numbers.
                     rng.launches, streams = _PATH_LAUNCH, torch.stack([local, sample], 1)
@@ -186,18 +198,14 @@ class Bank(ABC):
             return paths.transpose(0, 1).to(options.dtype)
 
         state = max(family.numbers_per_row for family in self.families)
-        chunks = row_chunks(
-            self.series,
-            samples * (horizon * (1 + len(self.regressors)) + state // 2),
-            self.options.device,
-        )
-        return drawn_forecast(
-            draw, (samples, self.series, horizon), chunks, options.device, progress
-        )
+        per_path = horizon * (1 + len(self.regressors)) + state // 2
+        chunks = row_chunks(self.series, samples * per_path, options.device)
+        shape = samples, self.series, horizon
+        return drawn_forecast(draw, shape, chunks, options.device, progress)
 
     def saved(self) -> Saved:
         tensors = self.groups.saved() | {"totals": self.totals}
-        tensors |= self.aggregate.tensors() if self.aggregate else {}
+        tensors |= self.aggregate.part.saved("aggregate") if self.aggregate else {}
         for index, family in enumerate(self.families):
             for name, part in family.parts.items():
                 tensors |= part.saved(f"{index}.{name}")
@@ -206,19 +214,10 @@ class Bank(ABC):
     def restored(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         """Of a fit before any data, of the saved one's sizes."""
         families = [
-            replace(
-                one,
-                parts={
-                    name: part.restored(f"{index}.{name}", tensors)
-                    for name, part in one.parts.items()
-                },
-            )
-            for index, one in enumerate(self.families)
+            replace(family, parts=restored_parts(family.parts, tensors, f"{index}."))
+            for index, family in enumerate(self.families)
         ]
-        return replace(
-            self,
-            steps=header["steps"],
-            aggregate=self.aggregate and self.aggregate.restored(tensors),
-            families=families,
-            totals=stored(tensors, "totals", self.totals.shape),
-        )
+        steps, aggregate = header["steps"], self.aggregate and self.aggregate.restored(tensors)
+        totals = stored(tensors, "totals", self.totals.shape)
+        bank = replace(self, steps=steps, aggregate=aggregate, families=families, totals=totals)
+        return bank.exchanged()

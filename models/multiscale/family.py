@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,86 +15,51 @@ from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.tuples import map_tensors
 from gputensor.models.dglm import mixture
 from gputensor.models.dglm.components import Loadings
-from gputensor.models.dglm.layout import arrange
-from gputensor.models.dglm.part import Factors, Part, PartSpec
+from gputensor.models.dglm.part import Factors, Part, Parts, Specs, Stretch, take_parts
 from gputensor.models.execution.process_group import ProcessGroup
-from gputensor.models.inputs.batch import Batch
 
 
-class Stretch(NamedTuple):
-    """Some steps of all series."""
-
-    first_step: int
-    batch: Batch
-    factors: Factors | None
-
-    @property
-    def y(self) -> Tensor:
-        return self.batch.y
-
-    def during(self, steps: slice) -> "Stretch":
-        factors = self.factors and Factors(
-            self.factors.values[:, steps], self.factors.covariance[:, steps], self.factors.sources
-        )
-        return Stretch(self.first_step + steps.start, self.batch.during(steps), factors)
-
-
-def with_loadings(specs: Mapping[str, PartSpec], loadings: Loadings) -> dict[str, PartSpec]:
+def with_loadings(specs: Specs, loadings: Loadings) -> Specs:
     """A DCMM's parts share the factors' effect, so its count part expects half of it."""
-    halved = replace(loadings, mean=loadings.mean / len(specs))
-    return {
-        name: replace(
-            spec, components=(*spec.components, halved if spec.family == POISSON else loadings)
-        )
-        for name, spec in specs.items()
-    }
+    halved, loaded = replace(loadings, mean=loadings.mean / len(specs)), {}
+    for name, spec in specs.items():
+        own = halved if spec.family == POISSON else loadings
+        loaded[name] = replace(spec, components=(*spec.components, own))
+    return loaded
 
 
 def predictives_of(filtered: Mapping[str, Filtered], series: int) -> dict[str, Predictive]:
     """Each field as [candidate or sample, series, time]."""
-    return {
-        name: Predictive(
-            *(field.unflatten(0, (series, -1)).transpose(0, 1) for field in one.predictives)
-        )
-        for name, one in filtered.items()
-    }
+
+    def by_candidate(field: Tensor) -> Tensor:
+        return field.unflatten(0, (series, -1)).transpose(0, 1)
+
+    return {name: map_tensors(by_candidate, filtered[name].predictives) for name in filtered}
 
 
 def log_likelihood(predictives: Mapping[str, Predictive], y: Tensor) -> Tensor:
     """ln p(y), or 0 if y is missing. Quicker than `Marginals`, and precise enough to weigh by."""
     observed = mixture.split(predictives, y)
     logs = dglm_sampled.log_likelihood(POISSON, predictives["count"], observed["count"])
-    if "occurrence" in predictives:
-        logs += dglm_sampled.log_likelihood(
-            BERNOULLI, predictives["occurrence"], observed["occurrence"]
-        )
+    if occurrence := predictives.get("occurrence"):
+        logs += dglm_sampled.log_likelihood(BERNOULLI, occurrence, observed["occurrence"])
     return logs
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    parts: Mapping[str, Part]
+    parts: Parts
     size: int  # candidates
 
     @classmethod
     def start(
-        cls,
-        specs: Mapping[str, PartSpec],
-        regressors: Sequence[str],
-        size: int,
-        series: int,
-        device: torch.device,
+        cls, specs: Specs, regressors: Sequence[str], size: int, series: int, device: torch.device
     ) -> "Family":
         """With several candidates, a setting has one value for each; else one for each series."""
         rows = size if size > 1 else series
         tiled = torch.arange(size * series, device=device) % rows
-        parts = {
-            name: Part.start(
-                spec, arrange(spec.components, regressors), rows, device, automatic=True
-            )
-            for name, spec in specs.items()
-        }
-        return cls({name: part.take(tiled) for name, part in parts.items()}, size)
+        parts = {name: Part.start(spec, regressors, rows, device) for name, spec in specs.items()}
+        return cls(take_parts(parts, tiled), size)
 
     @property
     def numbers_per_row(self) -> int:
@@ -103,10 +67,8 @@ class Family:
 
     def take(self, series: Tensor) -> "Family":
         """A copy of some series' rows."""
-        rows = (
-            series[:, None] * self.size + torch.arange(self.size, device=series.device)
-        ).flatten()
-        return replace(self, parts={name: part.take(rows) for name, part in self.parts.items()})
+        rows = series[:, None] * self.size + torch.arange(self.size, device=series.device)
+        return replace(self, parts=take_parts(self.parts, rows.flatten()))
 
     def with_borrowed(self, lent: Tensor, processes: ProcessGroup) -> "Family":
         """Followed by the series that each process lends."""
@@ -114,38 +76,27 @@ class Family:
         for name, part in self.take(lent).parts.items():
             own = self.parts[name]
             settings, state = map_tensors(processes.join, (part.settings, part.state))
-            parts[name] = replace(
-                own,
-                settings=join_rows([own.settings, settings]),
-                state=join_rows([own.state, state]),
-            )
+            settings, state = join_rows([own.settings, settings]), join_rows([own.state, state])
+            parts[name] = replace(own, settings=settings, state=state)
         return replace(self, parts=parts)
 
     def filter(
         self, stretch: Stretch, series: Tensor, backend: Backend, **keep: bool
     ) -> dict[str, Filtered]:
         """Of a family that holds just these series of the stretch."""
-        owners, factors = series[:, None].expand(-1, self.size).flatten(), stretch.factors
-        batch, step = stretch.batch.take(owners), stretch.first_step
-        factors = factors and factors._replace(sources=factors.sources[owners])
-        return {
-            name: self.parts[name].filter(
-                batch.with_counts(observed), step, backend, factors, keep_predictives=True, **keep
-            )
-            for name, observed in mixture.split(self.parts, batch.y).items()
-        }
+        owners = series[:, None].expand(-1, self.size).flatten()
+        return mixture.filter_parts(self.parts, stretch.take(owners), backend, **keep)
 
     def filter_sampled(
         self, stretch: Stretch, series: Tensor, samples: Tensor, backend: Backend, **keep: bool
     ) -> dglm_sampled.Weighed:
         """As `filter`, for one candidate. samples: [sample, source, time, factor]."""
         assert stretch.factors is not None
-        batch, step = stretch.batch.take(series), stretch.first_step
+        batch = stretch.batch.take(series)
         sources = Factors.known(batch.y.new_empty(0, 0, 0), stretch.factors.sources[series])
+        own = Stretch(stretch.first_step, batch, sources)
         members = [
-            dglm_sampled.Rank(
-                part.structure, part.settings, part.state, part.inputs(batch, step, sources)
-            )
+            dglm_sampled.Rank(part.structure, part.settings, part.state, part.inputs(own))
             for part in self.parts.values()
         ]
         observed = torch.stack(list(mixture.split(self.parts, batch.y).values()), 2)
@@ -167,23 +118,18 @@ class Family:
             for name, part in self.parts.items()
         }
         filtered = replace(self, parts=still).filter(stretch, series, backend)
-        later = torch.arange(stretch.y.shape[1], device=series.device)
+        later = torch.arange(stretch.batch.steps, device=series.device)
         for name, part in self.parts.items():
-            (mean, variance, *_), growth = (
-                filtered[name].predictives,
-                part.settings.growth[:, :1].square(),
-            )
+            mean, variance, *_ = filtered[name].predictives
+            growth = part.settings.growth[:, :1].square()
             level = part.state.covariance[:, :1, 0]
             room = (part.settings.ceiling[:, :1] - level).clamp(min=0)
             variance = variance + (later * level * growth / (1 + growth)).minimum(room)
             match = match_gamma if part.structure.family == POISSON else match_beta
-            filtered[name] = filtered[name]._replace(
-                predictives=Predictive(mean, variance, *match(mean, variance))
-            )
+            ahead = Predictive(mean, variance, *match(mean, variance))
+            filtered[name] = filtered[name]._replace(predictives=ahead)
         return predictives_of(filtered, len(series))
 
     def simulate(self, rows: Tensor, ahead: Stretch, rng: Rng, streams: Tensor) -> Tensor:
         """[path, horizon]: one path from each of `rows`. The stretch has a row for each path."""
-        parts = {name: part.take(rows) for name, part in self.parts.items()}
-        first_step, future, factors = ahead
-        return mixture.simulate(parts, future, first_step, 1, rng, factors, streams)[..., 0]
+        return mixture.simulate(take_parts(self.parts, rows), ahead, 1, rng, streams)[..., 0]

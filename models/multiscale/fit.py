@@ -13,20 +13,20 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm import mixture
-from gputensor.models.dglm.part import Factors, Moments
-from gputensor.models.dglm.passes import judge_intervals
+from gputensor.models.dglm.part import Moments, Stretch
+from gputensor.models.dglm.passes import judge_intervals, lengthened
 from gputensor.models.execution.chunks import chunk_cells, row_chunks
 from gputensor.models.execution.progress import Progress, tracked
-from gputensor.models.filter_fit import FilterFit, Horizon
+from gputensor.models.filter_fit import Horizon, MethodFit
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.checks import one_of
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.inputs.observations import as_tensor
-from gputensor.models.multiscale.aggregate import Aggregate, root
+from gputensor.models.multiscale.aggregate import root
 from gputensor.models.multiscale.blend import Blend, Mix
 from gputensor.models.multiscale.ensemble import Bank
-from gputensor.models.multiscale.family import Stretch
+from gputensor.models.multiscale.family import Family
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.forecast import Forecast, check_size
 from gputensor.models.predictions.marginals import Marginals, unchecked
@@ -34,6 +34,7 @@ from gputensor.models.storage.stored_fit import Saved
 
 # A factor is on the log scale, where more than this overflows.
 _MAX_FACTOR = 100.0
+_CHECKED_SERIES = 16
 
 
 def read_samples(given: Any, groups: Groups, steps: int, width: int | None) -> Tensor:
@@ -57,22 +58,22 @@ def read_samples(given: Any, groups: Groups, steps: int, width: int | None) -> T
     return samples.transpose(0, 1).expand(sources, -1, -1, -1).clone()
 
 
-_CHECKED_SERIES = 16
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class MultiScaleBank(Bank):
-    """One family of one filter. `own` factor samples take the aggregate's place."""
+    """One family of one filter."""
 
     history: Mapping[str, Tensor] | None  # by part: [series, time, mean or variance, factor]
 
     @property
-    def weights(self) -> Tensor:
+    def family(self) -> Family:
+        return self.families[0]
+
+    def _weights(self) -> Tensor:
         return self.totals.new_ones(self.series, 1)
 
     @property
     def width(self) -> int:
-        where = self.families[0].parts["count"].layout.loading_states
+        where = self.family.parts["count"].layout.loading_states
         return where.stop - where.start
 
     def own_samples(self, given: Any, steps: int) -> Tensor | None:
@@ -84,20 +85,11 @@ class MultiScaleBank(Bank):
             )
         return None if given is None else read_samples(given, self.groups, steps, self.width)
 
-    def with_factors(self, batch: Batch, own: Tensor | None) -> tuple[Aggregate | None, Stretch]:
-        aggregate, stretch = self.stretch(batch)
-        if own is None:
-            return aggregate, stretch
-        deviations = own - own.mean(1, keepdim=True)
-        covariance = torch.einsum("gsti,gstj->gtij", deviations, deviations) / own.shape[1]
-        return None, stretch._replace(factors=Factors(own.mean(1), covariance, self.groups.sources))
-
     def _by_moments(self, stretch: Stretch, series: Tensor, priors: bool) -> Weighed:
         """In the form of the sampled update, with one sample."""
-        family = self.families[0].take(series)
-        parts = family.filter(
-            stretch, series, self.options.backend, keep_posteriors=priors, before=True
-        ).values()
+        family, backend = self.family.take(series), self.options.backend
+        filtered = family.filter(stretch, series, backend, keep_posteriors=priors, before=True)
+        parts = filtered.values()
         widest, moments = max(one.state.mean.shape[1] for one in parts), []
         for mean, covariance, _ in (one.posteriors for one in parts):
             both = torch.stack([mean, covariance.diagonal(0, 2, 3)], 2)
@@ -119,14 +111,11 @@ class MultiScaleBank(Bank):
         series, priors = self.index(rows), self.history is not None and not predictives
         if self.model.update == "moments":
             return self._by_moments(stretch, series, priors)
-        family, options, pieces = self.families[0].take(series), self.options, []
+        family, options, pieces = self.family.take(series), self.options, []
         # The torch definition's draws depend on their neighbours, so it takes the steps singly.
         per_step = len(self.groups.members) * self.model.samples * self.width
-        for steps in row_chunks(
-            stretch.y.shape[1],
-            per_step if options.fused else chunk_cells(options.device),
-            options.device,
-        ):
+        cells = per_step if options.fused else chunk_cells(options.device)
+        for steps in row_chunks(stretch.batch.steps, cells, options.device):
             some = stretch.during(steps)
             samples = self._samples(some) if own is None else own[:, :, steps].transpose(0, 1)
             keep = {"keep_predictives": predictives, "keep_priors": priors}
@@ -138,101 +127,66 @@ class MultiScaleBank(Bank):
     def _copies(self, own: Tensor | None) -> int:
         """The rows that the update makes of each series."""
         if self.model.update == "moments":
-            return self.families[0].numbers_per_row if self.history else 1
+            return self.family.numbers_per_row if self.history else 1
         return self.model.samples if own is None else own.shape[1]
 
     def advance(self, batch: Batch, own: Tensor | None, progress: Progress) -> Self:
-        y, (aggregate, stretch) = batch.y, self.with_factors(batch, own)
-        history = self.history and {
-            name: torch.nn.functional.pad(one, (0, 0, 0, 0, 0, y.shape[1]))
-            for name, one in self.history.items()
-        }
-        after = replace(self.advanced(aggregate, y), history=history)
-        for rows in tracked(
-            self.chunks(y.shape[1], self._copies(own)), progress, "filtering", y.device
-        ):
+        aggregate, stretch = self.stretch(batch, own)
+        history = lengthened(self.history, batch.steps)
+        after = replace(self.advanced(aggregate, batch.y), history=history)
+        chunks = self.chunks(batch.steps, self._copies(own))
+        for rows in tracked(chunks, progress, "filtering", batch.y.device):
             weighed = self._weigh(stretch, own, rows, predictives=False)
             after.store(rows, [weighed.states])
-            for index, (name, part) in enumerate(self.families[0].parts.items()):
-                if history:
+            if history:
+                for index, (name, part) in enumerate(self.family.parts.items()):
                     kept = weighed.priors[:, :, index, :, part.layout.loading_states]
                     history[name][rows, self.steps :] = kept
-        return after
+        return after.exchanged()
+
+    def _join(self, fields: Tensor) -> Marginals:
+        """fields: [part, field of Predictive, ...]"""
+        pairs = zip(self.family.parts, fields, strict=True)
+        return mixture.join({name: Predictive(*values) for name, values in pairs})
 
     def one_step(self, batch: Batch, factor_samples: Any) -> Blend:
         own = self.own_samples(factor_samples, batch.steps)
-        _, stretch = self.with_factors(batch.map(torch.clone), own)
+        _, stretch = self.stretch(batch.map(torch.clone), own)
 
         def mix(rows: slice) -> Mix:
-            fields = self._weigh(stretch, own, rows, predictives=True).predictives.permute(
-                3, 4, 1, 0, 2
-            )
-            predictives = {
-                name: Predictive(*one)
-                for name, one in zip(self.families[0].parts, fields, strict=True)
-            }
-            count = fields.shape[2]
-            return Mix([mixture.join(predictives)], batch.y.new_full((count, 1, 1), 1 / count))
+            fields = self._weigh(stretch, own, rows, predictives=True).predictives
+            weights = batch.y.new_full((fields.shape[1], 1, 1), 1 / fields.shape[1])
+            return Mix([self._join(fields.permute(3, 4, 1, 0, 2))], weights)
 
-        return Blend(mix, self.chunks(batch.steps, 4 * self._copies(own)), stretch.y)
+        return Blend(mix, self.chunks(batch.steps, 4 * self._copies(own)), stretch.batch.y)
 
     def check_intervals(self, batch: Batch, own: Tensor | None) -> None:
         """Of a bank before any data: filter the first series, and judge their last predictives."""
-        y, parts = batch.y, self.families[0].parts
+        y, (_, stretch) = batch.y, self.stretch(batch, own)
         rows = slice(0, min(len(y), _CHECKED_SERIES))
-        fields = self._weigh(
-            self.with_factors(batch, own)[1], own, rows, predictives=True
-        ).predictives
+        fields = self._weigh(stretch, own, rows, predictives=True).predictives
         used = spread_draws(fields.shape[1], calibration.REPLICATES, y.device)
-        fields = fields[:, used, -calibration.STEPS :].permute(3, 4, 0, 2, 1)
-        predictive = mixture.join(
-            {name: Predictive(*one) for name, one in zip(parts, fields, strict=True)}
-        )
+        predictive = self._join(fields[:, used, -calibration.STEPS :].permute(3, 4, 0, 2, 1))
         rng = Rng(0, y.device, backend="torch")
         drawn = unchecked(predictive).draw(1, rng)[0]
         pits = calibration.pits_among(y[rows, -calibration.STEPS :], drawn, rng)
         series = self.options.first_row + torch.arange(rows.stop, device=y.device)
-        judge_intervals("MultiScale", parts, y[rows], pits, series)
+        judge_intervals("MultiScale", self.family.parts, y[rows], pits, series)
 
     def saved(self) -> Saved:
         header, tensors = super().saved()
         header["own_factors"] = None if self.aggregate else self.width
-        return header, tensors | {
-            f"{name}.history": one for name, one in (self.history or {}).items()
-        }
+        history = {f"{name}.history": kept for name, kept in (self.history or {}).items()}
+        return header, tensors | history
 
 
-class MultiScaleFit(FilterFit):
+class MultiScaleFit(MethodFit):
     """A fit of `MultiScale`, from which to `forecast`, and which `update` continues.
 
     If the fit was given `factor_samples`, every method needs those of its own steps.
     """
 
-    def __init__(self, bank: MultiScaleBank) -> None:
-        self._bank, self._options, self._regressors = bank, bank.options, bank.regressors
-        if bank.options.processes.size > 1:
-            _ = bank.starts  # exchange now what one process alone may ask for later
-
-    def __repr__(self) -> str:
-        return f"MultiScaleFit({self.series} series, {self.steps} steps)"
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted, with its settings."""
-        return self._bank.model
-
-    @property
-    def series(self) -> int:
-        """The number of series that a forecast has."""
-        return self._bank.series
-
-    @property
-    def steps(self) -> int:
-        """The number of time steps that the fit has seen."""
-        return self._bank.steps
-
-    def _saved(self) -> Saved:
-        return self._bank.saved()
+    _method: MultiScaleBank
 
     def update(
         self,
@@ -244,12 +198,12 @@ class MultiScaleFit(FilterFit):
     ) -> "MultiScaleFit":
         """The fit on the series continued by y [series, time]; the same as fitting them whole."""
         batch = self._read(y, regressors)
-        own = self._bank.own_samples(factor_samples, batch.steps)
-        return MultiScaleFit(self._bank.advance(batch, own, progress))
+        own = self._method.own_samples(factor_samples, batch.steps)
+        return MultiScaleFit(self._method.advance(batch, own, progress))
 
     def one_step(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Marginals:
         """The distribution of each step of a continuation y, given all before it."""
-        return self._bank.one_step(self._read(y, regressors), factor_samples)
+        return self._method.one_step(self._read(y, regressors), factor_samples)
 
     def log_prob(self, y: Any, *, regressors: Any = None, factor_samples: Any = None) -> Tensor:
         """The log probability of each count in y, given all the counts before it.
@@ -257,7 +211,7 @@ class MultiScaleFit(FilterFit):
         y [series, time] continues the fitted series. The result has its shape, and NaN where it
         has.
         """
-        predictive = self._bank.one_step(self._read(y, regressors), factor_samples)
+        predictive = self._method.one_step(self._read(y, regressors), factor_samples)
         return predictive.log_prob(predictive.y).to(self._options.dtype)
 
     def marginals(
@@ -265,8 +219,8 @@ class MultiScaleFit(FilterFit):
     ) -> Marginals:
         """The marginal of each of the next steps, from the factors' means and variances."""
         future = self._read_future(horizon, regressors)
-        own = self._bank.own_samples(factor_samples, future.steps)
-        return self._bank.marginals(self._bank.with_factors(future, own)[1])
+        own = self._method.own_samples(factor_samples, future.steps)
+        return self._method.marginals(future, own)
 
     def forecast(
         self,
@@ -281,21 +235,17 @@ class MultiScaleFit(FilterFit):
         """Joint paths. Within a sample, all series of a group see one path of its factors."""
         future, seed = self._read_future(horizon, regressors), self._options.seed_for(seed)
         steps, samples = check_size(future.steps, samples)
-        own = self._bank.own_samples(factor_samples, steps)
-        if own is None:
-            own = self._bank.factor_paths(future, samples, seed)
-        else:
-            own = own[:, spread_draws(own.shape[1], samples, own.device)]
-        return self._bank.forecast(future, samples, own, seed, progress)
+        own = self._method.own_samples(factor_samples, steps)
+        return self._method.forecast(future, samples, seed, progress, own)
 
     def loadings(self, *, part: str = "count") -> Moments:
         """β before each step: [series, time, factor]. The last step is the next one.
 
         Without `keep_loadings`, it is the only one.
         """
-        one_of("part", part, self._bank.families[0].parts)
-        own = self._bank.families[0].parts[part]
+        one_of("part", part, self._method.family.parts)
+        own = self._method.family.parts[part]
         moments = torch.stack([own.state.mean, own.state.covariance.diagonal(0, 1, 2)], 1)
-        earlier = [self._bank.history[part]] if self._bank.history else []
+        earlier = [self._method.history[part]] if self._method.history else []
         both = torch.cat([*earlier, moments[:, None, :, own.layout.loading_states]], 1)
         return Moments(*both.to(self._options.dtype).unbind(2))

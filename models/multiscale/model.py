@@ -16,14 +16,10 @@ from gputensor.models.inputs.checks import flag, number, one_of, set_fields, who
 from gputensor.models.inputs.groups import Groups, read_groups, saved_groups
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.run_options import RunOptions
+from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.family import Family, with_loadings
 from gputensor.models.multiscale.fit import MultiScaleBank, MultiScaleFit, read_samples
-from gputensor.models.multiscale.settings import (
-    LOADING_DISCOUNT,
-    Sharing,
-    loadings_on,
-    start_aggregate,
-)
+from gputensor.models.multiscale.settings import LOADING_DISCOUNT, Sharing, loadings_on
 from gputensor.models.storage.file_format import stored
 
 
@@ -55,11 +51,9 @@ class MultiScale(Sharing):
             raise InputError(
                 f"series_model must be a DCMM or a PoissonDGLM, not {self.series_model!r}"
             )
-        set_fields(
-            self,
-            samples=whole_number("samples", self.samples),
-            loading_discount=number("loading_discount", self.loading_discount, "(0, 1]"),
-        )
+        set_fields(self, samples=whole_number("samples", self.samples))
+        discount = number("loading_discount", self.loading_discount, "(0, 1]")
+        set_fields(self, loading_discount=discount)
 
     def _before_data(
         self,
@@ -69,11 +63,10 @@ class MultiScale(Sharing):
         own_factors: int | None,
         keep: bool,
     ) -> MultiScaleBank:
-        aggregate = None if own_factors else start_aggregate(self, groups, regressors, options)
+        aggregate = None if own_factors else Aggregate.start(self, groups, regressors, options)
         width, series = aggregate.width if aggregate else own_factors or 0, len(groups.sources)
-        specs = with_loadings(
-            parts_of(self.series_model), loadings_on(width, groups, self.loading_discount)
-        )
+        loadings = loadings_on(width, groups, self.loading_discount)
+        specs = with_loadings(parts_of(self.series_model), loadings)
         family = Family.start(specs, regressors, 1, series, options.device)
         totals = torch.zeros(series, 2, dtype=torch.float64, device=options.device)
         history = {name: totals.new_zeros(series, 0, 2, width) for name in specs} if keep else None
@@ -130,4 +123,4 @@ class MultiScale(Sharing):
         history = bank.history and {
             name: stored(tensors, f"{name}.history", shape) for name in bank.history
         }
-        return MultiScaleFit(replace(bank.restored(header, tensors), history=history))
+        return MultiScaleFit(replace(bank, history=history).restored(header, tensors))

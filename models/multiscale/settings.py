@@ -9,12 +9,11 @@ from torch import Tensor
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.dglm.components import Loadings, Season
-from gputensor.models.dglm.models import NormalDLM, with_default_seasons
+from gputensor.models.dglm.models import NormalDLM
 from gputensor.models.inputs.checks import listed, set_fields
 from gputensor.models.inputs.groups import Groups
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import DRAWS, OwnModel, Traits
-from gputensor.models.multiscale.aggregate import Aggregate, default_aggregate
 
 # A loading is learnt from the factor's swings alone, so it needs a long memory.
 LOADING_DISCOUNT = 0.998
@@ -60,15 +59,6 @@ class Sharing(OwnModel):
 
     def _with_default_seasons(self, seasons: Sequence[float | Season]) -> Self:
         return replace(self, seasons=seasons) if self.seasons is None else self
-
-
-def start_aggregate(
-    settings: Sharing, groups: Groups, regressors: Sequence[str], options: RunOptions
-) -> Aggregate:
-    model = default_aggregate(seasons_of(settings))
-    if settings.aggregate is not None:
-        model = with_default_seasons(settings.aggregate, seasons_of(settings))
-    return Aggregate.start(model, settings.factors, groups, regressors, options)
 
 
 def loadings_on(count: int, groups: Groups, discount: float = LOADING_DISCOUNT) -> Loadings:

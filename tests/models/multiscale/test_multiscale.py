@@ -63,7 +63,7 @@ def test_an_update_weighs_the_samples_as_the_paper_does(backend):
     fit = model.fit(sales([3], [1], 40), factor_samples=factors[:, :40], backend=backend)
     steps = {}
     for name, y in (("occurrence", 1), ("count", 6)):
-        state = fit._bank.families[0].parts[name].state
+        state = fit._method.families[0].parts[name].state
         prior = state.mean[0].numpy(), state.covariance[0].numpy()
         each = [
             conjugate_step(*prior, np.append(1, phi), y, name == "occurrence")
@@ -82,7 +82,7 @@ def test_an_update_weighs_the_samples_as_the_paper_does(backend):
         )
         covariance[0, 0] /= 0.99
         covariance[1:, 1:] /= 0.99
-        state = after._bank.families[0].parts[name].state
+        state = after._method.families[0].parts[name].state
         np.testing.assert_allclose(state.mean[0], weights @ means, rtol=1e-7)
         np.testing.assert_allclose(state.covariance[0], covariance, rtol=1e-6, atol=1e-10)
 
@@ -109,11 +109,11 @@ def test_the_factor_is_the_season_of_a_dlm_of_the_log_total(backend):
     fit = gt.MultiScale(aggregate=dlm, update="moments").fit(y, backend=backend)
     prior = dlm.fit(np.log(y.sum(0) + 0.5)).prior()
     mean, variance = prior.mean[0, 2::2].sum(), prior.covariance[0, 2::2, 2::2].sum()
-    factors = fit._bank.stretch(*fit._read_future(9, None))[1].factors
+    factors = fit._method.stretch(*fit._read_future(9, None))[1].factors
     assert (factors.values[0, 0, 0], factors.covariance[0, 0, 0, 0]) == pytest.approx(
         (mean.item(), variance.item())
     )
-    paths = fit._bank.factor_paths((9, 5000), {}, 0)[0, ..., 0]
+    paths = fit._method.factor_paths((9, 5000), {}, 0)[0, ..., 0]
     scores = (paths - factors.values[0, :, 0]) / factors.covariance[0, :, 0, 0].sqrt()
     assert all(stats.kstest(one, "norm").pvalue > 1e-6 for one in scores.T)
     assert np.corrcoef(paths[:, 0], paths[:, 7])[0, 1] > 0.9

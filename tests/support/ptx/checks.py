@@ -115,7 +115,7 @@ def single_precision(gpu):
     exact, plain = model.fit(y).marginals(7), gt.PoissonDGLM().fit(y).marginals(1).mean
     with (
         mock.patch.object(Operation, "__call__", lambda one, *given: on_cuda(one)(*given)),
-        mock.patch("gputensor.models.dglm.fit.check_intervals"),
+        mock.patch("gputensor.models.dglm.models.check_intervals"),
     ):
         for dtype in (torch.float32, torch.float64):
             gpu.reports.clear()
