@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,8 @@ from torch import Tensor
 from gputensor.models.execution.chunks import CHUNK_CELLS
 from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.observations import Support, as_tensor
-from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.tensors.folds import Folding
-from gputensor.models.tensors.positions import coordinates, flat_positions, is_marked
-from gputensor.models.tensors.values import Totals, as_counts, refuse_bad_values, sums_of
+from gputensor.models.tensors.positions import flat_positions
+from gputensor.models.tensors.values import FoldedTensor, Totals, as_counts, refuse_bad_values
 
 # A slice of every mode. Its cells are consecutive in row-major order.
 Slab = tuple[slice, ...]
@@ -50,27 +48,14 @@ def first_position(slab: Slab, shape: Sequence[int]) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class DenseTensor:
+class DenseTensor(FoldedTensor):
     """Counts in the folded shape. Absent and hidden cells read as NaN, like the missing ones."""
 
     y: Any  # as given: a float64 tensor, or a memory map
-    folding: Folding | None
-    absent: Tensor | None  # over the last modes: cells that do not exist
-    scale: float | None
-    options: RunOptions
-    hidden: Tensor | None = None  # sorted flat positions
 
     @property
     def mapped(self) -> bool:
         return not isinstance(self.y, Tensor)
-
-    @property
-    def given_shape(self) -> tuple[int, ...]:
-        return tuple(self.y.shape)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.y.shape[:-1], *self.folding.shape) if self.folding else tuple(self.y.shape)
 
     def given(self, index: tuple[Any, ...]) -> Tensor:
         """y[index], as the caller gave it."""
@@ -107,16 +92,11 @@ class DenseTensor:
 
     @cached_property
     def totals(self) -> Totals:
-        processes, sums = (
-            self.options.processes,
-            torch.zeros(4, dtype=torch.float64, device=self.options.device),
-        )
+        processes, cells = self.options.processes, math.prod(self.shape)
+        sums = torch.zeros(4, dtype=torch.float64, device=self.options.device)
         for slab in own_slabs(self.shape, processes):
-            sums += sums_of(self.read(slab))
-        (total, logs, positive, missing), cells = (
-            processes.total(sums).tolist(),
-            math.prod(self.shape),
-        )
+            sums += Totals.sums_of(self.read(slab))
+        total, logs, positive, missing = processes.total(sums).tolist()
         return Totals(total, logs, int(positive), cells - int(missing), cells)
 
     @cached_property
@@ -144,11 +124,5 @@ class DenseTensor:
 
     def at(self, positions: Tensor) -> Tensor:
         """The counts at flat positions, hidden or not."""
-        unfolded = self.folding.unfold_positions(positions) if self.folding else positions
-        values = as_counts(self.given(tuple(coordinates(unfolded, self.y.shape))), self.scale)
-        if self.absent is None:
-            return values
-        return values.masked_fill(is_marked(positions, self.absent), torch.nan)
-
-    def hiding(self, positions: Tensor) -> "DenseTensor":
-        return replace(self, hidden=positions)
+        values = as_counts(self.given(tuple(self.given_indices(positions))), self.scale)
+        return self._without_absent(values, positions)

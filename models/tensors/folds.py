@@ -31,10 +31,11 @@ class Folding:
     def checked(cls, seasons: Iterable[Any], start: int, steps: int) -> "Folding":
         periods = check_seasons(seasons)
         if steps < (cycle := math.prod(periods)):
+            product = f" = {cycle:,}" if len(periods) > 1 else ""
             raise InputError(
                 f"the series has {steps:,} steps, which is less than one cycle of "
-                f"{' × '.join(map(str, periods))}{f' = {cycle:,}' * (len(periods) > 1)}; each "
-                "period counts in units of the one before, so hours in a week are 24, 7. "
+                f"{' × '.join(map(str, periods))}{product}; each period counts in units of the "
+                "one before, so hours in a week are 24, 7. "
                 "Give shorter seasons, or none: seasons=() or --seasons none"
             )
         return cls(periods, position("start", start, cycle), steps)
@@ -90,10 +91,8 @@ def unfold(
     start: the position of the first step in its cycle.
     steps: the length of the series. By default it runs to the end of the last cycle.
     """
-    values, periods = (
-        as_tensor("tensor", tensor, choose_device(None, tensor)),
-        check_seasons(seasons),
-    )
+    values = as_tensor("tensor", tensor, choose_device(None, tensor))
+    periods = check_seasons(seasons)
     if not values.ndim or values.shape[-1 - len(periods) : -1] != periods:
         raise InputError(
             f"a tensor folded by {periods} has the shape [..., {', '.join(map(str, periods))}, "

@@ -23,13 +23,12 @@ def gap_modes(gaps: Tensor, shape: tuple[int, ...]) -> list[int]:
 
     def share_in_whole_slices(mode: int) -> float:
         others = [other for other in range(len(shape)) if other not in (*whole, mode)]
-        slices = math.prod(shape[other] for other in others)
+        sizes = [shape[other] for other in others]
+        slices = math.prod(sizes)
         size = math.prod(shape) // slices
         if shape[mode] == 1 or slices < _FEWEST_SLICES or size > min(len(gaps), MOST_HELD_OUT):
             return 0.0
-        keys = flat_positions(
-            [where[other] for other in others], [shape[other] for other in others]
-        )
+        keys = flat_positions([where[other] for other in others], sizes)
         counts = keys.unique(return_counts=True)[1]
         # Nine tenths, so that a partial cycle or a stray reading does not hide the pattern.
         return float(counts[counts >= 0.9 * size].sum()) / len(gaps)

@@ -47,26 +47,11 @@ def _folding(shape: Sequence[int], seasons: Sequence[int] | None, start: int) ->
     return Folding.checked(seasons, start, shape[-1]) if seasons else None
 
 
-def _absent(folding: Folding | None, given: Tensor | None, device: torch.device) -> Tensor | None:
-    absent = folding.step_of_cells(device) < 0 if folding else given
-    return absent.to(device) if absent is not None and absent.any() else None
-
-
-def _read_sparse(
-    y: Any,
-    support: Support,
-    folding: Folding | None,
-    absent: Tensor | None,
-    scale: float | None,
-    options: RunOptions,
-) -> SparseTensor:
-    indices, values = stored_entries(y, options.device)
-    positions, values, chunks = (
-        torch.empty_like(indices[0]),
-        values.clone(),
-        row_chunks(len(values), 1),
-    )
-    for some in chunks:
+def _stored_cells(y: Any, support: Support, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Of a sparse y: the sorted flat positions, and the checked values."""
+    indices, values = stored_entries(y, device)
+    positions, values = torch.empty_like(indices[0]), values.clone()
+    for some in row_chunks(len(values), 1):
         for index, size in zip(indices[:, some], y.shape, strict=True):
             if index.min() < 0 or index.max() >= size:
                 raise InputError(f"y stores a cell outside its shape {list(y.shape)}")
@@ -78,12 +63,7 @@ def _read_sparse(
         positions, values = summed.indices()[0], summed.values()
     for some in row_chunks(len(values), 1):
         refuse_bad_values(values[some], support, y.shape, positions[some].__getitem__)
-    if folding:
-        _fold_(positions, values, folding)
-    elif absent is not None:
-        kept = ~is_marked(positions, absent)
-        positions, values = positions[kept], values[kept]
-    return SparseTensor(tuple(y.shape), folding, absent, scale, options, positions, values)
+    return positions, values
 
 
 def _fold_(positions: Tensor, values: Tensor, folding: Folding) -> None:
@@ -108,12 +88,20 @@ def read_tensor(
     y = map_array(y) if isinstance(y, str | os.PathLike) else y
     if not is_sparse(y) and not isinstance(y, np.memmap):
         y = as_tensor("y", y, options.device).clone()  # the fit keeps it
-    folding = _folding(y.shape, seasons, start)
-    absent = _absent(folding, absent, options.device)
+    shape, folding = tuple(y.shape), _folding(y.shape, seasons, start)
+    if folding:
+        absent = folding.step_of_cells(options.device) < 0
+    absent = absent.to(options.device) if absent is not None and absent.any() else None
     if is_sparse(y):
-        data: CountTensor = _read_sparse(y, support, folding, absent, scale, options)
+        positions, values = _stored_cells(y, support, options.device)
+        if folding:
+            _fold_(positions, values, folding)
+        elif absent is not None:
+            kept = ~is_marked(positions, absent)
+            positions, values = positions[kept], values[kept]
+        data: CountTensor = SparseTensor(shape, folding, absent, scale, options, positions, values)
     else:
-        data = dense = DenseTensor(y, folding, absent, scale, options)
+        data = dense = DenseTensor(shape, folding, absent, scale, options, y)
         dense.check(support)
     if not data.totals.total > 0:
         hint = "" if scale is None else f" once it is multiplied by {scale:g} and rounded down"
@@ -142,9 +130,8 @@ def continued_tensor(data: CountTensor, y: Any, support: Support) -> CountTensor
     refuse_bad_values(stored.values(), support, later.shape, positions.__getitem__)
     if isinstance(data, DenseTensor):
         size = 24 * (math.prod(before) + later.numel())
-        require_memory(
-            "this update", {"y, in memory: fit the longer file anew": size}, options.device
-        )
+        needs = {"y, in memory: fit the longer file anew": size}
+        require_memory("this update", needs, options.device)
         whole = torch.cat([data.given((...,)), later.to_dense()], -1)
     else:
         whole = torch.cat([data.y, stored], -1)

@@ -1,46 +1,30 @@
 """A sparse tensor: the positions and values of its stored cells. Its work is done in chunks."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from gputensor.models.execution.chunks import row_chunks
-from gputensor.models.inputs.run_options import RunOptions
-from gputensor.models.tensors.folds import Folding
-from gputensor.models.tensors.positions import coordinates, find, is_marked
-from gputensor.models.tensors.values import Totals, as_counts, sums_of
+from gputensor.models.tensors.positions import coordinates, find
+from gputensor.models.tensors.values import FoldedTensor, Totals, as_counts
 
 
 @dataclass(frozen=True, eq=False)
-class SparseTensor:
+class SparseTensor(FoldedTensor):
     """Counts in the folded shape. It has the members of `DenseTensor` that do not read slabs."""
 
-    given_shape: tuple[int, ...]
-    folding: Folding | None
-    absent: Tensor | None
-    scale: float | None
-    options: RunOptions
     positions: Tensor  # sorted and flat; none is absent
     values: Tensor  # as given, in float64; NaN is missing
-    hidden: Tensor | None = None  # sorted flat positions
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.given_shape[:-1], *self.folding.shape) if self.folding else self.given_shape
 
     @property
     def y(self) -> Tensor:
         """As given, as coalesced COO."""
-        positions = (
-            self.folding.unfold_positions(self.positions) if self.folding else self.positions
-        )
-        indices = torch.stack(coordinates(positions, self.given_shape))
-        return torch.sparse_coo_tensor(
-            indices, self.values, self.given_shape, check_invariants=True
-        ).coalesce()
+        indices, shape = torch.stack(self.given_indices(self.positions)), self.given_shape
+        y = torch.sparse_coo_tensor(indices, self.values, shape, check_invariants=True)
+        return y.coalesce()
 
     @cached_property
     def _unseen(self) -> Tensor:
@@ -59,7 +43,7 @@ class SparseTensor:
     def totals(self) -> Totals:
         sums, cells = self.values.new_zeros(4), math.prod(self.shape)
         for some in row_chunks(len(self.positions), 1):
-            sums += sums_of(self.seen_counts(some))
+            sums += Totals.sums_of(self.seen_counts(some))
         total, logs, positive, _ = sums.tolist()
         missing = len(self.gaps)
         if self.absent is not None:
@@ -92,9 +76,4 @@ class SparseTensor:
         """The counts at flat positions, hidden or not."""
         stored, index = find(positions, self.positions)
         values = torch.where(stored, as_counts(self.values[index], self.scale), 0.0)
-        if self.absent is None:
-            return values
-        return values.masked_fill(is_marked(positions, self.absent), torch.nan)
-
-    def hiding(self, positions: Tensor) -> "SparseTensor":
-        return replace(self, hidden=positions)
+        return self._without_absent(values, positions)
