@@ -40,7 +40,7 @@ def choose_smoothing(history: History, shape: tuple[int, int, int], device: torc
     series, cycles, period = shape
     count = min(series, max(CHUNK_CELLS // (4 * cycles * period), 1))
     sample = history(torch.arange(count, device=device) * series // count)
-    return min(_SMOOTHINGS, key=lambda one: float(smooth(sample, one)[1].square().sum()))
+    return min(_SMOOTHINGS, key=lambda weight: float(smooth(sample, weight)[1].square().sum()))
 
 
 class Course(NamedTuple):
@@ -84,7 +84,7 @@ def simulate_cycles(
 
     def draw(rows: slice) -> Tensor:
         some = torch.arange(rows.start, rows.stop, device=options.device)
-        means, errors = (one[..., :used] for one in course.of_series(some))
+        means, errors = (part[..., :used] for part in course.of_series(some))
         variance = growth * errors.square().sum(1, keepdim=True) / max(cycles - 1, 1)
         roots = means.sqrt()[:, None] + torch.einsum("saj,rjp->rsap", weights, errors)
         # Squaring adds the variance to the mean, which this takes off again.
@@ -92,7 +92,6 @@ def simulate_cycles(
         rates = (roots.square() * keep_mean[:, None]).flatten(2)[..., :horizon]
         return observe(rates, options.rng(seed, rows.start)).transpose(0, 1).to(options.dtype)
 
-    chunks = row_chunks(
-        series, max(samples * ahead * used, 16 * (cycles + ahead) * period), options.device
-    )
+    per_series = max(samples * ahead * used, 16 * (cycles + ahead) * period)
+    chunks = row_chunks(series, per_series, options.device)
     return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)

@@ -77,32 +77,23 @@ class BLRHSFit(LowRankFit):
 
         It keeps the structure, and every restart goes on from where it was.
         """
-        model, options = self.model, self._data.options
+        model, options = self.model, self._options
         control = Control(whole_number("epochs", epochs), 1e-5, 10, epochs)
         data = continued_tensor(self._data, y, traits_of(model).support)
         graph = Graph(self.rank, dict(zip(self._graph.modes, data.shape, strict=True)))
         form = Form(self.dispersion > 0, model.missing == "left_out", model.smooth)
-        trainer = Trainer(
-            data,
-            form,
-            restarts=len(self.elbo),
-            average=model.combine == "average",
-            control=control,
-            stochastic_epochs=0,
-            budget=working_budget(None, options.device),
-            seed=options.seed or 0,
-            progress=progress,
-        )
+        restarts, average = len(self.elbo), model.combine == "average"
+        budget, seed = working_budget(None, options.device), options.seed or 0
+        trainer = Trainer(data, form, restarts, average, control, budget, seed, progress)
         ascent = trainer.from_other_data(graph, self._graph, self._posterior)
         ascent = with_likelihood_checked(trainer, graph, ascent, model.likelihood is None)
         ascent = ascent._replace(settled=ascent.settled | self.converged)
         gap_noise = self._gap_noise if len(self._data.gaps) else None
-        return fit_of(
-            model, trainer, Outcome(graph, ascent, self.candidates, gap_noise, self._local)
-        )
+        outcome = Outcome(graph, ascent, self.candidates, gap_noise, self._local)
+        return fit_of(model, trainer, outcome)
 
     def _means_of_gaps(self) -> Tensor:
-        means_at = partial(mean_counts, self._graph, self._tables, options=self._data.options)
+        means_at = partial(mean_counts, self._graph, self._tables, options=self._options)
         return corrected_means(self._data, means_at, self._data.gaps, self._local)
 
     def _cycle_table(self) -> int | None:
@@ -111,12 +102,10 @@ class BLRHSFit(LowRankFit):
         holding = [index for index, table in enumerate(tables) if mode in table.axes]
         return holding[0] if len(holding) == 1 and tables[holding[0]].children == (mode,) else None
 
-    def _course(
-        self, shape: tuple[int, int, int], ahead: int, smoothing: float | None
-    ) -> cycles.Course:
-        index, data, (_, count, period) = self._cycle_table(), self._data, shape
+    def _course(self, ahead: int, smoothing: float | None) -> cycles.Course:
+        index, data, (_, count, period) = self._cycle_table(), self._data, self._history_shape
         if smoothing is not None or not self.model.dynamic or index is None or count < 2:
-            return super()._course(shape, ahead, smoothing)
+            return super()._course(ahead, smoothing)
         tables, graph = list(self._tables), self._graph
         predicted, mode = trends.predict_cycles(graph, tables, index, data, ahead), graph.modes[-1]
         longer = Graph(self.rank, {**self.modes, mode: predicted.past.shape[1]})
@@ -127,15 +116,14 @@ class BLRHSFit(LowRankFit):
 
         def of_series(series: Tensor) -> tuple[Tensor, Tensor]:
             expected = means(predicted.past, self.steps - (count - 1) * period, count - 1, series)
-            errors = self._history(shape)(series)[:, 1:].sqrt() - expected.sqrt()
+            errors = self._history(series)[:, 1:].sqrt() - expected.sqrt()
             return means(predicted.future, self.steps, ahead, series), errors
 
         return cycles.Course(of_series, predicted.lasting)
 
     def _restart(self, restart: int | None) -> slice:
-        index = position(
-            "restart", self.elbo.argmax() if restart is None else restart, len(self.elbo)
-        )
+        wanted = self.elbo.argmax() if restart is None else restart
+        index = position("restart", wanted, len(self.elbo))
         return slice(index, index + 1)
 
     def _means(self, restart: int | None) -> list[Tensor]:
@@ -144,7 +132,7 @@ class BLRHSFit(LowRankFit):
     def tables(self, *, restart: int | None = None) -> Mapping[str, Tensor]:
         """Each table's posterior mean by its name, with its axes in the order of that name."""
         pairs = zip(self._graph.tables, self._means(restart), strict=True)
-        return {str(table): values[0].to(self._data.options.dtype) for table, values in pairs}
+        return {str(table): values[0].to(self._options.dtype) for table, values in pairs}
 
     def conditional(self, query: str, *, restart: int | None = None) -> Tensor:
         """Any table of the fitted network, such as "weekday, hour | component", in that order.
@@ -154,7 +142,7 @@ class BLRHSFit(LowRankFit):
         graph, table = self._graph, parse_table(query)
         for name in table.axes:
             one_of("each name in the query", name, graph.sizes)
-        inputs, operands = [one.axes for one in graph.tables], self._means(restart)
+        inputs, operands = graph.table_axes, self._means(restart)
         if (absent := self._data.absent) is not None:
             for axis, mode in enumerate(graph.modes[-absent.ndim :]):
                 exists = ~absent.movedim(axis, 0).reshape(graph.sizes[mode], -1).all(1)
@@ -163,21 +151,19 @@ class BLRHSFit(LowRankFit):
         require_memory("this query", {"its table: name less": 16 * plan.numbers}, self.elbo.device)
         joint = arranged(plan(operands)[0][0], plan.output, table.axes)
         given = joint.sum(tuple(range(len(table.children))), keepdim=True)
-        return (joint / given).where(given > 0, 0.0).to(self._data.options.dtype)
+        return (joint / given).where(given > 0, 0.0).to(self._options.dtype)
 
     def to_tensorly(self, *, restart: int | None = None) -> Any:
         """One restart's means of the folded tensor, as a `CPTensor` or `TuckerTensor` on torch."""
         first, *factors = (table[0] for table in self._means(restart))
-        return self._decomposition(
-            [first * self._posterior.total[self._restart(restart)], *factors]
-        )
+        total = self._posterior.total[self._restart(restart)]
+        return self._decomposition([first * total, *factors])
 
     def _saved(self) -> Saved:
         header, tensors = super()._saved()
         header |= {"epochs": self.epochs, "converged": self.converged}
-        header["candidates"] = [
-            encode_settings(tuple(CANDIDATE.encode_row(one))) for one in self.candidates
-        ]
+        rows = map(CANDIDATE.encode_row, self.candidates)
+        header["candidates"] = [encode_settings(tuple(row)) for row in rows]
         posterior = POSTERIOR.encode(self._posterior)
         tables = unpack(self._graph, self._posterior.entries)
         posterior |= {str(index): table for index, table in enumerate(tables)}
@@ -195,13 +181,9 @@ def fit_of(model: Any, trainer: Trainer, outcome: Outcome) -> BLRHSFit:
     rng = data.options.rng(trainer.seed, 3)
     noise, widened = residual_noise(data, graph, tables, has_counts(model), rng)
     history = ascent.history[0][:, ~ascent.history[0, 0].isnan()]
+    low_rank = model, data, graph, tables, noise, gap_noise or widened
     return BLRHSFit(
-        model,
-        data,
-        graph,
-        tables,
-        noise,
-        _gap_noise=gap_noise or widened,
+        *low_rank,
         _posterior=ascent.posterior,
         elbo_history=history,
         epochs=int(ascent.epochs),

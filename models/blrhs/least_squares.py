@@ -105,8 +105,7 @@ class LeastSquares(TensorSettings):
             values = data.read(tuple(slice(0, size) for size in data.shape))
             tables = [one[None] for one in _decompose(values, graph.rank, epochs, tolerance, seed)]
             report(1, 1)
-        rng = options.rng(seed)
-        noises = residual_noise(data, graph, tables, has_counts(self), rng)
+        noises = residual_noise(data, graph, tables, has_counts(self), options.rng(seed))
         return LeastSquaresFit(self, data, graph, tables, *noises)
 
     def _restore(

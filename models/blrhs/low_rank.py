@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -24,22 +23,12 @@ from gputensor.models.inputs.checks import is_scalar, number, probabilities
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
-from gputensor.models.storage.file_format import (
-    decode_settings,
-    encode_settings,
-    prefixed,
-    unprefixed,
-)
+from gputensor.models.storage import file_format
 from gputensor.models.storage.stored_fit import Saved, StoredFit
+from gputensor.models.tensors import readers
 from gputensor.models.tensors.dense import DenseTensor, slabs
 from gputensor.models.tensors.holdout import observed_sample
-from gputensor.models.tensors.positions import coordinates
-from gputensor.models.tensors.readers import (
-    CountTensor,
-    read_tensor,
-    restored_tensor,
-    stored_tensors,
-)
+from gputensor.models.tensors.readers import CountTensor
 
 _NOISE_SAMPLE = 50_000
 _MOST_INFLATION = 4.0
@@ -72,9 +61,18 @@ def residual_noise(
     """
     positions, values = observed_sample(data, _NOISE_SAMPLE, rng)
     noise = estimate_noise(values, mean_counts(graph, tables, positions, data.options), counts)
-    return noise, noise.inflated(
-        1 / max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION)
-    )
+    left = max(1 - graph.parameters / data.totals.observed, 1 / _MOST_INFLATION)
+    return noise, noise.inflated(1 / left)
+
+
+def _with_sparse_gaps(y: Tensor, gaps: Tensor, values: Tensor) -> Tensor:
+    """[level, *y.shape] as COO. gaps: [axis of y, gap]. values: [level, gap]."""
+    known, levels = ~y.values().isnan(), len(values)
+    indices = torch.cat([y.indices()[:, known], gaps], 1)
+    values = torch.cat([y.values()[known].to(values).expand(levels, -1), values], 1)
+    level = torch.arange(levels, device=values.device).repeat_interleave(values.shape[1])
+    indices, shape = torch.cat([level[None], indices.repeat(1, levels)]), (levels, *y.shape)
+    return torch.sparse_coo_tensor(indices, values.flatten(), shape, check_invariants=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,12 +119,12 @@ class LowRankFit(StoredFit):
     def _in_units(self, counts: Tensor) -> Tensor:
         """A floored count stands for the middle of its interval."""
         values = counts if self.model.scale is None else (counts + 0.5) / self.model.scale
-        return values.to(self._data.options.dtype)
+        return values.to(self._options.dtype)
 
     def _require_dense(self, copies: int) -> None:
         size = 8 * copies * math.prod(self._data.shape)
         needs = {"the dense tensor: `gaps` gives the missing cells alone": size}
-        require_memory("this result", needs, self._data.options.device)
+        require_memory("this result", needs, self._options.device)
 
     def reconstruct(self) -> Tensor:
         """The fitted mean of every cell, dense and in the shape of y. Absent cells are NaN."""
@@ -141,16 +139,14 @@ class LowRankFit(StoredFit):
         return self._in_units(data.folding.unfold(means) if data.folding else means)
 
     def _means_of_gaps(self) -> Tensor:
-        return mean_counts(self._graph, self._tables, self._data.gaps, self._data.options)
+        return mean_counts(self._graph, self._tables, self._data.gaps, self._options)
 
     def gaps(self, *, quantiles: Sequence[float] = ()) -> Gaps:
         """Each missing cell's mean, and quantiles of the value that it might have had."""
-        data, positions = self._data, self._data.gaps
         means = self._means_of_gaps()
         levels = probabilities("quantiles", quantiles, optional=True)
         bounds = self._gap_noise.quantile(means, levels)
-        positions = data.folding.unfold_positions(positions) if data.folding else positions
-        indices = torch.stack(coordinates(positions, data.given_shape))
+        indices = torch.stack(self._data.given_indices(self._data.gaps))
         return Gaps(indices, self._in_units(means), self._in_units(bounds))
 
     def impute(self, *, quantiles: float | Sequence[float] | None = None) -> Tensor:
@@ -159,9 +155,8 @@ class LowRankFit(StoredFit):
         quantiles: replace them by these instead, as [level, ...]. One number adds no axis.
         """
         data = self._data
-        gaps = self.gaps(
-            quantiles=() if quantiles is None else probabilities("quantiles", quantiles)
-        )
+        levels = () if quantiles is None else probabilities("quantiles", quantiles)
+        gaps = self.gaps(quantiles=levels)
         values = gaps.mean[None] if quantiles is None else gaps.quantiles
         if isinstance(data, DenseTensor):
             self._require_dense(len(values))
@@ -170,18 +165,7 @@ class LowRankFit(StoredFit):
                 filled[(slice(None), *slab)] = data.given(slab)
             filled[(slice(None), *gaps.indices)] = values
         else:
-            y = data.y
-            known = ~y.values().isnan()
-            indices = torch.cat([y.indices()[:, known], gaps.indices], 1)
-            values = torch.cat([y.values()[known].to(values).expand(len(values), -1), values], 1)
-            level = torch.arange(len(values), device=values.device).repeat_interleave(
-                values.shape[1]
-            )
-            indices = torch.cat([level[None], indices.repeat(1, len(values))])
-            shape = len(values), *data.given_shape
-            filled = torch.sparse_coo_tensor(
-                indices, values.flatten(), shape, check_invariants=True
-            )
+            filled = _with_sparse_gaps(data.y, gaps.indices, values)
         filled = filled[0] if quantiles is None or is_scalar(quantiles) else filled
         return filled.coalesce() if filled.is_sparse else filled
 
@@ -199,28 +183,20 @@ class LowRankFit(StoredFit):
         smoothing: forecast by a weighted mean of the cycles, in which the last has this weight; at
             1 it repeats. Default: by dynamic models, or without them the best weight so far.
         """
-        data, (horizon, samples) = self._data, check_size(horizon, samples)
-        period = data.folding.cycle if data.folding else 1
-        shape = self.series, min(self.steps // period, cycles.MOST_CYCLES), period
-        if shape[1] == 1:
+        horizon, samples = size = check_size(horizon, samples)
+        _, count, period = shape = self._history_shape
+        if count == 1:
             logger.warning(
                 "y has fewer than two whole cycles, so the paths have no change from cycle to cycle"
             )
-        ahead, options = -(-horizon // period), data.options
-        size = 96 * samples * ahead * shape[1]
-        needs = {"the cycles' changes: use fewer samples or a shorter horizon": size}
+        ahead, options = -(-horizon // period), self._options
+        needed = 96 * samples * ahead * count
+        needs = {"the cycles' changes: use fewer samples or a shorter horizon": needed}
         require_memory("this forecast", needs, options.device)
         if smoothing is not None:
             smoothing = number("smoothing", smoothing, "[0, 1]")
-        return cycles.simulate_cycles(
-            self._course(shape, ahead, smoothing),
-            self._observe,
-            shape,
-            (horizon, samples),
-            options.seed_for(seed),
-            options,
-            progress,
-        )
+        course, seed = self._course(ahead, smoothing), options.seed_for(seed)
+        return cycles.simulate_cycles(course, self._observe, shape, size, seed, options, progress)
 
     def _cycles_of(
         self, graph: Graph, tables: list[Tensor], first: int, count: int, series: Tensor
@@ -231,22 +207,25 @@ class LowRankFit(StoredFit):
         steps = indices * period - (folding.start if folding else 0)
         wanted = torch.arange(first, first + count * period, device=series.device)
         positions = (series[:, None] * steps + wanted).flatten()
-        positions = (
-            replace(folding, steps=steps).fold_positions(positions) if folding else positions
-        )
-        return mean_counts(graph, tables, positions, self._data.options).view(-1, count, period)
+        if folding:
+            positions = replace(folding, steps=steps).fold_positions(positions)
+        return mean_counts(graph, tables, positions, self._options).view(-1, count, period)
 
-    def _history(self, shape: tuple[int, int, int]) -> cycles.History:
-        first = self.steps - shape[1] * shape[2]
-        return partial(self._cycles_of, self._graph, self._tables, first, shape[1])
+    @property
+    def _history_shape(self) -> tuple[int, int, int]:
+        period = self._data.folding.cycle if self._data.folding else 1
+        return self.series, min(self.steps // period, cycles.MOST_CYCLES), period
 
-    def _course(
-        self, shape: tuple[int, int, int], ahead: int, smoothing: float | None
-    ) -> cycles.Course:
-        history, device = self._history(shape), self._data.options.device
+    def _history(self, series: Tensor) -> Tensor:
+        _, count, period = self._history_shape
+        first = self.steps - count * period
+        return self._cycles_of(self._graph, self._tables, first, count, series)
+
+    def _course(self, ahead: int, smoothing: float | None) -> cycles.Course:
+        device = self._options.device
         if smoothing is None:
-            smoothing = cycles.choose_smoothing(history, shape, device)
-        return cycles.level_course(history, smoothing, ahead, device)
+            smoothing = cycles.choose_smoothing(self._history, self._history_shape, device)
+        return cycles.level_course(self._history, smoothing, ahead, device)
 
     def _observe(self, means: Tensor, rng: Rng) -> Tensor:
         values = self._noise.draw(means, rng)
@@ -261,7 +240,7 @@ class LowRankFit(StoredFit):
 
         if not isinstance(self.rank, int | tuple):
             raise InputError("only a CP or Tucker rank has a TensorLy form; see `tables` instead")
-        first, *factors = (table.to(self._data.options.dtype, copy=True) for table in tables)
+        first, *factors = (table.to(self._options.dtype, copy=True) for table in tables)
         with torch_backend():
             container = CPTensor if isinstance(self.rank, int) else TuckerTensor
             return container((first / (self.model.scale or 1), factors))
@@ -273,13 +252,14 @@ class LowRankFit(StoredFit):
     def _saved(self) -> Saved:
         header = {
             "modes": self._graph.modes,
-            "rank": encode_settings(self.rank),
+            "rank": file_format.encode_settings(self.rank),
             "start": self._data.folding.start if self._data.folding else 0,
             "noise": NOISE.encode_row(self._noise),
             "gap_noise": NOISE.encode_row(self._gap_noise),
         }
         tables = {str(index): table for index, table in enumerate(self._tables)}
-        return header, prefixed("data", stored_tensors(self._data)) | prefixed("tables", tables)
+        data = file_format.prefixed("data", readers.stored_tensors(self._data))
+        return header, data | file_format.prefixed("tables", tables)
 
 
 @contextmanager
@@ -307,17 +287,12 @@ def saved_fields(
     model: Any, options: RunOptions, header: dict[str, Any], tensors: dict[str, Tensor]
 ) -> tuple[Any, CountTensor, Graph, list[Tensor], Noise, Noise]:
     """The fields of a `LowRankFit`, from what `save` wrote."""
-    y, absent = restored_tensor(unprefixed("data", tensors))
-    data = read_tensor(
-        y,
-        traits_of(model).support,
-        options,
-        seasons=model.seasons,
-        start=header["start"],
-        absent=absent,
-        scale=model.scale,
+    y, absent = readers.restored_tensor(file_format.unprefixed("data", tensors))
+    support, start = traits_of(model).support, header["start"]
+    data = readers.read_tensor(
+        y, support, options, seasons=model.seasons, start=start, absent=absent, scale=model.scale
     )
     modes = dict(zip(header["modes"], data.shape, strict=True))
-    graph = Graph(decode_settings(header["rank"]), modes)
+    graph = Graph(file_format.decode_settings(header["rank"]), modes)
     noises = NOISE.decode_row(header["noise"]), NOISE.decode_row(header["gap_noise"])
     return model, data, graph, saved_tables("tables", graph, tensors), *noises

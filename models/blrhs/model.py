@@ -21,15 +21,8 @@ from gputensor.models.blrhs.settings import TensorSettings, has_counts
 from gputensor.models.blrhs.structure import Rank, check_rank
 from gputensor.models.blrhs.training import Trainer
 from gputensor.models.execution.progress import Progress
-from gputensor.models.inputs.checks import (
-    as_array,
-    flag,
-    listed,
-    number,
-    one_of,
-    set_fields,
-    whole_number,
-)
+from gputensor.models.inputs import checks
+from gputensor.models.inputs.checks import listed, number, one_of, set_fields, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.likelihood import (
     STORED_AS_KERNEL,
@@ -97,7 +90,8 @@ class BLRHS(TensorSettings):
         super().__post_init__()
         one_of("combine", self.combine, ("average", "best"))
         one_of("missing", self.missing, ("left_out", "latent"))
-        set_fields(self, smooth=flag("smooth", self.smooth), dynamic=flag("dynamic", self.dynamic))
+        set_fields(self, smooth=checks.flag("smooth", self.smooth))
+        set_fields(self, dynamic=checks.flag("dynamic", self.dynamic))
         if self.likelihood is not None:
             check_likelihood(self.likelihood)
         if self.likelihood == "negative_binomial" and not has_counts(self):
@@ -114,8 +108,8 @@ class BLRHS(TensorSettings):
                 raise InputError("give either a rank or at least one of candidates, not both")
             set_fields(self, candidates=tuple(dict.fromkeys(ranks)))
         if self.prior_strength is not None:
-            given = listed(as_array(self.prior_strength).tolist()) or [None]
-            strengths = tuple(number("prior_strength", one, "[1e-30, 1e15]") for one in given)
+            given = listed(checks.as_array(self.prior_strength).tolist()) or [None]
+            strengths = tuple(number("prior_strength", each, "[1e-30, 1e15]") for each in given)
             set_fields(self, prior_strength=strengths if strengths[1:] else strengths[0])
 
     @property
@@ -164,9 +158,8 @@ class BLRHS(TensorSettings):
         patience: the epochs to wait for a better held-out error.
         memory_budget: bytes for the work of an epoch, which takes the tensor in parts that fit.
         """
-        options = RunOptions.resolve(
-            getattr(y, "absent", y), device, dtype, backend, seed
-        ).in_process_group()
+        options = RunOptions.resolve(getattr(y, "absent", y), device, dtype, backend, seed)
+        options = options.in_process_group()
         control = Control(
             whole_number("epochs", epochs),
             number("tolerance", tolerance, "[0, inf)"),
@@ -179,23 +172,13 @@ class BLRHS(TensorSettings):
         seed = options.seed_for(None)
         data, sizes = self._read(y, modes, start, options)
         options.processes.require_same("the shape of y, of which each is given all", data.shape)
-        rng = options.rng(seed)
-        folds = self._folds(data, holdout, rng)
+        folds = self._folds(data, holdout, options.rng(seed))
         if stochastic_epochs is None:
-            stochastic_epochs = _STOCHASTIC_EPOCHS * (data.totals.positive >= _LARGE)
+            stochastic_epochs = _STOCHASTIC_EPOCHS if data.totals.positive >= _LARGE else 0
+        passes = whole_number("stochastic_epochs", stochastic_epochs, least=0)
         dispersed = self.likelihood != "poisson" and has_counts(self)
         form = Form(dispersed, self.missing == "left_out", self.smooth)
-        trainer = Trainer(
-            data,
-            form,
-            restarts,
-            average,
-            control,
-            stochastic_epochs=whole_number("stochastic_epochs", stochastic_epochs, least=0),
-            budget=budget,
-            seed=seed,
-            progress=progress,
-        )
+        trainer = Trainer(data, form, restarts, average, control, budget, seed, progress, passes)
         search = Search(trainer, folds, sizes, listed(self.prior_strength or ()))
         ranks = self.candidates if self.rank is None else [self.rank]
         outcome = run_procedure(search, ranks, self.likelihood is None, has_counts(self))
@@ -212,18 +195,9 @@ class BLRHS(TensorSettings):
         own, graph = unprefixed("posterior", tensors), fields[2]
         # A file lacks these where they are as in the paper's model.
         own = {"rate": own["prior_rate"] + 1, "dispersion": 0 * own["strength"]} | own
-        posterior = POSTERIOR.decode(
-            own,
-            entries=pack(saved_tables("posterior", graph, tensors)),
-            prior=own["strength"][:, None] / Columns(graph, options.device).table_size,
-        )
+        entries = pack(saved_tables("posterior", graph, tensors))
+        prior = own["strength"][:, None] / Columns(graph, options.device).table_size
+        posterior = POSTERIOR.decode(own, entries=entries, prior=prior)
         rows = tuple(map(CANDIDATE.decode_row, decode_settings(header["candidates"])))
-        return BLRHSFit(
-            *fields,
-            posterior,
-            tensors["elbo"],
-            header["epochs"],
-            header["converged"],
-            rows,
-            tensors.get("local"),
-        )
+        last_run = tensors["elbo"], header["epochs"], header["converged"]
+        return BLRHSFit(*fields, posterior, *last_run, rows, tensors.get("local"))

@@ -26,7 +26,7 @@ class Noise(NamedTuple):
     quadratic: float
 
     def _shape(self, mean: Tensor) -> Tensor:
-        """Of the gamma predictive: that of the value, or of a count's Poisson rate."""
+        """Of the gamma distribution: that of the value, or of a count's Poisson rate."""
         return (mean / (self.linear + self.quadratic * mean)).clamp(max=_MOST_SHAPE)
 
     def draw(self, mean: Tensor, rng: Rng) -> Tensor:

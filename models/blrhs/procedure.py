@@ -46,10 +46,8 @@ def _inflates_small_means(trainer: Trainer, graph: Graph, posterior: Posterior) 
     # What the update takes a count for. Under the right dispersion, that is unbiased at any mean.
     dispersion = posterior.dispersion.median()
     sizes = means.clamp(min=1e-12) / dispersion
-    excess = (
-        sizes * ((sizes + values).digamma() - sizes.digamma()) * dispersion / dispersion.log1p()
-        - values
-    )
+    bursts = sizes * ((sizes + values).digamma() - sizes.digamma())
+    excess = bursts * dispersion / dispersion.log1p() - values
     magnitudes = (means.clamp(min=2**-8).log2() + 8).long()
     seen, excess, squares, cells = (
         repeatable.cumsum(repeatable.bincount(magnitudes, weights), 0)

@@ -5,7 +5,7 @@ win go on, in rounds that halve their number.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -83,11 +83,7 @@ class Search:
     """strengths: none for the default ones."""
 
     def __init__(
-        self,
-        trainer: Trainer,
-        folds: list[Fold],
-        modes: Mapping[str, int],
-        strengths: Sequence[float],
+        self, trainer: Trainer, folds: list[Fold], modes: dict[str, int], strengths: Sequence[float]
     ) -> None:
         self.trainer, self.folds, self.modes = trainer, folds, modes
         self._strengths = list(strengths)
@@ -136,17 +132,10 @@ class Search:
         each = [[one.elbo.amax(1), one.error.square(), one.epochs.double()] for one in ascents]
         means = torch.stack([torch.stack(scores) for scores in each]).mean(0).T.tolist()
         strengths = ascents[0].posterior.strength.view(len(means), -1)[:, 0].tolist()
-        rows = [
-            Candidate(
-                graph.rank,
-                strength,
-                graph.parameters,
-                elbo,
-                math.sqrt(square) if self.folds else None,
-                round(epochs),
-            )
-            for strength, (elbo, square, epochs) in zip(strengths, means, strict=True)
-        ]
+        rows, rank = [], graph.rank
+        for strength, (elbo, square, epochs) in zip(strengths, means, strict=True):
+            rmse = math.sqrt(square) if self.folds else None
+            rows.append(Candidate(rank, strength, graph.parameters, elbo, rmse, round(epochs)))
         losses = [
             math.inf if vetoed else -row.elbo if row.holdout_rmse is None else row.holdout_rmse
             for row, vetoed in zip(rows, self._vetoed(graph, ascents), strict=True)
@@ -168,27 +157,22 @@ class Search:
     def _best_rank(self) -> int:
         """The least CP rank that is about as good as any."""
         least = self._best.loss * (1 + _HELP if self.folds else 1)
-        return min(
-            rank
-            for rank, trial in self._trials.items()
-            if isinstance(rank, int) and trial.loss <= least
-        )
+        good = [rank for rank, trial in self._trials.items() if trial.loss <= least]
+        return min(rank for rank in good if isinstance(rank, int))
 
     def _try(self, rank: Rank, epochs: int = _FIRST_EPOCHS) -> _Trial:
         graph = self.graph(rank)
-        runs = [one.from_random(graph, self.strengths(graph)) for one in self._trainers(epochs)]
+        runs = [each.from_random(graph, self.strengths(graph)) for each in self._trainers(epochs)]
         return self.record(graph, runs, self._allowed(epochs))
 
     def _try_from(self, other: _Trial, rank: int) -> _Trial:
         graph, kept = self.graph(rank), list(range(len(other.rows)))
         if self._strengths:
             kept = [[row.prior_strength for row in other.rows].index(a) for a in self._strengths]
-        runs = [
-            one.from_other_rank(
-                graph, self.strengths(graph), other.graph, old.groups(kept).posterior
-            )
-            for one, old in zip(self._trainers(_FIRST_EPOCHS), other.ascents, strict=True)
-        ]
+        runs, strengths = [], self.strengths(graph)
+        for trainer, old in zip(self._trainers(_FIRST_EPOCHS), other.ascents, strict=True):
+            start = old.groups(kept).posterior
+            runs.append(trainer.from_other_rank(graph, strengths, other.graph, start))
         return self.record(graph, runs, self._allowed(_FIRST_EPOCHS))
 
     def _halve(self) -> None:
@@ -198,7 +182,7 @@ class Search:
             for trial in hopeful if len(hopeful) > 1 else ():
                 if trial.gain and trial.run <= self._allowed(epochs):
                     pairs = zip(self._trainers(epochs), trial.ascents, strict=True)
-                    runs = [one.continued(trial.graph, old) for one, old in pairs]
+                    runs = [trainer.continued(trial.graph, old) for trainer, old in pairs]
                     self.record(trial.graph, runs, trial.run + self._allowed(epochs))
 
     def _double(self) -> None:

@@ -67,14 +67,9 @@ class TensorSettings(OwnModel):
             if self.seasons:
                 raise InputError("y is already folded by its calendar, so leave seasons out")
             y, absent, modes = y.values, y.absent, y.modes if modes is None else modes
+        support = self._traits.support
         data = read_tensor(
-            y,
-            self._traits.support,
-            options,
-            seasons=self.seasons,
-            start=start,
-            absent=absent,
-            scale=self.scale,
+            y, support, options, seasons=self.seasons, start=start, absent=absent, scale=self.scale
         )
         folded = [f"season{i + 1}" for i in range(len(self.seasons or ()))]
         if folded:

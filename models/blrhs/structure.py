@@ -113,9 +113,8 @@ def narrowed(rank: int, modes: Mapping[str, int], mode: str, kinds: int) -> Stru
     """CP in which the components mix only a few kinds of profile over one mode."""
     kind = f"{mode}_{COMPONENT}"
     tables = [f"{name} | {kind if name == mode else COMPONENT}" for name in modes]
-    return Structure(
-        latent={COMPONENT: rank, kind: kinds}, tables=[COMPONENT, f"{kind} | {COMPONENT}", *tables]
-    )
+    mixing = [COMPONENT, f"{kind} | {COMPONENT}"]
+    return Structure(latent={COMPONENT: rank, kind: kinds}, tables=mixing + tables)
 
 
 class Graph:
@@ -138,7 +137,8 @@ class Graph:
         for name in sorted(children ^ self.sizes.keys()):
             problem = "has no table" if name in modes else "is neither a mode nor latent"
             raise InputError(f"{name!r} {problem}; the modes are {', '.join(modes)}")
-        self.table_shapes = [self.shape(table.axes) for table in self.tables]
+        self.table_axes = [table.axes for table in self.tables]
+        self.table_shapes = [self.shape(axes) for axes in self.table_axes]
         self.table_sizes = [math.prod(shape) for shape in self.table_shapes]
 
     def shape(self, axes: Iterable[str]) -> tuple[int, ...]:

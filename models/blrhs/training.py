@@ -9,13 +9,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.blrhs.inference import starts
 from gputensor.models.blrhs.inference.ascent import GROWN, Ascent, Control, Judge, ascend
-from gputensor.models.blrhs.inference.posterior import (
-    Posterior,
-    joined,
-    mean_tables,
-    per_member,
-    unpack,
-)
+from gputensor.models.blrhs.inference.posterior import Posterior, mean_tables, per_member, unpack
 from gputensor.models.blrhs.inference.sparse_pass import CellProducts
 from gputensor.models.blrhs.inference.stochastic import after_stochastic_pass, count_parts
 from gputensor.models.blrhs.inference.updates import Engine, Form
@@ -29,6 +23,8 @@ from gputensor.models.tensors.readers import CountTensor
 _UNTIL_RENEWAL = 5
 # The error of fewer held-out cells moves by this share through chance, which must not stop a run.
 _FEW_HELD_OUT, _CHANCE = 500, 0.05
+
+Begin = Callable[[Engine], Posterior]
 
 
 def predictive_tables(
@@ -66,10 +62,10 @@ class Trainer:
     restarts: int
     average: bool
     control: Control
-    stochastic_epochs: int
     budget: int
     seed: int
     progress: Progress
+    stochastic_epochs: int = 0
     fold: Fold | None = None
 
     @property
@@ -84,9 +80,8 @@ class Trainer:
     def held_out_means(self, graph: Graph, batch: int) -> Judge:
         """A function that gives each group's predictions, [group, held-out cell]."""
         assert self.fold is not None
-        products = CellProducts(
-            graph, self.fold.positions, batch, self.budget, self.data.options.fused
-        )
+        fused = self.data.options.fused
+        products = CellProducts(graph, self.fold.positions, batch, self.budget, fused)
 
         def predict(posterior: Posterior, elbo: Tensor) -> Tensor:
             tables = self.tables(graph, posterior, elbo)
@@ -102,35 +97,24 @@ class Trainer:
             (predict(posterior, elbo) - truth).square().mean(1).sqrt()
         )
 
-    def _run(
-        self,
-        graph: Graph,
-        groups: int,
-        begin: Callable[[Engine], Posterior],
-        age: int,
-        passes: int = 0,
-    ) -> Ascent:
+    def _run(self, graph: Graph, groups: int, begin: Begin, age: int, passes: int = 0) -> Ascent:
         batch, epochs = groups * self.restarts, self.control.epochs
         passes = min(passes, epochs)
         parts = count_parts(graph, self.seen.totals) if passes else 1
         engine = Engine(self.seen, graph, self.form, batch, self.budget, parts)
         state = begin(engine)
-        control = self.control._replace(
-            epochs=max(epochs - passes, 1), age=max(age, GROWN - _UNTIL_RENEWAL if passes else 0)
-        )
+        age = max(age, GROWN - _UNTIL_RENEWAL if passes else 0)
+        control = self.control._replace(epochs=max(epochs - passes, 1), age=age)
         if self.fold and len(self.fold.positions) < _FEW_HELD_OUT:
             control = control._replace(slack=_CHANCE)
         with reporting(self.progress, f"fitting rank {graph.rank}") as report:
+            total = passes + control.epochs
             for number in range(passes):
                 state = after_stochastic_pass(engine, state, passes - number - 1)
-                report(number + 1, passes + control.epochs)
+                report(number + 1, total)
+            judge = self._judge(graph, batch)
             ascent = ascend(
-                engine,
-                state,
-                groups,
-                control,
-                self._judge(graph, batch),
-                lambda done, total: report(passes + done, passes + total),
+                engine, state, groups, control, judge, lambda done, _: report(passes + done, total)
             )
         if not ascent.elbo.isfinite().all():
             raise InputError(
@@ -139,22 +123,18 @@ class Trainer:
             )
         return ascent._replace(epochs=ascent.epochs + passes)
 
-    def _as_tensor(self, strengths: Sequence[float]) -> Tensor:
-        return self.seen.marginals[0].new_tensor(strengths)
-
     def from_random(
         self, graph: Graph, strengths: Sequence[float], found: Posterior | None = None
     ) -> Ascent:
         """found: a fit of one strength, which takes the place of the last restart."""
 
         def begin(engine: Engine) -> Posterior:
-            rng = self.data.options.rng(self.seed, first_row=1)
-            state = starts.random_start(
-                engine, self.seen.marginals, self._as_tensor(strengths), self.restarts, rng
-            )
+            rng, marginals = self.data.options.rng(self.seed, first_row=1), self.seen.marginals
+            each = marginals[0].new_tensor(strengths)
+            state = starts.random_start(engine, marginals, each, self.restarts, rng)
             if found is None:
                 return state
-            return joined([state.select(slice(-1)), starts.carried_over(engine, graph, found)])
+            return state.select(slice(-1)).joined(starts.carried_over(engine, graph, found))
 
         return self._run(graph, len(strengths), begin, 0, self.stochastic_epochs)
 
@@ -163,7 +143,7 @@ class Trainer:
     ) -> Ascent:
         def begin(engine: Engine) -> Posterior:
             rng = self.data.options.rng(self.seed, first_row=graph.parameters)
-            return starts.resized(engine, other, old, self._as_tensor(strengths), rng)
+            return starts.resized(engine, other, old, old.strength.new_tensor(strengths), rng)
 
         return self._run(graph, len(strengths), begin, 0, self.stochastic_epochs)
 

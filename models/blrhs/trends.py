@@ -81,18 +81,11 @@ def _totals_and_seen_shares(
     graph: Graph, tables: list[Tensor], index: int, data: CountTensor
 ) -> tuple[Tensor, Tensor]:
     """What a factor of one adds to a cycle's total, and the share of that in observed cells."""
-    tables, budget = (
-        [table.to(data.options.dtype) for table in tables],
-        working_budget(None, data.options.device),
-    )
-    plan, members = Contraction([one.axes for one in graph.tables], (), graph.sizes), len(tables[0])
-    totals, unseen = (
-        sums[index].double().reshape(members, data.shape[-1], -1)
-        for sums in (
-            plan.pullback(tables)(tables[0].new_ones(members)),
-            Unobserved(data, graph, members, budget)(tables),
-        )
-    )
+    tables, members = [table.to(data.options.dtype) for table in tables], len(tables[0])
+    plan = Contraction(graph.table_axes, (), graph.sizes)
+    budget, shape = working_budget(None, data.options.device), (members, data.shape[-1], -1)
+    totals = plan.pullback(tables)(tables[0].new_ones(members))[index].double().reshape(shape)
+    unseen = Unobserved(data, graph, members, budget)(tables)[index].double().reshape(shape)
     totals = totals[:, :1].clamp(min=1e-300)
     return totals, (1 - unseen / totals).clamp(min=0)
 

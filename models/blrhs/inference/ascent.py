@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gputensor.models.blrhs.inference.momentum import Momentum
-from gputensor.models.blrhs.inference.posterior import Posterior, joined
+from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.smoothness import with_smooth_priors
 from gputensor.models.blrhs.inference.updates import Engine
 
@@ -91,9 +91,8 @@ def ascend(
         current, scored = _epoch(engine, momentum, current, age, score=due)
         if scored is None:
             continue
-        tried, scores = (
-            torch.stack([scored, momentum.elbo]).cpu().numpy().reshape(2, len(active), -1)
-        )
+        both = torch.stack([scored, momentum.elbo]).cpu().numpy()
+        tried, scores = both.reshape(2, len(active), -1)
         history.append(np.full_like(elbo, np.nan))
         history[-1][active] = scores
         with np.errstate(invalid="ignore"):  # an overflow is reported when the fit ends
@@ -110,9 +109,8 @@ def ascend(
             error[active] = np.fmin(error[active], errors)
             done |= epoch - progress_at[active] >= control.patience
         elbo[active[better]], kept_at[active[better]] = scores[better], epoch
-        kept |= {
-            active[position]: (momentum.best, members[position]) for position in better.nonzero()[0]
-        }
+        for position in better.nonzero()[0]:
+            kept[active[position]] = momentum.best, members[position]
 
         report(epoch, control.epochs)
         if done.any():
@@ -123,6 +121,7 @@ def ascend(
             if not len(active):
                 break
     report(control.epochs, control.epochs)
-    best = joined([whole.select(slice(rows[0], rows[-1] + 1)) for whole, rows in kept.values()])
+    parts = [whole.select(slice(rows[0], rows[-1] + 1)) for whole, rows in kept.values()]
     fields = elbo, np.stack(history, -1), error, kept_at, settled
+    best = Posterior.joined(*parts)
     return Ascent(best, *(torch.as_tensor(field, device=device) for field in fields))

@@ -51,7 +51,7 @@ class SlabProducts:
         graph, shape = self.graph, tuple(part.stop - part.start for part in slab)
         if shape not in self._plans:
             sizes = graph.sizes | dict(zip(graph.modes, shape, strict=True))
-            self._plans[shape] = Contraction([t.axes for t in graph.tables], graph.modes, sizes)
+            self._plans[shape] = Contraction(graph.table_axes, graph.modes, sizes)
         return self._plans[shape]
 
     def cut(self, tables: Sequence[Tensor], slab: Slab) -> list[Tensor]:
@@ -87,9 +87,8 @@ class DensePass:
         return LaidOut(slab, values, values.isnan().to(values.dtype) if self._masked else None)
 
     def piece(self, index: int) -> LaidOut:
-        return (
-            self._laid_out[index] if self._laid_out else self._lay_out(self.products.slabs[index])
-        )
+        slab = self.products.slabs[index]
+        return self._laid_out[index] if self._laid_out else self._lay_out(slab)
 
     def sums_over(self, weights: Tensor, slab: Slab, tables: list[Tensor]) -> list[Tensor]:
         """The derivatives of Σ weight · m over a slab, by its parts of the tables."""
@@ -106,10 +105,9 @@ class DensePass:
         sums = sum_dense_ratios(values, left, right, sizes, score=score, fused=fused)
         return onward(sums.by_left, sums.by_right), sums.log_score
 
-    def add(self, totals: list[Tensor], slab: Slab, parts: list[Tensor]) -> list[Tensor]:
+    def add(self, totals: list[Tensor], slab: Slab, parts: list[Tensor]) -> None:
         for total, part in zip(self.products.cut(totals, slab), parts, strict=True):
             total += part
-        return totals
 
     def __call__(
         self, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool

@@ -21,19 +21,15 @@ class Momentum:
         self._age, self._most = torch.zeros_like(start.shape), torch.full_like(start.shape, _MOST)
 
     def select(self, members: Tensor) -> None:
-        self.best, self._after_best, self._latest = (
-            one.select(members) for one in (self.best, self._after_best, self._latest)
-        )
-        self.elbo, self._age, self._most = (
-            one[members] for one in (self.elbo, self._age, self._most)
-        )
+        states = self.best, self._after_best, self._latest
+        self.best, self._after_best, self._latest = (state.select(members) for state in states)
+        self.elbo = self.elbo[members]
+        self._age, self._most = self._age[members], self._most[members]
 
     def jump(self, old: Posterior, new: Posterior) -> None:
         """The next update is `new` in place of `old`, by a move that must not be carried on."""
-        entries, rate = (
-            self._latest.entries * new.entries / old.entries,
-            self._latest.rate * new.rate / old.rate,
-        )
+        entries = self._latest.entries * new.entries / old.entries
+        rate = self._latest.rate * new.rate / old.rate
         self._latest = self._latest._replace(entries=entries, rate=rate)
 
     def step(self, old: Posterior, new: Posterior, elbo: Tensor | None) -> Posterior:
@@ -53,9 +49,8 @@ class Momentum:
         def carried(moves: Tensor, share: Tensor) -> Tensor:
             return (moves.nan_to_num(0, 0, 0) * share).clamp_(-_LONGEST, _LONGEST).exp_()
 
-        entries = (new.entries * carried(move, share[:, None])).maximum(
-            new.entries.minimum(new.prior)
-        )
+        entries = new.entries * carried(move, share[:, None])
+        entries = entries.maximum(new.entries.minimum(new.prior))
         rate = new.rate / carried((new.total / before.total).log(), share)
         dispersion = new.dispersion
         if dispersion is not before.dispersion:

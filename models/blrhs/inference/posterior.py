@@ -25,7 +25,7 @@ def unpack(graph: Graph, packed: Tensor) -> list[Tensor]:
 
 
 class Columns:
-    """A column is one Dirichlet predictive: a table's entries for one value of its parents."""
+    """A column is one Dirichlet distribution: a table's entries for one value of its parents."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self.graph = graph
@@ -63,6 +63,9 @@ class Posterior(NamedTuple):
     def select(self, members: Tensor | slice) -> "Posterior":
         return Posterior(*(field[members] for field in self))
 
+    def joined(self, *others: "Posterior") -> "Posterior":
+        return Posterior(*map(torch.cat, zip(self, *others, strict=True)))
+
     def where(self, mine: Tensor, other: "Posterior") -> "Posterior":
         pairs = zip(self, other, strict=True)
         return Posterior(*(a if a is b else a.where(per_member(mine, a), b) for a, b in pairs))
@@ -77,10 +80,6 @@ class Posterior(NamedTuple):
         """The expected number of bursts in a count whose mean is one."""
         dispersion = self.dispersion.clamp(min=1e-300)
         return dispersion.log1p() / dispersion
-
-
-def joined(parts: list[Posterior]) -> Posterior:
-    return Posterior(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def per_member(values: Tensor, like: Tensor) -> Tensor:

@@ -46,10 +46,8 @@ def _in_phase(values: Tensor, periods: Tensor) -> Tensor:
     """The sums over the other indices of the same phase. periods: [batch]."""
     phases = torch.arange(values.shape[-2], device=values.device) % periods[:, None]
     phases = phases[..., None].expand_as(values)
-    return (
-        repeatable.scatter_add_(torch.zeros_like(values), -2, phases, values).gather(-2, phases)
-        - values
-    )
+    sums = repeatable.scatter_add_(torch.zeros_like(values), -2, phases, values)
+    return sums.gather(-2, phases) - values
 
 
 class _Shares:
@@ -82,17 +80,14 @@ class _Shares:
 
     def _ratios(self, sums: Tensor) -> Iterator[Tensor]:
         pseudo_counts = (pseudo_count * self.mean for pseudo_count in _PSEUDO_COUNTS)
-        return (
-            (sums[0] + pseudo_count) / (sums[1] + pseudo_count) for pseudo_count in pseudo_counts
-        )
+        return ((sums[0] + added) / (sums[1] + added) for added in pseudo_counts)
 
     def by_shared_profile(self) -> Iterator[Tensor]:
         both = self._seen_and_expected() * self._size
         seen, expected = (both.sum(3, keepdim=True) - both).clamp(min=0)
         pseudo_count = 0.1 * self.mean * self._size.mean(2, keepdim=True) + _TINY
-        return (
-            ((seen + pseudo_count) / (expected + pseudo_count)) ** power for power in _SHARED_POWERS
-        )
+        ratio = (seen + pseudo_count) / (expected + pseudo_count)
+        return (ratio**power for power in _SHARED_POWERS)
 
     def by_phase(self) -> Iterator[Tensor]:
         """The period is the lag at which the changes of the errors are most alike."""
@@ -148,15 +143,11 @@ def with_smooth_priors(engine: Engine, old: Posterior, new: Posterior, tally: Ta
     for index, table in enumerate(graph.tables):
         of_one_mode = len(table.children) == 1 and table.children[0] in graph.modes
         if of_one_mode and graph.size(table.children) >= _LEAST_INDICES:
-            own, exposure, least = (
-                one[index].reshape(len(flat), graph.size(table.children), -1)
-                for one in (counts, exposures, priors)
-            )
-            prior, growth = smooth_prior(own, exposure, least)
+            shape = len(flat), graph.size(table.children), -1
+            own, exposure = counts[index].reshape(shape), exposures[index].reshape(shape)
+            prior, growth = smooth_prior(own, exposure, priors[index].reshape(shape))
             shares = (prior + own) / (_summed(prior) + exposure * growth)
             priors[index], rate = prior, rate * own.sum((1, 2)) / (own * growth).sum((1, 2))
             entries[index] = shares * _summed(prior + own) / _summed(shares)
-    agreed = engine.processes.agreed
-    return new._replace(
-        entries=agreed(pack(entries)), prior=agreed(pack(priors)), rate=agreed(rate)
-    )
+    tables, prior, rate = map(engine.processes.agreed, (pack(entries), pack(priors), rate))
+    return new._replace(entries=tables, prior=prior, rate=rate)

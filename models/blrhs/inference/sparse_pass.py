@@ -28,16 +28,19 @@ _ROW = "|"
 _GROUP_COST = 4
 _COPIES = 4
 
+# The tables of the two groups, by index.
+Split = tuple[list[int], list[int]]
+
 
 def _axes(graph: Graph, group: Sequence[int], among: Sequence[str]) -> tuple[str, ...]:
     return tuple(axis for axis in among if any(axis in graph.tables[t].axes for t in group))
 
 
-def _split_tables(graph: Graph, cells: int) -> tuple[list[int], list[int]]:
+def _split_tables(graph: Graph, cells: int) -> Split:
     """The two groups that cost least. The first has the first mode, and so comes nearly sorted."""
     latent, every = tuple(graph.latent), range(len(graph.tables))
 
-    def cost(groups: tuple[list[int], list[int]]) -> int:
+    def cost(groups: Split) -> int:
         shared = graph.size(_axes(graph, groups[0], _axes(graph, groups[1], latent)))
         return cells * shared + _GROUP_COST * sum(
             min(cells, graph.size(_axes(graph, group, graph.modes)))
@@ -71,9 +74,8 @@ class _Group:
         for table in (graph.tables[index] for index in group):
             seen = tuple(axis for axis in table.axes if axis in where)
             hidden = tuple(axis for axis in table.axes if axis not in where)
-            index = (
-                flat_positions([where[axis] for axis in seen], graph.shape(seen)) if seen else None
-            )
+            indices = [where[axis] for axis in seen]
+            index = flat_positions(indices, graph.shape(seen)) if seen else None
             self.lookups.append((table.axes, seen + hidden, len(seen), index))
             inputs.append((_ROW, *hidden) if seen else hidden)
         sizes = graph.sizes | {_ROW: self.rows}
@@ -97,14 +99,11 @@ class _Group:
             whole = derivative.view(-1, self.rows, *self.shared_shape)
             parts = backward(arranged(whole, self.output, self.plan.output))[self.extra :]
             derivatives = []
-            for part, view, (axes, order, seen, index) in zip(
-                parts, views, self.lookups, strict=True
-            ):
+            for part, view, lookup in zip(parts, views, self.lookups, strict=True):
+                axes, order, seen, index = lookup
                 if index is not None:
-                    zeros = view.new_zeros(view.shape)
-                    part = repeatable.index_add_(zeros.flatten(1, seen), 1, index, part).view(
-                        view.shape
-                    )
+                    zeros = view.new_zeros(view.shape).flatten(1, seen)
+                    part = repeatable.index_add_(zeros, 1, index, part).view(view.shape)
                 derivatives.append(arranged(part, order, axes))
             return derivatives
 
@@ -123,21 +122,16 @@ def _distinct(flat: Tensor, size: int) -> tuple[Tensor, Tensor]:
 class _Block:
     """Some cells, in the order of the first group's rows."""
 
-    def __init__(
-        self, graph: Graph, positions: Tensor, groups: tuple[list[int], list[int]]
-    ) -> None:
-        where = dict(
-            zip(graph.modes, coordinates(positions, graph.shape(graph.modes)), strict=True)
-        )
+    def __init__(self, graph: Graph, positions: Tensor, groups: Split, fused: bool) -> None:
+        self.count, self.fused = len(positions), fused
+        indices = coordinates(positions, graph.shape(graph.modes))
+        where = dict(zip(graph.modes, indices, strict=True))
         shared = _axes(graph, groups[0], _axes(graph, groups[1], tuple(graph.latent)))
         self.groups, rows = [], []
         for group in groups:
             modes = _axes(graph, group, graph.modes)
-            flat = (
-                flat_positions([where[m] for m in modes], graph.shape(modes))
-                if modes
-                else positions * 0
-            )
+            own = [where[mode] for mode in modes]
+            flat = flat_positions(own, graph.shape(modes)) if modes else positions * 0
             keys, row = _distinct(flat, graph.size(modes))
             self.groups.append(_Group(graph, group, shared, keys))
             rows.append(row.int())  # half the memory
@@ -151,19 +145,12 @@ class _Block:
         return Cells(*(row.long() for row in self._rows))
 
     def add_ratios(
-        self,
-        totals: list[Tensor],
-        values: Tensor,
-        tables: list[Tensor],
-        sizes: Tensor,
-        score: bool,
-        fused: bool,
+        self, totals: list[Tensor], values: Tensor, tables: list[Tensor], sizes: Tensor, score: bool
     ) -> Tensor:
         """Add the derivatives by the tables to `totals`, and return the log score."""
         (left, from_left), (right, from_right) = (group(tables) for group in self.groups)
-        sums = sum_ratios(
-            self.cells, values.to(left.dtype), left, right, sizes, score=score, fused=fused
-        )
+        values = values.to(left.dtype)
+        sums = sum_ratios(self.cells, values, left, right, sizes, score=score, fused=self.fused)
         parts = from_left(sums.by_left) + from_right(sums.by_right)
         for index, part in zip(self.groups[0].group + self.groups[1].group, parts, strict=True):
             totals[index] += part
@@ -175,14 +162,14 @@ def _cells_at_once(budget: int) -> int:
 
 
 def _blocks(
-    graph: Graph, positions: Tensor, batch: int, budget: int
+    graph: Graph, positions: Tensor, batch: int, budget: int, fused: bool
 ) -> Iterator[tuple[slice, _Block]]:
     numbers = budget // (8 * _COPIES * batch)
     size, start = min(_cells_at_once(budget), max(len(positions), 1)), 0
     groups = _split_tables(graph, size)
     while start < len(positions):
         some = slice(start, start + size)
-        block = _Block(graph, positions[some].contiguous(), groups)
+        block = _Block(graph, positions[some].contiguous(), groups, fused)
         if block.numbers > numbers and size > 1:
             size = max(min(size // 2, size * numbers // block.numbers), 1)
             continue
@@ -196,17 +183,16 @@ class CellProducts:
     def __init__(
         self, graph: Graph, positions: Tensor, batch: int, budget: int, fused: bool
     ) -> None:
-        self.count, self.fused = len(positions), fused
-        self.blocks = list(_blocks(graph, positions, batch, budget))
+        self.count = len(positions)
+        self.blocks = list(_blocks(graph, positions, batch, budget, fused))
 
     def __call__(self, tables: Sequence[Tensor]) -> Tensor:
         """[batch, cell]"""
         products = tables[0].new_empty(len(tables[0]), self.count)
         for some, block in self.blocks:
             left, right = (group(tables)[0] for group in block.groups)
-            products[:, some][:, block.order] = cell_rates(
-                block.cells, left, right, fused=self.fused
-            )
+            own = products[:, some]
+            own[:, block.order] = cell_rates(block.cells, left, right, fused=block.fused)
         return products
 
 
@@ -216,25 +202,23 @@ class Unobserved:
     def __init__(self, data: CountTensor, graph: Graph, batch: int, budget: int) -> None:
         processes, gaps = data.options.processes, data.gaps
         own = gaps[processes.share(len(gaps))]
-        self.gaps = CellProducts(graph, own, batch, budget, data.options.fused)
+        self.blocks = [block for _, block in _blocks(graph, own, batch, budget, data.options.fused)]
         # Absent cells repeat over the leading modes, so their sum needs only a marginal product.
         self.absent = None
         if data.absent is not None and processes.rank == 0:
             modes = graph.modes[-data.absent.ndim :]
-            self.marginal = Contraction([table.axes for table in graph.tables], modes, graph.sizes)
+            self.marginal = Contraction(graph.table_axes, modes, graph.sizes)
             self.absent = arranged(data.absent, modes, self.marginal.output).to(data.options.dtype)
 
     def __call__(self, tables: list[Tensor]) -> list[Tensor]:
         totals = zeros_like(tables)
-        for some, block in self.gaps.blocks:
-            values = tables[0].new_full((len(range(self.gaps.count)[some]),), torch.nan)
+        for block in self.blocks:
+            values = tables[0].new_full((block.count,), torch.nan)
             sizes = values.new_zeros(len(tables[0]), dtype=torch.float64)
-            block.add_ratios(totals, values, tables, sizes, False, self.gaps.fused)
+            block.add_ratios(totals, values, tables, sizes, False)
         if self.absent is not None:
-            parts = self.marginal.pullback(tables)(
-                self.absent.expand(len(tables[0]), *self.absent.shape)
-            )
-            for total, part in zip(totals, parts, strict=True):
+            weights = self.absent.expand(len(tables[0]), *self.absent.shape)
+            for total, part in zip(totals, self.marginal.pullback(tables)(weights), strict=True):
                 total += part
         return totals
 
@@ -254,10 +238,11 @@ class SparsePass:
         self._own, self._at_once = own, _cells_at_once(budget)
         self._blocks: list[list[tuple[_Block, Tensor]]] | None = None
         if not isinstance(graph.rank, int) or (parts == 1 and len(data.positions) <= self._at_once):
+            fused = data.options.fused
             self._blocks = [
                 [
                     (block, _narrowed(data.seen_counts(dealt, some)[block.order]))
-                    for some, block in _blocks(graph, data.positions[dealt], batch, budget)
+                    for some, block in _blocks(graph, data.positions[dealt], batch, budget, fused)
                 ]
                 for dealt in self.parts
             ]
@@ -289,14 +274,11 @@ class SparsePass:
         if self._blocks is None:
             derivatives, log_score = self._of_cp(parts, tables, sizes, score)
             return PassResult(derivatives, self.unobserved(unseen), log_score)
-        result = PassResult(zeros_like(tables), self.unobserved(unseen), torch.zeros_like(sizes))
+        totals, missing = zeros_like(tables), self.unobserved(unseen)
+        log_score = torch.zeros_like(sizes)
         for block, values in itertools.chain(*self._blocks[parts]):
-            result.log_score.add_(
-                block.add_ratios(
-                    result.derivatives, values, tables, sizes, score, self.data.options.fused
-                )
-            )
-        return result
+            log_score += block.add_ratios(totals, values, tables, sizes, score)
+        return PassResult(totals, missing, log_score)
 
     def __call__(
         self, tables: list[Tensor], unseen: list[Tensor], sizes: Tensor, score: bool

@@ -5,14 +5,8 @@ from torch import Tensor
 
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.blrhs.inference.posterior import (
-    Posterior,
-    mean_tables,
-    over_children,
-    pack,
-    per_member,
-    unpack,
-)
+from gputensor.models.blrhs.inference import posterior
+from gputensor.models.blrhs.inference.posterior import Posterior
 from gputensor.models.blrhs.inference.updates import Engine
 from gputensor.models.blrhs.structure import Graph
 
@@ -34,9 +28,8 @@ def from_tables(
     state = Posterior(prior, strength, strength, dispersion, strength, strength / whole, prior)
     bursts = state.exposure * (totals.total if engine.form.leaves_out else whole)
     shape = strength + bursts
-    return state._replace(
-        entries=prior + pack(tables) * bursts[:, None], shape=shape, rate=shape / whole
-    )
+    entries = prior + posterior.pack(tables) * bursts[:, None]
+    return state._replace(entries=entries, shape=shape, rate=shape / whole)
 
 
 def _noise(shape: tuple[int, ...], like: Tensor, rng: Rng) -> Tensor:
@@ -55,20 +48,20 @@ def random_start(
                 means = marginals[graph.modes.index(name)]
                 means = means.where(~means.isnan(), means.nanmean())
                 values *= (means + 1e-6 * means.mean()).view(-1, *[1] * (values.ndim - axis - 1))
-        values /= over_children(values, table) * graph.size(table.parents)
+        values /= posterior.over_children(values, table) * graph.size(table.parents)
         tables.append(values.repeat(len(strengths), *[1] * len(table.axes)))
     return from_tables(engine, tables, strength, torch.full_like(strength, _FIRST_DISPERSION))
 
 
-def alive(graph: Graph, posterior: Posterior) -> Tensor:
+def alive(graph: Graph, state: Posterior) -> Tensor:
     """[batch]: the number of CP components that hold counts."""
-    counts = unpack(graph, posterior.entries - posterior.prior)[0]
+    counts = posterior.unpack(graph, state.entries - state.prior)[0]
     return (counts > _ALIVE * counts.mean(1, keepdim=True)).sum(1).clamp(min=1)
 
 
 def resized(engine: Engine, graph: Graph, old: Posterior, strengths: Tensor, rng: Rng) -> Posterior:
     """A CP fit at the engine's rank: its heaviest components, split as often as need be."""
-    (before, *factors), (rank,) = mean_tables(graph, old), engine.graph.table_shapes[0]
+    (before, *factors), (rank,) = posterior.mean_tables(graph, old), engine.graph.table_shapes[0]
     restarts = len(before) // len(strengths)
     positions = torch.arange(rank, device=before.device) % alive(graph, old)[:, None]
     sources = before.argsort(dim=1, descending=True, stable=True).gather(1, positions)
@@ -88,12 +81,12 @@ def resized(engine: Engine, graph: Graph, old: Posterior, strengths: Tensor, rng
 def carried_over(engine: Engine, graph: Graph, old: Posterior) -> Posterior:
     """A fit under the engine's form and on its data, whose last mode may have grown."""
     tables = []
-    for table, values in zip(graph.tables, unpack(graph, old.entries), strict=True):
+    for table, values in zip(graph.tables, posterior.unpack(graph, old.entries), strict=True):
         if (mode := graph.modes[-1]) in table.axes:
             index = torch.arange(engine.graph.sizes[mode], device=values.device)
             axis = 1 + table.axes.index(mode)
             values = values.index_select(axis, index.clamp(max=graph.sizes[mode] - 1))
-        tables.append(values / per_member(values.flatten(1).sum(1), values))
+        tables.append(values / posterior.per_member(values.flatten(1).sum(1), values))
     new = from_tables(engine, tables, old.strength, old.dispersion)
     if new.prior.shape != old.prior.shape:
         return new

@@ -28,27 +28,22 @@ _FEW_COUNTS = 5.0
 _MOMENTUM, _LONGEST = 0.6, 0.5
 
 # For a part: the derivatives of its log score, and those of its cells' total.
-Step = Callable[[Expectations], tuple[Tensor, Tensor]]
+Sums = tuple[Tensor, Tensor]
 
 
 def count_parts(graph: Graph, totals: Totals) -> int:
     return max(min(totals.positive // (_CELLS_PER_PARAMETER * graph.parameters), _MOST_PARTS), 1)
 
 
-def _on_sample(
-    engine: Engine, data: SparsePass, part: int, now: Expectations
-) -> tuple[Tensor, Tensor]:
+def _on_sample(engine: Engine, data: SparsePass, part: int, now: Expectations) -> Sums:
     tables, means = engine.tables(now.geometric), engine.tables(now.means)
-    result = data.on_parts(slice(part, part + 1), tables, means, now.sizes, False).over(
-        engine.processes
-    )
+    result = data.on_parts(slice(part, part + 1), tables, means, now.sizes, False)
+    result = result.over(engine.processes)
     seen = (engine.whole_sums(now.means) - pack(result.missing)).clamp(min=0)
     return pack(result.derivatives), seen / len(data.parts)
 
 
-def _on_slab(
-    engine: Engine, data: DensePass, piece: LaidOut | None, now: Expectations
-) -> tuple[Tensor, Tensor]:
+def _on_slab(engine: Engine, data: DensePass, piece: LaidOut | None, now: Expectations) -> Sums:
     """piece: none if this process has no more."""
     tables, means = engine.tables(now.geometric), engine.tables(now.means)
     result = PassResult(zeros_like(tables), zeros_like(tables), torch.zeros_like(now.sizes))
@@ -60,7 +55,7 @@ def _on_slab(
     return pack(result.derivatives), pack(result.missing)
 
 
-def _steps(engine: Engine, parts: int) -> Iterator[Step]:
+def _steps(engine: Engine, parts: int) -> Iterator[Callable[[Expectations], Sums]]:
     """Those of one pass."""
     data = engine.run_pass
     if isinstance(data, SparsePass):

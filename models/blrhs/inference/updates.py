@@ -62,11 +62,8 @@ class Engine:
         self, data: CountTensor, graph: Graph, form: Form, batch: int, budget: int, parts: int = 1
     ) -> None:
         self.graph, self.form, self.totals = graph, form, data.totals
-        self.dtype, self.processes, self.fused = (
-            data.options.dtype,
-            data.options.processes,
-            data.options.fused,
-        )
+        self.dtype, self.fused = data.options.dtype, data.options.fused
+        self.processes = data.options.processes
         self.run_pass = (
             DensePass(data, graph, batch, budget)
             if isinstance(data, DenseTensor)
@@ -87,12 +84,9 @@ class Engine:
 
     def expectations(self, now: Posterior, *, score: bool = False) -> Expectations:
         columns, sums = self.columns, self.columns.sums(now.entries)
-        dirichlets = Dirichlets(
-            now.entries, now.prior, columns.of_entry, sums.digamma(), columns.log_size
-        )
-        geometric, divergence = geometric_means(
-            dirichlets, self.floor, score=score, fused=self.fused
-        )
+        digammas = sums.digamma()
+        tables = Dirichlets(now.entries, now.prior, columns.of_entry, digammas, columns.log_size)
+        geometric, divergence = geometric_means(tables, self.floor, score=score, fused=self.fused)
         means = geometric
         if self.has_gaps and self.form.leaves_out:
             means = now.entries * columns.spread(columns.size / sums)
@@ -104,23 +98,19 @@ class Engine:
         """One pass over the data."""
         now = self.expectations(old, score=score)
         unseen = self.tables(now.means) if self.has_gaps else []
-        result = self.run_pass(self.tables(now.geometric), unseen, now.sizes, score).over(
-            self.processes
-        )
+        own = self.run_pass(self.tables(now.geometric), unseen, now.sizes, score)
+        result = own.over(self.processes)
         missing, expected = None, old.total * old.exposure
         if self.has_gaps:
-            each = (
-                old.total / math.exp(self.log_size) if self.form.leaves_out else now.log_rate.exp()
-            )
+            leaves_out = self.form.leaves_out
+            each = old.total / math.exp(self.log_size) if leaves_out else now.log_rate.exp()
             missing = now.means * pack(result.missing) * (each * old.exposure)[:, None]
             expected -= self.total_of(missing)
         elbo = None
         if score:
             each = -old.dispersion.reciprocal().log1p() if self.form.dispersed else now.log_rate
-            fit = (
-                result.log_score + self.totals.total * each - self.totals.log_factorials - expected
-            )
-            elbo = self.processes.agreed(fit - self._divergence(old, now))
+            fit = result.log_score + self.totals.total * each - self.totals.log_factorials
+            elbo = self.processes.agreed(fit - expected - self._divergence(old, now))
         return Tally(now.geometric * pack(result.derivatives), missing, expected, elbo)
 
     def updated(self, old: Posterior, tally: Tally) -> Posterior:
@@ -144,7 +134,7 @@ class Engine:
 
     @cached_property
     def _whole(self) -> Contraction:
-        return Contraction([table.axes for table in self.graph.tables], (), self.graph.sizes)
+        return Contraction(self.graph.table_axes, (), self.graph.sizes)
 
     def exposures(self, old: Posterior, tally: Tally) -> Tensor:
         """[batch, entry]: the bursts that the observed cells would have if an entry were one."""
@@ -165,9 +155,8 @@ class Engine:
         ratio = columns.spread(columns.sums(missing) / columns.sums(counted))
         for _ in range(2):
             weights = excess / (curvature + ratio)
-            ratio = columns.spread(
-                columns.sums(weights * missing) / columns.sums(weights * counted)
-            )
+            by_column = columns.sums(weights * missing) / columns.sums(weights * counted)
+            ratio = columns.spread(by_column)
         return (counted * curvature + missing) / (curvature + ratio)
 
     def _next_dispersion(self, old: Posterior, bursts: Tensor, expected: Tensor) -> Tensor:
@@ -175,9 +164,8 @@ class Engine:
         dispersion, totals = old.dispersion, self.totals
         slope = expected - bursts + (totals.total - expected / old.exposure) / (1 + dispersion)
         information = totals.positive * dispersion / (1 + dispersion)
-        return (dispersion * (slope / information).clamp(-0.5, 0.5).exp()).clamp(
-            min=LEAST_DISPERSION
-        )
+        step = (slope / information).clamp(-0.5, 0.5)
+        return (dispersion * step.exp()).clamp(min=LEAST_DISPERSION)
 
     def _divergence(self, old: Posterior, now: Expectations) -> Tensor:
         """KL(q ‖ prior)"""
