@@ -39,9 +39,8 @@ def pair_off(reference: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
     reference: [series, component]. loadings: [chain, series, component].
     Returns the labels and similarities of `Matching`.
     """
-    cosines = (
-        reference.T @ loadings / reference.norm(dim=0)[:, None] / loadings.norm(dim=1)[:, None]
-    )
+    cosines = reference.T @ loadings / reference.norm(dim=0)[:, None]
+    cosines /= loadings.norm(dim=1)[:, None]
     chains, rank, _ = cosines.shape
     every = torch.arange(chains, device=cosines.device)
     labels, similarity = every.new_empty(chains, rank), cosines.new_empty(chains, rank)

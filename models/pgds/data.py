@@ -53,9 +53,8 @@ class Data:
         values = torch.cat([self.values[0].to(gap_values.dtype), gap_values])
         modes = self.modes or self.shape[:1]
         positions = torch.stack([*coordinates(positions[0], modes), positions[1]])
-        matrix = torch.sparse_coo_tensor(
-            positions, values, (*modes, self.shape[1]), check_invariants=True
-        )
+        shape = *modes, self.shape[1]
+        matrix = torch.sparse_coo_tensor(positions, values, shape, check_invariants=True)
         return matrix.coalesce() if self.sparse else matrix.to_dense()
 
     def dense_at(self, series: Tensor, steps: Tensor) -> Tensor:
@@ -63,23 +62,15 @@ class Data:
         found = self.values.new_zeros(len(series), len(steps))
         for cells, values in ((self.cells, self.values[0]), (self.missing, torch.nan)):
             inside = torch.isin(cells.feature, series) & torch.isin(cells.step, steps)
-            positions = (
-                torch.searchsorted(series, cells.feature[inside]),
-                torch.searchsorted(steps, cells.step[inside]),
-            )
-            found[positions] = values[inside] if isinstance(values, Tensor) else values
+            rows = torch.searchsorted(series, cells.feature[inside])
+            columns = torch.searchsorted(steps, cells.step[inside])
+            found[rows, columns] = values[inside] if isinstance(values, Tensor) else values
         return found.masked_fill(~self.observed_steps[steps], torch.nan)
 
     def continued(self, later: Entries) -> "Data":
         series, steps = self.shape
-        positions = torch.cat(
-            [
-                torch.stack(self.cells),
-                torch.stack(self.missing),
-                torch.stack([later.positions[0], later.positions[1] + steps]),
-            ],
-            1,
-        )
+        added = torch.stack([later.positions[0], later.positions[1] + steps])
+        positions = torch.cat([torch.stack(self.cells), torch.stack(self.missing), added], 1)
         unknown = self.values.new_full(self.missing.step.shape, torch.nan)
         values = torch.cat([self.values[0], unknown, later.values])
         shape = series, steps + later.shape[1]
@@ -108,9 +99,8 @@ class Data:
         for index, size in zip((*cells, *missing), shape * 2, strict=True):
             if ((index < 0) | (index >= size)).any():
                 raise InputError("a cell lies outside the matrix")
-        return cls(
-            shape, cells, tensors["values"][None], missing, observed, bool(sparse), tuple(modes)
-        )
+        values = tensors["values"][None]
+        return cls(shape, cells, values, missing, observed, bool(sparse), tuple(modes))
 
 
 def arrange(entries: Entries, missing_steps: Any) -> Data:
@@ -119,17 +109,11 @@ def arrange(entries: Entries, missing_steps: Any) -> Data:
     observed_steps = torch.bincount(step[is_missing], minlength=steps) < series
     if hasattr(missing_steps, "ndim"):
         missing_steps = as_array(missing_steps).tolist()
-    hidden = [position("each of missing_steps", one, steps) for one in listed(missing_steps)]
+    hidden = [position("each of missing_steps", given, steps) for given in listed(missing_steps)]
     observed_steps[hidden] = False
     if not observed_steps.any():
         raise InputError("y has no observed value: every cell is missing")
     seen, partly = ~is_missing & observed_steps[step], is_missing & observed_steps[step]
-    return Data(
-        entries.shape,
-        Cells(feature[seen], step[seen]),
-        entries.values[None, seen],
-        Cells(feature[partly], step[partly]),
-        observed_steps,
-        entries.sparse,
-        entries.modes,
-    )
+    cells, missing = Cells(feature[seen], step[seen]), Cells(feature[partly], step[partly])
+    shape, values = entries.shape, entries.values[None, seen]
+    return Data(shape, cells, values, missing, observed_steps, entries.sparse, entries.modes)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.models.pgds.moves.shocks import next_shock_moments
-from gputensor.models.pgds.settings import Parameters, next_means
+from gputensor.models.pgds.settings import Parameters
 
 # An update leaves each mean at least this share of what it was.
 _LEAST_KEPT = 0.02
@@ -41,10 +41,8 @@ def _evolved(belief: Belief, states: Parameters, concentration: float) -> Belief
     shock, covariance = belief.mean[:, -1:], belief.covariance
     spread = (covariance[:, -1:, -1].clamp(min=0) / shock.square()).log1p()
     log_mean, spread = next_shock_moments(states, shock.log() - spread / 2, spread)
-    factors, later = (
-        next_means(states, belief.mean[:, None, :-1])[:, 0],
-        (log_mean + spread / 2).exp(),
-    )
+    factors = states.next_means(belief.mean[:, None, :-1])[:, 0]
+    later = (log_mean + spread / 2).exp()
     matrix = torch.zeros_like(covariance)
     matrix[:, :-1, :-1] = states.retention[..., None] * states.transition
     matrix[:, -1:, -1] = states.shock_memory * later / shock
@@ -82,10 +80,8 @@ def step_predictives(
             zero, expected = predictive.log_zero.exp(), -predictive.log_zero.expm1()
             noise, design = (zero * expected).clamp(min=MIN_POSITIVE), loadings * zero[..., None]
         weighted = (design * (~counts.isnan() / noise)[..., None]).mT
-        information, score = (
-            weighted @ design,
-            weighted @ (counts.nan_to_num() - expected)[..., None],
-        )
+        information = weighted @ design
+        score = weighted @ (counts.nan_to_num() - expected)[..., None]
         gain = torch.linalg.solve((identity + information @ spread).mT, cross.mT).mT
         covariance = covariance - gain @ information @ cross.mT
         mean = (mean + (gain @ score)[..., 0]).maximum(_LEAST_KEPT * mean)

@@ -21,13 +21,12 @@ from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
 from gputensor.models.inputs.run_options import check_continuation
 from gputensor.models.pgds.components import Components, Matching, pair_off
 from gputensor.models.pgds.filtering import StepPredictive, step_predictives
-from gputensor.models.pgds.paths import simulate_paths
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.settings import Parameters, with_plain_defaults
 from gputensor.models.predictions import calibration
 from gputensor.models.predictions.conjugate import BetaBernoulli
 from gputensor.models.predictions.count_mixture import CountMixture
-from gputensor.models.predictions.forecast import Forecast, check_size
+from gputensor.models.predictions.forecast import Forecast, check_size, drawn_forecast
 from gputensor.models.predictions.gaps import read_levels, summarise_draws, with_level_axis
 from gputensor.models.predictions.marginals import Marginals
 
@@ -71,10 +70,8 @@ class PGDSFit(UpdatableFit):
             return data.filled(self.means["imputed"].mean(0))
         found = data.values.new_empty(len(levels), len(data.gaps.step), dtype=options.dtype)
         for some in row_chunks(found.shape[1], 4 * _GAP_DRAWS, self._options.device):
-            cells, rng = (
-                Cells(*(index[some] for index in data.gaps)),
-                options.rng(options.seed or 0, some.start),
-            )
+            cells = Cells(*(index[some] for index in data.gaps))
+            rng = options.rng(options.seed or 0, some.start)
             found[:, some] = summarise_draws(self._drawn(cells, _GAP_DRAWS, rng), levels)
         return with_level_axis(torch.stack([data.filled(values) for values in found]), quantiles)
 
@@ -84,10 +81,9 @@ class PGDSFit(UpdatableFit):
         steps = calibration.spread_over(self.steps, calibration.STEPS, device)
         cells = Cells(series.repeat_interleave(len(steps)), steps.repeat(len(series)))
         drawn = self._drawn(cells, calibration.REPLICATES, rng).unflatten(0, (len(series), -1))
-        poisson = self.model.link == "count" and not self._sampler.bursts
-        remedy = (
-            "use likelihood='negative_binomial'" if poisson else "raise the rank, or run longer"
-        )
+        remedy = "raise the rank, or run longer"
+        if self.model.link == "count" and not self._sampler.bursts:
+            remedy = "use likelihood='negative_binomial'"
         pits = calibration.pits_among(self._sampler.matrix.dense_at(series, steps), drawn, rng)
         return calibration.Checked(pits, series, remedy)
 
@@ -112,31 +108,24 @@ class PGDSFit(UpdatableFit):
                 "the real link has no one-step distributions; score its forecast's paths instead"
             )
         entries = self._later(y)
-        needs = {
-            "the distributions: pass fewer steps at a time": 8
-            * copies
-            * self.series
-            * entries.shape[1]
-        }
+        size = 8 * copies * self.series * entries.shape[1]
+        needs = {"the distributions: pass fewer steps at a time": size}
         require_memory("this prediction", needs, self._options.device)
-        return entries.values.new_zeros(entries.shape).index_put_(
-            tuple(entries.positions), entries.values
-        )
+        zeros = entries.values.new_zeros(entries.shape)
+        return zeros.index_put_(tuple(entries.positions), entries.values)
 
     def _step_predictives(self, y: Tensor) -> Iterator[StepPredictive]:
         sampler, states = self._sampler, self._sampler.for_later_steps(self._parameters)
-        needs = {
-            "every series' loadings: forecast instead": 48 * self.series * states.weights.numel()
-        }
+        size = 48 * self.series * states.weights.numel()
+        needs = {"every series' loadings: forecast instead": size}
         require_memory("this prediction", needs, self._options.device)
         states = states._replace(
             loadings=sampler.modes.of_series(states.loadings, slice(0, self.series)),
             dispersion=states.dispersion.repeat_interleave(sampler.modes.inner, 1),
         )
         effects = sampler.effects(states, self.steps, y.shape[1])
-        return step_predictives(
-            states, sampler.concentration, y, effects, self.model.link == "binary"
-        )
+        binary = self.model.link == "binary"
+        return step_predictives(states, sampler.concentration, y, effects, binary)
 
     def one_step(self, y: Any = None) -> Marginals:
         """The predictive of each series at each step of a continuation y, given all earlier steps.
@@ -145,13 +134,11 @@ class PGDSFit(UpdatableFit):
         """
         given = torch.zeros(*self._sampler.modes.sizes, 1) if y is None else y
         predictives = self._step_predictives(self._dense(given, 8 * len(self._parameters.weights)))
-        predictive = StepPredictive(
-            *(torch.stack(field).permute(2, 0, 1) for field in zip(*predictives, strict=True))
-        )
+        fields = zip(*predictives, strict=True)
+        predictive = StepPredictive(*(torch.stack(field).permute(2, 0, 1) for field in fields))
         if self.model.link == "binary":
-            return BetaBernoulli(
-                -predictive.log_zero.expm1().mean(2), predictive.log_zero.exp().mean(2)
-            )
+            log_zero = predictive.log_zero
+            return BetaBernoulli(-log_zero.expm1().mean(2), log_zero.exp().mean(2))
         means, sizes = (field[..., None] for field in predictive)
         return CountMixture(torch.ones_like(means), means.log(), sizes)
 
@@ -182,11 +169,28 @@ class PGDSFit(UpdatableFit):
     ) -> Forecast:
         """Paths that are joint over series and steps, each from one of the run's snapshots."""
         horizon, samples = check_size(horizon, samples)
-        states = self._parameters
-        seed = self._options.seed_for(seed)
-        return simulate_paths(
-            self._sampler, states, horizon, samples, seed, self._options, progress
-        )
+        sampler, states, options = self._sampler, self._parameters, self._options
+        seed, count, series = options.seed_for(seed), len(states.weights), self.series
+        # The paths take turns among the states. All series of a path share its factors.
+        if samples < count:
+            spread = torch.arange(samples, device=options.device) * count // samples
+            states, count = Parameters(*(field[spread] for field in states)), samples
+        paths = -(-samples // count)
+        size = 8 * count * paths * (horizon + 4) * sampler.rank
+        needs = {"the factors' paths: use fewer samples or a shorter horizon": size}
+        require_memory("this forecast", needs, options.device)
+        # The rows past the last series are the factors' own.
+        future = sampler.draw_future(states, paths, horizon, options.rng(seed, series))
+
+        def draw(rows: slice) -> Tensor:
+            rates = (sampler.modes.of_series(states.loadings, rows) @ future.mT).transpose(0, 1)
+            numbers = torch.arange(rows.start, rows.stop, device=options.device)
+            values = sampler.observe(rates, numbers, states, options.rng(seed, rows.start))
+            by_path = values.unflatten(2, (paths, horizon)).permute(2, 1, 0, 3)
+            return by_path.flatten(0, 1)[:samples].to(options.dtype)
+
+        chunks = row_chunks(series, count * paths * horizon, options.device)
+        return drawn_forecast(draw, (samples, series, horizon), chunks, options.device, progress)
 
     @property
     def effective_rank(self) -> Tensor:
@@ -205,16 +209,10 @@ class PGDSFit(UpdatableFit):
         loadings = by_mode[position("mode", mode, len(by_mode))]
         courses = self.means["time_courses"][chain][:, labels]
         totals = courses.sum(0).clamp(min=torch.finfo(courses.dtype).tiny)
-        return Components(
-            chain,
-            labels,
-            weights,
-            totals / totals.sum(),
-            loadings,
-            loadings.T.topk(min(whole_number("top", top), len(loadings))).indices,
-            courses,
-            self.means["transition"][chain][labels][:, labels],
-        )
+        shares = totals / totals.sum()
+        largest = loadings.T.topk(min(whole_number("top", top), len(loadings))).indices
+        transition = self.means["transition"][chain][labels][:, labels]
+        return Components(chain, labels, weights, shares, loadings, largest, courses, transition)
 
     def profiles(self, *, chain: int | None = None) -> tuple[Tensor, ...]:
         """For each season, [phase, component], in the order of `components(chain=chain)`."""

@@ -2,34 +2,24 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from gputensor.kernels.cells.definition import Cells, cell_rates
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.pgds import starts
+from gputensor.models.pgds import settings, starts
 from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.links import LINKS, burst_log_odds, observe_bursts
 from gputensor.models.pgds.modes import Listed, Modes, products
-from gputensor.models.pgds.moves import profiles, shocks
-from gputensor.models.pgds.moves.bursts import (
-    Bursts,
-    SeriesSums,
-    bursts_per_count,
-    exposed_shares,
-)
-from gputensor.models.pgds.settings import (
-    Parameters,
-    Settings,
-    fixed_concentration,
-    has_bursts,
-    next_means,
-    periods_of,
-    rank_for,
-)
+from gputensor.models.pgds.moves import bursts, profiles, shocks
+from gputensor.models.pgds.settings import Parameters, Settings
 
 _RECENT_SCALES = 10
+# The summary follows the fitted means of this many cells.
+_PROBES = 8
 
 
 class Likelihood:
@@ -39,38 +29,45 @@ class Likelihood:
 
     def __init__(
         self,
-        settings: Settings,
+        model: Settings,
         data: Data,
         *,
         fused: bool,
         units: Tensor | None = None,
         centres: Tensor | None = None,
     ) -> None:
-        self.settings, self.matrix, self.fused = settings, data, fused
-        self.link, self.rank = LINKS[settings.link], rank_for(settings, *data.shape)
+        self.settings, self.matrix, self.fused = model, data, fused
+        self.link, self.rank = LINKS[model.link], settings.rank_for(model, *data.shape)
         self.modes = modes = Modes(data.modes or data.shape[:1])
         self.seen, self.missing = modes.listed(data.cells), modes.listed(data.missing)
         owners, first = self.seen.owners, modes.sizes[0]
         self.values, self.units = data.values, data.values.new_ones(first)
-        if settings.link == "real":
-            self.units = (
-                _mean_positive_values(data.values, owners.feature, first)
-                if units is None
-                else units
-            )
+        if model.link == "real":
+            if units is None:
+                units = _mean_positive_values(data.values, owners.feature, first)
+            self.units = units
             relative = (data.values / self.units[owners.feature]).clamp(min=MIN_POSITIVE)
             self.values = relative * (data.values > 0)
-        self.concentration, self.periods = fixed_concentration(settings), periods_of(settings)
-        self.bursts = Bursts(owners, data.values, first) if has_bursts(settings) else None
+        self.axes = settings.parameter_axes(model, modes.sizes, data.shape[1])
+        self.concentration = settings.fixed_concentration(model)
+        self.periods, self.has_shocks = settings.periods_of(model), settings.has_shocks(model)
+        has_bursts = settings.has_bursts(model)
+        self.bursts = bursts.Bursts(owners, data.values, first) if has_bursts else None
         if self.bursts:
-            positions = self.bursts.positions
-            self.repeated = modes.listed(Cells(*(index[positions] for index in data.cells)))
+            repeated = self.bursts.positions
+            self.repeated = modes.listed(Cells(*(index[repeated] for index in data.cells)))
         if centres is None:
             totals = starts.relative_totals(data, self.values)
             centres = profiles.common_profiles(self.periods, totals, data.observed_steps)
         self.profiles = profiles.Profiles(self.periods, data.shape[1], centres)
         self.latest = data.observed_steps.nonzero()[-_RECENT_SCALES:, 0]
-        self.missing_sums = SeriesSums(self.missing.owners, first)
+        self.missing_sums = bursts.SeriesSums(self.missing.owners, first)
+        cells = len(data.cells.step)
+        probes = torch.arange(min(_PROBES, cells), device=data.values.device)
+        probes = probes * cells // min(_PROBES, max(cells, 1))
+        probed = Cells(*(index[probes] for index in data.cells))
+        self.probes = modes.listed(probed)
+        self.ahead = modes.listed(probed._replace(step=torch.zeros_like(probed.step)))
 
     @cached_property
     def gaps(self) -> Listed:
@@ -117,12 +114,32 @@ class Likelihood:
         """With the expected values for the step after the last, as its only step."""
         state = self.for_later_steps(state)
         mean, variance = shocks.next_shock_moments(state, state.shocks[:, -1:].log(), 0.0)
-        factors = next_means(state, state.factors[:, -1:])
+        factors = state.next_means(state.factors[:, -1:])
         return state._replace(
             factors=factors * self.effects(state, self.matrix.shape[1], 1),
             shocks=(mean + variance / 2).exp(),
             profiles=state.profiles[:, :0],
         )
+
+    def draw_future(self, states: Parameters, paths: int, horizon: int, rng: Rng) -> Tensor:
+        """δ θ after the last step: [state, path × horizon, component]."""
+        factors = states.factors[:, -1:].expand(-1, paths, -1)
+        future = factors.new_empty(len(factors), paths, horizon, self.rank)
+        for step in range(horizon):
+            shape = self.concentration * states.next_means(factors)
+            factors = future[:, :, step] = draws.log_gamma(shape, rng).exp() / self.concentration
+        future *= self.effects(states, self.matrix.shape[1], horizon)[:, None]
+        if self.has_shocks:
+            logs = states.shocks[:, -1:].log().expand(-1, paths)
+            for step in range(horizon):
+                logs = shocks.draw_next_shocks(states, logs, rng)
+                future[:, :, step] *= logs.exp()[..., None]
+        if self.settings.stationary:
+            return future.mul_(states.scale[..., None, None]).flatten(1, 2)
+        # A varying scale has only its vague prior in the future, so one of the latest stands in.
+        recent = states.scale[:, self.latest]
+        choice = (draws.uniform(future[..., 0], rng) * recent.shape[1]).ceil().long() - 1
+        return future.flatten(1, 2).mul_(recent.gather(1, choice.flatten(1))[..., None])
 
     def observe(self, rates: Tensor, series: Tensor, states: Parameters, rng: Rng) -> Tensor:
         """Values of some series, from their rates [row, state, any]."""
@@ -134,12 +151,12 @@ class Likelihood:
     def _log_likelihood(self, state: Parameters) -> Tensor:
         owners, rates = self.seen.owners.feature, self.rates(self.seen, state)
         first = self.modes.split(state.loadings)[0]
-        exposure = bursts_per_count(state.dispersion)
+        exposure = bursts.bursts_per_count(state.dispersion)
         if self.bursts:
             log_odds = burst_log_odds(self.values, rates, state.dispersion[:, owners])
         else:
             log_odds = self.link.log_odds(self.values, rates, state.link_rate)
-        expected = (exposed_shares(first, exposure) * self._totals(state)).sum(1)
+        expected = (bursts.exposed_shares(first, exposure) * self._totals(state)).sum(1)
         unseen = (self.rates(self.missing, state) * exposure[:, self.missing.owners.feature]).sum(1)
         return log_odds.sum(1) - self.units.log()[owners].sum() - expected + unseen
 

@@ -27,14 +27,7 @@ from gputensor.models.pgds.modes import Modes
 from gputensor.models.pgds.moves.profiles import effects
 from gputensor.models.pgds.sampler import PGDSSampler
 from gputensor.models.pgds.seasons import find_seasons
-from gputensor.models.pgds.settings import (
-    PAPER,
-    Settings,
-    parameter_axes,
-    periods_of,
-    rank_for,
-    shown,
-)
+from gputensor.models.pgds.settings import PAPER, Settings, parameter_axes, periods_of, rank_for
 from gputensor.models.pgds.simulation import read_parameters, sample_prior
 from gputensor.models.storage.file_format import unprefixed
 from gputensor.models.tensors.folds import Folding
@@ -152,14 +145,13 @@ class PGDS(Settings, OwnModel):
         courses = courses * effects(drawn.profiles, periods_of(self), 0, steps)
         rates = modes.of_series(drawn.loadings, slice(0, series)) @ courses.mT
         if "dispersion" in fixed:
-            y = observe_bursts(
-                rates, drawn.dispersion.repeat_interleave(modes.inner, 1)[..., None], rng
-            )
+            dispersion = drawn.dispersion.repeat_interleave(modes.inner, 1)
+            y = observe_bursts(rates, dispersion[..., None], rng)
         else:
             y = LINKS[self.link].observe(rates, drawn.link_rate[..., None], rng)
         unused = set(drawn.added) - {"profiles", *fixed}
         used = {name: own for name, own in axes.items() if name not in unused}
-        return Simulation(y.unflatten(1, modes.sizes), shown(drawn, used)).to(options.dtype)
+        return Simulation(y.unflatten(1, modes.sizes), drawn.shown(used)).to(options.dtype)
 
     @property
     def _traits(self) -> Traits:

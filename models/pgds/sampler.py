@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gputensor.kernels.cells.definition import WEIGHTS_AT_ONCE, Cells
+from gputensor.kernels.cells.definition import WEIGHTS_AT_ONCE
 from gputensor.kernels.pgds.allocation.definition import Tally, allocate
 from gputensor.kernels.pgds.backward.definition import Messages, backward_pass
 from gputensor.kernels.random import draws
@@ -17,31 +17,13 @@ from gputensor.models.chains.sampler import Variable
 from gputensor.models.chains.updates import own_chains
 from gputensor.models.pgds import starts
 from gputensor.models.pgds.components import effective_rank
-from gputensor.models.pgds.data import Data
 from gputensor.models.pgds.likelihood import Likelihood
 from gputensor.models.pgds.modes import Listed, products
-from gputensor.models.pgds.moves import conditionals, profiles, shocks
-from gputensor.models.pgds.moves.bursts import (
-    bursts_per_count,
-    exposed_shares,
-    sample_exposed_columns,
-)
+from gputensor.models.pgds.moves import bursts, conditionals, profiles, shocks
 from gputensor.models.pgds.moves.metropolis import move_retention, rescale
-from gputensor.models.pgds.settings import (
-    Parameters,
-    Settings,
-    dynamics_of,
-    has_shocks,
-    loading_prior,
-    parameter_axes,
-    resting_means,
-    shown,
-    with_plain_defaults,
-)
+from gputensor.models.pgds.settings import Parameters, loading_prior, with_plain_defaults
 from gputensor.models.storage.schema import Schema
 
-# The summary follows the fitted means of this many cells.
-_PROBES = 8
 _SEASON_SWEEPS = 60
 # A sweep seats and allocates the counts, so from this total on it is slow however few the cells.
 _LARGE_TOTAL = 2**20
@@ -56,24 +38,6 @@ class PGDSSampler(Likelihood):
     )
     usual_snapshots = 32  # its states are large
     last: Mapping[str, Tensor] | None = None  # the states from which the chains go on, if any
-
-    def __init__(
-        self,
-        settings: Settings,
-        data: Data,
-        *,
-        fused: bool,
-        units: Tensor | None = None,
-        centres: Tensor | None = None,
-    ) -> None:
-        super().__init__(settings, data, fused=fused, units=units, centres=centres)
-        cells, modes = len(data.cells.step), self.modes
-        self.axes = parameter_axes(settings, modes.sizes, data.shape[1])
-        probes = torch.arange(min(_PROBES, cells), device=data.values.device)
-        probes = probes * cells // min(_PROBES, max(cells, 1))
-        probed = Cells(*(index[probes] for index in data.cells))
-        self.probes = modes.listed(probed)
-        self.ahead = modes.listed(probed._replace(step=torch.zeros_like(probed.step)))
 
     @property
     def data(self) -> dict[str, Tensor]:
@@ -113,9 +77,8 @@ class PGDSSampler(Likelihood):
     def working_bytes(self) -> int:
         steps, cells = self.matrix.shape[1], len(self.matrix.cells.step)
         lists = self.seen, self.missing, self.gaps
-        rows = sum(self.modes.sizes) + max(
-            len(one.positions[0]) if one.positions else 0 for one in lists
-        )
+        distinct = max(len(listed.positions[0]) if listed.positions else 0 for listed in lists)
+        rows = sum(self.modes.sizes) + distinct
         per_component = 6 * rows + (26 if self.settings.seasons else 20) * steps + 8 * self.rank
         per_cell = (3 if self.settings.link == "count" and not self.bursts else 12) * cells
         numbers = per_component * self.rank + per_cell + 5 * len(self.matrix.gaps.step)
@@ -133,9 +96,8 @@ class PGDSSampler(Likelihood):
         steps, rank, values = self.matrix.shape[1], self.rank, self.values
         settings, observed = self.settings, self.matrix.observed_steps.sum()
         if self.last:
-            state = starts.lengthened(
-                own_chains(self.last, chains, rng), steps, settings.stationary
-            )
+            last = own_chains(self.last, chains, rng)
+            state = starts.lengthened(last, steps, settings.stationary)
             least = self.bursts.least if self.bursts else 0 * state.dispersion
             return state._replace(dispersion=state.dispersion.maximum(least))
 
@@ -161,18 +123,14 @@ class PGDSSampler(Likelihood):
             "weight_rate": ones(1),
             "link_rate": ones(1) * link_rate,
         }
-        if has_shocks(settings):
-            fields |= {
-                "shocks": ones(steps) * half,
-                "shock_sd": ones(1) / 10,
-                "shock_memory": ones(1) / 2,
-            }
+        if self.has_shocks:
+            fields["shocks"] = ones(steps) * half
+            fields |= {"shock_sd": ones(1) / 10, "shock_memory": ones(1) / 2}
         if settings.reverting:
             fields["retention"] = ones(1) * 0.9
         if self.bursts:
-            fields["dispersion"] = ones(1) * self.bursts.first_dispersion(
-                observed * self.modes.inner
-            )
+            cells = observed * self.modes.inner
+            fields["dispersion"] = ones(1) * self.bursts.first_dispersion(cells)
         if self._low_rank:
             fields = starts.alive_from(self._low_rank, fields)
             if settings.concentration is None:
@@ -205,7 +163,7 @@ class PGDSSampler(Likelihood):
         state = self._sample_scale(state, tally.by_step, shares, rng)
         state, messages = self._pass_backward(state, tally.by_step, shares, rng)
         state, logs = self._sample_dynamics(state, messages, rng)
-        if has_shocks(self.settings):
+        if self.has_shocks:
             state, logs = shocks.rescale_with_factors(state, logs, self.concentration, rng)
         return rescale(state, logs, self.settings, rng)
 
@@ -231,7 +189,7 @@ class PGDSSampler(Likelihood):
             state = state._replace(link_rate=link_rate)
         tally = Tally(*(part.new_zeros(part.shape) for part in (state.loadings, state.factors)))
         if unseen is not None:
-            exposure = bursts_per_count(state.dispersion)[:, missing.owners.feature]
+            exposure = bursts.bursts_per_count(state.dispersion)[:, missing.owners.feature]
             self._share_out(missing, draws.poisson(unseen * exposure, rng), state, tally, rng)
         self._share_out(seen, counts, state, tally, rng)
         return state, tally
@@ -253,19 +211,16 @@ class PGDSSampler(Likelihood):
         Every other mode's loadings sum to one, so only the first mode meets unequal exposures.
         """
         drawn, shares = list[Tensor](), torch.ones_like(state.weights)
-        for own, old in zip(
-            self.modes.split(counts), self.modes.split(state.loadings), strict=True
-        ):
-            concentration = loading_prior(self.settings, own.shape[1])
+        by_mode = zip(self.modes.split(counts), self.modes.split(state.loadings), strict=True)
+        for part, old in by_mode:
+            own, prior = part.contiguous(), loading_prior(self.settings, part.shape[1])
             if drawn or not self.bursts:
-                drawn.append(conditionals.sample_loadings(own.contiguous(), concentration, rng))
+                drawn.append(conditionals.sample_loadings(own, prior, rng))
                 continue
-            each, totals = bursts_per_count(state.dispersion), self._totals(state)[:, None]
+            each, totals = bursts.bursts_per_count(state.dispersion), self._totals(state)[:, None]
             exposure = each[..., None] * totals
-            drawn.append(
-                sample_exposed_columns(own.contiguous(), old, exposure, concentration, rng)
-            )
-            shares = exposed_shares(drawn[0], each)
+            drawn.append(bursts.sample_exposed_columns(own, old, exposure, prior, rng))
+            shares = bursts.exposed_shares(drawn[0], each)
         loadings = torch.cat(drawn, 1) if drawn[1:] else drawn[0]
         return state._replace(loadings=loadings), shares[:, None]
 
@@ -273,9 +228,8 @@ class PGDSSampler(Likelihood):
         self, state: Parameters, counts: Tensor, shares: Tensor, rng: Rng
     ) -> tuple[Parameters, Tensor]:
         """Also returns the shares with the seasons in them, as [chain, time, component]."""
-        exposure = (
-            self._scales(state) * self.matrix.observed_steps[:, None] * state.factors * shares
-        )
+        scales = self._scales(state) * self.matrix.observed_steps[:, None]
+        exposure = scales * state.factors * shares
         state = state._replace(profiles=self.profiles.sample(state.profiles, counts, exposure, rng))
         return state, shares * self.effects(state)
 
@@ -285,11 +239,10 @@ class PGDSSampler(Likelihood):
         settings, strength = self.settings, self.settings.hyperprior_strength
         exposure = (state.factors * shares).sum(2) * self.matrix.observed_steps
         totals = counts.sum(2)
-        if has_shocks(settings):
+        if self.has_shocks:
             state = shocks.sample_shocks(totals, exposure, state, strength, rng)
-        scale = conditionals.sample_scale(
-            totals, exposure * state.shocks, settings.stationary, strength, rng
-        )
+        exposure = exposure * state.shocks
+        scale = conditionals.sample_scale(totals, exposure, settings.stationary, strength, rng)
         return state._replace(scale=scale)
 
     def _pass_backward(
@@ -307,42 +260,33 @@ class PGDSSampler(Likelihood):
             last_exposure = conditionals.steady_exposure(state.scale[:, 0] / concentration)
             beyond = concentration * last_exposure[:, None] * state.retention * state.factors[:, -1]
             counts[:, -1] += draws.poisson(beyond, rng)
-        exposure, dynamics = scale * largest / concentration, dynamics_of(state, self.settings)
+        exposure, dynamics = scale * largest / concentration, state.dynamics(concentration)
         messages = backward_pass(counts, exposure, last_exposure, state.factors, dynamics, rng)
         if self.settings.reverting:
             return move_retention(state, messages, exposure, concentration, rng)
         return state, messages
 
     def _sample_dynamics(
-        self, old: Parameters, messages: Messages, rng: Rng
+        self, state: Parameters, messages: Messages, rng: Rng
     ) -> tuple[Parameters, Tensor]:
         """Also returns ln Θ."""
         mass, strength = self.settings.mass, self.settings.hyperprior_strength
-        learnt = old.concentration
-        evidence = conditionals.sample_evidence(messages, old, self.concentration, rng)
-        persistence = conditionals.sample_persistence(evidence, old.weights, strength, rng)
-        weights = conditionals.sample_weights(
-            evidence, old.weights, persistence, old.weight_rate, mass, rng
-        )
+        evidence = conditionals.sample_evidence(messages, state, self.concentration, rng)
+        persistence = conditionals.sample_persistence(evidence, state.weights, strength, rng)
+        state = state._replace(persistence=persistence)
+        weights = conditionals.sample_weights(evidence, state, mass, rng)
+        state = state._replace(weights=weights)
         if self.settings.concentration is None:
-            rate = evidence.first_exposure / learnt * weights.sum(1, keepdim=True)
-            learnt = conditionals.sample_concentration(evidence, rate, strength, rng)
+            concentration = conditionals.sample_concentration(evidence, state, strength, rng)
+            state = state._replace(concentration=concentration)
         transition = conditionals.sample_transition(messages.transitions, weights, persistence, rng)
         weight_rate = conditionals.sample_weight_rate(weights, mass, strength, rng)
-        new = old._replace(
-            persistence=persistence,
-            weights=weights,
-            concentration=learnt,
-            transition=transition,
-            weight_rate=weight_rate,
-        )
-        factors, logs = conditionals.sample_factors(
-            messages, resting_means(new), dynamics_of(new, self.settings), rng
-        )
-        return new._replace(factors=factors), logs
+        state = state._replace(transition=transition, weight_rate=weight_rate)
+        factors, logs = conditionals.sample_factors(messages, state, self.concentration, rng)
+        return state._replace(factors=factors), logs
 
     def report(self, state: Parameters) -> dict[str, Tensor]:
-        return shown(state, self.axes) | {
+        return state.shown(self.axes) | {
             "time_courses": self._scaled_factors(state) / state.link_rate[..., None],
             "log_likelihood": self._log_likelihood(state),
             "effective_rank": effective_rank(self._totals(state)),

@@ -18,6 +18,8 @@ from gputensor.models.tensors.folds import check_seasons
 MAX_DEFAULT_RANK = 100
 # The prior mean of a learnt τ₀. It is vague: smooth factors need thousands.
 MEAN_CONCENTRATION = 1e4
+# For each parameter, the sizes of its axes by name.
+Axes = dict[str, dict[str, int]]
 
 PAPER: dict[str, Any] = {
     "likelihood": "poisson",
@@ -49,11 +51,8 @@ class Settings:
         one_of("link", self.link, LINKS)
         check_likelihood(self.likelihood)
         optional = "concentration", "loading_concentration"
-        priors = (
-            "mass",
-            "hyperprior_strength",
-            *(name for name in optional if getattr(self, name) is not None),
-        )
+        given = [name for name in optional if getattr(self, name) is not None]
+        priors = "mass", "hyperprior_strength", *given
         set_fields(
             self,
             rank=None if self.rank is None else whole_number("rank", self.rank),
@@ -91,6 +90,30 @@ class Parameters(NamedTuple):
     def added(self) -> tuple[str, ...]:
         return self._fields[self._fields.index("dispersion") :]
 
+    def resting_means(self) -> Tensor:
+        """[chain, component]: the factors' means at the first step, to which they also revert."""
+        return self.concentration * self.weights
+
+    def next_means(self, factors: Tensor) -> Tensor:
+        """The means of the step after each of some factors [chain, any, component]."""
+        moved = factors @ self.transition.mT
+        return self.resting_means()[:, None].lerp(moved, self.retention[..., None])
+
+    def carried_means(self) -> Tensor:
+        """[chain, time, component]: each factor's mean, given those of the step before."""
+        later = self.next_means(self.factors[:, :-1])
+        return torch.cat([self.resting_means()[:, None], later], 1)
+
+    def dynamics(self, concentration: float) -> Dynamics:
+        """concentration: the fixed τ₀."""
+        kept, inflow = self.retention, (1 - self.retention) * self.resting_means()
+        return Dynamics(kept[..., None] * self.transition, kept[:, 0], inflow, concentration)
+
+    def shown(self, axes: Axes) -> dict[str, Tensor]:
+        """The parameters by name, as [chain, *axes]."""
+        chains = len(self.weights)
+        return {name: getattr(self, name).reshape(chains, *axes[name].values()) for name in axes}
+
 
 def with_plain_defaults(fields: Mapping[str, Tensor], first_mode: int | None = None) -> Parameters:
     """Those that the paper's model lacks take the values at which they do nothing."""
@@ -105,30 +128,6 @@ def with_plain_defaults(fields: Mapping[str, Tensor], first_mode: int | None = N
         "profiles": fields["loadings"][:, :0],
     }
     return Parameters(**plain | dict(fields))
-
-
-def resting_means(state: Parameters) -> Tensor:
-    """[chain, component]: the factors' means at the first step, to which they also revert."""
-    return state.concentration * state.weights
-
-
-def dynamics_of(state: Parameters, settings: Settings) -> Dynamics:
-    kept, inflow = state.retention, (1 - state.retention) * resting_means(state)
-    return Dynamics(
-        kept[..., None] * state.transition, kept[:, 0], inflow, fixed_concentration(settings)
-    )
-
-
-def next_means(state: Parameters, factors: Tensor) -> Tensor:
-    """The means of the step after each of some factors [chain, any, component]."""
-    moved = factors @ state.transition.mT
-    return resting_means(state)[:, None].lerp(moved, state.retention[..., None])
-
-
-def carried_means(state: Parameters) -> Tensor:
-    """[chain, time, component]: each factor's mean, given those of the step before."""
-    later = next_means(state, state.factors[:, :-1])
-    return torch.cat([resting_means(state)[:, None], later], 1)
 
 
 def periods_of(settings: Settings) -> Sequence[int]:
@@ -154,12 +153,11 @@ def fixed_concentration(settings: Settings) -> float:
     return settings.concentration or 1.0
 
 
-def parameter_axes(
-    settings: Settings, modes: Sequence[int], steps: int
-) -> dict[str, dict[str, int]]:
+def parameter_axes(settings: Settings, modes: Sequence[int], steps: int) -> Axes:
     """The axes of each parameter that the model has, as users see it."""
     rank, by = rank_for(settings, math.prod(modes), steps), "index" if modes[1:] else "series"
     profiles = {"profiles": {"phase": sum(periods_of(settings)), "component": rank}}
+    dispersion = {"dispersion": {"first_mode" if modes[1:] else by: modes[0]}}
     shocks = {"shocks": {"time": steps}, "shock_sd": {}, "shock_memory": {}}
     return {
         "loadings": {by: sum(modes), "component": rank},
@@ -170,22 +168,12 @@ def parameter_axes(
         "persistence": {},
         "weight_rate": {},
         **({"link_rate": {}} if settings.link == "real" else {}),
-        **(
-            {"dispersion": {"first_mode" if modes[1:] else by: modes[0]}}
-            if has_bursts(settings)
-            else {}
-        ),
+        **(dispersion if has_bursts(settings) else {}),
         **(shocks if has_shocks(settings) else {}),
         **({"retention": {}} if settings.reverting else {}),
         **({"concentration": {}} if settings.concentration is None else {}),
         **(profiles if settings.seasons else {}),
     }
-
-
-def shown(parameters: Parameters, axes: dict[str, dict[str, int]]) -> dict[str, Tensor]:
-    """The parameters by name, as [chain, *axes]."""
-    chains = len(parameters.weights)
-    return {name: getattr(parameters, name).reshape(chains, *axes[name].values()) for name in axes}
 
 
 def rank_for(settings: Settings, series: int, steps: int) -> int:

@@ -12,22 +12,15 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.simulation import read_given
+from gputensor.models.pgds import settings
 from gputensor.models.pgds.moves.conditionals import sample_loadings, sample_transition
 from gputensor.models.pgds.moves.profiles import PRIOR_WEIGHT
-from gputensor.models.pgds.settings import (
-    Parameters,
-    Settings,
-    dynamics_of,
-    loading_prior,
-    rank_for,
-    resting_means,
-    with_plain_defaults,
-)
+from gputensor.models.pgds.settings import Axes, Parameters, Settings, with_plain_defaults
 
 
 def read_parameters(
     given: Mapping[str, Any] | None,
-    axes: dict[str, dict[str, int]],
+    axes: Axes,
     modes: Sequence[int],
     samples: int,
     device: torch.device,
@@ -49,7 +42,7 @@ def read_parameters(
 
 
 def sample_prior(
-    settings: Settings,
+    model: Settings,
     samples: int,
     modes: Sequence[int],
     steps: int,
@@ -57,43 +50,30 @@ def sample_prior(
     rng: Rng,
 ) -> Parameters:
     """Each parameter is drawn given those above it, unless it is fixed."""
-    rank, strength = rank_for(settings, math.prod(modes), steps), settings.hyperprior_strength
+    rank, strength = settings.rank_for(model, math.prod(modes), steps), model.hyperprior_strength
 
     def zeros(*shape: int) -> Tensor:
         return torch.zeros(samples, *shape, dtype=torch.float64, device=rng.device)
 
-    def vague(name: str, size: int = 1) -> Tensor:
-        return fixed.get(name, draws.gamma(zeros(size) + strength, strength, rng))
+    def vague(size: int = 1) -> Tensor:
+        return draws.gamma(zeros(size) + strength, strength, rng)
 
-    scale = vague("scale", 1 if settings.stationary else steps)
-    persistence, weight_rate = vague("persistence"), vague("weight_rate")
-    link_rate = vague("link_rate") if settings.link == "real" else zeros(1) + 1
-    weights = fixed.get(
-        "weights", draws.gamma(zeros(rank) + settings.mass / rank, weight_rate, rng)
-    )
-    transition = fixed.get(
-        "transition", sample_transition(zeros(rank, rank), weights, persistence, rng)
-    )
-    loadings = torch.cat(
-        [sample_loadings(zeros(n, rank), loading_prior(settings, n), rng) for n in modes], 1
-    )
-    if settings.seasons:
-        each = [n * sample_loadings(zeros(n, rank), PRIOR_WEIGHT, rng) for n in settings.seasons]
-        fixed = {"profiles": torch.cat(each, 1)} | fixed
-    fields = (
-        loadings,
-        zeros(steps, rank),
-        transition,
-        weights,
-        scale,
-        persistence,
-        weight_rate,
-        link_rate,
-    )
-    drawn = with_plain_defaults(
-        dict(zip(Parameters._fields, fields, strict=False)) | fixed, modes[0]
-    )
-    dynamics = dynamics_of(drawn, settings)
+    # A fixed parameter is drawn too, so that fixing it leaves the others' random numbers alone.
+    fields = {"scale": vague(1 if model.stationary else steps), "factors": zeros(steps, rank)}
+    fields |= {"persistence": vague(), "weight_rate": vague()}
+    fields["link_rate"] = vague() if model.link == "real" else zeros(1) + 1
+    fields |= fixed
+    weights = draws.gamma(zeros(rank) + model.mass / rank, fields["weight_rate"], rng)
+    weights = fields.setdefault("weights", weights)
+    transition = sample_transition(zeros(rank, rank), weights, fields["persistence"], rng)
+    fields.setdefault("transition", transition)
+    each = [sample_loadings(zeros(n, rank), settings.loading_prior(model, n), rng) for n in modes]
+    fields.setdefault("loadings", torch.cat(each, 1))
+    if model.seasons:
+        each = [n * sample_loadings(zeros(n, rank), PRIOR_WEIGHT, rng) for n in model.seasons]
+        fields.setdefault("profiles", torch.cat(each, 1))
+    drawn = with_plain_defaults(fields, modes[0])
+    dynamics = drawn.dynamics(settings.fixed_concentration(model))
     rates = zeros(steps) + dynamics.concentration
-    factors, _ = forward_pass(zeros(steps, rank), rates, resting_means(drawn), dynamics, rng)
+    factors, _ = forward_pass(zeros(steps, rank), rates, drawn.resting_means(), dynamics, rng)
     return drawn._replace(factors=fixed.get("factors", factors))

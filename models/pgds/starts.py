@@ -15,7 +15,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.random.tallies.definition import add_up
 from gputensor.models.pgds.data import Data
-from gputensor.models.pgds.settings import Parameters, next_means, with_plain_defaults
+from gputensor.models.pgds.settings import Parameters, with_plain_defaults
 
 # A larger matrix is not searched for a rank, nor one with a shorter side than this.
 _MOST_CELLS, _LEAST_SIDE = 2**20, 6
@@ -55,16 +55,14 @@ def _factorised(y: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     rng = Rng(0, y.device, backend="torch")
     loadings, courses = (draws.uniform(y.new_empty(_RESTARTS, side, rank), rng) for side in y.shape)
     observed, counts = (~y.isnan()).double(), y.nan_to_num()
+
+    def fitted() -> Tensor:
+        return loadings @ courses.mT + _DEAD
+
     for _ in range(_ITERATIONS):
-        loadings *= (
-            (counts / (loadings @ courses.mT + _DEAD)) @ courses / (observed @ courses + _DEAD)
-        )
-        courses *= (
-            (counts / (loadings @ courses.mT + _DEAD)).mT
-            @ loadings
-            / (observed.T @ loadings + _DEAD)
-        )
-    rates = loadings @ courses.mT + _DEAD
+        loadings *= (counts / fitted()) @ courses / (observed @ courses + _DEAD)
+        courses *= (counts / fitted()).mT @ loadings / (observed.T @ loadings + _DEAD)
+    rates = fitted()
     best = (counts * rates.log() - observed * rates).sum((1, 2)).argmax()
     return loadings[best], courses[best]
 
@@ -122,7 +120,7 @@ def lengthened(last: Mapping[str, Tensor], steps: int, stationary: bool) -> Para
     state = with_plain_defaults(last)
     factors, more = [state.factors], steps - state.factors.shape[1]
     for _ in range(more):
-        factors.append(next_means(state, factors[-1][:, -1:]))
+        factors.append(state.next_means(factors[-1][:, -1:]))
     scale = torch.cat([state.scale, state.scale.median(1, True).values.expand(-1, more)], 1)
     return state._replace(
         factors=torch.cat(factors, 1),

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.pgds.backward.definition import Messages
-from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.pgds.forward.definition import forward_pass
 from gputensor.kernels.pgds.weights.definition import rescale_weights
 from gputensor.kernels.random import draws
@@ -15,7 +14,7 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.sparse_gamma.definition import dirichlet_from_counts_
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.pgds import settings
-from gputensor.models.pgds.settings import Parameters, resting_means
+from gputensor.models.pgds.settings import Parameters
 
 _NEWTON_STEPS = 6
 
@@ -80,7 +79,7 @@ def sample_evidence(
     return Evidence(
         crt(messages.transitions, prior, rng),
         -draws.log_beta(messages.transitions.sum(1), prior.sum(2), rng)[1],
-        crt(messages.counts[:, 0], concentration * resting_means(state), rng) + messages.inflow,
+        crt(messages.counts[:, 0], concentration * state.resting_means(), rng) + messages.inflow,
         concentration * state.concentration * (messages.exposure[:, :1] + inflow_exposure),
     )
 
@@ -92,27 +91,23 @@ def sample_persistence(evidence: Evidence, weights: Tensor, strength: float, rng
     return draws.gamma(strength + stays, rate, rng)
 
 
-def sample_weights(
-    evidence: Evidence,
-    weights: Tensor,
-    persistence: Tensor,
-    weight_rate: Tensor,
-    mass: float,
-    rng: Rng,
-) -> Tensor:
+def sample_weights(evidence: Evidence, state: Parameters, mass: float, rng: Rng) -> Tensor:
     """One k after another, with sums over j ≠ k:
 
     νₖ ~ Gamma(γ₀/K + l⁽¹⁾ₖ + hₖₖ + Σ (hⱼₖ + hₖⱼ), β + τ₀ ζ⁽¹⁾ + wₖ ξ + Σ νⱼ (wₖ + wⱼ)).
     """
-    tables, coupling = evidence.tables, evidence.coupling
+    tables, coupling, weights = evidence.tables, evidence.coupling, state.weights
     counts = evidence.first_tables + tables.sum(1) + tables.sum(2) - tables.diagonal(dim1=1, dim2=2)
     gammas = draws.gamma(mass / weights.shape[1] + counts, 1.0, rng)
-    own_rates = weight_rate + evidence.first_exposure + coupling * persistence
+    own_rates = state.weight_rate + evidence.first_exposure + coupling * state.persistence
     return rescale_weights(gammas, own_rates, coupling, weights, fused=rng.fused)
 
 
-def sample_concentration(evidence: Evidence, rate: Tensor, strength: float, rng: Rng) -> Tensor:
+def sample_concentration(
+    evidence: Evidence, state: Parameters, strength: float, rng: Rng
+) -> Tensor:
     """τ₀ ~ Gamma(ε₀ + Σ l⁽¹⁾, ε₀ / its prior mean + rate), where E Σ l⁽¹⁾ = τ₀ × rate."""
+    rate = evidence.first_exposure / state.concentration * state.weights.sum(1, keepdim=True)
     tables = evidence.first_tables.sum(1, keepdim=True)
     return draws.gamma(strength + tables, strength / settings.MEAN_CONCENTRATION + rate, rng)
 
@@ -123,11 +118,11 @@ def sample_transition(counts: Tensor, weights: Tensor, persistence: Tensor, rng:
 
 
 def sample_factors(
-    messages: Messages, first_mean: Tensor, dynamics: Dynamics, rng: Rng
+    messages: Messages, state: Parameters, concentration: float, rng: Rng
 ) -> tuple[Tensor, Tensor]:
     """Θ and ln Θ, by the forward pass. Its rate τ₀ + δ⁽ᵗ⁾ + τ₀ λζ⁽ᵗ⁺¹⁾ equals τ₀ exp ζ⁽ᵗ⁾."""
-    rates = dynamics.concentration * messages.exposure[:, :-1].exp()
-    return forward_pass(messages.counts, rates, first_mean, dynamics, rng)
+    rates, first_mean = concentration * messages.exposure[:, :-1].exp(), state.resting_means()
+    return forward_pass(messages.counts, rates, first_mean, state.dynamics(concentration), rng)
 
 
 def sample_weight_rate(weights: Tensor, mass: float, strength: float, rng: Rng) -> Tensor:

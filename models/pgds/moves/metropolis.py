@@ -11,13 +11,7 @@ from gputensor.kernels.random.metropolis import random_steps
 from gputensor.kernels.random.rising.definition import log_rising_
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.pgds import settings as priors
-from gputensor.models.pgds.settings import (
-    Parameters,
-    Settings,
-    carried_means,
-    fixed_concentration,
-    resting_means,
-)
+from gputensor.models.pgds.settings import Parameters, Settings, fixed_concentration
 
 # The information that a gamma draw holds on ln c lies between ½ and 1.
 _INFORMATION = 0.75
@@ -34,7 +28,7 @@ def rescale(state: Parameters, log_factors: Tensor, settings: Settings, rng: Rng
     concentration, strength = fixed_concentration(settings), settings.hyperprior_strength
     learnt = settings.concentration is None
     moving = slice(0 if learnt else 1, None)  # the steps whose prior grows too
-    shapes, logs = concentration * carried_means(state)[:, moving], log_factors[:, moving]
+    shapes, logs = concentration * state.carried_means()[:, moving], log_factors[:, moving]
     alive = ((shapes > 0) & logs.isfinite()).flatten(1)
     shapes, logs = shapes.flatten(1).where(alive, 1.0), logs.flatten(1)
     # The terms of the log density that are linear in ln c. They do not change under the move.
@@ -83,7 +77,7 @@ def move_retention(
     """
     old, counts = state.retention, messages.counts.sum(2)
     carried, fresh = messages.transitions.sum((1, 2))[:, None], messages.inflow.sum(1, True)
-    resting = concentration * resting_means(state).sum(1, True)
+    resting = concentration * state.resting_means().sum(1, True)
     steps, threshold = random_steps((1 / (carried + 1) + 1 / (fresh + 1)).sqrt(), rng)
     # Torch's sigmoid rounds by a chain's position in the batch.
     new = 1 / (1 + (1 - old) / old * (-steps).exp())
@@ -95,7 +89,5 @@ def move_retention(
         return tables - (counts * exposure[:, :-1]).sum(1, True) - resting * inflow
 
     accepted = threshold < log_density(new, exposure) - log_density(old, messages.exposure)
-    return (
-        state._replace(retention=new.where(accepted, old)),
-        messages._replace(exposure=exposure.where(accepted, messages.exposure)),
-    )
+    messages = messages._replace(exposure=exposure.where(accepted, messages.exposure))
+    return state._replace(retention=new.where(accepted, old)), messages

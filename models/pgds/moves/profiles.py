@@ -40,9 +40,8 @@ def common_profiles(seasons: Sequence[int], totals: Tensor, observed: Tensor) ->
     profiles, seen = totals.new_zeros(0), totals[observed] / totals[observed].mean()
     for period, positions in zip(seasons, phases(seasons, steps), strict=True):
         # Half a usual step in each phase keeps a closed or unseen one above zero.
-        means = (add_up(positions, seen, size) + 0.5) / (
-            add_up(positions, seen * 0 + 1, size) + 0.5
-        )
+        sums, sizes = add_up(positions, seen, size), add_up(positions, seen * 0 + 1, size)
+        means = (sums + 0.5) / (sizes + 0.5)
         own = means[len(profiles) :][:period]
         profiles = torch.cat([profiles, own / own.mean()])
     return profiles.log().round(decimals=3).exp()  # the same on any number of threads
@@ -72,11 +71,7 @@ class Profiles:
             for other, positions in enumerate(self._positions):
                 if other != level:
                     rest *= profiles.index_select(1, positions)
-            profiles[:, own] = period * sample_exposed_columns(
-                self._by_phase(counts, level),
-                profiles[:, own] / period,
-                self._by_phase(rest, level),
-                PRIOR_WEIGHT * self.centres[own, None],
-                rng,
-            )
+            seen, exposed = self._by_phase(counts, level), self._by_phase(rest, level)
+            shares, prior = profiles[:, own] / period, PRIOR_WEIGHT * self.centres[own, None]
+            profiles[:, own] = period * sample_exposed_columns(seen, shares, exposed, prior, rng)
         return profiles

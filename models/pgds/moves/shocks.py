@@ -9,7 +9,7 @@ from gputensor.kernels.pgds.shocks.definition import Shocked, ShockPrior, pgds_s
 from gputensor.kernels.pgds.shocks.prior import ShockProcess, innovation_variance
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.pgds.settings import Parameters, carried_means, resting_means
+from gputensor.models.pgds.settings import Parameters
 
 # The normal prior of ln σ: shocks of 10%, give or take a factor of three. That of ρ is uniform.
 PRIOR_MEAN, PRIOR_SD = math.log(0.1), 1.1
@@ -24,12 +24,9 @@ def sample_shocks(
 ) -> Parameters:
     """With their σ and ρ. counts, exposure: [chain, time]; the expected count is δ s × exposure."""
     old = Shocked(state.shocks.log(), state.scale, _process_of(state))
-    logs, scale, process = pgds_shocks(
-        counts, exposure, old, ShockPrior(PRIOR_MEAN, PRIOR_SD, strength), rng
-    )
-    return state._replace(
-        shocks=logs.exp(), scale=scale, shock_sd=process.sd, shock_memory=process.memory
-    )
+    prior = ShockPrior(PRIOR_MEAN, PRIOR_SD, strength)
+    logs, scale, (sd, memory) = pgds_shocks(counts, exposure, old, prior, rng)
+    return state._replace(shocks=logs.exp(), scale=scale, shock_sd=sd, shock_memory=memory)
 
 
 def rescale_with_factors(
@@ -37,9 +34,9 @@ def rescale_with_factors(
 ) -> tuple[Parameters, Tensor]:
     """Returns ln Θ too."""
     # A factor whose prior is zero stays zero, and says nothing.
-    shapes = concentration * carried_means(state) * log_factors.isfinite()
+    shapes = concentration * state.carried_means() * log_factors.isfinite()
     rescaled = Rescaled(state.factors.clone(), log_factors.clone(), shapes, state.shocks.log())
-    resting, process = concentration * resting_means(state), _process_of(state)
+    resting, process = concentration * state.resting_means(), _process_of(state)
     precision = 2 * resting.sum(1, keepdim=True) + 1 / innovation_variance(process)
     terms = Terms((1 - state.retention) * resting, precision.rsqrt(), process, concentration)
     pgds_rescaling(rescaled, terms, rng)
