@@ -33,7 +33,7 @@ def _exchanging() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Rank:
+class ProcessRank:
     """This process's `rank` among `size`: all that users see of a process group."""
 
     rank: int = 0
@@ -45,7 +45,7 @@ class Rank:
 
 
 @dataclass(frozen=True)
-class ProcessGroup(Rank):
+class ProcessGroup(ProcessRank):
     """All processes must call the methods that exchange, and in one order."""
 
     def share_of(self, count: int, items: str) -> slice:
@@ -143,7 +143,7 @@ def _end_group() -> None:
 
 
 @contextmanager
-def distributed() -> Iterator[Rank]:
+def distributed() -> Iterator[ProcessRank]:
     """Share the fits and forecasts inside among all processes, which must make the same calls.
 
     It uses torch's default process group, and under `torchrun` starts one if there is none. It
@@ -157,7 +157,7 @@ def distributed() -> Iterator[Rank]:
         ProcessGroup(dist.get_rank(), dist.get_world_size()) if started else ALONE
     ) as processes:
         try:
-            yield Rank(processes.rank, processes.size)
+            yield ProcessRank(processes.rank, processes.size)
         except BaseException:
             if "nccl" in (dist.get_backend_config() if started else ""):
                 atexit.unregister(_end_group)  # it would wait for the others, as they do for this

@@ -120,9 +120,6 @@ class ThinnedMixture(Marginals):
     def _cdf(self, value: Tensor) -> Tensor:
         return self._by_cells(self._cdfs, value.floor()).mean(-1).clamp(max=1)
 
-    def _quantile(self, level: Tensor) -> Tensor:
-        return self._bisect(level)
-
     def _draw(self, count: int, rng: Rng) -> Tensor:
         series, steps, among, _ = self.lags.shape
         chosen = draws.index_below(self.lags.new_full((series, steps, count), among), rng)

@@ -96,7 +96,7 @@ class Family:
         sources = Factors.known(batch.y.new_empty(0, 0, 0), stretch.factors.sources[series])
         own = Stretch(stretch.first_step, batch, sources)
         members = [
-            dglm_sampled.Rank(part.structure, part.settings, part.state, part.inputs(own))
+            dglm_sampled.Member(part.structure, part.settings, part.state, part.inputs(own))
             for part in self.parts.values()
         ]
         observed = torch.stack(list(mixture.split(self.parts, batch.y).values()), 2)

@@ -67,9 +67,6 @@ class Marginals(Distribution, ABC):
     @abstractmethod
     def _cdf(self, value: Tensor) -> Tensor: ...
 
-    def _quantile(self, level: Tensor) -> Tensor:
-        return self._bisect(level)
-
     @abstractmethod
     def _draw(self, count: int, rng: Rng) -> Tensor:
         """[count, *batch shape]"""
@@ -98,7 +95,7 @@ class Marginals(Distribution, ABC):
         low = (mean - deviation / odds - 1).floor().nan_to_num(-1.0).clamp(-1, MAX_COUNT - 1)
         return low, (mean + deviation * odds).ceil().nan_to_num(MAX_COUNT).clamp(max=MAX_COUNT)
 
-    def _bisect(self, level: Tensor) -> Tensor:
+    def _quantile(self, level: Tensor) -> Tensor:
         """The quantile of a distribution of counts, from its cdf."""
         low, high = self._count_bounds(level)
         while (high - low > 1).any():

@@ -25,7 +25,7 @@ from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
 
-class Rank(NamedTuple):
+class Member(NamedTuple):
     """One part. Its inputs name each series' source, but hold no factors."""
 
     structure: Structure
@@ -68,7 +68,7 @@ def log_likelihood(family: int, predictive: Predictive, y: Tensor) -> Tensor:
     return logs.where(~y.isnan(), 0.0)
 
 
-def _merge(member: Rank, states: State, weights: Tensor) -> State:
+def _merge(member: Member, states: State, weights: Tensor) -> State:
     """The moments of a mixture of states, with the spread of their means (step 5).
 
     The states have evolved already, so the spread is discounted here as they were.
@@ -92,7 +92,7 @@ def _merge(member: Rank, states: State, weights: Tensor) -> State:
 
 
 def dglm_sampled(
-    members: Sequence[Rank],
+    members: Sequence[Member],
     y: Tensor,
     samples: Tensor,
     *,
