@@ -19,6 +19,11 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, position
 from gputensor.terminal import printable
 
+if TYPE_CHECKING:  # tables need polars, and the pictures of a tensor's fit do not
+    from gputensor.tables.panel.panel import Panel
+
+Labels = Sequence[object]
+MAX_PANELS = 24
 # matplotlib's own last choice has a box for every letter.
 _PLACEHOLDERS = "Last Resort"
 
@@ -32,11 +37,8 @@ def _has(path: str, letter: str) -> bool:
 
 @cache
 def _family_with(letter: str) -> str | None:
-    upright = [
-        font
-        for font in font_manager.fontManager.ttflist
-        if font.style == "normal" and not font.name.startswith(_PLACEHOLDERS)
-    ]
+    fonts = (font for font in font_manager.fontManager.ttflist if font.style == "normal")
+    upright = [font for font in fonts if not font.name.startswith(_PLACEHOLDERS)]
     upright.sort(key=lambda font: (font.weight != 400, "Sans" not in font.name, font.name))
     return next((font.name for font in upright if _has(font.fname, letter)), None)
 
@@ -56,18 +58,11 @@ class AnyScriptFigure(Figure):
         super().draw(renderer)
 
 
-if TYPE_CHECKING:  # tables need polars, and the pictures of a tensor's fit do not
-    from gputensor.tables.panel.panel import Panel
-
-MAX_PANELS = 24
-_LONGEST = 40
-
-
 def as_numpy(values: Tensor) -> np.ndarray:
     return values.detach().double().cpu().numpy()
 
 
-def short(text: object, longest: int = _LONGEST) -> str:
+def short(text: object, longest: int = 40) -> str:
     """A user's text as a label. Draw it with parse_math=False, or $x_1$ would be a formula."""
     shown = printable(str(text))
     return shown if len(shown) <= longest else f"{shown[: longest - 1]}…"
@@ -114,11 +109,7 @@ def time_axis(axes: Axes, times: np.ndarray) -> np.ndarray:
 
 
 def heat(
-    axes: Axes,
-    values: np.ndarray,
-    rows: Sequence[object],
-    columns: Sequence[object],
-    top: float | None = None,
+    axes: Axes, values: np.ndarray, rows: Labels, columns: Labels, top: float | None = None
 ) -> Any:
     """A matrix from zero up, with at most about twenty labels on each side."""
     image = axes.imshow(
@@ -128,12 +119,6 @@ def heat(
         positions = range(0, len(labels), math.ceil(len(labels) / most))
         set_ticks(positions, [short(labels[position]) for position in positions], parse_math=False)
     return image
-
-
-def _panel_of(given: Any) -> "Panel | None":
-    """The table, if this is the fit of one. No such fit exists before its module is loaded."""
-    fits = sys.modules.get("gputensor.fits.table_fit")
-    return fits.job_of(given).panel if fits and isinstance(given, fits.TableFit) else None
 
 
 @dataclass(frozen=True)
@@ -147,7 +132,10 @@ class Named:
     @classmethod
     def of(cls, given: Any, kinds: Any, what: str) -> "Named":
         named = given if isinstance(given, Named) else cls(given)
-        if (panel := _panel_of(given)) is not None:
+        # No fit of a table exists before its module is loaded.
+        fits = sys.modules.get("gputensor.fits.table_fit")
+        if fits and isinstance(given, fits.TableFit):
+            panel = fits.job_of(given).panel
             named = cls(given.fit, panel, panel.steps - getattr(given.fit, "steps", panel.steps))
         if not isinstance(named.fit, kinds):
             raise InputError(f"this picture needs {what}, not {type(named.fit).__name__}")
@@ -171,11 +159,10 @@ class Named:
         return ids.index(str(series))
 
     def positions(self, series: Any, count: int, default: int) -> list[int]:
-        chosen = (
-            list(range(min(count, default)))
-            if series is None
-            else [self.position(one, count) for one in listed(series)]
-        )
+        if series is None:
+            chosen = list(range(min(count, default)))
+        else:
+            chosen = [self.position(name, count) for name in listed(series)]
         if not 1 <= len(chosen) <= MAX_PANELS:
             raise InputError(f"a picture shows 1 to {MAX_PANELS} series, not {len(chosen)}")
         return chosen

@@ -27,7 +27,7 @@ def _quantities(given: Any, names: Sequence[str] | None) -> dict[str, np.ndarray
     for _, name, index in sorted(elements, key=lambda one: one[0])[:_MOST_QUANTITIES]:
         axes = zip(sampler.variables[name].axes, index, strict=True)
         parts = [
-            named.name(i) if axis == "series" else f"{axis} {i + (axis == 'lag')}"
+            named.name(i) if axis == "series" else f"{axis} {i + 1 if axis == 'lag' else i}"
             for axis, i in axes
         ]
         found[", ".join([name.replace("_", " "), *parts])] = as_numpy(fit.draws[name][:, :, *index])

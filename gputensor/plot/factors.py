@@ -16,17 +16,8 @@ from gputensor.models.btf.fit import BTFFit
 from gputensor.models.dglm.fit import DGLMFit
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.pgds.fit import PGDSFit
-from gputensor.plot.canvas import (
-    MAX_PANELS,
-    Named,
-    as_numpy,
-    heat,
-    panels,
-    short,
-    time_axis,
-    title,
-    whole_ticks,
-)
+from gputensor.plot import canvas
+from gputensor.plot.canvas import MAX_PANELS, Named, as_numpy, heat, panels, short, time_axis, title
 
 _WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 _MAP_MODES = ("weekday", "hour"), ("season2", "season1"), ("cycle", "season1")
@@ -53,9 +44,8 @@ def _time_courses(named: Named, top: int) -> Figure:
     figure, every = panels(len(heaviest), size=(5.5, 1.9))
     for axes, component in zip(every, heaviest, strict=True):
         axes.fill_between(time_axis(axes, named.times(len(courses))), courses[:, component], lw=0)
-        names = ", ".join(
-            short(named.name(one), 14) for one in found.top_features[component].tolist()
-        )
+        leading = found.top_features[component].tolist()
+        names = ", ".join(short(named.name(series), 14) for series in leading)
         title(axes, f"{component + 1} ({shares[component]:.0%}): {names}", 62)
     figure.supylabel("expected total", fontsize="medium")
     return figure
@@ -77,10 +67,8 @@ def transitions(fit: Any, *, top: int = 10) -> Figure:
     found = Named.of(fit, PGDSFit, "a PGDS fit").fit.components()
     kept = np.sort(np.argsort(-as_numpy(found.shares))[: whole_number("top", top)])
     figure, (axes,) = panels(1, size=(5.2, 3.9))
-    image = heat(
-        axes, as_numpy(found.transition)[np.ix_(kept, kept)], list(kept + 1), list(kept + 1), 1
-    )
-    figure.colorbar(image, label="share")
+    shares, labels = as_numpy(found.transition)[np.ix_(kept, kept)], list(kept + 1)
+    figure.colorbar(heat(axes, shares, labels, labels, 1), label="share")
     axes.set(xlabel="from component", ylabel="to component")
     title(axes, "Transitions")
     return figure
@@ -88,27 +76,19 @@ def transitions(fit: Any, *, top: int = 10) -> Figure:
 
 def _by_the_clock(
     named: Named, maps: np.ndarray, modes: Sequence[str]
-) -> tuple[np.ndarray, Sequence[object], Sequence[object], Sequence[str]]:
+) -> tuple[np.ndarray, canvas.Labels, canvas.Labels, Sequence[str]]:
     """The maps, and the labels of their rows, columns and axes. Folds start at the first step."""
     rows, columns = maps.shape[1:]
     if tuple(modes) == _MAP_MODES[0] and rows == 7:
         return maps, _WEEKDAYS, range(columns), modes
-    panel = named.panel
-    if (
-        panel is None
-        or tuple(modes) != _MAP_MODES[1]
-        or panel.calendar.seasons != (columns, rows * columns)
-    ):
+    seasons = None if named.panel is None else named.panel.calendar.seasons
+    if tuple(modes) != _MAP_MODES[1] or seasons != (columns, rows * columns):
         return maps, range(rows), range(columns), modes
     monday = np.datetime64("1970-01-05")
     days = (named.times(1)[0] - monday) / np.timedelta64(1, "D") % 7
     rolled = np.roll(maps.reshape(len(maps), -1), round(days * columns), 1).reshape(maps.shape)
-    return (
-        rolled,
-        _WEEKDAYS,
-        [f"{24 * step / columns:.3g}" for step in range(columns)],
-        _MAP_MODES[0],
-    )
+    hours = [f"{24 * step / columns:.3g}" for step in range(columns)]
+    return rolled, _WEEKDAYS, hours, _MAP_MODES[0]
 
 
 def season_map(fit: Any, *, modes: Sequence[str] | None = None, top: int = 5) -> Figure:
@@ -147,7 +127,7 @@ def elbo(fit: Any) -> Figure:
     axes.plot(np.arange(1, history.shape[1] + 1), (history.max() - history).T, ".-", lw=1, ms=3)
     axes.set_yscale("symlog")
     axes.set(xlabel="check; one line for each restart", ylabel="below the best", ylim=(0, None))
-    whole_ticks(axes.xaxis)
+    canvas.whole_ticks(axes.xaxis)
     title(axes, f"ELBO: the best is {history.max():,.1f}")
     return figure
 
@@ -167,9 +147,8 @@ def lag_inclusion(fit: Any, *, series: Any = None) -> Figure:
     height = 1 + 0.22 * min(len(positions) if sources == 1 else sources, MAX_PANELS)
     figure, every = panels(len(maps), size=(5.5 if len(maps) > 1 else 8, height))
     for axes, (text, (values, rows)) in zip(every, maps.items(), strict=True):
-        image = heat(
-            axes, values, [short(named.name(row), 20) for row in rows], range(1, lags + 1), 1
-        )
+        names = [short(named.name(row), 20) for row in rows]
+        image = heat(axes, values, names, range(1, lags + 1), 1)
         axes.set_xlabel("lag")
         title(axes, text)
     figure.colorbar(image, ax=every, label="probability")
@@ -185,9 +164,8 @@ def weights(fit: Any) -> Figure:
         settings = "season", "discount", "slope", "transient"
     figure, every = panels(len(settings), 4, (2.75, 2.8), sharex=True)
     for axes, setting in zip(every, settings, strict=True):
-        values, index = np.unique(
-            [getattr(one, setting) for one in auto.candidates], return_inverse=True
-        )
+        each = [getattr(candidate, setting) for candidate in auto.candidates]
+        values, index = np.unique(each, return_inverse=True)
         axes.barh([str(value) for value in values], np.bincount(index, mean))
         axes.tick_params("y", labelsize=min(10, math.ceil(130 / len(values))))
         title(axes, setting.replace("_", " "))

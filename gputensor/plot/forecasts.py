@@ -12,15 +12,8 @@ from matplotlib.figure import Figure
 from gputensor.fits.help_texts import with_table_help
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import listed, whole_number
-from gputensor.plot.canvas import (
-    MAX_PANELS,
-    legend_below,
-    panels,
-    time_axis,
-    title,
-    wall_clock,
-    whole_ticks,
-)
+from gputensor.plot import canvas
+from gputensor.plot.canvas import MAX_PANELS, panels, time_axis, title, wall_clock, whole_ticks
 from gputensor.tables.cells.table import positions
 from gputensor.tables.cells.times import read_times
 from gputensor.tables.files.formats import open_table
@@ -33,10 +26,8 @@ def _read_forecast(forecast: Any) -> pl.DataFrame:
     """unique_id as text, ds, mean, then the quantiles from the lowest."""
     table = open_table(forecast, reading_of(), "the forecast")
     levels = [name for name in table.frame.columns if re.fullmatch(r"q(0\.\d+|[\d.]+e-\d+)", name)]
-    columns = {
-        name: table.numbers(name)
-        for name in ["mean", *sorted(levels, key=lambda name: float(name[1:]))]
-    }
+    levels.sort(key=lambda name: float(name[1:]))
+    columns = {name: table.numbers(name) for name in ["mean", *levels]}
     ids = table.column("unique_id").cast(pl.String)
     return pl.DataFrame({"unique_id": ids, "ds": read_times(table, "ds"), **columns}).sort("ds")
 
@@ -60,12 +51,8 @@ def _draw_series(axes: Axes, past: np.ndarray, y: np.ndarray, ahead: pl.DataFram
     edges = np.append(times - half_steps, times[-1] + half_steps[-1])
     for band in range(len(quantiles) // 2):
         low, high = quantiles[band], quantiles[-1 - band]
-        style: dict[str, Any] = {
-            "fill": True,
-            "color": "C0",
-            "alpha": 0.2 + 0.15 * min(band, 3),
-            "lw": 0,
-        }
+        alpha = 0.2 + 0.15 * min(band, 3)
+        style: dict[str, Any] = {"fill": True, "color": "C0", "alpha": alpha, "lw": 0}
         label = f"{float(low[1:]) * 100:g}% to {float(high[1:]) * 100:g}%"
         axes.stairs(ahead[high], edges, baseline=ahead[low].to_numpy(), label=label, **style)
     axes.stairs(ahead["mean"], edges, baseline=None, color="navy", lw=1.5, label="mean")
@@ -79,10 +66,8 @@ def _draw_series(axes: Axes, past: np.ndarray, y: np.ndarray, ahead: pl.DataFram
 def draw_fans(panel: Panel, forecast: Any, series: Any, history: int) -> Figure:
     ahead = _read_forecast(forecast)
     chosen, steps = _choose(series, ahead), np.arange(panel.steps)[-history:]
-    past, rows = (
-        wall_clock(panel.calendar.times(steps)),
-        positions(chosen, panel.ids.cast(pl.String)),
-    )
+    past = wall_clock(panel.calendar.times(steps))
+    rows = positions(chosen, panel.ids.cast(pl.String))
     figure, every = panels(len(chosen))
     for axes, name, row in zip(every, chosen, rows, strict=True):
         own = ahead.filter(pl.col("unique_id") == name)
@@ -90,7 +75,7 @@ def draw_fans(panel: Panel, forecast: Any, series: Any, history: int) -> Figure:
             raise InputError(f"the series {name!r} is not in both the table and the forecast")
         title(axes, name)
         _draw_series(axes, past, panel.y[row, steps], own)
-    legend_below(figure, axes)
+    canvas.legend_below(figure, axes)
     return figure
 
 

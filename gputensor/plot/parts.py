@@ -49,39 +49,40 @@ def _draw_fit(top: Axes, below: Axes, steps: Steps, row: int) -> None:
     title(below, "unexplained")
 
 
-def _draw_factors(axes: Axes, rows: pl.DataFrame, in_a_row: bool) -> None:
-    """A season's phases go across; the largest of other effects go down, with their names."""
-    if not in_a_row:
-        largest = rows["value"].log().abs().arg_sort(descending=True)[:_MAX_EFFECTS]
-        rows = rows[largest.sort()]
-    positions, labels = np.arange(len(rows)), [short(one, 26) for one in rows["name"]]
-    if in_a_row:
-        axes.vlines(positions, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
-        axes.plot(positions, rows["value"], "o-", color="C0", ms=3, lw=0.8)
-        axes.axhline(1, color="0.6", lw=0.6)
-        every = -(-len(rows) // _MAX_LABELS) or 1
-        ticks = [
-            one[:3] if one.isalpha() else one.split()[1] if " " in one else one[:2]
-            for one in labels
-        ]
-        axes.set_xticks(positions[::every], ticks[::every])
-        axes.set_ylabel("factor")
-    else:
-        axes.hlines(positions, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
-        axes.plot(rows["value"], positions, "o", color="C0", ms=4)
-        axes.axvline(1, color="0.6", lw=0.6)
-        axes.set_yticks(positions, labels, parse_math=False, fontsize="small")
-        axes.set(xlabel="factor", ylim=(max(len(rows), 1) - 0.5, -0.5))
+def _draw_season(axes: Axes, rows: pl.DataFrame) -> None:
+    """Its phases go across."""
+    positions, labels = np.arange(len(rows)), [short(name, 26) for name in rows["name"]]
+    axes.vlines(positions, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
+    axes.plot(positions, rows["value"], "o-", color="C0", ms=3, lw=0.8)
+    axes.axhline(1, color="0.6", lw=0.6)
+    every = -(-len(rows) // _MAX_LABELS) or 1
+    ticks = [
+        label[:3] if label.isalpha() else label.split()[1] if " " in label else label[:2]
+        for label in labels
+    ]
+    axes.set_xticks(positions[::every], ticks[::every])
+    axes.set_ylabel("factor")
+
+
+def _draw_others(axes: Axes, rows: pl.DataFrame) -> None:
+    """The largest effects go down, with their names."""
+    rows = rows[rows["value"].log().abs().arg_sort(descending=True)[:_MAX_EFFECTS].sort()]
+    positions, labels = np.arange(len(rows)), [short(name, 26) for name in rows["name"]]
+    axes.hlines(positions, rows["low"], rows["high"], color="C0", alpha=0.5, lw=3)
+    axes.plot(rows["value"], positions, "o", color="C0", ms=4)
+    axes.axvline(1, color="0.6", lw=0.6)
+    axes.set_yticks(positions, labels, parse_math=False, fontsize="small")
+    axes.set(xlabel="factor", ylim=(max(len(rows), 1) - 0.5, -0.5))
+    title(axes, "holidays and regressors")
 
 
 def draw_parts(steps: Steps, effects: pl.DataFrame, series: Any) -> Figure:
     rows, seasons = _choose(steps, series), [one.name for one in steps.seasons]
     others = effects.filter(~pl.col("part").is_in([*_NO_FACTORS, *seasons]))
     seasons = [one for one in seasons if np.ptp(steps.factors[one][rows], 1).max() > _FLAT]
-    named = pl.when(pl.col("part").is_in([*steps.regressors])).then(
-        pl.format("{}: {}", "part", "name")
-    )
-    others = others.with_columns(name=named.otherwise("name"))
+    is_regressor = pl.col("part").is_in([*steps.regressors])
+    named = pl.when(is_regressor).then(pl.format("{}: {}", "part", "name")).otherwise("name")
+    others = others.with_columns(name=named)
     kinds = 2 + len(seasons) + bool(len(others))
     figure, every = panels(kinds * len(rows), len(rows), (9 if len(rows) == 1 else 5.5, 2.2))
     for column, row in enumerate(map(int, rows)):
@@ -89,10 +90,9 @@ def draw_parts(steps: Steps, effects: pl.DataFrame, series: Any) -> Figure:
         own = pl.col("unique_id") == steps.ids[row]
         _draw_fit(top, bottom, steps, row)
         for axes, season in zip(middle, seasons, strict=False):
-            _draw_factors(axes, effects.filter(own, part=season), True)
+            _draw_season(axes, effects.filter(own, part=season))
             title(axes, season.replace("_", " "))
         if len(others):
-            _draw_factors(middle[-1], others.filter(own), False)
-            title(middle[-1], "holidays and regressors")
+            _draw_others(middle[-1], others.filter(own))
     legend_below(figure, every[0])
     return figure

@@ -38,13 +38,8 @@ def draw_pit(axes: Axes, values: np.ndarray, bins: int) -> None:
 def draw_coverage(axes: Axes, values: np.ndarray) -> None:
     distances = np.sort(2 * np.abs(_observed(values) - 0.5))
     axes.plot([0, 1], [0, 1], color="0.5", lw=1, ls="--")
-    axes.plot(
-        _LEVELS,
-        distances.searchsorted(_LEVELS) / len(distances),
-        "o-",
-        ms=3,
-        label="randomised ends",
-    )
+    shares = distances.searchsorted(_LEVELS) / len(distances)
+    axes.plot(_LEVELS, shares, "o-", ms=3, label="randomised ends")
     axes.set(xlabel="level of the central interval", ylabel="share of counts inside")
     title(axes, "Coverage: below the line is too sure")
 
@@ -62,11 +57,8 @@ def pit(
 ) -> Figure:
     """A histogram of the randomised PIT. The band holds 95% of the bars of independent cells."""
     figure, (axes,) = panels(1, size=SQUARE)
-    draw_pit(
-        axes,
-        as_numpy(scores.randomized_pit(forecast, observed, seed=seed)),
-        whole_number("bins", bins),
-    )
+    values = as_numpy(scores.randomized_pit(forecast, observed, seed=seed))
+    draw_pit(axes, values, whole_number("bins", bins))
     return figure
 
 
@@ -74,10 +66,9 @@ def coverage(forecast: Forecast | Marginals, observed: Any, *, seed: int | None 
     """The share of counts in central intervals. With their ends included, counts over-cover."""
     figure, (axes,) = panels(1, size=SQUARE)
     draw_coverage(axes, as_numpy(scores.randomized_pit(forecast, observed, seed=seed)))
-    shares = [
-        float(scores.central_coverage(forecast, observed, one).nanmean()) for one in _LEVELS[1::2]
-    ]
-    axes.plot(_LEVELS[1::2], shares, "s-", ms=3, label="ends included")
+    levels = _LEVELS[1::2]
+    shares = [float(scores.central_coverage(forecast, observed, p).nanmean()) for p in levels]
+    axes.plot(levels, shares, "s-", ms=3, label="ends included")
     axes.legend(frameon=False, loc="lower right")
     return figure
 
@@ -108,7 +99,6 @@ def calibration(forecast: Forecast | Marginals, observed: Any, *, bins: int = 10
     """How often a count was above zero, against the forecast chance of that."""
     y = scores.observed_for(forecast, observed)
     figure, (axes,) = panels(1, size=SQUARE)
-    draw_calibration(
-        axes, scores.binary_calibration((1 - forecast.cdf(0)).clamp(0, 1), y, bins=bins)
-    )
+    chances = (1 - forecast.cdf(0)).clamp(0, 1)
+    draw_calibration(axes, scores.binary_calibration(chances, y, bins=bins))
     return figure
