@@ -135,10 +135,8 @@ def scaled_squared_error(point: Any, observed: Any, history: Any) -> Tensor:
 
     Its mean is the sMSE, by which the forecast's mean is best. It is NaN if the history is zero.
     """
-    point, y = _pair(
-        torch.atleast_2d(as_tensor("the point forecast", point, choose_device(None, point))),
-        observed,
-    )
+    point = as_tensor("the point forecast", point, choose_device(None, point))
+    point, y = _pair(torch.atleast_2d(point), observed)
     past = torch.atleast_2d(as_tensor("history", history, y.device))
     if past.ndim != 2 or len(past) != len(y):
         raise InputError(f"history must be [{len(y)}, time], not {list(past.shape)}")
@@ -176,9 +174,8 @@ def zape(point: Any, observed: Any, *, zero_cost: float = 1.0) -> Tensor:
     `zape_point` gives the point forecast that is best by it.
     """
     point, y = _pair(point, observed)
-    return torch.where(
-        y == 0, number("zero_cost", zero_cost, "(0, inf)") * point.abs(), ape(point, y)
-    )
+    cost = number("zero_cost", zero_cost, "(0, inf)")
+    return torch.where(y == 0, cost * point.abs(), ape(point, y))
 
 
 def _weighted_median(forecast: Forecast, weigh: Callable[[Tensor], Tensor]) -> Tensor:
@@ -301,16 +298,11 @@ def binary_calibration(probability: Any, observed: Any, *, bins: int = 10) -> Ca
         raise InputError(
             "calibration needs at least one observation, and probabilities from 0 to 1"
         )
-    edges = torch.linspace(
-        probability.min(),
-        probability.max(),
-        whole_number("bins", bins) + 1,
-        dtype=y.dtype,
-        device=y.device,
-    )
-    _, index, cells = torch.bucketize(probability, edges[1:-1]).unique(
-        return_inverse=True, return_counts=True
-    )
+    steps = whole_number("bins", bins) + 1
+    low, high = probability.min(), probability.max()
+    edges = torch.linspace(low, high, steps, dtype=y.dtype, device=y.device)
+    buckets = torch.bucketize(probability, edges[1:-1])
+    _, index, cells = buckets.unique(return_inverse=True, return_counts=True)
     mean, frequency = (index.bincount(values) / cells for values in (probability, event.double()))
     pull = 1.959963984540054**2 / cells.double()
     centre = (frequency + pull / 2) / (1 + pull)

@@ -15,15 +15,10 @@ import gputensor
 from gputensor.doctor.comparison import compare_fits
 from gputensor.doctor.rows import say
 from gputensor.doctor.timing import time_fits
+from gputensor.kernels.runtime import verdicts
 from gputensor.kernels.runtime.backend import cuda_obstacle
 from gputensor.kernels.runtime.operation import all_operations
 from gputensor.kernels.runtime.processes import describe_error
-from gputensor.kernels.runtime.verdicts import (
-    TOOLCHAIN,
-    check_in_parallel,
-    driver_version,
-    version_of,
-)
 from gputensor.models.execution.memory import available_bytes, describe_bytes
 
 _CPU = torch.device("cpu")
@@ -44,17 +39,17 @@ def _is_installed(package: str) -> bool:
 
 def _describe_software() -> None:
     say(f"gputensor {gputensor.__version__} on Python {platform.python_version()}")
-    versions = {name: version_of(name) for name in (*TOOLCHAIN, *filter(_is_installed, _USES))}
+    packages = *verdicts.TOOLCHAIN, *filter(_is_installed, _USES)
+    versions = {name: verdicts.version_of(name) for name in packages}
     versions["torch"] = torch.__version__  # which also names its build
     say(", ".join(f"{name} {version}" for name, version in versions.items() if version))
     for name, use in _USES.items():
         if name not in versions:
             say(f"no {name}, which is needed only for {use}: pip install {name}")
-    carriers = [
-        name for name in ("gloo", "nccl") if dist.is_available() and dist.is_backend_available(name)
-    ]
+    backends = ("gloo", "nccl") if dist.is_available() else ()
+    carriers = [name for name in backends if dist.is_backend_available(name)]
     say(f"torch.distributed: {', '.join(carriers) or 'not available'}")
-    if driver := driver_version():
+    if driver := verdicts.driver_version():
         say(f"driver: {driver}")
 
 
@@ -81,7 +76,7 @@ def _check_kernels(device: torch.device) -> set[str]:
     """Returns the names of those that did not pass."""
     say(f"\nKernels on {device}:")
     failed = set()
-    with closing(check_in_parallel(all_operations().values(), device)) as results:
+    with closing(verdicts.check_in_parallel(all_operations().values(), device)) as results:
         for name, result in results:
             if not result.error:
                 say(f"  {name}: {'compiled' if device == _CPU else 'equals the CPU'}")
@@ -118,9 +113,8 @@ def _report(compile_all: bool, timing: bool) -> bool:
         failures += sum(compare_fits(gpu, names) for gpu, names in failed.items())
         failures += time_fits({_CPU: set(), **failed})
     verdict = f"{failures} check(s) failed" if failures else "Nothing failed"
-    say(
-        f"\n{verdict}, in {time.monotonic() - began:.0f} s.{'' if gpus else ' No GPU was checked.'}"
-    )
+    caveat = "" if gpus else " No GPU was checked."
+    say(f"\n{verdict}, in {time.monotonic() - began:.0f} s.{caveat}")
     return not failures
 
 

@@ -13,15 +13,8 @@ import psutil
 import torch
 
 import gputensor as gt
-from gputensor.doctor.rows import (
-    Cell,
-    cell_of,
-    say_head,
-    say_row,
-    skipped_for_kernels,
-    unless_lacking,
-    weekly_counts,
-)
+from gputensor.doctor import rows
+from gputensor.doctor.rows import Cell, unless_lacking, weekly_counts
 from gputensor.kernels.runtime.compilation import compilations
 from gputensor.kernels.runtime.processes import Worker
 from gputensor.kernels.runtime.verdicts import open_device
@@ -146,7 +139,7 @@ class _Column:
         self._worker = Worker(torch.get_num_threads(), partial(open_device, device))
 
     def cell(self, work: Workload) -> Cell:
-        if skipped := skipped_for_kernels(work.model, self._failed_kernels):
+        if skipped := rows.skipped_for_kernels(work.model, self._failed_kernels):
             return skipped
         if work.name in self._too_slow:
             return Cell("skipped: a smaller size ran out of time")
@@ -155,7 +148,7 @@ class _Column:
             self._too_slow.add(work.name)
             if self._device.type == "cpu":  # a small one is merely slow; a GPU may have hung
                 return Cell(f"over {_SECONDS} s")
-        return cell_of(result)
+        return rows.cell_of(result)
 
     def close(self) -> None:
         self._worker.close()
@@ -168,18 +161,14 @@ def _speed_up(cpu: Cell, gpu: Cell) -> str:
 def time_fits(failed_kernels: Mapping[torch.device, Set[str]]) -> int:
     """Print a table, and return how many of its cells failed. The first device is the CPU."""
     threads, (_, *gpus), failures = torch.get_num_threads(), failed_kernels, 0
-    say_head(
-        f"Time and peak memory to fit {_STEPS} steps and draw {_PATHS} paths of {_HORIZON}:",
-        [
-            *("Model", "Size", f"cpu, {threads} thread(s)", *map(str, gpus)),
-            *(f"Speed-up of {gpu}" for gpu in gpus),
-        ],
-    )
+    caption = f"Time and peak memory to fit {_STEPS} steps and draw {_PATHS} paths of {_HORIZON}:"
+    head = ["Model", "Size", f"cpu, {threads} thread(s)", *map(str, gpus)]
+    rows.say_head(caption, head + [f"Speed-up of {gpu}" for gpu in gpus])
     with ExitStack() as stack:
         columns = [stack.enter_context(closing(_Column(*one))) for one in failed_kernels.items()]
         for work in WORKLOADS:
             cells = [column.cell(work) for column in columns]
             speed_ups = (_speed_up(cells[0], cell) for cell in cells[1:])
-            say_row(work.name, work.size, *(cell.text for cell in cells), *speed_ups)
+            rows.say_row(work.name, work.size, *(cell.text for cell in cells), *speed_ups)
             failures += sum(cell.failed for cell in cells)
     return failures

@@ -9,7 +9,6 @@ import polars as pl
 
 from gputensor.explanations.steps import EVENTS, Season, Steps, as_numpy, days_per_step
 from gputensor.models.inputs.batch import EventLabel
-from gputensor.models.predictions.parts import Effect
 
 _Z = 1.645
 _TINY = 1e-12
@@ -18,7 +17,6 @@ _TRENDS = ((0.99, "a week", 7, 56), (2, "a month", 30.44, 182), (math.inf, "a ye
 _TREND_STEPS, _TREND_BLOCKS, _NEWTON_STEPS = 60, 10, 12
 # A season's error is that of so many turns, as older ones count little.
 _TURNS = 40
-_MULTIPLIES = "{} multiplies it by {{}}, between {{}} and {{}}"
 
 
 class Rows(NamedTuple):
@@ -36,11 +34,7 @@ def _factors(logs: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 def _multiplies(subject: str) -> str:
-    return _MULTIPLIES.format(subject.replace("{}", "{ }"))
-
-
-def _of_effect(effect: Effect) -> np.ndarray:
-    return _factors(*map(as_numpy, effect))
+    return subject.replace("{}", "{ }") + " multiplies it by {}, between {} and {}"
 
 
 def _seen(steps: Steps, last: int) -> tuple[np.ndarray, np.ndarray]:
@@ -121,10 +115,9 @@ def _events(steps: Steps, events: Sequence[EventLabel]) -> Iterator[Rows]:
     """The steps around an event are listed where they clearly differ from others."""
     if (learnt := steps.parts.events) is None:
         return
-    days, every = days_per_step(steps.calendar) or 1, _of_effect(learnt.effects)
-    unit = (
-        "day" if days < 2 else {"1w": "week", "1mo": "month"}.get(steps.calendar.frequency, "step")
-    )
+    days, every = days_per_step(steps.calendar) or 1, _factors(*map(as_numpy, learnt.effects))
+    longer = {"1w": "week", "1mo": "month"}.get(steps.calendar.frequency, "step")
+    unit = "day" if days < 2 else longer
     for event in sorted(events, key=lambda one: (one.name, one.offset)):
         if (index := learnt.index_of(event)) is not None:
             values, label = every[..., index], _around(event, unit)
@@ -135,10 +128,8 @@ def _events(steps: Steps, events: Sequence[EventLabel]) -> Iterator[Rows]:
 def _regressors(steps: Steps) -> Iterator[Rows]:
     for part, names in steps.regressors.items():
         for name in names:
-            contrast, values = (
-                steps.parts.contrasts[name],
-                _of_effect(steps.parts.coefficients[name]),
-            )
+            contrast = steps.parts.contrasts[name]
+            values = _factors(*map(as_numpy, steps.parts.coefficients[name]))
             column = next((one for one in steps.categories if name.startswith(f"{one}=")), None)
             if column is not None:
                 label = name.removeprefix(f"{column}=")
@@ -162,11 +153,8 @@ def _shown(column: str) -> pl.Expr:
     """In three digits, or as many as a whole number has."""
     value = pl.col(column)
     short = value.round_sig_figs(3).round(4).cast(pl.String).str.strip_suffix(".0")
-    return (
-        pl.when(value.abs() < 100)
-        .then(short)
-        .otherwise(value.round().cast(pl.Int64, strict=False).cast(pl.String))
-    )
+    whole = value.round().cast(pl.Int64, strict=False).cast(pl.String)
+    return pl.when(value.abs() < 100).then(short).otherwise(whole)
 
 
 def effects_table(steps: Steps, events: Sequence[EventLabel]) -> pl.DataFrame:
@@ -174,19 +162,13 @@ def effects_table(steps: Steps, events: Sequence[EventLabel]) -> pl.DataFrame:
     every += [rows for season in steps.seasons for rows in _season(steps, season)]
     every += [*_events(steps, events), *_regressors(steps), _unexplained(steps)]
     series, effects = np.indices((len(steps.ids), len(every))).reshape(2, -1)
-    values = np.stack([one.values for one in every], 2).reshape(3, -1)
-    texts = pl.DataFrame(
-        [(one.part, one.name, one.sentence) for one in every],
-        ["part", "name", "meaning"],
-        orient="row",
-    )[effects]
-    table = pl.DataFrame(
-        {"unique_id": steps.ids.gather(series), "part": texts["part"], "name": texts["name"]}
-        | dict(zip(("value", "low", "high"), values, strict=True))
-        | {"meaning": texts["meaning"]},
-        nan_to_null=True,
-    ).drop_nulls("value")
+    value, low, high = np.stack([rows.values for rows in every], 2).reshape(3, -1)
+    texts = [(rows.part, rows.name, rows.sentence) for rows in every]
+    part, name, meaning = pl.DataFrame(texts, orient="row")[effects]
+    columns = {"unique_id": steps.ids.gather(series), "part": part, "name": name}
+    figures = {"value": value, "low": low, "high": high}
+    table = pl.DataFrame({**columns, **figures, "meaning": meaning}, nan_to_null=True)
     pieces = pl.col("meaning").str.split_exact("{}", 3).struct
-    numbers = [_shown(name) for name in ("value", "low", "high")]
-    filled = [one for position, number in enumerate(numbers) for one in (pieces[position], number)]
-    return table.with_columns(meaning=pl.concat_str(*filled, pieces[3], ignore_nulls=True))
+    filled = [text for index, key in enumerate(figures) for text in (pieces[index], _shown(key))]
+    sentences = pl.concat_str(*filled, pieces[3], ignore_nulls=True)
+    return table.drop_nulls("value").with_columns(meaning=sentences)

@@ -68,24 +68,20 @@ class Steps:
     def seasons(self) -> list[Season]:
         days, found = days_per_step(self.calendar), {}
         for period in sorted(self.parts.seasons):
-            near = (
-                own
-                for length, own in _SEASONS.items()
-                if days and abs(period * days / length - 1) < 0.01
-            )
-            name, pattern = next(
-                (one for one in near if one[0] not in found), (f"season_{period:g}", None)
-            )
-            found[name] = Season(name, period, pattern)
+            season = Season(f"season_{period:g}", period, None)
+            for length, (name, pattern) in _SEASONS.items():
+                if days and abs(period * days / length - 1) < 0.01 and name not in found:
+                    season = Season(name, period, pattern)
+            found[season.name] = season
         return list(found.values())
 
     @cached_property
     def regressors(self) -> dict[str, list[str]]:
         """By its column of the parts, the model's regressors that make each up."""
-        made = {
-            one: name for name in self.categories for one in indicator_names(name, self.categories)
-        }
-        taken, columns = _OWN_COLUMNS | {EVENTS, *(one.name for one in self.seasons)}, {}  # type: ignore[var-annotated]
+        known = self.categories
+        made = {indicator: name for name in known for indicator in indicator_names(name, known)}
+        taken = _OWN_COLUMNS | {EVENTS, *(season.name for season in self.seasons)}
+        columns: dict[str, list[str]] = {}
         for own in self.parts.regressors:
             name = made.get(own, own)
             columns.setdefault(f"regressor_{name}" if name in taken else name, []).append(own)
@@ -126,14 +122,12 @@ class Steps:
         horizon = self.forecast.shape[1]
         columns = {"y": np.pad(self.y, [(0, 0), (0, horizon)], constant_values=np.nan)}
         if horizon:
-            columns["forecast"] = np.pad(
-                self.forecast, [(0, 0), (self.past, 0)], constant_values=np.nan
-            )
+            before = [(0, 0), (self.past, 0)]
+            columns["forecast"] = np.pad(self.forecast, before, constant_values=np.nan)
         columns |= {"fitted": self.fitted, "level": self.level, **self.factors}
         columns["unexplained"] = self.unexplained
         values = {name: pl.Series(one.ravel(), nan_to_null=True) for name, one in columns.items()}
         keys = {"unique_id": self.ids.gather(rows), "ds": self.times.gather(steps)}
-        exists = self.calendar.steps(self.times) == np.arange(
-            len(self.times)
-        )  # if no clock skips it
+        # A time exists if no clock skips it.
+        exists = self.calendar.steps(self.times) == np.arange(len(self.times))
         return pl.DataFrame(keys | values).filter(exists[steps] | (self.calendar.stride > HOUR))
