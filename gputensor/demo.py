@@ -93,9 +93,9 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
         job = Job.open(table, replace(model, **demo.settings), {}, demo.fit_options, options)
         fitted = run_job(job, progress)
         ahead = job.look_ahead(request, None)
-        result = forecast_table(fitted, request, ahead, 0, progress)
-        page.page.paragraph(f"{demo.what} ({demo.credit}).")
-        evaluation = page.forecast(fitted, result, job, request, ahead, 0, progress)
+        result = forecast_table(fitted, ahead, progress)
+        page.paragraph(f"{demo.what} ({demo.credit}).")
+        evaluation = page.forecast(fitted, result, job, ahead, progress)
     write_table(result, folder / "forecast.csv")
     with replacing(folder / "forecast.png") as draft:
         draw_fans(job.panel, result, None, max(56, 2 * demo.horizon)).savefig(draft, dpi=120)
@@ -105,9 +105,6 @@ def run_demo(name: str, model: Any, folder: Path, device: str | None, progress: 
     print(f"Backtest over the last {len(evaluation.starts)} window(s) of {demo.horizon} step(s):")
     print_table(_SHOWN, evaluation.table(None).select(_SHOWN).rows())
     print("Lower is better, except that pit90 is 0.9 for a calibrated forecast.")
-    for label, file in (
-        ("Forecast table", "forecast.csv"),
-        ("Fan chart", "forecast.png"),
-        ("Report", "report.html"),
-    ):
-        print(f"{label + ':':<16}{folder / file}")
+    print(f"Forecast table: {folder / 'forecast.csv'}")
+    print(f"Fan chart:      {folder / 'forecast.png'}")
+    print(f"Report:         {folder / 'report.html'}")

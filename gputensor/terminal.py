@@ -61,6 +61,17 @@ def showing_notes() -> Iterator[Notes]:
         compiling.setLevel(logging.NOTSET)
 
 
+@contextmanager
+def filtering_notes(keep: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    """Pass the package's log through a filter, which may also reword a note."""
+    logger = logging.getLogger("gputensor")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
+
+
 def print_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     from rich import box
     from rich.console import Console
@@ -68,13 +79,9 @@ def print_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     from rich.text import Text
 
     def cell(value: Any) -> Text:
-        return Text(
-            f"{value:.3f}"
-            if isinstance(value, float)
-            else ""
-            if value is None
-            else printable(str(value))
-        )
+        if isinstance(value, float):
+            return Text(f"{value:.3f}")
+        return Text("" if value is None else printable(str(value)))
 
     table = Table(box=box.SIMPLE_HEAD)
     for position, name in enumerate(columns):

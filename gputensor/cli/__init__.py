@@ -3,50 +3,9 @@
 import atexit
 import gc
 import sys
-from typing import Annotated
 
-import typer
-from typer import Option
-
-import gputensor
-from gputensor.cli import commands
+from gputensor.cli.commands import app
 from gputensor.terminal import missing_package
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-
-
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"gputensor {gputensor.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
-) -> None:
-    """Bayesian forecasting and imputation of count time series."""
-
-
-for _command in (
-    commands.forecast,
-    commands.fit,
-    commands.update,
-    commands.backtest,
-    commands.explain,
-    commands.unusual,
-    commands.impute,
-    commands.demo,
-    commands.doctor,
-):
-    app.command()(_command)
 
 
 def main() -> None:

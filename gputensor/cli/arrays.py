@@ -54,10 +54,8 @@ def impute_array(
         arrays = {(name := name or "counts"): map_array(path)}
     y = arrays[name]
     options = table_options(run_options.get("device"), None, run_options["backend"], None)
-    run_options = {
-        **run_options,
-        "device": with_device(options, y.size, [model], fit_options).device,
-    }
+    device = with_device(options, y.size, [model], fit_options).device
+    run_options = {**run_options, "device": device}
     try:
         fit = model.fit(y, **imputing_options(model, fit_options), **run_options)
     except InputError as error:

@@ -8,6 +8,7 @@ from typing import Any
 
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.registry import CONSTRUCTIBLE, MODELS, find_class, model_class
+from gputensor.tables.options import spelled
 
 _WORDS = {"true": True, "false": False, "inf": math.inf}
 
@@ -27,6 +28,12 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def refuse_options(names: Iterable[str], subject: str) -> None:
+    """Raise for the first of some options that were given, but do not apply."""
+    for name in names:
+        raise InputError(f"{spelled(name)} does not apply to {subject}")
+
+
 def _value(node: ast.expr) -> Any:
     """Numbers, words, lists, and settings objects. Nothing else is evaluated."""
     if isinstance(node, ast.Name):
@@ -34,11 +41,8 @@ def _value(node: ast.expr) -> Any:
     if isinstance(node, ast.Tuple | ast.List):
         return tuple(map(_value, node.elts))
     if isinstance(node, ast.Dict):
-        return {
-            _value(key): _value(item)
-            for key, item in zip(node.keys, node.values, strict=True)
-            if key
-        }
+        pairs = zip(node.keys, node.values, strict=True)
+        return {_value(key): _value(item) for key, item in pairs if key}
     if isinstance(node, ast.Call) and getattr(node.func, "id", None) in CONSTRUCTIBLE:
         keywords = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
         return find_class(ast.unparse(node.func))(*map(_value, node.args), **keywords)
@@ -51,9 +55,8 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
     for text in texts:
         name, _, value = text.partition("=")
         try:
-            found[name.strip().replace("-", "_")] = _value(
-                ast.parse(value.strip(), mode="eval").body
-            )
+            expression = ast.parse(value.strip(), mode="eval").body
+            found[name.strip().replace("-", "_")] = _value(expression)
         except InputError:
             raise
         except (SyntaxError, ValueError, TypeError, RecursionError) as error:
@@ -65,10 +68,6 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
     return found
 
 
-def _settings_of(model: Any) -> list[str]:
-    return list(inspect.signature(model).parameters)
-
-
 def build_models(
     names: Iterable[str], options: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -78,8 +77,9 @@ def build_models(
         if name.lower() not in MODELS:
             raise InputError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
         classes[name] = model_class(name.lower())
-    settings = list(dict.fromkeys(key for one in classes.values() for key in _settings_of(one)))
-    of_fits = {key for one in classes.values() for key in inspect.signature(one.fit).parameters}
+    own = {name: inspect.signature(kind).parameters for name, kind in classes.items()}
+    settings = list(dict.fromkeys(key for keys in own.values() for key in keys))
+    of_fits = {key for kind in classes.values() for key in inspect.signature(kind.fit).parameters}
     for key in options:
         if key not in (*settings, *of_fits):
             raise InputError(
@@ -87,7 +87,7 @@ def build_models(
                 f"whose settings are {', '.join(settings)}"
             )
     models = {
-        name: one(**{key: value for key, value in options.items() if key in _settings_of(one)})
-        for name, one in classes.items()
+        name: kind(**{key: value for key, value in options.items() if key in own[name]})
+        for name, kind in classes.items()
     }
     return models, {key: value for key, value in options.items() if key not in settings}

@@ -1,5 +1,6 @@
 """The commands. Heavy imports wait inside them, so that --help is quick."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,20 +9,38 @@ from typer import Argument, Option
 
 import gputensor
 from gputensor.cli import options as opt
-from gputensor.cli.choices import given, items, numbers
-from gputensor.cli.execution import (
-    check_files,
-    check_fit_file,
-    refuse_options,
-    running,
-    write_result,
-)
+from gputensor.cli.choices import given, items, numbers, refuse_options
+from gputensor.cli.execution import check_files, check_fit_file, running, write_result
 from gputensor.kernels.runtime.errors import InputError, logger
 from gputensor.models.registry import MODELS
 from gputensor.tables.options import ReadOptions
 
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+_command = partial(opt.add_command, app)
+_DEMO_HELP = "The folder for the table, the chart and the report."
 
-@opt.with_groups
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gputensor {gputensor.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bayesian forecasting and imputation of count time series."""
+
+
+@_command
 def forecast(
     *,
     file: opt.OptionalFile = None,
@@ -42,12 +61,8 @@ def forecast(
     with running(shared=saved is None):
         choose_source(file, saved, model, job)
         check_files(out, file, saved, future, *job.files())
-        request = given(
-            horizon=horizon,
-            quantiles=numbers("--quantiles", quantiles),
-            samples=samples,
-            future=future,
-        )
+        levels = numbers("--quantiles", quantiles)
+        request = given(horizon=horizon, quantiles=levels, samples=samples, future=future)
         request |= sums.arguments() | job.arguments() | {"report": report}
         if saved is None:
             result = gputensor.forecast(file, **job.settings.arguments(model or "auto"), **request)
@@ -56,7 +71,7 @@ def forecast(
         write_result(result, out)
 
 
-@opt.with_groups
+@_command
 def fit(
     *,
     file: opt.File,
@@ -71,15 +86,14 @@ def fit(
 
     with running(shared=True):
         check_fit_file(out, file, *job.files())
-        options = job.arguments()
-        fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **options)
+        fitted = gputensor.fit(file, **job.settings.arguments(model or "auto"), **job.arguments())
         with holding(out):  # an update under way would otherwise save over this fit
             if job_of(fitted).wanted.processes.size > 1 or current_process_group().rank == 0:
                 fitted.save(out)
         logger.info("saved the fit up to %s in %s", fitted.last_time, out)
 
 
-@opt.with_groups
+@_command
 def update(
     *,
     saved: Annotated[Path, Argument(metavar="FIT", help="A fit that `fit` or `update` saved.")],
@@ -87,12 +101,8 @@ def update(
     out: Annotated[
         Path | None, Option(help="The file for the new fit. Default: FIT itself.")
     ] = None,
-    closed: Annotated[
-        list[str] | None, Option(help="Further dates with no sales.", show_default=False)
-    ] = None,
-    holidays: Annotated[
-        list[str] | None, Option(help="A file of further events.", show_default=False)
-    ] = None,
+    closed: Annotated[list[str] | None, Option(help="Further dates with no sales.")] = None,
+    holidays: Annotated[list[str] | None, Option(help="A file of further events.")] = None,
     reading: ReadOptions,
     device: opt.Device = None,
     backend: opt.Backend = "auto",
@@ -110,13 +120,8 @@ def update(
         events = opt.items_or_files(holidays or ())
         fitted = open_fit(saved, device, backend)
         check_fit_file(target, file, *map(Path, events))
-        fitted = fitted.update(
-            file,
-            closed=items(*closed or ()),
-            holidays=events,
-            progress=opt.wants_bar(progress),
-            **reading,
-        )
+        days, bar = items(*closed or ()), opt.wants_bar(progress)
+        fitted = fitted.update(file, closed=days, holidays=events, progress=bar, **reading)
         # A run cut short must not replace a whole one.
         if was_interrupted(fitted.fit):
             raise typer.Exit(130)
@@ -125,7 +130,7 @@ def update(
         logger.info("saved the fit up to %s in %s", fitted.last_time, target)
 
 
-@opt.with_groups
+@_command
 def backtest(
     *,
     file: opt.File,
@@ -147,22 +152,19 @@ def backtest(
         check_files(out, file, *job.files())
         models, fit_options = job.settings.build(items(*model or ["auto,empirical"]))
         options = given(windows=windows, step=step, by=by, samples=samples, report=report)
-        options |= sums.arguments() | job.arguments()
-        write_result(
-            gputensor.backtest(file, models, horizon=horizon, fit_options=fit_options, **options),
-            out,
-        )
+        options |= sums.arguments() | job.arguments() | {"horizon": horizon}
+        table = gputensor.backtest(file, models, fit_options=fit_options, **options)
+        write_result(table, out)
 
 
-@opt.with_groups
+@_command
 def explain(
     *,
     file: opt.OptionalFile = None,
     saved: opt.Saved = None,
     model: Annotated[str | None, Option(help="auto (default), dcmm, poisson or bernoulli.")] = None,
     series: Annotated[
-        list[str] | None,
-        Option(help="The series to explain, such as milk,tea. Default: all.", show_default=False),
+        list[str] | None, Option(help="The series to explain, such as milk,tea. Default: all.")
     ] = None,
     horizon: Annotated[int, Option(help="Steps of the forecast to take apart too.")] = 0,
     future: opt.Future = None,
@@ -198,7 +200,7 @@ def explain(
         write_result(explanation.effects, out)
 
 
-@opt.with_groups
+@_command
 def unusual(
     *,
     file: opt.File,
@@ -215,7 +217,7 @@ def unusual(
         write_result(gputensor.unusual(file, last=last, level=level, **options), out)
 
 
-@opt.with_groups
+@_command
 def impute(
     *,
     file: Annotated[Path, Argument(help="A table, or a .npy or .npz tensor with NaN for missing.")],
@@ -256,11 +258,10 @@ def impute(
             impute_array(file, reading.get("array"), out, **chosen, run_options=run.arguments())
 
 
+@_command
 def demo(
     model: opt.ModelName = None,
-    out: Annotated[Path, Option(help="The folder for the table, the chart and the report.")] = Path(
-        "gputensor-demo"
-    ),
+    out: Annotated[Path, Option(help=_DEMO_HELP)] = Path("gputensor-demo"),
     device: opt.Device = None,
     progress: opt.ShowProgress = None,
 ) -> None:
@@ -269,11 +270,11 @@ def demo(
 
     with running():
         name = (model or "auto").lower()
-        run_demo(
-            name, opt.Settings().arguments(name)["model"], out, device, opt.wants_bar(progress)
-        )
+        chosen = opt.Settings().arguments(name)["model"]
+        run_demo(name, chosen, out, device, opt.wants_bar(progress))
 
 
+@_command
 def doctor(
     compile: Annotated[
         bool, Option("--compile", help="Also compile every CPU kernel now, so that no run waits.")

@@ -3,7 +3,7 @@
 import errno
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -107,11 +107,3 @@ def check_fit_file(out: Path, *others: Path | None) -> None:
             f"cannot write {out}: it holds something other than a saved fit; "
             "choose another name, or remove it"
         )
-
-
-def refuse_options(names: Iterable[str], subject: str) -> None:
-    """Raise for the first of some options that were given, but do not apply."""
-    from gputensor.tables.options import spelled
-
-    for name in names:
-        raise InputError(f"{spelled(name)} does not apply to {subject}")

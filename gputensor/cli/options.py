@@ -1,18 +1,18 @@
 """The options that several commands share, in groups. A command takes a group as one argument."""
 
-import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any, is_typeddict
 
-from typer import Argument, Option
+from typer import Argument, Option, Typer
 
 from gputensor.cli.choices import assignments, build_models, given, items, numbers
 from gputensor.models.registry import MODELS
-from gputensor.tables.options import Declared, TableOptions, declarations, flag_of
+from gputensor.tables.options import TableOptions, declarations, flag_of
 
 _FILE = "CSV, TSV, gzip, Parquet, xlsx, npy or npz; or - for standard input."
 File = Annotated[Path, Argument(help=_FILE)]
@@ -27,29 +27,21 @@ Future = Annotated[Path | None, Option(help="The regressors' values over the hor
 Device = Annotated[str | None, Option(help="cpu or cuda. Default: by the size of the job.")]
 Backend = Annotated[str, Option(help="auto, fused or torch.")]
 ShowProgress = Annotated[
-    bool | None,
-    Option("--progress/--no-progress", help="Default: on in a terminal.", show_default=False),
+    bool | None, Option("--progress/--no-progress", help="Default: on in a terminal.")
 ]
 _SAMPLER = "For a sampler such as pgds:"
 
 
 def items_or_files(texts: Iterable[str]) -> list[str]:
     """Commas part them, but a file's name may have one."""
-    return [one for text in texts for one in ([text] if Path(text).is_file() else items(text))]
-
-
-def _as_flag(name: str, declared: Declared) -> Any:
-    """The annotation by which typer knows one of a table's options."""
-    kind = list[str] if declared.option.repeats else str
-    return Annotated[kind | None, Option(flag_of(name), help=declared.help, show_default=False)]
+    return [item for text in texts for item in ([text] if Path(text).is_file() else items(text))]
 
 
 def wants_bar(progress: bool | None) -> bool:
     from gputensor.models.execution.process_group import current_process_group
 
-    return current_process_group().rank == 0 and (
-        sys.stderr.isatty() if progress is None else progress
-    )
+    wanted = sys.stderr.isatty() if progress is None else progress
+    return current_process_group().rank == 0 and wanted
 
 
 @dataclass(frozen=True)
@@ -58,8 +50,7 @@ class Sums:
         bool, Option("--accumulate", help="Running totals over the horizon, as for a lead time.")
     ] = False
     totals: Annotated[
-        list[str] | None,
-        Option(help="Columns to add up by, or all: such as store,all.", show_default=False),
+        list[str] | None, Option(help="Columns to add up by, or all: such as store,all.")
     ] = None
     ended: Annotated[
         str | None, Option(help="Series that ended long ago: keep (default) or drop.")
@@ -74,10 +65,8 @@ class Settings:
     seasons: Annotated[
         str | None,
         Option(
-            help=(
-                "Periods, such as 7,365.25, or none; for blrhs and pgds nested, such as 24,7. "
-                "Default: by the frequency."
-            )
+            help="Periods, such as 7,365.25, or none; for blrhs and pgds nested, such as 24,7. "
+            "Default: by the frequency."
         ),
     ] = None
     rank: Annotated[
@@ -95,11 +84,7 @@ class Settings:
     )
     joint: Annotated[
         bool | None,
-        Option(
-            "--joint/--no-joint",
-            help="For btf: whether series depend on each other.",
-            show_default=False,
-        ),
+        Option("--joint/--no-joint", help="For btf: whether series depend on each other."),
     ] = None
     chains: Annotated[int | None, Option(help=f"{_SAMPLER} the number of chains.")] = None
     warmup: Annotated[int | None, Option(help=f"{_SAMPLER} sweeps before the first draw.")] = None
@@ -113,11 +98,8 @@ class Settings:
     set: Annotated[
         list[str] | None,
         Option(
-            help=(
-                "NAME=VALUE: any other setting of the model or option of its fit, such "
-                "as discount=0.95."
-            ),
-            show_default=False,
+            help="NAME=VALUE: any other setting of the model or option of its fit, such as "
+            "discount=0.95."
         ),
     ] = None
 
@@ -125,11 +107,10 @@ class Settings:
         """The models, and the options of their fits."""
         options = given(**vars(self) | {"set": None})
         if self.seasons is not None:
-            options["seasons"] = (
-                [] if self.seasons.lower() == "none" else numbers("--seasons", self.seasons)
-            )
+            has_none = self.seasons.lower() == "none"
+            options["seasons"] = [] if has_none else numbers("--seasons", self.seasons)
         if self.rank is not None:
-            parts = [int(one) if one.is_integer() else one for one in numbers("--rank", self.rank)]
+            parts = [int(n) if n.is_integer() else n for n in numbers("--rank", self.rank)]
             options["rank"] = parts[0] if len(parts) == 1 else tuple(parts)
         return build_models(names, options | assignments(self.set or ()))
 
@@ -166,23 +147,22 @@ class TableJob:
         return [self.settings.checkpoint, *map(Path, self.table.get("holidays", ()))]
 
 
-def _options_of(taker: Any) -> Iterator[inspect.Parameter]:
+def _options_of(taker: Any) -> Iterator[Parameter]:
     """Of a command or a group, with each group's options in its place."""
     if is_typeddict(taker):
         for name, declared in declarations(taker).items():
-            flag = _as_flag(name, declared)
-            yield inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag
-            )
+            kind: Any = list[str] if declared.option.repeats else str
+            flag = Annotated[kind | None, Option(flag_of(name), help=declared.help)]  # for typer
+            yield Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=flag)
         return
-    for parameter in inspect.signature(taker).parameters.values():
+    for parameter in signature(taker).parameters.values():
         if _is_group(parameter):
             yield from _options_of(parameter.annotation)
         else:
             yield parameter.replace(kind=parameter.KEYWORD_ONLY)
 
 
-def _is_group(parameter: inspect.Parameter) -> bool:
+def _is_group(parameter: Parameter) -> bool:
     return is_dataclass(parameter.annotation) or is_typeddict(parameter.annotation)
 
 
@@ -190,17 +170,16 @@ def _call(taker: Any, values: dict[str, Any]) -> Any:
     """A group of a table's options becomes a dict of those that were given."""
     if is_typeddict(taker):
         own = given(**{name: values[name] for name in declarations(taker)})
-        return {
-            name: items_or_files(one) if isinstance(one, list) else one for name, one in own.items()
-        }
+        lists = {name: value for name, value in own.items() if isinstance(value, list)}
+        return own | {name: items_or_files(texts) for name, texts in lists.items()}
     arguments = {
         name: _call(parameter.annotation, values) if _is_group(parameter) else values[name]
-        for name, parameter in inspect.signature(taker).parameters.items()
+        for name, parameter in signature(taker).parameters.items()
     }
     return taker(**arguments)
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+def add_command(app: Typer, command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each group's fields in place of the group."""
 
     @wraps(command)
@@ -208,6 +187,6 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         _call(command, values)
 
     options = list(_options_of(command))
-    vars(run)["__signature__"] = inspect.Signature(options)
+    vars(run)["__signature__"] = Signature(options)
     run.__annotations__ = {option.name: option.annotation for option in options}
-    return run
+    return app.command()(run)

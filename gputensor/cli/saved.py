@@ -7,8 +7,7 @@ import polars as pl
 
 import gputensor
 from gputensor import reports
-from gputensor.cli.choices import given
-from gputensor.cli.execution import refuse_options
+from gputensor.cli.choices import given, refuse_options
 from gputensor.cli.options import TableJob
 from gputensor.fits.device_choice import table_options, with_device
 from gputensor.fits.horizon import Request
@@ -25,9 +24,8 @@ def open_fit(path: Path, device: str | None, backend: Any) -> TableFit:
             "save one from `gputensor fit` or `gt.fit`"
         )
     job = job_of(fit)
-    chosen = with_device(
-        options, len(fit.ids) * job.panel.steps, [job.model], job.fit_options
-    ).device
+    cells = len(fit.ids) * job.panel.steps
+    chosen = with_device(options, cells, [job.model], job.fit_options).device
     return fit if chosen == options.device else gputensor.load(path, device=chosen, backend=backend)
 
 
@@ -47,9 +45,9 @@ def forecast_from(
     with reports.writing(report, [path]) as page:
         result = fit.forecast(**options)
         if page:
-            asked = "horizon", "samples", "quantiles", "accumulate", "totals", "ended"
-            request = Request.checked(**{name: options[name] for name in asked if name in options})
+            asked = {name: value for name, value in options.items() if name in Request._fields}
+            request = Request(**asked).checked()
             job = job_of(fit).extended(options.get("closed", ()), options.get("holidays"))
             ahead = job.look_ahead(request, options.get("future"))
-            page.forecast(fit, result, None, request, ahead, options["seed"], options["progress"])
+            page.forecast(fit, result, None, ahead, options["progress"])
     return result

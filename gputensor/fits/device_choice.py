@@ -82,7 +82,6 @@ def with_device(
         logger.info("running on %s, %s", device, torch.cuda.get_device_properties(device).name)
         return replace(options, device=device, movable=False)
     if device.type == "cuda":
-        logger.warning(
-            "running on the CPU, since process %d cannot use a GPU", on_gpus.index(False)
-        )
+        lacking = on_gpus.index(False)
+        logger.warning("running on the CPU, since process %d cannot use a GPU", lacking)
     return replace(options, movable=False)

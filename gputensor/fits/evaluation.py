@@ -11,21 +11,22 @@ from torch import Tensor
 
 from gputensor import scores
 from gputensor.fits.sums import Sums, groupings
-from gputensor.fits.table_job import own_part
+from gputensor.fits.table_job import own_part, series_processes
 from gputensor.fits.table_paths import followed_by, summarise, tabulate
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import logger
 from gputensor.models.contract import Model, check_inputs
-from gputensor.models.execution.process_group import ALONE, ProcessGroup
+from gputensor.models.execution.process_group import ProcessGroup, current_process_group
 from gputensor.models.execution.progress import Progress, reporting
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, Paths, paths_of
 from gputensor.models.predictions.marginals import pits_at
 from gputensor.models.rolling_origins import Origins, Window, origins, rolling_fits
-from gputensor.tables.panel.context import Context, with_events
+from gputensor.tables.panel.context import with_events
+from gputensor.tables.panel.grid import Wanted
 from gputensor.tables.panel.panel import Panel
 
 Grouping = Literal["series", "horizon", "window"]
@@ -56,12 +57,14 @@ def _score_chunk(
     }
 
 
-def _score_window(window: Window, history: Tensor, uniforms: Tensor) -> dict[str, Tensor]:
-    """[series, horizon] scores. A series that has not started is not scored.
+def _scored_counts(window: Window, history: Tensor) -> Tensor:
+    """A series that has not started is not scored."""
+    return window.observed.masked_fill(history.isnan().all(1, keepdim=True), torch.nan)
 
-    uniforms: for the PITs, one for each cell.
-    """
-    y = window.observed.masked_fill(history.isnan().all(1, keepdim=True), torch.nan)
+
+def _score_window(window: Window, history: Tensor, uniforms: Tensor) -> dict[str, Tensor]:
+    """[series, horizon] scores. uniforms: for the PITs, one for each cell."""
+    y = _scored_counts(window, history)
     chunks = [
         _score_chunk(paths, y[rows], history[rows], uniforms[rows])
         for rows, paths in window.forecast.chunks()
@@ -70,40 +73,36 @@ def _score_window(window: Window, history: Tensor, uniforms: Tensor) -> dict[str
     if window.marginals:  # a total has none
         series = slice(window.marginals.batch_shape[0])
         log_score[series] = scores.log_score(window.marginals, y[series])
-    return {"log_score": log_score} | {
-        name: torch.cat([c[name] for c in chunks]) for name in chunks[0]
-    }
+    joined = {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    return {"log_score": log_score} | joined
 
 
 class Evaluation:
     """runs: by label, each model and its fit options. detailed: keep what a report shows.
 
     That is of the first model: the `details` of its cells, and its last window's `fit` and `bands`.
-    teams: by label, the processes that share a model's fits. Each of them holds the whole panel.
+    Processes may share a model's fits, but each of them holds the whole panel.
     """
 
     def __init__(
         self,
         panel: Panel,
-        context: Context,
+        wanted: Wanted,
         runs: Mapping[str, tuple[Model, dict[str, Any]]],
         plan: Origins,
         options: RunOptions,
         detailed: bool,
-        process_groups: Mapping[str, ProcessGroup] | None = None,
     ) -> None:
         self.panel, self.plan, self.options, self.detailed = panel, plan, options, detailed
-        self._context, self._sums = context, Sums.of(panel, plan.totals)
+        self._context, self._sums = wanted.context, Sums.of(panel, plan.totals)
         self.starts = origins(panel.steps, plan.horizon, plan.windows, plan.step)
         self.details: list[Tensor] = []  # by window: [PIT, chance or count; series, horizon]
         self.fit: Any = None
         self.bands = pl.DataFrame()
         self._names: list[str] = []
         self._totals: dict[str, list[tuple[Tensor, Tensor]]] = {name: [] for name in runs}
-        self._process_groups = dict.fromkeys(runs, ALONE) | dict(process_groups or {})
         self._by_series = {
-            name: self._process_groups[name] if traits_of(model).by_series else ALONE
-            for name, (model, _) in runs.items()
+            name: series_processes(model, wanted, len(panel.y)) for name, (model, _) in runs.items()
         }
         grouped = any("groups" in traits_of(model).inputs for model, _ in runs.values())
         with panel.naming_cells():  # every model checks the data before the first one starts
@@ -114,14 +113,12 @@ class Evaluation:
         self, name: str, model: Model, extra: dict[str, Any], grouped: bool
     ) -> Iterator[tuple[Window, Any]]:
         traits, processes = traits_of(model), self._by_series[name]
-        panel = own_part(
-            with_events(self.panel, self._context, self.panel.steps, traits.inputs), processes
-        )
+        whole = with_events(self.panel, self._context, self.panel.steps, traits.inputs)
+        panel = own_part(whole, processes)
         if processes.size > 1:  # all must refuse a bad count, not its owner alone
             self.options.read(self._y, traits.support)
-        batch = panel.batch.during(slice(panel.steps)).with_counts(
-            self._y[processes.share(len(self._y))]
-        )
+        y = self._y[processes.share(len(self._y))]
+        batch = panel.batch.during(slice(panel.steps)).with_counts(y)
         if not grouped:
             check_inputs(model, groups=bool(batch.groups))
         if "groups" not in traits.inputs:
@@ -129,19 +126,17 @@ class Evaluation:
         if batch.regressors and "regressors" not in traits.inputs:
             logger.warning("%s runs without the regressors", name)
             batch = replace(batch, regressors={})
-        options = replace(self.options, processes=self._process_groups[name])
-        return rolling_fits(
-            batch, model, self.plan, extra, options, groupings(panel, self.plan.totals)
-        )
+        if traits.is_own and not traits.by_series:  # it shares out its own work, such as chains
+            processes = current_process_group()
+        options = replace(self.options, processes=processes)
+        labels = groupings(panel, self.plan.totals)
+        return rolling_fits(batch, model, self.plan, extra, options, labels)
 
     @property
     def _levels(self) -> dict[str, slice]:
         """The rows of the series, and of each column's totals."""
-        series = len(self._y)
-        shifted = {
-            name: slice(series + one.start, series + one.stop)
-            for name, one in self._sums.levels.items()
-        }
+        series, levels = len(self._y), self._sums.levels.items()
+        shifted = {name: slice(series + rows.start, series + rows.stop) for name, rows in levels}
         return {"series": slice(0, series)} | shifted
 
     def _summed(self, window: Window, processes: ProcessGroup) -> tuple[Window, Tensor]:
@@ -151,7 +146,7 @@ class Evaluation:
         sums = replace(self._sums, members=self._sums.members[:, share])
         if not (plan.accumulate or plan.totals):
             return window, history
-        y = window.observed.masked_fill(history.isnan().all(1, keepdim=True), torch.nan)
+        y = _scored_counts(window, history)
         paths, scored, (series, horizon) = paths_of(window.forecast), ~y.isnan(), y.shape
 
         def over_time(values: Tensor) -> Tensor:
@@ -185,19 +180,14 @@ class Evaluation:
     def _scored(self, window: Window, processes: ProcessGroup) -> dict[str, Tensor]:
         """Of all processes' series, and then of the totals."""
         series, seed = len(self._y), self.options.seed
-        rng = Rng(
-            resolve_seed(None if seed is None else hash((seed, window.origin)) % 2**63),
-            self._y.device,
-            backend="torch",
-        )
+        seed = resolve_seed(None if seed is None else hash((seed, window.origin)) % 2**63)
+        rng = Rng(seed, self._y.device, backend="torch")
         every = draws.uniform(self._y.new_empty(series + len(self._sums), self.plan.horizon), rng)
-        uniforms, own = (
-            torch.cat([every[processes.share(series)], every[series:]]),
-            len(window.observed),
-        )
-        cells = _score_window(*self._summed(window, processes), uniforms)
+        uniforms = torch.cat([every[processes.share(series)], every[series:]])
+        cells, own = _score_window(*self._summed(window, processes), uniforms), len(window.observed)
         return {
-            name: torch.cat([processes.join(one[:own]), one[own:]]) for name, one in cells.items()
+            name: torch.cat([processes.join(score[:own]), score[own:]])
+            for name, score in cells.items()
         }
 
     def run(self, progress: Progress) -> None:
@@ -258,8 +248,6 @@ class Evaluation:
         totals: whether each level of them has its rows too.
         """
         levels = list(self._levels)[: None if totals else 1]
-        return (
-            pl.concat(self._means(name, level, by) for name in self._totals for level in levels)
-            .with_columns(pl.col("rmse").sqrt())
-            .with_columns(pl.col(self._names).fill_nan(None))
-        )
+        means = pl.concat(self._means(name, level, by) for name in self._totals for level in levels)
+        means = means.with_columns(pl.col("rmse").sqrt())
+        return means.with_columns(pl.col(self._names).fill_nan(None))

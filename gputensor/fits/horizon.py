@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 import torch
 
 from gputensor.fits.sums import Sums, read_totals
@@ -30,24 +31,17 @@ _FUTURE_HINT = "; give its future values in the future table, or in rows whose c
 class Request(NamedTuple):
     horizon: int
     samples: int
-    levels: tuple[float, ...]
+    quantiles: Sequence[float]
     accumulate: bool = False
-    totals: tuple[str, ...] = ()
+    totals: Sequence[str] = ()
     ended: str | None = None
+    seed: int | None = 0
 
-    @classmethod
-    def checked(
-        cls,
-        horizon: int,
-        samples: int,
-        quantiles: Sequence[float],
-        accumulate: bool = False,
-        totals: Any = (),
-        ended: str | None = None,
-    ) -> "Request":
-        levels = tuple(dict.fromkeys(probabilities("quantiles", quantiles)))
-        sums = flag("accumulate", accumulate), read_totals(totals)
-        return cls(*check_size(horizon, samples), levels, *sums, check_ended(ended))
+    def checked(self) -> "Request":
+        levels = tuple(dict.fromkeys(probabilities("quantiles", self.quantiles)))
+        sums = flag("accumulate", self.accumulate), read_totals(self.totals)
+        size = check_size(self.horizon, self.samples)
+        return Request(*size, levels, *sums, check_ended(self.ended), self.seed)
 
     @property
     def has_sums(self) -> bool:
@@ -55,11 +49,17 @@ class Request(NamedTuple):
 
 
 class Ahead(NamedTuple):
+    request: Request
+    times: pl.Series  # [horizon]
     batch: Batch  # over the model's horizon, which is on the wall clock
     positions: np.ndarray | None  # [horizon]: among those steps, if the clocks change
     kept: np.ndarray  # [series]: false for those that are left out
     shut: np.ndarray  # [kept series or 1, horizon]: where nothing can be sold
     sums: Sums  # of the kept series
+
+    def asking(self, sums: Sums, **changes: Any) -> "Ahead":
+        """The same steps, with other totals and some changes to the request."""
+        return self._replace(sums=sums, request=self.request._replace(**changes))
 
 
 def _without_gaps_when_shut(panel: Panel, shut: np.ndarray) -> Panel:
@@ -69,9 +69,8 @@ def _without_gaps_when_shut(panel: Panel, shut: np.ndarray) -> Panel:
         gaps = np.isnan(known[:, steps:]) & (shut if len(known) > 1 else shut.all(0))
         if gaps.any():
             carried = carry_forward(torch.from_numpy(known)).numpy()
-            regressors[name] = np.hstack(
-                [known[:, :steps], np.where(gaps, carried[:, steps:], known[:, steps:])]
-            )
+            filled = np.where(gaps, carried[:, steps:], known[:, steps:])
+            regressors[name] = np.hstack([known[:, :steps], filled])
     return panel.with_regressors(regressors)
 
 
@@ -83,7 +82,7 @@ def look_ahead(
     inputs: those that the model takes.
     """
     series, horizon, end = len(panel.y), request.horizon, panel.steps + request.horizon
-    if series * horizon * (1 + len(request.levels)) > MAX_CELLS:
+    if series * horizon * (1 + len(request.quantiles)) > MAX_CELLS:
         raise InputError(
             f"the forecast table would pass the limit of {MAX_CELLS:,} cells; shorten the horizon"
         )
@@ -95,17 +94,18 @@ def look_ahead(
     shut = find_unavailable(panel, context, end) | find_closed(panel, context.holidays, end)
     shut, kept = shut[:, panel.steps :] | flagged, ~find_ended(panel, request.ended)
     unneeded = shut if kept.all() else shut | ~kept[:, None]
-    seen = on_wall_clock(
-        _without_gaps_when_shut(with_future(panel, horizon, future), unneeded), end
-    )
+    extended = _without_gaps_when_shut(with_future(panel, horizon, future), unneeded)
+    seen = on_wall_clock(extended, end)
 
     positions = wall_steps(panel.calendar, end)
     positions = None if positions is None else (positions[panel.steps :] - seen.steps).clip(min=0)
     steps = horizon if positions is None else int(positions.max()) + 1
-    known, times = with_events(seen, context, seen.steps + steps, inputs), np.arange(steps)
-    batch = known.batch.map_known(lambda cells: cells.take(seen.steps + times, 1, mode="clip"))
+    known, later = with_events(seen, context, seen.steps + steps, inputs), np.arange(steps)
+    batch = known.batch.map_known(lambda cells: cells.take(seen.steps + later, 1, mode="clip"))
     batch = batch.with_counts(np.broadcast_to(np.nan, (series, steps)))
     with seen.naming_cells(seen.steps, _FUTURE_HINT):
         batch.checked_future(torch.device("cpu"))
     sums = Sums.of(panel.last(0).take(np.flatnonzero(kept)), request.totals)
-    return Ahead(batch, positions, kept, shut[kept] if len(shut) > 1 else shut, sums)
+    times = panel.calendar.times(panel.steps + np.arange(horizon))
+    shut = shut[kept] if len(shut) > 1 else shut
+    return Ahead(request, times, batch, positions, kept, shut, sums)

@@ -1,8 +1,7 @@
 """Choose the model that fills a table's gaps, by its error on cells hidden in the same pattern."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from gputensor.models.execution.process_group import ALONE, working_in
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.pgds.model import PGDS
+from gputensor.terminal import filtering_notes
 
 # About this share of the observed cells is hidden, by so many shifted copies of the gaps at most.
 _HIDDEN_SHARE, _MOST_COPIES = 0.15, 200
@@ -56,8 +56,8 @@ def hidden_like(gaps: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return hidden
 
 
-def _candidates(shape: tuple[int, ...], periods: Sequence[float]) -> list[Imputer]:
-    """The first serves where nothing can be compared."""
+def imputers_for(shape: tuple[int, ...], periods: Sequence[float]) -> list[Imputer]:
+    """Those that `choose_imputer` tries. The first serves where nothing can be compared."""
     series, steps = shape
 
     def seasonal(model: Any, periods: Sequence[float]) -> Any:
@@ -83,24 +83,9 @@ def _candidates(shape: tuple[int, ...], periods: Sequence[float]) -> list[Impute
     return found
 
 
-def imputers_for(shape: tuple[int, ...], periods: Sequence[float]) -> list[Model]:
-    """The models that `choose_imputer` tries."""
-    return [one.model for one in _candidates(shape, periods)]
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """A trial's notes are not about the fit that the user gets. That of compiling is."""
-
-    def keep(record: logging.LogRecord) -> bool:
-        return "compiling" in str(record.msg)
-
-    logger.addFilter(keep)
-    try:
-        with working_in(ALONE):
-            yield
-    finally:
-        logger.removeFilter(keep)
+def _is_about_compiling(record: logging.LogRecord) -> bool:
+    """A trial's other notes are not about the fit that the user gets."""
+    return "compiling" in str(record.msg)
 
 
 def _trial(
@@ -122,7 +107,7 @@ def _trial(
 
 def choose_imputer(y: np.ndarray, periods: Sequence[float], options: RunOptions) -> Model:
     """y: counts with some NaN. periods: the calendar's seasons."""
-    candidates, gaps = _candidates(y.shape, periods), np.isnan(y)
+    candidates, gaps = imputers_for(y.shape, periods), np.isnan(y)
     random = np.random.default_rng(options.seed)
     order = np.lexsort((random.random(len(y)), ~gaps.any(1)))
     most = max(_TRIAL_CELLS // y.shape[1], _LEAST_SERIES)
@@ -132,7 +117,7 @@ def choose_imputer(y: np.ndarray, periods: Sequence[float], options: RunOptions)
     if not hidden.any():
         logger.info("there are too few counts to compare models, so PoissonDGLM fills the gaps")
         return candidates[0].model
-    with _quietly():
+    with filtering_notes(_is_about_compiling), working_in(ALONE):
         trials = (_trial(one, sample, hidden, options.alone()) for one in candidates)
         found = [(error, getattr(fit, "rank", None)) for error, fit in trials]
     errors, ranks = zip(*options.processes.collect(found)[0], strict=True)
@@ -144,11 +129,11 @@ def choose_imputer(y: np.ndarray, periods: Sequence[float], options: RunOptions)
         if one is not candidates[best] and np.isfinite(error)
     )
     logger.info(
-        "chose %s, whose error on %s cells hidden like the gaps is %.3g; against %s",
-        *(candidates[best].name, f"{hidden.sum():,}", errors[best], ", ".join(others)),
+        f"chose {candidates[best].name}, whose error on {hidden.sum():,} cells hidden like the "
+        f"gaps is {errors[best]:.3g}; against {', '.join(others)}"
     )
     model = candidates[best].model
     # If the trial saw all series, its search for the rank need not be made again.
-    return (
-        replace(model, rank=ranks[best]) if isinstance(model, BLRHS) and len(y) <= most else model
-    )
+    if isinstance(model, BLRHS) and len(y) <= most:
+        return replace(model, rank=ranks[best])
+    return model

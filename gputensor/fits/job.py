@@ -59,7 +59,7 @@ class Job:
     @property
     def refit_options(self) -> dict[str, Any]:
         """For a fit of other counts, which the checkpoint would refuse."""
-        return {key: one for key, one in self.fit_options.items() if key != "checkpoint"}
+        return {key: value for key, value in self.fit_options.items() if key != "checkpoint"}
 
     def known(self, first_new: int = 0) -> Panel:
         """The panel as the model sees it. first_new: as in `as_known`."""

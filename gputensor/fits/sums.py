@@ -92,9 +92,8 @@ class Sums:
 
     def blank(self, shape: Sequence[int], device: torch.device) -> Tensor:
         """[total, *shape] zeros."""
-        needs = {
-            "the totals: use fewer of them, or of samples": 16 * len(self) * int(np.prod(shape))
-        }
+        size = 16 * len(self) * int(np.prod(shape))
+        needs = {"the totals: use fewer of them, or of samples": size}
         require_memory("this forecast", needs, device)
         return torch.zeros(len(self), *shape, dtype=torch.float64, device=device)
 

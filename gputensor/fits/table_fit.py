@@ -9,44 +9,26 @@ import numpy as np
 import polars as pl
 import torch
 
+from gputensor.fits import table_paths
 from gputensor.fits.help_texts import with_table_help
 from gputensor.fits.horizon import Ahead, Request
 from gputensor.fits.job import Job
-from gputensor.fits.sums import Sums, groupings
+from gputensor.fits.sums import groupings
 from gputensor.fits.table_job import open_grid, own_part, series_processes, wanted_by
-from gputensor.fits.table_paths import (
-    TableForecast,
-    followed_by,
-    reshaped,
-    summarise,
-    summarise_marginals,
-    tabulate,
-)
+from gputensor.fits.table_paths import TableForecast, followed_by, summarise, tabulate
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.contract import forecast_of, traits_of_fit, update_of
-from gputensor.models.execution.process_group import (
-    ALONE,
-    ProcessGroup,
-    current_process_group,
-    working_in,
-)
+from gputensor.models.execution import process_group
+from gputensor.models.execution.process_group import ALONE, current_process_group, working_in
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.traits import traits_of
+from gputensor.models.storage import stored_fit
 from gputensor.models.storage.file_format import prefixed, unprefixed
 from gputensor.models.storage.files import PathLike
 from gputensor.models.storage.new_series import widened
-from gputensor.models.storage.stored_fit import (
-    Saved,
-    StoredFit,
-    as_state_dict,
-    options_of,
-    rejoined,
-    shared_out,
-    whole_contents,
-    write_once,
-)
+from gputensor.models.storage.stored_fit import Saved, StoredFit, options_of, rejoined
 from gputensor.tables.calendar.alignment import Earlier
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import ReadOptions, reading_of
@@ -74,7 +56,7 @@ class TableFit:
 
     fit: Any
     _job: Job
-    _holders: ProcessGroup = ALONE
+    _holders: process_group.ProcessGroup = ALONE
 
     @property
     def ids(self) -> list[Any]:
@@ -87,10 +69,8 @@ class TableFit:
         return self._job.panel.calendar.time(self._job.panel.steps - 1)
 
     def __repr__(self) -> str:
-        return (
-            f"TableFit({type(self._job.model).__name__}, {len(self.ids)} series, to "
-            f"{self.last_time})"
-        )
+        name = type(self._job.model).__name__
+        return f"TableFit({name}, {len(self.ids)} series, to {self.last_time})"
 
     @with_table_help
     def forecast(
@@ -113,10 +93,9 @@ class TableFit:
         closed, holidays: dates with no sales, and a table of events, beside those that the fit
             knows.
         """
-        request = Request.checked(horizon, samples, quantiles, accumulate, totals, ended)
+        request = Request(horizon, samples, quantiles, accumulate, totals, ended, seed).checked()
         ahead = self._job.extended(closed, holidays).look_ahead(request, future)
-        table = forecast_table(self, request, ahead, seed, progress)
-        return to_frame(table, self._job.panel.library)
+        return to_frame(forecast_table(self, ahead, progress), self._job.panel.library)
 
     @with_table_help
     def paths(
@@ -138,9 +117,9 @@ class TableFit:
         closed, holidays: dates with no sales, and a table of events, beside those that the fit
             knows.
         """
-        request = Request.checked(horizon, samples, [0.5], accumulate, totals, ended)
+        request = Request(horizon, samples, [0.5], accumulate, totals, ended, seed).checked()
         ahead = self._job.extended(closed, holidays).look_ahead(request, future)
-        return _table_paths(self, request, ahead, seed, progress)
+        return _paths(self, ahead, progress)
 
     @with_table_help
     def update(
@@ -162,9 +141,8 @@ class TableFit:
         if self._job.wanted.processes.size > 1:
             whole = replace(self._job.wanted, processes=ALONE)
             job = replace(self._job, panel=gathered(self._job.panel), wanted=whole)
-            return TableFit(rejoined(self.fit), job).update(
-                frame, closed=closed, holidays=holidays, progress=progress, **reading
-            )
+            update = TableFit(rejoined(self.fit), job).update
+            return update(frame, closed=closed, holidays=holidays, progress=progress, **reading)
         job, old = self._job.extended(closed, holidays), self._job.panel
         new = _later_rows(job, frame, reading)
         country, keep_order = job.wanted.context.holidays, job.wanted.keep_order
@@ -183,12 +161,12 @@ class TableFit:
                 blank = job.fit_of(replace(known, batch=batch), False)
                 fit = widened(fit, blank, torch.tensor(positions, device=job.options.device))
         first = steps_on_wall(old.calendar, old.steps)
-        if first == known.steps:  # the rows are of an hour that has come twice
-            return _holding(job, fit)
-        return _holding(job, _advanced(job, fit, known, first, progress))
+        if first != known.steps:  # or else the rows are of an hour that has come twice
+            fit = _advanced(job, fit, known, first, progress)
+        return _holding(job, fit)
 
     @property
-    def _writers(self) -> ProcessGroup:
+    def _writers(self) -> process_group.ProcessGroup:
         """After a shared update every process holds the whole fit, but only the first writes it."""
         processes = options_of(self.fit).processes
         return processes if processes.size > 1 else self._holders
@@ -196,9 +174,8 @@ class TableFit:
     def _whole(self) -> Saved:
         job = self._job
         if not isinstance(self.fit, StoredFit):
-            raise InputError(
-                f"only gputensor's own models are saved, not {type(job.model).__name__}"
-            )
+            name = type(job.model).__name__
+            raise InputError(f"only gputensor's own models are saved, not {name}")
         header, tensors = encode_panel(gathered(job.panel))
         header["fit_options"] = job.refit_options
         header |= {"context": job.wanted.context.as_json(), "keep_order": job.wanted.keep_order}
@@ -208,16 +185,16 @@ class TableFit:
             raise InputError(
                 "only fit_options that are numbers, text or lists can be saved"
             ) from None
-        own = whole_contents(self.fit)
+        own = stored_fit.whole_contents(self.fit)
         return own[0] | {"table": header}, own[1] | prefixed("table", tensors)
 
     def save(self, path: PathLike) -> None:
         """Write the fit with its series' names and calendar as safetensors, for `gt.load`."""
-        write_once(path, self._whole(), self._writers)
+        stored_fit.write_once(path, self._whole(), self._writers)
 
     def state_dict(self) -> dict[str, torch.Tensor]:
         """The tensors that `save` writes, and its header as bytes. `gt.load` takes it too."""
-        return as_state_dict(self._whole())
+        return stored_fit.as_state_dict(self._whole())
 
     def to(
         self,
@@ -237,7 +214,7 @@ def _advanced(job: Job, fit: Any, known: Panel, first: int, progress: Progress) 
     if processes.size > 1:
         with known.naming_cells(first):  # all must refuse a bad count, not its owner alone
             options_of(fit).read(known.y[:, first:], traits_of(job.model).support)
-        fit, known = shared_out(fit, processes), own_part(known, processes)
+        fit, known = stored_fit.shared_out(fit, processes), own_part(known, processes)
     with known.naming_cells(first):
         fit = update_of(fit, known.batch.during(slice(first, known.steps)), progress)
     return rejoined(fit) if processes.size > 1 else fit
@@ -276,47 +253,30 @@ def job_of(fitted: TableFit) -> Job:
     return fitted._job  # noqa: SLF001
 
 
-def _horizon_times(panel: Panel, request: Request) -> pl.Series:
-    return panel.calendar.times(panel.steps + np.arange(request.horizon))
-
-
-def _table_paths(
-    fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
-) -> TableForecast:
-    job = job_of(fitted)
+def _paths(fitted: TableFit, ahead: Ahead, progress: Progress) -> TableForecast:
+    job, request = job_of(fitted), ahead.request
     totals = groupings(job.panel, request.totals)
-    drawn = forecast_of(fitted.fit, ahead.batch, request.samples, seed, totals, progress)
+    drawn = forecast_of(fitted.fit, ahead.batch, request.samples, request.seed, totals, progress)
     ids = followed_by(job.panel.ids.filter(ahead.kept), ahead.sums.ids)
-    paths = reshaped(drawn, request, ahead, job.wanted.processes)
-    return TableForecast(paths, ids, _horizon_times(job.panel, request), job.panel.library)
+    paths = table_paths.reshaped(drawn, ahead, job.wanted.processes)
+    return TableForecast(paths, ids, ahead.times, job.panel.library)
 
 
-def _summaries(
-    fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
-) -> np.ndarray:
-    marginals = traits_of(job_of(fitted).model).exact_marginals
+def _summaries(fitted: TableFit, ahead: Ahead, progress: Progress) -> np.ndarray:
+    marginals, request = traits_of(job_of(fitted).model).exact_marginals, ahead.request
     if marginals is None or request.has_sums:
-        return summarise(_table_paths(fitted, request, ahead, seed, progress), request.levels)
-    options_of(fitted.fit).seed_for(seed)  # a bad one is refused, though nothing is drawn
-    chunks = marginals(fitted.fit, ahead.batch, progress)
-    return summarise_marginals(chunks, request.levels, ahead)
+        return summarise(_paths(fitted, ahead, progress), request.quantiles)
+    options_of(fitted.fit).seed_for(request.seed)  # a bad one is refused, though nothing is drawn
+    return table_paths.summarise_marginals(marginals(fitted.fit, ahead.batch, progress), ahead)
 
 
-def forecast_table(
-    fitted: TableFit, request: Request, ahead: Ahead, seed: int | None, progress: Progress
-) -> pl.DataFrame:
+def forecast_table(fitted: TableFit, ahead: Ahead, progress: Progress = False) -> pl.DataFrame:
     """Of all processes' series, in the table's order, and then of the totals."""
     panel, series = job_of(fitted).panel, int(ahead.kept.sum())
-    summaries = _summaries(fitted, request, ahead, seed, progress)
+    summaries = _summaries(fitted, ahead, progress)
     own = panel.ids.filter(ahead.kept), panel.appearance[ahead.kept], summaries[:, :series]
     ids, appearance, parts = zip(*panel.processes.collect(own), strict=True)
     order = np.concatenate(appearance).argsort()
     rows = np.concatenate([np.concatenate(parts, 1)[:, order], summaries[:, series:]], 1)
     names = followed_by(pl.concat(ids).gather(order), ahead.sums.ids)
-    return tabulate(names, _horizon_times(panel, request), rows, request.levels)
-
-
-def plain_table(fitted: TableFit, request: Request, ahead: Ahead, seed: int | None) -> pl.DataFrame:
-    """Without the sums that were asked for, which a fan chart cannot set beside the counts."""
-    no_sums = ahead._replace(sums=Sums.of(job_of(fitted).panel, ()))
-    return forecast_table(fitted, request._replace(accumulate=False), no_sums, seed, False)
+    return tabulate(names, ahead.times, rows, ahead.request.quantiles)

@@ -63,16 +63,14 @@ def _for_models(panel: Panel, wanted: Wanted) -> Calendar:
         return calendar
     events = list(context.events)
     if context.holidays is not None:
-        found = public_holidays(
-            context.holidays, Periods(calendar, 0, panel.steps, "holidays").years
-        )
+        years = Periods(calendar, 0, panel.steps, "holidays").years
+        found = public_holidays(context.holidays, years)
         events += [Event(name, day) for day, name in (found.proper | found.feasts).items()]
     own = np.nansum(panel.y, 0), (~np.isnan(panel.y)).sum(0)
     total, count = np.sum(panel.processes.collect(own), 0)
     means = total / np.where(count > 0, count, np.nan)
-    return with_week_label(
-        calendar, panel.reading["week_label"], panel.roles.time or "", means, events
-    )
+    label = panel.reading["week_label"]
+    return with_week_label(calendar, label, panel.roles.time or "", means, events)
 
 
 def _note_unusable_events(panel: Panel, context: Context) -> None:
@@ -82,20 +80,15 @@ def _note_unusable_events(panel: Panel, context: Context) -> None:
         past = {one.name for one in context.events if first <= one.day <= end}
         if unseen := sorted({one.name for one in context.events} - past):
             logger.warning(
-                "%s events have no date within %s, the first being %r; they have no effect of "
-                "their own",
-                len(unseen),
-                panel.source,
-                unseen[0],
+                f"{len(unseen)} events have no date within {panel.source}, the first being "
+                f"{unseen[0]!r}; they have no effect of their own"
             )
     if named := {one.series for one in context.events if one.series is not None}:
         known = set().union(*panel.processes.collect(named & {*panel.ids.cast(pl.String)}))
         if unknown := sorted(named - known):
             logger.warning(
-                "%s of the series that events name are not in %s, the first being %r",
-                len(unknown),
-                panel.source,
-                unknown[0],
+                f"{len(unknown)} of the series that events name are not in {panel.source}, "
+                f"the first being {unknown[0]!r}"
             )
 
 
@@ -141,11 +134,8 @@ def suit_to(model: Any, panel: Panel) -> Model:
     if with_amounts and (found := [*filter(None, panel.processes.collect(_first_fraction(panel)))]):
         model = with_amounts()
         logger.warning(
-            "%s has values such as %s that are not whole, so %s forecasts them as amounts from "
-            "zero up",
-            panel.source,
-            found[0],
-            type(model).__name__,
+            f"{panel.source} has values such as {found[0]} that are not whole, so "
+            f"{type(model).__name__} forecasts them as amounts from zero up"
         )
     with_first_day = traits_of(model).with_first_day
     if with_first_day and panel.calendar.frequency == "1d":
@@ -155,8 +145,7 @@ def suit_to(model: Any, panel: Panel) -> Model:
     drifts = not panel.calendar.follows_wall_clock and panel.calendar.clock_changes(panel.steps)
     if drifts and getattr(model, "seasons", None):
         logger.warning(
-            "daylight saving changes the clock within %s, but seasons count elapsed steps; "
-            "to follow the wall clock, give the times without their zone",
-            panel.source,
+            f"daylight saving changes the clock within {panel.source}, but seasons count elapsed "
+            "steps; to follow the wall clock, give the times without their zone"
         )
     return model

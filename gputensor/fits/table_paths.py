@@ -8,7 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from gputensor.fits.horizon import Ahead, Request
+from gputensor.fits.horizon import Ahead
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.execution.process_group import ProcessGroup
@@ -62,10 +62,8 @@ def _kept(samples: Tensor, *names: Any) -> TableForecast:
 class _Reshaper:
     """Draws a model's paths by chunks, and adds each chunk to the totals when it first comes by."""
 
-    def __init__(
-        self, paths: Paths, request: Request, ahead: Ahead, processes: ProcessGroup
-    ) -> None:
-        self.paths, self.request, self.ahead, self.processes = paths, request, ahead, processes
+    def __init__(self, paths: Paths, ahead: Ahead, processes: ProcessGroup) -> None:
+        self.paths, self.ahead, self.processes = paths, ahead, processes
         passed = np.append(0, ahead.kept.cumsum())
         # By its first row among those kept: each chunk's rows in the model's paths, and here.
         self.chunks = {
@@ -74,7 +72,7 @@ class _Reshaper:
             if passed[rows.stop] > passed[rows.start]
         }
         self.unsummed = set(self.chunks) if len(ahead.sums) else set()
-        self.totals = ahead.sums.blank((request.horizon, request.samples), paths.device)
+        self.totals = ahead.sums.blank((ahead.request.horizon, ahead.request.samples), paths.device)
         self.exchanged = False
 
     def _series(self, start: int) -> Tensor:
@@ -86,7 +84,7 @@ class _Reshaper:
             values = values[..., torch.as_tensor(ahead.positions, device=values.device)]
         if (shut := ahead.shut[own] if len(ahead.shut) > 1 else ahead.shut).any():
             values = values.masked_fill(torch.as_tensor(shut, device=values.device), 0)
-        if self.request.accumulate:
+        if ahead.request.accumulate:
             values = repeatable.cumsum(values.double(), -1)
         if start in self.unsummed:
             self.unsummed.remove(start)
@@ -104,14 +102,14 @@ class _Reshaper:
         return self.totals.permute(2, 0, 1)
 
 
-def reshaped(forecast: Forecast, request: Request, ahead: Ahead, processes: ProcessGroup) -> Paths:
+def reshaped(forecast: Forecast, ahead: Ahead, processes: ProcessGroup) -> Paths:
     """With closures, the wall clock and the totals; and without the series that are left out."""
     paths, series = paths_of(forecast), int(ahead.kept.sum())
-    reshaper = _Reshaper(paths, request, ahead, processes)
+    reshaper = _Reshaper(paths, ahead, processes)
     chunks = [own for _, own in reshaper.chunks.values()]
     if len(ahead.sums):
         chunks.append(slice(series, series + len(ahead.sums)))
-    shape = paths.shape[0], series + len(ahead.sums), request.horizon
+    shape = paths.shape[0], series + len(ahead.sums), ahead.request.horizon
     return Paths(reshaper.draw, shape, chunks, paths.device, paths.progress)
 
 
@@ -123,18 +121,17 @@ def summarise(paths: Forecast, levels: Sequence[float]) -> np.ndarray:
     return both.cpu().numpy()
 
 
-def summarise_marginals(
-    chunks: Iterable[Marginals], levels: Sequence[float], ahead: Ahead
-) -> np.ndarray:
+def summarise_marginals(chunks: Iterable[Marginals], ahead: Ahead) -> np.ndarray:
     """As `summarise` of the `reshaped` paths of these marginals, if there were endlessly many."""
+    levels = ahead.request.quantiles
     parts = [
-        torch.cat([predictives.mean[None].round(decimals=_DECIMALS), predictives.quantile(levels)])
-        for predictives in chunks
+        torch.cat([marginals.mean[None].round(decimals=_DECIMALS), marginals.quantile(levels)])
+        for marginals in chunks
     ]
     summaries = torch.cat(parts, 1).cpu().numpy()[:, ahead.kept]
-    return np.where(
-        ahead.shut, 0, summaries if ahead.positions is None else summaries[..., ahead.positions]
-    )
+    if ahead.positions is not None:
+        summaries = summaries[..., ahead.positions]
+    return np.where(ahead.shut, 0, summaries)
 
 
 def tabulate(
@@ -144,14 +141,9 @@ def tabulate(
     if (quantiles % 1 == 0).all() and np.abs(quantiles).max() < 2**62:
         quantiles = quantiles.astype(np.int64)
     rows, steps = np.indices(summaries.shape[1:]).reshape(2, -1)
-    return pl.DataFrame(
-        {
-            "unique_id": ids.gather(rows),
-            "ds": times.gather(steps),
-            "mean": mean[0],
-            **{f"q{level}": values for level, values in zip(levels, quantiles, strict=True)},
-        }
-    )
+    columns = {"unique_id": ids.gather(rows), "ds": times.gather(steps), "mean": mean[0]}
+    columns |= {f"q{level}": values for level, values in zip(levels, quantiles, strict=True)}
+    return pl.DataFrame(columns)
 
 
 def followed_by(ids: pl.Series, totals: pl.Series) -> pl.Series:

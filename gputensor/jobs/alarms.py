@@ -61,20 +61,15 @@ def unusual(
             "use Auto, a dynamic model or a sampler"
         )
     with panel.naming_cells(origin):
-        predictive = one_step_of(
-            fit, panel.batch.with_counts(y).during(slice(origin, origin + last))
-        )
+        latest = panel.batch.with_counts(y).during(slice(origin, origin + last))
+        predictive = one_step_of(fit, latest)
     tails = predictive.tail_probability(y[:, origin:])
     # A series' first count has no forecast of its own to be judged by.
     started = (~y.isnan()).cumsum(1)[:, origin:] > 1
     series, steps = found = ((tails < level) & started).nonzero(as_tuple=True)
-    flagged = pl.DataFrame(
-        {
-            "unique_id": panel.ids.gather(series.cpu().numpy()),
-            "ds": panel.calendar.times(origin + steps.cpu().numpy()),
-            "y": y[:, origin:][found].cpu().numpy(),
-            "mean": predictive.mean[found].cpu().numpy(),
-            "tail_probability": tails[found].cpu().numpy(),
-        }
-    )
+    figures = {"y": y[:, origin:], "mean": predictive.mean, "tail_probability": tails}
+    columns = {name: values[found].cpu().numpy() for name, values in figures.items()}
+    ids = panel.ids.gather(series.cpu().numpy())
+    times = panel.calendar.times(origin + steps.cpu().numpy())
+    flagged = pl.DataFrame({"unique_id": ids, "ds": times, **columns})
     return to_frame(flagged.sort("tail_probability", maintain_order=True), panel.library)

@@ -13,23 +13,19 @@ from gputensor.fits.device_choice import table_options, with_device
 from gputensor.fits.evaluation import Evaluation, Grouping
 from gputensor.fits.help_texts import with_table_options
 from gputensor.fits.sums import label_columns, read_totals
-from gputensor.fits.table_job import open_grid, series_processes, suit_to, wanted_by
+from gputensor.fits.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.contract import Model, check_fit_options, fit_defaults
-from gputensor.models.execution.process_group import ALONE, ProcessGroup, current_process_group
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import flag, listed
-from gputensor.models.inputs.traits import traits_of
 from gputensor.models.rolling_origins import Origins
 from gputensor.models.storage.files import PathLike
 from gputensor.tables.files.frames import to_frame
 from gputensor.tables.options import TableOptions, split_options
 from gputensor.tables.panel.absences import check_ended, find_ended
 from gputensor.tables.panel.context import Context, as_known
-from gputensor.tables.panel.grid import Wanted
 from gputensor.tables.panel.own_events import as_sources
-from gputensor.tables.panel.panel import Panel
 
 
 def _label(models: Any) -> dict[str, Any]:
@@ -55,12 +51,6 @@ def _share_out(
     }
     check_fit_options(first, dict.fromkeys(set(given).difference(*shares.values())))
     return shares
-
-
-def _processes_for(model: Model, wanted: Wanted, panel: Panel) -> ProcessGroup:
-    if traits_of(model).by_series:
-        return series_processes(model, wanted, len(panel.y))
-    return current_process_group() if traits_of(model).is_own else ALONE
 
 
 @with_table_options
@@ -102,9 +92,8 @@ def backtest(
     options, labelled = table_options(device, dtype, backend, seed), _label(models)
     if not labelled:
         raise InputError("there is no model to backtest")
-    plan = Origins(
-        horizon, windows, step, samples, flag("accumulate", accumulate), read_totals(totals)
-    )
+    accumulate = flag("accumulate", accumulate)
+    plan = Origins(horizon, windows, step, samples, accumulate, read_totals(totals))
     check_ended(ended)
     given, reading = split_options(table)
     context = Context.of(given, reading)
@@ -117,9 +106,7 @@ def backtest(
             panel = panel.take(np.flatnonzero(~find_ended(panel, ended)))
         options = with_device(options, panel.y.size, labelled.values(), fit_options)
         runs = {name: (suit_to(model, panel), extras[name]) for name, model in labelled.items()}
-        process_groups = {name: _processes_for(runs[name][0], wanted, panel) for name in runs}
-        known = as_known(panel, context)
-        evaluation = Evaluation(known, context, runs, plan, options, bool(page), process_groups)
+        evaluation = Evaluation(as_known(panel, context), wanted, runs, plan, options, bool(page))
         evaluation.run(progress)
         if page:
             page.backtest(evaluation)

@@ -22,11 +22,7 @@ from gputensor.tables.panel.grid import Wanted
 
 
 @with_table_help
-def fold_calendar(
-    frame: Any,
-    modes: Sequence[str],
-    **reading: Unpack[ReadOptions],
-) -> NamedTensor:
+def fold_calendar(frame: Any, modes: Sequence[str], **reading: Unpack[ReadOptions]) -> NamedTensor:
     """Fold a table of counts into a dense `NamedTensor` of the shape [series, *modes].
 
     Steps that fall in one cell are added, and the cell is missing if any of them is.
@@ -39,22 +35,15 @@ def fold_calendar(
     times = in_zone(panel.calendar.times(np.arange(panel.steps)), time_zone)
     calendar = CalendarModes(times, modes)
     ends = np.array([-1, 0, len(times) - 1, len(times)])
-    calendar.note_partial_cells(
-        panel.calendar.times(ends)
-        if time_zone is None
-        else in_zone(panel.calendar.times(ends), time_zone)
-    )
+    around = panel.calendar.times(ends)
+    calendar.note_partial_cells(around if time_zone is None else in_zone(around, time_zone))
     needs = {"the tensor: use fewer modes or series": 8 * len(panel.y) * calendar.absent.numel()}
     require_memory("folding", needs, torch.device("cpu"))
     values = torch.zeros(len(panel.y), *calendar.absent.shape, dtype=torch.float64)
     values.flatten(1).index_add_(1, calendar.cell_of_step, torch.from_numpy(panel.y))
     labels = {"series": panel.ids.to_list(), **calendar.labels}
-    return NamedTensor(
-        values.masked_fill_(calendar.absent, torch.nan),
-        labels,
-        calendar.absent,
-        calendar.cell_of_step,
-    )
+    values.masked_fill_(calendar.absent, torch.nan)
+    return NamedTensor(values, labels, calendar.absent, calendar.cell_of_step)
 
 
 @with_table_help
@@ -81,9 +70,8 @@ def count_events(
     steps = whole_days(times, "hour" in listed(modes))
     calendar = CalendarModes(steps, modes)
     if steps.dtype == pl.Date:
-        calendar.note_partial_cells(
-            (steps.gather([0, 0, -1, -1]).to_physical() + pl.Series([-1, 0, 0, 1])).cast(pl.Date)
-        )
+        around = steps.gather([0, 0, -1, -1]).to_physical() + pl.Series([-1, 0, 0, 1])
+        calendar.note_partial_cells(around.cast(pl.Date))
     labels, indices = {}, []
     for name in map(str, listed(by)):
         if name in labels or name in calendar.labels:

@@ -101,12 +101,9 @@ def _check_explaining(model: Model) -> None:
 def _rows(panel: Panel, series: Any) -> np.ndarray:
     if series is None:
         return panel.order
-    known = {*panel.ids.cast(pl.String)}
-    given = (
-        one
-        for name in map(str, listed(series))
-        for one in ([name] if name in known else name.split(","))
-    )
+    known, given = {*panel.ids.cast(pl.String)}, list[str]()
+    for name in map(str, listed(series)):
+        given += [name] if name in known else name.split(",")
     names = pl.Series(list(dict.fromkeys(given)), dtype=pl.String)
     rows = positions(names, panel.ids.cast(pl.String))
     for name in names.filter(rows < 0)[:1]:
@@ -114,10 +111,6 @@ def _rows(panel: Panel, series: Any) -> np.ndarray:
     if not len(rows):
         raise InputError("series is empty; leave it out to explain all")
     return rows
-
-
-def _last_values(y: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(y, (np.arange(y.shape[1]) * ~np.isnan(y)).max(1, keepdims=True), 1)
 
 
 def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Explanation:
@@ -134,7 +127,9 @@ def _explained(job: Job, fit: Any, rows: np.ndarray, ahead: Ahead | None) -> Exp
         shut[:, slice(None) if ahead.positions is None else ahead.positions] = ahead.shut
         means = marginals_of(fit, future).mean[chosen].cpu().numpy()
         if (totals := parts.totals.cpu().numpy()).any():
-            means[totals] = np.diff(means, prepend=_last_values(panel.y[rows]))[totals]
+            y = panel.y[rows]
+            last_seen = (np.arange(y.shape[1]) * ~np.isnan(y)).max(1, keepdims=True)
+            means[totals] = np.diff(means, prepend=np.take_along_axis(y, last_seen, 1))[totals]
         means = means * ~shut[rows]
     panel = replace(panel, calendar=as_models_see(panel.calendar))
     first, context = panel.steps - parts.y.shape[1], job.wanted.context
@@ -186,9 +181,8 @@ def explain(
             _check_explaining(model := Auto() if model is None else model)
             options = table_options(device, None, backend, seed)
             job = Job.open(frame, model, table, fit_options, options)
-            job = replace(
-                job, fit_options={**job.fit_options, **traits_of(model).options_to_explain}
-            )
+            extra = {**job.fit_options, **traits_of(model).options_to_explain}
+            job = replace(job, fit_options=extra)
         rows, request = _rows(job.panel, series), Request(horizon, 1, (), ended="keep")
         ahead = job.look_ahead(request, future) if horizon else None
         fit = fitted.fit if fitted else job.fit_of(job.known(), progress)

@@ -48,16 +48,16 @@ def forecast(
     Returns a frame of the same kind, or for a file a polars one, with the columns unique_id, ds,
     mean, and one such as q0.05 for each quantile.
     """
-    request = Request.checked(horizon, samples, quantiles, accumulate, totals, ended)
+    request = Request(horizon, samples, quantiles, accumulate, totals, ended, seed).checked()
     options, labels = table_options(device, dtype, backend, seed), label_columns(request.totals)
     model = Auto() if model is None else model
     with reports.writing(report, [frame, future, *as_sources(table.get("holidays"))]) as page:
         job = Job.open(frame, model, table, fit_options, options, labels=labels)
         ahead = job.look_ahead(request, future)
         fitted = run_job(job, progress)
-        result = forecast_table(fitted, request, ahead, seed, progress)
+        result = forecast_table(fitted, ahead, progress)
         if page:
-            page.forecast(fitted, result, job, request, ahead, seed, progress)
+            page.forecast(fitted, result, job, ahead, progress)
     return to_frame(result, job.panel.library)
 
 

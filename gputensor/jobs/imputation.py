@@ -16,11 +16,7 @@ from gputensor.fits.imputer_choice import choose_imputer, imputers_for
 from gputensor.fits.table_job import open_grid, suit_to, wanted_by
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError, logger
-from gputensor.models.contract import (
-    Model,
-    check_imputing,
-    imputing_options,
-)
+from gputensor.models.contract import Model, check_imputing, imputing_options
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import probabilities
 from gputensor.models.inputs.traits import traits_of
@@ -72,12 +68,12 @@ def impute(
         panel = grid.panel
         _check_layout(grid, levels)
         tried = imputers_for(panel.y.shape, panel.calendar.seasons) if choosing else []
-        options = with_device(options, panel.y.size, [model, *tried], extra)
+        models = [model, *(imputer.model for imputer in tried)]
+        options = with_device(options, panel.y.size, models, extra)
 
         def fit_of(model: Model, y: np.ndarray, extra: Mapping[str, Any]) -> Any:
-            return model.fit(
-                options.read(y, "real"), **extra, **options.as_arguments(), progress=progress
-            )
+            counts = options.read(y, "real")
+            return model.fit(counts, **extra, **options.as_arguments(), progress=progress)
 
         with panel.naming_cells():
             options.read(panel.y, traits_of(model).support)
@@ -105,14 +101,11 @@ def _names(panel: Panel, level: float) -> list[str]:
 
 def _check_layout(grid: Grid, levels: Sequence[float]) -> None:
     table, layout = grid.table, grid.panel.roles.layout
-    if layout == "events" or table.matrix is not None:
-        what = (
-            "an event log, which has no gaps"
-            if layout == "events"
-            else "an array: use a model's own fit"
-        )
-        raise InputError(f"{table.source} is {what}")
-    added = [name for one in levels for name in _names(grid.panel, one)]
+    if layout == "events":
+        raise InputError(f"{table.source} is an event log, which has no gaps")
+    if table.matrix is not None:
+        raise InputError(f"{table.source} is an array: use a model's own fit")
+    added = [name for level in levels for name in _names(grid.panel, level)]
     if layout == "long":
         added.append(_FLAG)
     for name in sorted({*added} & {*table.frame.columns})[:1]:
@@ -155,9 +148,8 @@ def _lay_out(grid: Grid, filled: np.ndarray, levels: Sequence[float]) -> Any:
         source[owners, steps] = np.arange(len(steps))
         source, values = (source[order], filled[:, order]) if roles.id else (source, filled)
         if roles.time is not None:
-            new[roles.time] = panel.calendar.times(np.arange(span)).gather(
-                np.tile(np.arange(span), repeats)
-            )
+            times = panel.calendar.times(np.arange(span))
+            new[roles.time] = times.gather(np.tile(np.arange(span), repeats))
     new |= zip(columns, map(pl.Series, values.reshape(len(columns), -1)), strict=True)
     if roles.layout == "long":
         new[str(roles.id)] = panel.ids.gather(order.repeat(span))

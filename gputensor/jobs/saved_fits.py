@@ -34,6 +34,5 @@ def load(
             return fit
         from gputensor.fits.table_fit import restore_table_fit  # polars is slow to import
 
-        return restore_table_fit(
-            fit, saved, "the state" if isinstance(path, Mapping) else str(path)
-        )
+        source = "the state" if isinstance(path, Mapping) else str(path)
+        return restore_table_fit(fit, saved, source)

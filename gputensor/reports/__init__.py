@@ -1,8 +1,10 @@
 """One self-contained page about a job. Without one, nothing here loads matplotlib."""
 
 import logging
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from typing import TYPE_CHECKING
 
 from gputensor.kernels.runtime.errors import InputError, logger
@@ -12,15 +14,6 @@ from gputensor.tables.output import check_output
 
 if TYPE_CHECKING:
     from gputensor.reports.report import Report
-
-
-class _Collector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.notes: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.notes.append(record.getMessage())
 
 
 @contextmanager
@@ -34,7 +27,8 @@ def writing(path: PathLike | None, inputs: Sequence[object]) -> Iterator["Report
     check_output(path, (".html", ".htm"), inputs)
     if current_process_group().size > 1:
         raise InputError("a report is made by one process, not by several")
-    report, collector = Report(), _Collector()
+    report, collector = Report(), BufferingHandler(sys.maxsize)
+    collector.setLevel(logging.WARNING)
     # With a handler of ours, Python would no longer print a warning that nothing else handles.
     handlers: list[logging.Handler] = [collector]
     if logging.lastResort and not logger.hasHandlers():
@@ -47,4 +41,4 @@ def writing(path: PathLike | None, inputs: Sequence[object]) -> Iterator["Report
         for handler in handlers:
             logger.removeHandler(handler)
     with replacing(path) as draft:
-        draft.write_text(report.finished(collector.notes), "utf-8")
+        draft.write_text(report.finished(collector.buffer), "utf-8")

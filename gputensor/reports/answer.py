@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from gputensor.fits.evaluation import Evaluation
-from gputensor.fits.horizon import Ahead, Request
+from gputensor.fits.horizon import Ahead
 from gputensor.fits.sums import ALL
 from gputensor.fits.table_fit import TableFit, forecast_table
 from gputensor.reports.baselines import Baseline
@@ -44,19 +44,11 @@ class Answer:
 
     @classmethod
     def of(
-        cls,
-        fitted: TableFit,
-        panel: Panel,
-        plain: pl.DataFrame,
-        request: Request,
-        ahead: Ahead,
-        seed: int | None,
-        season: int | None,
+        cls, fitted: TableFit, panel: Panel, plain: pl.DataFrame, ahead: Ahead, season: int | None
     ) -> "Answer":
         """plain: the forecast table, with no sums."""
-        horizon, sums = request.horizon, ahead.sums.with_grand_total()
-        asked = request._replace(accumulate=True, levels=_LEVELS)
-        running = forecast_table(fitted, asked, ahead._replace(sums=sums), seed, False)
+        horizon, sums = ahead.request.horizon, ahead.sums.with_grand_total()
+        running = forecast_table(fitted, ahead.asking(sums, accumulate=True, quantiles=_LEVELS))
         ends = running.gather_every(horizon, horizon - 1)
         names = ends["unique_id"].cast(pl.String)
         means = plain["mean"].to_numpy().reshape(-1, horizon)
@@ -66,7 +58,7 @@ class Answer:
         if (first := _earlier_start(panel, horizon, season)) is not None:
             past = panel.y[rows, first : first + horizon]
             compared = None if np.isnan(past).all() else stretch(panel.calendar, first, horizon)
-        # A missing count must not read as a rise, so it stands at the forecast for its phase.
+        # A missing count must not read as a rise, so it stands at the forecast for its step.
         own = np.stack([means.sum(1), np.where(np.isnan(past), means, past).sum(1)], 1)
         added = np.zeros((len(sums), 2))
         for members in sums.members[:, (ahead.kept.cumsum() - 1)[rows]]:
@@ -127,11 +119,9 @@ def _add_rows(page: Page, answer: Answer, first: str, rows: pl.DataFrame) -> Non
 def _headline(answer: Answer) -> str:
     whole, series = answer.whole, len(answer.series)
     subject = f"the {series:,} series are" if series > 1 else f"{answer.series['name'][0]} is"
-    text = (
-        f"Over {answer.ahead}, {subject} expected to total {amount(whole['expected'])}. There is "
-        f"a 90% chance that the total lies between {amount(whole['low'])} and "
-        f"{amount(whole['high'])}."
-    )
+    expected, low, high = (amount(whole[key]) for key in ("expected", "low", "high"))
+    text = f"Over {answer.ahead}, {subject} expected to total {expected}."
+    text += f" There is a 90% chance that the total lies between {low} and {high}."
     if answer.earlier:
         text += f" Over {answer.earlier} it was {amount(whole['earlier'])}"
         text += ", with missing counts taken at their forecast." if answer.has_gaps else "."

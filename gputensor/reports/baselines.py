@@ -15,7 +15,7 @@ from gputensor.tables.panel.panel import Panel
 
 # A baseline reads so many turns of a week, and fewer of a year, over which levels move further.
 _WEEKS, _YEARS = 8, 3
-_PLACES = {"microsecond": "time of the week", "day": "weekday", "business day": "weekday"}
+_PHASES = {"microsecond": "time of the week", "day": "weekday", "business day": "weekday"}
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _seasonal(panel: Panel, period: int) -> Baseline:
         does = f"repeats the same time of year from the last {_YEARS} years"
         return Baseline(SeasonalBaseline(period, _YEARS), does)
     else:
-        does = f"repeats the same {_PLACES[calendar.unit]} from the last {_WEEKS} weeks"
+        does = f"repeats the same {_PHASES[calendar.unit]} from the last {_WEEKS} weeks"
     return Baseline(SeasonalBaseline(period, _WEEKS), does)
 
 

@@ -31,6 +31,10 @@ _MEANINGS = (
     "The log score is the average surprise at the counts that came. Not every model has one.",
     "The 90% coverage is the share of counts inside their 90% intervals.",
 )
+_MEANINGS_OF_FILLING = (
+    "RMSE is the typical error of a filled value. A few large misses weigh heavily in it.",
+    "MAE is the average error of a filled value.",
+)
 _MOST_ROWS, _HIDDEN_SHARE = 10, 0.1
 
 
@@ -58,9 +62,8 @@ def _by_horizon(page: Page, evaluation: Evaluation) -> None:
 def _by_series(page: Page, evaluation: Evaluation, name: str, rival: str) -> None:
     table = evaluation.table("series")
     own, other = (table.filter(pl.col("model") == one) for one in (name, rival))
-    both = pl.DataFrame(
-        {"series": own["unique_id"].cast(pl.String), name: own["crps"], f"{rival} ": other["crps"]}
-    ).drop_nulls()
+    ids = own["unique_id"].cast(pl.String)
+    both = pl.DataFrame({"series": ids, name: own["crps"], f"{rival} ": other["crps"]}).drop_nulls()
     excess = both[:, 1] - both[:, 2]
     behind = int((excess > 0).sum())
     page.paragraph(
@@ -97,14 +100,12 @@ def add_backtest(page: Page, evaluation: Evaluation, baselines: Mapping[str, Bas
         return
     first, windows = calendar.time(evaluation.starts[0] - 1), len(evaluation.starts)
     when = f"that followed {first}" if windows == 1 else f"ahead {windows} times, first on {first}"
+    verdict = ""
+    if len(rivals):
+        verdict = _verdict(name, table["crps"][0], rivals["model"][0], rivals["crps"][0], "CRPS")
     page.paragraph(
-        f"Each model forecast the {counted(calendar, evaluation.plan.horizon)} {when}, "
-        "knowing only the counts before. Lower scores are better, but the coverage should be 0.9."
-        + (
-            _verdict(name, table["crps"][0], rivals["model"][0], rivals["crps"][0], "CRPS")
-            if len(rivals)
-            else ""
-        )
+        f"Each model forecast the {counted(calendar, evaluation.plan.horizon)} {when}, knowing "
+        f"only the counts before. Lower scores are better, but the coverage should be 0.9.{verdict}"
     )
     page.table(table.select(*_SHOWN).rename(_SHOWN))
     page.bullets([*_MEANINGS, *(f"“{key}” {one.does}." for key, one in baselines.items())])
@@ -125,11 +126,8 @@ def add_hidden_cells(
 ) -> None:
     """Score an imputation of random observed cells. Every series keeps its first."""
     observed = ~np.isnan(y)
-    hidden = (
-        (observed.cumsum(1) > 1)
-        & observed
-        & (np.random.default_rng(0).random(y.shape) < _HIDDEN_SHARE)
-    )
+    drawn = np.random.default_rng(0).random(y.shape) < _HIDDEN_SHARE
+    hidden = (observed.cumsum(1) > 1) & observed & drawn
     page.heading("Scores")
     if not hidden.any():
         page.paragraph("There are too few counts to hide any.")
@@ -142,23 +140,12 @@ def add_hidden_cells(
         "a line between neighbours": interpolated(torch.from_numpy(rest)).numpy(),
     }
     errors = np.stack([guess[hidden] - y[hidden] for guess in guesses.values()])
-    table = pl.DataFrame(
-        {
-            "method": list(guesses),
-            "RMSE": np.sqrt((errors**2).mean(1)),
-            "MAE": np.abs(errors).mean(1),
-        }
-    )
+    rmse, mae = np.sqrt((errors**2).mean(1)), np.abs(errors).mean(1)
+    table = pl.DataFrame({"method": list(guesses), "RMSE": rmse, "MAE": mae})
     rival, error, _ = table[1:].sort("RMSE").row(0)
     page.paragraph(
         f"{hidden.sum():,} observed cells were hidden at random, and filled by another fit. Long "
-        "gaps are "
-        f"harder.{_verdict(name, table['RMSE'][0], rival, error, 'RMSE')}"
+        f"gaps are harder.{_verdict(name, table['RMSE'][0], rival, error, 'RMSE')}"
     )
     page.table(table)
-    page.bullets(
-        [
-            "RMSE is the typical error of a filled value. A few large misses weigh heavily in it.",
-            "MAE is the average error of a filled value.",
-        ]
-    )
+    page.bullets(_MEANINGS_OF_FILLING)

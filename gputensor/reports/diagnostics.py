@@ -28,18 +28,11 @@ def _largest(named: Named, count: int) -> list[object]:
 def _chains(page: Page, named: Named) -> None:
     summary = named.fit.summary()
     page.heading("Chains")
-    page.paragraph(
-        f"Warning: {summary.warning}."
-        if summary.warning
-        else "The chains pass the checks of R-hat and effective sample size."
-    )
+    passed = "The chains pass the checks of R-hat and effective sample size."
+    page.paragraph(f"Warning: {summary.warning}." if summary.warning else passed)
     page.paragraph(f"Of {len(summary.names):,} quantities, these have the highest R-hat:")
-    page.table(
-        pl.DataFrame(summary.to_dict())
-        .fill_nan(None)
-        .sort("rhat", descending=True)
-        .head(_MOST_ROWS)
-    )
+    table = pl.DataFrame(summary.to_dict()).fill_nan(None)
+    page.table(table.sort("rhat", descending=True).head(_MOST_ROWS))
     page.figure(plot.traces(named), "Traces of the chains")
     page.figure(plot.ranks(named), "Ranks of each chain's draws")
 
@@ -55,20 +48,17 @@ def _components(page: Page, named: Named) -> None:
     except InputError:  # the model has a setting for each series
         return
     page.heading("Components of the largest series")
-    page.figure(
-        plot.components(Named(alone, replace(panel, ids=panel.ids.gather(row)))),
-        "Filtered components",
-    )
+    figure = plot.components(Named(alone, replace(panel, ids=panel.ids.gather(row))))
+    page.figure(figure, "Filtered components")
 
 
 def _low_rank(page: Page, named: Named) -> None:
     fit = named.fit
     page.heading("Seasons")
+    state = "converged" if fit.converged else "had not converged"
     page.paragraph(
         f"The rank is {fit.rank}, with {fit.parameters:,} parameters, chosen from "
-        f"{len(fit.candidates)} "
-        "candidate(s). The fit "
-        f"{'converged' if fit.converged else 'had not converged'} in {fit.epochs} epochs."
+        f"{len(fit.candidates)} candidate(s). The fit {state} in {fit.epochs} epochs."
     )
     page.figure(plot.season_map(named), "Shares of the total by phase of the seasons")
     page.figure(plot.elbo(named), "The ELBO of each restart")
@@ -77,14 +67,11 @@ def _low_rank(page: Page, named: Named) -> None:
 def _clusters(page: Page, named: Named) -> None:
     page.heading("Clusters of rates")
     if "dissimilarity" in named.fit.means:
-        page.figure(
-            plot.scaling(named, series=_largest(named, 1)[0]),
-            "The steps of the largest series by cluster",
-        )
+        figure = plot.scaling(named, series=_largest(named, 1)[0])
+        page.figure(figure, "The steps of the largest series by cluster")
     if named.fit.elbow is not None:
-        page.figure(
-            plot.elbow(named, series=_largest(named, 3)), "The elbows that chose the base measure"
-        )
+        figure = plot.elbow(named, series=_largest(named, 3))
+        page.figure(figure, "The elbows that chose the base measure")
 
 
 def add_fit(page: Page, named: Named) -> None:
@@ -103,9 +90,8 @@ def add_fit(page: Page, named: Named) -> None:
     elif isinstance(fit, BTFFit):
         page.heading("Lags")
         shown = _largest(named, 24 if fit.lag_inclusion.shape[1] == 1 else 6)
-        page.figure(
-            plot.lag_inclusion(named, series=shown), "The probability that each lag matters"
-        )
+        figure = plot.lag_inclusion(named, series=shown)
+        page.figure(figure, "The probability that each lag matters")
     elif isinstance(fit, PYINARFit):
         _clusters(page, named)
     if isinstance(fit, SampledFit):

@@ -18,6 +18,7 @@ _DPI = 130
 # Text stays text, so the browser draws it in any script. The salt makes a page repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "gputensor"}
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+_FONT_WARNINGS = "Glyph .* missing|Matplotlib currently does not support"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 2rem auto;
@@ -68,11 +69,9 @@ class Page:
         ]
 
         def row(tag: str, values: Sequence[Any]) -> str:
-            cells = (
-                f"<{tag}{kind}>{_cell(one)}</{tag}>"
-                for kind, one in zip(kinds, values, strict=True)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
+            pairs = zip(kinds, values, strict=True)
+            cells = "".join(f"<{tag}{kind}>{_cell(value)}</{tag}>" for kind, value in pairs)
+            return f"<tr>{cells}</tr>"
 
         rows = row("th", frame.columns) + "".join(row("td", values) for values in frame.rows())
         self._parts.append(f'<div class="table"><table>{rows}</table></div>')
@@ -80,9 +79,7 @@ class Page:
     def figure(self, figure: Figure, description: str) -> None:
         content = io.BytesIO()
         with warnings.catch_warnings(), matplotlib.rc_context(_SVG):
-            warnings.filterwarnings(
-                "ignore", "Glyph .* missing|Matplotlib currently does not support"
-            )
+            warnings.filterwarnings("ignore", _FONT_WARNINGS)
             figure.savefig(content, format="svg", dpi=_DPI, metadata=_NO_METADATA)
         source = "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
         width = round(96 * figure.get_figwidth())
@@ -95,6 +92,5 @@ class Page:
             f"<title>{_text(self.title)}</title><style>{_STYLE}</style>"
         )
         body = "\n".join([f"<h1>{_text(self.title)}</h1>", *self._parts])
-        return (
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        )
+        document = f'<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>'
+        return f"<!DOCTYPE html>\n{document}\n"

@@ -1,8 +1,7 @@
 """What the report of each job holds. Its length does not depend on the number of series."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,9 @@ import polars as pl
 from gputensor.fits.evaluation import Evaluation
 from gputensor.fits.horizon import Ahead, Request
 from gputensor.fits.job import Job
-from gputensor.fits.table_fit import TableFit, job_of, plain_table
-from gputensor.kernels.runtime.errors import InputError, logger
+from gputensor.fits.sums import Sums
+from gputensor.fits.table_fit import TableFit, forecast_table, job_of
+from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.contract import traits_of_fit
 from gputensor.models.execution.progress import Progress
 from gputensor.models.rolling_origins import Origins
@@ -27,6 +27,7 @@ from gputensor.reports.page import Page
 from gputensor.reports.phrases import stretch
 from gputensor.tables.panel.context import as_known
 from gputensor.tables.panel.panel import Panel
+from gputensor.terminal import filtering_notes
 
 _WINDOWS, _MOST_NOTES = 4, 20
 _WHY_DRAWN = "These series are drawn because they have the largest forecasts, or rise or fall most."
@@ -36,19 +37,10 @@ _HOW_DRAWN = (
 )
 
 
-@contextmanager
-def _refitting() -> Iterator[None]:
+def _label_as_refit(record: logging.LogRecord) -> bool:
     """Its notes would pass for those of the user's own fit."""
-
-    def label(record: logging.LogRecord) -> bool:
-        record.msg = f"in the fit for the report's scores: {record.msg}"
-        return True
-
-    logger.addFilter(label)
-    try:
-        yield
-    finally:
-        logger.removeFilter(label)
+    record.msg = f"in the fit for the report's scores: {record.msg}"
+    return True
 
 
 def _against_baselines(
@@ -62,54 +54,46 @@ def _against_baselines(
     runs = {type(job.model).__name__: (job.model, job.refit_options)}
     runs |= {name: (baseline.model, {}) for name, baseline in baselines.items()}
     plan = Origins(request.horizon, windows, None, request.samples)
-    evaluation = Evaluation(panel, job.wanted.context, runs, plan, job.options, True)
-    with _refitting():
+    evaluation = Evaluation(panel, job.wanted, runs, plan, job.options, True)
+    with filtering_notes(_label_as_refit):
         evaluation.run(progress)
     return evaluation, baselines
 
 
-class Report:
-    def __init__(self) -> None:
-        self.page = Page()
-
+class Report(Page):
     def _begin(self, job: str, panel: Panel) -> None:
-        self.page.title = f"{job} of {Path(panel.source).name}"
+        self.title = f"{job} of {Path(panel.source).name}"
 
     def _describe_data(self, panel: Panel, steps: int) -> None:
         span = stretch(panel.calendar, panel.steps - steps, steps)
-        self.page.paragraph(f"The data are {len(panel.y):,} series over {span}.")
+        self.paragraph(f"The data are {len(panel.y):,} series over {span}.")
 
     def _fans(self, panel: Panel, plain: pl.DataFrame, drawn: dict[str, str], horizon: int) -> None:
         figure = draw_fans(panel, plain, list(drawn), max(56, 2 * horizon))
         for axes, (name, reason) in zip(figure.axes, drawn.items(), strict=True):
             title(axes, f"{reason}: {name}" if reason else name)
-        self.page.heading("The forecasts in pictures")
-        self.page.paragraph(
-            (_WHY_DRAWN if any(drawn.values()) else "Every series is drawn.") + " " + _HOW_DRAWN
-        )
-        self.page.figure(figure, "The last counts and the forecast of each of those series")
+        self.heading("The forecasts in pictures")
+        why = _WHY_DRAWN if any(drawn.values()) else "Every series is drawn."
+        self.paragraph(f"{why} {_HOW_DRAWN}")
+        self.figure(figure, "The last counts and the forecast of each of those series")
 
     def forecast(
         self,
         fitted: TableFit,
         result: pl.DataFrame,
         job: Job | None,
-        request: Request,
         ahead: Ahead,
-        seed: int | None,
         progress: Progress,
     ) -> Evaluation | None:
         """Returns its backtest. job: None for a saved fit, which may not hold all its counts."""
         named, own = Named.of(fitted, object, "a fit"), job or job_of(fitted)
         panel = as_known(own.panel, own.wanted.context, own.panel.steps)
-        plain = plain_table(fitted, request, ahead, seed) if request.has_sums else result
-        season = season_of(panel, own.model, panel.steps)
-        answer = Answer.of(fitted, panel, plain, request, ahead, seed, season)
-        updates, evaluation, baselines = (
-            traits_of_fit(fitted.fit).is_filter,
-            None,
-            dict[str, Baseline](),
-        )
+        request, plain = ahead.request, result
+        if request.has_sums:  # which a fan chart cannot set beside the counts
+            plain = forecast_table(fitted, ahead.asking(Sums.of(own.panel, ()), accumulate=False))
+        answer = Answer.of(fitted, panel, plain, ahead, season_of(panel, own.model, panel.steps))
+        updates = traits_of_fit(fitted.fit).is_filter
+        evaluation, baselines = None, dict[str, Baseline]()
         try:
             if updates and not job:
                 raise InputError("a saved fit holds only its last counts")
@@ -120,12 +104,12 @@ class Report:
             how_far = f"The forecast is untested, because there is no backtest: {error}."
 
         self._begin(f"{type(own.model).__name__} forecast", panel)
-        add_answer(self.page, answer, how_far)
+        add_answer(self, answer, how_far)
         self._fans(panel, plain, answer.drawn(), request.horizon)
         if evaluation:
-            add_backtest(self.page, evaluation, baselines)
-        add_fit(self.page, named)
-        self.page.heading("Data")
+            add_backtest(self, evaluation, baselines)
+        add_fit(self, named)
+        self.heading("Data")
         self._describe_data(panel, getattr(fitted.fit, "steps", panel.steps))
         return evaluation
 
@@ -133,13 +117,13 @@ class Report:
         panel = evaluation.panel
         self._begin("Backtest", panel)
         self._describe_data(panel, panel.steps)
-        add_backtest(self.page, evaluation, {})
-        self.page.heading("The last window")
-        self.page.paragraph(f"{_WHY_SPREAD} {_HOW_DRAWN}")
+        add_backtest(self, evaluation, {})
+        self.heading("The last window")
+        self.paragraph(f"{_WHY_SPREAD} {_HOW_DRAWN}")
         history = max(56, 3 * evaluation.plan.horizon)
         figure = draw_fans(panel, evaluation.bands, None, history)
-        self.page.figure(figure, "The counts and the last window's forecast of those series")
-        add_fit(self.page, Named(evaluation.fit, panel))
+        self.figure(figure, "The counts and the last window's forecast of those series")
+        add_fit(self, Named(evaluation.fit, panel))
 
     def imputation(
         self, panel: Panel, name: str, fit: Any, refit: Callable[[np.ndarray], Any]
@@ -147,20 +131,20 @@ class Report:
         """fit: None if the table has no gaps. refit: fits other counts."""
         self._begin(f"{name} imputation", panel)
         self._describe_data(panel, panel.steps)
-        self.page.paragraph(f"{np.isnan(panel.y).sum():,} of {panel.y.size:,} cells were filled.")
+        self.paragraph(f"{np.isnan(panel.y).sum():,} of {panel.y.size:,} cells were filled.")
         fits = [] if fit is None else [fit]
 
         def impute(y: np.ndarray) -> np.ndarray:
-            with _refitting():
+            with filtering_notes(_label_as_refit):
                 fits.append(refit(y))
             return fits[-1].impute().cpu().numpy()
 
-        add_hidden_cells(self.page, panel.y, name, impute)
+        add_hidden_cells(self, panel.y, name, impute)
         if fits:
-            add_fit(self.page, Named(fits[0], panel))
+            add_fit(self, Named(fits[0], panel))
 
-    def finished(self, notes: Sequence[str]) -> str:
-        if distinct := list(dict.fromkeys(notes)):
-            self.page.heading("Notes")
-            self.page.bullets(distinct[:_MOST_NOTES])
-        return self.page.html()
+    def finished(self, notes: Sequence[logging.LogRecord]) -> str:
+        if distinct := list(dict.fromkeys(note.getMessage() for note in notes)):
+            self.heading("Notes")
+            self.bullets(distinct[:_MOST_NOTES])
+        return self.html()
