@@ -104,7 +104,7 @@ def test_a_time_needs_its_offset_if_the_first_had_one(fit, file):
 def test_known_future_regressors_outlast_an_update(fit, file):
     known = fit("ds,y,p / 1,1,2 / 2,3,1 / 3,,5 / 4,,6 / 5,,7", gt.DCMM(), regressors="p")
     updated = known.update(file("ds,y,p / 3,2,5 / 5,,9"))
-    assert updated._job.panel.regressors["p"].tolist() == [[2, 1, 5, 6, 9]]
+    assert updated._job.panel.batch.regressors["p"].tolist() == [[2, 1, 5, 6, 9]]
 
 
 def test_joined_columns_serve_the_future_and_an_imputation(fit, file):

@@ -121,7 +121,9 @@ def test_a_key_holds_all_that_the_launch_reaches_and_no_other_family(name, launc
         # The work may be cached by itself too.
         assert modules_reached(work) | layouts <= modules_in_key(work)
         assert FAMILIES & set(map(folder_of, key)) <= {folder_of(work.__module__)}
-        assert not [module for module in key if module.endswith(f".{folder_of(module)}.cases")]
+        assert {module for module in key if module.endswith(".cases")} <= {
+            f"{KERNELS}.runtime.cases"
+        }
 
 
 def test_the_search_finds_far_functions_intrinsics_and_constants():

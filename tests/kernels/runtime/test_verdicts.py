@@ -71,7 +71,8 @@ def test_a_samplers_kernels_are_checked_together_with_a_process_for_each_family(
 
 def test_a_large_table_is_forecast_on_the_cpu_if_a_kernel_faults(tmp_path):
     program = (
-        "import gputensor as gt; from gputensor.fits import placing; placing._LEAST_WORK = 1;"
+        "import gputensor as gt; from gputensor.fits import device_choice;"
+        "device_choice._LEAST_WORK = 1;"
         "print(len(gt.forecast(gt.example_file('cancellations'), gt.PoissonDGLM(), horizon=1)))"
     )
     done = succeeded(run_python(tmp_path, "-c", program, faults={"dglm_paths": "stray"}))

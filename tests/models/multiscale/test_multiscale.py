@@ -109,11 +109,12 @@ def test_the_factor_is_the_season_of_a_dlm_of_the_log_total(backend):
     fit = gt.MultiScale(aggregate=dlm, update="moments").fit(y, backend=backend)
     prior = dlm.fit(np.log(y.sum(0) + 0.5)).prior()
     mean, variance = prior.mean[0, 2::2].sum(), prior.covariance[0, 2::2, 2::2].sum()
-    factors = fit._method.stretch(*fit._read_future(9, None))[1].factors
+    future = fit._read_future(9, None)
+    factors = fit._method.stretch(future)[1].factors
     assert (factors.values[0, 0, 0], factors.covariance[0, 0, 0, 0]) == pytest.approx(
         (mean.item(), variance.item())
     )
-    paths = fit._method.factor_paths((9, 5000), {}, 0)[0, ..., 0]
+    paths = fit._method.factor_paths(future, 5000, 0)[0, ..., 0]
     scores = (paths - factors.values[0, :, 0]) / factors.covariance[0, :, 0, 0].sqrt()
     assert all(stats.kstest(one, "norm").pvalue > 1e-6 for one in scores.T)
     assert np.corrcoef(paths[:, 0], paths[:, 7])[0, 1] > 0.9
