@@ -13,6 +13,7 @@ from gputensor.kernels.auto.paths.definition import Shared
 from gputensor.kernels.auto.paths.response import Response
 from gputensor.kernels.runtime.cases import ELEMENTS, KEY, SERIES, STEPS, Case, Source, zeros
 
+_STEPS, _SAMPLES = 19, 27
 _CYCLES = (
     Cycle("even", 4, 4, 4, 5.0, spiky=True),
     Cycle("uneven", 11.3, 11, 11, 3.0, bands=(Band(1.0), Band(0, 1.0, 5))),
@@ -26,17 +27,12 @@ def auto_cycle(source: Source) -> list[Case]:
         times, columns = torch.arange(ELEMENTS, device="cpu"), ELEMENTS + cycle.phases
         season = (times * 6.28 / cycle.period).sin()
         counts = Counts.of(source.with_gaps(source.between(1, 2, SERIES, ELEMENTS) + season))
-        before, turns = (
-            source.between(0.9, 1.1, SERIES, ELEMENTS).log(),
-            Turns.of(cycle, times, ELEMENTS, None, 8),
-        )
+        before = source.between(0.9, 1.1, SERIES, ELEMENTS).log()
+        turns = Turns.of(cycle, times, ELEMENTS, None, 8)
         sharing = Sharing(source.between(0.8, 1.2, 3, columns).log(), source.below(3, SERIES, 2))
         priors = source.between(0.1, 0.9, 2 + len(cycle.bands), 2)
         cases.append((*packed(counts, before, turns), sharing, priors, zeros(SERIES, columns)))
     return cases
-
-
-_STEPS = 19
 
 
 def auto_filter(source: Source) -> list[Case]:
@@ -56,20 +52,12 @@ def auto_filter(source: Source) -> list[Case]:
     return [(Rules(5, 2, 0.98, 0.9), dynamics, steps, *states)]
 
 
-_SAMPLES = 27
-
-
 def auto_paths(source: Source) -> list[Case]:
     """A few series with two levels of shocks. One is left as scores."""
-    response, scales = (
-        Response(*source.between(0.1, 0.9, 5, SERIES)),
-        source.between(0.3, 0.9, SERIES, STEPS),
-    )
-    shared = Shared(
-        source.between(0.2, 5, 3, STEPS, _SAMPLES).log(),
-        source.below(3, SERIES, 2),
-        source.between(0.1, 0.5, 2, SERIES, STEPS),
-    )
+    response = Response(*source.between(0.1, 0.9, 5, SERIES))
+    scales = source.between(0.3, 0.9, SERIES, STEPS)
+    scores = source.between(0.2, 5, 3, STEPS, _SAMPLES).log()
+    shared = Shared(scores, source.below(3, SERIES, 2), source.between(0.1, 0.5, 2, SERIES, STEPS))
     knots = source.between(0.1, 0.5, SERIES, STEPS, len(SCORES)).cumsum(2) - 1
     counted = torch.arange(SERIES, device="cpu") > 0
     return [(response, scales, shared, knots, counted, KEY, zeros(SERIES, STEPS, _SAMPLES))]

@@ -10,28 +10,24 @@ from gputensor.kernels.blrhs.ratios.definition import Ratios
 from gputensor.kernels.cells.cases import factorised
 from gputensor.kernels.runtime.cases import CHAINS, ELEMENTS, SERIES, STEPS, Case, Source, zeros
 
+_COLUMNS = 3
+_DTYPES = torch.float64, torch.float32
 
-def cp_counts(source: Source) -> list[Case]:
-    """Cells of three modes, in both precisions. The first member is Poisson."""
-    indices = source.between(1, 4, 3, ELEMENTS).long() - 1 + 3 * torch.arange(3)[:, None]
-    values, factors = source.between(0.5, 9, ELEMENTS).floor(), source.between(1, 3, CHAINS, 9, 4)
+
+def _sizes(source: Source) -> Tensor:
+    """The first member is Poisson."""
     sizes = source.between(0.1, 1, CHAINS)
     sizes[0] = 0
-    return [
-        (
-            indices,
-            values.to(dtype),
-            factors.to(dtype),
-            sizes,
-            True,
-            0 * factors.to(dtype),
-            zeros(CHAINS),
-        )
-        for dtype in (torch.float64, torch.float32)
-    ]
+    return sizes
 
 
-_COLUMNS = 3
+def cp_counts(source: Source) -> list[Case]:
+    """Cells of three modes, in both precisions."""
+    indices = source.between(1, 4, 3, ELEMENTS).long() - 1 + 3 * torch.arange(3)[:, None]
+    values, factors = source.between(0.5, 9, ELEMENTS).floor(), source.between(1, 3, CHAINS, 9, 4)
+    sizes = _sizes(source)
+    typed = [(values.to(dtype), factors.to(dtype)) for dtype in _DTYPES]
+    return [(indices, y, tables, sizes, True, 0 * tables, zeros(CHAINS)) for y, tables in typed]
 
 
 def geometric_means(source: Source) -> list[Case]:
@@ -44,16 +40,11 @@ def geometric_means(source: Source) -> list[Case]:
     return [(dirichlets, -20.0, True, zeros(CHAINS, ELEMENTS), zeros(CHAINS, ELEMENTS))]
 
 
-_DTYPES = torch.float64, torch.float32
-
-
 def _observed(source: Source, dtype: torch.dtype, cells: int) -> tuple[Tensor, Tensor]:
-    """The values, and the sizes. The first member is Poisson."""
+    """The values, and the sizes."""
     values = source.with_gaps(source.between(0.5, 900, cells).floor())
     values[:2] = torch.arange(2)
-    sizes = source.between(0.1, 1, CHAINS)
-    sizes[0] = 0
-    return values.to(dtype), sizes
+    return values.to(dtype), _sizes(source)
 
 
 def dense_ratios(source: Source) -> list[Case]:

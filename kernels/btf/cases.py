@@ -9,14 +9,7 @@ from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
 from gputensor.kernels.btf.mixture.definition import Histogram, Mixture
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.selection.definition import Partitions, Rules
-from gputensor.kernels.runtime.cases import (
-    CHAINS,
-    KEY,
-    SERIES,
-    Case,
-    Source,
-    zeros,
-)
+from gputensor.kernels.runtime.cases import CHAINS, KEY, SERIES, Case, Source, zeros
 
 ROWS = 45
 
@@ -49,10 +42,8 @@ def mixture_sweep(source: Source) -> list[Case]:
     """Two sweeps of a mixture of seven rates."""
     values, ones = distinct_counts(), zeros(SERIES) + 1
     histogram = Histogram(values, source.below(40, *values.shape).double(), ones, ones / 20, 0.5)
-    mixture = Mixture(
-        source.between(0.5, 80, CHAINS, SERIES, 7).log(),
-        source.between(1, 2, CHAINS, SERIES, 7).log_softmax(-1),
-    )
+    log_rates = source.between(0.5, 80, CHAINS, SERIES, 7).log()
+    mixture = Mixture(log_rates, source.between(1, 2, CHAINS, SERIES, 7).log_softmax(-1))
     return [(histogram, mixture, KEY, 2)]
 
 
@@ -60,15 +51,10 @@ def selection_sweep(source: Source) -> list[Case]:
     """Two sweeps from one class for each lag, with unordered and with ordered classes."""
     pairs = CHAINS, SERIES
     rows, prior = regression(source)
-    single = Partitions(
-        zeros(*pairs, 2, 4, dtype=torch.uint8),
-        zeros(*pairs, 2, dtype=torch.int64) + 1,
-        source.below(5, *pairs),
-    )
-    return [
-        (rows, prior, Rules(0.5, zeros(SERIES, 5), ordered, 16, 9, 5), single, KEY, 2)
-        for ordered in (False, True)
-    ]
+    members, classes = zeros(*pairs, 2, 4, dtype=torch.uint8), zeros(*pairs, 2).long() + 1
+    single = Partitions(members, classes, source.below(5, *pairs))
+    rules = [Rules(0.5, zeros(SERIES, 5), ordered, 16, 9, 5) for ordered in (False, True)]
+    return [(rows, prior, each, single, KEY, 2) for each in rules]
 
 
 def btf_sweep(source: Source) -> list[Case]:

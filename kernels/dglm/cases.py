@@ -27,11 +27,8 @@ def dynamic_model(source: Source, family: int) -> tuple[Structure, Settings, Sta
     window = 0 if family == BERNOULLI else 2
     structure = Structure(family, True, True, True, family == POISSON, window, 4, blocks)
     ones, ceiling = zeros(SERIES) + 1, source.between(0.01, 0.3, SERIES, 6)
-    settings = Settings(
-        source.between(0.05, 0.2, SERIES, 6),
-        ceiling,
-        *(x * ones for x in (0.9, 0.7, 0.1, 3, 0.95)),
-    )
+    growth = source.between(0.05, 0.2, SERIES, 6)
+    settings = Settings(growth, ceiling, *(x * ones for x in (0.9, 0.7, 0.1, 3, 0.95)))
     none = zeros(SERIES, 1)
     state = State(
         mean=0 * ceiling,
@@ -65,21 +62,16 @@ def dglm_filter(source: Source) -> list[Case]:
     for family in (BERNOULLI, POISSON, NORMAL):
         predictives = Predictive(*(zeros(*y.shape) for _ in Predictive._fields))
         kept = Posterior(zeros(*y.shape, 6), zeros(*y.shape, 6, 6), zeros(*y.shape, 1))
-        hurdle = family != NORMAL
-        cases.append(
-            (*dynamic_model(source, family), y, hurdle, predictives, kept, False, zeros(0))
-        )
+        model, hurdle = dynamic_model(source, family), family != NORMAL
+        cases.append((*model, y, hurdle, predictives, kept, False, zeros(0)))
     structure, settings, state, inputs = dynamic_model(source, POISSON)
     none = state.centre[:, :0]
     state = state._replace(centre=none, low=none, high=none, pinned=none)
     inputs = inputs._replace(regressors=inputs.regressors[..., :0])
     kept, large = kept._replace(centre=kept.centre[..., :0]), y.clone()
     large[1] *= 1e6
-    single = zeros(0, dtype=torch.float32)
-    cases.append(
-        (structure, settings, state, inputs, large, False, predictives, kept, False, single)
-    )
-    return cases
+    model, single = (structure, settings, state, inputs), zeros(0, dtype=torch.float32)
+    return [*cases, (*model, large, False, predictives, kept, False, single)]
 
 
 def dglm_paths(source: Source) -> list[Case]:
@@ -95,9 +87,8 @@ def dglm_paths(source: Source) -> list[Case]:
 def dglm_sampled(source: Source) -> list[Case]:
     """A Bernoulli and a Poisson part, with three samples of the factors."""
     y = counts_with_gaps(source)
-    structures, settings, states, inputs = zip(
-        *(dynamic_model(source, family) for family in (BERNOULLI, POISSON)), strict=True
-    )
+    models = [dynamic_model(source, family) for family in (BERNOULLI, POISSON)]
+    structures, settings, states, inputs = zip(*models, strict=True)
     inputs = tuple(part._replace(factor_covariance=zeros(0, 0, 0, 0)) for part in inputs)
     parts = torch.stack([y.clamp(max=1), y], 2)
     samples = source.between(0.5, 2, 3, 2, STEPS, 1).log()

@@ -11,9 +11,8 @@ def inar_sweep(source: Source) -> list[Case]:
     """Two sweeps with two lags and gaps, on counts from a few to a thousand."""
     pairs, ones = (CHAINS, SERIES), zeros(SERIES) + 1
     counts = (source.between(3, 9, *pairs, STEPS) * ones.cumsum(0)[:, None] ** 3).int()
-    steps = Steps(
-        2 * ones.long(), STEPS * ones.long(), source.below(4, SERIES, STEPS) == 0, ones, True
-    )
+    missing = source.below(4, SERIES, STEPS) == 0
+    steps = Steps(2 * ones.long(), STEPS * ones.long(), missing, ones, True)
     sizes = zeros(*pairs, STEPS, dtype=torch.int32)
     sizes[..., 0] = STEPS - 2
     state = Chain(
@@ -32,7 +31,5 @@ def dispersed_sweep(source: Source) -> list[Case]:
     """The case of the Poisson sweep, with a dispersion for each chain and series."""
     ((steps, prior, plain, _, _),) = inar_sweep(source)
     dispersion = source.between(0.05, 1, CHAINS, SERIES, 1)
-    state = DispersedChain(
-        plain.counts, plain.maturations, plain.thinning, plain.rates[..., :1].clone(), dispersion
-    )
+    state = DispersedChain(*plain[:3], plain.rates[..., :1].clone(), dispersion)
     return [(steps, prior, prior.shape / 1000, state, KEY, 4)]

@@ -17,21 +17,16 @@ def allocate(source: Source) -> list[Case]:
     return [(cells, counts, loadings, factors, Tally(0 * loadings, 0 * factors), KEY)]
 
 
-_OTHER_KEYS = (3, 5, 8), (3, 5, 9)
-
-
 def pgds_backward(source: Source) -> list[Case]:
     """A backward pass over small and large counts."""
     counts = source.between(0.5, 900, CHAINS, STEPS, RANK).floor()
     factors = source.between(0.03, 30, *counts.shape)
     transition = source.between(1e-3, 1, CHAINS, RANK, RANK)
-    inflow, exposure = (
-        source.between(0.1, 9, CHAINS, RANK),
-        source.between(0.1, 3, CHAINS, STEPS + 1),
-    )
+    inflow = source.between(0.1, 9, CHAINS, RANK)
+    exposure = source.between(0.1, 3, CHAINS, STEPS + 1)
     dynamics = Dynamics(transition, source.between(0.5, 1, CHAINS), inflow, 2.0)
     messages = Messages(counts, exposure, 0 * transition, 0 * inflow)
-    return [(messages, factors, dynamics, KEY, *_OTHER_KEYS)]
+    return [(messages, factors, dynamics, KEY, (3, 5, 8), (3, 5, 9))]
 
 
 def pgds_forward(source: Source) -> list[Case]:
@@ -57,9 +52,8 @@ def pgds_rescaling(source: Source) -> list[Case]:
     shapes = shapes * (source.below(9, *shapes.shape) > 0)
     state = Rescaled(factors, factors.log(), shapes, source.between(0.8, 1.2, CHAINS, STEPS).log())
     process = ShockProcess(*source.between(0.1, 0.8, 2, CHAINS, 1))
-    return [
-        (state, Terms(source.between(0.1, 0.4, CHAINS, RANK), process.sd / 5, process, 1.3), KEY)
-    ]
+    terms = Terms(source.between(0.1, 0.4, CHAINS, RANK), process.sd / 5, process, 1.3)
+    return [(state, terms, KEY)]
 
 
 def pgds_weights(source: Source) -> list[Case]:

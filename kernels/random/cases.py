@@ -17,9 +17,7 @@ def draw(source: Source) -> list[Case]:
     """Each distribution, with parameters on both sides of its changes of method."""
     shape = CHAINS, ELEMENTS
     counts, chances = source.between(0.5, 1e5, *shape).floor(), source.between(1e-3, 1, *shape)
-    return [
-        (distribution, counts, chances, KEY, zeros(*shape)) for distribution in range(BINOMIAL + 1)
-    ]
+    return [(kind, counts, chances, KEY, zeros(*shape)) for kind in range(BINOMIAL + 1)]
 
 
 def log_gamma(source: Source) -> list[Case]:
@@ -29,9 +27,8 @@ def log_gamma(source: Source) -> list[Case]:
 
 def softmax(source: Source) -> list[Case]:
     """Shares of very different sizes."""
-    return [
-        (source.between(1e-9, 1, CHAINS, *shape).log(),) for shape in ((4, ELEMENTS), (ELEMENTS, 2))
-    ]
+    shapes = (4, ELEMENTS), (ELEMENTS, 2)
+    return [(source.between(1e-9, 1, CHAINS, *shape).log(),) for shape in shapes]
 
 
 def log_rising(source: Source) -> list[Case]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 
@@ -52,14 +52,8 @@ class Launcher(Protocol):
         """Call `work(share, *arguments)` for shares that cover the jobs.
 
         threads: default: `workers(jobs)`. uneven: whether the jobs take very different branches.
-        thread group: the threads of each worker.
+        group_size: the threads of each worker.
         """
-
-
-class LaneJobs(NamedTuple):
-    jobs: int
-    threads: int
-    scratch: Any
 
 
 def lane_jobs(
@@ -68,8 +62,16 @@ def lane_jobs(
     shape: Sequence[int],
     device: torch.device,
     dtype: torch.dtype = torch.float64,
-) -> LaneJobs:
-    """The jobs that hold so many items in their lanes, each with scratch space of this shape."""
+) -> tuple[int, int, Any]:
+    """The jobs that hold so many items in their lanes, their threads, and `lane_scratch`."""
     count = -(-items // launcher.LANES)
     threads = launcher.workers(count, dtype.itemsize * math.prod(shape), device)
-    return LaneJobs(count, threads, launcher.lane_scratch(threads, shape, device, dtype))
+    return count, threads, launcher.lane_scratch(threads, shape, device, dtype)
+
+
+def run_chains(
+    launcher: Launcher, work: Callable[..., None], jobs: int, group_size: int, *arguments: Any
+) -> None:
+    """Run a sampler's chains. The last argument is a tuple of arrays from `launcher.scratch`."""
+    threads = len(arguments[-1][0])
+    launcher.run(work, jobs, *arguments, threads=threads, uneven=True, group_size=group_size)

@@ -1,5 +1,7 @@
 """One cycle's effects: each lane of a job is a series."""
 
+from typing import Any
+
 from torch import Tensor
 
 from gputensor.kernels.auto.cycle import layout as at
@@ -56,30 +58,8 @@ def _find_effects(
             write(results, (series, column), effects[column])
 
 
-def auto_cycle(
-    launcher: Launcher,
-    form: Form,
-    bands: Tensor,
-    blurs: Blurs,
-    timing: Timing,
-    observed: Observed,
-    sharing: Sharing,
-    priors: Tensor,
-    effects: Tensor,
-) -> None:
+def auto_cycle(launcher: Launcher, form: Form, bands: Tensor, *rest: Any) -> None:
+    *_, effects = rest
     shape = at.BAND_MEANS + len(bands), max(effects.shape[1], (form.turns + 1) * form.phases)
     count, threads, scratch = lane_jobs(launcher, len(effects), shape, effects.device)
-    launcher.run(
-        _find_effects,
-        count,
-        form,
-        bands,
-        blurs,
-        timing,
-        observed,
-        sharing,
-        priors,
-        effects,
-        scratch,
-        threads=threads,
-    )
+    launcher.run(_find_effects, count, form, bands, *rest, scratch, threads=threads)

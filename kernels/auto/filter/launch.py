@@ -1,6 +1,6 @@
 """The bank of filters: each lane of a job is one of the dynamics, in one variant of one series."""
 
-from torch import Tensor
+from typing import Any
 
 from gputensor.kernels.auto.filter.layout import LANES, Dynamics, Rules, Steps
 from gputensor.kernels.auto.filter.scalar import ROW_LENGTH, filter_variant
@@ -33,28 +33,9 @@ def _filter_banks(
         )
 
 
-def auto_filter(
-    launcher: Launcher,
-    rules: Rules,
-    dynamics: Dynamics,
-    steps: Steps,
-    state: Tensor,
-    after: Tensor,
-    shown: Tensor,
-) -> None:
+def auto_filter(launcher: Launcher, *arguments: Any) -> None:
+    *_, state, _after, _shown = arguments
     filters = state.shape[0] * state.shape[1] * LANES
     count, threads, scratch = lane_jobs(launcher, filters, [ROW_LENGTH], state.device)
     (common,) = launcher.scratch(threads, [("float64", LANES)], state.device)
-    launcher.run(
-        _filter_banks,
-        count,
-        rules,
-        dynamics,
-        steps,
-        state,
-        after,
-        shown,
-        scratch,
-        common,
-        threads=threads,
-    )
+    launcher.run(_filter_banks, count, *arguments, scratch, common, threads=threads)

@@ -2,8 +2,7 @@
 
 import math
 from itertools import pairwise
-
-from torch import Tensor
+from typing import Any
 
 from gputensor.kernels.auto.filter.layout import SHIFT
 from gputensor.kernels.auto.knots import SCORES
@@ -80,27 +79,8 @@ def draw_paths(
             write(paths, (series, lead, samples), score)
 
 
-def auto_paths(
-    launcher: Launcher,
-    response: Response,
-    scales: Tensor,
-    shared: Shared,
-    knots: Tensor,
-    counted: Tensor,
-    key: Key,
-    paths: Tensor,
-) -> None:
+def auto_paths(launcher: Launcher, *arguments: Any) -> None:
+    *_, paths = arguments
     each = -(-paths.shape[2] // launcher.LANES)
-    launcher.run(
-        draw_paths,
-        len(paths) * each,
-        response,
-        scales,
-        shared,
-        knots,
-        counted,
-        key,
-        paths,
-        each,
-        launcher.lane_scratch(1, [1], paths.device),
-    )
+    scratch = launcher.lane_scratch(1, [1], paths.device)
+    launcher.run(draw_paths, len(paths) * each, *arguments, each, scratch)

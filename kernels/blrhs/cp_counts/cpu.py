@@ -1,9 +1,10 @@
 """CP counts. A thread takes a stretch of the cells, and has sums of its own."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numba import uint64
-from torch import Tensor
 
 from gputensor.kernels.blrhs.ratios.scalar import ratio_of
 from gputensor.kernels.runtime.cpu_launcher import allocating, run
@@ -47,17 +48,10 @@ def _count_pieces(
         scores[member, piece] = total
 
 
-def cp_counts(
-    indices: Tensor,
-    values: Tensor,
-    factors: Tensor,
-    sizes: Tensor,
-    score: bool,
-    counts: Tensor,
-    scores: Tensor,
-) -> None:
-    by_piece = scores.new_empty(len(factors), -(-torch.get_num_threads() // len(factors)))
+def cp_counts(*arguments: Any) -> None:
+    *given, counts, scores = arguments
+    by_piece = scores.new_empty(len(counts), -(-torch.get_num_threads() // len(counts)))
     sums = counts.new_zeros(*by_piece.shape, *counts.shape[1:])
-    run(_count_pieces, by_piece.numel(), indices, values, factors, sizes, score, sums, by_piece)
+    run(_count_pieces, by_piece.numel(), *given, sums, by_piece)
     counts += sums.sum(1)
     scores += by_piece.sum(1)

@@ -3,6 +3,8 @@
 The sums are atomic, so their last digits depend on the threads' order.
 """
 
+from typing import Any
+
 from numpy import ndarray
 from torch import Tensor
 
@@ -46,15 +48,8 @@ def _count_spaced(
                     cuda.atomic.add(counts, (member, indices[mode, cell], k), count)
 
 
-def cp_counts(
-    indices: Tensor,
-    values: Tensor,
-    factors: Tensor,
-    sizes: Tensor,
-    score: bool,
-    counts: Tensor,
-    scores: Tensor,
-) -> None:
+def cp_counts(indices: Tensor, values: Tensor, *rest: Any) -> None:
+    *others, scores = rest
     parts = spaced_sums(scores, len(values))
-    run(_count_spaced, parts.numel(), indices, values, factors, sizes, score, counts, parts)
+    run(_count_spaced, parts.numel(), indices, values, *others, parts)
     scores += parts.sum(1)

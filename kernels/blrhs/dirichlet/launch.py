@@ -2,7 +2,6 @@
 
 from numba import uint64
 from numpy import ndarray
-from torch import Tensor
 
 from gputensor.kernels.blrhs.dirichlet.definition import Dirichlets
 from gputensor.kernels.random.special.elementary import exp, log
@@ -53,15 +52,8 @@ def _average_runs(
             logs[position] = exp(where(logs[position] < floor, floor, logs[position]))
 
 
-def geometric_means(
-    launcher: Launcher,
-    dirichlets: Dirichlets,
-    floor: float,
-    score: bool,
-    geometric: Tensor,
-    terms: Tensor,
-) -> None:
+def geometric_means(launcher: Launcher, dirichlets: Dirichlets, *rest: object) -> None:
+    members, entries = dirichlets.entries.shape
     run = 1 if launcher.LANES == 1 else _RUN
-    runs = -(-geometric.shape[1] // run)
-    arguments = dirichlets, floor, score, geometric, terms, run, runs
-    launcher.run(_average_runs, len(geometric) * runs, *arguments)
+    runs = -(-entries // run)
+    launcher.run(_average_runs, members * runs, dirichlets, *rest, run, runs)

@@ -1,5 +1,7 @@
 """Ratios. Over a list of cells, a thread takes whole left rows and has its own right sums."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -73,31 +75,12 @@ def _sum_pieces(
         scores[member, piece] = total
 
 
-def sparse_ratios(
-    cells: Cells,
-    values: Tensor,
-    left: Tensor,
-    right: Tensor,
-    sizes: Tensor,
-    score: bool,
-    sums: Ratios,
-) -> None:
-    edges = cut_by_feature(cells, len(left))
-    by_right = right.new_zeros(len(right), len(edges) - 1, *right.shape[1:])
+def sparse_ratios(cells: Cells, *rest: Any) -> None:
+    *given, sums = rest
+    members, *right_shape = sums.by_right.shape
+    edges = cut_by_feature(cells, members)
+    by_right = sums.by_right.new_zeros(members, len(edges) - 1, *right_shape)
     scores = sums.log_score.new_empty(by_right.shape[:2])
-    run(
-        _sum_pieces,
-        scores.numel(),
-        cells,
-        edges,
-        values,
-        left,
-        right,
-        sizes,
-        score,
-        sums.by_left,
-        by_right,
-        scores,
-    )
+    run(_sum_pieces, scores.numel(), cells, edges, *given, sums.by_left, by_right, scores)
     sums.by_right.add_(by_right.sum(1))
     sums.log_score.add_(scores.sum(1))

@@ -3,6 +3,8 @@
 Over a list of cells the sums are atomic, so their last digits depend on the threads' order.
 """
 
+from typing import Any
+
 from numpy import ndarray
 from torch import Tensor
 
@@ -65,16 +67,8 @@ def _sum_spaced(
                 cuda.atomic.add(sums.by_right, (member, j, k), ratio * left[member, i, k])
 
 
-def sparse_ratios(
-    cells: Cells,
-    values: Tensor,
-    left: Tensor,
-    right: Tensor,
-    sizes: Tensor,
-    score: bool,
-    sums: Ratios,
-) -> None:
+def sparse_ratios(cells: Cells, values: Tensor, *rest: Any) -> None:
+    *others, sums = rest
     parts = spaced_sums(sums.log_score, len(values))
-    own = sums._replace(log_score=parts)
-    run(_sum_spaced, parts.numel(), cells, values, left, right, sizes, score, own)
+    run(_sum_spaced, parts.numel(), cells, values, *others, sums._replace(log_score=parts))
     sums.log_score.add_(parts.sum(1))

@@ -1,5 +1,7 @@
 """The BTF sweep: a job is a chain of a series."""
 
+from typing import Any
+
 from numpy import ndarray
 
 from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
@@ -12,7 +14,7 @@ from gputensor.kernels.random.philox import later_key
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.gpu.thread_group import thread_rank
 from gputensor.kernels.runtime.jit import Share, jobs
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 # A table of more likelihoods than this for each row costs more than it saves.
 _TABLE_PER_ROW = 32
@@ -29,9 +31,9 @@ def _sweep_factorisations(
     state: Factorisation,
     key: Key,
     sweeps: int,
+    lanes: ndarray,
     shared: tuple[ndarray, ...],
     private: tuple[ndarray, ...],
-    lanes: ndarray,
 ) -> None:
     ours, mine = (share.worker, 0), (share.worker, 0, thread_rank())
     for_rows = RowScratch(
@@ -78,15 +80,8 @@ def _sweep_factorisations(
             )
 
 
-def btf_sweep(
-    launcher: Launcher,
-    rows: Rows,
-    prior: RatePrior,
-    concentrations: Concentrations,
-    state: Factorisation,
-    key: Key,
-    sweeps: int,
-) -> None:
+def btf_sweep(launcher: Launcher, *arguments: Any) -> None:
+    rows, _prior, _concentrations, state, *_ = arguments
     count, values, pairs = rows.times.shape[1], rows.values.shape[1], state.size_index.numel()
     core, atoms = state.labels.shape[2], state.log_rates.shape[2]
     slots, levels, classes = state.shares.shape[2:]
@@ -121,19 +116,6 @@ def btf_sweep(
         "numbers": ("float64", group_size, 3, gammas),
     }
     room = tuple(launcher.scratch(pairs, [*shared.values(), *private.values()], rows.times.device))
-    launcher.run(
-        _sweep_factorisations,
-        pairs,
-        rows,
-        prior,
-        concentrations,
-        state,
-        key,
-        sweeps,
-        room[: len(shared)],
-        room[len(shared) :],
-        launcher.lane_scratch(1, [1], rows.times.device),
-        threads=len(room[0]),
-        uneven=True,
-        group_size=group_size,
-    )
+    lanes = launcher.lane_scratch(1, [1], rows.times.device)
+    ours, mine = room[: len(shared)], room[len(shared) :]
+    run_chains(launcher, _sweep_factorisations, pairs, group_size, *arguments, lanes, ours, mine)

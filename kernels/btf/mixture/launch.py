@@ -63,30 +63,14 @@ def _sweep_mixtures(
 ) -> None:
     for job in range(share.start, share.stop, share.step):
         at = chain, series = divmod(job, len(data.values))
+        log_rates, log_weights = mixture.log_rates[at], mixture.log_weights[at]
         for sweep in range(sweeps):
-            sweep_mixture(
-                data,
-                series,
-                mixture.log_rates[at],
-                mixture.log_weights[at],
-                scratch[share.worker, 0],
-                open_stream(later_key(key, sweep), chain, series),
-            )
+            stream = open_stream(later_key(key, sweep), chain, series)
+            sweep_mixture(data, series, log_rates, log_weights, scratch[share.worker, 0], stream)
 
 
-def mixture_sweep(
-    launcher: Launcher, data: Histogram, mixture: Mixture, key: Key, sweeps: int
-) -> None:
+def mixture_sweep(launcher: Launcher, data: Histogram, mixture: Mixture, *rest: object) -> None:
     chains, series, components = mixture.log_rates.shape
     (scratch,) = launcher.scratch(chains * series, [("float64", 5, components)], data.values.device)
-    launcher.run(
-        _sweep_mixtures,
-        chains * series,
-        data,
-        mixture,
-        key,
-        sweeps,
-        scratch,
-        threads=len(scratch),
-        uneven=True,
-    )
+    arguments = data, mixture, *rest, scratch
+    launcher.run(_sweep_mixtures, chains * series, *arguments, threads=len(scratch), uneven=True)

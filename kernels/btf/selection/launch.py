@@ -1,5 +1,7 @@
 """Lag selection: a job is a chain of a series."""
 
+from typing import Any
+
 from numpy import ndarray
 
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
@@ -10,7 +12,7 @@ from gputensor.kernels.random.philox import later_key, open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.gpu.thread_group import barrier, is_leader, thread_rank
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 
 @inlined
@@ -42,30 +44,17 @@ def _select(
         _copy(state.members[at], state.classes[at], members, classes)
         size_index = state.size_index[at]
         for sweep in range(sweeps):
-            size_index = sweep_partitions(
-                rows,
-                prior,
-                rules,
-                Partitions(members, classes, size_index),
-                series,
-                scratch,
-                open_stream(later_key(key, sweep), chain, series),
-            )
+            partitions = Partitions(members, classes, size_index)
+            stream = open_stream(later_key(key, sweep), chain, series)
+            size_index = sweep_partitions(rows, prior, rules, partitions, series, scratch, stream)
         barrier()
         if is_leader():
             _copy(members, classes, state.members[at], state.classes[at])
             state.size_index[at] = size_index
 
 
-def selection_sweep(
-    launcher: Launcher,
-    rows: Rows,
-    prior: RatePrior,
-    rules: Rules,
-    state: Partitions,
-    key: Key,
-    sweeps: int,
-) -> None:
+def selection_sweep(launcher: Launcher, *arguments: Any) -> None:
+    rows, _prior, rules, state, *_ = arguments
     count, levels, pairs = rows.times.shape[1], state.members.shape[3], state.size_index.numel()
     groups, predictors = min(count, rules.max_core), state.members.shape[2]
     group_size = launcher.choose_group_size(pairs, count)
@@ -80,17 +69,4 @@ def selection_sweep(
         ("int64", group_size, predictors),
     ]
     room = tuple(launcher.scratch(pairs, needs, rows.times.device))
-    launcher.run(
-        _select,
-        pairs,
-        rows,
-        prior,
-        rules,
-        state,
-        key,
-        sweeps,
-        room,
-        threads=len(room[0]),
-        uneven=True,
-        group_size=group_size,
-    )
+    run_chains(launcher, _select, pairs, group_size, *arguments, room)

@@ -84,18 +84,8 @@ def dglm_filter(
     if is_fused(backend, y.device) and _fused_dglm_filter.runs_on(y.device):
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
         precision = y.new_empty(0, dtype=dtype)
-        _fused_dglm_filter(
-            structure,
-            settings,
-            state,
-            inputs,
-            y,
-            hurdle,
-            predictives,
-            posteriors,
-            before,
-            precision,
-        )
+        model = structure, settings, state, inputs
+        _fused_dglm_filter(*model, y, hurdle, predictives, posteriors, before, precision)
         return Filtered(state, predictives, posteriors)
 
     y = hurdle_part(structure.family, y) if hurdle else y

@@ -28,12 +28,7 @@ from gputensor.kernels.dglm.types import (
     Structure,
 )
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
-from gputensor.kernels.runtime.lanes.access import (
-    as_row,
-    items_of,
-    read,
-    write,
-)
+from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.lanes.single import is_single
@@ -82,7 +77,6 @@ def filter_series(
     structure: Structure,
     settings: Settings,
     state: State,
-    scratch: Array,
     inputs: Inputs,
     y: Array,
     hurdle: bool,
@@ -90,6 +84,7 @@ def filter_series(
     posteriors: Posterior,
     before: bool,
     done: Array,
+    scratch: Array,
 ) -> None:
     """Advance `state` in place. Fills `predictives` and `posteriors` if they have any steps.
 
@@ -143,13 +138,9 @@ def dglm_filter(
     if launcher.PREFERS_FLOAT32 and precision.dtype == torch.float32 and plain:
         dtypes.insert(0, torch.float32)
     done = y.new_zeros(len(y) if dtypes[1:] else 0)
-    known, results = (
-        inputs._replace(regressors=by_row(inputs.regressors)),
-        (predictives, posteriors),
-    )
-    rest = known, by_row(y), hurdle, *by_row(results, written=True), before, done
+    known = inputs._replace(regressors=by_row(inputs.regressors))
+    results = by_row((predictives, posteriors), written=True)
+    arguments = structure, settings, state, known, by_row(y), hurdle, *results, before, done
     for dtype in dtypes:
         jobs, threads, scratch = lane_jobs(launcher, len(y), [row_length(state)], y.device, dtype)
-        launcher.run(
-            filter_series, jobs, structure, settings, state, scratch, *rest, threads=threads
-        )
+        launcher.run(filter_series, jobs, *arguments, scratch, threads=threads)

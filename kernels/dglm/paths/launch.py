@@ -1,8 +1,7 @@
 """The path simulator: each lane of a job is a path."""
 
 import math
-
-from torch import Tensor
+from typing import Any
 
 from gputensor.kernels.dglm.step.row import fill_row, offsets_of, row_length
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
@@ -93,12 +92,12 @@ def simulate_paths(
     structure: Structure,
     settings: Settings,
     start: State,
-    scratch: Array,
     inputs: Inputs,
     gate: Array,
     streams: Array,
     key: Key,
     paths: Array,
+    scratch: Array,
 ) -> None:
     """Each lane of a job fills one paths[series, :, sample]."""
     row, at, samples = as_row(scratch[share.worker]), offsets_of(start), paths.shape[2]
@@ -118,30 +117,8 @@ def simulate_paths(
             evolve(structure, row, at, observed, variance, surprise)
 
 
-def dglm_paths(
-    launcher: Launcher,
-    structure: Structure,
-    settings: Settings,
-    start: State,
-    inputs: Inputs,
-    gate: Tensor,
-    streams: Tensor,
-    key: Key,
-    paths: Tensor,
-) -> None:
+def dglm_paths(launcher: Launcher, *arguments: Any) -> None:
+    _structure, _settings, start, *_, paths = arguments
     items = paths.shape[0] * paths.shape[2]
     jobs, threads, scratch = lane_jobs(launcher, items, [row_length(start)], paths.device)
-    launcher.run(
-        simulate_paths,
-        jobs,
-        structure,
-        settings,
-        start,
-        scratch,
-        inputs,
-        gate,
-        streams,
-        key,
-        paths,
-        threads=threads,
-    )
+    launcher.run(simulate_paths, jobs, *arguments, scratch, threads=threads)

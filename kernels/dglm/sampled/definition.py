@@ -112,16 +112,8 @@ def dglm_sampled(
         first, last = members[0], members[-1]
         own = rows[:series]
         pair = take_rows(first.state, own), take_rows(last.state, own[: series * (parts - 1)])
-        _fused_dglm_sampled(
-            (first.structure, last.structure),
-            (first.settings, last.settings),
-            pair,
-            (first.inputs, last.inputs),
-            y,
-            samples,
-            predictives,
-            priors,
-        )
+        structures, settings, _, inputs = zip(first, last, strict=True)
+        _fused_dglm_sampled(structures, settings, pair, inputs, y, samples, predictives, priors)
         return Weighed(list(pair[:parts]), predictives, priors)
 
     owners = rows // count

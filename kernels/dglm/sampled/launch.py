@@ -4,8 +4,7 @@ Each sample of each part has a row.
 """
 
 import math
-
-from torch import Tensor
+from typing import Any
 
 from gputensor.kernels.dglm.step.row import (
     DOF,
@@ -102,13 +101,13 @@ def filter_sampled(
     structures: tuple[Structure, Structure],
     settings: tuple[Settings, Settings],
     states: tuple[State, State],
-    scratch: Array,
-    weight_scratch: Array,
     all_inputs: tuple[Inputs, Inputs],
     y: Array,
     samples: Array,
     predictives: Array,
     priors: Array,
+    scratch: Array,
+    weight_scratch: Array,
 ) -> None:
     (count, steps, parts), rows = y.shape, scratch[share.worker]
     weights = as_row(weight_scratch[share.worker])
@@ -148,32 +147,11 @@ def filter_sampled(
             store_row(as_row(rows[part, 0]), offsets_of(states[part]), states[part], series)
 
 
-def dglm_sampled(
-    launcher: Launcher,
-    structures: tuple[Structure, Structure],
-    settings: tuple[Settings, Settings],
-    states: tuple[State, State],
-    inputs: tuple[Inputs, Inputs],
-    y: Tensor,
-    samples: Tensor,
-    predictives: Tensor,
-    priors: Tensor,
-) -> None:
-    by_row, shape = launcher.by_row, (y.shape[2], len(samples), max(map(row_length, states)))
+def dglm_sampled(launcher: Launcher, *arguments: Any) -> None:
+    structures, settings, states, inputs, y, samples, predictives, priors = arguments
+    shape = y.shape[2], len(samples), max(map(row_length, states))
     jobs, threads, rows = lane_jobs(launcher, len(y), shape, y.device)
     weights = launcher.lane_scratch(threads, shape[1:2], y.device)
-    launcher.run(
-        filter_sampled,
-        jobs,
-        structures,
-        settings,
-        states,
-        rows,
-        weights,
-        inputs,
-        by_row(y),
-        samples,
-        by_row(predictives, written=True),
-        by_row(priors, written=True),
-        threads=threads,
-    )
+    given = structures, settings, states, inputs, launcher.by_row(y), samples
+    results = launcher.by_row((predictives, priors), written=True)
+    launcher.run(filter_sampled, jobs, *given, *results, rows, weights, threads=threads)

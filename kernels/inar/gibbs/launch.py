@@ -6,7 +6,7 @@ from gputensor.kernels.inar.gibbs.scalar_urn import KEPT_CLUSTERS, KEPT_COUNTS, 
 from gputensor.kernels.random.philox import key_of_part, later_key
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.jit import Share, jobs
-from gputensor.kernels.runtime.launcher import Launcher
+from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 
 @jobs
@@ -32,11 +32,10 @@ def _sweep_inars(
             sweep_inar(steps, prior, series, own, scratch, draws)
 
 
-def inar_sweep(
-    launcher: Launcher, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int
-) -> None:
+def inar_sweep(launcher: Launcher, steps: Steps, prior: Prior, state: Chain, *rest: object) -> None:
     chains, series, times, order = state.maturations.shape
-    group_size = launcher.choose_group_size(chains * series, times)
+    pairs = chains * series
+    group_size = launcher.choose_group_size(pairs, times)
     needs = Scratch(
         innovations=("float64", times),
         terms=("float64", max(times + 1, group_size)),
@@ -45,17 +44,5 @@ def inar_sweep(
         likelihoods=("float64", KEPT_COUNTS, KEPT_CLUSTERS + 1),
         known=("int64", KEPT_COUNTS),
     )
-    room = Scratch(*launcher.scratch(chains * series, needs, state.rates.device))
-    launcher.run(
-        _sweep_inars,
-        chains * series,
-        steps,
-        prior,
-        state,
-        key,
-        sweeps,
-        room,
-        threads=len(room[0]),
-        uneven=True,
-        group_size=group_size,
-    )
+    room = Scratch(*launcher.scratch(pairs, needs, state.rates.device))
+    run_chains(launcher, _sweep_inars, pairs, group_size, steps, prior, state, *rest, room)

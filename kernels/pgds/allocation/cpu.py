@@ -77,17 +77,7 @@ def allocate(
     pieces, by_step = len(edges) - 1, tally.by_step[:, None]
     if pieces > 1:
         by_step = factors.new_zeros(len(factors), pieces, *factors.shape[1:])
-    run(
-        _allocate_pieces,
-        len(factors) * pieces,
-        cells,
-        edges,
-        counts,
-        loadings,
-        factors,
-        tally.by_feature,
-        by_step,
-        key,
-    )
+    arguments = cells, edges, counts, loadings, factors, tally.by_feature, by_step, key
+    run(_allocate_pieces, len(factors) * pieces, *arguments)
     if pieces > 1:
         tally.by_step.add_(by_step.sum(1))

@@ -26,11 +26,7 @@ from gputensor.kernels.runtime.lanes.access import store
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
 from gputensor.kernels.runtime.lanes.hints import own_registers, widest_vectors
 from gputensor.kernels.runtime.lanes.kinds import Value
-from gputensor.kernels.runtime.lanes.neighbours import (
-    load,
-    load_eight,
-    transposed,
-)
+from gputensor.kernels.runtime.lanes.neighbours import load, load_eight, transposed
 
 _RAMP, _ZEROS = np.arange(8, dtype=np.int32), np.zeros(LANES, np.float32)
 

@@ -41,10 +41,5 @@ def _pass_forward(
 
 
 def pgds_forward(counts: Tensor, *rest: object) -> None:
-    run(
-        _pass_forward,
-        len(counts),
-        counts,
-        *rest,
-        group_size=choose_group_size(len(counts), counts.shape[2]),
-    )
+    chains, _, rank = counts.shape
+    run(_pass_forward, chains, counts, *rest, group_size=choose_group_size(chains, rank))

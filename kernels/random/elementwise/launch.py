@@ -1,7 +1,8 @@
 """Elementwise draws: a job is an element."""
 
+from typing import Any
+
 from numpy import ndarray
-from torch import Tensor
 
 from gputensor.kernels.random.elementwise import scalar as draws
 from gputensor.kernels.random.elementwise.definition import BESSEL, NORMAL, POISSON, UNIFORM
@@ -30,7 +31,6 @@ def _draw(
             out[at] = draws.binomial(first[at], second[at], stream)[0]
 
 
-def draw(
-    launcher: Launcher, distribution: int, first: Tensor, second: Tensor, key: Key, out: Tensor
-) -> None:
-    launcher.run(_draw, out.numel(), distribution, first, second, key, out)
+def draw(launcher: Launcher, *arguments: Any) -> None:
+    *_, out = arguments
+    launcher.run(_draw, out.numel(), *arguments)

@@ -11,13 +11,7 @@ from numba import boolean, float32, float64, int32, int64, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from gputensor.kernels.runtime.lanes.kinds import (
-    PLAIN,
-    Lanes,
-    Single,
-    lanes_among,
-    shaped_like,
-)
+from gputensor.kernels.runtime.lanes.kinds import PLAIN, Lanes, Single, lanes_among, shaped_like
 
 _FLOATS, _WHOLE = (float64, float32), (int64, uint64, int32)
 _ORDERED = *_FLOATS, int64, int32
