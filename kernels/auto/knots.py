@@ -13,24 +13,7 @@ from gputensor.kernels.auto.scale import compress, expand
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.runtime.constants import constant
 
-LEVELS = (
-    0.002,
-    0.02,
-    0.05,
-    0.1,
-    0.2,
-    0.3,
-    0.4,
-    0.5,
-    0.6,
-    0.7,
-    0.8,
-    0.9,
-    0.95,
-    0.98,
-    0.995,
-    0.9995,
-)
+LEVELS = (0.002, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9995)
 SCORES = tuple(map(NormalDist().inv_cdf, LEVELS))
 MEDIAN = LEVELS.index(0.5)
 # The steepest that the line goes on past its last knot, which keeps the mean in bounds.

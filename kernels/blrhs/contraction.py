@@ -170,9 +170,8 @@ class Contraction:
                 if step < last:
                     pair = by_factors(*matrices[step], derivatives.pop(given + step))
                 for operand, derivative in zip(self._steps[step], pair, strict=True):
-                    derivatives[operand.source] = operand.restore(
-                        derivative, values[operand.source]
-                    )
+                    source = operand.source
+                    derivatives[source] = operand.restore(derivative, values[source])
             return [derivatives[index] for index in range(len(operands))]
 
         return LastProduct(*matrices[-1], onward)

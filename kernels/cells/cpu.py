@@ -25,9 +25,8 @@ def _rate_pieces(
     for job in range(share.start, share.stop):
         chain, piece = divmod(job, pieces)
         for cell in range(piece * count // pieces, (piece + 1) * count // pieces):
-            rates[chain, cell] = dot(
-                loadings[chain, cells.feature[cell]], factors[chain, cells.step[cell]]
-            )
+            feature, step = cells.feature[cell], cells.step[cell]
+            rates[chain, cell] = dot(loadings[chain, feature], factors[chain, step])
 
 
 def _pieces(chains: int) -> int:

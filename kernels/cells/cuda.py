@@ -15,9 +15,8 @@ def _rate_each(
 ) -> None:
     for job in range(share.start, share.stop, share.step):
         chain, cell = divmod(job, rates.shape[1])
-        rates[chain, cell] = dot(
-            loadings[chain, cells.feature[cell]], factors[chain, cells.step[cell]]
-        )
+        feature, step = cells.feature[cell], cells.step[cell]
+        rates[chain, cell] = dot(loadings[chain, feature], factors[chain, step])
 
 
 def cell_rates(cells: Cells, loadings: Tensor, factors: Tensor, rates: Tensor) -> None:

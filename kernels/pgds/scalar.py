@@ -53,9 +53,8 @@ def new_carrier(carry: ndarray) -> Carrier:
     strips = aligned(count * rank * LANES, 0.0).reshape(count, rank * LANES)
     for k in range(rank):
         for source in range(uint64(rank)):
-            strips[uint64(k // LANES), source * uint64(LANES) + uint64(k % LANES)] = carry[
-                k, source
-            ]
+            position = source * uint64(LANES) + uint64(k % LANES)
+            strips[uint64(k // LANES), position] = carry[k, source]
     return Carrier(strips, np.empty(rank, np.uint64), np.empty(count * LANES))
 
 

@@ -124,14 +124,11 @@ def uniform(stream: Stream) -> tuple[float, Stream]:
     return first, Stream(seed, row, launch, element, block + 1, second)
 
 
-_WORD = 2**32 - 1
-
-
 @inlined
 def open_streams(key: tuple[int, int, int], rows: Value, elements: Value) -> Stream:
     seed, first_row, launch, _, _, _ = open_stream(key, 0, 0)
     blocks, spares = 0 * elements, where(elements < 0, 0.0, 0.0)
-    return Stream(seed, (first_row + rows) & _WORD, launch, elements & _WORD, blocks, spares)
+    return Stream(seed, (first_row + rows) & _LOW, launch, elements & _LOW, blocks, spares)
 
 
 @inlined
@@ -145,10 +142,8 @@ def stream_in(streams: Stream, position: int) -> Stream:
 def with_stream(streams: Stream, position: int, stream: Stream) -> Stream:
     """With one lane at the position that its own stream has reached."""
     seed, rows, launch, elements, blocks, spares = streams
-    blocks, spares = (
-        with_lane(blocks, position, stream.block),
-        with_lane(spares, position, stream.spare),
-    )
+    blocks = with_lane(blocks, position, stream.block)
+    spares = with_lane(spares, position, stream.spare)
     return Stream(seed, rows, launch, elements, blocks, spares)
 
 

@@ -45,9 +45,8 @@ def _leaf_types(name: str, kind: Any) -> Iterator[tuple[str, Any]]:
 def _rebuild(plan: _Plan, flat: list[Any]) -> Any:
     """A short sweep spends much of its time here, so it makes no call for a leaf."""
     kind, parts = plan
-    return tuple.__new__(
-        kind, [flat[one] if type(one) is int else _rebuild(one, flat) for one in parts]
-    )
+    items = [flat[part] if type(part) is int else _rebuild(part, flat) for part in parts]
+    return tuple.__new__(kind, items)
 
 
 def _plan(kind: Any, tensors: Iterator[int], numbers: Iterator[int]) -> _Plan | int:
@@ -100,9 +99,7 @@ class Operation(Generic[_Arguments]):
     def flatten(self, arguments: Sequence[Any]) -> list[Any]:
         """The op's arguments."""
         every = leaves(tuple(arguments))
-        lists = [
-            [every[position] for position in positions] for positions in self._tensor_positions
-        ]
+        lists = [[every[index] for index in indices] for indices in self._tensor_positions]
         return lists + [every[position] for position in self._number_positions]
 
     def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> None:

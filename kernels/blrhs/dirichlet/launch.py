@@ -28,11 +28,8 @@ def _average_runs(
     widest_vectors()
     for job in range(share.start, share.stop, share.step):
         member, start = job // runs, job % runs * run
-        entries, prior, logs = (
-            dirichlets.entries[member],
-            dirichlets.prior[member],
-            geometric[member],
-        )
+        entries, prior = dirichlets.entries[member], dirichlets.prior[member]
+        logs = geometric[member]
         first, stop = uint64(start), uint64(min(start + run, len(entries)))
         # The look-ups have loops of their own, so that the others can use vectors.
         for position in range(first, stop):
@@ -42,10 +39,9 @@ def _average_runs(
             logs[position] = log(shifted) + rest - logs[position]
         if score:
             for position in range(first, stop):
-                counts = entries[position] - prior[position]
-                terms[member, position] = counts * logs[position] - lgamma_by_shift(
-                    entries[position]
-                )
+                entry = entries[position]
+                counts = entry - prior[position]
+                terms[member, position] = counts * logs[position] - lgamma_by_shift(entry)
         for position in range(first, stop):
             logs[position] += dirichlets.log_sizes[uint64(dirichlets.column[position])]
         for position in range(first, stop):

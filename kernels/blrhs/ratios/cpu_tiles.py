@@ -161,9 +161,8 @@ def _sum_tile(
             to_ratios(model, given, size)
         _multiply(own.model, own.right, own.by_left, (rows, columns, rank), False)
         _copy_out(own.by_left, 0, rank, by_left[start : start + rows])
-        _multiply(
-            _turned(own.left), own.model, own.by_right_turned, (rank, rows, columns), start > 0
-        )
+        turned = _turned(own.left)
+        _multiply(turned, own.model, own.by_right_turned, (rank, rows, columns), start > 0)
     _copy_out(own.by_right_turned, first, columns, by_right)
     return total
 

@@ -17,12 +17,7 @@ from gputensor.kernels.runtime.jit import Share, jobs
 
 @jobs
 def _divide_spaced(
-    share: Share,
-    model: ndarray,
-    values: ndarray,
-    sizes: ndarray,
-    score: bool,
-    scores: ndarray,
+    share: Share, model: ndarray, values: ndarray, sizes: ndarray, score: bool, scores: ndarray
 ) -> None:
     for job in range(share.start, share.stop, share.step):
         member, first = divmod(job, scores.shape[1])
@@ -58,9 +53,8 @@ def _sum_spaced(
         member, first = divmod(job, sums.log_score.shape[1])
         for cell in range(first, len(values), sums.log_score.shape[1]):
             i, j = cells.feature[cell], cells.step[cell]
-            ratio, term = cell_ratio(
-                values[cell], sizes[member], score, left[member, i], right[member, j]
-            )
+            of_left, of_right = left[member, i], right[member, j]
+            ratio, term = cell_ratio(values[cell], sizes[member], score, of_left, of_right)
             sums.log_score[member, first] += term
             for k in range(left.shape[2]):
                 cuda.atomic.add(sums.by_left, (member, i, k), ratio * right[member, j, k])

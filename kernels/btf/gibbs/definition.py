@@ -98,9 +98,8 @@ def sample_cells(rows: Rows, prior: RatePrior, state: Factorisation, rng: Rng) -
         classes = state.classes[:, :, slot, None]
         cells = cells - cells // stride % classes * stride
         options = cells[..., None] + (digits.minimum(classes - 1) * stride)[:, :, None]
-        slope, offset = (
-            one.gather(2, options.flatten(2)).view_as(options) for one in (slopes, offsets)
-        )
+        slope = slopes.gather(2, options.flatten(2)).view_as(options)
+        offset = offsets.gather(2, options.flatten(2)).view_as(options)
         levels = predictor_levels(rows, state.predictors[:, :, slot])
         shares = state.shares[:, :, slot].gather(2, levels[..., None].expand_as(options))
         weights = (shares.log() + values * slope - offset).softmax(-1)
@@ -119,19 +118,12 @@ def sample_parameters(
     log_weights = sample_sticks(add_up(labels, counts > 0, atoms), concentrations.atoms, rng)
     tallies = add_up(labels, counts, atoms), add_up(labels, totals, atoms)
     size_index = sample_size(*tallies, prior, state.size_index, rng)
-    log_rates = sample_log_mean(
-        *tallies, prior.shape[:, None], prior.rate[:, None], size_at(prior, size_index), rng
-    )
+    distribution = prior.shape[:, None], prior.rate[:, None], size_at(prior, size_index)
+    log_rates = sample_log_mean(*tallies, *distribution, rng)
     unseen = draws.categoricals(log_weights.exp(), labels.shape[2], rng)
-    return state._replace(
-        shares=sample_shares(
-            tally_classes(rows, state), state.classes, concentrations.classes, rng
-        ),
-        labels=labels.where(counts > 0, unseen).int(),
-        log_weights=log_weights,
-        log_rates=log_rates,
-        size_index=size_index,
-    )
+    shares = sample_shares(tally_classes(rows, state), state.classes, concentrations.classes, rng)
+    state = state._replace(shares=shares, labels=labels.where(counts > 0, unseen).int())
+    return state._replace(log_weights=log_weights, log_rates=log_rates, size_index=size_index)
 
 
 def sample_labels(
@@ -159,9 +151,7 @@ def move_labels(
         old, own = labels.gather(2, cell), tallies.take_along_dim(cell[None], 3)
         others = tallies.scatter(3, cell.expand(2, -1, -1, -1), 0.0)
         beside = torch.cat([(others * (labels == one)).sum(3, True) for one in (old, new)], 3)
-        joined, apart = (
-            log_evidence(n, total, *distribution) for n, total in (beside + own, beside)
-        )
+        joined, apart = (log_evidence(n, y, *distribution) for n, y in (beside + own, beside))
         gain = (joined - apart).diff()
         labels = labels.scatter(2, cell, new.where(draws.uniform(gain, rng).log() <= gain, old))
     return labels

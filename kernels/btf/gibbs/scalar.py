@@ -95,9 +95,8 @@ def _sample_shares(
     (levels, width), classes, drawn = slot.shares.shape, slot.classes, scratch.shapes
     for level in range(thread_rank(), levels, group_size()):
         for digit in range(classes):
-            drawn[uint64(level * classes + digit)] = (
-                concentration + slot.tallies[uint64(level * width + digit)]
-            )
+            tally = slot.tallies[uint64(level * width + digit)]
+            drawn[uint64(level * classes + digit)] = concentration + tally
     _draw_log_gammas(levels * classes, source, part, scratch)
     _to_shares(drawn, slot.shares, uint64(classes))
 
@@ -201,9 +200,8 @@ def sweep_factorisation(
             predictor = state.predictors[chain, series, slot]
             source, lag = rows.sources[series, predictor], rows.lags[predictor]
             shares = state.shares[chain, series, slot, : rows.level_counts[source]]
-            this = Slot(
-                classes[slot], stride, shares, for_rows.entries[slot], for_rows.class_tallies[slot]
-            )
+            entries, tallies = for_rows.entries[slot], for_rows.class_tallies[slot]
+            this = Slot(classes[slot], stride, shares, entries, tallies)
             if first:
                 list_entries(rows.levels[source], rows.times[series, :count], lag, cells, this)
             stream = open_stream(key, chain, _FIRST_DIGITS + slot)
@@ -216,14 +214,8 @@ def sweep_factorisation(
     if is_leader():
         move_labels(labels, prior, for_labels, open_stream(key, chain, _MOVES))
     _sample_sticks(log_weights, concentrations.atoms, gammas, scratch)
-    size_index, _ = sample_size(
-        for_labels.atom_tallies,
-        rate_prior,
-        series,
-        size_index,
-        scratch.shapes,
-        open_stream(key, chain, _SIZE),
-    )
+    by_atom, stream = for_labels.atom_tallies, open_stream(key, chain, _SIZE)
+    size_index, _ = sample_size(by_atom, rate_prior, series, size_index, scratch.shapes, stream)
     if is_leader():
         state.size_index[chain, series] = size_index
     _sample_rates(log_rates, prior_at(rate_prior, series, size_index), gammas, scratch)

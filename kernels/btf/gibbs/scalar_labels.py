@@ -72,11 +72,8 @@ def _put_heavy_first(
         bound += 0.0 if is_heavy else scratch.weights[atom]
         if is_leader():
             position = scratch.heavy_first[:, heavy - 1 if is_heavy else light]
-            position[0], position[1], position[2] = (
-                log_weights[atom],
-                by_atom[0, atom],
-                by_atom[1, atom],
-            )
+            position[0] = log_weights[atom]
+            position[1], position[2] = by_atom[0, atom], by_atom[1, atom]
             position[3] = atom
     return heavy, bound
 

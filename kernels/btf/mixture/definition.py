@@ -45,6 +45,5 @@ def _sweep(data: Histogram, mixture: Mixture, rng: Rng) -> Mixture:
     rows, totals = shares.sum(2), (shares * data.values[..., None]).sum(2)
     log_rates = draws.log_gamma(data.shape[:, None] + totals, rng)
     log_rates -= (data.rate[:, None] + rows).log()
-    return Mixture(
-        log_rates.clamp(min=LOG_NEGLIGIBLE), draws.log_dirichlet(data.concentration + rows, rng)
-    )
+    log_weights = draws.log_dirichlet(data.concentration + rows, rng)
+    return Mixture(log_rates.clamp(min=LOG_NEGLIGIBLE), log_weights)

@@ -71,9 +71,8 @@ def size_at(prior: RatePrior, index: Tensor) -> Tensor:
 def total_evidence(counts: Tensor, totals: Tensor, prior: RatePrior, index: Tensor) -> Tensor:
     """[chain, series]: the log likelihood of groups of rows, each with a rate of its own."""
     shape, rate, size = prior.shape[:, None], prior.rate[:, None], size_at(prior, index)
-    return log_evidence(counts, totals, shape, rate, size).sum(-1) + prior.log_bases.T.gather(
-        0, index
-    )
+    log_bases = prior.log_bases.T.gather(0, index)
+    return log_evidence(counts, totals, shape, rate, size).sum(-1) + log_bases
 
 
 def sample_size(

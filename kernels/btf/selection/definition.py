@@ -88,33 +88,25 @@ def _move_pair(
     first = draws.index_below(torch.full_like(k[..., :1], count), rng)
     second = (first + 1 + draws.index_below(torch.full_like(first, count - 1), rng)) % count
     chosen = torch.zeros_like(k, dtype=torch.bool).scatter_(2, torch.cat([first, second], 2), True)
-    levels, level = (
-        rows.level_counts[rows.sources],
-        torch.arange(state.members.shape[3], device=k.device),
-    )
+    levels = rows.level_counts[rows.sources]
+    level = torch.arange(state.members.shape[3], device=k.device)
     if rules.ordered:
         upper = level > draws.index_below((levels - 1).expand_as(k), rng)[..., None]
         ways = (levels - 1).double().log()
     else:
-        upper, ways = (
-            draws.uniform(state.members.double(), rng) < 0.5,
-            (levels - 1).double() * math.log(2),
-        )
+        upper = draws.uniform(state.members.double(), rng) < 0.5
+        ways = (levels - 1).double() * math.log(2)
     upper &= (level < levels[..., None]) & (k == 1)[..., None]
     can = (k == 2) | ((upper.sum(3) > 0) & (upper.sum(3) < levels))
     possible = (can | ~chosen).all(2) & ((3 - k).where(chosen, k).prod(2) <= rules.max_core)
     chosen &= possible[..., None]
-    new = state._replace(
-        members=upper.byte().where(chosen[..., None], state.members),
-        classes=(3 - k).where(chosen, k),
-    )
+    members = upper.byte().where(chosen[..., None], state.members)
+    new = state._replace(members=members, classes=(3 - k).where(chosen, k))
     gains = (new.classes - k) * (ways - rules.penalty * rows.lags.double())
     gains += rules.costs[rows.sources, k] - rules.costs[rows.sources, new.classes]
     moved = _cells(rows, new)
-    before, after = (
-        total_evidence(*tally_cells(rows, one, rules.max_core), prior, state.size_index)
-        for one in (cells, moved)
-    )
+    before = total_evidence(*tally_cells(rows, cells, rules.max_core), prior, state.size_index)
+    after = total_evidence(*tally_cells(rows, moved, rules.max_core), prior, state.size_index)
     gain = gains.where(chosen, 0.0).sum(2) + after - before
     accepted = (draws.uniform(gain, rng).log() <= gain)[..., None]
     state.members.copy_(new.members.where(accepted[..., None], state.members))
@@ -149,16 +141,10 @@ def _visit(
         log_prior = -penalty - rules.costs[sources, classes]
         return log_prior + total_evidence(*tallies, prior, state.size_index)
 
+    levels, room = rows.level_counts[sources], rules.max_core // stride
     current = log_posterior(members, classes)
     for _ in range(rules.moves):
-        *proposal, log_ratio = _propose(
-            members.long(),
-            classes,
-            rows.level_counts[sources],
-            rules.max_core // stride,
-            rules.ordered,
-            rng,
-        )
+        *proposal, log_ratio = _propose(members.long(), classes, levels, room, rules.ordered, rng)
         proposed = log_posterior(*proposal)
         accepted = draws.uniform(current, rng).log() <= proposed - current + log_ratio
         members.copy_(proposal[0].where(accepted[..., None], members))
@@ -203,8 +189,5 @@ def _propose(
     possible = (first != second) & (new_k <= room[..., None])
     possible &= (kind == MERGE) | ((moved > 0) & (moved < size))
     log_ratio = (new_k - k) * log_split_ratio(k.minimum(new_k), size, ordered)
-    return (
-        proposal.where(possible, members),
-        new_k.where(possible, k)[..., 0],
-        log_ratio.where(possible, 0.0)[..., 0],
-    )
+    new_k, log_ratio = new_k.where(possible, k), log_ratio.where(possible, 0.0)
+    return proposal.where(possible, members), new_k[..., 0], log_ratio[..., 0]

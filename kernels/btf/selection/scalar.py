@@ -136,10 +136,8 @@ def sweep_partitions(
     groups, grouped_by_all = 0, False
     for predictor in range(len(classes)):
         source, tabulated = rows.sources[series, predictor], False
-        of_levels, stride = (
-            members[predictor, : rows.level_counts[source]],
-            core // classes[predictor],
-        )
+        of_levels = members[predictor, : rows.level_counts[source]]
+        stride = core // classes[predictor]
         for _ in range(rules.moves):
             kind, stream = index_below(3, stream)
             k = classes[predictor]

@@ -16,7 +16,7 @@ class Scratch(NamedTuple):
     table: ndarray  # [group, level, 2]: rows and total
     tallies: ndarray  # [group, 2]
     terms: ndarray  # [group, or thread]
-    # [3, level], int32: the levels of a move, and who is second before and after it. Each member
+    # [3, level], int32: the levels of a move, and who is second before and after it. Each thread
     # has its own.
     pair: ndarray
 

@@ -65,9 +65,8 @@ def match_gamma(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
 def match_beta(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """α and β of the beta distribution with ψ(α) − ψ(β) = f and ψ′(α) + ψ′(β) = q."""
     mean, variance = torch.broadcast_tensors(mean, variance)
-    return _BetaShapes.apply(
-        mean.clamp(-MAX_LOGIT, MAX_LOGIT), variance.clamp(max=MAX_LOGIT_VARIANCE)
-    )
+    mean, variance = mean.clamp(-MAX_LOGIT, MAX_LOGIT), variance.clamp(max=MAX_LOGIT_VARIANCE)
+    return _BetaShapes.apply(mean, variance)
 
 
 def _solve_beta(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

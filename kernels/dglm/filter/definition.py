@@ -72,15 +72,11 @@ def dglm_filter(
     """
     series, steps = y.shape
     states, regressors = state.mean.shape[1], state.centre.shape[1]
-    predictives = Predictive(
-        *(y.new_empty(series, steps * keep_predictives) for _ in Predictive._fields)
-    )
-    kept = series, steps * keep_posteriors
-    posteriors = Posterior(
-        y.new_empty(*kept, states),
-        y.new_empty(*kept, states, states),
-        y.new_empty(*kept, regressors),
-    )
+    predicted = series, steps if keep_predictives else 0
+    predictives = Predictive(*(y.new_empty(predicted) for _ in Predictive._fields))
+    kept = series, steps if keep_posteriors else 0
+    shapes = (states,), (states, states), (regressors,)
+    posteriors = Posterior(*(y.new_empty(*kept, *shape) for shape in shapes))
     if is_fused(backend, y.device) and _fused_dglm_filter.runs_on(y.device):
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
         precision = y.new_empty(0, dtype=dtype)

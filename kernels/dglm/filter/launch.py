@@ -63,11 +63,8 @@ def _suits_singles(
     row: Array, at: Offsets, predictive: Predictive, variance: Value, y: Value
 ) -> Value:
     """variance: F′RF. If it is far below the level's, it is what is left of a cancellation."""
-    moderate = (
-        (abs(predictive.mean) < _MOST_MEAN)
-        & (predictive.variance < _MOST_VARIANCE)
-        & ~(y > _MOST_COUNT)
-    )
+    moderate = (abs(predictive.mean) < _MOST_MEAN) & (predictive.variance < _MOST_VARIANCE)
+    moderate &= ~(y > _MOST_COUNT)
     return moderate & (variance > _LEAST_SHARE * max(row[at.covariance], _LEAST_VARIANCE_UNIT))
 
 

@@ -36,10 +36,8 @@ def _fused_dglm_paths(
 
 def _draw(family: int, predictive: Predictive, rng: Rng) -> Tensor:
     if family == BERNOULLI:
-        return (
-            draws.uniform(predictive.first, rng) * (predictive.first + predictive.second)
-            <= predictive.first
-        ).double()
+        alpha, beta = predictive.first, predictive.second
+        return (draws.uniform(alpha, rng) * (alpha + beta) <= alpha).double()
     if family == POISSON:
         return draws.negative_binomial(predictive.first, predictive.second, rng)
     return predictive.mean + draws.student_t(predictive.first, rng) * predictive.second.sqrt()
@@ -66,9 +64,8 @@ def dglm_paths(
     structure = structure._replace(window=0)
     if rng.fuses(_fused_dglm_paths):
         if streams is None:
-            streams = torch.nn.functional.pad(
-                torch.arange(series, device=gate.device)[:, None], (0, 1)
-            )
+            rows = torch.arange(series, device=gate.device)
+            streams = torch.nn.functional.pad(rows[:, None], (0, 1))
         _fused_dglm_paths(structure, settings, state, inputs, gate, streams, rng.next_key(), paths)
         return paths
 

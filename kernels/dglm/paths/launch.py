@@ -70,19 +70,18 @@ def _draw(
         together &= False
     u, streams = uniform_where(together, streams)
     if family == BERNOULLI:
-        return where(
-            u * (predictive.first + predictive.second) <= predictive.first, y + 1, y
-        ), streams
+        success = u * (predictive.first + predictive.second) <= predictive.first
+        return where(success, y + 1, y), streams
     if some(together):
         y = where(together, walk_negative_binomial(u, predictive.first, mean), y)
     alone = observed ^ together
     if some(alone):
         for position in range(width(y)):
             if lane(alone, position):
-                value, stream = _draw_alone(
-                    family, predictive, position, stream_in(streams, position)
-                )
-                y, streams = with_lane(y, position, value), with_stream(streams, position, stream)
+                stream = stream_in(streams, position)
+                value, stream = _draw_alone(family, predictive, position, stream)
+                y = with_lane(y, position, value)
+                streams = with_stream(streams, position, stream)
     return y, streams
 
 

@@ -36,9 +36,8 @@ class Rank(NamedTuple):
 
 class Weighed(NamedTuple):
     states: list[State]
-    predictives: (
-        Tensor  # [series, sample, time, part, field of Predictive]; no steps unless asked for
-    )
+    # [series, sample, time, part, field of Predictive]; no steps unless asked for
+    predictives: Tensor
     priors: Tensor  # [series, time, part, mean or variance, state]; likewise
 
 
@@ -59,10 +58,8 @@ def _fused_dglm_sampled(
 def log_likelihood(family: int, predictive: Predictive, y: Tensor) -> Tensor:
     """ln p(y) of one part, or 0 if y is missing. It is precise enough to weigh by."""
     if family == BERNOULLI:
-        logs = (
-            predictive.first.where(y > 0, predictive.second)
-            / (predictive.first + predictive.second)
-        ).log()
+        alpha, beta = predictive.first, predictive.second
+        logs = (alpha.where(y > 0, beta) / (alpha + beta)).log()
     else:
         logs = log_pmf(y.nan_to_num(), predictive.second, predictive.first)
     return logs.where(~y.isnan(), 0.0)
@@ -73,15 +70,11 @@ def _merge(member: Rank, states: State, weights: Tensor) -> State:
 
     The states have evolved already, so the spread is discounted here as they were.
     """
-    each, growth = (
-        State(*(one.unflatten(0, weights.shape) for one in states)),
-        member.settings.growth,
-    )
+    each = State(*(field.unflatten(0, weights.shape) for field in states))
     mean = (weights[:, None] @ each.mean)[:, 0]
     deviations = (each.mean - mean[:, None]) * weights.sqrt()[..., None]
-    inflation = 1 + growth[:, :, None] * growth[:, None] * same_block(
-        member.structure, mean.shape[1]
-    )
+    growth, together = member.settings.growth, same_block(member.structure, mean.shape[1])
+    inflation = 1 + growth[:, :, None] * growth[:, None] * together
     within = (weights[..., None, None] * each.covariance).sum(1)
     covariance = within + deviations.mT @ deviations * inflation
     first = State(*(field[:, 0] for field in each))
@@ -103,10 +96,9 @@ def dglm_sampled(
     """y: [series, time, part]. samples: [sample, source, time, factor]."""
     (series, steps, parts), count = y.shape, len(samples)
     widest, states = max(one.state.mean.shape[1] for one in members), [one.state for one in members]
-    predictives = y.new_empty(
-        series, count, steps * keep_predictives, parts, len(Predictive._fields)
-    )
-    priors = y.new_zeros(series, steps * keep_priors, parts, 2, widest)
+    predicted = steps if keep_predictives else 0
+    predictives = y.new_empty(series, count, predicted, parts, len(Predictive._fields))
+    priors = y.new_zeros(series, steps if keep_priors else 0, parts, 2, widest)
     rows = torch.arange(series * count, device=y.device)
     if is_fused(backend, y.device) and _fused_dglm_sampled.runs_on(y.device):
         first, last = members[0], members[-1]
@@ -128,21 +120,14 @@ def dglm_sampled(
                 inputs.factor_covariance,
                 rows % count * samples.shape[1] + inputs.factor_sources[owners],
             )
-            filtered = dglm_filter(
-                structure,
-                take_rows(settings, owners),
-                take_rows(state, owners),
-                known,
-                y[owners, now, part],
-                backend="torch",
-                keep_predictives=True,
-            )
-            logs += log_likelihood(structure.family, filtered.predictives, y[owners, now, part])
+            model = structure, take_rows(settings, owners), take_rows(state, owners), known
+            value = y[owners, now, part]
+            filtered = dglm_filter(*model, value, backend="torch", keep_predictives=True)
+            logs += log_likelihood(structure.family, filtered.predictives, value)
             moved.append(filtered.state)
             if keep_predictives:
-                predictives[:, :, step, part] = torch.cat(filtered.predictives, 1).view(
-                    series, count, -1
-                )
+                fields = torch.cat(filtered.predictives, 1)
+                predictives[:, :, step, part] = fields.view(series, count, -1)
             if keep_priors:
                 moments = torch.stack([state.mean, state.covariance.diagonal(0, 1, 2)], 1)
                 priors[:, step, part, :, : moments.shape[2]] = moments

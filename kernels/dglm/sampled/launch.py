@@ -40,10 +40,8 @@ from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 def _log_likelihood(family: int, predictive: Predictive, y: Value) -> Value:
     """Less what all samples share."""
     if family == BERNOULLI:
-        logs = log(
-            where(y > 0, predictive.first, predictive.second)
-            / (predictive.first + predictive.second)
-        )
+        alpha, beta = predictive.first, predictive.second
+        logs = log(where(y > 0, alpha, beta) / (alpha + beta))
     else:
         shape, log_odds = predictive.first, predictive.second - log(predictive.first)
         logs = lgamma_by_shift(y + shape) - lgamma_by_shift(shape)
@@ -120,11 +118,8 @@ def filter_sampled(
             for sample in range(len(samples)):
                 weights[sample] = 0.0
             for part in range(parts):
-                structure, at, first = (
-                    structures[part],
-                    offsets_of(states[part]),
-                    as_row(rows[part, 0]),
-                )
+                structure, at = structures[part], offsets_of(states[part])
+                first = as_row(rows[part, 0])
                 own, value = all_inputs[part], read(y, (series, step, part))
                 for i in range(at.states if priors.shape[1] else 0):
                     write(priors, (series, step, part, 0, i), first[MEAN + i])

@@ -93,9 +93,8 @@ def _recentre(structure: Structure, settings: Settings, state: State, values: Te
     widened = (high - low > state.high - state.low) & (state.pinned == 0)
     variance = state.covariance.diagonal(dim1=1, dim2=2)[:, where]
     span = torch.where(widened, high - low, 1.0)
-    ceiling = settings.ceiling[:, where] + _size_allowance(
-        structure, state.mean[:, where] * (state.high - state.low)
-    )
+    effect = state.mean[:, where] * (state.high - state.low)
+    ceiling = settings.ceiling[:, where] + _size_allowance(structure, effect)
     ratio = ceiling / (span * span * variance.clamp(min=MIN_NOISE_VARIANCE))
     first_change = widened & (state.high == state.low)
     shrink = torch.where(widened & ~first_change, ratio.clamp(max=1.0), 1.0)
@@ -132,9 +131,8 @@ def predict(
     if len(inputs.factor_covariance):
         loadings = state.mean[:, where]
         squares = state.covariance[:, where, where] + loadings[:, :, None] * loadings[:, None]
-        unknown = unknown + (squares * inputs.factor_covariance[inputs.factor_sources, step]).sum(
-            (1, 2)
-        )
+        covariance = inputs.factor_covariance[inputs.factor_sources, step]
+        unknown = unknown + (squares * covariance).sum((1, 2))
     link = (state.covariance * design[..., None, :]).sum(-1)
     mean = (state.mean * design).sum(-1)
     state_variance = (link * design).sum(-1).clamp(min=MIN_VARIANCE)
@@ -177,11 +175,8 @@ def _poisson_gains(predictive: Predictive, y: Tensor) -> tuple[Tensor, Tensor]:
     shape = predictive.first
     after = polygamma(shape + y)
     gap_before = predictive.mean - predictive.second
-    change = (
-        torch.log1p(y / shape)
-        + (after.gap - gap_before)
-        - softplus(predictive.second - shape.log())
-    )
+    change = torch.log1p(y / shape) + (after.gap - gap_before)
+    change = change - softplus(predictive.second - shape.log())
     kept = (after.trigamma / predictive.variance).clamp(MIN_VARIANCE_KEPT, 1.0)
     return change / predictive.variance, (1 - kept) / predictive.variance
 
@@ -194,9 +189,8 @@ def _learn_dispersion(state: State, predictive: Predictive, y: Tensor, wanted: T
     rate, old = predictive.second.exp(), state.noise_variance - 1
     spread = 1 / rate + 1 / predictive.first  # the squared coefficient of variation
     surplus = ((y / rate - 1).square() / spread).clamp(max=MAX_SQUARED_ERROR) - 1
-    discount = ((state.seen + 1) / (state.seen + 1 + EARLY_FORGETTING)).clamp(
-        max=DISPERSION_DISCOUNT
-    )
+    count = state.seen + 1
+    discount = (count / (count + EARLY_FORGETTING)).clamp(max=DISPERSION_DISCOUNT)
     information = discount * state.dof + spread**-2
     change = surplus / (spread * information)
     new = (old + change.maximum(-spread / 2)).maximum(-(2 / information).sqrt())
@@ -204,10 +198,8 @@ def _learn_dispersion(state: State, predictive: Predictive, y: Tensor, wanted: T
     # The evidence so far is weighed anew, unless the estimate is still falling as fast as it may.
     ratio = spread / (spread + new.clamp(min=0) - old.clamp(min=0))
     information = information * ratio.square().where(change > -spread / 2, 1.0)
-    return state._replace(
-        noise_variance=(1 + new).where(wanted, state.noise_variance),
-        dof=information.where(wanted, state.dof),
-    )
+    noise = (1 + new).where(wanted, state.noise_variance)
+    return state._replace(noise_variance=noise, dof=information.where(wanted, state.dof))
 
 
 def _inflate_seasons(
@@ -215,26 +207,19 @@ def _inflate_seasons(
 ) -> State:
     """Keep a strong season from passing for dispersion, which would then stop it being learnt.
 
-    While a filter is young, its seasons widen as its dispersion rises, and their size stays in
-    doubt. So a real season soon grows to its size, and one that was only noise shrinks.
+    While a filter is young, its seasons widen as its dispersion rises, and their size stays
+    uncertain. So a real season soon grows to its size, and one that was only noise shrinks.
     """
     states, first = after.mean.shape[1], _regressor_states(structure, after).stop
     old, new = ((one.noise_variance - 1).clamp(min=0) for one in (before, after))
-    turns, usual = (
-        before.seen / states,
-        FIRST_DISPERSION + NOISE_WEIGHT * (-predictive.second).exp(),
-    )
+    turns, seasons = before.seen / states, slice(first, states)
+    usual = FIRST_DISPERSION + NOISE_WEIGHT * (-predictive.second).exp()
     ratio = (1 + (new - old).clamp(min=0) / (usual + old)).where(turns < WIDENING_TURNS, 1.0)
-    widening = _pad(
-        ratio.sqrt()[:, None].expand(-1, states - first), slice(first, states), states, 1.0
-    )
+    widening = _pad(ratio.sqrt()[:, None].expand(-1, states - first), seasons, states, 1.0)
     variance = SIZE_VARIANCE / states * new / (new + FIRST_DISPERSION) / (1 + turns / 2).square()
-    shape = _pad(after.mean[:, first:], slice(first, states), states)
-    added = (
-        variance.where(turns < INFLATING_TURNS, 0.0)[:, None, None]
-        * shape[:, :, None]
-        * shape[:, None]
-    )
+    shape = _pad(after.mean[:, first:], seasons, states)
+    variance = variance.where(turns < INFLATING_TURNS, 0.0)
+    added = variance[:, None, None] * shape[:, :, None] * shape[:, None]
     widened = after.covariance * widening[:, :, None] * widening[:, None]
     return after._replace(covariance=widened + added)
 
@@ -245,12 +230,10 @@ def _finite_limit(settings: Settings) -> Tensor:
 
 
 def _choose(mask: Tensor, chosen: State, other: State) -> State:
-    return State(
-        *(
-            a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
-            for a, b in zip(chosen, other, strict=True)
-        )
-    )
+    def choose(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return State(*map(choose, chosen, other))
 
 
 def update(
@@ -271,14 +254,12 @@ def update(
     after = state
     if structure.family == BERNOULLI:
         shift, shrink = _bernoulli_gains(predictive, y)
-        surprise = torch.where(y > 0, predictive.first, predictive.second) < forgetting * (
-            predictive.first + predictive.second
-        )
+        alpha, beta = predictive.first, predictive.second
+        surprise = torch.where(y > 0, alpha, beta) < forgetting * (alpha + beta)
     elif structure.family == POISSON:
         rate = predictive.second.exp()
-        limit = _finite_limit(settings) * (
-            1 + rate + (rate + rate * rate / predictive.first).sqrt()
-        )
+        usual = 1 + rate + (rate + rate * rate / predictive.first).sqrt()
+        limit = _finite_limit(settings) * usual
         surprise = (y > limit) | (rate < forgetting * y)
         shift, shrink = _poisson_gains(predictive, torch.minimum(y, limit))
         if structure.learns_dispersion:
@@ -304,9 +285,8 @@ def update(
         after = _inflate_seasons(structure, state, after, predictive)
     after = _choose(learning, after, state)
     if structure.window:
-        after = _choose(
-            observed & ~learning, _place_prior(structure, settings, state, predictive, y), after
-        )
+        placed = _place_prior(structure, settings, state, predictive, y)
+        after = _choose(observed & ~learning, placed, after)
     left = state_variance * (1 - torch.where(learning, state_variance * shrink, 0.0))
     return after._replace(seen=state.seen + observed), left, surprise & learning
 
@@ -322,9 +302,8 @@ def _headroom(structure: Structure, settings: Settings, state: State, level: Ten
     index = torch.arange(states, device=level.device)
     pooled = same_block(structure, states) & (index >= where.stop) | (index[:, None] == index)
     load = (variance[:, None, :] * pooled).sum(-1).clamp(min=MIN_NOISE_VARIANCE)
-    ceiling = settings.ceiling + _size_allowance(structure, state.mean * span) * (
-        index >= where.start
-    )
+    allowance = _size_allowance(structure, state.mean * span)
+    ceiling = settings.ceiling + allowance * (index >= where.start)
     return (ceiling[:, None, :] * pooled).sum(-1) / load - 1
 
 
@@ -369,9 +348,7 @@ def evolve(
     inflation = growth[:, :, None] * growth[:, None, :] * same_block(structure, states)
     covariance = after.covariance * (1 + inflation)
     level = covariance[:, 0, 0].clone()
-    loosened = torch.maximum(
-        level, torch.minimum(level * SURPRISE_INFLATION, settings.ceiling[:, 0])
-    )
+    loosened = level.maximum(torch.minimum(level * SURPRISE_INFLATION, settings.ceiling[:, 0]))
     covariance[:, 0, 0] = torch.where(surprise, loosened, level)
     dof = state.dof * torch.where(discounting, settings.volatility_discount, 1.0)
     dof = torch.where(observed, dof, torch.maximum(dof, state.dof.clamp(max=MIN_DOF)))

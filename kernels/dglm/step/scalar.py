@@ -67,10 +67,8 @@ def _recentre(family: int, row: Array, at: Offsets, column: int, index: int, val
     """Let the level include a regressor's new value. A wider range rescales its coefficient."""
     unseen = row[SEEN] == 0
     centre = where(unseen, value, row[at.centre + column])
-    low, high = (
-        where(unseen, value, row[at.low + column]),
-        where(unseen, value, row[at.high + column]),
-    )
+    low = where(unseen, value, row[at.low + column])
+    high = where(unseen, value, row[at.high + column])
     moved = value != centre
     wider = moved & ((value < low) | (value > high))
     row[at.low + column] = where(wider, min(low, value), low)
@@ -78,10 +76,10 @@ def _recentre(family: int, row: Array, at: Offsets, column: int, index: int, val
     row[at.centre + column] = value
     if some(wider):
         span = max(high, value) - min(low, value)
-        ceiling = row[at.ceiling + index] + _size_allowance(
-            family, row[MEAN + index] * (high - low)
-        )
-        ratio = ceiling / (span * span * max(row[entry(at, index, index)], MIN_NOISE_VARIANCE))
+        effect = row[MEAN + index] * (high - low)
+        ceiling = row[at.ceiling + index] + _size_allowance(family, effect)
+        variance = max(row[entry(at, index, index)], MIN_NOISE_VARIANCE)
+        ratio = ceiling / (span * span * variance)
         scaled = wider & (row[at.pinned + column] == 0) & ((low == high) | (ratio < 1))
         ratio = where(scaled, ratio, 1.0)
         _scale_state(row, at, index, where(low == high, 1.0, ratio), math.sqrt(ratio))
@@ -209,10 +207,8 @@ def _capped_growth(growth: Value, variance: Value, ceiling: Value) -> Value:
 @inlined
 def _cap_growths(structure: Structure, row: Array, at: Offsets, level: Value) -> None:
     """Of the states before the factors and seasons. They take the place of the spent design."""
-    growth, lower = (
-        _capped_growth(row[at.growth], level, row[at.ceiling]),
-        level < row[at.covariance],
-    )
+    growth = _capped_growth(row[at.growth], level, row[at.ceiling])
+    lower = level < row[at.covariance]
     if structure.automatic and some(lower):
         growth *= where(lower, math.sqrt(max(level, 0.0) / row[at.covariance]), 1.0)
     row[at.design] = growth

@@ -67,10 +67,9 @@ def place_prior(family: int, row: Array, predictive: Predictive, y: Value, chose
 
 @inlined
 def bernoulli_gains(predictive: Predictive, y: Value, forgetting: Value) -> Gains:
-    shift = 1 / (where(y > 0, predictive.first, -predictive.second) * predictive.variance)
-    surprise = where(y > 0, predictive.first, predictive.second) < forgetting * (
-        predictive.first + predictive.second
-    )
+    alpha, beta = predictive.first, predictive.second
+    shift = 1 / (where(y > 0, alpha, -beta) * predictive.variance)
+    surprise = where(y > 0, alpha, beta) < forgetting * (alpha + beta)
     return Gains(shift, shift * shift, surprise)
 
 
@@ -121,9 +120,8 @@ def inflate_seasons(
     usual = FIRST_DISPERSION + NOISE_WEIGHT * exp_or_infinity(-predictive.second)
     ratio = where(young & (turns < WIDENING_TURNS), 1 + max(new - old, 0.0) / (usual + old), 1.0)
     age, widening = 1 + turns / 2, math.sqrt(ratio)
-    variance = where(
-        young, SIZE_VARIANCE * new / (new + FIRST_DISPERSION) / (age * age) / at.states, 0.0
-    )
+    variance = SIZE_VARIANCE * new / (new + FIRST_DISPERSION) / (age * age) / at.states
+    variance = where(young, variance, 0.0)
     for i in range(first, at.states):
         for j in range(first):
             row[entry(at, i, j)] *= widening

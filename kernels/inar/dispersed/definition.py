@@ -88,9 +88,8 @@ def _sweep(
         state.maturations[..., lag] = sample_maturation(*distribution, rng)
     for lag in lags:
         state.thinning[..., lag] = sample_thinning(prior, plain, lag, modelled, rng)
-    return move_mean_and_dispersion(
-        prior, least, state, innovations(plain, modelled), modelled, rng
-    )
+    z = innovations(plain, modelled)
+    return move_mean_and_dispersion(prior, least, state, z, modelled, rng)
 
 
 def _log_step(shortest: Tensor, longest: float, rng: Rng) -> Tensor:

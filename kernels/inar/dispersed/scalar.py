@@ -209,11 +209,12 @@ def sweep_dispersed(
 ) -> None:
     """plain: the same counts, maturations and α, with a cluster for each step."""
     span, size = (steps.first[series], steps.stop[series]), 1 / state.dispersion[0]
+    rates = plain.rates
     if steps.any_missing and is_leader():
         stream = stream_of(draws, GAP_RATES)
         for gap in range(span[0], span[1]):
             if steps.missing[series, gap]:
-                plain.rates[gap], stream = draw_gamma(size, size / state.rates[0], stream)
+                rates[gap], stream = draw_gamma(size, size / state.rates[0], stream)
         move_gaps(steps.missing[series], span, plain, matured, stream_of(draws, GAPS))
     find_innovations(span, plain, z)
     stream = stream_of(draws, SCALARS)
@@ -224,12 +225,10 @@ def sweep_dispersed(
         key, rate = key_of_part(draws.key, FIRST_LAG + PARTS_OF_A_LAG * lag + 1), state.rates[0]
         for time in own_between(span[0], span[1]):
             own_stream = open_stream(key, draws.chain, time - uint64(span[0]))
-            plain.rates[time], _ = draw_gamma(size + z[time], size / rate + 1, own_stream)
+            rates[time], _ = draw_gamma(size + z[time], size / rate + 1, own_stream)
         u, stream = uniform(stream)
         if u <= steps.ridge_chance[series]:
-            stream = _move_along_ridge(
-                span, prior, series, state, plain.rates, lag, z, terms, stream
-            )
+            stream = _move_along_ridge(span, prior, series, state, rates, lag, z, terms, stream)
         sample_maturations(span, plain, lag, z, terms, draws)
     for lag in range(len(state.thinning)):
         stream = sample_thinning(span, prior, plain, lag, terms, stream)

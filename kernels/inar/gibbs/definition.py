@@ -73,11 +73,8 @@ def _sweep(steps: Steps, prior: Prior, state: Chain, rng: Rng) -> Chain:
         move_gaps(steps, state, rng)
     for lag in lags:
         move_along_ridge(steps, prior, state, lag, rng)
-        distribution = (
-            *thinned(state, lag, modelled),
-            state.thinning[..., lag, None],
-            step_rates(state),
-        )
+        earlier, left = thinned(state, lag, modelled)
+        distribution = earlier, left, state.thinning[..., lag, None], step_rates(state)
         state.maturations[..., lag] = sample_maturation(*distribution, rng)
     for lag in lags:
         state.thinning[..., lag] = sample_thinning(prior, state, lag, modelled, rng)
@@ -176,9 +173,8 @@ def sample_clusters(prior: Prior, state: Chain, modelled: Tensor, rng: Rng) -> N
     """One step after another joins a cluster, ∝ (its size − σ) × Poisson(z; λ*), or opens one."""
     shape, rate, discount, concentration = (field[:, None] for field in prior[1:])
     z, sizes, rates = innovations(state, modelled), state.sizes, state.rates
-    opening = (
-        (z + shape).lgamma() - shape.lgamma() + shape * rate.log() - (z + shape) * rate.log1p()
-    )
+    opening = (z + shape).lgamma() - shape.lgamma() + shape * rate.log()
+    opening -= (z + shape) * rate.log1p()
     fresh = draws.gamma(z + shape, rate + 1, rng)
     for time in range(state.thinning.shape[2], z.shape[2]):
         now, old = slice(time, time + 1), state.labels[..., time, None].long()

@@ -78,18 +78,14 @@ def move_gaps(missing: ndarray, span: Span, state: Chain, matured: ndarray, stre
             continue
         new, stream = poisson(state.rates[state.labels[time]], stream)
         for lag in range(len(matured)):
-            matured[lag], stream = binomial(
-                float64(state.counts[time - lag - 1]), state.thinning[lag], stream
-            )
+            earlier = float64(state.counts[time - lag - 1])
+            matured[lag], stream = binomial(earlier, state.thinning[lag], stream)
             new += matured[lag]
         old, gain = float64(state.counts[time]), 0.0 if new < 2**31 else -math.inf
         for lag in range(min(len(matured), span[1] - time - 1)):
             fed = state.maturations[time + lag + 1, lag]
-            gain += (
-                (new - old) * math.log1p(-state.thinning[lag])
-                + lgamma(old - fed + 1)
-                - lgamma(old + 1)
-            )
+            lost = (new - old) * math.log1p(-state.thinning[lag])
+            gain += lost + lgamma(old - fed + 1) - lgamma(old + 1)
             gain += lgamma(new + 1) - lgamma(new - fed + 1) if new >= fed else -math.inf
         u, stream = uniform(stream)
         if math.log(u) <= gain:
@@ -126,9 +122,8 @@ def _move_along_ridge(
         terms[time] = (state.counts[time - back] - means[state.labels[time]]) ** 2
     spread = total_of(terms, span[0], span[1])
     step, stream = normal(stream)
-    step *= min(
-        RIDGE_STEP * math.sqrt((left / (span[1] - span[0]) + 1) / (spread + 1)), MAX_RIDGE_STEP
-    )
+    variance = (left / (span[1] - span[0]) + 1) / (spread + 1)
+    step *= min(RIDGE_STEP * math.sqrt(variance), MAX_RIDGE_STEP)
     if not MIN_POSITIVE <= old + step < room:
         return stream
     gain = (prior.thinning[lag] - 1) * math.log1p(step / old)

@@ -47,11 +47,8 @@ def log_likelihood(n: Tensor, s: Tensor, thinning: Tensor, rate: Tensor) -> Tens
 
 def sample_maturation(n: Tensor, s: Tensor, thinning: Tensor, rate: Tensor, rng: Rng) -> Tensor:
     """By rejection, from an envelope that is flat near the mode and geometric on either side."""
-    distribution = n, s, odds = (
-        n[..., None],
-        s[..., None],
-        (thinning / ((1 - thinning) * rate))[..., None],
-    )
+    odds = thinning / ((1 - thinning) * rate)
+    distribution = n, s, odds = n[..., None], s[..., None], odds[..., None]
     mode, deviation = _mode_and_deviation(*distribution)
     reach, peak = deviation.round().clamp(min=1), _log_weight(mode, *distribution)
     left, right = (mode - reach).clamp(min=-1), (mode + reach).minimum(n.minimum(s) + 1)
@@ -70,6 +67,5 @@ def sample_maturation(n: Tensor, s: Tensor, thinning: Tensor, rate: Tensor, rng:
     proposal = edge + torch.where(piece == 2, inside, steps * (2 * piece - 1))
     envelope = peak + height + torch.xlogy(steps, ratio)
     accepted = v.log() <= _log_weight(proposal, *distribution) - envelope
-    return proposal.where(accepted, mode).gather(-1, accepted.byte().argmax(-1, keepdim=True))[
-        ..., 0
-    ]
+    first = accepted.byte().argmax(-1, keepdim=True)
+    return proposal.where(accepted, mode).gather(-1, first)[..., 0]

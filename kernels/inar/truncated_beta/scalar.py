@@ -26,9 +26,8 @@ def _reach(side: float, distribution: _Beta) -> tuple[float, float, float]:
     near, far = LOG_REACH
     for _ in range(BISECTIONS):
         middle = (near + far) / 2
-        near, far = (
-            (near, middle) if _drop(side * math.exp(middle), distribution) >= 1 else (middle, far)
-        )
+        beyond = _drop(side * math.exp(middle), distribution) >= 1
+        near, far = (near, middle) if beyond else (middle, far)
     reach = math.exp(far)
     depth = _drop(side * reach, distribution)
     return reach, depth, reach * math.exp(-depth) / depth

@@ -1,7 +1,7 @@
 """Allocate a run of one chain's cells, with the very draws of the rule of `scalar.py`.
 
 The cells are cut into packets for `cpu_search.py`. That rule itself places the tokens which the
-search leaves in doubt: about one in a thousand at rank 100.
+search leaves undecided: about one in a thousand at rank 100.
 """
 
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class Weights(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """A packet has the name of its random block, by `cpu_blocks.py`."""
+    """A packet has the name of its random block, by `random/coarse.py`."""
 
     bins: ndarray  # [tokens − 1, packet]: names
     filled: ndarray  # [tokens − 1]
@@ -157,11 +157,8 @@ def allocate_run(
             pass_components(tokens, count, first, second)
         for token in scratch.undecided[: list_undecided(tokens, count, scratch.undecided)]:
             packet, position = divmod(int64(tokens.origins[token]), IN_BLOCK)
-            name, feature, step = (
-                scratch.names[packet],
-                packets.features[packet],
-                packets.steps[packet],
-            )
+            name = scratch.names[packet]
+            feature, step = packets.features[packet], packets.steps[packet]
             k = _place_exactly(
                 loadings.exact[feature],
                 factors.exact[step],

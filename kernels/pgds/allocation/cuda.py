@@ -55,14 +55,9 @@ def _allocate_each(
     for job in range(share.start, share.stop, share.step):
         chain, cell = divmod(job, counts.shape[1])
         feature, step = (chain, cells.feature[cell]), (chain, cells.step[cell])
-        allocate_cell(
-            counts[chain % len(counts), cell],
-            loadings[feature],
-            factors[step],
-            tally.by_feature[feature],
-            tally.by_step[step],
-            open_stream(key, chain, cell),
-        )
+        count, stream = counts[chain % len(counts), cell], open_stream(key, chain, cell)
+        by_feature, by_step = tally.by_feature[feature], tally.by_step[step]
+        allocate_cell(count, loadings[feature], factors[step], by_feature, by_step, stream)
 
 
 def allocate(cells: Cells, counts: Tensor, loadings: Tensor, *rest: object) -> None:

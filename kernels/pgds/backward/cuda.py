@@ -36,10 +36,8 @@ def _pass_backward(
                 if count == 0:
                     continue
                 mean = dot(dynamics.carry[chain, k], earlier) + inflow
-                seating, sorting = (
-                    open_stream(table_key, chain, element),
-                    open_stream(fresh_key, chain, element),
-                )
+                seating = open_stream(table_key, chain, element)
+                sorting = open_stream(fresh_key, chain, element)
                 tables = crt(count, dynamics.concentration * mean, seating)
                 fresh = draw_fresh(tables, inflow, mean, sorting)
                 messages.inflow[chain, k] += fresh

@@ -27,13 +27,11 @@ def _pass_forward(
     _, steps, rank = factors.shape
     scratch = new_scratch(rank)
     for chain in range(share.start, share.stop):
-        carrier = new_carrier(dynamics.carry[chain])
+        carrier, inflow = new_carrier(dynamics.carry[chain]), dynamics.inflow[chain]
         for step in range(steps):
             drawn, own, rate = logs[chain, step], factors[chain, step], rates[chain, step]
             for k in range(uint64(rank)):
-                mean = (
-                    carrier.carried[k] + dynamics.inflow[chain, k] if step else first_mean[chain, k]
-                )
+                mean = carrier.carried[k] + inflow[k] if step else first_mean[chain, k]
                 drawn[k] = counts[chain, step, k] + dynamics.concentration * mean
             log_gamma_run(drawn, scratch, key, chain, step * rank)
             for k in range(uint64(rank)):

@@ -23,11 +23,7 @@ def _fused_pgds_forward(
 
 
 def forward_pass(
-    counts: Tensor,
-    rates: Tensor,
-    first_mean: Tensor,
-    dynamics: Dynamics,
-    rng: Rng,
+    counts: Tensor, rates: Tensor, first_mean: Tensor, dynamics: Dynamics, rng: Rng
 ) -> tuple[Tensor, Tensor]:
     """θₖ⁽ᵗ⁾ ~ Gamma(mₖ⁽ᵗ⁾ + τ₀ × its prior mean, rate⁽ᵗ⁾). That mean is first `first_mean`.
 

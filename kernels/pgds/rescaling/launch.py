@@ -41,9 +41,8 @@ def _rescale_at(state: Rescaled, terms: Terms, chain: int, time: int, stream: St
     shocks, inflow, feeds = state.shocks[chain], terms.inflow[chain], time + 1 < len(factors)
     step, threshold, _ = random_step(terms.spread[chain, 0], stream)
     growth, rise = math.exp(step), math.expm1(step) * terms.concentration
-    gain = prior_gain(
-        shocks, time, -step, terms.process.sd[chain, 0], terms.process.memory[chain, 0]
-    )
+    sd, memory = terms.process.sd[chain, 0], terms.process.memory[chain, 0]
+    gain = prior_gain(shocks, time, -step, sd, memory)
     for k in range(len(inflow)):
         gain += shapes[time, k] * step - rise * factors[time, k]
     if feeds:

@@ -26,9 +26,8 @@ def _move_chains(
         logs, at, terms = state.logs[chain], (chain, 0), room[chain]
         old = scale, sd, memory = state.scale[at], state.process.sd[at], state.process.memory[at]
         move_each_shock(counts[chain], exposure[chain], logs, old, key, chain)
-        sd, stream = stretch_shocks(
-            counts[chain], exposure[chain], logs, old, prior, terms, open_stream(key, chain, 0)
-        )
+        stream = open_stream(key, chain, 0)
+        sd, stream = stretch_shocks(counts[chain], exposure[chain], logs, old, prior, terms, stream)
         moved = move_process(logs, (scale, sd, memory), prior, terms, stream)
         if is_leader():
             state.scale[at], state.process.sd[at], state.process.memory[at] = moved

@@ -23,11 +23,11 @@ from gputensor.kernels.runtime.lanes.hints import own_registers
 from gputensor.kernels.runtime.lanes.neighbours import load_eight
 
 _RUN, _PACKETS_AT_ONCE, _EIGHT = 1024, 256, np.uint64(8)
-# What a doubt adds to the tables: more than an element can have.
+# What an undecided customer adds to the tables: more than an element can have.
 _UNDECIDED = 2 * SINGLES
 # A draw is within half a level of its midpoint, and the roundings come to under 0.02 of one.
 _MARGIN = 0.54
-_LARGEST = 1e30  # concentration. Beyond it every customer opens a table, or is in doubt
+_LARGEST = 1e30  # concentration. Beyond it every customer opens a table, or is undecided
 _LATER_BLOCKS = np.arange(8, dtype=np.uint64) * NEXT_BLOCK
 _LATER_CUSTOMERS = np.arange(8, dtype=np.float32) * IN_BLOCK
 
@@ -35,7 +35,7 @@ _LATER_CUSTOMERS = np.arange(8, dtype=np.float32) * IN_BLOCK
 class Packets(NamedTuple):
     """Each is [packet], after any first axis."""
 
-    names: ndarray  # see `cpu_blocks.py`
+    names: ndarray  # see `random/coarse.py`
     words: ndarray
     befores: ndarray  # the customers before its first
     customers: ndarray  # of its element, like the one below
@@ -127,13 +127,8 @@ def _seat_runs(
     packets = new_packets()
     for job in range(share.start, share.stop):
         row, start = job // runs, job % runs * _RUN
-        crt_run(
-            customers[row, start : start + _RUN],
-            concentration[row, start:],
-            open_stream(key, row, start),
-            packets,
-            tables[row, start:],
-        )
+        counts, stream = customers[row, start : start + _RUN], open_stream(key, row, start)
+        crt_run(counts, concentration[row, start:], stream, packets, tables[row, start:])
 
 
 def crt(customers: Tensor, concentration: Tensor, key: Key, tables: Tensor) -> None:

@@ -44,9 +44,8 @@ def crt(customers: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
 def _ragged_range(lengths: Tensor) -> tuple[Tensor, Tensor]:
     """For each i and each j below lengths[i]: i and j."""
     owner = torch.repeat_interleave(lengths.long())
-    return owner, torch.arange(len(owner), device=owner.device) - (lengths.cumsum(0) - lengths)[
-        owner
-    ]
+    starts = lengths.cumsum(0) - lengths
+    return owner, torch.arange(len(owner), device=owner.device) - starts[owner]
 
 
 def _seat_singly(customers: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
@@ -81,11 +80,8 @@ def _seat_in_blocks(customers: Tensor, concentration: Tensor, rng: Rng) -> Tenso
         if not (inside := position < stop).any():
             break
         doubtful += inside
-        opened += inside & (
-            draws.uniform(low, rng) * (stop - start) * (weight + position)
-            <= (stop - position) * (weight + start)
-        )
-    plain = torch.binomial(
-        stop - start - doubtful, (low / (1 - band)).clamp(max=1), generator=rng.generator
-    )
+        scaled = draws.uniform(low, rng) * (stop - start) * (weight + position)
+        opened += inside & (scaled <= (stop - position) * (weight + start))
+    chance = (low / (1 - band)).clamp(max=1)
+    plain = torch.binomial(stop - start - doubtful, chance, generator=rng.generator)
     return tables.index_add(0, owner, opened + plain)

@@ -53,9 +53,8 @@ def _seat_block(
             break
         u, stream = uniform(stream)
         doubtful += 1
-        if u * (stop - start) * (concentration + position) <= (stop - position) * (
-            concentration + start
-        ):
+        scaled = u * (stop - start) * (concentration + position)
+        if scaled <= (stop - position) * (concentration + start):
             opened += 1
     plain, stream = binomial(stop - start - doubtful, min(low / (1 - band), 1.0), stream)
     return opened + plain, stream

@@ -37,9 +37,9 @@ def _draw(distribution: int, like: Tensor, rng: Rng, *parameters: Tensor) -> Ten
 
 def uniform(like: Tensor, rng: Rng) -> Tensor:
     """Uniform draws above 0 and up to 1, with the shape, type and device of `like`."""
-    return (
-        _draw(UNIFORM, like, rng) if rng.fuses(_fused_draw) else 1 - _noise(torch.rand, like, rng)
-    )
+    if rng.fuses(_fused_draw):
+        return _draw(UNIFORM, like, rng)
+    return 1 - _noise(torch.rand, like, rng)
 
 
 def normal(like: Tensor, rng: Rng) -> Tensor:
@@ -77,8 +77,7 @@ def bessel(root: Tensor, rng: Rng) -> Tensor:
     counts = torch.where(root <= MAX_COUNT, 0.0, math.nan).to(root.dtype)
     while (waiting := counts == 0).any():  # a host read
         proposal = 1 + poisson(root, rng)
-        log_ratio = (
-            torch.xlogy(proposal - mode, root) - (proposal + 1).lgamma() + (mode + 1).lgamma()
-        )
+        log_power = torch.xlogy(proposal - mode, root)
+        log_ratio = log_power - (proposal + 1).lgamma() + (mode + 1).lgamma()
         counts = torch.where(waiting & (uniform(root, rng).log() <= log_ratio), proposal, counts)
     return counts

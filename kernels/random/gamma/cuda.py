@@ -56,9 +56,8 @@ def _share_columns(share: Share, logs: ndarray, rooms: ndarray) -> None:
 
 def softmax(logs: Tensor) -> None:
     # The thread group sets the order of the sum, so it follows the length of a column alone.
-    size = (
-        choose_group_size(1, logs.shape[1] // _ROWS_EACH) if logs.shape[1] > 2 * _ROWS_EACH else 1
-    )
+    rows = logs.shape[1]
+    size = choose_group_size(1, rows // _ROWS_EACH) if rows > 2 * _ROWS_EACH else 1
     count = len(logs) * logs.shape[2]
     (room,) = scratch(count, [("float64", size)], logs.device)
     run(_share_columns, count, logs, room, threads=len(room), group_size=size)

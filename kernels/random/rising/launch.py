@@ -19,9 +19,8 @@ def _raise_runs(share: Share, values: ndarray, counts: ndarray, run: int, runs: 
         row, start = job // runs, job % runs * run
         own, added = values[row], counts[row % len(counts)]
         for position in range(uint64(start), uint64(min(start + run, len(own)))):
-            own[position] = lgamma_by_shift(own[position] + added[position]) - lgamma_by_shift(
-                own[position]
-            )
+            x = own[position]
+            own[position] = lgamma_by_shift(x + added[position]) - lgamma_by_shift(x)
 
 
 def log_rising(launcher: Launcher, values: Tensor, counts: Tensor) -> None:

@@ -67,9 +67,8 @@ def add_to(typing: Any, array: Any, index: Any, amount: Any) -> Any:
         several = isinstance(index, types.BaseTuple)
         positions = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
         kinds = list(index) if several else [index]
-        positions = [
-            context.cast(builder, *one, int64) for one in zip(positions, kinds, strict=True)
-        ]
+        typed = zip(positions, kinds, strict=True)
+        positions = [context.cast(builder, position, kind, int64) for position, kind in typed]
         held = context.make_array(array)(context, builder, values[0])
         cell = cgutils.get_item_pointer(context, builder, array, held, positions)
         change = context.cast(builder, values[2], amount, array.dtype)

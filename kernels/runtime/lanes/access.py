@@ -155,9 +155,9 @@ def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         cells = _cells(context, builder, signature, values)
         for position, cell in enumerate(cells):
-            own = (
-                builder.extract_element(values[2], _WORD(position)) if len(cells) > 1 else values[2]
-            )
+            own = values[2]
+            if len(cells) > 1:
+                own = builder.extract_element(own, _WORD(position))
             builder.store(builder.fpext(own, cell.type.pointee) if value == SINGLE else own, cell)
         return context.get_dummy_value()
 

@@ -35,11 +35,8 @@ _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": 
 def call_llvm(builder: Any, name: str, values: Any) -> Any:
     """One of LLVM's functions of floats, or of vectors of them."""
     kind = values[0].type
-    suffix = (
-        f"v{kind.count}{kind.element.intrinsic_name}"
-        if isinstance(kind, ir.VectorType)
-        else kind.intrinsic_name
-    )
+    is_vector = isinstance(kind, ir.VectorType)
+    suffix = f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name
     signature = ir.FunctionType(kind, [kind] * len(values))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, values)
@@ -52,9 +49,9 @@ def _define(
 
     def typed(*kinds: Any) -> Any:
         lanes = lanes_among(*kinds)
-        return (
-            shaped_like(result or lanes.dtype, lanes) if lanes and lanes.dtype in dtypes else None
-        )
+        if not lanes or lanes.dtype not in dtypes:
+            return None
+        return shaped_like(result or lanes.dtype, lanes)
 
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = lanes_among(*signature.args)

@@ -24,17 +24,15 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 def _picked(builder: Any, first: Any, second: Any, positions: Sequence[int]) -> Any:
     """Some numbers of two vectors that are laid end to end."""
-    return builder.shuffle_vector(
-        first, second, ir.VectorType(INDEX, len(positions))(list(positions))
-    )
+    mask = ir.VectorType(INDEX, len(positions))(list(positions))
+    return builder.shuffle_vector(first, second, mask)
 
 
 def _loading(width: int) -> Any:
     def load(typing: Any, row: Any, start: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(
-                stretch(context, builder, signature, values, signature.return_type), align=4
-            )
+            address = stretch(context, builder, signature, values, signature.return_type)
+            return builder.load(address, align=4)
 
         return Lanes(row.dtype, width)(row, uint64), generate
 
@@ -52,14 +50,9 @@ def load_first(typing: Any, row: Any, start: Any, count: Any) -> Any:
         positions = ir.VectorType(values[2].type, WIDTH)(list(range(WIDTH)))
         wanted = builder.icmp_unsigned("<", positions, repeated(builder, values[2]))
         zeros = context.get_value_type(signature.return_type)(None)
-        given = (
-            stretch(context, builder, signature, values, signature.return_type),
-            INDEX(4),
-            wanted,
-            zeros,
-        )
+        address = stretch(context, builder, signature, values, signature.return_type)
         name = f"llvm.masked.load.v{WIDTH}f{row.dtype.bitwidth}.p0"
-        return _call(builder, name, zeros.type, *given)
+        return _call(builder, name, zeros.type, address, INDEX(4), wanted, zeros)
 
     return Lanes(row.dtype)(row, uint64, uint64), generate
 
