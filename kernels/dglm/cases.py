@@ -3,17 +3,8 @@
 import torch
 from torch import Tensor
 
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    POISSON,
-    Inputs,
-    Posterior,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm import types
+from gputensor.kernels.dglm.types import Inputs, Posterior, Predictive, Settings, State, Structure
 from gputensor.kernels.runtime.cases import KEY, SERIES, STEPS, Case, Source, zeros
 
 
@@ -24,8 +15,8 @@ def counts_with_gaps(source: Source) -> Tensor:
 def dynamic_model(source: Source, family: int) -> tuple[Structure, Settings, State, Inputs]:
     """A level, a slope, a regressor, a loading and a season of two states."""
     blocks = torch.tensor([0, 2, 3, 4, 6], device="cpu")
-    window = 0 if family == BERNOULLI else 2
-    structure = Structure(family, True, True, True, family == POISSON, window, 4, blocks)
+    window = 0 if family == types.BERNOULLI else 2
+    structure = Structure(family, True, True, True, family == types.POISSON, window, 4, blocks)
     ones, ceiling = zeros(SERIES) + 1, source.between(0.01, 0.3, SERIES, 6)
     growth = source.between(0.05, 0.2, SERIES, 6)
     settings = Settings(growth, ceiling, *(x * ones for x in (0.9, 0.7, 0.1, 3, 0.95)))
@@ -59,12 +50,12 @@ def dglm_filter(source: Source) -> list[Case]:
     """Each family, on counts with gaps; and float32, with one series that is too large for it."""
     y = counts_with_gaps(source)
     cases: list[Case] = []
-    for family in (BERNOULLI, POISSON, NORMAL):
+    for family in (types.BERNOULLI, types.POISSON, types.NORMAL):
         predictives = Predictive(*(zeros(*y.shape) for _ in Predictive._fields))
         kept = Posterior(zeros(*y.shape, 6), zeros(*y.shape, 6, 6), zeros(*y.shape, 1))
-        model, hurdle = dynamic_model(source, family), family != NORMAL
+        model, hurdle = dynamic_model(source, family), family != types.NORMAL
         cases.append((*model, y, hurdle, predictives, kept, False, zeros(0)))
-    structure, settings, state, inputs = dynamic_model(source, POISSON)
+    structure, settings, state, inputs = dynamic_model(source, types.POISSON)
     none = state.centre[:, :0]
     state = state._replace(centre=none, low=none, high=none, pinned=none)
     inputs = inputs._replace(regressors=inputs.regressors[..., :0])
@@ -77,7 +68,7 @@ def dglm_filter(source: Source) -> list[Case]:
 def dglm_paths(source: Source) -> list[Case]:
     """Each family, with some steps gated off."""
     cases: list[Case] = []
-    for family in (BERNOULLI, POISSON, NORMAL):
+    for family in (types.BERNOULLI, types.POISSON, types.NORMAL):
         structure, *model = dynamic_model(source, family)
         gate, streams = source.below(5, SERIES, STEPS, 27) > 0, source.below(99, SERIES, 2)
         cases.append((structure._replace(window=0), *model, gate, streams, KEY, zeros(*gate.shape)))
@@ -87,7 +78,7 @@ def dglm_paths(source: Source) -> list[Case]:
 def dglm_sampled(source: Source) -> list[Case]:
     """A Bernoulli and a Poisson part, with three samples of the factors."""
     y = counts_with_gaps(source)
-    models = [dynamic_model(source, family) for family in (BERNOULLI, POISSON)]
+    models = [dynamic_model(source, family) for family in (types.BERNOULLI, types.POISSON)]
     structures, settings, states, inputs = zip(*models, strict=True)
     inputs = tuple(part._replace(factor_covariance=zeros(0, 0, 0, 0)) for part in inputs)
     parts = torch.stack([y.clamp(max=1), y], 2)

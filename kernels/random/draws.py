@@ -7,37 +7,13 @@ exp(−1e5), which no float holds.
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.elementwise.definition import (
-    bessel,
-    binomial,
-    normal,
-    poisson,
-    uniform,
-)
+from gputensor.kernels.random.elementwise.definition import bessel as bessel
+from gputensor.kernels.random.elementwise.definition import binomial as binomial
+from gputensor.kernels.random.elementwise.definition import normal, poisson, uniform
 from gputensor.kernels.random.gamma import definition as gammas
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
-
-__all__ = [
-    "bessel",
-    "binomial",
-    "categorical",
-    "categoricals",
-    "dirichlet",
-    "dirichlet_columns_",
-    "gamma",
-    "index_below",
-    "log_beta",
-    "log_dirichlet",
-    "log_gamma",
-    "negative_binomial",
-    "normal",
-    "poisson",
-    "positive_poisson",
-    "student_t",
-    "uniform",
-]
 
 
 def log_gamma(shape: Tensor, rng: Rng) -> Tensor:

@@ -6,9 +6,9 @@ from numba import float64, uint64
 from numpy import ndarray
 
 from gputensor.kernels.cells.scalar import dot
+from gputensor.kernels.random.special import series
 from gputensor.kernels.random.special.elementary import log
 from gputensor.kernels.random.special.scalar import polynomial
-from gputensor.kernels.random.special.series import DIGAMMA_SERIES, STIRLING_SERIES
 from gputensor.kernels.runtime.jit import inlined, reordered
 from gputensor.kernels.runtime.lanes.arithmetic import fma
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
@@ -27,8 +27,8 @@ def _raised(x: float) -> tuple[float, float, float]:
 def _digamma_rise(x: float, count: float) -> float:
     """ψ(x + count) − ψ(x), with no branch."""
     (_, low_sum, low), (_, high_sum, high) = _raised(x), _raised(x + count)
-    low_rest = low_sum + low * fma(low, polynomial(DIGAMMA_SERIES, low * low), 0.5)
-    high_rest = high_sum + high * fma(high, polynomial(DIGAMMA_SERIES, high * high), 0.5)
+    low_rest = low_sum + low * fma(low, polynomial(series.DIGAMMA, low * low), 0.5)
+    high_rest = high_sum + high * fma(high, polynomial(series.DIGAMMA, high * high), 0.5)
     return log(fma(count, low, 1.0)) + (low_rest - high_rest)
 
 
@@ -36,8 +36,8 @@ def _digamma_rise(x: float, count: float) -> float:
 def _lgamma_rise(x: float, count: float) -> float:
     """ln Γ(x + count) − ln Γ(x), likewise."""
     (low_product, _, low), (high_product, _, high) = _raised(x), _raised(x + count)
-    rest = high * polynomial(STIRLING_SERIES, high * high)
-    rest -= low * polynomial(STIRLING_SERIES, low * low)
+    rest = high * polynomial(series.STIRLING, high * high)
+    rest -= low * polynomial(series.STIRLING, low * low)
     main = (x + 5.5) * log(fma(count, low, 1.0)) + count * (log(x + count + 6) - 1)
     return main + rest + log(max(low_product / high_product, 1e-300))
 

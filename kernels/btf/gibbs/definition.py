@@ -9,16 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.btf.rows.definition import (
-    RatePrior,
-    Rows,
-    is_row,
-    predictor_levels,
-    row_values,
-    sample_size,
-    size_at,
-    tally_cells,
-)
+from gputensor.kernels.btf.rows import definition as regression
+from gputensor.kernels.btf.rows.definition import RatePrior, Rows, size_at
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import log_evidence, natural, sample_log_mean
 from gputensor.kernels.random.rng import Key, Rng
@@ -93,14 +85,14 @@ def sample_cells(rows: Rows, prior: RatePrior, state: Factorisation, rng: Rng) -
     log_rates = state.log_rates.gather(2, state.labels.long())
     slopes, offsets = natural(log_rates, size_at(prior, state.size_index))
     digits = torch.arange(state.shares.shape[-1], device=slopes.device)
-    cells, values = state.cells.long(), row_values(rows)[..., None]
+    cells, values = state.cells.long(), regression.row_values(rows)[..., None]
     for slot, stride in enumerate(strides_of(state.classes)[..., None].unbind(2)):
         classes = state.classes[:, :, slot, None]
         cells = cells - cells // stride % classes * stride
         options = cells[..., None] + (digits.minimum(classes - 1) * stride)[:, :, None]
         slope = slopes.gather(2, options.flatten(2)).view_as(options)
         offset = offsets.gather(2, options.flatten(2)).view_as(options)
-        levels = predictor_levels(rows, state.predictors[:, :, slot])
+        levels = regression.predictor_levels(rows, state.predictors[:, :, slot])
         shares = state.shares[:, :, slot].gather(2, levels[..., None].expand_as(options))
         weights = (shares.log() + values * slope - offset).softmax(-1)
         cells = cells + stride * draws.categorical(weights, rng)
@@ -112,12 +104,12 @@ def sample_parameters(
 ) -> Factorisation:
     """All but the cells. The labels of empty cells are integrated out, and drawn last."""
     atoms = state.log_rates.shape[2]
-    counts, totals = tally_cells(rows, state.cells, state.labels.shape[2])
+    counts, totals = regression.tally_cells(rows, state.cells, state.labels.shape[2])
     labels = sample_labels(counts, totals, prior, state, rng)
     labels = move_labels(labels, counts, totals, prior, state, rng)
     log_weights = sample_sticks(add_up(labels, counts > 0, atoms), concentrations.atoms, rng)
     tallies = add_up(labels, counts, atoms), add_up(labels, totals, atoms)
-    size_index = sample_size(*tallies, prior, state.size_index, rng)
+    size_index = regression.sample_size(*tallies, prior, state.size_index, rng)
     distribution = prior.shape[:, None], prior.rate[:, None], size_at(prior, size_index)
     log_rates = sample_log_mean(*tallies, *distribution, rng)
     unseen = draws.categoricals(log_weights.exp(), labels.shape[2], rng)
@@ -171,8 +163,8 @@ def tally_classes(rows: Rows, state: Factorisation) -> Tensor:
     tallies = []
     for slot, stride in enumerate(strides_of(state.classes)[..., None].unbind(2)):
         digits = state.cells // stride % state.classes[:, :, slot, None]
-        positions = predictor_levels(rows, state.predictors[:, :, slot]) * width + digits
-        tallies.append(add_up(positions, is_row(rows), levels * width))
+        positions = regression.predictor_levels(rows, state.predictors[:, :, slot]) * width + digits
+        tallies.append(add_up(positions, regression.is_row(rows), levels * width))
     return torch.stack(tallies, 2).view_as(state.shares)
 
 

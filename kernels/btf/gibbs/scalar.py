@@ -6,21 +6,10 @@ from typing import NamedTuple
 from numba import uint64
 from numpy import ndarray
 
+from gputensor.kernels.btf.gibbs import scalar_classes, scalar_labels
 from gputensor.kernels.btf.gibbs.definition import Concentrations, Factorisation
-from gputensor.kernels.btf.gibbs.scalar_classes import (
-    RowScratch,
-    Slot,
-    list_entries,
-    look_up_likelihoods,
-    sample_digits,
-    tabulate,
-)
-from gputensor.kernels.btf.gibbs.scalar_labels import (
-    LabelScratch,
-    label_empty_cells,
-    move_labels,
-    sample_labels,
-)
+from gputensor.kernels.btf.gibbs.scalar_classes import RowScratch, Slot
+from gputensor.kernels.btf.gibbs.scalar_labels import LabelScratch
 from gputensor.kernels.btf.rows.definition import RatePrior, Rows
 from gputensor.kernels.btf.rows.scalar import prior_at, sample_size, tally_cells
 from gputensor.kernels.random.count_family.scalar import Prior, beta_prior
@@ -30,13 +19,7 @@ from gputensor.kernels.random.limits import LOG_NEGLIGIBLE
 from gputensor.kernels.random.philox import key_of_part, open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp, log, log1p
-from gputensor.kernels.runtime.gpu.thread_group import (
-    barrier,
-    group_size,
-    is_leader,
-    own,
-    thread_rank,
-)
+from gputensor.kernels.runtime.gpu import thread_group as threads
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
 
@@ -63,11 +46,11 @@ class _Gammas(NamedTuple):
 def _draw_log_gammas(count: int, source: _Gammas, part: int, scratch: Scratch) -> None:
     """Replace the first shapes by their draws."""
     key, length = key_of_part(source.key, part), scratch.gamma.numbers.shape[1]
-    barrier()
-    for start in range(thread_rank() * length, count, group_size() * length):
+    threads.barrier()
+    for start in range(threads.thread_rank() * length, count, threads.group_size() * length):
         run = scratch.shapes[start : min(start + length, count)]
         log_gamma_run(run, scratch.gamma, key, source.chain, start)
-    barrier()
+    threads.barrier()
 
 
 @inlined
@@ -79,7 +62,7 @@ def _softplus(x: float) -> float:
 def _set_natural(log_rates: ndarray, size: float, slopes: ndarray, offsets: ndarray) -> None:
     widest_vectors()
     log_size = math.log(size)
-    for atom in own(len(log_rates)):
+    for atom in threads.own(len(log_rates)):
         log_rate = log_rates[atom]
         if size == math.inf:
             slopes[atom], offsets[atom] = log_rate, exp(log_rate)
@@ -93,7 +76,7 @@ def _sample_shares(
     slot: Slot, concentration: float, source: _Gammas, part: int, scratch: Scratch
 ) -> None:
     (levels, width), classes, drawn = slot.shares.shape, slot.classes, scratch.shapes
-    for level in range(thread_rank(), levels, group_size()):
+    for level in range(threads.thread_rank(), levels, threads.group_size()):
         for digit in range(classes):
             tally = slot.tallies[uint64(level * width + digit)]
             drawn[uint64(level * classes + digit)] = concentration + tally
@@ -104,23 +87,23 @@ def _sample_shares(
 @routine
 def _exponentiate_all(logs: ndarray) -> None:
     widest_vectors()
-    barrier()
-    for index in own(len(logs)):
+    threads.barrier()
+    for index in threads.own(len(logs)):
         logs[index] = exp(logs[index])
-    barrier()
+    threads.barrier()
 
 
 @routine
 def _to_shares(logs: ndarray, shares: ndarray, classes: int) -> None:
     """logs: [level × class]. A level has too few classes to fill a vector by itself."""
-    for level in own(len(shares)):
+    for level in threads.own(len(shares)):
         row, peak = logs[level * classes :], -math.inf
         for digit in range(classes):
             peak = row[digit] if row[digit] > peak else peak
         for digit in range(classes):
             row[digit] -= peak
     _exponentiate_all(logs[: uint64(len(shares)) * classes])
-    for level in own(len(shares)):
+    for level in threads.own(len(shares)):
         row, total = logs[level * classes :], 0.0
         for digit in range(classes):
             total += row[digit]
@@ -135,20 +118,20 @@ def _sample_sticks(
     widest_vectors()
     atoms, later, left, tallies = len(log_weights), 0.0, 0.0, scratch.for_labels.atom_tallies
     taken, rest = scratch.shapes[:atoms], scratch.shapes[atoms:]
-    for atom in range(atoms - 1 if is_leader() else -1, -1, -1):
+    for atom in range(atoms - 1 if threads.is_leader() else -1, -1, -1):
         taken[atom], rest[atom] = 1 + tallies[atom, 2], concentration + later
         later += tallies[atom, 2]
     _draw_log_gammas(2 * atoms, source, _STICKS, scratch)
-    for atom in own(atoms):
+    for atom in threads.own(atoms):
         logit = taken[atom] - rest[atom]
         taken[atom], rest[atom] = -_softplus(-logit), -_softplus(logit)
-    barrier()
-    if is_leader():
+    threads.barrier()
+    if threads.is_leader():
         taken[atoms - 1] = 0.0
         for atom in range(uint64(atoms)):
             log_weights[atom] = left + taken[atom]
             left += rest[atom]
-    barrier()
+    threads.barrier()
 
 
 @routine
@@ -156,12 +139,12 @@ def _sample_rates(log_rates: ndarray, prior: Prior, source: _Gammas, scratch: Sc
     (shape, rate, size), atoms, tallies = prior, len(log_rates), scratch.for_labels.atom_tallies
     above, below, poisson = scratch.shapes[:atoms], scratch.shapes[atoms:], prior[2] == math.inf
     a, b = (shape, rate) if poisson else beta_prior(prior)
-    for atom in own(atoms):
+    for atom in threads.own(atoms):
         above[atom] = a + tallies[atom, 1]
         below[atom] = b + tallies[atom, 0] * (1.0 if poisson else size)
     _draw_log_gammas(atoms if poisson else 2 * atoms, source, _RATES, scratch)
     log_size = math.log(size)
-    for atom in own(atoms):
+    for atom in threads.own(atoms):
         log_rate = above[atom] - (log(below[atom]) if poisson else below[atom] - log_size)
         log_rates[atom] = log_rate if log_rate > LOG_NEGLIGIBLE else LOG_NEGLIGIBLE
 
@@ -187,13 +170,13 @@ def sweep_factorisation(
         core *= classes[slot]
     labels, prior = state.labels[chain, series, :core], prior_at(rate_prior, series, size_index)
     _set_natural(log_rates, prior[2], for_rows.by_atom[0], for_rows.by_atom[1])
-    tabulate(rows.values[series], labels, for_rows)
+    scalar_classes.tabulate(rows.values[series], labels, for_rows)
     count = rows.row_counts[series]
     values, outcomes = rows.values[series], rows.outcomes[series, :count]
     if first:
         tally_cells(rows, series, cells, for_rows.cell_tallies[:core])
-    barrier()
-    look_up_likelihoods(outcomes, cells, for_rows)
+    threads.barrier()
+    scalar_classes.look_up_likelihoods(outcomes, cells, for_rows)
     gammas, stride = _Gammas(key, chain), 1
     for slot in range(len(classes)):
         if classes[slot] > 1:
@@ -203,20 +186,21 @@ def sweep_factorisation(
             entries, tallies = for_rows.entries[slot], for_rows.class_tallies[slot]
             this = Slot(classes[slot], stride, shares, entries, tallies)
             if first:
-                list_entries(rows.levels[source], rows.times[series, :count], lag, cells, this)
+                times = rows.times[series, :count]
+                scalar_classes.list_entries(rows.levels[source], times, lag, cells, this)
             stream = open_stream(key, chain, _FIRST_DIGITS + slot)
-            sample_digits(values, outcomes, this, cells, labels, for_rows, stream)
+            scalar_classes.sample_digits(values, outcomes, this, cells, labels, for_rows, stream)
             _sample_shares(this, concentrations.classes, gammas, _FIRST_SLOT + slot, scratch)
             stride *= classes[slot]
     for_labels = scratch.for_labels
-    own_key = key_of_part(key, _LABELS)
-    sample_labels(labels, log_weights, for_rows.by_atom, prior[2], for_labels, own_key, chain)
-    if is_leader():
-        move_labels(labels, prior, for_labels, open_stream(key, chain, _MOVES))
+    own_key, terms = key_of_part(key, _LABELS), for_rows.by_atom
+    scalar_labels.sample_labels(labels, log_weights, terms, prior[2], for_labels, own_key, chain)
+    if threads.is_leader():
+        scalar_labels.move_labels(labels, prior, for_labels, open_stream(key, chain, _MOVES))
     _sample_sticks(log_weights, concentrations.atoms, gammas, scratch)
     by_atom, stream = for_labels.atom_tallies, open_stream(key, chain, _SIZE)
     size_index, _ = sample_size(by_atom, rate_prior, series, size_index, scratch.shapes, stream)
-    if is_leader():
+    if threads.is_leader():
         state.size_index[chain, series] = size_index
     _sample_rates(log_rates, prior_at(rate_prior, series, size_index), gammas, scratch)
-    label_empty_cells(labels, log_weights, for_labels)
+    scalar_labels.label_empty_cells(labels, log_weights, for_labels)

@@ -15,14 +15,7 @@ from gputensor.kernels.random.coarse import LEVELS, fill_lower_ends, refined
 from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.gpu.thread_group import (
-    add_to,
-    barrier,
-    group_size,
-    is_leader,
-    own,
-    thread_rank,
-)
+from gputensor.kernels.runtime.gpu import thread_group as threads
 from gputensor.kernels.runtime.jit import inlined, routine
 from gputensor.kernels.runtime.lanes.arithmetic import fma, trailing_zeros
 from gputensor.kernels.runtime.lanes.hints import widest_vectors
@@ -78,34 +71,34 @@ def tabulate(values: ndarray, labels: ndarray, scratch: RowScratch) -> None:
     widest_vectors()
     table, peaks, width = scratch.table, scratch.peaks, len(values)
     slopes, offsets, positions = scratch.by_atom[0], scratch.by_atom[1], scratch.by_atom[2]
-    if is_leader():
+    if threads.is_leader():
         _place_atoms(labels, width, positions)
-    barrier()
+    threads.barrier()
     fits = True
     for atom in range(len(positions)):
         fits &= positions[atom] + width <= len(table)
-    for cell in own(len(labels)):
+    for cell in threads.own(len(labels)):
         scratch.positions[cell] = positions[labels[cell]] * fits
-    for index in own(width):
+    for index in threads.own(width):
         peaks[index], table[index] = -math.inf, 0.0
     if not fits:
         return
     for atom in range(len(positions)):
         if positions[atom] >= 0:
             slope, offset = slopes[atom], offsets[atom]
-            for index in own(width):
+            for index in threads.own(width):
                 peaks[index] = max(peaks[index], values[index] * slope - offset)
     for atom in range(len(positions)):
         if positions[atom] >= 0:
             slope, offset, part = slopes[atom], offsets[atom], table[int64(positions[atom]) :]
-            for index in own(width):
+            for index in threads.own(width):
                 part[index] = exp(values[index] * slope - offset - peaks[index])
 
 
 @routine
 def look_up_likelihoods(outcomes: ndarray, cells: ndarray, scratch: RowScratch) -> None:
     likelihoods, table, positions = scratch.likelihoods, scratch.table, scratch.positions
-    for row in own(len(outcomes)):
+    for row in threads.own(len(outcomes)):
         likelihoods[row] = table[positions[uint32(cells[row])] + uint32(outcomes[row])]
 
 
@@ -120,21 +113,21 @@ class Slot(NamedTuple):
 @routine
 def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot: Slot) -> None:
     """levels: [time], of the slot's source."""
-    for entry in own(len(slot.tallies)):
+    for entry in threads.own(len(slot.tallies)):
         slot.tallies[entry] = 0
-    barrier()
-    for row in own(len(times)):
+    threads.barrier()
+    for row in threads.own(len(times)):
         digit = uint32(uint32(cells[row]) // uint32(slot.stride)) % uint32(slot.classes)
         slot.entries[row] = levels[uint64(times[row] - lag)] * uint64(slot.shares.shape[1]) + digit
-        add_to(slot.tallies, slot.entries[row], 1)
+        threads.add_to(slot.tallies, slot.entries[row], 1)
 
 
 @routine
 def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
     """List those of this thread's rows that may leave their class."""
     uniforms, likelihoods, odds = scratch.uniforms, scratch.likelihoods, scratch.odds
-    step, waiting, one = uint64(group_size()), uint64(0), uint64(1)
-    for first in range(uint64(thread_rank()), uint64(len(entries)), step * uint64(MARKS)):
+    step, waiting, one = uint64(threads.group_size()), uint64(0), uint64(1)
+    for first in range(uint64(threads.thread_rank()), uint64(len(entries)), step * uint64(MARKS)):
         marks, left = uint64(0), (uint64(len(entries)) - first + step - one) // step
         for position in range(min(left, uint64(MARKS))):
             row = first + position * step
@@ -237,13 +230,13 @@ def _move_rows(
         new_entry, new_cell = uint32(entry + step), uint32(cell + step * slot.stride)
         entries[row], cells[row] = new_entry, new_cell
         scratch.likelihoods[row] = scratch.table[scratch.positions[new_cell] + outcome]
-        add_to(slot.tallies, entry, -1)
-        add_to(slot.tallies, new_entry, 1)
+        threads.add_to(slot.tallies, entry, -1)
+        threads.add_to(slot.tallies, new_entry, 1)
         value = values[outcome]
-        add_to(scratch.cell_tallies, (cell, 0), -1)
-        add_to(scratch.cell_tallies, (cell, 1), -value)
-        add_to(scratch.cell_tallies, (new_cell, 0), 1)
-        add_to(scratch.cell_tallies, (new_cell, 1), value)
+        threads.add_to(scratch.cell_tallies, (cell, 0), -1)
+        threads.add_to(scratch.cell_tallies, (cell, 1), -value)
+        threads.add_to(scratch.cell_tallies, (new_cell, 0), 1)
+        threads.add_to(scratch.cell_tallies, (new_cell, 1), value)
 
 
 @routine
@@ -257,7 +250,7 @@ def sample_digits(
     stream: Stream,
 ) -> None:
     """Draw every row's class in one slot. A stage runs over many rows, which then overlap."""
-    for level in own(len(slot.shares)):
+    for level in threads.own(len(slot.shares)):
         for digit in range(uint64(slot.classes)):
             entry, share = level * uint64(slot.shares.shape[1]) + digit, slot.shares[level, digit]
             scratch.odds[entry], scratch.digits[entry] = (_ALL_SHARES - share) / share, digit
@@ -276,4 +269,4 @@ def sample_digits(
             _refine(run, scratch.uniforms, scratch.chosen[_TARGET], stream)
             _choose(scratch.sums, scratch.chosen, slot.classes, uint64(len(run)))
         _move_rows(values, outcomes, slot, cells, run, scratch)
-    barrier()
+    threads.barrier()

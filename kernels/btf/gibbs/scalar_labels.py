@@ -12,13 +12,7 @@ from numpy import ndarray
 
 from gputensor.kernels.btf.gibbs.definition import LABEL_MOVES
 from gputensor.kernels.btf.rows.scalar import clear
-from gputensor.kernels.random.choice import (
-    categorical,
-    exponentiate,
-    fill_uniforms,
-    index_below,
-    largest,
-)
+from gputensor.kernels.random import choice
 from gputensor.kernels.random.count_family.scalar import Prior, log_constant
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
@@ -120,15 +114,15 @@ def _draw_under_bound(
     for position in range(atoms):
         gain = fma(-count, ordered[2, position], total * ordered[1, position])
         logits[position] = ordered[0, position] + gain
-    unit = exp(min(largest(logits, atoms) - scratch.by_cell[_BEST, cell], 700.0))
-    whole, light = exponentiate(logits, atoms), 0.0
+    unit = exp(min(choice.largest(logits, atoms) - scratch.by_cell[_BEST, cell], 700.0))
+    whole, light = choice.exponentiate(logits, atoms), 0.0
     for position in range(heavy, atoms):
         light += logits[position]
     u, stream = uniform(stream)
     v, stream = uniform(stream)
     if u * bound < light * unit:
-        return heavy + categorical(logits[heavy:], atoms - heavy, v * light)
-    return categorical(logits, atoms, v * whole)
+        return heavy + choice.categorical(logits[heavy:], atoms - heavy, v * light)
+    return choice.categorical(logits, atoms, v * whole)
 
 
 @routine
@@ -145,7 +139,7 @@ def sample_labels(
     by_cell, cells = scratch.by_cell, len(labels)
     _set_weights(log_weights, scratch.weights)
     heavy, bound = _put_heavy_first(log_weights, by_atom, scratch)
-    fill_uniforms(by_cell[_UNIFORM], cells, open_stream(key, chain, cells))
+    choice.fill_uniforms(by_cell[_UNIFORM], cells, open_stream(key, chain, cells))
     clear(scratch.atom_tallies)
     _begin_cells(cells, size, scratch)
     for position in range(heavy):
@@ -170,9 +164,9 @@ def move_labels(labels: ndarray, prior: Prior, scratch: LabelScratch, stream: St
     """For one thread alone, after `sample_labels`."""
     tallies = scratch.atom_tallies
     for _ in range(LABEL_MOVES):
-        cell, stream = index_below(len(labels), stream)
+        cell, stream = choice.index_below(len(labels), stream)
         u, stream = uniform(stream)
-        old, new = int64(labels[cell]), categorical(scratch.weights, len(tallies), u)
+        old, new = int64(labels[cell]), choice.categorical(scratch.weights, len(tallies), u)
         count, total, gain = scratch.cell_tallies[cell, 0], scratch.cell_tallies[cell, 1], 0.0
         if new == old or count == 0:
             continue
@@ -194,5 +188,5 @@ def label_empty_cells(labels: ndarray, log_weights: ndarray, scratch: LabelScrat
     for cell in own(len(labels)):
         if scratch.by_cell[_COUNT, cell] == 0:
             u = scratch.by_cell[_UNIFORM, cell]
-            labels[cell] = categorical(scratch.weights, len(log_weights), u)
+            labels[cell] = choice.categorical(scratch.weights, len(log_weights), u)
     barrier()

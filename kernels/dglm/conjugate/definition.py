@@ -8,15 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.special.definition import (
-    Polygamma,
-    digamma,
-    guess_inverse_digamma,
-    guess_inverse_trigamma,
-    inverse_trigamma,
-    polygamma,
-    rescale,
-)
+from gputensor.kernels.random.special import definition as special
+from gputensor.kernels.random.special.definition import Polygamma, polygamma, rescale
 
 # The solves are tested inside these bounds, and clamp to them.
 MAX_LOGIT = 100.0
@@ -26,7 +19,7 @@ MAX_LOGIT_VARIANCE = 1e4
 class _GammaShape(torch.autograd.Function):
     @staticmethod
     def forward(variance: Tensor) -> Tensor:
-        return inverse_trigamma(variance)
+        return special.inverse_trigamma(variance)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
@@ -71,8 +64,8 @@ def match_beta(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
 
 def _solve_beta(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     distance = mean.abs()
-    small = guess_inverse_trigamma(variance * torch.sigmoid(distance))
-    large = guess_inverse_digamma(digamma(small) + distance)
+    small = special.guess_inverse_trigamma(variance * torch.sigmoid(distance))
+    large = special.guess_inverse_digamma(special.digamma(small) + distance)
     for _ in range(6):
         both = polygamma(torch.stack([small, large]))
         low, high = (Polygamma(*fields) for fields in zip(*both, strict=True))

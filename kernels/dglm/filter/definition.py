@@ -6,17 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.definition import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    Inputs,
-    Posterior,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Posterior, Predictive, Settings, State, Structure
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
@@ -45,7 +37,7 @@ def _fused_dglm_filter(
 
 def hurdle_part(family: int, y: Tensor) -> Tensor:
     """What one part of a DCMM observes. The count part sees y − 1, and a zero as missing."""
-    return y.clamp(max=1) if family == BERNOULLI else torch.threshold_(y - 1, -1, math.nan)
+    return y.clamp(max=1) if family == types.BERNOULLI else torch.threshold_(y - 1, -1, math.nan)
 
 
 def dglm_filter(
@@ -95,7 +87,7 @@ def dglm_filter(
             shown = prior if before else state
             posteriors.mean[:, step] = shown.mean
             posteriors.covariance[:, step] = shown.covariance
-            if structure.family == NORMAL:
+            if structure.family == types.NORMAL:
                 posteriors.covariance[:, step] *= shown.noise_variance[:, None, None]
             posteriors.centre[:, step] = shown.centre
         state = evolve(structure, settings, state, ~y[:, step].isnan(), variance, surprise)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.row import (
     MEAN,
     NOISE_VARIANCE,
@@ -16,17 +17,8 @@ from gputensor.kernels.dglm.step.row import (
     store_row,
 )
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    Array,
-    Inputs,
-    Posterior,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Posterior, Predictive, Settings, State, Structure
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
@@ -41,14 +33,14 @@ _LEAST_SHARE, _LEAST_VARIANCE_UNIT = 1e-3, 1e-2
 
 @inlined
 def _hurdle_part(family: int, y: Value) -> Value:
-    return where(y > 1, 1.0, y) if family == BERNOULLI else where(y > 0, y - 1, math.nan)
+    return where(y > 1, 1.0, y) if family == types.BERNOULLI else where(y > 0, y - 1, math.nan)
 
 
 @inlined
 def _record(
     family: int, row: Array, at: Offsets, series: Value, step: int, posteriors: Posterior
 ) -> None:
-    unit = where(family == NORMAL, row[NOISE_VARIANCE], 1.0)
+    unit = where(family == types.NORMAL, row[NOISE_VARIANCE], 1.0)
     for i in range(at.states):
         write(posteriors.mean, (series, step, i), row[MEAN + i])
         for j in range(at.states):
@@ -131,7 +123,7 @@ def dglm_filter(
 ) -> None:
     by_row, dtypes = launcher.by_row, [torch.float64]
     # A regressor, or a value of the normal family, may be large beside its changes.
-    plain = structure.family != NORMAL and not inputs.regressors.shape[2]
+    plain = structure.family != types.NORMAL and not inputs.regressors.shape[2]
     if launcher.PREFERS_FLOAT32 and precision.dtype == torch.float32 and plain:
         dtypes.insert(0, torch.float32)
     done = y.new_zeros(len(y) if dtypes[1:] else 0)

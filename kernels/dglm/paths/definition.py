@@ -5,17 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.definition import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    POISSON,
-    Inputs,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-    take_rows,
-)
+from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, Structure, take_rows
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Key, Rng
 from gputensor.kernels.runtime.operation import operation
@@ -35,10 +27,10 @@ def _fused_dglm_paths(
 
 
 def _draw(family: int, predictive: Predictive, rng: Rng) -> Tensor:
-    if family == BERNOULLI:
+    if family == types.BERNOULLI:
         alpha, beta = predictive.first, predictive.second
         return (draws.uniform(alpha, rng) * (alpha + beta) <= alpha).double()
-    if family == POISSON:
+    if family == types.POISSON:
         return draws.negative_binomial(predictive.first, predictive.second, rng)
     return predictive.mean + draws.student_t(predictive.first, rng) * predictive.second.sqrt()
 

@@ -3,33 +3,16 @@
 import math
 from typing import Any
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.row import fill_row, offsets_of, row_length
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    POISSON,
-    Array,
-    Inputs,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
-from gputensor.kernels.random.elementwise.scalar import (
-    is_short_walk,
-    negative_binomial,
-    student_t,
-    walk_negative_binomial,
-)
-from gputensor.kernels.random.philox import (
-    Stream,
-    open_streams,
-    stream_in,
-    uniform_where,
-    with_stream,
-)
+from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, Structure
+from gputensor.kernels.random import philox
+from gputensor.kernels.random.elementwise import scalar as distributions
+from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp_or_infinity
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import (
     as_row,
@@ -51,9 +34,9 @@ def _draw_alone(
 ) -> tuple[float, Stream]:
     """For one lane of the distribution."""
     first, second = lane(predictive.first, position), lane(predictive.second, position)
-    if family == POISSON:
-        return negative_binomial(first, second, stream)
-    t, stream = student_t(first, stream)
+    if family == types.POISSON:
+        return distributions.negative_binomial(first, second, stream)
+    t, stream = distributions.student_t(first, stream)
     return lane(predictive.mean, position) + t * math.sqrt(second), stream
 
 
@@ -63,25 +46,25 @@ def _draw(
 ) -> tuple[Value, Stream]:
     """NaN where nothing is observed. The draws that take just one uniform are made together."""
     y, mean, together = where(observed, 0.0, math.nan), predictive.second, observed
-    if family == POISSON:
+    if family == types.POISSON:
         mean = exp_or_infinity(predictive.second)
-        together &= is_short_walk(predictive.first, mean)
-    elif family != BERNOULLI:
+        together &= distributions.is_short_walk(predictive.first, mean)
+    elif family != types.BERNOULLI:
         together &= False
-    u, streams = uniform_where(together, streams)
-    if family == BERNOULLI:
+    u, streams = philox.uniform_where(together, streams)
+    if family == types.BERNOULLI:
         success = u * (predictive.first + predictive.second) <= predictive.first
         return where(success, y + 1, y), streams
     if some(together):
-        y = where(together, walk_negative_binomial(u, predictive.first, mean), y)
+        y = where(together, distributions.walk_negative_binomial(u, predictive.first, mean), y)
     alone = observed ^ together
     if some(alone):
         for position in range(width(y)):
             if lane(alone, position):
-                stream = stream_in(streams, position)
+                stream = philox.stream_in(streams, position)
                 value, stream = _draw_alone(family, predictive, position, stream)
                 y = with_lane(y, position, value)
-                streams = with_stream(streams, position, stream)
+                streams = philox.with_stream(streams, position, stream)
     return y, streams
 
 
@@ -106,7 +89,7 @@ def simulate_paths(
         sample = path - series * samples
         fill_row(row, at, settings, start, series)
         rows, elements = read(streams, (series, 0)), read(streams, (series, 1)) + sample
-        draws = open_streams(key, rows, elements)
+        draws = philox.open_streams(key, rows, elements)
         for step in range(paths.shape[1]):
             predictive, variance = predict(structure, row, at, inputs, series, step)
             observed = read(gate, (series, step, sample))

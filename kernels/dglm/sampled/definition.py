@@ -9,17 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.filter.definition import dglm_filter
 from gputensor.kernels.dglm.step.definition import same_block
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    Inputs,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-    take_rows,
-)
+from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, Structure, take_rows
 from gputensor.kernels.random.count_family.definition import log_pmf
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
@@ -57,7 +50,7 @@ def _fused_dglm_sampled(
 
 def log_likelihood(family: int, predictive: Predictive, y: Tensor) -> Tensor:
     """ln p(y) of one part, or 0 if y is missing. It is precise enough to weigh by."""
-    if family == BERNOULLI:
+    if family == types.BERNOULLI:
         alpha, beta = predictive.first, predictive.second
         logs = (alpha.where(y > 0, beta) / (alpha + beta)).log()
     else:

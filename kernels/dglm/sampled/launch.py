@@ -6,6 +6,7 @@ Each sample of each part has a row.
 import math
 from typing import Any
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.row import (
     DOF,
     MEAN,
@@ -18,17 +19,10 @@ from gputensor.kernels.dglm.step.row import (
     store_row,
 )
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    Array,
-    Inputs,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, Structure
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.random.special.scalar import lgamma_by_shift, softplus
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import where
@@ -39,7 +33,7 @@ from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 @inlined
 def _log_likelihood(family: int, predictive: Predictive, y: Value) -> Value:
     """Less what all samples share."""
-    if family == BERNOULLI:
+    if family == types.BERNOULLI:
         alpha, beta = predictive.first, predictive.second
         logs = log(where(y > 0, alpha, beta) / (alpha + beta))
     else:

@@ -8,17 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.conjugate.definition import match_beta, match_gamma
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    POISSON,
-    Inputs,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, Structure
 from gputensor.kernels.random.special.definition import polygamma, softplus
 
 # The conjugate solves are tested from this variance on, and get no smaller one.
@@ -81,7 +73,7 @@ def _add_to_level(state: State, weights: Tensor) -> State:
 
 
 def _size_allowance(structure: Structure, mean: Tensor) -> Tensor:
-    return mean * mean * (LOGIT_CEILING_GROWTH if structure.family == BERNOULLI else 0.0)
+    return mean * mean * (LOGIT_CEILING_GROWTH if structure.family == types.BERNOULLI else 0.0)
 
 
 def _recentre(structure: Structure, settings: Settings, state: State, values: Tensor) -> State:
@@ -137,11 +129,11 @@ def predict(
     mean = (state.mean * design).sum(-1)
     state_variance = (link * design).sum(-1).clamp(min=MIN_VARIANCE)
     variance = state_variance / settings.random_effect + unknown
-    if structure.family == NORMAL:
+    if structure.family == types.NORMAL:
         noise = state.noise_variance
         predictive = Predictive(mean, variance * noise, state.dof, (variance + 1) * noise)
     else:
-        match = match_beta if structure.family == BERNOULLI else match_gamma
+        match = match_beta if structure.family == types.BERNOULLI else match_gamma
         predictive = Predictive(mean, variance, *match(mean, variance))
     return state, Prediction(predictive, link, state_variance)
 
@@ -151,7 +143,7 @@ def _place_prior(
 ) -> State:
     """Centre the level on the observations of the prior window, `y` being the newest."""
     count, mean = state.seen + 1, state.mean.clone()
-    if structure.family == NORMAL:
+    if structure.family == types.NORMAL:
         error = y - predictive.mean
         mean[:, 0] += error / count
         others = (count - 1).clamp(min=1)
@@ -252,11 +244,11 @@ def update(
     held = 2 * state.covariance[:, 0, 0] > settings.ceiling[:, 0]
     forgetting = held * settings.growth[:, 0].square()
     after = state
-    if structure.family == BERNOULLI:
+    if structure.family == types.BERNOULLI:
         shift, shrink = _bernoulli_gains(predictive, y)
         alpha, beta = predictive.first, predictive.second
         surprise = torch.where(y > 0, alpha, beta) < forgetting * (alpha + beta)
-    elif structure.family == POISSON:
+    elif structure.family == types.POISSON:
         rate = predictive.second.exp()
         usual = 1 + rate + (rate + rate * rate / predictive.first).sqrt()
         limit = _finite_limit(settings) * usual
@@ -333,7 +325,8 @@ def evolve(
     headroom = _headroom(structure, settings, state, level)
     after = state
     if structure.has_slope:
-        moving = (headroom[:, :1] >= settings.growth[:, :1].square()) | (structure.family == NORMAL)
+        within = headroom[:, :1] >= settings.growth[:, :1].square()
+        moving = within | (structure.family == types.NORMAL)
         after = _add_to_level(after, _pad(moving.double(), slice(1, 2), states))
         damping = _pad(settings.damping[:, None], slice(1, 2), states, 1.0)
         after = _scale_states(after, damping, damping)

@@ -2,38 +2,14 @@
 
 import math
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.conjugate.scalar import match_beta, match_gamma
+from gputensor.kernels.dglm.step import definition as rules
+from gputensor.kernels.dglm.step import row as layout
 from gputensor.kernels.dglm.step import scalar_gains as gains
-from gputensor.kernels.dglm.step.definition import (
-    LOGIT_CEILING_GROWTH,
-    MIN_DOF,
-    MIN_HEADROOM,
-    MIN_NOISE_VARIANCE,
-    MIN_VARIANCE,
-    SURPRISE_INFLATION,
-)
-from gputensor.kernels.dglm.step.row import (
-    DAMPING,
-    DOF,
-    MEAN,
-    NOISE_VARIANCE,
-    OUTLIER_LIMIT,
-    RANDOM_EFFECT,
-    RANDOM_EFFECT_VARIANCE,
-    SEEN,
-    VOLATILITY_DISCOUNT,
-    Offsets,
-    entry,
-)
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    POISSON,
-    Array,
-    Inputs,
-    Predictive,
-    Structure,
-)
+from gputensor.kernels.dglm.step.row import DOF, MEAN, NOISE_VARIANCE, SEEN, Offsets, entry
+from gputensor.kernels.dglm.types import Inputs, Predictive, Structure
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import inlined
 from gputensor.kernels.runtime.lanes.access import read
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
@@ -59,7 +35,7 @@ def _add_to_level(row: Array, at: Offsets, index: int, weight: Value) -> None:
 
 @inlined
 def _size_allowance(family: int, mean: Value) -> Value:
-    return where(family == BERNOULLI, mean * mean * LOGIT_CEILING_GROWTH, 0.0)
+    return where(family == types.BERNOULLI, mean * mean * rules.LOGIT_CEILING_GROWTH, 0.0)
 
 
 @inlined
@@ -78,7 +54,7 @@ def _recentre(family: int, row: Array, at: Offsets, column: int, index: int, val
         span = max(high, value) - min(low, value)
         effect = row[MEAN + index] * (high - low)
         ceiling = row[at.ceiling + index] + _size_allowance(family, effect)
-        variance = max(row[entry(at, index, index)], MIN_NOISE_VARIANCE)
+        variance = max(row[entry(at, index, index)], rules.MIN_NOISE_VARIANCE)
         ratio = ceiling / (span * span * variance)
         scaled = wider & (row[at.pinned + column] == 0) & ((low == high) | (ratio < 1))
         ratio = where(scaled, ratio, 1.0)
@@ -104,7 +80,7 @@ def _set_design(
             row[at.design + first + column] = value
             row[at.high + column] = max(row[at.high + column], abs(value))
 
-    first, unknown = first + at.regressors, row[RANDOM_EFFECT_VARIANCE]
+    first, unknown = first + at.regressors, row[layout.RANDOM_EFFECT_VARIANCE]
     if structure.learns_dispersion:
         unknown = max(row[NOISE_VARIANCE] - 1, 0.0)
     for i in range(inputs.factors.shape[2]):
@@ -131,7 +107,7 @@ def _project(row: Array, at: Offsets) -> tuple[Value, Value]:
     for i in range(1, at.states):
         mean = fma(row[MEAN + i], row[at.design + i], mean)
         variance = fma(row[at.links + i], row[at.design + i], variance)
-    return mean, max(variance, MIN_VARIANCE)
+    return mean, max(variance, rules.MIN_VARIANCE)
 
 
 @inlined
@@ -141,11 +117,11 @@ def predict(
     """The one-step distribution and F′RF."""
     unknown = _set_design(structure, row, at, inputs, series, step)
     mean, state_variance = _project(row, at)
-    variance = state_variance / row[RANDOM_EFFECT] + unknown
-    if structure.family == NORMAL:
+    variance = state_variance / row[layout.RANDOM_EFFECT] + unknown
+    if structure.family == types.NORMAL:
         noise = row[NOISE_VARIANCE]
         return Predictive(mean, variance * noise, row[DOF], (variance + 1) * noise), state_variance
-    if structure.family == BERNOULLI:
+    if structure.family == types.BERNOULLI:
         alpha, beta = match_beta(mean, variance)
         return Predictive(mean, variance, alpha, beta), state_variance
     shape, log_mean = match_gamma(mean, variance)
@@ -174,10 +150,10 @@ def update(
     held = 2 * row[at.covariance] > row[at.ceiling]
     forgetting = where(held, row[at.growth] * row[at.growth], 0.0)
     dispersion = max(row[NOISE_VARIANCE] - 1, 0.0)
-    if structure.family == BERNOULLI:
+    if structure.family == types.BERNOULLI:
         found = gains.bernoulli_gains(predictive, y, forgetting)
-    elif structure.family == POISSON:
-        found = gains.poisson_gains(predictive, y, row[OUTLIER_LIMIT], forgetting)
+    elif structure.family == types.POISSON:
+        found = gains.poisson_gains(predictive, y, row[layout.OUTLIER_LIMIT], forgetting)
         if structure.learns_dispersion:
             gains.learn_dispersion(row, predictive, y, chosen & ~found.surprise)
     else:
@@ -201,7 +177,7 @@ def _capped_growth(growth: Value, variance: Value, ceiling: Value) -> Value:
     if not some(~within):
         return growth
     headroom = ceiling / variance - 1
-    return where(within, growth, math.sqrt(where(headroom > MIN_HEADROOM, headroom, 0.0)))
+    return where(within, growth, math.sqrt(where(headroom > rules.MIN_HEADROOM, headroom, 0.0)))
 
 
 @inlined
@@ -251,9 +227,10 @@ def evolve(
     moving, level = row[SEEN] > structure.window, min(row[at.covariance], predictor_variance)
     _cap_growths(structure, row, at, level)
     if structure.has_slope:
-        slope, damping = row[entry(at, 1, 1)], where(moving, row[DAMPING], 1.0)
+        slope, damping = row[entry(at, 1, 1)], where(moving, row[layout.DAMPING], 1.0)
         within = level * (1 + row[at.growth] * row[at.growth]) <= row[at.ceiling]
-        _add_to_level(row, at, 1, where(moving & (within | (structure.family == NORMAL)), 1.0, 0.0))
+        trending = moving & (within | (structure.family == types.NORMAL))
+        _add_to_level(row, at, 1, where(trending, 1.0, 0.0))
         _scale_state(row, at, 1, damping, damping)
         row[entry(at, 1, 1)] = slope
     chosen = moving & (observed | structure.discount_missing)
@@ -268,8 +245,8 @@ def evolve(
                 factor = 1 + row[at.design + i] * row[at.design + j]
                 row[entry(at, i, j)] *= where(chosen, factor, 1.0)
     level = row[at.covariance]
-    inflated = max(level, min(level * SURPRISE_INFLATION, row[at.ceiling]))
+    inflated = max(level, min(level * rules.SURPRISE_INFLATION, row[at.ceiling]))
     row[at.covariance] = where(surprise, inflated, level)
-    dof = row[DOF] * row[VOLATILITY_DISCOUNT]
-    dof = where(observed, dof, max(dof, min(row[DOF], MIN_DOF)))
+    dof = row[DOF] * row[layout.VOLATILITY_DISCOUNT]
+    dof = where(observed, dof, max(dof, min(row[DOF], rules.MIN_DOF)))
     row[DOF] = where(chosen, dof, row[DOF])

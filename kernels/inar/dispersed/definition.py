@@ -10,19 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.inar.gibbs.definition import (
-    MAX_RIDGE_STEP,
-    RIDGE_STEP,
-    Chain,
-    Prior,
-    Steps,
-    innovations,
-    is_modelled,
-    move_gaps,
-    room_for,
-    sample_thinning,
-    thinned,
-)
+from gputensor.kernels.inar.gibbs import definition as gibbs
+from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
 from gputensor.kernels.inar.maturation.definition import log_likelihood, sample_maturation
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.count_family.definition import MAX_DISPERSION, log_pmf
@@ -76,19 +65,19 @@ def _with_step_rates(state: DispersedChain, z: Tensor | None, rng: Rng) -> Chain
 def _sweep(
     steps: Steps, prior: Prior, least: Tensor, state: DispersedChain, rng: Rng
 ) -> DispersedChain:
-    modelled, lags = is_modelled(steps), range(state.thinning.shape[2])
+    modelled, lags = gibbs.is_modelled(steps), range(state.thinning.shape[2])
     plain = Chain(*state[:3], None, None, None)
     if steps.any_missing:
-        move_gaps(steps, _with_step_rates(state, None, rng), rng)
+        gibbs.move_gaps(steps, _with_step_rates(state, None, rng), rng)
     for lag in lags:
         shift_along_ridge(steps, prior, state, lag, rng)
-        rates = _with_step_rates(state, innovations(plain, modelled), rng).rates
+        rates = _with_step_rates(state, gibbs.innovations(plain, modelled), rng).rates
         rates = move_along_ridge(steps, prior, state, rates, lag, rng)
-        distribution = *thinned(plain, lag, modelled), state.thinning[..., lag, None], rates
+        distribution = *gibbs.thinned(plain, lag, modelled), state.thinning[..., lag, None], rates
         state.maturations[..., lag] = sample_maturation(*distribution, rng)
     for lag in lags:
-        state.thinning[..., lag] = sample_thinning(prior, plain, lag, modelled, rng)
-    z = innovations(plain, modelled)
+        state.thinning[..., lag] = gibbs.sample_thinning(prior, plain, lag, modelled, rng)
+    z = gibbs.innovations(plain, modelled)
     return move_mean_and_dispersion(prior, least, state, z, modelled, rng)
 
 
@@ -109,13 +98,14 @@ def move_along_ridge(
 
     It suits innovations that are nearly Poisson. The maturations must be drawn next.
     """
-    modelled, old = is_modelled(steps), state.thinning[..., lag, None]
-    earlier, left = thinned(Chain(*state[:3], None, None, None), lag, modelled)
+    modelled, old = gibbs.is_modelled(steps), state.thinning[..., lag, None]
+    earlier, left = gibbs.thinned(Chain(*state[:3], None, None, None), lag, modelled)
     count = modelled.sum(1, True)
     mean = earlier.sum(2, True) / count
     spread = ((earlier - mean) * modelled).square().sum(2, True)
     variance = (left.sum(2, True) / count + 1) / (spread + 1)
-    step = (RIDGE_STEP * variance.sqrt()).clamp(max=MAX_RIDGE_STEP) * draws.normal(old, rng)
+    deviation = (gibbs.RIDGE_STEP * variance.sqrt()).clamp(max=gibbs.MAX_RIDGE_STEP)
+    step = deviation * draws.normal(old, rng)
     new, lowered = old + step, state.rates - step * mean
 
     def log_posterior(thinning: Tensor, rate: Tensor) -> Tensor:
@@ -123,7 +113,7 @@ def move_along_ridge(
         log_prior = (prior.thinning[lag] - 1) * thinning.log() + _log_rate_prior(prior, rate)
         return log_prior + (terms * modelled).sum(2, True)
 
-    possible = (new >= MIN_POSITIVE) & (new < room_for(state.thinning, lag)[..., None])
+    possible = (new >= MIN_POSITIVE) & (new < gibbs.room_for(state.thinning, lag)[..., None])
     possible &= (lowered >= MIN_POSITIVE) & (draws.uniform(old, rng) <= steps.ridge_chance[:, None])
     new, lowered = new.where(possible, old), lowered.where(possible, state.rates)
     gain = log_posterior(new, lowered) - log_posterior(old, state.rates)
@@ -141,10 +131,10 @@ def shift_along_ridge(
 
     It suits wide innovations, whose steps' rates would hold the other move back.
     """
-    modelled, old = is_modelled(steps), state.thinning[..., lag, None]
-    earlier, left = thinned(Chain(*state[:3], None, None, None), lag, modelled)
+    modelled, old = gibbs.is_modelled(steps), state.thinning[..., lag, None]
+    earlier, left = gibbs.thinned(Chain(*state[:3], None, None, None), lag, modelled)
     trials, matured = earlier.sum(2, True), (state.maturations[..., lag] * modelled).double()
-    step = _log_step(0.1 / (trials + 1).sqrt(), MAX_RIDGE_STEP, rng)
+    step = _log_step(0.1 / (trials + 1).sqrt(), gibbs.MAX_RIDGE_STEP, rng)
     middle = (old + step / 2).clamp(0, 1)
     loose = left >= earlier * middle + TIGHT * (earlier * middle * (1 - middle)).sqrt()
     shifted = matured + (step * earlier).round() * loose
@@ -158,7 +148,7 @@ def shift_along_ridge(
         log_prior = (prior.thinning[lag] - 1) * thinning.log() + _log_rate_prior(prior, rates)
         return log_prior + (terms * modelled).sum(2, True)
 
-    possible = (new >= MIN_POSITIVE) & (new < room_for(state.thinning, lag)[..., None])
+    possible = (new >= MIN_POSITIVE) & (new < gibbs.room_for(state.thinning, lag)[..., None])
     possible &= ((shifted >= 0) & (shifted <= earlier.minimum(left))).all(2, True)
     possible &= (rates >= MIN_POSITIVE) & (draws.uniform(old, rng) <= steps.ridge_chance[:, None])
     gain = log_posterior(new, rates, shifted) - log_posterior(old, state.rates, matured)

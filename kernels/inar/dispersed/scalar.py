@@ -6,21 +6,9 @@ from numba import float64, uint64
 from numpy import ndarray
 
 from gputensor.kernels.inar.dispersed.definition import MAX_LOG_STEP, TIGHT, DispersedChain
+from gputensor.kernels.inar.gibbs import scalar as gibbs
 from gputensor.kernels.inar.gibbs.definition import MAX_RIDGE_STEP, RIDGE_STEP, Chain, Prior, Steps
-from gputensor.kernels.inar.gibbs.scalar import (
-    FIRST_LAG,
-    GAP_RATES,
-    GAPS,
-    PARTS_OF_A_LAG,
-    SCALARS,
-    Draws,
-    find_innovations,
-    move_gaps,
-    room_for,
-    sample_maturations,
-    sample_thinning,
-    stream_of,
-)
+from gputensor.kernels.inar.gibbs.scalar import Draws, room_for, stream_of
 from gputensor.kernels.inar.gibbs.scalar_urn import Span, draw_gamma
 from gputensor.kernels.inar.maturation.scalar import log_likelihood
 from gputensor.kernels.random.count_family.definition import MAX_DISPERSION
@@ -28,13 +16,7 @@ from gputensor.kernels.random.elementwise.scalar import floor, normal
 from gputensor.kernels.random.limits import MIN_POSITIVE
 from gputensor.kernels.random.philox import Stream, key_of_part, open_stream, uniform
 from gputensor.kernels.random.special.scalar import lgamma
-from gputensor.kernels.runtime.gpu.thread_group import (
-    barrier,
-    is_leader,
-    own_between,
-    total_of,
-    whole_total,
-)
+from gputensor.kernels.runtime.gpu import thread_group as threads
 from gputensor.kernels.runtime.jit import inlined, routine
 
 # Steps on ln λ need only sums, so a sweep makes several.
@@ -68,13 +50,13 @@ def _move_along_ridge(
 ) -> Stream:
     count, old = float64(span[1] - span[0]), state.thinning[lag]
     back, trials, left = uint64(lag + 1), 0.0, 0.0
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         trials += state.counts[time - back]
         left += z[time] + state.maturations[time, lag]
-    mean, left = whole_total(trials, terms) / count, whole_total(left, terms)
-    for time in own_between(span[0], span[1]):
+    mean, left = threads.whole_total(trials, terms) / count, threads.whole_total(left, terms)
+    for time in threads.own_between(span[0], span[1]):
         terms[time] = (state.counts[time - back] - mean) ** 2
-    spread = total_of(terms, span[0], span[1])
+    spread = threads.total_of(terms, span[0], span[1])
     step, stream = normal(stream)
     step *= min(RIDGE_STEP * math.sqrt((left / count + 1) / (spread + 1)), MAX_RIDGE_STEP)
     new, rate = old + step, state.rates[0] - step * mean
@@ -83,15 +65,15 @@ def _move_along_ridge(
     factor = rate / state.rates[0]
     gain = (prior.thinning[lag] - 1) * math.log(new / old) + prior.rate[series] * step * mean
     gain += (prior.shape[series] - 1) * math.log(factor)
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         n, s = float64(state.counts[time - back]), z[time] + state.maturations[time, lag]
         moved = log_likelihood(n, s, new, factor * rates[time])
         terms[time] = moved - log_likelihood(n, s, old, rates[time])
     u, stream = uniform(stream)
-    if math.log(u) <= gain + total_of(terms, span[0], span[1]):
-        if is_leader():
+    if math.log(u) <= gain + threads.total_of(terms, span[0], span[1]):
+        if threads.is_leader():
             state.thinning[lag], state.rates[0] = new, rate
-        for time in own_between(span[0], span[1]):
+        for time in threads.own_between(span[0], span[1]):
             rates[time] *= factor
     return stream
 
@@ -115,15 +97,15 @@ def _shift_along_ridge(
 ) -> Stream:
     back, before = uint64(lag + 1), state.rates[0]
     trials = total = matured = moved = 0.0
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         trials += state.counts[time - back]
-    trials = whole_total(trials, terms)
+    trials = threads.whole_total(trials, terms)
     step, stream = _log_step(0.1 / math.sqrt(trials + 1), MAX_RIDGE_STEP, stream)
     old, count, size = state.thinning[lag], float64(span[1] - span[0]), 1 / state.dispersion[0]
     new, middle, rate = old + step, old + step / 2, state.rates[0] - step * trials / count
     if not (MIN_POSITIVE <= new < room_for(state.thinning, lag) and rate >= MIN_POSITIVE):
         return stream
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         n, m = float64(state.counts[time - back]), float64(state.maturations[time, lag])
         shift, gain = _shift(n, z[time] + m, step, middle), 0.0
         total, matured, moved = total + z[time], matured + m, moved + shift
@@ -135,8 +117,8 @@ def _shift_along_ridge(
             gain += lgamma(z[time] + 1) - lgamma(z[time] - shift + 1)
             gain += lgamma(z[time] - shift + size) - lgamma(z[time] + size)
         terms[time] = gain
-    gain, total = total_of(terms, span[0], span[1]), whole_total(total, terms)
-    matured, moved = whole_total(matured, terms), whole_total(moved, terms)
+    gain, total = threads.total_of(terms, span[0], span[1]), threads.whole_total(total, terms)
+    matured, moved = threads.whole_total(matured, terms), threads.whole_total(moved, terms)
     gain += (prior.thinning[lag] - 1 + matured) * math.log(new / old) + moved * math.log(new)
     gain += (trials - matured - moved) * math.log1p(-new) - (trials - matured) * math.log1p(-old)
     gain += _log_odds(total - moved, count, rate, size) - _log_odds(total, count, before, size)
@@ -144,14 +126,14 @@ def _shift_along_ridge(
     gain -= prior.rate[series] * (rate - before)
     u, stream = uniform(stream)
     if math.log(u) <= gain:
-        if is_leader():
+        if threads.is_leader():
             state.thinning[lag], state.rates[0] = new, rate
-        for time in own_between(span[0], span[1]):
+        for time in threads.own_between(span[0], span[1]):
             left = z[time] + state.maturations[time, lag]
             shift = _shift(float64(state.counts[time - back]), left, step, middle)
             state.maturations[time, lag] += shift
             z[time] -= shift
-        barrier()
+        threads.barrier()
     return stream
 
 
@@ -167,10 +149,10 @@ def _move_mean_and_dispersion(
     stream: Stream,
 ) -> None:
     total, count = 0.0, float64(span[1] - span[0])
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         total += z[time]
     rate, size = state.rates[0], 1 / state.dispersion[0]
-    total = whole_total(total, terms)
+    total = threads.whole_total(total, terms)
     for _ in range(_RATE_STEPS):
         step, stream = _log_step(1 / math.sqrt(total + 1), MAX_LOG_STEP, stream)
         new = rate * math.exp(step)
@@ -178,7 +160,7 @@ def _move_mean_and_dispersion(
         gain += prior.shape[series] * step - prior.rate[series] * (new - rate)
         u, stream = uniform(stream)
         rate = new if math.log(u) <= gain and new >= MIN_POSITIVE else rate
-    if is_leader():
+    if threads.is_leader():
         state.rates[0] = rate
     step, stream = _log_step(1 / math.sqrt(count + 1), MAX_LOG_STEP, stream)
     dispersion = state.dispersion[0] * math.exp(step)
@@ -187,10 +169,10 @@ def _move_mean_and_dispersion(
     new = 1 / dispersion
     gain, empty = _log_odds(total, count, rate, new), lgamma(new) - lgamma(size)
     gain -= _log_odds(total, count, rate, size)
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         terms[time] = lgamma(z[time] + new) - lgamma(z[time] + size) - empty if z[time] > 0 else 0.0
-    gain += total_of(terms, span[0], span[1])
-    if math.log(uniform(stream)[0]) <= gain and is_leader():
+    gain += threads.total_of(terms, span[0], span[1])
+    if math.log(uniform(stream)[0]) <= gain and threads.is_leader():
         state.dispersion[0] = dispersion
 
 
@@ -210,27 +192,28 @@ def sweep_dispersed(
     """plain: the same counts, maturations and α, with a cluster for each step."""
     span, size = (steps.first[series], steps.stop[series]), 1 / state.dispersion[0]
     rates = plain.rates
-    if steps.any_missing and is_leader():
-        stream = stream_of(draws, GAP_RATES)
+    if steps.any_missing and threads.is_leader():
+        stream = stream_of(draws, gibbs.GAP_RATES)
         for gap in range(span[0], span[1]):
             if steps.missing[series, gap]:
                 rates[gap], stream = draw_gamma(size, size / state.rates[0], stream)
-        move_gaps(steps.missing[series], span, plain, matured, stream_of(draws, GAPS))
-    find_innovations(span, plain, z)
-    stream = stream_of(draws, SCALARS)
+        gibbs.move_gaps(steps.missing[series], span, plain, matured, stream_of(draws, gibbs.GAPS))
+    gibbs.find_innovations(span, plain, z)
+    stream = stream_of(draws, gibbs.SCALARS)
     for lag in range(len(state.thinning)):
         u, stream = uniform(stream)
         if u <= steps.ridge_chance[series]:
             stream = _shift_along_ridge(span, prior, series, state, lag, z, terms, stream)
-        key, rate = key_of_part(draws.key, FIRST_LAG + PARTS_OF_A_LAG * lag + 1), state.rates[0]
-        for time in own_between(span[0], span[1]):
+        key = key_of_part(draws.key, gibbs.FIRST_LAG + gibbs.PARTS_OF_A_LAG * lag + 1)
+        rate = state.rates[0]
+        for time in threads.own_between(span[0], span[1]):
             own_stream = open_stream(key, draws.chain, time - uint64(span[0]))
             rates[time], _ = draw_gamma(size + z[time], size / rate + 1, own_stream)
         u, stream = uniform(stream)
         if u <= steps.ridge_chance[series]:
             stream = _move_along_ridge(span, prior, series, state, rates, lag, z, terms, stream)
-        sample_maturations(span, plain, lag, z, terms, draws)
+        gibbs.sample_maturations(span, plain, lag, z, terms, draws)
     for lag in range(len(state.thinning)):
-        stream = sample_thinning(span, prior, plain, lag, terms, stream)
+        stream = gibbs.sample_thinning(span, prior, plain, lag, terms, stream)
     _move_mean_and_dispersion(span, prior, series, least, state, z, terms, stream)
-    barrier()
+    threads.barrier()

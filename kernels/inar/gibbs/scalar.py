@@ -9,14 +9,8 @@ from typing import NamedTuple
 from numba import float64, int64, uint32, uint64
 from numpy import ndarray
 
-from gputensor.kernels.inar.gibbs.definition import (
-    MAX_RIDGE_STEP,
-    MAX_THINNING,
-    RIDGE_STEP,
-    Chain,
-    Prior,
-    Steps,
-)
+from gputensor.kernels.inar.gibbs import definition
+from gputensor.kernels.inar.gibbs.definition import Chain, Prior, Steps
 from gputensor.kernels.inar.gibbs.scalar_urn import Scratch, Span, draw_gamma, sample_clusters
 from gputensor.kernels.inar.maturation.scalar import log_likelihood, sample_maturation
 from gputensor.kernels.inar.truncated_beta.scalar import truncated_beta
@@ -32,15 +26,7 @@ from gputensor.kernels.random.philox import (
 )
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.scalar import lgamma
-from gputensor.kernels.runtime.gpu.thread_group import (
-    add_to,
-    barrier,
-    is_leader,
-    own,
-    own_between,
-    total_of,
-    whole_total,
-)
+from gputensor.kernels.runtime.gpu import thread_group as threads
 from gputensor.kernels.runtime.jit import inlined, routine
 
 
@@ -67,7 +53,7 @@ def room_for(thinning: ndarray, lag: int) -> float:
     others = 0.0
     for other in range(len(thinning)):
         others += thinning[other] * (other != lag)
-    return min(max(1 - others, MIN_POSITIVE), MAX_THINNING)
+    return min(max(1 - others, MIN_POSITIVE), definition.MAX_THINNING)
 
 
 @routine
@@ -108,22 +94,22 @@ def _move_along_ridge(
     means, z, terms = scratch.by_cluster[0], scratch.innovations, scratch.terms
     rates, old, back, left = state.rates, state.thinning[lag], uint64(lag + 1), 0.0
     room = room_for(state.thinning, lag)
-    for cluster in own(used):
+    for cluster in threads.own(used):
         means[cluster] = 0.0
-    barrier()
-    for time in own_between(span[0], span[1]):
-        add_to(means, state.labels[time], state.counts[time - back])
+    threads.barrier()
+    for time in threads.own_between(span[0], span[1]):
+        threads.add_to(means, state.labels[time], state.counts[time - back])
         left += z[time] + state.maturations[time, lag]
-    left = whole_total(left, terms)
-    for cluster in own(used):
+    left = threads.whole_total(left, terms)
+    for cluster in threads.own(used):
         means[cluster] /= max(state.sizes[cluster], 1)
-    barrier()
-    for time in own_between(span[0], span[1]):
+    threads.barrier()
+    for time in threads.own_between(span[0], span[1]):
         terms[time] = (state.counts[time - back] - means[state.labels[time]]) ** 2
-    spread = total_of(terms, span[0], span[1])
+    spread = threads.total_of(terms, span[0], span[1])
     step, stream = normal(stream)
     variance = (left / (span[1] - span[0]) + 1) / (spread + 1)
-    step *= min(RIDGE_STEP * math.sqrt(variance), MAX_RIDGE_STEP)
+    step *= min(definition.RIDGE_STEP * math.sqrt(variance), definition.MAX_RIDGE_STEP)
     if not MIN_POSITIVE <= old + step < room:
         return stream
     gain = (prior.thinning[lag] - 1) * math.log1p(step / old)
@@ -133,16 +119,16 @@ def _move_along_ridge(
             return stream
         gain += (prior.shape[series] - 1) * math.log1p(shift / rates[cluster])
         gain -= prior.rate[series] * shift
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         n, s = float64(state.counts[time - back]), z[time] + state.maturations[time, lag]
         rate, mean = rates[state.labels[time]], means[state.labels[time]]
         new = log_likelihood(n, s, old + step, rate - step * mean)
         terms[time] = new - log_likelihood(n, s, old, rate)
     u, stream = uniform(stream)
-    if math.log(u) <= gain + total_of(terms, span[0], span[1]):
-        if is_leader():
+    if math.log(u) <= gain + threads.total_of(terms, span[0], span[1]):
+        if threads.is_leader():
             state.thinning[lag] = old + step
-        for cluster in own(used):
+        for cluster in threads.own(used):
             rates[cluster] -= step * means[cluster]
     return stream
 
@@ -155,13 +141,13 @@ def sample_maturations(
     key = key_of_part(draws.key, FIRST_LAG + PARTS_OF_A_LAG * lag)
     fill_uniforms(uniforms[span[0] :], span[1] - span[0], open_stream(key, draws.chain, -1))
     odds = state.thinning[lag] / (1 - state.thinning[lag])
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         n, s = float64(state.counts[time - uint64(lag + 1)]), z[time] + state.maturations[time, lag]
         step = time - uint64(span[0])  # padding must not change the draws
         stream = beginning_with(uniforms[time], open_stream(key, draws.chain, step))
         m, _ = sample_maturation(n, s, odds / state.rates[uint32(state.labels[time])], stream)
         state.maturations[time, lag], z[time] = m, s - m
-    barrier()
+    threads.barrier()
 
 
 @routine
@@ -170,14 +156,15 @@ def sample_thinning(
 ) -> Stream:
     matured = trials = 0
     room = room_for(state.thinning, lag)
-    for time in own_between(span[0], span[1]):
+    for time in threads.own_between(span[0], span[1]):
         matured += state.maturations[time, lag]
         trials += state.counts[time - uint64(lag + 1)]
-    a = prior.thinning[lag] + whole_total(matured, terms)
-    drawn, stream = truncated_beta(a, 1 + whole_total(trials - matured, terms), room, stream)
-    if is_leader():
+    a = prior.thinning[lag] + threads.whole_total(matured, terms)
+    b = 1 + threads.whole_total(trials - matured, terms)
+    drawn, stream = truncated_beta(a, b, room, stream)
+    if threads.is_leader():
         state.thinning[lag] = max(drawn, MIN_POSITIVE)
-    barrier()
+    threads.barrier()
     return stream
 
 
@@ -201,27 +188,28 @@ def _sample_clusters_and_rates(
     if len(state.sizes) > 1:
         stream = open_stream(draws.key, draws.chain, 0)
         fill_uniforms(scratch.terms[span[0] :], span[1] - span[0], stream)
-        if is_leader():
+        if threads.is_leader():
             used = sample_clusters(span, prior, series, state, used, scratch, stream_of(draws, URN))
-    if is_leader():
+    if threads.is_leader():
         clusters = _move_to_front(state.sizes, used, totals, positions)
-    barrier()
-    clusters, key = int64(whole_total(clusters, scratch.terms)), key_of_part(draws.key, RATES)
-    for time in own_between(span[0], span[1]):
+    threads.barrier()
+    clusters = int64(threads.whole_total(clusters, scratch.terms))
+    key = key_of_part(draws.key, RATES)
+    for time in threads.own_between(span[0], span[1]):
         state.labels[time] = label = uint32(positions[uint32(state.labels[time])])
-        add_to(totals, label, scratch.innovations[time])
-    barrier()
-    for cluster in own(clusters):
+        threads.add_to(totals, label, scratch.innovations[time])
+    threads.barrier()
+    for cluster in threads.own(clusters):
         shape = prior.shape[series] + totals[cluster]
         rate = prior.rate[series] + state.sizes[cluster]
         state.rates[cluster], _ = draw_gamma(shape, rate, open_stream(key, draws.chain, cluster))
-    barrier()
+    threads.barrier()
 
 
 @inlined
 def find_innovations(span: Span, state: Chain, z: ndarray) -> None:
-    barrier()
-    for time in own_between(span[0], span[1]):
+    threads.barrier()
+    for time in threads.own_between(span[0], span[1]):
         z[time] = state.counts[time]
         for lag in range(uint64(len(state.thinning))):
             z[time] -= state.maturations[time, lag]
@@ -234,7 +222,7 @@ def sweep_inar(
     span, order, used = (steps.first[series], steps.stop[series]), len(state.thinning), int64(1)
     for position in range(len(state.sizes)):
         used = max(used, (position + 1) * (state.sizes[position] > 0))
-    if steps.any_missing and is_leader():
+    if steps.any_missing and threads.is_leader():
         move_gaps(steps.missing[series], span, state, scratch.matured, stream_of(draws, GAPS))
     find_innovations(span, state, scratch.innovations)
     stream = stream_of(draws, SCALARS)

@@ -5,22 +5,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from gputensor.kernels.cells.definition import Cells
+from gputensor.kernels.pgds.allocation import scalar
 from gputensor.kernels.pgds.allocation.definition import Tally
-from gputensor.kernels.pgds.allocation.scalar import (
-    LANES,
-    add_share,
-    find_component,
-    most_tokens,
-    split_by_binomials,
-    sum_lanes,
-)
 from gputensor.kernels.random.coarse import IN_BLOCK, leading_bits, refined
 from gputensor.kernels.random.philox import Stream, open_stream, words_of
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.cuda_launcher import cuda, device_function, run
 from gputensor.kernels.runtime.jit import Share
 
-_BOUNDS = LANES + 1
+_BOUNDS = scalar.LANES + 1
 
 
 @device_function
@@ -31,15 +24,15 @@ def allocate_cell(
     if not count > 0:
         return
     before = cuda.local.array(_BOUNDS, float64)
-    if count > most_tokens(len(first)):
-        split_by_binomials(count, first, second, before, one, other, stream)
+    if count > scalar.most_tokens(len(first)):
+        scalar.split_by_binomials(count, first, second, before, one, other, stream)
         return
-    sum_lanes(first, second, before)
+    scalar.sum_lanes(first, second, before)
     for start in range(0, int(count), IN_BLOCK):
         words = words_of(stream, start // IN_BLOCK)
         for position in range(min(int(count) - start, IN_BLOCK)):
             u = refined(leading_bits(words, position), stream, start + position)
-            add_share(one, other, find_component(first, second, before, u), 1.0)
+            scalar.add_share(one, other, scalar.find_component(first, second, before, u), 1.0)
 
 
 @device_function

@@ -10,14 +10,7 @@ from gputensor.kernels.random.metropolis import LONGEST_STEP
 from gputensor.kernels.random.philox import Stream, open_stream, uniform
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import cos_and_sin
-from gputensor.kernels.runtime.gpu.thread_group import (
-    barrier,
-    group_size,
-    own,
-    own_between,
-    thread_rank,
-    total_of,
-)
+from gputensor.kernels.runtime.gpu import thread_group as threads
 from gputensor.kernels.runtime.jit import inlined, routine, scalar
 
 
@@ -48,9 +41,9 @@ def prior_gain(logs: ndarray, time: int, step: float, sd: float, memory: float) 
 def _log_density(logs: ndarray, shift: float, sd: float, memory: float, terms: ndarray) -> float:
     """Of the logs plus a shift."""
     variance, first = sd * sd * (1 - memory * memory), (logs[0] + shift) / sd
-    for time in own_between(1, len(logs)):
+    for time in threads.own_between(1, len(logs)):
         terms[time] = (logs[time] + shift - memory * (logs[time - uint64(1)] + shift)) ** 2
-    energy = first * first + total_of(terms, 1, len(logs)) / variance
+    energy = first * first + threads.total_of(terms, 1, len(logs)) / variance
     return -(energy + (len(logs) - 1) * math.log(variance)) / 2 - math.log(sd)
 
 
@@ -72,14 +65,14 @@ def move_each_shock(
     scale, sd, memory = numbers
     precision = 1 / (sd * sd * (1 - memory * memory))
     for first in range(2):
-        for time in range(first + 2 * thread_rank(), len(logs), 2 * group_size()):
+        for time in range(first + 2 * threads.thread_rank(), len(logs), 2 * threads.group_size()):
             spread = 1 / math.sqrt(counts[time] + precision)
             step, threshold, _ = random_step(spread, open_stream(key, chain, 1 + time))
             rate = scale * exposure[time] * math.exp(logs[time])
             gain = counts[time] * step - rate * math.expm1(step)
             if threshold < gain + prior_gain(logs, time, step, sd, memory):
                 logs[time] += step
-        barrier()
+        threads.barrier()
 
 
 @inlined
@@ -96,15 +89,15 @@ def stretch_shocks(
     scale, sd, _ = numbers
     step, threshold, stream = random_step(STRETCH_SPREAD, stream)
     stretch = math.exp(step)
-    for time in own(len(logs)):
+    for time in threads.own(len(logs)):
         old, new = logs[time], logs[time] * stretch
         cost = scale * exposure[time] * (math.exp(new) - math.exp(old))
         terms[time] = counts[time] * (new - old) - cost
-    if not threshold < _gain_of_sd(sd, step, prior) + total_of(terms, 0, len(logs)):
+    if not threshold < _gain_of_sd(sd, step, prior) + threads.total_of(terms, 0, len(logs)):
         return sd, stream
-    for time in own(len(logs)):
+    for time in threads.own(len(logs)):
         logs[time] *= stretch
-    barrier()
+    threads.barrier()
     return sd * stretch, stream
 
 
@@ -135,6 +128,6 @@ def move_process(
     gain = _log_density(logs, -step, sd, memory, terms) - density
     if threshold < gain + prior.strength * (step - scale * math.expm1(step)):
         scale *= math.exp(step)
-        for time in own(len(logs)):
+        for time in threads.own(len(logs)):
             logs[time] -= step
     return scale, sd, memory

@@ -10,13 +10,7 @@ from gputensor.kernels.random.philox import open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.cuda_launcher import choose_group_size, run, scratch
-from gputensor.kernels.runtime.gpu.thread_group import (
-    barrier,
-    group_size,
-    own,
-    thread_rank,
-    total_of,
-)
+from gputensor.kernels.runtime.gpu import thread_group as threads
 from gputensor.kernels.runtime.jit import Share, jobs
 
 _ROWS_EACH = 16  # at least, or the threads would mostly wait for each other
@@ -38,19 +32,19 @@ def _share_columns(share: Share, logs: ndarray, rooms: ndarray) -> None:
     room = rooms[share.worker, 0]
     for job in range(share.start, share.stop, share.step):
         column, peak, total = logs[job // logs.shape[2], :, job % logs.shape[2]], -math.inf, 0.0
-        for index in own(len(column)):
+        for index in threads.own(len(column)):
             peak = max(peak, column[index])
-        room[thread_rank()] = peak
-        barrier()
-        for other in range(group_size()):
+        room[threads.thread_rank()] = peak
+        threads.barrier()
+        for other in range(threads.group_size()):
             peak = max(peak, room[other])
-        barrier()
-        for index in own(len(column)):
+        threads.barrier()
+        for index in threads.own(len(column)):
             column[index] = exp(column[index] - peak)
             total += column[index]
-        room[thread_rank()] = total
-        scale = 1 / total_of(room, 0, group_size())
-        for index in own(len(column)):
+        room[threads.thread_rank()] = total
+        scale = 1 / threads.total_of(room, 0, threads.group_size())
+        for index in threads.own(len(column)):
             column[index] *= scale
 
 

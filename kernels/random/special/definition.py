@@ -10,13 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random.special.series import (
-    DIGAMMA_SERIES,
-    SERIES_START,
-    STIRLING_SERIES,
-    TETRAGAMMA_SERIES,
-    TRIGAMMA_SERIES,
-)
+from gputensor.kernels.random.special import series
 
 
 class Polygamma(NamedTuple):
@@ -36,21 +30,21 @@ def _polynomial(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
 def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The shifts that take x to the series, and the three series' coefficients, lowest first."""
     with torch.inference_mode(False):
-        series = [DIGAMMA_SERIES, TRIGAMMA_SERIES, TETRAGAMMA_SERIES]
-        coefficients = torch.tensor(series, dtype=dtype, device=device).flip(1).T
-        return torch.arange(SERIES_START, dtype=dtype, device=device), coefficients
+        rows = [series.DIGAMMA, series.TRIGAMMA, series.TETRAGAMMA]
+        coefficients = torch.tensor(rows, dtype=dtype, device=device).flip(1).T
+        return torch.arange(series.START, dtype=dtype, device=device), coefficients
 
 
 def polygamma(x: Tensor) -> Polygamma:
     """ψ(x) − ln x, ψ′(x) and ψ″(x) for x > 0; torch's own trigamma is good to 5e-10 only."""
     shifts, coefficients = _tables(x.device, x.dtype)
-    steps, inverse = (x[..., None] + shifts).reciprocal(), (x + SERIES_START).reciprocal()
+    steps, inverse = (x[..., None] + shifts).reciprocal(), (x + series.START).reciprocal()
     square, squares = inverse * inverse, steps * steps
     # One product for all terms: a filter's step is bound by its number of operations.
     powers = square[..., None].expand(*x.shape, len(coefficients)).cumprod(-1)
     gap, first, second = (powers @ coefficients).unbind(-1)
     return Polygamma(
-        torch.log1p(SERIES_START / x) - (0.5 * inverse + gap + steps.sum(-1)),
+        torch.log1p(series.START / x) - (0.5 * inverse + gap + steps.sum(-1)),
         inverse * (1 + 0.5 * inverse + first) + squares.sum(-1),
         -square * (1 + inverse + second) - 2 * (squares * steps).sum(-1),
     )
@@ -98,4 +92,4 @@ def inverse_trigamma(y: Tensor) -> Tensor:
 def stirling_error(x: Tensor) -> Tensor:
     """ln Γ(x + 1) less Stirling's approximation to it, for x > 0."""
     direct = torch.lgamma(x + 1) - (x + 0.5) * x.log() + x - 0.5 * math.log(2 * math.pi)
-    return torch.where(x < SERIES_START, direct, _polynomial(STIRLING_SERIES, x**-2) / x)
+    return torch.where(x < series.START, direct, _polynomial(series.STIRLING, x**-2) / x)

@@ -2,14 +2,8 @@
 
 import math
 
+from gputensor.kernels.random.special import series
 from gputensor.kernels.random.special.elementary import exp, log, log1p
-from gputensor.kernels.random.special.series import (
-    DIGAMMA_SERIES,
-    SERIES_START,
-    STIRLING_SERIES,
-    TETRAGAMMA_SERIES,
-    TRIGAMMA_SERIES,
-)
 from gputensor.kernels.runtime.jit import inlined, scalar
 from gputensor.kernels.runtime.lanes.arithmetic import fma, some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
@@ -49,7 +43,7 @@ def polynomial(c: tuple[float, ...], x: Value) -> Value:
 def shifted_polygamma(x: Value) -> tuple[Value, Value, Value, Value]:
     """(z, ψ(x) − ln z, ψ′(x), ψ″(x)) for some z ≥ x. The caller takes the log, if it needs one."""
     rest = first = second = 0.0
-    small = x < SERIES_START
+    small = x < series.START
     if not some(small):
         inverse = 1 / x
     else:
@@ -70,9 +64,9 @@ def shifted_polygamma(x: Value) -> tuple[Value, Value, Value, Value]:
             first += fma(pair, pair, -2 * over)
             second = fma(pair, fma(pair, pair, -3 * over), second)
     square = inverse * inverse
-    rest += 0.5 * inverse + square * polynomial(DIGAMMA_SERIES, square)
-    first += inverse + square * (0.5 + inverse * polynomial(TRIGAMMA_SERIES, square))
-    second = 2 * second + square * (1 + inverse + square * polynomial(TETRAGAMMA_SERIES, square))
+    rest += 0.5 * inverse + square * polynomial(series.DIGAMMA, square)
+    first += inverse + square * (0.5 + inverse * polynomial(series.TRIGAMMA, square))
+    second = 2 * second + square * (1 + inverse + square * polynomial(series.TETRAGAMMA, square))
     return x, -rest, first, -second
 
 
@@ -135,22 +129,22 @@ def inverse_trigamma(y: Value) -> Value:
 
 @inlined
 def stirling(x: Value) -> Value:
-    """ln Γ(x) from SERIES_START on."""
+    """ln Γ(x) from series.START on."""
     inverse = 1 / x
-    error = polynomial(STIRLING_SERIES, inverse * inverse) * inverse
+    error = polynomial(series.STIRLING, inverse * inverse) * inverse
     return (x - 0.5) * log(x) - x + (error + 0.5 * math.log(2 * math.pi))
 
 
 @inlined
 def lgamma(x: float) -> float:
     """ln Γ(x) for x > 0. Stirling's series is several times as fast as the C library."""
-    return math.lgamma(x) if x < SERIES_START else stirling(x)
+    return math.lgamma(x) if x < series.START else stirling(x)
 
 
 @inlined
 def lgamma_by_shift(x: Value) -> Value:
     """The same with no branch, to within 10⁻¹⁴ where it is near zero."""
-    small, tiny = x < SERIES_START, x < 1e-290
+    small, tiny = x < series.START, x < 1e-290
     # A subnormal x is lifted into the range of `log`.
     a, scaled = x * (x + 9), x * where(tiny, _LIFT, 1.0) * (x + 9)
     rising = where(small, scaled * (a + 8) * ((a + 14) * (a + 18)) * (a + 20), 1.0)
@@ -161,8 +155,8 @@ def lgamma_by_shift(x: Value) -> Value:
 @scalar
 def log_poisson_pmf(count: float, rate: float) -> float:
     """Written around count = rate, where the usual three terms cancel to nothing at large rates."""
-    if count < SERIES_START:
+    if count < series.START:
         return count * math.log(rate) - rate - math.lgamma(count + 1)
     deviance = count * math.log1p((count - rate) / rate) - (count - rate)
-    stirling_error = polynomial(STIRLING_SERIES, 1 / (count * count)) / count
+    stirling_error = polynomial(series.STIRLING, 1 / (count * count)) / count
     return -deviance - stirling_error - 0.5 * math.log(2 * math.pi * count)
