@@ -31,5 +31,6 @@ def dispersed_sweep(source: Source) -> list[Case]:
     """The case of the Poisson sweep, with a dispersion for each chain and series."""
     ((steps, prior, plain, _, _),) = inar_sweep(source)
     dispersion = source.between(0.05, 1, CHAINS, SERIES, 1)
-    state = DispersedChain(*plain[:3], plain.rates[..., :1].clone(), dispersion)
+    rates = plain.rates[..., :1].clone()
+    state = DispersedChain(plain.counts, plain.maturations, plain.thinning, rates, dispersion)
     return [(steps, prior, prior.shape / 1000, state, KEY, 4)]

@@ -117,5 +117,5 @@ def btf_sweep(launcher: Launcher, *arguments: Any) -> None:
     }
     room = tuple(launcher.scratch(pairs, [*shared.values(), *private.values()], rows.times.device))
     lanes = launcher.lane_scratch(1, [1], rows.times.device)
-    ours, mine = room[: len(shared)], room[len(shared) :]
-    run_chains(launcher, _sweep_factorisations, pairs, group_size, *arguments, lanes, ours, mine)
+    rooms = room[: len(shared)], room[len(shared) :]
+    run_chains(launcher, _sweep_factorisations, pairs, group_size, *arguments, lanes, *rooms)

@@ -95,10 +95,11 @@ def dglm_sampled(
     rows = torch.arange(series * count, device=y.device)
     if is_fused(backend, y.device) and _fused_dglm_sampled.runs_on(y.device):
         first, last = members[0], members[-1]
-        own = rows[:series]
+        own, results = rows[:series], (predictives, priors)
         pair = take_rows(first.state, own), take_rows(last.state, own[: series * (parts - 1)])
-        structures, settings, _, inputs = zip(first, last, strict=True)
-        _fused_dglm_sampled(structures, settings, pair, inputs, y, samples, predictives, priors)
+        structures, all_inputs = (first.structure, last.structure), (first.inputs, last.inputs)
+        all_settings = first.settings, last.settings
+        _fused_dglm_sampled(structures, all_settings, pair, all_inputs, y, samples, *results)
         return Weighed(list(pair[:parts]), predictives, priors)
 
     owners = rows // count
@@ -113,9 +114,16 @@ def dglm_sampled(
                 inputs.factor_covariance,
                 rows % count * samples.shape[1] + inputs.factor_sources[owners],
             )
-            model = structure, take_rows(settings, owners), take_rows(state, owners), known
             value = y[owners, now, part]
-            filtered = dglm_filter(*model, value, backend="torch", keep_predictives=True)
+            filtered = dglm_filter(
+                structure,
+                take_rows(settings, owners),
+                take_rows(state, owners),
+                known,
+                value,
+                backend="torch",
+                keep_predictives=True,
+            )
             logs += log_likelihood(structure.family, filtered.predictives, value)
             moved.append(filtered.state)
             if keep_predictives:
