@@ -2,7 +2,6 @@
 
 from numba import uint64
 from numpy import ndarray
-from torch import Tensor
 
 from gputensor.kernels.blrhs.dirichlet.definition import Dirichlets
 from gputensor.kernels.random.special.elementary import exp, log
@@ -29,11 +28,8 @@ def _average_runs(
     widest_vectors()
     for job in range(share.start, share.stop, share.step):
         member, start = job // runs, job % runs * run
-        entries, prior, logs = (
-            dirichlets.entries[member],
-            dirichlets.prior[member],
-            geometric[member],
-        )
+        entries, prior = dirichlets.entries[member], dirichlets.prior[member]
+        logs = geometric[member]
         first, stop = uint64(start), uint64(min(start + run, len(entries)))
         # The look-ups have loops of their own, so that the others can use vectors.
         for position in range(first, stop):
@@ -43,25 +39,17 @@ def _average_runs(
             logs[position] = log(shifted) + rest - logs[position]
         if score:
             for position in range(first, stop):
-                counts = entries[position] - prior[position]
-                terms[member, position] = counts * logs[position] - lgamma_by_shift(
-                    entries[position]
-                )
+                entry = entries[position]
+                counts = entry - prior[position]
+                terms[member, position] = counts * logs[position] - lgamma_by_shift(entry)
         for position in range(first, stop):
             logs[position] += dirichlets.log_sizes[uint64(dirichlets.column[position])]
         for position in range(first, stop):
             logs[position] = exp(where(logs[position] < floor, floor, logs[position]))
 
 
-def geometric_means(
-    launcher: Launcher,
-    dirichlets: Dirichlets,
-    floor: float,
-    score: bool,
-    geometric: Tensor,
-    terms: Tensor,
-) -> None:
+def geometric_means(launcher: Launcher, dirichlets: Dirichlets, *rest: object) -> None:
+    members, entries = dirichlets.entries.shape
     run = 1 if launcher.LANES == 1 else _RUN
-    runs = -(-geometric.shape[1] // run)
-    arguments = dirichlets, floor, score, geometric, terms, run, runs
-    launcher.run(_average_runs, len(geometric) * runs, *arguments)
+    runs = -(-entries // run)
+    launcher.run(_average_runs, members * runs, dirichlets, *rest, run, runs)

@@ -3,6 +3,8 @@
 Over a list of cells the sums are atomic, so their last digits depend on the threads' order.
 """
 
+from typing import Any
+
 from numpy import ndarray
 from torch import Tensor
 
@@ -15,12 +17,7 @@ from gputensor.kernels.runtime.jit import Share, jobs
 
 @jobs
 def _divide_spaced(
-    share: Share,
-    model: ndarray,
-    values: ndarray,
-    sizes: ndarray,
-    score: bool,
-    scores: ndarray,
+    share: Share, model: ndarray, values: ndarray, sizes: ndarray, score: bool, scores: ndarray
 ) -> None:
     for job in range(share.start, share.stop, share.step):
         member, first = divmod(job, scores.shape[1])
@@ -56,25 +53,16 @@ def _sum_spaced(
         member, first = divmod(job, sums.log_score.shape[1])
         for cell in range(first, len(values), sums.log_score.shape[1]):
             i, j = cells.feature[cell], cells.step[cell]
-            ratio, term = cell_ratio(
-                values[cell], sizes[member], score, left[member, i], right[member, j]
-            )
+            of_left, of_right = left[member, i], right[member, j]
+            ratio, term = cell_ratio(values[cell], sizes[member], score, of_left, of_right)
             sums.log_score[member, first] += term
             for k in range(left.shape[2]):
                 cuda.atomic.add(sums.by_left, (member, i, k), ratio * right[member, j, k])
                 cuda.atomic.add(sums.by_right, (member, j, k), ratio * left[member, i, k])
 
 
-def sparse_ratios(
-    cells: Cells,
-    values: Tensor,
-    left: Tensor,
-    right: Tensor,
-    sizes: Tensor,
-    score: bool,
-    sums: Ratios,
-) -> None:
+def sparse_ratios(cells: Cells, values: Tensor, *rest: Any) -> None:
+    *others, sums = rest
     parts = spaced_sums(sums.log_score, len(values))
-    own = sums._replace(log_score=parts)
-    run(_sum_spaced, parts.numel(), cells, values, left, right, sizes, score, own)
+    run(_sum_spaced, parts.numel(), cells, values, *others, sums._replace(log_score=parts))
     sums.log_score.add_(parts.sum(1))

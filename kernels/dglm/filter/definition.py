@@ -6,17 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.definition import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    Inputs,
-    Posterior,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Posterior, Predictive, Settings, State, Structure
 from gputensor.kernels.runtime.backend import Backend, is_fused
 from gputensor.kernels.runtime.operation import operation
 
@@ -45,7 +37,7 @@ def _fused_dglm_filter(
 
 def hurdle_part(family: int, y: Tensor) -> Tensor:
     """What one part of a DCMM observes. The count part sees y − 1, and a zero as missing."""
-    return y.clamp(max=1) if family == BERNOULLI else torch.threshold_(y - 1, -1, math.nan)
+    return y.clamp(max=1) if family == types.BERNOULLI else torch.threshold_(y - 1, -1, math.nan)
 
 
 def dglm_filter(
@@ -72,30 +64,16 @@ def dglm_filter(
     """
     series, steps = y.shape
     states, regressors = state.mean.shape[1], state.centre.shape[1]
-    predictives = Predictive(
-        *(y.new_empty(series, steps * keep_predictives) for _ in Predictive._fields)
-    )
-    kept = series, steps * keep_posteriors
-    posteriors = Posterior(
-        y.new_empty(*kept, states),
-        y.new_empty(*kept, states, states),
-        y.new_empty(*kept, regressors),
-    )
+    predicted = series, steps if keep_predictives else 0
+    predictives = Predictive(*(y.new_empty(predicted) for _ in Predictive._fields))
+    kept = series, steps if keep_posteriors else 0
+    shapes = (states,), (states, states), (regressors,)
+    posteriors = Posterior(*(y.new_empty(*kept, *shape) for shape in shapes))
     if is_fused(backend, y.device) and _fused_dglm_filter.runs_on(y.device):
         state = State(*(field.clone(memory_format=torch.contiguous_format) for field in state))
         precision = y.new_empty(0, dtype=dtype)
-        _fused_dglm_filter(
-            structure,
-            settings,
-            state,
-            inputs,
-            y,
-            hurdle,
-            predictives,
-            posteriors,
-            before,
-            precision,
-        )
+        model = structure, settings, state, inputs
+        _fused_dglm_filter(*model, y, hurdle, predictives, posteriors, before, precision)
         return Filtered(state, predictives, posteriors)
 
     y = hurdle_part(structure.family, y) if hurdle else y
@@ -109,7 +87,7 @@ def dglm_filter(
             shown = prior if before else state
             posteriors.mean[:, step] = shown.mean
             posteriors.covariance[:, step] = shown.covariance
-            if structure.family == NORMAL:
+            if structure.family == types.NORMAL:
                 posteriors.covariance[:, step] *= shown.noise_variance[:, None, None]
             posteriors.centre[:, step] = shown.centre
         state = evolve(structure, settings, state, ~y[:, step].isnan(), variance, surprise)

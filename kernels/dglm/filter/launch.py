@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.row import (
     MEAN,
     NOISE_VARIANCE,
@@ -16,24 +17,10 @@ from gputensor.kernels.dglm.step.row import (
     store_row,
 )
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    NORMAL,
-    Array,
-    Inputs,
-    Posterior,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Posterior, Predictive, Settings, State, Structure
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
-from gputensor.kernels.runtime.lanes.access import (
-    as_row,
-    items_of,
-    read,
-    write,
-)
+from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
 from gputensor.kernels.runtime.lanes.single import is_single
@@ -46,14 +33,14 @@ _LEAST_SHARE, _LEAST_VARIANCE_UNIT = 1e-3, 1e-2
 
 @inlined
 def _hurdle_part(family: int, y: Value) -> Value:
-    return where(y > 1, 1.0, y) if family == BERNOULLI else where(y > 0, y - 1, math.nan)
+    return where(y > 1, 1.0, y) if family == types.BERNOULLI else where(y > 0, y - 1, math.nan)
 
 
 @inlined
 def _record(
     family: int, row: Array, at: Offsets, series: Value, step: int, posteriors: Posterior
 ) -> None:
-    unit = where(family == NORMAL, row[NOISE_VARIANCE], 1.0)
+    unit = where(family == types.NORMAL, row[NOISE_VARIANCE], 1.0)
     for i in range(at.states):
         write(posteriors.mean, (series, step, i), row[MEAN + i])
         for j in range(at.states):
@@ -68,11 +55,8 @@ def _suits_singles(
     row: Array, at: Offsets, predictive: Predictive, variance: Value, y: Value
 ) -> Value:
     """variance: F′RF. If it is far below the level's, it is what is left of a cancellation."""
-    moderate = (
-        (abs(predictive.mean) < _MOST_MEAN)
-        & (predictive.variance < _MOST_VARIANCE)
-        & ~(y > _MOST_COUNT)
-    )
+    moderate = (abs(predictive.mean) < _MOST_MEAN) & (predictive.variance < _MOST_VARIANCE)
+    moderate &= ~(y > _MOST_COUNT)
     return moderate & (variance > _LEAST_SHARE * max(row[at.covariance], _LEAST_VARIANCE_UNIT))
 
 
@@ -82,7 +66,6 @@ def filter_series(
     structure: Structure,
     settings: Settings,
     state: State,
-    scratch: Array,
     inputs: Inputs,
     y: Array,
     hurdle: bool,
@@ -90,6 +73,7 @@ def filter_series(
     posteriors: Posterior,
     before: bool,
     done: Array,
+    scratch: Array,
 ) -> None:
     """Advance `state` in place. Fills `predictives` and `posteriors` if they have any steps.
 
@@ -139,17 +123,13 @@ def dglm_filter(
 ) -> None:
     by_row, dtypes = launcher.by_row, [torch.float64]
     # A regressor, or a value of the normal family, may be large beside its changes.
-    plain = structure.family != NORMAL and not inputs.regressors.shape[2]
+    plain = structure.family != types.NORMAL and not inputs.regressors.shape[2]
     if launcher.PREFERS_FLOAT32 and precision.dtype == torch.float32 and plain:
         dtypes.insert(0, torch.float32)
     done = y.new_zeros(len(y) if dtypes[1:] else 0)
-    known, results = (
-        inputs._replace(regressors=by_row(inputs.regressors)),
-        (predictives, posteriors),
-    )
-    rest = known, by_row(y), hurdle, *by_row(results, written=True), before, done
+    known = inputs._replace(regressors=by_row(inputs.regressors))
+    results = by_row((predictives, posteriors), written=True)
+    arguments = structure, settings, state, known, by_row(y), hurdle, *results, before, done
     for dtype in dtypes:
         jobs, threads, scratch = lane_jobs(launcher, len(y), [row_length(state)], y.device, dtype)
-        launcher.run(
-            filter_series, jobs, structure, settings, state, scratch, *rest, threads=threads
-        )
+        launcher.run(filter_series, jobs, *arguments, scratch, threads=threads)

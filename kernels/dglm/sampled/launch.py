@@ -4,9 +4,9 @@ Each sample of each part has a row.
 """
 
 import math
+from typing import Any
 
-from torch import Tensor
-
+from gputensor.kernels.dglm import types
 from gputensor.kernels.dglm.step.row import (
     DOF,
     MEAN,
@@ -19,17 +19,10 @@ from gputensor.kernels.dglm.step.row import (
     store_row,
 )
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
-from gputensor.kernels.dglm.types import (
-    BERNOULLI,
-    Array,
-    Inputs,
-    Predictive,
-    Settings,
-    State,
-    Structure,
-)
+from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, Structure
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.random.special.scalar import lgamma_by_shift, softplus
+from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import Share, inlined, jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import where
@@ -40,11 +33,9 @@ from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 @inlined
 def _log_likelihood(family: int, predictive: Predictive, y: Value) -> Value:
     """Less what all samples share."""
-    if family == BERNOULLI:
-        logs = log(
-            where(y > 0, predictive.first, predictive.second)
-            / (predictive.first + predictive.second)
-        )
+    if family == types.BERNOULLI:
+        alpha, beta = predictive.first, predictive.second
+        logs = log(where(y > 0, alpha, beta) / (alpha + beta))
     else:
         shape, log_odds = predictive.first, predictive.second - log(predictive.first)
         logs = lgamma_by_shift(y + shape) - lgamma_by_shift(shape)
@@ -102,13 +93,13 @@ def filter_sampled(
     structures: tuple[Structure, Structure],
     settings: tuple[Settings, Settings],
     states: tuple[State, State],
-    scratch: Array,
-    weight_scratch: Array,
     all_inputs: tuple[Inputs, Inputs],
     y: Array,
     samples: Array,
     predictives: Array,
     priors: Array,
+    scratch: Array,
+    weight_scratch: Array,
 ) -> None:
     (count, steps, parts), rows = y.shape, scratch[share.worker]
     weights = as_row(weight_scratch[share.worker])
@@ -121,11 +112,8 @@ def filter_sampled(
             for sample in range(len(samples)):
                 weights[sample] = 0.0
             for part in range(parts):
-                structure, at, first = (
-                    structures[part],
-                    offsets_of(states[part]),
-                    as_row(rows[part, 0]),
-                )
+                structure, at = structures[part], offsets_of(states[part])
+                first = as_row(rows[part, 0])
                 own, value = all_inputs[part], read(y, (series, step, part))
                 for i in range(at.states if priors.shape[1] else 0):
                     write(priors, (series, step, part, 0, i), first[MEAN + i])
@@ -148,32 +136,11 @@ def filter_sampled(
             store_row(as_row(rows[part, 0]), offsets_of(states[part]), states[part], series)
 
 
-def dglm_sampled(
-    launcher: Launcher,
-    structures: tuple[Structure, Structure],
-    settings: tuple[Settings, Settings],
-    states: tuple[State, State],
-    inputs: tuple[Inputs, Inputs],
-    y: Tensor,
-    samples: Tensor,
-    predictives: Tensor,
-    priors: Tensor,
-) -> None:
-    by_row, shape = launcher.by_row, (y.shape[2], len(samples), max(map(row_length, states)))
+def dglm_sampled(launcher: Launcher, *arguments: Any) -> None:
+    structures, settings, states, inputs, y, samples, predictives, priors = arguments
+    shape = y.shape[2], len(samples), max(map(row_length, states))
     jobs, threads, rows = lane_jobs(launcher, len(y), shape, y.device)
     weights = launcher.lane_scratch(threads, shape[1:2], y.device)
-    launcher.run(
-        filter_sampled,
-        jobs,
-        structures,
-        settings,
-        states,
-        rows,
-        weights,
-        inputs,
-        by_row(y),
-        samples,
-        by_row(predictives, written=True),
-        by_row(priors, written=True),
-        threads=threads,
-    )
+    given = structures, settings, states, inputs, launcher.by_row(y), samples
+    results = launcher.by_row((predictives, priors), written=True)
+    launcher.run(filter_sampled, jobs, *given, *results, rows, weights, threads=threads)
