@@ -22,7 +22,7 @@ from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.operation import Operation, all_operations
-from gputensor.models.execution import chunks, processes
+from gputensor.models.execution import chunks, process_group
 from gputensor.models.execution.linear_algebra import qr_factor
 from gputensor.models.inputs.traits import traits_of
 
@@ -85,7 +85,7 @@ def test_imputing_with_no_model_named_looks_at_the_kernels_of_all_that_it_tries(
 
 
 def test_all_processes_stay_on_the_cpu_if_one_must(caplog):
-    with mock.patch.object(processes.ProcessGroup, "collect", lambda _, own: [own, False]):
+    with mock.patch.object(process_group.ProcessGroup, "collect", lambda _, own: [own, False]):
         assert chosen(10**7) == "cpu"
     assert caplog.messages == ["running on the CPU, since process 1 cannot use a GPU"]
 
@@ -121,14 +121,14 @@ def test_nccl_needs_a_gpu_for_each_process_and_carries_no_cpu_tensor(gpus, has_n
     with (
         mock.patch.dict(os.environ, LOCAL_RANK="1", LOCAL_WORLD_SIZE="2"),
         mock.patch.multiple(torch.cuda, device_count=lambda: gpus, set_device=mock.Mock()),
-        mock.patch.object(processes, "dist") as dist,
-        mock.patch.object(processes, "atexit"),
+        mock.patch.object(process_group, "dist") as dist,
+        mock.patch.object(process_group, "atexit"),
     ):
         dist.is_nccl_available.return_value = has_nccl
-        processes._start_group()
+        process_group._start_group()
         dist.get_backend_config.return_value = "cpu:gloo,cuda:nccl"
-        assert processes.ProcessGroup._carrier(torch.ones(1)).type == "cpu"
-        assert processes.ProcessGroup._carrier(mock.Mock(device=GPU)).type == "cuda"
+        assert process_group.ProcessGroup._carrier(torch.ones(1)).type == "cpu"
+        assert process_group.ProcessGroup._carrier(mock.Mock(device=GPU)).type == "cuda"
     (given,), options = dist.init_process_group.call_args
     assert given == carriers
     assert options["timeout"].total_seconds() > 3600
