@@ -5,16 +5,16 @@ from gputensor import scores as scores
 from gputensor.data import example_file as example_file
 from gputensor.fits.table_fit import TableFit as TableFit
 from gputensor.fits.table_paths import TableForecast as TableForecast
+from gputensor.jobs.alarms import unusual as unusual
 from gputensor.jobs.backtests import backtest as backtest
 from gputensor.jobs.calendar_tensors import count_events as count_events
 from gputensor.jobs.calendar_tensors import fold_calendar as fold_calendar
-from gputensor.jobs.explanation import explain as explain
 from gputensor.jobs.explanation import Explanation as Explanation
+from gputensor.jobs.explanation import explain as explain
 from gputensor.jobs.forecasts import fit as fit
 from gputensor.jobs.forecasts import forecast as forecast
 from gputensor.jobs.imputation import impute as impute
 from gputensor.jobs.saved_fits import load as load
-from gputensor.jobs.alarms import unusual as unusual
 from gputensor.kernels.runtime.errors import InputError as InputError
 from gputensor.models.auto.fit import AutoFit as AutoFit
 from gputensor.models.auto.model import Auto as Auto
@@ -40,6 +40,7 @@ from gputensor.models.dglm.models import PoissonDGLM as PoissonDGLM
 from gputensor.models.dglm.prior import Prior as Prior
 from gputensor.models.empirical.model import Empirical as Empirical
 from gputensor.models.empirical.model import EmpiricalFit as EmpiricalFit
+from gputensor.models.execution.process_group import distributed as distributed
 from gputensor.models.inar.fit import INARFit as INARFit
 from gputensor.models.inar.fit import PYINARFit as PYINARFit
 from gputensor.models.inar.model import INAR as INAR
@@ -54,7 +55,6 @@ from gputensor.models.pgds.model import PGDS as PGDS
 from gputensor.models.predictions.forecast import Forecast as Forecast
 from gputensor.models.predictions.marginals import Marginals as Marginals
 from gputensor.models.rolling_origins import rolling_forecasts as rolling_forecasts
-from gputensor.models.execution.process_group import distributed as distributed
 from gputensor.models.tensors.folds import fold as fold
 from gputensor.models.tensors.folds import unfold as unfold
 from gputensor.models.tensors.named import NamedTensor as NamedTensor
