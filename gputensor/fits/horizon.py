@@ -20,8 +20,8 @@ from gputensor.tables.panel.context import (
     find_unavailable,
     split_future,
     with_events,
-    with_future,
 )
+from gputensor.tables.panel.future import with_future
 from gputensor.tables.panel.panel import MAX_CELLS, Panel
 from gputensor.tables.panel.wall_clock import on_wall_clock, wall_steps
 

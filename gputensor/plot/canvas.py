@@ -51,6 +51,8 @@ def _add_fallbacks(text: Text) -> None:
 
 
 class AnyScriptFigure(Figure):
+    """It draws names in any script, with whichever installed fonts have their letters."""
+
     def draw(self, renderer: Any) -> None:
         for text in self.findobj(Text):
             if not text.get_text().isascii():

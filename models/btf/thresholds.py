@@ -23,6 +23,8 @@ _COMPONENTS = 10
 
 
 class MixtureSampler(RepeatingSampler):
+    """Stage one: the Poisson mixture whose components label the counts."""
+
     def __init__(self, settings: Settings, y: Tensor) -> None:
         components = settings.max_levels or _COMPONENTS
         prior = mean_prior(y, settings.mixture_prior)

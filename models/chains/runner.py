@@ -29,6 +29,8 @@ _SECONDS_APART = 0.5
 
 
 class SyncPoints:
+    """When the processes of a run tell each other whether to stop, and whether to save."""
+
     def __init__(self, processes: ProcessGroup, sweeps: int, longest_wait: float) -> None:
         self.processes, self.seconds = processes, min(_SECONDS_APART, longest_wait)
         self.last, self.apart, self.held_at = sweeps, 1, time.monotonic()

@@ -109,6 +109,8 @@ OF_THE_MIXTURE = "candidates", "factors", "aggregate", "memory", "tempering", "h
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureSettings(Sharing):
+    """The settings of the mixture. They are arguments of `Auto`, which describes them."""
+
     candidates: Sequence[Candidate] | None = None
     memory: float = 0.995
     tempering: float = 0.6

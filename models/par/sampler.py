@@ -144,6 +144,7 @@ def regression_of(settings: Settings, y: Tensor, complete: Tensor) -> Regression
 
 
 def prepare(settings: Settings, y: Tensor) -> PARSampler:
+    """From the counts to the sampler: the rows, the orders, and the approximation at the mode."""
     lags = design.longest_lag(settings)
     others = {"none": 0, "last": 1, "lags": lags}[settings.others]
     complete = complete_rows(y, lags, others, "order" if settings.order else "max_lag")

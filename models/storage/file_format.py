@@ -26,6 +26,7 @@ _FORMAT_1: dict[str, dict[str, Any]] = {
 
 
 def _migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """Bring the header of an earlier format up to the present one."""
     if header["format_version"] > 1:
         return header
     if "checkpoint" in header:

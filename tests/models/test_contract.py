@@ -19,7 +19,7 @@ import gputensor as gt
 from gputensor.models.inputs.traits import traits_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-WITHOUT_DENSITY = "empirical", "blrhs", "least-squares"
+WITH_DENSITY = [name for name, (model, _) in MODELS.items() if traits_of(model).has_one_step]
 every_model = pytest.mark.parametrize("name", MODELS)
 
 
@@ -120,7 +120,7 @@ def test_bad_arguments_get_the_same_errors(name):
             call()
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in WITHOUT_DENSITY])
+@pytest.mark.parametrize("name", WITH_DENSITY)
 def test_a_missing_count_has_no_log_probability(name):
     later = counts_for(name, 31)[:, 28:]
     later[2, 1] = np.nan

@@ -34,6 +34,7 @@ _MOST_EXPANSION, _ANY_EXPANSION_UP_TO = 800, 2**28
 
 
 def check_size(size: int, source: str, what: str = "has") -> None:
+    """Refuse a file that would not fit in memory once it is unpacked and read."""
     free = available_bytes(torch.device("cpu"))
     if _MEMORY_PER_BYTE * size > free:
         raise InputError(

@@ -99,6 +99,8 @@ class _ChancePredictor(Predictor):
 
 
 class Occurrence(PanelForecaster):
+    """The chance of any amount, by the default method on zeros and ones."""
+
     predictor_type = _ChancePredictor
 
 
