@@ -31,7 +31,7 @@ class Cycle:
     phase_kind: PhaseKind = "steps"
     bands: tuple[Band, ...] = (Band(),)
     spiky: bool = False  # whether only a few phases have an effect
-    doubtful: bool = False  # whether half of the filters go without it
+    optional: bool = False  # whether half of the filters go without it
 
     @property
     def is_uneven(self) -> bool:

@@ -48,7 +48,7 @@ def _sweep_factorisations(
         uniforms=shared[8][ours],
         odds=shared[9][ours],
         digits=shared[10][ours],
-        doubtful=private[0][mine],
+        undecided=private[0][mine],
         sums=private[1][mine],
         chosen=private[2][mine],
         weights=private[3][mine],
@@ -107,7 +107,7 @@ def btf_sweep(launcher: Launcher, *arguments: Any) -> None:
         "shapes": ("float64", max(2 * atoms, levels * classes)),
     }
     private = {
-        "doubtful": ("uint32", group_size, -(-count // group_size)),
+        "undecided": ("uint32", group_size, -(-count // group_size)),
         "sums": ("float64", group_size, classes + 1, run),
         "chosen": ("float64", group_size, 4, run),
         "weights": ("float64", group_size, classes),

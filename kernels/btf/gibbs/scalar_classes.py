@@ -48,7 +48,7 @@ class RowScratch(NamedTuple):
     uniforms: Array  # [row + 7]: their leading bits alone
     odds: Array  # [entry]: a bound on the other classes' shares, over its own
     digits: Array  # [entry], uint32: its class
-    doubtful: Array  # [its own row], uint32
+    undecided: Array  # [its own row], uint32
     sums: Array  # [class + 1, run]: the running sums of the weights
     chosen: Array  # [4, run]: see `_choose`
     weights: Array  # [class]
@@ -123,7 +123,7 @@ def list_entries(levels: ndarray, times: ndarray, lag: int, cells: ndarray, slot
 
 
 @routine
-def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
+def _find_undecided(entries: ndarray, scratch: RowScratch) -> int:
     """List those of this thread's rows that may leave their class."""
     uniforms, likelihoods, odds = scratch.uniforms, scratch.likelihoods, scratch.odds
     step, waiting, one = uint64(threads.group_size()), uint64(0), uint64(1)
@@ -135,7 +135,7 @@ def _find_doubtful(entries: ndarray, scratch: RowScratch) -> int:
             may_leave = (uniforms[row] + _SPAN) * (likelihood + odds[entries[row]]) >= likelihood
             marks |= uint64(may_leave) << position
         while marks:
-            scratch.doubtful[waiting] = first + trailing_zeros(marks) * step
+            scratch.undecided[waiting] = first + trailing_zeros(marks) * step
             waiting, marks = waiting + one, marks & (marks - one)
     return waiting
 
@@ -255,10 +255,10 @@ def sample_digits(
             entry, share = level * uint64(slot.shares.shape[1]) + digit, slot.shares[level, digit]
             scratch.odds[entry], scratch.digits[entry] = (_ALL_SHARES - share) / share, digit
     fill_lower_ends(scratch.uniforms, len(outcomes), stream)
-    waiting = int64(_find_doubtful(slot.entries[: len(outcomes)], scratch))
+    waiting = int64(_find_undecided(slot.entries[: len(outcomes)], scratch))
     length = scratch.sums.shape[1]
     for start in range(0, waiting, length):
-        run = scratch.doubtful[start : min(start + length, waiting)]
+        run = scratch.undecided[start : min(start + length, waiting)]
         underflows = _sum_weights(outcomes, slot, cells, run, scratch)
         totals = scratch.sums[slot.classes]
         for index in range(uint64(len(run) if underflows else 0)):

@@ -74,14 +74,14 @@ def _seat_in_blocks(customers: Tensor, concentration: Tensor, rng: Rng) -> Tenso
     start, stop = edge(block), edge(block + 1)
     low = weight / (weight + stop)
     band = low * (stop - start) / (weight + start)
-    position, doubtful, opened = start - 1, torch.zeros_like(low), torch.zeros_like(low)
+    position, undecided, opened = start - 1, torch.zeros_like(low), torch.zeros_like(low)
     while True:
         position = position + 1 + (draws.uniform(low, rng).log() / (-band).log1p()).floor()
         if not (inside := position < stop).any():
             break
-        doubtful += inside
+        undecided += inside
         scaled = draws.uniform(low, rng) * (stop - start) * (weight + position)
         opened += inside & (scaled <= (stop - position) * (weight + start))
     chance = (low / (1 - band)).clamp(max=1)
-    plain = torch.binomial(stop - start - doubtful, chance, generator=rng.generator)
+    plain = torch.binomial(stop - start - undecided, chance, generator=rng.generator)
     return tables.index_add(0, owner, opened + plain)

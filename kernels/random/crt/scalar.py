@@ -45,18 +45,18 @@ def _seat_block(
     low = concentration / (concentration + stop)
     band = low * (stop - start) / (concentration + start)
     log_outside_band = math.log1p(-band)
-    position, doubtful, opened = start - 1, 0.0, 0.0
+    position, undecided, opened = start - 1, 0.0, 0.0
     while True:
         u, stream = uniform(stream)
         position += 1 + floor(math.log(u) / log_outside_band)
         if not position < stop:
             break
         u, stream = uniform(stream)
-        doubtful += 1
+        undecided += 1
         scaled = u * (stop - start) * (concentration + position)
         if scaled <= (stop - position) * (concentration + start):
             opened += 1
-    plain, stream = binomial(stop - start - doubtful, min(low / (1 - band), 1.0), stream)
+    plain, stream = binomial(stop - start - undecided, min(low / (1 - band), 1.0), stream)
     return opened + plain, stream
 
 

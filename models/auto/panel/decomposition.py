@@ -42,9 +42,9 @@ def week_phases(clock: Clock) -> int:
 
 
 def variants(cycles: Sequence[Cycle], effects: Mapping[str, Tensor], others: Tensor) -> Tensor:
-    """[series, 2, time]: the summed effects without the doubtful cycles, and with them."""
-    plain = sum((effects[one.name] for one in cycles if not one.doubtful), others)
-    full = sum((effects[one.name] for one in cycles if one.doubtful), plain)
+    """[series, 2, time]: the summed effects without the optional cycles, and with them."""
+    plain = sum((effects[one.name] for one in cycles if not one.optional), others)
+    full = sum((effects[one.name] for one in cycles if one.optional), plain)
     return torch.stack([plain, full], 1).clamp_(-MAX_EFFECT, MAX_EFFECT)
 
 

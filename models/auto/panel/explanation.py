@@ -84,7 +84,7 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
     by_cycle = cycle_effects(refit, found, fit.clock, times)
     for cycle in refit.cycles:
         period = fit.clock.year if cycle.period == 365 and fit.clock.year else cycle.period
-        effects = by_cycle[cycle.name] * (belief if cycle.doubtful else 1)
+        effects = by_cycle[cycle.name] * (belief if cycle.optional else 1)
         logs[period] = logs.get(period, 0) + effects
     seasons = {}
     for period, effects in logs.items():

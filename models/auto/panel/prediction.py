@@ -149,7 +149,7 @@ class Predictor:
         return usual_weights(shown, self.clock.horizon, self.refit.pooled.preferences)[:, 0]
 
     def drift(self, rows: Rows, horizon: int) -> tuple[Tensor, Tensor]:
-        """[series, 1] the weight on the doubtful cycles; [series, lead] levels, over the first."""
+        """[series, 1] the weight on the optional cycles; [series, lead] levels, over the first."""
         shown = self._states(self._window(rows, 0), rows, self._last_origins(1))
         weights = usual_weights(shown, self.clock.horizon, self.refit.pooled.preferences)
         leads = torch.arange(max(horizon, 1), device=shown.device)[None]

@@ -80,7 +80,7 @@ def _shared(
 
 
 @dataclass(frozen=True)
-class _Reviewer:
+class _Refitter:
     decomposer: Decomposer
     keys: Tensor
     options: RunOptions
@@ -175,7 +175,7 @@ def refit_history(
     if started > 1 and turns:
         shared = _shared(history, totals, memberships, groups.total + 1, turns, clock, options)
     keys = distinct_keys(history.layers, processes, device)
-    reviewer = _Reviewer(Decomposer(clock, turns, shared, Pool(), options.backend), keys, options)
+    refitter = _Refitter(Decomposer(clock, turns, shared, Pool(), options.backend), keys, options)
 
     estimates = SeriesEstimates.blank(
         series, clock, steps, len(history.regressor_names), len(keys), device
@@ -187,7 +187,7 @@ def refit_history(
             processes.join(memberships[chosen]),
         )
         plan = tuple(one.to(device) for one in plan_origins(len(sample.y), steps, clock.horizon))
-        found, window, shown = reviewer.examine(
+        found, window, shown = refitter.examine(
             sample, processes.join(totals[chosen].long()) > 0, their_groups, plan[0]
         )
         first = processes.first_row(len(chosen))
@@ -203,7 +203,7 @@ def refit_history(
     chunks = row_chunks(max(len(others), 1), copies * steps, device, multiple=2 * LANES)
     for some in tracked(chunks, progress, "filtering", device):
         if len(rows := others[some]):
-            own = reviewer.estimates(history.take(rows), totals[rows], memberships[rows])
+            own = refitter.estimates(history.take(rows), totals[rows], memberships[rows])
             estimates.put(rows, own)
     estimates.adopt_newcomers(groups, processes)
     return Refit(history.steps, cycles, keys, estimates, pooled, network, history.steps)

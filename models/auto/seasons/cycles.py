@@ -12,9 +12,9 @@ def _calendar_year() -> list[Cycle]:
     bands = Band(10), Band(2.5, 10, 57), Band("month", 2.5, 29), Band(0, 2.5, 15)
     feasts: dict[PhaseKind, int] = {"date": 366, "nth weekday": 420, "last weekday": 420}
     return [
-        Cycle("year", 365, 366, 365, _YEAR_MEMORY, "date", bands, doubtful=True),
+        Cycle("year", 365, 366, 365, _YEAR_MEMORY, "date", bands, optional=True),
         *(
-            Cycle(name, 365, phases, 15, 2 * _YEAR_MEMORY, name, spiky=True, doubtful=True)
+            Cycle(name, 365, phases, 15, 2 * _YEAR_MEMORY, name, spiky=True, optional=True)
             for name, phases in feasts.items()
         ),
     ]
@@ -24,9 +24,9 @@ def _year(period: float) -> list[Cycle]:
     phases = round(period)
     if period > 13:
         bands = Band(period / 26), Band(0, period / 26, phases // 4)
-        return [Cycle("year", period, phases, phases, _YEAR_MEMORY, bands=bands, doubtful=True)]
+        return [Cycle("year", period, phases, phases, _YEAR_MEMORY, bands=bands, optional=True)]
     return [
-        Cycle(name, period, phases, phases, memory, doubtful=True)
+        Cycle(name, period, phases, phases, memory, optional=True)
         for name, memory in (("year", _YEAR_MEMORY), ("recent year", _RECENT_YEAR_MEMORY))
     ]
 
@@ -42,7 +42,7 @@ def cycles_of(clock: Clock, steps: int) -> list[Cycle]:
         size, name = round(period), f"period {period:g}"
         slow, fast = _SHORT_MEMORIES if period == clock.routines[0] else _LONG_MEMORIES
         usual.append(Cycle(name, period, size, size, slow))
-        recent.append(Cycle(f"recent {name}", period, size, size, fast, doubtful=not yearly))
+        recent.append(Cycle(f"recent {name}", period, size, size, fast, optional=not yearly))
     if dated and steps >= 90:
-        recent.append(Cycle("month", 30.4, 31, 29, 36.0, "day of month", doubtful=not yearly))
+        recent.append(Cycle("month", 30.4, 31, 29, 36.0, "day of month", optional=not yearly))
     return usual + recent + yearly
