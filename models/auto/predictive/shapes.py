@@ -99,7 +99,7 @@ def widened(
 ) -> Tensor:
     """A distribution that was fitted to past errors is a little too narrow for those to come.
 
-    doubts: the variances of effects that are known less well than usual.
+    variances: of effects that are known less well than usual.
     """
     variance, rising = poisson + excess + TINY, derivative(centre)
     more = (1 + variances.clamp(max=_MAX_VARIANCE) * rising.square() / variance).sqrt() - 1
