@@ -94,7 +94,9 @@ def _call(method: Callable[..., Any], traits: Traits, batch: Batch, first: Any, 
     """first: y or the horizon, for a method that takes the batch's fields one by one."""
     if traits.takes_batch:
         return method(batch, **rest)
-    return method(first, **({"regressors": batch.regressors} if batch.regressors else {}), **rest)
+    if regressors := batch.as_regressors():
+        rest["regressors"] = regressors
+    return method(first, **rest)
 
 
 def _reporting(method: Callable[..., Any], traits: Traits, progress: Progress) -> dict[str, Any]:
@@ -131,16 +133,15 @@ def marginals_of(fit: Any, future: Batch) -> Marginals:
     return _call(fit.marginals, traits_of_fit(fit), future, future.steps)
 
 
+def for_totals(model: Model, fit: Any, totals: Mapping[str, Any]) -> Any:
+    """The fit whose paths are to be added up. totals: the groupings of series for that."""
+    with_shocks = traits_of(model).with_shocks
+    return with_shocks(fit, totals) if totals and with_shocks else fit
+
+
 def forecast_of(
-    fit: Any,
-    future: Batch,
-    samples: int,
-    seed: int | None,
-    totals: Mapping[str, Any],
-    progress: Progress = False,
+    fit: Any, future: Batch, samples: int, seed: int | None, progress: Progress = False
 ) -> Forecast:
-    """totals: the groupings of series over which the paths will be added up."""
-    traits = traits_of_fit(fit)
-    draw = (traits.with_shocks(fit, totals) if totals and traits.with_shocks else fit).forecast
+    traits, draw = traits_of_fit(fit), fit.forecast
     reporting = _reporting(draw, traits, progress)
     return _call(draw, traits, future, future.steps, samples=samples, seed=seed, **reporting)

@@ -28,9 +28,9 @@ class FilterFit(StoredFit):
             self._options, support, series=self.series, regressors=self._regressors
         )
 
-    def _read_future(self, horizon: Horizon, regressors: Any) -> Batch:
+    def _read_future(self, horizon: Horizon, regressors: Any, samples: int = 1) -> Batch:
         if not isinstance(horizon, Batch):
-            unseen = np.broadcast_to(np.nan, (self.series, check_size(horizon, 1)[0]))
+            unseen = np.broadcast_to(np.nan, (self.series, check_size(horizon, samples)[0]))
             horizon = Batch.given(unseen, regressors=regressors)
         future = self._completed(horizon).checked_future(self._options.device, self._regressors)
         # A large forecast draws its paths later, when the caller's arrays may have changed.

@@ -115,7 +115,8 @@ def rolling_fits(
                     raise KeyboardInterrupt
             seen, ahead = origin, known.during(slice(origin, origin + horizon))
             future = ahead.with_counts(torch.full_like(ahead.y, torch.nan))
-            forecast = contract.forecast_of(fit, future, samples, options.seed, totals)
+            summed = contract.for_totals(model, fit, totals)
+            forecast = contract.forecast_of(summed, future, samples, options.seed)
             has_marginals = contract.traits_of_fit(fit).has_marginals
             marginals = contract.marginals_of(fit, future) if has_marginals else None
             yield Window(origin, forecast, marginals, ahead.y), fit

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from inspect import Parameter, Signature, signature
+from os.path import isfile
 from pathlib import Path
 from typing import Annotated, Any, is_typeddict
 
@@ -33,8 +34,8 @@ _SAMPLER = "For a sampler such as pgds:"
 
 
 def items_or_files(texts: Iterable[str]) -> list[str]:
-    """Commas part them, but a file's name may have one."""
-    return [item for text in texts for item in ([text] if Path(text).is_file() else items(text))]
+    """Commas part them, but a file's name may have one. `Path.is_file` refuses a long list."""
+    return [item for text in texts for item in ([text] if isfile(text) else items(text))]
 
 
 def wants_bar(progress: bool | None) -> bool:

@@ -18,7 +18,7 @@ from gputensor.fits.table_job import open_grid, own_part, series_processes, want
 from gputensor.fits.table_paths import TableForecast, followed_by, summarise, tabulate
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.contract import forecast_of, traits_of_fit, update_of
+from gputensor.models.contract import for_totals, forecast_of, traits_of_fit, update_of
 from gputensor.models.execution import process_group
 from gputensor.models.execution.process_group import ALONE, current_process_group, working_in
 from gputensor.models.execution.progress import Progress
@@ -255,8 +255,8 @@ def job_of(fitted: TableFit) -> Job:
 
 def _paths(fitted: TableFit, ahead: Ahead, progress: Progress) -> TableForecast:
     job, request = job_of(fitted), ahead.request
-    totals = groupings(job.panel, request.totals)
-    drawn = forecast_of(fitted.fit, ahead.batch, request.samples, request.seed, totals, progress)
+    fit = for_totals(job.model, fitted.fit, groupings(job.panel, request.totals))
+    drawn = forecast_of(fit, ahead.batch, request.samples, request.seed, progress)
     ids = followed_by(job.panel.ids.filter(ahead.kept), ahead.sums.ids)
     paths = table_paths.reshaped(drawn, ahead, job.wanted.processes)
     return TableForecast(paths, ids, ahead.times, job.panel.library)

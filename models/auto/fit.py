@@ -53,7 +53,7 @@ class AutoFit(MethodFit):
             return given
         if not _of_counts(self._method).clock.has_holidays:
             return given
-        return with_unnamed_holidays(given, self.series, self._options.device)
+        return with_unnamed_holidays(given, self._options.device)
 
     def update(self, y: Any, *, regressors: Any = None, progress: Progress = False) -> "AutoFit":
         """The fit on the series continued by y [series, time].
@@ -93,7 +93,8 @@ class AutoFit(MethodFit):
         progress: Progress = False,
     ) -> Forecast:
         """Joint paths. Within a sample, the series share the shocks that they have in common."""
-        future, seed = self._read_future(horizon, regressors), self._options.seed_for(seed)
+        seed = self._options.seed_for(seed)
+        future = self._read_future(horizon, regressors, samples)
         return self._method.forecast(future, check_size(future.steps, samples)[1], seed, progress)
 
 

@@ -1,7 +1,7 @@
 """Bayesian low-rank hierarchical seasonality, as users see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import torch
@@ -25,9 +25,9 @@ from gputensor.models.inputs import checks
 from gputensor.models.inputs.checks import listed, number, one_of, set_fields, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.likelihood import (
-    STORED_AS_KERNEL,
+    HasLikelihood,
     Likelihood,
-    accepting_kernel,
+    accepting_likelihood,
     check_likelihood,
 )
 from gputensor.models.inputs.run_options import RunOptions, working_budget
@@ -37,7 +37,7 @@ from gputensor.models.tensors.holdout import Fold, hold_out
 from gputensor.models.tensors.readers import CountTensor
 
 PAPER: dict[str, Any] = {
-    "likelihood": "poisson",
+    "kernel": "poisson",
     "missing": "latent",
     "smooth": False,
     "dynamic": False,
@@ -46,9 +46,9 @@ PAPER: dict[str, Any] = {
 _LARGE, _STOCHASTIC_EPOCHS = 2**23, 3
 
 
-@accepting_kernel
+@accepting_likelihood
 @dataclass(frozen=True, kw_only=True)
-class BLRHS(TensorSettings):
+class BLRHS(TensorSettings, HasLikelihood):
     """A Bayesian low-rank model of a count tensor, such as station × hour × weekday × week.
 
     It fills gaps, finds seasonal profiles and forecasts the next cycles. Each count is drawn around
@@ -58,7 +58,7 @@ class BLRHS(TensorSettings):
     candidates: such ranks to select among, in place of `rank`.
     prior_strength: a, the prior's weight in counts; or several to select among. Default: a small
         one beside smooth priors, and else the best of four.
-    likelihood: of a count given its mean. Default: negative binomial, unless that would
+    likelihood, or kernel: of a count given its mean. Default: negative binomial, unless that would
         raise the means of small cells.
     missing: whether such cells are "left_out" of the likelihood, or are "latent" counts in it.
     smooth: whether each index's prior follows its neighbours, its phase and the other components;
@@ -76,7 +76,7 @@ class BLRHS(TensorSettings):
     prior_strength: float | Sequence[float] | None = None
     criterion: Literal["elbo", "holdout"] | None = None
     combine: Literal["average", "best"] = "average"
-    likelihood: Likelihood | None = field(default=None, metadata=STORED_AS_KERNEL)
+    kernel: Likelihood | None = None
     missing: Literal["left_out", "latent"] = "left_out"
     smooth: bool = True
     dynamic: bool = True

@@ -19,14 +19,14 @@ from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import read_counts
-from gputensor.models.inputs.likelihood import accepting_kernel
+from gputensor.models.inputs.likelihood import accepting_likelihood
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
 from gputensor.models.storage.file_format import unprefixed
 
 
-@accepting_kernel
+@accepting_likelihood
 @dataclass(frozen=True, kw_only=True)
 class BTF(Settings, OwnModel):
     """Bayesian tensor factorisation: it finds which lags matter, and assumes no form for them.
@@ -38,7 +38,7 @@ class BTF(Settings, OwnModel):
     max_lag: the longest lag that may matter.
     joint: whether each series may depend on the others' lags. Default: for up to 10 series, unless
         their gaps differ much.
-    likelihood: of a count given its rate. The negative binomial learns its dispersion.
+    likelihood, or kernel: of a count given its rate. The negative binomial learns its dispersion.
     levels: how counts become levels: "quantile", "mixture", "raw", or their thresholds.
     max_levels: the most levels. Default: by the length for quantiles, and 10 for the mixture.
     pretraining: the first steps, or their share, that set the levels and are not fitted. With 0,

@@ -1,7 +1,7 @@
 """The settings of the model."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +18,7 @@ from gputensor.models.inputs.checks import (
     set_fields,
     whole_number,
 )
-from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
+from gputensor.models.inputs.likelihood import HasLikelihood, Likelihood, check_likelihood
 
 CORE_LIMIT = 2**16
 # A level is one byte, and the last value marks a missing count.
@@ -27,7 +27,7 @@ LEVEL_LIMIT = 255
 JOINT_UP_TO = 10
 
 PAPER: dict[str, Any] = {
-    "likelihood": "poisson",
+    "kernel": "poisson",
     "levels": "mixture",
     "pretraining": 0.75,
     "ordered": False,
@@ -38,10 +38,10 @@ PAPER: dict[str, Any] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(HasLikelihood):
     max_lag: int = 10
     joint: bool | None = None
-    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
+    kernel: Likelihood = "negative_binomial"
     levels: Literal["quantile", "mixture", "raw"] | tuple[float, ...] = "quantile"
     max_levels: int | None = None
     pretraining: int | float = 0

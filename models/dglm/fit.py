@@ -110,7 +110,7 @@ class DGLMFit(FilterFit):
         progress: Progress = False,
     ) -> Forecast:
         """Joint paths over the next steps. `regressors` holds their values over the horizon."""
-        future = self._read_future(horizon, regressors)
+        future = self._read_future(horizon, regressors, samples)
         steps, samples = check_size(future.steps, samples)
         options, seed = self._options, self._options.seed_for(seed)
 

@@ -1,7 +1,7 @@
 """INAR as users see it, and what PY-INAR shares with it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, Unpack
 
 import torch
@@ -21,9 +21,9 @@ from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import mean_prior
 from gputensor.models.inputs.likelihood import (
-    STORED_AS_KERNEL,
+    HasLikelihood,
     Likelihood,
-    accepting_kernel,
+    accepting_likelihood,
     check_likelihood,
 )
 from gputensor.models.inputs.run_options import RunOptions
@@ -95,9 +95,9 @@ class Autoregression(Settings, OwnModel):
         return restored(self._fit_class, self, options, sampler, (header, tensors))
 
 
-@accepting_kernel
+@accepting_likelihood
 @dataclass(frozen=True, kw_only=True)
-class INAR(Autoregression):
+class INAR(Autoregression, HasLikelihood):
     """An integer autoregression, for counts with a positive autocorrelation and no season.
 
     Each unit of the count i steps ago survives with the probability αᵢ, and new units arrive at the
@@ -106,10 +106,10 @@ class INAR(Autoregression):
     order: the number of lags.
     thinning_prior: aᵢ in α ~ Dirichlet(a₁, …, aₚ; 1); one number, or one for each lag.
     rate_prior: the gamma (shape, rate) of λ. Default: exponential, with the series' mean.
-    likelihood: the innovations' distribution. The negative binomial learns its dispersion.
+    likelihood, or kernel: of the innovations. The negative binomial learns its dispersion.
     """
 
-    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
+    kernel: Likelihood = "negative_binomial"
 
     _fit_class = INARFit
 

@@ -27,6 +27,9 @@ LONG_EVENTS, SHORT_EVENTS, HOLIDAYS, DAYS_IN_LIEU = LAYERS = (
 # The most steps from an event at which it has an effect of its own.
 MAX_OFFSET = 31
 Input = Literal["regressors", "events", "groups"]
+# A subclass's own `fit` passes on only the released arguments. So it gets the events as one more
+# entry of its regressors, under this name.
+_EVENTS_ENTRY = "events: all"
 
 
 class EventLabel(NamedTuple):
@@ -58,7 +61,14 @@ class Batch:
         groups = {name: labels for name, labels in named.items() if labels is not None}
         if isinstance(y, Batch):  # its groups may still come as one of the `fit_options`
             return replace(y, groups=y.groups or groups)
+        if isinstance(regressors, Mapping) and isinstance(regressors.get(_EVENTS_ENTRY), Events):
+            columns = dict(regressors)
+            return cls(y, columns, columns.pop(_EVENTS_ENTRY), groups)
         return cls(y, {} if regressors is None else regressors, groups=groups)
+
+    def as_regressors(self) -> dict[str, Any]:
+        """The argument `regressors`, from which `given` takes the events back too."""
+        return {**self.regressors, **({_EVENTS_ENTRY: self.events} if self.events.layers else {})}
 
     @property
     def series(self) -> int:

@@ -88,9 +88,11 @@ def traits_of(model: Any) -> Traits:
 def _with_users_fit(model: Any, traits: Traits) -> Traits:
     """A `fit` that a user wrote, even in a subclass of ours, gets only the arguments it names."""
     names = inspect.signature(model.fit).parameters
-    inputs: tuple[Input, ...] = "regressors", "groups"
+    plain: tuple[Input, ...] = "regressors", "groups"
+    inputs = tuple(name for name in plain if name in names)
+    passes_events = "events" in traits.inputs and "regressors" in inputs
     return traits._replace(
-        inputs=tuple(name for name in inputs if name in names),
+        inputs=(*inputs, "events") if passes_events else inputs,
         takes_batch=False,
         replicates=next((name for name in ("chains", "restarts") if name in names), None),
         can_drop_data="keep_data" in names,

@@ -20,7 +20,6 @@ from gputensor.models.execution.memory import require_memory
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.groups import Groups
-from gputensor.models.inputs.lagged import spread_draws
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.multiscale.aggregate import Aggregate
 from gputensor.models.multiscale.blend import Blend, Mix
@@ -171,11 +170,8 @@ class Bank(ABC):
     def forecast(
         self, future: Batch, samples: int, seed: int, progress: Progress, own: Tensor | None = None
     ) -> Forecast:
-        """Each path follows one candidate."""
-        if own is None:
-            factors = self.factor_paths(future, samples, seed)
-        else:
-            factors = own[:, spread_draws(own.shape[1], samples, own.device)]
+        """Each path follows one candidate. own: the user's factors, with a sample for each path."""
+        factors = self.factor_paths(future, samples, seed) if own is None else own
         horizon, options, starts = future.steps, self.options, self.starts
 
         def draw(rows: slice) -> Tensor:

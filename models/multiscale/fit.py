@@ -233,9 +233,12 @@ class MultiScaleFit(MethodFit):
         progress: Progress = False,
     ) -> Forecast:
         """Joint paths. Within a sample, all series of a group see one path of its factors."""
-        future, seed = self._read_future(horizon, regressors), self._options.seed_for(seed)
+        seed = self._options.seed_for(seed)
+        future = self._read_future(horizon, regressors, samples)
         steps, samples = check_size(future.steps, samples)
         own = self._method.own_samples(factor_samples, steps)
+        if own is not None:
+            own = own[:, spread_draws(own.shape[1], samples, own.device)]
         return self._method.forecast(future, samples, seed, progress, own)
 
     def loadings(self, *, part: str = "count") -> Moments:

@@ -1,7 +1,7 @@
 """The settings of the model, its regressors, and its paths."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
@@ -12,16 +12,16 @@ from gputensor.kernels.random.count_family.definition import sample_counts
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.inputs.checks import number, one_of, set_fields, whole_number
-from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
+from gputensor.models.inputs.likelihood import HasLikelihood, Likelihood, check_likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(HasLikelihood):
     order: int | None = None
     max_lag: int = 10
     criterion: Literal["bic", "aic"] = "bic"
     others: Literal["none", "lags", "last"] = "none"
-    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
+    kernel: Likelihood = "negative_binomial"
     intercept_sd: float = 10.0
     coefficient_sd: float = 0.3
 

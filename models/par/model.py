@@ -16,7 +16,7 @@ from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.help_texts import with_model_help
 from gputensor.models.inputs.lagged import MAX_COUNT, read_counts
-from gputensor.models.inputs.likelihood import accepting_kernel
+from gputensor.models.inputs.likelihood import accepting_likelihood
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation, given_sizes, read_given
 from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
@@ -27,7 +27,7 @@ from gputensor.models.par.sampler import PARSampler, prepare, regression_of, reg
 from gputensor.models.storage.file_format import unprefixed
 
 
-@accepting_kernel
+@accepting_likelihood
 @dataclass(frozen=True, kw_only=True)
 class PAR(design.Settings, OwnModel):
     """A Poisson autoregression, in which the log of the mean is linear in the logs of the lags.
@@ -38,7 +38,7 @@ class PAR(design.Settings, OwnModel):
         `max_lag`.
     others: what a series takes from the others: "none"; "lags", as from itself; or "last", their
         last counts without a logarithm.
-    likelihood: of a count given its mean. The negative binomial learns its dispersion.
+    likelihood, or kernel: of a count given its mean. The negative binomial learns its dispersion.
     intercept_sd, coefficient_sd: of the normal priors, whose mean is zero.
     """
 
@@ -46,7 +46,7 @@ class PAR(design.Settings, OwnModel):
     def paper(cls, **settings: Any) -> Self:
         """The Poisson likelihood and the vague priors of the BTF paper's experiments."""
         priors: dict[str, Any] = {"intercept_sd": 1000.0, "coefficient_sd": 100.0}
-        return cls(**{"likelihood": "poisson"} | priors | settings)
+        return cls(**{"kernel": "poisson"} | priors | settings)
 
     @with_model_help
     @with_sampler_options

@@ -16,7 +16,7 @@ from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import listed, whole_number
 from gputensor.models.inputs.entries import read_tensor_entries
 from gputensor.models.inputs.help_texts import with_model_help
-from gputensor.models.inputs.likelihood import accepting_kernel
+from gputensor.models.inputs.likelihood import accepting_likelihood
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.simulation import Simulation
 from gputensor.models.inputs.traits import OwnModel, Traits, sampler_traits
@@ -33,7 +33,7 @@ from gputensor.models.storage.file_format import unprefixed
 from gputensor.models.tensors.folds import Folding
 
 
-@accepting_kernel
+@accepting_likelihood
 @dataclass(frozen=True, kw_only=True)
 class PGDS(Settings, OwnModel):
     """A Poisson–gamma dynamical system: a few components that explain many related series.
@@ -46,7 +46,7 @@ class PGDS(Settings, OwnModel):
 
     rank: K, the most components that may be used. Default: the least of 100, series and steps.
     link: "count"; "binary" for 0 and 1; or "real" for any values from 0 on.
-    likelihood: of a count given its mean. The negative binomial learns each series'
+    likelihood, or kernel: of a count given its mean. The negative binomial learns each series'
         dispersion.
     seasons: nested periods, such as (24, 7). Each component has its own profile over their phases.
         Default: those that the steps' totals clearly show. () is none.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from gputensor.kernels.pgds.dynamics import Dynamics
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import flag, number, one_of, set_fields, whole_number
-from gputensor.models.inputs.likelihood import STORED_AS_KERNEL, Likelihood, check_likelihood
+from gputensor.models.inputs.likelihood import HasLikelihood, Likelihood, check_likelihood
 from gputensor.models.pgds.links import LINKS
 from gputensor.models.tensors.folds import check_seasons
 
@@ -22,7 +22,7 @@ MEAN_CONCENTRATION = 1e4
 Axes = dict[str, dict[str, int]]
 
 PAPER: dict[str, Any] = {
-    "likelihood": "poisson",
+    "kernel": "poisson",
     "seasons": (),
     "shocks": False,
     "reverting": False,
@@ -33,10 +33,10 @@ PAPER: dict[str, Any] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(HasLikelihood):
     rank: int | None = None
     link: Literal["count", "binary", "real"] = "count"
-    likelihood: Likelihood = field(default="negative_binomial", metadata=STORED_AS_KERNEL)
+    kernel: Likelihood = "negative_binomial"
     seasons: Sequence[int] | None = None
     stationary: bool = True
     shocks: bool = True

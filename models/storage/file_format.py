@@ -44,12 +44,10 @@ _LONGEST_METADATA = 2**24
 
 
 def encode_settings(value: Any) -> Any:
-    """A model's settings as JSON values, under the names that their arguments were released by."""
+    """A model's settings as JSON values, under the names of their arguments."""
     if dataclasses.is_dataclass(value):
-        fields = {
-            f.metadata.get("stored", f.name): encode_settings(getattr(value, f.name))
-            for f in dataclasses.fields(value)
-        }
+        names = (field.name for field in dataclasses.fields(value))
+        fields = {name: encode_settings(getattr(value, name)) for name in names}
         return {"class": type(value).__name__, "settings": fields}
     return [encode_settings(item) for item in value] if isinstance(value, tuple) else value
 

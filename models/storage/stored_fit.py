@@ -27,15 +27,10 @@ Saved = tuple[dict[str, Any], dict[str, Tensor]]
 GROUP_TENSORS = ("aggregate.", "common.", "groups.members")
 
 
-def _check_restorable(saved: Saved) -> None:
-    """`gt.load` constructs only registered classes, so a subclass's file would never open."""
-    if (name := saved[0]["model"]["class"]) not in CONSTRUCTIBLE:
-        raise InputError(f"only gputensor's own models are saved, not {name}")
-
-
 def write_once(path: PathLike, saved: Saved, processes: ProcessGroup) -> None:
     """The first process writes. All wait for it, and share its failure."""
-    _check_restorable(saved)
+    if (name := saved[0]["model"]["class"]) not in CONSTRUCTIBLE:  # `gt.load` would refuse the file
+        raise InputError(f"only gputensor's own models are saved, not {name}")
     failure = None
     if processes.rank == 0:
         try:
@@ -47,7 +42,6 @@ def write_once(path: PathLike, saved: Saved, processes: ProcessGroup) -> None:
 
 
 def as_state_dict(saved: Saved) -> dict[str, Tensor]:
-    _check_restorable(saved)
     return saved[1] | {HEADER_KEY: as_tensor(header_text(saved[0]))}
 
 

@@ -59,11 +59,16 @@ class Wrapped(gt.DCMM):
         return super().fit(y, regressors=regressors, **options)
 
 
-@pytest.mark.parametrize("kind", [Renamed, Wrapped])
+class WrappedAuto(gt.Auto):
+    def fit(self, y, *, regressors=None, **options):
+        return super().fit(y, regressors={**regressors}, **options)
+
+
+@pytest.mark.parametrize("kind", [Renamed, Wrapped, WrappedAuto])
 def test_a_subclass_gives_the_results_of_its_base(kind):
     table = long_table(COUNTS, price=PRICE)
     options = {"horizon": 3, "windows": 2, "samples": 20, "regressors": "price", "holidays": "US"}
-    found, expected = (gt.backtest(table, one(), **options) for one in (kind, gt.DCMM))
+    found, expected = (gt.backtest(table, one(), **options) for one in (kind, kind.__base__))
     assert_frame_equal(found.drop("model"), expected.drop("model"))
 
 
@@ -71,9 +76,8 @@ def test_a_subclass_is_not_saved_as_a_file_that_would_not_open(tmp_path):
     path = tmp_path / "fit.safetensors"
     path.write_text("older")
     for fit in (Renamed().fit(COUNTS), gt.fit(long_table(COUNTS), Renamed())):
-        for save in (fit.state_dict, lambda fit=fit: fit.save(path)):
-            with pytest.raises(gt.InputError, match="own models are saved, not Renamed"):
-                save()
+        with pytest.raises(gt.InputError, match="own models are saved, not Renamed"):
+            fit.save(path)
     assert path.read_text() == "older"
 
 
@@ -83,9 +87,29 @@ def test_kernel_is_another_name_for_likelihood(kind):
     assert poisson != dispersed
     assert kind(kernel="poisson") == dataclasses.replace(dispersed, kernel="poisson") == poisson
     assert dataclasses.replace(poisson, likelihood="negative_binomial") == dispersed
-    assert poisson.kernel == "poisson"
+    assert (
+        poisson.kernel == poisson.likelihood == dataclasses.asdict(poisson)["kernel"] == "poisson"
+    )
     if hasattr(kind, "paper"):
         by_old_name = kind.paper(kernel="negative_binomial")
         assert by_old_name == kind.paper(likelihood="negative_binomial") != kind.paper()
     with pytest.raises(gt.InputError, match="likelihood must be"):
         kind(kernel="gaussian")
+
+
+def test_a_subclass_may_change_the_default_of_kernel():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Plain(gt.PAR):
+        kernel: str = "poisson"
+
+    run = {"seed": 0, "chains": 2, "warmup": 2, "draws": 2}
+    assert "dispersion" not in Plain(order=1).fit(COUNTS, **run).draws
+    assert "dispersion" in Plain(order=1, kernel="negative_binomial").fit(COUNTS, **run).draws
+
+
+def test_the_first_fault_of_a_continuation_is_the_one_named():
+    fit = gt.fit(long_table(COUNTS), holidays="US").fit
+    with pytest.raises(gt.InputError, match="y has 3 series, but the fit has 5"):
+        fit.update(COUNTS[:3, :4], regressors={"holiday": np.zeros((3, 4))})
+    with pytest.raises(gt.InputError, match="samples must be"):
+        fit.forecast(4, samples=0)

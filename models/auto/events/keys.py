@@ -75,7 +75,7 @@ def positions_among(known: Tensor, keys: Tensor) -> Tensor:
     return positions
 
 
-def with_unnamed_holidays(given: Batch, series: int, device: torch.device) -> Batch:
+def with_unnamed_holidays(given: Batch, device: torch.device) -> Batch:
     """A caller with no table marks holidays as for other models: by two plain regressors."""
     rest = dict(given.regressors) if isinstance(given.regressors, Mapping) else {}
     if "events: holidays" in rest:  # released programs may use this name for the first
@@ -86,7 +86,7 @@ def with_unnamed_holidays(given: Batch, series: int, device: torch.device) -> Ba
             'regressors={"holiday": …}, with 1 on each'
         )
     day, eve = (as_tensor(one, rest.pop(one, 0), device) > 0 for one in ("holiday", "holiday_eve"))
-    shape = series, series_shape(as_tensor("y", given.y, device).shape)[1]
+    shape = series_shape(as_tensor("y", given.y, device).shape)
     marks = read_regressors({"holiday": torch.where(day, 1, 2 * eve)}, shape, device)["holiday"]
     labels = EventLabel(HOLIDAYS, "", 0), EventLabel(HOLIDAYS, "", -1)
     return replace(given, regressors=rest, events=Events(labels, {HOLIDAYS: marks.long()}))
