@@ -16,7 +16,6 @@ from gputensor.kernels.random.rng import Rng
 from gputensor.models.auto.filters.bank import dynamics_on
 from gputensor.models.blrhs.inference.updates import Engine, Form
 from gputensor.models.chains.ensemble import Ensemble
-from gputensor.models.inputs.batch import Batch
 from gputensor.models.inputs.traits import traits_of
 
 META = torch.device("meta")
@@ -101,7 +100,7 @@ def test_a_filter_pass_has_the_same_launches_at_any_size(name):
 def test_autos_filters_have_the_same_launches_at_any_size():
     def pass_over(series, steps):
         fit = fitted("auto", np.resize(counts_for(""), (series, steps)), backend="fused")._method
-        window = on_meta(fit._predictor(Batch(fit.history.y[:, :0]))._window(slice(None), 0))
+        window = on_meta(fit._predictor(fit._recent)._window(slice(None), 0))
         state, origins = on_meta((fit.refit.estimates.state, torch.arange(2)))
         with mock.patch("gputensor.models.auto.filters.bank.dynamics_on") as dynamics:
             dynamics.return_value = on_meta(dynamics_on(torch.device("cpu")))
