@@ -23,7 +23,8 @@ gt.PGDS(rank=5).fit(torch.load("words.pt"), **run).save(sys.argv[1])
 
 
 def on_mock_gpu(folder, *arguments):
-    done = run_python(folder, *arguments, gpu="ptx")
+    # Auto's network rounds by the number of threads, so both sides must have the same.
+    done = run_python(folder, *arguments, gpu="ptx", threads=torch.get_num_threads())
     assert done.returncode == 0, done.stderr
     assert "torch definition" not in done.stderr
     return done

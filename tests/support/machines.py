@@ -24,7 +24,7 @@ def environment(folder, *, gpu="pretended", faults=None, absent=(), exclusive=Fa
     """folder: for the machine's files, among them the kernels' passes and the log of launches.
 
     gpu: "ptx" runs the compiled CUDA kernels on the mock driver. "pretended" runs the CPU's in
-        their position, which is far quicker. None is no GPU.
+        their place, which is far quicker. None is no GPU.
     faults: by kernel, "compiler", "mismatch", "crash", or "stray" for an access out of bounds.
     absent: packages that cannot be imported. exclusive: whether the GPU admits only one process.
     """
