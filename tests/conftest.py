@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
-from devices import kernels_on, kernels_unmoved, pretend_gpu
+from devices import kernels_on, pretend_gpu, real_gpu
 from hypothesis import settings
 
 from gputensor.kernels.random.rng import Rng
@@ -58,7 +58,7 @@ def _kernels_on_the_device(request):
 def device(request):
     """The GPU that was named, or else a pretended one. Work on CPU tensors stays on the CPU."""
     if named := request.config.getoption("--device"):
-        with kernels_unmoved():
+        with real_gpu():
             yield resolve_device(named)
     else:
         with pretend_gpu() as pretended:

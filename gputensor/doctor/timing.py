@@ -20,6 +20,7 @@ from gputensor.kernels.runtime.processes import Worker
 from gputensor.kernels.runtime.verdicts import open_device
 from gputensor.models.execution.memory import describe_bytes
 from gputensor.models.execution.progress import wait_for
+from gputensor.models.inputs.observations import sparse_tensor
 
 _STEPS, _HORIZON, _PATHS = 182, 14, 50
 _SECONDS = 180
@@ -55,7 +56,7 @@ def _sparse_counts(shape: tuple[int, ...], events: int) -> torch.Tensor:
     random = np.random.default_rng(0)
     indices = np.stack([size * random.random(events) ** 2 for size in shape]).astype(np.int64)
     ones = torch.ones(events, dtype=torch.float64)
-    counts = torch.sparse_coo_tensor(torch.from_numpy(indices), ones, shape, check_invariants=True)
+    counts = sparse_tensor(torch.from_numpy(indices), ones, shape)
     return counts.coalesce()
 
 
@@ -110,13 +111,17 @@ def _watching_memory(device: torch.device) -> Iterator[Callable[[], int]]:
         watcher.join()
 
 
+def fit_and_forecast(work: Workload, y: Any, device: torch.device) -> None:
+    fit = work.model.fit(y, device=device, seed=0, **work.options)
+    if work.forecasts:
+        fit.forecast(_HORIZON, samples=_PATHS, seed=0).mean.cpu()
+    wait_for(device)
+
+
 def _run(work: Workload, y: Any, device: torch.device) -> Cell:
     with _watching_memory(device) as peak:
         began = time.perf_counter()
-        fit = work.model.fit(y, device=device, seed=0, **work.options)
-        if work.forecasts:
-            fit.forecast(_HORIZON, samples=_PATHS, seed=0).mean.cpu()
-        wait_for(device)
+        fit_and_forecast(work, y, device)
         seconds = time.perf_counter() - began
         return Cell(f"{seconds:,.2f} s, {describe_bytes(peak())}", figure=seconds)
 

@@ -12,6 +12,7 @@ from gputensor.fits.table_job import open_grid
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import listed
+from gputensor.models.inputs.observations import sparse_tensor
 from gputensor.models.tensors.named import NamedTensor
 from gputensor.tables.calendar.modes import CalendarModes, in_zone, whole_days
 from gputensor.tables.cells.table import positions
@@ -82,10 +83,9 @@ def count_events(
         labels[name] = known.to_list()
         indices.append(positions(column, known))
     labels |= calendar.labels
-    counts = torch.sparse_coo_tensor(
+    counts = sparse_tensor(
         torch.from_numpy(np.stack([*indices, *calendar.indices(times)])),
         torch.ones(len(times), dtype=torch.float64),
         tuple(map(len, labels.values())),
-        check_invariants=True,
     )
     return NamedTensor(counts.coalesce(), labels, calendar.absent, calendar.cell_of_step)

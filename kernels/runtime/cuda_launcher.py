@@ -5,6 +5,7 @@ It is the only module that imports `numba.cuda`.
 
 import hashlib
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib import import_module
@@ -14,8 +15,6 @@ import numba
 import numpy as np
 import torch
 from cuda.core import LaunchConfig, Stream, launch
-from numba import cuda
-from numba.cuda.core import event
 from torch import Tensor
 
 from gputensor.kernels.runtime.compilation import around, cached, noticing
@@ -23,6 +22,11 @@ from gputensor.kernels.runtime.gpu.packed_arguments import Columns, numba_type, 
 from gputensor.kernels.runtime.jit import Function, Share
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
+
+# numba-cuda 0.30 uses what NumPy 2.5 deprecates, and a program may have made warnings errors.
+with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    from numba import cuda
+    from numba.cuda.core import event
 
 LANES, PREFERS_FLOAT32 = 1, True
 # At 255 registers a thread, a block of twice this size is the most that a GPU takes.

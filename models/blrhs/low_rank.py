@@ -20,6 +20,7 @@ from gputensor.models.blrhs.structure import Graph, Rank
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.checks import is_scalar, number, probabilities
+from gputensor.models.inputs.observations import sparse_tensor
 from gputensor.models.inputs.run_options import RunOptions, working_budget
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, check_size
@@ -72,7 +73,7 @@ def _with_sparse_gaps(y: Tensor, gaps: Tensor, values: Tensor) -> Tensor:
     values = torch.cat([y.values()[known].to(values).expand(levels, -1), values], 1)
     level = torch.arange(levels, device=values.device).repeat_interleave(values.shape[1])
     indices, shape = torch.cat([level[None], indices.repeat(1, levels)]), (levels, *y.shape)
-    return torch.sparse_coo_tensor(indices, values.flatten(), shape, check_invariants=True)
+    return sparse_tensor(indices, values.flatten(), shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

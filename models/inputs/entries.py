@@ -15,6 +15,7 @@ from gputensor.models.inputs.observations import (
     cell_error,
     faults,
     series_shape,
+    sparse_tensor,
 )
 from gputensor.models.inputs.run_options import RunOptions
 
@@ -61,7 +62,7 @@ def read_entries(y: Any, support: Support, options: RunOptions) -> Entries:
     positions, values = stored_entries(y, options.device)
     positions = torch.nn.functional.pad(positions, (0, 0, 2 - len(positions), 0))
     # Both libraries mean the sum where a position is listed twice.
-    summed = torch.sparse_coo_tensor(positions, values, shape, check_invariants=True).coalesce()
+    summed = sparse_tensor(positions, values, shape).coalesce()
     positions, values = summed.indices(), summed.values()
     for bad, problem in faults(values, support, options.dtype):
         for entry in bad.nonzero()[:1, 0]:
@@ -83,9 +84,7 @@ def read_tensor_entries(y: Any, support: Support, options: RunOptions) -> Entrie
             [math.prod(modes[after + 1 :]) for after in range(len(modes))]
         )
         positions = torch.stack([(positions[:-1] * strides[:, None]).sum(0), positions[-1]])
-        y = torch.sparse_coo_tensor(
-            positions, values, (math.prod(modes), steps), check_invariants=True
-        )
+        y = sparse_tensor(positions, values, (math.prod(modes), steps))
     try:
         entries = read_entries(y if y.is_sparse else y.flatten(0, -2), support, options)
     except CellError as error:

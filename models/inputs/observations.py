@@ -1,5 +1,7 @@
 """Turn what a caller passes as data into a checked tensor."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -43,6 +45,15 @@ def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     return torch.from_numpy(np.require(array, requirements=["C", "W", "E"])).to(device)
+
+
+def sparse_tensor(
+    indices: Tensor, values: Tensor, shape: Sequence[int], *, check: bool = True
+) -> Tensor:
+    """A COO tensor. Torch 2.11 and 2.12 warn that its checks are off, whatever they are told."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse invariant checks are implicitly disabled")
+        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=check)
 
 
 def refuse_cells(bad: Tensor, values: Tensor, problem: str, first_row: int | None = 0) -> None:

@@ -14,7 +14,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.checks import as_array, listed, position
 from gputensor.models.inputs.entries import Entries
-from gputensor.models.inputs.observations import nearest_observed
+from gputensor.models.inputs.observations import nearest_observed, sparse_tensor
 from gputensor.models.tensors.positions import coordinates
 
 _BYTES_PER_GAP = 64
@@ -54,7 +54,7 @@ class Data:
         modes = self.modes or self.shape[:1]
         positions = torch.stack([*coordinates(positions[0], modes), positions[1]])
         shape = *modes, self.shape[1]
-        matrix = torch.sparse_coo_tensor(positions, values, shape, check_invariants=True)
+        matrix = sparse_tensor(positions, values, shape)
         return matrix.coalesce() if self.sparse else matrix.to_dense()
 
     def dense_at(self, series: Tensor, steps: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.execution.chunks import CHUNK_CELLS, row_chunks
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.inputs.entries import is_sparse, stored_entries
-from gputensor.models.inputs.observations import Support, as_tensor
+from gputensor.models.inputs.observations import Support, as_tensor, sparse_tensor
 from gputensor.models.inputs.run_options import RunOptions, check_continuation
 from gputensor.models.storage.files import PathLike
 from gputensor.models.tensors.dense import DenseTensor
@@ -57,8 +57,8 @@ def _stored_cells(y: Any, support: Support, device: torch.device) -> tuple[Tenso
                 raise InputError(f"y stores a cell outside its shape {list(y.shape)}")
         positions[some] = flat_positions(indices[:, some], y.shape)
     if not (positions[1:] > positions[:-1]).all():
-        summed = torch.sparse_coo_tensor(
-            positions[None], values, (math.prod(y.shape),), check_invariants=False
+        summed = sparse_tensor(
+            positions[None], values, (math.prod(y.shape),), check=False
         ).coalesce()
         positions, values = summed.indices()[0], summed.values()
     for some in row_chunks(len(values), 1):
@@ -117,7 +117,7 @@ def continued_tensor(data: CountTensor, y: Any, support: Support) -> CountTensor
     y = map_array(y) if isinstance(y, str | os.PathLike) else y
     if is_sparse(y):
         entries = stored_entries(y, options.device)
-        later = torch.sparse_coo_tensor(*entries, tuple(y.shape), check_invariants=True)
+        later = sparse_tensor(*entries, tuple(y.shape))
     else:
         later = as_tensor("y", y, options.device)
     if later.ndim == len(before) == 2 and later.shape[1]:
@@ -155,5 +155,5 @@ def restored_tensor(tensors: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | Non
     y = tensors["values"]
     if "indices" in tensors:
         shape = tensors["shape"].tolist()
-        y = torch.sparse_coo_tensor(tensors["indices"], y, shape, check_invariants=True)
+        y = sparse_tensor(tensors["indices"], y, shape)
     return y, tensors.get("absent")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.models.execution.chunks import row_chunks
+from gputensor.models.inputs.observations import sparse_tensor
 from gputensor.models.tensors.positions import coordinates, find
 from gputensor.models.tensors.values import FoldedTensor, Totals, as_counts
 
@@ -23,7 +24,7 @@ class SparseTensor(FoldedTensor):
     def y(self) -> Tensor:
         """As given, as coalesced COO."""
         indices, shape = torch.stack(self.given_indices(self.positions)), self.given_shape
-        y = torch.sparse_coo_tensor(indices, self.values, shape, check_invariants=True)
+        y = sparse_tensor(indices, self.values, shape)
         return y.coalesce()
 
     @cached_property

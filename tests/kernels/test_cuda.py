@@ -16,7 +16,7 @@ SUPPORT = Path(__file__).parents[1] / "support"
 
 def found_by(check, *arguments, **environment):
     run = subprocess.run(
-        [sys.executable, "-m", "ptx.checks", check, *arguments],
+        [sys.executable, "-W", "error", "-m", "ptx.checks", check, *arguments],
         capture_output=True,
         text=True,
         cwd=SUPPORT,

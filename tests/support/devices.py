@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from gputensor.kernels.runtime import backend
+from gputensor.kernels.random.special import definition as special
+from gputensor.kernels.runtime import backend, constants
 from gputensor.kernels.runtime.operation import Operation, all_operations
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
@@ -205,6 +206,22 @@ def _moving_to(device):
 def kernels_unmoved():
     """Undo `kernels_on`, for a test that compares the devices: its reference must be the CPU's."""
     return _moving_to(None)
+
+
+def _forget_constants():
+    constants._constant.cache_clear()
+    special._tables.cache_clear()
+
+
+@contextmanager
+def real_gpu():
+    """A pretended GPU has the same name, so the two must not get each other's kept tensors."""
+    _forget_constants()
+    try:
+        with kernels_unmoved():
+            yield
+    finally:
+        _forget_constants()
 
 
 @contextmanager

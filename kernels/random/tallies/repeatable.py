@@ -17,6 +17,8 @@ def _may_vary(values: Tensor) -> bool:
 def index_add_(totals: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
     if not _may_vary(values):
         return totals.index_add_(axis, index, values)
+    if totals.shape[axis] == 1:  # `index_put_` adds the terms of one total one after another
+        return totals.add_(values.sum(axis, keepdim=True))
     totals.movedim(axis, 0).index_put_((index.long(),), values.movedim(axis, 0), accumulate=True)
     return totals
 
