@@ -74,7 +74,9 @@ class INARFit(LaggedFit):
         order, stop = self.model.order, self._sampler.steps.stop
         times = stop[:, None, None] - order + torch.arange(order, device=stop.device)
         sizes = own.get("sizes", torch.ones_like(own["rates"]))
-        sizes, positions = sizes.topk(int((sizes > 0).sum(2).max()))
+        # On the host, since a GPU orders equal sizes otherwise, and would so draw other paths.
+        largest = sizes.cpu().topk(int((sizes > 0).sum(2).max()))
+        sizes, positions = (one.to(stop.device) for one in largest)
         recent = own["counts"].take_along_dim(times, 2).double()
         rates = own["rates"].gather(2, positions)
         return _Snapshots(recent, own["thinning"], rates, sizes.double())

@@ -42,7 +42,7 @@ def quantile_positions(levels: Sequence[float], count: int, device: torch.device
 def _sort_last(values: Tensor) -> Tensor:
     if values.device.type == "cpu":  # NumPy's vectorised sort is many times faster there
         return torch.from_numpy(np.sort(values.contiguous().numpy()))
-    return values.sort(-1).values
+    return values.contiguous().sort(-1).values
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from gputensor.kernels.random.special import definition as special
 from gputensor.kernels.runtime import backend, constants
 from gputensor.kernels.runtime.operation import Operation, all_operations
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
+from gputensor.models.auto.filters import bank
 
 GPU = torch.device("cuda", 0)
 # These return a value to the host, or a tensor whose size the host must first learn.
@@ -211,6 +212,7 @@ def kernels_unmoved():
 def _forget_constants():
     constants._constant.cache_clear()
     special._tables.cache_clear()
+    bank.dynamics_on.cache_clear()
 
 
 @contextmanager
