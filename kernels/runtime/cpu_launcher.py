@@ -57,7 +57,7 @@ def workers(jobs: int, bytes_each: int = 0, device: torch.device | None = None) 
     return max(min(jobs, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS), 1)
 
 
-def choose_group_size(jobs: int, items: int) -> int:
+def choose_group_size(jobs: int, items: int, *, partly_serial: bool = False) -> int:
     return 1
 
 

@@ -20,6 +20,7 @@ from torch import Tensor
 from gputensor.kernels.runtime.compilation import around, cached, noticing
 from gputensor.kernels.runtime.gpu.packed_arguments import Columns, numba_type, pack, unpacker
 from gputensor.kernels.runtime.jit import Function, Share
+from gputensor.kernels.runtime.lanes.hints import smallest_code
 from gputensor.kernels.runtime.launcher import Need
 from gputensor.kernels.runtime.tuples import leaves, map_tensors
 
@@ -38,6 +39,7 @@ _SCRATCH_SHARE = 6  # of the device's memory, as its inverse
 _WARPS = 2048
 _work: Any = None  # see `around`
 _unpack: Any = None
+_hint: Any = None
 # numba-cuda has its own copy of the events, which must accept the listener of the notice.
 event.Listener.register(numba.core.event.Listener)
 
@@ -72,8 +74,14 @@ def device_function(function: Function) -> Function:
     return cast(Function, cuda.jit(device=True)(function))
 
 
+@device_function
+def _no_hint() -> None:
+    pass
+
+
 def _by_shares(words: tuple[Any, ...]) -> None:
     """A block's first axis is the thread group, and its second the workers."""
+    _hint()
     worker = cuda.blockIdx.x * cuda.blockDim.y + cuda.threadIdx.y
     jobs, threads, arguments = _unpack(words)
     if worker < threads:
@@ -90,10 +98,12 @@ def workers(jobs: int, bytes_each: int = 0, device: torch.device | None = None) 
     return max(min(jobs, MAX_THREADS, room), 1)
 
 
-def choose_group_size(jobs: int, items: int) -> int:
-    if jobs > 8 * _WARPS:
+def choose_group_size(jobs: int, items: int, *, partly_serial: bool = False) -> int:
+    if jobs >= WARP * _WARPS:
         return 1
-    return min(-(-max(items, 1) // WARP) * WARP, BLOCK if jobs <= _WARPS // 2 else WARP)
+    # Further warps only repeat the serial steps, which pays while the GPU has idle ones.
+    most_blocks = _WARPS // (8 if partly_serial else 2)
+    return min(-(-max(items, 1) // WARP) * WARP, BLOCK if jobs <= most_blocks else WARP)
 
 
 def scratch(jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
@@ -148,7 +158,8 @@ def _compile(work: Any, arguments: tuple[Any, ...], words: list[Any]) -> Kernel:
     """For the current device."""
     kind = numba_type(arguments)
     variant = hashlib.sha256(str(kind).encode()).hexdigest()[:8]
-    function = around(work, _by_shares, variant, _unpack=unpacker(kind))
+    hint = smallest_code if getattr(work, "is_long", False) else _no_hint
+    function = around(work, _by_shares, variant, _unpack=unpacker(kind), _hint=hint)
     with noticing(work, event, "numba-cuda:run_pass"):
         # No other code is linked in, so optimising at the link would only take time.
         dispatcher = cached(cuda.jit, function, (numba.typeof(tuple(words)),), lto=False)

@@ -33,6 +33,13 @@ def jobs(function: Function) -> Function:
     return cast(Function, numba.njit(**_INNER)(function))
 
 
+def long_jobs(function: Function) -> Function:
+    """As `jobs`, for so much code that a GPU would mostly wait for it. It is made small there."""
+    compiled = jobs(function)
+    vars(compiled)["is_long"] = True
+    return compiled
+
+
 def scalar(function: Function) -> Function:
     """Compile a function of numbers. Python may call this kind alone."""
     return cast(Function, numba.njit(**_COMMON)(function))

@@ -19,8 +19,11 @@ class Launcher(Protocol):
     def workers(self, jobs: int, bytes_each: int = 0, device: torch.device | None = None) -> int:
         """The number of threads for so many jobs, if each thread needs so much memory."""
 
-    def choose_group_size(self, jobs: int, items: int) -> int:
-        """The threads that should share a job of so many items. See `gpu/thread_group.py`."""
+    def choose_group_size(self, jobs: int, items: int, *, partly_serial: bool = False) -> int:
+        """The threads that should share a job of so many items. See `gpu/thread_group.py`.
+
+        partly_serial: whether much of a job is steps that its threads cannot share.
+        """
 
     def scratch(self, jobs: int, needs: Sequence[Need], device: torch.device) -> list[Any]:
         """For each need an array of which [worker, 0] is that worker's."""

@@ -9,6 +9,7 @@ import pytest
 import torch
 from agreement import assert_counts_follow
 from devices import GPU, Pretence, pretend_gpu
+from polars.testing import assert_frame_equal
 from scipy import stats
 from table_makers import long_table
 from torch.testing import assert_close
@@ -65,6 +66,27 @@ def test_every_job_on_a_table_chooses_its_device(least, caplog):
             caplog.clear()
             assert len(job())
             assert ("running on cuda:0" in caplog.text) == (least == 1)
+
+
+@pytest.mark.parametrize(
+    ("job", "options"),
+    [
+        (gt.forecast, {"horizon": 3, "totals": "all", "report": "page.html"}),
+        (gt.backtest, {"horizon": 3, "windows": 2, "accumulate": True, "report": "page.html"}),
+        (gt.impute, {"quantiles": [0.9], "report": "page.html"}),
+        (gt.unusual, {"last": 5, "level": 0.5}),
+        (lambda *given, **options: gt.explain(*given, **options).parts, {"horizon": 3}),
+    ],
+    ids=["forecast", "backtest", "impute", "unusual", "explain"],
+)
+@pytest.mark.slow("backtest")
+@pytest.mark.slow("impute")
+def test_a_job_on_a_table_gives_the_cpus_result(job, options, device, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table, model = long_table(COUNTS), gt.DCMM() if job is gt.impute else gt.Auto()
+    here, there = (job(table, model, device=one, **options) for one in ("cpu", device))
+    assert len(here)
+    assert_frame_equal(*(one.drop("seconds", strict=False) for one in (there, here)))
 
 
 def test_a_table_stays_on_the_cpu_if_a_kernel_of_its_model_has_failed(caplog):

@@ -10,12 +10,12 @@ from gputensor.kernels.auto.cycle.scalar_profiles import add_loaded, add_own
 from gputensor.kernels.auto.cycle.scalar_residuals import find_level, find_residuals, high_pass
 from gputensor.kernels.random.special.elementary import exp
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.jit import Share, long_jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
-@jobs
+@long_jobs
 def _find_effects(
     share: Share,
     form: Form,

@@ -5,12 +5,12 @@ from typing import Any
 from gputensor.kernels.auto.filter.layout import LANES, Dynamics, Rules, Steps
 from gputensor.kernels.auto.filter.scalar import ROW_LENGTH, filter_variant
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.jit import Share, long_jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, lane
 from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
-@jobs
+@long_jobs
 def _filter_banks(
     share: Share,
     rules: Rules,

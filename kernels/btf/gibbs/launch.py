@@ -13,7 +13,7 @@ from gputensor.kernels.random.gamma.scalar import Scratch as GammaScratch
 from gputensor.kernels.random.philox import later_key
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.gpu.thread_group import thread_rank
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.jit import Share, long_jobs
 from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 # A table of more likelihoods than this for each row costs more than it saves.
@@ -22,7 +22,7 @@ _TABLE_PER_ROW = 32
 _GAMMAS_AT_ONCE = 400
 
 
-@jobs
+@long_jobs
 def _sweep_factorisations(
     share: Share,
     rows: Rows,
@@ -85,7 +85,7 @@ def btf_sweep(launcher: Launcher, *arguments: Any) -> None:
     count, values, pairs = rows.times.shape[1], rows.values.shape[1], state.size_index.numel()
     core, atoms = state.labels.shape[2], state.log_rates.shape[2]
     slots, levels, classes = state.shares.shape[2:]
-    group_size = launcher.choose_group_size(pairs, count)
+    group_size = launcher.choose_group_size(pairs, count, partly_serial=True)
     # On a GPU nothing is gained by long runs, and the threads are many.
     run, gammas = (4, 1) if launcher.LANES == 1 else (MARKS, _GAMMAS_AT_ONCE)
     shared = {

@@ -11,7 +11,7 @@ from gputensor.kernels.btf.selection.scalar_groups import Scratch
 from gputensor.kernels.random.philox import later_key, open_stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.gpu.thread_group import barrier, is_leader, thread_rank
-from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.jit import Share, inlined, long_jobs
 from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 
@@ -23,7 +23,7 @@ def _copy(members: ndarray, classes: ndarray, to_members: ndarray, to_classes: n
             to_members[predictor, level] = members[predictor, level]
 
 
-@jobs
+@long_jobs
 def _select(
     share: Share,
     rows: Rows,
@@ -57,7 +57,7 @@ def selection_sweep(launcher: Launcher, *arguments: Any) -> None:
     rows, _prior, rules, state, *_ = arguments
     count, levels, pairs = rows.times.shape[1], state.members.shape[3], state.size_index.numel()
     groups, predictors = min(count, rules.max_core), state.members.shape[2]
-    group_size = launcher.choose_group_size(pairs, count)
+    group_size = launcher.choose_group_size(pairs, count, partly_serial=True)
     needs = [
         ("int32", count),
         ("int32", rules.max_core),

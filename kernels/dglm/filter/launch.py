@@ -19,7 +19,7 @@ from gputensor.kernels.dglm.step.row import (
 from gputensor.kernels.dglm.step.scalar import evolve, predict, update
 from gputensor.kernels.dglm.types import Inputs, Posterior, Predictive, Settings, State, Structure
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.jit import Share, inlined, long_jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import some, where
 from gputensor.kernels.runtime.lanes.kinds import Value
@@ -60,7 +60,7 @@ def _suits_singles(
     return moderate & (variance > _LEAST_SHARE * max(row[at.covariance], _LEAST_VARIANCE_UNIT))
 
 
-@jobs
+@long_jobs
 def filter_series(
     share: Share,
     structure: Structure,

@@ -13,7 +13,7 @@ from gputensor.kernels.random.philox import Stream
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.random.special.elementary import exp_or_infinity
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.jit import Share, inlined, long_jobs
 from gputensor.kernels.runtime.lanes.access import (
     as_row,
     items_of,
@@ -68,7 +68,7 @@ def _draw(
     return y, streams
 
 
-@jobs
+@long_jobs
 def simulate_paths(
     share: Share,
     structure: Structure,

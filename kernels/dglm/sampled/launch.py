@@ -23,7 +23,7 @@ from gputensor.kernels.dglm.types import Inputs, Predictive, Settings, State, St
 from gputensor.kernels.random.special.elementary import exp, log
 from gputensor.kernels.random.special.scalar import lgamma_by_shift, softplus
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import Share, inlined, jobs
+from gputensor.kernels.runtime.jit import Share, inlined, long_jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.lanes.arithmetic import where
 from gputensor.kernels.runtime.lanes.kinds import Value
@@ -87,7 +87,7 @@ def _merge(structure: Structure, rows: Array, at: Offsets, weights: Array) -> No
         first[DOF] = _average(rows, weights, DOF)
 
 
-@jobs
+@long_jobs
 def filter_sampled(
     share: Share,
     structures: tuple[Structure, Structure],

@@ -11,7 +11,7 @@ from gputensor.kernels.inar.gibbs.scalar import Draws
 from gputensor.kernels.random.philox import key_of_part, later_key
 from gputensor.kernels.random.rng import Key
 from gputensor.kernels.runtime.gpu.thread_group import barrier, own
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.jit import Share, long_jobs
 from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 
@@ -23,7 +23,7 @@ class _Scratch(NamedTuple):
     matured: ndarray  # [lag]
 
 
-@jobs
+@long_jobs
 def _sweep_dispersed(
     share: Share,
     steps: Steps,
@@ -55,7 +55,7 @@ def _sweep_dispersed(
 def dispersed_sweep(launcher: Launcher, *arguments: Any) -> None:
     *_, state, _key, _sweeps = arguments
     chains, series, times, order = state.maturations.shape
-    group_size = launcher.choose_group_size(chains * series, times)
+    group_size = launcher.choose_group_size(chains * series, times, partly_serial=True)
     lengths = times, times, max(times + 1, group_size), order
     needs = [("int32", times), *(("float64", length) for length in lengths)]
     room = _Scratch(*launcher.scratch(chains * series, needs, state.rates.device))

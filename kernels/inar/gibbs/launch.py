@@ -5,11 +5,11 @@ from gputensor.kernels.inar.gibbs.scalar import Draws, sweep_inar
 from gputensor.kernels.inar.gibbs.scalar_urn import KEPT_CLUSTERS, KEPT_COUNTS, Scratch
 from gputensor.kernels.random.philox import key_of_part, later_key
 from gputensor.kernels.random.rng import Key
-from gputensor.kernels.runtime.jit import Share, jobs
+from gputensor.kernels.runtime.jit import Share, long_jobs
 from gputensor.kernels.runtime.launcher import Launcher, run_chains
 
 
-@jobs
+@long_jobs
 def _sweep_inars(
     share: Share, steps: Steps, prior: Prior, state: Chain, key: Key, sweeps: int, room: Scratch
 ) -> None:
@@ -35,7 +35,7 @@ def _sweep_inars(
 def inar_sweep(launcher: Launcher, steps: Steps, prior: Prior, state: Chain, *rest: object) -> None:
     chains, series, times, order = state.maturations.shape
     pairs = chains * series
-    group_size = launcher.choose_group_size(pairs, times)
+    group_size = launcher.choose_group_size(pairs, times, partly_serial=True)
     needs = Scratch(
         innovations=("float64", times),
         terms=("float64", max(times + 1, group_size)),

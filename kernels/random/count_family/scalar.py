@@ -4,6 +4,7 @@ import math
 
 from gputensor.kernels.random.special.scalar import lgamma
 from gputensor.kernels.runtime.jit import inlined, scalar
+from gputensor.kernels.runtime.lanes.hints import one_copy
 
 # The gamma prior's shape and rate, and the size.
 Prior = tuple[float, float, float]
@@ -18,6 +19,7 @@ def beta_prior(prior: Prior) -> tuple[float, float]:
 @scalar
 def log_constant(rows: float, total: float, prior: Prior) -> float:
     """The posterior's normalising constant. The evidence is this less its value with no rows."""
+    one_copy()
     shape, rate, size = prior
     if size == math.inf:
         return lgamma(shape + total) - (shape + total) * math.log(rate + rows)

@@ -1,4 +1,4 @@
-"""Hints for the loops that the compiler vectorises by itself."""
+"""Hints to the compiler, for the function that calls them."""
 
 from typing import Any
 
@@ -24,3 +24,7 @@ def _hint(attribute: str) -> Any:
 widest_vectors = _hint('"prefer-vector-width"="512"')
 # Keep a `routine` out of its callers, whose values would crowd its loop out of the registers.
 own_registers = _hint("noinline")
+# Keep one copy of a long function that has many callers, so that a GPU's cache holds the code.
+one_copy = _hint("noinline")
+# Unroll no loop. It also acts on all that is inlined into the function.
+smallest_code = _hint("optsize")

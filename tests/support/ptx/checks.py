@@ -22,7 +22,7 @@ from ptx.translation import parameter_bytes
 # Besides the shipped sizes: small thread groups that each take several jobs, and groups of one.
 SIZES = (
     {"BLOCK": 128},
-    {"BLOCK": 4, "WARP": 3, "MAX_THREADS": 2, "_WARPS": 2},
+    {"BLOCK": 4, "WARP": 3, "MAX_THREADS": 2, "_WARPS": 6},
     {"BLOCK": 4, "WARP": 4, "MAX_THREADS": 7, "_WARPS": 0.25},
 )
 _MEASURES = {"registers": r"(\d+) registers", "spilled": r"(\d+) bytes spill stores"}

@@ -86,6 +86,9 @@ class Instruction:
     def _bra(self):
         return f"goto {name_in_c(self.operands[0])};"
 
+    def _brx(self):
+        return f"goto *{name_in_c(self.operands[1])}[{self._source(0, 'u32')}];"
+
     def _ret(self):
         return "return;"
 

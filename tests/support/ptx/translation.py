@@ -50,7 +50,7 @@ def _body(ptx, start):
             instruction = Instruction(text, line)
             count, work = count + instruction.is_counted, work + instruction.float64_work
         # The counts are added up before any jump or any label that one can reach.
-        if count and (label or (instruction and instruction.name in ("bra", "ret"))):
+        if count and (label or (instruction and instruction.name in ("bra", "brx", "ret"))):
             yield f"instructions += {count}; float64_instructions += {work};"
             count = work = 0
         if instruction:
@@ -60,7 +60,11 @@ def _body(ptx, start):
                 else instruction.in_c()
             )
         elif label:
-            yield f"{name_in_c(label)}:;"
+            last_label = name_in_c(label)
+            yield f"{last_label}:;"
+        elif text.startswith(".branchtargets"):
+            targets = (f"&&{name_in_c(one.rstrip(','))}" for one in text.split()[1:])
+            yield f"static void *{last_label}[] = {{{', '.join(targets)}}};"
         elif brace:
             yield brace
             depth += 1 if brace == "{" else -1
