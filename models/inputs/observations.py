@@ -53,7 +53,7 @@ def sparse_tensor(
     """A COO tensor. Torch 2.11 and 2.12 warn that its checks are off, whatever they are told."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse invariant checks are implicitly disabled")
-        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=check)
+        return torch.sparse_coo_tensor(indices, values, tuple(shape), check_invariants=check)
 
 
 def refuse_cells(bad: Tensor, values: Tensor, problem: str, first_row: int | None = 0) -> None:
