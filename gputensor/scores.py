@@ -221,8 +221,9 @@ def randomized_pit(
     the results are uniform, so nine in ten lie between 0.05 and 0.95.
     """
     y = observed_for(forecast, observed)
-    rng = Rng(resolve_seed(seed), y.device, backend="torch")
-    return pits_at(forecast, y, draws.uniform(y, rng))
+    # Drawn on the host, so that a seed gives the same score on every device.
+    rng = Rng(resolve_seed(seed), torch.device("cpu"), backend="torch")
+    return pits_at(forecast, y, draws.uniform(y.cpu(), rng).to(y.device))
 
 
 def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:

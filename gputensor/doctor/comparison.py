@@ -79,7 +79,7 @@ def _fit(work: Workload, device: torch.device, seed: int) -> Any:
     if work.form == "table":
         import polars as pl
 
-        days = {"day": np.datetime64("2024-01-01") + np.arange(_STEPS)}
+        days = {"day": np.datetime64("2024-01-01") + np.arange(_STEPS, dtype="timedelta64[D]")}
         table = pl.DataFrame(days | {f"item {row}": counts for row, counts in enumerate(y)})
         return gt.fit(table, work.model, device=device, seed=seed).fit
     data = torch.from_numpy(y).to_sparse() if work.form == "sparse" else y

@@ -181,8 +181,9 @@ class Evaluation:
         """Of all processes' series, and then of the totals."""
         series, seed = len(self._y), self.options.seed
         seed = resolve_seed(None if seed is None else hash((seed, window.origin)) % 2**63)
-        rng = Rng(seed, self._y.device, backend="torch")
-        every = draws.uniform(self._y.new_empty(series + len(self._sums), self.plan.horizon), rng)
+        # Drawn on the host, so that a seed gives the same scores on every device.
+        like = self._y.new_empty(series + len(self._sums), self.plan.horizon, device="cpu")
+        every = draws.uniform(like, Rng(seed, like.device, backend="torch")).to(self._y.device)
         uniforms = torch.cat([every[processes.share(series)], every[series:]])
         cells, own = _score_window(*self._summed(window, processes), uniforms), len(window.observed)
         return {

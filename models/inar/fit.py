@@ -22,7 +22,7 @@ from gputensor.models.execution.memory import require_memory
 from gputensor.models.inar.data import read_series
 from gputensor.models.inar.paths import fill_forward, urn_rates, with_dispersion
 from gputensor.models.inar.predictive import Innovations, ThinnedMixture
-from gputensor.models.inar.sampler import INARSampler, sampler_for
+from gputensor.models.inar.sampler import INARSampler, largest_clusters, sampler_for
 from gputensor.models.inar.sensitivity import ELBOW, Elbow
 from gputensor.models.inputs.checks import position, whole_number
 from gputensor.models.inputs.lagged import Average, average_logs, spread_draws
@@ -74,9 +74,7 @@ class INARFit(LaggedFit):
         order, stop = self.model.order, self._sampler.steps.stop
         times = stop[:, None, None] - order + torch.arange(order, device=stop.device)
         sizes = own.get("sizes", torch.ones_like(own["rates"]))
-        # On the host, since a GPU orders equal sizes otherwise, and would so draw other paths.
-        largest = sizes.cpu().topk(int((sizes > 0).sum(2).max()))
-        sizes, positions = (one.to(stop.device) for one in largest)
+        sizes, positions = largest_clusters(sizes, int((sizes > 0).sum(2).max()))
         recent = own["counts"].take_along_dim(times, 2).double()
         rates = own["rates"].gather(2, positions)
         return _Snapshots(recent, own["thinning"], rates, sizes.double())

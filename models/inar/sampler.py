@@ -26,9 +26,15 @@ PRIOR = Schema(Prior, "thinning shape rate discount concentration")
 _FIRST_CLUSTERS, _KEPT_CLUSTERS = 4, 8
 
 
+def largest_clusters(sizes: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Their sizes and positions. A GPU would order equal ones otherwise, and make other draws."""
+    largest, positions = sizes.cpu().topk(count)
+    return largest.to(sizes.device), positions.to(sizes.device)
+
+
 def _likeliest_clusters(z: Tensor, rates: Tensor, sizes: Tensor) -> Tensor:
     """[chain, series, time]: among the largest clusters, numbered by size."""
-    sizes, positions = sizes.topk(min(_KEPT_CLUSTERS, sizes.shape[2]))
+    sizes, positions = largest_clusters(sizes, min(_KEPT_CLUSTERS, sizes.shape[2]))
     rates = rates.gather(2, positions)[:, :, None]
     return (z[..., None] * rates.log() - rates + sizes[:, :, None].double().log()).argmax(3)
 

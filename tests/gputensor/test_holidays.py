@@ -13,6 +13,7 @@ from table_makers import invoke, long_table
 
 import gputensor as gt
 
+DAY = np.timedelta64(1, "D")
 FILTERS_ALONE = gt.Auto(network=False)
 US = holidays.country_holidays("US", years=range(2015, 2027), observed=False)
 
@@ -22,7 +23,7 @@ def days_between(first, stop, step=1):
 
 
 def on(days, name, shift=0):
-    return np.isin(days - shift, np.array(US.get_named(name, "istartswith"), "M8[D]"))
+    return np.isin(days - shift * DAY, np.array(US.get_named(name, "istartswith"), "M8[D]"))
 
 
 def forecast_means(means, times, horizon, seed=0, model=None, **options):
@@ -72,7 +73,7 @@ def test_holidays_without_effects_do_no_harm(series, level):
 @pytest.mark.parametrize("country", ["DE", "US"])
 def test_easter_moves_in_days(country):
     days = days_between("2019-01-01", "2024-04-05")
-    saturdays = np.array([easter(year) for year in range(2019, 2025)], "M8[D]") - 1
+    saturdays = np.array([easter(year) for year in range(2019, 2025)], "M8[D]") - DAY
     means = 60 + 90 * np.isin(days, saturdays)
     np.testing.assert_allclose(
         forecast_means(means, days, 20, holidays=country)[0], means[-20:], rtol=0.1
@@ -95,7 +96,7 @@ def test_easter_moves_in_months():
 )
 def test_a_week_has_the_holidays_of_its_own_days(model, first, to_last):
     labels = days_between(first, "2024-07-29", 7)
-    days = labels[:, None] + to_last - np.arange(7)
+    days = labels[:, None] + (to_last - np.arange(7)) * DAY
     means = 1000 - 300 * np.isin(days, np.array([*US], "M8[D]")).any(1)
     (found,) = forecast_means(means, labels, 10, model=model, holidays="US")
     assert (found < 850).tolist() == (means[-10:] < 850).tolist()
@@ -129,7 +130,7 @@ EVENTS = pl.DataFrame({"name": "fair", "date": FAIRS, "after": 1})
 
 
 def with_fairs(level):
-    return level * (1 + 2 * np.isin(DAYS, FAIRS) + 0.5 * np.isin(DAYS - 1, FAIRS))
+    return level * (1 + 2 * np.isin(DAYS, FAIRS) + 0.5 * np.isin(DAYS - DAY, FAIRS))
 
 
 def test_own_events_have_an_effect_for_each_day_of_their_window():
@@ -140,7 +141,9 @@ def test_own_events_have_an_effect_for_each_day_of_their_window():
 @pytest.mark.parametrize("model", [None, gt.PoissonDGLM(seasons=())])
 def test_an_event_may_be_one_series_own_and_may_last_long(model):
     starts = DAYS[[30, 130, 220, 325]]
-    sale = pl.DataFrame({"name": "sale", "date": starts, "end": starts + 19, "series": "item1"})
+    sale = pl.DataFrame(
+        {"name": "sale", "date": starts, "end": starts + 19 * DAY, "series": "item1"}
+    )
     means = np.full((2, len(DAYS)), 40.0)
     means[1] *= 1 + np.isin(DAYS, starts[:, None] + np.arange(20))
     found = forecast_means(means, DAYS, 14, model=model, holidays=sale)

@@ -30,6 +30,7 @@ def test_opcheck(name):
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
+@kernels_unmoved()  # on a GPU, the last digits of BLRHS's sparse sums vary
 def test_a_case_changes_its_tensors_and_any_layout_gives_the_same(name):
     def column_major(*arguments):
         def turned(tensor):

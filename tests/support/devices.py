@@ -54,6 +54,8 @@ def _refuse_what_cuda_gets_wrong(name, args, kwargs):
         raise RuntimeError("CUDA factorises such matrices one by one")
     if name == "poisson" and (first > 4000).any():
         raise RuntimeError("above 4,000, CUDA's Poisson draws are plain normal ones")
+    if name == "topk" and not first.is_floating_point():
+        raise RuntimeError("CUDA orders equal numbers otherwise than the CPU")
     if name in ("searchsorted", "bucketize") and not all(map(Tensor.is_contiguous, args[:2])):
         raise RuntimeError(f"torch warns that {name} must copy its arguments")
     varies = name in ("index_add", "scatter_add") and _has_fractions(args[3])

@@ -12,6 +12,8 @@ Unit = Literal["step", "microsecond", "day", "business day", "month"]
 
 MAX_STEPS = 10_000_000
 EPOCH = np.datetime64("1970-01-01")
+# NumPy 2.5 deprecates adding a plain number to a date.
+ONE_DAY, ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 DAY = 86_400_000_000
 HOUR = DAY // 24
 UNITS: dict[str, tuple[Unit, int]] = {
@@ -101,8 +103,8 @@ class Calendar:
             return pl.Series(ticks).cast(self.start.dtype)
         if self.unit == "month":
             months = ticks.astype("datetime64[M]")
-            last_days = (months + 1).astype("datetime64[D]") - 1
-            days = np.minimum(months.astype("datetime64[D]") + self.day_of_month - 1, last_days)
+            last_days = (months + ONE_MONTH).astype("datetime64[D]") - ONE_DAY
+            days = np.minimum(months + (self.day_of_month - 1) * ONE_DAY, last_days)
         elif self.unit == "business day":
             days = np.busday_offset(EPOCH, ticks)
         else:

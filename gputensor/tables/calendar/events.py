@@ -10,7 +10,7 @@ import polars as pl
 
 from gputensor.models.inputs import batch
 from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS, MAX_OFFSET, EventLabel, Events
-from gputensor.tables.calendar.calendars import EPOCH
+from gputensor.tables.calendar.calendars import EPOCH, ONE_DAY
 from gputensor.tables.calendar.holidays import public_holidays
 from gputensor.tables.calendar.periods import Periods
 
@@ -63,7 +63,9 @@ class Schedule:
         if self.periods.are_long:
             starts = self.periods.starts
             before, after = starts[1] - starts[0], starts[-1] - starts[-2]
-            beyond = (days - starts[0]).clip(max=0) // before + (days - starts[-1]).clip(0) // after
+            beyond = ((days - starts[0]) // before).clip(max=0) + (
+                (days - starts[-1]) // after
+            ).clip(0)
             return (np.searchsorted(starts, days, "right") - 1).clip(0) + beyond
         if self.periods.calendar.unit == "business day":
             return np.busday_count(EPOCH, np.busday_offset(days, 0, "forward"))
@@ -102,7 +104,7 @@ class Schedule:
                 yield Mark(HOLIDAYS, name, offset, position + offset)
 
     def _covered(self, event: Event) -> np.ndarray:
-        days = np.datetime64(event.day) + np.arange(-event.before, event.after + 1)
+        days = np.datetime64(event.day) + np.arange(-event.before, event.after + 1) * ONE_DAY
         business = self.periods.calendar.unit == "business day"
         return np.unique(self._positions(days[np.is_busday(days)] if business else days))
 
@@ -152,7 +154,7 @@ class Schedule:
             days = _as_days([*public_holidays(self.country, self.periods.years).days_off])
             found["holiday"] = self.periods.count(days)[None].astype(float)
             if not self.periods.are_long:
-                eves = (days[:, None] - np.arange(1, _EVE_DAYS + 1)).ravel()
+                eves = (days[:, None] - np.arange(1, _EVE_DAYS + 1) * ONE_DAY).ravel()
                 found["holiday_eve"] = np.isin(self.periods.days, eves) * (1 - found["holiday"])
         cells: dict[str, list[tuple[int, str | None, int]]] = {one.name: [] for one in self.own}
         for mark in self._own_marks():

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.tables.calendar.calendars import Calendar
+from gputensor.tables.calendar.calendars import ONE_DAY, ONE_MONTH, Calendar
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,9 @@ class Periods:
         calendar = self.calendar
         days = calendar.times(np.arange(self.first, self.stop + 1)).dt.date().to_numpy()
         if calendar.day_of_month == 31:  # a month's end stands for the time up to it
-            return (days.astype("datetime64[M]") + 1 - calendar.stride).astype("datetime64[D]")
-        return days - (calendar.stride - 1) if calendar.named_by_last_day else days
+            months = days.astype("datetime64[M]") - (calendar.stride - 1) * ONE_MONTH
+            return months.astype("datetime64[D]")
+        return days - (calendar.stride - 1) * ONE_DAY if calendar.named_by_last_day else days
 
     @property
     def days(self) -> np.ndarray:
@@ -52,5 +53,5 @@ class Periods:
 
     def count(self, days: np.ndarray) -> np.ndarray:
         """[steps]: how many of the sorted days each step covers."""
-        ends = self.starts[1:] if self.are_long else self.days + 1
+        ends = self.starts[1:] if self.are_long else self.days + ONE_DAY
         return np.searchsorted(days, ends) - np.searchsorted(days, self.days)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from agreement import assert_uniform, from_python
+from devices import kernels_unmoved
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -37,6 +38,7 @@ def test_exp_underflows_to_zero_and_passes_nan_on():
     assert math.isnan(from_python(elementary.exp)(math.nan))
 
 
+@kernels_unmoved()  # a GPU has no runs, and rounds otherwise
 def test_a_run_draws_what_its_elements_would_one_at_a_time():
     shapes = [0.0, math.nan, 5e-324, *10 ** np.random.default_rng(0).uniform(-3, 3, 1200)]
     together = draws.log_gamma(torch.tensor([shapes], dtype=torch.float64), Rng(7, CPU))[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from agreement import assert_uniform, from_python, on_threads
+from devices import kernels_unmoved
 from scipy import stats
 
 from gputensor.kernels.random.philox import open_stream
@@ -40,6 +41,7 @@ def test_elements_that_share_a_block_are_independent():
 
 
 @pytest.mark.parametrize("length", [1, 17, 64, 1088, 2500])
+@kernels_unmoved()  # a GPU has no runs, and rounds otherwise
 def test_a_run_draws_what_its_elements_would_one_at_a_time(length):
     counts = np.random.default_rng(0).choice([0] * 20 + [1, 2, 1e9, -1, math.nan, math.inf], length)
     first, draw = from_python(open_stream)(KEY, 0, 0), from_python(sparse_gamma)
