@@ -51,20 +51,22 @@ test-cuda: $(READY)
 test-all: test test-cuda test-slow
 
 # GPU machines come with a newer Python and NumPy than .venv may have, and get the extra `cuda`.
-# The kernels and real jobs run on the mock GPU with those too. Python and torch are conda-forge's.
+# The kernels, real jobs and the arithmetic of dates run with those too. Python and torch are
+# conda-forge's.
 IMAGE := .venv-gpu-image
 
 $(IMAGE)/.ready: pyproject.toml
 	rm -rf $(IMAGE)
 	micromamba create --yes --quiet --prefix $(CURDIR)/$(IMAGE) --channel conda-forge \
 		python=3.12 'pytorch=2.13=cpu_generic*' pip
-	$(IMAGE)/bin/python -m pip install --quiet --no-compile --editable '.[cuda]' 'numpy>=2.5' \
-		'cuda-toolkit[nvcc]==13.*' hypothesis pytest pytest-xdist
+	$(IMAGE)/bin/python -m pip install --quiet --no-compile --editable '.[cuda,holidays]' 'numpy>=2.5' \
+		'cuda-toolkit[nvcc]==13.*' hypothesis pandas pytest pytest-xdist
 	touch $@
 
 test-gpu-image: BIN := $(IMAGE)/bin
 test-gpu-image: $(IMAGE)/.ready
 	$(run_cuda_tests)
+	$(PYTEST) tests/gputensor/test_holidays.py
 
 # BENCH holds the options of `python -m bench speed tables`: where the data and the peers are.
 bench: $(READY)

@@ -14,8 +14,8 @@ from gputensor.models.execution.process_group import current_process_group
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 
-# Two CPU cores forecast so many cells in about twenty seconds. A GPU must first be started, and
-# its kernels loaded or compiled.
+# For so many cells, a whole command takes as long on an H100 as on 16 cores. A GPU must first be
+# started, and its kernels loaded or compiled.
 _LEAST_WORK = 2_000_000
 # A sampler or a factorisation passes over its cells again and again, with each chain or restart.
 _WORK_OF_ITERATING = 10
