@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.random import draws
-from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.inputs.checks import number, probabilities, whole_number
 from gputensor.models.inputs.observations import as_series, as_tensor, choose_device
 from gputensor.models.predictions.forecast import Forecast, by_chunks, ordered_samples
-from gputensor.models.predictions.marginals import Marginals, device_of, pits_at
+from gputensor.models.predictions.marginals import Marginals, device_of, pit_uniforms, pits_at
 
 __all__ = [
     "Calibration",
@@ -221,9 +219,7 @@ def randomized_pit(
     the results are uniform, so nine in ten lie between 0.05 and 0.95.
     """
     y = observed_for(forecast, observed)
-    # Drawn on the host, so that a seed gives the same score on every device.
-    rng = Rng(resolve_seed(seed), torch.device("cpu"), backend="torch")
-    return pits_at(forecast, y, draws.uniform(y.cpu(), rng).to(y.device))
+    return pits_at(forecast, y, pit_uniforms(y.shape, seed, y))
 
 
 def central_coverage(forecast: Forecast | Marginals, observed: Any, level: float) -> Tensor:

@@ -13,8 +13,6 @@ from gputensor import scores
 from gputensor.fits.sums import Sums, groupings
 from gputensor.fits.table_job import own_part, series_processes
 from gputensor.fits.table_paths import followed_by, summarise, tabulate
-from gputensor.kernels.random import draws
-from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import logger
 from gputensor.models.contract import Model, check_inputs
@@ -23,7 +21,7 @@ from gputensor.models.execution.progress import Progress, reporting
 from gputensor.models.inputs.run_options import RunOptions
 from gputensor.models.inputs.traits import traits_of
 from gputensor.models.predictions.forecast import Forecast, Paths, paths_of
-from gputensor.models.predictions.marginals import pits_at
+from gputensor.models.predictions.marginals import pit_uniforms, pits_at
 from gputensor.models.rolling_origins import Origins, Window, origins, rolling_fits
 from gputensor.tables.panel.context import with_events
 from gputensor.tables.panel.grid import Wanted
@@ -180,10 +178,8 @@ class Evaluation:
     def _scored(self, window: Window, processes: ProcessGroup) -> dict[str, Tensor]:
         """Of all processes' series, and then of the totals."""
         series, seed = len(self._y), self.options.seed
-        seed = resolve_seed(None if seed is None else hash((seed, window.origin)) % 2**63)
-        # Drawn on the host, so that a seed gives the same scores on every device.
-        like = self._y.new_empty(series + len(self._sums), self.plan.horizon, device="cpu")
-        every = draws.uniform(like, Rng(seed, like.device, backend="torch")).to(self._y.device)
+        seed = None if seed is None else hash((seed, window.origin)) % 2**63
+        every = pit_uniforms((series + len(self._sums), self.plan.horizon), seed, self._y)
         uniforms = torch.cat([every[processes.share(series)], every[series:]])
         cells, own = _score_window(*self._summed(window, processes), uniforms), len(window.observed)
         return {

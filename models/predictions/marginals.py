@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from gputensor.kernels.random import draws
 from gputensor.kernels.random.limits import MAX_COUNT
 from gputensor.kernels.random.rng import Rng, resolve_seed
 from gputensor.kernels.runtime.errors import InputError
@@ -161,6 +162,13 @@ class Marginals(Distribution, ABC):
                 f"the shape {list(shape)} must end with the distributions' own, {list(own)}"
             )
         return self if shape == own else _Copies(self, shape[: -len(own)])
+
+
+def pit_uniforms(shape: tuple[int, ...], seed: int | None, like: Tensor) -> Tensor:
+    """For `pits_at`. They are drawn on the host, so that a seed gives the same on every device."""
+    on_host = like.new_empty(shape, device="cpu")
+    rng = Rng(resolve_seed(seed), on_host.device, backend="torch")
+    return draws.uniform(on_host, rng).to(like.device)
 
 
 def pits_at(predictive: Any, y: Tensor, uniforms: Tensor) -> Tensor:

@@ -241,14 +241,13 @@ def test_the_repeatable_sums_equal_torchs_and_pass_where_those_would_vary():
     random = torch.Generator().manual_seed(0)
     values = torch.rand(3, 40, dtype=torch.float64, generator=random)
     index = torch.randint(5, (3, 40), generator=random)
-    sums = {
-        "index_add_": lambda add, v, i: add(v.new_zeros(3, 5), -1, i[0], v),
-        "index_add_ into one": lambda add, v, i: add(v.new_ones(3, 1), -1, 0 * i[0], v),
-        "scatter_add_": lambda add, v, i: add(v.new_zeros(3, 5), 1, i, v),
-        "cumsum": lambda add, v, _: add(v[:1], 1),
-    }
-    for case, call in sums.items():
-        name = case.split()[0]
+    sums = [
+        ("index_add_", lambda add, v, i: add(v.new_zeros(3, 5), -1, i[0], v)),
+        ("index_add_", lambda add, v, i: add(v.new_ones(3, 1), -1, 0 * i[0], v)),
+        ("scatter_add_", lambda add, v, i: add(v.new_zeros(3, 5), 1, i, v)),
+        ("cumsum", lambda add, v, _: add(v[:1], 1)),
+    ]
+    for name, call in sums:
         expected = call(getattr(torch.Tensor, name), values, index)
         with pretend_gpu():
             there = values.to("cuda"), index.to("cuda")

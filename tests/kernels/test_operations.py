@@ -1,6 +1,7 @@
 """The fused operations as torch ops, and their check at first use on a GPU."""
 
 import re
+from contextlib import nullcontext
 from unittest import mock
 
 import pytest
@@ -30,7 +31,6 @@ def test_opcheck(name):
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
-@kernels_unmoved()  # on a GPU, the last digits of BLRHS's sparse sums vary
 def test_a_case_changes_its_tensors_and_any_layout_gives_the_same(name):
     def column_major(*arguments):
         def turned(tensor):
@@ -43,11 +43,12 @@ def test_a_case_changes_its_tensors_and_any_layout_gives_the_same(name):
                 given.copy_(result)
 
     case = CASES[name][-1]
-    before, after = outcome(lambda *_: None, case, "cpu"), outcome(OPERATIONS[name], case, "cpu")
+    before = outcome(lambda *_: None, case, "cpu")
+    # On a GPU, the last digits of these two kernels' sums vary.
+    with kernels_unmoved() if name in ("cp_counts", "sparse_ratios") else nullcontext():
+        after, turned = (outcome(run, case, "cpu") for run in (OPERATIONS[name], column_major))
     assert any(not a.nan_to_num().equal(b.nan_to_num()) for a, b in zip(before, after, strict=True))
-    torch.testing.assert_close(
-        outcome(column_major, case, "cpu"), after, atol=0, rtol=0, equal_nan=True
-    )
+    torch.testing.assert_close(turned, after, atol=0, rtol=0, equal_nan=True)
 
 
 @pytest.fixture

@@ -62,10 +62,9 @@ class Schedule:
     def _positions(self, days: np.ndarray) -> np.ndarray:
         if self.periods.are_long:
             starts = self.periods.starts
-            before, after = starts[1] - starts[0], starts[-1] - starts[-2]
-            beyond = ((days - starts[0]) // before).clip(max=0) + (
-                (days - starts[-1]) // after
-            ).clip(0)
+            before = (days - starts[0]) // (starts[1] - starts[0])
+            after = (days - starts[-1]) // (starts[-1] - starts[-2])
+            beyond = before.clip(max=0) + after.clip(0)
             return (np.searchsorted(starts, days, "right") - 1).clip(0) + beyond
         if self.periods.calendar.unit == "business day":
             return np.busday_count(EPOCH, np.busday_offset(days, 0, "forward"))

@@ -98,10 +98,8 @@ def test_the_calendar_is_numpys(first_day):
     positions = {one.name: one.locate(steps, 0, clock.first_day) for one in cycles_of(clock, 800)}
     days = (first_day + np.arange(800)).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
-    day, last = (
-        (days - months).astype(int),
-        (days + np.timedelta64(1, "D")).astype("datetime64[M]") > months,
-    )
+    day = (days - months).astype(int)
+    last = (days + np.timedelta64(1, "D")).astype("datetime64[M]") > months
     np.testing.assert_equal(positions["month"][0].numpy(), months.astype(int))
     np.testing.assert_equal(positions["month"][1].numpy(), np.where(last, 30, day))
     in_leap_year = (np.datetime64("2000-01") + months.astype(int) % 12).astype("datetime64[D]")
