@@ -12,7 +12,7 @@ from gputensor.kernels.dglm.filter.definition import Filtered
 from gputensor.kernels.dglm.types import Predictive, State, join_rows
 from gputensor.kernels.random import draws
 from gputensor.kernels.random.rng import Rng
-from gputensor.models.dglm import mixture
+from gputensor.models.dglm import balance, mixture
 from gputensor.models.dglm.part import Parts, Stretch, take_parts
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.progress import Progress, tracked
@@ -67,25 +67,36 @@ def advance(
     return after, history
 
 
+def _early(parts: Parts, y: Tensor) -> Tensor:
+    """Until the states are identified, a distribution says more of the prior than of the fit."""
+    return (~y.isnan()).cumsum(1) <= max(part.structure.identified for part in parts.values())
+
+
 def judge_intervals(name: str, parts: Parts, y: Tensor, pits: Tensor, series: Tensor) -> None:
     """pits: of the last steps of y, under their one-step distributions."""
-    # Until the states are identified, a distribution says more of the prior than of the fit.
-    early = (~y.isnan()).cumsum(1) <= max(part.structure.identified for part in parts.values())
     remedy = "lower the discount, add a season or a slope, or use gt.Auto"
     if "count" in parts and not parts["count"].structure.learns_dispersion:
         remedy = "leave out random_effect and random_effect_variance, and it learns the dispersion"
-    judged = pits.masked_fill(early[:, -pits.shape[1] :], torch.nan)
+    judged = pits.masked_fill(_early(parts, y)[:, -pits.shape[1] :], torch.nan)
     calibration.warn_if_off(name, calibration.Checked(judged, series, remedy))
 
 
 def check_intervals(name: str, parts: Parts, batch: Batch, options: RunOptions) -> None:
-    """Filter some series again from their first priors, and judge their last predictives."""
+    """Filter some series again from their first priors, and judge their predictives.
+
+    The intervals are judged on the last steps, and a count model's means on all.
+    """
     if (y := batch.y).is_meta:  # it holds no values
         return
     rows = calibration.spread_over(len(y), _CHECKED_SERIES, y.device)
     own, stretch = take_parts(parts, rows), Stretch(0, batch.take(rows))
     last, rng, pits = slice(-calibration.STEPS, None), Rng(0, y.device, backend="torch"), []
+    tallies = []
     for some, whole in predictive_passes(own, stretch, options):
+        if "count" in parts:
+            counts = y[rows[some]]
+            counts = counts.masked_fill(_early(parts, counts), torch.nan)
+            tallies.append(balance.tally(mixture.join(whole).mean, counts))
         predictives = {key: Predictive(*(field[:, last] for field in whole[key])) for key in own}
         seen = y[rows[some], last]
         predictive = mixture.join(predictives)
@@ -93,3 +104,5 @@ def check_intervals(name: str, parts: Parts, batch: Batch, options: RunOptions) 
         jump = 0 if "normal" in predictives else predictive.pmf(seen)
         pits.append(predictive.cdf(seen) - jump * (1 - draws.uniform(seen, rng)))
     judge_intervals(name, parts, y[rows], torch.cat(pits), options.first_row + rows)
+    if tallies:
+        balance.warn_if_unbalanced(name, torch.cat(tallies), options.first_row + rows)
