@@ -21,6 +21,14 @@ _MAX_TAIL = 0.8
 _MIN_RISE = 1e-9
 
 
+def interpolate(at: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
+    """Along the last axis, and level past its ends. The xs may repeat."""
+    index = torch.searchsorted(xs.contiguous(), at.contiguous()).sub_(1).clamp_(0, xs.shape[-1] - 2)
+    start, stop = xs[..., :-1].gather(-1, index), xs[..., 1:].gather(-1, index)
+    shares = (at - start).div_(stop.sub_(start).clamp_(min=1e-300)).clamp_(0, 1)
+    return ys[..., :-1].gather(-1, index).lerp_(ys[..., 1:].gather(-1, index), shares)
+
+
 def _segments(knots: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The score and the value at which these segments start, and their slopes."""
     scores = constant(SCORES, knots)

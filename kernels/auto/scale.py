@@ -1,10 +1,9 @@
-"""The scale on which Auto works: linear near zero, and logarithmic for large counts."""
+"""The filters' scale, ln(1 + y / SHIFT): linear near zero, and logarithmic for large counts."""
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter.layout import SHIFT
-
+SHIFT = 2.0
 # Keeps a division by an empty sum finite.
 TINY = 1e-12
 
@@ -25,6 +24,11 @@ def scaled(values: Tensor, factors: Tensor) -> Tensor:
 def derivative(values: Tensor) -> Tensor:
     """The change of a value for each unit of the logarithm of its count, from 0 to 1."""
     return -torch.expm1(-values)
+
+
+def poisson_variance(rate: Tensor) -> Tensor:
+    """Of a Poisson count's value, to within a tenth. rate: its mean over SHIFT."""
+    return rate / (1 + rate).square() / SHIFT * (1 - 0.2 / (1 + rate))
 
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:

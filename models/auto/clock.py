@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 YEAR_OF_DAYS = 365.25
+# A routine of at most so many steps is a week of days.
+LONGEST_WEEK = 8
 _YEARS_ALONE = (4, 6, 12, 13)
 _MIN_WINDOW, _MIN_LOOKBACK, _MAX_SPACING = 4096, 600, 16
+_MEMORY = 14  # in horizons
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class Clock:
         return max((round(one) for one in self.routines if one == round(one)), default=1)
 
     @property
+    def turn(self) -> int:
+        """The steps after which a phase comes again: the routine, or else the year, or else 1."""
+        return self.routine if self.routine > 1 else round(self.year or 1)
+
+    @property
     def day(self) -> int:
         """Its steps, if they are shorter; or else 1."""
         shortest = round(self.routines[0]) if self.routines[1:] else 1
@@ -44,7 +52,9 @@ class Clock:
         """The horizon over which forecasts are scored: 4 weeks, 2 days, 8 weeks or 12 months."""
         if self.routines:
             shortest = self.routines[0]
-            return 4 * max(2, min(round(shortest if shortest <= 8 else shortest / 2), 48))
+            return 4 * max(
+                2, min(round(shortest if shortest <= LONGEST_WEEK else shortest / 2), 48)
+            )
         return 8 if self.year and 13 < self.year < 100 else 12
 
     @property
@@ -54,9 +64,14 @@ class Clock:
         return max(_MIN_WINDOW, round(weeks * max(self.routines, default=0)))
 
     @property
+    def memory(self) -> int:
+        """The steps that a bootstrap draws from."""
+        return _MEMORY * self.horizon
+
+    @property
     def lookback(self) -> int:
         """The steps before a refit that a forecast reads."""
-        return min(self.window, max(_MIN_LOOKBACK, 16 * self.routine, 10 * self.horizon))
+        return min(self.window, max(_MIN_LOOKBACK, 16 * self.routine, self.memory))
 
     def last_refit(self, steps: int) -> int:
         """Refits fall on fixed steps, so that any series of updates ends as one fit would."""

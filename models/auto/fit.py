@@ -47,6 +47,18 @@ class AutoFit(MethodFit):
         """
         return self._method.weights().to(self._options.dtype)
 
+    @property
+    def member_weights(self) -> dict[str, Tensor]:
+        """Each series' weight on each member of the pool, by name, in the middle of the horizon.
+
+        The method "mixture" has the one member "filters".
+        """
+        if isinstance(self._method, Mixture):
+            return {"filters": self.weights.sum(1)}
+        return {
+            name: one.to(self._options.dtype) for name, one in self._method.member_weights().items()
+        }
+
     def _completed(self, given: Batch) -> Batch:
         """The user's own events may come and go, but holidays are always needed."""
         if isinstance(self._method, Mixture) or HOLIDAYS in given.events.layers:

@@ -40,9 +40,9 @@ _FIRST_DAY = -719_162
 class Auto(MixtureSettings):
     """The default forecaster. It needs no settings.
 
-    It learns each series' seasons, runs 32 filters of level, slope and transient on what is left,
-    and weighs them by their past forecasts. A small network, trained on the panel, then corrects
-    the result as far as its own record allows.
+    It learns each series' seasons, and then pools six predictive distributions by their past
+    forecasts: that of 16 Kalman filters, that as a small network corrects it, and four that
+    resample the series' own counts.
 
     seasons: their periods in steps. For a table, the default is those of its frequency.
     network: False leaves the network out.

@@ -37,7 +37,7 @@ def _migrated(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"model": model | {"settings": settings}}
 
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER_KEY = "gputensor"
 # safetensors refuses over 100 MB of metadata, and escaping may double a header's size.
 _LONGEST_METADATA = 2**24

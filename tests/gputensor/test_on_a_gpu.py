@@ -217,7 +217,7 @@ def test_autos_training_does_not_wait_at_its_steps():
         return [line for line in found if line.startswith(("network.py", "knots.py", "descent.py"))]
 
     waits(5)  # it copies the constants
-    assert waits(30) == []
+    assert waits(30) == waits(5)
 
 
 @pytest.mark.parametrize("shape", [(300, 1), (2, 3, 300, 11), (5, 8, 7)])

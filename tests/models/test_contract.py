@@ -158,7 +158,8 @@ def test_a_file_and_a_state_dict_give_the_fit_back(name, tmp_path):
     ("version", "name"),
     [
         *((1, name) for name in MODELS if (FIXTURES / f"format_1/{name}.safetensors").exists()),
-        *((2, name) for name in ("auto", "dcmm", "blrhs", *SAMPLERS)),
+        *((2, name) for name in ("dcmm", "blrhs", *SAMPLERS)),
+        (3, "auto"),
     ],
 )
 def test_a_file_of_each_format_opens_whole(version, name):

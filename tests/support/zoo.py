@@ -40,7 +40,7 @@ MODELS = _LISTED | {
 
 
 def bursts(series, steps):
-    """Two sizes of order and nothing between: a distribution that only Auto's network can learn."""
+    """Two sizes of order and nothing between."""
     random = np.random.default_rng(0)
     return random.poisson(np.where(random.random((series, steps)) < 0.25, 60, 5)).astype(float)
 

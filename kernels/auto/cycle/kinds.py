@@ -31,6 +31,7 @@ class Cycle:
     phase_kind: PhaseKind = "steps"
     bands: tuple[Band, ...] = (Band(),)
     spiky: bool = False  # whether only a few phases have an effect
+    sudden: bool = False  # whether it is judged by the very next turn, and not a horizon later
     optional: bool = False  # whether half of the filters go without it
 
     @property

@@ -25,6 +25,8 @@ SLOPE_BIAS = 0.65
 # A few steps can agree by chance, so the noise is judged as if so many more had not. Those
 # are taken as far off as the others once there are ENOUGH, so that a sharp season keeps its size.
 SCEPTICISM, ENOUGH = 4.0, 34.0
+# Against an expected value this small, one count would be a vast effect. Half of it is kept.
+FAINT = 0.02
 
 
 def _total(values: Tensor) -> Tensor:
@@ -103,4 +105,5 @@ def own_effects(
         means = means * support * share / (support * share + error_variance + TINY)
         changes, relative = changes + means, relative - means[:, :steps]
     support, expected, flat = turns.read(sums[1:], cycle.bands[-1].coarse or 0)
-    return as_effect(expected / (flat + TINY), changes * support / (flat + TINY))
+    expected = expected / (flat + TINY)
+    return as_effect(expected, changes * support / (flat + TINY)) * expected / (expected + FAINT)

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.cycle.smoothing import local_mean
-from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.kernels.auto.scale import TINY, weighted_mean
+from gputensor.kernels.auto.scale import SHIFT, TINY, weighted_mean
 
 # In deviations: a count farther off than this weighs less.
 _HUBER = 1.5

@@ -8,7 +8,7 @@ import math
 
 from gputensor.kernels.auto.cycle import layout as at
 from gputensor.kernels.auto.cycle.layout import Blurs, Form, Timing
-from gputensor.kernels.auto.cycle.profiles import CAUTION, ENOUGH, SCEPTICISM, SLOPE_BIAS
+from gputensor.kernels.auto.cycle.profiles import CAUTION, ENOUGH, FAINT, SCEPTICISM, SLOPE_BIAS
 from gputensor.kernels.auto.cycle.scalar_residuals import as_effect, high_pass, weighted_mean
 from gputensor.kernels.auto.cycle.turns import (
     LEAST_BLURRED_SUPPORT,
@@ -246,5 +246,5 @@ def add_own(
     _read_sums(form, blurs, blur, timing, as_row(work[at.SUM_FLAT]), flat)
     for column in range(len(cells)):
         inverse = 1 / (flat[column] + TINY)
-        change = changes[column] * support[column] * inverse
-        effects[column] += as_effect(expected[column] * inverse, change)
+        usual, change = expected[column] * inverse, changes[column] * support[column] * inverse
+        effects[column] += as_effect(usual, change) * usual / (usual + FAINT)

@@ -3,8 +3,7 @@
 from gputensor.kernels.auto.cycle import layout as at
 from gputensor.kernels.auto.cycle.residuals import MIN_FACTOR
 from gputensor.kernels.auto.cycle.smoothing import FALLBACK
-from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.kernels.auto.scale import TINY
+from gputensor.kernels.auto.scale import SHIFT, TINY
 from gputensor.kernels.random.special.elementary import exp, expm1, log, log1p
 from gputensor.kernels.runtime.backend import Array
 from gputensor.kernels.runtime.jit import inlined, routine

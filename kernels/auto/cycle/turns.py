@@ -44,7 +44,7 @@ class Turns:
         turn, phase = cycle.locate(steps, refit, first_day)
         turn = turn - turn[0]
         count = int(turn[-1]) + 1
-        gap = max(1, min(math.ceil(horizon / cycle.period), count // 6))
+        gap = 1 if cycle.sudden else max(1, min(math.ceil(horizon / cycle.period), count // 6))
         return cls(cycle, turn * cycle.phases + phase, cycle.slips(steps, refit), count, gap)
 
     @cached_property

@@ -13,20 +13,17 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.kernels.auto.knots import SCORES, tidied
+from gputensor.kernels.auto.scale import SHIFT
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.errors import InputError
-from gputensor.models.auto.filters.bank import FILTERS, Window
-from gputensor.models.auto.filters.outlook import Outlook
+from gputensor.models.auto.filters.bank import FILTERS
+from gputensor.models.auto.members.filters import FilterForecasts
 from gputensor.models.auto.panel.forecaster import PanelForecaster, running_totals
+from gputensor.models.auto.panel.history import Rows
 from gputensor.models.auto.panel.prediction import Predictor
-from gputensor.models.auto.predictive.marginals import (
-    TOTAL_SAMPLES,
-    KnotMarginals,
-    marginals_of_samples,
-)
+from gputensor.models.auto.pool.marginals import TOTAL_SAMPLES, PoolMarginals
+from gputensor.models.auto.pool.members import Members
 from gputensor.models.auto.screening.totals import increments, last_counts
 from gputensor.models.execution.progress import Progress
 from gputensor.models.inputs.batch import Batch
@@ -48,14 +45,14 @@ def _in_units(amounts: Tensor, units: float) -> Tensor:
 class AmountMarginals(Marginals):
     """`log_prob` is that of a zero, and the log density of any other amount."""
 
-    counts: KnotMarginals
+    counts: PoolMarginals
     units: float  # in an amount of 1
 
     support = constraints.nonnegative
 
     @property
     def _like(self) -> Tensor:
-        return self.counts.zero
+        return self.counts.zero.flatten(1)
 
     @property
     def mean(self) -> Tensor:
@@ -87,21 +84,24 @@ _ONE = math.log1p(1 / SHIFT)
 
 
 class _ChancePredictor(Predictor):
-    def _predictive(
-        self, window: Window, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _members(self, base: FilterForecasts, rows: Rows) -> tuple[Members, Tensor]:
+        """The filters' chance, in a histogram whose only size is 1."""
+        (members, weights), ahead = super()._members(base, rows), base.outlook
         # Neither a zero nor an amount is ever impossible.
-        variance = 0.1 / (ahead.seen + 1)
-        chance = (ahead.centre / _ONE).clamp(variance, 1 - variance)
-        return tidied(
-            torch.full_like(chance[..., None], _ONE).repeat(1, 1, 1, len(SCORES))
-        ), 1 - chance
+        least = 0.1 / (ahead.seen + 1)
+        chance, (first, *others) = (ahead.centre / _ONE).clamp(least, 1 - least), members.histograms
+        ones = first._replace(
+            edges=torch.ones_like(first.edges), chance=chance, scale=torch.ones_like(chance)
+        )
+        weights.zero_()[..., len(members.lines)] = 1
+        return members._replace(histograms=(ones, *others)), weights
 
 
 class Occurrence(PanelForecaster):
     """The chance of any amount, by the default method on zeros and ones."""
 
     predictor_type = _ChancePredictor
+    notes_ranges = False  # the sizes do
 
 
 # In units: the most that the first fit's amounts come to, and the most for later ones.
@@ -167,6 +167,9 @@ class TwoParts:
     def weights(self) -> Tensor:
         return self.sizes.weights()
 
+    def member_weights(self) -> dict[str, Tensor]:
+        return self.sizes.member_weights()
+
     @classmethod
     def fit(
         cls, model: Any, options: RunOptions, groups: Groups, batch: Batch, progress: Progress
@@ -205,11 +208,17 @@ class TwoParts:
     def _floor(self, last: Tensor) -> Tensor:
         return last.nan_to_num() * self.totals[:, None]
 
+    def _product(
+        self, chances: PoolMarginals, sizes: PoolMarginals, last: Tensor
+    ) -> AmountMarginals:
+        zero, floor = 1 - chances.mean, self._floor(last).expand(chances.batch_shape)
+        zero, floor = (one.reshape(sizes.zero.shape) for one in (zero, floor))
+        return AmountMarginals(replace(sizes, zero=zero, floor=floor), self.units)
+
     def one_step(self, batch: Batch) -> AmountMarginals:
         any_at_all, sizes, before, _ = self._split(batch.y)
-        zero = self.occurrence.one_step(batch.with_counts(any_at_all)).zero
-        knots = self.sizes.one_step(batch.with_counts(sizes)).knots
-        return AmountMarginals(KnotMarginals(knots, zero, self._floor(before)), self.units)
+        chances = self.occurrence.one_step(batch.with_counts(any_at_all))
+        return self._product(chances, self.sizes.one_step(batch.with_counts(sizes)), before)
 
     def _drawer(self, future: Batch, samples: int, seed: int) -> Callable[[slice], Tensor]:
         """As `PanelForecaster.drawer`, in units, with totals summed but not yet raised."""
@@ -225,16 +234,18 @@ class TwoParts:
         return paths
 
     def marginals(self, future: Batch) -> AmountMarginals:
-        zero, knots = self.occurrence.marginals(future).zero, self.sizes.marginals(future).knots
-        if future.steps > 1 and self.totals.any():
-            draw = self._drawer(future, TOTAL_SAMPLES, 0)
-            for rows in self.sizes.path_chunks(future.steps, TOTAL_SAMPLES):
-                totals = self.totals[rows]
-                sums = draw(rows).permute(1, 2, 0)[totals, 1:]
-                knots[rows][totals, 1:], zero[rows][totals, 1:] = marginals_of_samples(sums)
-        return AmountMarginals(
-            KnotMarginals(knots, zero, self._floor(self.last[:, :1]).expand_as(zero)), self.units
+        amounts = self._product(
+            self.occurrence.marginals(future), self.sizes.marginals(future), self.last[:, :1]
         )
+        if future.steps == 1 or not self.totals.any():
+            return amounts
+        draw, parts = self._drawer(future, TOTAL_SAMPLES, 0), []
+        for rows in self.sizes.path_chunks(future.steps, TOTAL_SAMPLES):
+            totals = self.totals[rows]
+            parts.append(
+                amounts.counts.of_rows(rows).with_sums(totals, draw(rows).permute(1, 2, 0)[totals])
+            )
+        return AmountMarginals(PoolMarginals.joined(parts), self.units)
 
     def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:
         draw, floor = self._drawer(future, samples, seed), self._floor(self.last[:, :1])

@@ -1,23 +1,24 @@
 """The filters that the default method weighs, and a pass of them over a stretch of time."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.kernels.auto.filter.definition import auto_filter
-from gputensor.kernels.auto.filter.layout import QUARTERS, WIDTH, Dynamics, Rules, Steps
+from gputensor.kernels.auto.filter.state import PARTS, QUARTERS, Dynamics, Rules, State, Steps
+from gputensor.kernels.auto.scale import scaled
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.screening.zero_runs import ZeroRuns
 from gputensor.models.mixture.candidates import Candidate
 
-VARIANTS = 2
 # In horizons: how long a filter's losses, and the sizes of its errors, are remembered.
 _LOSS_MEMORY, _SQUARE_MEMORY = 5, 3
-# Where the seasons leave less than exp of this, a zero says nothing.
+# The seasons leave less than exp of this.
 _OUT_OF_SEASON = -4.5
 
 
@@ -38,18 +39,14 @@ def _sloped(level: float, variance: float, damping: float, first: float) -> _Lan
     return _Lane(level, variance, damping, first_slope_variance=first)
 
 
+# The slowest comes first. With both variants of the seasons, they fill one vector.
 _LANES = (
-    *map(_Lane, (2e-5, 5e-4, 5e-3, 0.04, 0.4, 8.0)),
+    *map(_Lane, (2e-5, 5e-3, 0.4)),
     _transient(2e-4, 0.4, 0.8),
-    _transient(4e-3, 1.0, 0.6),
-    _transient(3e-4, 0.12, 0.95),
-    _transient(0.05, 2.0, 0.85),
-    _sloped(1e-3, 1e-6, 1.0, 0.1),
-    _sloped(0.03, 3e-5, 0.99, 0.02),
-    _sloped(0.4, 2e-3, 0.98, 0.05),
+    _sloped(0.02, 2e-3, 1.0, 0.1),
+    _sloped(0.015, 1e-5, 0.993, 0.05),
     _sloped(0.05, 0.01, 0.9, 0.05),
     _sloped(1.0, 0.6, 0.8, 1.0),
-    _sloped(0.02, 2e-3, 1.0, 0.1),
 )
 
 
@@ -81,11 +78,12 @@ FILTERS = tuple(_describe(lane, all_seasons=full) for full in (False, True) for 
 @cache
 @torch.inference_mode(False)
 def dynamics_on(device: torch.device) -> Dynamics:
-    return Dynamics(*torch.tensor(_LANES, dtype=torch.float64, device=device).T.contiguous())
+    rows = [(*lane, full) for full in (0, 1) for lane in _LANES]
+    return Dynamics(*torch.tensor(rows, dtype=torch.float64, device=device).T.contiguous())
 
 
-def blank_state(series: int, device: torch.device) -> Tensor:
-    return torch.zeros(series, VARIANTS, WIDTH, dtype=torch.float64, device=device)
+def blank_state(series: int, like: Tensor) -> State:
+    return State(*(like.new_zeros(series, parts, len(FILTERS)) for parts in PARTS))
 
 
 @dataclass(frozen=True)
@@ -94,29 +92,48 @@ class Window:
 
     clock: Clock
     first_step: int
+    refitted: int  # the steps before the last refit
+    is_whole: bool  # whether the values are counts, and not small units of amounts
     values: Tensor  # [series, time], on the filters' scale
     zero_runs: ZeroRuns
-    # These may run on past the values.
-    effects: Tensor  # [series, variant, time]: logarithms
-    parts: list[Tensor]  # of those, each [series, time]
-    regressors: Tensor  # [series, regressor, time], standardised
     dispersion: Tensor  # [series]
-    variances: Tensor  # [series, time]: the variances of the events' effects
+    # These may run on past the values. Effects are logarithms.
+    effects: Tensor  # [series, 2, time]: without the optional cycles, and with them
+    parts: dict[Cycle, Tensor]  # the cycles' part of those, each [series, time]
+    known_effects: Tensor  # and that of the regressors and events
+    variances: Tensor  # the variance of that
+    regressors: Tensor  # [series, regressor, time], standardised
+
+    @cached_property
+    def adjusted(self) -> Tensor:
+        """[series, time]: the values without their effects; 0 where they are missing."""
+        return scaled(
+            self.values.nan_to_num(), (-self.effects[:, -1, : self.values.shape[1]]).exp()
+        )
+
+    @property
+    def out_of_season(self) -> Tensor:
+        return self.effects[:, -1, : self.values.shape[1]] < _OUT_OF_SEASON
+
+    def largest(self, origins: Tensor) -> Tensor:
+        """[series, origin, 1, 1]: the largest value so far."""
+        return self.values.nan_to_num().cummax(1).values[:, origins - 1, None, None]
 
     def filter(
-        self, state: Tensor, start: int, origins: Tensor, backend: Backend
-    ) -> tuple[Tensor, Tensor]:
-        """Go on from the state before `start`. Returns the last state, and those at the origins."""
+        self, state: State, start: int, origins: Tensor, backend: Backend
+    ) -> tuple[State, State]:
+        """Go on from the state before `start`. Returns the last, and snapshots at the origins."""
         steps, horizon = slice(start, self.values.shape[1]), self.clock.horizon
-        values, effects = self.values[:, None, steps], self.effects[..., steps]
-        silent = self.zero_runs.skipped[:, None, steps] | (values == 0) & (effects < _OUT_OF_SEASON)
-        positions = origins.new_full((values.shape[2] + 1,), -1)
+        values, effects = self.values[:, steps], self.effects[..., steps]
+        # Before the first sale, a zero out of season says nothing of the level.
+        unsold = (((self.values > 0).cumsum(1) == 0) & self.out_of_season)[:, steps]
+        positions = origins.new_full((values.shape[1] + 1,), -1)
         positions[origins - start] = torch.arange(len(origins), device=origins.device)
         memories = (1 - 1 / (horizons * horizon) for horizons in (_LOSS_MEMORY, _SQUARE_MEMORY))
         given = Steps(
-            values=values.where(~silent, torch.nan),
+            values=values.masked_fill(self.zero_runs.skipped[:, steps] | unsold, torch.nan),
             restarts=self.zero_runs.restarts[:, steps],
-            effects=effects.exp(),
+            factors=effects.exp(),
             dispersion=self.dispersion,
             positions=positions,
         )

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter.layout import SOFTNESS
-from gputensor.kernels.auto.knots import pinball
+from gputensor.kernels.auto.filter.state import SOFTNESS
 from gputensor.kernels.auto.scale import TINY, derivative
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Window
@@ -14,20 +13,17 @@ from gputensor.models.auto.filters.outlook import Calibration, Outlook, outlook
 from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts
 from gputensor.models.auto.filters.shocks import Errors
 from gputensor.models.auto.filters.weights import FilterScores, Preferences, filter_scores
-from gputensor.models.auto.predictive.shapes import knots_of, reshaped, uncounted_share
 
 _MIN_FORECASTS, _CALIBRATION_STEPS = 6, 20
 _STEPS, _BATCH, _BATCHES = 70, 2000, 4
 # The prior variance of a preference.
 _PREFERENCE_VARIANCE = 20.0
-_FORM_VARIANCE = 0.3
 _UNLEARNT_DISPERSION = 0.05
 
 
 class Hyperparameters(NamedTuple):
     preferences: Preferences
     calibration: Calibration
-    form: Tensor  # [2]: how the distributions are skewed, and how much longer their tails are
     errors: Errors
 
     @classmethod
@@ -40,12 +36,13 @@ class Hyperparameters(NamedTuple):
         return cls(
             Preferences.unlearnt(device),
             calibration,
-            zeros[:2],
             Errors.none(series, origins, horizon, device),
         )
 
 
-def _preferences(rivals: FilterScores, rolling: RollingForecasts) -> Preferences:
+def _preferences(
+    rivals: FilterScores, rolling: RollingForecasts, information: float
+) -> Preferences:
     """Those under which the weighted forecast has the least loss."""
     start = Preferences.unlearnt(rolling.values.device)
     if rolling.weights.numel() <= _BATCH:
@@ -67,7 +64,7 @@ def _preferences(rivals: FilterScores, rolling: RollingForecasts) -> Preferences
         errors = (weights * misses[batch]).sum(-1)
         return (sizes[batch] * errors.square() / (errors.abs() + softness[batch])).mean()
 
-    unit, strength = miss(first, slice(None)) + 1e-20, _PREFERENCE_VARIANCE * rolling.information
+    unit, strength = miss(first, slice(None)) + 1e-20, _PREFERENCE_VARIANCE * information
 
     def loss(packed: Tensor, step: int) -> Tensor:
         return miss(packed, step % _BATCHES) / unit + (packed - first).square().sum() / strength
@@ -76,7 +73,7 @@ def _preferences(rivals: FilterScores, rolling: RollingForecasts) -> Preferences
     return Preferences(packed[:, :-1].contiguous(), packed[:, -1].contiguous())
 
 
-def _calibration(ahead: Outlook, rolling: RollingForecasts) -> Calibration:
+def _calibration(ahead: Outlook, rolling: RollingForecasts, information: float) -> Calibration:
     """The corrections under which the errors are likeliest, as Student's t with 8 degrees."""
     chosen = rolling.draw(min(_BATCH * _BATCHES, rolling.weights.numel()))
     typical = ahead.dispersion.flatten()[chosen].quantile(0.5) + 1e-9
@@ -86,7 +83,7 @@ def _calibration(ahead: Outlook, rolling: RollingForecasts) -> Calibration:
     )
     floor = poisson + 0.01 * (-3 * centre).exp() + TINY
     squares, excess = (values - centre).square(), dispersion * derivative(centre)
-    strengths = centre.new_tensor([2, 4, 20]) / rolling.information
+    strengths = centre.new_tensor([2, 4, 20]) / information
 
     def loss(corrections: Tensor, _: int) -> Tensor:
         variance = floor + excess * (traits @ corrections).exp()
@@ -96,43 +93,17 @@ def _calibration(ahead: Outlook, rolling: RollingForecasts) -> Calibration:
     return Calibration(typical, descend(loss, centre.new_zeros(3), _CALIBRATION_STEPS, 0.15))
 
 
-def _form(ahead: Outlook, excess: Tensor, rolling: RollingForecasts) -> Tensor:
-    """That under which the distributions' quantiles have the least loss."""
-    chosen = rolling.draw(min(_BATCH * 2, rolling.weights.numel()))
-    centre, poisson, excess, values = (
-        one.flatten()[chosen] for one in (ahead.centre, ahead.poisson, excess, rolling.values)
-    )
-    start, share = values.new_zeros(2), uncounted_share(centre, poisson, excess)
-    knots, unit = knots_of(centre, poisson, excess, start)
-    knots, values = knots / unit[:, None], values / unit
-    scale = pinball(knots, values).mean() + TINY
-
-    def loss(form: Tensor, _: int) -> Tensor:
-        miss = pinball(reshaped(knots, share, form), values).mean() / scale
-        return miss + form.square().sum() / (_FORM_VARIANCE * rolling.information)
-
-    return descend(loss, start, _CALIBRATION_STEPS, 0.03)
-
-
-def learn_hyperparameters(
-    window: Window, rolling: RollingForecasts, *, amounts: bool
-) -> tuple[Hyperparameters, Outlook | None]:
-    """Also the rolling-origin forecasts under them, if there were enough to learn from.
-
-    amounts: whether skew and tails are learnt too. For counts that does more harm than good.
-    """
+def learn_hyperparameters(window: Window, rolling: RollingForecasts) -> Hyperparameters | None:
+    """None if there are too few forecasts to learn from."""
     if (rolling.weights * rolling.ordinary).count_nonzero() < _MIN_FORECASTS:
-        return Hyperparameters.unlearnt(
-            len(window.values), 0, window.clock.horizon, window.values.device
-        ), None
-    where = rolling.shown, rolling.origins, rolling.leads
-    preferences = _preferences(filter_scores(window, *where), rolling)
-    ahead = outlook(window, *where, preferences)
-    calibration = _calibration(ahead, rolling)
+        return None
+    information = rolling.information(window)
+    preferences = _preferences(
+        filter_scores(window, rolling.snapshots, rolling.query), rolling, information
+    )
+    ahead = outlook(window, rolling.snapshots, rolling.query, preferences)
+    calibration = _calibration(ahead, rolling, information)
     whole = rolling.whole_horizons(window)
-    every = outlook(window, whole.shown, whole.origins, whole.leads, preferences)
+    every = outlook(window, whole.snapshots, whole.query, preferences)
     errors = Errors.of(every, every.excess(calibration), whole)
-    form = calibration.corrections.new_zeros(2)
-    if amounts:
-        form = _form(ahead, ahead.excess(calibration), rolling)
-    return Hyperparameters(preferences, calibration, form, errors), ahead
+    return Hyperparameters(preferences, calibration, errors)

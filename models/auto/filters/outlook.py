@@ -5,20 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter import layout as at
-from gputensor.kernels.auto.filter.definition import poisson_variance
+from gputensor.kernels.auto.filter.state import State
 from gputensor.kernels.auto.paths.response import Response
-from gputensor.kernels.auto.scale import TINY, derivative
-from gputensor.models.auto.filters.bank import VARIANTS, Window, dynamics_on
+from gputensor.kernels.auto.scale import TINY, derivative, poisson_variance
+from gputensor.models.auto.filters.bank import Window, dynamics_on
 from gputensor.models.auto.filters.weights import (
     FilterScores,
     Preferences,
-    by_filter,
     filter_scores,
     nearness,
     record_leads,
-    usual_weights,
+    weights_at_lead,
 )
+from gputensor.models.auto.query import Query
 
 # The variance beyond Poisson's is at most this, which keeps a mean within a few times the median.
 _MAX_EXCESS = 3.0
@@ -62,52 +61,41 @@ class Outlook(NamedTuple):
         return (dispersion * derivative(self.centre)).clamp(max=_MAX_EXCESS)
 
 
-def _response(shown: Tensor, weights: Tensor) -> Response:
-    dynamics = dynamics_on(shown.device)
-    gains = [weights * by_filter(shown, at.GAINS + state * at.LANES) for state in range(3)]
+def _response(snapshots: State, weights: Tensor) -> Response:
+    dynamics, gains = dynamics_on(weights.device), (weights[:, :, None] * snapshots.gains).unbind(2)
     keeping = [
-        (gain.abs() * shares.repeat(VARIANTS)).sum(-1) / (gain.abs().sum(-1) + TINY)
+        (gain.abs() * shares).sum(-1) / (gain.abs().sum(-1) + TINY)
         for gain, shares in ((gains[1], dynamics.damping), (gains[2], dynamics.persistence))
     ]
     return Response(*(gain.sum(-1) for gain in gains), *keeping)
 
 
 def _variances(
-    squares: Tensor, counts: Tensor, response: Response, leads: Tensor, horizon: int
+    squares: Tensor, counts: Tensor, response: Response, query: Query, horizon: int
 ) -> Tensor:
     """The growth with the lead is the filters' own, corrected as far as the records go."""
-    growth = response.growth(max(horizon, int(leads.max()) + 1))
+    growth = response.growth(max(horizon, query.reach))
     centres, first = record_leads(horizon, squares), squares[..., :1]
-    surplus = (squares / (first * growth[:, :, None, centres.round().long()])).log()
-    surplus = surplus * counts / (counts + 4 + 2 * centres)
-    grown = growth.gather(2, leads.expand(len(growth), -1, -1))
-    return first[..., 0] * grown * (surplus * nearness(leads, horizon)).sum(-1).exp()
+    surplus = squares - first - growth[:, :, None, centres.round().long()].log()
+    surplus = surplus * (counts / (counts + 4 + 2 * centres))
+    logs = first[..., 0] + (surplus * nearness(query.leads, horizon)).sum(-1)
+    return query.of_leads(growth) * logs.exp()
 
 
-def outlook(
-    window: Window, shown: Tensor, origins: Tensor, leads: Tensor, preferences: Preferences
-) -> Outlook:
-    """shown: the states at the origins. leads: [origin, lead]."""
-    horizon, common = window.clock.horizon, shown[:, :, None, VARIANTS - 1]
-    rivals = filter_scores(window, shown, origins, leads)
+def outlook(window: Window, snapshots: State, query: Query, preferences: Preferences) -> Outlook:
+    horizon, rivals = window.clock.horizon, filter_scores(window, snapshots, query)
     weights = preferences.weights(rivals.regrets, rivals.traits)
     centre = (weights * rivals.forecasts).sum(-1)
-    response = _response(shown, usual_weights(shown, horizon, preferences))
+    response = _response(snapshots, weights_at_lead(snapshots, 0, horizon, preferences))
 
-    counts, totals = common[..., at.COUNTS : at.WEIGHTS], common[..., at.WEIGHTS : at.ISSUED] + TINY
-    sums = torch.stack([by_filter(shown, at.SQUARES + at.LANES * j) for j in range(at.RECORDS + 2)])
-    sums = sums.movedim(0, -1)
-    squares = (weights @ (sums[..., : at.RECORDS] / totals + 1e-12).log()).exp()
-    poisson, exposure = (weights @ sums[..., at.RECORDS :] / totals[..., :1]).unbind(-1)
-    errors = counts[..., 0]
-    # Counts can be steadier than Poisson's, as at a full house, but that takes strong evidence.
-    chance = (3 * (2 / (errors + TINY)).sqrt()).clamp(max=30).exp()
-    steadiness = (squares[..., 0] / (poisson + TINY) * chance).clamp(0.02, 1)
-    poisson = poisson * steadiness
-
-    beyond = (_variances(squares, counts, response, leads, horizon) - poisson).clamp(min=0)
-    dispersion = (beyond + 0.4 * poisson / (errors + 5)) / (exposure + 0.02)
-    counting = poisson_variance(centre.expm1()) * steadiness
-    return Outlook(
-        rivals, weights, centre, counting, dispersion, errors, common[..., at.SEEN], response
+    counts, squares = (
+        snapshots.counts[:, :, None, :, 0],
+        weights @ (snapshots.squares + TINY).log().mT,
     )
+    poisson, exposure = (weights @ torch.cat([snapshots.poisson, snapshots.exposure], 2).mT).unbind(
+        -1
+    )
+    beyond = (_variances(squares, counts, response, query, horizon) - poisson).clamp(min=0)
+    dispersion = (beyond + 0.4 * poisson / (counts[..., 0] + 5)) / (exposure + 0.02)
+    counting, seen = poisson_variance(centre.expm1()), snapshots.seen[..., 0]
+    return Outlook(rivals, weights, centre, counting, dispersion, counts[..., 0], seen, response)

@@ -14,7 +14,7 @@ from gputensor.kernels.auto.scale import TINY, derivative
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.filters.outlook import Outlook
 from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts
-from gputensor.models.auto.filters.weights import LEAD_CENTRE, lead_trait
+from gputensor.models.auto.filters.weights import lateness
 
 # Shared shocks explain at most this much of a series' variance.
 _MAX_SHARED = 0.95
@@ -40,12 +40,11 @@ def _exposure(ahead: Outlook, excess: Tensor) -> Tensor:
     return rising * (excess / (rising + TINY)) ** 0.25
 
 
-def loadings(variances: Tensor, ahead: Outlook, excess: Tensor) -> Tensor:
+def loadings(variances: Tensor, ahead: Outlook, excess: Tensor, late: Tensor) -> Tensor:
     """[level, series, origin, lead]: the correlation of each error with the level's shock.
 
-    variances: [series, level, 2], at the first lead and the last.
+    variances: [series, level, 2], at the first lead and the last. late: the `lateness`.
     """
-    late = ahead.filter_scores.traits[..., 1] + LEAD_CENTRE
     first, last = variances.permute(2, 1, 0)[..., None, None]
     shares = first.lerp(last, late) * _exposure(ahead, excess).square()
     shares = shares / (ahead.poisson + excess + TINY)
@@ -74,7 +73,7 @@ class _Pairs(NamedTuple):
     def of(cls, values: Tensor, by_origin: Tensor) -> "_Pairs":
         """values: [series, origin, lead]."""
         horizon, values = values.shape[2], values.double()
-        late = lead_trait(torch.arange(horizon, device=values.device), horizon) + LEAD_CENTRE
+        late = lateness(torch.arange(horizon, device=values.device), horizon)
         ends = torch.stack([(1 - late).square(), late.square()], 1)
         cells = torch.cat([values, values.unflatten(2, (2, -1)).sum(3)], 2)
         weights = by_origin[:, None, None] * torch.block_diag(ends, ends.new_ones(2, 1))
@@ -120,7 +119,7 @@ class Errors(NamedTuple):
         errors = (rolling.values - ahead.centre).clamp(-limit, limit)
         sizes = (ahead.centre - ahead.centre.max()).exp() * (rolling.weights > 0) * rolling.ordinary
         exposures = _exposure(ahead, excess) * sizes
-        return cls((errors * sizes).float(), exposures.float(), rolling.weights.amax((0, 2)))
+        return cls((errors * sizes).float(), exposures.float(), rolling.steps.amax((0, 2)))
 
     def shocks(self, memberships: Tensor, groups: int) -> Shocks:
         """memberships: [series, level] of the sample.
@@ -145,7 +144,7 @@ class Errors(NamedTuple):
         prior = (_BETWEEN_GROUPS * usual[:, None]).square()
         each = usual[:, None] + apart * (own > least) * prior / (prior + noise + 1e-300)
 
-        late = lead_trait(torch.arange(horizon, device=usual.device), horizon) + LEAD_CENTRE
+        late = lateness(torch.arange(horizon, device=usual.device), horizon)
         steps = usual[:, :1].lerp(usual[:, 1:2], late).mean(1, keepdim=True)
         misses = (usual[:, 2:] / (steps + TINY) - _mean_correlations(horizon, usual)).abs()
         return Shocks(each[..., :2].clamp(min=0), usual.new_tensor(_PERSISTENCES)[misses.argmin(1)])

@@ -1,6 +1,6 @@
 """Each filter's forecast and its weight, for some leads from some origins.
 
-A lead counts from 0, the step after the origin. Results are [series, origin, lead, ...].
+Results are [series, origin, lead, ...].
 """
 
 import math
@@ -9,18 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter import layout as at
-from gputensor.kernels.auto.filter.definition import field, fields
+from gputensor.kernels.auto.filter.state import QUARTERS, RECORDS, State
 from gputensor.kernels.auto.paths.response import decays
 from gputensor.kernels.auto.scale import scaled
 from gputensor.kernels.runtime.constants import constant
-from gputensor.models.auto.filters.bank import FILTERS, VARIANTS, Window, dynamics_on
+from gputensor.models.auto.filters.bank import FILTERS, Window, dynamics_on
+from gputensor.models.auto.query import Query
 
 # However far ahead, a slope adds less than this to the logarithm of a count.
 _MAX_TREND = 3.0
 _MAX_VALUE = 34.0
-# A lead's trait runs from 0 at the first lead to 1 at the last scored one, less this.
-LEAD_CENTRE = 0.6
+# Seasons alone take a forecast at most this far beyond the largest value so far.
+_MAX_SEASON = 2.0
+# A lead's trait is its `lateness` less this.
+_LEAD_CENTRE = 0.6
 # Every record counts at least this much at every lead.
 _OTHER_LEADS = 0.15
 # Before any evidence, a slope costs this much of a weight's logarithm.
@@ -55,8 +57,8 @@ class Preferences(NamedTuple):
 
 def record_leads(horizon: int, like: Tensor) -> Tensor:
     """[record]: the mean lead of the forecasts in each."""
-    quarter = horizon / at.QUARTERS
-    return constant((0, *(quarter * j + (quarter - 1) / 2 for j in range(at.QUARTERS))), like)
+    quarter = horizon / QUARTERS
+    return constant((0, *(quarter * j + (quarter - 1) / 2 for j in range(QUARTERS))), like)
 
 
 def nearness(leads: Tensor, horizon: int) -> Tensor:
@@ -67,49 +69,51 @@ def nearness(leads: Tensor, horizon: int) -> Tensor:
     return -torch.cat([ends, passed, 0 * ends], -1).diff()
 
 
-def lead_trait(leads: Tensor, horizon: int) -> Tensor:
-    return (leads.clamp(max=horizon - 1) + 1).double().log() / math.log(horizon) - LEAD_CENTRE
+def lateness(leads: Tensor, horizon: int) -> Tensor:
+    """From 0 at the first lead to 1 at the last scored one."""
+    return (leads.clamp(max=horizon - 1) + 1).double().log() / math.log(horizon)
 
 
-def levels_ahead(shown: Tensor, leads: Tensor) -> Tensor:
-    """[series, origin, lead, variant, lane]"""
-    dynamics, ahead = dynamics_on(shown.device), leads[..., None, None].double()
-    level, slope, transient = fields(shown[:, :, None], at.LEVEL, 3).unbind(-2)
-    trend = slope * decays(dynamics.damping, ahead)[1]
+def levels_ahead(snapshots: State, query: Query) -> Tensor:
+    """[series, origin, lead, filter]"""
+    dynamics = dynamics_on(query.leads.device)
+    every = torch.arange(query.reach, dtype=torch.float64, device=query.leads.device)[:, None]
+    trend = snapshots.slope * decays(dynamics.damping, every)[1][query.leads]
     trend *= (trend / _MAX_TREND).square_().square_().add_(1).sqrt_().rsqrt_()
-    return trend.add_(level).addcmul_(transient, decays(dynamics.persistence, ahead)[0])
+    kept = decays(dynamics.persistence, every)[0][query.leads]
+    return trend.add_(snapshots.level).addcmul_(snapshots.transient, kept).clamp_(0, _MAX_VALUE)
 
 
-def _standing(shown: Tensor, leads: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
+def _standing(snapshots: State, leads: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
     """The regrets and the traits of a `FilterScores`."""
-    common, shares = shown[:, :, VARIANTS - 1], nearness(leads, horizon) + _OTHER_LEADS
-    counts = common[:, :, None, at.COUNTS : at.WEIGHTS]
-    sums = fields(shown, at.LOSSES, at.RECORDS).transpose(2, 3).flatten(3)
-    losses = ((shares / (counts + 3)) @ sums + 1e-7).log_()
-    evidence = (shares * counts).sum(-1, keepdim=True) / (1 + at.RECORDS * _OTHER_LEADS)
-    size = common[..., at.TYPICAL, None].clamp(max=5) / 2 - 1
-    traits = torch.broadcast_tensors(torch.ones_like(size), lead_trait(leads, horizon), size)
-    regrets = (losses - losses.amin(-1, keepdim=True)) * evidence / (evidence + _FEW).sqrt()
-    sloped = (dynamics_on(shown.device).damping > 0).repeat(VARIANTS)
-    youth = _FEW / (_FEW + common[..., at.SEEN, None, None])
-    return regrets + _YOUNG_SLOPE_HANDICAP * youth * sloped, torch.stack(traits, -1)
+    shares, counts = nearness(leads, horizon) + _OTHER_LEADS, snapshots.counts[:, :, None, :, 0]
+    losses = ((shares / (counts + 3)) @ snapshots.losses).add_(1e-7).log_()
+    evidence = (shares * counts).sum(-1, keepdim=True) / (1 + RECORDS * _OTHER_LEADS)
+    size, lead = snapshots.typical[..., 0].clamp(max=5) / 2 - 1, lateness(leads, horizon)
+    traits = torch.broadcast_tensors(torch.ones_like(size), lead - _LEAD_CENTRE, size)
+    regrets = losses.sub_(losses.amin(-1, keepdim=True)).mul_(evidence / (evidence + _FEW).sqrt())
+    sloped, youth = dynamics_on(leads.device).damping > 0, _FEW / (_FEW + snapshots.seen)
+    return regrets.add_(_YOUNG_SLOPE_HANDICAP * youth * sloped), torch.stack(traits, -1)
 
 
-def filter_scores(window: Window, shown: Tensor, origins: Tensor, leads: Tensor) -> FilterScores:
-    """shown: the states at the origins. leads: [origin, lead]."""
-    factors = window.effects[..., origins[:, None] + leads].exp().movedim(1, -1)[..., None]
-    forecasts = scaled(levels_ahead(shown, leads).clamp_(0, _MAX_VALUE), factors).clamp_(
-        max=_MAX_VALUE
+def filter_scores(window: Window, snapshots: State, query: Query) -> FilterScores:
+    factors = torch.stack([query.at(one) for one in window.effects.unbind(1)], -1).exp()
+    levels = levels_ahead(snapshots, query)
+    forecasts = scaled(levels.unflatten(-1, (2, -1)), factors[..., None]).flatten(-2)
+    # A sale out of season would otherwise be taken for a vast level.
+    ceiling = (
+        window.largest(query.origins)
+        + query.at(window.known_effects).clamp(min=0)[..., None]
+        + _MAX_SEASON
     )
-    return FilterScores(forecasts.flatten(-2), *_standing(shown, leads, window.clock.horizon))
+    ceiling = (
+        (levels - snapshots.level).clamp_(min=0).add_(ceiling).where(snapshots.seen > 0, _MAX_VALUE)
+    )
+    standing = _standing(snapshots, query.leads, window.clock.horizon)
+    return FilterScores(forecasts.minimum(ceiling).clamp_(max=_MAX_VALUE), *standing)
 
 
-def usual_weights(shown: Tensor, horizon: int, preferences: Preferences) -> Tensor:
-    """[series, origin, filter]: the weights in the middle of the scored horizon."""
-    middle = torch.full((1, 1), horizon // 2, device=shown.device)
-    return preferences.weights(*_standing(shown, middle, horizon))[:, :, 0]
-
-
-def by_filter(shown: Tensor, start: int) -> Tensor:
-    """[series, origin, filter]: one field of the states."""
-    return field(shown, start).flatten(-2)
+def weights_at_lead(snapshots: State, lead: int, horizon: int, preferences: Preferences) -> Tensor:
+    """[series, origin, filter]"""
+    leads = torch.full((1, 1, 1), lead, device=snapshots.seen.device)
+    return preferences.weights(*_standing(snapshots, leads, horizon))[:, :, 0]

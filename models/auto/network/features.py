@@ -8,8 +8,9 @@ from torch.nn.functional import pad
 
 from gputensor.kernels.auto.scale import TINY, derivative, scaled
 from gputensor.kernels.runtime.constants import constant
-from gputensor.models.auto.filters.bank import VARIANTS, Window
+from gputensor.models.auto.filters.bank import Window
 from gputensor.models.auto.filters.outlook import Outlook
+from gputensor.models.auto.query import Query, read_steps
 
 # In horizons: no feature looks farther back, but for a seasonal lag.
 MEMORY = 8
@@ -26,44 +27,39 @@ def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]
     return (total / weight).masked_fill(weight < 1e-6, torch.nan)[:, :, None]
 
 
-def _seasonal_lags(window: Window, origins: Tensor, leads: Tensor) -> list[Tensor]:
+def _seasonal_lags(window: Window, query: Query) -> list[Tensor]:
     """The last known count at each target's phase, moved as the level has moved in a turn.
 
     It is not adjusted by its effects, which were made from other turns, the target's among them.
     """
     values, seen = window.values.nan_to_num(), (~window.values.isnan()).double()
-    targets, lags = origins[:, None] + leads, []
+    origins, leads, lags = query.origins, query.leads, []
     for period in map(round, window.clock.routines or window.clock.periods):
-        then, spans = targets - period * (leads // period + 1), [max(period // 2, 3)]
+        then, spans = query.targets - period * (leads // period + 1), [max(period // 2, 3)]
         now, before = (
             _trailing(values, seen, ends.clamp(min=0), spans)
             for ends in (origins, origins - period)
         )
-        lag = window.values[:, then.clamp(min=0)].masked_fill(then < 0, torch.nan)[..., None]
+        lag = read_steps(window.values, then).masked_fill(then < 0, torch.nan)[..., None]
         lags += [lag, lag + (now - before).nan_to_num()]
     return lags
 
 
-def _phases(window: Window, targets: Tensor) -> list[Tensor]:
-    harmonics, waves = torch.arange(1, _HARMONICS + 1, device=targets.device), []
+def _phases(window: Window) -> list[Tensor]:
+    """Each is [time, harmonic]."""
+    times = torch.arange(window.effects.shape[2], device=window.values.device)
+    harmonics, waves = torch.arange(1, _HARMONICS + 1, device=times.device), []
     for period in window.clock.routines:
-        angles = (window.first_step + targets).double()[..., None] % period * harmonics
+        angles = (window.first_step + times).double()[..., None] % period * harmonics
         angles = angles * (2 * math.pi / period)
         waves += [angles.sin() / 2, angles.cos() / 2]
     return waves
 
 
-def _adjusted(window: Window) -> Tensor:
-    """[series, time]: the values without their effects; 0 where they are missing."""
-    return scaled(
-        window.values.nan_to_num(), (-window.effects[:, -1, : window.values.shape[1]]).exp()
-    )
-
-
 def pulse_sums(window: Window, origins: Tensor) -> Tensor:
     """[sum or number, origin, PULSE_SUMS], to be added over series for `pulse_of`."""
     seen, horizon = (~window.values.isnan()).double(), window.clock.horizon
-    moves = _trailing(_adjusted(window), seen, origins, [*_PULSE_SPANS, horizon + 2]).diff()
+    moves = _trailing(window.adjusted, seen, origins, [*_PULSE_SPANS, horizon + 2]).diff()
     rising = derivative(_trailing(window.values.nan_to_num(), seen, origins, [horizon]))
     both = torch.cat([moves, rising], -1)[:, :, 0]
     return torch.stack([both.nansum(0), (~both.isnan()).sum(0)])
@@ -76,16 +72,16 @@ def pulse_of(sums: Tensor) -> Tensor:
 
 
 def features(
-    window: Window, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor, pulse: Tensor
+    window: Window, query: Query, ahead: Outlook, excess: Tensor, pulse: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each [series, origin, lead, feature]: other guesses at the count, and the circumstances.
 
     A guess is given by its distance from the filters' forecast, in that forecast's deviations.
     """
-    horizon, steps, targets = window.clock.horizon, window.values.shape[1], origins[:, None] + leads
+    horizon, steps, (origins, leads, _) = window.clock.horizon, window.values.shape[1], query
     seen, factors = (~window.values.isnan()).double(), window.effects[:, -1].exp()
     values = window.values.nan_to_num()
-    adjusted = _adjusted(window)
+    adjusted = window.adjusted
     weights = seen * factors[:, :steps] / (factors[:, :steps] + 0.3)
     centre, rising = ahead.centre[..., None], derivative(ahead.centre)[..., None]
     variance = (ahead.poisson + excess)[..., None] + TINY
@@ -94,14 +90,14 @@ def features(
     longest = MEMORY * horizon
     levels = _trailing(adjusted, weights, origins, [1, 3, 7, horizon + 2, 3 * horizon, longest])
     means = _trailing(adjusted.expm1(), weights, origins, [horizon, longest]).clamp(min=0).log1p()
-    levels = scaled(torch.cat([levels.clamp(min=0), means], -1), factors[:, targets, None])
+    levels = scaled(torch.cat([levels.clamp(min=0), means], -1), query.at(factors)[..., None])
     forecasts, shares = (
-        one.unflatten(-1, (VARIANTS, -1)) for one in (ahead.filter_scores.forecasts, ahead.weights)
+        one.unflatten(-1, (2, -1)) for one in (ahead.filter_scores.forecasts, ahead.weights)
     )
     by_dynamics = (forecasts * shares.sum(-1, keepdim=True)).sum(-2)
-    guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(window, origins, leads)], -1) - centre
+    guesses = torch.cat([by_dynamics, levels, *_seasonal_lags(window, query)], -1) - centre
     doubted = (forecasts.diff(dim=-2)[..., 0, :] * shares.sum(-2)).sum(-1, keepdim=True)
-    effects = [one[:, targets] for one in (*window.parts, window.effects[:, -1])]
+    effects = [query.at(one) for one in (*window.parts.values(), window.effects[:, -1])]
     changes = torch.stack(effects, -1) * rising, 2 * pulse[:, None] * rising
     distances = torch.cat([guesses, doubted, *changes], -1) / unit
 
@@ -113,7 +109,6 @@ def features(
     discord = (ahead.weights * (ahead.filter_scores.forecasts - centre).square()).sum(
         -1, keepdim=True
     )
-    known = window.regressors.movedim(1, -1)
     circumstances = [
         ahead.filter_scores.traits[..., 1:2],
         leads.clamp(max=horizon - 1).double()[..., None] / horizon,
@@ -125,9 +120,10 @@ def features(
         idle.double().log1p()[..., None, None],
         (discord.sqrt() / unit + 0.05).log(),
         ahead.response.level[..., None, None],
-        2 * known[:, targets].clamp(-2, 2),
-        2 * known[:, origins - 1, None].clamp(-2, 2),
-        *_phases(window, targets),
+        *(2 * query.at(one)[..., None] for one in window.regressors.unbind(1)),
+        2 * window.regressors.mT[:, origins - 1, None],
+        *(one[query.targets] for one in _phases(window)),
     ]
     others = torch.cat([one.expand(*ahead.centre.shape, -1) for one in circumstances], -1)
-    return distances.nan_to_num_().asinh_(), others.nan_to_num_()
+    distances = distances.nan_to_num_()
+    return distances.abs().log1p_().copysign_(distances), others.nan_to_num_()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
+from torch.nn.functional import hardswish
 
-from gputensor.kernels.auto.knots import MEDIAN, SCORES, tidied
+from gputensor.kernels.auto.knots import MEDIAN, SCORES
 from gputensor.kernels.runtime.constants import constant
 
 MEMBERS, _WIDTH = 3, 32
@@ -57,8 +57,8 @@ class Layers(NamedTuple):
 
         inputs: [member, example, feature]. rises: from each of its knots to the next.
         """
-        hidden = silu(torch.baddbmm(self.first_bias, inputs, self.first))
-        hidden = hidden + silu(torch.baddbmm(self.second_bias, hidden, self.second))
+        hidden = hardswish(torch.baddbmm(self.first_bias, inputs, self.first))
+        hidden = hidden + hardswish(torch.baddbmm(self.second_bias, hidden, self.second))
         outputs = torch.baddbmm(self.last_bias, hidden, self.last) / 2
         median = outputs[..., :1] + 0.3 * inputs[..., : self.direct.shape[1]] @ self.direct
         stretches = (outputs[..., 1:] @ constant(_STRETCH_ROWS, inputs)).clamp(-3, 2).exp()
@@ -81,15 +81,22 @@ class Network(NamedTuple):
     centres: Tensor  # [circumstance]
     scales: Tensor
     sighted: Tensor  # []: 1 if it sees the other guesses, and else 0
-    trust: Tensor  # []: its share in the distribution, by its record on steps that it had not seen
+    trust: Tensor  # []: how far it moves the knots, by its record on steps that it had not seen
+    folds: Tensor  # [member − 1]: the last step of the stretch that each member did not see
 
     def is_whole(self) -> bool:
         """Whether the sizes of a loaded one fit together."""
         others = len(self.centres)
         fixed, more = (sum(map(math.prod, Layers.shapes(one, one + others))) for one in (0, 1))
-        shapes = len(self.weights), self.scales.shape, self.sighted.shape, self.trust.shape
+        shapes = (
+            len(self.weights),
+            self.scales.shape,
+            self.sighted.shape,
+            self.trust.shape,
+            self.folds.shape,
+        )
         fitting = (self.weights.shape[1] - fixed) % (more - fixed) == 0
-        return fitting and shapes == (MEMBERS, (others,), (), ())
+        return fitting and shapes == (MEMBERS, (others,), (), (), (MEMBERS - 1,))
 
     def inputs(self, guesses: Tensor, circumstances: Tensor) -> Tensor:
         # It knows nothing of what lies far outside its examples.
@@ -97,13 +104,25 @@ class Network(NamedTuple):
         return torch.cat([guesses * self.sighted, standard], -1).flatten(0, -2)
 
     def corrected(
-        self, knots: Tensor, unit: Tensor, features: tuple[Tensor, Tensor], fading: Tensor
+        self, knots: Tensor, unit: Tensor, features: tuple[Tensor, Tensor], times: Tensor | None
     ) -> Tensor:
-        """knots: [..., knot]. fading: the share of its trust that it has at each lead."""
+        """knots: [..., knot]. times: past steps, each judged by the member that missed it."""
         inputs, unit = self.inputs(*features), unit[..., None]
-        layers = Layers.of(self.weights.double(), features[0].shape[-1], inputs.shape[1])
-        rises = (knots.diff() / unit).flatten(0, -2)
-        own = layers.knots(inputs.expand(MEMBERS, -1, -1), rises).mean(0).view_as(knots)
-        return tidied(
-            knots.lerp(knots[..., MEDIAN, None] + own * unit, self.trust * fading[..., None])
+        sizes, rises = (
+            (features[0].shape[-1], inputs.shape[1]),
+            (knots.diff() / unit).flatten(0, -2),
         )
+        if times is None:
+            layers = Layers.of(self.weights.double(), *sizes)
+            own = layers.knots(inputs.expand(MEMBERS, -1, -1), rises).mean(0)
+        else:
+            own, folds = (
+                torch.empty_like(knots).flatten(0, -2),
+                torch.bucketize(times.flatten(), self.folds),
+            )
+            for member, weights in enumerate(self.weights.double()):
+                (rows,) = (folds == member).nonzero(as_tuple=True)
+                own[rows] = Layers.of(weights[None], *sizes).knots(inputs[None, rows], rises[rows])[
+                    0
+                ]
+        return knots.lerp(knots[..., MEDIAN, None] + own.view_as(knots) * unit, self.trust)

@@ -9,11 +9,9 @@ from gputensor.kernels.auto.scale import expand
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Window
-from gputensor.models.auto.filters.outlook import Outlook
-from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts, fixed_stream
-from gputensor.models.auto.network.features import features, pulse_of, pulse_sums
+from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts
+from gputensor.models.auto.members.filters import FilterForecasts
 from gputensor.models.auto.network.network import MEMBERS, Layers, Network, untrained
-from gputensor.models.auto.predictive.shapes import knots_of
 
 # With fewer counts than this there is too little to learn from, and to judge by.
 MIN_COUNTS = 1500
@@ -34,14 +32,11 @@ def _unrounded(values: Tensor, knots: Tensor, uniforms: Tensor) -> Tensor:
 
 
 def _folds(times: Tensor, weights: Tensor) -> Tensor:
-    """[example]: the member that does not see it.
-
-    Each misses one long stretch of time. Short ones would flatter it, as neighbours are alike.
-    """
+    """As in a `Network`. Short stretches would flatter it, as neighbours are alike."""
     order = times.argsort(stable=True)
     passed = repeatable.cumsum(weights[order], 0)
     marks = torch.arange(1, MEMBERS, device=times.device) * passed[-1] / MEMBERS
-    return torch.bucketize(times, times[order][torch.searchsorted(passed, marks)])
+    return times[order][torch.searchsorted(passed, marks)]
 
 
 def _may_see_guesses(window: Window) -> bool:
@@ -53,24 +48,25 @@ def _may_see_guesses(window: Window) -> bool:
     return not (year and window.parts and 2 * window.clock.horizon > year and steps < 3 * year)
 
 
-def train(
-    window: Window, rolling: RollingForecasts, ahead: Outlook, excess: Tensor, form: Tensor
-) -> Network | None:
+def train(window: Window, rolling: RollingForecasts, base: FilterForecasts) -> Network | None:
     """None if it is no better than the filters on steps that it has not seen."""
-    stream, device, used = fixed_stream(), excess.device, rolling.weights > 0
-    targets = (rolling.origins[:, None] + rolling.leads).expand_as(used)
-    knots, unit = knots_of(ahead.centre[used], ahead.poisson[used], excess[used], form)
-    sizes = ((ahead.poisson + excess).sqrt() * ahead.centre.exp())[used] ** _SIZE_POWER
+    # A refit takes no seed: the same data give the same fit.
+    stream, device, used = (
+        torch.Generator("cpu").manual_seed(0),
+        base.unit.device,
+        rolling.weights > 0,
+    )
+    times = window.first_step + rolling.query.targets[used]
+    knots, unit, ahead = base.knots[used], base.unit[used], base.outlook
+    sizes = ((ahead.poisson + base.excess).sqrt() * ahead.centre.exp())[used] ** _SIZE_POWER
     weights = rolling.weights[used] * sizes.clamp(max=sizes.quantile(0.99))
-    folds = _folds(targets[used], rolling.weights[used])
+    last_steps = _folds(times, rolling.weights[used])
+    folds = torch.bucketize(times, last_steps)
     held_out = folds == torch.arange(MEMBERS, device=device)[:, None]
     if not (held_out.any(1).all() and weights.sum() > 0):
         return None
 
-    pulse = pulse_of(pulse_sums(window, rolling.origins))
-    guesses, others = (
-        one[used] for one in features(window, rolling.origins, rolling.leads, ahead, excess, pulse)
-    )
+    guesses, others = (one[used] for one in base.features)
     sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
     sighted = _may_see_guesses(window)
     network = Network(
@@ -79,6 +75,7 @@ def train(
         scales=others.std(0).clamp(min=0.5),
         sighted=others.new_tensor(float(sighted)),
         trust=others.new_zeros(()),
+        folds=last_steps,
     )
     inputs, rises = network.inputs(guesses, others).float(), (knots.diff() / unit[:, None]).float()
     uniforms = torch.rand(len(unit), dtype=torch.float64, generator=stream).to(device)

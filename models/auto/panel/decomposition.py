@@ -5,19 +5,22 @@ outliers. The second finds all three again, given those.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gputensor.kernels.auto.cycle.definition import Panel, auto_cycle
 from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.kernels.auto.cycle.layout import Sharing
 from gputensor.kernels.auto.cycle.residuals import Counts
+from gputensor.kernels.auto.cycle.smoothing import local_mean
 from gputensor.kernels.auto.cycle.turns import Turns
 from gputensor.kernels.runtime.backend import Backend
-from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.clock import LONGEST_WEEK, Clock
 from gputensor.models.auto.events.estimation import EventLearner, Learnt
 from gputensor.models.auto.seasons.pooling import Pool
 from gputensor.models.auto.seasons.regression import Regression, regress, without_effects
@@ -28,10 +31,9 @@ _MIN_SPAN = 13
 
 
 class Decomposition(NamedTuple):
-    past: dict[str, Tensor]  # by cycle, [series, time]: logarithms, each from the other turns
-    tables: dict[str, Tensor]  # by cycle, [series, phase]: for the steps to come, in float32
+    past: dict[Cycle, Tensor]  # by cycle, [series, time]: logarithms, each from the other turns
+    tables: dict[Cycle, Tensor]  # by cycle, [series, phase]: for the steps to come, in float32
     regression: Regression
-    variances: Tensor  # [series, regressor]: the variances of its coefficients
     dispersion: Tensor  # [series]
     events: Learnt | None
 
@@ -41,11 +43,29 @@ def week_phases(clock: Clock) -> int:
     return clock.routine if clock.has_holidays and clock.routine > 1 else 0
 
 
-def variants(cycles: Sequence[Cycle], effects: Mapping[str, Tensor], others: Tensor) -> Tensor:
+def variants(parts: Mapping[Cycle, Tensor], others: Tensor) -> Tensor:
     """[series, 2, time]: the summed effects without the optional cycles, and with them."""
-    plain = sum((effects[one.name] for one in cycles if not one.optional), others)
-    full = sum((effects[one.name] for one in cycles if one.optional), plain)
+    plain = sum((one for cycle, one in parts.items() if not cycle.optional), others)
+    full = sum((one for cycle, one in parts.items() if cycle.optional), plain)
     return torch.stack([plain, full], 1).clamp_(-MAX_EFFECT, MAX_EFFECT)
+
+
+def _around_median(effects: Tensor, phases: int) -> Tensor:
+    """In each turn. A change on a few days then leaves the level of the others alone."""
+    columns = effects.shape[1]
+    turns = pad(effects, (-columns % phases, 0)).unflatten(1, (-1, phases))
+    medians = turns.sort(2).values[..., phases // 2, None].clamp(min=-1)  # most days may be closed
+    return (turns - medians).flatten(1)[:, -columns:]
+
+
+def _steadiness(counts: Counts, span: int) -> Tensor:
+    """[series, time]: near 0 where the level jumps, so that an episode's edges are no season."""
+    level = local_mean(counts.values, counts.seen, span)
+    moves = local_mean((level - local_mean(level, counts.seen, span)).square(), counts.seen, span)
+    scatter = local_mean((counts.values - level).square(), counts.seen, span)
+    tolerated = (0.05 * scatter + 4 * moves).masked_fill(counts.seen * level < 0.01, torch.nan)
+    tolerated = tolerated.nanquantile(0.3, 1, keepdim=True).nan_to_num() + 0.003
+    return (1 / (1 + (moves / tolerated).square())).clamp(min=0.01)
 
 
 @dataclass(frozen=True)
@@ -57,27 +77,32 @@ class Decomposer:
     shared: Mapping[str, Tensor]
     pool: Pool
     backend: Backend
+    steadiness: Mapping[int, Tensor] = field(default_factory=dict)  # of the series at hand, by span
 
     def _cycle(
         self, counts: Counts, before: Tensor, turns: Turns, memberships: Tensor, round_: int
     ) -> Tensor:
         name = turns.cycle.name
         sharing = Sharing(before[:0], memberships[:, :0])
-        if self.shared:
+        if name in self.shared:
             sharing = Sharing(self.shared[name], memberships)
         panel = Panel(sharing, self.pool.priors, (round_, name))
-        return auto_cycle(counts, before, turns, panel, backend=self.backend)
+        if (steadiness := self.steadiness.get(turns.cycle.span)) is not None:
+            counts = replace(counts, trust=counts.trust * steadiness)
+        effects = auto_cycle(counts, before, turns, panel, backend=self.backend)
+        is_week = turns.cycle.period == self.clock.routine <= LONGEST_WEEK
+        return _around_median(effects, turns.cycle.phases) if is_week else effects
 
-    def _week(self, found: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    def _week(self, found: Mapping[Cycle, Tensor], like: Tensor) -> Tensor:
         """[series, phase]: the summed effects of the routines in their next turn."""
         phases = torch.arange(week_phases(self.clock), device=like.device)
         week = like.new_zeros(len(like), len(phases))
-        for cycle in (turns.cycle for turns in self.turns if turns.cycle.name in found):
+        for cycle, effects in found.items():
             if cycle.phase_kind == "steps" and len(phases) and len(phases) % cycle.period == 0:
-                week = week + found[cycle.name][:, like.shape[1] + phases % cycle.phases]
+                week = week + effects[:, like.shape[1] + phases % cycle.phases]
         return week
 
-    def _round(
+    def one_round(
         self,
         counts: Counts,
         known: Tensor,
@@ -85,14 +110,14 @@ class Decomposer:
         learner: EventLearner | None,
         earlier: Learnt | None,
         round_: int,
-    ) -> tuple[dict[str, Tensor], Tensor, Learnt | None]:
+    ) -> tuple[dict[Cycle, Tensor], Tensor, Learnt | None]:
         """The cycles' effects, the sum of all effects, and the events."""
-        found: dict[str, Tensor] = {}
+        found: dict[Cycle, Tensor] = {}
 
         def with_cycles(total: Tensor, every: Sequence[Turns]) -> Tensor:
             for turns in every:
-                found[turns.cycle.name] = self._cycle(counts, total, turns, memberships, round_)
-                total = total + found[turns.cycle.name][:, : total.shape[1]]
+                found[turns.cycle] = self._cycle(counts, total, turns, memberships, round_)
+                total = total + found[turns.cycle][:, : total.shape[1]]
                 total = total.clamp_(-MAX_EFFECT, MAX_EFFECT)
             return total
 
@@ -101,7 +126,9 @@ class Decomposer:
         # Holidays come before the dates, which would take most of them; but after a year of
         # months, against which alone a feast that has moved stands out.
         year = self.clock.year or 0
-        first = [one for one in self.turns if year <= _MIN_SPAN or one.cycle.period < year - 1]
+        first = [
+            *takewhile(lambda one: year <= _MIN_SPAN or one.cycle.period < year - 1, self.turns)
+        ]
         assumed = 0 if earlier is None else earlier.fitted
         total = with_cycles(known + assumed, first) - assumed
         span = max(_MIN_SPAN, 4 * self.clock.routine + 1)
@@ -117,32 +144,35 @@ class Decomposer:
         memberships: [series, level], each one's groups.
         """
         counts, steps = Counts.of(values), values.shape[1]
+        spans = {
+            one.cycle.span
+            for one in self.turns
+            if one.cycle.wanders and 4 * one.cycle.span <= steps
+        }
+        steady = replace(self, steadiness={one: _steadiness(counts, one) for one in spans})
         span = round(max([_MIN_SPAN, *self.clock.routines]))
         regression = without_effects(regressors, counts.seen, self.pool)
-        known, variances = torch.zeros_like(values), torch.zeros_like(regression.scales)
+        known = torch.zeros_like(values)
 
-        def regressed(effects: Tensor, round_: int) -> tuple[Regression, Tensor, Tensor]:
+        def regressed(effects: Tensor, round_: int) -> tuple[Regression, Tensor]:
             spans, key = (span, self.clock.routine), ("regression", round_)
-            better, variances = regress(
-                counts, effects, regressors, regression, spans, self.pool, key
-            )
-            return better, variances, better.effects(regressors).clamp(-MAX_EFFECT, MAX_EFFECT)
+            better = regress(counts, effects, regressors, regression, spans, self.pool, key)
+            return better, better.effects(regressors).clamp(-MAX_EFFECT, MAX_EFFECT)
 
         if regressors.shape[1]:
-            regression, variances, known = regressed(known, 0)
-        _, total, events = self._round(counts, known, memberships, learner, None, 0)
+            regression, known = regressed(known, 0)
+        _, total, events = steady.one_round(counts, known, memberships, learner, None, 0)
         if learner is None or events is None:
             counts = counts.reweighed(total, span)
         else:
             counts = learner.reweighed(counts, total, events, span)
         if regressors.shape[1]:
-            regression, variances, known = regressed(total, 1)
-        found, _, events = self._round(counts, known, memberships, learner, events, 1)
+            regression, known = regressed(total, 1)
+        found, _, events = steady.one_round(counts, known, memberships, learner, events, 1)
         return Decomposition(
-            past={name: one[:, :steps] for name, one in found.items()},
-            tables={name: one[:, steps:].float() for name, one in found.items()},
+            past={cycle: one[:, :steps] for cycle, one in found.items()},
+            tables={cycle: one[:, steps:].float() for cycle, one in found.items()},
             regression=regression,
-            variances=variances,
             dispersion=counts.dispersion[:, 0],
             events=events,
         )

@@ -1,18 +1,22 @@
 """What a refit estimates for each series."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.cycle.kinds import Cycle
+from gputensor.kernels.auto.filter.state import State
 from gputensor.kernels.random.tallies import repeatable
+from gputensor.kernels.runtime.tuples import leaves, map_tensors
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.effects import EventEffects
 from gputensor.models.auto.filters.bank import blank_state
 from gputensor.models.auto.network.features import MEMORY
 from gputensor.models.auto.panel.decomposition import week_phases
-from gputensor.models.auto.seasons.cycles import cycles_of
-from gputensor.models.auto.seasons.regression import Regression
+from gputensor.models.auto.pool.members import NAMES
+from gputensor.models.auto.seasons.regression import TERMS, Regression
 from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.groups import Groups
 
@@ -20,6 +24,14 @@ from gputensor.models.inputs.groups import Groups
 def recent_steps(clock: Clock) -> int:
     """As far back as the network's features need effects."""
     return MEMORY * clock.horizon + 1
+
+
+class Sizes(NamedTuple):
+    """Of what a refit reads."""
+
+    steps: int
+    regressors: int
+    events: int
 
 
 class SeriesEstimates(NamedTuple):
@@ -30,55 +42,39 @@ class SeriesEstimates(NamedTuple):
     totals: Tensor  # whether it is a running total
     tables: Tensor  # [series, phase of each cycle in turn]
     recent: Tensor  # [series, time]: the summed effects of the last steps, as the filters met them
-    centres: Tensor  # these three make its `Regression`
-    scales: Tensor
-    coefficients: Tensor
-    variances: Tensor  # the variances of the coefficients
-    event_means: Tensor  # these three make its `EventEffects`
-    event_variances: Tensor
-    resting: Tensor
+    regression: Regression
+    events: EventEffects
     dispersion: Tensor
-    state: Tensor  # of its filters
+    state: State  # of its filters
+    leanings: Tensor  # [series, member]: the logarithms of its weights over the panel's
 
     @classmethod
     def blank(
-        cls, series: int, clock: Clock, steps: int, regressors: int, keys: int, device: torch.device
+        cls, series: int, clock: Clock, cycles: Sequence[Cycle], sizes: Sizes, device: torch.device
     ) -> "SeriesEstimates":
-        """For a refit of so many steps."""
-
-        def zeros(dtype: torch.dtype, *shape: int) -> Tensor:
+        def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.zeros(series, *shape, dtype=dtype, device=device)
 
+        ranges, terms = [(sizes.regressors,)] * 3, [(sizes.regressors, TERMS)] * 3
+        of_events = sizes.events, sizes.events, week_phases(clock)
         return cls(
-            zeros(torch.bool),
-            zeros(torch.bool),
-            zeros(torch.bool),
-            zeros(torch.float32, sum(cycle.phases for cycle in cycles_of(clock, steps))),
-            zeros(torch.float32, min(recent_steps(clock), steps)),
-            zeros(torch.float64, regressors),
-            zeros(torch.float64, regressors),
-            zeros(torch.float64, regressors),
-            zeros(torch.float64, regressors),
-            zeros(torch.float32, keys),
-            zeros(torch.float32, keys),
-            zeros(torch.float32, week_phases(clock)),
-            zeros(torch.float64),
-            blank_state(series, device),
+            started=zeros(dtype=torch.bool),
+            sampled=zeros(dtype=torch.bool),
+            totals=zeros(dtype=torch.bool),
+            tables=zeros(sum(cycle.phases for cycle in cycles), dtype=torch.float32),
+            recent=zeros(min(recent_steps(clock), sizes.steps), dtype=torch.float32),
+            regression=Regression(*(zeros(*shape) for shape in ranges + terms)),
+            events=EventEffects(*(zeros(size, dtype=torch.float32) for size in of_events)),
+            dispersion=zeros(),
+            state=blank_state(series, zeros()),
+            leanings=zeros(len(NAMES)),
         )
 
-    @property
-    def regression(self) -> Regression:
-        return Regression(self.centres, self.scales, self.coefficients)
-
-    @property
-    def events(self) -> EventEffects:
-        return EventEffects(self.event_means, self.event_variances, self.resting)
-
     def take(self, rows: slice | Tensor) -> "SeriesEstimates":
-        return SeriesEstimates(*(field[rows] for field in self))
+        return map_tensors(lambda field: field[rows], self)
 
     def put(self, rows: Tensor, estimates: "SeriesEstimates") -> None:
-        for field, given in zip(self, estimates, strict=True):
+        for field, given in zip(leaves(self), leaves(estimates), strict=True):
             field[rows] = given
 
     def adopt_newcomers(self, groups: Groups, processes: ProcessGroup) -> None:

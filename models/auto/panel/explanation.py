@@ -7,14 +7,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.auto.cycle.smoothing import window_sums
-from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.kernels.auto.scale import TINY, compress, expand, weighted_mean
+from gputensor.kernels.auto.scale import SHIFT, TINY, compress, expand, weighted_mean
 from gputensor.models.auto.events.keys import index_among
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.auto.panel.prediction import cycle_effects
 from gputensor.models.auto.screening.totals import increments
+from gputensor.models.auto.seasons.regression import Regression
 from gputensor.models.execution.memory import require_memory
-from gputensor.models.predictions.parts import Effect, EventParts, Parts, Question, contrast_of
+from gputensor.models.predictions.parts import (
+    Contrast,
+    Effect,
+    EventParts,
+    Parts,
+    Question,
+    contrast_of,
+)
 
 # The half-widths among which each series' level finds its smoothness.
 _WIDTHS = (2, 4, 8, 16, 32, 64, 128, 512)
@@ -68,6 +75,22 @@ def product_of(factors: list[Tensor], events: EventParts | None, like: Tensor) -
     return product
 
 
+def _regressor_parts(
+    regression: Regression, contrasts: dict[str, Contrast], values: Tensor, usual: Tensor
+) -> tuple[dict[str, Tensor], dict[str, Effect]]:
+    """Each one's factors, and its contrast's effect. values: [series or 1, regressor, time]."""
+    factors, effects = {}, {}
+    for position, (name, (reference, change, is_flag)) in enumerate(contrasts.items()):
+        own, start = Regression(*(one[:, position, None] for one in regression)), reference[:, None]
+        logs = own.effects(values[:, position, None]) - own.effects(start)
+        factors[name] = _of_means(logs, usual).exp()
+        start = start if is_flag else start - change / 2
+        apart = (own.terms(start + change) - own.terms(start))[:, 0, :, 0]
+        mean = _of_means((apart * own.coefficients[:, 0]).sum(1, keepdim=True), usual)[:, 0]
+        effects[name] = Effect(mean, (apart.square() * own.variances[:, 0]).sum(1))
+    return factors, effects
+
+
 def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
     rows, horizon, refit = question.rows, question.future.steps, fit.refit
     steps, found = fit.history.y.shape[1], refit.estimates.take(rows)
@@ -84,7 +107,7 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
     by_cycle = cycle_effects(refit, found, fit.clock, times)
     for cycle in refit.cycles:
         period = fit.clock.year if cycle.period == 365 and fit.clock.year else cycle.period
-        effects = by_cycle[cycle.name] * (belief if cycle.optional else 1)
+        effects = by_cycle[cycle] * (belief if cycle.optional else 1)
         logs[period] = logs.get(period, 0) + effects
     seasons = {}
     for period, effects in logs.items():
@@ -95,22 +118,15 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
     events = None
     if layers := history.layers:
         summed, _ = found.events.on(refit.keys, layers, times - refit.step)
-        each = Effect(_of_means(found.event_means.double(), usual), found.event_variances.double())
+        each = Effect(
+            _of_means(found.events.means.double(), usual), found.events.variances.double()
+        )
         index_of = partial(index_among, refit.keys.tolist())
         events = EventParts(_of_means(summed, usual).exp(), each, index_of)
-    values, slopes = history.regressors(len(times)), found.coefficients * found.scales
-    contrasts, regressors, coefficients = {}, {}, {}
-    for position, name in enumerate(fit.regressors):
-        contrasts[name] = contrast = contrast_of(past.batch.regressors[name])
-        regressors[name] = _of_means(
-            slopes[:, position, None] * (values[:, position] - contrast.reference), usual
-        ).exp()
-        variance = (
-            found.variances[:, position] * (found.scales[:, position] * contrast.change).square()
-        )
-        coefficients[name] = Effect(
-            _of_means(slopes[:, position, None] * contrast.change, usual)[:, 0], variance
-        )
+    contrasts = {name: contrast_of(past.batch.regressors[name]) for name in fit.regressors}
+    regressors, coefficients = _regressor_parts(
+        found.regression, contrasts, history.regressors(len(times)), usual
+    )
 
     level = smooth_level(y, product_of([*seasons.values(), *regressors.values()], events, y))
     return Parts(

@@ -10,28 +10,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter.layout import SHOWN, WIDTH
+from gputensor.kernels.auto.filter.state import PARTS, SNAPSHOT_PARTS
 from gputensor.kernels.auto.paths.definition import error_scores
 from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.kernels.runtime.errors import InputError, logger
+from gputensor.kernels.runtime.tuples import map_tensors
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.filters.bank import FILTERS, VARIANTS
+from gputensor.models.auto.filters.bank import FILTERS
 from gputensor.models.auto.filters.shocks import Shocks, lasting
-from gputensor.models.auto.panel.estimates import SeriesEstimates
 from gputensor.models.auto.panel.history import History
-from gputensor.models.auto.panel.prediction import Predictor
+from gputensor.models.auto.panel.prediction import Prediction, Predictor
 from gputensor.models.auto.panel.refit import Refit, memberships_of, refit_history
-from gputensor.models.auto.panel.storage import decode, encode, layers_in
-from gputensor.models.auto.predictive.marginals import (
-    TOTAL_SAMPLES,
-    KnotMarginals,
-    Prediction,
-    draw_counts,
-    marginals_of_samples,
-)
+from gputensor.models.auto.panel.storage import decode_history, decode_refit, encode, layers_in
+from gputensor.models.auto.pool.marginals import PER_MARGINAL, TOTAL_SAMPLES, PoolMarginals
+from gputensor.models.auto.pool.members import NAMES
+from gputensor.models.auto.pool.stacking import weights_at
 from gputensor.models.auto.screening.totals import find_totals, increments
-from gputensor.models.auto.seasons.cycles import cycles_of
 from gputensor.models.execution.chunks import row_chunks
 from gputensor.models.execution.memory import require_memory
 from gputensor.models.execution.progress import Progress, reporting, tracked
@@ -44,12 +39,9 @@ from gputensor.models.multiscale.settings import seasons_of
 from gputensor.models.predictions.forecast import Forecast, drawn_forecast
 from gputensor.models.storage.stored_fit import Saved
 
-# The network is trained again once the steps since are this share of those that it saw.
-_RETRAINING = 1 / 8
 # The series' own surprises are a forecast's first launch, and the shared shocks its second.
 _SHOCK_LAUNCH = 1
-# The numbers that working out one distribution holds at once, in its largest arrays.
-_PER_MARGINAL = 128
+_PER_SNAPSHOT = sum(SNAPSHOT_PARTS) * len(FILTERS)
 _FEW_SERIES, _FEW_STEPS = 4, 128
 
 
@@ -97,23 +89,12 @@ def _refitted(
             report(1, 1)
         return before
     read = history.between(step - clock.window, step)
-    steps, kept = read.y.shape[1], None
-    if model.network and before is not None and before.cycles == cycles_of(clock, steps):
-        kept = before if step - before.trained < _RETRAINING * steps else None
     totals = running_totals(model, read.y, options, before)
-    training = model.network and kept is None
+    options = replace(options, backend=_filtering_backend(options, read.y))
     with torch.inference_mode(False):  # the caller's may be on, and a refit takes gradients
-        refit = refit_history(
-            read,
-            totals,
-            clock,
-            groups,
-            replace(options, backend=_filtering_backend(options, read.y)),
-            progress,
-            training=training,
-            amounts=bool(model.amounts),
+        return refit_history(
+            read, totals, clock, groups, options, progress, model=model, before=before
         )
-    return refit if kept is None else replace(refit, network=kept.network, trained=kept.trained)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +113,7 @@ class PanelForecaster:
 
     candidates = FILTERS
     predictor_type = Predictor
+    notes_ranges = True
 
     def __post_init__(self) -> None:
         """A series with no count starts as its group's median one. Processes exchange that now,
@@ -143,7 +125,7 @@ class PanelForecaster:
         chosen = find_stand_ins(tallies, processes.join(self.groups.sources))
         total, count = tallies[chosen[self.options.first_row :][: len(y)]].T
         set_fields(self, _first_levels=compress((total / count).nan_to_num(1.0)))
-        groups, errors = self.shocked or self.groups, self.refit.pooled.errors
+        groups, errors = self.shocked or self.groups, self.refit.common.pooled.errors
         memberships = memberships_of(groups)[groups.sources]
         sample = processes.join(memberships[self.refit.estimates.sampled])
         if len(sample) != len(errors.errors):
@@ -197,7 +179,7 @@ class PanelForecaster:
     ) -> Self:
         options.processes.require_same("their steps", history.steps)
         clock, (series, steps) = clock_of(model, history.events), history.y.shape
-        size = 8 * series * (2 * min(steps, clock.window) + 2 * VARIANTS * WIDTH)
+        size = 8 * series * (2 * min(steps, clock.window) + 2 * sum(PARTS) * len(FILTERS))
         require_memory("this fit", {"the history: use fewer series": size}, options.device)
         refit = _refitted(model, options, groups, history, before, progress)
         history = history.between(refit.step - clock.window, history.steps)
@@ -210,7 +192,7 @@ class PanelForecaster:
     def widened(self, groups: Groups, positions: Tensor) -> Self:
         """With more series, which have no counts. positions: where the old ones are among all."""
         series, old = len(groups.sources), self.refit.estimates
-        estimates = SeriesEstimates(*(one.new_zeros(series, *one.shape[1:]) for one in old))
+        estimates = map_tensors(lambda one: one.new_zeros(series, *one.shape[1:]), old)
         estimates.put(positions, old)
         estimates.adopt_newcomers(groups, self.options.processes)
         refit = replace(self.refit, estimates=estimates)
@@ -231,44 +213,67 @@ class PanelForecaster:
             history,
             self._first_levels,
             shocks,
+            not self.model.amounts,
             _filtering_backend(self.options, self.history.y),
             self._pulse,
         )
+
+    def _looking_to(self, future: Batch) -> Predictor:
+        found = self.refit.estimates
+        for position, name in enumerate(self.regressors if self.notes_ranges else ()):
+            low, high = (one[:, position, None] for one in found.regression[:2])
+            outside = (future.regressors[name] < low) | (future.regressors[name] > high)
+            if count := int((outside.any(1) & found.started).sum()):
+                logger.warning(
+                    "in %s series, a future value of %r is outside its past range; its effect "
+                    "is followed for at most one more range, and the intervals are wider",
+                    *(f"{count:,}", name),
+                )
+        return self._predictor(self._recent.looking_to(future))
 
     def _chunks(self, per_series: int) -> list[slice]:
         past = min(self.history.y.shape[1], self.clock.lookback)
         return row_chunks(self.series, max(per_series, 8 * past), self.options.device)
 
     def _predictives(
-        self, of_rows: Callable[[slice], KnotMarginals], steps: int, each: int
-    ) -> KnotMarginals:
-        needs = {"the distributions: use fewer series or steps": 400 * self.series * steps}
+        self, of_rows: Callable[[slice], PoolMarginals], steps: int, each: int
+    ) -> PoolMarginals:
+        needs = {"the distributions: use fewer series or steps": 1200 * self.series * steps}
         require_memory("this forecast", needs, self.options.device)
-        parts = [of_rows(rows) for rows in self._chunks(steps * each)]
-        fields = zip(*((one.knots, one.zero, one.floor) for one in parts), strict=True)
-        return KnotMarginals(*map(torch.cat, fields))
+        return PoolMarginals.joined([of_rows(rows) for rows in self._chunks(steps * each)])
 
     def weights(self) -> Tensor:
         predictor = self._predictor(self._recent)
-        return torch.cat([predictor.weights(rows) for rows in self._chunks(VARIANTS * SHOWN)])
+        return torch.cat([predictor.weights(rows) for rows in self._chunks(_PER_SNAPSHOT)])
+
+    def member_weights(self) -> dict[str, Tensor]:
+        middle, horizon = (
+            self._memberships.new_full((1, 1, 1), self.clock.horizon // 2),
+            self.clock.horizon,
+        )
+        weights = weights_at(
+            middle, horizon, self.refit.common.weights, self.refit.estimates.leanings
+        )
+        named = dict(zip(NAMES, weights[:, 0, 0].T, strict=True))
+        if self.refit.common.network is None:
+            named["filters"] = named["filters"] + named.pop("network")
+        return named
 
     def drift(self, rows: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
         """As `Predictor.drift`."""
         predictor = self._predictor(self._recent)
         chunks = row_chunks(
-            len(rows), max(_PER_MARGINAL * horizon, 8 * self.clock.lookback), self.options.device
+            len(rows), max(PER_MARGINAL * horizon, 8 * self.clock.lookback), self.options.device
         )
         beliefs, levels = zip(
             *(predictor.drift(rows[some], horizon) for some in chunks), strict=True
         )
         return torch.cat(beliefs), torch.cat(levels)
 
-    def one_step(self, batch: Batch) -> KnotMarginals:
+    def one_step(self, batch: Batch) -> PoolMarginals:
         predictor, steps = self._predictor(self._recent.continued(batch)), batch.steps
         predictor = replace(predictor, pulse=predictor.find_pulse(self.options.processes, steps))
-        return self._predictives(
-            lambda rows: predictor.one_step(rows, steps), steps, VARIANTS * SHOWN
-        )
+        return self._predictives(lambda rows: predictor.one_step(rows, steps), steps, _PER_SNAPSHOT)
 
     def _drawing(self, shape: tuple[int, int], seed: int) -> Callable[[Prediction, slice], Tensor]:
         """A function that gives [series, lead, sample], with totals summed but not yet raised."""
@@ -283,33 +288,31 @@ class PanelForecaster:
 
         def draw(prediction: Prediction, rows: slice) -> Tensor:
             rng = options.rng(seed, options.first_row + rows.start)
-            counts = draw_counts(prediction, shocks, self._memberships[rows], rng)
+            counts = prediction.draw(shocks, self._memberships[rows], rng)
             (totals,) = self.refit.estimates.totals[rows].nonzero(as_tuple=True)
             counts[totals] = counts[totals].cumsum(1)
             return counts
 
         return draw
 
-    def _predictives_ahead(self, future: Batch) -> tuple[Callable[[slice], KnotMarginals], int]:
+    def _predictives_ahead(self, future: Batch) -> tuple[Callable[[slice], PoolMarginals], int]:
         """Those of some series, and the numbers that each distribution takes to work out."""
-        predictor, horizon = self._predictor(self._recent.looking_to(future)), future.steps
+        predictor, horizon = self._looking_to(future), future.steps
         if horizon == 1 or not self.refit.estimates.totals.any():
-            return lambda rows: predictor.ahead(rows, horizon).predictives, _PER_MARGINAL
+            return lambda rows: predictor.ahead(rows, horizon).marginals, PER_MARGINAL
         draw = self._drawing((horizon, TOTAL_SAMPLES), 0)
 
-        def with_sums(rows: slice) -> KnotMarginals:
+        def with_sums(rows: slice) -> PoolMarginals:
             prediction, totals = predictor.ahead(rows, horizon), self.refit.estimates.totals[rows]
-            predictives, sums = prediction.predictives, draw(prediction, rows)[totals, 1:]
-            predictives.knots[totals, 1:], predictives.zero[totals, 1:] = marginals_of_samples(sums)
-            return predictives
+            return prediction.marginals.with_sums(totals, draw(prediction, rows)[totals])
 
         return with_sums, TOTAL_SAMPLES
 
-    def marginals(self, future: Batch) -> KnotMarginals:
+    def marginals(self, future: Batch) -> PoolMarginals:
         of_rows, each = self._predictives_ahead(future)
         return self._predictives(of_rows, future.steps, each)
 
-    def marginal_chunks(self, future: Batch, progress: Progress) -> Iterator[KnotMarginals]:
+    def marginal_chunks(self, future: Batch, progress: Progress) -> Iterator[PoolMarginals]:
         of_rows, each = self._predictives_ahead(future)
         chunks = self._chunks(future.steps * each)
         return map(of_rows, tracked(chunks, progress, "forecasting", self.options.device))
@@ -317,20 +320,16 @@ class PanelForecaster:
     def drawer(self, future: Batch, samples: int, seed: int) -> Callable[[slice], Tensor]:
         """A function that gives [sample, series, lead] counts."""
         horizon, draw = future.steps, self._drawing((future.steps, samples), seed)
-        predictor = self._predictor(self._recent.looking_to(future))
+        predictor = self._looking_to(future)
 
         def paths(rows: slice) -> Tensor:
             prediction = predictor.ahead(rows, horizon)
-            return (
-                draw(prediction, rows)
-                .add_(prediction.predictives.floor[..., None])
-                .permute(2, 0, 1)
-            )
+            return draw(prediction, rows).add_(prediction.marginals.floor.mT).permute(2, 0, 1)
 
         return paths
 
     def path_chunks(self, horizon: int, samples: int) -> list[slice]:
-        return self._chunks(horizon * max(samples, _PER_MARGINAL))
+        return self._chunks(horizon * max(samples, PER_MARGINAL))
 
     def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:
         paths, options = self.drawer(future, samples, seed), self.options
@@ -344,6 +343,12 @@ class PanelForecaster:
 
     @classmethod
     def restore(cls, model: Any, options: RunOptions, saved: Saved) -> Self:
-        return cls(
-            model, options, *decode(saved, clock_of(model, layers_in(saved[0])), options.device)
-        )
+        clock = clock_of(model, layers_in(saved[0]))
+        groups, history = decode_history(saved, clock)
+        if saved[0].get("format_version") == 2:
+            logger.warning(
+                "this fit is from an earlier release, so it is fitted again from its counts by "
+                "today's method, and its forecasts change; save it to do that only once"
+            )
+            return cls._of_history(model, options, groups, history, None, False)
+        return cls(model, options, groups, history, decode_refit(saved, history, clock))

@@ -1,40 +1,60 @@
 """From a refit and the steps since, to the distributions of the steps to come."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter import layout as at
-from gputensor.kernels.auto.filter.definition import field
+from gputensor.kernels.auto.cycle.kinds import Cycle
+from gputensor.kernels.auto.filter.state import State
+from gputensor.kernels.auto.paths.definition import Shared, auto_paths
 from gputensor.kernels.auto.paths.response import Response
 from gputensor.kernels.auto.scale import compress, expand
+from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
-from gputensor.models.auto.filters.bank import VARIANTS, Window
-from gputensor.models.auto.filters.outlook import Outlook, outlook
+from gputensor.models.auto.filters.bank import Window
 from gputensor.models.auto.filters.shocks import loadings
-from gputensor.models.auto.filters.weights import levels_ahead, usual_weights
-from gputensor.models.auto.network.features import PULSE_SUMS, features, pulse_of, pulse_sums
-from gputensor.models.auto.panel.decomposition import variants
+from gputensor.models.auto.filters.weights import lateness, levels_ahead, weights_at_lead
+from gputensor.models.auto.members.filters import FilterForecasts
+from gputensor.models.auto.network.features import PULSE_SUMS, pulse_of, pulse_sums
+from gputensor.models.auto.panel.decomposition import MAX_EFFECT, variants
 from gputensor.models.auto.panel.estimates import SeriesEstimates
 from gputensor.models.auto.panel.history import History, Rows
 from gputensor.models.auto.panel.refit import Refit
-from gputensor.models.auto.predictive.marginals import KnotMarginals, Prediction
-from gputensor.models.auto.predictive.shapes import knots_of, widened
+from gputensor.models.auto.pool.marginals import PoolMarginals
+from gputensor.models.auto.pool.members import Members, members_of
+from gputensor.models.auto.pool.stacking import weights_at
+from gputensor.models.auto.query import Query
 from gputensor.models.auto.screening.totals import increments, last_counts
 from gputensor.models.auto.screening.zero_runs import chance_of_zero, find_zero_runs
 from gputensor.models.execution.process_group import ProcessGroup
 
 
+class Prediction(NamedTuple):
+    """Of some series. A running total's distributions are those of its increments."""
+
+    marginals: PoolMarginals
+    members: Members
+    response: Response  # [series]
+    loadings: Tensor  # [level, series, lead]
+
+    def draw(self, shocks: Tensor, groups: Tensor, rng: Rng) -> Tensor:
+        """[series, lead, sample]. shocks: [group, lead, sample]. groups: [series, level]."""
+        weights = self.marginals.weights * (1 - self.marginals.zero[..., None])
+        shared = Shared(shocks, groups, self.loadings)
+        return auto_paths(self.response, shared, *self.members.for_paths(weights), rng)
+
+
 def cycle_effects(
     refit: Refit, found: SeriesEstimates, clock: Clock, times: Tensor
-) -> dict[str, Tensor]:
+) -> dict[Cycle, Tensor]:
     """By cycle, [series, time] logarithms."""
     cycles = refit.cycles
     tables = found.tables.split([cycle.phases for cycle in cycles], 1) if cycles else ()
     return {
-        cycle.name: table[:, cycle.locate(times, refit.step, clock.first_day)[1]].double()
+        cycle: table[:, cycle.locate(times, refit.step, clock.first_day)[1]].double()
         for cycle, table in zip(cycles, tables, strict=True)
     }
 
@@ -47,19 +67,22 @@ class Predictor:
     history: History
     first_levels: Tensor  # [series]: for filters that have had no count
     shocks: Tensor  # [series, level, 2]: the variances of those that it shares
+    is_whole: bool  # as in a `Window`
     backend: Backend
     pulse: Tensor | None = None  # of the origins to come, if there is a network
 
     def _window(self, rows: Rows, horizon: int, unknown: int = 0) -> Window:
         """unknown: the last steps, which are to be predicted and so allow no hindsight."""
         history, found = self.history.take(rows), self.refit.estimates.take(rows)
-        y, cycles = increments(history.y, found.totals), self.refit.cycles
+        y = increments(history.y, found.totals)
         times = torch.arange(history.first_step, history.steps + horizon, device=y.device)
         parts = cycle_effects(self.refit, found, self.clock, times)
-        regressors = history.regressors(len(times))
-        regression, layers = found.regression, history.layers
-        events, variances = found.events.on(self.refit.keys, layers, times - self.refit.step)
-        effects = variants(cycles, parts, regression.effects(regressors) + events)
+        regressors, regression = history.regressors(len(times)), found.regression
+        events, variances = found.events.on(
+            self.refit.keys, history.layers, times - self.refit.step
+        )
+        known_effects = (regression.effects(regressors) + events).clamp(-MAX_EFFECT, MAX_EFFECT)
+        effects = variants(parts, known_effects)
         refitted = self.refit.step - history.first_step
         known = min(refitted, found.recent.shape[1])
         effects[:, -1, refitted - known : refitted] = found.recent[:, -known:]
@@ -69,61 +92,60 @@ class Predictor:
         return Window(
             self.clock,
             history.first_step,
+            refitted,
+            self.is_whole,
             values=compress(y),
             zero_runs=zero_runs,
-            effects=effects,
-            parts=list(parts.values()),
-            regressors=regression.standardised(regressors),
             dispersion=found.dispersion,
-            variances=variances,
+            effects=effects,
+            parts=parts,
+            known_effects=known_effects,
+            variances=variances + regression.effect_variances(regressors),
+            regressors=regression.terms(regressors)[:, :, 0],
         )
 
-    def _states(self, window: Window, rows: Rows, origins: Tensor) -> Tensor:
-        start = self.refit.step - window.first_step
-        _, shown = window.filter(self.refit.estimates.state[rows], start, origins, self.backend)
-        first = self.first_levels[rows, None, None, None] * (shown[..., at.SEEN, None] == 0)
-        field(shown, at.LEVEL).add_(first)
-        return shown
+    def _snapshots(self, window: Window, rows: Rows, origins: Tensor) -> State:
+        state = State(*(field[rows] for field in self.refit.estimates.state))
+        _, snapshots = window.filter(state, window.refitted, origins, self.backend)
+        snapshots.level.add_(self.first_levels[rows, None, None, None] * (snapshots.seen == 0))
+        return snapshots
 
     def _last_origins(self, count: int) -> Tensor:
         steps = self.history.y.shape[1]
         return torch.arange(steps - count + 1, steps + 1, device=self.first_levels.device)
 
-    def _predictive(
-        self, window: Window, origins: Tensor, leads: Tensor, ahead: Outlook, excess: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The knots, and the chance of a zero beside them, where no run of zeros goes on."""
-        knots, unit = knots_of(ahead.centre, ahead.poisson, excess, self.refit.pooled.form)
-        if (network := self.refit.network) and self.pulse is not None:
-            # It was judged on started series, and up to the scored horizon.
-            fading = (self.clock.horizon / (leads.double() + 1)).clamp(max=1)
-            seen = features(window, origins, leads, ahead, excess, self.pulse)
-            knots = network.corrected(knots, unit, seen, fading * (ahead.seen > at.UNSCORED))
-        variances = window.variances[:, origins[:, None] + leads]
-        return widened(knots, ahead.centre, ahead.poisson, excess, variances), torch.zeros_like(
-            excess
+    def _members(self, base: FilterForecasts, rows: Rows) -> tuple[Members, Tensor]:
+        """And their weights."""
+        (_, panel, network), query = self.refit.common, base.query
+        members = members_of(base, base.lines(network))
+        weights = weights_at(
+            query.leads, self.clock.horizon, panel, self.refit.estimates.leanings[rows]
         )
+        return members, members.effective(weights)
 
-    def _predict(self, rows: Rows, window: Window, origins: Tensor, leads: Tensor) -> Prediction:
-        """Of one origin or of one lead, so that the distributions are [series, time]."""
-        pooled, shown = self.refit.pooled, self._states(window, rows, origins)
-        ahead = outlook(window, shown, origins, leads, pooled.preferences)
-        excess = ahead.excess(pooled.calibration)
-        knots, zero = self._predictive(window, origins, leads, ahead, excess)
+    def _predict(self, rows: Rows, window: Window, query: Query) -> Prediction:
+        """Of one origin or of one lead."""
+        snapshots = self._snapshots(window, rows, query.origins)
+        base = FilterForecasts.of(window, snapshots, query, self.refit.common.pooled, self.pulse)
+        (members, weights), ahead = self._members(base, rows), base.outlook
 
-        last, gap = (one[:, origins - 1, None] for one in last_counts(self.history.y[rows]))
+        last, gap = (one[:, query.origins - 1, None] for one in last_counts(self.history.y[rows]))
         floor = last.nan_to_num() + (gap * ~last.isnan() * expand(ahead.centre[..., :1])).round()
-        floor = (floor * self.refit.estimates.totals[rows, None, None]).expand_as(excess)
-        zero = zero + (1 - zero) * chance_of_zero(window.zero_runs, self.clock, origins, leads)
+        floor = (floor * self.refit.estimates.totals[rows, None, None]).expand_as(ahead.centre)
+        zero, late = (
+            chance_of_zero(window.zero_runs, self.clock, query),
+            lateness(query.leads, self.clock.horizon),
+        )
         return Prediction(
-            KnotMarginals(knots.flatten(1, 2), zero.flatten(1), floor.flatten(1)),
+            PoolMarginals(members.each, weights, zero, floor),
+            members,
             Response(*(one[:, -1] for one in ahead.response)),
-            loadings(self.shocks[rows], ahead, excess).flatten(2),
+            loadings(self.shocks[rows], ahead, base.excess, late).flatten(2),
         )
 
     def find_pulse(self, processes: ProcessGroup, steps: int) -> Tensor | None:
         """Of the panel's sample: before each of the last steps; or with none, after the last."""
-        if self.refit.network is None:
+        if self.refit.common.network is None:
             return None
         origins = self._last_origins(max(steps, 1)) - min(steps, 1)
         (rows,) = self.refit.estimates.sampled.nonzero(as_tuple=True)
@@ -133,26 +155,30 @@ class Predictor:
         return pulse_of(processes.total(sums))
 
     def ahead(self, rows: Rows, horizon: int) -> Prediction:
-        origins = self._last_origins(1)
-        leads = torch.arange(horizon, device=origins.device)[None]
-        return self._predict(rows, self._window(rows, horizon), origins, leads)
+        query = Query.every_lead(self._last_origins(1), horizon)
+        return self._predict(rows, self._window(rows, horizon), query)
 
-    def one_step(self, rows: Rows, steps: int) -> KnotMarginals:
+    def one_step(self, rows: Rows, steps: int) -> PoolMarginals:
         """Of each of the last steps, given those before it."""
-        origins = self._last_origins(steps) - 1
-        return self._predict(
-            rows, self._window(rows, 0, steps), origins, 0 * origins[:, None]
-        ).predictives
+        query = Query.every_lead(self._last_origins(steps) - 1, 1)
+        return self._predict(rows, self._window(rows, 0, steps), query).marginals
+
+    def _latest(self, rows: Rows) -> tuple[State, Tensor]:
+        snapshots = self._snapshots(self._window(rows, 0), rows, self._last_origins(1))
+        preferences = self.refit.common.pooled.preferences
+        return snapshots, weights_at_lead(
+            snapshots, self.clock.horizon // 2, self.clock.horizon, preferences
+        )
 
     def weights(self, rows: Rows) -> Tensor:
-        shown = self._states(self._window(rows, 0), rows, self._last_origins(1))
-        return usual_weights(shown, self.clock.horizon, self.refit.pooled.preferences)[:, 0]
+        """[series, filter]"""
+        return self._latest(rows)[1][:, 0]
 
     def drift(self, rows: Rows, horizon: int) -> tuple[Tensor, Tensor]:
         """[series, 1] the weight on the optional cycles; [series, lead] levels, over the first."""
-        shown = self._states(self._window(rows, 0), rows, self._last_origins(1))
-        weights = usual_weights(shown, self.clock.horizon, self.refit.pooled.preferences)
-        leads = torch.arange(max(horizon, 1), device=shown.device)[None]
-        levels = levels_ahead(shown, leads)[:, 0].flatten(-2).clamp(0, at.MAX_LEVEL)
-        levels = expand((weights * levels).sum(-1)) + 1e-6
-        return weights.unflatten(-1, (VARIANTS, -1))[..., -1, :].sum(-1), levels / levels[:, :1]
+        (snapshots, weights), query = (
+            self._latest(rows),
+            Query.every_lead(self._last_origins(1), max(horizon, 1)),
+        )
+        levels = expand((weights * levels_ahead(snapshots, query)[:, 0]).sum(-1)) + 1e-6
+        return weights.chunk(2, -1)[1].sum(-1), levels / levels[:, :1]

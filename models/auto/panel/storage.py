@@ -3,23 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from gputensor.kernels.auto.filter.state import State
 from gputensor.kernels.runtime.errors import InputError
 from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.events.effects import EventEffects
 from gputensor.models.auto.events.keys import LAYER_SPAN, first_key
 from gputensor.models.auto.filters.hyperparameters import Hyperparameters
 from gputensor.models.auto.filters.outlook import Calibration
 from gputensor.models.auto.filters.shocks import Errors
 from gputensor.models.auto.filters.weights import Preferences
 from gputensor.models.auto.network.network import Network
-from gputensor.models.auto.panel.estimates import SeriesEstimates
+from gputensor.models.auto.panel.estimates import SeriesEstimates, Sizes
 from gputensor.models.auto.panel.history import History
-from gputensor.models.auto.panel.refit import Refit
+from gputensor.models.auto.panel.refit import Common, Refit
+from gputensor.models.auto.pool.stacking import starting_weights
 from gputensor.models.auto.seasons.cycles import cycles_of
+from gputensor.models.auto.seasons.regression import Regression
 from gputensor.models.execution.process_group import ProcessGroup
 from gputensor.models.inputs.batch import DAYS_IN_LIEU, HOLIDAYS, LONG_EVENTS, SHORT_EVENTS, Batch
+from gputensor.models.inputs.checks import whole_number
 from gputensor.models.inputs.groups import Groups, saved_groups
 from gputensor.models.storage.file_format import stored, unprefixed
 from gputensor.models.storage.schema import Schema
@@ -31,14 +35,20 @@ _LAYERS = {
     "events: holidays": HOLIDAYS,
     "events: days in lieu": DAYS_IN_LIEU,
 }
-_NETWORK = Schema(Network, "weights centres scales sighted trust")
+_NETWORK = Schema(Network, "weights centres scales sighted trust folds")
 _SCHEMAS: dict[type, Schema[Any]] = {
     SeriesEstimates: Schema(
         SeriesEstimates,
-        "started sampled totals tables recent centres scales coefficients doubts:variances "
-        "event_means event_variances resting dispersion state",
+        "started sampled totals tables recent regression events dispersion state leanings",
     ),
-    Hyperparameters: Schema(Hyperparameters, "preferences calibration form errors"),
+    Regression: Schema(Regression, "low high scales centres coefficients variances"),
+    EventEffects: Schema(EventEffects, "means variances resting"),
+    State: Schema(
+        State,
+        "level slope transient due losses counts squares weights poisson exposure gains "
+        "covariance scale streak strain seen typical",
+    ),
+    Hyperparameters: Schema(Hyperparameters, "preferences calibration errors"),
     Preferences: Schema(Preferences, "filters sharpness"),
     Calibration: Schema(Calibration, "typical corrections"),
     Errors: Schema(Errors, "errors exposures weights"),
@@ -97,19 +107,22 @@ def encode(groups: Groups, history: History, refit: Refit, processes: ProcessGro
     tensors = groups.saved() | {
         "y": history.y,
         "common.event_keys": refit.keys,
+        "common.period": refit.keys.new_tensor(refit.period or 0),
+        "common.weights": refit.common.weights,
     }
     for position, column in enumerate(columns.values()):
         # The processes' rows will be joined.
         tensors[f"regressor.{position}"] = (
             column.expand_as(history.y) if processes.size > 1 else column
         )
-    tensors |= _flattened("findings", refit.estimates) | _flattened("common", refit.pooled)
-    if refit.network is not None:
-        tensors |= _flattened("common.network", refit.network)
+    tensors |= _flattened("findings", refit.estimates) | _flattened("common", refit.common.pooled)
+    if refit.common.network is not None:
+        tensors |= _flattened("common.network", refit.common.network)
     return header, tensors
 
 
-def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, History, Refit]:
+def decode_history(saved: Saved, clock: Clock) -> tuple[Groups, History]:
+    """Formats 2 and 3 hold these alike."""
     header, tensors = saved
     groups, y, step = saved_groups(tensors), tensors["y"].double(), header["reviewed"]
     columns = {
@@ -122,22 +135,28 @@ def decode(saved: Saved, clock: Clock, device: torch.device) -> tuple[Groups, Hi
         raise InputError(f"y is not the counts of {series} series from step {first_step} on")
     if any(one.shape not in (shape, (1, shape[1])) for one in columns.values()):
         raise InputError("a regressor does not have the shape of the counts")
-    history, keys = _history_of(first_step, y, columns), tensors["common.event_keys"].long()
-    sizes = step - first_step, len(history.regressor_names), len(keys)
-    blank = SeriesEstimates.blank(series, clock, *sizes, device)
+    return groups, _history_of(first_step, y, columns)
+
+
+def decode_refit(saved: Saved, history: History, clock: Clock) -> Refit:
+    (header, tensors), device = saved, history.y.device
+    keys, steps = tensors["common.event_keys"].long(), header["reviewed"] - history.first_step
+    period = whole_number("the period", int(stored(tensors, "common.period", ())), 0) or None
+    cycles, sizes = (
+        cycles_of(clock, steps, period),
+        Sizes(steps, len(history.regressor_names), len(keys)),
+    )
+    blank = SeriesEstimates.blank(len(history.y), clock, cycles, sizes, device)
     sampled, origins, _ = tensors["common.errors.errors"].shape
     unlearnt = Hyperparameters.unlearnt(sampled, origins, clock.horizon, device)
     own = unprefixed("common.network", tensors)
     network = _NETWORK.decode(_NETWORK.only(own)) if own else None
     if network and not network.is_whole():
         raise InputError("the network's tensors do not fit together")
-    refit = Refit(
-        step=step,
-        cycles=cycles_of(clock, step - first_step),
-        keys=keys,
-        estimates=_rebuilt("findings", blank, tensors),
+    common = Common(
         pooled=_rebuilt("common", unlearnt, tensors),
+        weights=_rebuilt("common.weights", starting_weights(history.y), tensors),
         network=_rebuilt("common.network", network, tensors) if network else None,
-        trained=header["trained"],
     )
-    return groups, history, refit
+    estimates = _rebuilt("findings", blank, tensors)
+    return Refit(header["reviewed"], period, cycles, keys, estimates, common, header["trained"])

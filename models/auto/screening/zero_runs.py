@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.clock import Clock
+from gputensor.models.auto.query import Query, read_steps
 
 # Where zeros are commoner than this, none is a surprise.
 _DENSE = 0.35
@@ -99,7 +100,7 @@ def _closures(
     )
 
 
-def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor]:
+def _launches(y: Tensor, idle: Tensor, share: Tensor, hindsight: range) -> tuple[Tensor, Tensor]:
     """Each launch's first sale, and where the filters restart. idle: the zeros before each step."""
     sale, steps = y > 0, y.shape[1]
     first, restarts = torch.zeros_like(sale), torch.zeros_like(sale)
@@ -114,6 +115,10 @@ def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor
     ends, sales = times[:, None] + spans, (counts > 0).cumsum(1)[:, spans - 1]
     found = (ends <= steps) & (sales + new[:, None] >= 3) & (idle[:, None] >= 2 * spans)
     found &= size * (idle[:, None] / spans).log1p() > _LAUNCH_EVIDENCE
+    zeros = share[rows, times, None]
+    found &= new[:, None] | (
+        -idle[:, None] * zeros.log() - (sales - 1) * (-zeros).log1p() > _LAUNCH_EVIDENCE
+    )
     launches, shortest = (found & (found.cumsum(1) == 1)).nonzero(as_tuple=True)
     rows, times, ends = rows[launches], times[launches], ends[launches, shortest]
     inside = (times >= hindsight.start) & (ends <= hindsight.stop)
@@ -121,10 +126,10 @@ def _launches(y: Tensor, idle: Tensor, hindsight: range) -> tuple[Tensor, Tensor
     return first, restarts
 
 
-def _before_closure(sale: Tensor, settled: Tensor, period: int) -> Tensor:
-    """The sales at the phases whose last turn is settled."""
-    steps = torch.arange(sale.shape[1], device=sale.device)
-    return sale & settled[:, steps + (len(steps) - 1 - steps) // period * period]
+def _at_last_turn(marks: Tensor, period: int) -> Tensor:
+    """For each step, the mark of its phase's last turn."""
+    steps = torch.arange(marks.shape[1], device=marks.device)
+    return marks[:, steps + (len(steps) - 1 - steps) // period * period]
 
 
 def find_zero_runs(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) -> ZeroRuns:
@@ -157,7 +162,7 @@ def find_zero_runs(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) ->
     skipped = (stopped | closed) & ~over
     usual = (share >= 1 - _DENSE) & (length < clock.routine) | ~in_season & (length < year)
     idle = _earlier(_since(sale, (zero & ~skipped & ~usual).double()), 1)
-    first, launched = _launches(y, idle, hindsight)
+    first, launched = _launches(y, idle, _earlier(share, 1), hindsight)
 
     steps = torch.arange(y.shape[1], device=y.device)
     next_sale = steps.where(sale, len(steps)).flip(1).cummin(1).values.flip(1)
@@ -165,8 +170,9 @@ def find_zero_runs(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) ->
     hidden |= zero & pad(first, (0, 1)).gather(1, next_sale)
     if year:
         hidden &= ~(pad(zero, (0, year))[:, year:] | _earlier(zero, year)) | ~started
-    outdated = _before_closure(sale, closed & (turns > _SETTLED_TURNS), clock.routine)
-    hidden |= closed & (turns <= _SETTLED_TURNS) | outdated
+    settled = _at_last_turn(closed & (turns > _SETTLED_TURNS), clock.routine)
+    outdated = sale & settled
+    hidden |= closed & ~settled | outdated
     restarts = launched | stopped & (length == lasting)
     return ZeroRuns(
         skipped,
@@ -178,15 +184,15 @@ def find_zero_runs(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) ->
     )
 
 
-def chance_of_zero(zero_runs: ZeroRuns, clock: Clock, origins: Tensor, leads: Tensor) -> Tensor:
+def chance_of_zero(zero_runs: ZeroRuns, clock: Clock, query: Query) -> Tensor:
     """[series, origin, lead]: that a run of zeros goes on. The longer it is, the likelier."""
 
     def lasting(zero_run: ZeroRun, at: Tensor, ahead: Tensor, patience: float) -> Tensor:
-        chance, length = (one[:, at.clamp(min=0)] * (at >= 0) for one in zero_run)
+        chance, length = (read_steps(one, at) * (at >= 0) for one in zero_run)
         return chance * (1 - ahead / (ahead + length) * (-length / patience).exp())
 
-    turns = leads // clock.routine + 1
-    stop = lasting(zero_runs.stop, origins[:, None] - 1, leads + 1, clock.horizon / 2)
-    closure = lasting(zero_runs.closure, origins[:, None] + leads - turns * clock.routine, turns, 3)
+    leads, turns = query.leads, query.leads // clock.routine + 1
+    stop = lasting(zero_runs.stop, query.origins[None, :, None] - 1, leads + 1, clock.horizon / 2)
+    closure = lasting(zero_runs.closure, query.targets - turns * clock.routine, turns, 3)
     chance = 1 - (1 - stop) * (1 - closure)
     return chance.clamp(max=1 - 1e-4) * (chance > 0.01)

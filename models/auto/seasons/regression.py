@@ -1,4 +1,8 @@
-"""The regressors' effects: linear in the logarithm of the count, and shrunk toward the panel's."""
+"""The regressors' effects on the logarithm of the count, shrunk toward the panel's.
+
+Each is a parabola over the regressor's past range. Beyond that, its linear part goes on for one
+more range, and then the effect stays as it is.
+"""
 
 from typing import NamedTuple
 
@@ -12,35 +16,55 @@ from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.seasons.pooling import Pool
 
 _NEWTON_STEPS = 2
+# The linear term, and the curved one.
+TERMS = 2
+# The variance that an effect gains at one range beyond the past values.
+_BEYOND = 0.1
 # The bounds of the correlation of neighbouring residuals. The level has taken some of it.
 _ALIKE = 0.1, 0.5
 
 
 class Regression(NamedTuple):
-    """Each is [series, regressor]."""
+    low: Tensor  # [series, regressor]: the range of its past values
+    high: Tensor
+    scales: Tensor  # likewise, one over its width
+    centres: Tensor  # [series, regressor, term]: the terms' past means
+    coefficients: Tensor  # likewise
+    variances: Tensor  # of those
 
-    centres: Tensor
-    scales: Tensor  # one over the range
-    coefficients: Tensor  # of the standardised regressors
+    def beyond(self, regressors: Tensor) -> Tensor:
+        """In ranges. regressors: [series or 1, regressor, time]."""
+        inside = regressors.clamp(self.low[..., None], self.high[..., None])
+        return ((regressors - inside) * self.scales[..., None]).clamp(-1, 1)
 
-    def standardised(self, regressors: Tensor) -> Tensor:
-        """[series or 1, regressor, time] to [series, regressor, time]"""
-        return (regressors - self.centres[..., None]) * self.scales[..., None]
+    def terms(self, regressors: Tensor) -> Tensor:
+        """[series, regressor, term, time]"""
+        inside = regressors.clamp(self.low[..., None], self.high[..., None])
+        position = (inside - (self.low + self.high)[..., None] / 2) * self.scales[..., None]
+        terms = torch.stack([position + self.beyond(regressors), position.square() / 2], 2)
+        return terms - self.centres[..., None]
 
     def effects(self, regressors: Tensor) -> Tensor:
-        return (self.standardised(regressors) * self.coefficients[..., None]).sum(1)
+        """[series, time]"""
+        return (self.terms(regressors) * self.coefficients[..., None]).sum((1, 2))
+
+    def effect_variances(self, regressors: Tensor) -> Tensor:
+        within = (self.terms(regressors).square() * self.variances[..., None]).sum((1, 2))
+        return within + _BEYOND * self.beyond(regressors).square().sum(1)
 
 
 def without_effects(regressors: Tensor, seen: Tensor, pool: Pool) -> Regression:
-    """A regressor that has not varied in a series takes the range that it has in the others."""
+    """A regressor that has not varied in a series takes the width that it has in the others."""
     regressors, missing = torch.broadcast_tensors(regressors, seen[:, None] == 0)
-    highest = regressors.masked_fill(missing, -torch.inf).amax(2)
-    lowest = regressors.masked_fill(missing, torch.inf).amin(2)
-    ranges = pool.or_typical("ranges", (highest - lowest).clamp(min=0))
-    started = highest >= lowest
-    scales = (1 / ranges).where(started & (ranges > TINY), 0)
-    centres = weighted_mean(regressors, seen[:, None])[..., 0]
-    return Regression(centres, scales, torch.zeros_like(scales))
+    high = regressors.masked_fill(missing, -torch.inf).amax(2)
+    low = regressors.masked_fill(missing, torch.inf).amin(2)
+    widths, started = pool.or_typical("ranges", (high - low).clamp(min=0)), high >= low
+    scales = (1 / widths).where(started & (widths > TINY), 0)
+    zeros = scales.new_zeros(*scales.shape, TERMS)
+    blank = Regression(low.where(started, 0), high.where(started, 0), scales, zeros, zeros, zeros)
+    return blank._replace(
+        centres=weighted_mean(blank.terms(regressors), seen[:, None, None])[..., 0]
+    )
 
 
 def _surprises(regressors: Tensor, seen: Tensor, span: int, routine: int) -> tuple[Tensor, Tensor]:
@@ -78,13 +102,13 @@ def regress(
     spans: tuple[int, int],
     pool: Pool,
     key: object,
-) -> tuple[Regression, Tensor]:
-    """A better regression, and its coefficients' variances. effects: all, with those of `start`.
+) -> Regression:
+    """A better regression. effects: all, with those of `start`.
 
     spans: the steps over which the level is averaged, and the routine period.
     """
-    applied, design = _surprises(start.standardised(regressors), counts.seen, *spans)
-    coefficients = first = start.coefficients[..., None]
+    applied, design = _surprises(start.terms(regressors).flatten(1, 2), counts.seen, *spans)
+    coefficients = first = start.coefficients.flatten(1)[..., None]
     for step in range(_NEWTON_STEPS):
         added = (applied * (coefficients - first)).sum(1).clamp(-9, 9)
         left = counts.residuals(effects + added, spans[0])
@@ -92,4 +116,5 @@ def regress(
         precisions = weighted @ design.mT
         scores = weighted @ left.relative[..., None] + precisions @ coefficients
         coefficients, variances = pool.shrink_jointly((key, step), precisions, scores)
-    return start._replace(coefficients=coefficients[..., 0]), variances
+    shape = start.coefficients.shape
+    return start._replace(coefficients=coefficients.view(shape), variances=variances.reshape(shape))

@@ -1,6 +1,7 @@
 """`gputensor fit`, `update` and `forecast --from`."""
 
 import json
+import re
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -166,9 +167,22 @@ def test_a_table_fit_of_format_1_opens_whole():
 
 
 @pytest.mark.parametrize("name", ["planned", "amounts"])
-def test_a_table_fit_of_format_2_opens_whole(name):
-    """Beside the files are the means of 20,000 paths from when each was new."""
+def test_a_table_fit_of_format_2_keeps_its_data_and_is_fitted_again(name, caplog):
     folder = Path(__file__).parents[2] / "fixtures" / "format_2"
+    fit, saved = gt.load(folder / f"{name}.safetensors"), load_file(folder / f"{name}.safetensors")
+    assert "fitted again from its counts" in caplog.text
+    data = {key: one for key, one in saved.items() if not re.search(r"findings\.|common\.", key)}
+    state = fit.state_dict()
+    assert_close({key: state[key] for key in data}, data, equal_nan=True, atol=0, rtol=0)
+    paths = fit.paths(9, samples=2000, totals="store", ended="drop")
+    assert paths.ids == ["item0", "item1", "item2", "store=x", "store=y"]
+    assert_close(paths.mean, load_file(folder / "means.safetensors")[name], rtol=0.15, atol=0.1)
+
+
+@pytest.mark.parametrize("name", ["planned", "amounts"])
+def test_a_table_fit_of_format_3_opens_whole(name):
+    """Beside the files are the means of 20,000 paths from when each was new."""
+    folder = Path(__file__).parents[2] / "fixtures" / "format_3"
     fit, saved = gt.load(folder / f"{name}.safetensors"), load_file(folder / f"{name}.safetensors")
     state = {key: one for key, one in fit.state_dict().items() if key != "gputensor"}
     assert_close(state, saved, equal_nan=True, atol=0, rtol=0)

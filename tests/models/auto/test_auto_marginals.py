@@ -12,15 +12,34 @@ import gputensor as gt
 from gputensor.kernels.auto.paths.definition import error_scores
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.auto.filters.outlook import Response
-from gputensor.models.auto.predictive.marginals import KnotMarginals
-from gputensor.models.auto.predictive.shapes import knots_of
+from gputensor.models.auto.members.histogram import Histogram
+from gputensor.models.auto.members.line import Line
+from gputensor.models.auto.members.shapes import knots_of
+from gputensor.models.auto.pool.marginals import PoolMarginals
 
 
-def distribution_of(centre, poisson, excess, zero=0.0, floor=0.0):
-    centre, poisson, excess, zero, floor = (
-        torch.tensor([[one]], dtype=torch.float64) for one in (centre, poisson, excess, zero, floor)
-    )
-    return KnotMarginals(knots_of(centre, poisson, excess, centre.new_zeros(2))[0], zero, floor)
+def cell(values):
+    return torch.tensor([[[values]]], dtype=torch.float64)
+
+
+def histogram_of(size, pack):
+    """Half of the counts are orders, in bins of which one is empty and one has no width."""
+    edges, weights = cell([0.5, 1.5, 4.5, 9.5, 9.5, 30.5]), cell([3, 1, 0, 1, 2])
+    return Histogram.of(edges, weights, cell(0.5), cell(size), cell(pack))
+
+
+def distribution_of(centre, poisson, excess, zero=0.0, floor=0.0, histogram=None):
+    line = Line(knots_of(cell(centre), cell(poisson), cell(excess))[0])
+    members, weights = ((line, histogram), [0.3, 0.7]) if histogram else ((line,), [1])
+    return PoolMarginals(members, cell(weights), cell(zero), cell(floor))
+
+
+@given(st.floats(0.1, 3000), st.sampled_from([1, 12]))
+def test_a_histogram_has_the_mean_that_it_was_given_in_whole_packs(size, pack):
+    histogram = histogram_of(size, pack)
+    # Rounding moves an order by at most half a pack.
+    assert histogram.mean().item() == pytest.approx(pack * size / 2, abs=pack * min(size, 1) / 4)
+    assert (histogram.quantile(cell(np.linspace(0.01, 0.99, 50).tolist())) % pack == 0).all()
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.3, 1, 4, 30, 500, 1e5])
@@ -37,9 +56,15 @@ def test_the_moments_of_a_poisson_count_give_its_distribution_back(rate):
     assert distribution.variance.item() == pytest.approx(rate, rel=0.06)
 
 
-@given(st.floats(0.01, 4), st.floats(0, 0.5), st.sampled_from([0, 0.3]), st.sampled_from([0, 17]))
-def test_the_members_of_a_distribution_agree_with_its_pmf(centre, excess, zero, floor):
-    distribution = distribution_of(centre, 0.1 * np.exp(-centre), excess, zero, floor)
+@given(
+    st.floats(0.01, 4),
+    st.floats(0, 0.5),
+    st.sampled_from([0, 0.3]),
+    st.sampled_from([0, 17]),
+    st.none() | st.builds(histogram_of, st.floats(0.1, 40), st.sampled_from([1, 6])),
+)
+def test_the_members_of_a_distribution_agree_with_its_pmf(centre, excess, zero, floor, histogram):
+    distribution = distribution_of(centre, 0.1 * np.exp(-centre), excess, zero, floor, histogram)
     counts = np.arange(200_000.0)
     chances = distribution.pmf(counts[:, None, None]).flatten().numpy()
     assert chances.sum() == pytest.approx(1)
@@ -85,14 +110,22 @@ def test_error_scores_have_the_correlation_of_the_filters_errors(backend):
 
 
 def test_paths_follow_the_marginals_at_every_lead():
-    """Of a sparse series, a wandering one, a stopped one and a running total."""
+    """Of a sparse series, a wandering one, a stopped one, a running total, and orders in packs."""
     random = np.random.default_rng(0)
     wandering = 200 * np.exp(random.normal(0, 0.05, 120).cumsum())
     y = random.poisson([np.full(120, 0.2), wandering, 30 * (np.arange(120) < 115), np.full(120, 4)])
     y[3] = y[3].cumsum()
+    y = np.vstack(
+        [
+            y,
+            12
+            * random.poisson(9, 120)
+            * (np.arange(120) % 5 == random.integers(2, size=24).repeat(5)),
+        ]
+    )
     fit = gt.Auto(seasons=[7]).fit(y)
     paths, distribution = fit.forecast(40, samples=800, seed=1).samples, fit.marginals(40)
-    for series in range(4):
+    for series in range(5):
         for lead in (0, 6, 39):
 
             def cdf(counts, series=series, lead=lead):
@@ -101,5 +134,5 @@ def test_paths_follow_the_marginals_at_every_lead():
             assert_counts_follow(paths[:, series, lead], cdf)
     # On some processors a matrix product's last bit depends on its shape.
     torch.testing.assert_close(
-        fit.marginals(7).knots[:3], distribution.knots[:3, :7], rtol=0, atol=1e-14
+        fit.marginals(7).mean[:3], distribution.mean[:3, :7], rtol=1e-13, atol=0
     )

@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch.testing import assert_close
 from zoo import COUNTS, bursts
 
 import gputensor as gt
-from gputensor.models.auto.panel import forecaster
+from gputensor.models.auto.panel import forecaster, refit
 
 FORMAT_1 = Path(__file__).parents[2] / "fixtures" / "format_1"
 WEEKLY = gt.Auto(seasons=[7])
@@ -56,10 +57,13 @@ def test_without_the_network_any_updates_equal_one_fit(steps):
 def test_most_updates_refit_nothing_and_few_refits_train():
     y = bursts(3, 1100)
     fit = WEEKLY.fit(y[:, :1024])
-    with mock.patch.object(forecaster, "refit_history", wraps=forecaster.refit_history) as refit:
+    with (
+        mock.patch.object(forecaster, "refit_history", wraps=forecaster.refit_history) as refits,
+        mock.patch.object(refit, "train", wraps=refit.train) as trainings,
+    ):
         for step in range(1024, 1056):
             fit = fit.update(y[:, step, None])
-    assert [call.kwargs["training"] for call in refit.call_args_list] == [False] * 2
+    assert (refits.call_count, trainings.call_count) == (2, 0)
     assert has_network(fit)
 
 
@@ -98,17 +102,21 @@ def test_series_that_an_update_brings_are_as_if_they_had_been_there():
     assert updated.forecast(3).sort("unique_id").rows() == gt.forecast(frame, horizon=3).rows()
 
 
-def test_the_network_learns_a_distribution_that_the_filters_lack():
-    y = bursts(40, 228)
-    with_it, without = (model.fit(y[:, :200]) for model in (WEEKLY, FILTERS_ALONE))
+def test_the_network_learns_what_the_other_members_lack():
+    """A flyer works only on the first three days of the week."""
+    random, works = np.random.default_rng(0), np.arange(210) % 7 < 3
+    flyer = (random.random((40, 210)) < 0.3).astype(float)
+    means = 20 * (1 + 2 * flyer * works)
+    y, past, future = random.poisson(means), {"flyer": flyer[:, :196]}, {"flyer": flyer[:, 196:]}
+    with_it, without = (model.fit(y[:, :196], regressors=past) for model in (WEEKLY, FILTERS_ALONE))
     assert not has_network(without)
-    true_distribution = (
-        gt.Empirical(window=100_000).fit(bursts(1, 100_000)).forecast(1, samples=10_000, seed=0)
-    )
-    best = pinball(true_distribution, y[:, 200:])
-    assert crps(with_it, y[:, 200:]) - best < (crps(without, y[:, 200:]) - best) / 2
-    again = WEEKLY.fit(y[:, :200], seed=5)
-    assert_close(again.marginals(3).knots, with_it.marginals(3).knots, **EXACT)
+    errors = [
+        np.abs(fit.marginals(14, regressors=future).mean.numpy() - means[:, 196:]).mean()
+        for fit in (with_it, without)
+    ]
+    assert errors[0] < errors[1] / 2
+    again = WEEKLY.fit(y[:, :196], regressors=past, seed=5)
+    assert_close(*(fit.marginals(14, regressors=future).mean for fit in (again, with_it)), **EXACT)
 
 
 @pytest.mark.parametrize(("series", "steps"), [(1, 200), (4, 400), (60, 30)])
@@ -137,6 +145,18 @@ def test_a_fit_of_format_1_goes_on_as_the_mixture_that_it_was():
     assert old.model == gt.Auto(seasons=[7], method="mixture")
     later = gt.load(old.update(COUNTS[1:3, old.steps : 40]).state_dict())
     assert_close(later.marginals(3).mean, old.model.fit(COUNTS[1:3, :40]).marginals(3).mean)
+
+
+def test_a_fit_of_format_2_is_fitted_again_from_all_that_it_holds(caplog):
+    path = FORMAT_1.with_name("format_2") / "auto.safetensors"
+    old, saved = gt.load(path), load_file(path)
+    fresh = old.model.fit(saved["y"], groups=[0, 0, 1, 1])
+    assert "fitted again from its counts" in caplog.text
+    assert_close(old.state_dict()["y"], saved["y"], **EXACT)
+    assert_close(old.marginals(3).mean, fresh.marginals(3).mean, **EXACT)
+    caplog.clear()
+    gt.load(old.state_dict())
+    assert not caplog.text
 
 
 def test_a_short_history_takes_no_room_for_a_long_period():
@@ -170,7 +190,15 @@ def test_bad_settings_are_named(settings, message):
 
 
 @pytest.mark.parametrize(
-    "name", ["y", "findings.state", "common.preferences.filters", "common.network.weights"]
+    "name",
+    [
+        "y",
+        "findings.state.level",
+        "findings.leanings",
+        "common.weights",
+        "common.preferences.filters",
+        "common.network.weights",
+    ],
 )
 def test_a_damaged_file_is_refused(name):
     state = WEEKLY.fit(bursts(10, 160)).state_dict()

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.filter.layout import SHIFT
-from gputensor.kernels.auto.knots import LEVELS, MEDIAN, SCORES, tidied
-from gputensor.kernels.auto.scale import TINY, derivative
+from gputensor.kernels.auto.knots import SCORES, tidied
+from gputensor.kernels.auto.scale import SHIFT, TINY, derivative
 from gputensor.kernels.runtime.constants import constant
 
 # Logarithms of the centre's count over SHIFT.
@@ -23,10 +22,6 @@ _WIDTHS = (0, 0.07, 0.14, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5
 _SPARSE = 1.2
 # Real errors are more peaked than normal ones, and have longer tails.
 _PEAKEDNESS, _SHOULDER = 0.22, 1.9
-_MASSES = tuple(np.diff([0, *(np.array(LEVELS[1:]) + LEVELS[:-1]) / 2, 1]).tolist())
-# By this share, 90% intervals that covered 88% of real counts cover 90%.
-_HINDSIGHT = 0.08
-_MAX_VARIANCE = 0.25
 
 
 def unit_of(centre: Tensor, deviation: Tensor) -> Tensor:
@@ -84,36 +79,7 @@ def _table() -> Tensor:
     return table
 
 
-def reshaped(knots: Tensor, share: Tensor, form: Tensor) -> Tensor:
-    """form: [2], a skew and a length of tails. share: of the spread that is not counting noise."""
-    scores = constant(SCORES, knots)
-    stretch = form[0] * scores.clamp(-2.5, 2.5) + form[1] * (scores.abs().clamp(max=3) - 1.5)
-    apart = knots - knots[..., MEDIAN, None]
-    moves = apart * (stretch * share[..., None]).expm1()
-    # The centre is the mean on this scale, and stays.
-    return knots + moves - moves @ constant(_MASSES, knots)[:, None]
-
-
-def widened(
-    knots: Tensor, centre: Tensor, poisson: Tensor, excess: Tensor, variances: Tensor
-) -> Tensor:
-    """A distribution that was fitted to past errors is a little too narrow for those to come.
-
-    variances: of effects that are known less well than usual.
-    """
-    variance, rising = poisson + excess + TINY, derivative(centre)
-    more = (1 + variances.clamp(max=_MAX_VARIANCE) * rising.square() / variance).sqrt() - 1
-    more = more + _HINDSIGHT * excess / variance * rising
-    return knots + (knots - knots[..., MEDIAN, None]) * more[..., None]
-
-
-def uncounted_share(centre: Tensor, poisson: Tensor, excess: Tensor) -> Tensor:
-    return excess / (poisson + excess + TINY) * derivative(centre).square()
-
-
-def knots_of(
-    centre: Tensor, poisson: Tensor, excess: Tensor, form: Tensor
-) -> tuple[Tensor, Tensor]:
+def knots_of(centre: Tensor, poisson: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     """[..., knot], and their unit. The arguments are those of an `Outlook`."""
     table, variance = _table().to(centre.device), poisson + excess + TINY
     position = (centre.expm1().clamp(min=1e-9).log() - _LOWEST) / _STRIDE
@@ -131,4 +97,4 @@ def knots_of(
     peaked = _PEAKEDNESS * excess / variance * derivative(centre)
     shape = shape * (1 + peaked[..., None] * (constant(SCORES, shape).abs() - _SHOULDER))
     knots = centre[..., None] + shape * unit[..., None]
-    return tidied(reshaped(knots, uncounted_share(centre, poisson, excess), form)), unit
+    return tidied(knots), unit

@@ -1,0 +1,1 @@
+"""The predictive distributions that are pooled."""

@@ -1,0 +1,1 @@
+"""The pool of the members: its weights, and its distributions."""

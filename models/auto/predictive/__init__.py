@@ -1,1 +1,0 @@
-"""The predictive distributions, and the joint paths that follow them."""
