@@ -41,7 +41,7 @@ def cycles_of(clock: Clock, steps: int, found: int | None = None) -> list[Cycle]
     yearly: list[Cycle] = []
     if clock.year and steps > 1.08 * clock.year + 1:
         yearly = _calendar_year() if dated else _year(clock.year)
-    usual, recent, changes = [], [], []
+    usual, recent, changes = list[Cycle](), list[Cycle](), list[Cycle]()
     for period in (one for one in clock.routines if steps > one + 1):
         size, name = round(period), f"period {period:g}"
         if period <= LONGEST_WEEK:
