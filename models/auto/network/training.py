@@ -10,7 +10,6 @@ from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Window
 from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts
-from gputensor.models.auto.members.filters import FilterForecasts
 from gputensor.models.auto.network.network import MEMBERS, Layers, Network, untrained
 
 # With fewer counts than this there is too little to learn from, and to judge by.
@@ -48,17 +47,22 @@ def _may_see_guesses(window: Window) -> bool:
     return not (year and window.parts and 2 * window.clock.horizon > year and steps < 3 * year)
 
 
-def train(window: Window, rolling: RollingForecasts, base: FilterForecasts) -> Network | None:
-    """None if it is no better than the filters on steps that it has not seen."""
+def train(
+    window: Window,
+    rolling: RollingForecasts,
+    line: tuple[Tensor, Tensor],
+    deviations: Tensor,
+    features: tuple[Tensor, Tensor],
+) -> Network | None:
+    """None if it is no better than the filters on steps that it has not seen.
+
+    line: the filters' knots and their unit. deviations: of their forecasts, about in counts.
+    """
     # A refit takes no seed: the same data give the same fit.
-    stream, device, used = (
-        torch.Generator("cpu").manual_seed(0),
-        base.unit.device,
-        rolling.weights > 0,
-    )
+    stream, device = torch.Generator("cpu").manual_seed(0), deviations.device
+    used = rolling.weights > 0
     times = window.first_step + rolling.query.targets[used]
-    knots, unit, ahead = base.knots[used], base.unit[used], base.outlook
-    sizes = ((ahead.poisson + base.excess).sqrt() * ahead.centre.exp())[used] ** _SIZE_POWER
+    (knots, unit), sizes = (one[used] for one in line), deviations[used] ** _SIZE_POWER
     weights = rolling.weights[used] * sizes.clamp(max=sizes.quantile(0.99))
     last_steps = _folds(times, rolling.weights[used])
     folds = torch.bucketize(times, last_steps)
@@ -66,7 +70,7 @@ def train(window: Window, rolling: RollingForecasts, base: FilterForecasts) -> N
     if not (held_out.any(1).all() and weights.sum() > 0):
         return None
 
-    guesses, others = (one[used] for one in base.features)
+    guesses, others = (one[used] for one in features)
     sizes_of_layers = guesses.shape[1], guesses.shape[1] + others.shape[1]
     sighted = _may_see_guesses(window)
     network = Network(

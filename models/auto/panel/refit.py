@@ -118,7 +118,8 @@ def _learn_common(
     pulse = pulse_of(pulse_sums(window, rolling.query.origins))
     base = FilterForecasts.of(window, rolling.snapshots, rolling.query, pooled, pulse)
     if training and (~window.values.isnan()).sum() >= MIN_COUNTS:
-        network = train(window, rolling, base)
+        deviations = (base.outlook.poisson + base.excess).sqrt() * base.outlook.centre.exp()
+        network = train(window, rolling, (base.knots, base.unit), deviations, base.features)
     record = _record(base, rolling, network)
     return Common(pooled, panel_weights(record, rolling.query), network), record
 
