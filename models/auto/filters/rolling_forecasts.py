@@ -63,7 +63,7 @@ def _drawn_leads(window: Window, plan: Plan) -> tuple[Query, Tensor]:
     sizes = known / (known.sum(2, keepdim=True).double() + TINY) + y / (
         y.sum(2, keepdim=True) + TINY
     )
-    passed, turns = sizes.cumsum(2), torch.arange(plan.leads, device=y.device)
+    passed, turns = repeatable.cumsum(sizes, 2), torch.arange(plan.leads, device=y.device)
     marks = (turns + spread(torch.arange(len(plan.origins), device=y.device))[:, None]) / plan.leads
     leads = torch.searchsorted(passed, marks * passed[..., -1:] * (1 - 1e-9), right=True)
     query = whole._replace(leads=leads.clamp(max=whole.reach - 1) * (passed[..., -1:] > 0))

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from gputensor.kernels.auto.knots import interpolate
 from gputensor.kernels.auto.scale import TINY
+from gputensor.kernels.random.tallies import repeatable
 
 
 class Histogram(NamedTuple):
@@ -25,7 +26,7 @@ class Histogram(NamedTuple):
         cls, edges: Tensor, weights: Tensor, chance: Tensor, size: Tensor, pack: Tensor
     ) -> "Histogram":
         """weights: of the bins. size: the mean that the scale gives them, in packs."""
-        passed = (weights + TINY).cumsum(-1)
+        passed = repeatable.cumsum(weights + TINY, -1)
         levels = passed.new_zeros(*passed.shape[:-1], edges.shape[-1])
         levels[..., 1:] = passed / passed[..., -1:]
         own = (levels.diff() * (edges[..., 1:] + edges[..., :-1])).sum(-1) / 2

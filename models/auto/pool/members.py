@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from gputensor.kernels.auto.paths.definition import Quantiles, Renewal
 from gputensor.kernels.auto.scale import TINY, scaled
+from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.tuples import map_tensors
 from gputensor.models.auto.members.filters import FilterForecasts
 from gputensor.models.auto.members.histogram import Histogram
@@ -45,7 +46,7 @@ class Members(NamedTuple):
             return torch.stack(padded, 2)
 
         quantiles = Quantiles(
-            passed=weights[:, 0].cumsum(-1),
+            passed=repeatable.cumsum(weights[:, 0], -1),
             knots=torch.stack([line.knots[:, 0] for line in self.lines], 2),
             levels=stacked(
                 [1 - one.chance[..., None] * (1 - one.levels) for one in self.histograms]
