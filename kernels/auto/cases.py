@@ -3,7 +3,7 @@
 import torch
 
 from gputensor.kernels.auto.cycle.definition import packed
-from gputensor.kernels.auto.cycle.kinds import Band, Cycle
+from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.kernels.auto.cycle.layout import Sharing
 from gputensor.kernels.auto.cycle.residuals import Counts
 from gputensor.kernels.auto.cycle.turns import Turns
@@ -16,27 +16,27 @@ from gputensor.kernels.runtime.cases import ELEMENTS, KEY, SERIES, STEPS, Case, 
 _STEPS, _SAMPLES, _FILTERS = 19, 27, 19
 _CYCLES = (
     Cycle("even", 4, 4, 4, 5.0, spiky=True),
-    Cycle("uneven", 11.3, 11, 11, 3.0, bands=(Band(1.0), Band(0, 1.0, 5))),
+    Cycle("uneven", 11.3, 11, 11, 3.0, blur=1.0, detail=5),
 )
 
 
 def auto_cycle(source: Source) -> list[Case]:
-    """An even cycle with spikes, and an uneven one in two bands, each with two levels of groups."""
+    """An even cycle with spikes, and an uneven, blurred one, each with two levels of groups."""
     cases: list[Case] = []
     for cycle in _CYCLES:
         times, columns = torch.arange(ELEMENTS, device="cpu"), ELEMENTS + cycle.phases
         season = (times * 6.28 / cycle.period).sin()
-        counts = Counts.of(source.with_gaps(source.between(1, 2, SERIES, ELEMENTS) + season))
-        before = source.between(0.9, 1.1, SERIES, ELEMENTS).log()
+        counts = Counts.of(source.with_gaps(source.between(2, 3, SERIES, ELEMENTS) + season))
+        before = source.between(0.9, 1.1, SERIES, ELEMENTS)
         turns = Turns.of(cycle, times, ELEMENTS, None, 8)
         sharing = Sharing(source.between(0.8, 1.2, 3, columns).log(), source.below(3, SERIES, 2))
-        priors = source.between(0.1, 0.9, 2 + len(cycle.bands), 2)
+        priors = source.between(0.1, 0.9, 3, 2)
         cases.append((*packed(counts, before, turns), sharing, priors, zeros(SERIES, columns)))
     return cases
 
 
 def auto_filter(source: Source) -> list[Case]:
-    """A few series, with gaps, a restart and a jump."""
+    """A few series, with gaps, a restart and outliers."""
     level, slope, transient, first = source.between(1e-4, 1, 4, _FILTERS)
     damping, persistence = source.between(0.5, 0.99, 2, _FILTERS)
     all_seasons = source.below(2, _FILTERS).double()
@@ -46,10 +46,8 @@ def auto_filter(source: Source) -> list[Case]:
     values[1] *= source.below(2, _STEPS)
     restarts, positions = zeros(*values.shape, dtype=torch.bool), zeros(_STEPS + 1).long() - 1
     restarts[2, 9], positions[7], positions[-1] = True, 0, 1
-    factors, dispersion = (
-        source.between(0.8, 1.3, SERIES, 2, _STEPS),
-        source.between(0.01, 1, SERIES),
-    )
+    factors = source.between(0.8, 1.3, SERIES, 2, _STEPS)
+    dispersion = source.between(0.01, 1, SERIES)
     steps = Steps(source.with_gaps(values), restarts, factors, dispersion, positions)
     state = State(*(zeros(SERIES, parts, _FILTERS) for parts in PARTS))
     snapshots = State(*(zeros(SERIES, 2, parts, _FILTERS) for parts in SNAPSHOT_PARTS))

@@ -65,9 +65,3 @@ def tidied(knots: Tensor) -> Tensor:
     knots = knots.cummax(-1).values + _MIN_RISE * constant(SCORES, knots)
     knots[..., -1].clamp_(max=knots[..., -2] + _MAX_TAIL * (SCORES[-1] - SCORES[-2]))
     return knots
-
-
-def pinball(knots: Tensor, targets: Tensor) -> Tensor:
-    """The far knots weigh more, or they would hardly learn."""
-    errors, levels = targets[..., None] - knots, constant(LEVELS, knots)
-    return (errors * (levels - (errors < 0).to(knots.dtype))) @ (levels * (1 - levels)) ** -0.3

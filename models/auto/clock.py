@@ -52,9 +52,8 @@ class Clock:
         """The horizon over which forecasts are scored: 4 weeks, 2 days, 8 weeks or 12 months."""
         if self.routines:
             shortest = self.routines[0]
-            return 4 * max(
-                2, min(round(shortest if shortest <= LONGEST_WEEK else shortest / 2), 48)
-            )
+            quarter = round(shortest if shortest <= LONGEST_WEEK else shortest / 2)
+            return 4 * max(2, min(quarter, 48))
         return 8 if self.year and 13 < self.year < 100 else 12
 
     @property

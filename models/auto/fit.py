@@ -51,13 +51,14 @@ class AutoFit(MethodFit):
     def member_weights(self) -> dict[str, Tensor]:
         """Each series' weight on each member of the pool, by name, in the middle of the horizon.
 
+        These are by its record. In a forecast, a member that resamples passes a part of its weight
+        to "filters": most where it has few counts, or where an effect is uncertain.
         The method "mixture" has the one member "filters".
         """
         if isinstance(self._method, Mixture):
             return {"filters": self.weights.sum(1)}
-        return {
-            name: one.to(self._options.dtype) for name, one in self._method.member_weights().items()
-        }
+        weights = self._method.member_weights()
+        return {name: one.to(self._options.dtype) for name, one in weights.items()}
 
     def _completed(self, given: Batch) -> Batch:
         """The user's own events may come and go, but holidays are always needed."""

@@ -22,6 +22,10 @@ class Query(NamedTuple):
     def targets(self) -> Tensor:
         return self.origins[:, None] + self.leads
 
+    def last_turn(self, period: int) -> Tensor:
+        """The last step before the origin that has each target's phase."""
+        return self.targets - period * (self.leads // period + 1)
+
     def at(self, values: Tensor) -> Tensor:
         """[series, time] at the targets."""
         return read_steps(values, self.targets)

@@ -101,7 +101,7 @@ def test_the_demo_prints_its_scores_and_writes_its_files(tmp_path):
         re.findall(r"^ *(Auto|naive: last 112 steps) +(\d\.\d{3})", demo.stdout, re.MULTILINE)
     )
     # The README quotes these two.
-    assert float(scores["Auto"]) == pytest.approx(1.086, abs=0.01)
+    assert float(scores["Auto"]) == pytest.approx(1.082, abs=0.01)
     assert float(scores["naive: last 112 steps"]) == pytest.approx(1.083, abs=0.01)
     assert pl.read_csv(tmp_path / "gputensor-demo" / "forecast.csv").shape == (200 * 14, 8)
     assert (tmp_path / "gputensor-demo" / "forecast.png").read_bytes().startswith(b"\x89PNG")

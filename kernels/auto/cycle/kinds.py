@@ -1,7 +1,7 @@
 """A cycle that has an effect for each phase, and where a step lies in it."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from torch import Tensor
 
@@ -9,16 +9,8 @@ from torch import Tensor
 MONTH_STARTS = (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335, 366)
 
 # How phases are averaged: not at all (0), by a Gaussian of this width, or by calendar month.
-Blur = float | Literal["month"]
+Width = float | Literal["month"]
 PhaseKind = Literal["steps", "day of month", "date", "nth weekday", "last weekday"]
-
-
-class Band(NamedTuple):
-    """A degree of detail in a cycle, shrunk on its own: one blur of the phases less another."""
-
-    fine: Blur = 0
-    coarse: float | None = None
-    span: int = 0  # swings slower than so many steps are no evidence for it
 
 
 @dataclass(frozen=True)
@@ -29,7 +21,8 @@ class Cycle:
     span: int  # the steps over which the level is averaged
     memory: float  # in turns
     phase_kind: PhaseKind = "steps"
-    bands: tuple[Band, ...] = (Band(),)
+    blur: Width = 0
+    detail: int = 0  # if given, swings slower than so many steps are no evidence for it
     spiky: bool = False  # whether only a few phases have an effect
     sudden: bool = False  # whether it is judged by the very next turn, and not a horizon later
     optional: bool = False  # whether half of the filters go without it
@@ -43,6 +36,11 @@ class Cycle:
     def wanders(self) -> bool:
         """Whether the level moves enough within the span for neighbours' residuals to be alike."""
         return self.period >= 10 and self.span >= self.period / 2
+
+    @property
+    def block(self) -> int:
+        """The steps in a row whose errors may be alike."""
+        return max(8 if self.blur == "month" else round(2.5 * self.blur), 3 if self.wanders else 1)
 
     def _exact_phases(self, steps: Tensor, refit: int) -> Tensor:
         return (steps - refit).double() / self.period * self.phases

@@ -1,26 +1,39 @@
-"""One cycle's effects: each lane of a job is a series."""
+"""One cycle's factors: each lane of a job is a series."""
 
 from typing import Any
 
-from torch import Tensor
-
-from gputensor.kernels.auto.cycle import layout as at
-from gputensor.kernels.auto.cycle.layout import Blurs, Form, Observed, Sharing, Timing
-from gputensor.kernels.auto.cycle.scalar_profiles import add_loaded, add_own
-from gputensor.kernels.auto.cycle.scalar_residuals import find_level, find_residuals, high_pass
-from gputensor.kernels.random.special.elementary import exp
+from gputensor.kernels.auto.cycle.layout import Blur, Form, Observed, Rows, Sharing, Timing
+from gputensor.kernels.auto.cycle.scalar import apply_loaded, apply_own, find_residuals
 from gputensor.kernels.runtime.backend import Array
-from gputensor.kernels.runtime.jit import Share, long_jobs
+from gputensor.kernels.runtime.jit import Share, inlined, long_jobs
 from gputensor.kernels.runtime.lanes.access import as_row, items_of, read, write
 from gputensor.kernels.runtime.launcher import Launcher, lane_jobs
 
 
+@inlined
+def _rows_of(work: Array) -> Rows:
+    return Rows(
+        y=as_row(work[0]),
+        seen=as_row(work[1]),
+        trust=as_row(work[2]),
+        before=as_row(work[3]),
+        found=as_row(work[4]),
+        relative=as_row(work[5]),
+        weights=as_row(work[6]),
+        pattern=as_row(work[7]),
+        support=as_row(work[8]),
+        said=as_row(work[9]),
+        judged=as_row(work[10]),
+        totals=as_row(work[11]),
+        masses=as_row(work[12]),
+    )
+
+
 @long_jobs
-def _find_effects(
+def _find_factors(
     share: Share,
     form: Form,
-    bands: Array,
-    blurs: Blurs,
+    blur: Blur,
     timing: Timing,
     observed: Observed,
     sharing: Sharing,
@@ -28,38 +41,31 @@ def _find_effects(
     results: Array,
     scratch: Array,
 ) -> None:
-    work, steps, levels = scratch[share.worker], len(timing.slips), sharing.memberships.shape[1]
-    effects, shared = as_row(work[at.EFFECTS]), as_row(work[at.MEANS])
-    factors, before = as_row(work[at.FACTORS]), as_row(work[at.BEFORE])
-    relative, unfiltered = as_row(work[at.RELATIVE]), as_row(work[at.SAID])
-    given = observed.values, observed.seen, observed.trust, observed.before
+    rows, steps, columns = _rows_of(scratch[share.worker]), len(timing.slips), results.shape[1]
     for job in range(share.start, share.stop, share.step):
-        series = items_of(job, len(results), effects)
+        series = items_of(job, len(results), rows.found)
         dispersion = read(observed.dispersion, (series,))
-        for field in range(len(given)):
-            row, values = as_row(work[at.VALUES + field]), given[field]
-            for step in range(steps):
-                row[step] = read(values, (series, step))
-        for column in range(results.shape[1]):
-            effects[column] = 0.0
-        find_level(work, dispersion, steps, form.span)
-        find_residuals(work, dispersion, steps, relative)
-        for level in range(levels):
+        for step in range(steps):
+            rows.y[step] = read(observed.y, (series, step))
+            rows.seen[step] = read(observed.seen, (series, step))
+            rows.trust[step] = read(observed.trust, (series, step))
+            rows.before[step] = read(observed.before, (series, step))
+        for column in range(columns):
+            rows.found[column] = 1.0
+        for level in range(sharing.memberships.shape[1]):
             group = read(sharing.memberships, (series, level))
-            for column in range(results.shape[1]):
-                shared[column] = read(sharing.effects, (group, column))
-            add_loaded(work, form, timing.recency, len(bands), priors[level])
-            for step in range(steps):
-                factors[step] = exp(before[step] + effects[step])
-            find_residuals(work, dispersion, steps, unfiltered)
-            high_pass(work, unfiltered, steps, form.span, relative)
-        add_own(work, form, bands, blurs, timing, priors[levels:])
-        for column in range(results.shape[1]):
-            write(results, (series, column), effects[column])
+            for column in range(columns):
+                rows.pattern[column] = read(sharing.changes, (group, column))
+            find_residuals(rows, dispersion, steps, form.span)
+            apply_loaded(rows, form, timing.recency, priors[level])
+        find_residuals(rows, dispersion, steps, form.span)
+        apply_own(rows, form, blur, timing, priors[len(priors) - 1])
+        for column in range(columns):
+            write(results, (series, column), rows.found[column])
 
 
-def auto_cycle(launcher: Launcher, form: Form, bands: Tensor, *rest: Any) -> None:
-    *_, effects = rest
-    shape = at.BAND_MEANS + len(bands), max(effects.shape[1], (form.turns + 1) * form.phases)
-    count, threads, scratch = lane_jobs(launcher, len(effects), shape, effects.device)
-    launcher.run(_find_effects, count, form, bands, *rest, scratch, threads=threads)
+def auto_cycle(launcher: Launcher, form: Form, *rest: Any) -> None:
+    *_, factors = rest
+    shape = len(Rows._fields), max(factors.shape[1], (form.turns + 1) * form.phases)
+    count, threads, scratch = lane_jobs(launcher, len(factors), shape, factors.device)
+    launcher.run(_find_factors, count, form, *rest, scratch, threads=threads)

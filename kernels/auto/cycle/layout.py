@@ -1,4 +1,4 @@
-"""What the launch takes, and the rows of its scratch space.
+"""What the launch takes, and its scratch space.
 
 A column is a step, or after those a phase of the next turn. A cell is a position in a table
 [turn and the next, phase].
@@ -8,54 +8,24 @@ from typing import NamedTuple
 
 from gputensor.kernels.runtime.backend import Array
 
-# The fields of a band: the band of its coarse blur or −1, its span, the block of its long-run
-# errors, and whether it is blurred.
-COARSE, SPAN, BLOCK, BLURRED = range(4)
-
-(
-    VALUES,
-    SEEN,
-    TRUST,
-    BEFORE,
-    FACTORS,
-    EFFECTS,
-    LEVEL,
-    EXPECTED,
-    DERIVATIVE,
-    RELATIVE,
-    WEIGHTS,
-    RUNNING_TOTAL,
-    RUNNING_WEIGHT,
-    SAID,
-    FOUND,
-    OWN_WEIGHTS,
-    TABLE,
-    SUM_RELATIVE,
-    SUM_WEIGHTS,
-    SUM_EXPECTED,
-    SUM_FLAT,
-    MEANS,
-    SUPPORT,
-    BEYOND,
-    CHANGES,
-    BAND_MEANS,  # and one more row for each further band
-) = range(26)
-
 
 class Form(NamedTuple):
     phases: int
     turns: int
     gap: int
     span: int
+    block: int
+    detail: int
     memory: float
     spiky: bool
     wanders: bool
+    blurred: bool
 
 
-class Blurs(NamedTuple):
-    """For each band's fine blur, and last for none: the phases that each phase averages."""
+class Blur(NamedTuple):
+    """The phases that each phase averages."""
 
-    starts: Array  # [blur × phase + 1], among the next two
+    starts: Array  # [phase + 1], among the next two
     phases: Array
     weights: Array
 
@@ -69,9 +39,9 @@ class Timing(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """As in `Counts`, with the effects found so far."""
+    """As in `Counts`, with the factors found so far."""
 
-    values: Array
+    y: Array
     seen: Array
     trust: Array
     before: Array
@@ -79,5 +49,23 @@ class Observed(NamedTuple):
 
 
 class Sharing(NamedTuple):
-    effects: Array  # [group, column] relative changes
+    changes: Array  # [group, column], relative
     memberships: Array  # [series, level]: its groups; no levels if nothing is shared
+
+
+class Rows(NamedTuple):
+    """The scratch space of one series."""
+
+    y: Array
+    seen: Array
+    trust: Array
+    before: Array
+    found: Array  # this cycle's factors
+    relative: Array  # as in `Residuals`
+    weights: Array
+    pattern: Array  # relative changes, of which a share is kept
+    support: Array  # the weight behind them
+    said: Array  # the part of them that is judged
+    judged: Array  # each step's say in that share
+    totals: Array  # for any function's own sums
+    masses: Array

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.kernels.auto.cycle.kinds import MONTH_STARTS, Blur
+from gputensor.kernels.auto.cycle.kinds import MONTH_STARTS, Width
 from gputensor.kernels.auto.scale import weighted_mean
 from gputensor.kernels.random.tallies import repeatable
 
@@ -21,7 +21,8 @@ def window_sums(values: Tensor, span: int) -> Tensor:
 def local_mean(values: Tensor, weights: Tensor, span: int, *, sloped: bool = False) -> Tensor:
     """[series, time]: the mean of the `span` steps around each.
 
-    sloped: continue it along its slope at both ends, so that growth is not taken for a season.
+    sloped: continue it along its slope at both ends, so that growth is not taken for a season. It
+        then falls by at most half.
     """
     span = min(span, values.shape[1])
     sums = window_sums(values * weights, span) + FALLBACK * weighted_mean(values, weights)
@@ -34,15 +35,17 @@ def local_mean(values: Tensor, weights: Tensor, span: int, *, sloped: bool = Fal
         means = (means[:, 1:] + means[:, :-1]) / 2
     beyond = (span - 1) / 2 - torch.arange(span // 2, device=values.device, dtype=values.dtype)
     before, after = first - rising * trust * beyond, last + ending * trust * beyond.flip(0)
+    if sloped:
+        before, after = before.maximum(first / 2), after.maximum(last / 2)
     return torch.cat([before, means, after], 1)
 
 
 def high_passed(values: Tensor, weights: Tensor, span: int) -> Tensor:
-    """Without the swings slower than `span` steps; as they are if that is 0."""
-    return values - local_mean(values, weights, span) if span else values
+    """Without the swings slower than `span` steps."""
+    return values - local_mean(values, weights, span)
 
 
-def blurred(tables: Tensor, blur: Blur) -> Tensor:
+def blurred(tables: Tensor, blur: Width) -> Tensor:
     """Along the last axis, which runs in a circle."""
     if blur == 0:
         return tables

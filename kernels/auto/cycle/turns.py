@@ -5,23 +5,16 @@ filters' records on the adjusted history are honest.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from gputensor.kernels.auto.cycle.kinds import Band, Blur, Cycle
-from gputensor.kernels.auto.cycle.layout import Blurs
+from gputensor.kernels.auto.cycle.kinds import Cycle
+from gputensor.kernels.auto.cycle.layout import Blur
 from gputensor.kernels.auto.cycle.smoothing import blurred
-from gputensor.kernels.auto.scale import TINY
 from gputensor.kernels.random.tallies import repeatable
-
-# A spike keeps the share t² / (t² + this) of its size, where t is its size in standard errors.
-SPIKE_PRIOR_WEIGHT = 4.0
-# A mean with less weight behind it counts as zero.
-LEAST_SUPPORT, LEAST_BLURRED_SUPPORT = 2e-4, 0.02
 
 
 @dataclass(frozen=True)
@@ -64,40 +57,30 @@ class Turns:
         return (self.positions + self.slips.sign().long()).clamp(0, last)
 
     @cached_property
-    def blurs(self) -> Blurs:
+    def cells(self) -> Tensor:
+        """[column]: in a table [turn and the next, phase]."""
+        ahead = torch.arange(self.cycle.phases, device=self.positions.device)
+        return torch.cat([self.positions, self.count * self.cycle.phases + ahead])
+
+    @cached_property
+    def phases(self) -> Tensor:
+        """[column]"""
+        return self.cells % self.cycle.phases
+
+    @cached_property
+    def blur(self) -> Blur:
         each = torch.eye(self.cycle.phases, dtype=torch.float64, device=self.positions.device)
-        weights = torch.cat([*(blurred(each, band.fine).T for band in self.cycle.bands), each])
+        weights = blurred(each, self.cycle.blur).T
         owners, phases = weights.nonzero(as_tuple=True)
         starts = torch.searchsorted(owners.contiguous(), torch.arange(len(weights) + 1).to(owners))
-        return Blurs(starts, phases, weights[owners, phases])
+        return Blur(starts, phases, weights[owners, phases])
 
-    def sums(self, values: Tensor) -> Tensor:
-        """[..., time] to [..., turn and the next, phase]: the discounted sums of other turns."""
+    def of_others(self, values: Tensor) -> Tensor:
+        """[..., time] to [..., column]: the discounted sums of the other turns at each phase."""
         tables = values.new_zeros(*values.shape[:-1], self.count * self.cycle.phases)
         if self.cycle.is_uneven:
             repeatable.index_add_(tables, -1, self.beside, values * self.slips.abs())
             values = values * (1 - self.slips.abs())
-        tables = repeatable.index_add_(tables, -1, self.positions, values).unflatten(
-            -1, (self.count, -1)
-        )
-        return (tables.mT.contiguous() @ self._weights).mT.contiguous()
-
-    def read(self, sums: Tensor, blur: Blur = 0) -> Tensor:
-        sums = blurred(sums, blur)
-        return torch.cat([sums.flatten(-2)[..., self.positions], sums[..., -1, :]], -1)
-
-    def bands(self, sums: Tensor) -> Iterator[tuple[Band, Tensor, Tensor]]:
-        """Each band with its means and their weights. sums: of weighted values, and of weights."""
-        means: dict[Blur | None, Tensor] = {}
-        for band in self.cycle.bands:
-            total, weight = self.read(sums, band.fine)
-            means[band.fine] = total / (weight + TINY)
-            detail = means[band.fine] - means.get(band.coarse, 0)
-            least = LEAST_BLURRED_SUPPORT if band.fine else LEAST_SUPPORT
-            yield band, detail * (weight > least), weight
-
-
-def spikes(means: Tensor, weights: Tensor, deviation: Tensor) -> Tensor:
-    """The means that stand out from noise of this deviation, and little of the others."""
-    evidence = means.square() * weights / (deviation.square() + TINY)
-    return means * evidence / (evidence + SPIKE_PRIOR_WEIGHT)
+        repeatable.index_add_(tables, -1, self.positions, values)
+        sums = (tables.unflatten(-1, (self.count, -1)).mT.contiguous() @ self._weights).mT
+        return blurred(sums.contiguous(), self.cycle.blur).flatten(-2)[..., self.cells]

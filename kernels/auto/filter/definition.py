@@ -84,18 +84,11 @@ def _update(
     spread = (state.scale * derivative).square() * (variance + noise) / (variance + 1)
     deviation = (spread + poisson_variance(rate)).sqrt() + 0.35 / (1 + rate) ** 3
     score = error / deviation * tested
-    outlier = (score.abs() > limits.OUTLIER) & (score * state.streak >= 0)
-    state.streak[:] = (state.streak + score.sign()) * outlier
-    state.strain[:] = (state.strain + score.abs().clamp(max=limits.MAX_STRAIN)) * outlier
-    jump = (state.streak.abs() >= limits.JUMP_STREAK) & (state.strain > limits.JUMP_STRAIN)
     size = error.abs().minimum(3 * deviation).where(tested, error.abs())
     state.scale.lerp_(1.25 * size, (state.seen > 0) / state.seen.clamp(1, limits.SCALE_MEMORY))
 
-    opened = 3 * (variance + noise) * jump
-    excess = (score.abs() / limits.HUBER - 1).clamp(min=0) * ~jump
-    links[:, :1] += opened
-    ll += opened
-    gains = links / (variance + opened + noise + excess * (noise + variance / 2))
+    excess = (score.abs() / limits.HUBER - 1).clamp(min=0)
+    gains = links / (variance + noise + excess * (noise + variance / 2))
     # From a level near zero, the linearised step would pass the count by far.
     moves = gains * (error / derivative).minimum(2 * (adjusted - level).clamp(min=0) + 3)
     for part, field in enumerate((state.level, state.slope, state.transient)):

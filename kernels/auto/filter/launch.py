@@ -29,10 +29,8 @@ def _rows_of(work: Array) -> State:
         gains=as_row(work[10]),
         covariance=as_row(work[11]),
         scale=as_row(work[12]),
-        streak=as_row(work[13]),
-        strain=as_row(work[14]),
-        seen=as_row(work[15]),
-        typical=as_row(work[16]),
+        seen=as_row(work[13]),
+        typical=as_row(work[14]),
     )
 
 

@@ -96,23 +96,16 @@ def _update(state: State, count: Count, adjusted: Value, ahead: _Prediction) -> 
     spread = (scale * derivative) * (scale * derivative) * (variance + noise) * ordinary
     deviation = math.sqrt(spread + poisson) + 0.35 * shortfall * shortfall * shortfall
     score = where(tested, error / deviation, 0.0)
-    outlier = (abs(score) > limits.OUTLIER) & (score * state.streak[0] >= 0)
-    streak = where(outlier, state.streak[0] + where(score > 0, 1.0, -1.0), 0.0)
-    strain = where(outlier, state.strain[0] + min(abs(score), limits.MAX_STRAIN), 0.0)
-    jump = (abs(streak) >= limits.JUMP_STREAK) & (strain > limits.JUMP_STRAIN)
     size = where(tested, min(abs(error), 3 * deviation), abs(error))
-    state.streak[0], state.strain[0] = streak, strain
     state.scale[0] = scale + (1.25 * size - scale) * pace
 
-    opened = where(jump, 3 * (variance + noise), 0.0)
-    excess = where(jump, 0.0, max(abs(score) / limits.HUBER - 1, 0.0))
-    to_level += opened
-    precision = 1 / (variance + opened + noise + excess * (noise + variance / 2))
+    excess = max(abs(score) / limits.HUBER - 1, 0.0)
+    precision = 1 / (variance + noise + excess * (noise + variance / 2))
     move = min(error / derivative, 2 * max(adjusted - level, 0.0) + 3) * precision
     state.level[0] += to_level * move
     state.slope[0] += to_slope * move
     state.transient[0] += to_transient * move
-    moments[0] += opened - to_level * precision * to_level
+    moments[0] -= to_level * precision * to_level
     moments[1] -= to_level * precision * to_slope
     moments[2] -= to_level * precision * to_transient
     moments[3] -= to_slope * precision * to_slope

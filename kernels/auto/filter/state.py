@@ -17,10 +17,8 @@ MAX_LEVEL = 40.0
 # The first counts only place the level and the scale.
 UNSCORED, UNTESTED = 2, 4
 SCALE_MEMORY, TYPICAL_MEMORY = 30.0, 12.0
-# In deviations: an error above the first counts for less, and one above the second is an outlier.
-HUBER, OUTLIER = 2.0, 2.5
-# So many outliers in a row on one side, of this summed size, are a jump of the level.
-JUMP_STREAK, JUMP_STRAIN, MAX_STRAIN = 3.0, 16.0, 8.0
+# In deviations: an error above this counts for less.
+HUBER = 2.0
 # A square counts as at most this many times its running mean.
 MAX_SQUARE = 12.0
 # The loss is quadratic below about this error, at small counts. An absolute loss would make zero
@@ -45,8 +43,6 @@ class State(NamedTuple):
     gains: Array  # of the level, slope and transient, for an ordinary count
     covariance: Array  # of those three, by rows from the diagonal, over the noise's variance
     scale: Array  # of the recent errors
-    streak: Array  # the signed number of outliers in a row
-    strain: Array  # and their summed size
     seen: Array  # the number of counts
     typical: Array  # a running mean of the counts without their effects
 
@@ -55,9 +51,7 @@ _BY_RECORD = "level", "slope", "transient", "due", "losses", "counts", "squares"
 PARTS = State(**dict.fromkeys(State._fields, 1) | dict.fromkeys(_BY_RECORD, RECORDS))
 PARTS = PARTS._replace(gains=3, covariance=6)
 # A snapshot is a state with only the parts that a forecast needs.
-SNAPSHOT_PARTS = PARTS._replace(
-    level=1, slope=1, transient=1, due=0, weights=0, covariance=0, scale=0, streak=0, strain=0
-)
+SNAPSHOT_PARTS = PARTS._replace(level=1, slope=1, transient=1, due=0, weights=0, covariance=0)
 
 
 class Dynamics(NamedTuple):

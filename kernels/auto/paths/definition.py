@@ -74,9 +74,8 @@ def error_scores(response: Response, like: Tensor, rng: Rng) -> Tensor:
 def _orders(renewal: Renewal, like: Tensor, rng: Rng) -> Tensor:
     orders, waited = draws.uniform(like, rng), renewal.waited[:, None].expand_as(like[:, 0])
     for lead in range(like.shape[1]):
-        ordered = (
-            orders[:, lead] < renewal.hazards.gather(1, waited) * renewal.boosts[:, lead, None]
-        )
+        chances = renewal.hazards.gather(1, waited) * renewal.boosts[:, lead, None]
+        ordered = orders[:, lead] < chances
         orders[:, lead] = ordered
         waited = (waited + 1).clamp(max=renewal.hazards.shape[1] - 1).masked_fill(ordered, 0)
     return orders

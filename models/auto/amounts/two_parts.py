@@ -126,9 +126,8 @@ def _split(y: Tensor, before: Tensor, totals: Tensor, units: float) -> tuple[Ten
 
 def _models(model: Any) -> tuple[Any, Any]:
     """Of the occurrence and of the sizes."""
-    return replace(model, network=False, cumulative=False, amounts=False), replace(
-        model, cumulative=False
-    )
+    sizes = replace(model, cumulative=False)
+    return replace(sizes, network=False, amounts=False), sizes
 
 
 def _marked(name: str) -> str:
@@ -234,17 +233,14 @@ class TwoParts:
         return paths
 
     def marginals(self, future: Batch) -> AmountMarginals:
-        amounts = self._product(
-            self.occurrence.marginals(future), self.sizes.marginals(future), self.last[:, :1]
-        )
+        chances, sizes = self.occurrence.marginals(future), self.sizes.marginals(future)
+        amounts = self._product(chances, sizes, self.last[:, :1])
         if future.steps == 1 or not self.totals.any():
             return amounts
         draw, parts = self._drawer(future, TOTAL_SAMPLES, 0), []
         for rows in self.sizes.path_chunks(future.steps, TOTAL_SAMPLES):
-            totals = self.totals[rows]
-            parts.append(
-                amounts.counts.of_rows(rows).with_sums(totals, draw(rows).permute(1, 2, 0)[totals])
-            )
+            totals, paths = self.totals[rows], draw(rows).permute(1, 2, 0)
+            parts.append(amounts.counts.of_rows(rows).with_sums(totals, paths[totals]))
         return AmountMarginals(PoolMarginals.joined(parts), self.units)
 
     def forecast(self, future: Batch, samples: int, seed: int, progress: Progress) -> Forecast:

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputensor.kernels.auto.cycle.residuals import Counts, Residuals, as_effect
+from gputensor.kernels.auto.cycle.residuals import Counts, Residuals
 from gputensor.kernels.auto.cycle.smoothing import window_sums
-from gputensor.kernels.auto.scale import TINY, derivative, weighted_mean
+from gputensor.kernels.auto.scale import TINY, weighted_mean
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.models.auto.events.effects import EventEffects, days_off
 from gputensor.models.auto.events.keys import layer_of, offset_of, positions_among
@@ -28,7 +28,7 @@ _LEVEL_WEIGHTS = {"the event": 0.03, "around it": 0.3}
 # Before any series is seen, the variances of a loading, and of a likeness to the day of rest.
 _LOADING_VARIANCE, _RESTING_VARIANCE = 0.1, 0.25
 # A step with less trust than this is an outlier, and at this share of the steps those are common.
-_OUTLIER_TRUST, _COMMON_OUTLIERS = 0.4, 0.005
+_OUTLIER_TRUST, _COMMON_OUTLIERS = 0.15, 0.005
 _MIN_FACTOR = 1e-3
 
 
@@ -74,10 +74,8 @@ class _Layer(NamedTuple):
         """[series, time] to [series, version, key]: without each fold, and then of all."""
         size = len(self.keys) + 1
         index = (self.folds * size + self.positions).expand_as(values)
-        own = repeatable.scatter_add_(
-            values.new_zeros(len(values), _FOLDS * size), 1, index, values
-        )
-        own = own.unflatten(1, (_FOLDS, size))[..., :-1]
+        own = values.new_zeros(len(values), _FOLDS * size)
+        own = repeatable.scatter_add_(own, 1, index, values).unflatten(1, (_FOLDS, size))[..., :-1]
         others = 1 - torch.eye(_FOLDS + 1, _FOLDS, dtype=values.dtype, device=values.device)
         return others @ own
 
@@ -98,12 +96,11 @@ class _Layer(NamedTuple):
 
 def _of_the_panel(counts: Counts, left: Residuals, layer: _Layer) -> Estimates:
     """[1, version, key], by ratios, which are alike for series of any size."""
-    rates, usual = left.expected.expm1() + 1e-6, left.weights * (layer.ordinary + 0.01)
-    ratios = (counts.values.expm1() / rates).minimum(10 + 1.5 / rates)
+    rates, usual = left.expected + 1e-6, left.weights * (layer.ordinary + 0.01)
+    ratios = (counts.y / rates).minimum(10 + 3 / rates)
     changes = ratios / (weighted_mean(ratios, usual) + TINY) - 1
-    weights = (
-        left.weights / (layer.noise(changes, left.weights) + 1e-6) * (ratios.amax(1, True) > 0)
-    )
+    sold = ratios.amax(1, True) > 0
+    weights = left.weights * sold / (layer.noise(changes, left.weights) + 1e-6)
     whole = weights.sum(0, True)
     index = (weights * changes).sum(0, True) / (whole + TINY)
     together = layer._replace(positions=layer.positions.amax(0, True))
@@ -119,30 +116,26 @@ def _of_the_panel(counts: Counts, left: Residuals, layer: _Layer) -> Estimates:
 
 def _loadings(left: Residuals, shared: Tensor, layer: _Layer, pool: Pool, key: object) -> Tensor:
     """[series, 1]: how much of the panel's effects each series has."""
-    said = ((left.expected.expm1() * shared.exp()).log1p() - left.expected) / left.derivative
+    said = shared.expm1()
     size = (left.weights * said.square()).sum(1, True)
     loadings = (left.weights * said * left.relative).sum(1, True) / (size + TINY)
     precisions = size / (2 * layer.noise(left.relative, left.weights))
-    return pool.shrink(key, loadings.clamp(-2, 5), precisions, 1.0, _LOADING_VARIANCE)[0].clamp(
-        0, 2
-    )
+    loadings, _ = pool.shrink(key, loadings.clamp(-2, 5), precisions, 1.0, _LOADING_VARIANCE)
+    return loadings.clamp(0, 2)
 
 
 def _of_each_series(
     counts: Counts, left: Residuals, layer: _Layer, pool: Pool, key: object
 ) -> Estimates:
     weights = left.weights * counts.recency.sqrt()
-    support = layer.sums(weights)
-    raw, expected = (
-        layer.sums(weights * one) / (support + TINY) for one in (left.relative, left.expected)
-    )
-    usual = weighted_mean(left.expected, left.weights)[..., None]
-    expected = expected.where(support > TINY, usual).clamp(min=1e-3)
+    support, usual = layer.sums(weights), weighted_mean(left.expected, left.weights)[..., None]
+    raw = layer.sums(weights * left.relative) / (support + TINY)
     # A small count is as much noisier as it is said to be higher.
-    noise = layer.noise(left.relative, left.weights)[..., None]
-    noise = noise * (1 + (1 - derivative(expected)) * raw.clamp(min=0))
+    noisier = 1 + raw.clamp(min=0) / (1 + counts.dispersion[..., None] * usual)
+    noise = layer.noise(left.relative, left.weights)[..., None] * noisier
     found = shrink(raw, support / noise, layer.keys, pool, key)
-    return Estimates(as_effect(expected, derivative(expected) * found.means), found.variances)
+    factors = (1 + found.means).clamp(min=_MIN_FACTOR)
+    return Estimates(factors.log(), found.variances / factors.clamp(min=1).square())
 
 
 def _toward_rest(week: Tensor, day: int) -> Tensor:
@@ -168,8 +161,8 @@ class EventLearner:
         An event's step is an outlier if it is unlike both the ordinary steps and its other
         occurrences, and only as far as the ordinary steps have outliers too.
         """
-        plain = counts.reweighed(total - learnt.fitted, span)
-        counts = counts.reweighed(total - learnt.fitted + learnt.unseen, span)
+        plain = counts.reweighed((total - learnt.fitted).exp(), span)
+        counts = counts.reweighed((total - learnt.fitted + learnt.unseen).exp(), span)
         marked = torch.stack(torch.broadcast_tensors(*self.layers.values())).any(0)
         ordinary = counts.seen * ~marked
         outliers = (ordinary * (counts.trust < _OUTLIER_TRUST)).sum(1, True) + 0.5
@@ -185,20 +178,19 @@ class EventLearner:
         if off is None or not week.shape[1]:
             return torch.zeros_like(week), torch.zeros_like(before)
         phases = torch.arange(-steps, 0, device=week.device) % week.shape[1]
-        left = replace(counts, trust=counts.trust * (1 - 0.97 * off)).residuals(before, span)
+        left = replace(counts, trust=counts.trust * (1 - 0.97 * off)).residuals(before.exp(), span)
         left, toward = counts.around(left.level, before.exp()), _toward_rest(week, self.day)
         weights = left.weights * off
-        toward = (toward - weighted_mean(toward[:, phases], weights)).clamp(-3, 3)
-        said, found = toward[:, phases], left.relative - weighted_mean(left.relative, weights)
+        toward, ratios = toward.clamp(-3, 3).exp(), 1 + left.relative
+        toward = toward / weighted_mean(toward[:, phases], weights + TINY) - 1
+        said, found = toward[:, phases], ratios / (weighted_mean(ratios, weights) + 1e-3) - 1
         size = (weights * said.square()).sum(1, True)
         share = (weights * said * found).sum(1, True) / (size + TINY)
         errors = weighted_mean(left.weights * (found - share * said).square(), counts.seen * off)
-        errors = errors.maximum(
-            weighted_mean(left.weights * left.relative.square(), counts.seen * ~off)
-        )
-        precisions = size / (errors * self.day**0.5 + 1e-9)
+        usual = weighted_mean(left.weights * left.relative.square(), counts.seen * ~off)
+        precisions = size / (errors.maximum(usual) * self.day**0.5 + 1e-9)
         share = self.pool.shrink(key, share.clamp(-2, 3), precisions, 0.0, _RESTING_VARIANCE)[0]
-        resting = share.clamp(0, 1) * toward
+        resting = share.clamp(0, 1) * toward.log1p()
         return resting, resting[:, phases] * off
 
     def _one_layer(
@@ -207,7 +199,7 @@ class EventLearner:
         key, span = (round_, layer.name), max(span, 4 * layer.longest + 1)
         near = before.new_tensor([*_LEVEL_WEIGHTS.values(), 1])
         near = near[pad((offset_of(layer.keys) != 0).long(), (0, 1), value=2)[layer.positions]]
-        level = replace(counts, trust=counts.trust * near).residuals(before, span).level
+        level = replace(counts, trust=counts.trust * near).residuals(before.exp(), span).level
         left = counts.around(level, before.exp())
         if key not in self.pool.priors:
             alone = len(before) == 1

@@ -18,8 +18,10 @@ from gputensor.models.mixture.candidates import Candidate
 
 # In horizons: how long a filter's losses, and the sizes of its errors, are remembered.
 _LOSS_MEMORY, _SQUARE_MEMORY = 5, 3
-# The seasons leave less than exp of this.
+# As logarithms: the seasons leave next to nothing.
 _OUT_OF_SEASON = -4.5
+# The year's effect is nil, low, or at its peak.
+_NIL, _LOW, _PEAK = -7.0, -2.0, 0.5
 
 
 class _Lane(NamedTuple):
@@ -107,13 +109,27 @@ class Window:
     @cached_property
     def adjusted(self) -> Tensor:
         """[series, time]: the values without their effects; 0 where they are missing."""
-        return scaled(
-            self.values.nan_to_num(), (-self.effects[:, -1, : self.values.shape[1]]).exp()
-        )
+        effects = self.effects[:, -1, : self.values.shape[1]]
+        return scaled(self.values.nan_to_num(), (-effects).exp())
 
     @property
     def out_of_season(self) -> Tensor:
         return self.effects[:, -1, : self.values.shape[1]] < _OUT_OF_SEASON
+
+    @cached_property
+    def dormant(self) -> Tensor:
+        """The zeros from the depth of a year's off-season until its next sale, or its next peak.
+
+        They would take the level to zero, as a smooth season is never quite that low. Where it
+        is, they do no harm, and count against the filters that have no year.
+        """
+        time = torch.arange(self.values.shape[1], device=self.values.device)
+        year = [one for cycle, one in self.parts.items() if cycle.optional and cycle.wanders]
+        if not (self.clock.year and year):
+            return torch.zeros_like(self.zero_runs.skipped)
+        effects = torch.stack(year).sum(0)[:, time]
+        low, sold = ((time * one).cummax(1).values for one in (effects < _LOW, self.values > 0))
+        return (low > sold) & (effects < _PEAK) & (effects > _NIL)
 
     def largest(self, origins: Tensor) -> Tensor:
         """[series, origin, 1, 1]: the largest value so far."""
@@ -126,12 +142,15 @@ class Window:
         steps, horizon = slice(start, self.values.shape[1]), self.clock.horizon
         values, effects = self.values[:, steps], self.effects[..., steps]
         # Before the first sale, a zero out of season says nothing of the level.
-        unsold = (((self.values > 0).cumsum(1) == 0) & self.out_of_season)[:, steps]
+        unsold = ((self.values > 0).cumsum(1) == 0) & self.out_of_season
+        # Nor does any step that the routine rules out, such as an hour at which a shop is closed.
+        closed = self.effects[:, 0, : steps.stop] < _OUT_OF_SEASON
+        skipped = self.zero_runs.skipped | unsold | closed | self.dormant
         positions = origins.new_full((values.shape[1] + 1,), -1)
         positions[origins - start] = torch.arange(len(origins), device=origins.device)
         memories = (1 - 1 / (horizons * horizon) for horizons in (_LOSS_MEMORY, _SQUARE_MEMORY))
         given = Steps(
-            values=values.masked_fill(self.zero_runs.skipped[:, steps] | unsold, torch.nan),
+            values=values.masked_fill(skipped[:, steps], torch.nan),
             restarts=self.zero_runs.restarts[:, steps],
             factors=effects.exp(),
             dispersion=self.dispersion,

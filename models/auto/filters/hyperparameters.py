@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.state import SOFTNESS
-from gputensor.kernels.auto.scale import TINY, derivative
 from gputensor.models.auto.descent import descend
 from gputensor.models.auto.filters.bank import Window
-from gputensor.models.auto.filters.outlook import Calibration, Outlook, outlook
+from gputensor.models.auto.filters.examples import Examples, example_weights
+from gputensor.models.auto.filters.outlook import Outlook, outlook
+from gputensor.models.auto.filters.poisson_knots import knots_of
 from gputensor.models.auto.filters.rolling_forecasts import RollingForecasts
+from gputensor.models.auto.filters.shape import HINGES, TRAITS, learn_shape, traits_of
 from gputensor.models.auto.filters.shocks import Errors
 from gputensor.models.auto.filters.weights import FilterScores, Preferences, filter_scores
 
-_MIN_FORECASTS, _CALIBRATION_STEPS = 6, 20
+_MIN_FORECASTS = 6
 _STEPS, _BATCH, _BATCHES = 70, 2000, 4
 # The prior variance of a preference.
 _PREFERENCE_VARIANCE = 20.0
@@ -23,21 +25,16 @@ _UNLEARNT_DISPERSION = 0.05
 
 class Hyperparameters(NamedTuple):
     preferences: Preferences
-    calibration: Calibration
+    typical: Tensor  # []: the dispersion
+    shape: Tensor  # as `learn_shape`
     errors: Errors
 
     @classmethod
-    def unlearnt(
-        cls, series: int, origins: int, horizon: int, device: torch.device
-    ) -> "Hyperparameters":
-        """Of a sample of so many series."""
-        zeros = torch.zeros(3, dtype=torch.float64, device=device)
-        calibration = Calibration(zeros.new_tensor(_UNLEARNT_DISPERSION), zeros)
-        return cls(
-            Preferences.unlearnt(device),
-            calibration,
-            Errors.none(series, origins, horizon, device),
-        )
+    def unlearnt(cls, sizes: tuple[int, int, int], device: torch.device) -> "Hyperparameters":
+        """sizes: those of the errors."""
+        shape = torch.zeros(TRAITS, len(HINGES), dtype=torch.float64, device=device)
+        typical, errors = shape.new_tensor(_UNLEARNT_DISPERSION), Errors.none(*sizes, device)
+        return cls(Preferences.unlearnt(device), typical, shape, errors)
 
 
 def _preferences(
@@ -73,37 +70,25 @@ def _preferences(
     return Preferences(packed[:, :-1].contiguous(), packed[:, -1].contiguous())
 
 
-def _calibration(ahead: Outlook, rolling: RollingForecasts, information: float) -> Calibration:
-    """The corrections under which the errors are likeliest, as Student's t with 8 degrees."""
-    chosen = rolling.draw(min(_BATCH * _BATCHES, rolling.weights.numel()))
-    typical = ahead.dispersion.flatten()[chosen].quantile(0.5) + 1e-9
-    dispersion, traits = (one.flatten(0, 2)[chosen] for one in ahead.calibrating(typical))
-    centre, poisson, values = (
-        one.flatten()[chosen] for one in (ahead.centre, ahead.poisson, rolling.values)
-    )
-    floor = poisson + 0.01 * (-3 * centre).exp() + TINY
-    squares, excess = (values - centre).square(), dispersion * derivative(centre)
-    strengths = centre.new_tensor([2, 4, 20]) / information
-
-    def loss(corrections: Tensor, _: int) -> Tensor:
-        variance = floor + excess * (traits @ corrections).exp()
-        surprise = variance.log() / 2 + 4.5 * (squares / variance / 6).log1p()
-        return surprise.mean() + strengths @ corrections.square()
-
-    return Calibration(typical, descend(loss, centre.new_zeros(3), _CALIBRATION_STEPS, 0.15))
-
-
-def learn_hyperparameters(window: Window, rolling: RollingForecasts) -> Hyperparameters | None:
-    """None if there are too few forecasts to learn from."""
+def learn_hyperparameters(
+    window: Window, rolling: RollingForecasts
+) -> tuple[Hyperparameters, Outlook] | None:
+    """And the past forecasts under them. None if there are too few to learn from."""
     if (rolling.weights * rolling.ordinary).count_nonzero() < _MIN_FORECASTS:
         return None
-    information = rolling.information(window)
-    preferences = _preferences(
-        filter_scores(window, rolling.snapshots, rolling.query), rolling, information
-    )
+    information, used = rolling.information(window), rolling.weights > 0
+    scores = filter_scores(window, rolling.snapshots, rolling.query)
+    preferences = _preferences(scores, rolling, information)
     ahead = outlook(window, rolling.snapshots, rolling.query, preferences)
-    calibration = _calibration(ahead, rolling, information)
+    chosen = rolling.draw(min(_BATCH * _BATCHES, used.numel()))
+    typical = ahead.dispersion.flatten()[chosen].quantile(0.5) + 1e-9
+
+    excess = ahead.excess(typical)
+    examples = Examples.of(rolling, *knots_of(ahead.centre, ahead.poisson, excess))
+    weights, traits = example_weights(rolling, ahead, excess), traits_of(ahead, excess)[used]
+    shape = learn_shape(examples, weights * rolling.ordinary[used], traits, information)
+
     whole = rolling.whole_horizons(window)
     every = outlook(window, whole.snapshots, whole.query, preferences)
-    errors = Errors.of(every, every.excess(calibration), whole)
-    return Hyperparameters(preferences, calibration, errors)
+    errors = Errors.of(every, every.excess(typical), whole)
+    return Hyperparameters(preferences, typical, shape, errors), ahead

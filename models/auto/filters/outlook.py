@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from gputensor.kernels.auto.filter.state import State
@@ -27,13 +26,6 @@ _PANEL_ERRORS = 3.0
 _UNSEEN_DISPERSION = 0.4
 
 
-class Calibration(NamedTuple):
-    """What the panel's errors say of the dispersions."""
-
-    typical: Tensor  # []
-    corrections: Tensor  # [3], of a logarithm: for all, by the lead, and by its own size
-
-
 class Outlook(NamedTuple):
     """Each tensor is [series, origin, lead], but for those that say otherwise."""
 
@@ -46,17 +38,10 @@ class Outlook(NamedTuple):
     seen: Tensor  # [series, origin, 1]: and of the counts
     response: Response  # [series, origin]
 
-    def calibrating(self, typical: Tensor) -> tuple[Tensor, Tensor]:
-        """The dispersion, shrunk to the typical one, and [..., 3] what its corrections go by."""
-        own = ((self.dispersion + 1e-9) / typical).log()
-        own = own * self.errors / (self.errors + _PANEL_ERRORS)
-        one, lead, _ = self.filter_scores.traits.unbind(-1)
-        return typical * own.exp(), torch.stack([one, lead, own.clamp(-3, 3)], -1)
-
-    def excess(self, calibration: Calibration) -> Tensor:
-        """The variance beyond Poisson's."""
-        dispersion, traits = self.calibrating(calibration.typical)
-        dispersion = dispersion * (traits @ calibration.corrections).exp()
+    def excess(self, typical: Tensor) -> Tensor:
+        """The variance beyond Poisson's. The dispersion is shrunk toward the typical one."""
+        own = self.errors / (self.errors + _PANEL_ERRORS)
+        dispersion = typical * ((self.dispersion + 1e-9) / typical) ** own
         dispersion = dispersion.where(self.seen > 0, _UNSEEN_DISPERSION)
         return (dispersion * derivative(self.centre)).clamp(max=_MAX_EXCESS)
 
@@ -88,13 +73,10 @@ def outlook(window: Window, snapshots: State, query: Query, preferences: Prefere
     centre = (weights * rivals.forecasts).sum(-1)
     response = _response(snapshots, weights_at_lead(snapshots, 0, horizon, preferences))
 
-    counts, squares = (
-        snapshots.counts[:, :, None, :, 0],
-        weights @ (snapshots.squares + TINY).log().mT,
-    )
-    poisson, exposure = (weights @ torch.cat([snapshots.poisson, snapshots.exposure], 2).mT).unbind(
-        -1
-    )
+    counts = snapshots.counts[:, :, None, :, 0]
+    squares = weights @ (snapshots.squares + TINY).log().mT
+    poisson = (weights @ snapshots.poisson.mT)[..., 0]
+    exposure = (weights @ snapshots.exposure.mT)[..., 0]
     beyond = (_variances(squares, counts, response, query, horizon) - poisson).clamp(min=0)
     dispersion = (beyond + 0.4 * poisson / (counts[..., 0] + 5)) / (exposure + 0.02)
     counting, seen = poisson_variance(centre.expm1()), snapshots.seen[..., 0]

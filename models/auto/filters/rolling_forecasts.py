@@ -50,19 +50,13 @@ class Plan(NamedTuple):
         return cls(origins.to(device), min(leads, horizon))
 
 
-def _recency(origins: Tensor, steps: int) -> Tensor:
-    return ((origins - steps).double() / (_RECENCY * steps)).exp()[:, None]
-
-
 def _drawn_leads(window: Window, plan: Plan) -> tuple[Query, Tensor]:
     """Also the steps that each stands for. Half go by the counts, so rare orders are scored."""
     whole = Query.every_lead(plan.origins, window.clock.horizon)
     y = expand(whole.at(window.values))
     known = ~y.isnan() & (whole.targets < window.values.shape[1])
     y = y.where(known, 0)
-    sizes = known / (known.sum(2, keepdim=True).double() + TINY) + y / (
-        y.sum(2, keepdim=True) + TINY
-    )
+    sizes = known / (known.sum(2, True).double() + TINY) + y / (y.sum(2, True) + TINY)
     passed, turns = repeatable.cumsum(sizes, 2), torch.arange(plan.leads, device=y.device)
     marks = (turns + spread(torch.arange(len(plan.origins), device=y.device))[:, None]) / plan.leads
     leads = torch.searchsorted(passed, marks * passed[..., -1:] * (1 - 1e-9), right=True)
@@ -78,9 +72,7 @@ class RollingForecasts:
     query: Query
     values: Tensor  # what came; 0 where there is no weight
     weights: Tensor  # for averages over the history
-    steps: (
-        Tensor  # the number that each stands for as evidence, where horizons overlap or lie apart
-    )
+    steps: Tensor  # the number that each stands for as evidence, where horizons overlap
     ordinary: Tensor  # whether the filters took that value as it came
 
     @classmethod
@@ -95,42 +87,35 @@ class RollingForecasts:
         scored = ~values.isnan() & (snapshots.seen[..., 0] > UNSCORED)
         scored &= chance_of_zero(window.zero_runs, window.clock, query) == 0
         gaps = origins.diff(append=torch.full_like(origins[:1], length))[:, None] / query.reach
-        steps, recency = steps * scored, _recency(origins, length)
+        recency = ((origins - length).double() / (_RECENCY * length)).exp()[:, None]
+        weights, evidence = gaps * recency, gaps.clamp(max=1) * recency.sqrt()
         ordinary = ~query.at(window.zero_runs.skipped)
-        return cls(
-            snapshots,
-            query,
-            values.nan_to_num(),
-            steps * gaps * recency,
-            steps * gaps.clamp(max=1) * recency.sqrt(),
-            ordinary,
-        )
+        weights, evidence = (steps * scored * one for one in (weights, evidence))
+        return cls(snapshots, query, values.nan_to_num(), weights, evidence, ordinary)
 
     @property
     def counts(self) -> Tensor:
         return expand(self.values).round()
 
     def information(self, window: Window) -> float:
-        """About the number of independent ones. Different series' errors are far from that."""
+        """About the number of independent ones, but for those made before any sale.
+
+        Different series' errors are far from independent.
+        """
         series, steps = window.values.shape
-        return min(float(self.weights.count_nonzero()), 4 * series**0.5 * steps / self.query.reach)
+        telling = self.ordinary & (self.snapshots.typical[..., 0] > 0)
+        return min(1 + float(self.steps[telling].sum()), 4 * series**0.5 * steps / self.query.reach)
 
     def whole_horizons(self, window: Window) -> "RollingForecasts":
         """Every lead, from the latest of the origins that are half a horizon apart or more."""
-        (series, steps), horizon, origins = (
-            window.values.shape,
-            self.query.reach,
-            self.query.origins,
-        )
+        (series, steps), (origins, _, horizon) = window.values.shape, self.query
         stretches = (steps - 1 - origins) // (horizon // 2)
         (firsts,) = (stretches.diff(prepend=stretches[:1] + 1) != 0).nonzero(as_tuple=True)
         count = max(_WHOLE_FORECASTS // (series * horizon), _MIN_WHOLE)
         chosen = firsts.flip(0)[:: max(min(len(firsts) // count, 2), 1)][:count].flip(0)
         query = Query.every_lead(origins[chosen], horizon)
-        known, snapshots = (
-            query.targets < steps,
-            map_tensors(lambda one: one[:, chosen], self.snapshots),
-        )
+        known = query.targets < steps
+        snapshots = map_tensors(lambda one: one[:, chosen], self.snapshots)
         query = query._replace(leads=query.leads * known)
         return self._of_query(window, snapshots, query, known.double())
 

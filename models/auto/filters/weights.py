@@ -19,8 +19,6 @@ from gputensor.models.auto.query import Query
 # However far ahead, a slope adds less than this to the logarithm of a count.
 _MAX_TREND = 3.0
 _MAX_VALUE = 34.0
-# Seasons alone take a forecast at most this far beyond the largest value so far.
-_MAX_SEASON = 2.0
 # A lead's trait is its `lateness` less this.
 _LEAD_CENTRE = 0.6
 # Every record counts at least this much at every lead.
@@ -100,17 +98,8 @@ def filter_scores(window: Window, snapshots: State, query: Query) -> FilterScore
     factors = torch.stack([query.at(one) for one in window.effects.unbind(1)], -1).exp()
     levels = levels_ahead(snapshots, query)
     forecasts = scaled(levels.unflatten(-1, (2, -1)), factors[..., None]).flatten(-2)
-    # A sale out of season would otherwise be taken for a vast level.
-    ceiling = (
-        window.largest(query.origins)
-        + query.at(window.known_effects).clamp(min=0)[..., None]
-        + _MAX_SEASON
-    )
-    ceiling = (
-        (levels - snapshots.level).clamp_(min=0).add_(ceiling).where(snapshots.seen > 0, _MAX_VALUE)
-    )
     standing = _standing(snapshots, query.leads, window.clock.horizon)
-    return FilterScores(forecasts.minimum(ceiling).clamp_(max=_MAX_VALUE), *standing)
+    return FilterScores(forecasts.clamp_(max=_MAX_VALUE), *standing)
 
 
 def weights_at_lead(snapshots: State, lead: int, horizon: int, preferences: Preferences) -> Tensor:

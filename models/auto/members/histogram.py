@@ -54,31 +54,27 @@ class Histogram(NamedTuple):
         sizes = self._through(within, self.levels, self.edges) * self.scale[..., None]
         return sizes.round_().mul_(self.pack[..., None]).mul_(within > 0)
 
-    def _bins(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each bin's chance, and the mean and the variance of its counts.
+    def _moment(self, centre: Tensor, *, second: bool) -> Tensor:
+        """E (count − centre), or E of its square, over the orders.
 
-        They are worked out around its middle, which keeps their digits.
+        Each bin's is worked out around its middle, which keeps the digits.
         """
         edges, pack = self.edges * self.scale[..., None], self.pack[..., None]
         middle = ((edges[..., 1:] + edges[..., :-1]) / 2).round_()
         low, high = edges[..., :-1] - middle, edges[..., 1:] - middle
         first, last, width = low.round(), high.round(), (high - low).clamp_(min=TINY)
-        # The integrals of round(x) and of its square.
+        # The integrals of round(x), and of its square.
         mean = (last * (high - last / 2) - first * (low - first / 2)) / width
-        upper, lower = (n * (n * x - (4 * n * n - 1) / 6) for n, x in ((last, high), (first, low)))
-        variance = (upper - lower) / width - mean.square()
-        return (
-            self.chance[..., None] * self.levels.diff(),
-            pack * (middle + mean),
-            pack**2 * variance,
-        )
+        each = pack * (middle + mean) - centre[..., None]
+        if second:
+            ends = (last, high), (first, low)
+            upper, lower = (n * (n * x - (4 * n * n - 1) / 6) for n, x in ends)
+            each = each.square() + pack.square() * ((upper - lower) / width - mean.square())
+        return self.chance * (self.levels.diff() * each).sum(-1)
 
     def mean(self) -> Tensor:
-        chances, means, _ = self._bins()
-        return (chances * means).sum(-1)
+        return self._moment(self.chance.new_zeros(()), second=False)
 
     def variance(self) -> Tensor:
-        chances, means, variances = self._bins()
-        mean = (chances * means).sum(-1)
-        within = (chances * (variances + (means - mean[..., None]).square())).sum(-1)
-        return within + (1 - self.chance) * mean.square()
+        mean = self.mean()
+        return self._moment(mean, second=True) + (1 - self.chance) * mean.square()

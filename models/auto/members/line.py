@@ -67,9 +67,8 @@ class Line(NamedTuple):
 
     def variance(self) -> Tensor:
         above, chance, first, second = self._partial_moments(2)
-        square = (
-            above @ constant(tuple(range(1, 2 * _SUMMED, 2)), above) + second - 2 * SHIFT * first
-        )
+        square = above @ constant(tuple(range(1, 2 * _SUMMED, 2)), above)
+        square = square + second - 2 * SHIFT * first
         square = square + (SHIFT**2 - _SUMMED**2 + 1 / 12) * chance
         return (square - self.mean().square()).clamp(min=0)
 

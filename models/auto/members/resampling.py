@@ -1,11 +1,8 @@
 """The members that draw on a series' own past counts. docs/auto.md has their equations.
 
-Each comes with the number of counts behind it. Nothing here reads a count from the origin on, but
-for the pack and the bins, which are those of the last refit.
+Each comes with the number of counts behind it. The bins are those of the last refit.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,10 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.auto.paths.definition import Renewal
-from gputensor.kernels.auto.scale import TINY, expand, weighted_mean
-from gputensor.kernels.random.tallies import repeatable
-from gputensor.models.auto.filters.bank import Window
+from gputensor.kernels.auto.scale import TINY, weighted_mean
 from gputensor.models.auto.members.histogram import Histogram
+from gputensor.models.auto.members.past import Past
 from gputensor.models.auto.query import Query, read_steps
 
 BINS = 32
@@ -31,80 +27,6 @@ _GAP_BLUR = 0.1
 class Resampled(NamedTuple):
     member: Histogram
     counts: Tensor  # [series, origin, lead or 1]
-
-
-def _common_divisor(numbers: Tensor) -> Tensor:
-    """[series, 1]; 1 if they are all zero."""
-    while (length := numbers.shape[1]) > 1:
-        numbers = torch.gcd(*pad(numbers, (0, length % 2)).chunk(2, 1))
-    return numbers.clamp(min=1)
-
-
-@dataclass(frozen=True)
-class Past:
-    """The counts that each origin may use: its last ones, since the filters' last restart."""
-
-    window: Window
-    query: Query
-
-    @cached_property
-    def y(self) -> Tensor:
-        """[series, time], in packs; NaN where the filters skip it."""
-        return self._counts / self.pack[:, 0]
-
-    @cached_property
-    def _counts(self) -> Tensor:
-        """A sale that the seasons now rule out says nothing of the other steps."""
-        skipped = self.window.zero_runs.skipped | self.window.out_of_season & (
-            self.window.values > 0
-        )
-        return expand(self.window.values).round_().masked_fill_(skipped, torch.nan)
-
-    @cached_property
-    def settled(self) -> slice:
-        """The last steps before the refit."""
-        return slice(max(self.window.refitted - self.window.clock.memory, 0), self.window.refitted)
-
-    @cached_property
-    def pack(self) -> Tensor:
-        """[series, 1, 1]"""
-        counts = self._counts[:, self.settled].nan_to_num().long()
-        packs = _common_divisor(counts * self.window.is_whole)
-        return packs.double()[..., None]
-
-    @cached_property
-    def _steps(self) -> Tensor:
-        return torch.arange(self.y.shape[1], device=self.y.device)
-
-    @cached_property
-    def first(self) -> Tensor:
-        """[series, origin]: the step of the last restart."""
-        restarts = (self._steps * self.window.zero_runs.restarts).cummax(1).values
-        return pad(restarts, (1, 0))[:, self.query.origins]
-
-    def sums(self, values: Tensor, span: int) -> Tensor:
-        """[series, origin, 1]: over at most the last `span` steps that have a count."""
-        passed = pad(repeatable.cumsum(values.where(~self.y.isnan(), 0), 1), (1, 0))
-        starts = self.first.maximum(self.query.origins - span)
-        return (passed[:, self.query.origins] - passed.gather(1, starts))[..., None]
-
-    @cached_property
-    def _served(self) -> tuple[Tensor, Tensor]:
-        """[series or 1, time]: the first origin that uses each step, and the next that does not."""
-        origins = self.query.origins
-        starts = self.first.maximum(origins - self.window.clock.memory)
-        steps = self._steps.expand_as(self.y).contiguous()
-        return torch.searchsorted(origins, self._steps, right=True), torch.searchsorted(
-            starts, steps, right=True
-        )
-
-    def tally(self, bins: Tensor, weights: Tensor, size: int) -> Tensor:
-        """[series, origin, bin]: the whole weights of the steps in its memory, by their bins."""
-        (first, last), weights = self._served, weights.long()
-        changes = weights.new_zeros(len(weights), (len(self.query.origins) + 1) * size)
-        changes.scatter_add_(1, first * size + bins, weights)
-        changes.scatter_add_(1, last.maximum(first) * size + bins, -weights)
-        return changes.unflatten(1, (-1, size))[:, :-1].cumsum(1).double()
 
 
 class Orders(NamedTuple):
@@ -125,7 +47,7 @@ class Orders(NamedTuple):
 
     @classmethod
     def of(cls, past: Past, effects: Tensor) -> "Orders":
-        y, settled, memory = past.y, past.settled, past.window.clock.memory
+        y, settled = past.y, past.settled
         seen, factors, steps = (~y[:, settled].isnan()).double(), effects.exp(), y.shape[1]
         factors = factors / weighted_mean(factors[:, settled], seen).clamp(min=1e-6)
         share = weighted_mean((y[:, settled] > 0).double(), seen).clamp(max=1)
@@ -144,37 +66,34 @@ class Orders(NamedTuple):
         weights = (64 * on_size[:, :steps]).ceil() * held
         tallies = past.tally(bins.clamp(0, BINS - 1), weights, BINS)
 
-        orders = past.sums(on_size[:, :steps] * positive, memory)
+        orders = past.sums(on_size[:, :steps] * positive)
         return cls(
             past,
             factors,
             on_size,
             edges[:, None, None],
             tallies[:, :, None],
-            chance=orders / (past.sums(factors[:, :steps], memory) + TINY),
-            size=past.sums(y, memory) / (orders + TINY),
-            counts=past.sums((held | (y == 0)).double(), memory),
+            chance=orders / (past.sums(factors[:, :steps]) + TINY),
+            size=past.sums(y) / (orders + TINY),
+            counts=past.sums((held | (y == 0)).double()),
         )
 
     def _resampled(self, chance: Tensor, size: Tensor) -> Resampled:
         member = Histogram.of(self.edges, self.tallies, chance, size, self.past.pack)
         return Resampled(member, self.counts)
 
-    def _ahead(self) -> tuple[Tensor, Tensor]:
+    def _split(self, ratio: Tensor) -> tuple[Tensor, Tensor]:
+        """At the targets, with one more factor on the mean: the chance and the size."""
         factors, on_size = (self.past.query.at(one) for one in (self.factors, self.on_size))
         chance = self.chance * factors / on_size
-        return chance.clamp(max=1), self.size * on_size * chance.clamp(min=1)
-
-    def bootstrap(self) -> Resampled:
-        return self._resampled(*self._ahead())
-
-    def scaled(self, ratio: Tensor) -> Resampled:
-        """With one more factor on the mean, [series, origin, lead]."""
-        chance, size = self._ahead()
+        chance, size = chance.clamp(max=1), self.size * on_size * chance.clamp(min=1)
         on_size = 1 - chance + chance * ratio + TINY
-        return self._resampled(chance * ratio / on_size, size * on_size)
+        return chance * ratio / on_size, size * on_size
 
-    def renewal(self, longest: int) -> tuple[Resampled, Renewal]:
+    def bootstrap(self, ratio: Tensor) -> Resampled:
+        return self._resampled(*self._split(ratio))
+
+    def renewal(self, longest: int, ratio: Tensor) -> tuple[Resampled, Renewal]:
         """The sizes alone, and when they come: [series, origin, ...] by the time since the last."""
         past, query, y = self.past, self.past.query, self.past.y
         steps = torch.arange(y.shape[1] + 1, device=y.device)
@@ -186,8 +105,9 @@ class Orders(NamedTuple):
             past.tally(waited[:, :-1], one, longest) @ alike for one in (y > 0, y >= 0)
         )
         hazards = (orders + _PRIOR_STEPS * self.chance) / (tries + _PRIOR_STEPS)
+        on_size = 1 + self.chance.clamp(max=1) * (ratio - 1) + TINY
         boosts = Query.every_lead(query.origins, query.reach).at(self.factors / self.on_size)
-        size = self.size * query.at(self.on_size)
+        boosts, size = boosts * ratio / on_size, self.size * on_size * query.at(self.on_size)
         sizes = self._resampled(torch.ones_like(size), size)
         return sizes, Renewal(hazards, boosts, waited[:, query.origins])
 
@@ -208,12 +128,11 @@ def order_chances(renewal: Renewal) -> Tensor:
 def same_phase(past: Past, period: int, effects: Tensor) -> Resampled:
     """The last turns' counts at the target's phase. effects: those that are not the cycle's."""
     query, turns = past.query, torch.arange(_TURNS, device=past.y.device)
-    then = query.targets[..., None] - period * (query.leads[..., None] // period + 1 + turns)
+    then = query.last_turn(period)[..., None] - period * turns
     factors = effects.exp()
     y = read_steps(past.y / factors[:, : past.y.shape[1]], then)
-    weights = (-turns.double() / _TURN_MEMORY).exp() * (
-        (y >= 0) & (then >= past.first[..., None, None])
-    )
+    usable = (y >= 0) & (then >= past.first[..., None, None])
+    weights = (-turns.double() / _TURN_MEMORY).exp() * usable
     counts, y = weights.sum(-1), y.where(weights > 0, 0)
     weights *= y > 0
     orders = weights.sum(-1)
@@ -221,7 +140,5 @@ def same_phase(past: Past, period: int, effects: Tensor) -> Resampled:
     # Each size has the bin that reaches halfway to its neighbours.
     sizes, order = y.where(y > 0, y.amax(-1, keepdim=True)).sort(dim=-1, stable=True)
     edges = torch.cat([sizes[..., :1], (sizes[..., 1:] + sizes[..., :-1]) / 2, sizes[..., -1:]], -1)
-    chance = orders / (counts + TINY)
-    return Resampled(
-        Histogram.of(edges, weights.gather(-1, order), chance, size, past.pack), counts
-    )
+    chance, weights = orders / (counts + TINY), weights.gather(-1, order)
+    return Resampled(Histogram.of(edges, weights, chance, size, past.pack), counts)

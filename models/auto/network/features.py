@@ -1,7 +1,5 @@
 """What the network sees of a forecast. Nothing here reads a count from the origin on."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,9 +12,8 @@ from gputensor.models.auto.query import Query, read_steps
 
 # In horizons: no feature looks farther back, but for a seasonal lag.
 MEMORY = 8
-_HARMONICS = 3
-_PULSE_SPANS = 1, 2, 4, 7
-PULSE_SUMS = len(_PULSE_SPANS) + 1
+PULSE_SPANS = 1, 2, 4, 7
+PULSE_SUMS = len(PULSE_SPANS) + 1
 
 
 def _trailing(values: Tensor, weights: Tensor, origins: Tensor, spans: list[int]) -> Tensor:
@@ -33,9 +30,9 @@ def _seasonal_lags(window: Window, query: Query) -> list[Tensor]:
     It is not adjusted by its effects, which were made from other turns, the target's among them.
     """
     values, seen = window.values.nan_to_num(), (~window.values.isnan()).double()
-    origins, leads, lags = query.origins, query.leads, []
+    origins, lags = query.origins, []
     for period in map(round, window.clock.routines or window.clock.periods):
-        then, spans = query.targets - period * (leads // period + 1), [max(period // 2, 3)]
+        then, spans = query.last_turn(period), [max(period // 2, 3)]
         now, before = (
             _trailing(values, seen, ends.clamp(min=0), spans)
             for ends in (origins, origins - period)
@@ -45,21 +42,10 @@ def _seasonal_lags(window: Window, query: Query) -> list[Tensor]:
     return lags
 
 
-def _phases(window: Window) -> list[Tensor]:
-    """Each is [time, harmonic]."""
-    times = torch.arange(window.effects.shape[2], device=window.values.device)
-    harmonics, waves = torch.arange(1, _HARMONICS + 1, device=times.device), []
-    for period in window.clock.routines:
-        angles = (window.first_step + times).double()[..., None] % period * harmonics
-        angles = angles * (2 * math.pi / period)
-        waves += [angles.sin() / 2, angles.cos() / 2]
-    return waves
-
-
 def pulse_sums(window: Window, origins: Tensor) -> Tensor:
     """[sum or number, origin, PULSE_SUMS], to be added over series for `pulse_of`."""
     seen, horizon = (~window.values.isnan()).double(), window.clock.horizon
-    moves = _trailing(window.adjusted, seen, origins, [*_PULSE_SPANS, horizon + 2]).diff()
+    moves = _trailing(window.adjusted, seen, origins, [*PULSE_SPANS, horizon + 2]).diff()
     rising = derivative(_trailing(window.values.nan_to_num(), seen, origins, [horizon]))
     both = torch.cat([moves, rising], -1)[:, :, 0]
     return torch.stack([both.nansum(0), (~both.isnan()).sum(0)])
@@ -76,12 +62,12 @@ def features(
 ) -> tuple[Tensor, Tensor]:
     """Each [series, origin, lead, feature]: other guesses at the count, and the circumstances.
 
-    A guess is given by its distance from the filters' forecast, in that forecast's deviations.
+    A guess is given by its distance from the filters' forecast, in that forecast's deviations. The
+    last ones are the panel's pulse.
     """
     horizon, steps, (origins, leads, _) = window.clock.horizon, window.values.shape[1], query
     seen, factors = (~window.values.isnan()).double(), window.effects[:, -1].exp()
-    values = window.values.nan_to_num()
-    adjusted = window.adjusted
+    values, adjusted = window.values.nan_to_num(), window.adjusted
     weights = seen * factors[:, :steps] / (factors[:, :steps] + 0.3)
     centre, rising = ahead.centre[..., None], derivative(ahead.centre)[..., None]
     variance = (ahead.poisson + excess)[..., None] + TINY
@@ -106,9 +92,7 @@ def features(
     restless = _trailing(jumps, paired, origins, [6, 2 * horizon, longest]).clamp(min=0)
     time = torch.arange(steps, device=values.device)
     idle = (time - (time * (values > 0)).cummax(1).values)[:, origins - 1].clamp(max=longest)
-    discord = (ahead.weights * (ahead.filter_scores.forecasts - centre).square()).sum(
-        -1, keepdim=True
-    )
+    discord = (ahead.weights * (ahead.filter_scores.forecasts - centre).square()).sum(-1, True)
     circumstances = [
         ahead.filter_scores.traits[..., 1:2],
         leads.clamp(max=horizon - 1).double()[..., None] / horizon,
@@ -122,7 +106,6 @@ def features(
         ahead.response.level[..., None, None],
         *(2 * query.at(one)[..., None] for one in window.regressors.unbind(1)),
         2 * window.regressors.mT[:, origins - 1, None],
-        *(one[query.targets] for one in _phases(window)),
     ]
     others = torch.cat([one.expand(*ahead.centre.shape, -1) for one in circumstances], -1)
     distances = distances.nan_to_num_()

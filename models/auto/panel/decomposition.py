@@ -1,11 +1,12 @@
 """Split series into a level and the effects on it.
 
-A first round finds the regression, the seasons and the events, and with them the dispersion and the
-outliers. The second finds all three again, given those.
+A first round finds the regression, the events and the seasons that need no calendar, and with them
+the dispersion and the outliers. The second finds them again, given those, and the calendar too.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -17,7 +18,6 @@ from gputensor.kernels.auto.cycle.definition import Panel, auto_cycle
 from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.kernels.auto.cycle.layout import Sharing
 from gputensor.kernels.auto.cycle.residuals import Counts
-from gputensor.kernels.auto.cycle.smoothing import local_mean
 from gputensor.kernels.auto.cycle.turns import Turns
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import LONGEST_WEEK, Clock
@@ -58,16 +58,6 @@ def _around_median(effects: Tensor, phases: int) -> Tensor:
     return (turns - medians).flatten(1)[:, -columns:]
 
 
-def _steadiness(counts: Counts, span: int) -> Tensor:
-    """[series, time]: near 0 where the level jumps, so that an episode's edges are no season."""
-    level = local_mean(counts.values, counts.seen, span)
-    moves = local_mean((level - local_mean(level, counts.seen, span)).square(), counts.seen, span)
-    scatter = local_mean((counts.values - level).square(), counts.seen, span)
-    tolerated = (0.05 * scatter + 4 * moves).masked_fill(counts.seen * level < 0.01, torch.nan)
-    tolerated = tolerated.nanquantile(0.3, 1, keepdim=True).nan_to_num() + 0.003
-    return (1 / (1 + (moves / tolerated).square())).clamp(min=0.01)
-
-
 @dataclass(frozen=True)
 class Decomposer:
     """It must meet the sample of the panel first: see `Pool`."""
@@ -77,7 +67,6 @@ class Decomposer:
     shared: Mapping[str, Tensor]
     pool: Pool
     backend: Backend
-    steadiness: Mapping[int, Tensor] = field(default_factory=dict)  # of the series at hand, by span
 
     def _cycle(
         self, counts: Counts, before: Tensor, turns: Turns, memberships: Tensor, round_: int
@@ -87,9 +76,13 @@ class Decomposer:
         if name in self.shared:
             sharing = Sharing(self.shared[name], memberships)
         panel = Panel(sharing, self.pool.priors, (round_, name))
-        if (steadiness := self.steadiness.get(turns.cycle.span)) is not None:
-            counts = replace(counts, trust=counts.trust * steadiness)
-        effects = auto_cycle(counts, before, turns, panel, backend=self.backend)
+        # A year has too few turns for an episode to average out.
+        long = 4 * turns.cycle.span <= before.shape[1]
+        if turns.cycle.wanders and turns.cycle.period >= (self.clock.year or math.inf) - 1 and long:
+            counts = counts.steadied(turns.cycle.span)
+        if turns.cycle.spiky:  # the first round took a feast for an outlier
+            counts = replace(counts, trust=counts.trust**0.25)
+        effects = auto_cycle(counts, before.exp(), turns, panel, backend=self.backend).log_()
         is_week = turns.cycle.period == self.clock.routine <= LONGEST_WEEK
         return _around_median(effects, turns.cycle.phases) if is_week else effects
 
@@ -137,38 +130,33 @@ class Decomposer:
         return found, with_cycles(total, self.turns[len(first) :]), events
 
     def decompose(
-        self, values: Tensor, regressors: Tensor, memberships: Tensor, learner: EventLearner | None
+        self, y: Tensor, regressors: Tensor, memberships: Tensor, learner: EventLearner | None
     ) -> Decomposition:
-        """values: [series, time] on the filters' scale. regressors: [series or 1, regressor, time].
+        """y: [series, time]. regressors: [series or 1, regressor, time].
 
         memberships: [series, level], each one's groups.
         """
-        counts, steps = Counts.of(values), values.shape[1]
-        spans = {
-            one.cycle.span
-            for one in self.turns
-            if one.cycle.wanders and 4 * one.cycle.span <= steps
-        }
-        steady = replace(self, steadiness={one: _steadiness(counts, one) for one in spans})
+        counts, steps = Counts.of(y), y.shape[1]
         span = round(max([_MIN_SPAN, *self.clock.routines]))
         regression = without_effects(regressors, counts.seen, self.pool)
-        known = torch.zeros_like(values)
+        known = torch.zeros_like(y)
 
         def regressed(effects: Tensor, round_: int) -> tuple[Regression, Tensor]:
-            spans, key = (span, self.clock.routine), ("regression", round_)
-            better = regress(counts, effects, regressors, regression, spans, self.pool, key)
+            spans = span, self.clock.routine
+            better = regress(counts, effects, regressors, regression, spans, self.pool, round_)
             return better, better.effects(regressors).clamp(-MAX_EFFECT, MAX_EFFECT)
 
         if regressors.shape[1]:
             regression, known = regressed(known, 0)
-        _, total, events = steady.one_round(counts, known, memberships, learner, None, 0)
+        rough = replace(self, turns=[one for one in self.turns if one.cycle.phase_kind == "steps"])
+        _, total, events = rough.one_round(counts, known, memberships, learner, None, 0)
         if learner is None or events is None:
-            counts = counts.reweighed(total, span)
+            counts = counts.reweighed(total.exp(), span)
         else:
             counts = learner.reweighed(counts, total, events, span)
         if regressors.shape[1]:
             regression, known = regressed(total, 1)
-        found, _, events = steady.one_round(counts, known, memberships, learner, events, 1)
+        found, _, events = self.one_round(counts, known, memberships, learner, events, 1)
         return Decomposition(
             past={cycle: one[:, :steps] for cycle, one in found.items()},
             tables={cycle: one[:, steps:].float() for cycle, one in found.items()},

@@ -85,10 +85,8 @@ class SeriesEstimates(NamedTuple):
 
         def sums(values: Tensor) -> Tensor:
             flat = values.double().reshape(len(values), -1) * self.started[:, None]
-            own = repeatable.index_add_(
-                flat.new_zeros(len(groups.members), flat.shape[1]), 0, sources, flat
-            )
-            return processes.total(own)
+            own = flat.new_zeros(len(groups.members), flat.shape[1])
+            return processes.total(repeatable.index_add_(own, 0, sources, flat))
 
         sizes = sums(self.started)
         for field in (self.totals, self.tables, self.recent, self.dispersion, *self.events):

@@ -42,13 +42,11 @@ def examine(
     (history, totals, memberships), clock = series, decomposer.clock
     y = increments(history.y, totals)
     zero_runs = find_zero_runs(y, clock, totals, range(y.shape[1]))
-    values, regressors = (
-        compress(y).masked_fill(zero_runs.outdated, torch.nan),
-        history.regressors(y.shape[1]),
-    )
+    values = compress(y).masked_fill(zero_runs.outdated, torch.nan)
+    regressors = history.regressors(y.shape[1])
     learner = EventLearner(keys, history.layers, clock.day, decomposer.pool) if len(keys) else None
     past, tables, regression, dispersion, events = decomposer.decompose(
-        values.masked_fill(zero_runs.hidden, torch.nan), regressors, memberships, learner
+        y.masked_fill(zero_runs.hidden, torch.nan), regressors, memberships, learner
     )
     known, none = regression.effects(regressors), values.new_zeros(len(y), 0).float()
     by_event = EventEffects(none, none, pad(none, (0, week_phases(clock))))

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gputensor.kernels.auto.cycle.smoothing import window_sums
-from gputensor.kernels.auto.scale import SHIFT, TINY, compress, expand, weighted_mean
+from gputensor.kernels.auto.scale import TINY, compress, weighted_mean
 from gputensor.models.auto.events.keys import index_among
 from gputensor.models.auto.panel.forecaster import PanelForecaster
 from gputensor.models.auto.panel.prediction import cycle_effects
@@ -55,18 +55,6 @@ def smooth_level(y: Tensor, factors: Tensor) -> Tensor:
     return torch.stack(levels).gather(0, best.expand(1, *y.shape))[0]
 
 
-def _of_means(logs: Tensor, usual: Tensor) -> Tensor:
-    """From effects on the filters' centre to those on the mean. usual: [series, 1] counts.
-
-    Poisson noise puts the centre lower, by up to half a count.
-    """
-
-    def mean(centre: Tensor) -> Tensor:
-        return centre * (1 + 0.5 / (SHIFT + centre))
-
-    return (mean(usual * logs.exp()) / mean(usual)).log()
-
-
 def product_of(factors: list[Tensor], events: EventParts | None, like: Tensor) -> Tensor:
     """Over the steps of `like`."""
     product = torch.ones_like(like)
@@ -76,17 +64,17 @@ def product_of(factors: list[Tensor], events: EventParts | None, like: Tensor) -
 
 
 def _regressor_parts(
-    regression: Regression, contrasts: dict[str, Contrast], values: Tensor, usual: Tensor
+    regression: Regression, contrasts: dict[str, Contrast], values: Tensor
 ) -> tuple[dict[str, Tensor], dict[str, Effect]]:
     """Each one's factors, and its contrast's effect. values: [series or 1, regressor, time]."""
     factors, effects = {}, {}
     for position, (name, (reference, change, is_flag)) in enumerate(contrasts.items()):
         own, start = Regression(*(one[:, position, None] for one in regression)), reference[:, None]
         logs = own.effects(values[:, position, None]) - own.effects(start)
-        factors[name] = _of_means(logs, usual).exp()
+        factors[name] = logs.exp()
         start = start if is_flag else start - change / 2
         apart = (own.terms(start + change) - own.terms(start))[:, 0, :, 0]
-        mean = _of_means((apart * own.coefficients[:, 0]).sum(1, keepdim=True), usual)[:, 0]
+        mean = (apart * own.coefficients[:, 0]).sum(1)
         effects[name] = Effect(mean, (apart.square() * own.variances[:, 0]).sum(1))
     return factors, effects
 
@@ -102,7 +90,6 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
     belief, trend = fit.drift(rows, horizon)
 
     y = increments(past.y, found.totals)
-    usual = expand(compress(y).nanmean(1, keepdim=True).nan_to_num()) + 1e-3
     logs: dict[float, Tensor] = {}
     by_cycle = cycle_effects(refit, found, fit.clock, times)
     for cycle in refit.cycles:
@@ -111,22 +98,19 @@ def parts_of_panel(fit: PanelForecaster, question: Question) -> Parts:
         logs[period] = logs.get(period, 0) + effects
     seasons = {}
     for period, effects in logs.items():
-        effects, turns = _of_means(effects, usual), max(steps // max(period, 1), 1)
+        turns = max(steps // max(period, 1), 1)
         whole = effects[:, max(steps - round(turns * period), 0) : steps].exp()
         seasons[period] = effects.exp() / whole.mean(1, keepdim=True)
 
     events = None
     if layers := history.layers:
         summed, _ = found.events.on(refit.keys, layers, times - refit.step)
-        each = Effect(
-            _of_means(found.events.means.double(), usual), found.events.variances.double()
-        )
+        each = Effect(found.events.means.double(), found.events.variances.double())
         index_of = partial(index_among, refit.keys.tolist())
-        events = EventParts(_of_means(summed, usual).exp(), each, index_of)
+        events = EventParts(summed.exp(), each, index_of)
     contrasts = {name: contrast_of(past.batch.regressors[name]) for name in fit.regressors}
-    regressors, coefficients = _regressor_parts(
-        found.regression, contrasts, history.regressors(len(times)), usual
-    )
+    values = history.regressors(len(times))
+    regressors, coefficients = _regressor_parts(found.regression, contrasts, values)
 
     level = smooth_level(y, product_of([*seasons.values(), *regressors.values()], events, y))
     return Parts(

@@ -43,6 +43,11 @@ from gputensor.models.storage.stored_fit import Saved
 _SHOCK_LAUNCH = 1
 _PER_SNAPSHOT = sum(SNAPSHOT_PARTS) * len(FILTERS)
 _FEW_SERIES, _FEW_STEPS = 4, 128
+_OUTSIDE = (
+    "in %s series, a future value of %r is outside its past range; its effect is extended by at "
+    "most the width of that range, and the intervals are wider"
+)
+_CONSTANT = "in %s series, %r has never varied, so the effect of its new values is left out"
 
 
 def clock_of(model: Any, layers: Iterable[str]) -> Clock:
@@ -53,11 +58,8 @@ def clock_of(model: Any, layers: Iterable[str]) -> Clock:
 def _filtering_backend(options: RunOptions, y: Tensor) -> Backend:
     """For a few short series, loading the fused filter would take longer than it saves."""
     brief = len(y) <= _FEW_SERIES and y.shape[1] <= _FEW_STEPS and options.processes.size == 1
-    return (
-        "torch"
-        if brief and y.device.type == "cpu" and options.backend == "auto"
-        else options.backend
-    )
+    brief = brief and y.device.type == "cpu" and options.backend == "auto"
+    return "torch" if brief else options.backend
 
 
 def running_totals(model: Any, y: Tensor, options: RunOptions, before: Refit | None) -> Tensor:
@@ -135,14 +137,9 @@ class PanelForecaster:
 
     def with_shocks(self, groupings: Mapping[str, Any]) -> Self:
         """With the same distributions, but paths that share shocks within these groups too."""
-        own = (
-            dict(enumerate(self.groups.members[self.groups.sources].T))
-            if self.groups.total > 1
-            else {}
-        )
-        named = {f"group {position}": one for position, one in own.items()} | {
-            f"total {name}": one for name, one in groupings.items()
-        }
+        own = self.groups.members[self.groups.sources].T if self.groups.total > 1 else ()
+        named = {f"group {position}": one for position, one in enumerate(own)}
+        named |= {f"total {name}": one for name, one in groupings.items()}
         return replace(self, shocked=read_groups(named, self.series, self.options))
 
     @property
@@ -223,12 +220,11 @@ class PanelForecaster:
         for position, name in enumerate(self.regressors if self.notes_ranges else ()):
             low, high = (one[:, position, None] for one in found.regression[:2])
             outside = (future.regressors[name] < low) | (future.regressors[name] > high)
-            if count := int((outside.any(1) & found.started).sum()):
-                logger.warning(
-                    "in %s series, a future value of %r is outside its past range; its effect "
-                    "is followed for at most one more range, and the intervals are wider",
-                    *(f"{count:,}", name),
-                )
+            outside = outside.any(1) & found.started
+            varied = found.regression.scales[:, position] > 0
+            for rows, note in ((outside & varied, _OUTSIDE), (outside & ~varied, _CONSTANT)):
+                if count := int(rows.sum()):
+                    logger.warning(note, f"{count:,}", name)
         return self._predictor(self._recent.looking_to(future))
 
     def _chunks(self, per_series: int) -> list[slice]:
@@ -247,13 +243,9 @@ class PanelForecaster:
         return torch.cat([predictor.weights(rows) for rows in self._chunks(_PER_SNAPSHOT)])
 
     def member_weights(self) -> dict[str, Tensor]:
-        middle, horizon = (
-            self._memberships.new_full((1, 1, 1), self.clock.horizon // 2),
-            self.clock.horizon,
-        )
-        weights = weights_at(
-            middle, horizon, self.refit.common.weights, self.refit.estimates.leanings
-        )
+        horizon, refit = self.clock.horizon, self.refit
+        middle = self._memberships.new_full((1, 1, 1), horizon // 2)
+        weights = weights_at(middle, horizon, refit.common.weights, refit.estimates.leanings)
         named = dict(zip(NAMES, weights[:, 0, 0].T, strict=True))
         if self.refit.common.network is None:
             named["filters"] = named["filters"] + named.pop("network")
@@ -262,12 +254,9 @@ class PanelForecaster:
     def drift(self, rows: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
         """As `Predictor.drift`."""
         predictor = self._predictor(self._recent)
-        chunks = row_chunks(
-            len(rows), max(PER_MARGINAL * horizon, 8 * self.clock.lookback), self.options.device
-        )
-        beliefs, levels = zip(
-            *(predictor.drift(rows[some], horizon) for some in chunks), strict=True
-        )
+        size = max(PER_MARGINAL * horizon, 8 * self.clock.lookback)
+        chunks = row_chunks(len(rows), size, self.options.device)
+        beliefs, levels = zip(*(predictor.drift(rows[one], horizon) for one in chunks), strict=True)
         return torch.cat(beliefs), torch.cat(levels)
 
     def one_step(self, batch: Batch) -> PoolMarginals:

@@ -13,8 +13,10 @@ from gputensor.kernels.auto.paths.response import Response
 from gputensor.kernels.auto.scale import compress, expand
 from gputensor.kernels.random.rng import Rng
 from gputensor.kernels.runtime.backend import Backend
+from gputensor.kernels.runtime.tuples import map_tensors
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.filters.bank import Window
+from gputensor.models.auto.filters.outlook import outlook
 from gputensor.models.auto.filters.shocks import loadings
 from gputensor.models.auto.filters.weights import lateness, levels_ahead, weights_at_lead
 from gputensor.models.auto.members.filters import FilterForecasts
@@ -78,24 +80,21 @@ class Predictor:
         times = torch.arange(history.first_step, history.steps + horizon, device=y.device)
         parts = cycle_effects(self.refit, found, self.clock, times)
         regressors, regression = history.regressors(len(times)), found.regression
-        events, variances = found.events.on(
-            self.refit.keys, history.layers, times - self.refit.step
-        )
+        since = times - self.refit.step
+        events, variances = found.events.on(self.refit.keys, history.layers, since)
         known_effects = (regression.effects(regressors) + events).clamp(-MAX_EFFECT, MAX_EFFECT)
         effects = variants(parts, known_effects)
         refitted = self.refit.step - history.first_step
         known = min(refitted, found.recent.shape[1])
         effects[:, -1, refitted - known : refitted] = found.recent[:, -known:]
-        zero_runs = find_zero_runs(
-            y, self.clock, found.totals, range(refitted, y.shape[1] - unknown)
-        )
+        hindsight = range(refitted, y.shape[1] - unknown)
         return Window(
             self.clock,
             history.first_step,
             refitted,
             self.is_whole,
             values=compress(y),
-            zero_runs=zero_runs,
+            zero_runs=find_zero_runs(y, self.clock, found.totals, hindsight),
             dispersion=found.dispersion,
             effects=effects,
             parts=parts,
@@ -105,7 +104,7 @@ class Predictor:
         )
 
     def _snapshots(self, window: Window, rows: Rows, origins: Tensor) -> State:
-        state = State(*(field[rows] for field in self.refit.estimates.state))
+        state = map_tensors(lambda one: one[rows], self.refit.estimates.state)
         _, snapshots = window.filter(state, window.refitted, origins, self.backend)
         snapshots.level.add_(self.first_levels[rows, None, None, None] * (snapshots.seen == 0))
         return snapshots
@@ -118,24 +117,22 @@ class Predictor:
         """And their weights."""
         (_, panel, network), query = self.refit.common, base.query
         members = members_of(base, base.lines(network))
-        weights = weights_at(
-            query.leads, self.clock.horizon, panel, self.refit.estimates.leanings[rows]
-        )
-        return members, members.effective(weights)
+        leanings, horizon = self.refit.estimates.leanings[rows], self.clock.horizon
+        return members, members.effective(weights_at(query.leads, horizon, panel, leanings))
 
     def _predict(self, rows: Rows, window: Window, query: Query) -> Prediction:
         """Of one origin or of one lead."""
         snapshots = self._snapshots(window, rows, query.origins)
-        base = FilterForecasts.of(window, snapshots, query, self.refit.common.pooled, self.pulse)
-        (members, weights), ahead = self._members(base, rows), base.outlook
+        pooled = self.refit.common.pooled
+        ahead = outlook(window, snapshots, query, pooled.preferences)
+        base = FilterForecasts.of(window, query, ahead, pooled, self.pulse)
+        members, weights = self._members(base, rows)
 
         last, gap = (one[:, query.origins - 1, None] for one in last_counts(self.history.y[rows]))
         floor = last.nan_to_num() + (gap * ~last.isnan() * expand(ahead.centre[..., :1])).round()
         floor = (floor * self.refit.estimates.totals[rows, None, None]).expand_as(ahead.centre)
-        zero, late = (
-            chance_of_zero(window.zero_runs, self.clock, query),
-            lateness(query.leads, self.clock.horizon),
-        )
+        zero = chance_of_zero(window.zero_runs, self.clock, query)
+        late = lateness(query.leads, self.clock.horizon)
         return Prediction(
             PoolMarginals(members.each, weights, zero, floor),
             members,
@@ -165,10 +162,8 @@ class Predictor:
 
     def _latest(self, rows: Rows) -> tuple[State, Tensor]:
         snapshots = self._snapshots(self._window(rows, 0), rows, self._last_origins(1))
-        preferences = self.refit.common.pooled.preferences
-        return snapshots, weights_at_lead(
-            snapshots, self.clock.horizon // 2, self.clock.horizon, preferences
-        )
+        preferences, horizon = self.refit.common.pooled.preferences, self.clock.horizon
+        return snapshots, weights_at_lead(snapshots, horizon // 2, horizon, preferences)
 
     def weights(self, rows: Rows) -> Tensor:
         """[series, filter]"""
@@ -176,9 +171,7 @@ class Predictor:
 
     def drift(self, rows: Rows, horizon: int) -> tuple[Tensor, Tensor]:
         """[series, 1] the weight on the optional cycles; [series, lead] levels, over the first."""
-        (snapshots, weights), query = (
-            self._latest(rows),
-            Query.every_lead(self._last_origins(1), max(horizon, 1)),
-        )
+        snapshots, weights = self._latest(rows)
+        query = Query.every_lead(self._last_origins(1), max(horizon, 1))
         levels = expand((weights * levels_ahead(snapshots, query)[:, 0]).sum(-1)) + 1e-6
         return weights.chunk(2, -1)[1].sum(-1), levels / levels[:, :1]

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.kernels.auto.cycle.turns import Turns
-from gputensor.kernels.auto.scale import compress
 from gputensor.kernels.runtime.backend import Backend
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.keys import distinct_keys
 from gputensor.models.auto.filters.bank import Window
+from gputensor.models.auto.filters.examples import Examples, example_weights
 from gputensor.models.auto.filters.hyperparameters import Hyperparameters, learn_hyperparameters
+from gputensor.models.auto.filters.outlook import outlook
 from gputensor.models.auto.filters.rolling_forecasts import Plan, RollingForecasts
 from gputensor.models.auto.members.filters import FilterForecasts
 from gputensor.models.auto.network.features import pulse_of, pulse_sums
@@ -29,7 +30,7 @@ from gputensor.models.auto.panel.decomposition import Decomposer
 from gputensor.models.auto.panel.estimates import SeriesEstimates, Sizes
 from gputensor.models.auto.panel.examination import Series, examine
 from gputensor.models.auto.panel.history import History, sample_rows
-from gputensor.models.auto.pool.members import members_of
+from gputensor.models.auto.pool.members import NAMES, members_of
 from gputensor.models.auto.pool.stacking import (
     Record,
     own_leanings,
@@ -63,6 +64,10 @@ class Common(NamedTuple):
     weights: Tensor  # [2, member], as `panel_weights`
     network: Network | None
 
+    @classmethod
+    def unlearnt(cls, sizes: tuple[int, int, int], like: Tensor) -> "Common":
+        return cls(Hyperparameters.unlearnt(sizes, like.device), starting_weights(like), None)
+
 
 @dataclass(frozen=True)
 class Refit:
@@ -93,7 +98,7 @@ def _shared(
     sums = history.y.new_zeros(2, groups, history.y.shape[1])
     for rows in row_chunks(len(history.y), _COPIES * history.y.shape[1], options.device):
         y = increments(history.y[rows], totals[rows])
-        launched = compress(y).masked_fill((y > 0).cumsum(1) == 0, torch.nan)
+        launched = y.masked_fill((y > 0).cumsum(1) == 0, torch.nan)
         sums += group_sums(launched, memberships[rows], groups)
     return shared_cycles(options.processes.total(sums), turns)
 
@@ -111,17 +116,28 @@ def _record(base: FilterForecasts, rolling: RollingForecasts, network: Network |
 
 def _learn_common(
     window: Window, rolling: RollingForecasts, network: Network | None, *, training: bool
-) -> tuple[Common, Record] | None:
-    """None if there are too few forecasts to learn from. network: one that is kept."""
-    if (pooled := learn_hyperparameters(window, rolling)) is None:
-        return None
-    pulse = pulse_of(pulse_sums(window, rolling.query.origins))
-    base = FilterForecasts.of(window, rolling.snapshots, rolling.query, pooled, pulse)
+) -> tuple[Common, Tensor]:
+    """And the sample's leanings. network: one that is kept."""
+    if (learnt := learn_hyperparameters(window, rolling)) is None:
+        sizes = len(window.values), 0, window.clock.horizon
+        leanings = window.values.new_zeros(len(window.values), len(NAMES))
+        return Common.unlearnt(sizes, window.values), leanings
+    (pooled, ahead), pulse = learnt, pulse_of(pulse_sums(window, rolling.query.origins))
+    base = FilterForecasts.of(window, rolling.query, ahead, pooled, pulse)
     if training and (~window.values.isnan()).sum() >= MIN_COUNTS:
-        deviations = (base.outlook.poisson + base.excess).sqrt() * base.outlook.centre.exp()
-        network = train(window, rolling, (base.knots, base.unit), deviations, base.features)
+        examples = Examples.of(rolling, base.knots, base.unit)
+        weights = example_weights(rolling, ahead, base.excess)
+        network = train(window, rolling, examples, weights, base.features)
     record = _record(base, rolling, network)
-    return Common(pooled, panel_weights(record, rolling.query), network), record
+    weights = panel_weights(record, rolling.query)
+    return Common(pooled, weights, network), own_leanings(record, weights)
+
+
+def _leanings(window: Window, rolling: RollingForecasts, common: Common, pulse: Tensor) -> Tensor:
+    """Of series outside the sample."""
+    ahead = outlook(window, rolling.snapshots, rolling.query, common.pooled.preferences)
+    base = FilterForecasts.of(window, rolling.query, ahead, common.pooled, pulse)
+    return own_leanings(_record(base, rolling, common.network), common.weights)
 
 
 def refit_history(
@@ -140,10 +156,9 @@ def refit_history(
     present, keys = ~history.y.isnan().all(1), distinct_keys(history.layers, processes, device)
     (chosen, started), cycles = sample_rows(present, steps, processes), cycles_of(clock, steps)
     sizes = Sizes(steps, len(history.regressor_names), len(keys))
-    unlearnt = Hyperparameters.unlearnt(0, 0, clock.horizon, device)
-    common = Common(unlearnt, starting_weights(history.y), None)
     if not started:
         estimates = SeriesEstimates.blank(count, clock, cycles, sizes, device)
+        common = Common.unlearnt((0, 0, clock.horizon), history.y)
         return Refit(history.steps, None, cycles, keys, estimates, common, history.steps)
 
     series = Series(history, totals, memberships_of(groups)[groups.sources])
@@ -158,44 +173,27 @@ def refit_history(
         window, found = examined(sample, decomposer)
 
     network, trained = None, history.steps
-    if (
-        model.network
-        and before
-        and before.cycles == cycles
-        and trained - before.trained < _RETRAINING * steps
-    ):
-        network, trained = before.common.network, before.trained
+    kept = before if model.network else None
+    if kept and kept.cycles == cycles and trained - kept.trained < _RETRAINING * steps:
+        network, trained = kept.common.network, kept.trained
     plan = Plan.of(len(window.values), steps, clock.horizon, device)
     found, rolling = _filtered(window, found, plan, options.backend)
     training = model.network and trained == history.steps
-    common = common._replace(
-        pooled=Hyperparameters.unlearnt(len(window.values), 0, clock.horizon, device)
-    )
-    if learnt := _learn_common(window, rolling, network, training=training):
-        common, record = learnt
-        found = found._replace(leanings=own_leanings(record, common.weights))
-    estimates, first = (
-        SeriesEstimates.blank(count, clock, cycles, sizes, device),
-        processes.first_row(len(chosen)),
-    )
+    common, leanings = _learn_common(window, rolling, network, training=training)
+    found = found._replace(leanings=leanings, sampled=found.started)
+    first = processes.first_row(len(chosen))
+    estimates = SeriesEstimates.blank(count, clock, cycles, sizes, device)
     estimates.put(chosen, found.take(slice(first, first + len(chosen))))
-    estimates.sampled[chosen] = True
 
     (others,) = present.index_fill(0, chosen, False).nonzero(as_tuple=True)
     plan = Plan.of(started, steps, clock.horizon, device)
     pulse = pulse_of(pulse_sums(window, plan.origins))
-    copies = _COPIES_ON_GPU if device.type == "cuda" else _COPIES
-    chunks = row_chunks(
-        max(len(others), 1), copies * max(steps, _RECORD_STEPS), device, multiple=32
-    )
+    size = (_COPIES_ON_GPU if device.type == "cuda" else _COPIES) * max(steps, _RECORD_STEPS)
+    chunks = row_chunks(max(len(others), 1), size, device, multiple=32)
     for some in tracked(chunks, progress, "filtering", device):
         if len(rows := others[some]):
             window, found = examined(series.take(rows), decomposer)
             found, rolling = _filtered(window, found, plan, options.backend)
-            base = FilterForecasts.of(
-                window, rolling.snapshots, rolling.query, common.pooled, pulse
-            )
-            leanings = own_leanings(_record(base, rolling, common.network), common.weights)
-            estimates.put(rows, found._replace(leanings=leanings))
+            estimates.put(rows, found._replace(leanings=_leanings(window, rolling, common, pulse)))
     estimates.adopt_newcomers(groups, processes)
     return Refit(history.steps, period, cycles, keys, estimates, common, trained)

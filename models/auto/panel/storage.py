@@ -11,7 +11,6 @@ from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.events.effects import EventEffects
 from gputensor.models.auto.events.keys import LAYER_SPAN, first_key
 from gputensor.models.auto.filters.hyperparameters import Hyperparameters
-from gputensor.models.auto.filters.outlook import Calibration
 from gputensor.models.auto.filters.shocks import Errors
 from gputensor.models.auto.filters.weights import Preferences
 from gputensor.models.auto.network.network import Network
@@ -46,11 +45,10 @@ _SCHEMAS: dict[type, Schema[Any]] = {
     State: Schema(
         State,
         "level slope transient due losses counts squares weights poisson exposure gains "
-        "covariance scale streak strain seen typical",
+        "covariance scale seen typical",
     ),
-    Hyperparameters: Schema(Hyperparameters, "preferences calibration errors"),
+    Hyperparameters: Schema(Hyperparameters, "preferences typical shape errors"),
     Preferences: Schema(Preferences, "filters sharpness"),
-    Calibration: Schema(Calibration, "typical corrections"),
     Errors: Schema(Errors, "errors exposures weights"),
     Network: _NETWORK,
 }
@@ -142,13 +140,11 @@ def decode_refit(saved: Saved, history: History, clock: Clock) -> Refit:
     (header, tensors), device = saved, history.y.device
     keys, steps = tensors["common.event_keys"].long(), header["reviewed"] - history.first_step
     period = whole_number("the period", int(stored(tensors, "common.period", ())), 0) or None
-    cycles, sizes = (
-        cycles_of(clock, steps, period),
-        Sizes(steps, len(history.regressor_names), len(keys)),
-    )
+    cycles = cycles_of(clock, steps, period)
+    sizes = Sizes(steps, len(history.regressor_names), len(keys))
     blank = SeriesEstimates.blank(len(history.y), clock, cycles, sizes, device)
     sampled, origins, _ = tensors["common.errors.errors"].shape
-    unlearnt = Hyperparameters.unlearnt(sampled, origins, clock.horizon, device)
+    unlearnt = Hyperparameters.unlearnt((sampled, origins, clock.horizon), device)
     own = unprefixed("common.network", tensors)
     network = _NETWORK.decode(_NETWORK.only(own)) if own else None
     if network and not network.is_whole():

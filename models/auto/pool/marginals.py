@@ -57,9 +57,8 @@ class PoolMarginals(Marginals):
 
     def with_sums(self, totals: Tensor, paths: Tensor) -> "PoolMarginals":
         """Past the first lead, running totals follow their paths [total, lead, sample]."""
-        (knots,), weights, zero = map_tensors(
-            torch.clone, (self.members[0], self.weights, self.zero)
-        )
+        (knots,) = map_tensors(torch.clone, self.members[0])
+        weights, zero = self.weights.clone(), self.zero.clone()
         knots[totals, 0, 1:], zero[totals, 0, 1:] = knots_of_samples(paths[:, 1:])
         weights[totals, 0, 1:, 0], weights[totals, 0, 1:, 1:] = 1, 0
         members = type(self.members[0])(knots), *self.members[1:]  # type: ignore[call-arg]
@@ -71,9 +70,8 @@ class PoolMarginals(Marginals):
 
     def _each(self, moment: Callable[[Member], Tensor]) -> Tensor:
         """[series, origin, lead, member]"""
-        chunks = row_chunks(
-            len(self.zero), 4 * PER_MARGINAL * self._like.shape[1], self.zero.device
-        )
+        series, steps = self._like.shape
+        chunks = row_chunks(series, 4 * PER_MARGINAL * steps, self.zero.device)
         parts = (self.of_rows(rows).members for rows in chunks)
         return torch.cat([torch.stack([moment(one) for one in part], -1) for part in parts])
 
@@ -88,12 +86,9 @@ class PoolMarginals(Marginals):
     @cached_property
     def variance(self) -> Tensor:
         mean = (self.weights * self._means).sum(-1)
-        squares = (
-            self._each(lambda member: member.variance()) + (self._means - mean[..., None]) ** 2
-        )
-        return ((1 - self.zero) * ((self.weights * squares).sum(-1) + self.zero * mean**2)).flatten(
-            1
-        )
+        apart = (self._means - mean[..., None]).square()
+        within = (self.weights * (self._each(lambda member: member.variance()) + apart)).sum(-1)
+        return ((1 - self.zero) * (within + self.zero * mean.square())).flatten(1)
 
     def _in_cells(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
         """Apply a function of [series, origin, lead, value] to [..., series, time]."""
@@ -151,9 +146,8 @@ class PoolMarginals(Marginals):
             """A mixture's lies between its members'."""
             zero = self.zero[..., None]
             within = ((levels - zero) / (1 - zero)).clamp(1e-300, 1 - 1e-16)
-            each = torch.stack([member.quantile(within) for member in self.members]) * (
-                levels > zero
-            )
+            each = torch.stack([member.quantile(within) for member in self.members])
+            each *= levels > zero
             return self._bisected(levels, each.amin(0) - 1, each.amax(0))
 
         return self.floor.flatten(1) + self._in_cells(of_levels, level)

@@ -10,10 +10,12 @@ from gputensor.kernels.auto.paths.definition import Quantiles, Renewal
 from gputensor.kernels.auto.scale import TINY, scaled
 from gputensor.kernels.random.tallies import repeatable
 from gputensor.kernels.runtime.tuples import map_tensors
+from gputensor.models.auto.members.changepoint import find_change
 from gputensor.models.auto.members.filters import FilterForecasts
 from gputensor.models.auto.members.histogram import Histogram
 from gputensor.models.auto.members.line import Line
-from gputensor.models.auto.members.resampling import BINS, Orders, Past, order_chances, same_phase
+from gputensor.models.auto.members.past import Past
+from gputensor.models.auto.members.resampling import BINS, Orders, order_chances, same_phase
 
 NAMES = "filters", "network", "bootstrap", "scaled bootstrap", "same phase", "renewal"
 # A resampling member is a Dirichlet process whose base, the filters, has so many counts' weight.
@@ -61,22 +63,21 @@ def members_of(base: FilterForecasts, lines: tuple[Line, ...]) -> Members:
     window, query, clock = base.window, base.query, base.window.clock
     past = Past(window, query)
     seasonal = Orders.of(past, window.effects[:, -1])
-    sizes, renewal = seasonal.renewal(2 * clock.horizon)
+    changed, ratio = find_change(past, seasonal.factors)
+    sizes, renewal = seasonal.renewal(2 * clock.horizon, ratio)
     others = (one for cycle, one in window.parts.items() if clock.turn % round(cycle.period))
     # The backstop knows no seasons, so it fades where they move a count by more than its noise.
     plain, centre = Orders.of(past, window.known_effects), base.outlook.centre
     moved = centre - scaled(centre, query.at(plain.factors / seasonal.factors))
-    fading = (
-        (-moved.square() / (base.outlook.poisson + base.excess + TINY) / 2).clamp(min=-50).exp()
-    )
+    apart = moved.square() / (base.outlook.poisson + base.excess + TINY)
     resampled = (
-        plain.bootstrap(),
-        seasonal.scaled(base.growth),
+        plain.bootstrap(ratio),
+        seasonal.bootstrap(base.growth.lerp(ratio, changed)),
         same_phase(past, clock.turn, sum(others, window.known_effects)),
         sizes,
     )
     shares = [base.certainty * one.counts / (one.counts + _CONCENTRATION) for one in resampled]
-    shares[0] *= fading
+    shares[0] *= (-apart / 2).clamp(min=-50).exp()
     return Members(
         lines,
         tuple(one.member for one in resampled),

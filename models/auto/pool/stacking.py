@@ -48,9 +48,8 @@ class Record(NamedTuple):
         low, high = torch.stack([one.quantile(constant(_RANGE, y)) for one in each], -1).unbind(-2)
         turns = query.targets[..., None] * len(each) + torch.arange(len(each), device=y.device)
         thresholds = (low + (high - low + 1) * spread(turns + query.leads[..., None])).floor()
-        inside = (low[..., None, :] <= thresholds[..., None]) & (
-            thresholds[..., None] <= high[..., None, :]
-        )
+        across = thresholds[..., None]
+        inside = (low[..., None, :] <= across) & (across <= high[..., None, :])
         steps = rolling.steps * rolling.ordinary
         weights = ((high - low + 1) / inside.sum(-1).clamp(min=1) * steps[..., None]).flatten(1)
 
@@ -61,7 +60,11 @@ class Record(NamedTuple):
         losses, total = -(weights[:, None] @ chances.log())[:, 0], steps.sum((1, 2))[:, None]
         least = losses.amin(1, keepdim=True)
         units = least / (total + TINY) + 0.1
-        return cls(chances, weights / units, units, (losses - least) / units / (total + 10).sqrt())
+        regrets, orders = (losses - least) / units, (steps * (y[..., 0] > 0)).sum((1, 2))[:, None]
+        # This score hardly sees packs. By the likelihood, a line loses ln(pack) at each order.
+        packs = members.histograms[0].pack[:, 0]
+        regrets[:, : len(members.lines)] += (orders - 1).clamp(min=0) * packs.log()
+        return cls(chances, weights / units, units, regrets / (total + 10).sqrt())
 
 
 def _stacked(chances: Tensor, weights: Tensor, prior: Tensor, pull: float, steps: int) -> Tensor:

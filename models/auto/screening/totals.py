@@ -29,9 +29,8 @@ def _changes(y: Tensor) -> Tensor:
 
 def find_totals(y: Tensor, processes: ProcessGroup) -> Tensor:
     """[series]: whether each is a running total. Among totals, one that seldom moves is too."""
-    rises, falls, small = torch.cat(
-        [_changes(y[rows]) for rows in row_chunks(len(y), y.shape[1], y.device)]
-    ).T
+    chunks = row_chunks(len(y), y.shape[1], y.device)
+    rises, falls, small = torch.cat([_changes(y[rows]) for rows in chunks]).T
     clear = (rises >= _RISES) & (falls <= _FALLS_ALONE * rises) & (small > 0)
     totals, moving = processes.total(torch.stack([clear.sum(), (rises + falls >= _RISES).sum()]))
     among_totals = (totals >= 3) & (totals >= 0.8 * moving)

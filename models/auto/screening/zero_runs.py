@@ -116,9 +116,8 @@ def _launches(y: Tensor, idle: Tensor, share: Tensor, hindsight: range) -> tuple
     found = (ends <= steps) & (sales + new[:, None] >= 3) & (idle[:, None] >= 2 * spans)
     found &= size * (idle[:, None] / spans).log1p() > _LAUNCH_EVIDENCE
     zeros = share[rows, times, None]
-    found &= new[:, None] | (
-        -idle[:, None] * zeros.log() - (sales - 1) * (-zeros).log1p() > _LAUNCH_EVIDENCE
-    )
+    surprise = -idle[:, None] * zeros.log() - (sales - 1) * (-zeros).log1p()
+    found &= new[:, None] | (surprise > _LAUNCH_EVIDENCE)
     launches, shortest = (found & (found.cumsum(1) == 1)).nonzero(as_tuple=True)
     rows, times, ends = rows[launches], times[launches], ends[launches, shortest]
     inside = (times >= hindsight.start) & (ends <= hindsight.stop)
@@ -174,14 +173,8 @@ def find_zero_runs(y: Tensor, clock: Clock, exempt: Tensor, hindsight: range) ->
     outdated = sale & settled
     hidden |= closed & ~settled | outdated
     restarts = launched | stopped & (length == lasting)
-    return ZeroRuns(
-        skipped,
-        hidden,
-        outdated,
-        restarts,
-        _zero_run(evidence, length * ~over),
-        _zero_run(closing, turns),
-    )
+    stop, closure = _zero_run(evidence, length * ~over), _zero_run(closing, turns)
+    return ZeroRuns(skipped, hidden, outdated, restarts, stop, closure)
 
 
 def chance_of_zero(zero_runs: ZeroRuns, clock: Clock, query: Query) -> Tensor:
@@ -193,6 +186,6 @@ def chance_of_zero(zero_runs: ZeroRuns, clock: Clock, query: Query) -> Tensor:
 
     leads, turns = query.leads, query.leads // clock.routine + 1
     stop = lasting(zero_runs.stop, query.origins[None, :, None] - 1, leads + 1, clock.horizon / 2)
-    closure = lasting(zero_runs.closure, query.targets - turns * clock.routine, turns, 3)
+    closure = lasting(zero_runs.closure, query.last_turn(clock.routine), turns, 3)
     chance = 1 - (1 - stop) * (1 - closure)
     return chance.clamp(max=1 - 1e-4) * (chance > 0.01)

@@ -1,6 +1,8 @@
 """The cycles of a clock."""
 
-from gputensor.kernels.auto.cycle.kinds import Band, Cycle, PhaseKind
+from dataclasses import replace
+
+from gputensor.kernels.auto.cycle.kinds import Cycle
 from gputensor.models.auto.clock import LONGEST_WEEK, YEAR_OF_DAYS, Clock
 
 # In turns. A cycle's recent form is a second cycle, which learns what the first has left.
@@ -10,26 +12,24 @@ _WEEK_MEMORIES = 100.0, 2.5
 
 
 def _calendar_year() -> list[Cycle]:
-    bands = Band(10), Band(2.5, 10, 57), Band("month", 2.5, 29), Band(0, 2.5, 15)
-    feasts: dict[PhaseKind, int] = {"date": 366, "nth weekday": 420, "last weekday": 420}
+    year = Cycle("year", 365, 366, 365, _YEAR_MEMORY, "date", optional=True)
+    feast = replace(year, span=15, memory=2 * _YEAR_MEMORY, spiky=True)
     return [
-        Cycle("year", 365, 366, 365, _YEAR_MEMORY, "date", bands, optional=True),
-        *(
-            Cycle(name, 365, phases, 15, 2 * _YEAR_MEMORY, name, spiky=True, optional=True)
-            for name, phases in feasts.items()
-        ),
+        replace(year, name="months", blur="month", detail=29),
+        replace(year, blur=10),
+        replace(year, name="weeks of the year", blur=2.5),
+        replace(feast, name="date"),
+        replace(feast, name="nth weekday", phases=420, phase_kind="nth weekday"),
+        replace(feast, name="last weekday", phases=420, phase_kind="last weekday"),
     ]
 
 
 def _year(period: float) -> list[Cycle]:
     phases = round(period)
+    year = Cycle("year", period, phases, phases, _YEAR_MEMORY, optional=True)
     if period > 13:
-        bands = Band(period / 26), Band(0, period / 26, phases // 4)
-        return [Cycle("year", period, phases, phases, _YEAR_MEMORY, bands=bands, optional=True)]
-    return [
-        Cycle(name, period, phases, phases, memory, optional=True)
-        for name, memory in (("year", _YEAR_MEMORY), ("recent year", _RECENT_YEAR_MEMORY))
-    ]
+        return [replace(year, blur=period / 26), replace(year, name="steps", detail=phases // 4)]
+    return [year, replace(year, name="recent year", memory=_RECENT_YEAR_MEMORY)]
 
 
 def cycles_of(clock: Clock, steps: int, found: int | None = None) -> list[Cycle]:
@@ -49,19 +49,15 @@ def cycles_of(clock: Clock, steps: int, found: int | None = None) -> list[Cycle]
         else:
             slow, fast = _SHORT_MEMORIES if period == clock.routines[0] else _LONG_MEMORIES
         usual.append(Cycle(name, period, size, size, slow))
-        lately = Cycle(
-            f"recent {name}",
-            period,
-            size,
-            size,
-            fast,
-            sudden=period <= LONGEST_WEEK,
-            optional=not yearly,
-        )
+        lately = replace(usual[-1], name=f"recent {name}", memory=fast, optional=not yearly)
         # A sudden change comes after the feasts, or one of them would pass for it.
-        (changes if lately.sudden else recent).append(lately)
+        if period <= LONGEST_WEEK:
+            changes.append(replace(lately, sudden=True))
+        else:
+            recent.append(lately)
     if found:
-        usual.append(Cycle(f"period {found}", found, found, found, _LONG_MEMORIES[0]))
+        # After the named ones, or it would take a part of a sharp year.
+        changes.insert(0, Cycle(f"period {found}", found, found, found, _LONG_MEMORIES[0]))
     if dated and steps >= 90:
         recent.append(Cycle("month", 30.4, 31, 29, 36.0, "day of month", optional=not yearly))
     return usual + recent + yearly + changes

@@ -10,6 +10,8 @@ _LONGEST, _LEAST_TURNS = 60, 6
 # In standard errors: evidence beyond the first counts, and must add up to the second for each
 # root of the number of series.
 _CHANCE, _EVIDENCE = 4.0, 1.0
+# Of a standard normal score.
+_MEDIAN_SQUARE = 0.455
 
 
 def unnamed_period(window: Window) -> int | None:
@@ -28,12 +30,14 @@ def unnamed_period(window: Window) -> int | None:
     spectra = torch.fft.rfft(torch.stack([changes, changes.square()]), 2 * steps)
     # By lag, the sums of products; and their variances if the signs were chance.
     sums = torch.fft.irfft(spectra.real.square() + spectra.imag.square())[..., 1:steps]
-    lags, periods = (
-        torch.arange(*ends, device=seen.device) for ends in ((1, steps), (2, longest + 1))
-    )
+    lags = torch.arange(1, steps, device=seen.device)
+    periods = lags[1:longest]
     # A named season that drifts makes the steps alike too, but only those that are close.
     multiples = ((lags[:, None] % periods == 0) & (lags[:, None] > steps / 5)).double()
     products, variances = sums @ multiples
+    # Where the changes are alike at many lags, a period must stand out among those.
+    typical = (sums[0].square() / (sums[1] + 1)).quantile(0.5, 1, keepdim=True)
+    variances *= (typical / _MEDIAN_SQUARE).clamp(min=1)
     evidence = (products / (variances + 1).sqrt() - _CHANCE).clamp(min=0) * (turn % periods > 0)
     # A period's divisors and multiples have some of its evidence, but less of it at each lag.
     strengths = (products * (evidence > 0)).sum(0) / multiples.sum(0) ** 0.75

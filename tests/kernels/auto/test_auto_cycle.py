@@ -10,7 +10,6 @@ from gputensor.kernels.auto.cycle.definition import Panel, auto_cycle
 from gputensor.kernels.auto.cycle.layout import Sharing
 from gputensor.kernels.auto.cycle.residuals import Counts
 from gputensor.kernels.auto.cycle.turns import Turns
-from gputensor.kernels.auto.scale import compress
 from gputensor.models.auto.clock import Clock
 from gputensor.models.auto.seasons.cycles import cycles_of
 
@@ -31,7 +30,7 @@ def counts_of(clock, steps):
     y = random.poisson(sizes * np.exp(random.uniform(0, 1, (SERIES, 1)) * season)).astype(float)
     y[random.random(y.shape) < 0.1] = np.nan
     y[20, : steps // 2], y[21], y[22, :-1], y[22, -1] = np.nan, 0, np.nan, 4
-    return Counts.of(compress(torch.tensor(y)))
+    return Counts.of(torch.tensor(y))
 
 
 @pytest.mark.parametrize("levels", [0, 2])
@@ -39,7 +38,7 @@ def counts_of(clock, steps):
 def test_the_launch_equals_the_definition_whichever_series_share_its_lanes(name, levels):
     (clock, steps), generator = CLOCKS[name], torch.Generator().manual_seed(0)
     counts = counts_of(clock, steps)
-    before = torch.randn(SERIES, steps, generator=generator).double() / 10
+    before = (torch.randn(SERIES, steps, generator=generator).double() / 10).exp()
     memberships = torch.randint(3, (SERIES, levels), generator=generator)
     largest = 0
     for cycle in cycles_of(clock, steps):
@@ -49,12 +48,12 @@ def test_the_launch_equals_the_definition_whichever_series_share_its_lanes(name,
         expected = auto_cycle(counts, before, turns, panel, backend="torch")
         with on_threads(2):
             found = auto_cycle(counts, before, turns, panel, backend="fused")
-        largest = max(largest, expected.abs().max())
+        largest = max(largest, expected.log().abs().max())
         assert_close(found, expected, rtol=1e-6, atol=1e-6)
 
         rows = torch.tensor([30, 2, 21])
         some = Counts(
-            counts.values[rows], counts.seen[rows], counts.trust[rows], counts.dispersion[rows]
+            counts.y[rows], counts.seen[rows], counts.trust[rows], counts.dispersion[rows]
         )
         own = panel._replace(sharing=Sharing(shared, memberships[rows]))
         assert torch.equal(auto_cycle(some, before[rows], turns, own, backend="fused"), found[rows])

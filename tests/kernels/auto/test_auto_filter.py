@@ -68,14 +68,13 @@ def test_errors_within_poisson_noise_give_kalmans_states_and_their_records(backe
     np.testing.assert_allclose(shown.losses[0, -1, :, lane], losses, rtol=0.01)
 
 
-def test_one_outlier_hardly_moves_a_level_and_three_move_it_all_the_way(backend):
+def test_one_outlier_hardly_moves_a_level(backend):
     steady = DYNAMICS._replace(**dict.fromkeys(DYNAMICS._fields, 0 * DYNAMICS.damping))
     values = 5 + np.random.default_rng(0).normal(0, 0.05, 60)
-    values[40], values[50:] = 9, 7
+    values[40] = 9
     _, shown = auto_filter(RULES, steady, plain_steps(values), ONE_BLANK, 61, backend=backend)
     levels = shown.level[0, :, 0, 0]
     assert abs(levels[41] - levels[40]) < 0.01  # a mean would move by 0.1
-    assert levels[55] == pytest.approx(7, abs=0.05)
 
 
 def test_the_launch_equals_the_definition_on_any_threads_and_in_any_pieces():

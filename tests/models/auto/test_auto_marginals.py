@@ -12,9 +12,9 @@ import gputensor as gt
 from gputensor.kernels.auto.paths.definition import error_scores
 from gputensor.kernels.random.rng import Rng
 from gputensor.models.auto.filters.outlook import Response
+from gputensor.models.auto.filters.poisson_knots import knots_of
 from gputensor.models.auto.members.histogram import Histogram
 from gputensor.models.auto.members.line import Line
-from gputensor.models.auto.members.shapes import knots_of
 from gputensor.models.auto.pool.marginals import PoolMarginals
 
 

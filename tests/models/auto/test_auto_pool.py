@@ -146,6 +146,62 @@ def test_after_a_burst_the_earlier_level_stays_possible():
     assert paths.sum(2).quantile(0.05) < 14 * 30 < paths.sum(2).quantile(0.95)
 
 
+@pytest.mark.parametrize(("before", "after"), [(10, 20), (30, 9)])
+def test_a_step_in_the_level_is_followed_beside_unrelated_series(before, after):
+    random = np.random.default_rng(0)
+    y = random.poisson(np.where(np.arange(500) < 458, before, after))
+    found = DAILY.fit(np.vstack([y, unrelated(random, 500)])).marginals(28).mean[0].mean().item()
+    assert found == pytest.approx(after, abs=abs(after - before) / 4)
+
+
+def test_orders_that_have_become_common_are_forecast_so():
+    random = np.random.default_rng(0)
+    y = (random.random(500) < np.where(np.arange(500) < 400, 0.05, 0.4)) * random.poisson(40, 500)
+    assert DAILY.fit(y).marginals(28).mean.mean().item() == pytest.approx(y[400:].mean(), rel=0.25)
+
+
+def test_sizes_with_a_long_tail_keep_the_panels_mean():
+    random = np.random.default_rng(0)
+    y = (random.random((60, 365)) < 0.4) * random.lognormal(1.5, 1.3, (60, 365)).round()
+    distribution = DAILY.fit(y).marginals(28)
+    assert distribution.mean.mean().item() == pytest.approx(y.mean(), rel=0.1)
+    assert distribution.members[0].mean().mean().item() == pytest.approx(y.mean(), rel=0.15)
+
+
+@pytest.mark.parametrize("months", [18, 22])
+@pytest.mark.parametrize("series", [1, 20])
+def test_a_peak_that_has_come_once_is_counted_once(months, series):
+    means = np.where(np.arange(months + 12) % 12 >= 10, 300, 50)
+    y = np.random.default_rng(0).poisson(means[:months], (series, months))
+    found = gt.Auto(seasons=[12]).fit(y).marginals(12).mean.mean(0)
+    assert found.sum().item() == pytest.approx(means[months:].sum(), rel=0.25)
+    assert found.max() < 1.2 * 300
+
+
+def test_an_item_of_the_summer_comes_back():
+    days = np.arange(2 * 365 + 178) % 365
+    y = np.random.default_rng(0).poisson(10 * ((days >= 150) & (days < 240)), (6, len(days)))
+    fit = gt.Auto(seasons=[7, 365.25], first_day=17_532).fit(y[:, :-28])
+    assert fit.marginals(28).mean.mean().item() == pytest.approx(10, rel=0.4)
+
+
+def test_a_regressor_that_never_varied_is_said_to_be_left_out(caplog):
+    fit = DAILY.fit(np.random.default_rng(0).poisson(20, 99), regressors={"price": np.full(99, 10)})
+    usual, cut = (fit.marginals(1, regressors={"price": [one]}).mean for one in (10, 2))
+    assert usual == cut
+    assert "'price' has never varied" in caplog.text
+    assert "outside" not in caplog.text
+
+
+def test_one_mistyped_price_does_not_hide_the_others_effect():
+    random = np.random.default_rng(0)
+    price = random.uniform(8, 11, 365)
+    y = random.poisson(20 * (price / 10) ** -2)
+    price[100] = 1000
+    found = DAILY.fit(y, regressors={"price": price}).marginals(2, regressors={"price": [8.2, 11]})
+    np.testing.assert_allclose(found.mean[0], 20 * np.array([0.82, 1.1]) ** -2, rtol=0.1)
+
+
 def test_a_sale_out_of_season_is_no_vast_level():
     y = np.random.default_rng(0).poisson(np.tile([0] * 10 + [500, 500], 5)[:-7])
     y[-3:] = 40

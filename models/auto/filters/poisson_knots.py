@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import torch
 from torch import Tensor
+from torch.special import gammaincc, ndtr, ndtri
 
 from gputensor.kernels.auto.knots import SCORES, tidied
 from gputensor.kernels.auto.scale import SHIFT, TINY, derivative
@@ -18,10 +19,10 @@ from gputensor.kernels.runtime.constants import constant
 _LOWEST, _HIGHEST, _STRIDE = -8.0, 5.0, 0.25
 # Deviations of the logarithm of the rate.
 _WIDTHS = (0, 0.07, 0.14, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5.5)
-# Below this centre, a distribution is no narrower than Poisson's.
-_SPARSE = 1.2
 # Real errors are more peaked than normal ones, and have longer tails.
 _PEAKEDNESS, _SHOULDER = 0.22, 1.9
+# Below this centre, a distribution is no narrower than Poisson's.
+_SPARSE = 1.2
 
 
 def unit_of(centre: Tensor, deviation: Tensor) -> Tensor:
@@ -35,19 +36,15 @@ def _cdfs(counts: np.ndarray) -> Tensor:
     logs, widths = np.arange(-20, 13, stride), np.array(_WIDTHS)[:, None, None]
     powers = (widths**2 / 12).clip(1e-4, 0.25)
     apart = logs + stride / 2 - np.arange(-14, 7, 5 * stride)[:, None]
-    below = torch.special.ndtr(
-        torch.from_numpy(np.expm1(powers * apart) / powers / widths.clip(1e-4))
-    )
+    below = ndtr(torch.from_numpy(np.expm1(powers * apart) / powers / widths.clip(1e-4)))
     below[..., -1] = 1
     chances = below.diff(prepend=torch.zeros_like(below[..., :1])).clamp(min=1e-30)
-    given_rate = torch.special.gammaincc(
-        *map(torch.from_numpy, (counts + 1, np.exp(logs)[:, None]))
-    )
+    given_rate = gammaincc(*map(torch.from_numpy, (counts + 1, np.exp(logs)[:, None])))
     return chances @ given_rate.clamp(min=1e-30)
 
 
-def _interpolate(at: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
-    """Along the last axis, and straight on past its ends."""
+def _extrapolated(at: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
+    """As `interpolate`, but straight on past the ends."""
     index = (torch.searchsorted(xs.contiguous(), at.contiguous()) - 1).clamp(0, xs.shape[-1] - 2)
     slopes = (ys.diff() / xs.diff()).gather(-1, index)
     return ys.gather(-1, index) + slopes * (at - xs.gather(-1, index))
@@ -64,17 +61,15 @@ def _table() -> Tensor:
     centres = chances @ values
     deviations = (chances @ values.square() - centres.square()).clamp(min=1e-14).sqrt()
 
-    scores = torch.special.ndtri(cdfs.clamp(1e-15, 1 - 1e-15)) + 1e-9 * edges
+    scores = ndtri(cdfs.clamp(1e-15, 1 - 1e-15)) + 1e-9 * edges
     wanted = constant(SCORES, scores).expand(*centres.shape, -1)
-    knots = _interpolate(wanted, scores, edges.expand_as(scores))
+    knots = _extrapolated(wanted, scores, edges.expand_as(scores))
     knots = (knots - centres[..., None]) / unit_of(centres, deviations)[..., None]
     found = torch.cat([knots, deviations.log()[..., None]], -1).mT
     positions = centres.expm1().clamp(min=1e-30).log().cummax(-1).values[:, None].expand_as(found)
     grid = torch.from_numpy(np.arange(_LOWEST, _HIGHEST + _STRIDE / 2, _STRIDE))
-    grid = grid.expand(*found.shape[:2], -1).clamp(
-        positions[..., :1] + 1e-9, positions[..., -1:] - 1e-9
-    )
-    table = _interpolate(grid, positions, found).permute(2, 0, 1).contiguous()
+    grid = grid.clamp(positions[..., :1] + 1e-9, positions[..., -1:] - 1e-9)
+    table = _extrapolated(grid, positions, found).permute(2, 0, 1).contiguous()
     table[..., -1] = table[..., -1].cummax(1).values
     return table
 
@@ -96,5 +91,4 @@ def knots_of(centre: Tensor, poisson: Tensor, excess: Tensor) -> tuple[Tensor, T
     shape, unit = below.lerp(above, onward)[..., :-1], unit_of(centre, spread[..., 0].exp())
     peaked = _PEAKEDNESS * excess / variance * derivative(centre)
     shape = shape * (1 + peaked[..., None] * (constant(SCORES, shape).abs() - _SHOULDER))
-    knots = centre[..., None] + shape * unit[..., None]
-    return tidied(knots), unit
+    return tidied(centre[..., None] + shape * unit[..., None]), unit
